@@ -1,0 +1,8 @@
+//! blrcfs stripes files over disks with binary locally repairable codes.
+//!
+//! The supported interface is the `blrcfs` command. Each module uses only those listed above it.
+#![allow(dead_code, unused_imports)]
+
+mod code;
+
+mod xor;
