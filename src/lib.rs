@@ -3,6 +3,10 @@
 //! The supported interface is the `blrcfs` command. Each module uses only those listed above it.
 #![allow(dead_code, unused_imports)]
 
+mod text;
+
+mod units;
+
 mod code;
 
 mod xor;

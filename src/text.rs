@@ -1,0 +1,132 @@
+//! Text from people and text for people: reading files they typed, and printing names safely.
+
+use std::fmt::Write;
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("cannot read {path}: {cause}")]
+    Unreadable { path: String, cause: io::Error },
+    #[error("{path} is larger than the limit of {bytes_max} bytes")]
+    TooLarge { path: String, bytes_max: usize },
+    #[error("{path} is not plain text; save it as UTF-8")]
+    NotText { path: String },
+}
+
+/// Reads a UTF-8 or UTF-16 file of at most `bytes_max` bytes. The result has no byte-order mark,
+/// and its line breaks are all `\n`.
+pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
+    let mut bytes = Vec::new();
+    let outcome = File::open(path).and_then(|file| {
+        file.take((bytes_max as u64).saturating_add(1))
+            .read_to_end(&mut bytes)
+    });
+    let path = escape_path(path);
+    match outcome {
+        Err(cause) => Err(TextError::Unreadable { path, cause }),
+        Ok(len) if len > bytes_max => Err(TextError::TooLarge { path, bytes_max }),
+        Ok(_) => decode(&bytes).ok_or(TextError::NotText { path }),
+    }
+}
+
+/// As `read`, for bytes already in memory.
+pub fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, []) = bytes.as_chunks() else {
+            return None;
+        };
+        char::decode_utf16(pairs.iter().copied().map(unit))
+            .collect::<Result<String, _>>()
+            .ok()
+    };
+    // Without a mark, UTF-16 shows itself by the zero half of its first ASCII character.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).ok()?.to_owned(),
+    };
+    let text = text.trim_start_matches('\u{feff}');
+    (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Makes any name one line of plain text, from which its bytes can be recovered.
+///
+/// Printable UTF-8 is unchanged, except that a backslash is doubled. Each byte of anything else
+/// becomes `\xNN`, or `\n`, `\r` or `\t`.
+pub fn escape(name: &[u8]) -> String {
+    fn hex(text: &mut String, bytes: &[u8]) {
+        for byte in bytes {
+            write!(text, "\\x{byte:02x}").expect("writing to a string");
+        }
+    }
+    let mut text = String::with_capacity(name.len());
+    for chunk in name.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\\' | '\n' | '\r' | '\t' => text.extend(c.escape_default()),
+                _ if is_hidden(c) => hex(&mut text, c.encode_utf8(&mut [0; 4]).as_bytes()),
+                _ => text.push(c),
+            }
+        }
+        hex(&mut text, chunk.invalid());
+    }
+    text
+}
+
+pub fn escape_path(path: &Path) -> String {
+    escape(path.as_os_str().as_bytes())
+}
+
+/// Characters that drive a terminal, break a line, reorder text or take no room.
+fn is_hidden(c: char) -> bool {
+    c.is_control()
+        || matches!(
+            c,
+            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}'
+        )
+        || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn common_encodings_read_alike() {
+        for text in ["a é\nb\n", "\u{feff}a é\r\nb\r\n", "a é\rb\r"] {
+            let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [text.as_bytes(), &little, &big] {
+                assert_eq!(decode(bytes).as_deref(), Some("a é\nb\n"), "{bytes:?}");
+            }
+        }
+        for bytes in [&b"\xff\xfea"[..], b"ab\0", b"\xc3("] {
+            assert_eq!(decode(bytes), None, "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn the_size_limit_is_exact() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "12345").unwrap();
+        assert_eq!(read(file.path(), 5).unwrap(), "12345");
+        assert!(matches!(
+            read(file.path(), 4),
+            Err(TextError::TooLarge { .. })
+        ));
+    }
+
+    #[test]
+    fn escaped_names_are_one_unambiguous_line() {
+        assert_eq!(
+            escape("Füße 日本 \"x\".jpg".as_bytes()),
+            "Füße 日本 \"x\".jpg"
+        );
+        assert_eq!(escape(b"a\nb\x1b[0m\xff"), r"a\nb\x1b[0m\xff");
+        assert_eq!(escape(br"a\nb"), r"a\\nb");
+        assert_eq!(escape("\u{202e}".as_bytes()), r"\xe2\x80\xae");
+    }
+}

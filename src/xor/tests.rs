@@ -1,0 +1,72 @@
+//! Checks each kernel that this processor has against a loop over bytes.
+
+use super::kernel::Kernel;
+use crate::code::{Plan, Step};
+
+fn random_columns(rng: &mut fastrand::Rng, count: usize, len: usize) -> Vec<Vec<u8>> {
+    let column = |_| {
+        let mut bytes = vec![0; len];
+        rng.fill(&mut bytes);
+        bytes
+    };
+    (0..count).map(column).collect()
+}
+
+#[test]
+fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
+    for kernel in Kernel::available() {
+        for seed in 0..400 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (count, skip) = (rng.usize(1..=12), rng.usize(..64));
+            let len = if seed < 300 {
+                seed as usize
+            } else {
+                rng.usize(..20_000)
+            };
+            let mut columns = random_columns(&mut rng, count, skip + len + 64);
+            let step = |_| {
+                let target = rng.usize(..count);
+                Step {
+                    target,
+                    sources: rng.u64(..1 << count) & !(1 << target),
+                }
+            };
+            let plan = Plan {
+                steps: (0..seed % 6).map(step).collect(),
+            };
+            let mut wanted = columns.clone();
+            for step in &plan.steps {
+                let picked = || (0..count).filter(|column| step.sources >> column & 1 == 1);
+                let sources: Vec<&[u8]> = picked().map(|c| &wanted[c][skip..][..len]).collect();
+                let sum: Vec<u8> = (0..len)
+                    .map(|i| sources.iter().fold(0, |x, s| x ^ s[i]))
+                    .collect();
+                let mut combined = vec![0xa5; len];
+                kernel.combine(&mut combined, &sources);
+                assert!(combined == sum, "{}, seed {seed}", kernel.name);
+                wanted[step.target][skip..][..len].copy_from_slice(&sum);
+            }
+            let mut views: Vec<_> = columns.iter_mut().map(|c| &mut c[skip..][..len]).collect();
+            kernel.run(&plan, &mut views);
+            assert!(columns == wanted, "{}, seed {seed}", kernel.name);
+        }
+    }
+}
+
+#[test]
+#[should_panic(expected = "unequal columns")]
+fn a_short_source_is_caught_before_it_is_read() {
+    super::combine(&mut [0; 64], &[&[0; 63]]);
+}
+
+#[test]
+#[should_panic(expected = "unequal columns")]
+fn a_short_column_is_caught_before_it_is_read() {
+    let plan = Plan {
+        steps: vec![Step {
+            target: 0,
+            sources: 2,
+        }],
+    };
+    super::run(&plan, &mut [&mut [0; 64], &mut [0; 63]]);
+}
