@@ -33,9 +33,9 @@ pub fn parse_bytes(text: &str) -> Result<u64, UnitError> {
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
     let parse = || {
         let text = normalise(text)?;
-        let mut rest = text.as_str();
+        let mut rest = if text == "0" { "0s" } else { &text };
         let mut nanos: u128 = 0;
-        while text != "0" {
+        loop {
             let (number, unit, after) = split_term(rest)?;
             nanos = nanos.checked_add(scale(number, nanos_in(unit)?)?)?;
             rest = after;
