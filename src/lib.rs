@@ -3,10 +3,20 @@
 //! The supported interface is the `blrcfs` command. Each module uses only those listed above it.
 #![allow(dead_code, unused_imports)]
 
+mod error;
+mod options;
+mod status;
 mod text;
-
 mod units;
 
 mod code;
 
 mod xor;
+
+mod disk;
+
+mod catalog;
+
+mod fs;
+
+mod volume;

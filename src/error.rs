@@ -1,0 +1,45 @@
+//! The errors of the storage engine.
+
+use nix::errno::Errno;
+
+/// Why the engine could not do what was asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the volume is full; delete files or add disks")]
+    Full,
+    #[error("the volume is mounted read-only; mount it writable first")]
+    ReadOnly,
+    #[error("too many disks are away to write safely; reconnect them (`blrcfs status` names them)")]
+    TooFewDisks,
+    #[error("the data cannot be read or rebuilt from the disks present; see `blrcfs status`")]
+    Unreadable,
+    #[error("the catalog is damaged ({0}); run `blrcfs scrub`")]
+    Corrupt(String),
+    #[error("out of memory for disk buffers; lower the cache size")]
+    OutOfMemory,
+    /// A request that changed nothing. The text names the cause and the remedy.
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl From<Error> for Errno {
+    fn from(error: Error) -> Errno {
+        match error {
+            Error::Full => Errno::ENOSPC,
+            Error::ReadOnly => Errno::EROFS,
+            Error::OutOfMemory => Errno::ENOMEM,
+            Error::Refused(_) => Errno::EINVAL,
+            Error::TooFewDisks | Error::Unreadable | Error::Corrupt(_) => Errno::EIO,
+        }
+    }
+}
+
+/// Returns [`Error::Refused`] with a formatted message.
+macro_rules! refuse {
+    ($($words:tt)*) => {
+        return Err($crate::error::Error::Refused(format!($($words)*)))
+    };
+}
+pub(crate) use refuse;

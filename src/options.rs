@@ -1,0 +1,60 @@
+//! The settings of one mount. None of them is stored in the volume.
+
+use std::time::Duration;
+
+/// How bytes reach the shard files.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum IoMode {
+    /// Parity is XORed in anonymous mappings, which are written with `O_DIRECT`.
+    #[default]
+    Direct,
+    /// Parity is XORed straight into mappings of the shard files.
+    Mmap,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Write nothing at all to the disks.
+    pub read_only: bool,
+    /// Write even with no more than half of the members present.
+    pub degraded: bool,
+    /// Open although the disks present cannot decode. Needs `read_only`.
+    pub salvage: bool,
+    /// Take no lock, in order to report on the disks. Needs `read_only`.
+    pub inspect: bool,
+    pub io: IoMode,
+    /// Memory for unwritten data, read-ahead and catalog pages together.
+    pub cache_bytes: u64,
+    /// How long one request may take before its disk is set aside.
+    pub disk_timeout: Duration,
+    /// The time from the end of one scrub to the start of the next.
+    pub scrub_every: Option<Duration>,
+    /// Bytes a second that a scrub may read, over all disks.
+    pub scrub_rate: Option<u64>,
+    /// Bytes a second that a rebuild, rebalance, remove or recode may move.
+    pub rebuild_rate: Option<u64>,
+    /// How long a disk must be gone before a spare takes over.
+    pub spare_after: Duration,
+}
+
+impl Options {
+    pub const CACHE_BYTES_MIN: u64 = 16 << 20;
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            read_only: false,
+            degraded: false,
+            salvage: false,
+            inspect: false,
+            io: IoMode::Direct,
+            cache_bytes: 256 << 20,
+            disk_timeout: Duration::from_secs(30),
+            scrub_every: Some(Duration::from_secs(30 * 24 * 3600)),
+            scrub_rate: None,
+            rebuild_rate: None,
+            spare_after: Duration::from_secs(15 * 60),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! What a volume says about itself. These types are the JSON of `blrcfs status`, so a field
+//! keeps its name and meaning for good. Paths are escaped to plain text.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    /// The volume's id, in hexadecimal.
+    pub volume: String,
+    pub state: State,
+    pub code: CodeStatus,
+    /// Further losses that all data is certain to survive right now.
+    pub tolerates: usize,
+    /// False on a read-only mount, and while too many disks are away.
+    pub writable: bool,
+    pub disks: Vec<DiskStatus>,
+    /// The disks of each local group, by index.
+    pub local_groups: Vec<Vec<usize>>,
+    pub space: SpaceStatus,
+    pub damaged_files: Vec<DamagedFile>,
+    /// False while `damaged_files` is still being worked out, or was cut short.
+    pub damaged_files_complete: bool,
+    pub job: Option<Job>,
+    /// The last jobs that ended during this mount, oldest first.
+    pub ended_jobs: Vec<EndedJob>,
+    /// When the last full scrub ended, in seconds since 1970.
+    pub last_scrub: Option<u64>,
+    /// Whole sentences on anything else the owner should know, such as an ignored directory.
+    pub notices: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Healthy,
+    Degraded,
+    Rebuilding,
+    /// Some data cannot be read.
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CodeStatus {
+    pub spec: String,
+    pub n: usize,
+    pub k: usize,
+    pub d: usize,
+    pub r: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DiskStatus {
+    pub index: usize,
+    /// Where the disk is, or was last seen.
+    pub path: String,
+    pub state: DiskState,
+    /// True for a spare, present or not.
+    pub spare: bool,
+    /// True while `remove` drains it.
+    pub leaving: bool,
+    pub checksum_errors: u64,
+    pub io_errors: u64,
+    /// True when it keeps producing errors, and should be replaced.
+    pub failing: bool,
+    /// Why it is missing, failed or stale.
+    pub reason: Option<String>,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    /// What it has yet to be given.
+    pub lacking_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DiskState {
+    Online,
+    Missing,
+    Failed,
+    Stale,
+    Rebuilding,
+    Spare,
+}
+
+/// Room for file data, as `df` shows it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SpaceStatus {
+    pub total_bytes: u64,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+    /// Raw bytes on the larger disks that the code cannot use.
+    pub unusable_bytes: u64,
+    /// What would make them usable.
+    pub unlock: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DamagedFile {
+    /// From the volume's root, starting with `/`.
+    pub path: String,
+    /// Each is a first byte and the byte after the last.
+    pub ranges: Vec<[u64; 2]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobKind {
+    Rebuild,
+    Remove,
+    Recode,
+    Rebalance,
+    Scrub,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Job {
+    /// Tells this run from others during one mount.
+    pub id: u64,
+    pub kind: JobKind,
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+    pub paused: bool,
+    /// What it is waiting for, when it cannot go on.
+    pub waiting_for: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct EndedJob {
+    pub id: u64,
+    pub kind: JobKind,
+    pub outcome: Outcome,
+    /// Why it failed.
+    pub error: Option<String>,
+    pub seconds: u64,
+    /// Bytes that it read, by disk index. Disks that it did not read are left out.
+    pub read_bytes: Vec<(usize, u64)>,
+    /// The findings, if it was a scrub.
+    pub scrub: Option<ScrubReport>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    Done,
+    Cancelled,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub checked_bytes: u64,
+    pub repaired_blocks: u64,
+    pub unrecoverable_blocks: u64,
+}
+
+/// How one job stands.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum JobState {
+    Running(Job),
+    Ended(EndedJob),
+}
