@@ -20,3 +20,5 @@ mod catalog;
 mod fs;
 
 mod volume;
+
+mod fuse;
