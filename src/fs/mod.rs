@@ -1,34 +1,118 @@
 //! POSIX behaviour, with no FUSE in it.
+//!
+//! - Each operation is one atomic change. Those of unbounded size go in batches, and every batch
+//!   leaves a consistent file.
+//! - An operation that changes nothing puts nothing, so an idle volume writes nothing.
+//! - The kernel checks permissions and holds locks. It also owns the times of files being
+//!   written, so changes to data leave them alone, and [`Fs::set_attributes`] records them.
+//! - An [`Inode`] returned by `lookup`, `create`, `create_unnamed` or `link` is held: it outlives
+//!   its last name until [`Fs::forget`].
+//! - Nothing here starts a thread, reads the real clock or depends on the order of a hash map.
+
+mod acl;
+mod attributes;
+mod damage;
+mod data;
+mod directory;
+mod extents;
+mod names;
+mod orphans;
+mod read;
+mod records;
+mod streams;
+#[cfg(test)]
+mod tests;
+mod xattr;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use nix::errno::Errno;
+use parking_lot::Mutex;
 
-use crate::catalog::Catalog;
-use crate::status::DamagedFile;
+use crate::catalog::{Catalog, Need, Txn};
+use records::Counters;
 
-pub struct Fs;
+pub use acl::ACCESS as ACCESS_ACL;
+pub use attributes::{Changes, Privileges};
+pub use data::Allocate;
+pub use directory::{DirEntry, NAME_BYTES_MAX};
+pub use names::{NewFile, Rename};
+pub use records::{Ino, Inode, Kind, Time};
+pub use xattr::SetXattr;
+
+pub type Result<T, E = Errno> = std::result::Result<T, E>;
+
+pub struct Fs {
+    catalog: Arc<Catalog>,
+    /// Taken inside views and changes, so never the other way round.
+    holds: Mutex<orphans::Holds>,
+    streams: Mutex<streams::Streams>,
+    damage: Mutex<damage::Known>,
+    /// Counts the operations that can bring old data, perhaps damaged, into another named file.
+    spreads: AtomicU64,
+}
+
+/// What `df` shows.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub space: crate::catalog::Space,
+    pub inodes: u64,
+}
 
 impl Fs {
     /// Writes the root directory of a new volume.
-    pub fn format(_catalog: &Catalog, _uid: u32, _gid: u32) -> Result<(), Errno> {
-        todo!()
+    pub fn format(catalog: &Catalog, uid: u32, gid: u32) -> Result<()> {
+        let mode = Kind::Directory.bits() | 0o755;
+        let mut root = Inode::new(Ino::ROOT, mode, uid, gid, catalog.now().into());
+        root.parent = Ino::ROOT;
+        root.links = 2;
+        let counters = Counters {
+            last_ino: Ino::ROOT,
+            inodes: 1,
+        };
+        catalog.change(Need::Records, |txn| {
+            root.save(txn);
+            counters.save(txn);
+            Ok(())
+        })
     }
+
     /// Starts no thread and changes nothing.
-    pub fn open(_catalog: Arc<Catalog>) -> Result<Fs, Errno> {
-        todo!()
+    pub fn open(catalog: Arc<Catalog>) -> Result<Fs> {
+        let holds = orphans::Holds::load(&catalog.view())?;
+        Ok(Fs {
+            catalog,
+            holds: Mutex::new(holds),
+            streams: Mutex::default(),
+            damage: Mutex::default(),
+            spreads: AtomicU64::new(0),
+        })
     }
-    /// Frees a bounded part of the deleted files that nothing holds open, such as those left by a
-    /// crash. Returns whether more remain. Costs nothing when there are none.
-    pub fn reap(&self) -> Result<bool, Errno> {
-        todo!()
+
+    /// Makes every finished operation durable.
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.catalog.sync()?)
     }
-    /// Drops every reference that the kernel held, once the mount has ended.
-    pub fn forget_all(&self) {
-        todo!()
+
+    pub fn usage(&self) -> Result<Usage> {
+        let inodes = Counters::load(&self.catalog.view())?.inodes;
+        let space = self.catalog.space();
+        Ok(Usage { space, inodes })
     }
-    /// The files with unreadable ranges, and whether that is all of them.
-    pub fn damaged_files(&self) -> Result<(Vec<DamagedFile>, bool), Errno> {
-        todo!()
+
+    pub fn now(&self) -> Time {
+        self.catalog.now().into()
+    }
+
+    /// Runs one change. The volume is not full while deleted files are waiting to be freed.
+    fn change<T>(&self, need: Need, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+        loop {
+            let could_free = self.holds.lock().any_doomed();
+            match self.catalog.change(need, &mut change) {
+                Err(Errno::ENOSPC) if could_free && self.reap().is_ok() => {}
+                outcome => return outcome,
+            }
+        }
     }
 }

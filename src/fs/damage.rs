@@ -1,0 +1,209 @@
+//! Names the files that have unreadable ranges.
+//!
+//! Nothing maps addresses back to files, so finding them takes a pass over every inode. That is
+//! repeated only when more may be damaged. Ranges and paths are worked out afresh each time, so
+//! that deleting, overwriting or renaming a file shows at once. Every view here is short.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::sync::atomic::Ordering;
+
+use nix::errno::Errno;
+
+use super::extents::{self, BATCH_EXTENTS, Extent};
+use super::names::DEPTH_MAX;
+use super::records::{self, INODES, Tag, damaged};
+use super::{DirEntry, Fs, Ino, Inode, Result};
+use crate::catalog::{Tables, View};
+use crate::status::DamagedFile;
+use crate::text;
+
+pub const FILES_MAX: usize = 1000;
+/// Past this many, a file's last range is stretched over the rest.
+pub const RANGES_MAX: usize = 64;
+const RECORDS_PER_VIEW: usize = 512;
+
+/// A directory and a cookie in it.
+type Place = (Ino, u64);
+
+#[derive(Default)]
+pub struct Known {
+    /// The damage generation and the count of spreads that `files` reflects.
+    as_of: Option<(u64, u64)>,
+    /// With each, a name found by searching, if the one in its inode was gone.
+    files: BTreeMap<Ino, Option<Place>>,
+    cut_short: bool,
+}
+
+impl Fs {
+    /// The files with unreadable ranges, and whether that is all of them. A file with several
+    /// names is listed under one.
+    pub fn damaged_files(&self) -> Result<(Vec<DamagedFile>, bool)> {
+        let mut known = self.damage.lock();
+        let Some(generation) = self.catalog.damage_generation() else {
+            *known = Known::default();
+            return Ok((Vec::new(), true));
+        };
+        let as_of = Some((generation, self.spreads.load(Ordering::Relaxed)));
+        if known.as_of != as_of {
+            *known = self.find_damage()?;
+            known.as_of = as_of;
+        }
+
+        let mut ranges = BTreeMap::new();
+        let mut nameless = Vec::new();
+        for (&ino, &place) in &known.files {
+            let lost = self.lost_ranges(ino)?;
+            if !lost.is_empty() {
+                ranges.insert(ino, lost);
+                if self.path(ino, place)?.is_none() {
+                    nameless.push(ino);
+                }
+            }
+        }
+        known.files.retain(|ino, _| ranges.contains_key(ino));
+        if known.cut_short && known.files.len() < FILES_MAX {
+            // There is room for some that were left out.
+            known.as_of = None;
+        }
+        self.find_names(nameless, &mut known)?;
+
+        let mut complete = !known.cut_short;
+        let mut files = Vec::new();
+        for (ino, ranges) in ranges {
+            match self.path(ino, known.files[&ino])? {
+                Some(path) => files.push(DamagedFile { path, ranges }),
+                None => complete = false,
+            }
+        }
+        files.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok((files, complete))
+    }
+
+    /// Shows `visit` every record with this tag, until it breaks off.
+    fn each_record(
+        &self,
+        tag: Tag,
+        mut visit: impl FnMut(&View, Ino, &[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let mut from = INODES[0].to_vec();
+        loop {
+            let view = self.catalog.view();
+            let page = view.scan(&from, INODES[1], RECORDS_PER_VIEW)?;
+            for (key, value) in &page {
+                if let Some((ino, _)) = records::split_key(key, tag)
+                    && visit(&view, ino, key, value)?.is_break()
+                {
+                    return Ok(());
+                }
+            }
+            match page.last() {
+                Some((key, _)) => from = records::successor(key),
+                None => return Ok(()),
+            }
+        }
+    }
+
+    fn find_damage(&self) -> Result<Known> {
+        let mut known = Known::default();
+        self.each_record(Tag::Extent, |view, ino, key, value| {
+            if known.files.contains_key(&ino)
+                || (view.unreadable(Extent::decode(key, value)?.addresses())?).is_empty()
+                || Inode::load(view, ino)?.links == 0
+            {
+                return Ok(ControlFlow::Continue(()));
+            }
+            if known.files.len() == FILES_MAX {
+                known.cut_short = true;
+                return Ok(ControlFlow::Break(()));
+            }
+            known.files.insert(ino, None);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(known)
+    }
+
+    fn find_names(&self, mut nameless: Vec<Ino>, known: &mut Known) -> Result<()> {
+        if nameless.is_empty() {
+            return Ok(());
+        }
+        self.each_record(Tag::ByCookie, |_, directory, key, value| {
+            let entry = DirEntry::decode(key, value)?;
+            if let Ok(index) = nameless.binary_search(&entry.ino) {
+                nameless.remove(index);
+                let place = (directory, entry.cookie);
+                known.files.insert(entry.ino, Some(place));
+            }
+            Ok(match nameless.is_empty() {
+                true => ControlFlow::Break(()),
+                false => ControlFlow::Continue(()),
+            })
+        })
+    }
+
+    /// Empty for a file that has been deleted.
+    fn lost_ranges(&self, ino: Ino) -> Result<Vec<[u64; 2]>> {
+        let mut ranges: Vec<[u64; 2]> = Vec::new();
+        let mut left = 0..u64::MAX;
+        loop {
+            let view = self.catalog.view();
+            let Some(file) = load_named(&view, ino)? else {
+                return Ok(Vec::new());
+            };
+            let found = extents::overlapping(&view, &file, &left, BATCH_EXTENTS)?;
+            for extent in found.iter().map(|extent| extent.clip(&left)) {
+                for lost in view.unreadable(extent.addresses())? {
+                    let [start, end] =
+                        [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
+                    let is_full = ranges.len() == RANGES_MAX;
+                    match ranges.last_mut() {
+                        Some(last) if is_full || last[1] >= start => last[1] = last[1].max(end),
+                        _ => ranges.push([start, end]),
+                    }
+                }
+            }
+            match found.get(BATCH_EXTENTS - 1) {
+                Some(last) => left.start = last.end(),
+                None => return Ok(ranges),
+            }
+        }
+    }
+
+    /// `None` if neither the inode's own hint nor `other` is a name of it.
+    fn path(&self, mut ino: Ino, mut other: Option<Place>) -> Result<Option<String>> {
+        let view = self.catalog.view();
+        let mut names = Vec::new();
+        while ino != Ino::ROOT {
+            let Some(inode) = load_named(&view, ino)? else {
+                return Ok(None);
+            };
+            let mut found = None;
+            for (parent, cookie) in [(inode.parent, inode.cookie)]
+                .into_iter()
+                .chain(other.take())
+            {
+                let key = parent.key_at(Tag::ByCookie, cookie);
+                let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
+                if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
+                    found = Some((parent, entry.name));
+                }
+            }
+            let Some((parent, name)) = found else {
+                return Ok(None);
+            };
+            if names.len() == DEPTH_MAX {
+                return Err(damaged("chain of directories"));
+            }
+            names.push(format!("/{}", text::escape(&name)));
+            ino = parent;
+        }
+        Ok(Some(names.into_iter().rev().collect()))
+    }
+}
+
+fn load_named(view: &View, ino: Ino) -> Result<Option<Inode>> {
+    match Inode::load(view, ino) {
+        Err(Errno::ESTALE) => Ok(None),
+        inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),
+    }
+}

@@ -1,0 +1,257 @@
+//! Making, linking, removing and renaming files.
+//!
+//! An inode is on the orphan list exactly while it has no name. Removing and renaming need no
+//! free space.
+
+use std::sync::atomic::Ordering;
+
+use nix::errno::Errno;
+use nix::libc::S_ISGID;
+
+use super::directory::find;
+use super::records::{self, Counters, Tag, damaged};
+use super::{Fs, Ino, Inode, Kind, Result, Time, acl};
+use crate::catalog::{Need, Tables, Txn};
+
+const LINKS_MAX: u32 = 65_000;
+const TARGET_BYTES_MAX: usize = 4095;
+/// A walk towards the root that takes longer than this is taken to be going round in circles.
+pub const DEPTH_MAX: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct NewFile<'a> {
+    /// The kind and the permissions asked for, as in `st_mode`.
+    pub mode: u32,
+    /// Applies only where the directory has no default ACL.
+    pub umask: u32,
+    pub uid: u32,
+    pub gid: u32,
+    /// Of a device node.
+    pub device: u32,
+    /// Of a symbolic link.
+    pub target: &'a [u8],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+impl Fs {
+    /// Makes and holds a file of any kind.
+    pub fn create(&self, parent: Ino, name: &[u8], new: &NewFile) -> Result<Inode> {
+        let inode = self.change(Need::Records, |txn| {
+            let now = self.now();
+            let mut parent = Inode::load_parent(txn, parent)?;
+            if find(txn, parent.ino, name)?.is_some() {
+                return Err(Errno::EEXIST);
+            }
+            let mut inode = new_inode(txn, &parent, new, now)?;
+            inode.links = if inode.is_directory() { 2 } else { 1 };
+            let cookie = parent.new_cookie();
+            parent.attach(txn, (name, cookie), &mut inode, now)?;
+            parent.save(txn);
+            inode.save(txn);
+            Ok(inode)
+        })?;
+        self.holds.lock().hold(inode.ino);
+        Ok(inode)
+    }
+
+    /// Makes and holds a regular file with no name, as `O_TMPFILE` does.
+    pub fn create_unnamed(&self, parent: Ino, new: &NewFile) -> Result<Inode> {
+        if Kind::of(new.mode) != Some(Kind::File) {
+            return Err(Errno::EINVAL);
+        }
+        let inode = self.change(Need::Records, |txn| {
+            let parent = Inode::load_directory(txn, parent)?;
+            let inode = new_inode(txn, &parent, new, self.now())?;
+            txn.put(&inode.ino.orphan_key(), records::encode(&()));
+            inode.save(txn);
+            Ok(inode)
+        })?;
+        let mut holds = self.holds.lock();
+        holds.hold(inode.ino);
+        holds.orphaned(inode.ino);
+        Ok(inode)
+    }
+
+    /// Gives a file one more name, and holds it.
+    pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        let inode = self.change(Need::Records, |txn| {
+            let mut parent = Inode::load_parent(txn, parent)?;
+            let mut inode = Inode::load(txn, ino)?;
+            if find(txn, parent.ino, name)?.is_some() {
+                return Err(Errno::EEXIST);
+            }
+            match inode.links {
+                _ if inode.is_directory() => return Err(Errno::EPERM),
+                LINKS_MAX.. => return Err(Errno::EMLINK),
+                0 if !self.holds.lock().is_held(ino) => return Err(Errno::ENOENT),
+                0 => txn.delete(&ino.orphan_key()),
+                _ => {}
+            }
+            inode.links += 1;
+            let cookie = parent.new_cookie();
+            parent.attach(txn, (name, cookie), &mut inode, self.now())?;
+            parent.save(txn);
+            inode.save(txn);
+            Ok(inode)
+        })?;
+        let mut holds = self.holds.lock();
+        holds.hold(ino);
+        if inode.links == 1 {
+            holds.adopted(ino);
+            self.spreads.fetch_add(1, Ordering::Relaxed);
+        }
+        Ok(inode)
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        let value = self.catalog.view().get(&ino.key(Tag::Target, &[]))?;
+        Ok(records::decode::<&[u8]>(&value.ok_or(Errno::EINVAL)?)?.to_vec())
+    }
+
+    pub fn unlink(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.remove(parent, name, false)
+    }
+
+    pub fn remove_directory(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        self.remove(parent, name, true)
+    }
+
+    fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        let orphan = self.change(Need::Nothing, |txn| {
+            let mut parent = Inode::load_directory(txn, parent)?;
+            let link = find(txn, parent.ino, name)?.ok_or(Errno::ENOENT)?;
+            let mut inode = Inode::load(txn, link.ino)?;
+            parent.detach(txn, (name, link.cookie), &mut inode, self.now());
+            parent.save(txn);
+            drop_link(txn, inode, as_directory)
+        })?;
+        self.settle(orphan);
+        Ok(())
+    }
+
+    /// A name that exists afterwards and did before keeps its cookie, and so does a file that
+    /// stays in its directory. A loop that renames what it lists therefore ends.
+    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        let orphan = self.change(Need::Nothing, |txn| rename(txn, from, to, how, self.now()))?;
+        self.settle(orphan);
+        Ok(())
+    }
+}
+
+fn new_inode(txn: &mut Txn, parent: &Inode, new: &NewFile, now: Time) -> Result<Inode> {
+    let kind = Kind::of(new.mode).ok_or(Errno::EINVAL)?;
+    let mut counters = Counters::load(txn)?;
+    let ino = Ino(counters.last_ino.0.checked_add(1).ok_or(Errno::EOVERFLOW)?);
+    counters.last_ino = ino;
+    counters.inodes = counters.inodes.saturating_add(1);
+    counters.save(txn);
+
+    let mut inode = Inode::new(ino, new.mode, new.uid, new.gid, now);
+    if parent.mode & S_ISGID != 0 {
+        inode.gid = parent.gid;
+        if kind == Kind::Directory {
+            inode.mode |= S_ISGID;
+        }
+    }
+    if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
+        inode.device = new.device;
+    }
+    if kind == Kind::Symlink {
+        match new.target.len() {
+            0 => return Err(Errno::ENOENT),
+            1..=TARGET_BYTES_MAX => {}
+            _ => return Err(Errno::ENAMETOOLONG),
+        }
+        inode.mode |= 0o777;
+        inode.size = new.target.len() as u64;
+        txn.put(&ino.key(Tag::Target, &[]), records::encode(new.target));
+    } else if !acl::inherit(txn, parent, &mut inode)? {
+        inode.mode &= !(new.umask & 0o777);
+    }
+    Ok(inode)
+}
+
+/// Saves an inode that has lost a name. Returns its number if that was the last.
+fn drop_link(txn: &mut Txn, mut inode: Inode, as_directory: bool) -> Result<Option<Ino>> {
+    inode.links = match (inode.is_directory(), as_directory) {
+        (true, false) => return Err(Errno::EISDIR),
+        (false, true) => return Err(Errno::ENOTDIR),
+        (true, true) if inode.entries > 0 => return Err(Errno::ENOTEMPTY),
+        (true, true) => 0,
+        (false, false) => inode.links.saturating_sub(1),
+    };
+    inode.save(txn);
+    if inode.links > 0 {
+        return Ok(None);
+    }
+    txn.put(&inode.ino.orphan_key(), records::encode(&()));
+    Ok(Some(inode.ino))
+}
+
+fn rename(
+    txn: &mut Txn,
+    (from, old_name): (Ino, &[u8]),
+    (to, new_name): (Ino, &[u8]),
+    how: Rename,
+    now: Time,
+) -> Result<Option<Ino>> {
+    // The source's directory first and the target's last, which may be the same one.
+    let mut parents = vec![Inode::load_directory(txn, from)?];
+    if to != from {
+        parents.push(Inode::load_parent(txn, to)?);
+    }
+    let last = parents.len() - 1;
+    let source = find(txn, from, old_name)?.ok_or(Errno::ENOENT)?;
+    let target = find(txn, to, new_name)?;
+    match (target, how) {
+        (Some(_), Rename::NoReplace) => return Err(Errno::EEXIST),
+        (None, Rename::Exchange) => return Err(Errno::ENOENT),
+        (Some(target), _) if target.ino == source.ino => return Ok(None),
+        _ => {}
+    }
+    let mut moved = Inode::load(txn, source.ino)?;
+    if to != from && is_within(txn, to, &moved)? {
+        return Err(Errno::EINVAL);
+    }
+    parents[0].detach(txn, (old_name, source.cookie), &mut moved, now);
+
+    let mut orphan = None;
+    let cookie = match target {
+        None if to == from => source.cookie,
+        None => parents[last].new_cookie(),
+        Some(target) => {
+            let mut other = Inode::load(txn, target.ino)?;
+            parents[last].detach(txn, (new_name, target.cookie), &mut other, now);
+            if how != Rename::Exchange {
+                orphan = drop_link(txn, other, moved.is_directory())?;
+            } else if to != from && is_within(txn, from, &other)? {
+                return Err(Errno::EINVAL);
+            } else {
+                parents[0].attach(txn, (old_name, source.cookie), &mut other, now)?;
+                other.save(txn);
+            }
+            target.cookie
+        }
+    };
+    parents[last].attach(txn, (new_name, cookie), &mut moved, now)?;
+    moved.save(txn);
+    parents.iter().for_each(|parent| parent.save(txn));
+    Ok(orphan)
+}
+
+/// Whether `directory` is `top` or lies beneath it.
+fn is_within(tables: &impl Tables, mut directory: Ino, top: &Inode) -> Result<bool> {
+    for _ in 0..DEPTH_MAX {
+        if directory == top.ino || directory == Ino::ROOT || !top.is_directory() {
+            return Ok(directory == top.ino);
+        }
+        directory = Inode::load(tables, directory)?.parent;
+    }
+    Err(damaged("chain of directories"))
+}
