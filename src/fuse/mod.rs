@@ -4,23 +4,29 @@
 //! be killed.
 
 mod adapter;
+mod order;
+mod relay;
+mod seek;
+mod translate;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fuser::{Config, MountOption, SessionACL, SessionUnmounter};
+use fuser::{Config, InitFlags, KernelConfig, MountOption, SessionACL, SessionUnmounter};
 use parking_lot::{Condvar, Mutex};
 
+use crate::catalog::WRITE_BYTES_MAX;
 use crate::fs::Fs;
 use adapter::Adapter;
 
 /// Threads that take requests. The kernel sends at most [`BACKGROUND_MAX`] read-ahead and
 /// write-back requests at once, so slow disks always leave some threads free for the rest.
-const THREADS: usize = 24;
-const BACKGROUND_MAX: u16 = 16;
+const THREADS: usize = 32;
+const BACKGROUND_MAX: u16 = 20;
+const REQUEST_BYTES_MAX: u32 = WRITE_BYTES_MAX as u32;
 /// The kernel's default of 128 KiB makes streaming reads about three times slower.
 const READ_AHEAD_KIB: u32 = 4096;
 
@@ -80,7 +86,10 @@ struct Shared {
 /// Mounts `fs` with type `fuse.blrcfs`, and returns once the mount is usable.
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Result<Session> {
     let mountpoint = mountpoint.canonicalize()?;
-    let mut session = fuser::Session::new(Adapter::new(fs), &mountpoint, &options.config())?;
+    let kernel = Arc::new(OnceLock::new());
+    let adapter = Adapter::new(fs, kernel.clone());
+    let mut session = fuser::Session::new(adapter, &mountpoint, &options.config())?;
+    kernel.get_or_init(|| session.notifier());
     if let Err(error) = widen_read_ahead(&mountpoint) {
         log::debug!("keeping the kernel's default read-ahead, which only root can raise: {error}");
     }
@@ -140,6 +149,34 @@ impl Session {
         }
         self.0.unmounter.lock().unmount()
     }
+}
+
+/// Agrees on the protocol with the kernel.
+fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
+    let needed = InitFlags::FUSE_WRITEBACK_CACHE
+        | InitFlags::FUSE_POSIX_ACL
+        | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_EXPORT_SUPPORT
+        | InitFlags::FUSE_NO_OPEN_SUPPORT
+        | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+    let wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        | InitFlags::FUSE_DO_READDIRPLUS
+        | InitFlags::FUSE_PARALLEL_DIROPS
+        | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_ASYNC_DIO;
+    let refused = |what| io::Error::other(format!("FUSE lacks {what}; use Linux 5.14 or later"));
+    config
+        .add_capabilities(needed | wanted & config.capabilities())
+        .map_err(|missing| refused(format!("{missing:?}")))?;
+    config
+        .set_max_write(REQUEST_BYTES_MAX)
+        .map_err(|_| refused("large writes".into()))?;
+    // Past the threshold the kernel skips read-ahead, so put it as high as it goes.
+    config
+        .set_max_background(BACKGROUND_MAX)
+        .and_then(|_| config.set_congestion_threshold(BACKGROUND_MAX))
+        .map_err(|_| refused("background requests".into()))?;
+    Ok(())
 }
 
 /// Finds the mount's device in the mount table, since `stat` would enter the mount.

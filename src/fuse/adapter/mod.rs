@@ -1,0 +1,137 @@
+//! Translates FUSE requests into calls on [`Fs`].
+//!
+//! Every change passes through the kernel, so whatever it caches stays true. Files and
+//! directories have no handles. Locks stay in the kernel.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use fuser::*;
+use nix::errno::Errno;
+use nix::libc::{S_ISGID, XATTR_CREATE, XATTR_REPLACE};
+use parking_lot::Mutex;
+
+use super::order::WriteOrder;
+use super::relay::Relay;
+use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file, privileges};
+use super::{negotiate, seek};
+use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Privileges, Result, SetXattr};
+
+const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+/// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
+const ENTRY_BYTES_MIN: usize = 32;
+const FULL_ENTRY_BYTES_MIN: usize = 160;
+/// The reply to `copy_file_range` counts in 32 bits.
+const COPY_BYTES_MAX: u64 = 1 << 31;
+
+pub struct Adapter {
+    fs: Arc<Fs>,
+    /// Set before the first request after `init`.
+    kernel: Arc<OnceLock<Notifier>>,
+    /// Read buffers, with the one most likely to be in the processor's cache last.
+    buffers: Mutex<Vec<Vec<u8>>>,
+    writes: WriteOrder,
+    syncs: Relay<ReplyEmpty>,
+    seeks: Relay<(Ino, i64, i32, ReplyLseek)>,
+}
+
+/// A panic would end only its own thread, leaving a mount that limps or hangs. Ending the process
+/// fails the callers at once, and is as safe for the volume as a power cut.
+fn or_abort<T>(work: impl FnOnce() -> T) -> T {
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work))
+        .unwrap_or_else(|_| std::process::abort())
+}
+
+/// Evaluates `$work`, and replies with its error or else with `$send`.
+macro_rules! answer {
+    ($reply:ident, $work:expr, |$value:pat_param| $send:expr) => {
+        or_abort(|| match $work {
+            Ok($value) => $send,
+            Err(errno) => $reply.error(translate::errno(errno)),
+        })
+    };
+    ($reply:ident, $work:expr) => {
+        answer!($reply, $work, |()| $reply.ok())
+    };
+}
+
+impl Adapter {
+    pub fn new(fs: Arc<Fs>, kernel: Arc<OnceLock<Notifier>>) -> Adapter {
+        Adapter {
+            fs,
+            kernel,
+            buffers: Mutex::default(),
+            writes: WriteOrder::default(),
+            syncs: Relay::new(),
+            seeks: Relay::new(),
+        }
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile, reply: ReplyEntry) {
+        entry(reply, || {
+            self.fs.create(Ino(parent.0), name.as_bytes(), new)
+        });
+    }
+
+    /// One commit answers every `fsync` that arrived before it began.
+    fn sync(&self, reply: ReplyEmpty) {
+        self.syncs.submit(reply, |replies| {
+            let outcome = or_abort(|| self.fs.sync());
+            for reply in replies {
+                answer!(reply, outcome);
+            }
+        });
+    }
+
+    fn set_attributes(&self, request: &Request, ino: Ino, mut changes: Changes) -> Result<Inode> {
+        // Before an unprivileged change to a set-id file, the kernel sends a request with nothing
+        // in it. Dropping the bits now lets the reply correct the mode that it has cached.
+        if changes == Changes::default() && self.fs.attributes(ino)?.kind() == Kind::File {
+            changes.strip = privileges(!is_root(request));
+        }
+        self.fs.set_attributes(ino, &changes)
+    }
+
+    fn xattr_rules(&self, req: &Request, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
+        let clear_setgid = name == fs::ACCESS_ACL && !is_root(req) && {
+            let inode = self.fs.attributes(ino)?;
+            inode.mode & S_ISGID != 0 && !translate::is_in_group(req, inode.gid)
+        };
+        Ok(SetXattr {
+            must_be_new: flags & XATTR_CREATE != 0,
+            must_exist: flags & XATTR_REPLACE != 0,
+            clear_setgid,
+        })
+    }
+}
+
+fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {
+    answer!(reply, work(), |inode| {
+        reply.entry(&LIFETIME, &attr(&inode), GENERATION);
+    });
+}
+
+fn created(reply: ReplyCreate, work: impl FnOnce() -> Result<Inode>) {
+    answer!(reply, work(), |inode| {
+        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        reply.created(&LIFETIME, &attr(&inode), GENERATION, FileHandle(0), flags);
+    });
+}
+
+/// A `room` of zero asks how much is needed.
+fn sized(reply: ReplyXattr, room: u32, work: impl FnOnce() -> Result<Vec<u8>>) {
+    answer!(reply, work(), |bytes| match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(fuser::Errno::ERANGE),
+        _ => reply.data(&bytes),
+    });
+}
+
+// Declared here, where the macro is in scope.
+mod requests;

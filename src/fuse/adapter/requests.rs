@@ -1,0 +1,481 @@
+//! One method for each kind of request.
+
+use super::*;
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let find = || match self.fs.lookup(Ino(parent.0), name.as_bytes()) {
+            Err(Errno::ENOENT) => Ok(translate::absent()),
+            found => found.map(|inode| attr(&inode)),
+        };
+        answer!(reply, find(), |attr| reply
+            .entry(&LIFETIME, &attr, GENERATION));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        or_abort(|| self.fs.forget(Ino(ino.0), count));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |it| reply
+            .attr(&LIFETIME, &attr(&it)));
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| {
+            let btime = Some(inode.born.into());
+            reply.statx(
+                &LIFETIME,
+                &StatxAttr {
+                    btime,
+                    ..attr(&inode).into()
+                },
+            );
+        });
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_set_id: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.fs.now();
+        let time = |time| match time {
+            TimeOrNow::SpecificTime(time) => time.into(),
+            TimeOrNow::Now => now,
+        };
+        let strips = drop_set_id || uid.is_some() || gid.is_some() || size.is_some();
+        let changes = Changes {
+            permissions: mode,
+            uid,
+            gid,
+            size,
+            accessed: atime.map(time),
+            modified: mtime.map(time),
+            changed: ctime.map(Into::into),
+            strip: if strips {
+                privileges(drop_set_id)
+            } else {
+                Privileges::Keep
+            },
+        };
+        let set = || self.set_attributes(request, Ino(ino.0), changes);
+        answer!(reply, set(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply
+            .data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            &NewFile {
+                device,
+                ..new_file(mode, umask, owner)
+            },
+            reply,
+        );
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(
+            parent,
+            name,
+            &new_file(Kind::Directory.bits() | mode, umask, owner),
+            reply,
+        );
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes();
+        let new = NewFile {
+            target,
+            ..new_file(Kind::Symlink.bits(), 0, owner)
+        };
+        self.make(parent, name, &new, reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let new = new_file(mode, umask, owner);
+        created(reply, || {
+            self.fs.create(Ino(parent.0), name.as_bytes(), &new)
+        });
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        created(reply, || {
+            let mut inode = self
+                .fs
+                .create_unnamed(Ino(parent.0), &new_file(mode, umask, owner))?;
+            // The kernel takes one link off by itself.
+            inode.links = 1;
+            Ok(inode)
+        });
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, || {
+            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())
+        });
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(
+            reply,
+            self.fs.remove_directory(Ino(parent.0), name.as_bytes())
+        );
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let from = (Ino(parent.0), name.as_bytes());
+        let to = (Ino(new_parent.0), new_name.as_bytes());
+        answer!(
+            reply,
+            translate::rename(flags).and_then(|how| self.fs.rename(from, to, how))
+        );
+    }
+
+    // After these three refusals the kernel stops asking. It keeps its caches across opens, and
+    // still writes a file's dirty pages at `close` and reports their errors.
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let mut buffer = self.buffers.lock().pop().unwrap_or_default();
+        if buffer.len() < size as usize {
+            buffer = vec![0; size as usize];
+        }
+        let out = &mut buffer[..size as usize];
+        answer!(reply, self.fs.read(Ino(ino.0), offset, out), |len| reply
+            .data(&out[..len]));
+        self.buffers.lock().push(buffer);
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let ino = Ino(ino.0);
+        let write = || {
+            if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                // The kernel ignores a short count here, but one request is one atomic change.
+                let offsets = offset..offset.saturating_add(data.len() as u64);
+                self.writes.in_turn(ino, offsets, || {
+                    self.fs.write(ino, offset, data, Privileges::Keep)
+                })
+            } else {
+                let strip = privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+                self.fs.write(ino, offset, data, strip)
+            }
+        };
+        answer!(reply, write(), |written| reply.written(written as u32));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(reply);
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let limit = reply.remaining_capacity() / ENTRY_BYTES_MIN;
+        answer!(reply, self.fs.list(Ino(ino.0), after, limit), |entries| {
+            for entry in entries {
+                let (ino, kind) = (INodeNo(entry.ino.0), translate::file_type(entry.kind));
+                if reply.add(ino, entry.cookie, kind, OsStr::from_bytes(&entry.name)) {
+                    break;
+                }
+            }
+            reply.ok();
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        after: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN;
+        answer!(
+            reply,
+            self.fs
+                .list_and_hold(Ino(ino.0), after, limit, |entry, inode| {
+                    let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
+                    !reply.add(attr.ino, entry.cookie, name, &LIFETIME, &attr, GENERATION)
+                })
+        );
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, self.fs.usage(), |fs::Usage { space, inodes }| {
+            let [total, unused, free] = [
+                space.total,
+                space.total.saturating_sub(space.used),
+                space.free,
+            ]
+            .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+            // Inodes have no limit of their own, so count one for each free block.
+            let (files, name_max) = (inodes.saturating_add(free), fs::NAME_BYTES_MAX as u32);
+            reply.statfs(
+                total,
+                unused.max(free),
+                free,
+                files,
+                free,
+                BLOCK_BYTES,
+                name_max,
+                BLOCK_BYTES,
+            );
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (ino, name) = (Ino(ino.0), name.as_bytes());
+        let set = |how| self.fs.set_xattr(ino, name, value, how);
+        answer!(
+            reply,
+            self.xattr_rules(request, ino, name, flags).and_then(set)
+        );
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        sized(reply, room, || self.fs.xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        sized(reply, room, || {
+            let mut names = self.fs.xattr_names(Ino(ino.0))?;
+            names.retain(|name| is_root(request) || !name.starts_with(b"trusted."));
+            Ok(names
+                .into_iter()
+                .flat_map(|name| name.into_iter().chain([0]))
+                .collect())
+        });
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+    }
+
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let strip = privileges(!is_root(request));
+        let allocate = |how| self.fs.allocate(Ino(ino.0), (offset, length), how, strip);
+        answer!(reply, translate::allocate(mode).and_then(allocate));
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.seeks
+            .submit((Ino(ino.0), offset, whence, reply), |seeks| {
+                for (ino, offset, whence, reply) in seeks {
+                    let seek = || seek::seek(&self.fs, self.kernel.wait(), ino, offset, whence);
+                    answer!(reply, seek(), |found| reply.offset(found as i64));
+                }
+            });
+    }
+
+    fn copy_file_range(
+        &self,
+        request: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
+        let strip = privileges(!is_root(request));
+        let copy = || {
+            self.fs
+                .copy_range(source, target, length.min(COPY_BYTES_MAX), strip)
+        };
+        answer!(reply, copy(), |copied| reply.written(copied as u32));
+    }
+
+    // Terminal and `chattr` probes are routine, and fuser's default would log each one.
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(fuser::Errno::ENOTTY);
+    }
+
+    fn poll(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: PollNotifier,
+        _: PollEvents,
+        _: PollFlags,
+        reply: ReplyPoll,
+    ) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+}
