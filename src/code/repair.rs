@@ -1,7 +1,6 @@
 //! Repair sets: the other columns of a parity check, whose XOR gives a column back.
 //!
-//! Every set reported is valid. Running out of work can only make a locality look larger, or an
-//! availability smaller, than it is.
+//! Every set reported is valid. Running out of work can only make a locality look too large.
 
 use std::collections::BTreeSet;
 
@@ -16,6 +15,8 @@ pub struct Repairs {
     keep: usize,
     checks: Vec<BTreeSet<Word>>,
     weights: Vec<usize>,
+    /// For each weight, the columns that would keep a check of it.
+    wanting: Vec<Word>,
     heaviest: usize,
     floor: usize,
 }
@@ -29,6 +30,7 @@ impl Repairs {
             keep,
             checks: vec![BTreeSet::new(); bits::LENGTH_MAX],
             weights: vec![bits::LENGTH_MAX + 1; bits::LENGTH_MAX],
+            wanting: vec![columns; bits::LENGTH_MAX + 1],
             heaviest: 0,
             floor: 0,
         };
@@ -80,14 +82,19 @@ impl Collector for Repairs {
     fn collect(&mut self, check: Word) {
         let weight = bits::weight(check);
         let mut improved = false;
-        for column in bits::ones(check & self.columns) {
+        for column in bits::ones(check & self.wanting[weight]) {
+            let others = !bits::bit(column);
             if weight < self.weights[column] {
                 self.weights[column] = weight;
                 self.checks[column].clear();
+                self.wanting[weight + 1..]
+                    .iter_mut()
+                    .for_each(|wanting| *wanting &= others);
                 improved = true;
             }
-            if weight == self.weights[column] && self.checks[column].len() < self.keep {
-                self.checks[column].insert(check);
+            self.checks[column].insert(check);
+            if self.checks[column].len() == self.keep {
+                self.wanting[weight] &= others;
             }
         }
         if improved {

@@ -5,7 +5,12 @@
 //! on that form's pivots, so each finished round raises a floor under all the words not yet seen.
 //! Work is counted in words, never in time, so that results are the same on every machine.
 
+use std::collections::BTreeSet;
+
 use super::bits::{self, Word};
+
+/// Words searched for one property of a whole code.
+pub const WORK_PER_CODE: u64 = 200_000_000;
 
 /// Receives the words of a search. A word may arrive more than once.
 pub trait Collector {
@@ -159,5 +164,39 @@ impl Collector for Lightest {
         if bits::weight(word) < self.ceiling() {
             self.0 = word;
         }
+    }
+}
+
+/// The nonzero words of at most `weight`, lightest first, and whether that is all of them.
+pub fn words_up_to(basis: &[Word], weight: usize, work: u64) -> (Vec<Word>, bool) {
+    let mut light = Light {
+        weight,
+        words: BTreeSet::new(),
+    };
+    let floor = search(basis, work, &mut light);
+    let complete = floor > weight && !light.is_full();
+    let mut words: Vec<Word> = light.words.into_iter().collect();
+    words.sort_by_key(|&word| bits::weight(word));
+    (words, complete)
+}
+
+struct Light {
+    weight: usize,
+    words: BTreeSet<Word>,
+}
+
+impl Light {
+    fn is_full(&self) -> bool {
+        self.words.len() >= 100_000
+    }
+}
+
+impl Collector for Light {
+    fn ceiling(&self) -> usize {
+        if self.is_full() { 0 } else { self.weight + 1 }
+    }
+
+    fn collect(&mut self, word: Word) {
+        self.words.insert(word);
     }
 }

@@ -14,14 +14,12 @@ use super::bits::{self, Word};
 use super::layout::{self, Plan};
 use super::linear::Linear;
 use super::repair::Repairs;
-use super::search::Distance;
+use super::search::{Distance, WORK_PER_CODE};
 use super::{CodeError, best, families, spec};
 
 /// The most columns that a volume's code may have.
 pub const COLUMNS_MAX: usize = 64;
 
-/// Words searched for a property of the whole code, which is computed once.
-const WORK_PER_CODE: u64 = 200_000_000;
 /// Words searched for one pattern of losses, while a request may be waiting.
 const WORK_PER_PATTERN: u64 = 1_000_000;
 /// Equally small repair sets kept for one column.
@@ -54,7 +52,7 @@ impl Code {
     /// The code over all `disks` that survives `tolerate` losses with the most space, then the
     /// highest distance, then the smallest locality.
     pub fn default_for(disks: usize, tolerate: Option<usize>) -> Result<Code, CodeError> {
-        Code::parse(&best::default_spec(disks, tolerate)?)
+        best::code(disks, best::losses_to_survive(disks, tolerate)? + 1, None)
     }
 
     /// Restores a code from stored values. The checks define it; `spec` is only its name.
@@ -223,6 +221,10 @@ impl Code {
     /// The columns of the lightest codeword found. Every decodable loss spares one of them.
     pub fn lightest_codeword(&self) -> u64 {
         self.lightest().witness as u64
+    }
+
+    pub(super) fn linear(&self) -> &Linear {
+        &self.0.linear
     }
 
     fn columns(&self, mask: u64) -> Word {

@@ -1,0 +1,114 @@
+//! Times the XOR kernel and the (8,4) encoder against ISA-L: `cargo bench --bench kernels`.
+//!
+//! ISA-L (Debian's `libisal2`) is loaded at run time; without it only our side is timed. The two
+//! sides take turns on the same buffers, and each figure is the median of the rounds.
+
+// The crate's modules are private, so they are compiled again here and only partly used.
+#![allow(dead_code, unused_imports)]
+
+#[path = "../../src/code/mod.rs"]
+mod code;
+mod isal;
+#[path = "../../src/text.rs"]
+mod text;
+#[path = "../../src/units.rs"]
+mod units;
+#[path = "../../src/xor/mod.rs"]
+mod xor;
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use isal::Isal;
+
+const ROUNDS: usize = 15;
+const ROUND_BYTES: usize = 512 << 20;
+const PAGE_BYTES: usize = 4096;
+
+/// Each case's name, the bytes in one column, and the memory that a round cycles through.
+const CASES: [(&str, usize, usize); 5] = [
+    ("in cache", 4 << 10, 0),
+    ("in cache", 64 << 10, 0),
+    ("out of cache", 64 << 10, ROUND_BYTES),
+    ("out of cache", 1 << 20, ROUND_BYTES),
+    ("out of cache", 16 << 20, ROUND_BYTES),
+];
+
+/// One way to fill the last columns of a stripe from the first `data_columns`.
+struct Side<'a> {
+    data_columns: usize,
+    run: &'a dyn Fn(&mut [&mut [u8]]),
+}
+
+fn main() {
+    let isal = Isal::load().inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}")).ok();
+    let mut memory = vec![0; ROUND_BYTES + PAGE_BYTES];
+    fastrand::Rng::with_seed(0).fill(&mut memory);
+    let start = memory.as_ptr().align_offset(PAGE_BYTES);
+    let memory = &mut memory[start..][..ROUND_BYTES];
+    println!("Kernel: {}. GB/s of data read; median (range).", xor::kernel_name());
+
+    for sources in [3, 7] {
+        println!("\nXOR of {sources} columns, against xor_gen");
+        let combine = |columns: &mut [&mut [u8]]| {
+            let (target, others) = columns.split_last_mut().unwrap();
+            let others: [&[u8]; 7] = std::array::from_fn(|i| others.get(i).map_or(&[][..], |c| c));
+            xor::combine(target, &others[..sources]);
+        };
+        let xor_gen = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().xor(columns);
+        let mut sides = vec![Side { data_columns: sources, run: &combine }];
+        if isal.is_some() {
+            assert_eq!(result(memory, sources + 1, &combine), result(memory, sources + 1, &xor_gen));
+            sides.push(Side { data_columns: sources, run: &xor_gen });
+        }
+        compare(memory, sources + 1, &sides);
+    }
+
+    println!("\n(8,4) encode, against Reed-Solomon 5+3");
+    let code = code::Code::default_for(8, None).unwrap();
+    let plan = code.encoder(code.data_columns(0, 0)).unwrap();
+    let encode = |columns: &mut [&mut [u8]]| xor::run(&plan, columns);
+    let reed_solomon = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().encode(columns);
+    let mut sides = vec![Side { data_columns: code.k(), run: &encode }];
+    if isal.is_some() {
+        sides.push(Side { data_columns: isal::DATA_COLUMNS, run: &reed_solomon });
+    }
+    compare(memory, code.n(), &sides);
+}
+
+/// The last column that `run` gives, to show that both sides do the same job.
+fn result(memory: &mut [u8], width: usize, run: &dyn Fn(&mut [&mut [u8]])) -> Vec<u8> {
+    let mut columns: Vec<&mut [u8]> = memory.chunks_mut(PAGE_BYTES).take(width).collect();
+    columns[width - 1].fill(0);
+    run(&mut columns);
+    columns[width - 1].to_vec()
+}
+
+fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
+    for (name, column_bytes, cycled_bytes) in CASES {
+        let used = &mut memory[..cycled_bytes.max(width * column_bytes)];
+        let passes = ROUND_BYTES / used.len();
+        let mut columns: Vec<&mut [u8]> = used.chunks_mut(column_bytes).collect();
+        let mut speeds = vec![Vec::new(); sides.len()];
+        for _ in 0..ROUNDS {
+            for (side, speeds) in sides.iter().zip(&mut speeds) {
+                let start = Instant::now();
+                for _ in 0..passes {
+                    columns.chunks_mut(width).for_each(|stripe| (side.run)(black_box(stripe)));
+                }
+                let data_bytes = ROUND_BYTES / width * side.data_columns;
+                speeds.push(data_bytes as f64 / start.elapsed().as_nanos() as f64);
+            }
+        }
+        print!("  {name:12} {:>9} columns", units::format_bytes(column_bytes as u64));
+        for (speeds, who) in speeds.iter_mut().zip(["blrcfs", "ISA-L"]) {
+            speeds.sort_by(f64::total_cmp);
+            let [low, median, high] = [0, ROUNDS / 2, ROUNDS - 1].map(|round| speeds[round]);
+            print!("  {who} {median:5.1} ({low:5.1} to {high:5.1})");
+        }
+        match &speeds[..] {
+            [ours, theirs] => println!("  ratio {:.2}", ours[ROUNDS / 2] / theirs[ROUNDS / 2]),
+            _ => println!(),
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! The best code known for a length and a distance, from the table in `known.txt`.
+//!
+//! The table has a code for every length up to 64 and distance from 3 to 6. For the rest, one
+//! of its codes is shortened, punctured or padded. Its stated parameters only guide the choice:
+//! tests recompute them, and so does every `Code`.
+
+use std::cmp::Reverse;
+use std::sync::LazyLock;
+
+use super::bits::{self, LENGTH_MAX, Word};
+use super::families::{Built, repetition, require};
+use super::linear::Linear;
+use super::{COLUMNS_MAX, Code, CodeError, modify};
+
+struct Known {
+    n: usize,
+    k: usize,
+    d: usize,
+    r: usize,
+    /// The parity checks, or the generators if those are fewer.
+    rows: Vec<Word>,
+}
+
+static KNOWN: LazyLock<Vec<Known>> = LazyLock::new(|| {
+    let lines = include_str!("known.txt")
+        .lines()
+        .filter(|line| !line.starts_with('#'));
+    lines
+        .map(|line| Known::parse(line).expect("the table is well formed"))
+        .collect()
+});
+
+impl Known {
+    fn parse(line: &str) -> Option<Known> {
+        let mut fields = line.split(' ');
+        let mut number = || fields.next()?.parse().ok();
+        let (n, k, d, r) = (number()?, number()?, number()?, number()?);
+        let rows = fields
+            .map(|row| Word::from_str_radix(row, 16).ok())
+            .collect::<Option<_>>()?;
+        Some(Known { n, k, d, r, rows })
+    }
+
+    fn code(&self) -> Linear {
+        if self.k < self.n - self.k {
+            Linear::from_generators(self.n, &self.rows)
+        } else {
+            Linear::from_checks(self.n, self.rows.iter().copied())
+        }
+    }
+
+    /// Spends spare distance on puncturing first, since that keeps the dimension.
+    fn fit(&self, n: usize, d: usize, r: usize) -> Option<Fit<'_>> {
+        let excess = self.n.saturating_sub(n);
+        let spare = self.d.checked_sub(d)?;
+        // Puncturing can raise the locality, up to k.
+        let punctured = if r >= self.k { excess.min(spare) } else { 0 };
+        let shortened = excess - punctured;
+        let k = self.k.checked_sub(shortened).filter(|&k| k > 0)?;
+        let locality = if punctured == 0 { self.r.min(k) } else { k };
+        (locality <= r).then_some(Fit {
+            known: self,
+            shortened,
+            k,
+            d: self.d - punctured,
+            locality,
+        })
+    }
+}
+
+/// A way to bring a known code to another length, and what that guarantees.
+struct Fit<'a> {
+    known: &'a Known,
+    shortened: usize,
+    k: usize,
+    d: usize,
+    locality: usize,
+}
+
+impl Fit<'_> {
+    fn build(&self, n: usize) -> Built {
+        let mut code = self.known.code();
+        for _ in 0..self.shortened {
+            code = modify::shorten(&code)?;
+        }
+        while code.n() > n {
+            code = modify::puncture(&code)?;
+        }
+        // Shortening can leave a column that is always zero. A copy of another serves better.
+        let columns = bits::transpose(code.generators(), code.n());
+        if code.n() == n && !columns.contains(&0) {
+            return Ok(code);
+        }
+        let useful = columns.into_iter().filter(|&column| column != 0);
+        Ok(Linear::from_generator_columns(
+            &useful.cycle().take(n).collect::<Vec<_>>(),
+        ))
+    }
+}
+
+/// The most space for `n` columns, a distance of at least `d` and a locality of at most `r`.
+pub fn build(n: usize, d: usize, r: usize) -> Built {
+    require((2..=COLUMNS_MAX).contains(&n), "n must be from 2 to 64")?;
+    require((2..=n).contains(&d), "d must be from 2 to n")?;
+    require(r >= 1, "r must be at least 1")?;
+    let fits = KNOWN.iter().filter_map(|known| known.fit(n, d, r));
+    let best = fits.max_by_key(|fit| (fit.k, fit.d, Reverse(fit.locality), fit.known.n == n));
+    let groups = n.div_ceil(r + 1).min(n / 2);
+    // With an odd n and r = 1, one group has three columns and needs two checks.
+    let odd_one = r == 1 && n % 2 == 1;
+    if d == 2
+        && best
+            .as_ref()
+            .is_none_or(|fit| fit.k < n - groups - usize::from(odd_one))
+    {
+        let group = |index| bits::all((index + 1) * n / groups) ^ bits::all(index * n / groups);
+        let extra = odd_one.then(|| 0b11 << (n - 2));
+        return Ok(Linear::from_checks(n, (0..groups).map(group).chain(extra)));
+    }
+    best.filter(|fit| fit.k > 1)
+        .map_or_else(|| Ok(repetition(n)), |fit| fit.build(n))
+}
+
+/// As `build`, under a familiar name when a familiar code is as good.
+pub fn code(n: usize, d: usize, r: Option<usize>) -> Result<Code, CodeError> {
+    let best = Code::parse(&format!("best:n={n},d={d},r={}", r.unwrap_or(LENGTH_MAX)))?;
+    let familiar = match best.distance() {
+        _ if best.k() == 1 => format!("mirror:n={n}"),
+        _ if best.k() == n - 1 => format!("parity:n={n}"),
+        3 if (n + 1).is_power_of_two() => format!("hamming:m={}", (n + 1).ilog2()),
+        4 if n.is_multiple_of(best.locality() + 1) => format!("bg:n={n},r={}", best.locality()),
+        more if more > d && r.is_none() => format!("best:n={n},d={more}"),
+        _ => return Ok(best),
+    };
+    let familiar = Code::parse(&familiar)?;
+    let merits = |code: &Code| (code.k(), code.distance(), code.locality());
+    Ok(if merits(&familiar) == merits(&best) {
+        familiar
+    } else {
+        best
+    })
+}
+
+/// How many losses a volume of `disks` must survive: as asked, or else the default.
+pub fn losses_to_survive(disks: usize, tolerate: Option<usize>) -> Result<usize, CodeError> {
+    let losses = tolerate.unwrap_or(if disks <= 5 { 1 } else { 2 });
+    let (problem, remedy) = if disks < 2 {
+        (
+            "fewer than two disks cannot survive a loss".to_owned(),
+            "use at least 2".to_owned(),
+        )
+    } else if disks > COLUMNS_MAX {
+        let problem = format!("a code spans at most {COLUMNS_MAX} disks, not {disks}");
+        (
+            problem,
+            "use fewer disks, or name a narrower code such as best:n=24,d=4".to_owned(),
+        )
+    } else if losses == 0 {
+        (
+            "tolerating no losses protects nothing".to_owned(),
+            "try --tolerate 1".to_owned(),
+        )
+    } else if losses >= disks {
+        let problem = format!("{disks} disks cannot survive {losses} losses, as one must remain");
+        (problem, format!("try --tolerate {} or less", disks - 1))
+    } else {
+        return Ok(losses);
+    };
+    Err(CodeError::refused(problem, remedy))
+}
+
+#[cfg(test)]
+mod tests;

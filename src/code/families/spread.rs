@@ -1,0 +1,102 @@
+//! Partial spreads: t-dimensional subspaces of GF(2)^m that meet only in zero.
+//!
+//! Split off t coordinates and read the other m - t as a field. The graphs of multiplication by
+//! each field element meet neither one another nor the field, which is then split in turn. This
+//! is a full spread when t divides m. Otherwise it has Beutelspacher's size, and no larger spread
+//! would fit in 128 columns.
+
+use super::two_to;
+use crate::code::bits::{self, LENGTH_MAX, Span, Word};
+use crate::code::poly;
+
+/// How many members the spread has, or at least a number far above every limit.
+pub fn size(m: usize, t: usize) -> usize {
+    match m {
+        _ if m < t => 0,
+        _ if m < 2 * t => 1,
+        _ if m - t >= 30 => two_to(m - t),
+        _ => two_to(m - t) + size(m - t, t),
+    }
+}
+
+/// Bases of the members, or in a large spread, of enough members to choose among.
+fn members(mut m: usize, t: usize) -> Vec<Vec<Word>> {
+    let mut members = Vec::new();
+    while m >= 2 * t {
+        m -= t;
+        let modulus = poly::irreducible(m);
+        // The first level alone offers plenty; later ones only need to reach new dimensions.
+        let count = if members.len() < LENGTH_MAX {
+            two_to(m).min(LENGTH_MAX)
+        } else {
+            1
+        };
+        for factor in 0..count as Word {
+            let products = poly::shifts(factor, modulus).take(t).enumerate();
+            members.push(
+                products
+                    .map(|(i, product)| bits::bit(m + i) | product)
+                    .collect(),
+            );
+        }
+    }
+    members.push((m - t..m).map(bits::bit).collect());
+    members
+}
+
+/// Copies `pattern`, a list of t-bit vectors, into each of `count` members, and joins the copies.
+///
+/// Members that reach new dimensions come first, so that the checks are independent if they can.
+pub fn blocks(m: usize, t: usize, count: usize, pattern: &[Word]) -> Vec<Word> {
+    let copy = |basis: Vec<Word>| -> Vec<Word> {
+        pattern
+            .iter()
+            .map(|&vector| bits::ones(vector).fold(0, |sum, i| sum ^ basis[i]))
+            .collect()
+    };
+    let mut unused: Vec<Vec<Word>> = members(m, t).into_iter().map(copy).collect();
+    let mut span = Span::default();
+    let mut columns = Vec::new();
+    for _ in 0..count {
+        // A group's own parity check absorbs any constant, so only differences add rank.
+        let gain =
+            |block: &[Word]| Span::of(block.iter().map(|c| span.reduce(c ^ block[0]))).rank();
+        let best = (0..unused.len())
+            .rev()
+            .max_by_key(|&index| gain(&unused[index]));
+        let block = unused.remove(best.expect("the caller checked the spread's size"));
+        for column in &block {
+            span.insert(column ^ block[0]);
+        }
+        columns.extend(block);
+    }
+    columns
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn members_meet_only_in_zero_whether_or_not_t_divides_m() {
+        for (m, t, count) in [
+            (4, 2, 5),
+            (5, 2, 9),
+            (6, 3, 9),
+            (7, 3, 17),
+            (9, 4, 33),
+            (7, 2, 41),
+        ] {
+            assert_eq!((size(m, t), members(m, t).len()), (count, count));
+        }
+        for (m, t) in (2..=6).flat_map(|t| (t..=20).map(move |m| (m, t))) {
+            let members = members(m, t);
+            for (index, first) in members.iter().enumerate() {
+                assert!(first.iter().all(|vector| vector >> m == 0));
+                for second in &members[..index] {
+                    assert_eq!(Span::of(first.iter().chain(second).copied()).rank(), 2 * t);
+                }
+            }
+        }
+    }
+}

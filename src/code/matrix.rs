@@ -1,0 +1,87 @@
+//! A user's own parity checks: one row of zeros and ones to a line.
+//!
+//! Separators and brackets carry no meaning, so rows pasted from a spreadsheet or an algebra
+//! system read alike. `#` starts a comment. Rows that follow from others are allowed.
+
+use std::path::Path;
+
+use super::CodeError;
+use super::bits::{self, LENGTH_MAX};
+use super::linear::Linear;
+use crate::text;
+
+const FILE_BYTES_MAX: usize = 1 << 20;
+const FORMAT: &str = "write one parity check to a line, such as `1 1 0 1`, `1,1,0,1` or `1101`";
+
+pub fn read(path: &Path) -> Result<Linear, CodeError> {
+    let text = text::read(path, FILE_BYTES_MAX).map_err(|error| {
+        CodeError::refused(error.to_string(), format!("in a text file, {FORMAT}"))
+    })?;
+    parse(&text).map_err(|problem| {
+        CodeError::refused(format!("{}: {problem}", text::escape_path(path)), FORMAT)
+    })
+}
+
+pub(super) fn parse(text: &str) -> Result<Linear, String> {
+    let mut rows = Vec::new();
+    let mut first = None;
+    for (line, content) in (1..).zip(text.lines()) {
+        let (mut row, mut width) = (0, 0);
+        // Spreadsheets announce their separator like this.
+        if line == 1 && content.starts_with("sep=") {
+            continue;
+        }
+        let content = without_decimals(content);
+        let mut row_ended = false;
+        // Semicolons part cells in a spreadsheet, but whole rows in `1 1 0; 0 1 1`.
+        let mut cell_width = 0;
+        for c in content.chars().take_while(|&c| c != '#') {
+            cell_width += usize::from(matches!(c, '0' | '1'));
+            match c {
+                '0' | '1' if row_ended => return Err(format!("line {line} holds several rows")),
+                '0' | '1' if width == LENGTH_MAX => {
+                    return Err(format!(
+                        "line {line} is longer than the limit of 128 columns"
+                    ));
+                }
+                '0' => width += 1,
+                '1' => (row, width) = (row | bits::bit(width), width + 1),
+                ']' | ')' => row_ended = width > 0,
+                ';' => row_ended |= std::mem::take(&mut cell_width) > 1,
+                ',' | '|' | '"' | '\'' | '[' | '(' => {}
+                _ if c.is_whitespace() => {}
+                _ => {
+                    return Err(format!(
+                        "line {line} has {c:?}, where only 0 and 1 are allowed"
+                    ));
+                }
+            }
+        }
+        if width > 0 {
+            let (first_line, n) = *first.get_or_insert((line, width));
+            if width != n {
+                return Err(format!(
+                    "line {line} has {width} columns but line {first_line} has {n}"
+                ));
+            }
+            rows.push(row);
+        }
+    }
+    let (_, n) = first.ok_or("there are no rows")?;
+    Ok(Linear::from_checks(n, rows))
+}
+
+/// Turns `1.0` and `0.000e+00`, as numerical programs write them, into single digits.
+fn without_decimals(line: &str) -> String {
+    let ends_number = |c: char| !c.is_ascii_digit() && !".eE+".contains(c);
+    let plain = |piece: &str| {
+        let number = piece.trim_end_matches(ends_number);
+        match number.parse::<f64>() {
+            Ok(value) if number.contains('.') && (value == 0.0 || value == 1.0) => {
+                format!("{value}{}", &piece[number.len()..])
+            }
+            _ => piece.to_owned(),
+        }
+    };
+    line.split_inclusive(ends_number).map(plain).collect()
+}
