@@ -22,3 +22,12 @@ mod fs;
 mod volume;
 
 mod fuse;
+
+mod daemon;
+
+mod cli;
+
+/// Runs the `blrcfs` command with this process's arguments.
+pub fn run() -> std::process::ExitCode {
+    cli::run()
+}

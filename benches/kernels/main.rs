@@ -41,12 +41,17 @@ struct Side<'a> {
 }
 
 fn main() {
-    let isal = Isal::load().inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}")).ok();
+    let isal = Isal::load()
+        .inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}"))
+        .ok();
     let mut memory = vec![0; ROUND_BYTES + PAGE_BYTES];
     fastrand::Rng::with_seed(0).fill(&mut memory);
     let start = memory.as_ptr().align_offset(PAGE_BYTES);
     let memory = &mut memory[start..][..ROUND_BYTES];
-    println!("Kernel: {}. GB/s of data read; median (range).", xor::kernel_name());
+    println!(
+        "Kernel: {}. GB/s of data read; median (range).",
+        xor::kernel_name()
+    );
 
     for sources in [3, 7] {
         println!("\nXOR of {sources} columns, against xor_gen");
@@ -56,10 +61,19 @@ fn main() {
             xor::combine(target, &others[..sources]);
         };
         let xor_gen = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().xor(columns);
-        let mut sides = vec![Side { data_columns: sources, run: &combine }];
+        let mut sides = vec![Side {
+            data_columns: sources,
+            run: &combine,
+        }];
         if isal.is_some() {
-            assert_eq!(result(memory, sources + 1, &combine), result(memory, sources + 1, &xor_gen));
-            sides.push(Side { data_columns: sources, run: &xor_gen });
+            assert_eq!(
+                result(memory, sources + 1, &combine),
+                result(memory, sources + 1, &xor_gen)
+            );
+            sides.push(Side {
+                data_columns: sources,
+                run: &xor_gen,
+            });
         }
         compare(memory, sources + 1, &sides);
     }
@@ -69,9 +83,15 @@ fn main() {
     let plan = code.encoder(code.data_columns(0, 0)).unwrap();
     let encode = |columns: &mut [&mut [u8]]| xor::run(&plan, columns);
     let reed_solomon = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().encode(columns);
-    let mut sides = vec![Side { data_columns: code.k(), run: &encode }];
+    let mut sides = vec![Side {
+        data_columns: code.k(),
+        run: &encode,
+    }];
     if isal.is_some() {
-        sides.push(Side { data_columns: isal::DATA_COLUMNS, run: &reed_solomon });
+        sides.push(Side {
+            data_columns: isal::DATA_COLUMNS,
+            run: &reed_solomon,
+        });
     }
     compare(memory, code.n(), &sides);
 }
@@ -94,13 +114,18 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
             for (side, speeds) in sides.iter().zip(&mut speeds) {
                 let start = Instant::now();
                 for _ in 0..passes {
-                    columns.chunks_mut(width).for_each(|stripe| (side.run)(black_box(stripe)));
+                    columns
+                        .chunks_mut(width)
+                        .for_each(|stripe| (side.run)(black_box(stripe)));
                 }
                 let data_bytes = ROUND_BYTES / width * side.data_columns;
                 speeds.push(data_bytes as f64 / start.elapsed().as_nanos() as f64);
             }
         }
-        print!("  {name:12} {:>9} columns", units::format_bytes(column_bytes as u64));
+        print!(
+            "  {name:12} {:>9} columns",
+            units::format_bytes(column_bytes as u64)
+        );
         for (speeds, who) in speeds.iter_mut().zip(["blrcfs", "ISA-L"]) {
             speeds.sort_by(f64::total_cmp);
             let [low, median, high] = [0, ROUNDS / 2, ROUNDS - 1].map(|round| speeds[round]);

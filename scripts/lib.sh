@@ -1,0 +1,79 @@
+# What the scripts share. Sourced, not run.
+# shellcheck shell=bash
+
+repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+die() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+step() {
+    printf '\n== %s\n' "$*"
+}
+
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# need COMMAND:PACKAGE... installs the Debian packages whose commands are missing.
+need() {
+    local pair missing=()
+    for pair; do
+        PATH=$PATH:/usr/sbin:/sbin command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]})) || return 0
+    command -v apt-get >/dev/null || die "install these first: ${missing[*]}"
+    step "Installing ${missing[*]}"
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+}
+
+need_cargo() {
+    command -v cargo >/dev/null || PATH=$PATH:$HOME/.cargo/bin
+    command -v cargo >/dev/null || die "install Rust 1.95 or later first; see https://rustup.rs"
+    need cc:build-essential
+}
+
+# Sets BLRCFS to a fresh release build, unless it already names a binary.
+find_binary() {
+    if [[ -z ${BLRCFS:-} ]]; then
+        need_cargo
+        step "Building blrcfs"
+        (cd "$repo" && cargo build --release --locked)
+        BLRCFS=$(cd "$repo" && realpath "${CARGO_TARGET_DIR:-target}/release/blrcfs")
+    fi
+    BLRCFS=$(realpath -e "$BLRCFS")
+}
+
+# show STATUS ARGUMENT... prints and runs a blrcfs command, which must exit with STATUS.
+show() {
+    local wanted=$1 status=0
+    shift
+    echo "\$ blrcfs $*"
+    "$BLRCFS" "$@" || status=$?
+    ((status == wanted)) || die "that exited with $status rather than $wanted"
+}
+
+# Copies real files into the directory given: the binary, this project, and the system's manuals.
+copy_samples() {
+    mkdir "$1"
+    cp "$BLRCFS" "$1"
+    cp -R "$repo/src" "$repo/docs" "$1"
+    if [[ -d /usr/share/man/man8 ]]; then cp -R /usr/share/man/man8 "$1"; fi
+}
+
+# Lists a checksum for every file under a directory.
+checksums() {
+    (cd "$1" && find . -type f -print0 | LC_ALL=C sort -z | xargs -0 sha256sum)
+}
+
+# Overwrites a few spots in a disk's largest file, as a failing disk would.
+rot() {
+    local size file spot
+    read -r size file < <(find "$1" -type f -printf '%s %p\n' | sort -n | tail -n 1)
+    for spot in 1 2 3 4 5 6 7; do
+        printf 'bit rot' | dd of="$file" bs=1 seek=$((size * spot / 8)) conv=notrunc,fsync status=none
+    done
+    echo "Overwrote 7 spots in $file"
+}

@@ -1,0 +1,179 @@
+#!/usr/bin/env bash
+# Installs the package in a fresh Debian container without a network, boots it with systemd, and
+# tries the unit, fstab and an ordinary user's mount. Its disks are bind mounts, since a container
+# has no device units. Needs root. Set BLRCFS to use a binary that is already built.
+set -euo pipefail
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+((EUID == 0)) || die "run this as root"
+need systemd-nspawn:systemd-container mmdebstrap:mmdebstrap pgrep:procps
+find_binary
+export BLRCFS
+
+home=$(mktemp -d "${TMPDIR:-/var/tmp}/blrcfs-systemd.XXXXXX")
+root=$home/root
+container="" init=""
+clean_up() {
+    if (($? != 0)); then
+        tail -n 20 "$home/console" || true
+        inside journalctl --no-pager -n 40 -u 'blrcfs@*' || true
+    fi
+    if [[ -n $init ]]; then kill -KILL "$init" || true; fi
+    if [[ -n $container ]]; then wait "$container" || true; fi
+    rm -rf --one-file-system "$home"
+}
+trap clean_up EXIT
+
+inside() {
+    timeout 120 nsenter --target "$init" --all env -i PATH=/usr/sbin:/usr/bin "$@"
+}
+
+eventually() {
+    for _ in {1..300}; do
+        if "$@" &>/dev/null; then return; fi
+        sleep 0.2
+    done
+    die "still not true after a minute: $*"
+}
+
+has_init() {
+    init=$(pgrep --parent "$container" --exact systemd)
+}
+
+boot() {
+    systemd-nspawn --quiet --boot --directory "$root" --private-network --register=no --keep-unit \
+        --link-journal=no --resolv-conf=off --console=read-only </dev/null &>"$home/console" &
+    container=$!
+    eventually has_init
+    eventually inside systemctl is-active multi-user.target
+}
+
+power_off() {
+    # To systemd, this signal means "power off".
+    kill -s RTMIN+4 "$init"
+    eventually test ! -e "/proc/$init"
+    wait "$container"
+    container="" init=""
+}
+
+has() {
+    [[ $(inside systemctl show --value --property "$1" blrcfs@pool) == *"$2"* ]]
+}
+
+intact() {
+    inside cmp /usr/bin/blrcfs /srv/pool/kept
+}
+
+step "Making the container"
+package=$("$repo/scripts/package.sh" "$home")
+# shellcheck source=/dev/null
+suite=$(. /etc/os-release && echo "$VERSION_CODENAME")
+# shellcheck disable=SC2016 # apt fills these in.
+mirror=$(apt-get indextargets --format '$(REPO_URI)' "Codename: $suite" | sort -u | sed -n 1p)
+mmdebstrap --quiet --variant=essential --include=systemd,systemd-sysv,fuse3 "$suite" "$root" "$mirror"
+cp "$package" "$root/root/blrcfs.deb"
+mkdir -p "$root"/{var/disks,mnt}/disk{0..7} "$root/var/log/journal"
+for disk in disk{0..7}; do
+    echo "/var/disks/$disk /mnt/$disk none bind,nofail 0 0"
+done >"$root/etc/fstab"
+echo "c /dev/fuse 0666 root root - 10:229" >"$root/etc/tmpfiles.d/fuse.conf"
+cat >"$root/usr/local/bin/note-event" <<'END'
+#!/bin/sh
+echo "$BLRCFS_EVENT" >>/var/log/events
+END
+chmod +x "$root/usr/local/bin/note-event"
+boot
+
+step "From the package to a running unit"
+inside dpkg --install /root/blrcfs.deb
+inside blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk{0..7}
+printf '%s\n' 'disks = ["/mnt/disk*"]' 'mountpoint = "/srv/pool"' 'hook = "/usr/local/bin/note-event"' \
+    >"$root/etc/blrcfs/pool.toml"
+inside systemctl enable --now blrcfs@pool
+inside mountpoint /srv/pool
+inside cp /usr/bin/blrcfs /srv/pool/kept
+has StatusText healthy
+has After mnt-disk7.mount
+inside systemctl status --no-pager blrcfs@pool
+
+step "Stopping during a write"
+inside systemd-run --quiet sh -c 'exec >/srv/pool/open; cat /usr/bin/blrcfs; touch /run/written
+    while head -c 1M /dev/zero; do sleep 0.02; done'
+eventually inside test -e /run/written
+inside systemctl stop blrcfs@pool
+has Result success
+inside systemctl start blrcfs@pool
+inside cmp -n "$(stat -c %s "$root/usr/bin/blrcfs")" /usr/bin/blrcfs /srv/pool/open
+
+step "A killed daemon is restarted"
+inside systemctl kill --signal KILL blrcfs@pool
+eventually has NRestarts 1
+eventually has SubState running
+intact
+
+step "A frozen daemon is caught by the watchdog"
+mkdir -p "$root/etc/systemd/system/blrcfs@pool.service.d"
+printf '[Service]\nWatchdogSec=5s\n' >"$root/etc/systemd/system/blrcfs@pool.service.d/quick.conf"
+inside systemctl daemon-reload
+inside systemctl restart blrcfs@pool
+sleep 8
+has NRestarts 0
+inside systemctl kill --signal STOP blrcfs@pool
+eventually has NRestarts 1
+eventually has SubState running
+intact
+
+step "Shutting down stops the volume before its disks"
+inside cp /usr/bin/blrcfs /srv/pool/last
+power_off
+
+step "Booting with one disk slow and one that never comes"
+for delay in 'slow:sleep 3' 'dead:sleep infinity'; do
+    printf '%s\n' '[Unit]' DefaultDependencies=no '[Service]' Type=oneshot TimeoutStartSec=6s \
+        "ExecStart=${delay#*:}" >"$root/etc/systemd/system/${delay%:*}.service"
+done
+sed -i -e '/disk1/s/nofail/&,x-systemd.requires=slow.service/' \
+    -e '/disk5/s/nofail/&,x-systemd.requires=dead.service/' "$root/etc/fstab"
+boot
+journal=$(inside journalctl --output cat --no-pager)
+last_stop=${journal##*Stopping blrcfs@pool}
+[[ ${last_stop%%Unmounting mnt-disk*} == *"unmounted /srv/pool"* ]] || die "a disk was unmounted first"
+has StatusText "degraded: survives the loss of any 2 more disks"
+intact
+inside cmp /usr/bin/blrcfs /srv/pool/last
+eventually grep protection-dropped "$root/var/log/events"
+inside journalctl --no-pager --priority warning..warning --unit blrcfs@pool | grep 'disk 5 .* is missing'
+[[ -z $(inside ls -A /mnt/disk5) ]] || die "something was written into the empty mount point"
+
+step "The late disk is taken in"
+inside mount --bind /var/disks/disk5 /mnt/disk5
+eventually has StatusText healthy
+inside systemctl disable --now blrcfs@pool
+
+step "An fstab line"
+echo '/mnt/disk* /srv/pool fuse.blrcfs nofail,cache=64M 0 0' >>"$root/etc/fstab"
+inside mount -a
+inside mount -a
+intact
+inside umount /srv/pool
+inside systemctl daemon-reload
+inside systemctl start srv-pool.mount
+intact
+inside cp /usr/bin/blrcfs /srv/pool/from-fstab
+inside systemctl stop srv-pool.mount
+inside mount /srv/pool
+inside cmp /usr/bin/blrcfs /srv/pool/from-fstab
+inside blrcfs unmount /srv/pool
+
+step "An ordinary user's volume"
+inside useradd --create-home user
+inside setpriv --reuid user --regid user --clear-groups sh -ec 'cd /home/user; mkdir a b c pool
+    blrcfs init a b c; blrcfs mount a b c pool; echo mine >pool/file; blrcfs scrub pool
+    blrcfs unmount pool; blrcfs mount a b c pool; grep mine pool/file; blrcfs status a b c'
+inside blrcfs status /home/user/pool
+inside blrcfs unmount /home/user/pool
+
+inside dpkg --purge blrcfs
+power_off
+step "All passed"

@@ -1,0 +1,20 @@
+#!/usr/bin/env bash
+# Runs every test, after installing what they need. They mount volumes and make loop devices, so
+# they run as root, through sudo if need be. Arguments go to `cargo test`.
+set -euo pipefail
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+cd "$repo"
+
+need_cargo
+need fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs \
+    fsfreeze:util-linux curl:curl
+[[ -c /dev/fuse ]] || die "there is no /dev/fuse; run \`modprobe fuse\`"
+
+runner=()
+((EUID == 0)) || runner=(--config "target.'cfg(unix)'.runner = 'sudo'")
+cargo test --locked --no-fail-fast "${runner[@]}" "$@"
+
+if (($# == 0)) && [[ -e scripts/conformance.sh ]]; then
+    BLRCFS=$(realpath "${CARGO_TARGET_DIR:-target}/debug/blrcfs") scripts/conformance.sh --quick
+fi

@@ -1,0 +1,88 @@
+//! The mount helper for fstab lines of type `fuse.blrcfs`.
+//!
+//! mount(8) runs `mount.fuse.blrcfs SOURCE MOUNTPOINT -o OPTS`. Where that link is not installed,
+//! `mount.fuse` runs `blrcfs` with the same words.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::{Exit, mount};
+use crate::daemon::settings::Settings;
+use crate::daemon::{config, paths};
+
+/// Mount a blrcfs volume for mount(8)
+#[derive(Debug, clap::Parser)]
+#[command(name = "mount.fuse.blrcfs")]
+struct Args {
+    /// Full paths or globs joined by colons, or a config file ending in .toml
+    source: PathBuf,
+    mountpoint: PathBuf,
+    /// Mount options
+    #[arg(short = 'o', value_name = "OPTS")]
+    options: Vec<String>,
+    /// Do not mount
+    #[arg(short = 'f')]
+    fake: bool,
+    #[arg(short = 'n', short_aliases = ['s', 'v'], hide = true, action = clap::ArgAction::Count)]
+    ignored_flags: u8,
+    #[arg(short = 't', hide = true)]
+    ignored_type: Option<OsString>,
+}
+
+pub fn is_called_by_mount(words: &[OsString]) -> bool {
+    let program = words.first().and_then(|word| Path::new(word).file_name());
+    program.is_some_and(|name| name.as_bytes().starts_with(b"mount."))
+        || matches!(words, [_, source, _, flag, _] if source.as_bytes().starts_with(b"/") && flag == "-o")
+}
+
+pub fn run(words: Vec<OsString>) -> Result<Exit> {
+    let args: Args = match super::parse(words) {
+        Ok(Args { fake: true, .. }) => return Ok(Exit::Done),
+        Ok(args) => args,
+        Err(exit) => return Ok(exit),
+    };
+    // mount(8) passes `rw` unasked, which must not undo a config file's `ro`.
+    let options = args.options.iter().flat_map(|list| list.split(','));
+    let options = Vec::from_iter(options.filter(|option| *option != "rw").map(String::from));
+    mount::start(false, &options, || {
+        let mut settings = Settings::default();
+        if args.source.extension().is_some_and(|end| end == "toml") {
+            settings = config::load(&args.source)?;
+        } else {
+            settings.disks = paths::all_absolute(&split(args.source.as_os_str()))?;
+            // What `defaults` means in fstab.
+            let is_root = nix::unistd::geteuid().is_root();
+            (settings.kernel.suid, settings.kernel.dev) = (is_root, is_root);
+        }
+        settings.mountpoint = paths::absolute(&args.mountpoint)?;
+        // `mount -a` knows a line is mounted by finding its source in the mount table.
+        settings.kernel.source = args.source.to_string_lossy().into_owned();
+        Ok(settings)
+    })
+}
+
+/// Splits at each colon that comes before a slash, so that names may hold colons.
+fn split(source: &OsStr) -> Vec<PathBuf> {
+    let pieces = source
+        .as_bytes()
+        .chunk_by(|&one, &next| [one, next] != *b":/");
+    let path = |piece: &[u8]| OsStr::from_bytes(piece.strip_suffix(b":").unwrap_or(piece)).into();
+    pieces.map(path).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_colon_before_a_slash_separates_disks() {
+        let disks = split("/a:/by-path/pci-0:1f.2:/c*".as_ref());
+        assert_eq!(
+            disks,
+            ["/a", "/by-path/pci-0:1f.2", "/c*"].map(PathBuf::from)
+        );
+    }
+}

@@ -1,0 +1,129 @@
+//! `blrcfs init`: makes a volume, and perhaps its config file.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use nix::unistd::{getegid, geteuid};
+
+use super::layout::{count, print};
+use super::{CodeChoice, report, say};
+use crate::daemon::{config, paths};
+use crate::disk::real_host;
+use crate::status::Status;
+use crate::text::escape_path;
+use crate::units::format_bytes;
+use crate::volume::Volume;
+
+const EXAMPLES: &str =
+    "Without --code or --tolerate, up to five disks survive one loss, and more survive two.
+
+Examples:
+  blrcfs init /mnt/disk*
+  blrcfs init --tolerate 3 /mnt/disk*
+  blrcfs init --code bg:n=8,r=3 /mnt/disk*
+  blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk*";
+
+/// Make a volume on empty directories, one for each disk
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(flatten)]
+    choice: CodeChoice,
+    /// Also write this config file, which must not exist yet
+    #[arg(long, value_name = "FILE", requires = "mountpoint")]
+    config: Option<PathBuf>,
+    /// The mount point for the config file; made if it is absent
+    #[arg(long, value_name = "DIR", requires = "config")]
+    mountpoint: Option<PathBuf>,
+    /// From 2 to 64 empty directories
+    #[arg(value_name = "DIR", required = true)]
+    dirs: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let dirs = paths::all_absolute(&args.dirs)?;
+    let code = args.choice.for_disks(dirs.len())?;
+    let owner = (geteuid().as_raw(), getegid().as_raw());
+    let create = || Ok(Volume::create(&real_host(), &dirs, code, owner)?);
+    let (status, next) = match args.config.zip(args.mountpoint) {
+        Some((file, point)) => {
+            let file = paths::absolute(&file)?;
+            let status = with_config(&file, &dirs, &paths::absolute(&point)?, create)?;
+            (status, start_command(&file))
+        }
+        None => {
+            let dirs = report::words(&dirs);
+            (create()?, format!("blrcfs mount {dirs} MOUNTPOINT"))
+        }
+    };
+    for notice in &status.notices {
+        say(&format!("blrcfs: warning: {notice}"));
+    }
+    let mut lines = vec![
+        format!("Made volume {} on {} disks.", status.volume, dirs.len()),
+        String::new(),
+        format!("Usable    {}", format_bytes(status.space.total_bytes)),
+        format!(
+            "Survives  any {}",
+            count(status.tolerates, "lost disk", "lost disks")
+        ),
+        format!("Code      {}", report::code(&status)),
+    ];
+    lines.extend(report::unusable(&status));
+    lines.extend(report::disks(&status));
+    lines.extend([String::new(), format!("Next: {next}")]);
+    print(&lines)
+}
+
+/// Claims the file first and fills it last, so that a refusal leaves neither file nor volume.
+fn with_config(
+    file: &Path,
+    dirs: &[PathBuf],
+    point: &Path,
+    create: impl FnOnce() -> Result<Status>,
+) -> Result<Status> {
+    let name = escape_path(file);
+    let real_point = paths::real(point)?;
+    paths::keep_apart(dirs, &real_point)?;
+    ensure!(
+        !paths::real(file)?.starts_with(&real_point),
+        "the volume would hide {name}; keep the file outside the mount point"
+    );
+    let text = config::render(dirs, point)?;
+    if let Some(parent) = file.parent() {
+        // If this fails, so does the next step, with the better message.
+        let _ = std::fs::create_dir_all(parent);
+    }
+    let mut out = File::create_new(file).with_context(|| {
+        format!("cannot make {name}; choose a new file in a directory that you may write")
+    })?;
+    let status = create().inspect_err(|_| drop(std::fs::remove_file(file)))?;
+    out.write_all(text.as_bytes())
+        .and_then(|()| out.sync_all())
+        .with_context(|| format!("the volume was made, but write {name} yourself"))?;
+    std::fs::create_dir_all(point).with_context(|| {
+        format!(
+            "the volume was made, but make {} yourself",
+            escape_path(point)
+        )
+    })?;
+    Ok(status)
+}
+
+fn start_command(file: &Path) -> String {
+    match file
+        .to_str()
+        .and_then(|file| file.strip_prefix("/etc/blrcfs/")?.strip_suffix(".toml"))
+    {
+        Some(name) => format!(
+            "systemctl enable --now {}",
+            report::quote(&format!("blrcfs@{name}"))
+        ),
+        None => format!(
+            "blrcfs mount --config {}",
+            report::quote(&escape_path(file))
+        ),
+    }
+}

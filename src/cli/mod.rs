@@ -1,0 +1,185 @@
+//! The command line. Scripts depend on its exit codes and its JSON.
+
+mod codes;
+mod follow;
+mod fstab;
+mod generate;
+mod init;
+mod layout;
+mod metrics;
+mod mount;
+mod plan;
+mod report;
+mod reshape;
+mod scrub;
+mod status;
+mod target;
+mod unmount;
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+use crate::code::Code;
+use crate::daemon::control::Request;
+use crate::daemon::{generator, logging};
+use crate::status::State;
+
+const OVERVIEW: &str = "Examples:
+  blrcfs plan --disks 8
+  blrcfs init /mnt/disk*
+  blrcfs mount /mnt/disk* /srv/pool
+  blrcfs status /srv/pool
+
+Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded or rebuilding, 4 data is lost.";
+
+#[derive(Debug, Parser)]
+#[command(name = "blrcfs", version, about, after_help = OVERVIEW, max_term_width = 100)]
+enum Command {
+    Plan(plan::Args),
+    Init(init::Args),
+    Mount(mount::Args),
+    #[command(alias = "umount")]
+    Unmount(unmount::Args),
+    Status(status::Args),
+    Scrub(scrub::Args),
+    Replace(reshape::Replace),
+    Add(reshape::Add),
+    Remove(reshape::Remove),
+    Recode(reshape::Recode),
+    /// Pause the running job
+    #[command(after_help = "Example:\n  blrcfs pause /srv/pool")]
+    Pause(reshape::Steer),
+    /// Let a paused job go on
+    #[command(after_help = "Example:\n  blrcfs resume /srv/pool")]
+    Resume(reshape::Steer),
+    /// Give up the running job, losing nothing
+    #[command(after_help = "Example:\n  blrcfs cancel /srv/pool")]
+    Cancel(reshape::Steer),
+    TestHook(mount::TestHook),
+    Codes(codes::Args),
+    Completions(generate::Completions),
+    Manpages(generate::Manpages),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Exit {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Degraded = 3,
+    DataLost = 4,
+}
+
+impl From<State> for Exit {
+    fn from(state: State) -> Exit {
+        match state {
+            State::Healthy => Exit::Done,
+            State::Degraded | State::Rebuilding => Exit::Degraded,
+            State::Failed => Exit::DataLost,
+        }
+    }
+}
+
+/// Wrong usage that the argument parser cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+#[derive(Debug, clap::Args)]
+#[group(multiple = false)]
+struct CodeChoice {
+    /// The code to use; see `blrcfs codes list`
+    #[arg(long, value_name = "SPEC")]
+    code: Option<String>,
+    /// Use the roomiest code over all the disks that survives this many lost ones
+    #[arg(long, value_name = "F")]
+    tolerate: Option<usize>,
+}
+
+impl CodeChoice {
+    fn for_disks(&self, disks: usize) -> Result<Code> {
+        Ok(match &self.code {
+            Some(spec) => Code::parse(spec)?,
+            None => Code::default_for(disks, self.tolerate)?,
+        })
+    }
+}
+
+pub fn run() -> ExitCode {
+    let exit = dispatch(std::env::args_os().collect()).unwrap_or_else(|error| {
+        if logging::style() == logging::Style::Plain {
+            say(&format!("blrcfs: {error:#}"));
+        } else {
+            log::error!("{error:#}");
+        }
+        if error.is::<Usage>() {
+            Exit::Usage
+        } else {
+            Exit::Failed
+        }
+    });
+    log::logger().flush();
+    ExitCode::from(exit as u8)
+}
+
+/// A remark on standard error, which may be closed.
+fn say(text: &str) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
+
+fn dispatch(words: Vec<OsString>) -> Result<Exit> {
+    let done = |outcome: Result<()>| outcome.map(|()| Exit::Done);
+    let program = words.first().and_then(|word| Path::new(word).file_name());
+    if program.is_some_and(|name| name == "blrcfs-generator") {
+        let output = words
+            .get(1)
+            .context("systemd runs this with a directory to fill")?;
+        return done(generator::generate(output.as_ref()));
+    }
+    if fstab::is_called_by_mount(&words) {
+        return fstab::run(words);
+    }
+    let command = match parse(words) {
+        Ok(command) => command,
+        Err(exit) => return Ok(exit),
+    };
+    if !matches!(command, Command::Mount(_)) {
+        logging::start("error");
+    }
+    match command {
+        Command::Plan(args) => done(plan::run(args)),
+        Command::Init(args) => done(init::run(args)),
+        Command::Mount(args) => mount::run(args),
+        Command::Unmount(args) => done(unmount::run(args)),
+        Command::Status(args) => status::run(args),
+        Command::Scrub(args) => scrub::run(args),
+        Command::Replace(args) => done(args.run()),
+        Command::Add(args) => done(args.run()),
+        Command::Remove(args) => done(args.run()),
+        Command::Recode(args) => done(args.run()),
+        Command::Pause(args) => done(args.run(Request::Pause, "Paused")),
+        Command::Resume(args) => done(args.run(Request::Resume, "Resumed")),
+        Command::Cancel(args) => done(args.run(Request::Cancel, "Cancelled")),
+        Command::TestHook(args) => done(args.run()),
+        Command::Codes(args) => done(codes::run(args)),
+        Command::Completions(args) => done(args.run()),
+        Command::Manpages(args) => done(args.run()),
+    }
+}
+
+/// Prints the help or the complaint, if that is what the words come to.
+fn parse<T: Parser>(words: Vec<OsString>) -> Result<T, Exit> {
+    T::try_parse_from(words).map_err(|error| {
+        let _ = error.print();
+        if error.use_stderr() {
+            Exit::Usage
+        } else {
+            Exit::Done
+        }
+    })
+}

@@ -1,0 +1,130 @@
+//! `blrcfs mount`, and `blrcfs test-hook`, which reads the same settings.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+
+use super::layout::print;
+use super::{Exit, Usage};
+use crate::daemon::events::Event;
+use crate::daemon::settings::Settings;
+use crate::daemon::{self, config, hooks, logging, paths, process};
+
+const DETAILS: &str =
+    "Options for -o, which are also the config file's keys beside `disks` and `mountpoint`:
+  ro                   Write nothing to the disks
+  degraded             Write even with no more than half of the disks
+  salvage              With ro: serve what is left after too many losses
+  inspect              With ro: take no lock on the disks
+  io=direct|mmap       How parity reaches the disks [direct]
+  cache=SIZE           Memory for data and catalog [256M]
+  disk_timeout=TIME    Set a disk aside when it hangs this long [30s]
+  scrub_every=TIME     Or `never` [30d]
+  scrub_rate=RATE      Such as 100M/s [unlimited]
+  rebuild_rate=RATE    Also for add, remove and recode [unlimited]
+  spare_after=TIME     How long a disk is gone before a spare takes over [15m]
+  hook=PROGRAM         Run on each event
+  hook_timeout=TIME    Kill a hook after this long [1m]
+  low_space=PERCENT    Run the hook when less is free [10%]
+  log=FILE             Log here, instead of to syslog or standard error
+  allow_other          Let other users in [on for root]
+  suid, dev, noexec, sync, dirsync, fsname=NAME
+
+Examples:
+  blrcfs mount /mnt/disk* /srv/pool
+  blrcfs mount -o ro,salvage /mnt/disk* /srv/rescue
+  blrcfs mount --foreground --config /etc/blrcfs/pool.toml";
+
+/// Mount a volume from its disks, in any order
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = DETAILS,
+    override_usage = "blrcfs mount [OPTIONS] DIR... MOUNTPOINT\n       blrcfs mount [OPTIONS] --config FILE"
+)]
+pub struct Args {
+    /// Stay attached until the volume is unmounted
+    #[arg(short, long)]
+    foreground: bool,
+    /// Take the disks, mount point and options from a TOML file
+    #[arg(long, value_name = "FILE", conflicts_with = "paths")]
+    config: Option<PathBuf>,
+    /// Mount options, separated by commas; they override the file's
+    #[arg(short = 'o', long, value_name = "OPTS")]
+    options: Vec<String>,
+    /// The disks, then the mount point
+    #[arg(value_name = "DIR", required_unless_present = "config")]
+    paths: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<Exit> {
+    start(args.foreground, &args.options, || {
+        if let Some(file) = &args.config {
+            return config::load(file);
+        }
+        let mut disks = paths::all_absolute(&args.paths)?;
+        match disks.pop() {
+            Some(mountpoint) if !disks.is_empty() => Ok(Settings {
+                disks,
+                mountpoint,
+                ..Settings::default()
+            }),
+            _ => bail!(Usage(
+                "give the disks and then the mount point: blrcfs mount DIR... MOUNTPOINT".into()
+            )),
+        }
+    })
+}
+
+/// Only the process that becomes the daemon calls `load`, since a file may be a pipe.
+pub fn start(
+    foreground: bool,
+    options: &[String],
+    load: impl FnOnce() -> Result<Settings>,
+) -> Result<Exit> {
+    if !foreground && !process::was_launched() {
+        return Ok(match process::launch()? {
+            None => Exit::Done,
+            Some(code) if code == Exit::Usage as i32 => Exit::Usage,
+            Some(_) => Exit::Failed,
+        });
+    }
+    logging::start("info,fuser=error");
+    daemon::serve(with_options(load()?, options)?)?;
+    Ok(Exit::Done)
+}
+
+fn with_options(mut settings: Settings, options: &[String]) -> Result<Settings> {
+    let applied = settings
+        .set_list(&options.join(","))
+        .and_then(|()| settings.check());
+    applied.map_err(|error| Usage(format!("{error:#}")))?;
+    Ok(settings)
+}
+
+/// Send a test event to a hook, and wait for it
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  blrcfs test-hook --config /etc/blrcfs/pool.toml
+  blrcfs test-hook -o hook=/usr/local/bin/tell-me")]
+pub struct TestHook {
+    /// The config file that names the hook
+    #[arg(long, value_name = "FILE", required_unless_present = "options")]
+    config: Option<PathBuf>,
+    /// Options, as for mount
+    #[arg(short = 'o', long, value_name = "OPTS")]
+    options: Vec<String>,
+}
+
+impl TestHook {
+    pub fn run(self) -> Result<()> {
+        let settings = self.config.as_deref().map(config::load).transpose()?;
+        let settings = with_options(settings.unwrap_or_default(), &self.options)?;
+        ensure!(
+            !settings.hook.is_empty(),
+            "no hook is set; add a line such as hook = \"/usr/local/bin/tell-me\""
+        );
+        let message = "this is a test; alerts reach you".to_owned();
+        hooks::run(&settings, &Event::new("test", log::Level::Info, message))?;
+        print(&["The hook ran and succeeded.".into()])
+    }
+}

@@ -1,0 +1,317 @@
+//! A volume's status in words: the verdict first, and the command to run last.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::layout::{count, table};
+use crate::daemon::events::{describe_job, summary, word};
+use crate::status::{DiskState, DiskStatus, Job, Outcome, State, Status};
+use crate::text::escape_path;
+use crate::units::{format_bytes, format_duration};
+
+const DAMAGED_FILES_SHOWN: usize = 20;
+
+pub enum Subject {
+    /// Holds the mount point.
+    Mounted(String),
+    Unmounted,
+}
+
+pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
+    let (name, how) = match subject {
+        Subject::Mounted(point) if status.writable => (point.as_str(), ""),
+        Subject::Mounted(point) => (point.as_str(), " (not writable)"),
+        Subject::Unmounted => ("The volume", " (not mounted)"),
+    };
+    let space = &status.space;
+    let mut lines = vec![
+        format!("{name}{how} is {}.", summary(status)),
+        String::new(),
+        format!("Code      {}", code(status)),
+        format!(
+            "Space     {} used, {} free, of {}",
+            format_bytes(space.used_bytes),
+            format_bytes(space.free_bytes),
+            format_bytes(space.total_bytes)
+        ),
+    ];
+    lines.extend(unusable(status));
+    lines.push(match status.last_scrub {
+        Some(time) => {
+            let now = SystemTime::now()
+                .duration_since(UNIX_EPOCH)
+                .unwrap_or_default();
+            let age = Duration::from_secs(now.as_secs().saturating_sub(time));
+            format!("Scrubbed  {} ago", format_duration(age))
+        }
+        None => "Scrubbed  never".into(),
+    });
+    if let Some(job) = &status.job {
+        let share = job.done_bytes as f64 / job.total_bytes.max(1) as f64;
+        let filled = "#".repeat((share.min(1.0) * 20.0) as usize);
+        lines.push(format!(
+            "Job       {} [{filled:-<20}] {}",
+            word(job.kind),
+            progress(job)
+        ));
+    } else if let Some(job) = status
+        .ended_jobs
+        .last()
+        .filter(|job| job.outcome == Outcome::Failed)
+    {
+        lines.push(format!("Job       {}", describe_job(job)));
+    }
+    lines.extend(disks(status));
+    lines.extend(damage(status));
+    if !status.notices.is_empty() {
+        lines.push(String::new());
+        lines.extend(
+            status
+                .notices
+                .iter()
+                .map(|notice| format!("Note: {notice}")),
+        );
+    }
+    lines.extend([String::new(), next_step(status, subject)]);
+    lines
+}
+
+pub fn code(status: &Status) -> String {
+    let code = &status.code;
+    format!(
+        "{}: {} of {} disks' worth of data, a rebuild reads {}",
+        code.spec,
+        code.k,
+        code.n,
+        count(code.r, "disk", "disks")
+    )
+}
+
+pub fn unusable(status: &Status) -> Option<String> {
+    let size = format_bytes(status.space.unusable_bytes);
+    let unlock = status.space.unlock.as_ref()?;
+    Some(format!("Unusable  {size} on the larger disks; {unlock}"))
+}
+
+pub fn progress(job: &Job) -> String {
+    let outlook = match (&job.waiting_for, job.seconds_left) {
+        _ if job.paused => ", paused".to_owned(),
+        (Some(what), _) => format!(", waiting for {what}"),
+        (None, Some(left)) => format!(
+            ", about {} left",
+            format_duration(Duration::from_secs(left))
+        ),
+        (None, None) => String::new(),
+    };
+    format!(
+        "{} of {}{outlook}",
+        format_bytes(job.done_bytes),
+        format_bytes(job.total_bytes)
+    )
+}
+
+/// Each disk once, under the first local group that holds it. Groups may overlap, so a heading
+/// lists all of its members.
+pub fn disks(status: &Status) -> Vec<String> {
+    let rows = table(status.disks.iter().map(|disk| {
+        let fill = match disk.size_bytes {
+            0 => String::new(),
+            size => format!(
+                "{} of {}",
+                format_bytes(disk.used_bytes),
+                format_bytes(size)
+            ),
+        };
+        [
+            format!("{:>2}", disk.index),
+            disk.path.clone(),
+            word(disk.state),
+            fill,
+            remarks(disk),
+        ]
+    }));
+    let mut left: Vec<(&DiskStatus, String)> = status.disks.iter().zip(rows).collect();
+    let mut lines = vec![String::new()];
+    let mut section = |heading: String, belongs: &dyn Fn(&DiskStatus) -> bool, always: bool| {
+        let rows = Vec::from_iter(
+            left.extract_if(.., |(disk, _)| belongs(disk))
+                .map(|(_, row)| row),
+        );
+        if always || !rows.is_empty() {
+            lines.push(heading);
+            lines.extend(rows);
+        }
+    };
+    for group in &status.local_groups {
+        let members: Vec<String> = group.iter().map(usize::to_string).collect();
+        let heading = format!("Local group of disks {}", members.join(" "));
+        section(heading, &|disk| group.contains(&disk.index), true);
+    }
+    let others = if status.local_groups.is_empty() {
+        "Disks"
+    } else {
+        "Other disks"
+    };
+    section(others.into(), &|disk| !disk.spare, false);
+    section("Spares".into(), &|_| true, false);
+    lines
+}
+
+fn remarks(disk: &DiskStatus) -> String {
+    let errors = |number: u64, kind: &str| {
+        (number > 0).then(|| {
+            format!(
+                "{number} {kind} error{}",
+                if number == 1 { "" } else { "s" }
+            )
+        })
+    };
+    let remarks = [
+        disk.failing.then(|| "FAILING".to_owned()),
+        disk.leaving.then(|| "leaving".to_owned()),
+        disk.reason.clone(),
+        (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
+        errors(disk.checksum_errors, "checksum"),
+        errors(disk.io_errors, "I/O"),
+    ];
+    Vec::from_iter(remarks.into_iter().flatten()).join("; ")
+}
+
+pub fn damage(status: &Status) -> Vec<String> {
+    let files = &status.damaged_files;
+    if files.is_empty() {
+        return Vec::new();
+    }
+    let so_far = if status.damaged_files_complete {
+        ""
+    } else {
+        " (there may be more)"
+    };
+    let mut lines = vec![String::new(), format!("Damaged files{so_far}")];
+    for file in files.iter().take(DAMAGED_FILES_SHOWN) {
+        let lengths = file
+            .ranges
+            .iter()
+            .map(|[start, end]| end.saturating_sub(*start));
+        let lost = format_bytes(lengths.fold(0, u64::saturating_add));
+        lines.push(format!("  {}  ({lost} unreadable)", file.path));
+    }
+    if files.len() > DAMAGED_FILES_SHOWN {
+        let more = files.len() - DAMAGED_FILES_SHOWN;
+        lines.push(format!(
+            "  and {more} more, which `blrcfs status --json` lists"
+        ));
+    }
+    lines
+}
+
+fn next_step(status: &Status, subject: &Subject) -> String {
+    let find = |wanted: fn(&DiskStatus) -> bool| status.disks.iter().find(|disk| wanted(disk));
+    let away = find(|disk| {
+        !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed)
+    });
+    let Subject::Mounted(point) = subject else {
+        let paths: Vec<String> = status.disks.iter().map(|disk| quote(&disk.path)).collect();
+        let mount = |options| format!("blrcfs mount {options}{} MOUNTPOINT", paths.join(" "));
+        return match (status.state, away) {
+            (State::Failed, Some(_)) => format!(
+                "Next: reconnect the disks that are away. If they are gone for good: {}",
+                mount("-o ro,salvage ")
+            ),
+            _ => format!("Next: {}", mount("")),
+        };
+    };
+    let point = quote(point);
+    let replace = |disk: &DiskStatus| format!("blrcfs replace {point} {} NEW_DIR", disk.index);
+    let watch = format!("blrcfs status --watch {point}");
+    let is_low = status.space.free_bytes < status.space.total_bytes / 10;
+    let advice = match (
+        &status.job,
+        away,
+        find(|disk| disk.failing && !disk.leaving),
+    ) {
+        (_, Some(_), _) if status.state == State::Failed || !status.writable => {
+            format!("reconnect the disks that are away, then: {watch}")
+        }
+        (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
+        (_, Some(disk), _) => format!("reconnect disk {}, or: {}", disk.index, replace(disk)),
+        _ if status.state == State::Failed => {
+            format!("restore or delete the damaged files, then: blrcfs scrub {point}")
+        }
+        (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
+        (Some(_), ..) => watch,
+        _ if status.state != State::Healthy && !status.writable => {
+            format!("mount it writable, so that it can heal. First: blrcfs unmount {point}")
+        }
+        _ if status.state == State::Rebuilding => watch,
+        _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
+        _ if is_low => format!("delete files, or: blrcfs add {point} NEW_DIR"),
+        _ => format!("nothing is needed. To check every byte: blrcfs scrub {point}"),
+    };
+    format!("Next: {advice}")
+}
+
+/// A shell word for a path that has been escaped to plain text.
+pub fn quote(text: &str) -> String {
+    if text
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c))
+    {
+        text.to_owned()
+    } else if text.contains(['\\', '\'']) {
+        format!("$'{}'", text.replace('\'', "\\'"))
+    } else {
+        format!("'{text}'")
+    }
+}
+
+pub fn words(paths: &[PathBuf]) -> String {
+    Vec::from_iter(paths.iter().map(|path| quote(&escape_path(path)))).join(" ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::events::tests::healthy;
+
+    #[test]
+    fn the_report_ends_with_the_command_that_helps_most() {
+        let last = |status: &Status| {
+            render(status, &Subject::Mounted("/my pool".into()))
+                .pop()
+                .unwrap()
+        };
+        let mut status = healthy();
+        assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
+        status.disks[1].failing = true;
+        assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
+        (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);
+        assert!(last(&status).ends_with("blrcfs replace '/my pool' 5 NEW_DIR"));
+        status.state = State::Failed;
+        assert!(last(&status).contains("reconnect the disks"));
+    }
+
+    #[test]
+    fn each_disk_is_drawn_once_even_if_groups_overlap() {
+        let mut status = healthy();
+        status.local_groups = vec![vec![0, 1, 2], vec![2, 3, 4]];
+        status.disks[7].spare = true;
+        let lines = disks(&status);
+        let starts: Vec<&str> = lines
+            .iter()
+            .filter_map(|line| line.split_whitespace().next())
+            .collect();
+        assert_eq!(starts.join(" "), "Local 0 1 2 Local 3 4 Other 5 6 Spares 7");
+    }
+
+    #[test]
+    fn a_shell_reads_a_quoted_path_back() {
+        use std::os::unix::ffi::OsStrExt;
+        for name in [&b"/plain"[..], b"/a b$x*", b"/it's\\\n\xff"] {
+            let word = words(&[std::ffi::OsStr::from_bytes(name).into()]);
+            let mut shell = std::process::Command::new("bash");
+            let output = shell.args(["-c", &format!("printf %s {word}")]).output();
+            assert_eq!(output.unwrap().stdout, name, "{word}");
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! `blrcfs scrub`: in the daemon if there is one, and otherwise in this process.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::follow::{follow, goes_on, interrupted, sentence};
+use super::layout::{print, print_json};
+use super::target::Target;
+use super::{Exit, Usage, report, say};
+use crate::daemon::control::{Daemon, Reply, Request, Server};
+use crate::daemon::events::summary;
+use crate::daemon::process;
+use crate::disk::real_host;
+use crate::options::Options;
+use crate::status::{EndedJob, Status};
+use crate::volume::Volume;
+
+/// Check every byte on every disk, and repair what is wrong
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Exits 0 if all is well or was repaired, 3 if the volume is still degraded, and 4 if data is lost.
+
+Examples:
+  blrcfs scrub /srv/pool
+  blrcfs scrub --background /srv/pool
+  blrcfs scrub --json /mnt/disk*"
+)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long, conflicts_with = "background")]
+    json: bool,
+    /// Start the scrub of a mounted volume, and return
+    #[arg(long)]
+    background: bool,
+    /// The mount point, or the disks
+    #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<Exit> {
+    let (job, status) = match Target::find(&args.paths)? {
+        Target::Served(daemon) => {
+            let point = daemon.report()?.mountpoint;
+            let point = point.context("another `blrcfs scrub` has these disks; wait for it")?;
+            let id = start(&daemon)?;
+            if args.background {
+                print(&[goes_on(&point)])?;
+                return Ok(Exit::Done);
+            }
+            finish(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&point)))?
+        }
+        Target::Unmounted(dirs) => {
+            ensure!(
+                !args.background,
+                Usage("--background needs a daemon; mount the volume first".into())
+            );
+            let farewell = "The scrub goes on at the next mount or scrub.";
+            unmounted(&dirs)?.ok_or_else(|| interrupted(farewell))?
+        }
+    };
+    let findings = job.scrub.context("the scrub ended without a report")?;
+    if args.json {
+        print_json(&findings)?;
+    } else {
+        let mut lines = vec![
+            sentence(&job),
+            format!("The volume is {}.", summary(&status)),
+        ];
+        lines.extend(report::damage(&status));
+        print(&lines)?;
+    }
+    Ok(match findings.unrecoverable_blocks {
+        0 => status.state.into(),
+        _ => Exit::DataLost,
+    })
+}
+
+fn start(daemon: &Daemon) -> Result<u64> {
+    match daemon.ask(&Request::Scrub)? {
+        Reply::Started(id) => Ok(id),
+        other => bail!(other.unexpected()),
+    }
+}
+
+fn finish(daemon: &Daemon, id: u64) -> Result<Option<(EndedJob, Status)>> {
+    match follow(daemon, id)? {
+        Some(job) => Ok(Some((job, daemon.report()?.status))),
+        None => Ok(None),
+    }
+}
+
+/// Acts as a daemon without a mount, so that `blrcfs status` can follow it too.
+fn unmounted(dirs: &[PathBuf]) -> Result<Option<(EndedJob, Status)>> {
+    process::prepare();
+    let volume = Volume::open(&real_host(), dirs, Options::default())?;
+    for notice in volume.status().notices {
+        say(&format!("blrcfs: warning: {notice}"));
+    }
+    volume.start();
+    let server = Server::start(&volume, None)?;
+    let outcome = server.client().and_then(|us| finish(&us, start(&us)?));
+    server.close()?;
+    outcome
+}

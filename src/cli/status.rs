@@ -1,0 +1,106 @@
+//! `blrcfs status`: asks the daemon, or reads the disks when there is none.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::layout::{print, print_json};
+use super::report::{self, Subject};
+use super::target::Target;
+use super::{Exit, metrics};
+use crate::daemon::process::within;
+use crate::disk::real_host;
+use crate::options::Options;
+use crate::status::Status;
+use crate::volume::Volume;
+
+/// A mounted volume answers within two seconds, or is reported as stuck.
+const ANSWER_TIME_MAX: Duration = Duration::from_millis(1900);
+
+/// Say how a volume is, and what to do next
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "Exits 0 if healthy, 3 if degraded or rebuilding, and 4 if data is lost.
+
+Examples:
+  blrcfs status /srv/pool
+  blrcfs status --watch /srv/pool
+  blrcfs status --json /mnt/disk*
+  blrcfs status --prometheus /srv/pool"
+)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long, group = "form")]
+    json: bool,
+    /// Print Prometheus metrics
+    #[arg(long, group = "form")]
+    prometheus: bool,
+    /// Redraw every second, until Ctrl-C
+    #[arg(short, long, group = "form")]
+    watch: bool,
+    /// The mount point, or the disks
+    #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
+    paths: Vec<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<Exit> {
+    let target = Target::find(&args.paths)?;
+    loop {
+        let (status, subject) = fetch(&target)?;
+        if args.json {
+            print_json(&status)?;
+        } else if args.prometheus {
+            print(&metrics::render(&status, &subject))?;
+        } else if args.watch {
+            redraw(report::render(&status, &subject))?;
+            std::thread::sleep(Duration::from_secs(1));
+            continue;
+        } else {
+            print(&report::render(&status, &subject))?;
+        }
+        return Ok(status.state.into());
+    }
+}
+
+fn fetch(target: &Target) -> Result<(Status, Subject)> {
+    match target {
+        Target::Served(daemon) => {
+            let (pid, daemon) = (daemon.pid, daemon.clone());
+            let report =
+                within(ANSWER_TIME_MAX, move || daemon.report()).with_context(|| {
+                    format!("the daemon (process {pid}) does not answer; see its log")
+                })??;
+            let subject = report
+                .mountpoint
+                .map_or(Subject::Unmounted, Subject::Mounted);
+            Ok((report.status, subject))
+        }
+        Target::Unmounted(dirs) => {
+            let options = Options {
+                read_only: true,
+                inspect: true,
+                salvage: true,
+                ..Options::default()
+            };
+            let volume = Volume::open(&real_host(), dirs, options)?;
+            let status = volume.status();
+            volume.close()?;
+            Ok((status, Subject::Unmounted))
+        }
+    }
+}
+
+/// Fails when the reader has gone, which is what ends a watch in a pipe.
+fn redraw(lines: Vec<String>) -> Result<()> {
+    use std::io::Write;
+    let mut out = std::io::stdout().lock();
+    if out.is_terminal() {
+        // Overwrite from the top and erase what is left, since clearing first would flicker.
+        write!(out, "\x1b[H{}\x1b[K\n\x1b[J", lines.join("\x1b[K\n"))?;
+    } else {
+        writeln!(out, "{}\n", lines.join("\n"))?;
+    }
+    Ok(out.flush()?)
+}

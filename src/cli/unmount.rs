@@ -1,0 +1,90 @@
+//! `blrcfs unmount`: returns only when the daemon has made everything durable and freed the disks.
+//!
+//! The unmounting is done here. In the daemon, it would wait for writes that the daemon must serve.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+
+use super::{say, target};
+use crate::daemon::control::Daemon;
+use crate::daemon::mounts::{MountTable, clear_dead};
+use crate::daemon::{config, paths};
+use crate::text::escape_path;
+
+/// Unmount a volume, and wait until everything is on its disks
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  blrcfs unmount /srv/pool
+  blrcfs unmount --force /srv/pool")]
+pub struct Args {
+    /// Flush and unmount even if programs are using it; they then get errors
+    #[arg(short, long)]
+    force: bool,
+    /// Only clear a mount that a dead daemon left, if there is one
+    #[arg(long, conflicts_with = "force")]
+    if_dead: bool,
+    /// Take the mount point from this config file
+    #[arg(long, value_name = "FILE", conflicts_with = "mountpoint")]
+    config: Option<PathBuf>,
+    /// Where the volume is mounted
+    #[arg(required_unless_present = "config")]
+    mountpoint: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let point = paths::real(&match &args.config {
+        Some(file) => config::load(file)?.mountpoint,
+        None => args.mountpoint.unwrap_or_default(),
+    })?;
+    let name = escape_path(&point);
+    // Our own working directory must not keep the mount busy.
+    std::env::set_current_dir("/")?;
+    if clear_dead(&point)? {
+        ensure!(
+            args.if_dead,
+            "the daemon behind {name} had died, so its last few seconds of changes may be lost; the mount is now cleared"
+        );
+        say(&format!("blrcfs: cleared the dead mount at {name}"));
+    }
+    if args.if_dead {
+        return Ok(());
+    }
+
+    let mount = target::mount_at(&point)?;
+    let daemon = Daemon::of_mount(&mount)?;
+    let table = MountTable::read()?;
+    let mut others = table.all().iter().filter(|other| other.point != point);
+    if !args.force
+        && let Some(other) = others.find(|other| other.device == mount.device)
+    {
+        bail!(
+            "the volume is also mounted at {}; run `umount` on the bind mount first, or add --force",
+            escape_path(&other.point)
+        );
+    }
+    let mut closing = daemon.await_close(args.force)?;
+    ensure!(
+        args.force || mount.detach(false)?,
+        "{name} is busy; stop what uses it (`fuser -vm {name}` lists that), or add --force"
+    );
+    for round in 0.. {
+        if closing.wait(Duration::from_secs(3))? {
+            break;
+        }
+        // A daemon that still answers, and is not stopping, has not been let go by the kernel.
+        if daemon.report().is_ok_and(|report| !report.stopping)
+            && let Some(pid) = mount.holder()
+        {
+            bail!(
+                "{name} is unmounted here, but process {pid} still has it in a container or sandbox, so the disks are not free; stop that process, or flush and stop the daemon with `kill {}`",
+                daemon.pid
+            );
+        }
+        if round == 1 {
+            say("blrcfs: waiting for the disks");
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! The TOML file that describes a mount. Every complaint names its line.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use toml::de::{DeTable, DeValue};
+
+use super::paths::DIRS_MAX;
+use super::settings::{NAMES, Settings, full_path, suggest, tidy};
+use crate::text::{self, escape_path};
+
+const BYTES_MAX: usize = 256 << 10;
+
+pub fn load(path: &Path) -> Result<Settings> {
+    parse(&text::read(path, BYTES_MAX)?).with_context(|| escape_path(path))
+}
+
+fn parse(text: &str) -> Result<Settings> {
+    let line = |offset: usize| {
+        let breaks = text.bytes().take(offset).filter(|&byte| byte == b'\n');
+        format!("line {}", breaks.count() + 1)
+    };
+    let table = DeTable::parse(text).map_err(|error| {
+        anyhow!(
+            "{}: {}; write one `key = \"value\"` to a line, in straight quotes",
+            line(error.span().map_or(0, |span| span.start)),
+            error.message()
+        )
+    })?;
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(name, _)| name.span().start);
+    let (mut settings, mut seen) = (Settings::default(), Vec::new());
+    for (name, value) in entries {
+        let (place, key) = (line(name.span().start), tidy(name.get_ref()));
+        ensure!(
+            !seen.contains(&key),
+            "{place}: {key} is set twice; remove one"
+        );
+        let known = set(&mut settings, &key, value.get_ref())
+            .with_context(|| format!("{place}: {}", key.escape_debug()))?;
+        if !known {
+            let advice = suggest(&key, &format!("disks mountpoint options {NAMES}"));
+            bail!("{place}: unknown key {:?}; {advice}", name.get_ref());
+        }
+        seen.push(key);
+    }
+    ensure!(
+        !settings.disks.is_empty(),
+        "no disks are listed; add a line such as disks = [\"/mnt/disk*\"]"
+    );
+    ensure!(
+        settings.mountpoint.is_absolute(),
+        "there is no mount point; add a line such as mountpoint = \"/srv/pool\""
+    );
+    Ok(settings)
+}
+
+fn set(settings: &mut Settings, key: &str, value: &DeValue) -> Result<bool> {
+    match key {
+        "disks" => {
+            let paths = list(value)?;
+            ensure!(paths.len() <= DIRS_MAX, "list at most {DIRS_MAX}");
+            let paths = paths.iter().map(|path| full_path(path));
+            settings.disks = paths.collect::<Result<_>>()?;
+        }
+        "mountpoint" | "mount_point" => settings.mountpoint = full_path(&single(value)?)?,
+        "options" => settings.set_list(&list(value)?.join(","))?,
+        "hook" => settings.set_hook(list(value)?)?,
+        _ => {
+            return match single(value) {
+                Ok(value) if !value.is_empty() => settings.set(key, &value),
+                // An unknown key is the better complaint.
+                _ if matches!(Settings::default().set(key, ""), Ok(false)) => Ok(false),
+                Ok(_) => bail!("the value is empty; give one, or remove the line"),
+                Err(error) => Err(error),
+            };
+        }
+    }
+    Ok(true)
+}
+
+fn single(value: &DeValue) -> Result<String> {
+    Ok(match value {
+        DeValue::String(text) => text.trim().to_owned(),
+        DeValue::Integer(number) => number.to_string(),
+        DeValue::Float(number) => number.to_string(),
+        DeValue::Boolean(on) => on.to_string(),
+        _ => bail!("a TOML {} does not fit; give one value", value.type_str()),
+    })
+}
+
+fn list(value: &DeValue) -> Result<Vec<String>> {
+    match value {
+        DeValue::Array(items) => items.iter().map(|item| single(item.get_ref())).collect(),
+        _ => Ok(vec![single(value)?]),
+    }
+}
+
+pub fn disks_line<'a>(paths: impl IntoIterator<Item = &'a str>) -> String {
+    let paths: Vec<&str> = paths.into_iter().collect();
+    format!("disks = {}", toml::Value::from(paths))
+}
+
+/// The smallest file that mounts these disks.
+pub fn render(disks: &[PathBuf], mountpoint: &Path) -> Result<String> {
+    fn utf8(path: &Path) -> Result<&str> {
+        let name = escape_path(path);
+        path.to_str()
+            .with_context(|| format!("a config file cannot hold {name}; rename it to UTF-8"))
+    }
+    let disks: Result<Vec<&str>> = disks.iter().map(|path| utf8(path)).collect();
+    Ok(format!(
+        "# `blrcfs mount --help` lists the other keys.\n{}\nmountpoint = {}\n",
+        disks_line(disks?),
+        toml::Value::from(utf8(mountpoint)?)
+    ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LEAST: &str = "disks = [\"/a/\", '/b*']\nmountpoint = \"/m\"\n";
+
+    #[test]
+    fn values_may_be_written_in_any_natural_way() {
+        let more = "Cache = 33_554_432\nread-only = true\noptions = ['noexec', 'io=mmap']\n\
+                    hook = ['/bin/tell', 'me']\nlow_space = '5 %'\nscrub_every = 'Never'";
+        let settings = parse(&format!("{LEAST}{more}")).unwrap();
+        assert_eq!(settings.disks, [Path::new("/a"), Path::new("/b*")]);
+        assert_eq!(settings.volume.cache_bytes, 32 << 20);
+        assert_eq!(settings.volume.scrub_every, None);
+        assert!(settings.volume.read_only && settings.kernel.noexec);
+        assert_eq!((settings.hook.len(), settings.low_space), (2, 5));
+    }
+
+    #[test]
+    fn a_mistake_is_reported_with_its_line_and_a_suggestion() {
+        for (line, advice) in [
+            ("scrub_evry = '1w'", "did you mean `scrub_every`?"),
+            ("cache = 'lots'", "512M"),
+            ("cache = 1G", "straight quotes"),
+            ("cache = ['1G']", "give one value"),
+            ("degraded = ''", "remove the line"),
+            ("[volume]", "unknown key"),
+            ("Disks = '/c'", "set twice"),
+        ] {
+            let said = format!("{:#}", parse(&format!("{LEAST}{line}")).unwrap_err());
+            assert!(
+                said.starts_with("line 3") && said.contains(advice),
+                "{said}"
+            );
+        }
+        assert!(parse(&format!("disks = {}", "[".repeat(100_000))).is_err());
+    }
+
+    #[test]
+    fn a_written_file_reads_back() {
+        let disks = ["/a \"b\"", "/c\\d'\né"].map(PathBuf::from);
+        let settings = parse(&render(&disks, Path::new("/m")).unwrap()).unwrap();
+        assert_eq!(settings.disks, disks);
+    }
+}

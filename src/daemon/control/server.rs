@@ -1,0 +1,225 @@
+//! The daemon's end of the control channel.
+//!
+//! Root and the user who mounted may ask anything. Others may ask for the status, without file
+//! names, and have connections of their own to use up, so they cannot shut the owner out.
+
+use std::ffi::OsString;
+use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::socket::{Shutdown, getsockopt, shutdown, sockopt::PeerCredentials};
+use parking_lot::Mutex;
+
+use super::wire::{Disk, Line, Reply, Request};
+use super::{Daemon, PREFIX};
+use crate::code::{COLUMNS_MAX, Code};
+use crate::daemon::mounts::Mount;
+use crate::daemon::{paths, process};
+use crate::text::escape_path;
+use crate::volume::{DiskName, Volume};
+
+const REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
+/// For strangers, and for the owner.
+const REQUEST_BYTES_MAX: [u64; 2] = [4 << 10, 2 << 20];
+const CONNECTIONS_MAX: [usize; 2] = [16, 64];
+
+pub struct Server {
+    volume: Arc<Volume>,
+    mountpoint: Option<PathBuf>,
+    name: String,
+    listener: UnixListener,
+    connections: [AtomicUsize; 2],
+    stopping: AtomicBool,
+    deaf: AtomicBool,
+    /// Those who wait for the disks to be free.
+    waiting: Mutex<Vec<Line>>,
+}
+
+impl Server {
+    pub fn start(volume: &Arc<Volume>, mount: Option<&Mount>) -> Result<Arc<Server>> {
+        let mut random = [0; 16];
+        std::io::Read::read_exact(&mut std::fs::File::open("/dev/urandom")?, &mut random)?;
+        let name = format!(
+            "{PREFIX}{}/{}/{:032x}",
+            volume.status().volume,
+            mount.map_or("unmounted", |mount| &mount.device),
+            u128::from_le_bytes(random)
+        );
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?);
+        let server = Arc::new(Server {
+            volume: volume.clone(),
+            mountpoint: mount.map(|mount| mount.point.clone()),
+            name,
+            listener: listener.context("cannot open the control socket")?,
+            connections: Default::default(),
+            stopping: AtomicBool::new(false),
+            deaf: AtomicBool::new(false),
+            waiting: Mutex::default(),
+        });
+        let handle = server.clone();
+        process::spawn("control", move || handle.listen())?;
+        Ok(server)
+    }
+
+    /// For asking this server from its own process.
+    pub fn client(&self) -> Result<Daemon> {
+        Daemon::named(&self.name).context("cannot reach our own control socket")
+    }
+
+    /// From now on no job starts, and a new mount knows that it is worth waiting.
+    pub fn stop(&self) {
+        self.stopping.store(true, SeqCst);
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
+    /// Closes the volume, and tells those who wait how that went.
+    pub fn close(&self) -> Result<()> {
+        self.stop();
+        // The kernel may give our device number to the very next mount, so stop answering to it.
+        self.deaf.store(true, SeqCst);
+        let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
+        let outcome = self.volume.close();
+        let outcome = outcome.context("the last changes may not have reached the disks");
+        let reply = match &outcome {
+            Ok(()) => Reply::Closed,
+            Err(error) => Reply::Failed(format!("{error:#}")),
+        };
+        for line in self.waiting.lock().iter_mut() {
+            // One that has gone needs no answer.
+            let _ = line.send(&reply);
+        }
+        outcome
+    }
+
+    fn listen(self: Arc<Self>) {
+        while !self.deaf.load(SeqCst) {
+            if let Err(error) = self
+                .listener
+                .accept()
+                .and_then(|(peer, _)| self.admit(peer))
+            {
+                log::debug!("dropped a control connection: {error}");
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        }
+    }
+
+    fn admit(self: &Arc<Self>, peer: UnixStream) -> std::io::Result<()> {
+        let uid = getsockopt(&peer, PeerCredentials)?.uid();
+        let trusted = uid == 0 || uid == nix::unistd::geteuid().as_raw();
+        let class = usize::from(trusted);
+        if self.connections[class].load(SeqCst) >= CONNECTIONS_MAX[class] {
+            return Ok(());
+        }
+        self.connections[class].fetch_add(1, SeqCst);
+        let server = self.clone();
+        process::spawn("request", move || {
+            server.converse(Line::new(peer), trusted);
+            server.connections[class].fetch_sub(1, SeqCst);
+        })
+        .inspect_err(|_| _ = self.connections[class].fetch_sub(1, SeqCst))
+    }
+
+    fn converse(&self, mut line: Line, trusted: bool) {
+        let bytes_max = REQUEST_BYTES_MAX[usize::from(trusted)];
+        let request = line.receive(bytes_max, Some(REQUEST_TIME_MAX)).context(
+            "the daemon cannot read the request; if blrcfs was upgraded, mount the volume again",
+        );
+        let waits = matches!(request, Ok(Request::AwaitClose { .. }));
+        // Held from before the answer, so that `close` cannot slip in between.
+        let waiting = (waits && trusted).then(|| self.waiting.lock());
+        let reply = request.and_then(|request| self.answer(request, trusted));
+        let reply = reply.unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
+        if line.send(&reply).is_ok()
+            && let Some(mut waiting) = waiting
+        {
+            waiting.retain_mut(Line::is_open);
+            waiting.push(line);
+        }
+    }
+
+    fn answer(&self, request: Request, trusted: bool) -> Result<Reply> {
+        let volume = &self.volume;
+        Ok(match request {
+            Request::Status => {
+                let mut status = Box::new(volume.status());
+                if !trusted {
+                    for file in &mut status.damaged_files {
+                        file.path = "/(only the owner and root see the name)".into();
+                    }
+                }
+                Reply::Status {
+                    status,
+                    mountpoint: self.mountpoint.as_deref().map(escape_path),
+                    stopping: self.is_stopping(),
+                }
+            }
+            _ if !trusted => {
+                bail!("only root and the user who mounted the volume may do that; try sudo")
+            }
+            Request::AwaitClose { stop } => {
+                self.stopping.fetch_or(stop, SeqCst);
+                Reply::Done
+            }
+            Request::Job(id) => {
+                let job = volume.job(id);
+                Reply::Job(job.context("the job is no longer known; see `blrcfs status`")?)
+            }
+            _ if self.is_stopping() => bail!("the volume is being unmounted; mount it again"),
+            Request::Scrub => Reply::Started(volume.scrub()?),
+            Request::Replace { old, new } => {
+                let new = self.new_dirs(vec![new])?;
+                Reply::Started(volume.replace(&self.disk_name(old)?, &new[0])?)
+            }
+            Request::Add { dirs, spare } => {
+                let job = volume.add(&self.new_dirs(dirs)?, spare)?;
+                job.map_or(Reply::Done, Reply::Started)
+            }
+            Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
+            Request::Recode { spec, n, checks } => {
+                let code = Code::from_checks(&spec, n, &checks)?;
+                Reply::Started(volume.recode(code)?)
+            }
+            Request::Pause => volume.pause().map(|()| Reply::Done)?,
+            Request::Resume => volume.resume().map(|()| Reply::Done)?,
+            Request::Cancel => volume.cancel().map(|()| Reply::Done)?,
+        })
+    }
+
+    fn new_dirs(&self, dirs: Vec<OsString>) -> Result<Vec<PathBuf>> {
+        let dirs: Vec<PathBuf> = dirs.into_iter().map(PathBuf::from).collect();
+        ensure!(
+            (1..=COLUMNS_MAX).contains(&dirs.len()) && dirs.iter().all(|dir| dir.is_absolute()),
+            "give 1 to {COLUMNS_MAX} directories, by their full paths"
+        );
+        if let Some(mountpoint) = &self.mountpoint {
+            paths::keep_apart(&dirs, mountpoint)?;
+        }
+        Ok(dirs)
+    }
+
+    fn disk_name(&self, disk: Disk) -> Result<DiskName> {
+        Ok(match disk {
+            Disk::Index(index) => DiskName::Index(index),
+            Disk::Path(path) => {
+                // A known path is matched as text, since the disk behind it may be hung.
+                let name = escape_path(path.as_ref());
+                let disks = self.volume.status().disks;
+                if disks.iter().any(|disk| disk.path == name) {
+                    DiskName::Path(path.into())
+                } else {
+                    DiskName::Path(self.new_dirs(vec![path])?.remove(0))
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,212 @@
+//! What is said on the control channel, and how it is framed.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use nix::sys::socket::{MsgFlags, recv};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::status::{JobState, Status};
+
+/// Paths are absolute, and travel as bytes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Scrub,
+    Replace {
+        old: Disk,
+        new: OsString,
+    },
+    Add {
+        dirs: Vec<OsString>,
+        spare: bool,
+    },
+    Remove(Disk),
+    Recode {
+        spec: String,
+        n: usize,
+        checks: Vec<u64>,
+    },
+    Job(u64),
+    Pause,
+    Resume,
+    Cancel,
+    /// Answered with `Done` at once, and with `Closed` or `Failed` when the disks are free.
+    /// With `stop`, the daemon first acts as it does on SIGTERM.
+    AwaitClose {
+        stop: bool,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Disk {
+    Index(usize),
+    Path(OsString),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    Status {
+        status: Box<Status>,
+        /// Escaped to plain text. A scrub of unmounted disks has none.
+        mountpoint: Option<String>,
+        stopping: bool,
+    },
+    Started(u64),
+    Job(JobState),
+    Done,
+    Closed,
+    Failed(String),
+}
+
+/// One end of a connection.
+pub struct Line(BufReader<Timed>);
+
+/// The deadline covers a whole message, so a peer gains nothing by sending it slowly.
+struct Timed {
+    stream: UnixStream,
+    deadline: Option<Instant>,
+}
+
+impl Timed {
+    fn time_left(&self) -> io::Result<Option<Duration>> {
+        let now = Instant::now();
+        match self.deadline {
+            Some(deadline) if deadline <= now => Err(io::ErrorKind::WouldBlock.into()),
+            deadline => Ok(deadline.map(|deadline| deadline - now)),
+        }
+    }
+}
+
+impl Read for Timed {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.stream.set_read_timeout(self.time_left()?)?;
+        self.stream.read(buffer)
+    }
+}
+
+impl Write for Timed {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.stream.set_write_timeout(self.time_left()?)?;
+        // The kernel's time limit restarts with each buffer that it fills.
+        self.stream.write(&bytes[..bytes.len().min(16 << 10)])
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Line {
+    pub fn new(stream: UnixStream) -> Line {
+        let deadline = None;
+        Line(BufReader::new(Timed { stream, deadline }))
+    }
+
+    pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        let mut bytes = serde_json::to_vec(message)?;
+        bytes.push(b'\n');
+        self.0.get_mut().deadline = Some(Instant::now() + Duration::from_secs(5));
+        self.0.get_mut().write_all(&bytes)
+    }
+
+    /// False once a peer that has nothing more to say has hung up.
+    pub fn is_open(&mut self) -> bool {
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
+        recv(self.0.get_ref().stream.as_raw_fd(), &mut [0], flags) != Ok(0)
+    }
+
+    /// Running out of time is `WouldBlock`.
+    pub fn receive<T: DeserializeOwned>(
+        &mut self,
+        bytes_max: u64,
+        limit: Option<Duration>,
+    ) -> io::Result<T> {
+        self.0.get_mut().deadline = limit.map(|limit| Instant::now() + limit);
+        parse(&mut self.0, bytes_max)
+    }
+}
+
+fn parse<T: DeserializeOwned>(source: impl BufRead, bytes_max: u64) -> io::Result<T> {
+    let mut bytes = Vec::new();
+    source.take(bytes_max).read_until(b'\n', &mut bytes)?;
+    match bytes.last() {
+        Some(b'\n') => serde_json::from_slice(&bytes).map_err(io::Error::other),
+        _ if bytes.len() as u64 == bytes_max => Err(io::Error::other(format!(
+            "the message is longer than {bytes_max} bytes"
+        ))),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::ffi::OsStringExt;
+
+    use super::*;
+
+    fn encode(request: &Request) -> Vec<u8> {
+        [serde_json::to_vec(request).unwrap(), vec![b'\n']].concat()
+    }
+
+    #[test]
+    fn a_mangled_request_is_refused_or_read_consistently() {
+        let path = OsString::from_vec(b"/a\n\xff\"".to_vec());
+        let samples = [
+            Request::Status,
+            Request::Job(u64::MAX),
+            Request::Remove(Disk::Path(path.clone())),
+            Request::Replace {
+                old: Disk::Index(3),
+                new: path.clone(),
+            },
+            Request::Add {
+                dirs: vec![path; 3],
+                spare: true,
+            },
+            Request::Recode {
+                spec: "parity:n=4".into(),
+                n: 4,
+                checks: vec![15],
+            },
+            Request::AwaitClose { stop: false },
+        ];
+        let mut accepted = 0;
+        for seed in 0..20_000 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let sample = rng.choice(&samples).unwrap();
+            let mut bytes = encode(sample);
+            assert_eq!(&parse::<Request>(&bytes[..], 4096).unwrap(), sample);
+            for _ in 0..rng.usize(1..4) {
+                let at = rng.usize(..bytes.len());
+                match rng.u8(..4) {
+                    0 => bytes[at] = rng.u8(..),
+                    1 => bytes.truncate(at + 1),
+                    2 => bytes.insert(at, rng.choice(*b"[]{}\",:-9e\\\n").unwrap()),
+                    _ => drop(bytes.splice(at..at, vec![bytes[at]; rng.usize(..6000)])),
+                }
+            }
+            let outcome = std::panic::catch_unwind(|| parse::<Request>(&bytes[..], 4096));
+            if let Ok(request) = outcome.unwrap_or_else(|_| panic!("seed {seed}")) {
+                let again = parse(&encode(&request)[..], 8192).ok();
+                assert_eq!(again, Some(request), "seed {seed}");
+                accepted += 1;
+            }
+        }
+        assert!((1..10_000).contains(&accepted), "{accepted} accepted");
+    }
+
+    #[test]
+    fn an_endless_or_silent_peer_is_cut_off() {
+        let endless = BufReader::new(io::repeat(b' '));
+        assert!(parse::<Request>(endless, 4096).is_err());
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(b"\"Sta").unwrap();
+        let outcome = Line::new(ours).receive::<Request>(4096, Some(Duration::from_millis(20)));
+        assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::WouldBlock);
+    }
+}

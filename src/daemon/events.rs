@@ -1,0 +1,302 @@
+//! What is worth telling the owner, found by comparing each status with what was already told.
+
+use std::collections::BTreeSet;
+
+use log::Level;
+
+use crate::status::{DiskState, EndedJob, Outcome, State, Status};
+use crate::units::{format_bytes, format_duration};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Event {
+    pub name: &'static str,
+    pub level: Level,
+    pub message: String,
+    /// For the hook's environment, where each name gets `BLRCFS_` before it.
+    pub details: Vec<(&'static str, String)>,
+}
+
+impl Event {
+    pub fn new(name: &'static str, level: Level, message: String) -> Event {
+        Event {
+            name,
+            level,
+            message,
+            details: Vec::new(),
+        }
+    }
+
+    pub fn with(mut self, name: &'static str, value: impl ToString) -> Event {
+        self.details.push((name, value.to_string()));
+        self
+    }
+}
+
+/// Starts out as if the volume were healthy, so that trouble at the start is news.
+#[derive(Default)]
+pub struct Told {
+    tolerates: Option<usize>,
+    unhealthy: bool,
+    away: BTreeSet<usize>,
+    failing: BTreeSet<(usize, String)>,
+    failed: bool,
+    damaged: BTreeSet<String>,
+    low_on_space: bool,
+    jobs: BTreeSet<u64>,
+}
+
+impl Told {
+    pub fn news(&mut self, status: &Status, low_space_percent: u64) -> Vec<Event> {
+        let mut events = Vec::from_iter(self.protection(status));
+        events.extend(self.failing_disks(status));
+        events.extend(self.losses(status));
+        events.extend(self.space(status, low_space_percent));
+        let ended = status.ended_jobs.iter();
+        events.extend(
+            ended
+                .clone()
+                .filter(|job| !self.jobs.contains(&job.id))
+                .map(job_ended),
+        );
+        self.jobs = ended.map(|job| job.id).collect();
+        let describe = |event: Event| {
+            event
+                .with("VOLUME", &status.volume)
+                .with("STATE", word(status.state))
+                .with("TOLERATES", status.tolerates)
+        };
+        events.into_iter().map(describe).collect()
+    }
+
+    fn protection(&mut self, status: &Status) -> Option<Event> {
+        let away = status.disks.iter();
+        let away = away.filter(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));
+        let unhealthy = status.state != State::Healthy;
+        let dropped = (unhealthy && !self.unhealthy)
+            || self.tolerates.is_some_and(|told| status.tolerates < told)
+            || away.clone().any(|disk| !self.away.contains(&disk.index));
+        let restored = self.unhealthy && !unhealthy;
+        self.away = away.clone().map(|disk| disk.index).collect();
+        (self.tolerates, self.unhealthy) = (Some(status.tolerates), unhealthy);
+        let mut message = summary(status);
+        if dropped {
+            for disk in away {
+                message += &format!(
+                    "; disk {} ({}) is {}",
+                    disk.index,
+                    disk.path,
+                    word(disk.state)
+                );
+            }
+            return Some(Event::new("protection-dropped", Level::Warn, message));
+        }
+        restored.then(|| Event::new("protection-restored", Level::Info, message))
+    }
+
+    fn failing_disks(&mut self, status: &Status) -> Vec<Event> {
+        let told = std::mem::take(&mut self.failing);
+        let mut events = Vec::new();
+        for disk in status.disks.iter().filter(|disk| disk.failing) {
+            let key = (disk.index, disk.path.clone());
+            if !told.contains(&key) {
+                let message = format!(
+                    "disk {} ({}) is failing, with {} checksum and {} I/O errors; replace it",
+                    disk.index, disk.path, disk.checksum_errors, disk.io_errors
+                );
+                let event = Event::new("disk-failing", Level::Warn, message);
+                events.push(
+                    event
+                        .with("DISK", &disk.path)
+                        .with("DISK_INDEX", disk.index),
+                );
+            }
+            self.failing.insert(key);
+        }
+        events
+    }
+
+    fn losses(&mut self, status: &Status) -> Option<Event> {
+        let failed = status.state == State::Failed;
+        let mut is_news = failed && !self.failed;
+        self.failed = failed;
+        // A list that is still growing would raise an alert every second.
+        if status.damaged_files_complete {
+            let paths = status.damaged_files.iter().map(|file| file.path.clone());
+            let paths: BTreeSet<String> = paths.collect();
+            is_news |= !paths.is_subset(&self.damaged);
+            self.damaged = paths;
+        }
+        is_news.then(|| {
+            let message = "some data cannot be read; `blrcfs status` names the files and disks";
+            Event::new("data-lost", Level::Error, message.into())
+                .with("DAMAGED_FILES", status.damaged_files.len())
+        })
+    }
+
+    fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
+        let (free, total) = (status.space.free_bytes, status.space.total_bytes);
+        let below = |percent| u128::from(free) * 100 < u128::from(total) * u128::from(percent);
+        let is_news = below(percent) && !self.low_on_space;
+        // The gap keeps a volume that hovers at the limit from raising it again and again.
+        self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
+        is_news.then(|| {
+            let message = format!(
+                "only {} of {} is free; delete files or add disks",
+                format_bytes(free),
+                format_bytes(total)
+            );
+            Event::new("space-low", Level::Warn, message).with("FREE_BYTES", free)
+        })
+    }
+}
+
+fn job_ended(job: &EndedJob) -> Event {
+    let lost = job
+        .scrub
+        .is_some_and(|scrub| scrub.unrecoverable_blocks > 0);
+    let level = if lost || job.outcome == Outcome::Failed {
+        Level::Error
+    } else {
+        Level::Info
+    };
+    Event::new("job-ended", level, describe_job(job))
+        .with("JOB", word(job.kind))
+        .with("OUTCOME", word(job.outcome))
+}
+
+pub fn describe_job(job: &EndedJob) -> String {
+    let time = format_duration(std::time::Duration::from_secs(job.seconds));
+    let mut text = match job.outcome {
+        Outcome::Done => format!("the {} finished in {time}", word(job.kind)),
+        Outcome::Cancelled => format!("the {} was cancelled after {time}", word(job.kind)),
+        Outcome::Failed => format!("the {} failed after {time}", word(job.kind)),
+    };
+    if let Some(error) = &job.error {
+        text += &format!(": {error}");
+    } else if let Some(scrub) = job.scrub {
+        text += &format!(
+            ": {} checked, {} repaired, {} unrecoverable",
+            format_bytes(scrub.checked_bytes),
+            match scrub.repaired_blocks {
+                1 => "1 block".to_owned(),
+                blocks => format!("{blocks} blocks"),
+            },
+            scrub.unrecoverable_blocks
+        );
+    }
+    text
+}
+
+/// The volume's health in a few words.
+pub fn summary(status: &Status) -> String {
+    let more = if status.state == State::Healthy {
+        ""
+    } else {
+        " more"
+    };
+    let outlook = match (status.state, status.tolerates) {
+        (State::Failed, _) => "some data cannot be read".to_owned(),
+        (_, 0) => "one more lost disk may lose data".to_owned(),
+        (_, 1) => format!("survives the loss of any one{more} disk"),
+        (_, losses) => format!("survives the loss of any {losses}{more} disks"),
+    };
+    format!("{}: {outlook}", word(status.state))
+}
+
+/// A state, kind or outcome, spelled as in the JSON.
+pub fn word(value: impl std::fmt::Debug) -> String {
+    format!("{value:?}").to_lowercase()
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::status::{CodeStatus, DamagedFile, DiskStatus, JobKind, SpaceStatus};
+
+    pub fn healthy() -> Status {
+        let disk = |index| DiskStatus {
+            index,
+            path: format!("/mnt/disk{index}"),
+            state: DiskState::Online,
+            spare: false,
+            leaving: false,
+            checksum_errors: 0,
+            io_errors: 0,
+            failing: false,
+            reason: None,
+            size_bytes: 1000,
+            used_bytes: 0,
+            lacking_bytes: 0,
+        };
+        Status {
+            volume: "abc".into(),
+            state: State::Healthy,
+            code: CodeStatus {
+                spec: "bg:n=8,r=3".into(),
+                n: 8,
+                k: 4,
+                d: 4,
+                r: 3,
+            },
+            tolerates: 3,
+            writable: true,
+            disks: (0..8).map(disk).collect(),
+            local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
+            space: SpaceStatus {
+                total_bytes: 1000,
+                free_bytes: 1000,
+                ..SpaceStatus::default()
+            },
+            damaged_files: Vec::new(),
+            damaged_files_complete: true,
+            job: None,
+            ended_jobs: Vec::new(),
+            last_scrub: None,
+            notices: Vec::new(),
+        }
+    }
+
+    #[test]
+    fn each_change_is_told_once() {
+        let (mut told, mut status) = (Told::default(), healthy());
+        let mut step = |change: &dyn Fn(&mut Status), wanted: &[&str]| {
+            change(&mut status);
+            let names: Vec<_> = told
+                .news(&status, 10)
+                .iter()
+                .map(|event| event.name)
+                .collect();
+            assert_eq!(names, wanted);
+            assert_eq!(told.news(&status, 10), []);
+        };
+        step(&|_| {}, &[]);
+        step(
+            &|s| (s.state, s.tolerates) = (State::Degraded, 2),
+            &["protection-dropped"],
+        );
+        step(&|s| s.tolerates = 1, &["protection-dropped"]);
+        step(&|s| (s.state, s.tolerates) = (State::Rebuilding, 2), &[]);
+        step(&|s| *s = healthy(), &["protection-restored"]);
+        step(&|s| s.disks[2].failing = true, &["disk-failing"]);
+        step(&|s| s.space.free_bytes = 99, &["space-low"]);
+        step(&|s| s.space.free_bytes = 110, &[]);
+        step(&|s| s.space.free_bytes = 99, &[]);
+        step(&|s| s.space.free_bytes = 500, &[]);
+        step(&|s| s.space.free_bytes = 0, &["space-low"]);
+        let file = DamagedFile {
+            path: "/a".into(),
+            ranges: vec![[0, 1]],
+        };
+        step(&|s| s.damaged_files.push(file.clone()), &["data-lost"]);
+        let job = EndedJob {
+            id: 1,
+            kind: JobKind::Scrub,
+            outcome: Outcome::Done,
+            error: None,
+            seconds: 1,
+            read_bytes: Vec::new(),
+            scrub: None,
+        };
+        step(&|s| s.ended_jobs.push(job.clone()), &["job-ended"]);
+    }
+}

@@ -1,0 +1,114 @@
+//! Runs the owner's hook. Details go in the environment, and no shell ever sees them.
+//!
+//! Hooks start in the order of their events. A slow one delays the next by a moment at most, and
+//! is killed, with all that it started, when its time is up.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use crossbeam::channel::{Sender, bounded};
+use log::Level;
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use super::events::Event;
+use super::process;
+use super::settings::Settings;
+use crate::text::{escape, escape_path};
+use crate::units::format_duration;
+
+const QUEUE_MAX: usize = 256;
+const TURN: Duration = Duration::from_secs(2);
+
+/// Runs the hook for one event, and waits for it.
+pub fn run(settings: &Settings, event: &Event) -> Result<()> {
+    let Some((program, arguments)) = settings.hook.split_first() else {
+        return Ok(());
+    };
+    let name = escape(program.as_bytes());
+    let severity = match event.level {
+        Level::Error => "error",
+        Level::Warn => "warning",
+        _ => "info",
+    };
+    let details = event.details.iter();
+    let mut command = Command::new(program);
+    command
+        .args(arguments)
+        .env("BLRCFS_EVENT", event.name)
+        .env("BLRCFS_SEVERITY", severity)
+        .env("BLRCFS_MESSAGE", &event.message)
+        .env("BLRCFS_MOUNTPOINT", escape_path(&settings.mountpoint))
+        .envs(details.map(|(name, value)| (format!("BLRCFS_{name}"), value)))
+        .stdin(Stdio::null())
+        .process_group(0);
+    for ours in [
+        process::LAUNCHED,
+        "NOTIFY_SOCKET",
+        "WATCHDOG_PID",
+        "WATCHDOG_USEC",
+    ] {
+        command.env_remove(ours);
+    }
+    let mut child = command.spawn().with_context(|| {
+        format!("cannot run the hook {name}; name an executable file, with any arguments in a list")
+    })?;
+    let start = Instant::now();
+    while start.elapsed() < settings.hook_timeout {
+        if let Some(status) = child.try_wait()? {
+            ensure!(status.success(), "the hook {name} failed ({status})");
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
+    child.wait()?;
+    bail!(
+        "the hook {name} was killed after {}; mend it, or raise hook_timeout",
+        format_duration(settings.hook_timeout)
+    )
+}
+
+pub struct Hooks(Sender<Task>);
+
+enum Task {
+    Run(Event),
+    /// Dropped once everything before it has had its turn.
+    Mark(#[expect(dead_code)] Sender<()>),
+}
+
+impl Hooks {
+    pub fn start(settings: &Settings) -> Result<Hooks> {
+        let (queue, tasks) = bounded(QUEUE_MAX);
+        let settings = std::sync::Arc::new(settings.clone());
+        process::spawn("hooks", move || {
+            for task in tasks {
+                if let Task::Run(event) = task {
+                    let settings = settings.clone();
+                    process::within(TURN, move || {
+                        run(&settings, &event).map_err(|error| log::error!("{error:#}"))
+                    });
+                }
+            }
+        })?;
+        Ok(Hooks(queue))
+    }
+
+    /// Logs the event and queues its hook. Never waits.
+    pub fn raise(&self, event: Event) {
+        log::log!(event.level, "{}", event.message);
+        if self.0.try_send(Task::Run(event)).is_err() {
+            log::error!("an event was dropped, because {QUEUE_MAX} are waiting for the hook");
+        }
+    }
+
+    /// Gives queued hooks a few seconds to start.
+    pub fn finish(&self) {
+        let (mark, reached) = bounded(0);
+        if self.0.try_send(Task::Mark(mark)).is_ok() {
+            let _ = reached.recv_timeout(TURN * 2);
+        }
+    }
+}

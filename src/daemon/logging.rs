@@ -1,0 +1,189 @@
+//! Logs: one line each, with a priority where journald or syslog reads them. A repeated warning or
+//! error is said once, and then counted.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
+
+use log::{Level, Log, Metadata, Record};
+use parking_lot::Mutex;
+
+/// How often the count of a repeating line is given.
+const COUNT_EVERY: Duration = Duration::from_secs(300);
+/// Lines being counted at once. Further ones are logged as they come.
+const LINES_MAX: usize = 1024;
+
+static LOGGER: OnceLock<Logger> = OnceLock::new();
+static STYLE: Mutex<Style> = Mutex::new(Style::Plain);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    Plain,
+    Dated,
+    Journal,
+    /// Goes to `/dev/log`. The others go to standard error.
+    Syslog,
+}
+
+/// `RUST_LOG` overrides `filter`.
+pub fn start(filter: &str) {
+    if stderr_is_the_journal() {
+        set_style(Style::Journal);
+    }
+    let environment = env_logger::Env::new().default_filter_or(filter);
+    let lines = env_logger::Builder::from_env(environment)
+        .target(env_logger::Target::Pipe(Box::new(Sink)))
+        .format(|out, record| {
+            let text = record.args().to_string().replace(char::is_control, " ");
+            let (priority, word) = match record.level() {
+                Level::Error => (3, "error: "),
+                Level::Warn => (4, "warning: "),
+                Level::Info => (6, ""),
+                Level::Debug | Level::Trace => (7, "debug: "),
+            };
+            let pid = std::process::id();
+            match style() {
+                Style::Plain => writeln!(out, "blrcfs: {word}{text}"),
+                Style::Dated => writeln!(out, "{} {word}{text}", out.timestamp()),
+                Style::Journal => writeln!(out, "<{priority}>{text}"),
+                // 24 is the "daemon" facility.
+                Style::Syslog => write!(out, "<{}>blrcfs[{pid}]: {text}", 24 + priority),
+            }
+        })
+        .build();
+    log::set_max_level(lines.filter());
+    let repeats = Mutex::default();
+    // A second start keeps the first logger.
+    let _ = log::set_logger(LOGGER.get_or_init(|| Logger { lines, repeats }));
+}
+
+pub fn style() -> Style {
+    *STYLE.lock()
+}
+
+pub fn set_style(style: Style) {
+    *STYLE.lock() = style;
+}
+
+/// Gives the counts that are due. Call it now and then.
+pub fn tick() {
+    if let Some(logger) = LOGGER.get() {
+        logger.give_counts(COUNT_EVERY);
+    }
+}
+
+fn stderr_is_the_journal() -> bool {
+    nix::sys::stat::fstat(io::stderr()).is_ok_and(|stat| {
+        let identity = format!("{}:{}", stat.st_dev, stat.st_ino);
+        std::env::var("JOURNAL_STREAM") == Ok(identity)
+    })
+}
+
+struct Sink;
+
+impl Write for Sink {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if style() != Style::Syslog {
+            return io::stderr().write(line);
+        }
+        // A stuck syslog must not hold up the filesystem.
+        let socket = UnixDatagram::unbound()?;
+        socket.set_nonblocking(true)?;
+        socket.send_to(line, "/dev/log")
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Logger {
+    lines: env_logger::Logger,
+    repeats: Mutex<Repeats>,
+}
+
+impl Logger {
+    fn give_counts(&self, age: Duration) {
+        let due = self.repeats.lock().take_counts(Instant::now(), age);
+        for (level, text) in due {
+            let mut record = Record::builder();
+            record.level(level).target("blrcfs");
+            self.lines.log(&record.args(format_args!("{text}")).build());
+        }
+    }
+}
+
+impl Log for Logger {
+    fn enabled(&self, metadata: &Metadata) -> bool {
+        self.lines.enabled(metadata)
+    }
+
+    fn log(&self, record: &Record) {
+        let is_news = || {
+            let text = record.args().to_string();
+            self.repeats.lock().is_news(record.level(), text)
+        };
+        if self.lines.matches(record) && (record.level() > Level::Warn || is_news()) {
+            self.lines.log(record);
+        }
+    }
+
+    fn flush(&self) {
+        self.give_counts(Duration::ZERO);
+    }
+}
+
+/// When each line was last said, and how often it has come since.
+#[derive(Default)]
+struct Repeats(BTreeMap<(Level, String), (Instant, u64)>);
+
+impl Repeats {
+    fn is_news(&mut self, level: Level, text: String) -> bool {
+        let line = (level, text);
+        if let Some((_, count)) = self.0.get_mut(&line) {
+            *count += 1;
+            return false;
+        }
+        if self.0.len() < LINES_MAX {
+            self.0.insert(line, (Instant::now(), 0));
+        }
+        true
+    }
+
+    /// Also forgets the lines that have stopped coming.
+    fn take_counts(&mut self, now: Instant, age: Duration) -> Vec<(Level, String)> {
+        let mut due = Vec::new();
+        self.0.retain(|(level, text), (said, count)| {
+            if now.duration_since(*said) < age {
+                return true;
+            }
+            if *count > 0 {
+                due.push((*level, format!("{text} (and {count} more like this)")));
+            }
+            *said = now;
+            std::mem::take(count) > 0
+        });
+        due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_repeated_error_is_said_once_and_then_counted() {
+        let mut repeats = Repeats::default();
+        let news = ["a", "a", "b", "a"].map(|text| repeats.is_news(Level::Error, text.into()));
+        assert_eq!(news, [true, false, true, false]);
+        assert_eq!(repeats.take_counts(Instant::now(), COUNT_EVERY), []);
+        assert_eq!(
+            repeats.take_counts(Instant::now() + COUNT_EVERY, COUNT_EVERY),
+            [(Level::Error, "a (and 2 more like this)".to_owned())]
+        );
+        assert!(!repeats.is_news(Level::Error, "a".into()));
+        assert!(repeats.is_news(Level::Error, "b".into()));
+    }
+}

@@ -1,0 +1,203 @@
+//! The life of a mount, and everything around the engine: settings, the control channel, alerts
+//! and systemd.
+//!
+//! Once the volume is open, every way out closes it. No thread of the daemon enters its own mount.
+
+pub mod config;
+pub mod control;
+pub mod events;
+pub mod generator;
+pub mod hooks;
+pub mod logging;
+mod monitor;
+pub mod mounts;
+pub mod paths;
+mod preflight;
+pub mod process;
+pub mod settings;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use log::Level;
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::fuse::{self, Session};
+use crate::text::escape_path;
+use crate::volume::Volume;
+use control::Server;
+use events::Event;
+use hooks::Hooks;
+use logging::Style;
+use monitor::{Monitor, notify};
+use mounts::{Mount, MountTable};
+use settings::Settings;
+
+/// How long programs get to close their files, once the mount has been detached.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Mounts the volume, and returns when it has been unmounted and closed.
+pub fn serve(mut settings: Settings) -> Result<()> {
+    if process::was_launched() {
+        nix::unistd::setsid()?;
+    }
+    process::prepare();
+    settings.mountpoint = paths::real(&settings.mountpoint)?;
+    // Staying would keep the starting directory's filesystem busy.
+    std::env::set_current_dir("/")?;
+
+    let running = Running::start(&settings).inspect_err(|error| {
+        let message = format!("the volume could not be mounted: {error:#}");
+        let event = Event::new("mount-failed", Level::Error, message);
+        if let Err(error) = hooks::run(&settings, &event) {
+            log::error!("{error:#}");
+        }
+    })?;
+    running.run()
+}
+
+struct Running {
+    session: Session,
+    mount: Mount,
+    server: Arc<Server>,
+    signals: Signals,
+    hooks: Arc<Hooks>,
+    monitor: Monitor,
+}
+
+impl Running {
+    fn start(settings: &Settings) -> Result<Running> {
+        let host = crate::disk::real_host();
+        let dirs = preflight::check(&host, settings)?;
+        let log = settings.log.as_ref().map(|path| {
+            let file = File::options().append(true).create(true).open(path);
+            file.with_context(|| format!("cannot write the log {}", escape_path(path)))
+        });
+        let log = log.transpose()?;
+        let volume = Volume::open(&host, &dirs, settings.volume.clone())?;
+        Running::mount(&volume, settings, dirs, log).inspect_err(|_| {
+            if let Err(error) = volume.close() {
+                log::error!("{error}");
+            }
+        })
+    }
+
+    fn mount(
+        volume: &Arc<Volume>,
+        settings: &Settings,
+        dirs: Vec<PathBuf>,
+        log: Option<File>,
+    ) -> Result<Running> {
+        let (point, status) = (&settings.mountpoint, volume.status());
+        let name = escape_path(point);
+        preflight::check_members(&status, point)?;
+        for notice in &status.notices {
+            log::warn!("{notice}");
+        }
+        let mut options = settings.kernel.clone();
+        options.read_only = volume.is_read_only();
+        if options.source.is_empty() {
+            options.source = format!("blrcfs-{:.8}", status.volume);
+        }
+        // SIGHUP is caught so that a closing terminal does not kill the mount.
+        let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+        let hooks = Arc::new(Hooks::start(settings)?);
+        volume.start();
+        let session = fuse::mount(volume.fs().clone(), point, &options).with_context(|| {
+            format!("cannot mount at {name} (that takes /dev/fuse and, for a user other than root, fusermount3 and a mount point of their own)")
+        })?;
+
+        let rest = || {
+            let mount = MountTable::read()?.volume_at(point).cloned();
+            let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
+            let server = Server::start(volume, Some(&mount))?;
+            let how = if options.read_only { " read-only" } else { "" };
+            let health = monitor::headline(&status);
+            log::info!("mounted {name}{how}, {health}");
+            leave_the_terminal(log.as_ref())?;
+            notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
+            let monitor = Monitor::start(volume, settings, &hooks, dirs)?;
+            Ok(Running {
+                session: session.clone(),
+                mount,
+                server,
+                signals,
+                hooks,
+                monitor,
+            })
+        };
+        rest().inspect_err(|_| drop(session.unmount()))
+    }
+
+    fn run(mut self) -> Result<()> {
+        let ended = loop {
+            if let Some(outcome) = self.session.wait_for(Duration::from_millis(50)) {
+                break Some(outcome);
+            }
+            if self.server.is_stopping() || self.signals.pending().any(|signal| signal != SIGHUP) {
+                break None;
+            }
+        };
+        self.server.stop();
+        // Flushing may take longer than the watchdog allows. The stop timeout covers it.
+        notify(&[NotifyState::Stopping, NotifyState::WatchdogUsec(0)]);
+        let ended = ended.or_else(|| self.detach());
+        drop(self.monitor);
+        let closed = self.server.close();
+        self.hooks.finish();
+        closed?;
+        ended
+            .unwrap_or(Ok(()))
+            .context("the connection to the kernel broke")?;
+        log::info!("unmounted {}", escape_path(&self.mount.point));
+        Ok(())
+    }
+
+    /// Takes in the kernel's dirty pages and gives up the mount point, even if it is busy.
+    fn detach(&self) -> Option<std::io::Result<()>> {
+        let table = MountTable::read().ok();
+        if table
+            .as_ref()
+            .and_then(|table| table.volume_at(&self.mount.point))
+            == Some(&self.mount)
+        {
+            if let Err(error) = self.session.unmount() {
+                log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
+            }
+        } else if self.session.wait_for(LINGER).is_none() {
+            // After `umount -l` no path leads to the mount, and only a general sync reaches it.
+            // That also waits for every other filesystem, so it is given a limit.
+            let sync = || Command::new("sync").stdin(Stdio::null()).status();
+            if !matches!(process::within(Duration::from_secs(60), sync), Some(Ok(_))) {
+                log::warn!("`sync` did not finish, so files still open may lose buffered writes");
+            }
+        }
+        let ended = self.session.wait_for(LINGER);
+        if ended.is_none() {
+            log::warn!("the volume is still in use; those programs will now get errors");
+        }
+        ended
+    }
+}
+
+/// Sends the log where it belongs from now on, and lets a waiting `blrcfs mount` return.
+fn leave_the_terminal(log: Option<&File>) -> Result<()> {
+    if process::was_launched() {
+        process::release_launcher(log)?;
+    } else if let Some(file) = log {
+        nix::unistd::dup2_stderr(file)?;
+    }
+    logging::set_style(match logging::style() {
+        _ if log.is_some() => Style::Dated,
+        _ if process::was_launched() => Style::Syslog,
+        Style::Journal => Style::Journal,
+        _ => Style::Dated,
+    });
+    Ok(())
+}

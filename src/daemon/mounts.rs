@@ -1,0 +1,184 @@
+//! The kernel's mount table. Reading it enters no filesystem, so it works when one is stuck.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::errno::Errno;
+use nix::mount::{MntFlags, umount2};
+
+use super::process::within;
+use crate::text::escape_path;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub point: PathBuf,
+    /// `major:minor`, which bind mounts of it share.
+    pub device: String,
+    pub is_blrcfs: bool,
+    /// Who mounted it, if it is FUSE.
+    pub owner: u32,
+}
+
+pub struct MountTable(Vec<Mount>);
+
+impl MountTable {
+    pub fn read() -> Result<MountTable> {
+        let bytes = std::fs::read("/proc/self/mountinfo");
+        Ok(Self::parse(&bytes.context(
+            "cannot read /proc/self/mountinfo; mount /proc",
+        )?))
+    }
+
+    fn parse(bytes: &[u8]) -> MountTable {
+        let mount = |line: &[u8]| {
+            let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+            let dash = fields.iter().position(|field| *field == b"-")?;
+            let options = String::from_utf8_lossy(fields.get(dash + 3)?);
+            let owner = options
+                .split(',')
+                .find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+            Some(Mount {
+                point: unescape(fields.get(4)?),
+                device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
+                is_blrcfs: *fields.get(dash + 1)? == b"fuse.blrcfs",
+                owner: owner.unwrap_or(0),
+            })
+        };
+        let lines = bytes.split(|&byte| byte == b'\n');
+        MountTable(lines.filter_map(mount).collect())
+    }
+
+    pub fn all(&self) -> &[Mount] {
+        &self.0
+    }
+
+    /// The topmost mount that holds `path`, which must have no symlinks in it.
+    pub fn holding(&self, path: &Path) -> Option<&Mount> {
+        let holders = self.0.iter().filter(|mount| path.starts_with(&mount.point));
+        holders.max_by_key(|mount| mount.point.as_os_str().len())
+    }
+
+    pub fn volume_holding(&self, path: &Path) -> Option<&Mount> {
+        self.holding(path).filter(|mount| mount.is_blrcfs)
+    }
+
+    pub fn volume_at(&self, point: &Path) -> Option<&Mount> {
+        self.volume_holding(point)
+            .filter(|mount| mount.point == point)
+    }
+}
+
+impl Mount {
+    /// True if its daemon has died. One that is merely stuck is not dead.
+    pub fn is_dead(&self) -> bool {
+        let point = self.point.clone();
+        // The kernel answers `stat` from its cache, but always passes `statfs` on.
+        let probe = move || nix::sys::statvfs::statvfs(&point).err();
+        matches!(
+            within(Duration::from_millis(500), probe),
+            Some(Some(Errno::ENOTCONN | Errno::ECONNABORTED))
+        )
+    }
+
+    /// Unmounts, and gives false if the mount is busy. A `lazy` unmount is never refused so.
+    pub fn detach(&self, lazy: bool) -> Result<bool> {
+        let name = escape_path(&self.point);
+        let mut flags = MntFlags::UMOUNT_NOFOLLOW;
+        flags.set(MntFlags::MNT_DETACH, lazy);
+        match umount2(&self.point, flags) {
+            Ok(()) => return Ok(true),
+            Err(Errno::EBUSY) => return Ok(false),
+            Err(Errno::EPERM) => {}
+            Err(error) => bail!("cannot unmount {name}: {}", error.desc()),
+        }
+        let output = Command::new("fusermount3")
+            .args([if lazy { "-uz" } else { "-u" }, "--"])
+            .arg(&self.point)
+            .env("LC_ALL", "C")
+            .stdin(Stdio::null())
+            .output()
+            .context("cannot run fusermount3; install the fuse3 package")?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        if said.trim_end().ends_with("busy") {
+            return Ok(false);
+        }
+        ensure!(
+            output.status.success(),
+            "cannot unmount {name}; try as root ({})",
+            said.trim()
+        );
+        Ok(true)
+    }
+
+    /// A process that still has this filesystem in its own mount namespace.
+    pub fn holder(&self) -> Option<u32> {
+        std::fs::read_dir("/proc").ok()?.find_map(|entry| {
+            let entry = entry.ok()?;
+            let pid = entry.file_name().to_str()?.parse().ok()?;
+            let table = MountTable::parse(&std::fs::read(entry.path().join("mountinfo")).ok()?);
+            let same = |mount: &Mount| mount.is_blrcfs && mount.device == self.device;
+            table.0.iter().any(same).then_some(pid)
+        })
+    }
+}
+
+/// Removes what killed daemons have left at `point`, and says whether there was anything.
+pub fn clear_dead(point: &Path) -> Result<bool> {
+    let mut cleared = false;
+    while let Some(mount) = MountTable::read()?.volume_at(point)
+        && mount.is_dead()
+        && mount.detach(true)?
+    {
+        cleared = true;
+    }
+    Ok(cleared)
+}
+
+/// Undoes the `\040` escapes of the mount table and of fstab.
+pub fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        field = match field {
+            [] => return OsString::from_vec(bytes).into(),
+            [
+                b'\\',
+                a @ b'0'..=b'3',
+                b @ b'0'..=b'7',
+                c @ b'0'..=b'7',
+                rest @ ..,
+            ] => {
+                bytes.push((a & 7) << 6 | (b & 7) << 3 | c & 7);
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_topmost_mount_holds_a_path() {
+        let table = MountTable::parse(
+            b"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n\
+              2 1 0:40 / /my\\040pool rw shared:1 - fuse.blrcfs x rw,user_id=1000,group_id=1\n\
+              3 2 0:41 / /my\\040pool/tmp rw - tmpfs tmpfs rw\n\
+              4 1 0:42 / /hidden rw - fuse.blrcfs x rw,user_id=0\n\
+              5 4 0:43 / /hidden rw - tmpfs tmpfs rw\nrubbish -\n",
+        );
+        let found = table.volume_holding(Path::new("/my pool/a")).unwrap();
+        assert_eq!((found.device.as_str(), found.owner), ("0:40", 1000));
+        for path in ["/my pool/tmp/a", "/my pool2", "/hidden", "/"] {
+            assert_eq!(table.volume_holding(Path::new(path)), None, "{path}");
+        }
+    }
+}

@@ -1,0 +1,267 @@
+//! Everything that one mount can be told. `-o` and the config file share these names and values.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::paths::absolute;
+use crate::fuse::MountOptions;
+use crate::options::{IoMode, Options};
+use crate::units::{format_bytes, parse_bytes, parse_duration};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Absolute paths or globs.
+    pub disks: Vec<PathBuf>,
+    pub mountpoint: PathBuf,
+    pub volume: Options,
+    pub kernel: MountOptions,
+    /// A program and its arguments, or nothing.
+    pub hook: Vec<String>,
+    pub hook_timeout: Duration,
+    /// The hook runs when less than this percentage is free.
+    pub low_space: u64,
+    pub log: Option<PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Settings {
+        Settings {
+            disks: Vec::new(),
+            mountpoint: PathBuf::new(),
+            volume: Options::default(),
+            kernel: MountOptions {
+                allow_other: nix::unistd::geteuid().is_root(),
+                ..MountOptions::default()
+            },
+            hook: Vec::new(),
+            hook_timeout: Duration::from_secs(60),
+            low_space: 10,
+            log: None,
+        }
+    }
+}
+
+/// The names to suggest. `set` also knows the opposites of switches.
+pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
+    scrub_rate rebuild_rate spare_after allow_other suid dev exec sync dirsync fsname hook \
+    hook_timeout low_space log";
+
+/// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
+const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
+    atime noatime relatime norelatime strictatime nostrictatime diratime nodiratime lazytime \
+    nolazytime default_permissions nonempty subtype";
+
+impl Settings {
+    /// Applies a list such as `ro,cache=1G`. Later options win.
+    pub fn set_list(&mut self, list: &str) -> Result<()> {
+        for option in list.split(',').filter(|option| !option.trim().is_empty()) {
+            let (name, value) = option.split_once('=').unwrap_or((option, ""));
+            let key = tidy(name);
+            let ignored = key.starts_with("x_") || IGNORED.split(' ').any(|name| name == key);
+            if !ignored && !self.set(&key, value).with_context(|| key.clone())? {
+                bail!("unknown option {:?}; {}", name.trim(), suggest(&key, NAMES));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives false if there is no such setting. A switch without a value is turned on.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<bool> {
+        let value = value.trim();
+        let (volume, kernel) = (&mut self.volume, &mut self.kernel);
+        match key {
+            "ro" | "read_only" => volume.read_only = switch(value)?,
+            "rw" => volume.read_only = !switch(value)?,
+            "degraded" => volume.degraded = switch(value)?,
+            "salvage" => volume.salvage = switch(value)?,
+            "inspect" => volume.inspect = switch(value)?,
+            "io" => {
+                volume.io = match tidy(value).as_str() {
+                    "direct" => IoMode::Direct,
+                    "mmap" => IoMode::Mmap,
+                    _ => bail!("{value:?} is no way to write; choose direct or mmap"),
+                }
+            }
+            "cache" | "cache_size" => {
+                volume.cache_bytes = parse_bytes(value)?;
+                let least = Options::CACHE_BYTES_MIN;
+                ensure!(
+                    (least..=1 << 40).contains(&volume.cache_bytes),
+                    "{value:?} is out of range; give {} to 1 TiB",
+                    format_bytes(least)
+                );
+            }
+            "disk_timeout" => volume.disk_timeout = period(value)?,
+            "scrub_every" => volume.scrub_every = unless_off(value, period)?,
+            "scrub_rate" => volume.scrub_rate = unless_off(value, rate)?,
+            "rebuild_rate" => volume.rebuild_rate = unless_off(value, rate)?,
+            "spare_after" => volume.spare_after = parse_duration(value)?,
+            "allow_other" => kernel.allow_other = switch(value)?,
+            "suid" => kernel.suid = switch(value)?,
+            "nosuid" => kernel.suid = !switch(value)?,
+            "dev" => kernel.dev = switch(value)?,
+            "nodev" => kernel.dev = !switch(value)?,
+            "exec" => kernel.noexec = !switch(value)?,
+            "noexec" => kernel.noexec = switch(value)?,
+            "sync" => kernel.sync = switch(value)?,
+            "async" => kernel.sync = !switch(value)?,
+            "dirsync" => kernel.dirsync = switch(value)?,
+            "fsname" => kernel.source = value.to_owned(),
+            "hook" => self.set_hook(vec![value.to_owned()])?,
+            "hook_timeout" => self.hook_timeout = period(value)?,
+            "low_space" => {
+                let percent = value.trim_end_matches(['%', ' ']).parse().ok();
+                self.low_space = percent.filter(|percent| *percent < 100).with_context(|| {
+                    format!("{value:?} is no share of the volume; give 0% to 99%")
+                })?;
+            }
+            "log" => self.log = Some(full_path(value)?),
+            "remount" => bail!("options cannot change while mounted; unmount and mount again"),
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
+    pub fn set_hook(&mut self, words: Vec<String>) -> Result<()> {
+        if let Some(program) = words.first() {
+            full_path(program)?;
+        }
+        self.hook = words;
+        Ok(())
+    }
+
+    /// Checks the options against each other.
+    pub fn check(&self) -> Result<()> {
+        let volume = &self.volume;
+        for (name, on) in [("salvage", volume.salvage), ("inspect", volume.inspect)] {
+            ensure!(
+                volume.read_only || !on,
+                "{name} works only on a read-only mount; use `-o ro,{name}`"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// Letter case, stray spaces, and `-` for `_` do not matter in a name.
+pub fn tidy(name: &str) -> String {
+    name.trim().to_lowercase().replace('-', "_")
+}
+
+pub fn suggest(key: &str, names: &str) -> String {
+    let key: String = key.chars().take(64).collect();
+    let scored = names
+        .split(' ')
+        .map(|name| (strsim::jaro_winkler(&key, name), name));
+    match scored.max_by(|one, other| one.0.total_cmp(&other.0)) {
+        Some((likeness, name)) if likeness > 0.8 => format!("did you mean `{name}`?"),
+        _ => format!("choose from {}", names.replace(' ', ", ")),
+    }
+}
+
+/// For paths that the daemon uses long after it has left its working directory.
+pub fn full_path(value: &str) -> Result<PathBuf> {
+    ensure!(
+        value.starts_with('/') && !value.contains('\0'),
+        "{value:?} is not a full path; give one that starts with /"
+    );
+    absolute(value.as_ref())
+}
+
+fn switch(value: &str) -> Result<bool> {
+    match tidy(value).as_str() {
+        "" | "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => bail!("{value:?} is neither on nor off; write true or false"),
+    }
+}
+
+fn unless_off<T>(value: &str, parse: fn(&str) -> Result<T>) -> Result<Option<T>> {
+    match tidy(value).as_str() {
+        "never" | "off" | "none" | "unlimited" | "false" | "0" => Ok(None),
+        _ => parse(value).map(Some),
+    }
+}
+
+fn period(value: &str) -> Result<Duration> {
+    let period = parse_duration(match tidy(value).as_str() {
+        "daily" => "1d",
+        "weekly" => "1w",
+        "monthly" => "1mo",
+        "yearly" => "1y",
+        _ => value,
+    })?;
+    ensure!(
+        period.as_secs() > 0,
+        "{value:?} is too short; give at least 1s"
+    );
+    Ok(period)
+}
+
+fn rate(value: &str) -> Result<u64> {
+    let lower = value.to_lowercase();
+    let size = match lower.rsplit_once('/') {
+        Some((size, per)) if matches!(per.trim(), "s" | "sec" | "second") => size,
+        _ => value,
+    };
+    let bytes = parse_bytes(size)?;
+    // Anything less is surely a rate whose unit was forgotten.
+    ensure!(
+        bytes >= 64 << 10,
+        "{value:?} is below 64 KiB/s; give a rate such as 50M/s, or unlimited"
+    );
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_engine_option_can_be_set() {
+        let mut settings = Settings::default();
+        let list = "defaults,x-systemd.after=a,RO, degraded,salvage,inspect=yes,io=MMAP,cache=1G,\
+                    disk-timeout=5s,scrub_every=weekly,scrub_rate=50 MB/s,rebuild_rate=1M,\
+                    spare_after=1h,";
+        settings.set_list(list).unwrap();
+        let wanted = Options {
+            read_only: true,
+            degraded: true,
+            salvage: true,
+            inspect: true,
+            io: IoMode::Mmap,
+            cache_bytes: 1 << 30,
+            disk_timeout: Duration::from_secs(5),
+            scrub_every: Some(Duration::from_secs(7 * 86_400)),
+            scrub_rate: Some(50_000_000),
+            rebuild_rate: Some(1 << 20),
+            spare_after: Duration::from_secs(3600),
+        };
+        assert_eq!(format!("{:?}", settings.volume), format!("{wanted:?}"));
+    }
+
+    #[test]
+    fn every_suggested_name_is_known() {
+        for name in NAMES.split(' ') {
+            assert!(!matches!(Settings::default().set(name, ""), Ok(false)));
+        }
+    }
+
+    #[test]
+    fn a_bad_option_names_its_remedy() {
+        for (list, remedy) in [
+            ("degarded", "did you mean `degraded`?"),
+            ("cache=256", "16.0 MiB"),
+            ("io", "direct or mmap"),
+            ("scrub_rate=50", "50M/s"),
+            ("disk_timeout=0", "at least 1s"),
+            ("hook=notify.sh", "starts with /"),
+            ("ro=maybe", "true or false"),
+        ] {
+            let said = format!("{:#}", Settings::default().set_list(list).unwrap_err());
+            assert!(said.contains(remedy), "{list}: {said}");
+        }
+    }
+}

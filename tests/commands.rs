@@ -1,0 +1,256 @@
+//! The commands that report on a volume and run its jobs.
+
+mod common;
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, Stdio};
+
+use common::*;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::json;
+
+fn rot(disk: &std::path::Path) {
+    let file = fs::File::options()
+        .write(true)
+        .open(&files_under(disk)[0])
+        .unwrap();
+    file.write_all_at(b"bit rot", file.metadata().unwrap().len() / 2)
+        .unwrap();
+    file.sync_all().unwrap();
+}
+
+#[test]
+fn every_command_has_examples_a_man_page_and_completions() {
+    let scratch = Scratch::new(0);
+    blrcfs("manpages").arg(&scratch.mnt).exits(0);
+    let completions = blrcfs("completions").arg("bash").exits(0).out;
+    let help = blrcfs("--help").exits(0).out;
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let names = listed.map_while(|line| line.split_whitespace().next());
+    let names: Vec<&str> = names.filter(|name| *name != "help").collect();
+    assert!(names.len() >= 15, "{help}");
+    for name in names {
+        blrcfs(name).arg("--help").exits(0).says("Example");
+        blrcfs(name).exits(2);
+        assert!(scratch.mnt.join(format!("blrcfs-{name}.1")).is_file());
+        assert!(completions.contains(name));
+    }
+}
+
+#[test]
+fn status_keeps_its_fields_and_exit_codes() {
+    let volume = Scratch::mounted(4);
+    volume.write("file", &random_bytes(1, MIB));
+    let status = volume.status();
+    let code = json!({"spec": "parity:n=4", "n": 4, "k": 3, "d": 2, "r": 3});
+    assert_eq!(status["code"], code);
+    let fields = ["state", "tolerates", "damaged_files", "job"].map(|name| status.get(name));
+    assert_eq!(json!(fields), json!(["healthy", 1, [], null]));
+    let fields = ["index", "path", "state", "checksum_errors", "io_errors"];
+    let fields = fields.map(|name| status["disks"][2].get(name));
+    assert_eq!(json!(fields), json!([2, volume.disks[2], "online", 0, 0]));
+    let metrics = volume.command("status").arg("--prometheus").exits(0).out;
+    assert!(
+        metrics
+            .lines()
+            .any(|line| line.starts_with("blrcfs_tolerates{") && line.ends_with("} 1"))
+    );
+    volume.unmount();
+
+    let unmounted = || blrcfs("status").args(&volume.disks).run();
+    assert_eq!(unmounted().says("Next: blrcfs mount").code, 0);
+    volume.take_away(0);
+    assert_eq!(unmounted().says("missing").code, 3);
+    volume.take_away(1);
+    assert_eq!(unmounted().says("ro,salvage").code, 4);
+    volume
+        .command("status")
+        .exits(1)
+        .says("no volume is mounted");
+}
+
+#[test]
+fn status_gives_up_on_a_stuck_daemon() {
+    let volume = Scratch::mounted(2);
+    volume.signal(Signal::SIGSTOP);
+    volume.command("status").exits(1).says("does not answer");
+    volume.signal(Signal::SIGCONT);
+    volume.unmount();
+}
+
+#[test]
+fn a_stranger_may_see_the_status_and_do_nothing_else() {
+    require_root();
+    let volume = Scratch::mounted(2);
+    // The build directory may be closed to others. `cp` keeps the copy from being open here
+    // when another thread forks, which would make it busy.
+    let binary = volume.home.join("blrcfs");
+    Command::new("cp").arg(BINARY).arg(&binary).exits(0);
+    let stranger = |words: &[&str]| {
+        let mut command = Command::new(&binary);
+        command
+            .uid(65534)
+            .gid(65534)
+            .current_dir(&volume.home)
+            .args(words)
+            .run()
+    };
+    assert_eq!(stranger(&["status", "mnt"]).code, 0);
+    for words in [
+        &["scrub", "mnt"][..],
+        &["unmount", "--force", "mnt"],
+        &["remove", "mnt", "0"],
+        &["cancel", "mnt"],
+    ] {
+        assert_eq!(stranger(words).says("only root").code, 1);
+    }
+    volume.unmount();
+}
+
+#[test]
+fn scrub_repairs_mounted_or_not_and_reports_what_it_cannot() {
+    let volume = Scratch::mounted(2);
+    volume.write("film", &random_bytes(1, 6 * MIB));
+    volume.unmount();
+    let by_disks = || {
+        blrcfs("scrub")
+            .arg("--json")
+            .args(&volume.disks)
+            .exits(0)
+            .json()
+    };
+    rot(&volume.disks[0]);
+    assert_ne!(by_disks()["repaired_blocks"], 0);
+    assert_eq!(by_disks()["repaired_blocks"], 0);
+    blrcfs("scrub")
+        .arg("--background")
+        .args(&volume.disks)
+        .exits(2);
+
+    rot(&volume.disks[1]);
+    volume.mount(&[]);
+    let report = by_disks();
+    assert_ne!(report["repaired_blocks"], 0);
+    assert!(report["checked_bytes"].as_u64().unwrap() >= 12 * MIB as u64);
+    volume.disks.iter().for_each(|disk| rot(disk));
+    assert_ne!(
+        volume.command("scrub").arg("--json").exits(4).json()["unrecoverable_blocks"],
+        0
+    );
+    wait_for("the name", || {
+        volume.command("status").exits(4).out.contains("/film")
+    });
+    volume.unmount();
+}
+
+#[test]
+fn a_job_outlives_ctrl_c_and_can_be_steered() {
+    let volume = Scratch::new(2);
+    volume.init(&[]);
+    volume.mount(&["-o", "scrub_rate=256K"]);
+    volume.write("film", &random_bytes(1, 32 * MIB));
+    volume.command("pause").exits(1);
+    let mut scrub = volume
+        .command("scrub")
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_for("the job", || volume.status()["job"]["kind"] == "scrub");
+    kill(Pid::from_raw(scrub.id() as i32), Signal::SIGINT).unwrap();
+    assert_eq!(scrub.wait().unwrap().signal(), Some(Signal::SIGINT as i32));
+    volume.command("pause").exits(0).says("Paused the scrub");
+    volume
+        .command("status")
+        .exits(0)
+        .says("Next: blrcfs resume");
+    volume.command("resume").exits(0);
+    assert_eq!(volume.status()["job"]["paused"], false);
+    volume.command("cancel").exits(0);
+    wait_for("the end", || volume.status()["job"].is_null());
+    volume
+        .command("scrub")
+        .arg("--background")
+        .exits(0)
+        .says("--watch");
+    volume.unmount();
+}
+
+#[test]
+fn reshaping_says_what_was_read_and_what_to_mount_from_now_on() {
+    let mut volume = Scratch::mounted(3);
+    let bytes = random_bytes(1, 5 * MIB);
+    volume.write("film", &bytes);
+    let [fourth, spare, new] = [(); 3].map(|()| volume.add_dir());
+    fs::create_dir(volume.mnt.join("inner")).unwrap();
+    for bad in [
+        volume.mnt.join("inner"),
+        volume.mnt.clone(),
+        volume.home.clone(),
+    ] {
+        volume.command("add").arg(&bad).exits(1).says("mount point");
+        volume
+            .command("replace")
+            .arg("0")
+            .arg(&bad)
+            .exits(1)
+            .says("mount point");
+    }
+    volume.command("remove").arg("17").exits(1).says("17");
+    volume.command("recode").exits(2);
+
+    volume
+        .command("add")
+        .arg(&fourth)
+        .exits(0)
+        .says(&format!("{fourth:?}]"));
+    volume
+        .command("add")
+        .arg("--spare")
+        .arg(&spare)
+        .exits(0)
+        .says("disk4");
+    volume.command("recode").args(["--tolerate", "1"]).exits(0);
+    assert_eq!(volume.status()["code"]["n"], 4);
+    let replaced = volume
+        .command("replace")
+        .args([&volume.disks[1], &new])
+        .exits(0);
+    let said = replaced.says("It read").out;
+    let listing = said.lines().find(|line| line.contains("disks = ")).unwrap();
+    assert!(
+        listing.contains("disk5") && !listing.contains("disk1"),
+        "{said}"
+    );
+    volume
+        .command("remove")
+        .arg(&spare)
+        .exits(0)
+        .says("In fstab");
+    volume.unmount();
+
+    volume.disks = vec![volume.disks[2].clone(), fourth, new];
+    volume.mount(&[]);
+    volume.expect("film", &bytes);
+    volume.unmount();
+}
+
+#[test]
+fn the_demo_and_the_drill_run_and_clean_up() {
+    require_root();
+    for (script, ending) in [("demo", "Every byte survived"), ("drill", "has healed")] {
+        let scratch = Scratch::new(0);
+        let mut command = Command::new(format!(
+            "{}/scripts/{script}.sh",
+            env!("CARGO_MANIFEST_DIR")
+        ));
+        command
+            .env("BLRCFS", BINARY)
+            .env("TMPDIR", &scratch.mnt)
+            .stdin(Stdio::null());
+        command.exits(0).says(ending);
+        assert_eq!(fs::read_dir(&scratch.mnt).unwrap().count(), 0);
+    }
+}
