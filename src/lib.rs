@@ -15,9 +15,13 @@ mod xor;
 
 mod disk;
 
+mod store;
+
 mod catalog;
 
 mod fs;
+
+mod upkeep;
 
 mod volume;
 

@@ -1,9 +1,37 @@
 //! An ordered key-value table and a heap of file data, which change and become durable together.
+//!
+//! Files refer to data by *address*, a number that is never reused. Only this module knows the
+//! *place* of an address, so moving data touches no file, and files can share it.
+//!
+//! Changes gather in memory, and a commit folds them into redb. Nothing leaves memory before it is
+//! durable, so a commit that fails for lack of disks is simply tried again when they are back.
+//!
+//! Locks are taken in the order of the fields of [`Catalog`].
 
-use std::ops::Range;
+mod admission;
+mod backend;
+mod base;
+mod commit;
+mod damage;
+mod front;
+mod heap;
+mod mover;
+mod overlay;
+mod places;
+mod sharing;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
+use parking_lot::{Mutex, RwLock};
+
+pub use front::{Txn, View};
+pub use heap::Located;
+pub use mover::{Evacuation, OnLoss};
+
 use crate::error::{Error, Result};
+use crate::store::Store;
 
 pub type Entry = (Vec<u8>, Vec<u8>);
 
@@ -39,107 +67,56 @@ pub trait Tables {
     fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Entry>>;
 }
 
-/// A consistent view. It blocks changes, so drop it before reading file data.
-pub struct View<'a>(&'a Catalog);
-/// One atomic change.
-pub struct Txn<'a>(&'a Catalog);
-/// Where some file data is. It stays readable after the view is dropped, whatever changes.
-pub struct Located;
-pub struct Catalog;
-
-macro_rules! tables {
-    ($name:ident) => {
-        impl Tables for $name<'_> {
-            fn get(&self, _: &[u8]) -> Result<Option<Vec<u8>>> {
-                todo!()
-            }
-            fn last(&self, _: &[u8], _: &[u8]) -> Result<Option<Entry>> {
-                todo!()
-            }
-            fn scan(&self, _: &[u8], _: &[u8], _: usize) -> Result<Vec<Entry>> {
-                todo!()
-            }
-        }
-    };
-}
-tables!(View);
-tables!(Txn);
-
-impl View<'_> {
-    /// Finds the data at these addresses, all of which must be referenced.
-    pub fn locate(&self, _addresses: Range<u64>) -> Result<Located> {
-        todo!()
-    }
-    /// The parts of these addresses that are known to be unreadable. Reads no file data.
-    pub fn unreadable(&self, _addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
-        todo!()
-    }
-}
-
-impl Txn<'_> {
-    pub fn put(&mut self, _key: &[u8], _value: Vec<u8>) {
-        todo!()
-    }
-    pub fn delete(&mut self, _key: &[u8]) {
-        todo!()
-    }
-    /// Stores file data with one reference, and returns its address. Addresses are never reused,
-    /// and consecutive calls return adjacent ones, so extents can merge.
-    pub fn store(&mut self, _bytes: &[u8]) -> Result<u64> {
-        todo!()
-    }
-    /// Adds a reference to every byte at these addresses.
-    pub fn share(&mut self, _addresses: Range<u64>) -> Result<()> {
-        todo!()
-    }
-    /// Drops a reference to every byte at these addresses. The last one frees the byte.
-    pub fn release(&mut self, _addresses: Range<u64>) -> Result<()> {
-        todo!()
-    }
+pub struct Catalog {
+    pub store: Arc<Store>,
+    /// Lets one writer at a time look for room.
+    admission: Mutex<admission::Admission>,
+    mover: Mutex<mover::Mover>,
+    /// Held for a whole commit, and for every change to `places`.
+    committer: Mutex<commit::Committer>,
+    front: RwLock<front::Front>,
+    places: RwLock<overlay::Overlay>,
+    base: base::Base,
+    damage: Mutex<damage::Damage>,
+    /// A copy of the front's count, for those who must not wait for it.
+    used: AtomicU64,
+    /// Likewise, why the last commit failed.
+    trouble: Mutex<Option<Error>>,
 }
 
 impl Catalog {
-    pub fn view(&self) -> View<'_> {
-        todo!()
+    /// `journal` holds the changes made since the store's root.
+    pub fn open(store: Arc<Store>, journal: &[Vec<u8>]) -> Result<Catalog> {
+        let base = base::Base::open(&store)?;
+        let front = front::Front::load(&base)?;
+        let catalog = Catalog {
+            used: front.counters.used.into(),
+            front: RwLock::new(front),
+            damage: Mutex::new(damage::Damage::load(&base)?),
+            admission: Mutex::default(),
+            mover: Mutex::default(),
+            trouble: Mutex::default(),
+            committer: Mutex::default(),
+            places: RwLock::default(),
+            base,
+            store,
+        };
+        journal.iter().try_for_each(|record| catalog.replay(record))?;
+        Ok(catalog)
     }
-    /// Runs `change` alone, and undoes it if it fails. May first wait for memory or the cleaner,
-    /// so hold no view. Keep one change to some thousands of keys.
-    pub fn change<T, E: From<Error>>(
-        &self,
-        _need: Need,
-        _change: impl FnOnce(&mut Txn) -> Result<T, E>,
-    ) -> Result<T, E> {
-        todo!()
-    }
-    /// Makes every finished change durable.
-    pub fn sync(&self) -> Result<()> {
-        todo!()
-    }
-    /// Fills `out`, which is as long as the located range.
-    pub fn read(&self, _located: &Located, _out: &mut [u8]) -> Result<()> {
-        todo!()
-    }
-    /// Starts reading data that will be wanted soon. Never waits; asking twice is harmless.
-    pub fn prefetch(&self, _located: &Located) {
-        todo!()
-    }
-    /// How far ahead all sequential readers together should prefetch.
-    pub fn prefetch_bytes(&self) -> u64 {
-        todo!()
-    }
-    /// `None` while nothing is known to be unreadable. Otherwise a number that changes whenever
-    /// more addresses may have become so.
-    pub fn damage_generation(&self) -> Option<u64> {
-        todo!()
-    }
+
     pub fn space(&self) -> Space {
-        todo!()
+        let used = self.used.load(Relaxed);
+        let total = self.store.state().capacity().max(used);
+        Space { total, used, free: total - used }
     }
+
     pub fn is_read_only(&self) -> bool {
-        todo!()
+        self.store.options.read_only
     }
+
     /// The time by the volume's clock, which the simulator controls.
     pub fn now(&self) -> SystemTime {
-        todo!()
+        self.store.host.now()
     }
 }

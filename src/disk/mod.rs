@@ -1,10 +1,141 @@
 //! The seam between the engine and the machine.
+//!
+//! The engine reaches directories, the clock and chance only through these traits, so that all of
+//! it also runs on simulated disks from a seed. It assumes of a disk only that bytes survive a
+//! power cut once [`File::sync`] returns, names once [`Dir::sync`] does, and that a torn write
+//! harms no 4 KiB block outside its own range.
 
+mod buffer;
+mod drive;
+pub mod label;
+mod mapping;
+mod pending;
+mod real;
+pub mod record;
+mod writer;
+
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-pub trait Host: Send + Sync {}
+use serde::{Deserialize, Serialize};
 
-/// The machine's own directories and clock.
-pub fn real_host() -> Arc<dyn Host> {
-    todo!()
+pub use buffer::Buffer;
+pub use drive::{Drive, Lane};
+pub use pending::{Fault, Pending};
+pub use real::real_host;
+pub use writer::ShardWriter;
+
+use crate::options::IoMode;
+
+/// The size and alignment of every read and write.
+pub const BLOCK: usize = 4096;
+
+/// The names that a member's directory holds.
+pub mod names {
+    pub const TOP: &str = ".";
+    pub const LABEL: &str = "label";
+    pub const ROOTS: &str = "roots";
+    pub const JOURNAL: &str = "journal";
+    pub const BALLAST: &str = "ballast";
+    pub const SHARDS: &str = "shards";
+    pub const ALL: [&str; 5] = [LABEL, ROOTS, JOURNAL, BALLAST, SHARDS];
+}
+
+pub trait Host: Send + Sync {
+    fn open(&self, path: &Path, io: IoMode) -> io::Result<Arc<dyn Dir>>;
+    fn now(&self) -> SystemTime;
+    /// A clock that never goes back.
+    fn uptime(&self) -> Duration;
+    fn sleep(&self, time: Duration);
+    fn random(&self) -> u64;
+    /// False if disk requests should run on the caller's thread, in the order they are made.
+    fn is_threaded(&self) -> bool;
+}
+
+/// One open directory. It stays the same directory whatever happens to its path, so nothing is
+/// ever written into the mount point that a disk leaves behind. Names are relative to it.
+pub trait Dir: Send + Sync {
+    fn site(&self) -> Site;
+    fn list(&self, folder: &str) -> io::Result<Vec<OsString>>;
+    fn length(&self, name: &str) -> io::Result<u64>;
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Makes the shard folder unless it is there.
+    fn make_shard_folder(&self) -> io::Result<()>;
+    /// Removes a file, or the empty shard folder.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn sync(&self, folder: &str) -> io::Result<()>;
+    fn room(&self) -> io::Result<Room>;
+    /// Claims the directory until it is dropped.
+    fn lock(&self) -> io::Result<Lock>;
+    /// Tells those who find it locked that it will soon be free.
+    fn announce_closing(&self);
+    /// Checks, without waking the disk, that the path still leads to this directory and that its
+    /// files are there. Returns whether someone else has added or removed shards since last time.
+    fn probe(&self, writable: bool) -> io::Result<bool>;
+}
+
+/// Offsets, lengths and buffers are multiples of [`BLOCK`].
+pub trait File: Send + Sync {
+    /// Reads the device rather than a cache where it can. Is short only at the end of the file.
+    fn read_at(&self, out: &mut [u8], offset: u64) -> io::Result<usize>;
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// Lets `fill` store into a mapping of the file itself.
+    fn write_mapped(&self, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> io::Result<()>;
+    /// Takes disk space without changing the length.
+    fn reserve(&self, bytes: u64) -> io::Result<()>;
+    /// Fails with `NotFound` if the file has been deleted, since that flush saved nothing.
+    fn sync(&self) -> io::Result<()>;
+    fn length(&self) -> io::Result<u64>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// Creates the file if need be, and never truncates it.
+    Write,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lock {
+    Taken,
+    InUse,
+    Closing,
+}
+
+/// The size of a directory's filesystem, and what of it we may still use.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Room {
+    pub size: u64,
+    pub free: u64,
+}
+
+/// Where a directory is now.
+#[derive(Clone, Debug, Default)]
+pub struct Site {
+    /// With symbolic links resolved.
+    pub real_path: PathBuf,
+    /// Equal for directories that draw on the same free space.
+    pub device: u64,
+    /// Equal for directories that fail together, as far as can be told.
+    pub hardware: String,
+    pub identity: Identity,
+}
+
+/// What tells one directory from any other that takes its path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub filesystem: u64,
+    pub inode: u64,
+    /// Seconds and nanoseconds since 1970, where the filesystem records it.
+    pub born: Option<(u64, u32)>,
+}
+
+impl Identity {
+    /// Without a birth time nothing is proved: a new filesystem reuses both numbers.
+    pub fn proves_same(&self, other: &Identity) -> bool {
+        self.born.is_some() && self == other
+    }
 }

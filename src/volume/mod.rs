@@ -1,106 +1,202 @@
-//! One volume, put together: what the daemon and the commands talk to.
+//! One volume, put together: what the daemon, the commands and the simulator talk to.
+
+mod report;
+mod threads;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
+
+pub use crate::store::DiskName;
+
+use crate::catalog::Catalog;
 use crate::code::Code;
-use crate::disk::Host;
-use crate::error::Result;
+use crate::disk::{Buffer, Host};
+use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::options::Options;
 use crate::status::{JobState, Status};
+use crate::store::Store;
+use crate::upkeep::Upkeep;
 
-pub struct Volume;
+/// Deleted files that take longer than this to free are left to the next mount.
+const REAP_PATIENCE: Duration = Duration::from_secs(2);
+/// Memory for reading and writing is given back after this long without either.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 
-/// Every path given to these functions is absolute. Each refuses duplicates, nested, used and
-/// non-empty directories by itself, with a message that names the directory and the remedy.
+/// Every path given to it is absolute.
+pub struct Volume {
+    store: Arc<Store>,
+    catalog: Arc<Catalog>,
+    fs: Arc<Fs>,
+    upkeep: Upkeep,
+    threads: Mutex<threads::Threads>,
+    survey: Mutex<report::Survey>,
+}
+
+/// One round of a volume's background work. Each has a thread of its own, so that none waits
+/// for a disk that hangs another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chore {
+    Commit,
+    Probe,
+    Greet,
+    Mend,
+    Work,
+}
+
 impl Volume {
-    /// Makes a volume whose root directory belongs to `owner` (uid, gid). Disks that share a
-    /// device are named in the notices.
-    pub fn create(
-        _host: &Arc<dyn Host>,
-        _dirs: &[PathBuf],
-        _code: Code,
-        _owner: (u32, u32),
-    ) -> Result<Status> {
-        todo!()
+    fn on(store: Arc<Store>, catalog: Arc<Catalog>) -> Result<Volume> {
+        let fs = Fs::open(catalog.clone()).map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
+        Ok(Volume { store, fs: Arc::new(fs), upkeep: Upkeep::new(catalog.clone()), catalog, threads: Mutex::default(), survey: Mutex::default() })
     }
+
+    /// Makes a volume whose root directory belongs to `owner` (uid, gid).
+    pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, owner: (u32, u32)) -> Result<Status> {
+        let store = Arc::new(Store::create(host, dirs, code, Options::default())?);
+        let format = || {
+            let catalog = Arc::new(Catalog::open(store.clone(), &[])?);
+            let refused = |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
+            Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
+            catalog.commit()?;
+            store.settle_in();
+            Ok(Volume::on(store.clone(), catalog)?.status())
+        };
+        let status = format().inspect_err(|_| store.erase());
+        store.release();
+        status
+    }
+
     /// The id of the volume on these directories, and whether a daemon is serving it.
-    pub fn identify(_host: &Arc<dyn Host>, _dirs: &[PathBuf]) -> Result<(String, bool)> {
-        todo!()
+    pub fn identify(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<(String, bool)> {
+        Store::identify(host, dirs).map(|(volume, in_use)| (volume.to_string(), in_use))
     }
+
     /// Waits for a daemon that is closing these disks, and refuses if one is serving them.
     /// Directories that are not members now are named in the notices and watched. A minority
     /// opens read-only.
-    pub fn open(
-        _host: &Arc<dyn Host>,
-        _dirs: &[PathBuf],
-        _options: Options,
-    ) -> Result<Arc<Volume>> {
-        todo!()
+    pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<Arc<Volume>> {
+        let (store, journal) = Store::open(host, dirs, options)?;
+        let store = Arc::new(store);
+        let assemble = || {
+            let catalog = Arc::new(Catalog::open(store.clone(), &journal)?);
+            // A volume that others have filled still mounts, and commits once there is room.
+            match catalog.commit_changes() {
+                Ok(()) | Err(Error::Full) => Volume::on(store.clone(), catalog),
+                Err(error) => Err(error),
+            }
+        };
+        assemble().map(Arc::new).inspect_err(|_| store.release())
     }
-    /// Starts the threads that commit, watch the disks and run jobs.
-    pub fn start(self: &Arc<Self>) {
-        todo!()
-    }
+
     /// Also watches these directories for members that are away.
-    pub fn watch(&self, _dirs: &[PathBuf]) {
-        todo!()
+    pub fn watch(&self, dirs: &[PathBuf]) {
+        self.store.watch_paths(dirs);
     }
+
     pub fn fs(&self) -> &Arc<Fs> {
-        todo!()
+        &self.fs
     }
+
     pub fn is_read_only(&self) -> bool {
-        todo!()
+        self.catalog.is_read_only()
     }
-    /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
-    pub fn status(&self) -> Status {
-        todo!()
+
+    /// Returns whether there is more of it to do at once.
+    pub fn do_chore(&self, chore: Chore) -> bool {
+        match chore {
+            Chore::Commit if self.is_read_only() => {}
+            Chore::Commit => self.catalog.tick(),
+            Chore::Probe => {
+                self.store.probe_disks();
+                if !self.store.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
+                    self.store.forget_read_ahead();
+                    Buffer::release_spares();
+                }
+            }
+            Chore::Greet => {
+                self.store.greet_disks();
+                return !self.is_read_only() && self.store.use_spare();
+            }
+            Chore::Mend => return self.upkeep.mend() | self.fs.reap().unwrap_or(false),
+            Chore::Work => return self.upkeep.step(),
+        }
+        false
     }
-    /// False if a background thread has died or stopped making rounds.
-    pub fn is_alive(&self) -> bool {
-        todo!()
+
+    /// Makes a mount that is started from now on wait for the disks, rather than refuse.
+    pub fn announce_closing(&self) {
+        self.store.announce_closing();
     }
+
     /// Stops the threads, makes everything durable and frees the disks.
     pub fn close(&self) -> Result<()> {
-        todo!()
+        self.announce_closing();
+        self.upkeep.stop();
+        self.stop_threads();
+        let saved = if self.is_read_only() { Ok(()) } else { self.save() };
+        self.store.release();
+        saved
     }
 
-    /// Each of these records a job durably, and returns its id. A disk is a path or an index.
+    fn save(&self) -> Result<()> {
+        self.fs.forget_all();
+        let deadline = self.store.host.uptime() + REAP_PATIENCE;
+        while self.fs.reap().unwrap_or(false) && self.store.host.uptime() < deadline {}
+        // Disks may have come back since they were last looked for.
+        self.catalog.seal().or_else(|_| {
+            self.store.greet_disks_now();
+            self.catalog.seal()
+        })?;
+        // Everything is durable, and the next mount deletes what this cannot.
+        let _ = self.catalog.free_dead_segments();
+        Ok(())
+    }
+
+    /// Each of these records a job durably, and returns its id.
     pub fn scrub(&self) -> Result<u64> {
-        todo!()
+        self.ordered(self.upkeep.scrub())
     }
-    pub fn replace(&self, _old: &DiskName, _new: &Path) -> Result<u64> {
-        todo!()
-    }
-    /// Spares need no job.
-    pub fn add(&self, _dirs: &[PathBuf], _spare: bool) -> Result<Option<u64>> {
-        todo!()
-    }
-    pub fn remove(&self, _disk: &DiskName) -> Result<u64> {
-        todo!()
-    }
-    pub fn recode(&self, _code: Code) -> Result<u64> {
-        todo!()
-    }
-    /// Works for a job that waits behind another, too.
-    pub fn job(&self, _id: u64) -> Option<JobState> {
-        todo!()
-    }
-    /// These act on the job that `status` shows.
-    pub fn pause(&self) -> Result<()> {
-        todo!()
-    }
-    pub fn resume(&self) -> Result<()> {
-        todo!()
-    }
-    pub fn cancel(&self) -> Result<()> {
-        todo!()
-    }
-}
 
-#[derive(Clone, Debug)]
-pub enum DiskName {
-    Index(usize),
-    Path(PathBuf),
+    pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
+        self.ordered(self.upkeep.replace(old, new))
+    }
+
+    /// Spares need no job.
+    pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
+        self.ordered(self.upkeep.add(dirs, spare))
+    }
+
+    pub fn remove(&self, disk: &DiskName) -> Result<u64> {
+        self.ordered(self.upkeep.remove(disk))
+    }
+
+    pub fn recode(&self, code: Code) -> Result<u64> {
+        self.ordered(self.upkeep.recode(code))
+    }
+
+    /// Works for a job that waits behind another, too.
+    pub fn job(&self, id: u64) -> Option<JobState> {
+        self.upkeep.job(id)
+    }
+
+    pub fn pause(&self) -> Result<()> {
+        self.upkeep.pause()
+    }
+
+    pub fn resume(&self) -> Result<()> {
+        self.ordered(self.upkeep.resume())
+    }
+
+    /// Cancels the job that `status` shows.
+    pub fn cancel(&self) -> Result<()> {
+        self.upkeep.cancel()
+    }
+
+    fn ordered<T>(&self, result: Result<T>) -> Result<T> {
+        self.wake(Chore::Work);
+        result
+    }
 }

@@ -1,0 +1,285 @@
+//! Making changes durable, by a journal record or by a full commit.
+//!
+//! A commit cuts the changes at one moment, waits for their data, gives it places, takes away the
+//! places of what was freed, folds it all into redb and has the store write a root. Applications
+//! carry on meanwhile. Every step leaves its unfinished work where the next attempt finds it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Catalog;
+use super::damage::DAMAGE_KEY;
+use super::front::{COUNTERS_KEY, Counters, Front};
+use super::overlay::{Value, corrupt, decode, encode};
+use crate::error::{Error, Result};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Stream, Stripe};
+
+/// Leaves a commit the other half of the five seconds that we promise.
+const COMMIT_AFTER: Duration = Duration::from_millis(2500);
+
+#[derive(Default)]
+pub struct Committer {
+    /// Versions of the front: the last that is safe from a power cut, and the last in a root.
+    durable: u64,
+    committed: u64,
+    freed: Vec<Range<u64>>,
+    /// Stripes that too few disks took, and the stream that sends them again.
+    stranded: Vec<Arc<Stripe>>,
+    rescue: Stream,
+    due: Option<Duration>,
+    last_error: Option<Error>,
+}
+
+/// The changes since the record before.
+#[derive(Serialize, Deserialize)]
+struct Intent {
+    records: Vec<(Vec<u8>, Value)>,
+    freed: Vec<Range<u64>>,
+    /// The newest data, which ends at the counters' next address.
+    data: Vec<u8>,
+    counters: Counters,
+}
+
+impl Front {
+    fn take_intent(&mut self) -> Option<Intent> {
+        let unlogged = self.unlogged.take()?;
+        self.start_logging();
+        if self.counters.next_address - unlogged.first_address > JOURNAL_RECORD_BYTES_MAX as u64 {
+            return None;
+        }
+        let record = |key: Vec<u8>| self.active.get(&key).cloned().map(|value| (key, value));
+        Some(Intent {
+            data: self.newest_bytes(unlogged.first_address)?,
+            records: unlogged.keys.into_iter().filter_map(record).collect(),
+            freed: self.freed[unlogged.first_freed..].to_vec(),
+            counters: self.counters,
+        })
+    }
+}
+
+impl Catalog {
+    /// Makes every finished change durable. Those who wait together share one write.
+    pub fn sync(&self) -> Result<()> {
+        if self.is_read_only() {
+            return Ok(());
+        }
+        let wanted = self.front.read().version;
+        let mut committer = self.committer.lock();
+        if committer.durable >= wanted {
+            return Ok(());
+        }
+        let mut front = self.front.write();
+        let (intent, version) = (front.take_intent(), front.version);
+        drop(front);
+        let record = intent.as_ref().map(encode).filter(|record| record.len() <= JOURNAL_RECORD_BYTES_MAX);
+        if record.is_some_and(|record| self.store.write_journal(&record)) {
+            committer.durable = version;
+            return Ok(());
+        }
+        self.commit_with(&mut committer)
+    }
+
+    pub(super) fn replay(&self, record: &[u8]) -> Result<()> {
+        let Intent { records, freed, data, counters } = decode(record)?;
+        let mut front = self.front.write();
+        if front.counters.next_address + data.len() as u64 != counters.check()?.next_address {
+            return Err(corrupt());
+        }
+        front.append(&self.store, &data)?;
+        records.into_iter().for_each(|(key, value)| drop(front.active.set(&key, value)));
+        front.freed.extend(freed);
+        (front.counters, front.version) = (counters, front.version + 1);
+        self.used.store(counters.used, Relaxed);
+        Ok(())
+    }
+
+    /// Writes a root that holds every finished change.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_with(&mut self.committer.lock())
+    }
+
+    /// The same, unless the last root already does.
+    pub fn commit_changes(&self) -> Result<()> {
+        let mut committer = self.committer.lock();
+        if self.has_changes(&committer) { self.commit_with(&mut committer) } else { Ok(()) }
+    }
+
+    pub(super) fn commit_if(&self, is_needed: impl Fn(&Front) -> bool) -> Result<()> {
+        let mut committer = self.committer.lock();
+        let is_needed = is_needed(&self.front.read());
+        if is_needed { self.commit_with(&mut committer) } else { Ok(()) }
+    }
+
+    fn has_changes(&self, committer: &Committer) -> bool {
+        !self.is_read_only()
+            && (self.front.read().version != committer.committed
+                || committer.last_error.is_some()
+                || !self.places.read().is_empty()
+                || self.damage.lock().is_changed()
+                || self.store.has_changes())
+    }
+
+    fn commit_with(&self, committer: &mut Committer) -> Result<()> {
+        if self.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        committer.due = None;
+        let result = self.try_commit(committer);
+        match &result {
+            Err(error) if committer.last_error.as_ref() != Some(error) => log::error!("changes cannot be saved, and wait in memory: {error}"),
+            Ok(()) if committer.last_error.is_some() => log::info!("changes are being saved again"),
+            _ => {}
+        }
+        committer.last_error = result.clone().err();
+        self.trouble.lock().clone_from(&committer.last_error);
+        result
+    }
+
+    fn try_commit(&self, committer: &mut Committer) -> Result<()> {
+        // The journal has missed whatever this commit is about to take.
+        self.store.close_journal();
+        self.store.state().check_writable()?;
+        let mut front = self.front.write();
+        let version = front.version;
+        if version != committer.committed {
+            let counters = encode(&front.counters);
+            front.active.set(COUNTERS_KEY, Some(counters));
+        }
+        let active = std::mem::take(&mut front.active);
+        Arc::make_mut(&mut front.frozen).absorb(active);
+        committer.freed.append(&mut front.freed);
+        front.start_logging();
+        front.heap.close_and_flush(&self.store);
+        let (frozen, flushes) = (front.frozen.clone(), front.heap.flushes.len());
+        drop(front);
+
+        self.settle(committer, flushes)?;
+        committer.freed.sort_unstable_by_key(|range| std::cmp::Reverse(range.start));
+        committer.freed.dedup_by(|earlier, later| {
+            let touches = earlier.end == later.start;
+            later.start = if touches { earlier.start } else { later.start };
+            touches
+        });
+        while let Some(range) = committer.freed.last() {
+            self.unplace(range.clone())?;
+            self.damage.lock().remove(range);
+            committer.freed.pop();
+        }
+        let damage = self.damage.lock().take_record();
+        if damage.is_some() {
+            self.places.write().set(DAMAGE_KEY, damage);
+        }
+
+        let places = self.places.read();
+        if !frozen.is_empty() || !places.is_empty() {
+            self.base.write(&[&frozen, &places])?;
+        }
+        drop(places);
+        let _dropped_outside_the_lock = std::mem::take(&mut *self.places.write());
+        self.front.write().frozen = Arc::default();
+        self.base.checkpoint(version != committer.committed)?;
+        (committer.durable, committer.committed) = (version, version);
+        Ok(())
+    }
+
+    /// Waits for the oldest flushes, and frees the memory of their stripes.
+    fn settle(&self, committer: &mut Committer, flushes: usize) -> Result<()> {
+        for _ in 0..flushes {
+            let Some(flush) = self.front.write().heap.flushes.pop_front() else { break };
+            for (stripe, place) in flush.settle(&self.store) {
+                match place {
+                    Ok(place) => {
+                        self.place_new(stripe.addresses[0].clone(), place);
+                        self.front.write().heap.let_go(&stripe);
+                    }
+                    Err(_) => committer.stranded.push(stripe),
+                }
+            }
+        }
+        // A disk that failed during one try is left out of the next.
+        let mut tries = 1..3;
+        while !committer.stranded.is_empty() {
+            if let Err(error) = self.rescue(committer) {
+                while self.store.purge() {}
+                tries.next().ok_or(error)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends some stranded stripes again. All of them get places, or none.
+    fn rescue(&self, committer: &mut Committer) -> Result<()> {
+        self.store.state().check_writable()?;
+        let batch = committer.stranded.len().min(4);
+        let mut stream = std::mem::take(&mut committer.rescue);
+        for stripe in &committer.stranded[..batch] {
+            let mut bytes = vec![0; stripe.len()];
+            stripe.copy(0, &mut bytes);
+            stream.append_all(&self.store, stripe.addresses[0].start, &bytes)?;
+        }
+        stream.close(&self.store);
+        let flush = stream.flush();
+        let sent: Result<Vec<_>> = flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
+        for (stripe, place) in sent? {
+            stripe.places(place).for_each(|(addresses, place)| self.place_new(addresses, place));
+        }
+        committer.stranded.drain(..batch).for_each(|stripe| self.front.write().heap.let_go(&stripe));
+        if !committer.stranded.is_empty() {
+            committer.rescue = stream;
+        }
+        Ok(())
+    }
+
+    /// Frees the memory of at least one flush, unless `is_enough` says there is no more need.
+    pub(super) fn relieve_memory(&self, is_enough: impl Fn(&Front) -> bool) -> Result<()> {
+        let mut committer = self.committer.lock();
+        let mut front = self.front.write();
+        if is_enough(&front) {
+            return Ok(());
+        } else if front.heap.flushes.is_empty() {
+            front.heap.close_and_flush(&self.store);
+        }
+        drop(front);
+        self.settle(&mut committer, 1)
+    }
+
+    /// Makes the next data start a new segment, so that the open ones can be moved or freed.
+    pub fn seal(&self) -> Result<()> {
+        self.mover.lock().seal();
+        let mut front = self.front.write();
+        front.heap.close_and_flush(&self.store);
+        front.heap.stream.seal();
+        drop(front);
+        self.commit_changes()
+    }
+
+    /// Does what is due: to be called about ten times a second.
+    pub fn tick(&self) {
+        let mut committer = self.committer.lock();
+        let front = self.front.read();
+        let finished = front.heap.flushes.iter().take_while(|flush| flush.is_done()).count();
+        let is_heavy = front.weight() > self.records_budget() / 2 && committer.last_error.is_none();
+        drop(front);
+        if finished > 0 {
+            // A failure here comes up again in the commit, which reports it.
+            let _ = self.settle(&mut committer, finished);
+        }
+        let now = self.store.host.uptime();
+        if self.has_changes(&committer) && (*committer.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy) {
+            let _ = self.commit_with(&mut committer);
+            // Changes made during a long commit have waited already.
+            committer.due = self.has_changes(&committer).then_some(now + COMMIT_AFTER);
+        }
+        drop(committer);
+        self.store.purge();
+    }
+
+    /// Why changes cannot be saved, if they cannot.
+    pub fn commit_error(&self) -> Option<Error> {
+        self.trouble.lock().clone()
+    }
+}

@@ -1,0 +1,166 @@
+//! The table as applications see it, and atomic changes to it.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::RwLockReadGuard;
+use serde::{Deserialize, Serialize};
+
+use super::base::Base;
+use super::heap::Heap;
+use super::overlay::{Layers, Overlay, Value, corrupt, decode};
+use super::{Catalog, Entry, Need, Tables};
+use crate::error::{Error, Result};
+use crate::store::JOURNAL_RECORD_BYTES_MAX;
+
+pub const COUNTERS_KEY: &[u8] = b"N";
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Counters {
+    pub next_address: u64,
+    /// Bytes of data that have a reference.
+    pub used: u64,
+    /// Records of data that has more than one.
+    pub shared_records: u64,
+}
+
+#[derive(Default)]
+pub struct Front {
+    pub active: Overlay,
+    /// What the commit under way, or the one that failed, is to write.
+    pub frozen: Arc<Overlay>,
+    pub counters: Counters,
+    /// Addresses that lost their last reference. They keep their places until the next commit.
+    pub freed: Vec<Range<u64>>,
+    pub heap: Heap,
+    /// Counts changes.
+    pub version: u64,
+    /// `None` once the changes since the last sync are too many for the journal.
+    pub unlogged: Option<Unlogged>,
+}
+
+/// What has changed since the last journal record or commit.
+#[derive(Default)]
+pub struct Unlogged {
+    pub keys: BTreeSet<Vec<u8>>,
+    pub first_freed: usize,
+    pub first_address: u64,
+}
+
+impl Counters {
+    pub fn check(self) -> Result<Counters> {
+        let is_sane = self.next_address < 1 << 63 && self.used <= self.next_address && self.shared_records <= self.used;
+        if is_sane { Ok(self) } else { Err(corrupt()) }
+    }
+}
+
+impl Front {
+    pub fn load(base: &Base) -> Result<Front> {
+        let counters: Option<Counters> = base.get(COUNTERS_KEY)?.map(|bytes| decode(&bytes)).transpose()?;
+        Ok(Front { counters: counters.unwrap_or_default().check()?, ..Front::default() })
+    }
+
+    /// The memory that its uncommitted records take.
+    pub fn weight(&self) -> u64 {
+        // A freed range becomes a few records when it is committed.
+        (self.active.bytes() + self.frozen.bytes() + self.freed.len() * 256) as u64
+    }
+
+    pub fn start_logging(&mut self) {
+        self.unlogged = Some(Unlogged { first_freed: self.freed.len(), first_address: self.counters.next_address, ..Unlogged::default() });
+    }
+
+    fn layers<'a>(&'a self, base: &'a Base) -> Layers<'a, 2> {
+        Layers { overlays: [&self.active, &self.frozen], base }
+    }
+}
+
+/// A consistent view. It blocks changes, so drop it before reading file data.
+pub struct View<'a> {
+    pub(super) catalog: &'a Catalog,
+    pub(super) front: RwLockReadGuard<'a, Front>,
+}
+
+/// One atomic change.
+pub struct Txn<'a> {
+    pub(super) catalog: &'a Catalog,
+    pub(super) front: &'a mut Front,
+    undo: Vec<(Vec<u8>, Option<Value>)>,
+}
+
+macro_rules! read_through_the_front {
+    ($reader:ident) => {
+        impl Tables for $reader<'_> {
+            fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+                self.front.layers(&self.catalog.base).get(key)
+            }
+
+            fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Entry>> {
+                self.front.layers(&self.catalog.base).last(from, to)
+            }
+
+            fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Entry>> {
+                self.front.layers(&self.catalog.base).scan(from, to, limit)
+            }
+        }
+    };
+}
+read_through_the_front!(View);
+read_through_the_front!(Txn);
+
+impl Txn<'_> {
+    pub fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.set(key, Some(value));
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.set(key, None);
+    }
+
+    fn set(&mut self, key: &[u8], value: Value) {
+        self.undo.push((key.into(), self.front.active.set(key, value)));
+    }
+
+    /// Stores file data with one reference, and returns its address. Addresses are never reused,
+    /// and consecutive calls return adjacent ones, so extents can merge.
+    pub fn store(&mut self, bytes: &[u8]) -> Result<u64> {
+        let address = self.front.counters.next_address;
+        self.front.append(&self.catalog.store, bytes)?;
+        self.front.counters.used += bytes.len() as u64;
+        Ok(address)
+    }
+}
+
+impl Catalog {
+    pub fn view(&self) -> View<'_> {
+        View { catalog: self, front: self.front.read() }
+    }
+
+    /// Runs `change` alone, and undoes it if it fails. May first wait for memory or the cleaner,
+    /// so hold no view. Keep one change to some thousands of keys.
+    pub fn change<T, E: From<Error>>(&self, need: Need, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
+        let mut front = self.admit(need)?;
+        let (counters, freed) = (front.counters, front.freed.len());
+        let mut txn = Txn { catalog: self, front: &mut front, undo: Vec::new() };
+        let result = change(&mut txn);
+        let mut undo = txn.undo;
+        if result.is_err() {
+            undo.drain(..).rev().for_each(|(key, old)| front.active.restore(&key, old));
+            // Stored data cannot be taken back, so it is freed instead.
+            let stored = counters.next_address..front.counters.next_address;
+            front.counters = Counters { next_address: stored.end, ..counters };
+            front.freed.truncate(freed);
+            front.freed.extend(Some(stored).filter(|stored| !stored.is_empty()));
+        }
+        if !undo.is_empty() || front.counters != counters {
+            front.version += 1;
+            self.used.store(front.counters.used, Relaxed);
+            self.store.note_use();
+            front.unlogged.iter_mut().for_each(|unlogged| unlogged.keys.extend(undo.drain(..).map(|(key, _)| key)));
+            front.unlogged.take_if(|unlogged| unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
+        }
+        result
+    }
+}

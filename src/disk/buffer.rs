@@ -1,0 +1,104 @@
+//! Page-aligned buffers in anonymous mappings, as `O_DIRECT` needs.
+//!
+//! A fresh mapping costs a page fault for each page, so dropped buffers are kept for reuse. A
+//! buffer therefore starts with arbitrary bytes.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut};
+
+use memmap2::{Advice, MmapMut};
+use parking_lot::Mutex;
+
+use super::BLOCK;
+use crate::error::{Error, Result};
+
+const MIB: usize = 1 << 20;
+const SPARE_BYTES_MAX: usize = 96 * MIB;
+
+struct Spares {
+    by_size: BTreeMap<usize, Vec<MmapMut>>,
+    bytes: usize,
+}
+
+static SPARES: Mutex<Spares> = Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0 });
+
+pub struct Buffer {
+    /// `None` only while dropping.
+    map: Option<MmapMut>,
+    len: usize,
+}
+
+impl Buffer {
+    pub fn new(len: usize) -> Result<Buffer> {
+        let size = if len > MIB { len.next_multiple_of(2 * MIB) } else { len.max(BLOCK).next_power_of_two() };
+        let mut spares = SPARES.lock();
+        if let Some(map) = spares.by_size.get_mut(&size).and_then(Vec::pop) {
+            spares.bytes -= size;
+            return Ok(Buffer { map: Some(map), len });
+        }
+        drop(spares);
+        let map = MmapMut::map_anon(size).map_err(|_| Error::OutOfMemory)?;
+        if size > MIB {
+            // Only a hint: huge pages are cheaper to fault in and to pin for I/O.
+            let _ = map.advise(Advice::HugePage);
+        }
+        Ok(Buffer { map: Some(map), len })
+    }
+
+    pub fn zeroed(len: usize) -> Result<Buffer> {
+        let mut buffer = Buffer::new(len)?;
+        buffer.fill(0);
+        Ok(buffer)
+    }
+
+    /// `bytes`, padded with zeros to whole blocks.
+    pub fn padded(bytes: &[u8]) -> Result<Buffer> {
+        let mut buffer = Buffer::new(bytes.len().next_multiple_of(BLOCK))?;
+        let (head, tail) = buffer.split_at_mut(bytes.len());
+        head.copy_from_slice(bytes);
+        tail.fill(0);
+        Ok(buffer)
+    }
+
+    /// Gives the memory of all unused buffers back to the system.
+    pub fn release_spares() {
+        let mut spares = SPARES.lock();
+        spares.bytes = 0;
+        let released = std::mem::take(&mut spares.by_size);
+        drop(spares);
+        drop(released);
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        self.map.as_ref().map_or(&[], |map| &map[..self.len])
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        self.map.as_mut().map_or(&mut [], |map| &mut map[..self.len])
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let Some(map) = self.map.take() else { return };
+        let mut spares = SPARES.lock();
+        spares.bytes += map.len();
+        spares.by_size.entry(map.len()).or_default().push(map);
+        // The size that holds the most gives way, so one workload's leftovers cannot keep the
+        // next one's buffers out.
+        let mut evicted = Vec::new();
+        while spares.bytes > SPARE_BYTES_MAX {
+            let fullest = spares.by_size.iter_mut().max_by_key(|(size, maps)| **size * maps.len());
+            let Some(map) = fullest.and_then(|(_, maps)| maps.pop()) else { break };
+            spares.bytes -= map.len();
+            evicted.push(map);
+        }
+        drop(spares);
+    }
+}

@@ -1,0 +1,328 @@
+//! One attachment of a directory: its request queues, open files and health.
+//!
+//! Only a drive's own threads touch its directory, so a hung disk hangs nothing else. A request
+//! owns its buffers. A drive that has failed stays failed and lets go of every file; the same
+//! disk comes back as a new drive, once the old one has drained.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use parking_lot::Mutex;
+
+use super::{Access, Dir, Fault, File, Host, Pending, Room, Site, names};
+use crate::options::{IoMode, Options};
+
+/// Reads go round a disk that has spent this long on one.
+const SLOW_AFTER: Duration = Duration::from_secs(1);
+const READ_THREADS: usize = 4;
+const OPEN_READERS_MAX: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// Everything that changes the disk, strictly in order.
+    Write,
+    /// Reads that an application waits for.
+    Read,
+    /// Reads for upkeep, one at a time so that they never crowd out the others.
+    Background,
+}
+
+type Request = Box<dyn FnOnce() + Send>;
+
+#[derive(Clone)]
+pub struct Drive(Arc<Shared>);
+
+struct Shared {
+    host: Arc<dyn Host>,
+    path: PathBuf,
+    io: IoMode,
+    timeout: Duration,
+    fault: OnceLock<Fault>,
+    site: OnceLock<Site>,
+    held: Mutex<Held>,
+    /// For each thread, the uptime in microseconds plus one when its request began, or zero.
+    running: [AtomicU64; READ_THREADS + 2],
+    /// Bytes ever queued for writing.
+    grown: AtomicU64,
+    /// The room last measured, and `grown` at that point in the queue.
+    measured: Mutex<(Room, u64)>,
+    doubted: AtomicBool,
+}
+
+#[derive(Default)]
+struct Held {
+    dir: Option<Arc<dyn Dir>>,
+    queues: [Option<(Sender<Request>, Receiver<Request>)>; 3],
+    /// The most recently used is last.
+    readers: Vec<(String, Arc<dyn File>)>,
+    writers: BTreeMap<u64, Arc<dyn File>>,
+}
+
+impl Lane {
+    fn threads(self) -> std::ops::Range<usize> {
+        match self {
+            Lane::Write => 0..1,
+            Lane::Background => 1..2,
+            Lane::Read => 2..2 + READ_THREADS,
+        }
+    }
+}
+
+impl Drive {
+    /// Touches nothing until the first request.
+    pub fn new(host: &Arc<dyn Host>, path: &Path, options: &Options) -> Drive {
+        Drive(Arc::new(Shared {
+            host: host.clone(),
+            path: path.into(),
+            io: options.io,
+            timeout: options.disk_timeout,
+            fault: OnceLock::new(),
+            site: OnceLock::new(),
+            held: Mutex::default(),
+            running: Default::default(),
+            grown: AtomicU64::new(0),
+            measured: Mutex::default(),
+            doubted: AtomicBool::new(false),
+        }))
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    pub fn io(&self) -> IoMode {
+        self.0.io
+    }
+
+    /// Blank until a request has opened the directory.
+    pub fn site(&self) -> &Site {
+        static UNKNOWN: OnceLock<Site> = OnceLock::new();
+        self.0.site.get().unwrap_or_else(|| UNKNOWN.get_or_init(Site::default))
+    }
+
+    pub fn is(&self, other: &Drive) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub fn fault(&self) -> Option<Fault> {
+        self.0.fault.get().cloned()
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.0.fault.get().is_none()
+    }
+
+    /// Whether no request is still with the kernel, where a write could yet land.
+    pub fn is_drained(&self) -> bool {
+        self.0.running.iter().all(|since| since.load(SeqCst) == 0)
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.longest_request(1..self.0.running.len()) > SLOW_AFTER
+    }
+
+    /// Whether applications' reads are queueing for it.
+    pub fn is_busy(&self) -> bool {
+        self.0.running[Lane::Read.threads()].iter().all(|since| since.load(SeqCst) != 0)
+    }
+
+    fn stamp(&self) -> u64 {
+        self.0.host.uptime().as_micros() as u64 + 1
+    }
+
+    fn longest_request(&self, threads: std::ops::Range<usize>) -> Duration {
+        let began = self.0.running[threads].iter().map(|since| since.load(SeqCst)).filter(|&since| since != 0);
+        began.min().map_or(Duration::ZERO, |since| Duration::from_micros(self.stamp().saturating_sub(since)))
+    }
+
+    pub fn enforce_deadline(&self) {
+        if self.longest_request(0..self.0.running.len()) > self.0.timeout {
+            let text = format!("it did not answer within {}", crate::units::format_duration(self.0.timeout));
+            self.fail(Fault::new(ErrorKind::TimedOut, &text));
+        }
+    }
+
+    /// Sets the drive aside for good.
+    pub fn fail(&self, fault: Fault) {
+        let held = self.stop(fault);
+        // Closing a file can block on a hung disk too.
+        if self.0.host.is_threaded() && held.dir.is_some() {
+            let _ = std::thread::Builder::new().name("let-go".into()).spawn(move || drop(held));
+        }
+    }
+
+    /// Lets go of a drive that is in good order. Its lock is free when this returns.
+    pub fn release(&self) {
+        let was_alive = self.is_alive();
+        let held = self.stop(Fault::new(ErrorKind::NotFound, "it was released"));
+        while was_alive && !self.is_drained() && self.longest_request(0..self.0.running.len()) < SLOW_AFTER {
+            self.0.host.sleep(Duration::from_millis(1));
+        }
+        drop(held);
+    }
+
+    fn stop(&self, fault: Fault) -> Held {
+        let _ = self.0.fault.set(fault);
+        let mut held = std::mem::take(&mut *self.0.held.lock());
+        for (_, waiting) in held.queues.iter_mut().filter_map(Option::take) {
+            waiting.try_iter().for_each(drop);
+        }
+        held
+    }
+
+    /// Queues a request. Its error does not fail the drive unless the request says so.
+    pub fn submit<T: Send + Sync + 'static>(
+        &self,
+        lane: Lane,
+        request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
+    ) -> Pending<T> {
+        let pending = Pending::new(self.clone());
+        let answer = pending.clone();
+        let run = move || {
+            let drive = answer.drive();
+            let result = drive.dir().and_then(|dir| request(drive, &*dir));
+            answer.finish(result);
+        };
+        if !self.0.host.is_threaded() {
+            run();
+        } else if let Err(error) = self.enqueue(lane, Box::new(run)) {
+            self.fail(error.into());
+        }
+        pending
+    }
+
+    /// Queues a write whose failure sets the drive aside.
+    pub fn must(&self, request: impl FnOnce(&Drive, &dyn Dir) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+        self.submit(Lane::Write, |drive, dir| request(drive, dir).inspect_err(|fault| drive.fail(fault.clone())))
+    }
+
+    fn enqueue(&self, lane: Lane, request: Request) -> io::Result<()> {
+        let mut held = self.0.held.lock();
+        if !self.is_alive() {
+            return Ok(());
+        }
+        let (queue, _) = match &mut held.queues[lane as usize] {
+            Some(queue) => queue,
+            empty => {
+                let (queue, requests) = unbounded::<Request>();
+                for thread in lane.threads() {
+                    let (shared, requests) = (Arc::downgrade(&self.0), requests.clone());
+                    std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase()).spawn(move || {
+                        for request in requests {
+                            let Some(drive) = shared.upgrade().map(Drive) else { return };
+                            drive.0.running[thread].store(drive.stamp(), SeqCst);
+                            request();
+                            drive.0.running[thread].store(0, SeqCst);
+                        }
+                    })?;
+                }
+                empty.insert((queue, requests))
+            }
+        };
+        let _ = queue.send(request);
+        Ok(())
+    }
+
+    fn dir(&self) -> Result<Arc<dyn Dir>, Fault> {
+        let dir = self.0.held.lock().dir.clone();
+        if let Some(fault) = self.fault() {
+            return Err(fault);
+        }
+        if let Some(dir) = dir {
+            return Ok(dir);
+        }
+        let dir = self.0.host.open(&self.0.path, self.0.io)?;
+        self.0.site.get_or_init(|| dir.site());
+        self.hold(|held| held.dir.get_or_insert(dir).clone())
+    }
+
+    /// Changes what the drive holds, unless it has let go already.
+    fn hold<T>(&self, change: impl FnOnce(&mut Held) -> T) -> Result<T, Fault> {
+        let mut held = self.0.held.lock();
+        self.fault().map_or_else(|| Ok(change(&mut held)), Err)
+    }
+
+    /// An open file to read, kept for the next request.
+    pub fn reader(&self, dir: &dyn Dir, name: &str) -> Result<Arc<dyn File>, Fault> {
+        let known = self.hold(|held| {
+            let at = held.readers.iter().rposition(|(open, _)| open == name)?;
+            held.readers[at..].rotate_left(1);
+            held.readers.last().map(|(_, file)| file.clone())
+        })?;
+        if let Some(file) = known {
+            return Ok(file);
+        }
+        let file = dir.open(name, Access::Read)?;
+        self.hold(|held| {
+            held.readers.push((name.into(), file.clone()));
+            (held.readers.len() > OPEN_READERS_MAX).then(|| held.readers.remove(0))
+        })?;
+        Ok(file)
+    }
+
+    /// Closes kept files: the one of this name, or all.
+    pub fn forget_readers(&self, name: Option<&str>) {
+        let forget = |(open, _): &mut (String, Arc<dyn File>)| name.is_none_or(|name| open == name);
+        let _closed_outside_the_lock = self.hold(|held| held.readers.extract_if(.., forget).collect::<Vec<_>>());
+    }
+
+    /// The file of one writer. The drive keeps it, so that failing closes it.
+    pub(super) fn writer(&self, dir: &dyn Dir, id: u64, name: &str) -> Result<Arc<dyn File>, Fault> {
+        if let Some(file) = self.hold(|held| held.writers.get(&id).cloned())? {
+            return Ok(file);
+        }
+        let file = dir.open(name, Access::Write)?;
+        self.forget_readers(Some(name));
+        self.hold(|held| held.writers.insert(id, file.clone()))?;
+        Ok(file)
+    }
+
+    /// Overwrites part of `roots` or `journal` and flushes it. Refuses a file that is too short,
+    /// since that one was not made by us.
+    pub fn overwrite(&self, dir: &dyn Dir, name: &str, offset: u64, bytes: &[u8]) -> Result<(), Fault> {
+        let file = self.writer(dir, u64::MAX - u64::from(name == names::ROOTS), name)?;
+        if file.length()? < offset + bytes.len() as u64 {
+            return Err(Fault::new(ErrorKind::NotFound, &format!("its `{name}` has vanished")));
+        }
+        file.write_at(bytes, offset)?;
+        Ok(file.sync()?)
+    }
+
+    pub(super) fn forget_writer(&self, id: u64) {
+        let _closed_outside_the_lock = self.hold(|held| held.writers.remove(&id));
+    }
+
+    pub(super) fn grow(&self, bytes: usize) {
+        self.0.grown.fetch_add(bytes as u64, SeqCst);
+    }
+
+    /// Measures the free space once the writes queued so far are done.
+    pub fn measure(&self) -> Pending<()> {
+        let grown = self.0.grown.load(SeqCst);
+        self.must(move |drive, dir| {
+            let room = dir.room()?;
+            *drive.0.measured.lock() = (room, grown);
+            Ok(())
+        })
+    }
+
+    /// The room last measured, and the bytes queued for writing since.
+    pub fn room(&self) -> (Room, u64) {
+        let (room, grown) = *self.0.measured.lock();
+        (room, self.0.grown.load(SeqCst).saturating_sub(grown))
+    }
+
+    /// Notes that shard files may be missing or short.
+    pub fn doubt(&self) {
+        self.0.doubted.store(true, SeqCst);
+    }
+
+    pub fn take_doubt(&self) -> bool {
+        self.0.doubted.swap(false, SeqCst)
+    }
+}

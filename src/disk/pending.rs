@@ -1,0 +1,108 @@
+//! The result of a disk request that may not have finished.
+
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Drive;
+
+/// An I/O error that can be kept and shared.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{text}")]
+pub struct Fault {
+    pub kind: ErrorKind,
+    text: Arc<str>,
+}
+
+impl Fault {
+    pub fn new(kind: ErrorKind, text: &str) -> Fault {
+        Fault { kind, text: text.into() }
+    }
+
+    pub fn is_full(&self) -> bool {
+        matches!(self.kind, ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.kind == ErrorKind::NotFound
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Fault {
+        Fault::new(error.kind(), &error.to_string())
+    }
+}
+
+impl From<crate::error::Error> for Fault {
+    fn from(error: crate::error::Error) -> Fault {
+        Fault::new(ErrorKind::OutOfMemory, &error.to_string())
+    }
+}
+
+struct Slot<T> {
+    result: OnceLock<Result<T, Fault>>,
+    lock: Mutex<()>,
+    filled: Condvar,
+}
+
+/// Any number of threads may wait for it, and none waits past its disk's deadline.
+pub struct Pending<T> {
+    slot: Arc<Slot<T>>,
+    drive: Drive,
+}
+
+impl<T> Clone for Pending<T> {
+    fn clone(&self) -> Self {
+        Pending { slot: self.slot.clone(), drive: self.drive.clone() }
+    }
+}
+
+impl<T> Pending<T> {
+    pub(super) fn new(drive: Drive) -> Pending<T> {
+        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
+        Pending { slot: Arc::new(slot), drive }
+    }
+
+    /// The first result stands: one that arrives after the deadline is dropped.
+    pub(super) fn finish(&self, result: Result<T, Fault>) {
+        let _ = self.slot.result.set(result);
+        drop(self.slot.lock.lock());
+        self.slot.filled.notify_all();
+    }
+
+    pub fn drive(&self) -> &Drive {
+        &self.drive
+    }
+
+    pub fn peek(&self) -> Option<Result<&T, &Fault>> {
+        if self.slot.result.get().is_none()
+            && let Some(fault) = self.drive.fault()
+        {
+            self.finish(Err(fault));
+        }
+        self.slot.result.get().map(Result::as_ref)
+    }
+
+    /// Waits a moment, after which the caller may prefer another disk.
+    pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
+        let mut lock = self.slot.lock.lock();
+        let late = self.slot.result.get().is_none()
+            && self.slot.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
+        drop(lock);
+        if late {
+            self.drive.enforce_deadline();
+        }
+        self.peek()
+    }
+
+    pub fn wait(&self) -> Result<&T, &Fault> {
+        loop {
+            if let Some(result) = self.wait_briefly() {
+                return result;
+            }
+        }
+    }
+}

@@ -1,0 +1,331 @@
+//! The machine's own directories and clock.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, TryLockError};
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::errno::Errno;
+use nix::fcntl::{AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise};
+use nix::sys::stat::{Mode, fstatat, major, minor, mkdirat};
+use nix::sys::statvfs::{FsFlags, fstatvfs};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use parking_lot::Mutex;
+
+use super::{Access, Dir, File, Host, Identity, Lock, Room, Site, mapping, names};
+use crate::options::IoMode;
+
+pub fn real_host() -> Arc<dyn Host> {
+    Arc::new(RealHost { started: Instant::now() })
+}
+
+struct RealHost {
+    started: Instant,
+}
+
+impl Host for RealHost {
+    fn open(&self, path: &Path, io: IoMode) -> io::Result<Arc<dyn Dir>> {
+        let top = fs::OpenOptions::new().read(true).custom_flags(OFlag::O_DIRECTORY.bits()).open(path)?;
+        let about = top.metadata()?;
+        let born = about.created().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+        let site = Site {
+            real_path: path.canonicalize()?,
+            device: about.dev(),
+            hardware: hardware(about.dev()),
+            identity: Identity {
+                filesystem: fstatvfs(&top)?.filesystem_id() as u64,
+                inode: about.ino(),
+                born: born.filter(|time| !time.is_zero()).map(|time| (time.as_secs(), time.subsec_nanos())),
+            },
+        };
+        Ok(Arc::new(RealDir { path: path.into(), top, site, io, watched: Mutex::default(), closing: Mutex::default() }))
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn uptime(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn sleep(&self, time: Duration) {
+        std::thread::sleep(time);
+    }
+
+    fn random(&self) -> u64 {
+        // The standard library keys this hash from the kernel's random source.
+        RandomState::new().hash_one(SystemTime::now())
+    }
+
+    fn is_threaded(&self) -> bool {
+        true
+    }
+}
+
+/// The whole block device under a filesystem, so that two partitions of one disk compare equal.
+fn hardware(device: u64) -> String {
+    let number = format!("{}:{}", major(device), minor(device));
+    match fs::canonicalize(format!("/sys/dev/block/{number}")) {
+        Ok(node) if node.join("partition").exists() => node.parent().unwrap_or(&node).display().to_string(),
+        Ok(node) => node.display().to_string(),
+        Err(_) => number,
+    }
+}
+
+struct RealDir {
+    path: PathBuf,
+    top: fs::File,
+    site: Site,
+    io: IoMode,
+    watched: Mutex<Option<Watched>>,
+    /// The label, locked while this process is closing the volume.
+    closing: Mutex<Option<fs::File>>,
+}
+
+/// Holding these open keeps their inodes in memory, so checking them wakes no disk.
+struct Watched {
+    files: Vec<(&'static str, fs::File)>,
+    shards: fs::File,
+    shards_changed_at: SystemTime,
+    tampered: bool,
+}
+
+impl RealDir {
+    fn open_with(&self, name: &str, flags: OFlag) -> io::Result<fs::File> {
+        let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW;
+        let mode = Mode::S_IRUSR | Mode::S_IWUSR;
+        // Only a file's owner may ask for no access times.
+        let opened = match openat(&self.top, name, flags | OFlag::O_NOATIME, mode) {
+            Err(Errno::EPERM) => openat(&self.top, name, flags, mode),
+            other => other,
+        };
+        Ok(opened?.into())
+    }
+
+    /// Runs a change of ours to the shard folder, so that it is not taken for someone else's.
+    fn change<T>(&self, change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        let mut watched = self.watched.lock();
+        let Some(watched) = watched.as_mut() else { return change() };
+        watched.tampered |= watched.shards.metadata()?.modified()? != watched.shards_changed_at;
+        let result = change();
+        watched.shards_changed_at = watched.shards.metadata()?.modified()?;
+        result
+    }
+
+    fn watch(&self, writable: bool) -> io::Result<Watched> {
+        let mut files = Vec::new();
+        for name in [names::LABEL, names::ROOTS, names::JOURNAL, names::SHARDS] {
+            match self.open_with(name, OFlag::O_RDONLY) {
+                Ok(file) => files.push((name, file)),
+                // A read-only mount cannot put back what was missing from the start.
+                Err(error) if !writable && error.kind() == ErrorKind::NotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let shards = self.open_with(names::SHARDS, OFlag::O_RDONLY).or_else(|_| self.top.try_clone())?;
+        Ok(Watched { files, shards_changed_at: shards.metadata()?.modified()?, shards, tampered: false })
+    }
+}
+
+fn gone(what: String) -> io::Error {
+    io::Error::new(ErrorKind::NotFound, what)
+}
+
+impl Dir for RealDir {
+    fn site(&self) -> Site {
+        self.site.clone()
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<OsString>> {
+        let mut listing = nix::dir::Dir::from_fd(self.open_with(folder, OFlag::O_RDONLY | OFlag::O_DIRECTORY)?.into())?;
+        let mut found = Vec::new();
+        for entry in listing.iter() {
+            let name = OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned();
+            if name != "." && name != ".." {
+                found.push(name);
+            }
+        }
+        Ok(found)
+    }
+
+    fn length(&self, name: &str) -> io::Result<u64> {
+        Ok(fstatat(&self.top, name, AtFlags::AT_SYMLINK_NOFOLLOW)?.st_size as u64)
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        // Opening must not wait if a stranger's FIFO bears one of our names.
+        let file = match access {
+            Access::Read => self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?,
+            Access::Write => self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?,
+        };
+        // Direct writes beside mapped ones would fight over the same cached pages.
+        let mapped = access == Access::Write && self.io == IoMode::Mmap && name.starts_with(names::SHARDS);
+        let file = RealFile { file, direct: AtomicBool::new(false) };
+        if mapped || file.set_direct(true).is_err() {
+            file.set_direct(false)?;
+        }
+        Ok(Arc::new(file))
+    }
+
+    fn make_shard_folder(&self) -> io::Result<()> {
+        match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
+            Ok(()) | Err(Errno::EEXIST) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let kind = if name == names::SHARDS { UnlinkatFlags::RemoveDir } else { UnlinkatFlags::NoRemoveDir };
+        self.change(|| Ok(unlinkat(&self.top, name, kind)?))
+    }
+
+    fn sync(&self, folder: &str) -> io::Result<()> {
+        match self.open_with(folder, OFlag::O_RDONLY | OFlag::O_DIRECTORY)?.sync_all() {
+            // Some network filesystems make names durable at once, and refuse this call.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+            other => other,
+        }
+    }
+
+    fn room(&self) -> io::Result<Room> {
+        let about = fstatvfs(&self.top)?;
+        let bytes = |blocks| (blocks as u64).saturating_mul(about.fragment_size() as u64);
+        Ok(Room { size: bytes(about.blocks()), free: bytes(about.blocks_available()) })
+    }
+
+    fn lock(&self) -> io::Result<Lock> {
+        match self.top.try_lock() {
+            Ok(()) => Ok(Lock::Taken),
+            Err(TryLockError::Error(error)) => Err(error),
+            Err(TryLockError::WouldBlock) => {
+                let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+                let closing = label.is_ok_and(|label| matches!(label.try_lock(), Err(TryLockError::WouldBlock)));
+                Ok(if closing { Lock::Closing } else { Lock::InUse })
+            }
+        }
+    }
+
+    fn announce_closing(&self) {
+        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        *self.closing.lock() = label.ok().filter(|label| label.lock_shared().is_ok());
+    }
+
+    fn probe(&self, writable: bool) -> io::Result<bool> {
+        match fs::metadata(&self.path) {
+            Ok(now) if (now.dev(), now.ino()) == (self.site.device, self.site.identity.inode) => {}
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            _ => return Err(gone("it is no longer at its path".into())),
+        }
+        if writable && fstatvfs(&self.top)?.flags().contains(FsFlags::ST_RDONLY) {
+            return Err(Errno::EROFS.into());
+        }
+        let mut watched = self.watched.lock();
+        let watched = match &mut *watched {
+            Some(watched) => watched,
+            empty => empty.insert(self.watch(writable)?),
+        };
+        for (name, file) in &watched.files {
+            let held = file.metadata()?;
+            match fstatat(&self.top, *name, AtFlags::AT_SYMLINK_NOFOLLOW) {
+                Ok(named) if named.st_ino == held.ino() => {}
+                Ok(_) | Err(Errno::ENOENT) => return Err(gone(format!("its `{name}` has vanished"))),
+                Err(error) => return Err(error.into()),
+            }
+            if held.is_file() {
+                // Past the end there is nothing to fetch, but a filesystem that was shut down
+                // still says so.
+                file.read_at(&mut [0], 1 << 30)?;
+            }
+        }
+        let changed_at = watched.shards.metadata()?.modified()?;
+        let changed = std::mem::replace(&mut watched.shards_changed_at, changed_at) != changed_at;
+        Ok(std::mem::take(&mut watched.tampered) || changed)
+    }
+}
+
+struct RealFile {
+    file: fs::File,
+    direct: AtomicBool,
+}
+
+impl RealFile {
+    fn set_direct(&self, direct: bool) -> io::Result<()> {
+        let kept = OFlag::from_bits_retain(fcntl(&self.file, FcntlArg::F_GETFL)?) & OFlag::O_NOATIME;
+        fcntl(&self.file, FcntlArg::F_SETFL(if direct { kept | OFlag::O_DIRECT } else { kept }))?;
+        self.direct.store(direct, Relaxed);
+        Ok(())
+    }
+
+    /// Some filesystems accept `O_DIRECT` and then refuse requests of our alignment.
+    fn or_buffered<T>(&self, mut request: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        let direct = self.direct.load(Relaxed);
+        match request() {
+            Err(error) if direct && error.kind() == ErrorKind::InvalidInput => {
+                self.set_direct(false)?;
+                request()
+            }
+            other => other,
+        }
+    }
+
+    /// Keeps a second copy out of memory, and makes the next read come from the device.
+    fn drop_cached(&self, offset: u64, len: usize) {
+        if !self.direct.load(Relaxed) {
+            let _ = posix_fadvise(&self.file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        }
+    }
+}
+
+impl File for RealFile {
+    fn read_at(&self, out: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.drop_cached(offset, out.len());
+        let mut done = 0;
+        while done < out.len() {
+            match self.or_buffered(|| self.file.read_at(&mut out[done..], offset + done as u64)) {
+                Ok(0) => break,
+                Ok(count) => done += count,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.or_buffered(|| self.file.write_all_at(bytes, offset))
+    }
+
+    fn write_mapped(&self, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> io::Result<()> {
+        // With the blocks taken first, a full disk is an error here rather than a fault later.
+        match fallocate(&self.file, FallocateFlags::empty(), offset as i64, len as i64) {
+            Err(Errno::EOPNOTSUPP) if self.length()? < offset + len as u64 => self.file.set_len(offset + len as u64)?,
+            Ok(()) | Err(Errno::EOPNOTSUPP) => {}
+            Err(error) => return Err(error.into()),
+        }
+        mapping::fill(&self.file, offset, len, fill)
+    }
+
+    fn reserve(&self, bytes: u64) -> io::Result<()> {
+        match fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, bytes as i64) {
+            Ok(()) | Err(Errno::EOPNOTSUPP) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()?;
+        self.drop_cached(0, 0);
+        if self.file.metadata()?.nlink() == 0 { Err(gone("a file was deleted while in use".into())) } else { Ok(()) }
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+}

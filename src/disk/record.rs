@@ -1,0 +1,50 @@
+//! The envelope around labels, roots and journal records.
+//!
+//! Eight bytes of magic, the format version and the body's length as little-endian `u32`s, the
+//! body, and a CRC-32C of all that. Every future format keeps this much, so that a newer record
+//! is told from a damaged one.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub const FORMAT_VERSION: u32 = 1;
+const HEAD: usize = 16;
+
+pub type Magic = [u8; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unusable {
+    Damaged,
+    Newer(u32),
+}
+
+pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("our records have no unsized sequences")
+}
+
+pub fn seal(magic: &Magic, value: &impl Serialize) -> Vec<u8> {
+    seal_as(FORMAT_VERSION, magic, value)
+}
+
+pub fn seal_as(version: u32, magic: &Magic, value: &impl Serialize) -> Vec<u8> {
+    let body = to_bytes(value);
+    let mut bytes = [magic.as_slice(), &version.to_le_bytes(), &(body.len() as u32).to_le_bytes(), &body].concat();
+    bytes.extend(crc_fast::crc32_iscsi(&bytes).to_le_bytes());
+    bytes
+}
+
+/// The record at the start of `bytes`, and its length.
+pub fn unseal<T: DeserializeOwned>(magic: &Magic, bytes: &[u8]) -> Result<(T, usize), Unusable> {
+    let word = |at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
+    let intact = || {
+        let end = HEAD.checked_add(word(12).filter(|_| bytes.starts_with(magic))? as usize)?;
+        (word(end)? == crc_fast::crc32_iscsi(&bytes[..end])).then_some((word(8)?, end))
+    };
+    match intact() {
+        Some((FORMAT_VERSION, end)) => {
+            Ok((postcard::from_bytes(&bytes[HEAD..end]).map_err(|_| Unusable::Damaged)?, end + 4))
+        }
+        Some((version, _)) if version > FORMAT_VERSION => Err(Unusable::Newer(version)),
+        _ => Err(Unusable::Damaged),
+    }
+}

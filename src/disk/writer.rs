@@ -1,0 +1,129 @@
+//! A run of writes to one shard file, and the flush that vouches for them.
+//!
+//! The first error is remembered and ends the run, so no flush after it can pass for durability.
+//! A full disk or a deleted file spoils only this shard; any other error fails the drive. A shard
+//! never gets a hole, so its length tells how much of it a disk has.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::{Buffer, Dir, Drive, Fault, File, Lane, Pending, names};
+use crate::options::IoMode;
+
+pub struct ShardWriter {
+    drive: Drive,
+    run: Arc<Run>,
+}
+
+struct Run {
+    id: u64,
+    name: String,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Clone, Default)]
+struct Progress {
+    fault: Option<Fault>,
+    end: u64,
+    /// Set by a write at offset zero, which may have made the file.
+    name_unsynced: bool,
+}
+
+impl ShardWriter {
+    pub fn new(drive: &Drive, name: String) -> ShardWriter {
+        static IDS: AtomicU64 = AtomicU64::new(0);
+        let run = Run { id: IDS.fetch_add(1, Relaxed), name, progress: Mutex::default() };
+        ShardWriter { drive: drive.clone(), run: Arc::new(run) }
+    }
+
+    pub fn drive(&self) -> &Drive {
+        &self.drive
+    }
+
+    /// Whether an error has already ended the run.
+    pub fn is_spoilt(&self) -> bool {
+        !self.drive.is_alive() || self.run.progress.lock().fault.is_some()
+    }
+
+    pub fn write(&self, offset: u64, buffer: Arc<Buffer>, part: Range<usize>) -> Pending<()> {
+        self.put(offset, part.len(), move |file| Ok(file.write_at(&buffer[part], offset)?))
+    }
+
+    /// Writes what `fill` computes: under `io=mmap`, straight into the mapped file.
+    pub fn compute(&self, offset: u64, len: usize, mut fill: impl FnMut(&mut [u8]) + Send + 'static) -> Pending<()> {
+        let io = self.drive.io();
+        self.put(offset, len, move |file| {
+            if io == IoMode::Mmap {
+                return Ok(file.write_mapped(offset, len, &mut fill)?);
+            }
+            let mut buffer = Buffer::new(len)?;
+            fill(&mut buffer);
+            Ok(file.write_at(&buffer, offset)?)
+        })
+    }
+
+    fn put(&self, offset: u64, len: usize, write: impl FnOnce(&dyn File) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+        self.drive.grow(len);
+        self.step(move |file, _, progress| {
+            expect_length(file, offset.max(progress.end))?;
+            progress.name_unsynced |= offset == 0;
+            progress.end = progress.end.max(offset + len as u64);
+            write(file)
+        })
+    }
+
+    /// Succeeds only if every write of this run is durable.
+    pub fn sync(&self) -> Pending<()> {
+        self.step(|file, dir, progress| {
+            file.sync()?;
+            expect_length(file, progress.end)?;
+            // Without this, a power cut could keep the bytes and lose the file's name.
+            if std::mem::take(&mut progress.name_unsynced) {
+                dir.sync(names::SHARDS)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn step(&self, step: impl FnOnce(&dyn File, &dyn Dir, &mut Progress) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+        let run = self.run.clone();
+        self.drive.submit(Lane::Write, move |drive, dir| {
+            let mut progress = run.progress.lock().clone();
+            if let Some(fault) = progress.fault {
+                return Err(fault);
+            }
+            let file = drive.writer(dir, run.id, &run.name);
+            let opened = file.is_ok();
+            let result = file.and_then(|file| step(&*file, dir, &mut progress));
+            match &result {
+                Err(fault) if fault.is_missing() && opened => drive.doubt(),
+                Err(fault) if !fault.is_full() => drive.fail(fault.clone()),
+                _ => {}
+            }
+            progress.fault = result.clone().err();
+            *run.progress.lock() = progress;
+            result
+        })
+    }
+}
+
+fn expect_length(file: &dyn File, at_least: u64) -> Result<(), Fault> {
+    if file.length()? < at_least {
+        return Err(Fault::new(ErrorKind::NotFound, "a shard file was cut short"));
+    }
+    Ok(())
+}
+
+impl Drop for ShardWriter {
+    fn drop(&mut self) {
+        let id = self.run.id;
+        self.drive.submit(Lane::Write, move |drive, _| {
+            drive.forget_writer(id);
+            Ok(())
+        });
+    }
+}

@@ -1,0 +1,295 @@
+//! Noticing disks that go, and taking in those that come.
+//!
+//! A disk is known by its label alone. One that returns is measured against the table before it
+//! gets a seat, so no root ever reaches it without saying what it lacks.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::examine::{self, Content, Found, examine};
+use super::history::{self, Verdict};
+use super::ring::{Entry, Seat};
+use super::root::{Role, shorten};
+use super::state::State;
+use super::{Store, ones};
+use crate::disk::label::Label;
+use crate::disk::{Drive, Fault, Identity, Lane, Lock, names};
+use crate::text::escape_path;
+
+const WATCHED_MAX: usize = 1024;
+/// A disk that stays this long has its earlier failures forgiven.
+const SETTLED_AFTER: Duration = Duration::from_secs(600);
+
+/// What can be seen of a directory without waking its disk.
+type Glance = Option<(u64, Identity, Vec<OsString>)>;
+
+/// A path where a member may turn up.
+#[derive(Default)]
+pub(super) struct Watch {
+    path: PathBuf,
+    /// The last attempt, which may still be hanging.
+    drive: Option<Drive>,
+    glance: Glance,
+    /// The lineup for which it was found to be of no use.
+    ignored_for: Option<(u64, u64)>,
+    attempts: u32,
+    last_attempt: Duration,
+}
+
+impl Watch {
+    pub fn forget(&mut self) {
+        (self.attempts, self.ignored_for) = (0, None);
+    }
+}
+
+enum Welcome {
+    Seated,
+    Ignored(String),
+    /// Worth another try later.
+    NotYet(Option<String>),
+}
+
+impl State {
+    /// The bay that is free for this disk, or why there is none.
+    pub(super) fn find_bay(&self, seat: &Seat) -> Result<usize, String> {
+        let name = escape_path(seat.drive.path());
+        let Some(slot) = self.root.slot_of(seat.label.disk) else {
+            return Err(format!("{name} was replaced or removed, and is ignored; empty it to use it again"));
+        };
+        match self.drive(slot) {
+            Some(other) => Err(format!(
+                "{name} is a second copy of disk {slot} ({}), and is ignored; leave one of them out",
+                escape_path(other.path())
+            )),
+            None => Ok(slot),
+        }
+    }
+
+    pub(super) fn attach(&mut self, slot: usize, seat: Seat) {
+        let (path, identity) = (shorten(&escape_path(seat.drive.path())), seat.drive.site().identity);
+        self.root.members.entry(slot).and_modify(|member| (member.path, member.identity) = (path, identity));
+        self.notices.remove(seat.drive.path());
+        let bay = &mut self.bays[slot];
+        (bay.seat, bay.away_since, bay.has_ballast, bay.probe) = (Some(seat), None, false, None);
+        self.generation += 1;
+        self.root_changed = true;
+    }
+
+    /// What a disk without a root starts from, so that it never votes for an older one.
+    pub(super) fn first_entry(&self, label: &Label) -> Entry {
+        Entry { root: self.last_root.clone(), ..Entry::none(label.disk) }
+    }
+}
+
+impl Store {
+    pub fn watch_paths(&self, dirs: &[PathBuf]) {
+        watch(&mut self.paths.lock(), dirs);
+    }
+
+    pub(super) fn ignore(&self, drive: &Drive, notice: String) {
+        drive.release();
+        let earlier = self.state.write().notices.insert(drive.path().into(), notice.clone());
+        if earlier.as_ref() != Some(&notice) && !self.options.inspect {
+            log::warn!("{notice}");
+        }
+    }
+
+    /// Checks on every disk without waking it, and never waits for one.
+    pub fn probe_disks(&self) {
+        let (writable, now) = (!self.options.read_only, self.host.uptime());
+        let mut state = self.state.write();
+        for slot in state.root.members.keys().copied().collect::<Vec<_>>() {
+            state.drive(slot).inspect(|drive| drive.enforce_deadline());
+            let Some(seat) = state.seat(slot).cloned() else {
+                self.note_departure(&mut state, slot, now);
+                continue;
+            };
+            if state.bays[slot].probe.as_ref().is_some_and(|probe| probe.peek().is_none()) {
+                continue;
+            }
+            seat.drive.must(move |drive, dir| {
+                if dir.probe(writable)? {
+                    drive.doubt();
+                }
+                Ok(())
+            });
+            let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
+            let bay = &mut state.bays[slot];
+            let wants_ballast = writable && !is_spare && !bay.has_ballast && room.free > room.reserve() / 2;
+            bay.has_ballast |= wants_ballast;
+            bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
+        }
+    }
+
+    fn note_departure(&self, state: &mut State, slot: usize, now: Duration) {
+        if state.bays[slot].away_since.is_some() {
+            return;
+        }
+        state.bays[slot].away_since = Some(now);
+        let path = &state.root.members[&slot].path;
+        match state.bays[slot].seat.as_ref().and_then(|seat| seat.drive.fault()) {
+            Some(fault) => {
+                log::error!("disk {slot} ({path}) is set aside: {fault}");
+                state.blame(slot, 0, (!fault.is_missing()).into());
+            }
+            None if self.options.inspect => {}
+            None => log::warn!("disk {slot} ({path}) is missing"),
+        }
+    }
+
+    /// Looks at each watched path that is not in use, and takes in any member found there.
+    pub fn greet_disks(&self) {
+        self.greet_all(&mut self.paths.lock());
+    }
+
+    /// The same, however recently they were tried.
+    pub fn greet_disks_now(&self) {
+        let mut watches = self.paths.lock();
+        watches.iter_mut().for_each(Watch::forget);
+        self.greet_all(&mut watches);
+    }
+
+    pub(super) fn greet_all(&self, watches: &mut [Watch]) {
+        for watch in watches {
+            let state = self.state();
+            let seats = state.bays.iter().flat_map(|bay| &bay.seat).chain(&state.departing).map(|seat| &seat.drive);
+            let mut here = seats.chain(state.bays.iter().flat_map(|bay| &bay.donor)).chain(&watch.drive);
+            let is_held = here.any(|drive| drive.path() == watch.path && (drive.is_alive() || !drive.is_drained()));
+            drop(state);
+            if !is_held {
+                self.greet(watch);
+            }
+        }
+    }
+
+    fn greet(&self, watch: &mut Watch) {
+        let drive = watch.drive.insert(Drive::new(&self.host, &watch.path, &self.options)).clone();
+        let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::TOP)?));
+        let glance = listing.wait().ok().cloned().map(|mut names| {
+            names.sort();
+            (drive.site().device, drive.site().identity, names)
+        });
+        let (now, lineup) = (self.host.uptime(), self.state().lineup());
+        if glance != watch.glance || now > watch.last_attempt + SETTLED_AFTER {
+            watch.attempts = 0;
+        }
+        if glance != watch.glance {
+            (watch.glance, watch.ignored_for) = (glance, None);
+        }
+        // A disk that keeps failing is tried less and less often.
+        let pause = Duration::from_secs(if watch.attempts == 0 { 0 } else { 1 << (watch.attempts / 2).min(6) });
+        if watch.ignored_for == Some(lineup) || now < watch.last_attempt + pause {
+            return drive.release();
+        }
+        (watch.attempts, watch.last_attempt) = (watch.attempts + 1, now);
+        match examine([drive.clone()]).pop().map_or(Welcome::NotYet(None), |found| self.welcome(found)) {
+            Welcome::Seated => {}
+            Welcome::Ignored(notice) => {
+                watch.ignored_for = Some(lineup);
+                self.ignore(&drive, notice);
+            }
+            Welcome::NotYet(Some(notice)) => self.ignore(&drive, notice),
+            Welcome::NotYet(None) => drive.release(),
+        }
+    }
+
+    fn welcome(&self, found: Found) -> Welcome {
+        let state = self.state();
+        let (seat, is_wiped) = match &found.content {
+            Ok(Content::Labelled { label, entry }) if label.volume == self.volume => {
+                let entry = Entry { root: entry.root.clone().or(state.last_root.clone()), ..entry.clone() };
+                (Seat::new(found.drive.clone(), *label, entry), false)
+            }
+            Ok(Content::Unlabelled { foreign: None, .. }) if !self.options.read_only && state.check_writable().is_ok() => {
+                let is_here = |slot: &usize| state.root.members[slot].identity.proves_same(&found.drive.site().identity);
+                let away = super::mask_of(state.root.members.keys().copied()) & !state.online();
+                let Some(slot) = ones(away).find(is_here) else {
+                    drop(state);
+                    return self.turn_away(&found);
+                };
+                let label = Label::new(self.volume, state.root.members[&slot].disk);
+                (Seat::new(found.drive.clone(), label, state.first_entry(&label)), true)
+            }
+            Err(fault) if !fault.is_missing() => return Welcome::NotYet(Some(found.excuse())),
+            _ => {
+                drop(state);
+                return self.turn_away(&found);
+            }
+        };
+        let slot = match state.find_bay(&seat) {
+            Ok(slot) => slot,
+            Err(notice) => return Welcome::Ignored(notice),
+        };
+        let ours = state.root.members.values().next().map_or(seat.label.disk, |member| member.disk);
+        let verdict = seat.entry().root.map(|theirs| history::compare((&state.root, seat.label.disk), (&theirs, ours)));
+        let name = found.name();
+        match verdict {
+            Some(Verdict::Second) => return Welcome::Ignored(format!("{name} is newer than the mounted disks, and is ignored; unmount, and mount with all the disks")),
+            Some(Verdict::Diverged) => return Welcome::Ignored(format!("{name} has diverged: it was written without the mounted disks, and is ignored; copy out what you need from its group, then empty it and `blrcfs replace` it")),
+            _ => {}
+        }
+        // A write that hung could still land, over whatever we wrote next.
+        if state.bays[slot].seat.as_ref().is_some_and(|old| !old.drive.is_drained()) {
+            return Welcome::NotYet(None);
+        }
+        drop(state);
+        match self.take_in(slot, seat, is_wiped) {
+            Ok(true) => {
+                log::info!("disk {slot} ({name}) {}", if is_wiped { "was wiped, and will be rebuilt" } else { "is back" });
+                Welcome::Seated
+            }
+            Ok(false) => Welcome::NotYet(None),
+            Err(fault) => Welcome::NotYet(Some(format!("{name} cannot be used: {fault}"))),
+        }
+    }
+
+    /// A member that failed at this path is now simply missing.
+    fn turn_away(&self, found: &Found) -> Welcome {
+        let was_here = |seat: &mut Seat| seat.drive.path() == found.drive.path() && !seat.drive.is_alive() && seat.drive.is_drained();
+        for bay in self.state.write().bays.iter_mut().filter(|bay| bay.away_since.is_some()) {
+            bay.seat.take_if(was_here);
+        }
+        Welcome::Ignored(found.excuse())
+    }
+
+    fn take_in(&self, slot: usize, seat: Seat, is_wiped: bool) -> Result<bool, Fault> {
+        if examine::try_lock(&seat.drive)? != Lock::Taken {
+            return Ok(false);
+        }
+        if !self.options.read_only {
+            let epoch = self.state().root.history.epoch;
+            seat.furnish(epoch).wait().map_err(Fault::clone)?;
+        }
+        let shortfall = self.start_inventory(slot, &seat.drive).wait()?;
+        seat.drive.measure().wait().map_err(Fault::clone)?;
+        let mut state = self.state.write();
+        if state.find_bay(&seat) != Ok(slot) {
+            return Ok(false);
+        }
+        self.note_departure(&mut state, slot, self.host.uptime());
+        state.record_shortfall(slot, &shortfall);
+        if is_wiped {
+            state.mark_blank(slot);
+        }
+        // Segments may have been freed while it was away, and others finished since the inventory.
+        seat.drive.doubt();
+        state.attach(slot, seat);
+        Ok(true)
+    }
+}
+
+pub(super) fn watch(watches: &mut Vec<Watch>, dirs: &[PathBuf]) {
+    for dir in dirs {
+        if watches.len() < WATCHED_MAX && !watches.iter().any(|watch| watch.path == *dir) {
+            watches.push(Watch { path: dir.clone(), ..Watch::default() });
+        }
+    }
+}
+
+/// Stops watching a path whose disk has left the volume.
+pub(super) fn unwatch(watches: &mut Vec<Watch>, state: &mut State, shown_as: &str) {
+    let is_it = |path: &PathBuf| shorten(&escape_path(path)) == shown_as;
+    watches.retain(|watch| !is_it(&watch.path));
+    state.notices.retain(|path, _| !is_it(path));
+}

@@ -1,0 +1,394 @@
+//! A full commit: catalog pages, then a manifest record, then a root.
+//!
+//! Each step is flushed before the next refers to it. A commit that fails leaves the last root
+//! whole, and can be tried again with the same pages.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::block::{self, PAYLOAD};
+use super::journal::Journal;
+use super::manifest::{CHAIN_MAX, PageAt, Record, catalog_place};
+use super::ring::Seat;
+use super::root::{Position, Root};
+use super::segment::{CELL_ROWS_MAX, Segment};
+use super::state::State;
+use super::{DISKS_MAX, Store, mask_of, ones};
+use crate::disk::{BLOCK, Buffer, Lane, ShardWriter, record};
+use crate::error::{Error, Result};
+
+/// The catalog's unit of change.
+pub const PAGE: usize = 4096;
+pub type Page = Arc<[u8; PAGE]>;
+
+/// How the catalog's file differs from what the store has.
+#[derive(Clone)]
+pub struct PageChanges {
+    pub len: u64,
+    /// The store's pages from this number on were cut off.
+    pub pages_kept: u64,
+    pub pages: BTreeMap<u64, Page>,
+}
+
+#[derive(Default)]
+pub(super) struct Log {
+    /// The manifest records in force, oldest first.
+    pub chain: Vec<Position>,
+    /// The catalog segment being written, with its lease and the lineup it was opened for.
+    open: Option<(u64, Arc<()>, (u64, u64))>,
+    /// Pages that have moved since the last record, and the lowest cut since then.
+    unrecorded: BTreeSet<u64>,
+    pages_kept: Option<u64>,
+    /// The next record must be a full copy.
+    restart_chain: bool,
+    /// Catalog segments to empty, because some of their rows are lost.
+    condemned: BTreeSet<u64>,
+    /// Those that could not be emptied, and how many of their pages are lost.
+    stuck: BTreeMap<u64, u64>,
+    pub journal: Option<Journal>,
+}
+
+/// A root to write, and the disks whose lacks its manifest describes.
+struct Draft {
+    root: Root,
+    seats: Vec<Seat>,
+    lineup: (u64, u64),
+}
+
+impl Store {
+    pub fn catalog_len(&self) -> u64 {
+        self.pages.read().len
+    }
+
+    pub fn read_page(&self, page: u64, out: &mut [u8; PAGE]) -> Result<()> {
+        let map = self.pages.read();
+        let Some(at) = map.pages.get(&page) else { return Ok(out.fill(0)) };
+        let span = self.span(catalog_place(at.segment, at.offset.into(), PAGE as u64))?;
+        drop(map);
+        if self.read(&[span], out, Lane::Read)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
+    }
+
+    /// Whether anything of the store's own awaits a commit.
+    pub fn has_changes(&self) -> bool {
+        let state = self.state();
+        state.root_changed
+            || !state.changed.is_empty()
+            || state.empty.iter().any(|&number| state.is_unused(number))
+            || state.retiring.iter().any(|shard| shard.after > state.acknowledged)
+    }
+
+    /// Has the next commit move what is live out of a catalog segment.
+    pub fn condemn(&self, number: u64) {
+        let mut log = self.log.lock();
+        log.stuck.remove(&number);
+        log.condemned.insert(number);
+        self.state.write().root_changed = true;
+    }
+
+    pub fn lost_catalog_pages(&self) -> u64 {
+        self.log.lock().stuck.values().sum()
+    }
+
+    /// Adds to, or takes from, the live bytes of a segment.
+    pub fn count_live(&self, number: u64, change: i64) {
+        self.state.write().update(number, |segment| segment.live = segment.live.saturating_add_signed(change));
+    }
+
+    /// Makes the pages and the table of segments durable. The caller keeps live counts still.
+    pub fn checkpoint(&self, changes: &PageChanges, changes_files: bool) -> Result<()> {
+        let mut log = self.log.lock();
+        log.journal = None;
+        self.state().check_writable()?;
+        self.cut_pages(&mut log, changes);
+        self.drop_unused(&mut log);
+        let mut pages = self.pages_to_move(&mut log, changes);
+        pages.extend(changes.pages.iter().map(|(&number, page)| (number, page.clone())));
+        let pages: Vec<(u64, Page)> = pages.into_iter().collect();
+        let result = self.write_pages(&mut log, &pages).and_then(|draft| self.write_roots(&mut log, draft, changes_files));
+        if result.is_err() {
+            self.state.write().root_changed = true;
+        }
+        result
+    }
+
+    fn cut_pages(&self, log: &mut Log, changes: &PageChanges) {
+        let mut map = self.pages.write();
+        map.len = changes.len;
+        log.pages_kept = Some(log.pages_kept.unwrap_or(u64::MAX).min(changes.pages_kept));
+        self.recount(map.pages.split_off(&changes.pages_kept).into_values().map(|at| (at.segment, -1)));
+    }
+
+    fn recount(&self, pages: impl Iterator<Item = (u64, i64)>) {
+        let mut counts = BTreeMap::<u64, i64>::new();
+        pages.for_each(|(segment, count)| *counts.entry(segment).or_default() += count);
+        let mut state = self.state.write();
+        for (number, count) in counts {
+            state.update_unrecorded(number, |segment| segment.live = segment.live.saturating_add_signed(count * PAGE as i64));
+        }
+    }
+
+    /// Takes the segments that nothing needs out of the table. Their files outlive this commit.
+    fn drop_unused(&self, log: &mut Log) {
+        let mut state = self.state.write();
+        let in_chain = |number: u64| log.chain.iter().any(|position| position.segment.number == number);
+        let catalog = state.segments().filter(|segment| segment.is_catalog() && segment.live == 0).map(|segment| segment.id.number);
+        let dead = catalog.filter(|&number| !in_chain(number)).chain(state.empty.iter().copied());
+        for number in dead.filter(|&number| state.is_unused(number)).collect::<Vec<_>>() {
+            let after = state.next_draft();
+            state.drop_segment(number, after);
+            log.stuck.remove(&number);
+        }
+    }
+
+    /// The live pages of the emptiest catalog segments, once dead pages take too much room.
+    fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
+        let state = self.state();
+        let segment_bytes = u64::from(state.catalog_rows()) * BLOCK as u64;
+        let mut sealed: Vec<&Segment> = state.segments().filter(|segment| segment.is_catalog() && !segment.is_open()).collect();
+        sealed.retain(|segment| !log.stuck.contains_key(&segment.id.number));
+        sealed.sort_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1));
+        let mut excess = state.catalog_bytes.saturating_sub(state.catalog_live * 3 / 2 + 2 * segment_bytes);
+        // Cleaning keeps up with writing, but never makes one commit long.
+        let mut budget = (segment_bytes + (2 * changes.pages.len() * PAGE) as u64).min(self.options.cache_bytes / 8);
+        let mut victims = std::mem::take(&mut log.condemned);
+        for segment in sealed {
+            if excess == 0 || budget == 0 {
+                break;
+            }
+            excess = excess.saturating_sub(segment.shard_bytes().saturating_sub(segment.live));
+            budget = budget.saturating_sub(segment.live);
+            victims.insert(segment.id.number);
+        }
+        drop(state);
+        if victims.is_empty() {
+            return BTreeMap::new();
+        }
+        log.open.take_if(|(number, ..)| victims.contains(number));
+        log.restart_chain |= log.chain.iter().any(|position| victims.contains(&position.segment.number));
+        let map = self.pages.read();
+        let moving = map.pages.iter().filter(|(page, at)| victims.contains(&at.segment) && !changes.pages.contains_key(page));
+        let mut moving: Vec<(u64, PageAt)> = moving.map(|(page, at)| (*page, *at)).collect();
+        drop(map);
+        moving.sort_by_key(|(_, at)| (at.segment, at.offset));
+        let mut moved = BTreeMap::new();
+        for run in moving.chunk_by(|(_, at), (_, next)| (at.segment, at.offset + PAGE as u32) == (next.segment, next.offset)) {
+            let (at, mut bytes) = (run[0].1, vec![0; run.len() * PAGE]);
+            let span = self.span(catalog_place(at.segment, at.offset.into(), bytes.len() as u64));
+            let lost = span.and_then(|span| self.read(&[span], &mut bytes, Lane::Read)).map(|losses| losses.bytes);
+            for (index, ((page, _), bytes)) in run.iter().zip(bytes.as_chunks::<PAGE>().0).enumerate() {
+                let is_spared = |lost: &std::ops::Range<usize>| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE;
+                if lost.as_ref().is_ok_and(|lost| lost.iter().all(is_spared)) {
+                    moved.insert(*page, Arc::new(*bytes));
+                } else {
+                    *log.stuck.entry(at.segment).or_default() += 1;
+                }
+            }
+        }
+        moved
+    }
+
+    /// Writes the pages in batches. The last also holds a manifest record, and is followed by
+    /// another record for as long as a disk fails to take one, so that the lack is on record.
+    fn write_pages(&self, log: &mut Log, mut pages: &[(u64, Page)]) -> Result<Draft> {
+        let (mut excused, mut retries) = (0, 2);
+        for _ in 0..pages.len() + 2 * DISKS_MAX {
+            let batch = &pages[..pages.len().min(self.state().catalog_rows() as usize)];
+            match self.write_batch(log, batch, batch.len() == pages.len(), &mut excused) {
+                Ok(Some(draft)) => return Ok(draft),
+                Ok(None) => pages = &pages[batch.len()..],
+                // The full disks have given up their ballast by now.
+                Err(Error::Full) if retries > 0 => (excused, retries) = (0, retries - 1),
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Error::TooFewDisks)
+    }
+
+    fn open_catalog_segment(&self, log: &mut Log, excused: u64) -> Segment {
+        let mut state = self.state.write();
+        let usable = |(number, _, lineup): &(u64, Arc<()>, (u64, u64))| {
+            let segment = state.segment(*number)?;
+            let skips_a_disk = segment.slots_behind(u32::MAX) & state.online() & !excused != 0;
+            (*lineup == state.lineup() && segment.rows < state.catalog_rows() && !skips_a_disk).then(|| segment.clone())
+        };
+        log.open.as_ref().and_then(usable).unwrap_or_else(|| {
+            let disks = state.catalog_disks();
+            let (segment, lease) = state.open_segment(None, disks);
+            log.open = Some((segment.id.number, lease, state.lineup()));
+            segment
+        })
+    }
+
+    /// `excused` gathers the disks that are online but could not take an earlier batch.
+    fn write_batch(&self, log: &mut Log, pages: &[(u64, Page)], is_last: bool, excused: &mut u64) -> Result<Option<Draft>> {
+        let segment = self.open_catalog_segment(log, *excused);
+        let (number, start) = (segment.id.number, segment.rows as usize * PAYLOAD);
+        let placed = pages.iter().enumerate().map(|(index, (page, _))| (*page, PageAt { segment: number, offset: (start + index * PAGE) as u32 }));
+        let placed: BTreeMap<u64, PageAt> = placed.collect();
+
+        let mut state = self.state.write();
+        let slots = segment.slots() & state.root.voters() & !segment.slots_behind(u32::MAX) & !*excused;
+        let seats: Vec<(usize, Seat)> = ones(slots).filter_map(|slot| Some((slot, state.seat(slot)?.clone()))).collect();
+        let lacking = !mask_of(seats.iter().map(|(slot, _)| *slot));
+        let drafted = is_last.then(|| state.draft(log, lacking));
+        drop(state);
+        let (record, draft) = drafted.map(|(record, draft)| (self.with_pages(log, record, &placed), draft)).unzip();
+        // The record took the list of changed segments with it, so until it is safe the next
+        // one has to say everything.
+        log.restart_chain |= is_last;
+        let tail = record.as_ref().map(record::to_bytes).unwrap_or_default();
+
+        let len = pages.len() * PAGE + tail.len();
+        let mut blocks = Buffer::new(len.div_ceil(PAYLOAD) * BLOCK)?;
+        let parts = pages.iter().map(|(_, page)| page.as_slice()).chain([tail.as_slice()]);
+        parts.enumerate().for_each(|(index, part)| block::pack(&mut blocks, index * PAGE, part));
+        block::pad(&mut blocks, len);
+        segment.salt(self.volume, 0).toggle(&mut blocks, segment.rows);
+        let failed = self.copy_to(&seats, &segment, blocks, is_last, log)?;
+        *excused |= failed;
+
+        let mut map = self.pages.write();
+        let replaced: Vec<PageAt> = placed.iter().filter_map(|(page, at)| map.pages.insert(*page, *at)).collect();
+        self.recount(replaced.iter().map(|at| (at.segment, -1)).chain([(number, placed.len() as i64)]));
+        drop(map);
+        let (Some(record), Some(mut draft)) = (record, draft) else {
+            log.unrecorded.extend(placed.keys());
+            return Ok(None);
+        };
+        let position = Position { segment: segment.id, offset: (start + pages.len() * PAGE) as u64, len: tail.len() as u32 };
+        if record.previous.is_none() {
+            log.chain.clear();
+        }
+        log.chain.push(position);
+        (log.unrecorded, log.pages_kept, log.restart_chain) = (BTreeSet::new(), None, false);
+        draft.root.manifest = Some(position);
+        Ok((failed == 0).then_some(draft))
+    }
+
+    fn with_pages(&self, log: &Log, mut record: Record, placed: &BTreeMap<u64, PageAt>) -> Record {
+        let map = self.pages.read();
+        (record.len, record.pages_kept) = (map.len, log.pages_kept.unwrap_or(u64::MAX));
+        let mut add = |(page, at): (&u64, &PageAt)| if !placed.contains_key(page) { record.add_page(*page, *at) };
+        if log.needs_full_record() {
+            map.pages.iter().for_each(&mut add);
+        } else {
+            log.unrecorded.iter().filter_map(|page| map.pages.get_key_value(page)).for_each(&mut add);
+        }
+        placed.iter().for_each(|(page, at)| record.add_page(*page, *at));
+        record
+    }
+
+    /// Appends the blocks to the segment on each disk. Returns the disks that failed, unless too
+    /// few are left.
+    fn copy_to(&self, seats: &[(usize, Seat)], segment: &Segment, blocks: Buffer, has_record: bool, log: &mut Log) -> Result<u64> {
+        let (blocks, step) = (Arc::new(blocks), CELL_ROWS_MAX as usize * BLOCK);
+        let write = |(_, seat): &(usize, Seat)| {
+            let writer = ShardWriter::new(&seat.drive, segment.shard_name(0));
+            for at in (0..blocks.len()).step_by(step) {
+                writer.write(segment.shard_bytes() + at as u64, blocks.clone(), at..blocks.len().min(at + step));
+            }
+            writer.sync()
+        };
+        let syncs: Vec<_> = seats.iter().map(write).collect();
+        let results: Vec<_> = seats.iter().zip(&syncs).map(|((slot, seat), sync)| (*slot, seat, sync.wait())).collect();
+        let mut error = Error::TooFewDisks;
+        for (slot, seat, _) in results.iter().filter(|(.., result)| result.is_err_and(|fault| fault.is_full())) {
+            self.state.write().bays[*slot].has_ballast = false;
+            let _ = seat.set_ballast(0).wait();
+            error = Error::Full;
+        }
+        let mut state = self.state.write();
+        let arrived = results.iter().filter(|(slot, seat, result)| result.is_ok() && state.is_seated(*slot, &seat.drive));
+        let arrived = mask_of(arrived.map(|(slot, ..)| *slot));
+        if !state.is_quorum(arrived.count_ones() as usize, state.root.voters().count_ones() as usize) {
+            // These rows may be on some disks, so they must never be written with other bytes.
+            log.open = None;
+            if segment.rows == 0 {
+                state.drop_segment(segment.id.number, 0);
+            }
+            return Err(error);
+        }
+        let failed = mask_of(seats.iter().map(|(slot, _)| *slot)) & !arrived;
+        let extend = |now: &mut Segment| now.extend(segment.rows + (blocks.len() / BLOCK) as u32, !arrived);
+        // A record implies the rows that hold it. Anything more needs a record of its own.
+        if has_record && failed == 0 {
+            state.update_unrecorded(segment.id.number, extend);
+        } else {
+            state.update(segment.id.number, extend);
+        }
+        Ok(failed)
+    }
+
+    /// Writes the root, and writes it again after any disk fails to take it or the voters change.
+    /// So a root that a disk was sent and does not have was either never acknowledged, or has a
+    /// successor that says it was.
+    fn write_roots(&self, log: &mut Log, Draft { mut root, mut seats, lineup }: Draft, mut changes_files: bool) -> Result<()> {
+        let voters = root.voter_ids();
+        loop {
+            let mut state = self.state.write();
+            state.root.history.begin_root(std::mem::take(&mut changes_files));
+            root.history = state.root.history.clone();
+            root.outgoing = if state.last_voters == voters { Vec::new() } else { state.last_voters.clone() };
+            drop(state);
+            root.sent_to = seats.iter().map(|seat| seat.label.disk).collect();
+            let shared = Arc::new(root.clone());
+            let writes: Vec<_> = seats.iter().map(|seat| seat.write_root(shared.clone())).collect();
+            let mut results = writes.iter().map(|write| write.wait().is_ok());
+            seats.retain(|_| results.next() == Some(true));
+
+            let mut state = self.state.write();
+            let is_quorum = |of: &[_]| state.is_quorum(seats.iter().filter(|seat| of.contains(&seat.label.disk)).count(), of.len());
+            if !is_quorum(&voters) || !is_quorum(&state.last_voters) {
+                return Err(Error::TooFewDisks);
+            }
+            state.root.history.acknowledge();
+            state.last_voters = voters.clone();
+            if seats.len() < root.sent_to.len() || !root.outgoing.is_empty() {
+                seats.retain(|seat| voters.contains(&seat.label.disk));
+                continue;
+            }
+            state.acknowledged = state.drafts;
+            let current = state.root.voter_ids();
+            state.departing.retain(|seat| voters.contains(&seat.label.disk) && !current.contains(&seat.label.disk));
+            state.last_root = Some(shared);
+            log.journal = root.history.carries_changes().then(|| Journal::new(&root, lineup));
+            return Ok(());
+        }
+    }
+}
+
+impl Log {
+    fn needs_full_record(&self) -> bool {
+        let deltas: u64 = self.chain.iter().skip(1).map(|position| u64::from(position.len)).sum();
+        let full = self.chain.first().map(|position| u64::from(position.len));
+        self.restart_chain || self.chain.len() >= CHAIN_MAX || full.is_none_or(|full| deltas > full)
+    }
+}
+
+impl State {
+    fn catalog_rows(&self) -> u32 {
+        (self.shard_rows(self.root.voters()) / 4).max(16)
+    }
+
+    /// Takes the segments, the root and the disks at one moment, so that they agree.
+    fn draft(&mut self, log: &Log, lacking: u64) -> (Record, Draft) {
+        let (mut record, mut schemes) = (Record::default(), Vec::new());
+        record.lacking = lacking;
+        let changed = std::mem::take(&mut self.changed);
+        if log.needs_full_record() {
+            self.segments().for_each(|segment| record.add_segment(segment.id.number, Some(segment), &mut schemes));
+        } else {
+            record.previous = log.chain.last().copied();
+            changed.into_iter().for_each(|number| record.add_segment(number, self.segment(number), &mut schemes));
+        }
+        for slot in ones(self.online()) {
+            let size = self.room(slot).size;
+            self.root.members.entry(slot).and_modify(|member| member.size = size);
+        }
+        self.root_changed = false;
+        self.drafts += 1;
+        let voters = ones(self.root.voters()).filter_map(|slot| self.seat(slot));
+        let seats = voters.chain(self.departing.iter().filter(|seat| seat.drive.is_alive())).cloned().collect();
+        (record, Draft { root: self.root.clone(), seats, lineup: self.lineup() })
+    }
+}

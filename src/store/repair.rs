@@ -1,0 +1,261 @@
+//! Checking, mending and copying shards. None of it knows about files.
+//!
+//! A disk counts as having rows only after the flush that follows their repair.
+
+use std::collections::VecDeque;
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::gather::{Gather, Solution};
+use super::segment::{CELL_ROWS_MAX, Segment};
+use super::{Store, ones};
+use crate::disk::{BLOCK, Fault, Lane, Pending, ShardWriter};
+
+/// The job was told to stop.
+#[derive(Clone, Copy, Debug)]
+pub struct Halt;
+
+/// Called with the bytes just handled. It may sleep, or end the work.
+pub type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<(), Halt>;
+
+/// Chunks read before they are needed, and chunks being written, so that no disk idles.
+const CHUNKS_AHEAD: usize = 3;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Checked {
+    pub repaired_blocks: u64,
+    /// These may hold only dead data or parity.
+    pub unsolved_blocks: u64,
+}
+
+#[derive(Clone, Debug)]
+pub enum Copied {
+    /// This many blocks were written.
+    Whole(u64),
+    /// A row could not be rebuilt, so neither it nor those after it were written.
+    Unsolved,
+    Refused(Fault),
+}
+
+/// Solved rows on their way to one shard.
+struct Patch {
+    writer: ShardWriter,
+    blocks: u64,
+    in_flight: VecDeque<Pending<()>>,
+    miscomputed: Arc<AtomicBool>,
+}
+
+impl Patch {
+    fn new(writer: ShardWriter) -> Patch {
+        Patch { writer, blocks: 0, in_flight: VecDeque::new(), miscomputed: Arc::default() }
+    }
+
+    fn write(&mut self, solution: Solution) {
+        if self.in_flight.len() >= CHUNKS_AHEAD {
+            let _ = self.in_flight.pop_front().as_ref().map(Pending::wait);
+        }
+        let (rows, miscomputed) = (solution.rows.clone(), self.miscomputed.clone());
+        self.blocks += rows.len() as u64;
+        self.in_flight.push_back(self.writer.compute(u64::from(rows.start) * BLOCK as u64, rows.len() * BLOCK, move |out| {
+            miscomputed.fetch_or(!solution.fill(out), SeqCst);
+        }));
+    }
+
+    fn sync(&self) -> Option<Pending<()>> {
+        let synced = (self.blocks > 0).then(|| self.writer.sync());
+        self.writer.drive().measure();
+        synced
+    }
+
+    /// How many blocks are now durable.
+    fn outcome(&self, synced: Option<&Pending<()>>) -> Result<u64, Fault> {
+        synced.map_or(Ok(&()), Pending::wait).map_err(Fault::clone)?;
+        if self.miscomputed.load(SeqCst) {
+            return Err(Fault::new(ErrorKind::Other, "a rebuilt block failed its checksum; test this machine's memory"));
+        }
+        Ok(self.blocks)
+    }
+}
+
+/// Runs `visit` on each chunk of `rows`, with the reads that `ask` starts already under way.
+fn in_chunks<'a>(
+    store: &'a Store,
+    segment: &'a Segment,
+    rows: Range<u32>,
+    ask: impl Fn(&mut Gather<'a>),
+    mut visit: impl FnMut(Gather<'a>) -> Result<bool, Halt>,
+) -> Result<(), Halt> {
+    let chunk_rows = (CELL_ROWS_MAX * 16 / segment.disks.len() as u32).min(CELL_ROWS_MAX);
+    let mut chunks = rows.clone().step_by(chunk_rows as usize).map(|row| {
+        let mut gather = Gather::new(store, segment, row..rows.end.min(row + chunk_rows), Lane::Background);
+        ask(&mut gather);
+        gather
+    });
+    let mut ahead = VecDeque::new();
+    loop {
+        ahead.extend(chunks.by_ref().take(CHUNKS_AHEAD - ahead.len()));
+        if !ahead.pop_front().map_or(Ok(false), &mut visit)? {
+            return Ok(());
+        }
+    }
+}
+
+/// A shard on its way to a disk. It counts only once finished.
+pub struct Copying<'a> {
+    store: &'a Store,
+    segment: Segment,
+    column: usize,
+    to: usize,
+    /// The rows that the disk will have.
+    end: u32,
+    patch: Patch,
+    synced: Option<Pending<()>>,
+}
+
+impl Store {
+    /// Reads every block of the segment from the disks themselves, and rewrites the bad ones.
+    pub fn check(&self, segment: &Segment, pace: Pace) -> Result<Checked, Halt> {
+        self.check_rows(segment, u64::MAX, 0..segment.rows, true, pace)
+    }
+
+    /// Mends one piece of the damage that readers met.
+    pub fn mend_next(&self) -> Option<(u64, Checked)> {
+        let (key @ (number, column, _), rows) = self.suspects.lock().first_key_value().map(|(key, rows)| (*key, rows.clone()))?;
+        let segment = self.state().segment(number).filter(|segment| column < segment.disks.len()).cloned();
+        let checked = segment.map(|segment| self.check_rows(&segment, 1 << column, rows.clone(), false, &mut |_| Ok(())));
+        // Readers would otherwise meet the old blocks again, and count them again.
+        self.forget_read_ahead();
+        let mut suspects = self.suspects.lock();
+        if suspects.get(&key) == Some(&rows) {
+            suspects.remove(&key);
+        }
+        Some((number, checked.and_then(Result::ok).unwrap_or_default()))
+    }
+
+    fn check_rows(&self, segment: &Segment, columns: u64, rows: Range<u32>, blame: bool, pace: Pace) -> Result<Checked, Halt> {
+        let mut checked = Checked::default();
+        let mut patches: Vec<Option<Patch>> = segment.disks.iter().map(|_| None).collect();
+        let owing = |gather: &Gather| columns & segment.columns_on(!segment.slots_behind(gather.rows.start + 1));
+        let visit = |mut gather: Gather| {
+            let read = owing(&gather) & gather.asked();
+            for column in ones(read) {
+                gather.wait(column);
+                let Some((drive, damage)) = gather.damage(column) else { continue };
+                if blame {
+                    let (checksum_errors, io_errors) = damage.errors();
+                    self.state.write().blame(segment.slot(column), checksum_errors, io_errors);
+                }
+                for run in damage.rows.chunk_by(|row, next| row + 1 == *next) {
+                    let (mut row, end) = (run[0], run[0] + run.len() as u32);
+                    while row < end {
+                        let solution = gather.solve(column, row..end);
+                        row = solution.as_ref().map_or(row + 1, |solution| solution.rows.end);
+                        let new = || Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
+                        match solution {
+                            Some(_) if self.options.read_only => {}
+                            Some(solution) => patches[column].get_or_insert_with(new).write(solution),
+                            None => checked.unsolved_blocks += 1,
+                        }
+                    }
+                }
+            }
+            pace((gather.rows.len() * BLOCK) as u64 * u64::from(read.count_ones())).map(|()| true)
+        };
+        let halted = in_chunks(self, segment, rows, |gather| gather.ask(owing(gather)), visit);
+        let syncs: Vec<_> = patches.iter().flatten().map(|patch| (patch, patch.sync())).collect();
+        for (patch, synced) in syncs {
+            match patch.outcome(synced.as_ref()) {
+                Ok(blocks) => checked.repaired_blocks += blocks,
+                Err(fault) => log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path())),
+            }
+        }
+        halted.map(|()| checked)
+    }
+
+    /// Checks the labels and roots of every disk, and returns how many blocks were rewritten.
+    pub fn check_members(&self) -> u64 {
+        let state = self.state();
+        let seats: Vec<_> = ones(state.online()).filter_map(|slot| Some((slot, state.seat(slot)?.clone()))).collect();
+        drop(state);
+        let checks: Vec<_> = seats.iter().map(|(slot, seat)| (*slot, seat.scrub())).collect();
+        let mended = checks.iter().map(|(slot, mended)| (*slot, mended.wait().copied().unwrap_or(0)));
+        mended.inspect(|&(slot, blocks)| self.state.write().blame(slot, blocks, 0)).map(|(_, blocks)| blocks).sum()
+    }
+
+    /// Gives the disk `to` a column of the segment: what it lacks of its own, or all of another
+    /// disk's, which then loses it. Only a segment that is no longer open may change disks.
+    pub fn copy_shard(&self, segment: &Segment, column: usize, to: usize, pace: Pace) -> Result<Option<Copying<'_>>, Halt> {
+        let mut state = self.state.write();
+        let (Some(drive), Some(segment)) = (state.drive(to).cloned(), state.segment(segment.id.number).filter(|now| now.disks == segment.disks).cloned()) else {
+            return Ok(None);
+        };
+        let is_move = segment.slot(column) != to;
+        if is_move && (segment.is_open() || segment.column_on(to).is_some()) {
+            return Ok(None);
+        }
+        state.incoming.insert((to, segment.id.number));
+        drop(state);
+        let start = if is_move { 0 } else { segment.rows_on(to) };
+        let patch = Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
+        let mut copying = Copying { store: self, segment: segment.clone(), column, to, end: start, patch, synced: None };
+        let visit = |mut gather: Gather| {
+            while copying.end < gather.rows.end {
+                let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else { return Ok(false) };
+                copying.end = solution.rows.end;
+                copying.patch.write(solution);
+            }
+            self.note_damage(&segment, &gather);
+            pace((gather.rows.len() * BLOCK) as u64).map(|()| !copying.patch.writer.is_spoilt())
+        };
+        in_chunks(self, &segment, start..segment.rows, |gather| gather.ask_for(column), visit)?;
+        copying.synced = copying.patch.sync();
+        Ok(Some(copying))
+    }
+
+    pub fn mark_scrubbed(&self, number: u64, scrub: u32) {
+        self.state.write().update(number, |segment| segment.scrubbed = scrub);
+    }
+}
+
+impl Copying<'_> {
+    pub fn segment(&self) -> u64 {
+        self.segment.id.number
+    }
+
+    pub fn finish(self) -> Copied {
+        let blocks = match self.patch.outcome(self.synced.as_ref()) {
+            Ok(blocks) => blocks,
+            Err(fault) => return Copied::Refused(fault),
+        };
+        let (number, from, is_whole) = (self.segment(), self.segment.slot(self.column), self.end == self.segment.rows);
+        let mut state = self.store.state.write();
+        if !state.is_seated(self.to, self.patch.writer.drive()) || !state.root.members.contains_key(&self.to) {
+            return Copied::Refused(Fault::new(ErrorKind::NotFound, "the disk went away"));
+        }
+        if from == self.to {
+            state.update(number, |segment| segment.set_rows_on(from, self.end));
+        } else if is_whole {
+            let after = state.next_draft();
+            state.retire(&self.segment, self.column, after);
+            state.update(number, |segment| {
+                segment.set_rows_on(from, segment.rows);
+                let moved = |&disk: &u8| if usize::from(disk) == from { self.to as u8 } else { disk };
+                segment.disks = segment.disks.iter().map(moved).collect();
+            });
+        }
+        if is_whole { Copied::Whole(blocks) } else { Copied::Unsolved }
+    }
+}
+
+impl Drop for Copying<'_> {
+    fn drop(&mut self) {
+        let mut state = self.store.state.write();
+        state.incoming.remove(&(self.to, self.segment()));
+        if state.segment(self.segment()).is_some_and(|segment| segment.column_on(self.to).is_none()) {
+            // The next inventory deletes what was copied in vain.
+            self.patch.writer.drive().doubt();
+        }
+    }
+}

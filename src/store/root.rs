@@ -1,0 +1,137 @@
+//! The root record, from which everything else is found.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::history::History;
+use super::segment::SegmentId;
+use super::{DISKS_MAX, mask_of};
+use crate::code::Code;
+use crate::disk::Identity;
+use crate::disk::label::{DiskId, VolumeId};
+use crate::status::JobKind;
+
+/// Longer paths and specs are only shown, so they are cut to keep a root within its slot.
+const NAME_BYTES_MAX: usize = 400;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Root {
+    pub volume: VolumeId,
+    pub history: History,
+    /// By index, which users see and segments refer to.
+    pub members: BTreeMap<usize, Member>,
+    /// The earlier voters, in the one root that changes them.
+    pub outgoing: Vec<DiskId>,
+    /// The disks that this root was sent to.
+    pub sent_to: Vec<DiskId>,
+    /// The code of new segments.
+    pub code: CodeRecord,
+    /// `None` only before the first commit.
+    pub manifest: Option<Position>,
+    pub next_segment: u64,
+    pub agenda: Agenda,
+}
+
+/// Where a manifest record lies in a catalog segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub segment: SegmentId,
+    pub offset: u64,
+    pub len: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub disk: DiskId,
+    pub role: Role,
+    /// The column that it takes when it can.
+    pub column: usize,
+    /// Where it was last seen, as plain text.
+    pub path: String,
+    pub identity: Identity,
+    /// The bytes that it could give the volume when last seen.
+    pub size: u64,
+    /// Set while it is filled from nothing, as opposed to catching up.
+    pub blank: bool,
+    pub checksum_errors: u64,
+    pub io_errors: u64,
+    /// Errors since the start of the last scrub that found none on it.
+    pub recent_errors: u64,
+    /// Whether it has had any since the last scrub began.
+    pub erred: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Role {
+    Data,
+    /// Votes and holds data, but gets no new segments.
+    Leaving,
+    Spare,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CodeRecord {
+    spec: String,
+    n: usize,
+    checks: Vec<u64>,
+}
+
+/// The jobs that must outlive a mount, apart from those that members and segments imply.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Agenda {
+    /// The number of the scrub that is running, or ran last.
+    pub scrub: u32,
+    /// While a scrub runs, the bytes it has checked and the blocks it has repaired.
+    pub scrub_progress: Option<(u64, u64)>,
+    /// Seconds since 1970: when the last scrub ended, and when the schedule counts from.
+    pub last_scrub: Option<u64>,
+    pub scrub_clock: u64,
+    pub rebalance: bool,
+    /// While a recode runs, the code before it.
+    pub recode_from: Option<CodeRecord>,
+    pub paused: BTreeSet<JobKind>,
+}
+
+pub fn shorten(name: &str) -> String {
+    name[..name.floor_char_boundary(NAME_BYTES_MAX)].into()
+}
+
+impl CodeRecord {
+    pub fn of(code: &Code) -> CodeRecord {
+        CodeRecord { spec: shorten(code.spec()), n: code.n(), checks: code.checks().into() }
+    }
+
+    pub fn code(&self) -> Option<Code> {
+        Code::from_checks(&self.spec, self.n, &self.checks).ok()
+    }
+}
+
+impl Root {
+    pub fn slots_with(&self, role: Role) -> u64 {
+        mask_of(self.members.iter().filter(|(_, member)| member.role == role).map(|(&slot, _)| slot))
+    }
+
+    pub fn voters(&self) -> u64 {
+        self.slots_with(Role::Data) | self.slots_with(Role::Leaving)
+    }
+
+    pub fn voter_ids(&self) -> Vec<DiskId> {
+        self.members.values().filter(|member| member.role != Role::Spare).map(|member| member.disk).collect()
+    }
+
+    pub fn slot_of(&self, disk: DiskId) -> Option<usize> {
+        self.members.iter().find(|(_, member)| member.disk == disk).map(|(&slot, _)| slot)
+    }
+
+    /// Whether the rest of the engine can rely on it.
+    pub fn is_sane(&self) -> bool {
+        let ids: BTreeSet<DiskId> = self.members.values().map(|member| member.disk).collect();
+        self.members.iter().all(|(&slot, member)| slot < DISKS_MAX && member.column < DISKS_MAX)
+            && ids.len() == self.members.len()
+            && self.history.is_sane()
+            && self.manifest.is_some()
+            && self.next_segment < 1 << 62
+            && self.code.code().is_some_and(|code| code.n() <= self.slots_with(Role::Data).count_ones() as usize)
+    }
+}

@@ -1,0 +1,182 @@
+//! How much room there is, and which disks a new segment takes.
+//!
+//! Each disk keeps a reserve that `df` does not show. Writers may dig into its first half while
+//! dead data waits for the cleaner, the cleaner and other movers into the next quarter, and the
+//! rest is for commits, so a full volume can always delete and clean.
+
+use super::block::PAYLOAD;
+use super::root::Role;
+use super::segment::CELL_ROWS_MAX;
+use super::state::State;
+use super::{has, mask_of, ones};
+use crate::code::{Code, usable_bytes};
+use crate::disk::{BLOCK, Drive};
+use crate::error::{Error, Result};
+
+const MIB: u64 = 1 << 20;
+const SHARD_BYTES_MAX: u64 = 64 * MIB;
+/// Wide codes get shorter cells, so that a stripe stays about this small.
+const STRIPE_ROWS_MAX: usize = 4096;
+
+/// How much of the reserve must be left alone.
+#[derive(Clone, Copy, Debug)]
+pub enum Floor {
+    Writer,
+    Mover,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct DiskRoom {
+    /// What the volume has on it, plus what is free.
+    pub size: u64,
+    /// Free, less what it must still be given.
+    pub free: u64,
+    /// Free, less the room that the catalog may need for dead pages.
+    spare: u64,
+    data: u64,
+}
+
+impl DiskRoom {
+    pub fn reserve(&self) -> u64 {
+        (self.size / 25).max((self.size / 4).min(64 * MIB))
+    }
+
+    pub fn shard_bytes(&self) -> u64 {
+        (self.reserve() / 8).clamp(16 * BLOCK as u64, SHARD_BYTES_MAX)
+    }
+
+    /// What it can hold of data shards.
+    pub fn capacity(&self) -> u64 {
+        (self.spare + self.data).saturating_sub(self.reserve())
+    }
+
+    /// Negative once it has dug into its reserve.
+    pub fn headroom(&self) -> i64 {
+        self.spare as i64 - self.reserve() as i64
+    }
+
+    pub fn above(&self, floor: Floor) -> u64 {
+        self.spare.saturating_sub(self.reserve() / if matches!(floor, Floor::Writer) { 2 } else { 4 })
+    }
+}
+
+/// The file data that disks with this much room can hold.
+fn payload(code: &Code, rooms: impl Iterator<Item = u64>) -> u64 {
+    usable_bytes(code.n(), code.k(), &rooms.collect::<Vec<_>>()) / BLOCK as u64 * PAYLOAD as u64
+}
+
+impl State {
+    pub fn room(&self, slot: usize) -> DiskRoom {
+        let (bay, member) = (&self.bays[slot], self.root.members.get(&slot));
+        let catalog = if member.is_some_and(|member| member.role == Role::Spare) { 0 } else { self.catalog_bytes };
+        let used = bay.data_bytes + catalog;
+        let free = match self.drive(slot) {
+            Some(drive) => {
+                // Members on one filesystem split its free space, so as to end up equally full.
+                let is_beside = |other: &Drive| other.site().device == drive.site().device;
+                let others = self.root.members.iter().filter(|&(&other, member)| {
+                    other != slot && member.role == Role::Data && self.drive(other).is_some_and(is_beside)
+                });
+                let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| (count + 1, data + self.bays[other].data_bytes));
+                let (room, queued) = drive.room();
+                let share = (room.free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
+                (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
+            }
+            None => member.map_or(0, |member| member.size.min(1 << 56)).saturating_sub(used),
+        };
+        let spare = free.saturating_sub((2 * self.catalog_live).saturating_sub(self.catalog_bytes));
+        DiskRoom { size: free + used, free, spare, data: bay.data_bytes }
+    }
+
+    /// The file data that these disks could hold with this code.
+    pub fn capacity_of(&self, code: &Code, slots: u64) -> u64 {
+        payload(code, ones(slots).map(|slot| self.room(slot).capacity()))
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.capacity_of(&self.code, self.slots_with(Role::Data))
+    }
+
+    /// The disks that new segments may take: only those online, if there are enough.
+    fn candidates(&self) -> u64 {
+        let all = self.slots_with(Role::Data);
+        let online = all & self.online();
+        if online.count_ones() as usize >= self.code.n() { online } else { all }
+    }
+
+    /// The file data that could be written now, with no cleaning.
+    pub fn writable_bytes(&self, floor: Floor) -> u64 {
+        payload(&self.code, ones(self.candidates()).map(|slot| self.room(slot).above(floor)))
+    }
+
+    /// Whether enough disks could take a commit with `bytes` of new records, and then some more.
+    pub fn has_room_for_records(&self, bytes: u64) -> bool {
+        let voters = self.root.voters() & self.online();
+        let roomy = ones(voters).filter(|&slot| self.room(slot).above(Floor::Mover) > bytes);
+        roomy.count() * 2 > voters.count_ones() as usize
+    }
+
+    /// Whether the disk is online and can take `bytes` of what it lacks, with room left to commit.
+    pub fn has_room_to_catch_up(&self, slot: usize, bytes: u64) -> bool {
+        let free = |drive: &Drive| drive.room().0.free.saturating_sub(drive.room().1);
+        self.drive(slot).is_some_and(|drive| free(drive) >= bytes + self.room(slot).reserve() / 16)
+    }
+
+    /// The disk of each column of a new segment. Taking those with the most room fills them all
+    /// together, and each gets its usual column if it can, so that local groups stay put.
+    pub(super) fn choose_disks(&self) -> Vec<u8> {
+        let online = self.online();
+        let mut chosen: Vec<usize> = ones(self.candidates()).collect();
+        if chosen.len() > self.code.n() {
+            chosen.sort_by_cached_key(|&slot| (!has(online, slot), -self.room(slot).headroom()));
+            chosen.truncate(self.code.n());
+        }
+        let mut columns = vec![None; self.code.n()];
+        chosen.retain(|slot| match columns.get_mut(self.root.members[slot].column) {
+            Some(free @ None) => free.replace(*slot as u8).is_some(),
+            _ => true,
+        });
+        let mut homeless = chosen.into_iter().map(|slot| slot as u8);
+        columns.into_iter().filter_map(|slot| slot.or_else(|| homeless.next())).collect()
+    }
+
+    /// The columns that a new segment would be written without.
+    pub(super) fn columns_away(&self) -> u64 {
+        let online = self.online();
+        if self.candidates() & !online == 0 {
+            return 0;
+        }
+        let disks = self.choose_disks();
+        mask_of((0..disks.len()).filter(|&column| !has(online, disks[column].into())))
+    }
+
+    pub(super) fn shard_rows(&self, slots: u64) -> u32 {
+        let bytes = ones(slots).map(|slot| self.room(slot).shard_bytes()).min();
+        (bytes.unwrap_or(SHARD_BYTES_MAX) / BLOCK as u64) as u32
+    }
+
+    /// The rows of a full cell.
+    pub(super) fn cell_rows(&self) -> u32 {
+        let rows = (self.shard_rows(self.candidates()) / 4).min((STRIPE_ROWS_MAX / self.code.n()) as u32);
+        1 << rows.clamp(1, CELL_ROWS_MAX).ilog2()
+    }
+
+    /// The file data in a full stripe.
+    pub fn stripe_bytes(&self) -> u64 {
+        u64::from(self.cell_rows()) * (self.code.k() * PAYLOAD) as u64
+    }
+
+    pub(super) fn is_quorum(&self, present: usize, voters: usize) -> bool {
+        present * 2 >= voters || self.forced && present > 0
+    }
+
+    /// Whether enough disks are here to store new data and acknowledge it.
+    pub fn check_writable(&self) -> Result<()> {
+        let voters = self.root.voters();
+        let present = voters & self.online();
+        let enough = present == voters
+            || self.is_quorum(present.count_ones() as usize, voters.count_ones() as usize)
+                && self.code.margin(self.columns_away()).is_some();
+        if enough { Ok(()) } else { Err(Error::TooFewDisks) }
+    }
+}

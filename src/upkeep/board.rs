@@ -1,0 +1,132 @@
+//! The jobs of this mount, as users see them.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
+
+use crate::status::{EndedJob, Job, JobKind, JobState, Outcome, ScrubReport};
+
+const ENDED_JOBS_KEPT: usize = 32;
+
+#[derive(Default)]
+pub struct Board {
+    runs: BTreeMap<JobKind, Run>,
+    ended: VecDeque<EndedJob>,
+    last_id: u64,
+    /// Jobs that failed or were cancelled, and do not start again until something changes.
+    pub held: BTreeSet<JobKind>,
+    /// Set by commands: plans may be out of date, and a job about to finish should look again.
+    pub try_afresh: bool,
+    pub has_new_orders: bool,
+    salvaged: (BTreeSet<u64>, (u64, u64)),
+}
+
+struct Run {
+    id: u64,
+    started: Duration,
+    done: u64,
+    total: u64,
+    /// The bytes done in this mount, and the time spent on them.
+    timed: (u64, Duration),
+    read: BTreeMap<usize, u64>,
+    waiting_for: Option<String>,
+}
+
+impl Board {
+    /// The id of the job of this kind, which starts now if there was none.
+    pub fn post(&mut self, kind: JobKind, started: Duration) -> u64 {
+        let run = self.runs.entry(kind).or_insert_with(|| {
+            log::info!("{} started", name(kind));
+            self.last_id += 1;
+            Run { id: self.last_id, started, done: 0, total: 0, timed: (0, Duration::ZERO), read: BTreeMap::new(), waiting_for: None }
+        });
+        run.id
+    }
+
+    /// Most urgent first.
+    pub fn running(&self) -> Vec<(JobKind, u64)> {
+        self.runs.iter().map(|(kind, run)| (*kind, run.id)).collect()
+    }
+
+    pub fn is_running(&self, id: u64) -> bool {
+        self.runs.values().any(|run| run.id == id)
+    }
+
+    fn with(&mut self, id: u64, change: impl FnOnce(&mut Run)) {
+        self.runs.values_mut().find(|run| run.id == id).map(change);
+    }
+
+    pub fn set_left(&mut self, id: u64, done_at_least: u64, left: u64) {
+        self.with(id, |run| {
+            run.done = run.done.max(done_at_least);
+            run.total = run.done + left;
+        });
+    }
+
+    pub fn advance(&mut self, id: u64, bytes: u64, time: Duration) {
+        self.with(id, |run| {
+            run.done += bytes;
+            run.total = run.total.max(run.done);
+            run.timed = (run.timed.0 + bytes, run.timed.1 + time);
+        });
+    }
+
+    pub fn add_reads(&mut self, id: u64, reads: impl Iterator<Item = (usize, u64)>) {
+        self.with(id, |run| reads.filter(|(_, bytes)| *bytes > 0).for_each(|(slot, bytes)| *run.read.entry(slot).or_default() += bytes));
+    }
+
+    pub fn set_waiting(&mut self, id: u64, reason: Option<String>) {
+        self.with(id, |run| run.waiting_for = reason);
+    }
+
+    pub fn end(&mut self, id: u64, outcome: Outcome, error: Option<String>, scrub: Option<ScrubReport>, now: Duration) {
+        let Some((kind, run)) = self.runs.extract_if(.., |_, run| run.id == id).next() else { return };
+        match &error {
+            Some(error) => log::error!("{} failed: {error}", name(kind)),
+            None => log::info!("{} {}", name(kind), if outcome == Outcome::Done { "finished" } else { "was cancelled" }),
+        }
+        let (seconds, read_bytes) = (now.saturating_sub(run.started).as_secs(), run.read.into_iter().collect());
+        self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, read_bytes, scrub });
+        self.ended.drain(..self.ended.len().saturating_sub(ENDED_JOBS_KEPT));
+    }
+
+    pub fn jobs(&self, paused: &BTreeSet<JobKind>) -> Vec<Job> {
+        let job = |(&kind, run): (&JobKind, &Run)| {
+            let (paused, (bytes, time)) = (paused.contains(&kind), run.timed);
+            let is_moving = !paused && run.waiting_for.is_none() && bytes > 0;
+            let seconds_left = is_moving.then(|| ((run.total - run.done) as f64 / bytes as f64 * time.as_secs_f64()).ceil() as u64);
+            Job { id: run.id, kind, done_bytes: run.done, total_bytes: run.total, seconds_left, paused, waiting_for: run.waiting_for.clone() }
+        };
+        self.runs.iter().map(job).collect()
+    }
+
+    pub fn ended(&self) -> Vec<EndedJob> {
+        self.ended.iter().cloned().collect()
+    }
+
+    pub fn state_of(&self, id: u64, paused: &BTreeSet<JobKind>) -> Option<JobState> {
+        let jobs = self.jobs(paused);
+        let Some(at) = jobs.iter().position(|job| job.id == id) else {
+            return self.ended.iter().find(|job| job.id == id).cloned().map(JobState::Ended);
+        };
+        let ahead = jobs[..at].iter().find(|job| !job.paused && job.waiting_for.is_none());
+        let waiting_for = jobs[at].waiting_for.clone().or(ahead.map(|job| format!("{} to finish", name(job.kind))));
+        Some(JobState::Running(Job { waiting_for, ..jobs[at].clone() }))
+    }
+
+    pub fn first_to_salvage(&mut self, segment: u64, lineup: (u64, u64)) -> bool {
+        if self.salvaged.1 != lineup {
+            self.salvaged = (BTreeSet::new(), lineup);
+        }
+        self.salvaged.0.insert(segment)
+    }
+}
+
+fn name(kind: JobKind) -> &'static str {
+    match kind {
+        JobKind::Rebuild => "the rebuild",
+        JobKind::Remove => "the removal",
+        JobKind::Recode => "the recode",
+        JobKind::Rebalance => "the rebalance",
+        JobKind::Scrub => "the scrub",
+    }
+}

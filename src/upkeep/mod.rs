@@ -1,0 +1,307 @@
+//! Work that nobody waits for: rebuilding, draining, recoding, rebalancing, scrubbing, cleaning.
+//!
+//! No job keeps a list of its own on disk. What is left to do follows from the members and the
+//! segments, so a job resumes after a crash by looking again. Jobs take turns on one thread, the
+//! most urgent first, and one that has to wait lets the next go ahead.
+
+mod board;
+mod orders;
+mod pace;
+mod rebuild;
+mod reshape;
+mod scrub;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::catalog::{Catalog, Evacuation, OnLoss};
+use crate::error::Error;
+use crate::status::{JobKind, Outcome, ScrubReport};
+use crate::store::{Floor, Halt, Role, Segment, Store};
+use board::Board;
+use pace::Pacer;
+
+const KINDS: [JobKind; 5] = [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub];
+/// A job that waits is tried again this often, and whenever a disk comes or goes.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// While files are being deleted, a sparse segment may yet empty by itself.
+const CLEAN_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
+
+pub struct Upkeep {
+    catalog: Arc<Catalog>,
+    store: Arc<Store>,
+    /// Held for a whole turn.
+    work: Mutex<Work>,
+    /// Held while a command or the end of a job changes what is to be done.
+    orders: Mutex<()>,
+    board: Mutex<Board>,
+    stopping: AtomicBool,
+}
+
+#[derive(Default)]
+struct Work {
+    lineup: (u64, u64),
+    /// By job id.
+    plans: BTreeMap<u64, Plan>,
+    /// Segments that could not be rebuilt with the disks that are here.
+    beyond_repair: BTreeSet<u64>,
+    /// When to look for segments to clean again, and the version last found clean.
+    clean_at: Duration,
+    clean_version: u64,
+}
+
+/// The rest of one job, worked out anew when it runs out or the disks change.
+#[derive(Default)]
+struct Plan {
+    tasks: VecDeque<Task>,
+    /// Segments that hold unreadable data.
+    stuck: BTreeSet<u64>,
+    /// The disks that a rebuild has been filling.
+    slots: u64,
+    /// When a rate limit next lets it go on, and when to try again after waiting.
+    paced_until: Duration,
+    retry_at: Duration,
+}
+
+#[derive(Clone, Copy)]
+struct Task {
+    segment: u64,
+    /// For a rebalance, the disk to move a shard from and the one to move it to.
+    between: (usize, usize),
+}
+
+impl Task {
+    fn of(segment: u64) -> Task {
+        Task { segment, between: (0, 0) }
+    }
+}
+
+/// Why a turn ended without getting on.
+enum Stop {
+    Halted,
+    Waiting(String),
+    /// It must not start again until something changes.
+    Failed(String),
+    /// It has done all that it could, and nothing will start it again for what is left.
+    Broken(String),
+}
+
+impl From<Halt> for Stop {
+    fn from(_: Halt) -> Stop {
+        Stop::Halted
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Stop {
+        match error {
+            Error::Full | Error::TooFewDisks | Error::OutOfMemory | Error::Refused(_) => Stop::Waiting(error.to_string()),
+            Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
+        }
+    }
+}
+
+enum Turn {
+    Worked,
+    Finished(Option<ScrubReport>),
+}
+
+impl Upkeep {
+    pub fn new(catalog: Arc<Catalog>) -> Upkeep {
+        let store = catalog.store.clone();
+        let upkeep = Upkeep { catalog, store, work: Mutex::default(), orders: Mutex::default(), board: Mutex::default(), stopping: false.into() };
+        upkeep.post_jobs(&BTreeSet::new());
+        upkeep
+    }
+
+    /// Ends the turn under way soon. The jobs stay on record.
+    pub fn stop(&self) {
+        self.stopping.store(true, SeqCst);
+    }
+
+    /// Takes one turn. Returns whether there may be more to do at once.
+    pub fn step(&self) -> bool {
+        let work = &mut *self.work.lock();
+        let lost_shards = self.store.take_stock();
+        let lineup = self.store.state().lineup();
+        let is_new_lineup = std::mem::replace(&mut work.lineup, lineup) != lineup;
+        if is_new_lineup || lost_shards || std::mem::take(&mut self.board.lock().try_afresh) {
+            work.beyond_repair.clear();
+            work.plans.values_mut().for_each(|plan| *plan = Plan { slots: plan.slots, ..Plan::default() });
+            self.board.lock().held.clear();
+        }
+        if is_new_lineup && let Err(error) = self.catalog.recheck_damage(&|| !self.stopping.load(SeqCst)) {
+            log::warn!("could not try the damaged data again: {error}");
+        }
+        if self.catalog.is_read_only() {
+            return false;
+        }
+        self.schedule_scrub();
+        let jobs = self.post_jobs(&work.beyond_repair);
+        work.plans.retain(|id, _| jobs.iter().any(|(_, job)| job == id));
+        jobs.into_iter().any(|(kind, id)| self.take_turn(work, kind, id)) || self.clean(work)
+    }
+
+    /// Puts every job that is called for on the board, and returns those on it.
+    fn post_jobs(&self, beyond_repair: &BTreeSet<u64>) -> Vec<(JobKind, u64)> {
+        // A command under way posts its own job, once that is durable.
+        if let Some(_orders) = self.orders.try_lock().filter(|_| !self.catalog.is_read_only()) {
+            for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, beyond_repair)) {
+                let mut board = self.board.lock();
+                if !board.held.contains(&kind) {
+                    board.post(kind, self.store.host.uptime());
+                }
+            }
+        }
+        self.board.lock().running()
+    }
+
+    fn is_called_for(&self, kind: JobKind, beyond_repair: &BTreeSet<u64>) -> bool {
+        let state = self.store.state();
+        match kind {
+            JobKind::Rebuild => rebuild::lacking(&state).any(|segment| !beyond_repair.contains(&segment.id.number)),
+            JobKind::Remove => state.slots_with(Role::Leaving) != 0,
+            JobKind::Recode => state.agenda().recode_from.is_some(),
+            JobKind::Rebalance => state.agenda().rebalance,
+            JobKind::Scrub => state.agenda().scrub_progress.is_some(),
+        }
+    }
+
+    fn take_turn(&self, work: &mut Work, kind: JobKind, id: u64) -> bool {
+        let plan = work.plans.entry(id).or_default();
+        if self.store.state().agenda().paused.contains(&kind) || self.store.host.uptime() < plan.retry_at {
+            return false;
+        }
+        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until);
+        let writable = self.store.state().check_writable();
+        let turn = writable.map_err(Stop::from).and_then(|()| match kind {
+            JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
+            JobKind::Remove => self.drain(plan, pacer),
+            JobKind::Recode => self.recode_some(plan, pacer),
+            JobKind::Rebalance => self.rebalance(plan, pacer),
+            JobKind::Scrub => self.scrub_some(plan, pacer),
+        });
+        plan.paced_until = pacer.end_turn();
+        let turn = turn.and_then(|turn| match turn {
+            Turn::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
+            Turn::Worked => Ok(()),
+        });
+        let (now, mut board) = (self.store.host.uptime(), self.board.lock());
+        board.set_waiting(id, None);
+        match turn {
+            Ok(()) => {}
+            Err(Stop::Halted) => plan.tasks.clear(),
+            Err(Stop::Waiting(reason)) => {
+                (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
+                board.set_waiting(id, Some(reason));
+            }
+            Err(Stop::Failed(reason)) => {
+                board.held.insert(kind);
+                board.end(id, Outcome::Failed, Some(reason), None, now);
+            }
+            Err(Stop::Broken(reason)) => board.end(id, Outcome::Failed, Some(reason), None, now),
+        }
+        true
+    }
+
+    /// A job is reported done only once that is durable, and if no command has given it more.
+    fn finish(&self, kind: JobKind, id: u64, report: Option<ScrubReport>, beyond_repair: &BTreeSet<u64>) -> Result<(), Stop> {
+        let _orders = self.orders.lock();
+        if std::mem::take(&mut self.board.lock().has_new_orders) || !self.board.lock().is_running(id) {
+            return Ok(());
+        }
+        match kind {
+            JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind, beyond_repair) => return Ok(()),
+            JobKind::Rebuild | JobKind::Remove => {}
+            JobKind::Recode => self.store.change_agenda(|agenda| agenda.recode_from = None),
+            JobKind::Rebalance => self.store.change_agenda(|agenda| agenda.rebalance = false),
+            JobKind::Scrub => self.end_scrub(true),
+        }
+        self.catalog.free_dead_segments()?;
+        self.board.lock().end(id, Outcome::Done, None, report, self.store.host.uptime());
+        Ok(())
+    }
+
+    fn segment(&self, number: u64) -> Option<Segment> {
+        self.store.state().segment(number).cloned()
+    }
+
+    /// Moves a segment's live data away. Returns whether all of it went.
+    fn evacuate(&self, segment: u64, on_loss: OnLoss, pace: &mut dyn FnMut(u64) -> Result<(), Halt>) -> Result<bool, Stop> {
+        let mut evacuation = Evacuation::of(segment, on_loss);
+        loop {
+            match self.catalog.evacuate(&mut evacuation)? {
+                0 => return Ok(!evacuation.is_stuck),
+                bytes => pace(bytes)?,
+            }
+        }
+    }
+
+    /// Deals with a segment that has rows which cannot be rebuilt: finds out which live data that
+    /// costs, and moves the rest to where it is fully protected again.
+    fn salvage(&self, number: u64, pace: &mut dyn FnMut(u64) -> Result<(), Halt>) -> Result<(), Stop> {
+        let (Some(segment), online) = (self.segment(number), self.store.state().online()) else { return Ok(()) };
+        let (is_catalog, is_open) = (segment.is_catalog(), segment.is_open());
+        let can_move = segment.slots() & !online == 0 && !self.catalog.is_read_only();
+        let is_known = segment.margin(segment.lost(online)).is_none();
+        drop(segment);
+        if is_catalog && !self.catalog.is_read_only() {
+            self.store.condemn(number);
+            // The second commit drops what the first emptied.
+            self.catalog.commit()?;
+            self.catalog.commit()?;
+        } else if can_move {
+            if is_open {
+                self.catalog.seal()?;
+            }
+            match self.evacuate(number, OnLoss::Keep, pace) {
+                Err(Stop::Waiting(_)) => self.catalog.survey(number)?,
+                other => drop(other?),
+            }
+        } else if !is_known && !is_catalog {
+            self.catalog.survey(number)?;
+        }
+        Ok(())
+    }
+
+    /// Mends one piece of the damage that readers met. Returns whether there was any.
+    pub fn mend(&self) -> bool {
+        let Some((number, checked)) = self.store.mend_next() else { return false };
+        // Readers keep meeting what cannot be mended, and once is enough to look into it.
+        let lineup = self.store.state().lineup();
+        if checked.unsolved_blocks > 0 && self.board.lock().first_to_salvage(number, lineup) {
+            let go_on = &mut |_| if self.stopping.load(SeqCst) { Err(Halt) } else { Ok(()) };
+            if let Err(Stop::Failed(reason) | Stop::Waiting(reason)) = self.salvage(number, go_on) {
+                log::warn!("could not move data away from damage: {reason}");
+            }
+        }
+        true
+    }
+
+    fn clean(&self, work: &mut Work) -> bool {
+        let (now, state) = (self.store.host.uptime(), self.store.state());
+        if now < work.clean_at || state.version() == work.clean_version || state.check_writable().is_err() {
+            return false;
+        }
+        let (version, writable) = (state.version(), state.writable_bytes(Floor::Writer));
+        drop(state);
+        let is_tight = writable < self.catalog.space().free / 2;
+        if !is_tight && self.store.was_used_within(CLEAN_WHEN_QUIET_FOR) {
+            return false;
+        }
+        let Some(segment) = self.catalog.sparsest(if is_tight { 70 } else { 50 }) else {
+            (work.clean_at, work.clean_version) = (now + Duration::from_secs(1), version);
+            return false;
+        };
+        let mut pacer = Pacer::new(self, None, now);
+        let cleaned = self.evacuate(segment, OnLoss::Keep, &mut |bytes| pacer.pace(bytes));
+        if cleaned.is_err() {
+            (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.state().version());
+        }
+        cleaned.is_ok()
+    }
+}

@@ -1,0 +1,85 @@
+//! Keeps a job out of applications' way, within its rate limit, and answerable.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::Upkeep;
+use crate::status::JobKind;
+use crate::store::{DISKS_MAX, Halt};
+
+/// While applications have used the volume this recently, a job rests as long as it works.
+const YIELD_WITHIN: Duration = Duration::from_millis(500);
+const YIELD_MAX: Duration = Duration::from_millis(500);
+const NAP: Duration = Duration::from_millis(50);
+
+/// One turn of a job, or of the cleaner, which is none.
+pub struct Pacer<'a> {
+    upkeep: &'a Upkeep,
+    job: Option<(JobKind, u64)>,
+    lineup: (u64, u64),
+    reads: [u64; DISKS_MAX],
+    last_paced: Duration,
+    paced_until: Duration,
+}
+
+impl<'a> Pacer<'a> {
+    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration) -> Pacer<'a> {
+        let (store, lineup) = (&upkeep.store, upkeep.store.state().lineup());
+        Pacer { upkeep, job, lineup, reads: store.upkeep_reads(), last_paced: store.host.uptime(), paced_until }
+    }
+
+    pub fn set_left(&self, done_at_least: u64, left: u64) {
+        self.job.inspect(|(_, id)| self.upkeep.board.lock().set_left(*id, done_at_least, left));
+    }
+
+    /// Counts `bytes` as progress.
+    pub fn pace(&mut self, bytes: u64) -> Result<(), Halt> {
+        self.rest(bytes, bytes)
+    }
+
+    /// For work on the side, which takes the disks' time and is no progress.
+    pub fn pace_aside(&mut self, bytes: u64) -> Result<(), Halt> {
+        self.rest(bytes, 0)
+    }
+
+    /// Counts progress that was made on the side.
+    pub fn skip(&self, bytes: u64) {
+        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, bytes, Duration::ZERO));
+    }
+
+    fn rest(&mut self, bytes: u64, progress: u64) -> Result<(), Halt> {
+        let (store, began) = (&self.upkeep.store, self.last_paced);
+        let now = store.host.uptime();
+        let rate = match self.job {
+            Some((JobKind::Scrub, _)) => store.options.scrub_rate,
+            Some(_) => store.options.rebuild_rate,
+            None => None,
+        };
+        let allowed = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+        self.paced_until = self.paced_until.max(began) + allowed;
+        let yielded = if store.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
+        let until = self.paced_until.max(now + yielded);
+        while self.may_go_on() && store.host.uptime() < until {
+            store.host.sleep(until.saturating_sub(store.host.uptime()).min(NAP));
+        }
+        self.last_paced = store.host.uptime();
+        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, progress, self.last_paced - began));
+        if self.may_go_on() { Ok(()) } else { Err(Halt) }
+    }
+
+    /// A change of disks ends the turn, since something may now be more urgent.
+    fn may_go_on(&self) -> bool {
+        let state = self.upkeep.store.state();
+        let is_unchanged = state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
+        drop(state);
+        is_unchanged && !self.upkeep.stopping.load(SeqCst) && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
+    }
+
+    /// Returns when the rate limit lets the next turn go on.
+    pub fn end_turn(&self) -> Duration {
+        let reads = self.upkeep.store.upkeep_reads();
+        let read = (0..DISKS_MAX).map(|slot| (slot, reads[slot] - self.reads[slot]));
+        self.job.inspect(|(_, id)| self.upkeep.board.lock().add_reads(*id, read));
+        self.paced_until
+    }
+}

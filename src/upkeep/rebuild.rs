@@ -1,0 +1,109 @@
+//! Giving each disk that is online the rows that it lacks, the most endangered segments first.
+
+use std::collections::BTreeSet;
+
+use super::pace::Pacer;
+use super::{Plan, Stop, Task, Turn, Upkeep};
+use crate::disk::BLOCK;
+use crate::store::{Copied, Copying, Segment, State, ones};
+use crate::units::format_bytes;
+
+/// Within a turn, each shard is flushed while the next is read.
+const SEGMENTS_PER_TURN: usize = 16;
+
+/// The segments of which a disk that is online lacks rows.
+pub fn lacking(state: &State) -> impl Iterator<Item = &Segment> {
+    let lagging = state.lagging();
+    let segments = state.segments().take_while(move |_| lagging != 0);
+    segments.filter(move |segment| segment.matters() && segment.slots_behind(u32::MAX) & lagging != 0)
+}
+
+fn bytes_lacked(segment: &Segment, slot: usize) -> u64 {
+    u64::from(segment.rows - segment.rows_on(slot)) * BLOCK as u64
+}
+
+impl Upkeep {
+    pub(super) fn rebuild(&self, plan: &mut Plan, beyond_repair: &mut BTreeSet<u64>, pacer: &mut Pacer) -> Result<Turn, Stop> {
+        if plan.tasks.is_empty() && !self.plan_rebuild(plan, beyond_repair, pacer)? {
+            return self.end_rebuild(plan, beyond_repair);
+        }
+        let (mut earlier, mut unsolved) = (None, BTreeSet::new());
+        let mut copy_some = || {
+            for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
+                let Some(segment) = self.segment(segment).filter(Segment::matters) else { continue };
+                for slot in ones(segment.slots_behind(u32::MAX)) {
+                    let has_room = self.store.state().has_room_to_catch_up(slot, bytes_lacked(&segment, slot));
+                    let Some(column) = segment.column_on(slot).filter(|_| has_room) else { continue };
+                    let copying = self.store.copy_shard(&segment, column, slot, &mut |bytes| pacer.pace(bytes))?;
+                    self.finish_copy(std::mem::replace(&mut earlier, copying), &mut unsolved)?;
+                }
+            }
+            Ok(())
+        };
+        let copied: Result<(), Stop> = copy_some();
+        copied.and(self.finish_copy(earlier, &mut unsolved))?;
+        for segment in unsolved {
+            self.salvage(segment, &mut |bytes| pacer.pace_aside(bytes))?;
+            beyond_repair.insert(segment);
+        }
+        self.store.finish_rebuilds();
+        Ok(Turn::Worked)
+    }
+
+    /// Returns whether anything is left.
+    fn plan_rebuild(&self, plan: &mut Plan, beyond_repair: &BTreeSet<u64>, pacer: &Pacer) -> Result<bool, Stop> {
+        let state = self.store.state();
+        let (online, mut left, mut full) = (state.online(), 0, None);
+        let mut segments: Vec<&Segment> = lacking(&state).filter(|segment| !beyond_repair.contains(&segment.id.number)).collect();
+        segments.retain(|segment| {
+            let mut fits = false;
+            for slot in ones(segment.slots_behind(u32::MAX) & online) {
+                let bytes = bytes_lacked(segment, slot);
+                (left, plan.slots) = (left + bytes, plan.slots | 1 << slot);
+                if state.has_room_to_catch_up(slot, bytes) { fits = true } else { full = Some(slot) }
+            }
+            fits
+        });
+        // Without the catalog a disk can tell nothing, and it is small.
+        segments.sort_by_cached_key(|segment| (!segment.is_catalog(), segment.margin(segment.lost(online)).unwrap_or(usize::MAX)));
+        plan.tasks = segments.iter().map(|segment| Task::of(segment.id.number)).collect();
+        let full = full.map(|slot| format!("{} is full, and needs room for {}", state.name(slot), format_bytes(state.lacking_bytes(slot))));
+        drop(state);
+        pacer.set_left(0, left);
+        match full {
+            Some(reason) if plan.tasks.is_empty() => Err(Stop::Waiting(reason)),
+            _ => Ok(!plan.tasks.is_empty()),
+        }
+    }
+
+    fn finish_copy(&self, copying: Option<Copying>, unsolved: &mut BTreeSet<u64>) -> Result<(), Stop> {
+        let Some(copying) = copying else { return Ok(()) };
+        let segment = copying.segment();
+        match copying.finish() {
+            Copied::Whole(blocks) => self.count_repairs(0, blocks),
+            Copied::Unsolved => drop(unsolved.insert(segment)),
+            // The next inventory says how much of the file is left.
+            Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
+            Copied::Refused(fault) => return Err(Stop::Waiting(format!("a disk refused a write: {fault}"))),
+        }
+        Ok(())
+    }
+
+    fn end_rebuild(&self, plan: &Plan, beyond_repair: &BTreeSet<u64>) -> Result<Turn, Stop> {
+        self.catalog.free_dead_segments()?;
+        self.store.finish_rebuilds();
+        let state = self.store.state();
+        if lacking(&state).any(|segment| !beyond_repair.contains(&segment.id.number)) {
+            return Ok(Turn::Worked);
+        }
+        if let Some(slot) = ones(plan.slots & !state.online()).find(|&slot| state.lacking_bytes(slot) > 0) {
+            let name = state.name(slot);
+            return Err(Stop::Broken(format!("{name} went away before it was rebuilt; reconnect or replace it")));
+        }
+        if lacking(&state).next().is_some() {
+            let reason = "some data cannot be rebuilt from the disks present; reconnect or replace the disks that are away, or restore the files that `blrcfs status` lists";
+            return Err(Stop::Broken(reason.into()));
+        }
+        Ok(Turn::Finished(None))
+    }
+}

@@ -1,0 +1,90 @@
+//! The volume's status.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
+
+use super::Volume;
+use crate::fs::Fs;
+use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, SpaceStatus, State, Status};
+use crate::units::format_bytes;
+
+/// Naming damaged files reads the catalog, which may be slow or hang.
+const SURVEY_PATIENCE: Duration = Duration::from_millis(700);
+
+/// The files, and whether they are all.
+type Damaged = (Vec<DamagedFile>, bool);
+
+#[derive(Default)]
+pub struct Survey {
+    running: Option<Receiver<Damaged>>,
+    last: Vec<DamagedFile>,
+}
+
+fn survey(fs: &Fs) -> Damaged {
+    fs.damaged_files().unwrap_or_default()
+}
+
+impl Volume {
+    fn damaged_files(&self) -> Damaged {
+        if self.catalog.damage_generation().is_none() {
+            return (Vec::new(), true);
+        } else if !self.is_started() {
+            return survey(&self.fs);
+        }
+        let running = self.survey.lock().running.get_or_insert_with(|| {
+            let ((answer, running), fs) = (bounded(1), Arc::clone(&self.fs));
+            let _ = std::thread::Builder::new().name("survey".into()).spawn(move || answer.send(survey(&fs)));
+            running
+        }).clone();
+        let answer = running.recv_timeout(SURVEY_PATIENCE);
+        let mut survey = self.survey.lock();
+        if answer != Err(RecvTimeoutError::Timeout) {
+            survey.running.take_if(|current| current.same_channel(&running));
+        }
+        answer.inspect(|(files, _)| survey.last.clone_from(files)).unwrap_or_else(|_| (survey.last.clone(), false))
+    }
+
+    /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
+    pub fn status(&self) -> Status {
+        let (damaged_files, damaged_files_complete) = self.damaged_files();
+        let (health, space, jobs) = (self.store.health(), self.catalog.space(), self.upkeep.jobs());
+        let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.commit_error());
+        let store = self.store.state();
+        let (disks, code, (unusable_bytes, unlock)) = (store.disk_statuses(), store.code(), store.unusable());
+        let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
+        let (is_away, is_lagging) = (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
+        let is_rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild && !job.paused && job.waiting_for.is_none());
+        let is_lost = !damaged_files.is_empty() || !damaged_files_complete || health.catalog_is_lost || health.undecodable.is_some() && is_away;
+        let state = match () {
+            () if is_lost => State::Failed,
+            () if is_rebuilding && is_lagging => State::Rebuilding,
+            () if is_away || is_lagging => State::Degraded,
+            () => State::Healthy,
+        };
+        let mut notices = store.notices();
+        let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
+        notices.extend(blocked.as_ref().map(|error| format!("writes have stopped: {error}")));
+        if health.other_code_bytes > 0 && store.agenda().recode_from.is_none() {
+            let bytes = format_bytes(health.other_code_bytes);
+            notices.push(format!("{bytes} is stored with another code than the volume's; `blrcfs recode` moves it all to one"));
+        }
+        Status {
+            volume: self.store.volume.to_string(),
+            state,
+            code: CodeStatus { spec: code.spec().into(), n: code.n(), k: code.k(), d: code.distance(), r: code.locality() },
+            tolerates: if is_lost { 0 } else { health.tolerates },
+            writable: !self.is_read_only() && blocked.is_none(),
+            disks,
+            local_groups: store.local_groups(),
+            space: SpaceStatus { total_bytes: space.total, used_bytes: space.used, free_bytes: space.free, unusable_bytes, unlock },
+            damaged_files,
+            damaged_files_complete,
+            job: jobs.into_iter().next(),
+            ended_jobs,
+            last_scrub: store.agenda().last_scrub,
+            notices,
+        }
+    }
+}
