@@ -13,16 +13,21 @@ mod code;
 
 mod xor;
 
+#[rustfmt::skip]
 mod disk;
 
+#[rustfmt::skip]
 mod store;
 
+#[rustfmt::skip]
 mod catalog;
 
 mod fs;
 
+#[rustfmt::skip]
 mod upkeep;
 
+#[rustfmt::skip]
 mod volume;
 
 mod fuse;
