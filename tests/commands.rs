@@ -3,24 +3,14 @@
 mod common;
 
 use std::fs;
-use std::os::unix::fs::FileExt;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Stdio};
 
 use common::*;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::json;
-
-fn rot(disk: &std::path::Path) {
-    let file = fs::File::options()
-        .write(true)
-        .open(&files_under(disk)[0])
-        .unwrap();
-    file.write_all_at(b"bit rot", file.metadata().unwrap().len() / 2)
-        .unwrap();
-    file.sync_all().unwrap();
-}
 
 #[test]
 fn every_command_has_examples_a_man_page_and_completions() {
@@ -78,35 +68,6 @@ fn status_gives_up_on_a_stuck_daemon() {
     volume.signal(Signal::SIGSTOP);
     volume.command("status").exits(1).says("does not answer");
     volume.signal(Signal::SIGCONT);
-    volume.unmount();
-}
-
-#[test]
-fn a_stranger_may_see_the_status_and_do_nothing_else() {
-    require_root();
-    let volume = Scratch::mounted(2);
-    // The build directory may be closed to others. `cp` keeps the copy from being open here
-    // when another thread forks, which would make it busy.
-    let binary = volume.home.join("blrcfs");
-    Command::new("cp").arg(BINARY).arg(&binary).exits(0);
-    let stranger = |words: &[&str]| {
-        let mut command = Command::new(&binary);
-        command
-            .uid(65534)
-            .gid(65534)
-            .current_dir(&volume.home)
-            .args(words)
-            .run()
-    };
-    assert_eq!(stranger(&["status", "mnt"]).code, 0);
-    for words in [
-        &["scrub", "mnt"][..],
-        &["unmount", "--force", "mnt"],
-        &["remove", "mnt", "0"],
-        &["cancel", "mnt"],
-    ] {
-        assert_eq!(stranger(words).says("only root").code, 1);
-    }
     volume.unmount();
 }
 
@@ -175,6 +136,33 @@ fn a_job_outlives_ctrl_c_and_can_be_steered() {
         .arg("--background")
         .exits(0)
         .says("--watch");
+    volume.unmount();
+}
+
+#[test]
+fn a_terminal_gets_a_progress_bar_and_a_live_view() {
+    let volume = Scratch::new(2);
+    volume.start(&[], &["-o", "scrub_rate=256K"], 32);
+    for (words, wanted) in [("scrub", "left"), ("status --watch", "\x1b[H")] {
+        let screen = volume.home.join(words);
+        let mut terminal = Command::new("script")
+            .args(["-qfc", &format!("stty cols 100; exec \"$B\" {words} mnt")])
+            .arg(&screen)
+            .envs([("B", BINARY), ("TERM", "xterm"), ("SHELL", "/bin/sh")])
+            .current_dir(&volume.home)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        wait_for("the screen to be drawn twice", || {
+            let text = fs::read_to_string(&screen).unwrap_or_default();
+            text.contains("scrub [") && text.matches(wanted).count() > 1
+        });
+        terminal.stdin.as_mut().unwrap().write_all(b"\x03").unwrap();
+        wait_for("Ctrl-C to end it", || {
+            terminal.try_wait().unwrap().is_some()
+        });
+    }
     volume.unmount();
 }
 

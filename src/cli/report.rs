@@ -169,7 +169,10 @@ fn remarks(disk: &DiskStatus) -> String {
     let remarks = [
         disk.failing.then(|| "FAILING".to_owned()),
         disk.leaving.then(|| "leaving".to_owned()),
-        disk.reason.clone(),
+        // A stale disk's reason is what it lacks.
+        disk.reason
+            .clone()
+            .filter(|_| disk.state != DiskState::Stale),
         (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
         errors(disk.checksum_errors, "checksum"),
         errors(disk.io_errors, "I/O"),

@@ -9,7 +9,7 @@ use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, table};
 use super::{CodeChoice, report, target};
 use crate::daemon::control::{Daemon, Disk, Reply, Request};
-use crate::daemon::events::{summary, word};
+use crate::daemon::events::{noun, summary};
 use crate::daemon::{config, paths};
 use crate::status::{EndedJob, Status};
 use crate::text::escape_path;
@@ -129,7 +129,7 @@ impl Steer {
         daemon.ask(&request)?;
         print(&[format!(
             "{verb} the {}.",
-            job.map_or("job".into(), |job| word(job.kind))
+            job.map_or("job".into(), |job| noun(job.kind))
         )])
     }
 }

@@ -1,6 +1,6 @@
 //! `blrcfs status`: asks the daemon, or reads the disks when there is none.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -37,7 +37,7 @@ pub struct Args {
     /// Print Prometheus metrics
     #[arg(long, group = "form")]
     prometheus: bool,
-    /// Redraw every second, until Ctrl-C
+    /// Redraw a mounted volume every second, until Ctrl-C
     #[arg(short, long, group = "form")]
     watch: bool,
     /// The mount point, or the disks
@@ -47,20 +47,34 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<Exit> {
     let target = Target::find(&args.paths)?;
-    loop {
-        let (status, subject) = fetch(&target)?;
-        if args.json {
-            print_json(&status)?;
-        } else if args.prometheus {
-            print(&metrics::render(&status, &subject))?;
-        } else if args.watch {
-            redraw(report::render(&status, &subject))?;
-            std::thread::sleep(Duration::from_secs(1));
-            continue;
-        } else {
-            print(&report::render(&status, &subject))?;
-        }
-        return Ok(status.state.into());
+    let (status, subject) = fetch(&target)?;
+    if args.json {
+        print_json(&status)?;
+    } else if args.prometheus {
+        print(&metrics::render(&status, &subject))?;
+    } else if args.watch && matches!(target, Target::Served(_)) {
+        watch(target, &args.paths, report::render(&status, &subject));
+    } else {
+        print(&report::render(&status, &subject))?;
+    }
+    Ok(status.state.into())
+}
+
+/// Outlasts a daemon that restarts, and ends when nobody reads any more.
+fn watch(mut target: Target, paths: &[PathBuf], mut lines: Vec<String>) {
+    while redraw(&lines).is_ok() {
+        std::thread::sleep(Duration::from_secs(1));
+        let fetched = fetch(&target).or_else(|error| match Target::find(paths)? {
+            Target::Unmounted(_) => Err(error),
+            served => {
+                target = served;
+                fetch(&target)
+            }
+        });
+        lines = match fetched {
+            Ok((status, subject)) => report::render(&status, &subject),
+            Err(error) => vec![format!("blrcfs: {error:#}")],
+        };
     }
 }
 
@@ -92,9 +106,7 @@ fn fetch(target: &Target) -> Result<(Status, Subject)> {
     }
 }
 
-/// Fails when the reader has gone, which is what ends a watch in a pipe.
-fn redraw(lines: Vec<String>) -> Result<()> {
-    use std::io::Write;
+fn redraw(lines: &[String]) -> std::io::Result<()> {
     let mut out = std::io::stdout().lock();
     if out.is_terminal() {
         // Overwrite from the top and erase what is left, since clearing first would flicker.
@@ -102,5 +114,5 @@ fn redraw(lines: Vec<String>) -> Result<()> {
     } else {
         writeln!(out, "{}\n", lines.join("\n"))?;
     }
-    Ok(out.flush()?)
+    out.flush()
 }

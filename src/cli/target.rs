@@ -1,15 +1,20 @@
 //! What the paths on a command line stand for: a mounted volume, or its disks.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use crossbeam::channel::{Sender, unbounded};
 
 use crate::daemon::control::Daemon;
 use crate::daemon::mounts::{Mount, MountTable};
-use crate::daemon::paths;
+use crate::daemon::{paths, process};
 use crate::disk::real_host;
 use crate::text::escape_path;
 use crate::volume::Volume;
+
+/// How long all the disks get to show their labels, before any one of them will do.
+const LABELS_PATIENCE: Duration = Duration::from_millis(300);
 
 pub enum Target {
     Served(Daemon),
@@ -24,7 +29,7 @@ impl Target {
             return Ok(Target::Served(Daemon::of_mount(mount)?));
         }
         let dirs = paths::all_absolute(given)?;
-        let (id, served) = match (Volume::identify(&real_host(), &dirs), &dirs[..]) {
+        let (id, served) = match (identify(&dirs), &dirs[..]) {
             (Err(error), [path]) => {
                 let name = escape_path(path);
                 bail!("no volume is mounted at {name}, and as a disk: {error}")
@@ -36,6 +41,29 @@ impl Target {
             .flatten()
             .map_or(Target::Unmounted(dirs), Target::Served))
     }
+}
+
+/// The volume's id, and whether a daemon has it. One that is mounted is found without waiting for
+/// a disk that is hung or asleep.
+fn identify(dirs: &[PathBuf]) -> Result<(String, bool)> {
+    let ask = |dirs: &[PathBuf], answers: &Sender<_>, must_be_served: bool| {
+        let (dirs, answers) = (dirs.to_vec(), answers.clone());
+        process::spawn("labels", move || {
+            let answer = Volume::identify(&real_host(), &dirs);
+            if !must_be_served || matches!(answer, Ok((_, true))) {
+                let _ = answers.send(answer);
+            }
+        })
+    };
+    let (answers, heard) = unbounded();
+    ask(dirs, &answers, false)?;
+    if let Ok(answer) = heard.recv_timeout(LABELS_PATIENCE) {
+        return Ok(answer?);
+    }
+    dirs.chunks(1)
+        .try_for_each(|one| ask(one, &answers, true))?;
+    drop(answers);
+    Ok(heard.recv()??)
 }
 
 /// The volume mounted at exactly this path.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use log::Level;
 
-use crate::status::{DiskState, EndedJob, Outcome, State, Status};
+use crate::status::{DiskState, EndedJob, JobKind, Outcome, State, Status};
 use crate::units::{format_bytes, format_duration};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -166,10 +166,11 @@ fn job_ended(job: &EndedJob) -> Event {
 
 pub fn describe_job(job: &EndedJob) -> String {
     let time = format_duration(std::time::Duration::from_secs(job.seconds));
+    let name = noun(job.kind);
     let mut text = match job.outcome {
-        Outcome::Done => format!("the {} finished in {time}", word(job.kind)),
-        Outcome::Cancelled => format!("the {} was cancelled after {time}", word(job.kind)),
-        Outcome::Failed => format!("the {} failed after {time}", word(job.kind)),
+        Outcome::Done => format!("the {name} finished in {time}"),
+        Outcome::Cancelled => format!("the {name} was cancelled after {time}"),
+        Outcome::Failed => format!("the {name} failed after {time}"),
     };
     if let Some(error) = &job.error {
         text += &format!(": {error}");
@@ -203,6 +204,14 @@ pub fn summary(status: &Status) -> String {
     format!("{}: {outlook}", word(status.state))
 }
 
+/// A job as a sentence names it.
+pub fn noun(kind: JobKind) -> String {
+    match kind {
+        JobKind::Remove => "removal".into(),
+        _ => word(kind),
+    }
+}
+
 /// A state, kind or outcome, spelled as in the JSON.
 pub fn word(value: impl std::fmt::Debug) -> String {
     format!("{value:?}").to_lowercase()
@@ -211,7 +220,7 @@ pub fn word(value: impl std::fmt::Debug) -> String {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::status::{CodeStatus, DamagedFile, DiskStatus, JobKind, SpaceStatus};
+    use crate::status::{CodeStatus, DamagedFile, DiskStatus, SpaceStatus};
 
     pub fn healthy() -> Status {
         let disk = |index| DiskStatus {

@@ -41,6 +41,8 @@ use settings::Settings;
 
 /// How long programs get to close their files, once the mount has been detached.
 const LINGER: Duration = Duration::from_secs(1);
+/// A mount that has failed waits this long for its hook, at most, before it says why.
+const LAST_HOOK_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// Mounts the volume, and returns when it has been unmounted and closed.
 pub fn serve(mut settings: Settings) -> Result<()> {
@@ -53,6 +55,7 @@ pub fn serve(mut settings: Settings) -> Result<()> {
     std::env::set_current_dir("/")?;
 
     let running = Running::start(&settings).inspect_err(|error| {
+        settings.hook_timeout = settings.hook_timeout.min(LAST_HOOK_TIME_MAX);
         let message = format!("the volume could not be mounted: {error:#}");
         let event = Event::new("mount-failed", Level::Error, message);
         if let Err(error) = hooks::run(&settings, &event) {

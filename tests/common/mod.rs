@@ -9,9 +9,11 @@
     reason = "each test binary uses its own share of this"
 )]
 
+mod contents;
 mod disk;
 mod run;
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
@@ -26,6 +28,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+pub use contents::{EIGHT, in_both_io_modes, rot, shards};
 pub use disk::LoopDisk;
 pub use run::{BINARY, Ran, Run, blrcfs, wait_for};
 
@@ -40,6 +43,8 @@ pub struct Scratch {
     /// The devices behind `disks`, if they are loop devices.
     pub loops: Vec<LoopDisk>,
     daemon: Arc<Mutex<Option<Child>>>,
+    /// The seed and length of each file that `verify` checks.
+    kept: Mutex<BTreeMap<String, (u64, usize)>>,
     made: usize,
     _timer: Sender<()>,
     _home: tempfile::TempDir,
@@ -71,6 +76,7 @@ impl Scratch {
             disks: Vec::new(),
             loops: Vec::new(),
             daemon,
+            kept: Mutex::default(),
             made: 0,
             _timer: timer,
             _home: guard,
@@ -107,8 +113,12 @@ impl Scratch {
     }
 
     pub fn add_loop(&mut self, mib: usize) -> PathBuf {
+        self.add_loop_with(mib, "ext4")
+    }
+
+    pub fn add_loop_with(&mut self, mib: usize, filesystem: &'static str) -> PathBuf {
         let path = self.add_dir();
-        self.loops.push(LoopDisk::new(&path, mib));
+        self.loops.push(LoopDisk::new(&path, mib, filesystem));
         path
     }
 
@@ -209,8 +219,43 @@ impl Scratch {
             .json()
     }
 
+    #[track_caller]
     pub fn wait_for_state(&self, state: &str) {
         wait_for(state, || self.status()["state"] == state);
+    }
+
+    /// Waits until the disk is in one of these states.
+    #[track_caller]
+    pub fn wait_for_disk(&self, disk: usize, states: &[&str]) {
+        wait_for(&format!("disk {disk} to be {states:?}"), || {
+            let found = &self.status()["disks"][disk]["state"];
+            states.iter().any(|state| found == state)
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_for_notice(&self, words: &str) {
+        wait_for(words, || {
+            self.status()["notices"].to_string().contains(words)
+        });
+    }
+
+    /// Waits until the running job has done some of its work, and is not yet finished.
+    #[track_caller]
+    pub fn wait_for_progress(&self, kind: &str) {
+        wait_for(kind, || {
+            let job = &self.status()["job"];
+            job["kind"] == kind && job["done_bytes"] != 0
+        });
+    }
+
+    /// Waits until the volume is healthy and has no job.
+    #[track_caller]
+    pub fn wait_for_rest(&self) {
+        wait_for("health and no job", || {
+            let status = self.status();
+            status["state"] == "healthy" && status["job"].is_null()
+        });
     }
 
     pub fn log(&self) -> String {
@@ -247,7 +292,13 @@ impl Scratch {
 impl Drop for Scratch {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("the daemon's log:\n{}", self.log());
+            let status = Command::new(BINARY).arg("status").arg(&self.mnt).output();
+            let status = status.map(|status| status.stdout).unwrap_or_default();
+            eprintln!(
+                "{}the daemon's log:\n{}",
+                String::from_utf8_lossy(&status),
+                self.log()
+            );
         }
         stop_everything(&self.daemon, &self.home);
         for point in mount_points()

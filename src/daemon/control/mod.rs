@@ -9,7 +9,7 @@ mod client;
 mod server;
 mod wire;
 
-pub use client::{Daemon, Report};
+pub use client::Daemon;
 pub use server::Server;
 pub use wire::{Disk, Reply, Request};
 
