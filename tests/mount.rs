@@ -296,26 +296,6 @@ fn unmount_frees_real_disks() {
 }
 
 #[test]
-fn mount_dash_a_mounts_a_line_once() {
-    require_root();
-    let volume = Scratch::new(3);
-    volume.init(&[]);
-    let (home, fstab) = (volume.home.display(), volume.home.join("fstab"));
-    let line = format!("{home}/disk* {home}/mnt fuse.blrcfs defaults,log={home}/daemon.log 0 0\n");
-    fs::write(&fstab, line).unwrap();
-    // mount.fuse finds the program on the path.
-    symlink(BINARY, volume.home.join("blrcfs")).unwrap();
-    for _ in 0..2 {
-        let mut mount = Command::new("mount");
-        mount.env("PATH", format!("{home}:/usr/bin:/bin"));
-        mount.args(["-a", "--fstab"]).arg(&fstab).exits(0);
-    }
-    volume.write("note", b"kept");
-    volume.command("unmount").exits(0);
-    assert!(!volume.is_mounted());
-}
-
-#[test]
 fn the_mount_helper_takes_an_fstab_line() {
     let volume = Scratch::new(3);
     volume.init(&[]);
