@@ -1,0 +1,45 @@
+"""Runs the benchmark's suites, and prints their figures as Markdown."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+import chart
+import compare
+import scale
+import slow
+
+SUITES = ["compare", "slow", "scale"]
+SECONDS_MAX = 2 * 3600
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="benchmark.sh", description=__doc__)
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=SUITES)
+    parser.add_argument("--systems", nargs="+", choices=list(compare.MAKERS), default=list(compare.MAKERS))
+    parser.add_argument("--rounds", type=int, choices=range(1, 100), metavar="1..99", default=5)
+    parser.add_argument("--chart", type=Path, help="where to draw the comparison, as SVG")
+    parser.add_argument("--scratch", type=Path, default=Path(tempfile.gettempdir()), help="a directory with 45 GiB free")
+    options = parser.parse_args()
+    # Leaving by an exception unmounts everything on the way out.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))
+    signal.signal(signal.SIGALRM, lambda *_: sys.exit(f"gave up after {SECONDS_MAX} s"))
+    signal.alarm(SECONDS_MAX)
+    scratch = options.scratch.resolve()
+    if "compare" in options.suites:
+        results = compare.compare(scratch, options.rounds, options.systems)
+        compare.report(results)
+        if options.chart:
+            options.chart.write_text(chart.draw(results))
+    for name, suite in (("slow", slow.report), ("scale", scale.report)):
+        if name in options.suites:
+            print(flush=True)
+            suite(scratch)
+
+
+if __name__ == "__main__":
+    main()

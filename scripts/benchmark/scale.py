@@ -1,0 +1,85 @@
+"""How the cost of an operation changes across a tenfold step in size."""
+
+from __future__ import annotations
+
+import os
+import random
+from collections.abc import Callable
+from pathlib import Path
+
+import work
+from machine import GIB, MIB, drop_caches, loop_disks, run, timed
+from systems import MEMBERS, Blrcfs
+
+LOOKUPS = 5000
+Figures = dict[str, float]
+
+
+def remount_after_crash(system: Blrcfs) -> float:
+    work.append_and_sync(system.root / "last", 10)
+    system.crash()
+    drop_caches()
+    return timed(system.mount).seconds
+
+
+def many_files(system: Blrcfs, count: int, per_directory: int) -> Figures:
+    def name(index: int) -> str:
+        return f"{system.root}/{index // per_directory}/IMG_{index * 7919 % count:08}.jpg"
+
+    def create() -> None:
+        for index in range(count):
+            if index % per_directory == 0:
+                os.mkdir(os.path.dirname(name(index)))
+            handle = os.open(name(index), os.O_WRONLY | os.O_CREAT)
+            os.write(handle, work.NOISE[:1000])
+            os.close(handle)
+        work.make_durable(system.root)
+
+    def delete() -> None:
+        run("find", system.root, "-mindepth", "1", "-delete")
+        work.make_durable(system.root)
+
+    figures = {"Create and write, µs a file": timed(create).seconds / count * 1e6}
+    figures["Peak memory while creating, MiB"] = system.peak_memory() / MIB
+    figures["Mount after a crash, s"] = remount_after_crash(system)
+    catalog = sum(shard.stat().st_size for shard in system.shards()[0] if shard.suffix == ".catalog")
+    figures["Catalog on each disk, bytes a file"] = catalog / count
+    # The same share of the files, so that both sizes find as many in pages already read.
+    picked = [name(index) for index in random.Random(4).sample(range(count), count // 100)]
+    figures["Cold stat of 1% at random, µs each"] = timed(lambda: list(map(os.stat, picked))).seconds / len(picked) * 1e6
+    system.cool()
+    figures["Cold du, µs a file"] = timed(lambda: run("du", "-s", system.root)).seconds / count * 1e6
+    figures["Delete, µs a file"] = timed(delete).seconds / count * 1e6
+    figures["Peak memory in du and delete, MiB"] = system.peak_memory() / MIB
+    return figures
+
+
+def much_data(system: Blrcfs, size: int) -> Figures:
+    film = system.root / "film"
+    figures = {"Write, s a GiB": timed(lambda: work.write_stream(film, size)).seconds / size * GIB}
+    figures["Peak memory while writing, MiB"] = system.peak_memory() / MIB
+    figures["Mount after a crash, s"] = remount_after_crash(system)
+    figures["Shard files on each disk"] = len(system.shards()[0])
+    figures["Cold read, s a GiB"] = timed(lambda: work.read_stream(film)).seconds / size * GIB
+    system.cool()
+    figures["Cold random read, µs each"] = timed(lambda: work.read_randomly(film, LOOKUPS)).seconds / LOOKUPS * 1e6
+    return figures
+
+
+def report(scratch: Path) -> None:
+    steps: list[tuple[str, int, Callable[[Blrcfs, int], Figures]]] = [
+        ("{:,} files", 100_000, lambda system, count: many_files(system, count, 1000)),
+        ("A directory of {:,}", 20_000, lambda system, count: many_files(system, count, count)),
+        ("{} GiB", 2, lambda system, gib: much_data(system, gib * GIB)),
+    ]
+    for title, small, measure in steps:
+        columns = []
+        for size in (small, 10 * small):
+            with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks:
+                system = Blrcfs(disks)
+                with system.mounted():
+                    columns.append(measure(system, size))
+        print(f"| | {title.format(small)} | {title.format(10 * small)} | Ratio |\n|---|---|---|---|")
+        for name, first in columns[0].items():
+            print(f"| {name} | {first:.3g} | {columns[1][name]:.3g} | {columns[1][name] / first:.2f} |")
+        print(flush=True)
