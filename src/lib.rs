@@ -40,3 +40,10 @@ mod cli;
 pub fn run() -> std::process::ExitCode {
     cli::run()
 }
+
+/// What `benches/` times. It is no part of the supported interface.
+#[doc(hidden)]
+pub mod bench {
+    pub use crate::code::Code;
+    pub use crate::xor::{combine, kernel_name, run};
+}

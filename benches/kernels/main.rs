@@ -1,37 +1,34 @@
 //! Times the XOR kernel and the (8,4) encoder against ISA-L: `cargo bench --bench kernels`.
 //!
 //! ISA-L (Debian's `libisal2`) is loaded at run time; without it only our side is timed. The two
-//! sides take turns on the same buffers, and each figure is the median of the rounds.
+//! sides take turns on the same buffers, and each figure is the median of the rounds. Time
+//! is the thread's CPU time, so other work on the machine disturbs it little.
 
-// The crate's modules are private, so they are compiled again here and only partly used.
-#![allow(dead_code, unused_imports)]
-
-#[path = "../../src/code/mod.rs"]
-mod code;
 mod isal;
-#[path = "../../src/text.rs"]
-mod text;
-#[path = "../../src/units.rs"]
-mod units;
-#[path = "../../src/xor/mod.rs"]
-mod xor;
 
 use std::hint::black_box;
-use std::time::Instant;
+use std::time::Duration;
+
+use blrcfs::bench::{self as xor, Code};
+use memmap2::{Advice, MmapMut};
+use nix::time::{ClockId, clock_gettime};
 
 use isal::Isal;
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 11;
+/// Far more than any cache holds.
 const ROUND_BYTES: usize = 512 << 20;
 const PAGE_BYTES: usize = 4096;
 
-/// Each case's name, the bytes in one column, and the memory that a round cycles through.
-const CASES: [(&str, usize, usize); 5] = [
+/// Each case's name, the bytes in one column, and the memory that a round cycles through. A full
+/// stripe of a volume has columns of 256 KiB to 1 MiB.
+const CASES: [(&str, usize, usize); 6] = [
     ("in cache", 4 << 10, 0),
     ("in cache", 64 << 10, 0),
+    ("in cache", 1 << 20, 0),
     ("out of cache", 64 << 10, ROUND_BYTES),
+    ("out of cache", 256 << 10, ROUND_BYTES),
     ("out of cache", 1 << 20, ROUND_BYTES),
-    ("out of cache", 16 << 20, ROUND_BYTES),
 ];
 
 /// One way to fill the last columns of a stripe from the first `data_columns`.
@@ -44,10 +41,11 @@ fn main() {
     let isal = Isal::load()
         .inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}"))
         .ok();
-    let mut memory = vec![0; ROUND_BYTES + PAGE_BYTES];
-    fastrand::Rng::with_seed(0).fill(&mut memory);
-    let start = memory.as_ptr().align_offset(PAGE_BYTES);
-    let memory = &mut memory[start..][..ROUND_BYTES];
+    // As for a volume's stripe buffers.
+    let mut map = MmapMut::map_anon(ROUND_BYTES).expect("memory for the columns");
+    let _ = map.advise(Advice::HugePage);
+    let memory = &mut map[..];
+    fastrand::Rng::with_seed(0).fill(memory);
     println!(
         "Kernel: {}. GB/s of data read; median (range).",
         xor::kernel_name()
@@ -79,7 +77,7 @@ fn main() {
     }
 
     println!("\n(8,4) encode, against Reed-Solomon 5+3");
-    let code = code::Code::default_for(8, None).unwrap();
+    let code = Code::default_for(8, None).unwrap();
     let plan = code.encoder(code.data_columns(0, 0)).unwrap();
     let encode = |columns: &mut [&mut [u8]]| xor::run(&plan, columns);
     let reed_solomon = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().encode(columns);
@@ -112,20 +110,17 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
         let mut speeds = vec![Vec::new(); sides.len()];
         for _ in 0..ROUNDS {
             for (side, speeds) in sides.iter().zip(&mut speeds) {
-                let start = Instant::now();
+                let start = cpu_time();
                 for _ in 0..passes {
                     columns
                         .chunks_mut(width)
                         .for_each(|stripe| (side.run)(black_box(stripe)));
                 }
                 let data_bytes = ROUND_BYTES / width * side.data_columns;
-                speeds.push(data_bytes as f64 / start.elapsed().as_nanos() as f64);
+                speeds.push(data_bytes as f64 / (cpu_time() - start).as_nanos() as f64);
             }
         }
-        print!(
-            "  {name:12} {:>9} columns",
-            units::format_bytes(column_bytes as u64)
-        );
+        print!("  {name:12} {:4} KiB columns", column_bytes >> 10);
         for (speeds, who) in speeds.iter_mut().zip(["blrcfs", "ISA-L"]) {
             speeds.sort_by(f64::total_cmp);
             let [low, median, high] = [0, ROUNDS / 2, ROUNDS - 1].map(|round| speeds[round]);
@@ -136,4 +131,10 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
             _ => println!(),
         }
     }
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)
+        .expect("the thread's clock")
+        .into()
 }

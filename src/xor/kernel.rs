@@ -6,12 +6,29 @@
 
 use std::sync::LazyLock;
 
-use crate::code::Plan;
+use smallvec::SmallVec;
 
-/// A plan runs over this much of each column at a time, so later steps find their sources cached.
-const TILE_BYTES: usize = 2048;
+use crate::code::{Plan, Step};
 
-type Loop = unsafe fn(target: *mut u8, sources: &[*const u8], start: usize, end: usize);
+/// A plan runs over this much of each column at a time, so later steps find their sources cached
+/// and memory sees every column advance together.
+const TILE_BYTES: usize = 512;
+/// Longer columns are written past the cache, which saves reading their old contents. A stripe of
+/// them would not stay in one core's cache anyway.
+pub(super) const STREAM_BYTES_MIN: usize = 256 << 10;
+/// Stores that bypass the cache must fill whole lines.
+const LINE_BYTES: usize = 64;
+
+/// One step, with its columns looked up.
+struct Job<'a> {
+    target: *mut u8,
+    sources: &'a [*const u8],
+    /// Whether to bypass the cache. If so, the target is aligned to a line.
+    stream: bool,
+}
+
+/// Runs the jobs in order over `len` bytes.
+type Loop = unsafe fn(jobs: &[Job], len: usize);
 
 #[derive(Clone, Copy)]
 pub struct Kernel {
@@ -24,7 +41,7 @@ impl Kernel {
     pub fn available() -> Vec<Kernel> {
         let mut kernels = vec![Kernel {
             name: "portable",
-            xor: xor_range::<u64>,
+            xor: run_jobs::<u64>,
         }];
         #[cfg(target_arch = "x86_64")]
         {
@@ -58,13 +75,20 @@ impl Kernel {
     }
 
     pub fn combine(self, target: &mut [u8], sources: &[&[u8]]) {
+        let len = target.len();
         assert!(
-            sources.iter().all(|source| source.len() == target.len()),
+            sources.iter().all(|source| source.len() == len),
             "unequal columns"
         );
-        let sources: Vec<*const u8> = sources.iter().map(|source| source.as_ptr()).collect();
+        let sources: SmallVec<[_; 32]> = sources.iter().map(|source| source.as_ptr()).collect();
+        let target = target.as_mut_ptr();
+        let job = Job {
+            target,
+            sources: &sources,
+            stream: worth_streaming(target, len),
+        };
         // SAFETY: the lengths are equal, and the borrows keep the target apart from the sources.
-        unsafe { (self.xor)(target.as_mut_ptr(), &sources, 0, target.len()) }
+        unsafe { (self.xor)(&[job], len) }
     }
 
     pub fn run(self, plan: &Plan, columns: &mut [&mut [u8]]) {
@@ -72,7 +96,7 @@ impl Kernel {
             return;
         };
         let len = columns[first.target].len();
-        let columns: Vec<_> = columns
+        let columns: SmallVec<[_; 16]> = columns
             .iter_mut()
             .map(|c| (c.as_mut_ptr(), c.len()))
             .collect();
@@ -80,75 +104,139 @@ impl Kernel {
             assert_eq!(columns[column].1, len, "unequal columns");
             columns[column].0
         };
-        let mut steps = Vec::with_capacity(plan.steps.len());
+        let mut pointers = SmallVec::<[*const u8; 32]>::new();
+        let (mut read, mut written, mut rewritten) = (0u64, 0u64, 0u64);
         for step in &plan.steps {
-            let sources = (0..64).filter(|column| step.sources >> column & 1 == 1);
             assert!(
-                sources.clone().all(|column| column != step.target),
+                step.target < 64 && step.sources >> step.target & 1 == 0,
                 "a step reads its target"
             );
-            let sources: Vec<_> = sources.map(|column| checked(column).cast_const()).collect();
-            steps.push((checked(step.target), sources));
-        }
-        for start in (0..len).step_by(TILE_BYTES) {
-            for (target, sources) in &steps {
-                // SAFETY: each pointer is to `len` bytes that are borrowed exclusively.
-                unsafe { (self.xor)(*target, sources, start, len.min(start + TILE_BYTES)) }
+            let mut sources = step.sources;
+            while sources != 0 {
+                pointers.push(checked(sources.trailing_zeros() as usize));
+                sources &= sources - 1;
             }
+            read |= step.sources;
+            rewritten |= written & 1 << step.target;
+            written |= 1 << step.target;
         }
+        let mut pointers = &pointers[..];
+        let job = |step: &Step| {
+            let (sources, rest) = pointers.split_at(step.sources.count_ones() as usize);
+            pointers = rest;
+            let target = checked(step.target);
+            // A streamed column must not be touched again before the fence that ends the run.
+            let is_final = (read | rewritten) >> step.target & 1 == 0;
+            Job {
+                target,
+                sources,
+                stream: is_final && worth_streaming(target, len),
+            }
+        };
+        let jobs: SmallVec<[Job; 8]> = plan.steps.iter().map(job).collect();
+        // SAFETY: each pointer is to `len` bytes that are borrowed exclusively.
+        unsafe { (self.xor)(&jobs, len) }
     }
+}
+
+fn worth_streaming(target: *mut u8, len: usize) -> bool {
+    len >= STREAM_BYTES_MIN && target.addr().is_multiple_of(LINE_BYTES)
 }
 
 /// A register's worth of bytes. Every bit pattern must be a valid value.
-trait Lane: Copy {
-    /// # Safety
-    /// The processor must have the lane's instructions.
-    unsafe fn xor(self, other: Self) -> Self;
-}
-
-macro_rules! lane {
-    ($type:ty, $xor:path) => {
-        impl Lane for $type {
-            #[inline(always)]
-            #[allow(unused_unsafe)]
-            unsafe fn xor(self, other: Self) -> Self {
-                // SAFETY: the caller vouches for the instruction.
-                unsafe { $xor(self, other) }
-            }
-        }
-    };
-}
-
-lane!(u8, std::ops::BitXor::bitxor);
-lane!(u64, std::ops::BitXor::bitxor);
-
-/// Sets bytes `start..end` of `target` to the XOR of those of `sources`.
 ///
-/// # Safety
-/// Every pointer must be valid up to `end`, and the processor must have the instructions of `L`.
-#[inline(always)]
-unsafe fn xor_range<L: Lane>(target: *mut u8, sources: &[*const u8], start: usize, end: usize) {
-    // SAFETY: the caller's promises, passed on for parts of the same range.
-    unsafe {
-        let start = xor_blocks::<L, 4>(target, sources, start, end);
-        let start = xor_blocks::<u64, 1>(target, sources, start, end);
-        xor_blocks::<u8, 1>(target, sources, start, end);
+/// Each method needs the processor to have the lane's instructions.
+trait Lane: Copy {
+    unsafe fn xor(self, other: Self) -> Self;
+
+    /// Stores past the cache, where that is possible. `target` must be valid and aligned.
+    #[inline(always)]
+    unsafe fn stream(self, target: *mut Self) {
+        // SAFETY: the caller vouches for the pointer.
+        unsafe { target.write(self) }
+    }
+
+    /// Makes streamed stores visible like ordinary ones.
+    #[inline(always)]
+    unsafe fn fence() {}
+}
+
+impl Lane for u8 {
+    unsafe fn xor(self, other: u8) -> u8 {
+        self ^ other
     }
 }
 
-/// Does as many whole blocks of `N` lanes as fit, and returns where it stopped.
+impl Lane for u64 {
+    unsafe fn xor(self, other: u64) -> u64 {
+        self ^ other
+    }
+}
+
+/// # Safety
+/// Every pointer must be valid for `len` bytes, no other job may use a streamed target, and the
+/// processor must have the instructions of `L`.
+#[inline(always)]
+unsafe fn run_jobs<L: Lane>(jobs: &[Job], len: usize) {
+    let tile = if jobs.len() > 1 { TILE_BYTES } else { len };
+    let blocks_end = len - len % size_of::<[L; 4]>();
+    let mut start = 0;
+    // SAFETY: the caller's promises, passed on for ranges within `len`. Tiles start on whole
+    // lines, so a streamed target stays aligned.
+    unsafe {
+        while start < blocks_end {
+            let end = blocks_end.min(start + tile);
+            for job in jobs {
+                // A known count of sources keeps their pointers in registers.
+                match *job.sources {
+                    [a, b] => xor_tile::<L>(job, &[a, b], start, end),
+                    [a, b, c] => xor_tile::<L>(job, &[a, b, c], start, end),
+                    _ => xor_tile::<L>(job, job.sources, start, end),
+                }
+            }
+            start = end;
+        }
+        if jobs.iter().any(|job| job.stream) {
+            L::fence();
+        }
+        if blocks_end < len {
+            let words_end = len - len % size_of::<u64>();
+            for job in jobs {
+                xor_blocks::<u64, 1, false>(job.target, job.sources, blocks_end, words_end);
+                xor_blocks::<u8, 1, false>(job.target, job.sources, words_end, len);
+            }
+        }
+    }
+}
+
+/// # Safety
+/// As for `run_jobs`, with `start..end` whole blocks of four lanes.
+#[inline(always)]
+unsafe fn xor_tile<L: Lane>(job: &Job, sources: &[*const u8], start: usize, end: usize) {
+    // SAFETY: the caller's promises, passed on.
+    unsafe {
+        if job.stream {
+            xor_blocks::<L, 2, true>(job.target, sources, start, end);
+        } else {
+            xor_blocks::<L, 4, false>(job.target, sources, start, end);
+        }
+    }
+}
+
+/// XORs `sources` into `target` over `start..end`, which must be whole blocks of `N` lanes.
 ///
 /// # Safety
-/// As for `xor_range`.
+/// As for `run_jobs`.
 #[inline(always)]
-unsafe fn xor_blocks<L: Lane, const N: usize>(
+unsafe fn xor_blocks<L: Lane, const N: usize, const STREAM: bool>(
     target: *mut u8,
     sources: &[*const u8],
-    mut at: usize,
+    start: usize,
     end: usize,
-) -> usize {
-    while end - at >= size_of::<[L; N]>() {
-        // SAFETY: the block ends by `end`, no access assumes alignment, and zero is a valid lane.
+) {
+    let mut at = start;
+    while at < end {
+        // SAFETY: the block ends by `end`, only streaming assumes alignment, and zero is a lane.
         unsafe {
             let mut sum: [L; N] = std::mem::zeroed();
             for source in sources {
@@ -156,39 +244,78 @@ unsafe fn xor_blocks<L: Lane, const N: usize>(
                     *lane = lane.xor(source.add(at).cast::<L>().add(index).read_unaligned());
                 }
             }
-            target.add(at).cast::<[L; N]>().write_unaligned(sum);
+            for (index, lane) in sum.into_iter().enumerate() {
+                let target = target.add(at).cast::<L>().add(index);
+                if STREAM {
+                    lane.stream(target)
+                } else {
+                    target.write_unaligned(lane)
+                }
+            }
         }
         at += size_of::<[L; N]>();
     }
-    at
 }
 
 macro_rules! kernel {
-    ($name:ident, $feature:literal, $lane:ty, $xor:path) => {
-        lane!($lane, $xor);
+    ($name:ident, $feature:literal, $lane:ty, $xor:path $(, $stream:path, $fence:path)?) => {
+        impl Lane for $lane {
+            #[inline(always)]
+            unsafe fn xor(self, other: Self) -> Self {
+                // SAFETY: the caller vouches for the instruction.
+                unsafe { $xor(self, other) }
+            }
+            $(
+            #[inline(always)]
+            unsafe fn stream(self, target: *mut Self) {
+                // SAFETY: the caller vouches for the instruction and the pointer.
+                unsafe { $stream(target, self) }
+            }
+
+            #[inline(always)]
+            unsafe fn fence() {
+                // SAFETY: the caller vouches for the instruction.
+                unsafe { $fence() }
+            }
+            )?
+        }
 
         /// # Safety
-        /// As for `xor_range`.
+        /// As for `run_jobs`.
         #[target_feature(enable = $feature)]
-        pub unsafe fn $name(target: *mut u8, sources: &[*const u8], start: usize, end: usize) {
+        pub(super) unsafe fn $name(jobs: &[Job], len: usize) {
             // SAFETY: the caller's promises, passed on.
-            unsafe { xor_range::<$lane>(target, sources, start, end) }
+            unsafe { run_jobs::<$lane>(jobs, len) }
         }
     };
 }
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use super::{Lane, xor_range};
+    use super::{Job, Lane, run_jobs};
     use std::arch::x86_64::*;
 
-    kernel!(avx2, "avx2", __m256i, _mm256_xor_si256);
-    kernel!(avx512, "avx512f", __m512i, _mm512_xor_si512);
+    kernel!(
+        avx2,
+        "avx2",
+        __m256i,
+        _mm256_xor_si256,
+        _mm256_stream_si256,
+        _mm_sfence
+    );
+    kernel!(
+        avx512,
+        "avx512f",
+        __m512i,
+        _mm512_xor_si512,
+        _mm512_stream_si512,
+        _mm_sfence
+    );
 }
 
 #[cfg(target_arch = "aarch64")]
 mod arm {
-    use super::{Lane, xor_range};
+    use super::{Job, Lane, run_jobs};
     use std::arch::aarch64::*;
 
     kernel!(neon, "neon", uint8x16_t, veorq_u8);

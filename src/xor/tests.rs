@@ -1,6 +1,6 @@
 //! Checks each kernel that this processor has against a loop over bytes.
 
-use super::kernel::Kernel;
+use super::kernel::{Kernel, STREAM_BYTES_MIN};
 use crate::code::{Plan, Step};
 
 fn random_columns(rng: &mut fastrand::Rng, count: usize, len: usize) -> Vec<Vec<u8>> {
@@ -18,12 +18,15 @@ fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
         for seed in 0..400 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (count, skip) = (rng.usize(1..=12), rng.usize(..64));
-            let len = if seed < 300 {
-                seed as usize
-            } else {
-                rng.usize(..20_000)
+            let len = match seed {
+                ..300 => seed as usize,
+                300..380 => rng.usize(..20_000),
+                _ => STREAM_BYTES_MIN + rng.usize(..2000),
             };
-            let mut columns = random_columns(&mut rng, count, skip + len + 64);
+            let mut columns = random_columns(&mut rng, count, len + 192);
+            // Only aligned columns are streamed, so half of them are.
+            let start = |column: &Vec<u8>| column.as_ptr().align_offset(64) + skip * rng.usize(..2);
+            let starts: Vec<usize> = columns.iter().map(start).collect();
             let step = |_| {
                 let target = rng.usize(..count);
                 Step {
@@ -37,16 +40,23 @@ fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
             let mut wanted = columns.clone();
             for step in &plan.steps {
                 let picked = || (0..count).filter(|column| step.sources >> column & 1 == 1);
-                let sources: Vec<&[u8]> = picked().map(|c| &wanted[c][skip..][..len]).collect();
+                let sources: Vec<&[u8]> =
+                    picked().map(|c| &wanted[c][starts[c]..][..len]).collect();
                 let sum: Vec<u8> = (0..len)
                     .map(|i| sources.iter().fold(0, |x, s| x ^ s[i]))
                     .collect();
-                let mut combined = vec![0xa5; len];
-                kernel.combine(&mut combined, &sources);
+                let mut room = vec![0xa5; len + 64];
+                let start = room.as_ptr().align_offset(64);
+                let combined = &mut room[start..][..len];
+                kernel.combine(combined, &sources);
                 assert!(combined == sum, "{}, seed {seed}", kernel.name);
-                wanted[step.target][skip..][..len].copy_from_slice(&sum);
+                wanted[step.target][starts[step.target]..][..len].copy_from_slice(&sum);
             }
-            let mut views: Vec<_> = columns.iter_mut().map(|c| &mut c[skip..][..len]).collect();
+            let mut views: Vec<_> = columns
+                .iter_mut()
+                .zip(&starts)
+                .map(|(c, &start)| &mut c[start..][..len])
+                .collect();
             kernel.run(&plan, &mut views);
             assert!(columns == wanted, "{}, seed {seed}", kernel.name);
         }
