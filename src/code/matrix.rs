@@ -27,15 +27,15 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
     let mut first = None;
     for (line, content) in (1..).zip(text.lines()) {
         let (mut row, mut width) = (0, 0);
-        // Spreadsheets announce their separator like this.
-        if line == 1 && content.starts_with("sep=") {
+        // Spreadsheets announce their separator like this, and Markdown fences a block.
+        if line == 1 && content.starts_with("sep=") || content.starts_with("```") {
             continue;
         }
-        let content = without_decimals(content);
+        let content = without_decimals(content.split('#').next().unwrap_or_default());
         let mut row_ended = false;
         // Semicolons part cells in a spreadsheet, but whole rows in `1 1 0; 0 1 1`.
         let mut cell_width = 0;
-        for c in content.chars().take_while(|&c| c != '#') {
+        for c in content.chars() {
             cell_width += usize::from(matches!(c, '0' | '1'));
             match c {
                 '0' | '1' if row_ended => return Err(format!("line {line} holds several rows")),
@@ -58,8 +58,15 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
             }
         }
         if width > 0 {
-            let (first_line, n) = *first.get_or_insert((line, width));
-            if width != n {
+            let gaps = empty_cells(&content);
+            let (first_line, n, first_gaps) = first.get_or_insert((line, width, gaps.clone()));
+            // Closing the gaps would move ones into other columns.
+            if gaps != *first_gaps {
+                return Err(format!(
+                    "lines {first_line} and {line} differ in their empty cells, which need a 0"
+                ));
+            }
+            if width != *n {
                 return Err(format!(
                     "line {line} has {width} columns but line {first_line} has {n}"
                 ));
@@ -67,8 +74,20 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
             rows.push(row);
         }
     }
-    let (_, n) = first.ok_or("there are no rows")?;
+    let (_, n, _) = first.ok_or("there are no rows")?;
     Ok(Linear::from_checks(n, rows))
+}
+
+/// The places of the blank cells that come before a spreadsheet row's last digit.
+fn empty_cells(line: &str) -> Vec<usize> {
+    let row = line.trim_end_matches(|c| !matches!(c, '0' | '1'));
+    let is_used = |&separator: &char| row.trim_start().contains(separator);
+    let Some(separator) = [',', ';', '\t'].into_iter().find(is_used) else {
+        return Vec::new();
+    };
+    let cells = row.split(separator).enumerate();
+    let blank = cells.filter(|(_, cell)| !cell.contains(['0', '1']));
+    blank.map(|(place, _)| place).collect()
 }
 
 /// Turns `1.0` and `0.000e+00`, as numerical programs write them, into single digits.
@@ -77,7 +96,7 @@ fn without_decimals(line: &str) -> String {
     let plain = |piece: &str| {
         let number = piece.trim_end_matches(ends_number);
         match number.parse::<f64>() {
-            Ok(value) if number.contains('.') && (value == 0.0 || value == 1.0) => {
+            Ok(value) if number.contains(['.', 'e', 'E']) && (value == 0.0 || value == 1.0) => {
                 format!("{value}{}", &piece[number.len()..])
             }
             _ => piece.to_owned(),

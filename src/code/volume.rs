@@ -15,7 +15,7 @@ use super::layout::{self, Plan};
 use super::linear::Linear;
 use super::repair::Repairs;
 use super::search::{Distance, WORK_PER_CODE};
-use super::{CodeError, best, families, spec};
+use super::{CodeError, best, spec};
 
 /// The most columns that a volume's code may have.
 pub const COLUMNS_MAX: usize = 64;
@@ -84,9 +84,10 @@ impl Code {
     }
 
     /// `n` copies, from 1 to 64.
+    #[cfg(test)]
     pub fn mirror(n: usize) -> Code {
         assert!((1..=COLUMNS_MAX).contains(&n), "a mirror of {n} columns");
-        Code::new(format!("mirror:n={n}"), families::repetition(n))
+        Code::new(format!("mirror:n={n}"), super::families::repetition(n))
     }
 
     fn new(spec: String, linear: Linear) -> Code {

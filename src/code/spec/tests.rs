@@ -65,6 +65,7 @@ fn a_matrix_reads_alike_however_it_is_written() {
     let hamming = build("hamming:m=3+extend", 64).unwrap().1;
     for text in [
         "1010101\n0110011\n0001111",
+        "```text\n,1E+00,0E+00,1,0,1,0,1,\n,0,1,1,0,0,1,1,\n,0,0,0,1,1,1,1,\n```",
         "sep=;\n1.0;0.0;1.0;0.0;1.0;0.0;1.0\n0. 1. 1. 0. 0. 1. 1.\n0 0 0.00E+00 1.000e+00 1 1 1\n",
         "\u{feff}# Hamming\r\n1 0 1 0 1 0 1\r\n\r\n0 1 1 0 0 1 1 \r\n0\t0\t0\t1\t1\t1\t1\r\n",
         "1,0,1,0,1,0,1\n0;1;1;0;0;1;1\n,,,,,,\n0, 0, 0, 1, 1, 1, 1\n1100110 # the first two summed\n",
@@ -77,6 +78,8 @@ fn a_matrix_reads_alike_however_it_is_written() {
     for (text, problem) in [
         ("", "no rows"),
         ("110\n\n01", "line 3 has 2 columns but line 1 has 3"),
+        ("1,1,,\n,,1,1", "lines 1 and 2 differ in their empty cells"),
+        ("1\t1\t\n1\t\t1", "empty cells"),
         ("1 2", "line 1 has '2'"),
         ("110", "column 3 of 3 is in no parity check"),
         ("10\n01", "no room for data"),
