@@ -5,8 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 
 use super::layout::{count, percent, print, print_json, table};
-use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
+use crate::code::{COLUMNS_MAX, usable_bytes};
+use crate::disk::BLOCK;
+use crate::store::block::PAYLOAD;
 use crate::units::{format_bytes, format_duration, parse_bytes, parse_duration};
 
 const EXAMPLES: &str = "Examples:
@@ -64,7 +66,9 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         assumptions,
     )?;
     if args.json {
-        return print_json(&plan);
+        let mut json = serde_json::to_value(&plan)?;
+        json["df_bytes"] = df_bytes(&plan).into();
+        return print_json(&json);
     }
     let mut heading = describe_disks(&plan.disk_bytes);
     if args.sizes.is_empty() {
@@ -79,6 +83,25 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         ]
         .concat(),
     )
+}
+
+/// The size that `df` and `status` will give for the recommended code.
+fn df_bytes(plan: &Comparison) -> u64 {
+    // The store's rule for the reserve. A test compares the result with a real volume.
+    let less_reserve = |&size: &u64| size - (size / 25).max((size / 4).min(64 << 20));
+    let rooms: Vec<u64> = plan.disk_bytes.iter().map(less_reserve).collect();
+    let code = &plan.recommended;
+    usable_bytes(code.n, code.k, &rooms) / BLOCK as u64 * PAYLOAD as u64
+}
+
+/// Raw bytes of the larger disks that the recommended code cannot fill, if that is over 1%.
+fn unusable_bytes(plan: &Comparison) -> Option<u64> {
+    let column = plan.recommended.figures.usable_bytes / plan.recommended.k as u64;
+    let sizes = || plan.disk_bytes.iter().copied();
+    let unusable = sizes()
+        .map(|size| size.saturating_sub(column))
+        .fold(0, u64::saturating_add);
+    (unusable > sizes().fold(0, u64::saturating_add) / 100).then_some(unusable)
 }
 
 fn parse_percent(text: &str) -> anyhow::Result<f64> {
@@ -296,13 +319,23 @@ fn advice(plan: &Comparison) -> Vec<String> {
         format_bytes(ours.figures.usable_bytes),
         count(ours.figures.tolerates, "disk is", "disks are"),
     )];
+    lines.push(format!(
+        "  After the reserve, df and status will show about {}.",
+        format_bytes(df_bytes(plan))
+    ));
+    lines.extend(unusable_bytes(plan).map(|bytes| {
+        format!(
+            "  {} of the larger disks stays empty until other disks match them.",
+            format_bytes(bytes)
+        )
+    }));
     let rivals = plan.conventional.iter().filter(|other| {
         other.figures.tolerates >= ours.figures.tolerates
             && other.figures.usable_bytes > ours.figures.usable_bytes
     });
     if let Some(rival) = rivals.max_by_key(|other| other.figures.usable_bytes) {
         lines.push(format!(
-            "  {} guarantees as much with {} more space; its rebuild reads {}, not {}.",
+            "  {} would guarantee as much with {} more space; a rebuild reads {} there and {} here.",
             rival.name,
             format_bytes(rival.figures.usable_bytes - ours.figures.usable_bytes),
             count(rival.figures.rebuild_reads, "disk", "disks"),
