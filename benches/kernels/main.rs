@@ -33,6 +33,7 @@ const CASES: [(&str, usize, usize); 6] = [
 
 /// One way to fill the last columns of a stripe from the first `data_columns`.
 struct Side<'a> {
+    name: &'static str,
     data_columns: usize,
     run: &'a dyn Fn(&mut [&mut [u8]]),
 }
@@ -60,6 +61,7 @@ fn main() {
         };
         let xor_gen = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().xor(columns);
         let mut sides = vec![Side {
+            name: "blrcfs",
             data_columns: sources,
             run: &combine,
         }];
@@ -69,6 +71,7 @@ fn main() {
                 result(memory, sources + 1, &xor_gen)
             );
             sides.push(Side {
+                name: "ISA-L",
                 data_columns: sources,
                 run: &xor_gen,
             });
@@ -82,15 +85,36 @@ fn main() {
     let encode = |columns: &mut [&mut [u8]]| xor::run(&plan, columns);
     let reed_solomon = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().encode(columns);
     let mut sides = vec![Side {
+        name: "blrcfs",
         data_columns: code.k(),
         run: &encode,
     }];
     if isal.is_some() {
         sides.push(Side {
+            name: "ISA-L",
             data_columns: isal::DATA_COLUMNS,
             run: &reed_solomon,
         });
     }
+    compare(memory, code.n(), &sides);
+
+    // No (8,4) encoder can move fewer bytes than this, so it shows what memory allows.
+    println!("\n(8,4) encode, against copying four columns");
+    let copy = |columns: &mut [&mut [u8]]| {
+        let (data, parity) = columns.split_at_mut(code.k());
+        for (target, source) in parity.iter_mut().zip(data) {
+            xor::combine(target, &[source]);
+        }
+    };
+    let sides = [
+        ("blrcfs", &encode as &dyn Fn(&mut [&mut [u8]])),
+        ("copy", &copy),
+    ]
+    .map(|(name, run)| Side {
+        name,
+        data_columns: code.k(),
+        run,
+    });
     compare(memory, code.n(), &sides);
 }
 
@@ -121,10 +145,10 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
             }
         }
         print!("  {name:12} {:4} KiB columns", column_bytes >> 10);
-        for (speeds, who) in speeds.iter_mut().zip(["blrcfs", "ISA-L"]) {
+        for (speeds, Side { name, .. }) in speeds.iter_mut().zip(sides) {
             speeds.sort_by(f64::total_cmp);
             let [low, median, high] = [0, ROUNDS / 2, ROUNDS - 1].map(|round| speeds[round]);
-            print!("  {who} {median:5.1} ({low:5.1} to {high:5.1})");
+            print!("  {name} {median:5.1} ({low:5.1} to {high:5.1})");
         }
         match &speeds[..] {
             [ours, theirs] => println!("  ratio {:.2}", ours[ROUNDS / 2] / theirs[ROUNDS / 2]),
