@@ -30,6 +30,9 @@ mod upkeep;
 #[rustfmt::skip]
 mod volume;
 
+#[cfg(test)]
+mod sim;
+
 mod fuse;
 
 mod daemon;

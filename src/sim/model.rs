@@ -1,0 +1,167 @@
+//! A filesystem as plain values, and the states that a crash may leave it in.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::fs::{Fs, Ino, Inode, Kind, Result};
+
+pub type Name = Vec<u8>;
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Node {
+    pub mode: u32,
+    pub uid: u32,
+    /// A file's contents, or a link's target.
+    pub bytes: Vec<u8>,
+    pub entries: BTreeMap<Name, Ino>,
+    pub xattrs: BTreeMap<Name, Vec<u8>>,
+}
+
+/// Every inode that has a name. Copies share the nodes that neither has changed.
+#[derive(Clone, Default, PartialEq)]
+pub struct Tree(pub BTreeMap<Ino, Arc<Node>>);
+
+impl Node {
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.mode).expect("the model makes only valid modes")
+    }
+
+    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
+        let end = offset + bytes.len();
+        self.bytes.resize(end.max(self.bytes.len()), 0);
+        self.bytes[offset..end].copy_from_slice(bytes);
+    }
+
+    fn read(fs: &Fs, inode: &Inode) -> Result<Node> {
+        let mut node = Node {
+            mode: inode.mode,
+            uid: inode.uid,
+            ..Node::default()
+        };
+        for name in fs.xattr_names(inode.ino)? {
+            let value = fs.xattr(inode.ino, &name)?;
+            node.xattrs.insert(name, value);
+        }
+        match inode.kind() {
+            Kind::Directory => {
+                let entries = fs.list(inode.ino, 0, usize::MAX)?.into_iter().skip(2);
+                node.entries = entries.map(|entry| (entry.name, entry.ino)).collect();
+            }
+            Kind::Symlink => node.bytes = fs.read_link(inode.ino)?,
+            _ => {
+                node.bytes = vec![0xee; inode.size as usize];
+                let count = fs.read(inode.ino, 0, &mut node.bytes)?;
+                assert_eq!(count, node.bytes.len(), "a short read of {:?}", inode.ino);
+            }
+        }
+        Ok(node)
+    }
+
+    fn difference(&self, wanted: &Node) -> String {
+        let mut pairs = self.bytes.iter().zip(&wanted.bytes);
+        match pairs.position(|(found, wanted)| found != wanted) {
+            Some(at) => format!("has a wrong byte at {at}"),
+            None if self.bytes.len() != wanted.bytes.len() => "has the wrong length".into(),
+            None if self.entries != wanted.entries => "has the wrong entries".into(),
+            None => "has the wrong attributes".into(),
+        }
+    }
+}
+
+impl Tree {
+    /// Reads every name and byte.
+    pub fn read(fs: &Fs) -> Result<Tree> {
+        let (mut tree, mut links) = (Tree::default(), Vec::new());
+        let mut waiting = vec![Ino::ROOT];
+        while let Some(ino) = waiting.pop() {
+            if !tree.0.contains_key(&ino) {
+                let inode = fs.attributes(ino)?;
+                let node = Node::read(fs, &inode)?;
+                waiting.extend(node.entries.values());
+                links.extend((inode.kind() != Kind::Directory).then_some((ino, inode.links)));
+                tree.0.insert(ino, Arc::new(node));
+            }
+        }
+        for (ino, links) in links {
+            assert_eq!(links as usize, tree.names_of(ino), "links of {ino:?}");
+        }
+        Ok(tree)
+    }
+
+    pub fn edit(&mut self, ino: Ino) -> &mut Node {
+        Arc::make_mut(self.0.get_mut(&ino).expect("it is in the model"))
+    }
+
+    pub fn all(&self, kind: Kind) -> Vec<Ino> {
+        let nodes = self.0.iter().filter(|(_, node)| node.kind() == kind);
+        nodes.map(|(ino, _)| *ino).collect()
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (Ino, &Name, Ino)> {
+        self.0.iter().flat_map(|(parent, node)| {
+            (node.entries.iter()).map(|(name, child)| (*parent, name, *child))
+        })
+    }
+
+    pub fn names_of(&self, ino: Ino) -> usize {
+        self.entries().filter(|(.., child)| *child == ino).count()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0.values().map(|node| node.bytes.len()).sum()
+    }
+
+    /// Takes a name away. Returns its inode if that was the last.
+    pub fn unlink(&mut self, parent: Ino, name: &[u8]) -> Option<Arc<Node>> {
+        let ino = self.edit(parent).entries.remove(name)?;
+        (self.names_of(ino) == 0).then(|| self.0.remove(&ino))?
+    }
+
+    fn difference(&self, wanted: &Tree) -> String {
+        let differs = |(ino, wanted): (&Ino, &Arc<Node>)| match self.0.get(ino) {
+            Some(found) if found == wanted => None,
+            Some(found) => Some(format!("{ino:?} {}", found.difference(wanted))),
+            None => Some(format!("{ino:?} is missing")),
+        };
+        let first = wanted.0.iter().find_map(differs);
+        first.unwrap_or_else(|| "there are extra files".into())
+    }
+}
+
+/// The last state that was promised to be durable, and each one since.
+#[derive(Clone)]
+pub struct Timeline(Vec<Tree>);
+
+impl Timeline {
+    pub fn new(tree: Tree) -> Timeline {
+        Timeline(vec![tree])
+    }
+
+    pub fn now(&self) -> &Tree {
+        &self.0[self.0.len() - 1]
+    }
+
+    /// Starts the next state.
+    pub fn step(&mut self) -> &mut Tree {
+        self.0.push_mut(self.now().clone())
+    }
+
+    pub fn promise(&mut self) {
+        self.0.drain(..self.0.len() - 1);
+    }
+
+    /// A crash may undo the latest operations, whole and in order, and nothing else.
+    pub fn check_after_crash(&self, found: &Tree) {
+        assert!(
+            self.0.contains(found),
+            "the files are in none of the {} states allowed: against the durable one {}; against the latest {}",
+            self.0.len(),
+            found.difference(&self.0[0]),
+            found.difference(self.now()),
+        );
+    }
+
+    pub fn check(&self, found: &Tree) {
+        assert!(found == self.now(), "{}", found.difference(self.now()));
+    }
+}

@@ -1,0 +1,170 @@
+//! Checks that the volume heals, and that what it says of itself is true.
+
+use super::ledger::{Member, disk_of};
+use super::{Run, Step};
+use crate::disk::names;
+use crate::sim::machine::path_of;
+use crate::sim::model::Tree;
+use crate::sim::rig::{MIB, code};
+use crate::status::{DiskState, JobKind, JobState, Outcome, State};
+use crate::volume::Chore;
+
+impl Run {
+    fn settle(&mut self) -> Step {
+        self.rig.settle();
+        self.observe()
+    }
+
+    /// Every disk that still exists comes back, and must catch up unasked.
+    pub(super) fn catch_up(&mut self) -> Step {
+        log::debug!("catch up");
+        self.bring_all_back();
+        if self.rng.u8(..4) == 0 && !self.totals.contains_key("endings") {
+            self.plan_crash()?;
+        }
+        self.settle()?;
+        if self.rig.volume().resume().is_ok() {
+            self.settle()?;
+        }
+        self.check_up()?;
+        let status = self.rig.status();
+        let is_dead = |disk| self.ledger.dead.contains(&disk);
+        if !status.writable && self.ledger.may_lack_majority() && !self.ledger.damaged.is_empty() {
+            return Ok(());
+        }
+        assert!(status.writable, "writes have not resumed: {status:#?}");
+        for disk in &status.disks {
+            let is_back = matches!(disk.state, DiskState::Online | DiskState::Spare);
+            let is_damaged = self.ledger.damaged.contains(&disk_of(&disk.path));
+            let is_excused = is_dead(disk_of(&disk.path)) || is_damaged;
+            assert!(is_back || is_excused, "{disk:?} is not back: {status:#?}");
+        }
+        self.ledger.stale.clear();
+        self.ledger.fewest_voters = usize::MAX;
+        self.observe()?;
+        self.forget_former_members();
+        self.workload.lock().check_everything(self.rig.fs());
+        Ok(())
+    }
+
+    /// Some stay plugged in for longer, and must be ignored.
+    fn forget_former_members(&mut self) {
+        let is_member = |disk| self.ledger.members.iter().any(|member| member.disk == disk);
+        self.ledger.dead.retain(|&disk| is_member(disk));
+        let is_kept = |dir: &std::path::PathBuf| {
+            let disk = disk_of(&dir.to_string_lossy());
+            let is_kept =
+                is_member(disk) || self.rig.machine.world().is_plugged(disk) && self.rng.bool();
+            if !is_kept {
+                self.rig.machine.world().pull(disk);
+            }
+            is_kept
+        };
+        self.rig.dirs = self.rig.dirs.iter().cloned().filter(is_kept).collect();
+        self.ledger.damaged.retain(|&disk| is_member(disk));
+    }
+
+    /// With the dead replaced and a scrub, the volume must be as good as new.
+    pub(super) fn heal(&mut self) -> Step {
+        self.catch_up()?;
+        if !self.rig.status().writable {
+            return self.check_up();
+        }
+        log::debug!("heal");
+        let is_dead = |member: &&Member| self.ledger.dead.contains(&member.disk);
+        for member in Vec::from_iter(self.ledger.members.iter().filter(is_dead).copied()) {
+            if self
+                .ledger
+                .members
+                .iter()
+                .any(|now| now.disk == member.disk)
+            {
+                let replaced = self.replace(member);
+                self.check_up()?;
+                replaced.expect("a dead disk can be replaced");
+                self.settle()?;
+            }
+        }
+        let scrub = self.rig.volume().scrub();
+        self.settle()?;
+        let job = self.rig.volume().job(scrub.expect("a scrub starts"));
+        let is_clean = matches!(&job, Some(JobState::Ended(ended))
+            if ended.scrub.is_some_and(|report| report.unrecoverable_blocks == 0));
+        assert!(is_clean, "the scrub: {job:#?}");
+        let status = self.rig.status();
+        assert_eq!(status.state, State::Healthy, "{status:#?}");
+        assert!(status.tolerates + 1 >= self.ledger.distance, "{status:#?}");
+        self.count("healings");
+        self.ledger.stale.clear();
+        self.ledger.damaged.clear();
+        if status.job.is_none() && !status.notices.iter().any(|n| n.contains("another code")) {
+            self.rig.assert_healthy();
+            self.ledger.distance = status.code.d;
+        }
+        self.observe()?;
+        self.forget_former_members();
+        Ok(())
+    }
+
+    /// Takes as many disks from a copy as `tolerates` allows, cuts its power and reads it all.
+    pub(super) fn audit_tolerates(&mut self) -> Step {
+        if self.rng.bool() {
+            self.workload.lock().sync(self.rig.fs());
+        }
+        self.rig.volume().do_chore(Chore::Probe);
+        self.observe()?;
+        let status = self.rig.status();
+        let at_least = (self.ledger.distance - 1).saturating_sub(self.ledger.unsound());
+        assert!(status.tolerates >= at_least, "{status:#?}");
+        let (mut present, mut lost) = (Vec::new(), Vec::new());
+        for disk in status.disks.iter().filter(|disk| !disk.spare) {
+            match disk.state {
+                DiskState::Missing | DiskState::Failed => lost.push(disk_of(&disk.path)),
+                _ => present.push(disk_of(&disk.path)),
+            }
+        }
+        // The engine cannot know of silent damage, so those disks are the first to go.
+        self.rng.shuffle(&mut present);
+        present.sort_by_key(|disk| !self.ledger.damaged.contains(disk));
+        let is_damaged = |disk: &usize| self.ledger.damaged.contains(disk);
+        if status.tolerates == 0 || present.iter().skip(status.tolerates).any(is_damaged) {
+            return Ok(());
+        }
+        lost.extend(&present[..status.tolerates]);
+        log::debug!("audit without {lost:?}");
+        self.count("audits of tolerates");
+        let mut copy = self.rig.copy_without(&lost);
+        (copy.options.read_only, copy.options.degraded) = (true, false);
+        let requests = |disk| (copy.machine.disk(disk).is_forbidden = true);
+        (0..self.rig.machine.world().disks.len()).for_each(requests);
+        if let Err(error) = copy.try_mount() {
+            panic!("without {lost:?}: {error}\n{status:#?}");
+        }
+        match Tree::read(copy.fs()) {
+            Ok(found) => self.workload.lock().timeline.check_after_crash(&found),
+            Err(errno) => panic!("without {lost:?}: {errno}\n{status:#?}"),
+        }
+        Ok(())
+    }
+
+    /// Heals for the last time, then deletes everything and looks for what is left.
+    pub(super) fn finish(&mut self) {
+        self.count("endings");
+        assert!(self.heal().is_ok());
+        if !self.rig.status().writable {
+            return;
+        }
+        self.workload.lock().sync(self.rig.fs());
+        assert!(self.audit_tolerates().is_ok());
+        self.workload.lock().clear(self.rig.fs());
+        self.rig.settle();
+        let usage = self.rig.fs().usage().expect("df");
+        assert_eq!((usage.inodes, usage.space.used), (1, 0), "leaked");
+        self.rig.unmount();
+        for member in &self.ledger.members {
+            let mut shards = self.rig.machine.disk(member.disk).shards();
+            shards.retain(|name| !name.ends_with("catalog"));
+            assert!(shards.is_empty(), "{member:?} still holds {shards:?}");
+        }
+    }
+}

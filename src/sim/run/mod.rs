@@ -1,0 +1,184 @@
+//! One seeded run: file operations, chores, faults and commands in any order, checked throughout.
+
+mod audit;
+mod faults;
+mod ledger;
+mod orders;
+mod recovery;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::machine::Machine;
+use super::rig::{CHORES, MIB, Rig, SECOND, code};
+use super::workload::Workload;
+use crate::options::IoMode;
+use crate::volume::Chore;
+use ledger::Ledger;
+
+const STEPS: usize = 400;
+const CODES: [&str; 10] = [
+    "mirror:n=2",
+    "mirror:n=3",
+    "parity:n=3",
+    "parity:n=4",
+    "parity:n=3",
+    "best:n=5,d=3",
+    "best:n=6,d=3",
+    "hamming:m=3",
+    "simplex:m=3",
+    "bg:n=8,r=3",
+];
+
+/// How often each thing happened.
+pub type Totals = BTreeMap<&'static str, u64>;
+
+/// The engine crashed in the middle of a step.
+struct Down;
+type Step = Result<(), Down>;
+type Action = fn(&mut Run) -> Step;
+
+/// Each with its weight. A run leaves out some of those marked, so that the rest go deeper.
+const ACTIONS: [(Action, u32, bool); 13] = [
+    (Run::use_files, 60, false),
+    (Run::do_chores, 25, false),
+    (Run::wait_five_seconds, 4, false),
+    (Run::plan_crash, 50, false),
+    (Run::remount, 2, true),
+    (Run::lose_disk, 6, true),
+    (Run::return_disk, 6, false),
+    (Run::damage_disk, 6, true),
+    (Run::cause_outage, 2, true),
+    (Run::give_order, 6, true),
+    (Run::catch_up, 3, false),
+    (Run::heal, 3, false),
+    (Run::audit_tolerates, 4, false),
+];
+
+struct Run {
+    rig: Rig,
+    rng: Rng,
+    workload: Arc<Mutex<Workload>>,
+    ledger: Ledger,
+    disk_bytes: u64,
+    is_crash_planned: bool,
+    totals: Totals,
+}
+
+/// Panics if the engine breaks a promise. Returns what happened, and a digest of all its I/O.
+pub fn run(seed: u64) -> (Totals, u64) {
+    let mut run = Run::new(seed);
+    let mut actions = Vec::new();
+    for (action, weight, is_optional) in ACTIONS {
+        let factor = [0, 1, 1, 3][run.rng.usize(usize::from(!is_optional)..4)];
+        actions.extend((0..weight * factor).map(|_| action));
+    }
+    for _ in 0..STEPS {
+        let action = actions[run.rng.usize(..actions.len())];
+        if action(&mut run).and_then(|()| run.observe()).is_err() {
+            run.recover();
+        }
+    }
+    run.finish();
+    let workload = run.workload.lock();
+    (run.totals).insert("file operations", workload.operations);
+    (run.totals).insert("operations refused for room", workload.refusals_for_room);
+    let digest = run.rig.machine.world().digest;
+    (run.totals.clone(), digest)
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        let mut rng = Rng::with_seed(seed);
+        let code = code(CODES[rng.usize(..CODES.len())]);
+        let is_tight = rng.u8(..12) == 0 && code.k() <= 3;
+        let disk_bytes = [8, 12, 32][rng.usize(..if is_tight { 1 } else { 3 })] * MIB;
+        let disks = code.n() + [0, 0, 1, 2][rng.usize(..4)];
+        let sizes = Vec::from_iter((0..disks).map(|_| disk_bytes + rng.u64(..3) * MIB));
+        log::debug!("{code:?} on {sizes:?}, tight: {is_tight}");
+        let ledger = Ledger::new(code.distance());
+        let mut rig = Rig::create(Machine::new(rng.u64(..), false), code, &sizes);
+        rig.options.io = [IoMode::Direct, IoMode::Mmap][rng.usize(..2)];
+        rig.options.spare_after = [3, 900][rng.usize(..2)] * SECOND;
+        rig.options.rebuild_rate = rng.bool().then_some(MIB);
+        rig.options.scrub_rate = rng.bool().then_some(4 * MIB);
+        rig.mount();
+        let (bytes_max, write_bytes_max) = match rng.u8(..8) {
+            _ if is_tight => (usize::MAX, 1 << 20),
+            0 => (2 << 20, 600_000),
+            _ => (300_000, 60_000),
+        };
+        let workload = Workload::new(&rig.machine, rig.fs(), bytes_max, write_bytes_max);
+        let mut run = Run {
+            rig,
+            rng,
+            workload: Arc::new(workload.into()),
+            ledger,
+            disk_bytes,
+            is_crash_planned: false,
+            totals: Totals::from([("seeds", 1)]),
+        };
+        assert!(run.observe().is_ok());
+        run
+    }
+
+    fn count(&mut self, what: &'static str) {
+        log::debug!("{what}");
+        *self.totals.entry(what).or_default() += 1;
+    }
+
+    /// Learns who the members are, and tells the workload which errors to excuse.
+    fn observe(&mut self) -> Step {
+        self.check_up()?;
+        let status = self.rig.status();
+        self.check_up()?;
+        self.ledger.observe(&status);
+        self.workload.lock().excuses = self.ledger.excuses();
+        Ok(())
+    }
+
+    fn check_up(&self) -> Step {
+        self.rig.machine.is_up().then_some(()).ok_or(Down)
+    }
+
+    fn use_files(&mut self) -> Step {
+        for _ in 0..self.rng.usize(1..8) {
+            self.workload.lock().step(self.rig.fs());
+            self.check_up()?;
+        }
+        Ok(())
+    }
+
+    fn do_chores(&mut self) -> Step {
+        for _ in 0..self.rng.usize(1..8) {
+            self.rig.pass(self.rng.u32(..4) * SECOND / 2);
+            let (chore, volume) = (CHORES[self.rng.usize(..CHORES.len())], self.rig.volume());
+            log::debug!("{chore:?}");
+            // Jobs sleep to let applications by, and here those really come.
+            let (workload, shared) = (self.workload.clone(), volume.clone());
+            let mut turns = if chore == Chore::Work { 0..8 } else { 0..0 };
+            let application = move || {
+                if turns.next().is_some() {
+                    workload.lock().step(shared.fs());
+                    shared.do_chore(Chore::Commit);
+                }
+            };
+            (self.rig.machine).beside(application, || volume.do_chore(chore));
+            self.observe()?;
+        }
+        Ok(())
+    }
+
+    fn wait_five_seconds(&mut self) -> Step {
+        log::debug!("wait five seconds");
+        self.rig.wait(5 * SECOND, &[Chore::Commit]);
+        self.check_up()?;
+        if !self.ledger.excuses().writes {
+            self.workload.lock().timeline.promise();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,335 @@
+//! Random file operations, each made on the engine and on the model.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use nix::errno::Errno;
+
+use super::machine::Machine;
+use super::model::{Name, Node, Timeline, Tree};
+use crate::fs::{Allocate, Changes, Fs, Ino, Kind, NewFile, Privileges, Rename, Result, SetXattr};
+
+const INODES_MAX: usize = 40;
+const KEEP: Privileges = Privileges::Keep;
+
+/// The errors that the faults so far excuse.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Excuses {
+    pub reads: bool,
+    pub writes: bool,
+    /// `df` need not be right.
+    pub room: bool,
+}
+
+pub struct Workload {
+    pub timeline: Timeline,
+    pub excuses: Excuses,
+    pub operations: u64,
+    pub refusals_for_room: u64,
+    machine: Machine,
+    rng: Rng,
+    /// Past this much data, files are deleted rather than written.
+    bytes_max: usize,
+    write_bytes_max: usize,
+    /// A file that was deleted while open.
+    orphan: Option<(Ino, Arc<Node>)>,
+}
+
+impl Workload {
+    pub fn new(machine: &Machine, fs: &Fs, bytes_max: usize, write_bytes_max: usize) -> Workload {
+        Workload {
+            timeline: Timeline::new(Tree::read(fs).expect("a new volume reads")),
+            excuses: Excuses::default(),
+            operations: 0,
+            refusals_for_room: 0,
+            machine: machine.clone(),
+            rng: machine.world().rng.fork(),
+            bytes_max,
+            write_bytes_max,
+            orphan: None,
+        }
+    }
+
+    /// Goes on from what a new mount holds.
+    pub fn restart(&mut self, found: Tree) {
+        (self.timeline, self.orphan) = (Timeline::new(found), None);
+    }
+
+    pub fn step(&mut self, fs: &Fs) {
+        self.operations += 1;
+        let tree = self.timeline.now();
+        let is_crowded = tree.bytes() > self.bytes_max || tree.0.len() > INODES_MAX;
+        let file = self.rng.choice(tree.all(Kind::File));
+        let outcome = match (self.rng.u8(..40), file) {
+            (..20, _) if is_crowded => self.unlink(fs),
+            (_, None) | (0..4, _) => self.create(fs),
+            (4..20, Some(file)) => self.write(fs, file),
+            (20..22, Some(file)) => self.truncate(fs, file),
+            (22, Some(file)) => self.punch(fs, file),
+            (23..25, Some(file)) => self.copy(fs, file),
+            (25, Some(file)) => self.link(fs, file),
+            (26..28, Some(file)) => self.describe(fs, file),
+            (28, _) => self.unlink(fs),
+            (29..31, _) => self.rename(fs),
+            (31..35, Some(file)) => return self.read(fs, file),
+            (35.., _) => return drop(self.sync(fs)),
+        };
+        match outcome {
+            Err(Errno::ENOSPC) => self.judge_full(fs),
+            Err(errno) => self.judge(errno, self.excuses.writes),
+            Ok(()) => {}
+        }
+    }
+
+    /// Returns whether everything is now promised to be durable.
+    pub fn sync(&mut self, fs: &Fs) -> bool {
+        log::debug!("sync");
+        let synced = fs.sync();
+        let is_promised = synced.is_ok() && self.machine.is_up();
+        if is_promised {
+            self.timeline.promise();
+        }
+        if let Err(errno) = synced {
+            self.judge(errno, self.excuses.writes);
+        }
+        is_promised
+    }
+
+    pub fn check_everything(&self, fs: &Fs) {
+        match Tree::read(fs) {
+            Ok(found) => self.timeline.check(&found),
+            Err(errno) => self.judge(errno, self.excuses.reads),
+        }
+    }
+
+    fn judge(&self, errno: Errno, is_excused: bool) {
+        log::debug!("failed: {errno}");
+        let is_excused = is_excused || !self.machine.is_up();
+        let is_expected = matches!(errno, Errno::EIO | Errno::ENOSPC);
+        assert!(is_excused && is_expected, "an operation failed: {errno}");
+    }
+
+    fn judge_full(&mut self, fs: &Fs) {
+        self.refusals_for_room += 1;
+        let Ok(usage) = fs.usage() else { return };
+        let slack = usage.space.total / 20 + self.write_bytes_max as u64;
+        let is_full = usage.space.free <= slack || self.excuses.room || !self.machine.is_up();
+        assert!(is_full, "ENOSPC although df shows {:?}", usage.space);
+    }
+
+    fn bytes(&mut self, most: usize) -> Vec<u8> {
+        let most = [100, 5000, most / 4, most][self.rng.usize(..4)].min(most);
+        let mut bytes = vec![0; self.rng.usize(1..=most)];
+        self.rng.fill(&mut bytes);
+        bytes
+    }
+
+    fn size_of(&self, file: Ino) -> usize {
+        self.timeline.now().0[&file].bytes.len()
+    }
+
+    fn new_entry(&mut self) -> (Ino, Name) {
+        let parent = self.rng.choice(self.timeline.now().all(Kind::Directory));
+        let padding = "n".repeat([0, 0, 0, 230][self.rng.usize(..4)]);
+        let name = format!("{}{padding}", self.operations);
+        (parent.unwrap_or(Ino::ROOT), name.into())
+    }
+
+    /// Directories count only when empty, so that any entry can be removed or moved anywhere.
+    fn leaf(&mut self) -> Option<(Ino, Name, Ino)> {
+        let tree = self.timeline.now();
+        let leaves = tree
+            .entries()
+            .filter(|(.., ino)| tree.0[ino].entries.is_empty());
+        let (parent, name, ino) = self.rng.choice(leaves.collect::<Vec<_>>())?;
+        Some((parent, name.clone(), ino))
+    }
+
+    fn create(&mut self, fs: &Fs) -> Result<()> {
+        let (parent, name) = self.new_entry();
+        let (kind, target) = match self.rng.u8(..8) {
+            0 => (Kind::Directory, Vec::new()),
+            1 => (Kind::Symlink, name.clone()),
+            _ => (Kind::File, Vec::new()),
+        };
+        log::debug!("create a {kind:?} in {parent:?}");
+        let mode = kind.bits() | 0o777;
+        let new = NewFile {
+            mode,
+            target: &target,
+            ..NewFile::default()
+        };
+        let ino = fs.create(parent, &name, &new)?.ino;
+        fs.forget(ino, 1);
+        let node = Node {
+            mode,
+            bytes: target,
+            ..Node::default()
+        };
+        let tree = self.timeline.step();
+        assert!(tree.0.insert(ino, node.into()).is_none(), "{ino:?} twice");
+        tree.edit(parent).entries.insert(name, ino);
+        Ok(())
+    }
+
+    fn write(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        let (size, bytes) = (self.size_of(file), self.bytes(self.write_bytes_max));
+        let offset = [size, self.rng.usize(..size + 9000)][self.rng.usize(..2)];
+        log::debug!("write {} bytes at {offset} of {file:?}", bytes.len());
+        assert_eq!(fs.write(file, offset as u64, &bytes, KEEP)?, bytes.len());
+        self.timeline.step().edit(file).write(offset, &bytes);
+        Ok(())
+    }
+
+    fn truncate(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        let size = self.rng.usize(..self.size_of(file) + 9000);
+        log::debug!("truncate {file:?} to {size}");
+        let changes = Changes {
+            size: Some(size as u64),
+            ..Changes::default()
+        };
+        fs.set_attributes(file, &changes)?;
+        self.timeline.step().edit(file).bytes.resize(size, 0);
+        Ok(())
+    }
+
+    /// A part of the file that is not empty unless the file is.
+    fn part_of(&mut self, size: usize) -> std::ops::Range<usize> {
+        let start = self.rng.usize(..size.max(1));
+        let end = start + self.rng.usize(1..=self.write_bytes_max);
+        start..end.min(size)
+    }
+
+    fn punch(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        let hole = self.part_of(self.size_of(file));
+        log::debug!("punch {hole:?} of {file:?}");
+        let how = Allocate {
+            punch: true,
+            keep_size: true,
+        };
+        let range = (hole.start as u64, hole.len().max(1) as u64);
+        fs.allocate(file, range, how, KEEP)?;
+        self.timeline.step().edit(file).bytes[hole].fill(0);
+        Ok(())
+    }
+
+    fn copy(&mut self, fs: &Fs, source: Ino) -> Result<()> {
+        let target = self.rng.choice(self.timeline.now().all(Kind::File));
+        let part = self.part_of(self.size_of(source));
+        let Some(target) = target.filter(|&target| target != source && !part.is_empty()) else {
+            return Ok(());
+        };
+        let to = self.rng.usize(..=self.size_of(target));
+        log::debug!("copy {part:?} of {source:?} to {to} of {target:?}");
+        let from = (source, part.start as u64);
+        let count = fs.copy_range(from, (target, to as u64), part.len() as u64, KEEP)?;
+        assert_eq!(count as usize, part.len());
+        let source = self.timeline.now().0[&source].clone();
+        (self.timeline.step().edit(target)).write(to, &source.bytes[part]);
+        Ok(())
+    }
+
+    fn link(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        let (parent, name) = self.new_entry();
+        log::debug!("link {file:?} into {parent:?}");
+        fs.link(file, parent, &name)?;
+        fs.forget(file, 1);
+        self.timeline.step().edit(parent).entries.insert(name, file);
+        Ok(())
+    }
+
+    fn describe(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        log::debug!("change the attributes of {file:?}");
+        let uid = self.rng.u32(..1000);
+        let changes = Changes {
+            uid: Some(uid),
+            ..Changes::default()
+        };
+        fs.set_attributes(file, &changes)?;
+        self.timeline.step().edit(file).uid = uid;
+        let (name, value) = (format!("user.{}", uid % 2).into_bytes(), self.bytes(3000));
+        fs.set_xattr(file, &name, &value, SetXattr::default())?;
+        self.timeline.step().edit(file).xattrs.insert(name, value);
+        Ok(())
+    }
+
+    fn unlink(&mut self, fs: &Fs) -> Result<()> {
+        let Some((parent, name, ino)) = self.leaf() else {
+            return Ok(());
+        };
+        log::debug!("unlink {ino:?} from {parent:?}");
+        self.close_orphan(fs);
+        let kind = self.timeline.now().0[&ino].kind();
+        let is_open = kind == Kind::File && self.rng.u8(..4) == 0;
+        if is_open {
+            assert_eq!(fs.lookup(parent, &name)?.ino, ino);
+        }
+        let removed = match kind {
+            Kind::Directory => fs.remove_directory(parent, &name),
+            _ => fs.unlink(parent, &name),
+        };
+        let orphan = removed.map(|()| self.timeline.step().unlink(parent, &name));
+        match &orphan {
+            Ok(Some(node)) if is_open => self.orphan = Some((ino, node.clone())),
+            _ if is_open => fs.forget(ino, 1),
+            _ => {}
+        }
+        orphan.map(drop)
+    }
+
+    pub fn close_orphan(&mut self, fs: &Fs) {
+        if let Some((ino, node)) = self.orphan.take() {
+            self.compare(fs, ino, &node);
+            fs.forget(ino, 1);
+        }
+    }
+
+    /// Deletes everything.
+    pub fn clear(&mut self, fs: &Fs) {
+        while self.leaf().is_some() {
+            self.unlink(fs).expect("deleting needs no room");
+        }
+        self.close_orphan(fs);
+    }
+
+    fn rename(&mut self, fs: &Fs) -> Result<()> {
+        let (Some((from, old_name, ino)), Some(other)) = (self.leaf(), self.leaf()) else {
+            return Ok(());
+        };
+        let is_file = |ino| self.timeline.now().0[&ino].kind() == Kind::File;
+        let replaces = is_file(ino) && is_file(other.2) && ino != other.2 && self.rng.bool();
+        let (to, new_name) = match replaces {
+            true => (other.0, other.1),
+            false => self.new_entry(),
+        };
+        if to == ino {
+            return Ok(());
+        }
+        log::debug!("rename {ino:?} from {from:?} to {to:?}, replacing: {replaces}");
+        fs.rename((from, &old_name), (to, &new_name), Rename::Replace)?;
+        let tree = self.timeline.step();
+        tree.unlink(to, &new_name);
+        tree.edit(from).entries.remove(&old_name);
+        tree.edit(to).entries.insert(new_name, ino);
+        Ok(())
+    }
+
+    fn read(&mut self, fs: &Fs, file: Ino) {
+        let node = self.timeline.now().0[&file].clone();
+        self.compare(fs, file, &node);
+    }
+
+    /// Reads a part in order and in steps, so that reading ahead comes into play.
+    fn compare(&mut self, fs: &Fs, file: Ino, node: &Node) {
+        let start = self.rng.usize(..=node.bytes.len());
+        let mut found = vec![0xee; self.rng.usize(4096..100_000)];
+        log::debug!("read {file:?} from {start}");
+        let steps = node.bytes[start..].chunks(found.len()).take(6);
+        for (wanted, offset) in steps.zip((start..).step_by(found.len())) {
+            match fs.read(file, offset as u64, &mut found) {
+                Ok(count) => assert!(found[..count] == *wanted, "{file:?} is wrong at {offset}"),
+                Err(errno) => self.judge(errno, self.excuses.reads),
+            }
+        }
+    }
+}
