@@ -80,6 +80,13 @@ impl Fs {
         Ok((files, complete))
     }
 
+    /// Follows an operation that brought old data, which may be damaged, into a named file.
+    pub(super) fn note_spread(&self, ino: Ino) {
+        if self.catalog.damage_generation().is_some() && self.lost_ranges(ino) != Ok(Vec::new()) {
+            self.spreads.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
     /// Shows `visit` every record with this tag, until it breaks off.
     fn each_record(
         &self,

@@ -1,7 +1,6 @@
 //! Changes to the contents of files. None of them touches a file's times.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 use nix::errno::Errno;
 
@@ -62,6 +61,11 @@ impl Fs {
         Ok(written as usize)
     }
 
+    /// Fails as a write of this many bytes would now, and changes nothing.
+    pub fn check_room(&self, bytes: u64) -> Result<()> {
+        self.change(Need::Data(bytes), |_| Ok(()))
+    }
+
     pub fn allocate(
         &self,
         ino: Ino,
@@ -118,7 +122,7 @@ impl Fs {
                 share_batch(txn, &source, offsets, target, to + done)
             })
         });
-        self.spreads.fetch_add(1, Ordering::Relaxed);
+        self.note_spread(target);
         copied
     }
 

@@ -24,8 +24,9 @@ mod streams;
 mod tests;
 mod xattr;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -42,14 +43,16 @@ pub use records::{Ino, Inode, Kind, Time};
 pub use xattr::SetXattr;
 
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
+type Clock = Box<dyn Fn() -> Option<SystemTime> + Send + Sync>;
 
 pub struct Fs {
     catalog: Arc<Catalog>,
+    clock: OnceLock<Clock>,
     /// Taken inside views and changes, so never the other way round.
     holds: Mutex<orphans::Holds>,
     streams: Mutex<streams::Streams>,
     damage: Mutex<damage::Known>,
-    /// Counts the operations that can bring old data, perhaps damaged, into another named file.
+    /// Counts the operations that brought damaged data into another named file.
     spreads: AtomicU64,
 }
 
@@ -83,6 +86,7 @@ impl Fs {
         let holds = orphans::Holds::load(&catalog.view())?;
         Ok(Fs {
             catalog,
+            clock: OnceLock::new(),
             holds: Mutex::new(holds),
             streams: Mutex::default(),
             damage: Mutex::default(),
@@ -101,8 +105,14 @@ impl Fs {
         Ok(Usage { space, inodes })
     }
 
+    /// Stamps files from this clock, whenever it answers, rather than from the volume's.
+    pub fn set_clock(&self, clock: Clock) {
+        self.clock.get_or_init(|| clock);
+    }
+
     pub fn now(&self) -> Time {
-        self.catalog.now().into()
+        let time = self.clock.get().and_then(|clock| clock());
+        time.unwrap_or_else(|| self.catalog.now()).into()
     }
 
     /// Runs one change. The volume is not full while deleted files are waiting to be freed.

@@ -3,8 +3,6 @@
 //! An inode is on the orphan list exactly while it has no name. Removing and renaming need no
 //! free space.
 
-use std::sync::atomic::Ordering;
-
 use nix::errno::Errno;
 use nix::libc::S_ISGID;
 
@@ -100,11 +98,10 @@ impl Fs {
             inode.save(txn);
             Ok(inode)
         })?;
-        let mut holds = self.holds.lock();
-        holds.hold(ino);
+        self.holds.lock().hold(ino);
         if inode.links == 1 {
-            holds.adopted(ino);
-            self.spreads.fetch_add(1, Ordering::Relaxed);
+            self.holds.lock().adopted(ino);
+            self.note_spread(ino);
         }
         Ok(inode)
     }

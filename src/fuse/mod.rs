@@ -4,7 +4,9 @@
 //! be killed.
 
 mod adapter;
+mod clock;
 mod order;
+mod refusals;
 mod relay;
 mod seek;
 mod translate;
@@ -86,6 +88,8 @@ struct Shared {
 /// Mounts `fs` with type `fuse.blrcfs`, and returns once the mount is usable.
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Result<Session> {
     let mountpoint = mountpoint.canonicalize()?;
+    let clock = clock::FileClock::new()?;
+    fs.set_clock(Box::new(move || clock.now().ok()));
     let kernel = Arc::new(OnceLock::new());
     let adapter = Adapter::new(fs, kernel.clone());
     let mut session = fuser::Session::new(adapter, &mountpoint, &options.config())?;

@@ -28,10 +28,13 @@ pub fn file_type(kind: Kind) -> FileType {
 }
 
 pub fn attr(inode: &Inode) -> FileAttr {
+    // Any file may have data in the kernel's cache, and `tar --sparse` would save one with no
+    // blocks as zeros.
+    let blocks_min = u64::from(inode.kind() == Kind::File);
     FileAttr {
         ino: INodeNo(inode.ino.0),
         size: inode.size,
-        blocks: inode.stored_bytes.div_ceil(512),
+        blocks: inode.stored_bytes.div_ceil(512).max(blocks_min),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),

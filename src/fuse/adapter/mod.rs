@@ -16,6 +16,7 @@ use nix::libc::{S_ISGID, XATTR_CREATE, XATTR_REPLACE};
 use parking_lot::Mutex;
 
 use super::order::WriteOrder;
+use super::refusals::Refusals;
 use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file, privileges};
 use super::{negotiate, seek};
@@ -37,6 +38,7 @@ pub struct Adapter {
     /// Read buffers, with the one most likely to be in the processor's cache last.
     buffers: Mutex<Vec<Vec<u8>>>,
     writes: WriteOrder,
+    refusals: Refusals,
     syncs: Relay<ReplyEmpty>,
     seeks: Relay<(Ino, i64, i32, ReplyLseek)>,
 }
@@ -68,6 +70,7 @@ impl Adapter {
             kernel,
             buffers: Mutex::default(),
             writes: WriteOrder::default(),
+            refusals: Refusals::default(),
             syncs: Relay::new(),
             seeks: Relay::new(),
         }
@@ -77,6 +80,25 @@ impl Adapter {
         entry(reply, || {
             self.fs.create(Ino(parent.0), name.as_bytes(), new)
         });
+    }
+
+    /// The kernel ignores a short count here, but one request is one atomic change.
+    fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
+        let length = data.len() as u64;
+        let write = || self.fs.write(ino, offset, data, Privileges::Keep);
+        let offsets = offset..offset.saturating_add(length);
+        self.writes.in_turn(ino, offsets, write).inspect_err(|_| {
+            self.refusals.note(ino, length);
+            // With a negative offset this touches no page, and so cannot wait for our reply.
+            let _ = self.kernel.wait().inval_inode(INodeNo(ino.0), -1, 0);
+        })
+    }
+
+    fn attributes(&self, ino: Ino, is_open: bool) -> Result<Inode> {
+        if is_open && let Some(bytes) = self.refusals.take(ino) {
+            self.fs.check_room(bytes)?;
+        }
+        self.fs.attributes(ino)
     }
 
     /// One commit answers every `fsync` that arrived before it began.

@@ -1,6 +1,7 @@
 //! One method for each kind of request.
 
 use super::*;
+use crate::fs::DirEntry;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -12,17 +13,18 @@ impl Filesystem for Adapter {
             Err(Errno::ENOENT) => Ok(translate::absent()),
             found => found.map(|inode| attr(&inode)),
         };
-        answer!(reply, find(), |attr| reply
-            .entry(&LIFETIME, &attr, GENERATION));
+        answer!(reply, find(), |attr| {
+            reply.entry(&LIFETIME, &attr, GENERATION);
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         or_abort(|| self.fs.forget(Ino(ino.0), count));
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.attributes(Ino(ino.0)), |it| reply
-            .attr(&LIFETIME, &attr(&it)));
+    fn getattr(&self, _: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
+        let get = || self.attributes(Ino(ino.0), file.is_some());
+        answer!(reply, get(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
     }
 
     fn statx(
@@ -90,8 +92,8 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply
-            .data(&target));
+        let read = || self.fs.read_link(Ino(ino.0));
+        answer!(reply, read(), |target| reply.data(&target));
     }
 
     fn mknod(
@@ -256,8 +258,8 @@ impl Filesystem for Adapter {
             buffer = vec![0; size as usize];
         }
         let out = &mut buffer[..size as usize];
-        answer!(reply, self.fs.read(Ino(ino.0), offset, out), |len| reply
-            .data(&out[..len]));
+        let read = or_abort(|| self.fs.read(Ino(ino.0), offset, out));
+        answer!(reply, read, |length| reply.data(&out[..length]));
         self.buffers.lock().push(buffer);
     }
 
@@ -276,11 +278,7 @@ impl Filesystem for Adapter {
         let ino = Ino(ino.0);
         let write = || {
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                // The kernel ignores a short count here, but one request is one atomic change.
-                let offsets = offset..offset.saturating_add(data.len() as u64);
-                self.writes.in_turn(ino, offsets, || {
-                    self.fs.write(ino, offset, data, Privileges::Keep)
-                })
+                self.write_back(ino, offset, data)
             } else {
                 let strip = privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
                 self.fs.write(ino, offset, data, strip)
@@ -326,14 +324,12 @@ impl Filesystem for Adapter {
         mut reply: ReplyDirectoryPlus,
     ) {
         let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN;
-        answer!(
-            reply,
-            self.fs
-                .list_and_hold(Ino(ino.0), after, limit, |entry, inode| {
-                    let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
-                    !reply.add(attr.ino, entry.cookie, name, &LIFETIME, &attr, GENERATION)
-                })
-        );
+        let add = |entry: &DirEntry, inode: &Inode| {
+            let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
+            !reply.add(attr.ino, entry.cookie, name, &LIFETIME, &attr, GENERATION)
+        };
+        let listed = or_abort(|| self.fs.list_and_hold(Ino(ino.0), after, limit, add));
+        answer!(reply, listed);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
