@@ -9,6 +9,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use common::*;
+use nix::sys::signal::Signal;
 
 const AWAY: &[&str] = &["failed", "missing"];
 
@@ -212,6 +213,25 @@ fn a_hung_disk_is_set_aside_and_taken_back() {
     volume.command("status").exits(3).says("did not answer");
     volume.loops[1].freeze(false);
     volume.verify_healed(&[0, 2, 3]);
+}
+
+/// A frozen filesystem still serves reads. A directory in a volume whose daemon is stopped does not.
+#[test]
+fn reads_and_status_go_round_a_disk_that_does_not_answer() {
+    let mut volume = Scratch::new(3);
+    let host = Scratch::mounted(2);
+    volume.disks.push(host.mnt.clone());
+    volume.start(&[], &["-o", "disk_timeout=1h"], 12);
+    volume.unmount();
+    volume.mount(&["-o", "disk_timeout=1h"]);
+    host.signal(Signal::SIGSTOP);
+    volume.verify();
+    blrcfs("status")
+        .args(&volume.disks)
+        .exits(0)
+        .says("/mnt is healthy");
+    host.signal(Signal::SIGCONT);
+    volume.verify_healed(&[0]);
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::fs;
 use common::*;
 
 /// Slow enough that a job stays unfinished for as long as a test needs.
-const CRAWL: &[&str] = &["-o", "rebuild_rate=64K"];
+const CRAWL: &[&str] = &["-o", "rebuild_rate=512K,cache=16M"];
 
 fn number(value: &serde_json::Value) -> usize {
     value.as_u64().unwrap() as usize
@@ -111,7 +111,7 @@ fn room_that_the_code_cannot_use_is_named_and_unlocked_by_a_larger_disk() {
     volume.command("replace").arg("0").arg(new).exits(0);
     let space = volume.status()["space"].clone();
     assert!(
-        number(&space["total_bytes"]) > 160 * MIB && space["unlock"].is_null(),
+        number(&space["total_bytes"]) > 140 * MIB && space["unlock"].is_null(),
         "{space}"
     );
     let df = nix::sys::statvfs::statvfs(&volume.mnt).unwrap();

@@ -146,6 +146,10 @@ fn halves_that_were_both_written_are_refused_with_a_way_out() {
         volume.command("status").exits(3).says("-o degraded");
         assert!(fs::write(volume.mnt.join(name), "x").is_err());
         volume.unmount();
+        blrcfs("scrub")
+            .args(&volume.disks)
+            .exits(1)
+            .says("more than half");
         volume.mount(&["-o", "degraded"]);
         volume.write(name, b"one side");
         volume.unmount();
@@ -206,7 +210,7 @@ fn replace_reads_the_local_group_and_says_so() {
 #[test]
 fn replace_survives_a_second_loss_and_a_power_cut() {
     let mut volume = Scratch::on_loops(8, 128);
-    volume.start(EIGHT, &["-o", "rebuild_rate=64K"], 48);
+    volume.start(EIGHT, &["-o", "rebuild_rate=256K"], 48);
     volume.loops[5].kill();
     let new = volume.add_loop(128);
     volume

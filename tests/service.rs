@@ -5,6 +5,7 @@ mod common;
 use std::fs;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpListener;
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process::Command;
@@ -107,6 +108,34 @@ fn a_glob_finds_a_late_disk_and_a_stuck_hook_hears_of_it_all() {
         !names.any(|name| name == b"bounded\n")
     });
     assert!(volume.log().contains("was killed after 3s"));
+    volume.unmount();
+}
+
+#[test]
+fn the_hook_hears_of_low_space_a_failing_disk_and_lost_data() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.init(&[]);
+    let path = config(&volume, &(noting_hook(&volume, "") + "\nlow_space = '90%'"));
+    volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(path));
+    volume.write("film", &random_bytes(1, 12 * MIB));
+    wait_for_event(&volume, "space-low");
+    for disk in &volume.disks {
+        for shard in shards(disk).iter().take(3) {
+            let file = fs::File::options().write(true).open(shard).unwrap();
+            file.write_all_at(&[7; 200_000], 4096).unwrap();
+        }
+        volume.command("scrub").exits(0);
+    }
+    wait_for_event(&volume, "disk-failing disk 0");
+    let name = shards(&volume.disks[0])[0].file_stem().unwrap().to_owned();
+    for shard in volume.disks.iter().flat_map(|disk| shards(disk)) {
+        if shard.file_stem() == Some(&name) {
+            let file = fs::File::options().write(true).open(shard).unwrap();
+            file.write_all_at(b"bit rot", 4096).unwrap();
+        }
+    }
+    volume.command("scrub").exits(4);
+    wait_for_event(&volume, "data-lost");
     volume.unmount();
 }
 

@@ -10,7 +10,7 @@ use signal_hook::consts::SIGINT;
 
 use super::{report, say};
 use crate::daemon::control::{Daemon, Reply, Request};
-use crate::daemon::events::{describe_job, word};
+use crate::daemon::events::{describe_job, noun, word};
 use crate::status::{EndedJob, JobState, Outcome};
 
 /// Gives the job once it is done, or `None` after Ctrl-C. One that did not finish is an error.
@@ -23,7 +23,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
     let bar = ProgressBar::new(1)
         .with_style(style.progress_chars("#-"))
         .with_finish(indicatif::ProgressFinish::AndClear);
-    let (mut pause, mut waiting_for) = (Duration::from_millis(10), None);
+    let (mut pause, mut told) = (Duration::from_millis(10), None);
     while !interrupted.load(Ordering::Relaxed) {
         match daemon.ask(&Request::Job(id))? {
             Reply::Job(JobState::Running(job)) => {
@@ -31,10 +31,14 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
                 bar.set_message(report::progress(&job));
                 bar.set_length(job.total_bytes.max(1));
                 bar.set_position(job.done_bytes);
-                if bar.is_hidden() && job.waiting_for.is_some() && job.waiting_for != waiting_for {
-                    say(&format!("blrcfs: {}", report::progress(&job)));
+                let holdup = report::holdup(&job);
+                if let Some(why) = holdup
+                    .as_ref()
+                    .filter(|_| bar.is_hidden() && holdup != told)
+                {
+                    say(&format!("blrcfs: the {} is {why}", noun(job.kind)));
                 }
-                waiting_for = job.waiting_for;
+                told = holdup;
             }
             Reply::Job(JobState::Ended(job)) => {
                 ensure!(job.outcome == Outcome::Done, describe_job(&job));

@@ -25,7 +25,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     };
     let space = &status.space;
     let mut lines = vec![
-        format!("{name}{how} is {}.", summary(status)),
+        format!("{name}{how} {}.", verdict(status)),
         String::new(),
         format!("Code      {}", code(status)),
         format!(
@@ -89,18 +89,35 @@ pub fn code(status: &Status) -> String {
 
 pub fn unusable(status: &Status) -> Option<String> {
     let size = format_bytes(status.space.unusable_bytes);
-    let unlock = status.space.unlock.as_ref()?;
+    // The size of a disk that is away is only remembered.
+    let is_whole = status.state == State::Healthy;
+    let unlock = status.space.unlock.as_ref().filter(|_| is_whole)?;
     Some(format!("Unusable  {size} on the larger disks; {unlock}"))
 }
 
+/// `is healthy: ...`, to follow the volume's name.
+pub fn verdict(status: &Status) -> String {
+    let verb = if status.state == State::Failed {
+        "has"
+    } else {
+        "is"
+    };
+    format!("{verb} {}", summary(status))
+}
+
+/// Why a job is not getting on.
+pub fn holdup(job: &Job) -> Option<String> {
+    let waiting = job
+        .waiting_for
+        .as_ref()
+        .map(|what| format!("waiting for {what}"));
+    job.paused.then(|| "paused".to_owned()).or(waiting)
+}
+
 pub fn progress(job: &Job) -> String {
-    let outlook = match (&job.waiting_for, job.seconds_left) {
-        _ if job.paused => ", paused".to_owned(),
-        (Some(what), _) => format!(", waiting for {what}"),
-        (None, Some(left)) => format!(
-            ", about {} left",
-            format_duration(Duration::from_secs(left))
-        ),
+    let outlook = match (holdup(job), job.seconds_left.map(Duration::from_secs)) {
+        (Some(why), _) => format!(", {why}"),
+        (None, Some(left)) => format!(", about {} left", format_duration(left)),
         (None, None) => String::new(),
     };
     format!(

@@ -9,7 +9,7 @@ use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, table};
 use super::{CodeChoice, report, target};
 use crate::daemon::control::{Daemon, Disk, Reply, Request};
-use crate::daemon::events::{noun, summary};
+use crate::daemon::events::noun;
 use crate::daemon::{config, paths};
 use crate::status::{EndedJob, Status};
 use crate::text::escape_path;
@@ -167,8 +167,8 @@ impl Common {
         };
         let after = daemon.report()?.status;
         lines.push(format!(
-            "{point} is {}. It holds {}.",
-            summary(&after),
+            "{point} {}. It has room for {} in all.",
+            report::verdict(&after),
             format_bytes(after.space.total_bytes)
         ));
         lines.extend(report::unusable(&after));
@@ -178,6 +178,11 @@ impl Common {
 }
 
 fn reads(job: &EndedJob, status: &Status) -> Vec<String> {
+    if job.read_bytes.is_empty() {
+        return vec![
+            "Nothing was copied, since that directory already held all of the disk.".into(),
+        ];
+    }
     let rows = job.read_bytes.iter().map(|&(index, bytes)| {
         let disk = status.disks.iter().find(|disk| disk.index == index);
         let path = disk.map(|disk| disk.path.clone()).unwrap_or_default();

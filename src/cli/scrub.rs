@@ -9,7 +9,6 @@ use super::layout::{print, print_json};
 use super::target::Target;
 use super::{Exit, Usage, report, say};
 use crate::daemon::control::{Daemon, Reply, Request, Server};
-use crate::daemon::events::summary;
 use crate::daemon::process;
 use crate::disk::real_host;
 use crate::options::Options;
@@ -65,7 +64,7 @@ pub fn run(args: Args) -> Result<Exit> {
     } else {
         let mut lines = vec![
             sentence(&job),
-            format!("The volume is {}.", summary(&status)),
+            format!("The volume {}.", report::verdict(&status)),
         ];
         lines.extend(report::damage(&status));
         print(&lines)?;
@@ -96,6 +95,12 @@ fn unmounted(dirs: &[PathBuf]) -> Result<Option<(EndedJob, Status)>> {
     let volume = Volume::open(&real_host(), dirs, Options::default())?;
     for notice in volume.status().notices {
         say(&format!("blrcfs: warning: {notice}"));
+    }
+    if volume.is_read_only() {
+        volume.close()?;
+        bail!(
+            "repairs need more than half of the disks; list the others too, or mount with `-o degraded` and scrub the mount point"
+        );
     }
     volume.start();
     let server = Server::start(&volume, None)?;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, unbounded};
 
 use crate::daemon::control::Daemon;
@@ -32,6 +32,14 @@ impl Target {
         let (id, served) = match (identify(&dirs), &dirs[..]) {
             (Err(error), [path]) => {
                 let name = escape_path(path);
+                let is_bare = path.read_dir().map_or_else(
+                    |error| error.kind() == std::io::ErrorKind::NotFound,
+                    |mut entries| entries.next().is_none(),
+                );
+                ensure!(
+                    !is_bare,
+                    "no volume is mounted at {name}; mount it, or list its disks instead"
+                );
                 bail!("no volume is mounted at {name}, and as a disk: {error}")
             }
             (found, _) => found?,

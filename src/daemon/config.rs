@@ -1,5 +1,7 @@
 //! The TOML file that describes a mount. Every complaint names its line.
 
+use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -7,12 +9,32 @@ use toml::de::{DeTable, DeValue};
 
 use super::paths::DIRS_MAX;
 use super::settings::{NAMES, Settings, full_path, suggest, tidy};
-use crate::text::{self, escape_path};
+use crate::text::{self, TextError, escape_path};
 
 const BYTES_MAX: usize = 256 << 10;
 
 pub fn load(path: &Path) -> Result<Settings> {
-    parse(&text::read(path, BYTES_MAX)?).with_context(|| escape_path(path))
+    let text = match text::read(path, BYTES_MAX) {
+        // An old code page does no harm in a comment, and `single` refuses it in a value.
+        Err(error @ TextError::NotText { .. }) if path.is_file() => {
+            let mut bytes = Vec::new();
+            File::open(path)?
+                .take(BYTES_MAX as u64)
+                .read_to_end(&mut bytes)?;
+            text::decode(String::from_utf8_lossy(&bytes).as_bytes()).ok_or(error)?
+        }
+        other => other?,
+    };
+    parse(&plain_spaces(&text)).with_context(|| escape_path(path))
+}
+
+/// Text pasted from a web page has no-break spaces. Those before a line's first quote are layout.
+fn plain_spaces(text: &str) -> String {
+    let line = |line: &str| {
+        let (layout, rest) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+        layout.replace('\u{a0}', " ") + rest.trim_end()
+    };
+    Vec::from_iter(text.lines().map(line)).join("\n")
 }
 
 fn parse(text: &str) -> Result<Settings> {
@@ -81,6 +103,9 @@ fn set(settings: &mut Settings, key: &str, value: &DeValue) -> Result<bool> {
 
 fn single(value: &DeValue) -> Result<String> {
     Ok(match value {
+        DeValue::String(text) if text.contains(char::REPLACEMENT_CHARACTER) => {
+            bail!("the value is in an old code page; save the file as UTF-8")
+        }
         DeValue::String(text) => text.trim().to_owned(),
         DeValue::Integer(number) => number.to_string(),
         DeValue::Float(number) => number.to_string(),
@@ -152,6 +177,24 @@ mod tests {
             );
         }
         assert!(parse(&format!("disks = {}", "[".repeat(100_000))).is_err());
+    }
+
+    #[test]
+    fn an_old_code_page_matters_only_in_a_value() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let with = |line: &[u8]| {
+            std::fs::write(&file, [LEAST.as_bytes(), line].concat()).unwrap();
+            load(file.path()).map_err(|error| format!("{error:#}"))
+        };
+        assert!(with(b"ro = true # caf\xe9").unwrap().volume.read_only);
+        assert!(
+            with("ro\u{a0}=\u{a0}true".as_bytes())
+                .unwrap()
+                .volume
+                .read_only
+        );
+        let said = with(b"log = '/caf\xe9'").unwrap_err();
+        assert!(said.contains("line 3") && said.contains("UTF-8"), "{said}");
     }
 
     #[test]

@@ -122,8 +122,12 @@ impl Running {
             let server = Server::start(volume, Some(&mount))?;
             let how = if options.read_only { " read-only" } else { "" };
             let health = monitor::headline(&status);
-            log::info!("mounted {name}{how}, {health}");
+            let say_so = || log::info!("mounted {name}{how}, {health}");
+            if process::was_launched() || log.is_some() {
+                say_so();
+            }
             leave_the_terminal(log.as_ref())?;
+            say_so();
             notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
             let monitor = Monitor::start(volume, settings, &hooks, dirs)?;
             Ok(Running {

@@ -45,8 +45,8 @@ impl Default for Settings {
 
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
-    scrub_rate rebuild_rate spare_after allow_other suid dev exec sync dirsync fsname hook \
-    hook_timeout low_space log";
+    scrub_rate rebuild_rate spare_after allow_other suid nosuid dev nodev noexec sync dirsync \
+    fsname hook hook_timeout low_space log";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
