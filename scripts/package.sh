@@ -16,12 +16,12 @@ umask 022
 mkdir -p "$out" "$work/debian/blrcfs"
 cd "$work/debian/blrcfs"
 
-mkdir -p DEBIAN etc/blrcfs sbin lib/systemd/system-generators usr/share/doc/blrcfs/docs \
+mkdir -p DEBIAN etc/blrcfs usr/sbin usr/lib/systemd/system-generators usr/share/doc/blrcfs/docs \
     usr/share/{bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d}
 install -Ds "$BLRCFS" usr/bin/blrcfs
-ln -s /usr/bin/blrcfs sbin/mount.fuse.blrcfs
-ln -s /usr/bin/blrcfs lib/systemd/system-generators/blrcfs-generator
-install -Dm644 -t lib/systemd/system "$repo/systemd/blrcfs@.service"
+ln -s ../bin/blrcfs usr/sbin/mount.fuse.blrcfs
+ln -s ../../../bin/blrcfs usr/lib/systemd/system-generators/blrcfs-generator
+install -Dm644 -t usr/lib/systemd/system "$repo/systemd/blrcfs@.service"
 install -D -t usr/share/blrcfs/hooks "$repo"/systemd/hooks/*
 install -m644 -t usr/share/doc/blrcfs "$repo/README.md" "$repo/systemd/example.toml"
 install -m644 -t usr/share/doc/blrcfs/docs "$repo"/docs/*.md
@@ -60,7 +60,7 @@ if [ -d /run/systemd/system ]; then systemctl daemon-reload || true; fi
 END
     chmod 755 "DEBIAN/$script"
 done
-find lib usr -type f -exec md5sum {} + >DEBIAN/md5sums
+find usr -type f -exec md5sum {} + >DEBIAN/md5sums
 
 package=$out/blrcfs_${version}_$architecture.deb
 dpkg-deb --root-owner-group --build . "$package" >&2

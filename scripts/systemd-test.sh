@@ -174,6 +174,21 @@ inside setpriv --reuid user --regid user --clear-groups sh -ec 'cd /home/user; m
 inside blrcfs status /home/user/pool
 inside blrcfs unmount /home/user/pool
 
+step "Installed by hand, without the package"
+cp "$root/usr/bin/blrcfs" "$repo/systemd/blrcfs@.service" "$root/root"
 inside dpkg --purge blrcfs
+inside sh -ec 'install /root/blrcfs /usr/bin/
+    install -m644 /root/blrcfs@.service /etc/systemd/system/
+    mkdir -p /etc/systemd/system-generators
+    ln -s /usr/bin/blrcfs /etc/systemd/system-generators/blrcfs-generator'
+inside mount -a
+intact
+inside blrcfs unmount /srv/pool
+sed -i /fuse.blrcfs/d "$root/etc/fstab"
+inside systemctl daemon-reload
+inside systemctl start blrcfs@pool
+has After mnt-disk7.mount
+intact
+
 power_off
 step "All passed"

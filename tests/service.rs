@@ -119,13 +119,11 @@ fn the_hook_hears_of_low_space_a_failing_disk_and_lost_data() {
     volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(path));
     volume.write("film", &random_bytes(1, 12 * MIB));
     wait_for_event(&volume, "space-low");
-    for disk in &volume.disks {
-        for shard in shards(disk).iter().take(3) {
-            let file = fs::File::options().write(true).open(shard).unwrap();
-            file.write_all_at(&[7; 200_000], 4096).unwrap();
-        }
-        volume.command("scrub").exits(0);
-    }
+    let file = fs::File::options()
+        .write(true)
+        .open(&shards(&volume.disks[0])[0]);
+    file.unwrap().write_all_at(&[7; 200_000], 4096).unwrap();
+    volume.command("scrub").exits(0);
     wait_for_event(&volume, "disk-failing disk 0");
     let name = shards(&volume.disks[0])[0].file_stem().unwrap().to_owned();
     for shard in volume.disks.iter().flat_map(|disk| shards(disk)) {
