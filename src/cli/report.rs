@@ -63,14 +63,16 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     }
     lines.extend(disks(status));
     lines.extend(damage(status));
-    if !status.notices.is_empty() {
-        lines.push(String::new());
-        lines.extend(
-            status
-                .notices
-                .iter()
-                .map(|notice| format!("Note: {notice}")),
-        );
+    let is_drawn = |notice: &String| {
+        status
+            .disks
+            .iter()
+            .any(|disk| disk.reason.as_ref() == Some(notice))
+    };
+    let notices = status.notices.iter().filter(|notice| !is_drawn(notice));
+    let notes = Vec::from_iter(notices.map(|notice| format!("Note: {notice}")));
+    if !notes.is_empty() {
+        lines.extend([vec![String::new()], notes].concat());
     }
     lines.extend([String::new(), next_step(status, subject)]);
     lines
@@ -188,7 +190,8 @@ fn remarks(disk: &DiskStatus) -> String {
         disk.leaving.then(|| "leaving".to_owned()),
         // A stale disk's reason is what it lacks.
         disk.reason
-            .clone()
+            .as_ref()
+            .map(|reason| reason.replacen(&format!("{} ", disk.path), "it ", 1))
             .filter(|_| disk.state != DiskState::Stale),
         (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
         errors(disk.checksum_errors, "checksum"),
@@ -250,10 +253,19 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         away,
         find(|disk| disk.failing && !disk.leaving),
     ) {
-        (_, Some(_), _) if status.state == State::Failed || !status.writable => {
+        (_, Some(_), _) if status.state == State::Failed => {
             format!("reconnect the disks that are away, then: {watch}")
         }
+        (_, Some(_), _) if !status.writable => format!(
+            "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First: blrcfs unmount {point}"
+        ),
         (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
+        (_, Some(disk), _) if find(|disk| disk.state == DiskState::Spare).is_some() => {
+            format!(
+                "reconnect disk {}, or let the spare take over: {watch}",
+                disk.index
+            )
+        }
         (_, Some(disk), _) => format!("reconnect disk {}, or: {}", disk.index, replace(disk)),
         _ if status.state == State::Failed => {
             format!("restore or delete the damaged files, then: blrcfs scrub {point}")
@@ -307,6 +319,10 @@ mod tests {
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
         (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 5 NEW_DIR"));
+        status.disks[7].state = DiskState::Spare;
+        assert!(last(&status).contains("let the spare take over"));
+        status.writable = false;
+        assert!(last(&status).contains("-o degraded"));
         status.state = State::Failed;
         assert!(last(&status).contains("reconnect the disks"));
     }

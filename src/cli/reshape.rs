@@ -108,11 +108,7 @@ impl Remove {
 impl Recode {
     pub fn run(self) -> Result<()> {
         self.common.run(|status| {
-            let disks = status
-                .disks
-                .iter()
-                .filter(|disk| !disk.spare && !disk.leaving);
-            let code = self.choice.for_disks(disks.count())?;
+            let code = self.choice.for_disks(data_disks(status))?;
             Ok(Request::Recode {
                 spec: code.spec().to_owned(),
                 n: code.n(),
@@ -132,6 +128,11 @@ impl Steer {
             job.map_or("job".into(), |job| noun(job.kind))
         )])
     }
+}
+
+fn data_disks(status: &Status) -> usize {
+    let disks = status.disks.iter();
+    disks.filter(|disk| !disk.spare && !disk.leaving).count()
 }
 
 /// Digits alone are an index. A directory with such a name can be given as `./3`.
@@ -172,6 +173,13 @@ impl Common {
             format_bytes(after.space.total_bytes)
         ));
         lines.extend(report::unusable(&after));
+        let disks = data_disks(&after);
+        if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
+            lines.push(format!(
+                "Its code is still {}. A wider one may give more room or safety: blrcfs plan --disks {disks}",
+                after.code.spec
+            ));
+        }
         lines.extend(listing(&before, &after));
         print(&lines)
     }

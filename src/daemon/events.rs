@@ -72,12 +72,15 @@ impl Told {
         let away = status.disks.iter();
         let away = away.filter(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));
         let unhealthy = status.state != State::Healthy;
-        let dropped = (unhealthy && !self.unhealthy)
-            || self.tolerates.is_some_and(|told| status.tolerates < told)
+        // A disk that was just added is being filled, which puts nothing at risk.
+        let dropped = self
+            .tolerates
+            .map_or(unhealthy, |told| status.tolerates < told)
             || away.clone().any(|disk| !self.away.contains(&disk.index));
         let restored = self.unhealthy && !unhealthy;
         self.away = away.clone().map(|disk| disk.index).collect();
-        (self.tolerates, self.unhealthy) = (Some(status.tolerates), unhealthy);
+        self.tolerates = Some(status.tolerates);
+        self.unhealthy = unhealthy && (dropped || self.unhealthy);
         let mut message = summary(status);
         if dropped {
             for disk in away {
@@ -279,6 +282,8 @@ pub mod tests {
             assert_eq!(told.news(&status, 10), []);
         };
         step(&|_| {}, &[]);
+        step(&|s| s.state = State::Rebuilding, &[]);
+        step(&|s| *s = healthy(), &[]);
         step(
             &|s| (s.state, s.tolerates) = (State::Degraded, 2),
             &["protection-dropped"],
