@@ -25,7 +25,7 @@ trap clean_up EXIT
 cd "$home"
 
 mount_pool() {
-    show 0 mount -o "log=$home/daemon.log" disk? pool
+    show 0 mount disk? pool
 }
 
 verify() {
@@ -63,7 +63,7 @@ show 0 scrub disk?
 step "Losing disk5 for good, and rebuilding it from its local group"
 rm -rf disk5
 mkdir disk8
-show 0 mount -o "log=$home/daemon.log" disk[0-7] pool
+show 0 mount disk[0-7] pool
 show 0 replace pool 5 disk8
 show 0 unmount pool
 mount_pool

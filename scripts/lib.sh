@@ -47,11 +47,15 @@ find_binary() {
 }
 
 # show STATUS ARGUMENT... prints and runs a blrcfs command, which must exit with STATUS.
+# The working directory is shortened in its output.
 show() {
     local wanted=$1 status=0
     shift
     echo "\$ blrcfs $*"
-    "$BLRCFS" "$@" || status=$?
+    "$BLRCFS" "$@" 2>&1 | awk -v here="$PWD/" '{
+        while (at = index($0, here)) $0 = substr($0, 1, at - 1) ".../" substr($0, at + length(here))
+        print
+    }' || status=$?
     ((status == wanted)) || die "that exited with $status rather than $wanted"
 }
 

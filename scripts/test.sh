@@ -8,11 +8,13 @@ cd "$repo"
 
 need_cargo
 need fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs \
-    fsfreeze:util-linux curl:curl
+    fsfreeze:util-linux script:bsdutils curl:curl
 [[ -c /dev/fuse ]] || die "there is no /dev/fuse; run \`modprobe fuse\`"
 
+# Tests on real mounts spend most of their time waiting.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-4}
 runner=()
-((EUID == 0)) || runner=(--config "target.'cfg(unix)'.runner = 'sudo'")
+((EUID == 0)) || runner=(--config "target.'cfg(unix)'.runner = 'sudo --preserve-env=RUST_TEST_THREADS'")
 cargo test --locked --no-fail-fast "${runner[@]}" "$@"
 
 if (($# == 0)) && [[ -e scripts/conformance.sh ]]; then

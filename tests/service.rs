@@ -133,8 +133,9 @@ fn the_hook_hears_of_low_space_a_failing_disk_and_lost_data() {
         }
     }
     volume.command("scrub").exits(4);
-    wait_for_event(&volume, "data-lost");
+    // An event in the mount's last moment is not lost.
     volume.unmount();
+    wait_for_event(&volume, "data-lost");
 }
 
 #[test]

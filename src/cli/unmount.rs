@@ -9,7 +9,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::{say, target};
 use crate::daemon::control::Daemon;
-use crate::daemon::mounts::{MountTable, clear_dead};
+use crate::daemon::mounts::{Mount, MountTable, clear_dead};
 use crate::daemon::{config, paths};
 use crate::text::escape_path;
 
@@ -66,7 +66,7 @@ pub fn run(args: Args) -> Result<()> {
     }
     let mut closing = daemon.await_close(args.force)?;
     ensure!(
-        args.force || mount.detach(false)?,
+        args.force || detach_patiently(&mount)?,
         "{name} is busy; stop what uses it (`fuser -vm {name}` lists that), or add --force"
     );
     for round in 0.. {
@@ -87,4 +87,15 @@ pub fn run(args: Args) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Any passing `df` or file indexer makes a mount busy for a moment.
+fn detach_patiently(mount: &Mount) -> Result<bool> {
+    for _ in 0..10 {
+        if mount.detach(false)? {
+            return Ok(true);
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(false)
 }

@@ -155,7 +155,7 @@ impl Running {
         // Flushing may take longer than the watchdog allows. The stop timeout covers it.
         notify(&[NotifyState::Stopping, NotifyState::WatchdogUsec(0)]);
         let ended = ended.or_else(|| self.detach());
-        drop(self.monitor);
+        self.monitor.finish();
         let closed = self.server.close();
         self.hooks.finish();
         closed?;

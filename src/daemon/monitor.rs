@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
 use super::events::{Told, summary, word};
@@ -18,9 +19,18 @@ use crate::volume::Volume;
 const ROUND: Duration = Duration::from_secs(1);
 const GLOBS_EVERY: Duration = Duration::from_secs(3);
 
-/// The rounds end when this is dropped.
 pub struct Monitor {
+    /// Dropping this wakes the threads.
     _alive: Sender<()>,
+    /// Gone once the rounds have ended.
+    lookout: Arc<Mutex<Option<Lookout>>>,
+}
+
+struct Lookout {
+    volume: Arc<Volume>,
+    hooks: Arc<Hooks>,
+    low_space: u64,
+    told: Told,
 }
 
 impl Monitor {
@@ -38,29 +48,46 @@ impl Monitor {
                 follow_globs(&volume, &settings, dirs, &ended)
             })?;
         }
-        let (volume, hooks, low_space) = (volume.clone(), hooks.clone(), settings.low_space);
+        let lookout = Arc::new(Mutex::new(Some(Lookout {
+            volume: volume.clone(),
+            hooks: hooks.clone(),
+            low_space: settings.low_space,
+            told: Told::default(),
+        })));
+        let shared = lookout.clone();
         process::spawn("monitor", move || {
-            let mut told = Told::default();
-            loop {
-                let status = volume.status();
-                // A volume that is closing lets its disks go, which is no news.
-                if !pause(&ended, Duration::ZERO) {
-                    return;
-                }
-                for event in told.news(&status, low_space) {
-                    hooks.raise(event);
-                }
-                notify(&[NotifyState::Status(&headline(&status))]);
-                if volume.is_alive() {
-                    notify(&[NotifyState::Watchdog]);
-                } else {
-                    log::error!("a background thread has stalled; if that lasts, mount again");
-                }
-                logging::tick();
+            while shared.lock().as_mut().map(Lookout::round).is_some() {
                 pause(&ended, ROUND);
             }
         })?;
-        Ok(Monitor { _alive: alive })
+        Ok(Monitor {
+            _alive: alive,
+            lookout,
+        })
+    }
+
+    /// Tells of what happened since the last round. Call it before closing the volume, which lets
+    /// the disks go.
+    pub fn finish(self) {
+        if let Some(mut lookout) = self.lookout.lock().take() {
+            lookout.round();
+        }
+    }
+}
+
+impl Lookout {
+    fn round(&mut self) {
+        let status = self.volume.status();
+        for event in self.told.news(&status, self.low_space) {
+            self.hooks.raise(event);
+        }
+        notify(&[NotifyState::Status(&headline(&status))]);
+        if self.volume.is_alive() {
+            notify(&[NotifyState::Watchdog]);
+        } else {
+            log::error!("a background thread has stalled; if that lasts, mount again");
+        }
+        logging::tick();
     }
 }
 
