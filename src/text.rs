@@ -20,10 +20,8 @@ pub enum TextError {
 /// and its line breaks are all `\n`.
 pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
     let mut bytes = Vec::new();
-    let outcome = File::open(path).and_then(|file| {
-        file.take((bytes_max as u64).saturating_add(1))
-            .read_to_end(&mut bytes)
-    });
+    let outcome =
+        File::open(path).and_then(|file| file.take((bytes_max as u64).saturating_add(1)).read_to_end(&mut bytes));
     let path = escape_path(path);
     match outcome {
         Err(cause) => Err(TextError::Unreadable { path, cause }),
@@ -38,9 +36,7 @@ pub fn decode(bytes: &[u8]) -> Option<String> {
         let (pairs, []) = bytes.as_chunks() else {
             return None;
         };
-        char::decode_utf16(pairs.iter().copied().map(unit))
-            .collect::<Result<String, _>>()
-            .ok()
+        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
     };
     // Without a mark, UTF-16 shows itself by the zero half of its first ASCII character.
     let text = match bytes {
@@ -83,10 +79,7 @@ pub fn escape_path(path: &Path) -> String {
 /// Characters that drive a terminal, break a line, reorder text or take no room.
 fn is_hidden(c: char) -> bool {
     c.is_control()
-        || matches!(
-            c,
-            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}'
-        )
+        || matches!(c, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{206f}')
 }
 
@@ -113,18 +106,12 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, "12345").unwrap();
         assert_eq!(read(file.path(), 5).unwrap(), "12345");
-        assert!(matches!(
-            read(file.path(), 4),
-            Err(TextError::TooLarge { .. })
-        ));
+        assert!(matches!(read(file.path(), 4), Err(TextError::TooLarge { .. })));
     }
 
     #[test]
     fn escaped_names_are_one_unambiguous_line() {
-        assert_eq!(
-            escape("Füße 日本 \"x\".jpg".as_bytes()),
-            "Füße 日本 \"x\".jpg"
-        );
+        assert_eq!(escape("Füße 日本 \"x\".jpg".as_bytes()), "Füße 日本 \"x\".jpg");
         assert_eq!(escape(b"a\nb\x1b[0m\xff"), r"a\nb\x1b[0m\xff");
         assert_eq!(escape(br"a\nb"), r"a\\nb");
         assert_eq!(escape("\u{202e}".as_bytes()), r"\xe2\x80\xae");

@@ -55,14 +55,10 @@ fn normalise(text: &str) -> Option<String> {
 
 /// Splits off a leading number and the letters after it.
 fn split_term(text: &str) -> Option<(&str, &str, &str)> {
-    let digits = text
-        .find(|c: char| !c.is_ascii_digit() && c != '.')
-        .unwrap_or(text.len());
+    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     let (number, rest) = text.split_at(digits);
     let rest = rest.trim_start();
-    let letters = rest
-        .find(|c: char| !c.is_ascii_alphabetic())
-        .unwrap_or(rest.len());
+    let letters = rest.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(rest.len());
     let (unit, rest) = rest.split_at(letters);
     (!number.is_empty()).then_some((number, unit, rest.trim_start()))
 }
@@ -149,27 +145,15 @@ mod tests {
         ] {
             assert_eq!(parse_bytes(text), Ok(bytes), "{text}");
         }
-        for text in [
-            "", "T", ".", "-1", "1.2.3G", "4 4T", "4TT", "16E", "1e3", "3,6T", "4é",
-        ] {
+        for text in ["", "T", ".", "-1", "1.2.3G", "4 4T", "4TT", "16E", "1e3", "3,6T", "4é"] {
             assert!(parse_bytes(text).is_err(), "{text}");
         }
     }
 
     #[test]
     fn durations_are_read_as_people_write_them() {
-        for (text, seconds) in [
-            ("30s", 30),
-            ("2 Weeks", 1_209_600),
-            ("1h30m", 5400),
-            ("1.5 h", 5400),
-            ("0", 0),
-        ] {
-            assert_eq!(
-                parse_duration(text),
-                Ok(Duration::from_secs(seconds)),
-                "{text}"
-            );
+        for (text, seconds) in [("30s", 30), ("2 Weeks", 1_209_600), ("1h30m", 5400), ("1.5 h", 5400), ("0", 0)] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_secs(seconds)), "{text}");
         }
         for text in ["", "30", "1h30", "h", "-1s", "1 fortnight", "999999y"] {
             assert!(parse_duration(text).is_err(), "{text}");
@@ -179,14 +163,8 @@ mod tests {
     #[test]
     fn output_is_short_and_rounds_into_the_next_unit() {
         let sizes = [1023, 1024, (1 << 20) - 1, 4_000_000_000_000, u64::MAX].map(format_bytes);
-        assert_eq!(
-            sizes,
-            ["1023 B", "1.0 KiB", "1.0 MiB", "3.6 TiB", "16.0 EiB"]
-        );
+        assert_eq!(sizes, ["1023 B", "1.0 KiB", "1.0 MiB", "3.6 TiB", "16.0 EiB"]);
         let times = [0, 250, 60_000, 5_400_000, 90_000_000].map(Duration::from_millis);
-        assert_eq!(
-            times.map(format_duration),
-            ["0s", "250ms", "1m", "1h 30m", "1d 1h"]
-        );
+        assert_eq!(times.map(format_duration), ["0s", "250ms", "1m", "1h 30m", "1d 1h"]);
     }
 }

@@ -29,20 +29,13 @@ fn parameters(code: &Value) -> Value {
 fn show_reports_a_matrix_that_reads_back_as_the_same_code() {
     let code = ask("codes show AC1: m=4, s=3");
     assert_eq!(parameters(&code), json!([12, 4, 6, 2]));
-    assert_eq!(
-        json!([code["spec"], code["d_is_exact"], code["availability"]]),
-        json!(["ac1:m=4,s=3", true, 4])
-    );
+    assert_eq!(json!([code["spec"], code["d_is_exact"], code["availability"]]), json!(["ac1:m=4,s=3", true, 4]));
     assert_eq!(code["bounds"].as_array().unwrap().len(), 7);
 
     let rows: Vec<String> = serde_json::from_value(code["parity_check"].clone()).unwrap();
     let file = tempfile::NamedTempFile::new().unwrap();
     let text = format!("\u{feff}{}\r\n", rows.join("\r\n"));
-    std::fs::write(
-        &file,
-        Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)),
-    )
-    .unwrap();
+    std::fs::write(&file, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
     let again = ask(&format!("codes show matrix:{}", file.path().display()));
     assert_eq!(again["parity_check"], code["parity_check"]);
     assert_eq!(parameters(&again), parameters(&code));
@@ -54,9 +47,7 @@ fn every_listed_example_works_and_is_in_the_manual() {
     let (list, text) = (ask("codes list"), succeed("codes list"));
     for family in list["families"].as_array().unwrap() {
         let example = family["example"].as_str().unwrap();
-        assert!(
-            text.contains(example) && succeed(&format!("codes show {example}")).contains("Bounds")
-        );
+        assert!(text.contains(example) && succeed(&format!("codes show {example}")).contains("Bounds"));
         let [n, k, d, r] = ["n", "k", "d", "r"].map({
             let code = ask(&format!("codes show {example}"));
             move |key| code[key].clone()
@@ -73,14 +64,8 @@ fn plan_shows_its_rivals_and_ends_with_the_command_to_paste() {
         assert!(text.contains(rival), "{text}");
     }
     let last: Vec<&str> = text.lines().last().unwrap().split_whitespace().collect();
-    assert_eq!(
-        (&last[..3], last.len()),
-        (&["blrcfs", "init", "--code"][..], 4 + 8)
-    );
-    assert_eq!(
-        parameters(&ask(&format!("codes show {}", last[3]))),
-        json!([8, 4, 4, 3])
-    );
+    assert_eq!((&last[..3], last.len()), (&["blrcfs", "init", "--code"][..], 4 + 8));
+    assert_eq!(parameters(&ask(&format!("codes show {}", last[3]))), json!([8, 4, 4, 3]));
 }
 
 #[test]
@@ -103,11 +88,7 @@ fn plan_says_how_much_of_an_oversized_disk_stays_empty() {
 
 #[test]
 fn plan_follows_its_assumptions() {
-    let figure = |options: &str, key: &str| {
-        ask(&format!("plan 8x1TB {options}"))["recommended"][key]
-            .as_f64()
-            .unwrap()
-    };
+    let figure = |options: &str, key: &str| ask(&format!("plan 8x1TB {options}"))["recommended"][key].as_f64().unwrap();
     assert_eq!(figure("--disk-speed 100MB/s", "rebuild_seconds"), 10_000.0);
     assert_eq!(figure("--total-speed 100MB/s", "rebuild_seconds"), 30_000.0);
     let years = |options| figure(options, "years_to_data_loss");
@@ -132,31 +113,18 @@ fn bad_requests_are_refused_with_the_reason() {
     ] {
         let output = command(line).output().unwrap();
         let message = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            matches!(output.status.code(), Some(1 | 2)),
-            "{line}: {message}"
-        );
-        assert!(
-            message.contains(reason) && output.stdout.is_empty(),
-            "{line}: {message}"
-        );
+        assert!(matches!(output.status.code(), Some(1 | 2)), "{line}: {message}");
+        assert!(message.contains(reason) && output.stdout.is_empty(), "{line}: {message}");
     }
 }
 
 #[test]
 fn a_closed_pipe_is_no_error() {
-    for line in [
-        "codes list",
-        "codes show --json hamming:m=4",
-        "plan --disks 6",
-    ] {
+    for line in ["codes list", "codes show --json hamming:m=4", "plan --disks 6"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = command(line).stdout(writer).output().unwrap();
-        assert!(
-            output.status.success() && output.stderr.is_empty(),
-            "{line}: {output:?}"
-        );
+        assert!(output.status.success() && output.stderr.is_empty(), "{line}: {output:?}");
     }
 }
 
@@ -233,11 +201,7 @@ fn plan_and_df_agree_on_disks_of_mixed_sizes() {
         let room = nix::sys::statvfs::statvfs(&scratch.add_loop(gib << 10)).unwrap();
         sizes.push((room.blocks_available() * room.fragment_size()).to_string());
     }
-    let plan = blrcfs("plan")
-        .args(["--json", "--tolerate", "1"])
-        .args(&sizes)
-        .exits(0)
-        .json();
+    let plan = blrcfs("plan").args(["--json", "--tolerate", "1"]).args(&sizes).exits(0).json();
     assert_eq!(plan["recommended"]["spec"], "parity:n=4");
     scratch.init(&["--code", "parity:n=4"]);
     scratch.mount(&[]);

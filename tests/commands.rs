@@ -43,11 +43,7 @@ fn status_keeps_its_fields_and_exit_codes() {
     let fields = fields.map(|name| status["disks"][2].get(name));
     assert_eq!(json!(fields), json!([2, volume.disks[2], "online", 0, 0]));
     let metrics = volume.command("status").arg("--prometheus").exits(0).out;
-    assert!(
-        metrics
-            .lines()
-            .any(|line| line.starts_with("blrcfs_tolerates{") && line.ends_with("} 1"))
-    );
+    assert!(metrics.lines().any(|line| line.starts_with("blrcfs_tolerates{") && line.ends_with("} 1")));
     volume.unmount();
 
     let unmounted = || blrcfs("status").args(&volume.disks).run();
@@ -56,10 +52,7 @@ fn status_keeps_its_fields_and_exit_codes() {
     assert_eq!(unmounted().says("missing").code, 3);
     volume.take_away(1);
     assert_eq!(unmounted().says("ro,salvage").code, 4);
-    volume
-        .command("status")
-        .exits(1)
-        .says("no volume is mounted");
+    volume.command("status").exits(1).says("no volume is mounted");
 }
 
 #[test]
@@ -76,20 +69,11 @@ fn scrub_repairs_mounted_or_not_and_reports_what_it_cannot() {
     let volume = Scratch::mounted(2);
     volume.write("film", &random_bytes(1, 6 * MIB));
     volume.unmount();
-    let by_disks = || {
-        blrcfs("scrub")
-            .arg("--json")
-            .args(&volume.disks)
-            .exits(0)
-            .json()
-    };
+    let by_disks = || blrcfs("scrub").arg("--json").args(&volume.disks).exits(0).json();
     rot(&volume.disks[0]);
     assert_ne!(by_disks()["repaired_blocks"], 0);
     assert_eq!(by_disks()["repaired_blocks"], 0);
-    blrcfs("scrub")
-        .arg("--background")
-        .args(&volume.disks)
-        .exits(2);
+    blrcfs("scrub").arg("--background").args(&volume.disks).exits(2);
 
     rot(&volume.disks[1]);
     volume.mount(&[]);
@@ -97,13 +81,8 @@ fn scrub_repairs_mounted_or_not_and_reports_what_it_cannot() {
     assert_ne!(report["repaired_blocks"], 0);
     assert!(report["checked_bytes"].as_u64().unwrap() >= 12 * MIB as u64);
     volume.disks.iter().for_each(|disk| rot(disk));
-    assert_ne!(
-        volume.command("scrub").arg("--json").exits(4).json()["unrecoverable_blocks"],
-        0
-    );
-    wait_for("the name", || {
-        volume.command("status").exits(4).out.contains("/film")
-    });
+    assert_ne!(volume.command("scrub").arg("--json").exits(4).json()["unrecoverable_blocks"], 0);
+    wait_for("the name", || volume.command("status").exits(4).out.contains("/film"));
     volume.unmount();
 }
 
@@ -114,28 +93,17 @@ fn a_job_outlives_ctrl_c_and_can_be_steered() {
     volume.mount(&["-o", "scrub_rate=256K"]);
     volume.write("film", &random_bytes(1, 32 * MIB));
     volume.command("pause").exits(1);
-    let mut scrub = volume
-        .command("scrub")
-        .stderr(Stdio::null())
-        .spawn()
-        .unwrap();
+    let mut scrub = volume.command("scrub").stderr(Stdio::null()).spawn().unwrap();
     wait_for("the job", || volume.status()["job"]["kind"] == "scrub");
     kill(Pid::from_raw(scrub.id() as i32), Signal::SIGINT).unwrap();
     assert_eq!(scrub.wait().unwrap().signal(), Some(Signal::SIGINT as i32));
     volume.command("pause").exits(0).says("Paused the scrub");
-    volume
-        .command("status")
-        .exits(0)
-        .says("Next: blrcfs resume");
+    volume.command("status").exits(0).says("Next: blrcfs resume");
     volume.command("resume").exits(0);
     assert_eq!(volume.status()["job"]["paused"], false);
     volume.command("cancel").exits(0);
     wait_for("the end", || volume.status()["job"].is_null());
-    volume
-        .command("scrub")
-        .arg("--background")
-        .exits(0)
-        .says("--watch");
+    volume.command("scrub").arg("--background").exits(0).says("--watch");
     volume.unmount();
 }
 
@@ -159,9 +127,7 @@ fn a_terminal_gets_a_progress_bar_and_a_live_view() {
             text.contains("scrub [") && text.matches(wanted).count() > 1
         });
         terminal.stdin.as_mut().unwrap().write_all(b"\x03").unwrap();
-        wait_for("Ctrl-C to end it", || {
-            terminal.try_wait().unwrap().is_some()
-        });
+        wait_for("Ctrl-C to end it", || terminal.try_wait().unwrap().is_some());
     }
     volume.unmount();
 }
@@ -173,50 +139,22 @@ fn reshaping_says_what_was_read_and_what_to_mount_from_now_on() {
     volume.write("film", &bytes);
     let [fourth, spare, new] = [(); 3].map(|()| volume.add_dir());
     fs::create_dir(volume.mnt.join("inner")).unwrap();
-    for bad in [
-        volume.mnt.join("inner"),
-        volume.mnt.clone(),
-        volume.home.clone(),
-    ] {
+    for bad in [volume.mnt.join("inner"), volume.mnt.clone(), volume.home.clone()] {
         volume.command("add").arg(&bad).exits(1).says("mount point");
-        volume
-            .command("replace")
-            .arg("0")
-            .arg(&bad)
-            .exits(1)
-            .says("mount point");
+        volume.command("replace").arg("0").arg(&bad).exits(1).says("mount point");
     }
     volume.command("remove").arg("17").exits(1).says("17");
     volume.command("recode").exits(2);
 
-    volume
-        .command("add")
-        .arg(&fourth)
-        .exits(0)
-        .says(&format!("{fourth:?}]"));
-    volume
-        .command("add")
-        .arg("--spare")
-        .arg(&spare)
-        .exits(0)
-        .says("disk4");
+    volume.command("add").arg(&fourth).exits(0).says(&format!("{fourth:?}]"));
+    volume.command("add").arg("--spare").arg(&spare).exits(0).says("disk4");
     volume.command("recode").args(["--tolerate", "1"]).exits(0);
     assert_eq!(volume.status()["code"]["n"], 4);
-    let replaced = volume
-        .command("replace")
-        .args([&volume.disks[1], &new])
-        .exits(0);
+    let replaced = volume.command("replace").args([&volume.disks[1], &new]).exits(0);
     let said = replaced.says("It read").out;
     let listing = said.lines().find(|line| line.contains("disks = ")).unwrap();
-    assert!(
-        listing.contains("disk5") && !listing.contains("disk1"),
-        "{said}"
-    );
-    volume
-        .command("remove")
-        .arg(&spare)
-        .exits(0)
-        .says("In fstab");
+    assert!(listing.contains("disk5") && !listing.contains("disk1"), "{said}");
+    volume.command("remove").arg(&spare).exits(0).says("In fstab");
     volume.unmount();
 
     volume.disks = vec![volume.disks[2].clone(), fourth, new];
@@ -230,14 +168,8 @@ fn the_demo_and_the_drill_run_and_clean_up() {
     require_root();
     for (script, ending) in [("demo", "Every byte survived"), ("drill", "has healed")] {
         let scratch = Scratch::new(0);
-        let mut command = Command::new(format!(
-            "{}/scripts/{script}.sh",
-            env!("CARGO_MANIFEST_DIR")
-        ));
-        command
-            .env("BLRCFS", BINARY)
-            .env("TMPDIR", &scratch.mnt)
-            .stdin(Stdio::null());
+        let mut command = Command::new(format!("{}/scripts/{script}.sh", env!("CARGO_MANIFEST_DIR")));
+        command.env("BLRCFS", BINARY).env("TMPDIR", &scratch.mnt).stdin(Stdio::null());
         command.exits(0).says(ending);
         assert_eq!(fs::read_dir(&scratch.mnt).unwrap().count(), 0);
     }

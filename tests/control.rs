@@ -17,21 +17,15 @@ fn address(volume: &Scratch) -> SocketAddr {
     let prefix = format!("@blrcfs/{}/", volume.status()["volume"].as_str().unwrap());
     let table = std::fs::read("/proc/net/unix").unwrap();
     let table = String::from_utf8_lossy(&table);
-    let name = table
-        .split_whitespace()
-        .find(|word| word.starts_with(&prefix));
+    let name = table.split_whitespace().find(|word| word.starts_with(&prefix));
     SocketAddr::from_abstract_name(&name.unwrap()[1..]).unwrap()
 }
 
 /// Gives whatever is answered before the daemon hangs up.
 fn exchange(address: &SocketAddr, request: &[u8]) -> String {
     let mut stream = UnixStream::connect_addr(address).unwrap();
-    stream
-        .set_read_timeout(Some(Duration::from_secs(60)))
-        .unwrap();
-    let _ = stream
-        .write_all(request)
-        .and_then(|()| stream.shutdown(Shutdown::Write));
+    stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let _ = stream.write_all(request).and_then(|()| stream.shutdown(Shutdown::Write));
     let mut reply = Vec::new();
     let _ = stream.read_to_end(&mut reply);
     String::from_utf8(reply).unwrap()
@@ -47,20 +41,10 @@ fn a_stranger_may_see_the_status_and_do_nothing_else() {
     Command::new("cp").arg(BINARY).arg(&binary).exits(0);
     let stranger = |words: &[&str]| {
         let mut command = Command::new(&binary);
-        command
-            .uid(65534)
-            .gid(65534)
-            .current_dir(&volume.home)
-            .args(words)
-            .run()
+        command.uid(65534).gid(65534).current_dir(&volume.home).args(words).run()
     };
     assert_eq!(stranger(&["status", "mnt"]).code, 0);
-    for words in [
-        &["scrub", "mnt"][..],
-        &["unmount", "--force", "mnt"],
-        &["remove", "mnt", "0"],
-        &["cancel", "mnt"],
-    ] {
+    for words in [&["scrub", "mnt"][..], &["unmount", "--force", "mnt"], &["remove", "mnt", "0"], &["cancel", "mnt"]] {
         assert_eq!(stranger(words).says("only root").code, 1);
     }
     volume.unmount();
@@ -98,10 +82,7 @@ fn every_mangled_request_is_answered_and_harms_nothing() {
         }
         request.push(b'\n');
         let reply = exchange(&address, &request);
-        assert!(
-            serde_json::from_str::<serde_json::Value>(&reply).is_ok(),
-            "seed {seed}: {reply:?}"
-        );
+        assert!(serde_json::from_str::<serde_json::Value>(&reply).is_ok(), "seed {seed}: {reply:?}");
         understood += usize::from(!reply.contains("cannot read the request"));
     }
     assert!((300..900).contains(&understood), "{understood} understood");
@@ -116,9 +97,7 @@ fn a_request_that_is_too_long_or_never_ends_is_cut_off() {
     let silent = [(); 8].map(|()| UnixStream::connect_addr(&address).unwrap());
     volume.command("status").exits(0);
     for mut stream in silent {
-        stream
-            .set_read_timeout(Some(Duration::from_secs(60)))
-            .unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         stream.read_to_end(&mut Vec::new()).unwrap();
     }
     volume.unmount();

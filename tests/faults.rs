@@ -31,14 +31,7 @@ fn reconnect(volume: &Scratch, disk: usize) {
 }
 
 fn wipe(disk: &std::path::Path) {
-    wait_for("the wipe", || {
-        Command::new("find")
-            .arg(disk)
-            .args(["-mindepth", "1", "-delete"])
-            .run()
-            .code
-            == 0
-    });
+    wait_for("the wipe", || Command::new("find").arg(disk).args(["-mindepth", "1", "-delete"]).run().code == 0);
 }
 
 #[test]
@@ -46,9 +39,7 @@ fn a_disk_that_gives_io_errors() {
     in_both_io_modes(|mode| {
         let volume = four_disks(mode);
         volume.under_traffic(|| volume.loops[2].kill());
-        wait_for("the blame", || {
-            volume.status()["disks"][2]["io_errors"] != 0
-        });
+        wait_for("the blame", || volume.status()["disks"][2]["io_errors"] != 0);
         reconnect(&volume, 2);
     });
 }
@@ -108,11 +99,7 @@ fn shards_that_are_cut_short_or_deleted() {
 
         let doomed = shards(&volume.disks[2]);
         volume.under_traffic(|| doomed.iter().for_each(|shard| drop(fs::remove_file(shard))));
-        wait_for("the film's shard", || {
-            shards(&volume.disks[2])
-                .iter()
-                .any(|shard| doomed.contains(shard))
-        });
+        wait_for("the film's shard", || shards(&volume.disks[2]).iter().any(|shard| doomed.contains(shard)));
         volume.verify_healed(&[0]);
     });
 }
@@ -124,10 +111,7 @@ fn a_disk_that_someone_else_fills() {
         volume.start(&["--code", "parity:n=3"], mode, 6);
         let hog = volume.disks[1].join("hog");
         volume.under_traffic(|| {
-            Command::new("fallocate")
-                .args(["-l", "256M"])
-                .arg(&hog)
-                .exits(1);
+            Command::new("fallocate").args(["-l", "256M"]).arg(&hog).exits(1);
         });
         fs::remove_file(hog).unwrap();
         volume.verify_healed(&[0]);
@@ -137,14 +121,7 @@ fn a_disk_that_someone_else_fills() {
 #[test]
 fn a_disk_that_is_lazily_unmounted() {
     let volume = four_disks(&[]);
-    volume.under_traffic(|| {
-        drop(
-            Command::new("umount")
-                .arg("-l")
-                .arg(&volume.disks[2])
-                .exits(0),
-        )
-    });
+    volume.under_traffic(|| drop(Command::new("umount").arg("-l").arg(&volume.disks[2]).exits(0)));
     volume.wait_for_disk(2, &["missing"]);
     volume.keep("meanwhile", 20, MIB);
     assert_eq!(fs::read_dir(&volume.disks[2]).unwrap().count(), 0);
@@ -166,9 +143,7 @@ fn a_directory_that_is_renamed_and_then_removed() {
     volume.under_traffic(|| {
         // Renamed first, since a directory that is merely empty is rebuilt.
         fs::rename(removed, volume.home.join("trash")).unwrap();
-        wait_for("the removal", || {
-            fs::remove_dir_all(volume.home.join("trash")).is_ok()
-        });
+        wait_for("the removal", || fs::remove_dir_all(volume.home.join("trash")).is_ok());
     });
     volume.wait_for_disk(2, &["missing"]);
     fs::create_dir(removed).unwrap();
@@ -193,11 +168,7 @@ fn a_wiped_disk_is_rebuilt_unasked_but_a_new_filesystem_waits() {
     volume.wait_for_notice("disk2 is empty");
     volume.keep("meanwhile", 20, MIB);
     assert!(files_under(&volume.disks[2]).is_empty());
-    volume
-        .command("replace")
-        .arg("2")
-        .arg(&volume.disks[2])
-        .exits(0);
+    volume.command("replace").arg("2").arg(&volume.disks[2]).exits(0);
     volume.verify_healed(&[0]);
 }
 
@@ -226,10 +197,7 @@ fn reads_and_status_go_round_a_disk_that_does_not_answer() {
     volume.mount(&["-o", "disk_timeout=1h"]);
     host.signal(Signal::SIGSTOP);
     volume.verify();
-    blrcfs("status")
-        .args(&volume.disks)
-        .exits(0)
-        .says("/mnt is healthy");
+    blrcfs("status").args(&volume.disks).exits(0).says("/mnt is healthy");
     host.signal(Signal::SIGCONT);
     volume.verify_healed(&[0]);
 }

@@ -26,16 +26,8 @@ fn four_disks_grow_to_eight_and_shrink_to_seven_while_in_use() {
             volume.command("recode").args(["--tolerate", "3"]).exits(0);
             assert_eq!(volume.status()["tolerates"], 3);
             volume.command("remove").arg("0").exits(1).says("recode");
-            volume
-                .command("recode")
-                .args(["--code", "hamming:m=3"])
-                .exits(0);
-            let said = volume
-                .command("remove")
-                .arg(&volume.disks[0])
-                .exits(0)
-                .says("In fstab")
-                .out;
+            volume.command("recode").args(["--code", "hamming:m=3"]).exits(0);
+            let said = volume.command("remove").arg(&volume.disks[0]).exits(0).says("In fstab").out;
             assert!(!said.contains("disk0"), "{said}");
         });
         volume.loops[0].unplug();
@@ -62,38 +54,13 @@ fn what_would_not_fit_is_refused_at_once() {
     let mut volume = Scratch::on_loops(4, 64);
     volume.init(&["--code", "parity:n=3"]);
     volume.mount(&[]);
-    volume.keep(
-        "film",
-        1,
-        number(&volume.status()["space"]["free_bytes"]) * 9 / 10,
-    );
-    volume
-        .command("remove")
-        .arg("0")
-        .exits(1)
-        .says("add a disk");
-    volume
-        .command("recode")
-        .args(["--code", "mirror:n=4"])
-        .exits(1)
-        .says("add a disk");
-    volume
-        .command("recode")
-        .args(EIGHT)
-        .exits(1)
-        .says("needs 8 disks");
+    volume.keep("film", 1, number(&volume.status()["space"]["free_bytes"]) * 9 / 10);
+    volume.command("remove").arg("0").exits(1).says("add a disk");
+    volume.command("recode").args(["--code", "mirror:n=4"]).exits(1).says("add a disk");
+    volume.command("recode").args(EIGHT).exits(1).says("needs 8 disks");
     let small = volume.add_loop(16);
-    volume
-        .command("replace")
-        .arg("0")
-        .arg(&small)
-        .exits(1)
-        .says("larger disk");
-    volume
-        .command("add")
-        .arg(&volume.disks[1])
-        .exits(1)
-        .says("disk1");
+    volume.command("replace").arg("0").arg(&small).exits(1).says("larger disk");
+    volume.command("add").arg(&volume.disks[1]).exits(1).says("disk1");
     assert!(files_under(&small).is_empty());
     volume.command("recode").args(["--tolerate", "1"]).exits(0);
     volume.verify_healed(&[2]);
@@ -110,16 +77,10 @@ fn room_that_the_code_cannot_use_is_named_and_unlocked_by_a_larger_disk() {
     let new = volume.add_loop(256);
     volume.command("replace").arg("0").arg(new).exits(0);
     let space = volume.status()["space"].clone();
-    assert!(
-        number(&space["total_bytes"]) > 140 * MIB && space["unlock"].is_null(),
-        "{space}"
-    );
+    assert!(number(&space["total_bytes"]) > 140 * MIB && space["unlock"].is_null(), "{space}");
     let df = nix::sys::statvfs::statvfs(&volume.mnt).unwrap();
     let df = (df.blocks() * df.fragment_size()) as usize;
-    assert!(
-        df.abs_diff(number(&space["total_bytes"])) < MIB,
-        "{df}, {space}"
-    );
+    assert!(df.abs_diff(number(&space["total_bytes"])) < MIB, "{df}, {space}");
     volume.loops[0].unplug();
     volume.verify_healed(&[1]);
 }
@@ -128,20 +89,14 @@ fn room_that_the_code_cannot_use_is_named_and_unlocked_by_a_larger_disk() {
 fn a_recode_goes_on_after_a_pause_a_crash_and_a_lost_disk() {
     let volume = Scratch::on_loops(8, 128);
     volume.start(&["--code", "parity:n=8"], CRAWL, 80);
-    volume
-        .command("recode")
-        .arg("--background")
-        .args(EIGHT)
-        .exits(0);
+    volume.command("recode").arg("--background").args(EIGHT).exits(0);
     volume.wait_for_progress("recode");
     volume.command("pause").exits(0).says("Paused the recode");
     assert_eq!(volume.status()["tolerates"], 1);
     volume.crash();
     volume.loops[4].unplug();
     volume.mount(&[]);
-    wait_for("the paused job", || {
-        volume.status()["job"]["paused"] == true
-    });
+    wait_for("the paused job", || volume.status()["job"]["paused"] == true);
     volume.verify();
     volume.command("resume").exits(0);
     volume.loops[4].plug();
@@ -155,26 +110,17 @@ fn a_removal_can_be_cancelled_and_one_cut_by_a_crash_is_finished() {
     let volume = Scratch::on_loops(3, 128);
     volume.start(&["--code", "mirror:n=2"], CRAWL, 40);
     let start = || {
-        volume
-            .command("remove")
-            .args(["--background", "0"])
-            .exits(0)
-            .says("When the job has ended");
+        volume.command("remove").args(["--background", "0"]).exits(0).says("When the job has ended");
     };
     start();
     volume.wait_for_progress("remove");
-    volume
-        .command("cancel")
-        .exits(0)
-        .says("Cancelled the removal");
+    volume.command("cancel").exits(0).says("Cancelled the removal");
     assert_eq!(volume.status()["disks"][0]["leaving"], false);
     volume.verify();
     start();
     volume.crash();
     volume.mount(&[]);
-    wait_for("the disk to be emptied", || {
-        fs::read_dir(&volume.disks[0]).unwrap().count() == 1
-    });
+    wait_for("the disk to be emptied", || fs::read_dir(&volume.disks[0]).unwrap().count() == 1);
     volume.loops[0].unplug();
     volume.verify_healed(&[]);
 }
@@ -187,9 +133,7 @@ fn a_spare_takes_over_from_a_disk_that_stays_away() {
     volume.command("add").arg("--spare").arg(&spare).exits(0);
     volume.command("status").exits(0).says("Spares");
     volume.under_traffic(|| volume.loops[1].kill());
-    wait_for("the spare", || {
-        volume.status()["disks"][1]["path"] == spare.to_str().unwrap()
-    });
+    wait_for("the spare", || volume.status()["disks"][1]["path"] == spare.to_str().unwrap());
     volume.loops[1].unplug();
     volume.verify_healed(&[0]);
 }

@@ -15,10 +15,7 @@ use nix::sys::signal::Signal;
 #[test]
 fn files_read_back_with_three_of_eight_disks_away() {
     let mut volume = Scratch::new(8);
-    volume
-        .init(&[])
-        .says("any 3 lost disks")
-        .says("Local group");
+    volume.init(&[]).says("any 3 lost disks").says("Local group");
     volume.mount(&[]);
     let bytes = random_bytes(1, 9 * MIB + 1);
     volume.write("film", &bytes);
@@ -45,35 +42,15 @@ fn relative_paths_and_odd_names_work_in_the_background() {
         command.current_dir(&volume.home);
         command
     };
-    at_home("init")
-        .args(["disk0/", "./disk1"])
-        .arg(odd)
-        .exits(0);
-    at_home("mount")
-        .args(["-o", &log])
-        .arg(odd)
-        .args(["mnt/../disk1", "disk0//", "mnt/"])
-        .exits(0);
+    at_home("init").args(["disk0/", "./disk1"]).arg(odd).exits(0);
+    at_home("mount").args(["-o", &log]).arg(odd).args(["mnt/../disk1", "disk0//", "mnt/"]).exits(0);
     volume.write("note", b"kept");
-    let status = at_home("status")
-        .args(["--json", "mnt/note"])
-        .exits(0)
-        .json();
-    assert_eq!(
-        status["disks"][0]["path"],
-        volume.disks[0].to_str().unwrap()
-    );
-    at_home("status")
-        .arg("disk1")
-        .exits(0)
-        .says(r"odd [1],\n\xff");
+    let status = at_home("status").args(["--json", "mnt/note"]).exits(0).json();
+    assert_eq!(status["disks"][0]["path"], volume.disks[0].to_str().unwrap());
+    at_home("status").arg("disk1").exits(0).says(r"odd [1],\n\xff");
     blrcfs("unmount").arg(".").current_dir(&volume.mnt).exits(0);
     assert!(!volume.is_mounted());
-    at_home("status")
-        .args(["disk0", "disk1"])
-        .arg(odd)
-        .exits(0)
-        .says("not mounted");
+    at_home("status").args(["disk0", "disk1"]).arg(odd).exits(0).says("not mounted");
     wait_for("the log's last line", || volume.log().contains("unmounted"));
 }
 
@@ -90,53 +67,13 @@ fn init_refuses_bad_directories_and_changes_nothing() {
         (&["disk0", "absent"], 1, "absent"),
         (&["disk0"], 1, "disk"),
         (&["--code", "parity:n=4", "disk0", "disk1"], 1, "4"),
-        (
-            &["--code", "parity:n=2", "--tolerate", "1", "disk0", "disk1"],
-            2,
-            "--tolerate",
-        ),
-        (
-            &[
-                "--config",
-                "x.toml",
-                "--mountpoint",
-                "mnt",
-                "disk0",
-                "disk2",
-            ],
-            1,
-            "disk2",
-        ),
-        (
-            &[
-                "--config",
-                "x.toml",
-                "--mountpoint",
-                "disk0/m",
-                "disk0",
-                "disk1",
-            ],
-            1,
-            "contains",
-        ),
-        (
-            &[
-                "--config",
-                "disk2/precious",
-                "--mountpoint",
-                "mnt",
-                "disk0",
-                "disk1",
-            ],
-            1,
-            "precious",
-        ),
+        (&["--code", "parity:n=2", "--tolerate", "1", "disk0", "disk1"], 2, "--tolerate"),
+        (&["--config", "x.toml", "--mountpoint", "mnt", "disk0", "disk2"], 1, "disk2"),
+        (&["--config", "x.toml", "--mountpoint", "disk0/m", "disk0", "disk1"], 1, "contains"),
+        (&["--config", "disk2/precious", "--mountpoint", "mnt", "disk0", "disk1"], 1, "precious"),
     ] {
         assert_eq!(init(words).says(name).code, code, "{words:?}");
-        assert_eq!(
-            files_under(&volume.home),
-            [volume.disks[2].join("precious")]
-        );
+        assert_eq!(files_under(&volume.home), [volume.disks[2].join("precious")]);
     }
     assert_eq!(init(&["disk0", "disk1"]).code, 0);
     assert_eq!(init(&["disk0", "disk1"]).says("disk0").code, 1);
@@ -147,16 +84,8 @@ fn a_mount_point_that_is_forgotten_or_overlaps_a_disk_is_refused() {
     let volume = Scratch::new(4);
     volume.init(&[]);
     let refused = |words: &[&str], code, remedy| {
-        blrcfs("mount")
-            .args(words)
-            .current_dir(&volume.home)
-            .exits(code)
-            .says(remedy);
-        assert!(
-            !mount_points()
-                .iter()
-                .any(|point| point.starts_with(&volume.home))
-        );
+        blrcfs("mount").args(words).current_dir(&volume.home).exits(code).says(remedy);
+        assert!(!mount_points().iter().any(|point| point.starts_with(&volume.home)));
     };
     symlink("disk1", volume.home.join("alias")).unwrap();
     fs::create_dir(volume.disks[3].join("sub")).unwrap();
@@ -180,17 +109,9 @@ fn a_mount_point_that_is_forgotten_or_overlaps_a_disk_is_refused() {
 #[test]
 fn a_second_daemon_is_refused() {
     let (volume, other) = (Scratch::mounted(2), Scratch::new(2));
-    blrcfs("mount")
-        .args(&volume.disks)
-        .arg(&other.mnt)
-        .exits(1)
-        .says("already mounted");
+    blrcfs("mount").args(&volume.disks).arg(&other.mnt).exits(1).says("already mounted");
     other.init(&[]);
-    blrcfs("mount")
-        .args(&other.disks)
-        .arg(&volume.mnt)
-        .exits(1)
-        .says("already mounted");
+    blrcfs("mount").args(&other.disks).arg(&volume.mnt).exits(1).says("already mounted");
     volume.write("still", b"works");
     volume.unmount();
 }
@@ -207,10 +128,7 @@ fn a_dead_mount_is_reported_and_cleared() {
     volume.crash();
     volume.command("unmount").exits(1).says("now cleared");
     assert!(!volume.is_mounted());
-    volume
-        .command("unmount")
-        .exits(1)
-        .says("no volume is mounted");
+    volume.command("unmount").exits(1).says("no volume is mounted");
 }
 
 #[test]
@@ -234,11 +152,7 @@ fn every_way_of_stopping_keeps_what_an_open_file_had_written() {
         stop();
         assert_eq!(volume.wait(), 0, "way {seed}");
         assert!(!volume.is_mounted());
-        assert!(
-            file.write_all(b"late")
-                .and_then(|()| file.sync_all())
-                .is_err()
-        );
+        assert!(file.write_all(b"late").and_then(|()| file.sync_all()).is_err());
         volume.mount(&[]);
         volume.expect("open", &bytes);
     }
@@ -252,9 +166,7 @@ fn a_mount_right_after_a_stop_waits_for_it() {
         let bytes = random_bytes(seed, 8 * MIB);
         fs::write(volume.mnt.join("unsynced"), &bytes).unwrap();
         if seed % 2 == 0 {
-            wait_for("umount", || {
-                Command::new("umount").arg(&volume.mnt).run().code == 0
-            });
+            wait_for("umount", || Command::new("umount").arg(&volume.mnt).run().code == 0);
         } else {
             volume.signal(Signal::SIGTERM);
         }
@@ -269,16 +181,9 @@ fn unmount_names_a_bind_mount_that_would_keep_the_disks() {
     require_root();
     let mut volume = Scratch::mounted(2);
     let bound = volume.add_dir();
-    Command::new("mount")
-        .arg("--bind")
-        .args([&volume.mnt, &bound])
-        .exits(0);
+    Command::new("mount").arg("--bind").args([&volume.mnt, &bound]).exits(0);
     blrcfs("status").arg(&bound).exits(0);
-    volume
-        .command("add")
-        .arg(bound.join("new"))
-        .exits(1)
-        .says("lies inside");
+    volume.command("add").arg(bound.join("new")).exits(1).says("lies inside");
     volume.command("unmount").exits(1).says("disk2");
     Command::new("umount").arg(&bound).exits(0);
     volume.unmount();
@@ -305,16 +210,8 @@ fn the_mount_helper_takes_an_fstab_line() {
     let source = format!("{home}/disk0:{home}/disk[12]");
     let options = format!("rw,noexec,nofail,x-systemd.automount,log={home}/daemon.log");
     for program in [helper.as_path(), BINARY.as_ref()] {
-        Command::new(program)
-            .arg(&source)
-            .arg(&volume.mnt)
-            .args(["-o", &options])
-            .exits(0);
-        Command::new("findmnt")
-            .arg(&volume.mnt)
-            .exits(0)
-            .says(&source)
-            .says("noexec");
+        Command::new(program).arg(&source).arg(&volume.mnt).args(["-o", &options]).exits(0);
+        Command::new("findmnt").arg(&volume.mnt).exits(0).says(&source).says("noexec");
         volume.command("status").exits(0);
         volume.command("unmount").exits(0);
     }

@@ -59,8 +59,7 @@ fn seeking_counts_writes_that_the_kernel_still_holds() {
     put(5 * mib);
     assert_eq!(data(4 * mib), Ok(5 * mib));
     // Filling a whole hole joins the data on its two sides.
-    file.write_all_at(&vec![1; 2 * MIB], 3 * MIB as u64)
-        .unwrap();
+    file.write_all_at(&vec![1; 2 * MIB], 3 * MIB as u64).unwrap();
     assert_eq!(hole(3 * mib), Ok(5 * mib + 8192));
     assert_eq!((hole(0), hole(8 * mib)), (Ok(0), Err(Errno::ENXIO)));
 }
@@ -74,13 +73,7 @@ fn fallocate_punches_zeroes_and_extends() {
     let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
     let mib = MIB as i64;
     fallocate(&file, punch, 100, mib).unwrap();
-    fallocate(
-        &file,
-        FallocateFlags::FALLOC_FL_ZERO_RANGE,
-        2 * mib,
-        2 * mib,
-    )
-    .unwrap();
+    fallocate(&file, FallocateFlags::FALLOC_FL_ZERO_RANGE, 2 * mib, 2 * mib).unwrap();
     fallocate(&file, FallocateFlags::empty(), 0, 5 * mib).unwrap();
     fallocate(&file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, 9 * mib).unwrap();
     let too_much = fallocate(&file, FallocateFlags::empty(), 0, 1 << 60);
@@ -158,16 +151,14 @@ fn every_way_of_writing_reaches_the_disks() {
 #[test]
 fn late_write_back_leaves_the_times_alone() {
     let volume = Scratch::mounted(3);
-    let times = [
-        UNIX_EPOCH - Duration::new(1 << 31, 123),
-        UNIX_EPOCH + Duration::new(1 << 34, 999_999_999),
-    ];
+    let times = [UNIX_EPOCH - Duration::new(1 << 31, 123), UNIX_EPOCH + Duration::new(1 << 34, 999_999_999)];
     for (name, time) in ["early", "late"].into_iter().zip(times) {
         let mut file = open(&volume.mnt.join(name), 0);
         file.write_all(b"still in the kernel's cache").unwrap();
         file.set_modified(time).unwrap();
     }
     volume.write("plain", b"x");
+    nix::unistd::truncate(&volume.mnt.join("plain"), 1).unwrap();
     let stamps = || {
         ["early", "late", "plain"].map(|name| {
             let meta = volume.mnt.join(name).metadata().unwrap();
@@ -259,6 +250,10 @@ fn a_full_volume_tells_the_writer_and_still_lets_files_go() {
     let mut direct = open(&volume.mnt.join("direct"), O_DIRECT);
     assert_eq!(direct.write_all(&piece).unwrap_err().kind(), StorageFull);
     drop(direct);
+    let (longer, mib) = (open(&path(0), 0), MIB as i64);
+    let allocate = |offset| fallocate(&longer, FallocateFlags::empty(), offset, 4 * mib);
+    assert_eq!([0, 4 * mib].map(allocate), [Ok(()), Err(Errno::ENOSPC)]);
+    drop(longer);
 
     fs::rename(path(0), volume.mnt.join("renamed")).unwrap();
     open(&path(1), 0).set_modified(UNIX_EPOCH).unwrap();
@@ -266,8 +261,9 @@ fn a_full_volume_tells_the_writer_and_still_lets_files_go() {
     (2..12).for_each(|number| fs::remove_file(path(number)).unwrap());
     (100..104).for_each(|number| store(number).unwrap());
     remount(&volume);
-    for name in ["renamed", &(stored - 1).to_string(), "103"] {
-        volume.expect(name, &piece);
+    volume.expect("renamed", &piece);
+    for number in (12..stored).chain(100..104) {
+        volume.expect(number.to_string(), &piece);
     }
 }
 

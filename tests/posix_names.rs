@@ -64,10 +64,7 @@ fn a_name_is_any_bytes_up_to_255() {
     assert_eq!(too_long.raw_os_error(), Some(libc::ENAMETOOLONG));
     remount(&volume);
     let listed = fs::read_dir(&volume.mnt).unwrap();
-    assert_eq!(
-        Vec::from_iter(listed.map(|e| e.unwrap().file_name())),
-        names
-    );
+    assert_eq!(Vec::from_iter(listed.map(|e| e.unwrap().file_name())), names);
     for name in names {
         volume.expect(name, name.as_bytes());
     }
@@ -175,12 +172,7 @@ fn acls_are_inherited_enforced_and_kept_in_step_with_the_mode() {
 #[test]
 fn setgid_and_sticky_directories_do_their_jobs() {
     let volume = Scratch::mounted(3);
-    shell(
-        &volume,
-        0,
-        "mkdir d; chgrp 50 d; chmod 3777 d; touch d/root",
-    )
-    .exits(0);
+    shell(&volume, 0, "mkdir d; chgrp 50 d; chmod 3777 d; touch d/root").exits(0);
     shell(&volume, NOBODY, "umask 022; mkdir d/sub; touch d/sub/file").exits(0);
     shell(&volume, NOBODY, "rm -f d/root").exits(1);
     let listed = shell(&volume, 0, "stat -c '%g %a' d/sub d/sub/file").exits(0);
@@ -200,9 +192,16 @@ fn changing_a_file_drops_its_set_id_bits_unless_root_does_it() {
         "fallocate -l 9999 f",
         "fallocate -p -l 2 f",
     ] {
-        for (uid, left) in [(0, "6777\n"), (NOBODY, "777\n")] {
+        // Without group execution, the group's bit goes only when an outsider writes.
+        for (uid, gid, before, left) in [
+            (0, 50, 0o6777, "6777\n"),
+            (NOBODY, NOBODY, 0o6777, "777\n"),
+            (NOBODY, NOBODY, 0o6767, "2767\n"),
+            (NOBODY, 50, 0o6767, "767\n"),
+        ] {
             volume.write("f", b"program");
-            fs::set_permissions(&file, PermissionsExt::from_mode(0o6777)).unwrap();
+            chown(&file, None, Some(gid)).unwrap();
+            fs::set_permissions(&file, PermissionsExt::from_mode(before)).unwrap();
             shell(&volume, uid, change).exits(0);
             // Asking for the mode alone gets it from the kernel's cache, as `exec` does.
             let cached = shell(&volume, 0, "stat -c %a f").exits(0).out;
@@ -220,9 +219,7 @@ fn a_capability_outlasts_earlier_writes_but_not_later_ones() {
     require_root();
     let volume = Scratch::mounted(3);
     let path = volume.mnt.join("ping");
-    let capability = [0x0200_0001u32, 1 << 13, 0, 0, 0]
-        .map(u32::to_le_bytes)
-        .concat();
+    let capability = [0x0200_0001u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
     let name = "security.capability";
     let mut file = File::create(&path).unwrap();
     std::io::Write::write_all(&mut file, b"written back later").unwrap();
@@ -242,8 +239,7 @@ fn handle_of(path: &Path) -> Handle {
     handle[0] = 128;
     let (fd, out) = (file.as_raw_fd(), handle.as_mut_ptr().cast());
     // SAFETY: `handle` has the room that its first field claims, and the path is a C string.
-    let code =
-        unsafe { libc::name_to_handle_at(fd, c"".as_ptr(), out, &mut mount, libc::AT_EMPTY_PATH) };
+    let code = unsafe { libc::name_to_handle_at(fd, c"".as_ptr(), out, &mut mount, libc::AT_EMPTY_PATH) };
     Errno::result(code).unwrap();
     handle
 }
@@ -275,9 +271,7 @@ fn nfs_handles_survive_a_remount_and_go_stale_with_their_file() {
 
     fs::remove_file(path("a/b/file")).unwrap();
     volume.write("a/b/file", b"another");
-    wait_for("a stale handle", || {
-        open_handle(&volume, file).err() == Some(Errno::ESTALE)
-    });
+    wait_for("a stale handle", || open_handle(&volume, file).err() == Some(Errno::ESTALE));
 }
 
 /// Distributions open `/dev/fuse` to everyone. A machine without udev does not, so the test has a
@@ -311,15 +305,7 @@ fn an_ordinary_user_mounts_through_fusermount3() {
         stat -c 'owned by %u' mnt/copy
         ./blrcfs unmount mnt"#;
     let mut command = Command::new("unshare");
-    command.args([
-        "--mount",
-        "sh",
-        "-ec",
-        as_root,
-        "sh",
-        common::BINARY,
-        as_user,
-    ]);
+    command.args(["--mount", "sh", "-ec", as_root, "sh", common::BINARY, as_user]);
     let ran = command.current_dir(&volume.home).exits(0);
     ran.says("signalled").says("owned by 65534");
 }

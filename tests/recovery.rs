@@ -44,10 +44,7 @@ fn a_late_disk_is_given_only_what_it_missed() {
     volume.loops[3].plug();
     volume.wait_for_rest();
     let written = volume.loops[3].traffic().1 - before;
-    assert!(
-        (MIB..10 * MIB).contains(&written),
-        "{written} bytes, of a share of 17 MiB"
-    );
+    assert!((MIB..10 * MIB).contains(&written), "{written} bytes, of a share of 17 MiB");
     assert_eq!(volume.status()["tolerates"], 1);
     volume.verify_healed(&[0]);
 }
@@ -79,10 +76,7 @@ fn an_old_clone_is_stale_and_a_second_copy_is_not_counted() {
     volume.keep("film", 20, 3 * MIB);
     volume.unmount();
     let mut twins = blrcfs("mount");
-    twins
-        .args([&volume.disks[0], &clone, &volume.mnt])
-        .exits(1)
-        .says("too few disks");
+    twins.args([&volume.disks[0], &clone, &volume.mnt]).exits(1).says("too few disks");
 
     volume.disks.remove(0);
     volume.mount(&[]);
@@ -115,13 +109,7 @@ fn writes_stop_while_too_many_are_away_and_go_on_when_they_return() {
             disk.kill();
         }
         let mut write = Command::new("dd");
-        write.args([
-            "if=/dev/zero",
-            "bs=1M",
-            "count=2",
-            "conv=fsync",
-            "of=refused",
-        ]);
+        write.args(["if=/dev/zero", "bs=1M", "count=2", "conv=fsync", "of=refused"]);
         write.current_dir(&volume.mnt).exits(1);
         volume.wait_for_notice("writes have stopped");
         volume.command("status").exits(4).says("reconnect");
@@ -146,32 +134,18 @@ fn halves_that_were_both_written_are_refused_with_a_way_out() {
         volume.command("status").exits(3).says("-o degraded");
         assert!(fs::write(volume.mnt.join(name), "x").is_err());
         volume.unmount();
-        blrcfs("scrub")
-            .args(&volume.disks)
-            .exits(1)
-            .says("more than half");
+        blrcfs("scrub").args(&volume.disks).exits(1).says("more than half");
         volume.mount(&["-o", "degraded"]);
         volume.write(name, b"one side");
         volume.unmount();
         volume.bring_back(away);
     }
-    let refusal = blrcfs("mount")
-        .args(&volume.disks)
-        .arg(&volume.mnt)
-        .exits(1);
-    refusal
-        .says("diverged")
-        .says("disk0")
-        .says("disk1")
-        .says("blrcfs replace");
+    let refusal = blrcfs("mount").args(&volume.disks).arg(&volume.mnt).exits(1);
+    refusal.says("diverged").says("disk0").says("disk1").says("blrcfs replace");
 
     volume.take_away(1);
     volume.mount(&["-o", "degraded"]);
-    volume
-        .command("replace")
-        .arg("1")
-        .arg(&volume.disks[1])
-        .exits(0);
+    volume.command("replace").arg("1").arg(&volume.disks[1]).exits(0);
     volume.expect("first", b"one side");
     assert!(!volume.mnt.join("second").exists());
     volume.verify_healed(&[0]);
@@ -190,19 +164,8 @@ fn replace_reads_the_local_group_and_says_so() {
         let grown = Vec::from_iter(reads().iter().zip(before).map(|(now, was)| now - was));
         let sources = Vec::from_iter((0..8).filter(|&disk| grown[disk] > 4 * MIB));
         assert_eq!(sources.len(), 3, "{grown:?}");
-        let table = said
-            .split("It read")
-            .nth(1)
-            .unwrap()
-            .split("healthy")
-            .next()
-            .unwrap();
-        assert!(
-            sources
-                .iter()
-                .all(|disk| table.contains(&format!("/disk{disk} "))),
-            "{said}"
-        );
+        let table = said.split("It read").nth(1).unwrap().split("healthy").next().unwrap();
+        assert!(sources.iter().all(|disk| table.contains(&format!("/disk{disk} "))), "{said}");
         volume.verify_healed(&sources);
     });
 }
@@ -213,11 +176,7 @@ fn replace_survives_a_second_loss_and_a_power_cut() {
     volume.start(EIGHT, &["-o", "rebuild_rate=256K"], 48);
     volume.loops[5].kill();
     let new = volume.add_loop(128);
-    volume
-        .command("replace")
-        .args(["--background", "5"])
-        .arg(new)
-        .exits(0);
+    volume.command("replace").args(["--background", "5"]).arg(new).exits(0);
     volume.wait_for_progress("rebuild");
     let groups = volume.status()["local_groups"].clone();
     let groups: Vec<Vec<usize>> = serde_json::from_value(groups).unwrap();
@@ -255,9 +214,7 @@ fn rot_on_every_disk_is_mended_and_counted_across_mounts() {
         let shard = File::options().write(true).open(&shards(disk)[0]).unwrap();
         let spots = if at == 3 { 40 } else { 1 };
         for spot in 0..spots {
-            shard
-                .write_all_at(b"bit rot", (100 + 4 * spot + at as u64) * 4096)
-                .unwrap();
+            shard.write_all_at(b"bit rot", (100 + 4 * spot + at as u64) * 4096).unwrap();
         }
     }
     volume.mount(&[]);
@@ -266,10 +223,7 @@ fn rot_on_every_disk_is_mended_and_counted_across_mounts() {
     volume.unmount();
     volume.mount(&[]);
     let disks = volume.status()["disks"].clone();
-    assert!(
-        (0..4).all(|at| disks[at]["checksum_errors"] != 0),
-        "{disks}"
-    );
+    assert!((0..4).all(|at| disks[at]["checksum_errors"] != 0), "{disks}");
     volume.command("status").exits(0).says("disk 3 is failing");
     volume.verify_healed(&[0]);
 }
@@ -303,18 +257,13 @@ fn salvage_lists_every_file_and_serves_what_is_left() {
     volume.unmount();
     volume.loops[0].unplug();
     volume.loops[2].unplug();
-    let refusal = blrcfs("mount")
-        .args(&volume.disks)
-        .arg(&volume.mnt)
-        .exits(1);
+    let refusal = blrcfs("mount").args(&volume.disks).arg(&volume.mnt).exits(1);
     refusal.says("disk0").says("disk2").says("ro,salvage");
     volume.mount(&["-o", "ro,salvage"]);
     assert_eq!(fs::read_dir(&volume.mnt).unwrap().count(), 5);
     let lost = unreadable_blocks(&volume.mnt.join("film"), &random_bytes(9, 8 * MIB + 3));
     assert!((1..1600).contains(&lost), "{lost} of 2049 blocks");
-    wait_for("the name", || {
-        volume.command("status").exits(4).out.contains("/film")
-    });
+    wait_for("the name", || volume.command("status").exits(4).out.contains("/film"));
     volume.unmount();
     volume.loops[0].plug();
     volume.loops[2].plug();

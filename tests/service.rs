@@ -38,60 +38,34 @@ fn wait_for_event(volume: &Scratch, words: &str) {
 fn init_writes_a_config_that_still_works_when_saved_on_windows() {
     let volume = Scratch::new(3);
     let path = volume.home.join("etc/pool.toml");
-    volume.init(&[
-        "--config",
-        path.to_str().unwrap(),
-        "--mountpoint",
-        volume.mnt.to_str().unwrap(),
-    ]);
+    volume.init(&["--config", path.to_str().unwrap(), "--mountpoint", volume.mnt.to_str().unwrap()]);
     let text = fs::read_to_string(&path).unwrap() + "Cache = \"64 MB\" \nread-only = true";
     let text = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-    fs::write(
-        &path,
-        Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes)),
-    )
-    .unwrap();
-    volume.mount_with(
-        blrcfs("mount")
-            .args(["--foreground", "--config"])
-            .arg(&path),
-    );
+    fs::write(&path, Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes))).unwrap();
+    volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(&path));
     assert_eq!(volume.status()["writable"], false);
     assert!(fs::write(volume.mnt.join("file"), "x").is_err());
     blrcfs("unmount").arg("--config").arg(&path).exits(0);
     assert_eq!(volume.wait(), 0);
 
     let path = config(&volume, "cach = '1G'");
-    blrcfs("mount")
-        .arg("--config")
-        .arg(path)
-        .exits(1)
-        .says("line 3")
-        .says("`cache`");
+    blrcfs("mount").arg("--config").arg(path).exits(1).says("line 3").says("`cache`");
 }
 
 #[test]
 fn the_example_config_is_valid_with_every_line_in_use() {
     let scratch = Scratch::new(0);
-    let example = include_str!("../systemd/example.toml")
-        .replace("# ", "## ")
-        .replace("\n#", "\n");
+    let example = include_str!("../systemd/example.toml").replace("# ", "## ").replace("\n#", "\n");
     let path = scratch.home.join("example.toml");
     fs::write(&path, example).unwrap();
-    blrcfs("test-hook")
-        .args(["-o", "hook=/bin/true", "--config"])
-        .arg(path)
-        .exits(0);
+    blrcfs("test-hook").args(["-o", "hook=/bin/true", "--config"]).arg(path).exits(0);
 }
 
 #[test]
 fn a_glob_finds_a_late_disk_and_a_stuck_hook_hears_of_it_all() {
     let volume = Scratch::new(3);
     volume.init(&[]);
-    let path = config(
-        &volume,
-        &(noting_hook(&volume, "sleep 600") + "\nhook_timeout = '3s'"),
-    );
+    let path = config(&volume, &(noting_hook(&volume, "sleep 600") + "\nhook_timeout = '3s'"));
     let late = volume.home.join("late");
     fs::rename(&volume.disks[1], &late).unwrap();
     volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(path));
@@ -119,9 +93,7 @@ fn the_hook_hears_of_low_space_a_failing_disk_and_lost_data() {
     volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(path));
     volume.write("film", &random_bytes(1, 12 * MIB));
     wait_for_event(&volume, "space-low");
-    let file = fs::File::options()
-        .write(true)
-        .open(&shards(&volume.disks[0])[0]);
+    let file = fs::File::options().write(true).open(&shards(&volume.disks[0])[0]);
     file.unwrap().write_all_at(&[7; 200_000], 4096).unwrap();
     volume.command("scrub").exits(0);
     wait_for_event(&volume, "disk-failing disk 0");
@@ -144,20 +116,10 @@ fn the_hook_hears_of_a_volume_that_does_not_mount() {
     volume.init(&[]);
     volume.take_away(0);
     volume.take_away(1);
-    blrcfs("mount")
-        .arg("--config")
-        .arg(config(&volume, &noting_hook(&volume, "")))
-        .exits(1);
+    blrcfs("mount").arg("--config").arg(config(&volume, &noting_hook(&volume, ""))).exits(1);
     wait_for_event(&volume, "mount-failed");
-    blrcfs("test-hook")
-        .args(["-o", "hook=/bin/false"])
-        .exits(1)
-        .says("failed");
-    blrcfs("test-hook")
-        .arg("--config")
-        .arg(config(&volume, ""))
-        .exits(1)
-        .says("no hook");
+    blrcfs("test-hook").args(["-o", "hook=/bin/false"]).exits(1).says("failed");
+    blrcfs("test-hook").arg("--config").arg(config(&volume, "")).exits(1).says("no hook");
 }
 
 #[test]
@@ -166,31 +128,17 @@ fn the_service_manager_hears_of_readiness_health_and_stopping() {
     volume.init(&[]);
     let path = volume.home.join("notify");
     let manager = UnixDatagram::bind(&path).unwrap();
-    manager
-        .set_read_timeout(Some(Duration::from_secs(60)))
-        .unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     let hear = |words: &str| {
         let mut buffer = [0; 1024];
         let mut messages = std::iter::repeat_with(|| {
             let len = manager.recv(&mut buffer).unwrap();
             String::from_utf8_lossy(&buffer[..len]).into_owned()
         });
-        assert!(
-            messages
-                .by_ref()
-                .take(100)
-                .any(|message| message.contains(words)),
-            "{words}"
-        );
+        assert!(messages.by_ref().take(100).any(|message| message.contains(words)), "{words}");
     };
     let mut mount = blrcfs("mount");
-    volume.mount_with(
-        mount
-            .arg("-f")
-            .args(&volume.disks)
-            .arg(&volume.mnt)
-            .env("NOTIFY_SOCKET", &path),
-    );
+    volume.mount_with(mount.arg("-f").args(&volume.disks).arg(&volume.mnt).env("NOTIFY_SOCKET", &path));
     hear("READY=1");
     hear("STATUS=healthy");
     hear("WATCHDOG=1");
@@ -202,18 +150,11 @@ fn the_service_manager_hears_of_readiness_health_and_stopping() {
 fn the_mail_hook_hands_its_message_to_mail() {
     let scratch = Scratch::new(0);
     let mock = "printf '#!/bin/sh\\necho \"$@\"; cat' >mail && chmod +x mail";
-    Command::new("sh")
-        .args(["-c", mock])
-        .current_dir(&scratch.home)
-        .exits(0);
+    Command::new("sh").args(["-c", mock]).current_dir(&scratch.home).exits(0);
     let path = config(&scratch, &format!("hook = ['{HOOKS}/mail', 'someone']"));
     let mut test = blrcfs("test-hook");
-    test.arg("--config")
-        .arg(path)
-        .env("PATH", format!("{}:/usr/bin:/bin", scratch.home.display()));
-    test.exits(0)
-        .says("/mnt someone\nthis is a test")
-        .says("BLRCFS_EVENT=test");
+    test.arg("--config").arg(path).env("PATH", format!("{}:/usr/bin:/bin", scratch.home.display()));
+    test.exits(0).says("/mnt someone\nthis is a test").says("BLRCFS_EVENT=test");
 }
 
 #[test]
@@ -226,21 +167,13 @@ fn the_ntfy_hook_posts_its_message() {
         let mut request = String::new();
         while peer.read_line(&mut request).unwrap() > 2 {}
         let answer = b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
-        let length = request
-            .lines()
-            .find_map(|line| line.strip_prefix("Content-Length: "));
+        let length = request.lines().find_map(|line| line.strip_prefix("Content-Length: "));
         let length = length.unwrap().parse().unwrap();
-        peer.by_ref()
-            .take(length)
-            .read_to_string(&mut request)
-            .unwrap();
+        peer.by_ref().take(length).read_to_string(&mut request).unwrap();
         peer.get_mut().write_all(answer).unwrap();
         request
     });
-    let path = config(
-        &scratch,
-        &format!("hook = ['{HOOKS}/ntfy', '{url}', '--noproxy', '*']"),
-    );
+    let path = config(&scratch, &format!("hook = ['{HOOKS}/ntfy', '{url}', '--noproxy', '*']"));
     blrcfs("test-hook").arg("--config").arg(path).exits(0);
     let request = mock.join().unwrap();
     for words in ["POST /topic", "Priority: low", "/mnt: this is a test"] {

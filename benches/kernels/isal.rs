@@ -31,25 +31,11 @@ impl Isal {
         // kept for as long as the functions.
         unsafe {
             let library = Library::new("libisal.so.2")?;
-            library.get::<Cauchy>(b"gf_gen_cauchy1_matrix")?(
-                matrix.as_mut_ptr(),
-                data + parity,
-                data,
-            );
+            library.get::<Cauchy>(b"gf_gen_cauchy1_matrix")?(matrix.as_mut_ptr(), data + parity, data);
             let parity_rows = matrix[DATA_COLUMNS * DATA_COLUMNS..].as_mut_ptr();
-            library.get::<InitTables>(b"ec_init_tables")?(
-                data,
-                parity,
-                parity_rows,
-                tables.as_mut_ptr(),
-            );
+            library.get::<InitTables>(b"ec_init_tables")?(data, parity, parity_rows, tables.as_mut_ptr());
             let (xor_gen, encode) = (*library.get(b"xor_gen")?, *library.get(b"ec_encode_data")?);
-            Ok(Isal {
-                xor_gen,
-                encode,
-                tables,
-                _library: library,
-            })
+            Ok(Isal { xor_gen, encode, tables, _library: library })
         }
     }
 
@@ -66,11 +52,7 @@ impl Isal {
         assert_eq!(columns.len(), WIDTH);
         let (mut pointers, len) = pointers(columns);
         let (data, parity) = pointers.split_at_mut(DATA_COLUMNS);
-        let (k, rows, tables) = (
-            data.len() as c_int,
-            parity.len() as c_int,
-            self.tables.as_ptr(),
-        );
+        let (k, rows, tables) = (data.len() as c_int, parity.len() as c_int, self.tables.as_ptr());
         // SAFETY: the tables were made for this shape, and each pointer is valid for `len` bytes.
         unsafe { (self.encode)(len, k, rows, tables, data.as_mut_ptr(), parity.as_mut_ptr()) }
     }

@@ -39,18 +39,13 @@ struct Side<'a> {
 }
 
 fn main() {
-    let isal = Isal::load()
-        .inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}"))
-        .ok();
+    let isal = Isal::load().inspect_err(|error| println!("ISA-L IS NOT TIMED: {error}")).ok();
     // As for a volume's stripe buffers.
     let mut map = MmapMut::map_anon(ROUND_BYTES).expect("memory for the columns");
     let _ = map.advise(Advice::HugePage);
     let memory = &mut map[..];
     fastrand::Rng::with_seed(0).fill(memory);
-    println!(
-        "Kernel: {}. GB/s of data read; median (range).",
-        xor::kernel_name()
-    );
+    println!("Kernel: {}. GB/s of data read; median (range).", xor::kernel_name());
 
     for sources in [3, 7] {
         println!("\nXOR of {sources} columns, against xor_gen");
@@ -60,21 +55,10 @@ fn main() {
             xor::combine(target, &others[..sources]);
         };
         let xor_gen = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().xor(columns);
-        let mut sides = vec![Side {
-            name: "blrcfs",
-            data_columns: sources,
-            run: &combine,
-        }];
+        let mut sides = vec![Side { name: "blrcfs", data_columns: sources, run: &combine }];
         if isal.is_some() {
-            assert_eq!(
-                result(memory, sources + 1, &combine),
-                result(memory, sources + 1, &xor_gen)
-            );
-            sides.push(Side {
-                name: "ISA-L",
-                data_columns: sources,
-                run: &xor_gen,
-            });
+            assert_eq!(result(memory, sources + 1, &combine), result(memory, sources + 1, &xor_gen));
+            sides.push(Side { name: "ISA-L", data_columns: sources, run: &xor_gen });
         }
         compare(memory, sources + 1, &sides);
     }
@@ -84,17 +68,9 @@ fn main() {
     let plan = code.encoder(code.data_columns(0, 0)).unwrap();
     let encode = |columns: &mut [&mut [u8]]| xor::run(&plan, columns);
     let reed_solomon = |columns: &mut [&mut [u8]]| isal.as_ref().unwrap().encode(columns);
-    let mut sides = vec![Side {
-        name: "blrcfs",
-        data_columns: code.k(),
-        run: &encode,
-    }];
+    let mut sides = vec![Side { name: "blrcfs", data_columns: code.k(), run: &encode }];
     if isal.is_some() {
-        sides.push(Side {
-            name: "ISA-L",
-            data_columns: isal::DATA_COLUMNS,
-            run: &reed_solomon,
-        });
+        sides.push(Side { name: "ISA-L", data_columns: isal::DATA_COLUMNS, run: &reed_solomon });
     }
     compare(memory, code.n(), &sides);
 
@@ -106,11 +82,7 @@ fn main() {
             xor::combine(target, &[source]);
         }
     };
-    let sides = [
-        ("blrcfs", &encode as &dyn Fn(&mut [&mut [u8]])),
-        ("copy", &copy),
-    ]
-    .map(|(name, run)| Side {
+    let sides = [("blrcfs", &encode as &dyn Fn(&mut [&mut [u8]])), ("copy", &copy)].map(|(name, run)| Side {
         name,
         data_columns: code.k(),
         run,
@@ -136,9 +108,7 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
             for (side, speeds) in sides.iter().zip(&mut speeds) {
                 let start = cpu_time();
                 for _ in 0..passes {
-                    columns
-                        .chunks_mut(width)
-                        .for_each(|stripe| (side.run)(black_box(stripe)));
+                    columns.chunks_mut(width).for_each(|stripe| (side.run)(black_box(stripe)));
                 }
                 let data_bytes = ROUND_BYTES / width * side.data_columns;
                 speeds.push(data_bytes as f64 / (cpu_time() - start).as_nanos() as f64);
@@ -158,7 +128,5 @@ fn compare(memory: &mut [u8], width: usize, sides: &[Side]) {
 }
 
 fn cpu_time() -> Duration {
-    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID)
-        .expect("the thread's clock")
-        .into()
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).expect("the thread's clock").into()
 }

@@ -46,33 +46,19 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         Action::Show { spec } => {
             // A spec typed with spaces and no quotes arrives in pieces.
             let code = Analysis::of_spec(&spec.join(" "))?;
-            if args.json {
-                print_json(&code)
-            } else {
-                print(&show(&code))
-            }
+            if args.json { print_json(&code) } else { print(&show(&code)) }
         }
     }
 }
 
 fn list() -> Vec<String> {
-    let families = FAMILIES
-        .iter()
-        .map(|family| [family.example(), family.summary.to_owned()]);
-    let matrix = [
-        "matrix:FILE",
-        "Your own parity checks, one row of 0 and 1 to a line",
-    ];
+    let families = FAMILIES.iter().map(|family| [family.example(), family.summary.to_owned()]);
+    let matrix = ["matrix:FILE", "Your own parity checks, one row of 0 and 1 to a line"];
     let mut lines = vec!["Families, each by an example:".to_owned()];
     lines.extend(table(families.chain([matrix.map(String::from)])));
     lines.push("\nModifications, which chain on as in hamming:m=4+expurgate:".to_owned());
-    lines.extend(table(
-        MODIFICATIONS
-            .iter()
-            .map(|m| [format!("+{}", m.name), m.summary.into()]),
-    ));
-    lines
-        .push("\n`blrcfs codes show SPEC` analyses one. `blrcfs plan` chooses for you.".to_owned());
+    lines.extend(table(MODIFICATIONS.iter().map(|m| [format!("+{}", m.name), m.summary.into()])));
+    lines.push("\n`blrcfs codes show SPEC` analyses one. `blrcfs plan` chooses for you.".to_owned());
     lines
 }
 
@@ -81,9 +67,7 @@ fn list_json() -> serde_json::Value {
         let keys: Vec<&str> = family.keys.iter().map(|&(key, _)| key).collect();
         json!({"name": family.name, "keys": keys, "example": family.example(), "summary": family.summary})
     });
-    let modifications = MODIFICATIONS
-        .iter()
-        .map(|m| json!({"name": m.name, "summary": m.summary}));
+    let modifications = MODIFICATIONS.iter().map(|m| json!({"name": m.name, "summary": m.summary}));
     json!({"families": Vec::from_iter(families), "modifications": Vec::from_iter(modifications)})
 }
 
@@ -91,21 +75,13 @@ fn show(code: &Analysis) -> Vec<String> {
     let mut lines = vec![code.spec.clone()];
     lines.extend(summary(code));
     if code.n > COLUMNS_MAX {
-        lines.push(format!(
-            "  A volume takes at most {COLUMNS_MAX} columns, so it cannot use this code."
-        ));
+        lines.push(format!("  A volume takes at most {COLUMNS_MAX} columns, so it cannot use this code."));
     }
     for (title, section) in [
         ("Losses survived", survival(code)),
         ("Bounds", bounds(code)),
-        (
-            "Repair sets, with columns counted from 0",
-            repair_sets(code),
-        ),
-        (
-            "Parity checks",
-            table(code.parity_check.iter().map(|row| [row.clone()])),
-        ),
+        ("Repair sets, with columns counted from 0", repair_sets(code)),
+        ("Parity checks", table(code.parity_check.iter().map(|row| [row.clone()]))),
     ] {
         lines.push(format!("\n{title}:"));
         lines.extend(section);
@@ -114,30 +90,16 @@ fn show(code: &Analysis) -> Vec<String> {
 }
 
 fn summary(code: &Analysis) -> Vec<String> {
-    let row = |name: &str, value: usize, is_exact: bool, side: &str, meaning: String| match is_exact
-    {
+    let row = |name: &str, value: usize, is_exact: bool, side: &str, meaning: String| match is_exact {
         true => [name.to_owned(), value.to_string(), meaning],
-        false => [
-            name.to_owned(),
-            format!("{side} {value}"),
-            meaning + " (a proved bound)",
-        ],
+        false => [name.to_owned(), format!("{side} {value}"), meaning + " (a proved bound)"],
     };
-    let space = format!(
-        "{} of the space holds data",
-        percent(code.k as f64 / code.n as f64)
-    );
-    let mut survives = format!(
-        "always survives {}",
-        count(code.d - 1, "lost disk", "lost disks")
-    );
+    let space = format!("{} of the space holds data", percent(code.k as f64 / code.n as f64));
+    let mut survives = format!("always survives {}", count(code.d - 1, "lost disk", "lost disks"));
     if !code.d_is_exact {
         survives += &format!("; d is at most {}", code.d_at_most);
     }
-    let reads = format!(
-        "one repair reads at most {}",
-        count(code.r, "disk", "disks")
-    );
+    let reads = format!("one repair reads at most {}", count(code.r, "disk", "disks"));
     let sets = count(code.availability, "repair set", "disjoint repair sets");
     let sets = format!("every disk has {sets} that small");
     table([
@@ -145,37 +107,19 @@ fn summary(code: &Analysis) -> Vec<String> {
         row("dimension k", code.k, true, "", space),
         row("distance d", code.d, code.d_is_exact, "at least", survives),
         row("locality r", code.r, code.r_is_exact, "at most", reads),
-        row(
-            "availability",
-            code.availability,
-            code.availability_is_exact,
-            "at least",
-            sets,
-        ),
+        row("availability", code.availability, code.availability_is_exact, "at least", sets),
     ])
 }
 
 fn survival(code: &Analysis) -> Vec<String> {
-    let mut rows = vec![[
-        format!("up to {}", code.d - 1),
-        "all".to_owned(),
-        String::new(),
-    ]];
+    let mut rows = vec![[format!("up to {}", code.d - 1), "all".to_owned(), String::new()]];
     for size in &code.survival[code.d - 1..] {
         let method = if size.is_exact { "" } else { "sampled" };
         // A sample without a fatal pattern does not show that there is none.
-        let share = if size.is_exact {
-            size.share
-        } else {
-            size.share.clamp(1e-9, 1.0 - 1e-9)
-        };
+        let share = if size.is_exact { size.share } else { size.share.clamp(1e-9, 1.0 - 1e-9) };
         rows.push([size.losses.to_string(), percent(share), method.to_owned()]);
     }
-    rows.push([
-        format!("{} or more", code.n - code.k + 1),
-        "none".to_owned(),
-        String::new(),
-    ]);
+    rows.push([format!("{} or more", code.n - code.k + 1), "none".to_owned(), String::new()]);
     table(rows)
 }
 
@@ -191,37 +135,13 @@ fn bounds(code: &Analysis) -> Vec<String> {
 }
 
 fn repair_sets(code: &Analysis) -> Vec<String> {
-    let braces = |set: &Vec<usize>| {
-        format!(
-            "{{{}}}",
-            set.iter()
-                .map(usize::to_string)
-                .collect::<Vec<_>>()
-                .join(",")
-        )
-    };
+    let braces = |set: &Vec<usize>| format!("{{{}}}", set.iter().map(usize::to_string).collect::<Vec<_>>().join(","));
     let rows = code.symbols.iter().map(|symbol| {
-        let mut sets: Vec<String> = symbol
-            .repair_sets
-            .iter()
-            .take(SETS_SHOWN)
-            .map(braces)
-            .collect();
+        let mut sets: Vec<String> = symbol.repair_sets.iter().take(SETS_SHOWN).map(braces).collect();
         if symbol.repair_sets.len() > SETS_SHOWN {
-            sets.push(format!(
-                "and {} more",
-                symbol.repair_sets.len() - SETS_SHOWN
-            ));
+            sets.push(format!("and {} more", symbol.repair_sets.len() - SETS_SHOWN));
         }
-        [
-            symbol.column.to_string(),
-            symbol.locality.to_string(),
-            sets.join(" "),
-        ]
+        [symbol.column.to_string(), symbol.locality.to_string(), sets.join(" ")]
     });
-    table(
-        [["column", "locality", "disjoint sets"].map(String::from)]
-            .into_iter()
-            .chain(rows),
-    )
+    table([["column", "locality", "disjoint sets"].map(String::from)].into_iter().chain(rows))
 }

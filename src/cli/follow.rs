@@ -20,9 +20,8 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
     signal_hook::flag::register_conditional_default(SIGINT, interrupted.clone())?;
     signal_hook::flag::register(SIGINT, interrupted.clone())?;
     let style = ProgressStyle::with_template("{prefix} [{bar:24}] {percent:>3}% {wide_msg}")?;
-    let bar = ProgressBar::new(1)
-        .with_style(style.progress_chars("#-"))
-        .with_finish(indicatif::ProgressFinish::AndClear);
+    let bar =
+        ProgressBar::new(1).with_style(style.progress_chars("#-")).with_finish(indicatif::ProgressFinish::AndClear);
     let (mut pause, mut told) = (Duration::from_millis(10), None);
     while !interrupted.load(Ordering::Relaxed) {
         match daemon.ask(&Request::Job(id))? {
@@ -32,10 +31,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
                 bar.set_length(job.total_bytes.max(1));
                 bar.set_position(job.done_bytes);
                 let holdup = report::holdup(&job);
-                if let Some(why) = holdup
-                    .as_ref()
-                    .filter(|_| bar.is_hidden() && holdup != told)
-                {
+                if let Some(why) = holdup.as_ref().filter(|_| bar.is_hidden() && holdup != told) {
                     say(&format!("blrcfs: the {} is {why}", noun(job.kind)));
                 }
                 told = holdup;
@@ -61,10 +57,7 @@ pub fn interrupted(farewell: &str) -> anyhow::Error {
 
 /// Where to look for a job that goes on without us.
 pub fn goes_on(mountpoint: &str) -> String {
-    format!(
-        "The job goes on in the daemon. To follow it: blrcfs status --watch {}",
-        report::quote(mountpoint)
-    )
+    format!("The job goes on in the daemon. To follow it: blrcfs status --watch {}", report::quote(mountpoint))
 }
 
 /// The job's ending as a sentence.

@@ -66,9 +66,7 @@ pub fn run(words: Vec<OsString>) -> Result<Exit> {
 
 /// Splits at each colon that comes before a slash, so that names may hold colons.
 fn split(source: &OsStr) -> Vec<PathBuf> {
-    let pieces = source
-        .as_bytes()
-        .chunk_by(|&one, &next| [one, next] != *b":/");
+    let pieces = source.as_bytes().chunk_by(|&one, &next| [one, next] != *b":/");
     let path = |piece: &[u8]| OsStr::from_bytes(piece.strip_suffix(b":").unwrap_or(piece)).into();
     pieces.map(path).collect()
 }
@@ -80,9 +78,6 @@ mod tests {
     #[test]
     fn only_a_colon_before_a_slash_separates_disks() {
         let disks = split("/a:/by-path/pci-0:1f.2:/c*".as_ref());
-        assert_eq!(
-            disks,
-            ["/a", "/by-path/pci-0:1f.2", "/c*"].map(PathBuf::from)
-        );
+        assert_eq!(disks, ["/a", "/by-path/pci-0:1f.2", "/c*"].map(PathBuf::from));
     }
 }

@@ -52,16 +52,11 @@ fn write_pages(command: &clap::Command, dir: &Path) -> std::io::Result<()> {
     if let Some(notes) = command.get_after_help() {
         page.extend(b".SH NOTES\n.nf\n");
         for line in notes.to_string().lines() {
-            let line = line
-                .replace('\\', r"\e")
-                .replace('-', r"\-")
-                .replace('\'', r"\(aq");
+            let line = line.replace('\\', r"\e").replace('-', r"\-").replace('\'', r"\(aq");
             page.extend(format!("\\&{line}\n").bytes());
         }
         page.extend(b".fi\n");
     }
     std::fs::write(dir.join(man.get_filename()), page)?;
-    command
-        .get_subcommands()
-        .try_for_each(|command| write_pages(command, dir))
+    command.get_subcommands().try_for_each(|command| write_pages(command, dir))
 }

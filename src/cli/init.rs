@@ -16,8 +16,7 @@ use crate::text::escape_path;
 use crate::units::format_bytes;
 use crate::volume::Volume;
 
-const EXAMPLES: &str =
-    "Without --code or --tolerate, up to five disks survive one loss, and more survive two.
+const EXAMPLES: &str = "Without --code or --tolerate, up to five disks survive one loss, and more survive two.
 
 Examples:
   blrcfs init /mnt/disk*
@@ -65,10 +64,7 @@ pub fn run(args: Args) -> Result<()> {
         format!("Made volume {} on {} disks.", status.volume, dirs.len()),
         String::new(),
         format!("Usable    {}", format_bytes(status.space.total_bytes)),
-        format!(
-            "Survives  any {}",
-            count(status.tolerates, "lost disk", "lost disks")
-        ),
+        format!("Survives  any {}", count(status.tolerates, "lost disk", "lost disks")),
         format!("Code      {}", report::code(&status)),
     ];
     lines.extend(report::unusable(&status));
@@ -78,12 +74,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 /// Claims the file first and fills it last, so that a refusal leaves neither file nor volume.
-fn with_config(
-    file: &Path,
-    dirs: &[PathBuf],
-    point: &Path,
-    create: impl FnOnce() -> Result<Status>,
-) -> Result<Status> {
+fn with_config(file: &Path, dirs: &[PathBuf], point: &Path, create: impl FnOnce() -> Result<Status>) -> Result<Status> {
     let name = escape_path(file);
     let real_point = paths::real(point)?;
     paths::keep_apart(dirs, &real_point)?;
@@ -96,34 +87,20 @@ fn with_config(
         // If this fails, so does the next step, with the better message.
         let _ = std::fs::create_dir_all(parent);
     }
-    let mut out = File::create_new(file).with_context(|| {
-        format!("cannot make {name}; choose a new file in a directory that you may write")
-    })?;
+    let mut out = File::create_new(file)
+        .with_context(|| format!("cannot make {name}; choose a new file in a directory that you may write"))?;
     let status = create().inspect_err(|_| drop(std::fs::remove_file(file)))?;
     out.write_all(text.as_bytes())
         .and_then(|()| out.sync_all())
         .with_context(|| format!("the volume was made, but write {name} yourself"))?;
-    std::fs::create_dir_all(point).with_context(|| {
-        format!(
-            "the volume was made, but make {} yourself",
-            escape_path(point)
-        )
-    })?;
+    std::fs::create_dir_all(point)
+        .with_context(|| format!("the volume was made, but make {} yourself", escape_path(point)))?;
     Ok(status)
 }
 
 fn start_command(file: &Path) -> String {
-    match file
-        .to_str()
-        .and_then(|file| file.strip_prefix("/etc/blrcfs/")?.strip_suffix(".toml"))
-    {
-        Some(name) => format!(
-            "systemctl enable --now {}",
-            report::quote(&format!("blrcfs@{name}"))
-        ),
-        None => format!(
-            "blrcfs mount --config {}",
-            report::quote(&escape_path(file))
-        ),
+    match file.to_str().and_then(|file| file.strip_prefix("/etc/blrcfs/")?.strip_suffix(".toml")) {
+        Some(name) => format!("systemctl enable --now {}", report::quote(&format!("blrcfs@{name}"))),
+        None => format!("blrcfs mount --config {}", report::quote(&escape_path(file))),
     }
 }

@@ -20,13 +20,9 @@ pub fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
 /// Indented lines whose columns line up.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> Vec<String> {
     let rows: Vec<[String; N]> = rows.into_iter().collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let widths: [usize; N] = std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
     let line = |row: &[String; N]| {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("  {cell:width$}"));
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("  {cell:width$}"));
         cells.collect::<String>().trim_end().to_owned()
     };
     rows.iter().map(line).collect()

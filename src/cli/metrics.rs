@@ -14,11 +14,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     }
     let mut lines = Vec::new();
     let mut metric = |name: &str, help: &str, samples: Vec<Sample>| {
-        let kind = if name.ends_with("_total") {
-            "counter"
-        } else {
-            "gauge"
-        };
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         lines.push(format!("# HELP blrcfs_{name} {help}"));
         lines.push(format!("# TYPE blrcfs_{name} {kind}"));
         for (labels, value) in samples {
@@ -27,49 +23,20 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     };
     let one = |value: u64| vec![(String::new(), value)];
     let each_disk = |value: fn(&DiskStatus) -> u64| {
-        let labels =
-            |disk: &DiskStatus| label("disk", &disk.index.to_string()) + &label("path", &disk.path);
+        let labels = |disk: &DiskStatus| label("disk", &disk.index.to_string()) + &label("path", &disk.path);
         Vec::from_iter(status.disks.iter().map(|disk| (labels(disk), value(disk))))
     };
-    let states = [
-        State::Healthy,
-        State::Degraded,
-        State::Rebuilding,
-        State::Failed,
-    ];
+    let states = [State::Healthy, State::Degraded, State::Rebuilding, State::Failed];
     let states = states.map(|state| (label("state", &word(state)), (state == status.state).into()));
-    let job = status
-        .job
-        .iter()
-        .map(|job| (label("kind", &word(job.kind)), job));
+    let job = status.job.iter().map(|job| (label("kind", &word(job.kind)), job));
 
-    metric(
-        "state",
-        "1 for the state that the volume is in.",
-        states.into(),
-    );
-    metric(
-        "tolerates",
-        "Further lost disks that all data survives.",
-        one(status.tolerates as u64),
-    );
-    metric(
-        "writable",
-        "1 if the volume takes writes.",
-        one(status.writable.into()),
-    );
-    metric(
-        "size_bytes",
-        "Room for file data.",
-        one(status.space.total_bytes),
-    );
+    metric("state", "1 for the state that the volume is in.", states.into());
+    metric("tolerates", "Further lost disks that all data survives.", one(status.tolerates as u64));
+    metric("writable", "1 if the volume takes writes.", one(status.writable.into()));
+    metric("size_bytes", "Room for file data.", one(status.space.total_bytes));
     metric("used_bytes", "Room in use.", one(status.space.used_bytes));
     metric("free_bytes", "Room left.", one(status.space.free_bytes));
-    metric(
-        "damaged_files",
-        "Files with unreadable ranges.",
-        one(status.damaged_files.len() as u64),
-    );
+    metric("damaged_files", "Files with unreadable ranges.", one(status.damaged_files.len() as u64));
     metric(
         "last_scrub_timestamp_seconds",
         "When the last full scrub ended, or 0.",
@@ -78,9 +45,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     metric(
         "job_done_bytes",
         "Work that the running job has done.",
-        job.clone()
-            .map(|(kind, job)| (kind, job.done_bytes))
-            .collect(),
+        job.clone().map(|(kind, job)| (kind, job.done_bytes)).collect(),
     );
     metric(
         "job_size_bytes",
@@ -92,45 +57,18 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         "1 if the disk is present and up to date.",
         each_disk(|disk| matches!(disk.state, DiskState::Online | DiskState::Spare).into()),
     );
-    metric(
-        "disk_failing",
-        "1 if the disk keeps producing errors.",
-        each_disk(|disk| disk.failing.into()),
-    );
-    metric(
-        "disk_checksum_errors_total",
-        "Blocks that failed their checksum.",
-        each_disk(|disk| disk.checksum_errors),
-    );
-    metric(
-        "disk_io_errors_total",
-        "Requests that failed.",
-        each_disk(|disk| disk.io_errors),
-    );
-    metric(
-        "disk_size_bytes",
-        "The disk's size.",
-        each_disk(|disk| disk.size_bytes),
-    );
-    metric(
-        "disk_used_bytes",
-        "What the volume keeps on the disk.",
-        each_disk(|disk| disk.used_bytes),
-    );
-    metric(
-        "disk_lacking_bytes",
-        "What the disk has yet to be given.",
-        each_disk(|disk| disk.lacking_bytes),
-    );
+    metric("disk_failing", "1 if the disk keeps producing errors.", each_disk(|disk| disk.failing.into()));
+    metric("disk_checksum_errors_total", "Blocks that failed their checksum.", each_disk(|disk| disk.checksum_errors));
+    metric("disk_io_errors_total", "Requests that failed.", each_disk(|disk| disk.io_errors));
+    metric("disk_size_bytes", "The disk's size.", each_disk(|disk| disk.size_bytes));
+    metric("disk_used_bytes", "What the volume keeps on the disk.", each_disk(|disk| disk.used_bytes));
+    metric("disk_lacking_bytes", "What the disk has yet to be given.", each_disk(|disk| disk.lacking_bytes));
     lines
 }
 
 /// The value is already one line of plain text.
 fn label(name: &str, value: &str) -> String {
-    format!(
-        ",{name}=\"{}\"",
-        value.replace('\\', r"\\").replace('"', "\\\"")
-    )
+    format!(",{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\""))
 }
 
 #[cfg(test)]

@@ -117,11 +117,7 @@ pub fn run() -> ExitCode {
         } else {
             log::error!("{error:#}");
         }
-        if error.is::<Usage>() {
-            Exit::Usage
-        } else {
-            Exit::Failed
-        }
+        if error.is::<Usage>() { Exit::Usage } else { Exit::Failed }
     });
     log::logger().flush();
     ExitCode::from(exit as u8)
@@ -136,9 +132,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
     let done = |outcome: Result<()>| outcome.map(|()| Exit::Done);
     let program = words.first().and_then(|word| Path::new(word).file_name());
     if program.is_some_and(|name| name == "blrcfs-generator") {
-        let output = words
-            .get(1)
-            .context("systemd runs this with a directory to fill")?;
+        let output = words.get(1).context("systemd runs this with a directory to fill")?;
         return done(generator::generate(output.as_ref()));
     }
     if fstab::is_called_by_mount(&words) {
@@ -176,10 +170,6 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
 fn parse<T: Parser>(words: Vec<OsString>) -> Result<T, Exit> {
     T::try_parse_from(words).map_err(|error| {
         let _ = error.print();
-        if error.use_stderr() {
-            Exit::Usage
-        } else {
-            Exit::Done
-        }
+        if error.use_stderr() { Exit::Usage } else { Exit::Done }
     })
 }

@@ -10,8 +10,7 @@ use crate::daemon::events::Event;
 use crate::daemon::settings::Settings;
 use crate::daemon::{self, config, hooks, logging, paths, process};
 
-const DETAILS: &str =
-    "Options for -o, which are also the config file's keys beside `disks` and `mountpoint`:
+const DETAILS: &str = "Options for -o, which are also the config file's keys beside `disks` and `mountpoint`:
   ro                   Write nothing to the disks
   degraded             Write even with no more than half of the disks
   salvage              With ro: serve what is left after too many losses
@@ -63,24 +62,14 @@ pub fn run(args: Args) -> Result<Exit> {
         }
         let mut disks = paths::all_absolute(&args.paths)?;
         match disks.pop() {
-            Some(mountpoint) if !disks.is_empty() => Ok(Settings {
-                disks,
-                mountpoint,
-                ..Settings::default()
-            }),
-            _ => bail!(Usage(
-                "give the disks and then the mount point: blrcfs mount DIR... MOUNTPOINT".into()
-            )),
+            Some(mountpoint) if !disks.is_empty() => Ok(Settings { disks, mountpoint, ..Settings::default() }),
+            _ => bail!(Usage("give the disks and then the mount point: blrcfs mount DIR... MOUNTPOINT".into())),
         }
     })
 }
 
 /// Only the process that becomes the daemon calls `load`, since a file may be a pipe.
-pub fn start(
-    foreground: bool,
-    options: &[String],
-    load: impl FnOnce() -> Result<Settings>,
-) -> Result<Exit> {
+pub fn start(foreground: bool, options: &[String], load: impl FnOnce() -> Result<Settings>) -> Result<Exit> {
     if !foreground && !process::was_launched() {
         return Ok(match process::launch()? {
             None => Exit::Done,
@@ -94,9 +83,7 @@ pub fn start(
 }
 
 fn with_options(mut settings: Settings, options: &[String]) -> Result<Settings> {
-    let applied = settings
-        .set_list(&options.join(","))
-        .and_then(|()| settings.check());
+    let applied = settings.set_list(&options.join(",")).and_then(|()| settings.check());
     applied.map_err(|error| Usage(format!("{error:#}")))?;
     Ok(settings)
 }
@@ -119,10 +106,7 @@ impl TestHook {
     pub fn run(self) -> Result<()> {
         let settings = self.config.as_deref().map(config::load).transpose()?;
         let settings = with_options(settings.unwrap_or_default(), &self.options)?;
-        ensure!(
-            !settings.hook.is_empty(),
-            "no hook is set; add a line such as hook = \"/usr/local/bin/tell-me\""
-        );
+        ensure!(!settings.hook.is_empty(), "no hook is set; add a line such as hook = \"/usr/local/bin/tell-me\"");
         let message = "this is a test; alerts reach you".to_owned();
         hooks::run(&settings, &Event::new("test", log::Level::Info, message))?;
         print(&["The hook ran and succeeded.".into()])

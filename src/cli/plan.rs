@@ -60,11 +60,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         total_bytes_per_second: args.total_speed,
         replace_seconds: args.replace_time.as_secs(),
     };
-    let plan = planner::compare(
-        &disk_sizes(args.disks, &args.sizes)?,
-        args.tolerate,
-        assumptions,
-    )?;
+    let plan = planner::compare(&disk_sizes(args.disks, &args.sizes)?, args.tolerate, assumptions)?;
     if args.json {
         let mut json = serde_json::to_value(&plan)?;
         json["df_bytes"] = df_bytes(&plan).into();
@@ -74,15 +70,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     if args.sizes.is_empty() {
         heading += " (assumed; add your own sizes, as in `blrcfs plan 2x8TB 4x4TB`)";
     }
-    print(
-        &[
-            vec![heading, String::new()],
-            comparison(&plan),
-            notes(&plan),
-            advice(&plan),
-        ]
-        .concat(),
-    )
+    print(&[vec![heading, String::new()], comparison(&plan), notes(&plan), advice(&plan)].concat())
 }
 
 /// The size that `df` and `status` will give for the recommended code.
@@ -98,9 +86,7 @@ fn df_bytes(plan: &Comparison) -> u64 {
 fn unusable_bytes(plan: &Comparison) -> Option<u64> {
     let column = plan.recommended.figures.usable_bytes / plan.recommended.k as u64;
     let sizes = || plan.disk_bytes.iter().copied();
-    let unusable = sizes()
-        .map(|size| size.saturating_sub(column))
-        .fold(0, u64::saturating_add);
+    let unusable = sizes().map(|size| size.saturating_sub(column)).fold(0, u64::saturating_add);
     (unusable > sizes().fold(0, u64::saturating_add) / 100).then_some(unusable)
 }
 
@@ -112,9 +98,7 @@ fn parse_percent(text: &str) -> anyhow::Result<f64> {
 
 fn parse_speed(text: &str) -> anyhow::Result<u64> {
     let speed = parse_bytes(text.trim().to_ascii_lowercase().trim_end_matches("/s")).ok();
-    speed
-        .filter(|&speed| speed >= 10_000)
-        .context("write a speed of 10 kB/s or more, such as 150MB/s")
+    speed.filter(|&speed| speed >= 10_000).context("write a speed of 10 kB/s or more, such as 150MB/s")
 }
 
 fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>> {
@@ -123,17 +107,10 @@ fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>
     let mut sizes = Vec::new();
     for item in size_items(words)? {
         let (times, size) = item.split_once(['x', 'X', '×']).unwrap_or(("1", &item));
-        let times = times
-            .trim()
-            .parse::<usize>()
-            .ok()
-            .filter(|&times| times > 0);
+        let times = times.trim().parse::<usize>().ok().filter(|&times| times > 0);
         let times = times.with_context(|| format!("{item:?} is not a size; write 4TB or 3x4TB"))?;
         let bytes = parse_bytes(size)?;
-        ensure!(
-            bytes >= DISK_BYTES_MIN,
-            "{item:?} is too small for a disk; give a unit, as in 4TB"
-        );
+        ensure!(bytes >= DISK_BYTES_MIN, "{item:?} is too small for a disk; give a unit, as in 4TB");
         ensure!(times <= COLUMNS_MAX - sizes.len(), too_many);
         sizes.extend(vec![bytes; times]);
     }
@@ -141,10 +118,7 @@ fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>
         (Some(disks), []) => Ok(vec![ASSUMED_DISK_BYTES; disks]),
         (Some(disks), &[size]) => Ok(vec![size; disks]),
         (Some(disks), _) if disks != sizes.len() => {
-            bail!(
-                "--disks is {disks} but there are {} sizes; give one, or one for each",
-                sizes.len()
-            )
+            bail!("--disks is {disks} but there are {} sizes; give one, or one for each", sizes.len())
         }
         _ => Ok(sizes),
     }
@@ -154,22 +128,13 @@ fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>
 fn size_items(words: &[String]) -> anyhow::Result<Vec<String>> {
     let mut items: Vec<String> = Vec::new();
     for word in words {
-        let decimal_comma =
-            |w: &[u8]| w[0].is_ascii_digit() && w[1] == b',' && w[2].is_ascii_digit();
+        let decimal_comma = |w: &[u8]| w[0].is_ascii_digit() && w[1] == b',' && w[2].is_ascii_digit();
         let is_ambiguous = word.as_bytes().windows(3).any(decimal_comma);
-        ensure!(
-            !is_ambiguous,
-            "{word:?} has a comma inside a number; write it like 3.6TB"
-        );
-        for piece in word
-            .split(|c: char| c == ',' || c.is_whitespace())
-            .filter(|p| !p.is_empty())
-        {
+        ensure!(!is_ambiguous, "{word:?} has a comma inside a number; write it like 3.6TB");
+        for piece in word.split(|c: char| c == ',' || c.is_whitespace()).filter(|p| !p.is_empty()) {
             let starts_a_number = piece.starts_with(|c: char| c.is_ascii_digit() || c == '.');
             match items.last_mut() {
-                Some(last) if !starts_a_number || last.ends_with(['x', 'X', '×']) => {
-                    *last += piece
-                }
+                Some(last) if !starts_a_number || last.ends_with(['x', 'X', '×']) => *last += piece,
                 _ => items.push(piece.to_owned()),
             }
         }
@@ -181,19 +146,13 @@ fn describe_disks(disk_bytes: &[u64]) -> String {
     let mut sizes = disk_bytes.to_vec();
     sizes.sort_unstable_by(|a, b| b.cmp(a));
     let sizes: Vec<String> = sizes.into_iter().map(format_bytes).collect();
-    let runs = sizes
-        .chunk_by(String::eq)
-        .map(|run| format!("{} x {}", run.len(), run[0]));
+    let runs = sizes.chunk_by(String::eq).map(|run| format!("{} x {}", run.len(), run[0]));
     format!("Disks: {}", runs.collect::<Vec<_>>().join(", "))
 }
 
 fn comparison(plan: &Comparison) -> Vec<String> {
     let row = |name: String, figures: &Figures| {
-        let mark = if figures.survives_one_more_is_exact {
-            ""
-        } else {
-            "~"
-        };
+        let mark = if figures.survives_one_more_is_exact { "" } else { "~" };
         let sure = figures.survives_one_more.min(1.0 - 1e-9);
         [
             name,
@@ -206,52 +165,21 @@ fn comparison(plan: &Comparison) -> Vec<String> {
         ]
     };
     let mut rows = vec![
-        [
-            "",
-            "Usable",
-            "Always",
-            "Survives",
-            "Rebuild",
-            "Rebuild",
-            "Mean years",
-        ]
-        .map(String::from),
-        [
-            "blrcfs",
-            "space",
-            "survives",
-            "one more",
-            "reads",
-            "time",
-            "to data loss",
-        ]
-        .map(String::from),
+        ["", "Usable", "Always", "Survives", "Rebuild", "Rebuild", "Mean years"].map(String::from),
+        ["blrcfs", "space", "survives", "one more", "reads", "time", "to data loss"].map(String::from),
     ];
     for choice in &plan.choices {
-        let mark = if choice.spec == plan.recommended.spec {
-            '*'
-        } else {
-            ' '
-        };
+        let mark = if choice.spec == plan.recommended.spec { '*' } else { ' ' };
         rows.push(row(format!("{mark} {}", choice.spec), &choice.figures));
     }
     rows.push(["Other systems", "", "", "", "", "", ""].map(String::from));
-    rows.extend(
-        plan.conventional
-            .iter()
-            .map(|other| row(format!("  {}", other.name), &other.figures)),
-    );
+    rows.extend(plan.conventional.iter().map(|other| row(format!("  {}", other.name), &other.figures)));
     table(rows)
 }
 
 /// Two digits at most, since the model deserves no more.
 fn years(years: f64) -> String {
-    for (scale, word) in [
-        (1.0, ""),
-        (1e3, " thousand"),
-        (1e6, " million"),
-        (1e9, " billion"),
-    ] {
+    for (scale, word) in [(1.0, ""), (1e3, " thousand"), (1e6, " million"), (1e9, " billion")] {
         let scaled = years / scale;
         match scaled {
             ..9.95 => return format!("{scaled:.1}{word}"),
@@ -266,47 +194,20 @@ fn years(years: f64) -> String {
 fn notes(plan: &Comparison) -> Vec<String> {
     let assumed = &plan.assumptions;
     let mut lines = vec![
-        "\nSpace is before the volume's reserve: about 4% of each disk, and at least 64 MiB."
-            .to_owned(),
+        "\nSpace is before the volume's reserve: about 4% of each disk, and at least 64 MiB.".to_owned(),
         "Assumed, for full disks:".to_owned(),
     ];
     let rate = (assumed.failures_per_disk_year * 1e5).round() / 1e3;
     let wait = format_duration(Duration::from_secs(assumed.replace_seconds));
     lines.extend(table([
-        [
-            "--failure-rate".into(),
-            format!("{rate}% of disks fail each year, independently"),
-        ],
-        [
-            "--replace-time".into(),
-            format!("{wait} from a failure until its rebuild starts"),
-        ],
-        [
-            "--disk-speed".into(),
-            format!(
-                "{}/s for one disk",
-                format_bytes(assumed.disk_bytes_per_second)
-            ),
-        ],
-        [
-            "--total-speed".into(),
-            format!(
-                "{}/s for all together",
-                format_bytes(assumed.total_bytes_per_second)
-            ),
-        ],
+        ["--failure-rate".into(), format!("{rate}% of disks fail each year, independently")],
+        ["--replace-time".into(), format!("{wait} from a failure until its rebuild starts")],
+        ["--disk-speed".into(), format!("{}/s for one disk", format_bytes(assumed.disk_bytes_per_second))],
+        ["--total-speed".into(), format!("{}/s for all together", format_bytes(assumed.total_bytes_per_second))],
     ]));
-    lines.push(
-        "The years only rank the choices. They leave out bad sectors, fire and mistakes.".into(),
-    );
-    if plan
-        .choices
-        .iter()
-        .any(|choice| choice.n < plan.disk_bytes.len())
-    {
-        lines.push(
-            "A code narrower than the volume puts each stripe on only some of the disks;".into(),
-        );
+    lines.push("The years only rank the choices. They leave out bad sectors, fire and mistakes.".into());
+    if plan.choices.iter().any(|choice| choice.n < plan.disk_bytes.len()) {
+        lines.push("A code narrower than the volume puts each stripe on only some of the disks;".into());
         lines.push("its ~0% assumes the worst, and a rebuild reads that many disks' worth.".into());
     }
     lines
@@ -319,19 +220,12 @@ fn advice(plan: &Comparison) -> Vec<String> {
         format_bytes(ours.figures.usable_bytes),
         count(ours.figures.tolerates, "disk is", "disks are"),
     )];
-    lines.push(format!(
-        "  After the reserve, df and status will show about {}.",
-        format_bytes(df_bytes(plan))
-    ));
+    lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes(plan))));
     lines.extend(unusable_bytes(plan).map(|bytes| {
-        format!(
-            "  {} of the larger disks stays empty until other disks match them.",
-            format_bytes(bytes)
-        )
+        format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));
     let rivals = plan.conventional.iter().filter(|other| {
-        other.figures.tolerates >= ours.figures.tolerates
-            && other.figures.usable_bytes > ours.figures.usable_bytes
+        other.figures.tolerates >= ours.figures.tolerates && other.figures.usable_bytes > ours.figures.usable_bytes
     });
     if let Some(rival) = rivals.max_by_key(|other| other.figures.usable_bytes) {
         lines.push(format!(
@@ -342,14 +236,8 @@ fn advice(plan: &Comparison) -> Vec<String> {
             ours.figures.rebuild_reads,
         ));
     }
-    let directories: Vec<String> = (1..=plan.disk_bytes.len())
-        .map(|i| format!("/mnt/disk{i}"))
-        .collect();
+    let directories: Vec<String> = (1..=plan.disk_bytes.len()).map(|i| format!("/mnt/disk{i}")).collect();
     lines.push("\nTo create it, with an empty directory on each disk:".to_owned());
-    lines.push(format!(
-        "  blrcfs init --code {} {}",
-        ours.spec,
-        directories.join(" ")
-    ));
+    lines.push(format!("  blrcfs init --code {} {}", ours.spec, directories.join(" ")));
     lines
 }

@@ -38,9 +38,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     lines.extend(unusable(status));
     lines.push(match status.last_scrub {
         Some(time) => {
-            let now = SystemTime::now()
-                .duration_since(UNIX_EPOCH)
-                .unwrap_or_default();
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             let age = Duration::from_secs(now.as_secs().saturating_sub(time));
             format!("Scrubbed  {} ago", format_duration(age))
         }
@@ -49,26 +47,13 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     if let Some(job) = &status.job {
         let share = job.done_bytes as f64 / job.total_bytes.max(1) as f64;
         let filled = "#".repeat((share.min(1.0) * 20.0) as usize);
-        lines.push(format!(
-            "Job       {} [{filled:-<20}] {}",
-            word(job.kind),
-            progress(job)
-        ));
-    } else if let Some(job) = status
-        .ended_jobs
-        .last()
-        .filter(|job| job.outcome == Outcome::Failed)
-    {
+        lines.push(format!("Job       {} [{filled:-<20}] {}", word(job.kind), progress(job)));
+    } else if let Some(job) = status.ended_jobs.last().filter(|job| job.outcome == Outcome::Failed) {
         lines.push(format!("Job       {}", describe_job(job)));
     }
     lines.extend(disks(status));
     lines.extend(damage(status));
-    let is_drawn = |notice: &String| {
-        status
-            .disks
-            .iter()
-            .any(|disk| disk.reason.as_ref() == Some(notice))
-    };
+    let is_drawn = |notice: &String| status.disks.iter().any(|disk| disk.reason.as_ref() == Some(notice));
     let notices = status.notices.iter().filter(|notice| !is_drawn(notice));
     let notes = Vec::from_iter(notices.map(|notice| format!("Note: {notice}")));
     if !notes.is_empty() {
@@ -99,20 +84,13 @@ pub fn unusable(status: &Status) -> Option<String> {
 
 /// `is healthy: ...`, to follow the volume's name.
 pub fn verdict(status: &Status) -> String {
-    let verb = if status.state == State::Failed {
-        "has"
-    } else {
-        "is"
-    };
+    let verb = if status.state == State::Failed { "has" } else { "is" };
     format!("{verb} {}", summary(status))
 }
 
 /// Why a job is not getting on.
 pub fn holdup(job: &Job) -> Option<String> {
-    let waiting = job
-        .waiting_for
-        .as_ref()
-        .map(|what| format!("waiting for {what}"));
+    let waiting = job.waiting_for.as_ref().map(|what| format!("waiting for {what}"));
     job.paused.then(|| "paused".to_owned()).or(waiting)
 }
 
@@ -122,11 +100,7 @@ pub fn progress(job: &Job) -> String {
         (None, Some(left)) => format!(", about {} left", format_duration(left)),
         (None, None) => String::new(),
     };
-    format!(
-        "{} of {}{outlook}",
-        format_bytes(job.done_bytes),
-        format_bytes(job.total_bytes)
-    )
+    format!("{} of {}{outlook}", format_bytes(job.done_bytes), format_bytes(job.total_bytes))
 }
 
 /// Each disk once, under the first local group that holds it. Groups may overlap, so a heading
@@ -135,27 +109,14 @@ pub fn disks(status: &Status) -> Vec<String> {
     let rows = table(status.disks.iter().map(|disk| {
         let fill = match disk.size_bytes {
             0 => String::new(),
-            size => format!(
-                "{} of {}",
-                format_bytes(disk.used_bytes),
-                format_bytes(size)
-            ),
+            size => format!("{} of {}", format_bytes(disk.used_bytes), format_bytes(size)),
         };
-        [
-            format!("{:>2}", disk.index),
-            disk.path.clone(),
-            word(disk.state),
-            fill,
-            remarks(disk),
-        ]
+        [format!("{:>2}", disk.index), disk.path.clone(), word(disk.state), fill, remarks(disk)]
     }));
     let mut left: Vec<(&DiskStatus, String)> = status.disks.iter().zip(rows).collect();
     let mut lines = vec![String::new()];
     let mut section = |heading: String, belongs: &dyn Fn(&DiskStatus) -> bool, always: bool| {
-        let rows = Vec::from_iter(
-            left.extract_if(.., |(disk, _)| belongs(disk))
-                .map(|(_, row)| row),
-        );
+        let rows = Vec::from_iter(left.extract_if(.., |(disk, _)| belongs(disk)).map(|(_, row)| row));
         if always || !rows.is_empty() {
             lines.push(heading);
             lines.extend(rows);
@@ -166,11 +127,7 @@ pub fn disks(status: &Status) -> Vec<String> {
         let heading = format!("Local group of disks {}", members.join(" "));
         section(heading, &|disk| group.contains(&disk.index), true);
     }
-    let others = if status.local_groups.is_empty() {
-        "Disks"
-    } else {
-        "Other disks"
-    };
+    let others = if status.local_groups.is_empty() { "Disks" } else { "Other disks" };
     section(others.into(), &|disk| !disk.spare, false);
     section("Spares".into(), &|_| true, false);
     lines
@@ -178,12 +135,7 @@ pub fn disks(status: &Status) -> Vec<String> {
 
 fn remarks(disk: &DiskStatus) -> String {
     let errors = |number: u64, kind: &str| {
-        (number > 0).then(|| {
-            format!(
-                "{number} {kind} error{}",
-                if number == 1 { "" } else { "s" }
-            )
-        })
+        (number > 0).then(|| format!("{number} {kind} error{}", if number == 1 { "" } else { "s" }))
     };
     let remarks = [
         disk.failing.then(|| "FAILING".to_owned()),
@@ -205,34 +157,24 @@ pub fn damage(status: &Status) -> Vec<String> {
     if files.is_empty() {
         return Vec::new();
     }
-    let so_far = if status.damaged_files_complete {
-        ""
-    } else {
-        " (there may be more)"
-    };
+    let so_far = if status.damaged_files_complete { "" } else { " (there may be more)" };
     let mut lines = vec![String::new(), format!("Damaged files{so_far}")];
     for file in files.iter().take(DAMAGED_FILES_SHOWN) {
-        let lengths = file
-            .ranges
-            .iter()
-            .map(|[start, end]| end.saturating_sub(*start));
+        let lengths = file.ranges.iter().map(|[start, end]| end.saturating_sub(*start));
         let lost = format_bytes(lengths.fold(0, u64::saturating_add));
         lines.push(format!("  {}  ({lost} unreadable)", file.path));
     }
     if files.len() > DAMAGED_FILES_SHOWN {
         let more = files.len() - DAMAGED_FILES_SHOWN;
-        lines.push(format!(
-            "  and {more} more, which `blrcfs status --json` lists"
-        ));
+        lines.push(format!("  and {more} more, which `blrcfs status --json` lists"));
     }
     lines
 }
 
 fn next_step(status: &Status, subject: &Subject) -> String {
     let find = |wanted: fn(&DiskStatus) -> bool| status.disks.iter().find(|disk| wanted(disk));
-    let away = find(|disk| {
-        !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed)
-    });
+    let away =
+        find(|disk| !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed));
     let Subject::Mounted(point) = subject else {
         let paths: Vec<String> = status.disks.iter().map(|disk| quote(&disk.path)).collect();
         let mount = |options| format!("blrcfs mount {options}{} MOUNTPOINT", paths.join(" "));
@@ -248,11 +190,7 @@ fn next_step(status: &Status, subject: &Subject) -> String {
     let replace = |disk: &DiskStatus| format!("blrcfs replace {point} {} NEW_DIR", disk.index);
     let watch = format!("blrcfs status --watch {point}");
     let is_low = status.space.free_bytes < status.space.total_bytes / 10;
-    let advice = match (
-        &status.job,
-        away,
-        find(|disk| disk.failing && !disk.leaving),
-    ) {
+    let advice = match (&status.job, away, find(|disk| disk.failing && !disk.leaving)) {
         (_, Some(_), _) if status.state == State::Failed => {
             format!("reconnect the disks that are away, then: {watch}")
         }
@@ -261,10 +199,7 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         ),
         (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
         (_, Some(disk), _) if find(|disk| disk.state == DiskState::Spare).is_some() => {
-            format!(
-                "reconnect disk {}, or let the spare take over: {watch}",
-                disk.index
-            )
+            format!("reconnect disk {}, or let the spare take over: {watch}", disk.index)
         }
         (_, Some(disk), _) => format!("reconnect disk {}, or: {}", disk.index, replace(disk)),
         _ if status.state == State::Failed => {
@@ -285,10 +220,7 @@ fn next_step(status: &Status, subject: &Subject) -> String {
 
 /// A shell word for a path that has been escaped to plain text.
 pub fn quote(text: &str) -> String {
-    if text
-        .chars()
-        .all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c))
-    {
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c)) {
         text.to_owned()
     } else if text.contains(['\\', '\'']) {
         format!("$'{}'", text.replace('\'', "\\'"))
@@ -308,11 +240,7 @@ mod tests {
 
     #[test]
     fn the_report_ends_with_the_command_that_helps_most() {
-        let last = |status: &Status| {
-            render(status, &Subject::Mounted("/my pool".into()))
-                .pop()
-                .unwrap()
-        };
+        let last = |status: &Status| render(status, &Subject::Mounted("/my pool".into())).pop().unwrap();
         let mut status = healthy();
         assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
         status.disks[1].failing = true;
@@ -333,10 +261,7 @@ mod tests {
         status.local_groups = vec![vec![0, 1, 2], vec![2, 3, 4]];
         status.disks[7].spare = true;
         let lines = disks(&status);
-        let starts: Vec<&str> = lines
-            .iter()
-            .filter_map(|line| line.split_whitespace().next())
-            .collect();
+        let starts: Vec<&str> = lines.iter().filter_map(|line| line.split_whitespace().next()).collect();
         assert_eq!(starts.join(" "), "Local 0 1 2 Local 3 4 Other 5 6 Spares 7");
     }
 

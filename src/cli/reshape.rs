@@ -109,11 +109,7 @@ impl Recode {
     pub fn run(self) -> Result<()> {
         self.common.run(|status| {
             let code = self.choice.for_disks(data_disks(status))?;
-            Ok(Request::Recode {
-                spec: code.spec().to_owned(),
-                n: code.n(),
-                checks: code.checks().to_vec(),
-            })
+            Ok(Request::Recode { spec: code.spec().to_owned(), n: code.n(), checks: code.checks().to_vec() })
         })
     }
 }
@@ -123,10 +119,7 @@ impl Steer {
         let daemon = target::daemon_at(&self.mountpoint)?;
         let job = daemon.report()?.status.job;
         daemon.ask(&request)?;
-        print(&[format!(
-            "{verb} the {}.",
-            job.map_or("job".into(), |job| noun(job.kind))
-        )])
+        print(&[format!("{verb} the {}.", job.map_or("job".into(), |job| noun(job.kind)))])
     }
 }
 
@@ -187,9 +180,7 @@ impl Common {
 
 fn reads(job: &EndedJob, status: &Status) -> Vec<String> {
     if job.read_bytes.is_empty() {
-        return vec![
-            "Nothing was copied, since that directory already held all of the disk.".into(),
-        ];
+        return vec!["Nothing was copied, since that directory already held all of the disk.".into()];
     }
     let rows = job.read_bytes.iter().map(|&(index, bytes)| {
         let disk = status.disks.iter().find(|disk| disk.index == index);
@@ -211,21 +202,11 @@ fn listing(before: &Status, after: &Status) -> Vec<String> {
     }
     let staying = after.disks.iter().filter(|disk| !disk.leaving);
     let staying: Vec<&str> = staying.map(|disk| disk.path.as_str()).collect();
-    let when = if staying.len() < after.disks.len() {
-        "When the job has ended"
-    } else {
-        "From now on"
-    };
+    let when = if staying.len() < after.disks.len() { "When the job has ended" } else { "From now on" };
     vec![
         String::new(),
         format!("{when}, mount with these disks, or with a glob that matches them all."),
-        format!(
-            "  In the config:  {}",
-            config::disks_line(staying.iter().copied())
-        ),
-        format!(
-            "  In fstab:       {}",
-            staying.join(":").replace(' ', r"\040")
-        ),
+        format!("  In the config:  {}", config::disks_line(staying.iter().copied())),
+        format!("  In fstab:       {}", staying.join(":").replace(' ', r"\040")),
     ]
 }

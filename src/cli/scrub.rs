@@ -50,10 +50,7 @@ pub fn run(args: Args) -> Result<Exit> {
             finish(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&point)))?
         }
         Target::Unmounted(dirs) => {
-            ensure!(
-                !args.background,
-                Usage("--background needs a daemon; mount the volume first".into())
-            );
+            ensure!(!args.background, Usage("--background needs a daemon; mount the volume first".into()));
             let farewell = "The scrub goes on at the next mount or scrub.";
             unmounted(&dirs)?.ok_or_else(|| interrupted(farewell))?
         }
@@ -62,10 +59,7 @@ pub fn run(args: Args) -> Result<Exit> {
     if args.json {
         print_json(&findings)?;
     } else {
-        let mut lines = vec![
-            sentence(&job),
-            format!("The volume {}.", report::verdict(&status)),
-        ];
+        let mut lines = vec![sentence(&job), format!("The volume {}.", report::verdict(&status))];
         lines.extend(report::damage(&status));
         print(&lines)?;
     }

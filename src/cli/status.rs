@@ -21,15 +21,13 @@ const ANSWER_TIME_MAX: Duration = Duration::from_millis(1900);
 
 /// Say how a volume is, and what to do next
 #[derive(Debug, clap::Args)]
-#[command(
-    after_help = "Exits 0 if healthy, 3 if degraded or rebuilding, and 4 if data is lost.
+#[command(after_help = "Exits 0 if healthy, 3 if degraded or rebuilding, and 4 if data is lost.
 
 Examples:
   blrcfs status /srv/pool
   blrcfs status --watch /srv/pool
   blrcfs status --json /mnt/disk*
-  blrcfs status --prometheus /srv/pool"
-)]
+  blrcfs status --prometheus /srv/pool")]
 pub struct Args {
     /// Print JSON
     #[arg(long, group = "form")]
@@ -82,22 +80,13 @@ fn fetch(target: &Target) -> Result<(Status, Subject)> {
     match target {
         Target::Served(daemon) => {
             let (pid, daemon) = (daemon.pid, daemon.clone());
-            let report =
-                within(ANSWER_TIME_MAX, move || daemon.report()).with_context(|| {
-                    format!("the daemon (process {pid}) does not answer; see its log")
-                })??;
-            let subject = report
-                .mountpoint
-                .map_or(Subject::Unmounted, Subject::Mounted);
+            let report = within(ANSWER_TIME_MAX, move || daemon.report())
+                .with_context(|| format!("the daemon (process {pid}) does not answer; see its log"))??;
+            let subject = report.mountpoint.map_or(Subject::Unmounted, Subject::Mounted);
             Ok((report.status, subject))
         }
         Target::Unmounted(dirs) => {
-            let options = Options {
-                read_only: true,
-                inspect: true,
-                salvage: true,
-                ..Options::default()
-            };
+            let options = Options { read_only: true, inspect: true, salvage: true, ..Options::default() };
             let volume = Volume::open(&real_host(), dirs, options)?;
             let status = volume.status();
             volume.close()?;

@@ -36,18 +36,13 @@ impl Target {
                     |error| error.kind() == std::io::ErrorKind::NotFound,
                     |mut entries| entries.next().is_none(),
                 );
-                ensure!(
-                    !is_bare,
-                    "no volume is mounted at {name}; mount it, or list its disks instead"
-                );
+                ensure!(!is_bare, "no volume is mounted at {name}; mount it, or list its disks instead");
                 bail!("no volume is mounted at {name}, and as a disk: {error}")
             }
             (found, _) => found?,
         };
         let daemon = served.then(|| Daemon::of_volume(&id, &dirs)).transpose()?;
-        Ok(daemon
-            .flatten()
-            .map_or(Target::Unmounted(dirs), Target::Served))
+        Ok(daemon.flatten().map_or(Target::Unmounted(dirs), Target::Served))
     }
 }
 
@@ -68,8 +63,7 @@ fn identify(dirs: &[PathBuf]) -> Result<(String, bool)> {
     if let Ok(answer) = heard.recv_timeout(LABELS_PATIENCE) {
         return Ok(answer?);
     }
-    dirs.chunks(1)
-        .try_for_each(|one| ask(one, &answers, true))?;
+    dirs.chunks(1).try_for_each(|one| ask(one, &answers, true))?;
     drop(answers);
     Ok(heard.recv()??)
 }

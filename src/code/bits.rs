@@ -12,11 +12,7 @@ pub fn bit(column: usize) -> Word {
 
 /// Columns `0..n`.
 pub fn all(n: usize) -> Word {
-    if n >= LENGTH_MAX {
-        Word::MAX
-    } else {
-        bit(n) - 1
-    }
+    if n >= LENGTH_MAX { Word::MAX } else { bit(n) - 1 }
 }
 
 pub fn weight(word: Word) -> usize {
@@ -33,9 +29,7 @@ pub fn ones(mut word: Word) -> impl Iterator<Item = usize> {
 }
 
 pub fn word_of(columns: impl IntoIterator<Item = usize>) -> Word {
-    columns
-        .into_iter()
-        .fold(0, |word, column| word | bit(column))
+    columns.into_iter().fold(0, |word, column| word | bit(column))
 }
 
 /// Swaps rows and columns of a matrix that is `width` wide and at most 128 tall.
@@ -77,10 +71,7 @@ pub fn orthogonal(rows: &[Word], n: usize) -> Vec<Word> {
     let pivots = eliminate(&mut rows, (0..n).rev());
     ones(all(n) & !word_of(pivots.iter().copied()))
         .map(|free| {
-            let touched = pivots
-                .iter()
-                .zip(&rows)
-                .filter(|(_, row)| *row & bit(free) != 0);
+            let touched = pivots.iter().zip(&rows).filter(|(_, row)| *row & bit(free) != 0);
             bit(free) | word_of(touched.map(|(&pivot, _)| pivot))
         })
         .collect()
@@ -111,13 +102,12 @@ impl Span {
 
     /// The same value for all words of one coset, and zero for the subspace itself.
     pub fn reduce(&self, word: Word) -> Word {
-        self.basis.iter().fold(word, |word, &vector| {
-            if word & vector & vector.wrapping_neg() != 0 {
-                word ^ vector
-            } else {
-                word
-            }
-        })
+        self.basis.iter().fold(
+            word,
+            |word, &vector| {
+                if word & vector & vector.wrapping_neg() != 0 { word ^ vector } else { word }
+            },
+        )
     }
 
     pub fn contains(&self, word: Word) -> bool {

@@ -12,9 +12,6 @@ pub enum CodeError {
 
 impl CodeError {
     pub(super) fn refused(problem: impl Into<String>, remedy: impl Into<String>) -> CodeError {
-        CodeError::Refused {
-            problem: problem.into(),
-            remedy: remedy.into(),
-        }
+        CodeError::Refused { problem: problem.into(), remedy: remedy.into() }
     }
 }

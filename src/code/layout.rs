@@ -52,14 +52,8 @@ pub fn encoder(code: &Linear, data: Word, light: &[Word]) -> Option<Plan> {
     }
     checks.sort_by_key(|&check| (bits::weight(check), bits::weight(check & !data)));
     let mut steps = Vec::new();
-    while let Some(check) = checks
-        .iter()
-        .find(|&check| bits::weight(check & unknown) == 1)
-    {
-        steps.push(Step {
-            target: (check & unknown).trailing_zeros() as usize,
-            sources: (check & !unknown) as u64,
-        });
+    while let Some(check) = checks.iter().find(|&check| bits::weight(check & unknown) == 1) {
+        steps.push(Step { target: (check & unknown).trailing_zeros() as usize, sources: (check & !unknown) as u64 });
         unknown &= !check;
     }
     Some(Plan { steps })

@@ -24,11 +24,7 @@ impl Linear {
         let mut span = Span::default();
         let checks: Vec<Word> = rows.into_iter().filter(|&row| span.insert(row)).collect();
         assert!(n <= bits::LENGTH_MAX && checks.iter().all(|row| row & !bits::all(n) == 0));
-        Linear {
-            n,
-            generators: bits::orthogonal(&checks, n),
-            checks,
-        }
+        Linear { n, generators: bits::orthogonal(&checks, n), checks }
     }
 
     pub fn from_generators(n: usize, rows: &[Word]) -> Linear {
@@ -61,9 +57,7 @@ impl Linear {
 
     /// The columns in no parity check. The distance is 1 exactly when there are any.
     pub fn unprotected(&self) -> Word {
-        self.checks
-            .iter()
-            .fold(bits::all(self.n), |rest, row| rest & !row)
+        self.checks.iter().fold(bits::all(self.n), |rest, row| rest & !row)
     }
 
     /// Whether the other columns determine those in `lost`.

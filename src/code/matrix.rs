@@ -14,12 +14,9 @@ const FILE_BYTES_MAX: usize = 1 << 20;
 const FORMAT: &str = "write one parity check to a line, such as `1 1 0 1`, `1,1,0,1` or `1101`";
 
 pub fn read(path: &Path) -> Result<Linear, CodeError> {
-    let text = text::read(path, FILE_BYTES_MAX).map_err(|error| {
-        CodeError::refused(error.to_string(), format!("in a text file, {FORMAT}"))
-    })?;
-    parse(&text).map_err(|problem| {
-        CodeError::refused(format!("{}: {problem}", text::escape_path(path)), FORMAT)
-    })
+    let text = text::read(path, FILE_BYTES_MAX)
+        .map_err(|error| CodeError::refused(error.to_string(), format!("in a text file, {FORMAT}")))?;
+    parse(&text).map_err(|problem| CodeError::refused(format!("{}: {problem}", text::escape_path(path)), FORMAT))
 }
 
 pub(super) fn parse(text: &str) -> Result<Linear, String> {
@@ -40,9 +37,7 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
             match c {
                 '0' | '1' if row_ended => return Err(format!("line {line} holds several rows")),
                 '0' | '1' if width == LENGTH_MAX => {
-                    return Err(format!(
-                        "line {line} is longer than the limit of 128 columns"
-                    ));
+                    return Err(format!("line {line} is longer than the limit of 128 columns"));
                 }
                 '0' => width += 1,
                 '1' => (row, width) = (row | bits::bit(width), width + 1),
@@ -51,9 +46,7 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
                 ',' | '|' | '"' | '\'' | '[' | '(' => {}
                 _ if c.is_whitespace() => {}
                 _ => {
-                    return Err(format!(
-                        "line {line} has {c:?}, where only 0 and 1 are allowed"
-                    ));
+                    return Err(format!("line {line} has {c:?}, where only 0 and 1 are allowed"));
                 }
             }
         }
@@ -62,14 +55,10 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
             let (first_line, n, first_gaps) = first.get_or_insert((line, width, gaps.clone()));
             // Closing the gaps would move ones into other columns.
             if gaps != *first_gaps {
-                return Err(format!(
-                    "lines {first_line} and {line} differ in their empty cells, which need a 0"
-                ));
+                return Err(format!("lines {first_line} and {line} differ in their empty cells, which need a 0"));
             }
             if width != *n {
-                return Err(format!(
-                    "line {line} has {width} columns but line {first_line} has {n}"
-                ));
+                return Err(format!("line {line} has {width} columns but line {first_line} has {n}"));
             }
             rows.push(row);
         }

@@ -26,10 +26,7 @@ fn with(rows: &[Word], row: Word) -> Vec<Word> {
 
 fn without_last_column(code: &Linear, rows: &[Word]) -> Result<Vec<Word>, String> {
     require(code.n() >= 2, "no column would be left")?;
-    Ok(rows
-        .iter()
-        .map(|row| row & bits::all(code.n() - 1))
-        .collect())
+    Ok(rows.iter().map(|row| row & bits::all(code.n() - 1)).collect())
 }
 
 fn extend(code: &Linear) -> Built {
@@ -49,30 +46,18 @@ pub fn shorten(code: &Linear) -> Built {
 
 fn lengthen(code: &Linear) -> Built {
     let n = length(code.n() + 1)?;
-    Ok(Linear::from_generators(
-        n,
-        &with(code.generators(), bits::all(n)),
-    ))
+    Ok(Linear::from_generators(n, &with(code.generators(), bits::all(n))))
 }
 
 fn expurgate(code: &Linear) -> Built {
-    let has_odd = code
-        .generators()
-        .iter()
-        .any(|&row| bits::weight(row) % 2 == 1);
+    let has_odd = code.generators().iter().any(|&row| bits::weight(row) % 2 == 1);
     require(has_odd, "every codeword already has even weight")?;
-    Ok(Linear::from_checks(
-        code.n(),
-        with(code.checks(), bits::all(code.n())),
-    ))
+    Ok(Linear::from_checks(code.n(), with(code.checks(), bits::all(code.n()))))
 }
 
 fn augment(code: &Linear) -> Built {
     let ones = bits::all(code.n());
     let is_new = !Span::of(code.generators().iter().copied()).contains(ones);
     require(is_new, "the all-ones word is already a codeword")?;
-    Ok(Linear::from_generators(
-        code.n(),
-        &with(code.generators(), ones),
-    ))
+    Ok(Linear::from_generators(code.n(), &with(code.generators(), ones)))
 }

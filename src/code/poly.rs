@@ -29,16 +29,12 @@ fn gcd(a: Word, b: Word) -> Word {
 
 /// `start`, `start * x`, `start * x^2` and so on, modulo a polynomial of higher degree.
 pub fn shifts(start: Word, modulus: Word) -> impl Iterator<Item = Word> {
-    std::iter::successors(Some(start), move |poly| {
-        Some((poly << 1).min((poly << 1) ^ modulus))
-    })
+    std::iter::successors(Some(start), move |poly| Some((poly << 1).min((poly << 1) ^ modulus)))
 }
 
 pub fn multiply_mod(a: Word, b: Word, modulus: Word) -> Word {
     let terms = shifts(a, modulus).take(degree(modulus)).enumerate();
-    terms
-        .filter(|(power, _)| b & bits::bit(*power) != 0)
-        .fold(0, |sum, (_, term)| sum ^ term)
+    terms.filter(|(power, _)| b & bits::bit(*power) != 0).fold(0, |sum, (_, term)| sum ^ term)
 }
 
 /// The least irreducible polynomial of a degree from 2 to 127.
@@ -47,15 +43,9 @@ pub fn irreducible(degree: usize) -> Word {
     // x^(2^i) - x is the product of the irreducible polynomials whose degrees divide i.
     let has_no_factor = |&poly: &Word| {
         let squares = std::iter::successors(Some(X), |&p| Some(multiply_mod(p, p, poly)));
-        squares
-            .skip(1)
-            .take(degree / 2)
-            .all(|square| gcd(poly, square ^ X) == 1)
+        squares.skip(1).take(degree / 2).all(|square| gcd(poly, square ^ X) == 1)
     };
-    (bits::bit(degree) + 1..)
-        .step_by(2)
-        .find(has_no_factor)
-        .expect("every degree has one")
+    (bits::bit(degree) + 1..).step_by(2).find(has_no_factor).expect("every degree has one")
 }
 
 /// The minimal polynomial of a primitive n-th root of unity, for odd n from 3 to 127.
@@ -90,10 +80,7 @@ mod tests {
     fn roots_have_the_right_order_and_a_minimal_polynomial() {
         for n in (3..128).step_by(2) {
             let poly = root_of_unity(n);
-            assert_eq!(
-                shifts(1, poly).skip(1).position(|power| power == 1),
-                Some(n - 1)
-            );
+            assert_eq!(shifts(1, poly).skip(1).position(|power| power == 1), Some(n - 1));
             let order_of_two = (1..n).find(|&m| bits::bit(m) % n as Word == 1);
             assert_eq!(Some(degree(poly)), order_of_two, "n = {n}");
         }
@@ -101,9 +88,6 @@ mod tests {
 
     #[test]
     fn irreducible_polynomials_are_the_known_ones() {
-        assert_eq!(
-            [2, 3, 4, 8, 127].map(irreducible),
-            [0b111, 0b1011, 0x13, 0x11b, 1 << 127 | 3]
-        );
+        assert_eq!([2, 3, 4, 8, 127].map(irreducible), [0b111, 0b1011, 0x13, 0x11b, 1 << 127 | 3]);
     }
 }

@@ -42,9 +42,7 @@ impl Repairs {
 
     /// The smallest repair sets found for `column`.
     pub fn sets(&self, column: usize) -> impl Iterator<Item = Word> {
-        self.checks[column]
-            .iter()
-            .map(move |check| check & !bits::bit(column))
+        self.checks[column].iter().map(move |check| check & !bits::bit(column))
     }
 
     /// The most columns that any one repair has to read.
@@ -62,9 +60,7 @@ impl Repairs {
         let mut groups = Vec::new();
         let mut covered = 0;
         while let Some(column) = bits::ones(self.columns & !covered).next() {
-            let freshest = self.checks[column]
-                .iter()
-                .min_by_key(|&c| bits::weight(c & covered));
+            let freshest = self.checks[column].iter().min_by_key(|&c| bits::weight(c & covered));
             let group = *freshest.expect("every column of interest is in a check");
             groups.push(group);
             covered |= group;
@@ -87,9 +83,7 @@ impl Collector for Repairs {
             if weight < self.weights[column] {
                 self.weights[column] = weight;
                 self.checks[column].clear();
-                self.wanting[weight + 1..]
-                    .iter_mut()
-                    .for_each(|wanting| *wanting &= others);
+                self.wanting[weight + 1..].iter_mut().for_each(|wanting| *wanting &= others);
                 improved = true;
             }
             self.checks[column].insert(check);
@@ -98,10 +92,7 @@ impl Collector for Repairs {
             }
         }
         if improved {
-            self.heaviest = bits::ones(self.columns)
-                .map(|c| self.weights[c])
-                .max()
-                .unwrap_or(0);
+            self.heaviest = bits::ones(self.columns).map(|c| self.weights[c]).max().unwrap_or(0);
         }
     }
 }

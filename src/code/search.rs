@@ -43,11 +43,7 @@ fn systematic_forms(basis: &[Word]) -> Vec<Form> {
         let own = scattered.filter(|&column| unused & bits::bit(column) != 0);
         let pivots = bits::eliminate(&mut rows, own.chain(bits::ones(!unused)));
         let own = bits::word_of(pivots) & unused;
-        forms.push(Form {
-            rows,
-            deficit: basis.len() - bits::weight(own),
-            depth: 0,
-        });
+        forms.push(Form { rows, deficit: basis.len() - bits::weight(own), depth: 0 });
         unused &= !own;
     }
     forms
@@ -68,30 +64,19 @@ pub fn binomial(n: usize, k: usize) -> f64 {
 pub fn search(basis: &[Word], work: u64, collector: &mut impl Collector) -> usize {
     let rank = basis.len();
     let mut forms = systematic_forms(basis);
-    let step = if basis.iter().all(|&row| bits::weight(row).is_multiple_of(2)) {
-        2
-    } else {
-        1
-    };
+    let step = if basis.iter().all(|&row| bits::weight(row).is_multiple_of(2)) { 2 } else { 1 };
     let mut work = work as f64;
     loop {
         if forms.first().is_none_or(|form| form.depth == rank) {
             return usize::MAX;
         }
-        let floor = forms
-            .iter()
-            .map(Form::floor)
-            .sum::<usize>()
-            .next_multiple_of(step);
+        let floor = forms.iter().map(Form::floor).sum::<usize>().next_multiple_of(step);
         if floor >= collector.ceiling() {
             return floor;
         }
         let next_depth = |form: &Form| form.deficit.max(form.depth + 1);
-        let cost = |form: &Form| -> f64 {
-            (form.depth + 1..=next_depth(form))
-                .map(|depth| binomial(rank, depth))
-                .sum()
-        };
+        let cost =
+            |form: &Form| -> f64 { (form.depth + 1..=next_depth(form)).map(|depth| binomial(rank, depth)).sum() };
         let cheapest = forms.iter_mut().min_by(|a, b| cost(a).total_cmp(&cost(b)));
         let form = cheapest.expect("there is a first form");
         // The first round is free: it gives every column a word, however small the allowance.
@@ -119,12 +104,7 @@ fn sums(rows: &[Word], count: usize, partial: Word, collector: &mut impl Collect
         return;
     }
     for first in 0..=rows.len() - count {
-        sums(
-            &rows[first + 1..],
-            count - 1,
-            partial ^ rows[first],
-            collector,
-        );
+        sums(&rows[first + 1..], count - 1, partial ^ rows[first], collector);
     }
 }
 
@@ -142,10 +122,7 @@ impl Distance {
     pub fn of(basis: &[Word], work: u64) -> Distance {
         let mut lightest = Lightest(basis[0]);
         let floor = search(basis, work, &mut lightest);
-        Distance {
-            at_least: floor.min(bits::weight(lightest.0)),
-            witness: lightest.0,
-        }
+        Distance { at_least: floor.min(bits::weight(lightest.0)), witness: lightest.0 }
     }
 
     pub fn is_exact(&self) -> bool {
@@ -169,10 +146,7 @@ impl Collector for Lightest {
 
 /// The nonzero words of at most `weight`, lightest first, and whether that is all of them.
 pub fn words_up_to(basis: &[Word], weight: usize, work: u64) -> (Vec<Word>, bool) {
-    let mut light = Light {
-        weight,
-        words: BTreeSet::new(),
-    };
+    let mut light = Light { weight, words: BTreeSet::new() };
     let floor = search(basis, work, &mut light);
     let complete = floor > weight && !light.is_full();
     let mut words: Vec<Word> = light.words.into_iter().collect();

@@ -25,10 +25,7 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeErro
         return Err(too_long());
     }
     let (base, modifications) = split_modifications(spec);
-    let suffix: String = modifications
-        .iter()
-        .map(|m| format!("+{}", m.name))
-        .collect();
+    let suffix: String = modifications.iter().map(|m| format!("+{}", m.name)).collect();
     let finish = |code| modified(code, &modifications, length_max);
     let (name, arguments) = base.split_once(':').unwrap_or((base, ""));
     let name = squeeze(name);
@@ -36,10 +33,7 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeErro
     let (base, code) = if name == "matrix" {
         let path = Path::new(arguments.trim());
         if path.as_os_str().is_empty() {
-            return Err(CodeError::refused(
-                "matrix needs a file",
-                "write matrix:FILE",
-            ));
+            return Err(CodeError::refused("matrix needs a file", "write matrix:FILE"));
         }
         let base = format!("matrix:{}", text::escape_path(path));
         let remedy = "change the matrix, or let `blrcfs plan` choose a code";
@@ -57,17 +51,11 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeErro
         (base, code)
     };
     let spec = base + &suffix;
-    if spec.len() > SPEC_BYTES_MAX {
-        Err(too_long())
-    } else {
-        Ok((spec, code))
-    }
+    if spec.len() > SPEC_BYTES_MAX { Err(too_long()) } else { Ok((spec, code)) }
 }
 
 fn squeeze(text: &str) -> String {
-    text.split_whitespace()
-        .collect::<String>()
-        .to_ascii_lowercase()
+    text.split_whitespace().collect::<String>().to_ascii_lowercase()
 }
 
 /// Takes only known modifications off the end, so that a file's name may contain a plus.
@@ -84,19 +72,13 @@ fn split_modifications(mut spec: &str) -> (&str, Vec<&'static Modification>) {
 
 fn find_family(name: &str) -> Result<&'static Family, CodeError> {
     let plain = |name: &str| name.replace(['-', '_'], "");
-    FAMILIES
-        .iter()
-        .find(|family| plain(family.name) == plain(name))
-        .ok_or_else(|| {
-            let likeness = |family: &&Family| strsim::jaro_winkler(name, family.name);
-            let closest = FAMILIES
-                .iter()
-                .rev()
-                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let example = closest.expect("there are families").example();
-            let problem = format!("there is no code family {name:?}");
-            CodeError::refused(problem, format!("try {example}, or {SEE_LIST}"))
-        })
+    FAMILIES.iter().find(|family| plain(family.name) == plain(name)).ok_or_else(|| {
+        let likeness = |family: &&Family| strsim::jaro_winkler(name, family.name);
+        let closest = FAMILIES.iter().rev().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+        let example = closest.expect("there are families").example();
+        let problem = format!("there is no code family {name:?}");
+        CodeError::refused(problem, format!("try {example}, or {SEE_LIST}"))
+    })
 }
 
 fn read_values(family: &Family, arguments: &str) -> Result<Vec<usize>, CodeError> {
@@ -107,27 +89,18 @@ fn read_values(family: &Family, arguments: &str) -> Result<Vec<usize>, CodeError
     if let Some((_, unknown)) = arguments.rsplit_once('+') {
         let names: Vec<&str> = MODIFICATIONS.iter().map(|m| m.name).collect();
         let problem = format!("there is no modification {unknown:?}");
-        return Err(CodeError::refused(
-            problem,
-            format!("choose from {}", names.join(", ")),
-        ));
+        return Err(CodeError::refused(problem, format!("choose from {}", names.join(", "))));
     }
     let mut values = vec![None; family.keys.len()];
     for pair in arguments.split(',').filter(|pair| !pair.is_empty()) {
-        let (key, value) = pair
-            .split_once('=')
-            .ok_or_else(|| refuse(format!("{pair:?} is not key=value")))?;
+        let (key, value) = pair.split_once('=').ok_or_else(|| refuse(format!("{pair:?} is not key=value")))?;
         let index = family.keys.iter().position(|&(known, _)| known == key);
         let index = index.ok_or_else(|| refuse(format!("there is no parameter {key:?}")))?;
         let number = value
             .parse()
             .ok()
             .filter(|&number| number <= VALUE_MAX)
-            .ok_or_else(|| {
-                refuse(format!(
-                    "{key} must be a whole number up to {VALUE_MAX}, not {value:?}"
-                ))
-            })?;
+            .ok_or_else(|| refuse(format!("{key} must be a whole number up to {VALUE_MAX}, not {value:?}")))?;
         if values[index].replace(number).is_some() {
             return Err(refuse(format!("{key} is given twice")));
         }
@@ -136,47 +109,27 @@ fn read_values(family: &Family, arguments: &str) -> Result<Vec<usize>, CodeError
         *last = last.or(family.last_default);
     }
     let given = values.into_iter().zip(family.keys);
-    given
-        .map(|(value, (key, _))| value.ok_or_else(|| refuse(format!("{key} is missing"))))
-        .collect()
+    given.map(|(value, (key, _))| value.ok_or_else(|| refuse(format!("{key} is missing")))).collect()
 }
 
-fn modified(
-    mut code: Linear,
-    changes: &[&Modification],
-    length_max: usize,
-) -> Result<Linear, String> {
+fn modified(mut code: Linear, changes: &[&Modification], length_max: usize) -> Result<Linear, String> {
     for change in changes {
         code = (change.apply)(&code).map_err(|rule| format!("cannot {}: {rule}", change.name))?;
     }
     require(code.k() > 0, "the parity checks leave no room for data")?;
     if let Some(column) = bits::ones(code.unprotected()).next() {
         let place = format!("column {} of {}", column + 1, code.n());
-        return Err(format!(
-            "{place} is in no parity check, so one lost disk could lose data"
-        ));
+        return Err(format!("{place} is in no parity check, so one lost disk could lose data"));
     }
-    let rule = format!(
-        "it has {} columns, and a volume's limit is {length_max}",
-        code.n()
-    );
+    let rule = format!("it has {} columns, and a volume's limit is {length_max}", code.n());
     require(code.n() <= length_max, &rule)?;
     Ok(code)
 }
 
 /// A spec that works, close to one that does not.
-fn suggest(
-    family: &Family,
-    values: &[usize],
-    changes: &[&Modification],
-    suffix: &str,
-    length_max: usize,
-) -> String {
-    let works = |values: &[usize], changes| {
-        (family.build)(values)
-            .and_then(|code| modified(code, changes, length_max))
-            .is_ok()
-    };
+fn suggest(family: &Family, values: &[usize], changes: &[&Modification], suffix: &str, length_max: usize) -> String {
+    let works =
+        |values: &[usize], changes| (family.build)(values).and_then(|code| modified(code, changes, length_max)).is_ok();
     if !changes.is_empty() && works(values, &[]) {
         return family.spec(values);
     }
@@ -192,9 +145,7 @@ fn neighbours(family: &Family, values: &[usize]) -> impl Iterator<Item = Vec<usi
     const LITTLE: usize = 4;
     let mut start = values.to_vec();
     // Another seed is no reliable cure, and each attempt is a search.
-    let places: Vec<usize> = (0..values.len())
-        .filter(|&i| family.keys[i].0 != "seed")
-        .collect();
+    let places: Vec<usize> = (0..values.len()).filter(|&i| family.keys[i].0 != "seed").collect();
     for &place in &places {
         start[place] = start[place].min(LENGTH_MAX);
     }
@@ -215,13 +166,7 @@ fn neighbours(family: &Family, values: &[usize]) -> impl Iterator<Item = Vec<usi
         }
     }
     // The first key usually sets the length, and people have the disks that they have.
-    let gap = |nearby: &[usize]| {
-        nearby
-            .iter()
-            .zip(&start)
-            .map(|(a, b)| a.abs_diff(*b))
-            .sum::<usize>()
-    };
+    let gap = |nearby: &[usize]| nearby.iter().zip(&start).map(|(a, b)| a.abs_diff(*b)).sum::<usize>();
     found.sort_by_cached_key(|nearby| (gap(nearby), nearby[0] != start[0], nearby.clone()));
     found.dedup();
     found.into_iter().filter(move |nearby| nearby != values)

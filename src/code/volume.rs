@@ -63,22 +63,15 @@ impl Code {
         if checks.len() > COLUMNS_MAX {
             return Err(CodeError::Damaged("it has more than 64 parity checks"));
         }
-        if checks
-            .iter()
-            .any(|&row| Word::from(row) & !bits::all(n) != 0)
-        {
-            return Err(CodeError::Damaged(
-                "a parity check names a column past the last",
-            ));
+        if checks.iter().any(|&row| Word::from(row) & !bits::all(n) != 0) {
+            return Err(CodeError::Damaged("a parity check names a column past the last"));
         }
         if spec.len() > spec::SPEC_BYTES_MAX || spec.chars().any(char::is_control) {
             return Err(CodeError::Damaged("its name is not one line of text"));
         }
         let linear = Linear::from_checks(n, checks.iter().map(|&row| Word::from(row)));
         if linear.k() == 0 {
-            return Err(CodeError::Damaged(
-                "its parity checks leave no room for data",
-            ));
+            return Err(CodeError::Damaged("its parity checks leave no room for data"));
         }
         Ok(Code::new(spec.to_owned(), linear))
     }
@@ -143,13 +136,7 @@ impl Code {
         }
         self.0.margins.get(lost, || {
             self.0.linear.decodes(lost).then(|| {
-                let left: Vec<Word> = self
-                    .0
-                    .linear
-                    .generators()
-                    .iter()
-                    .map(|g| g & !lost)
-                    .collect();
+                let left: Vec<Word> = self.0.linear.generators().iter().map(|g| g & !lost).collect();
                 let searched = Distance::of(&left, WORK_PER_PATTERN).at_least;
                 searched.max(self.distance().saturating_sub(bits::weight(lost))) - 1
             })
@@ -162,19 +149,14 @@ impl Code {
     /// The choice is a heuristic, so store the result rather than the rotation.
     pub fn data_columns(&self, rotation: usize, avoid: u64) -> u64 {
         let avoid = self.columns(avoid);
-        let sets = self
-            .0
-            .rotations
-            .get(avoid, || layout::rotations(&self.0.linear, avoid).into());
+        let sets = self.0.rotations.get(avoid, || layout::rotations(&self.0.linear, avoid).into());
         sets[rotation % sets.len()] as u64
     }
 
     /// Computes every column outside `data`, or is `None` if `data` does not determine them.
     pub fn encoder(&self, data: u64) -> Option<Plan> {
         let data = self.columns(data);
-        self.0.encoders.get(data, || {
-            layout::encoder(&self.0.linear, data, &self.repairs().groups())
-        })
+        self.0.encoders.get(data, || layout::encoder(&self.0.linear, data, &self.repairs().groups()))
     }
 
     /// Other columns within `usable` whose XOR is `column`: as few as can be found, and among
@@ -184,13 +166,8 @@ impl Code {
             return None;
         }
         let unusable = self.columns(!usable) & !bits::bit(column);
-        let sets = self
-            .0
-            .recipes
-            .get((column, unusable), || self.repair_sets(column, unusable));
-        sets.iter()
-            .map(|&set| set as u64)
-            .min_by_key(|set| (set & costly).count_ones())
+        let sets = self.0.recipes.get((column, unusable), || self.repair_sets(column, unusable));
+        sets.iter().map(|&set| set as u64).min_by_key(|set| (set & costly).count_ones())
     }
 
     fn repair_sets(&self, column: usize, unusable: Word) -> Arc<[Word]> {
@@ -199,11 +176,7 @@ impl Code {
         let mut sets: Vec<Word> = searched.sets(column).collect();
         if !searched.is_exact() {
             // The longer search behind `locality` may know better, and repairs must honour it.
-            sets.extend(
-                self.repairs()
-                    .sets(column)
-                    .filter(|set| set & unusable == 0),
-            );
+            sets.extend(self.repairs().sets(column).filter(|set| set & unusable == 0));
             let least = sets.iter().map(|&set| bits::weight(set)).min();
             sets.retain(|&set| Some(bits::weight(set)) == least);
         }
@@ -212,11 +185,7 @@ impl Code {
 
     /// Small sets of columns that XOR to zero and together cover the code. They may overlap.
     pub fn local_groups(&self) -> Vec<u64> {
-        self.repairs()
-            .groups()
-            .into_iter()
-            .map(|group| group as u64)
-            .collect()
+        self.repairs().groups().into_iter().map(|group| group as u64).collect()
     }
 
     /// The columns of the lightest codeword found. Every decodable loss spares one of them.
@@ -233,20 +202,11 @@ impl Code {
     }
 
     fn lightest(&self) -> &Distance {
-        self.0
-            .distance
-            .get_or_init(|| Distance::of(self.0.linear.generators(), WORK_PER_CODE))
+        self.0.distance.get_or_init(|| Distance::of(self.0.linear.generators(), WORK_PER_CODE))
     }
 
     fn repairs(&self) -> &Repairs {
-        let find = || {
-            Repairs::find(
-                self.0.linear.checks(),
-                Word::MAX,
-                CHOICES_MAX,
-                WORK_PER_CODE,
-            )
-        };
+        let find = || Repairs::find(self.0.linear.checks(), Word::MAX, CHOICES_MAX, WORK_PER_CODE);
         self.0.repairs.get_or_init(find)
     }
 }

@@ -18,9 +18,7 @@ pub fn load(path: &Path) -> Result<Settings> {
         // An old code page does no harm in a comment, and `single` refuses it in a value.
         Err(error @ TextError::NotText { .. }) if path.is_file() => {
             let mut bytes = Vec::new();
-            File::open(path)?
-                .take(BYTES_MAX as u64)
-                .read_to_end(&mut bytes)?;
+            File::open(path)?.take(BYTES_MAX as u64).read_to_end(&mut bytes)?;
             text::decode(String::from_utf8_lossy(&bytes).as_bytes()).ok_or(error)?
         }
         other => other?,
@@ -54,22 +52,16 @@ fn parse(text: &str) -> Result<Settings> {
     let (mut settings, mut seen) = (Settings::default(), Vec::new());
     for (name, value) in entries {
         let (place, key) = (line(name.span().start), tidy(name.get_ref()));
-        ensure!(
-            !seen.contains(&key),
-            "{place}: {key} is set twice; remove one"
-        );
-        let known = set(&mut settings, &key, value.get_ref())
-            .with_context(|| format!("{place}: {}", key.escape_debug()))?;
+        ensure!(!seen.contains(&key), "{place}: {key} is set twice; remove one");
+        let known =
+            set(&mut settings, &key, value.get_ref()).with_context(|| format!("{place}: {}", key.escape_debug()))?;
         if !known {
             let advice = suggest(&key, &format!("disks mountpoint options {NAMES}"));
             bail!("{place}: unknown key {:?}; {advice}", name.get_ref());
         }
         seen.push(key);
     }
-    ensure!(
-        !settings.disks.is_empty(),
-        "no disks are listed; add a line such as disks = [\"/mnt/disk*\"]"
-    );
+    ensure!(!settings.disks.is_empty(), "no disks are listed; add a line such as disks = [\"/mnt/disk*\"]");
     ensure!(
         settings.mountpoint.is_absolute(),
         "there is no mount point; add a line such as mountpoint = \"/srv/pool\""
@@ -130,8 +122,7 @@ pub fn disks_line<'a>(paths: impl IntoIterator<Item = &'a str>) -> String {
 pub fn render(disks: &[PathBuf], mountpoint: &Path) -> Result<String> {
     fn utf8(path: &Path) -> Result<&str> {
         let name = escape_path(path);
-        path.to_str()
-            .with_context(|| format!("a config file cannot hold {name}; rename it to UTF-8"))
+        path.to_str().with_context(|| format!("a config file cannot hold {name}; rename it to UTF-8"))
     }
     let disks: Result<Vec<&str>> = disks.iter().map(|path| utf8(path)).collect();
     Ok(format!(
@@ -171,10 +162,7 @@ mod tests {
             ("Disks = '/c'", "set twice"),
         ] {
             let said = format!("{:#}", parse(&format!("{LEAST}{line}")).unwrap_err());
-            assert!(
-                said.starts_with("line 3") && said.contains(advice),
-                "{said}"
-            );
+            assert!(said.starts_with("line 3") && said.contains(advice), "{said}");
         }
         assert!(parse(&format!("disks = {}", "[".repeat(100_000))).is_err());
     }
@@ -187,12 +175,7 @@ mod tests {
             load(file.path()).map_err(|error| format!("{error:#}"))
         };
         assert!(with(b"ro = true # caf\xe9").unwrap().volume.read_only);
-        assert!(
-            with("ro\u{a0}=\u{a0}true".as_bytes())
-                .unwrap()
-                .volume
-                .read_only
-        );
+        assert!(with("ro\u{a0}=\u{a0}true".as_bytes()).unwrap().volume.read_only);
         let said = with(b"log = '/caf\xe9'").unwrap_err();
         assert!(said.contains("line 3") && said.contains("UTF-8"), "{said}");
     }

@@ -18,12 +18,7 @@ pub struct Event {
 
 impl Event {
     pub fn new(name: &'static str, level: Level, message: String) -> Event {
-        Event {
-            name,
-            level,
-            message,
-            details: Vec::new(),
-        }
+        Event { name, level, message, details: Vec::new() }
     }
 
     pub fn with(mut self, name: &'static str, value: impl ToString) -> Event {
@@ -52,18 +47,10 @@ impl Told {
         events.extend(self.losses(status));
         events.extend(self.space(status, low_space_percent));
         let ended = status.ended_jobs.iter();
-        events.extend(
-            ended
-                .clone()
-                .filter(|job| !self.jobs.contains(&job.id))
-                .map(job_ended),
-        );
+        events.extend(ended.clone().filter(|job| !self.jobs.contains(&job.id)).map(job_ended));
         self.jobs = ended.map(|job| job.id).collect();
         let describe = |event: Event| {
-            event
-                .with("VOLUME", &status.volume)
-                .with("STATE", word(status.state))
-                .with("TOLERATES", status.tolerates)
+            event.with("VOLUME", &status.volume).with("STATE", word(status.state)).with("TOLERATES", status.tolerates)
         };
         events.into_iter().map(describe).collect()
     }
@@ -73,9 +60,7 @@ impl Told {
         let away = away.filter(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));
         let unhealthy = status.state != State::Healthy;
         // A disk that was just added is being filled, which puts nothing at risk.
-        let dropped = self
-            .tolerates
-            .map_or(unhealthy, |told| status.tolerates < told)
+        let dropped = self.tolerates.map_or(unhealthy, |told| status.tolerates < told)
             || away.clone().any(|disk| !self.away.contains(&disk.index));
         let restored = self.unhealthy && !unhealthy;
         self.away = away.clone().map(|disk| disk.index).collect();
@@ -84,12 +69,7 @@ impl Told {
         let mut message = summary(status);
         if dropped {
             for disk in away {
-                message += &format!(
-                    "; disk {} ({}) is {}",
-                    disk.index,
-                    disk.path,
-                    word(disk.state)
-                );
+                message += &format!("; disk {} ({}) is {}", disk.index, disk.path, word(disk.state));
             }
             return Some(Event::new("protection-dropped", Level::Warn, message));
         }
@@ -107,11 +87,7 @@ impl Told {
                     disk.index, disk.path, disk.checksum_errors, disk.io_errors
                 );
                 let event = Event::new("disk-failing", Level::Warn, message);
-                events.push(
-                    event
-                        .with("DISK", &disk.path)
-                        .with("DISK_INDEX", disk.index),
-                );
+                events.push(event.with("DISK", &disk.path).with("DISK_INDEX", disk.index));
             }
             self.failing.insert(key);
         }
@@ -131,8 +107,7 @@ impl Told {
         }
         is_news.then(|| {
             let message = "some data cannot be read; `blrcfs status` names the files and disks";
-            Event::new("data-lost", Level::Error, message.into())
-                .with("DAMAGED_FILES", status.damaged_files.len())
+            Event::new("data-lost", Level::Error, message.into()).with("DAMAGED_FILES", status.damaged_files.len())
         })
     }
 
@@ -143,28 +118,17 @@ impl Told {
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         is_news.then(|| {
-            let message = format!(
-                "only {} of {} is free; delete files or add disks",
-                format_bytes(free),
-                format_bytes(total)
-            );
+            let message =
+                format!("only {} of {} is free; delete files or add disks", format_bytes(free), format_bytes(total));
             Event::new("space-low", Level::Warn, message).with("FREE_BYTES", free)
         })
     }
 }
 
 fn job_ended(job: &EndedJob) -> Event {
-    let lost = job
-        .scrub
-        .is_some_and(|scrub| scrub.unrecoverable_blocks > 0);
-    let level = if lost || job.outcome == Outcome::Failed {
-        Level::Error
-    } else {
-        Level::Info
-    };
-    Event::new("job-ended", level, describe_job(job))
-        .with("JOB", word(job.kind))
-        .with("OUTCOME", word(job.outcome))
+    let lost = job.scrub.is_some_and(|scrub| scrub.unrecoverable_blocks > 0);
+    let level = if lost || job.outcome == Outcome::Failed { Level::Error } else { Level::Info };
+    Event::new("job-ended", level, describe_job(job)).with("JOB", word(job.kind)).with("OUTCOME", word(job.outcome))
 }
 
 pub fn describe_job(job: &EndedJob) -> String {
@@ -193,11 +157,7 @@ pub fn describe_job(job: &EndedJob) -> String {
 
 /// The volume's health in a few words.
 pub fn summary(status: &Status) -> String {
-    let more = if status.state == State::Healthy {
-        ""
-    } else {
-        " more"
-    };
+    let more = if status.state == State::Healthy { "" } else { " more" };
     let outlook = match (status.state, status.tolerates) {
         (State::Failed, _) => "some data cannot be read".to_owned(),
         (_, 0) => "one more lost disk may lose data".to_owned(),
@@ -243,22 +203,12 @@ pub mod tests {
         Status {
             volume: "abc".into(),
             state: State::Healthy,
-            code: CodeStatus {
-                spec: "bg:n=8,r=3".into(),
-                n: 8,
-                k: 4,
-                d: 4,
-                r: 3,
-            },
+            code: CodeStatus { spec: "bg:n=8,r=3".into(), n: 8, k: 4, d: 4, r: 3 },
             tolerates: 3,
             writable: true,
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
-            space: SpaceStatus {
-                total_bytes: 1000,
-                free_bytes: 1000,
-                ..SpaceStatus::default()
-            },
+            space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
             damaged_files: Vec::new(),
             damaged_files_complete: true,
             job: None,
@@ -273,21 +223,14 @@ pub mod tests {
         let (mut told, mut status) = (Told::default(), healthy());
         let mut step = |change: &dyn Fn(&mut Status), wanted: &[&str]| {
             change(&mut status);
-            let names: Vec<_> = told
-                .news(&status, 10)
-                .iter()
-                .map(|event| event.name)
-                .collect();
+            let names: Vec<_> = told.news(&status, 10).iter().map(|event| event.name).collect();
             assert_eq!(names, wanted);
             assert_eq!(told.news(&status, 10), []);
         };
         step(&|_| {}, &[]);
         step(&|s| s.state = State::Rebuilding, &[]);
         step(&|s| *s = healthy(), &[]);
-        step(
-            &|s| (s.state, s.tolerates) = (State::Degraded, 2),
-            &["protection-dropped"],
-        );
+        step(&|s| (s.state, s.tolerates) = (State::Degraded, 2), &["protection-dropped"]);
         step(&|s| s.tolerates = 1, &["protection-dropped"]);
         step(&|s| (s.state, s.tolerates) = (State::Rebuilding, 2), &[]);
         step(&|s| *s = healthy(), &["protection-restored"]);
@@ -297,10 +240,7 @@ pub mod tests {
         step(&|s| s.space.free_bytes = 99, &[]);
         step(&|s| s.space.free_bytes = 500, &[]);
         step(&|s| s.space.free_bytes = 0, &["space-low"]);
-        let file = DamagedFile {
-            path: "/a".into(),
-            ranges: vec![[0, 1]],
-        };
+        let file = DamagedFile { path: "/a".into(), ranges: vec![[0, 1]] };
         step(&|s| s.damaged_files.push(file.clone()), &["data-lost"]);
         let job = EndedJob {
             id: 1,

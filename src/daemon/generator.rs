@@ -47,10 +47,7 @@ fn declared_mount_points() -> BTreeSet<PathBuf> {
         .filter(|line| !line.trim_ascii_start().starts_with(b"#"))
         .filter_map(|line| {
             let fields = line.split(u8::is_ascii_whitespace);
-            fields
-                .filter(|field| !field.is_empty())
-                .nth(1)
-                .map(unescape)
+            fields.filter(|field| !field.is_empty()).nth(1).map(unescape)
         })
         .collect();
     for unit in files("/etc/systemd/system", "mount") {
@@ -70,11 +67,7 @@ fn drop_in(settings: &Settings, points: &BTreeSet<PathBuf>) -> String {
             continue;
         } else if settings.mountpoint.starts_with(point) {
             text += &format!("Requires={unit}\nAfter={unit}\n");
-        } else if settings
-            .disks
-            .iter()
-            .any(|disk| paths::reaches(disk, point))
-        {
+        } else if settings.disks.iter().any(|disk| paths::reaches(disk, point)) {
             text += &format!("Wants={unit}\nAfter={unit}\n");
         }
     }
@@ -107,25 +100,9 @@ mod tests {
             mountpoint: "/srv/pool".into(),
             ..Settings::default()
         };
-        let points = [
-            "/",
-            "none",
-            "/mnt/disk1/",
-            "/mnt/disk1/other",
-            "/mnt/usb",
-            "/my bay-1",
-            "/srv",
-            "/srv/pool",
-        ];
+        let points = ["/", "none", "/mnt/disk1/", "/mnt/disk1/other", "/mnt/usb", "/my bay-1", "/srv", "/srv/pool"];
         let text = drop_in(&settings, &points.map(PathBuf::from).into());
         let needs: Vec<&str> = text.lines().skip(2).step_by(2).collect();
-        assert_eq!(
-            needs,
-            [
-                "Wants=mnt-disk1.mount",
-                r"Wants=my\x20bay\x2d1.mount",
-                "Requires=srv.mount"
-            ]
-        );
+        assert_eq!(needs, ["Wants=mnt-disk1.mount", r"Wants=my\x20bay\x2d1.mount", "Requires=srv.mount"]);
     }
 }

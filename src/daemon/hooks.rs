@@ -44,12 +44,7 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
         .envs(details.map(|(name, value)| (format!("BLRCFS_{name}"), value)))
         .stdin(Stdio::null())
         .process_group(0);
-    for ours in [
-        process::LAUNCHED,
-        "NOTIFY_SOCKET",
-        "WATCHDOG_PID",
-        "WATCHDOG_USEC",
-    ] {
+    for ours in [process::LAUNCHED, "NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
         command.env_remove(ours);
     }
     let mut child = command.spawn().with_context(|| {
@@ -65,10 +60,7 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
     }
     killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
     child.wait()?;
-    bail!(
-        "the hook {name} was killed after {}; mend it, or raise hook_timeout",
-        format_duration(settings.hook_timeout)
-    )
+    bail!("the hook {name} was killed after {}; mend it, or raise hook_timeout", format_duration(settings.hook_timeout))
 }
 
 pub struct Hooks(Sender<Task>);
@@ -87,9 +79,7 @@ impl Hooks {
             for task in tasks {
                 if let Task::Run(event) = task {
                     let settings = settings.clone();
-                    process::within(TURN, move || {
-                        run(&settings, &event).map_err(|error| log::error!("{error:#}"))
-                    });
+                    process::within(TURN, move || run(&settings, &event).map_err(|error| log::error!("{error:#}")));
                 }
             }
         })?;

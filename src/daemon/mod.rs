@@ -91,12 +91,7 @@ impl Running {
         })
     }
 
-    fn mount(
-        volume: &Arc<Volume>,
-        settings: &Settings,
-        dirs: Vec<PathBuf>,
-        log: Option<File>,
-    ) -> Result<Running> {
+    fn mount(volume: &Arc<Volume>, settings: &Settings, dirs: Vec<PathBuf>, log: Option<File>) -> Result<Running> {
         let (point, status) = (&settings.mountpoint, volume.status());
         let name = escape_path(point);
         preflight::check_members(&status, point)?;
@@ -130,14 +125,7 @@ impl Running {
             say_so();
             notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
             let monitor = Monitor::start(volume, settings, &hooks, dirs)?;
-            Ok(Running {
-                session: session.clone(),
-                mount,
-                server,
-                signals,
-                hooks,
-                monitor,
-            })
+            Ok(Running { session: session.clone(), mount, server, signals, hooks, monitor })
         };
         rest().inspect_err(|_| drop(session.unmount()))
     }
@@ -159,9 +147,7 @@ impl Running {
         let closed = self.server.close();
         self.hooks.finish();
         closed?;
-        ended
-            .unwrap_or(Ok(()))
-            .context("the connection to the kernel broke")?;
+        ended.unwrap_or(Ok(())).context("the connection to the kernel broke")?;
         log::info!("unmounted {}", escape_path(&self.mount.point));
         Ok(())
     }
@@ -169,11 +155,7 @@ impl Running {
     /// Takes in the kernel's dirty pages and gives up the mount point, even if it is busy.
     fn detach(&self) -> Option<std::io::Result<()>> {
         let table = MountTable::read().ok();
-        if table
-            .as_ref()
-            .and_then(|table| table.volume_at(&self.mount.point))
-            == Some(&self.mount)
-        {
+        if table.as_ref().and_then(|table| table.volume_at(&self.mount.point)) == Some(&self.mount) {
             if let Err(error) = self.session.unmount() {
                 log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
             }

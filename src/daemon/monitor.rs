@@ -34,19 +34,12 @@ struct Lookout {
 }
 
 impl Monitor {
-    pub fn start(
-        volume: &Arc<Volume>,
-        settings: &Settings,
-        hooks: &Arc<Hooks>,
-        dirs: Vec<PathBuf>,
-    ) -> Result<Monitor> {
+    pub fn start(volume: &Arc<Volume>, settings: &Settings, hooks: &Arc<Hooks>, dirs: Vec<PathBuf>) -> Result<Monitor> {
         let (alive, ended) = bounded(0);
         // On a thread of its own, since listing a directory can hang.
         if settings.disks.iter().any(|disk| paths::is_glob(disk)) {
             let (volume, settings, ended) = (volume.clone(), settings.clone(), ended.clone());
-            process::spawn("globs", move || {
-                follow_globs(&volume, &settings, dirs, &ended)
-            })?;
+            process::spawn("globs", move || follow_globs(&volume, &settings, dirs, &ended))?;
         }
         let lookout = Arc::new(Mutex::new(Some(Lookout {
             volume: volume.clone(),
@@ -60,10 +53,7 @@ impl Monitor {
                 pause(&ended, ROUND);
             }
         })?;
-        Ok(Monitor {
-            _alive: alive,
-            lookout,
-        })
+        Ok(Monitor { _alive: alive, lookout })
     }
 
     /// Tells of what happened since the last round. Call it before closing the volume, which lets
@@ -112,18 +102,10 @@ fn pause(ended: &Receiver<()>, time: Duration) -> bool {
     ended.recv_timeout(time) == Err(RecvTimeoutError::Timeout)
 }
 
-fn follow_globs(
-    volume: &Volume,
-    settings: &Settings,
-    mut known: Vec<PathBuf>,
-    ended: &Receiver<()>,
-) {
+fn follow_globs(volume: &Volume, settings: &Settings, mut known: Vec<PathBuf>, ended: &Receiver<()>) {
     while pause(ended, GLOBS_EVERY) {
         let found = paths::expand(&settings.disks, &settings.mountpoint);
-        for dir in found
-            .inspect_err(|error| log::warn!("{error:#}"))
-            .unwrap_or_default()
-        {
+        for dir in found.inspect_err(|error| log::warn!("{error:#}")).unwrap_or_default() {
             if known.contains(&dir) {
                 continue;
             }

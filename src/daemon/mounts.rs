@@ -28,9 +28,7 @@ pub struct MountTable(Vec<Mount>);
 impl MountTable {
     pub fn read() -> Result<MountTable> {
         let bytes = std::fs::read("/proc/self/mountinfo");
-        Ok(Self::parse(&bytes.context(
-            "cannot read /proc/self/mountinfo; mount /proc",
-        )?))
+        Ok(Self::parse(&bytes.context("cannot read /proc/self/mountinfo; mount /proc")?))
     }
 
     fn parse(bytes: &[u8]) -> MountTable {
@@ -38,9 +36,7 @@ impl MountTable {
             let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
             let dash = fields.iter().position(|field| *field == b"-")?;
             let options = String::from_utf8_lossy(fields.get(dash + 3)?);
-            let owner = options
-                .split(',')
-                .find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+            let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
             Some(Mount {
                 point: unescape(fields.get(4)?),
                 device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
@@ -67,8 +63,7 @@ impl MountTable {
     }
 
     pub fn volume_at(&self, point: &Path) -> Option<&Mount> {
-        self.volume_holding(point)
-            .filter(|mount| mount.point == point)
+        self.volume_holding(point).filter(|mount| mount.point == point)
     }
 }
 
@@ -78,10 +73,7 @@ impl Mount {
         let point = self.point.clone();
         // The kernel answers `stat` from its cache, but always passes `statfs` on.
         let probe = move || nix::sys::statvfs::statvfs(&point).err();
-        matches!(
-            within(Duration::from_millis(500), probe),
-            Some(Some(Errno::ENOTCONN | Errno::ECONNABORTED))
-        )
+        matches!(within(Duration::from_millis(500), probe), Some(Some(Errno::ENOTCONN | Errno::ECONNABORTED)))
     }
 
     /// Unmounts, and gives false if the mount is busy. A `lazy` unmount is never refused so.
@@ -106,11 +98,7 @@ impl Mount {
         if said.trim_end().ends_with("busy") {
             return Ok(false);
         }
-        ensure!(
-            output.status.success(),
-            "cannot unmount {name}; try as root ({})",
-            said.trim()
-        );
+        ensure!(output.status.success(), "cannot unmount {name}; try as root ({})", said.trim());
         Ok(true)
     }
 
@@ -144,13 +132,7 @@ pub fn unescape(mut field: &[u8]) -> PathBuf {
     loop {
         field = match field {
             [] => return OsString::from_vec(bytes).into(),
-            [
-                b'\\',
-                a @ b'0'..=b'3',
-                b @ b'0'..=b'7',
-                c @ b'0'..=b'7',
-                rest @ ..,
-            ] => {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
                 bytes.push((a & 7) << 6 | (b & 7) << 3 | c & 7);
                 rest
             }

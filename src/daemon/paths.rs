@@ -21,8 +21,8 @@ const SYMLINKS_MAX: usize = 40;
 /// so that a name such as `/disks/bay3` follows whatever it points to later.
 pub fn absolute(path: &Path) -> Result<PathBuf> {
     ensure!(path != "", "a path is empty; name a directory");
-    let whole = std::path::absolute(path)
-        .with_context(|| format!("cannot find {}; give its full path", escape_path(path)))?;
+    let whole =
+        std::path::absolute(path).with_context(|| format!("cannot find {}; give its full path", escape_path(path)))?;
     let parts: Vec<Component> = whole.components().collect();
     let Some(last) = parts.iter().rposition(|part| *part == Component::ParentDir) else {
         return Ok(parts.iter().collect());
@@ -39,10 +39,7 @@ pub fn all_absolute(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
 }
 
 fn ensure_few(count: usize) -> Result<()> {
-    ensure!(
-        count <= DIRS_MAX,
-        "more than {DIRS_MAX} directories were given or matched; list only the volume's disks"
-    );
+    ensure!(count <= DIRS_MAX, "more than {DIRS_MAX} directories were given or matched; list only the volume's disks");
     Ok(())
 }
 
@@ -56,8 +53,8 @@ pub fn resolve(path: &Path, table: &MountTable, mountpoint: Option<&Path>) -> Pa
             done.pop();
         } else if part != Path::new(".") {
             done.push(part);
-            let closed = mountpoint.is_some_and(|point| done.starts_with(point))
-                || table.volume_holding(&done).is_some();
+            let closed =
+                mountpoint.is_some_and(|point| done.starts_with(point)) || table.volume_holding(&done).is_some();
             if !closed
                 && links < SYMLINKS_MAX
                 && let Ok(target) = done.read_link()
@@ -80,8 +77,7 @@ pub fn real(path: &Path) -> Result<PathBuf> {
 pub fn enters(path: &Path, mountpoint: &Path, table: &MountTable) -> bool {
     let real = resolve(path, table, Some(mountpoint));
     let devices = [table.volume_holding(&real), table.volume_at(mountpoint)];
-    real.starts_with(mountpoint)
-        || matches!(devices, [Some(one), Some(other)] if one.device == other.device)
+    real.starts_with(mountpoint) || matches!(devices, [Some(one), Some(other)] if one.device == other.device)
 }
 
 /// Refuses a disk that is the mount point, holds it or lies in it. `mountpoint` is a real path.
@@ -113,10 +109,7 @@ pub fn is_glob(path: &Path) -> bool {
 }
 
 fn name_matches(pattern: &Path, name: &Path) -> bool {
-    let as_a_shell = MatchOptions {
-        require_literal_leading_dot: true,
-        ..MatchOptions::new()
-    };
+    let as_a_shell = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
     pattern == name
         || Pattern::new(&pattern.to_string_lossy())
             .is_ok_and(|pattern| pattern.matches_with(&name.to_string_lossy(), as_a_shell))
@@ -125,11 +118,7 @@ fn name_matches(pattern: &Path, name: &Path) -> bool {
 /// Whether `pattern` can match `path` or something beneath it.
 pub fn reaches(pattern: &Path, path: &Path) -> bool {
     let mut parts = pattern.iter();
-    path.iter().all(|name| {
-        parts
-            .next()
-            .is_some_and(|part| name_matches(part.as_ref(), name.as_ref()))
-    })
+    path.iter().all(|name| parts.next().is_some_and(|part| name_matches(part.as_ref(), name.as_ref())))
 }
 
 /// The directories that absolute `patterns` name now. A plain path is kept even if it is absent.

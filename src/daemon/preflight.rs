@@ -24,10 +24,7 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
     let point = &settings.mountpoint;
     let dirs = paths::expand(&settings.disks, point)?;
     if let ([], [pattern, ..]) = (&dirs[..], &settings.disks[..]) {
-        bail!(
-            "no directory matches {}; mount the disks, or correct the pattern",
-            escape_path(pattern)
-        );
+        bail!("no directory matches {}; mount the disks, or correct the pattern", escape_path(pattern));
     }
     paths::keep_apart(&dirs, point)?;
     let table = MountTable::read()?;
@@ -57,9 +54,7 @@ fn wait_for_predecessor(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<()> {
             deadline = Instant::now() + GRACE;
         } else if Instant::now() > deadline {
             if let Some(point) = report.and_then(|report| report.mountpoint) {
-                bail!(
-                    "these disks are already mounted at {point}; use the volume there, or unmount it first"
-                );
+                bail!("these disks are already mounted at {point}; use the volume there, or unmount it first");
             }
             break;
         }
@@ -77,16 +72,12 @@ fn check_mountpoint(host: &Arc<dyn Host>, point: &Path) -> Result<()> {
         MountTable::read()?.volume_at(point).is_none(),
         "a volume is already mounted at {name}; unmount it, or choose another mount point"
     );
-    let mut entries = point.read_dir().with_context(|| {
-        format!("cannot use the mount point {name}; make it an empty directory")
-    })?;
+    let mut entries =
+        point.read_dir().with_context(|| format!("cannot use the mount point {name}; make it an empty directory"))?;
     for dir in point.ancestors() {
         if Volume::identify(host, &[dir.to_owned()]).is_ok() {
             ensure!(dir != point, "{name} is a disk of a volume; {FORGOTTEN}");
-            bail!(
-                "the mount point {name} lies inside the disk {}; choose one outside the disks",
-                escape_path(dir)
-            );
+            bail!("the mount point {name} lies inside the disk {}; choose one outside the disks", escape_path(dir));
         }
     }
     if entries.next().is_some() {

@@ -63,8 +63,8 @@ pub fn prepare() {
     if let Err(error) = rustix::process::configure_io_flusher_behavior(true) {
         log::debug!("not an I/O flusher, which needs CAP_SYS_RESOURCE: {error}");
     }
-    let raised = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+    let raised =
+        getrlimit(Resource::RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
     if let Err(error) = raised {
         log::warn!("cannot raise the limit on open files: {error}");
     }
@@ -84,10 +84,7 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()>
 }
 
 /// Gives `None` if `work` outlasts `limit`, and leaves it running.
-pub fn within<T: Send + 'static>(
-    limit: Duration,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Option<T> {
+pub fn within<T: Send + 'static>(limit: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     let (done, outcome) = crossbeam::channel::bounded(1);
     spawn("bounded", move || drop(done.send(work()))).ok()?;
     outcome.recv_timeout(limit).ok()

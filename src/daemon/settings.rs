@@ -31,10 +31,7 @@ impl Default for Settings {
             disks: Vec::new(),
             mountpoint: PathBuf::new(),
             volume: Options::default(),
-            kernel: MountOptions {
-                allow_other: nix::unistd::geteuid().is_root(),
-                ..MountOptions::default()
-            },
+            kernel: MountOptions { allow_other: nix::unistd::geteuid().is_root(), ..MountOptions::default() },
             hook: Vec::new(),
             hook_timeout: Duration::from_secs(60),
             low_space: 10,
@@ -113,9 +110,9 @@ impl Settings {
             "hook_timeout" => self.hook_timeout = period(value)?,
             "low_space" => {
                 let percent = value.trim_end_matches(['%', ' ']).parse().ok();
-                self.low_space = percent.filter(|percent| *percent < 100).with_context(|| {
-                    format!("{value:?} is no share of the volume; give 0% to 99%")
-                })?;
+                self.low_space = percent
+                    .filter(|percent| *percent < 100)
+                    .with_context(|| format!("{value:?} is no share of the volume; give 0% to 99%"))?;
             }
             "log" => self.log = Some(full_path(value)?),
             "remount" => bail!("options cannot change while mounted; unmount and mount again"),
@@ -136,10 +133,7 @@ impl Settings {
     pub fn check(&self) -> Result<()> {
         let volume = &self.volume;
         for (name, on) in [("salvage", volume.salvage), ("inspect", volume.inspect)] {
-            ensure!(
-                volume.read_only || !on,
-                "{name} works only on a read-only mount; use `-o ro,{name}`"
-            );
+            ensure!(volume.read_only || !on, "{name} works only on a read-only mount; use `-o ro,{name}`");
         }
         Ok(())
     }
@@ -152,9 +146,7 @@ pub fn tidy(name: &str) -> String {
 
 pub fn suggest(key: &str, names: &str) -> String {
     let key: String = key.chars().take(64).collect();
-    let scored = names
-        .split(' ')
-        .map(|name| (strsim::jaro_winkler(&key, name), name));
+    let scored = names.split(' ').map(|name| (strsim::jaro_winkler(&key, name), name));
     match scored.max_by(|one, other| one.0.total_cmp(&other.0)) {
         Some((likeness, name)) if likeness > 0.8 => format!("did you mean `{name}`?"),
         _ => format!("choose from {}", names.replace(' ', ", ")),
@@ -193,10 +185,7 @@ fn period(value: &str) -> Result<Duration> {
         "yearly" => "1y",
         _ => value,
     })?;
-    ensure!(
-        period.as_secs() > 0,
-        "{value:?} is too short; give at least 1s"
-    );
+    ensure!(period.as_secs() > 0, "{value:?} is too short; give at least 1s");
     Ok(period)
 }
 
@@ -208,10 +197,7 @@ fn rate(value: &str) -> Result<u64> {
     };
     let bytes = parse_bytes(size)?;
     // Anything less is surely a rate whose unit was forgotten.
-    ensure!(
-        bytes >= 64 << 10,
-        "{value:?} is below 64 KiB/s; give a rate such as 50M/s, or unlimited"
-    );
+    ensure!(bytes >= 64 << 10, "{value:?} is below 64 KiB/s; give a rate such as 50M/s, or unlimited");
     Ok(bytes)
 }
 

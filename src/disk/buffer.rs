@@ -22,8 +22,9 @@ struct Spares {
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0 });
 
+#[derive(Default)]
 pub struct Buffer {
-    /// `None` only while dropping.
+    /// `None` only if it is empty.
     map: Option<MmapMut>,
     len: usize,
 }
@@ -58,6 +59,11 @@ impl Buffer {
         head.copy_from_slice(bytes);
         tail.fill(0);
         Ok(buffer)
+    }
+
+    pub fn cut_to(mut self, len: usize) -> Buffer {
+        self.len = self.len.min(len);
+        self
     }
 
     /// Gives the memory of all unused buffers back to the system.

@@ -33,6 +33,11 @@ pub fn seal_as(version: u32, magic: &Magic, value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+/// How the body of a record seems to begin. Nothing has checked it.
+pub fn peek<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes.get(HEAD..)?).ok()
+}
+
 /// The record at the start of `bytes`, and its length.
 pub fn unseal<T: DeserializeOwned>(magic: &Magic, bytes: &[u8]) -> Result<(T, usize), Unusable> {
     let word = |at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));

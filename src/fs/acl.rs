@@ -37,9 +37,8 @@ impl Acl {
             return None;
         };
         let is_named = |entry: &[u8; 8]| matches!(entry[0], USER | GROUP);
-        let well_formed = entries.iter().all(
-            |entry| matches!(entry, [tag @ ..=OTHERS, 0, 0..=7, 0, ..] if tag.is_power_of_two()),
-        );
+        let well_formed =
+            entries.iter().all(|entry| matches!(entry, [tag @ ..=OTHERS, 0, 0..=7, 0, ..] if tag.is_power_of_two()));
         let ordered = entries.is_sorted_by(|a, b| a[0] < b[0] || (a[0] == b[0] && is_named(a)));
         let position = |tag| entries.iter().position(|entry| entry[0] == tag);
         let mask = position(MASK);
@@ -47,10 +46,7 @@ impl Acl {
             return None;
         }
         let group = mask.unwrap_or(position(OWNING_GROUP)?);
-        Some(Acl {
-            classes: [position(OWNER)?, group, position(OTHERS)?],
-            entries: entries.to_vec(),
-        })
+        Some(Acl { classes: [position(OWNER)?, group, position(OTHERS)?], entries: entries.to_vec() })
     }
 
     fn load(tables: &impl Tables, inode: &Inode, name: &[u8]) -> Result<Option<Acl>> {

@@ -14,7 +14,9 @@ pub enum Privileges {
     #[default]
     Keep,
     DropCapabilities,
-    /// The set-user-id and set-group-id bits as well.
+    /// The set-user-id bit as well, and the set-group-id bit if the group may execute the file.
+    DropSetId,
+    /// The set-group-id bit in any case, as for a writer outside the file's group.
     DropAll,
 }
 
@@ -24,13 +26,11 @@ impl Privileges {
             return Ok(());
         }
         xattr::remove(txn, inode, b"security.capability")?;
-        if self == Privileges::DropAll {
-            inode.mode &= !S_ISUID;
-            // Without group execution the bit grants nothing, and Linux leaves it.
-            if inode.mode & S_IXGRP != 0 {
-                inode.mode &= !S_ISGID;
-            }
-        }
+        inode.mode &= !match self {
+            Privileges::DropSetId if inode.mode & S_IXGRP == 0 => S_ISUID,
+            Privileges::DropSetId | Privileges::DropAll => S_ISUID | S_ISGID,
+            _ => 0,
+        };
         Ok(())
     }
 }
@@ -42,9 +42,8 @@ pub struct Changes {
     pub gid: Option<u32>,
     pub size: Option<u64>,
     pub accessed: Option<Time>,
-    /// If `None`, a new size sets it to now.
     pub modified: Option<Time>,
-    /// If `None`, now.
+    /// If `None`, now, except for a regular file, whose times the kernel owns.
     pub changed: Option<Time>,
     pub strip: Privileges,
 }
@@ -80,9 +79,6 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
             Kind::Directory => return Err(Errno::EISDIR),
             _ => return Err(Errno::EINVAL),
         }
-        if size != inode.size {
-            inode.modified = now;
-        }
         match size < inode.size {
             true => done = extents::shrink(txn, inode, size)?,
             false => inode.size = size,
@@ -97,6 +93,7 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
     inode.gid = changes.gid.unwrap_or(inode.gid);
     inode.accessed = changes.accessed.unwrap_or(inode.accessed);
     inode.modified = changes.modified.unwrap_or(inode.modified);
-    inode.changed = changes.changed.unwrap_or(now);
+    let now = (inode.kind() != Kind::File).then_some(now);
+    inode.changed = changes.changed.or(now).unwrap_or(inode.changed);
     Ok(done)
 }

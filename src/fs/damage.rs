@@ -160,8 +160,7 @@ impl Fs {
             let found = extents::overlapping(&view, &file, &left, BATCH_EXTENTS)?;
             for extent in found.iter().map(|extent| extent.clip(&left)) {
                 for lost in view.unreadable(extent.addresses())? {
-                    let [start, end] =
-                        [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
+                    let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
                     let is_full = ranges.len() == RANGES_MAX;
                     match ranges.last_mut() {
                         Some(last) if is_full || last[1] >= start => last[1] = last[1].max(end),
@@ -185,10 +184,7 @@ impl Fs {
                 return Ok(None);
             };
             let mut found = None;
-            for (parent, cookie) in [(inode.parent, inode.cookie)]
-                .into_iter()
-                .chain(other.take())
-            {
+            for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
                 let key = parent.key_at(Tag::ByCookie, cookie);
                 let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
                 if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {

@@ -20,9 +20,7 @@ pub struct Allocate {
 
 fn span(offset: u64, length: u64) -> Result<Range<u64>> {
     let end = offset.saturating_add(length);
-    (end <= FILE_BYTES_MAX)
-        .then_some(offset..end)
-        .ok_or(Errno::EFBIG)
+    (end <= FILE_BYTES_MAX).then_some(offset..end).ok_or(Errno::EFBIG)
 }
 
 /// Calls `step` with the count of bytes done until it returns `length`, or stops advancing. As
@@ -49,11 +47,7 @@ impl Fs {
             let (offset, length) = (offset + done, piece.len() as u64);
             self.edit(Need::Data(length), ino, strip, |txn, file| {
                 extents::punch(txn, file, &(offset..offset + length))?;
-                let extent = Extent {
-                    offset,
-                    address: txn.store(piece)?,
-                    length,
-                };
+                let extent = Extent { offset, address: txn.store(piece)?, length };
                 extents::insert(txn, file, extent)?;
                 Ok(length)
             })
@@ -66,19 +60,15 @@ impl Fs {
         self.change(Need::Data(bytes), |_| Ok(()))
     }
 
-    pub fn allocate(
-        &self,
-        ino: Ino,
-        (offset, length): (u64, u64),
-        how: Allocate,
-        strip: Privileges,
-    ) -> Result<()> {
+    pub fn allocate(&self, ino: Ino, (offset, length): (u64, u64), how: Allocate, strip: Privileges) -> Result<()> {
         let mut left = span(offset, length)?;
         if left.is_empty() {
             return Err(Errno::EINVAL);
         }
         if !how.punch {
-            let wanted = length.saturating_sub(self.attributes(ino)?.stored_bytes);
+            let file = self.attributes(ino)?;
+            let within = file.size.min(left.end).saturating_sub(offset);
+            let wanted = length - within.min(file.stored_bytes);
             while wanted > self.catalog.space().free && self.reap()? {}
             if wanted > self.catalog.space().free {
                 return Err(Errno::ENOSPC);
@@ -146,13 +136,7 @@ impl Fs {
 }
 
 /// Shares as much of `offsets` as one batch allows at both ends, and returns how much.
-fn share_batch(
-    txn: &mut Txn,
-    source: &Inode,
-    offsets: Range<u64>,
-    target: &mut Inode,
-    to: u64,
-) -> Result<u64> {
+fn share_batch(txn: &mut Txn, source: &Inode, offsets: Range<u64>, target: &mut Inode, to: u64) -> Result<u64> {
     if offsets.is_empty() {
         return Ok(0);
     }

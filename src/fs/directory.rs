@@ -33,12 +33,7 @@ impl DirEntry {
         let cookie = records::number_after(key, PREFIX_BYTES)?;
         let (ino, kind, name): (Ino, u8, &[u8]) = records::decode(value)?;
         match (Kind::of(u32::from(kind) << 12), check_name(name)) {
-            (Some(kind), Ok(())) => Ok(DirEntry {
-                name: name.to_vec(),
-                ino,
-                kind,
-                cookie,
-            }),
+            (Some(kind), Ok(())) => Ok(DirEntry { name: name.to_vec(), ino, kind, cookie }),
             _ => Err(damaged("directory entry")),
         }
     }
@@ -94,13 +89,7 @@ impl Inode {
         Ok(())
     }
 
-    pub(super) fn detach(
-        &mut self,
-        txn: &mut Txn,
-        (name, cookie): (&[u8], u64),
-        child: &mut Inode,
-        now: Time,
-    ) {
+    pub(super) fn detach(&mut self, txn: &mut Txn, (name, cookie): (&[u8], u64), child: &mut Inode, now: Time) {
         if child.is_directory() {
             self.links = self.links.saturating_sub(1);
         }

@@ -30,11 +30,7 @@ impl Extent {
         if length == 0 || !fits || address.checked_add(length).is_none() {
             return Err(damaged("extent"));
         }
-        Ok(Extent {
-            offset,
-            address,
-            length,
-        })
+        Ok(Extent { offset, address, length })
     }
 
     fn save(&self, txn: &mut Txn, ino: Ino) {
@@ -53,11 +49,7 @@ impl Extent {
     /// The part within `offsets`, which must overlap this extent.
     pub fn clip(&self, offsets: &Range<u64>) -> Extent {
         let offset = self.offset.max(offsets.start);
-        Extent {
-            offset,
-            address: self.address + (offset - self.offset),
-            length: self.end().min(offsets.end) - offset,
-        }
+        Extent { offset, address: self.address + (offset - self.offset), length: self.end().min(offsets.end) - offset }
     }
 
     fn runs_into(&self, next: &Extent) -> bool {
@@ -72,17 +64,11 @@ fn last_before(tables: &impl Tables, file: &Inode, offset: u64) -> Result<Option
     }
     let key = |offset| file.ino.key_at(Tag::Extent, offset);
     let last = tables.last(&key(0), &key(offset))?;
-    last.map(|(key, value)| Extent::decode(&key, &value))
-        .transpose()
+    last.map(|(key, value)| Extent::decode(&key, &value)).transpose()
 }
 
 /// The first `limit` extents that overlap `offsets`, whole.
-pub fn overlapping(
-    tables: &impl Tables,
-    file: &Inode,
-    offsets: &Range<u64>,
-    limit: usize,
-) -> Result<Vec<Extent>> {
+pub fn overlapping(tables: &impl Tables, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Vec<Extent>> {
     let end = offsets.end.min(file.size);
     if file.stored_bytes == 0 || offsets.start >= end {
         return Ok(Vec::new());
@@ -124,8 +110,7 @@ pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Re
 fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) -> Result<()> {
     let gone = extent.clip(offsets);
     txn.release(gone.addresses())?;
-    file.stored_bytes = (file.stored_bytes.checked_sub(gone.length))
-        .ok_or_else(|| damaged("count of stored bytes"))?;
+    file.stored_bytes = (file.stored_bytes.checked_sub(gone.length)).ok_or_else(|| damaged("count of stored bytes"))?;
     if extent.offset < gone.offset {
         extent.clip(&(0..gone.offset)).save(txn, file.ino);
     } else {

@@ -3,8 +3,8 @@
 //! - Each operation is one atomic change. Those of unbounded size go in batches, and every batch
 //!   leaves a consistent file.
 //! - An operation that changes nothing puts nothing, so an idle volume writes nothing.
-//! - The kernel checks permissions and holds locks. It also owns the times of files being
-//!   written, so changes to data leave them alone, and [`Fs::set_attributes`] records them.
+//! - The kernel checks permissions and holds locks. It also owns the times of regular files,
+//!   so changes to data or size leave them alone, and [`Fs::set_attributes`] records them.
 //! - An [`Inode`] returned by `lookup`, `create`, `create_unnamed` or `link` is held: it outlives
 //!   its last name until [`Fs::forget`].
 //! - Nothing here starts a thread, reads the real clock or depends on the order of a hash map.
@@ -70,10 +70,7 @@ impl Fs {
         let mut root = Inode::new(Ino::ROOT, mode, uid, gid, catalog.now().into());
         root.parent = Ino::ROOT;
         root.links = 2;
-        let counters = Counters {
-            last_ino: Ino::ROOT,
-            inodes: 1,
-        };
+        let counters = Counters { last_ino: Ino::ROOT, inodes: 1 };
         catalog.change(Need::Records, |txn| {
             root.save(txn);
             counters.save(txn);

@@ -87,12 +87,7 @@ impl Fs {
 }
 
 /// Where the data in `offsets` is, and where each piece belongs, counted from `offsets.start`.
-fn locate(
-    view: &View,
-    file: &Inode,
-    offsets: &Range<u64>,
-    limit: usize,
-) -> Result<Vec<(Range<usize>, Located)>> {
+fn locate(view: &View, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Vec<(Range<usize>, Located)>> {
     let found = extents::overlapping(view, file, offsets, limit)?;
     let pieces = found.iter().map(|extent| {
         let part = extent.clip(offsets);

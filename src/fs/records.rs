@@ -23,9 +23,7 @@ pub const ORPHANS: [&[u8]; 2] = [b"o", b"p"];
 const COUNTERS: &[u8] = b"n";
 
 /// An inode number. None is ever used twice.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
 
 /// The part of a key that says which of an inode's records it is.
@@ -93,10 +91,7 @@ pub fn encode(record: &(impl Serialize + ?Sized)) -> Vec<u8> {
 }
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    match bytes
-        .strip_prefix(&[VERSION])
-        .map(postcard::take_from_bytes)
-    {
+    match bytes.strip_prefix(&[VERSION]).map(postcard::take_from_bytes) {
         Some(Ok((record, []))) => Ok(record),
         _ => Err(damaged("record")),
     }
@@ -116,17 +111,9 @@ pub enum Kind {
 impl Kind {
     pub fn of(mode: u32) -> Option<Kind> {
         use Kind::*;
-        [
-            File,
-            Directory,
-            Symlink,
-            Fifo,
-            CharDevice,
-            BlockDevice,
-            Socket,
-        ]
-        .into_iter()
-        .find(|&kind| kind as u32 == mode >> 12)
+        [File, Directory, Symlink, Fifo, CharDevice, BlockDevice, Socket]
+            .into_iter()
+            .find(|&kind| kind as u32 == mode >> 12)
     }
 
     /// This kind as part of a mode.

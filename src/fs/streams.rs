@@ -34,9 +34,7 @@ struct Stream {
 impl Stream {
     fn is_sequential(&self) -> bool {
         let span_bytes = self.span.end - self.span.start;
-        self.reads >= READS_MIN
-            && span_bytes >= RUN_BYTES_MIN
-            && self.read_bytes >= span_bytes - span_bytes / 4
+        self.reads >= READS_MIN && span_bytes >= RUN_BYTES_MIN && self.read_bytes >= span_bytes - span_bytes / 4
     }
 }
 
@@ -49,13 +47,7 @@ pub struct Streams {
 
 impl Streams {
     /// Records a read, and returns the offsets to prefetch now. `budget` is for all readers.
-    pub fn note(
-        &mut self,
-        ino: Ino,
-        read: &Range<u64>,
-        file_bytes: u64,
-        budget: u64,
-    ) -> Option<Range<u64>> {
+    pub fn note(&mut self, ino: Ino, read: &Range<u64>, file_bytes: u64, budget: u64) -> Option<Range<u64>> {
         if file_bytes <= RUN_BYTES_MIN {
             return None;
         }
@@ -91,16 +83,12 @@ impl Streams {
     fn stream_of(&mut self, ino: Ino, read: &Range<u64>) -> usize {
         let slack = (read.end - read.start) * DISORDER;
         let same_file = || (self.streams.iter().enumerate()).filter(|(_, s)| s.ino == ino);
-        let nearest = same_file()
-            .map(|(index, stream)| (stream.span.end.abs_diff(read.start), index))
-            .min();
+        let nearest = same_file().map(|(index, stream)| (stream.span.end.abs_diff(read.start), index)).min();
         if let Some((_, index)) = nearest.filter(|&(distance, _)| distance <= slack) {
             return index;
         }
         // Random reads push out each other before they push out a reader at work.
-        let worth = |(_, stream): &(usize, &Stream)| {
-            stream.last_used + u64::from(stream.is_sequential()) * IDLE_READS
-        };
+        let worth = |(_, stream): &(usize, &Stream)| stream.last_used + u64::from(stream.is_sequential()) * IDLE_READS;
         let victim = if same_file().count() >= STREAMS_PER_FILE_MAX {
             same_file().min_by_key(worth)
         } else if self.streams.len() >= STREAMS_MAX {
@@ -111,14 +99,7 @@ impl Streams {
         if let Some((index, _)) = victim {
             self.streams.swap_remove(index);
         }
-        self.streams.push(Stream {
-            ino,
-            span: read.clone(),
-            reads: 0,
-            read_bytes: 0,
-            prefetched_to: 0,
-            last_used: 0,
-        });
+        self.streams.push(Stream { ino, span: read.clone(), reads: 0, read_bytes: 0, prefetched_to: 0, last_used: 0 });
         self.streams.len() - 1
     }
 }

@@ -104,13 +104,11 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
         ended: Condvar::new(),
     });
     let handle = Session(shared.clone());
-    std::thread::Builder::new()
-        .name("fuse".into())
-        .spawn(move || {
-            let outcome = session.run();
-            *shared.outcome.lock() = Some(outcome);
-            shared.ended.notify_all();
-        })?;
+    std::thread::Builder::new().name("fuse".into()).spawn(move || {
+        let outcome = session.run();
+        *shared.outcome.lock() = Some(outcome);
+        shared.ended.notify_all();
+    })?;
     Ok(handle)
 }
 
@@ -127,9 +125,7 @@ impl Session {
     /// As [`Session::wait`], but gives `None` if the connection outlasts `limit`.
     pub fn wait_for(&self, limit: Duration) -> Option<io::Result<()>> {
         let mut outcome = self.0.outcome.lock();
-        self.0
-            .ended
-            .wait_while_for(&mut outcome, |outcome| outcome.is_none(), limit);
+        self.0.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), limit);
         Some(match outcome.as_ref()? {
             Ok(()) => Ok(()),
             Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
@@ -143,11 +139,7 @@ impl Session {
             return Ok(());
         }
         // Detaching a busy mount flushes nothing by itself.
-        let flushed = Command::new("sync")
-            .arg("-f")
-            .arg(&self.0.mountpoint)
-            .stdin(Stdio::null())
-            .output();
+        let flushed = Command::new("sync").arg("-f").arg(&self.0.mountpoint).stdin(Stdio::null()).output();
         if !flushed.is_ok_and(|output| output.status.success()) {
             log::warn!("`sync -f` failed, so files that are still open may lose buffered writes");
         }
@@ -172,9 +164,7 @@ fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     config
         .add_capabilities(needed | wanted & config.capabilities())
         .map_err(|missing| refused(format!("{missing:?}")))?;
-    config
-        .set_max_write(REQUEST_BYTES_MAX)
-        .map_err(|_| refused("large writes".into()))?;
+    config.set_max_write(REQUEST_BYTES_MAX).map_err(|_| refused("large writes".into()))?;
     // Past the threshold the kernel skips read-ahead, so put it as high as it goes.
     config
         .set_max_background(BACKGROUND_MAX)
@@ -201,8 +191,5 @@ fn widen_read_ahead(mountpoint: &Path) -> io::Result<()> {
             (fields.nth(1)? == escaped).then(|| String::from_utf8_lossy(device))
         })
         .ok_or(io::ErrorKind::NotFound)?;
-    std::fs::write(
-        format!("/sys/class/bdi/{device}/read_ahead_kb"),
-        READ_AHEAD_KIB.to_string(),
-    )
+    std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KIB.to_string())
 }

@@ -60,9 +60,7 @@ impl WriteOrder {
                 MutexGuard::unlocked(&mut state, thread::park);
             } else if state.is_early(ino, &offsets)
                 && let now = Instant::now()
-                && let Some(left) = deadline
-                    .get_or_insert(now + GRACE)
-                    .checked_duration_since(now)
+                && let Some(left) = deadline.get_or_insert(now + GRACE).checked_duration_since(now)
             {
                 MutexGuard::unlocked(&mut state, || thread::park_timeout(left));
             } else {

@@ -10,9 +10,7 @@ pub struct Relay<T> {
 
 impl<T> Relay<T> {
     pub fn new() -> Relay<T> {
-        Relay {
-            waiting: Mutex::new(None),
-        }
+        Relay { waiting: Mutex::new(None) }
     }
 
     /// Every job in a batch was submitted before `work` was called for it.

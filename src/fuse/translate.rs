@@ -4,7 +4,7 @@ use fuser::{FileAttr, FileType, INodeNo, Owner, Request};
 use nix::errno::Errno;
 use nix::libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 
-use crate::fs::{Allocate, Inode, Kind, NewFile, Privileges, Rename, Result};
+use crate::fs::{Allocate, Inode, Kind, NewFile, Rename, Result};
 
 /// The unit of `statfs`.
 pub const BLOCK_BYTES: u32 = 4096;
@@ -58,13 +58,7 @@ pub fn absent() -> FileAttr {
 }
 
 pub fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
-    NewFile {
-        mode,
-        umask,
-        uid: owner.uid,
-        gid: owner.gid,
-        ..NewFile::default()
-    }
+    NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
 pub fn rename(flags: fuser::RenameFlags) -> Result<Rename> {
@@ -91,17 +85,9 @@ pub fn is_root(request: &Request) -> bool {
     request.uid() == Some(0)
 }
 
-/// What a change to a file's contents or owner takes from it.
-pub fn privileges(drop_set_id: bool) -> Privileges {
-    match drop_set_id {
-        true => Privileges::DropAll,
-        false => Privileges::DropCapabilities,
-    }
-}
-
-/// Requests carry only the caller's main group.
+/// Whether the caller may keep a set-group-id bit. Requests carry only its main group.
 pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    request.gid() == Some(gid) || {
+    is_root(request) || request.gid() == Some(gid) || {
         let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
         let status = String::from_utf8_lossy(&status);
         let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));

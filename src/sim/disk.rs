@@ -137,17 +137,12 @@ pub struct Disk {
 }
 
 pub fn folder_of(name: &str) -> &str {
-    name.split_once('/')
-        .map_or(names::TOP, |(folder, _)| folder)
+    name.split_once('/').map_or(names::TOP, |(folder, _)| folder)
 }
 
 impl Disk {
     pub fn new(serial: u64, size_bytes: u64) -> Disk {
-        Disk {
-            serial,
-            size_bytes,
-            ..Disk::default()
-        }
+        Disk { serial, size_bytes, ..Disk::default() }
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
@@ -174,9 +169,7 @@ impl Disk {
     pub fn used_bytes(&self) -> u64 {
         let nodes = self.nodes.values();
         let in_use = nodes.filter(|node| node.is_linked || node.handles > 0);
-        in_use
-            .map(|node| (node.taken_blocks() * BLOCK) as u64)
-            .sum()
+        in_use.map(|node| (node.taken_blocks() * BLOCK) as u64).sum()
     }
 
     pub fn free_bytes(&self) -> u64 {

@@ -63,11 +63,7 @@ impl SimDir {
     pub fn new(machine: &Machine, path: &Path, disk: usize) -> SimDir {
         let about = machine.disk(disk);
         SimDir {
-            cable: Cable {
-                machine: machine.clone(),
-                disk,
-                attachment: about.attachment,
-            },
+            cable: Cable { machine: machine.clone(), disk, attachment: about.attachment },
             path: path.into(),
             serial: about.serial,
             has_lock: false.into(),
@@ -77,9 +73,7 @@ impl SimDir {
 
     fn find_or_create(&self, name: &str) -> io::Result<u64> {
         let found = self.cable.peek()?.find(name);
-        found.or_else(|_| {
-            self.cable.request(Verb::Create, name)?.disks[self.cable.disk].create(name)
-        })
+        found.or_else(|_| self.cable.request(Verb::Create, name)?.disks[self.cable.disk].create(name))
     }
 }
 
@@ -89,11 +83,7 @@ impl Dir for SimDir {
             real_path: self.path.clone(),
             device: self.serial,
             hardware: self.serial.to_string(),
-            identity: Identity {
-                filesystem: self.serial,
-                inode: 2,
-                born: Some((self.serial, 0)),
-            },
+            identity: Identity { filesystem: self.serial, inode: 2, born: Some((self.serial, 0)) },
         }
     }
 
@@ -169,8 +159,7 @@ impl Dir for SimDir {
         let files = WATCHED.map(|name| disk.find(name).ok());
         let mut watched = self.watched.lock();
         let (known, tamperings) = watched.get_or_insert((files, disk.tamperings));
-        let is_gone =
-            |(known, now): (&Option<u64>, Option<u64>)| known.map_or(writable, |_| *known != now);
+        let is_gone = |(known, now): (&Option<u64>, Option<u64>)| known.map_or(writable, |_| *known != now);
         if known.iter().zip(files).any(is_gone) {
             return Err(Errno::ENOENT.into());
         }
@@ -224,12 +213,7 @@ impl File for SimFile {
         world.disks[self.cable.disk].write(self.node, at, bytes, &mut world.rng)
     }
 
-    fn write_mapped(
-        &self,
-        offset: u64,
-        len: usize,
-        fill: &mut dyn FnMut(&mut [u8]),
-    ) -> io::Result<()> {
+    fn write_mapped(&self, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> io::Result<()> {
         // Not zeros, since a mapping holds whatever the file did.
         let mut bytes = vec![0xa5; len];
         fill(&mut bytes);

@@ -114,9 +114,7 @@ impl World {
         mut is_due: impl FnMut(&Request) -> bool + Send + 'static,
         event: impl Fn(&mut World) + Send + 'static,
     ) {
-        self.tripwires.push(Box::new(move |world, request| {
-            is_due(request).then(|| event(world)).is_some()
-        }));
+        self.tripwires.push(Box::new(move |world, request| is_due(request).then(|| event(world)).is_some()));
     }
 
     /// Does `event` once this many more changes have been served.
@@ -141,9 +139,7 @@ impl World {
 
     pub fn reboot(&mut self) {
         match self.crash.take() {
-            Some(Crash::PowerCut) => {
-                (self.disks.iter_mut()).for_each(|disk| disk.cut_power(&mut self.rng))
-            }
+            Some(Crash::PowerCut) => (self.disks.iter_mut()).for_each(|disk| disk.cut_power(&mut self.rng)),
             _ => self.disks.iter_mut().for_each(Disk::detach),
         }
     }
@@ -179,15 +175,8 @@ pub struct Machine(Arc<Shared>);
 impl Machine {
     /// With threads, a run no longer follows from its seed.
     pub fn new(seed: u64, is_threaded: bool) -> Machine {
-        let world = Mutex::new(World {
-            rng: Rng::with_seed(seed),
-            ..World::default()
-        });
-        Machine(Arc::new(Shared {
-            world,
-            is_threaded,
-            ..Shared::default()
-        }))
+        let world = Mutex::new(World { rng: Rng::with_seed(seed), ..World::default() });
+        Machine(Arc::new(Shared { world, is_threaded, ..Shared::default() }))
     }
 
     pub fn host(&self) -> Arc<dyn Host> {
@@ -221,11 +210,7 @@ impl Machine {
     }
 
     /// Runs `bystander` whenever `work` sleeps, as another thread might.
-    pub fn beside<T>(
-        &self,
-        bystander: impl FnMut() + Send + 'static,
-        work: impl FnOnce() -> T,
-    ) -> T {
+    pub fn beside<T>(&self, bystander: impl FnMut() + Send + 'static, work: impl FnOnce() -> T) -> T {
         *self.0.bystander.lock() = Some(Box::new(bystander));
         let outcome = work();
         *self.0.bystander.lock() = None;
@@ -250,11 +235,7 @@ impl Machine {
 impl Host for Machine {
     fn open(&self, path: &Path, _: IoMode) -> io::Result<Arc<dyn Dir>> {
         let disk = self.world().paths.get(path).copied();
-        Ok(Arc::new(SimDir::new(
-            self,
-            path,
-            disk.ok_or(Errno::ENOENT)?,
-        )))
+        Ok(Arc::new(SimDir::new(self, path, disk.ok_or(Errno::ENOENT)?)))
     }
 
     fn now(&self) -> SystemTime {

@@ -33,11 +33,7 @@ impl Node {
     }
 
     fn read(fs: &Fs, inode: &Inode) -> Result<Node> {
-        let mut node = Node {
-            mode: inode.mode,
-            uid: inode.uid,
-            ..Node::default()
-        };
+        let mut node = Node { mode: inode.mode, uid: inode.uid, ..Node::default() };
         for name in fs.xattr_names(inode.ino)? {
             let value = fs.xattr(inode.ino, &name)?;
             node.xattrs.insert(name, value);
@@ -98,9 +94,7 @@ impl Tree {
     }
 
     pub fn entries(&self) -> impl Iterator<Item = (Ino, &Name, Ino)> {
-        self.0.iter().flat_map(|(parent, node)| {
-            (node.entries.iter()).map(|(name, child)| (*parent, name, *child))
-        })
+        self.0.iter().flat_map(|(parent, node)| (node.entries.iter()).map(|(name, child)| (*parent, name, *child)))
     }
 
     pub fn names_of(&self, ino: Ino) -> usize {

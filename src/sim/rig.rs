@@ -18,13 +18,7 @@ use crate::volume::{Chore, Volume};
 
 pub const MIB: u64 = 1 << 20;
 pub const SECOND: Duration = Duration::from_secs(1);
-pub const CHORES: [Chore; 5] = [
-    Chore::Probe,
-    Chore::Greet,
-    Chore::Mend,
-    Chore::Work,
-    Chore::Commit,
-];
+pub const CHORES: [Chore; 5] = [Chore::Probe, Chore::Greet, Chore::Mend, Chore::Work, Chore::Commit];
 /// Longer than the engine leaves a disk that keeps failing, or a job that has to wait.
 const LONG_PAUSE: Duration = Duration::from_secs(70);
 const ROUNDS_MAX: usize = 5000;
@@ -65,16 +59,8 @@ impl Rig {
             .format_timestamp(None)
             .is_test(true)
             .try_init();
-        let options = Options {
-            cache_bytes: Options::CACHE_BYTES_MIN,
-            ..Options::default()
-        };
-        let mut rig = Rig {
-            machine,
-            options,
-            dirs: Vec::new(),
-            volume: None,
-        };
+        let options = Options { cache_bytes: Options::CACHE_BYTES_MIN, ..Options::default() };
+        let mut rig = Rig { machine, options, dirs: Vec::new(), volume: None };
         sizes.iter().for_each(|&size| drop(rig.new_disk(size)));
         Volume::create(&rig.machine.host(), &rig.dirs, code, (0, 0)).expect("init");
         rig
@@ -134,6 +120,11 @@ impl Rig {
 
     pub fn plug(&self, disks: &[usize]) {
         (disks.iter()).for_each(|&disk| self.machine.world().plug(disk));
+    }
+
+    /// From now on any change to a disk fails the test.
+    pub fn forbid_changes(&self) {
+        (self.machine.world().disks.iter_mut()).for_each(|disk| disk.is_forbidden = true);
     }
 
     pub fn volume(&self) -> &Arc<Volume> {
@@ -200,10 +191,7 @@ impl Rig {
 
     /// The file of this name in the root directory, made if need be.
     pub fn file(&self, name: &str) -> Result<Ino, Errno> {
-        let new = NewFile {
-            mode: Kind::File.bits() | 0o644,
-            ..NewFile::default()
-        };
+        let new = NewFile { mode: Kind::File.bits() | 0o644, ..NewFile::default() };
         let found = self.fs().lookup(Ino::ROOT, name.as_bytes());
         let inode = found.or_else(|_| self.fs().create(Ino::ROOT, name.as_bytes(), &new))?;
         self.fs().forget(inode.ino, 1);

@@ -138,9 +138,7 @@ impl Workload {
     /// Directories count only when empty, so that any entry can be removed or moved anywhere.
     fn leaf(&mut self) -> Option<(Ino, Name, Ino)> {
         let tree = self.timeline.now();
-        let leaves = tree
-            .entries()
-            .filter(|(.., ino)| tree.0[ino].entries.is_empty());
+        let leaves = tree.entries().filter(|(.., ino)| tree.0[ino].entries.is_empty());
         let (parent, name, ino) = self.rng.choice(leaves.collect::<Vec<_>>())?;
         Some((parent, name.clone(), ino))
     }
@@ -154,18 +152,10 @@ impl Workload {
         };
         log::debug!("create a {kind:?} in {parent:?}");
         let mode = kind.bits() | 0o777;
-        let new = NewFile {
-            mode,
-            target: &target,
-            ..NewFile::default()
-        };
+        let new = NewFile { mode, target: &target, ..NewFile::default() };
         let ino = fs.create(parent, &name, &new)?.ino;
         fs.forget(ino, 1);
-        let node = Node {
-            mode,
-            bytes: target,
-            ..Node::default()
-        };
+        let node = Node { mode, bytes: target, ..Node::default() };
         let tree = self.timeline.step();
         assert!(tree.0.insert(ino, node.into()).is_none(), "{ino:?} twice");
         tree.edit(parent).entries.insert(name, ino);
@@ -184,10 +174,7 @@ impl Workload {
     fn truncate(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let size = self.rng.usize(..self.size_of(file) + 9000);
         log::debug!("truncate {file:?} to {size}");
-        let changes = Changes {
-            size: Some(size as u64),
-            ..Changes::default()
-        };
+        let changes = Changes { size: Some(size as u64), ..Changes::default() };
         fs.set_attributes(file, &changes)?;
         self.timeline.step().edit(file).bytes.resize(size, 0);
         Ok(())
@@ -203,10 +190,7 @@ impl Workload {
     fn punch(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let hole = self.part_of(self.size_of(file));
         log::debug!("punch {hole:?} of {file:?}");
-        let how = Allocate {
-            punch: true,
-            keep_size: true,
-        };
+        let how = Allocate { punch: true, keep_size: true };
         let range = (hole.start as u64, hole.len().max(1) as u64);
         fs.allocate(file, range, how, KEEP)?;
         self.timeline.step().edit(file).bytes[hole].fill(0);
@@ -241,10 +225,7 @@ impl Workload {
     fn describe(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         log::debug!("change the attributes of {file:?}");
         let uid = self.rng.u32(..1000);
-        let changes = Changes {
-            uid: Some(uid),
-            ..Changes::default()
-        };
+        let changes = Changes { uid: Some(uid), ..Changes::default() };
         fs.set_attributes(file, &changes)?;
         self.timeline.step().edit(file).uid = uid;
         let (name, value) = (format!("user.{}", uid % 2).into_bytes(), self.bytes(3000));

@@ -93,7 +93,7 @@ fn start_examining(drive: &Drive) -> Pending<Content> {
         let mut entries = dir.list(names::TOP)?;
         entries.retain(|name| name != "lost+found");
         entries.sort();
-        let read = |name: &str, limit| if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Vec::new()) };
+        let read = |name: &str, limit| if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Default::default()) };
         let (label, roots) = match (read(names::LABEL, BLOCK), read(names::ROOTS, ROOTS_BYTES)) {
             // Without its roots a disk would vote as if it had never seen any.
             (_, Err(fault)) => return Err(fault),

@@ -88,18 +88,24 @@ impl Store {
 
     /// The bodies of the records that extend the adopted root.
     pub(super) fn read_journal(&self) -> Vec<Vec<u8>> {
+        // There are seldom many.
+        self.read_records(JOURNAL_BYTES / 16).or_else(|| self.read_records(JOURNAL_BYTES)).unwrap_or_default()
+    }
+
+    /// `None` if they may go on past `limit`.
+    fn read_records(&self, limit: usize) -> Option<Vec<Vec<u8>>> {
         let state = self.state();
         let mut next = Journal::new(&state.root, state.lineup()).next;
         let drives: Vec<Drive> = ones(state.root.voters()).filter_map(|slot| state.drive(slot).cloned()).collect();
         drop(state);
         let read = |drive: &Drive| {
-            drive.submit(Lane::Read, |drive, dir| {
+            drive.submit(Lane::Read, move |drive, dir| {
                 // A disk whose journal cannot be read must not count as one that has no records.
-                read_file(dir, names::JOURNAL, JOURNAL_BYTES).inspect_err(|fault| drive.fail(fault.clone()))
+                read_file(dir, names::JOURNAL, limit).inspect_err(|fault| drive.fail(fault.clone()))
             })
         };
         let reads: Vec<_> = drives.iter().map(read).collect();
-        let journals: Vec<&Vec<u8>> = reads.iter().filter_map(|read| read.wait().ok()).collect();
+        let journals: Vec<&Buffer> = reads.iter().filter_map(|read| read.wait().ok()).collect();
         let mut bodies = Vec::new();
         while let Some((body, len)) = journals.iter().find_map(|journal| {
             let ((stamp, body), len) = record::unseal::<(Stamp, Vec<u8>)>(&MAGIC, journal.get(next.offset..)?).ok()?;
@@ -108,6 +114,7 @@ impl Store {
             bodies.push(body);
             next.offset += len.next_multiple_of(BLOCK);
         }
-        bodies
+        let goes_on = |journal: &&Buffer| journal.get(next.offset..).and_then(record::peek) == Some(next);
+        (limit == JOURNAL_BYTES || next.offset < limit && !journals.iter().any(goes_on)).then_some(bodies)
     }
 }

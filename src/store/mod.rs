@@ -44,6 +44,8 @@ pub use journal::JOURNAL_RECORD_BYTES_MAX;
 pub use read::Span;
 pub use repair::{Checked, Copied, Copying, Halt, Pace};
 pub use members::DiskName;
+#[cfg(test)]
+pub use ring::Entry;
 pub use root::{Agenda, CodeRecord, Member, Role};
 pub use segment::{Place, Segment};
 pub use space::Floor;

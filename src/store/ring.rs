@@ -37,23 +37,21 @@ impl Entry {
 
     /// The entry in force in the bytes of a `roots` file, and how many copies of it are sound.
     pub fn newest(label: &Label, roots: &[u8]) -> Result<(Entry, usize), Unusable> {
-        let mut newest = (Entry::none(label.disk), 0);
+        let mut copies = Vec::new();
         for at in (BLOCK..roots.len()).step_by(BLOCK) {
-            let entry = match record::unseal::<Entry>(&MAGIC, &roots[at..]) {
-                Ok((entry, _)) if entry.disk == label.disk && entry.turn.max(entry.promised) < 1 << 62 => entry,
+            match record::unseal::<(DiskId, u64)>(&MAGIC, &roots[at..]) {
+                Ok(((disk, turn), len)) if disk == label.disk => copies.push((turn, &roots[at..at + len])),
                 Err(Unusable::Newer(version)) => return Err(Unusable::Newer(version)),
-                _ => continue,
-            };
-            if entry.root.as_ref().is_some_and(|root| root.volume != label.volume || !root.is_sane()) {
-                continue;
-            }
-            if entry.turn > newest.0.turn {
-                newest = (entry, 1);
-            } else if entry == newest.0 {
-                newest.1 += 1;
+                _ => {}
             }
         }
-        Ok(newest)
+        copies.sort_by_key(|(turn, _)| std::cmp::Reverse(*turn));
+        let usable = |(_, bytes): &(u64, &[u8])| {
+            let (entry, _) = record::unseal::<Entry>(&MAGIC, bytes).ok()?;
+            let is_sane = entry.turn.max(entry.promised) < 1 << 62 && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
+            is_sane.then(|| (entry, copies.iter().filter(|(_, other)| other == bytes).count()))
+        };
+        Ok(copies.iter().find_map(usable).unwrap_or((Entry::none(label.disk), 0)))
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -64,14 +62,14 @@ impl Entry {
 }
 
 /// Up to `limit` bytes of a file. A block that cannot be read comes back as zeros.
-pub fn read_file(dir: &dyn Dir, name: &str, limit: usize) -> Result<Vec<u8>, Fault> {
+pub fn read_file(dir: &dyn Dir, name: &str, limit: usize) -> Result<Buffer, Fault> {
     let file = match dir.open(name, Access::Read) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Buffer::default()),
         other => other?,
     };
     let mut buffer = Buffer::new(limit)?;
     let error = match file.read_at(&mut buffer, 0) {
-        Ok(len) => return Ok(buffer[..len].to_vec()),
+        Ok(len) => return Ok(buffer.cut_to(len)),
         Err(error) => error,
     };
     let mut any_read = false;
@@ -79,7 +77,7 @@ pub fn read_file(dir: &dyn Dir, name: &str, limit: usize) -> Result<Vec<u8>, Fau
     for (block, offset) in buffer.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
         any_read |= file.read_at(block, offset).is_ok();
     }
-    if any_read { Ok(buffer.to_vec()) } else { Err(error.into()) }
+    if any_read { Ok(buffer) } else { Err(error.into()) }
 }
 
 /// A drive that is in the volume.

@@ -113,7 +113,10 @@ impl Volume {
                 self.store.probe_disks();
                 if !self.store.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
                     self.store.forget_read_ahead();
-                    Buffer::release_spares();
+                    // Simulated volumes share a process, and its spare buffers.
+                    if self.store.host.is_threaded() {
+                        Buffer::release_spares();
+                    }
                 }
             }
             Chore::Greet => {

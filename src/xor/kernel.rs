@@ -39,54 +39,34 @@ pub struct Kernel {
 impl Kernel {
     /// The kernels that this processor can run, slowest first.
     pub fn available() -> Vec<Kernel> {
-        let mut kernels = vec![Kernel {
-            name: "portable",
-            xor: run_jobs::<u64>,
-        }];
+        let mut kernels = vec![Kernel { name: "portable", xor: run_jobs::<u64> }];
         #[cfg(target_arch = "x86_64")]
         {
             if is_x86_feature_detected!("avx2") {
-                kernels.push(Kernel {
-                    name: "avx2",
-                    xor: x86::avx2,
-                });
+                kernels.push(Kernel { name: "avx2", xor: x86::avx2 });
             }
             if is_x86_feature_detected!("avx512f") {
-                kernels.push(Kernel {
-                    name: "avx512",
-                    xor: x86::avx512,
-                });
+                kernels.push(Kernel { name: "avx512", xor: x86::avx512 });
             }
         }
         #[cfg(target_arch = "aarch64")]
         if std::arch::is_aarch64_feature_detected!("neon") {
-            kernels.push(Kernel {
-                name: "neon",
-                xor: arm::neon,
-            });
+            kernels.push(Kernel { name: "neon", xor: arm::neon });
         }
         kernels
     }
 
     pub fn best() -> Kernel {
-        static BEST: LazyLock<Kernel> =
-            LazyLock::new(|| Kernel::available().pop().expect("the portable kernel"));
+        static BEST: LazyLock<Kernel> = LazyLock::new(|| Kernel::available().pop().expect("the portable kernel"));
         *BEST
     }
 
     pub fn combine(self, target: &mut [u8], sources: &[&[u8]]) {
         let len = target.len();
-        assert!(
-            sources.iter().all(|source| source.len() == len),
-            "unequal columns"
-        );
+        assert!(sources.iter().all(|source| source.len() == len), "unequal columns");
         let sources: SmallVec<[_; 32]> = sources.iter().map(|source| source.as_ptr()).collect();
         let target = target.as_mut_ptr();
-        let job = Job {
-            target,
-            sources: &sources,
-            stream: worth_streaming(target, len),
-        };
+        let job = Job { target, sources: &sources, stream: worth_streaming(target, len) };
         // SAFETY: the lengths are equal, and the borrows keep the target apart from the sources.
         unsafe { (self.xor)(&[job], len) }
     }
@@ -96,10 +76,7 @@ impl Kernel {
             return;
         };
         let len = columns[first.target].len();
-        let columns: SmallVec<[_; 16]> = columns
-            .iter_mut()
-            .map(|c| (c.as_mut_ptr(), c.len()))
-            .collect();
+        let columns: SmallVec<[_; 16]> = columns.iter_mut().map(|c| (c.as_mut_ptr(), c.len())).collect();
         let checked = |column: usize| {
             assert_eq!(columns[column].1, len, "unequal columns");
             columns[column].0
@@ -107,10 +84,7 @@ impl Kernel {
         let mut pointers = SmallVec::<[*const u8; 32]>::new();
         let (mut read, mut written, mut rewritten) = (0u64, 0u64, 0u64);
         for step in &plan.steps {
-            assert!(
-                step.target < 64 && step.sources >> step.target & 1 == 0,
-                "a step reads its target"
-            );
+            assert!(step.target < 64 && step.sources >> step.target & 1 == 0, "a step reads its target");
             let mut sources = step.sources;
             while sources != 0 {
                 pointers.push(checked(sources.trailing_zeros() as usize));
@@ -127,11 +101,7 @@ impl Kernel {
             let target = checked(step.target);
             // A streamed column must not be touched again before the fence that ends the run.
             let is_final = (read | rewritten) >> step.target & 1 == 0;
-            Job {
-                target,
-                sources,
-                stream: is_final && worth_streaming(target, len),
-            }
+            Job { target, sources, stream: is_final && worth_streaming(target, len) }
         };
         let jobs: SmallVec<[Job; 8]> = plan.steps.iter().map(job).collect();
         // SAFETY: each pointer is to `len` bytes that are borrowed exclusively.
@@ -246,11 +216,7 @@ unsafe fn xor_blocks<L: Lane, const N: usize, const STREAM: bool>(
             }
             for (index, lane) in sum.into_iter().enumerate() {
                 let target = target.add(at).cast::<L>().add(index);
-                if STREAM {
-                    lane.stream(target)
-                } else {
-                    target.write_unaligned(lane)
-                }
+                if STREAM { lane.stream(target) } else { target.write_unaligned(lane) }
             }
         }
         at += size_of::<[L; N]>();
@@ -295,22 +261,8 @@ mod x86 {
     use super::{Job, Lane, run_jobs};
     use std::arch::x86_64::*;
 
-    kernel!(
-        avx2,
-        "avx2",
-        __m256i,
-        _mm256_xor_si256,
-        _mm256_stream_si256,
-        _mm_sfence
-    );
-    kernel!(
-        avx512,
-        "avx512f",
-        __m512i,
-        _mm512_xor_si512,
-        _mm512_stream_si512,
-        _mm_sfence
-    );
+    kernel!(avx2, "avx2", __m256i, _mm256_xor_si256, _mm256_stream_si256, _mm_sfence);
+    kernel!(avx512, "avx512f", __m512i, _mm512_xor_si512, _mm512_stream_si512, _mm_sfence);
 }
 
 #[cfg(target_arch = "aarch64")]

@@ -29,22 +29,14 @@ fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
             let starts: Vec<usize> = columns.iter().map(start).collect();
             let step = |_| {
                 let target = rng.usize(..count);
-                Step {
-                    target,
-                    sources: rng.u64(..1 << count) & !(1 << target),
-                }
+                Step { target, sources: rng.u64(..1 << count) & !(1 << target) }
             };
-            let plan = Plan {
-                steps: (0..seed % 6).map(step).collect(),
-            };
+            let plan = Plan { steps: (0..seed % 6).map(step).collect() };
             let mut wanted = columns.clone();
             for step in &plan.steps {
                 let picked = || (0..count).filter(|column| step.sources >> column & 1 == 1);
-                let sources: Vec<&[u8]> =
-                    picked().map(|c| &wanted[c][starts[c]..][..len]).collect();
-                let sum: Vec<u8> = (0..len)
-                    .map(|i| sources.iter().fold(0, |x, s| x ^ s[i]))
-                    .collect();
+                let sources: Vec<&[u8]> = picked().map(|c| &wanted[c][starts[c]..][..len]).collect();
+                let sum: Vec<u8> = (0..len).map(|i| sources.iter().fold(0, |x, s| x ^ s[i])).collect();
                 let mut room = vec![0xa5; len + 64];
                 let start = room.as_ptr().align_offset(64);
                 let combined = &mut room[start..][..len];
@@ -52,11 +44,7 @@ fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
                 assert!(combined == sum, "{}, seed {seed}", kernel.name);
                 wanted[step.target][starts[step.target]..][..len].copy_from_slice(&sum);
             }
-            let mut views: Vec<_> = columns
-                .iter_mut()
-                .zip(&starts)
-                .map(|(c, &start)| &mut c[start..][..len])
-                .collect();
+            let mut views: Vec<_> = columns.iter_mut().zip(&starts).map(|(c, &start)| &mut c[start..][..len]).collect();
             kernel.run(&plan, &mut views);
             assert!(columns == wanted, "{}, seed {seed}", kernel.name);
         }
@@ -72,11 +60,6 @@ fn a_short_source_is_caught_before_it_is_read() {
 #[test]
 #[should_panic(expected = "unequal columns")]
 fn a_short_column_is_caught_before_it_is_read() {
-    let plan = Plan {
-        steps: vec![Step {
-            target: 0,
-            sources: 2,
-        }],
-    };
+    let plan = Plan { steps: vec![Step { target: 0, sources: 2 }] };
     super::run(&plan, &mut [&mut [0; 64], &mut [0; 63]]);
 }

@@ -18,9 +18,7 @@ pub fn in_both_io_modes(test: impl Fn(&[&str]) + Sync) {
     std::thread::scope(|scope| {
         for mode in ["io=direct", "io=mmap"] {
             let (thread, test) = (std::thread::Builder::new().name(mode.into()), &test);
-            thread
-                .spawn_scoped(scope, move || test(&["-o", mode]))
-                .unwrap();
+            thread.spawn_scoped(scope, move || test(&["-o", mode])).unwrap();
         }
     });
 }
@@ -33,8 +31,7 @@ pub fn shards(disk: &Path) -> Vec<PathBuf> {
 /// Spoils one block in the middle of the disk's largest shard.
 pub fn rot(disk: &Path) {
     let file = File::options().write(true).open(&shards(disk)[0]).unwrap();
-    file.write_all_at(b"bit rot", file.metadata().unwrap().len() / 2)
-        .unwrap();
+    file.write_all_at(b"bit rot", file.metadata().unwrap().len() / 2).unwrap();
     file.sync_all().unwrap();
 }
 
@@ -78,15 +75,8 @@ impl Scratch {
     #[track_caller]
     pub fn verify_without(&self, lost: &[usize]) {
         let disks = self.disks.iter().enumerate();
-        let rest = disks
-            .filter(|(at, _)| !lost.contains(at))
-            .map(|(_, disk)| disk);
-        self.mount_with(
-            blrcfs("mount")
-                .args(["-f", "-o", "ro"])
-                .args(rest)
-                .arg(&self.mnt),
-        );
+        let rest = disks.filter(|(at, _)| !lost.contains(at)).map(|(_, disk)| disk);
+        self.mount_with(blrcfs("mount").args(["-f", "-o", "ro"]).args(rest).arg(&self.mnt));
         self.verify();
         self.unmount();
     }
@@ -108,11 +98,7 @@ impl Scratch {
             let application = scope.spawn(|| {
                 while !stop.load(SeqCst) {
                     let round = rounds.load(SeqCst);
-                    self.keep(
-                        &format!("flow{}", round % 2),
-                        round,
-                        5 * MIB + round as usize,
-                    );
+                    self.keep(&format!("flow{}", round % 2), round, 5 * MIB + round as usize);
                     self.verify();
                     rounds.fetch_add(1, SeqCst);
                     // Slow down during a long wait, which would otherwise starve the other tests.
@@ -122,9 +108,7 @@ impl Scratch {
             let _stop = RaiseOnDrop(&stop);
             let go_on_for = |more| {
                 let goal = rounds.load(SeqCst) + more;
-                wait_for("the application", || {
-                    application.is_finished() || rounds.load(SeqCst) >= goal
-                });
+                wait_for("the application", || application.is_finished() || rounds.load(SeqCst) >= goal);
             };
             go_on_for(1);
             fault();

@@ -17,21 +17,10 @@ impl LoopDisk {
     pub fn new(path: &Path, mib: usize, filesystem: &'static str) -> LoopDisk {
         require_root();
         let image = path.with_extension("img");
-        std::fs::File::create_new(&image)
-            .and_then(|file| file.set_len((mib as u64) << 20))
-            .unwrap();
+        std::fs::File::create_new(&image).and_then(|file| file.set_len((mib as u64) << 20)).unwrap();
         let attach = ["--find", "--show", "--direct-io=on"];
-        let device = Command::new("losetup")
-            .args(attach)
-            .arg(&image)
-            .exits(0)
-            .out;
-        let disk = LoopDisk {
-            path: path.to_owned(),
-            image,
-            device: device.trim().to_owned(),
-            filesystem,
-        };
+        let device = Command::new("losetup").args(attach).arg(&image).exits(0).out;
+        let disk = LoopDisk { path: path.to_owned(), image, device: device.trim().to_owned(), filesystem };
         disk.format();
         disk.plug();
         disk
@@ -56,27 +45,19 @@ impl LoopDisk {
             "ext4" => "noatime,noinit_itable,errors=remount-ro",
             _ => "noatime",
         };
-        Command::new("mount")
-            .args(["-o", options, &self.device])
-            .arg(&self.path)
-            .exits(0);
+        Command::new("mount").args(["-o", options, &self.device]).arg(&self.path).exits(0);
     }
 
     /// Leaves an empty mount point. Fails if something keeps the disk open.
     pub fn unplug(&self) {
-        wait_for("the disk to be let go", || {
-            Command::new("umount").arg(&self.path).run().code == 0
-        });
+        wait_for("the disk to be let go", || Command::new("umount").arg(&self.path).run().code == 0);
     }
 
     /// Fails all further I/O, and loses what has not reached the device.
     pub fn kill(&self) {
         // On an empty mount point this would stop the machine's own filesystem.
         assert!(self.is_plugged());
-        Command::new("xfs_io")
-            .args(["-x", "-c", "shutdown"])
-            .arg(&self.path)
-            .exits(0);
+        Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(&self.path).exits(0);
     }
 
     /// Destroys the device under the filesystem. Cached writes succeed, and their flush fails.
@@ -96,13 +77,7 @@ impl LoopDisk {
     pub fn traffic(&self) -> (usize, usize) {
         let name = self.device.trim_start_matches("/dev/");
         let stat = std::fs::read_to_string(format!("/sys/block/{name}/stat")).unwrap();
-        let sectors = |field| {
-            stat.split_whitespace()
-                .nth(field)
-                .unwrap()
-                .parse::<usize>()
-                .unwrap()
-        };
+        let sectors = |field| stat.split_whitespace().nth(field).unwrap().parse::<usize>().unwrap();
         (sectors(2) * 512, sectors(6) * 512)
     }
 
@@ -110,10 +85,7 @@ impl LoopDisk {
     pub fn freeze(&self, frozen: bool) {
         // On an empty mount point this would freeze the machine's own filesystem.
         assert!(self.is_plugged());
-        Command::new("fsfreeze")
-            .arg(if frozen { "-f" } else { "-u" })
-            .arg(&self.path)
-            .exits(0);
+        Command::new("fsfreeze").arg(if frozen { "-f" } else { "-u" }).arg(&self.path).exits(0);
     }
 }
 

@@ -3,11 +3,7 @@
 //! A test that mounts must not hang the run or leave a mount behind. So each daemon is a child of
 //! the test, and is killed when the test ends or runs out of time. That also frees any thread that
 //! is stuck inside the mount.
-#![allow(
-    dead_code,
-    unused_imports,
-    reason = "each test binary uses its own share of this"
-)]
+#![allow(dead_code, unused_imports, reason = "each test binary uses its own share of this")]
 
 mod contents;
 mod disk;
@@ -53,10 +49,7 @@ pub struct Scratch {
 impl Scratch {
     /// Empty plain directories.
     pub fn new(disks: usize) -> Scratch {
-        let guard = tempfile::Builder::new()
-            .prefix("blrcfs-test-")
-            .tempdir()
-            .unwrap();
+        let guard = tempfile::Builder::new().prefix("blrcfs-test-").tempdir().unwrap();
         let home = guard.path().canonicalize().unwrap();
         std::fs::set_permissions(&home, PermissionsExt::from_mode(0o755)).unwrap();
         let mnt = home.join("mnt");
@@ -128,32 +121,17 @@ impl Scratch {
 
     /// Mounts all the disks, and returns once the volume is usable.
     pub fn mount(&self, flags: &[&str]) {
-        self.mount_with(
-            blrcfs("mount")
-                .arg("--foreground")
-                .args(flags)
-                .args(&self.disks)
-                .arg(&self.mnt),
-        );
+        self.mount_with(blrcfs("mount").arg("--foreground").args(flags).args(&self.disks).arg(&self.mnt));
     }
 
     /// As `mount`, for any command that serves `mnt` in the foreground.
     pub fn mount_with(&self, command: &mut Command) {
-        let log = File::options()
-            .append(true)
-            .create(true)
-            .open(self.home.join("daemon.log"));
+        let log = File::options().append(true).create(true).open(self.home.join("daemon.log"));
         let log = log.unwrap();
-        let child = command
-            .stdout(log.try_clone().unwrap())
-            .stderr(log)
-            .spawn()
-            .unwrap();
+        let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
         let listening = || {
             let open = std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
-            open.flatten().any(|task| {
-                std::fs::read(task.path().join("comm")).is_ok_and(|name| name == b"control\n")
-            })
+            open.flatten().any(|task| std::fs::read(task.path().join("comm")).is_ok_and(|name| name == b"control\n"))
         };
         let earlier = self.daemon.lock().unwrap().replace(child);
         wait_for("the mount", || {
@@ -161,10 +139,7 @@ impl Scratch {
             listening()
         });
         if let Some(mut earlier) = earlier {
-            assert!(
-                earlier.wait().unwrap().success(),
-                "the earlier daemon failed"
-            );
+            assert!(earlier.wait().unwrap().success(), "the earlier daemon failed");
         }
     }
 
@@ -213,10 +188,7 @@ impl Scratch {
     }
 
     pub fn status(&self) -> Value {
-        self.command("status")
-            .arg("--json")
-            .exits_any(&[0, 3, 4])
-            .json()
+        self.command("status").arg("--json").exits_any(&[0, 3, 4]).json()
     }
 
     #[track_caller]
@@ -235,9 +207,7 @@ impl Scratch {
 
     #[track_caller]
     pub fn wait_for_notice(&self, words: &str) {
-        wait_for(words, || {
-            self.status()["notices"].to_string().contains(words)
-        });
+        wait_for(words, || self.status()["notices"].to_string().contains(words));
     }
 
     /// Waits until the running job has done some of its work, and is not yet finished.
@@ -294,24 +264,11 @@ impl Drop for Scratch {
         if std::thread::panicking() {
             let status = Command::new(BINARY).arg("status").arg(&self.mnt).output();
             let status = status.map(|status| status.stdout).unwrap_or_default();
-            eprintln!(
-                "{}the daemon's log:\n{}",
-                String::from_utf8_lossy(&status),
-                self.log()
-            );
+            eprintln!("{}the daemon's log:\n{}", String::from_utf8_lossy(&status), self.log());
         }
         stop_everything(&self.daemon, &self.home);
-        for point in mount_points()
-            .iter()
-            .rev()
-            .filter(|point| point.starts_with(&self.home))
-        {
-            if !Command::new("umount")
-                .arg("-l")
-                .arg(point)
-                .output()
-                .is_ok_and(|ran| ran.status.success())
-            {
+        for point in mount_points().iter().rev().filter(|point| point.starts_with(&self.home)) {
+            if !Command::new("umount").arg("-l").arg(point).output().is_ok_and(|ran| ran.status.success()) {
                 let _ = Command::new("fusermount3").arg("-uz").arg(point).output();
             }
         }
@@ -322,26 +279,16 @@ fn stop_everything(daemon: &Mutex<Option<Child>>, home: &Path) {
     let points = mount_points();
     let points = points.iter().filter(|point| point.starts_with(home));
     // A daemon cannot die while it waits for a frozen disk.
-    for disk in points
-        .clone()
-        .filter(|point| point.with_extension("img").is_file())
-    {
+    for disk in points.clone().filter(|point| point.with_extension("img").is_file()) {
         let _ = Command::new("fsfreeze").arg("-u").arg(disk).output();
     }
-    if let Some(mut child) = daemon
-        .lock()
-        .unwrap_or_else(|held| held.into_inner())
-        .take()
-    {
+    if let Some(mut child) = daemon.lock().unwrap_or_else(|held| held.into_inner()).take() {
         let _ = child.kill();
         let _ = child.wait();
     }
     // This reaches the daemons that went into the background.
     for point in points {
-        let _ = Command::new("timeout")
-            .args(["10", BINARY, "unmount", "--force"])
-            .arg(point)
-            .output();
+        let _ = Command::new("timeout").args(["10", BINARY, "unmount", "--force"]).arg(point).output();
     }
 }
 
@@ -349,9 +296,7 @@ pub fn mount_points() -> Vec<PathBuf> {
     let table = std::fs::read("/proc/self/mounts").unwrap();
     let table = String::from_utf8_lossy(&table);
     let points = table.lines().filter_map(|line| line.split(' ').nth(1));
-    points
-        .map(|point| point.replace(r"\040", " ").into())
-        .collect()
+    points.map(|point| point.replace(r"\040", " ").into()).collect()
 }
 
 /// The same bytes for the same seed.
@@ -364,26 +309,19 @@ pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
 /// Every file under `dir`, largest first.
 pub fn files_under(dir: &Path) -> Vec<PathBuf> {
     let mut files = Vec::new();
-    for path in std::fs::read_dir(dir)
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-    {
+    for path in std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()) {
         if path.is_dir() {
             files.extend(files_under(&path));
         } else {
             files.push(path);
         }
     }
-    files
-        .sort_by_cached_key(|file| std::cmp::Reverse(file.metadata().map_or(0, |meta| meta.len())));
+    files.sort_by_cached_key(|file| std::cmp::Reverse(file.metadata().map_or(0, |meta| meta.len())));
     files
 }
 
 /// Fails loudly, since a test that passed without running would mislead.
 #[track_caller]
 pub fn require_root() {
-    assert!(
-        nix::unistd::geteuid().is_root(),
-        "this test needs root; run scripts/test.sh"
-    );
+    assert!(nix::unistd::geteuid().is_root(), "this test needs root; run scripts/test.sh");
 }

@@ -20,10 +20,7 @@ pub fn blrcfs(subcommand: &str) -> Command {
 pub fn wait_for(what: &str, mut holds: impl FnMut() -> bool) {
     let (start, mut pause) = (Instant::now(), Duration::from_millis(2));
     while !holds() {
-        assert!(
-            start.elapsed() < TIME_LIMIT,
-            "waited {TIME_LIMIT:?} for {what}"
-        );
+        assert!(start.elapsed() < TIME_LIMIT, "waited {TIME_LIMIT:?} for {what}");
         std::thread::sleep(pause);
         pause = (pause * 2).min(Duration::from_millis(100));
     }
@@ -42,13 +39,7 @@ pub trait Run {
     #[track_caller]
     fn exits_any(&mut self, codes: &[i32]) -> Ran {
         let ran = self.run();
-        assert!(
-            codes.contains(&ran.code),
-            "wanted {codes:?}, got {}:\n{}{}",
-            ran.code,
-            ran.out,
-            ran.err
-        );
+        assert!(codes.contains(&ran.code), "wanted {codes:?}, got {}:\n{}{}", ran.code, ran.out, ran.err);
         ran
     }
 
@@ -63,11 +54,8 @@ impl Run for Command {
     #[track_caller]
     fn run(&mut self) -> Ran {
         let [out, err] = [(); 2].map(|()| tempfile::tempfile().unwrap());
-        self.stdout(out.try_clone().unwrap())
-            .stderr(err.try_clone().unwrap());
-        let mut child = self
-            .spawn()
-            .unwrap_or_else(|error| panic!("{self:?}: {error}"));
+        self.stdout(out.try_clone().unwrap()).stderr(err.try_clone().unwrap());
+        let mut child = self.spawn().unwrap_or_else(|error| panic!("{self:?}: {error}"));
         let start = Instant::now();
         while child.try_wait().unwrap().is_none() {
             if start.elapsed() > TIME_LIMIT {
@@ -78,16 +66,10 @@ impl Run for Command {
         }
         let text = |mut file: File| {
             let mut bytes = Vec::new();
-            file.rewind()
-                .and_then(|()| file.read_to_end(&mut bytes))
-                .unwrap();
+            file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
             String::from_utf8_lossy(&bytes).into_owned()
         };
-        Ran {
-            code: child.wait().unwrap().code().unwrap_or(-1),
-            out: text(out),
-            err: text(err),
-        }
+        Ran { code: child.wait().unwrap().code().unwrap_or(-1), out: text(out), err: text(err) }
     }
 }
 
@@ -95,12 +77,7 @@ impl Ran {
     /// Checks that either stream holds `words`.
     #[track_caller]
     pub fn says(self, words: &str) -> Ran {
-        assert!(
-            self.out.contains(words) || self.err.contains(words),
-            "{words:?} is not in:\n{}{}",
-            self.out,
-            self.err
-        );
+        assert!(self.out.contains(words) || self.err.contains(words), "{words:?} is not in:\n{}{}", self.out, self.err);
         self
     }
 

@@ -29,55 +29,13 @@ pub fn all(n: usize, k: usize, d: usize, r: usize, disjoint_groups: bool) -> Vec
     let singleton_like = (n + 2).saturating_sub(k + k.div_ceil(r));
     let l_space = |residue| (disjoint_groups && d % 4 == residue).then(|| l_space(n, d, r));
     vec![
-        bound(
-            "singleton_like",
-            "Singleton-like",
-            on_d,
-            Some(singleton_like),
-            "every code",
-        ),
-        bound(
-            "cm",
-            "Cadambe-Mazumdar",
-            on_k,
-            Some(cadambe_mazumdar(n, d, r)),
-            "every code",
-        ),
-        bound(
-            "griesmer",
-            "Griesmer",
-            on_n,
-            Some(griesmer(k, d)),
-            "every code",
-        ),
-        bound(
-            "plotkin",
-            "Plotkin",
-            on_k,
-            plotkin(n, d),
-            "d of about n/2 or more",
-        ),
-        bound(
-            "l_space",
-            "L-space",
-            on_k,
-            l_space(2),
-            "disjoint groups and d = 2, 6, 10...",
-        ),
-        bound(
-            "l_space_refined",
-            "Refined L-space",
-            on_k,
-            l_space(0),
-            "disjoint groups and d = 4, 8, 12...",
-        ),
-        bound(
-            "explicit",
-            "Explicit",
-            on_k,
-            explicit(n, d, r),
-            "d >= 5 and 2 <= r <= n/2 - 2",
-        ),
+        bound("singleton_like", "Singleton-like", on_d, Some(singleton_like), "every code"),
+        bound("cm", "Cadambe-Mazumdar", on_k, Some(cadambe_mazumdar(n, d, r)), "every code"),
+        bound("griesmer", "Griesmer", on_n, Some(griesmer(k, d)), "every code"),
+        bound("plotkin", "Plotkin", on_k, plotkin(n, d), "d of about n/2 or more"),
+        bound("l_space", "L-space", on_k, l_space(2), "disjoint groups and d = 2, 6, 10..."),
+        bound("l_space_refined", "Refined L-space", on_k, l_space(0), "disjoint groups and d = 4, 8, 12..."),
+        bound("explicit", "Explicit", on_k, explicit(n, d, r), "d >= 5 and 2 <= r <= n/2 - 2"),
     ]
 }
 
@@ -113,12 +71,7 @@ fn dimension_max(n: usize, d: usize) -> usize {
     let by_griesmer = (1..=n).take_while(|&k| griesmer(k, d) <= n).count();
     let mut checks = ceil_log2(binomials(n)[..=d / 2].iter().sum());
     if d == 5 {
-        checks = checks.max(
-            4 + DISTANCE_5_LENGTHS
-                .iter()
-                .filter(|&&longest| longest < n)
-                .count(),
-        );
+        checks = checks.max(4 + DISTANCE_5_LENGTHS.iter().filter(|&&longest| longest < n).count());
     }
     by_griesmer.min(n - checks).min(plotkin(n, d).unwrap_or(n))
 }
@@ -132,11 +85,7 @@ fn l_space(n: usize, d: usize, r: usize) -> usize {
     ways[0] = 1;
     for _ in 0..groups {
         for i in (0..ways.len()).rev() {
-            ways[i] = in_group
-                .iter()
-                .zip(ways[..=i].iter().rev())
-                .map(|(a, b)| a * b)
-                .sum();
+            ways[i] = in_group.iter().zip(ways[..=i].iter().rev()).map(|(a, b)| a * b).sum();
         }
     }
     let mut ball: u128 = ways[..=(d - 1) / 4].iter().sum();
@@ -149,9 +98,7 @@ fn l_space(n: usize, d: usize, r: usize) -> usize {
 fn explicit(n: usize, d: usize, r: usize) -> Option<usize> {
     (d >= 5 && r >= 2 && 2 * r + 4 <= n).then(|| {
         let (n, r) = (n as f64, r as f64);
-        let penalty = (1.0 + r * n / 2.0)
-            .log2()
-            .min(r * n / ((r + 1.0) * (r + 2.0)));
+        let penalty = (1.0 + r * n / 2.0).log2().min(r * n / ((r + 1.0) * (r + 2.0)));
         // Rounding error must not take a whole number down by one.
         (n * r / (r + 1.0) - penalty + 1e-9) as usize
     })

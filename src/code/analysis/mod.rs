@@ -77,10 +77,7 @@ impl Analysis {
         let mut proved = LENGTH_MAX;
         for column in 0..n {
             let through = light.iter().filter(|&check| check & bits::bit(column) != 0);
-            let smallest = repairs
-                .sets(column)
-                .next()
-                .expect("the column is in a check");
+            let smallest = repairs.sets(column).next().expect("the column is in a check");
             let mut sets: Vec<Word> = through.map(|check| check ^ bits::bit(column)).collect();
             if !complete {
                 sets.extend(repairs.sets(column));
@@ -98,24 +95,15 @@ impl Analysis {
         }
         // A column that is always zero needs no repair, so it does not limit the availability.
         let needy = symbols.iter().filter(|symbol| symbol.locality > 0);
-        let availability = needy
-            .map(|symbol| symbol.repair_sets.len())
-            .min()
-            .unwrap_or(0);
+        let availability = needy.map(|symbol| symbol.repair_sets.len()).min().unwrap_or(0);
 
         let full_groups = || {
             let checks = light.iter().copied();
-            let groups: Vec<Word> = checks
-                .filter(|&check| bits::weight(check) == r + 1)
-                .collect();
+            let groups: Vec<Word> = checks.filter(|&check| bits::weight(check) == r + 1).collect();
             packing::most_disjoint(&groups, 10 * PACKING_WORK).0.len()
         };
         let has_disjoint_groups = n.is_multiple_of(r + 1) && full_groups() == n / (r + 1);
-        let row_text = |row: &Word| {
-            (0..n)
-                .map(|c| if row >> c & 1 == 1 { '1' } else { '0' })
-                .collect()
-        };
+        let row_text = |row: &Word| (0..n).map(|c| if row >> c & 1 == 1 { '1' } else { '0' }).collect();
         Analysis {
             spec,
             n,

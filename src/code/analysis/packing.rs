@@ -15,11 +15,7 @@ pub fn most_disjoint(sets: &[Word], work: u64) -> (Vec<Word>, bool) {
         used |= if fits { *set } else { 0 };
         fits
     });
-    let mut search = Search {
-        chosen: Vec::new(),
-        best,
-        work,
-    };
+    let mut search = Search { chosen: Vec::new(), best, work };
     search.extend(sets);
     (search.best, search.work > 0)
 }
@@ -45,32 +41,18 @@ impl Search {
             return;
         }
         let mut uses = [0u64; LENGTH_MAX];
-        sets.iter()
-            .flat_map(|&set| bits::ones(set))
-            .for_each(|column| uses[column] += 1);
+        sets.iter().flat_map(|&set| bits::ones(set)).for_each(|column| uses[column] += 1);
         self.spend(LENGTH_MAX as u64 + uses.iter().sum::<u64>());
 
         // At most one chosen set holds the rarest column: try each, and then none.
-        let rarest = bits::bit(
-            bits::ones(free)
-                .min_by_key(|&column| uses[column])
-                .unwrap_or(0),
-        );
-        let holders = sets
-            .iter()
-            .copied()
-            .filter(|set| set & rarest != 0)
-            .map(Some);
+        let rarest = bits::bit(bits::ones(free).min_by_key(|&column| uses[column]).unwrap_or(0));
+        let holders = sets.iter().copied().filter(|set| set & rarest != 0).map(Some);
         for choice in holders.chain([None]) {
             if possible <= self.best.len() || !self.spend(sets.len() as u64) {
                 return;
             }
             let taken = choice.unwrap_or(rarest);
-            let rest: Vec<Word> = sets
-                .iter()
-                .copied()
-                .filter(|set| set & taken == 0)
-                .collect();
+            let rest: Vec<Word> = sets.iter().copied().filter(|set| set & taken == 0).collect();
             let depth = self.chosen.len();
             self.chosen.extend(choice);
             self.extend(&rest);

@@ -24,8 +24,7 @@ pub struct Share {
 pub fn shares(code: &Linear, d: usize) -> Vec<Share> {
     let (n, most) = (code.n(), code.n() - code.k());
     let columns = bits::transpose(code.checks(), n);
-    let affordable =
-        |&size: &usize| (1..=size).map(|s| binomial(n, s)).sum::<f64>() <= PATTERNS_MAX;
+    let affordable = |&size: &usize| (1..=size).map(|s| binomial(n, s)).sum::<f64>() <= PATTERNS_MAX;
     let mut counts = vec![0; (d..=most).take_while(affordable).last().unwrap_or(0)];
     count_independent(&columns, &mut counts);
 
@@ -37,19 +36,13 @@ pub fn shares(code: &Linear, d: usize) -> Vec<Share> {
             Some(&count) => Some(count as f64 / patterns.round()),
             // A loss of d columns is fatal only if it is exactly a codeword.
             None if losses == d => {
-                let (words, complete) =
-                    search::words_up_to(code.generators(), d, WORK_PER_CODE / 4);
+                let (words, complete) = search::words_up_to(code.generators(), d, WORK_PER_CODE / 4);
                 complete.then(|| 1.0 - words.len() as f64 / patterns)
             }
             None => None,
         };
-        let share =
-            exact.unwrap_or_else(|| sampled.get_or_insert_with(|| sample(&columns))[losses]);
-        Share {
-            losses,
-            share,
-            is_exact: exact.is_some(),
-        }
+        let share = exact.unwrap_or_else(|| sampled.get_or_insert_with(|| sample(&columns))[losses]);
+        Share { losses, share, is_exact: exact.is_some() }
     };
     let mut shares: Vec<Share> = (1..=most).map(share).collect();
     // A sample can miss rare fatal patterns that a count at a smaller size has already shown.
@@ -65,19 +58,11 @@ fn count_independent(columns: &[Word], counts: &mut [u64]) {
         return;
     };
     let mut rest = Vec::new();
-    for (index, &pivot) in columns
-        .iter()
-        .enumerate()
-        .filter(|(_, column)| **column != 0)
-    {
+    for (index, &pivot) in columns.iter().enumerate().filter(|(_, column)| **column != 0) {
         *count += 1;
         if !deeper.is_empty() {
             rest.clear();
-            rest.extend(
-                columns[index + 1..]
-                    .iter()
-                    .map(|&column| column.min(column ^ pivot)),
-            );
+            rest.extend(columns[index + 1..].iter().map(|&column| column.min(column ^ pivot)));
             count_independent(&rest, deeper);
         }
     }
@@ -91,14 +76,8 @@ fn sample(columns: &[Word]) -> Vec<f64> {
     for _ in 0..SAMPLES {
         rng.shuffle(&mut order);
         let mut span = Span::default();
-        let losses = order
-            .iter()
-            .take_while(|&&column| span.insert(column))
-            .count();
+        let losses = order.iter().take_while(|&&column| span.insert(column)).count();
         survived[..=losses].iter_mut().for_each(|count| *count += 1);
     }
-    survived
-        .into_iter()
-        .map(|count: u32| f64::from(count) / f64::from(SAMPLES))
-        .collect()
+    survived.into_iter().map(|count: u32| f64::from(count) / f64::from(SAMPLES)).collect()
 }

@@ -8,9 +8,7 @@ fn random_code(seed: u64, n: usize, checks: usize) -> Linear {
 
 fn most_disjoint(sets: &[Word], used: Word) -> usize {
     let free = sets.iter().enumerate().filter(|(_, set)| *set & used == 0);
-    free.map(|(index, set)| 1 + most_disjoint(&sets[index + 1..], used | set))
-        .max()
-        .unwrap_or(0)
+    free.map(|(index, set)| 1 + most_disjoint(&sets[index + 1..], used | set)).max().unwrap_or(0)
 }
 
 #[test]
@@ -22,38 +20,19 @@ fn random_codes_match_brute_force_and_break_no_bound() {
             continue;
         }
         let analysis = Analysis::of(format!("seed {seed}"), &code);
-        let is_check = |word: &Word| {
-            code.generators()
-                .iter()
-                .all(|g| bits::weight(g & word).is_multiple_of(2))
-        };
+        let is_check = |word: &Word| code.generators().iter().all(|g| bits::weight(g & word).is_multiple_of(2));
         let checks: Vec<Word> = (1..bits::bit(n)).filter(is_check).collect();
         for symbol in analysis.symbols.iter().filter(|symbol| symbol.locality > 0) {
             let own = bits::bit(symbol.column);
-            let mut sets: Vec<Word> = checks
-                .iter()
-                .filter(|&c| c & own != 0)
-                .map(|c| c ^ own)
-                .collect();
+            let mut sets: Vec<Word> = checks.iter().filter(|&c| c & own != 0).map(|c| c ^ own).collect();
             sets.retain(|&set| bits::weight(set) <= analysis.r);
-            assert_eq!(
-                sets.iter().map(|&set| bits::weight(set)).min(),
-                Some(symbol.locality)
-            );
-            assert_eq!(
-                most_disjoint(&sets, 0),
-                symbol.repair_sets.len(),
-                "seed {seed}"
-            );
+            assert_eq!(sets.iter().map(|&set| bits::weight(set)).min(), Some(symbol.locality));
+            assert_eq!(most_disjoint(&sets, 0), symbol.repair_sets.len(), "seed {seed}");
         }
         for size in &analysis.survival {
             let losses = (0..bits::bit(n)).filter(|&lost| bits::weight(lost) == size.losses);
-            let share =
-                losses.filter(|&lost| code.decodes(lost)).count() as f64 / binomial(n, size.losses);
-            assert!(
-                size.is_exact && (size.share - share).abs() < 1e-9,
-                "seed {seed}"
-            );
+            let share = losses.filter(|&lost| code.decodes(lost)).count() as f64 / binomial(n, size.losses);
+            assert!(size.is_exact && (size.share - share).abs() < 1e-9, "seed {seed}");
         }
         for bound in &analysis.bounds {
             let holds = |value| match bound.limits {
@@ -81,12 +60,8 @@ fn sampled_shares_are_labelled_and_close() {
 #[test]
 fn a_search_cut_short_gives_a_bound_and_says_so() {
     let code = random_code(1, 48, 24);
-    let (hasty, full) = (
-        Distance::of(code.generators(), 0),
-        Distance::of(code.generators(), WORK_PER_CODE),
-    );
+    let (hasty, full) = (Distance::of(code.generators(), 0), Distance::of(code.generators(), WORK_PER_CODE));
     assert!(full.is_exact() && !hasty.is_exact() && hasty.at_least < full.at_least);
-    let [hasty, full] =
-        [0, WORK_PER_CODE].map(|work| Repairs::find(code.checks(), Word::MAX, 1, work));
+    let [hasty, full] = [0, WORK_PER_CODE].map(|work| Repairs::find(code.checks(), Word::MAX, 1, work));
     assert!(full.is_exact() && !hasty.is_exact() && hasty.locality() >= full.locality());
 }

@@ -22,12 +22,8 @@ struct Known {
 }
 
 static KNOWN: LazyLock<Vec<Known>> = LazyLock::new(|| {
-    let lines = include_str!("known.txt")
-        .lines()
-        .filter(|line| !line.starts_with('#'));
-    lines
-        .map(|line| Known::parse(line).expect("the table is well formed"))
-        .collect()
+    let lines = include_str!("known.txt").lines().filter(|line| !line.starts_with('#'));
+    lines.map(|line| Known::parse(line).expect("the table is well formed")).collect()
 });
 
 impl Known {
@@ -35,9 +31,7 @@ impl Known {
         let mut fields = line.split(' ');
         let mut number = || fields.next()?.parse().ok();
         let (n, k, d, r) = (number()?, number()?, number()?, number()?);
-        let rows = fields
-            .map(|row| Word::from_str_radix(row, 16).ok())
-            .collect::<Option<_>>()?;
+        let rows = fields.map(|row| Word::from_str_radix(row, 16).ok()).collect::<Option<_>>()?;
         Some(Known { n, k, d, r, rows })
     }
 
@@ -58,13 +52,7 @@ impl Known {
         let shortened = excess - punctured;
         let k = self.k.checked_sub(shortened).filter(|&k| k > 0)?;
         let locality = if punctured == 0 { self.r.min(k) } else { k };
-        (locality <= r).then_some(Fit {
-            known: self,
-            shortened,
-            k,
-            d: self.d - punctured,
-            locality,
-        })
+        (locality <= r).then_some(Fit { known: self, shortened, k, d: self.d - punctured, locality })
     }
 }
 
@@ -92,9 +80,7 @@ impl Fit<'_> {
             return Ok(code);
         }
         let useful = columns.into_iter().filter(|&column| column != 0);
-        Ok(Linear::from_generator_columns(
-            &useful.cycle().take(n).collect::<Vec<_>>(),
-        ))
+        Ok(Linear::from_generator_columns(&useful.cycle().take(n).collect::<Vec<_>>()))
     }
 }
 
@@ -108,17 +94,12 @@ pub fn build(n: usize, d: usize, r: usize) -> Built {
     let groups = n.div_ceil(r + 1).min(n / 2);
     // With an odd n and r = 1, one group has three columns and needs two checks.
     let odd_one = r == 1 && n % 2 == 1;
-    if d == 2
-        && best
-            .as_ref()
-            .is_none_or(|fit| fit.k < n - groups - usize::from(odd_one))
-    {
+    if d == 2 && best.as_ref().is_none_or(|fit| fit.k < n - groups - usize::from(odd_one)) {
         let group = |index| bits::all((index + 1) * n / groups) ^ bits::all(index * n / groups);
         let extra = odd_one.then(|| 0b11 << (n - 2));
         return Ok(Linear::from_checks(n, (0..groups).map(group).chain(extra)));
     }
-    best.filter(|fit| fit.k > 1)
-        .map_or_else(|| Ok(repetition(n)), |fit| fit.build(n))
+    best.filter(|fit| fit.k > 1).map_or_else(|| Ok(repetition(n)), |fit| fit.build(n))
 }
 
 /// As `build`, under a familiar name when a familiar code is as good.
@@ -134,32 +115,19 @@ pub fn code(n: usize, d: usize, r: Option<usize>) -> Result<Code, CodeError> {
     };
     let familiar = Code::parse(&familiar)?;
     let merits = |code: &Code| (code.k(), code.distance(), code.locality());
-    Ok(if merits(&familiar) == merits(&best) {
-        familiar
-    } else {
-        best
-    })
+    Ok(if merits(&familiar) == merits(&best) { familiar } else { best })
 }
 
 /// How many losses a volume of `disks` must survive: as asked, or else the default.
 pub fn losses_to_survive(disks: usize, tolerate: Option<usize>) -> Result<usize, CodeError> {
     let losses = tolerate.unwrap_or(if disks <= 5 { 1 } else { 2 });
     let (problem, remedy) = if disks < 2 {
-        (
-            "fewer than two disks cannot survive a loss".to_owned(),
-            "use at least 2".to_owned(),
-        )
+        ("fewer than two disks cannot survive a loss".to_owned(), "use at least 2".to_owned())
     } else if disks > COLUMNS_MAX {
         let problem = format!("a code spans at most {COLUMNS_MAX} disks, not {disks}");
-        (
-            problem,
-            "use fewer disks, or name a narrower code such as best:n=24,d=4".to_owned(),
-        )
+        (problem, "use fewer disks, or name a narrower code such as best:n=24,d=4".to_owned())
     } else if losses == 0 {
-        (
-            "tolerating no losses protects nothing".to_owned(),
-            "try --tolerate 1".to_owned(),
-        )
+        ("tolerating no losses protects nothing".to_owned(), "try --tolerate 1".to_owned())
     } else if losses >= disks {
         let problem = format!("{disks} disks cannot survive {losses} losses, as one must remain");
         (problem, format!("try --tolerate {} or less", disks - 1))

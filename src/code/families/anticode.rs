@@ -26,9 +26,7 @@ pub fn ac1(m: usize, s: usize) -> Built {
 
 pub fn ac2(m: usize, t: usize) -> Built {
     require((3..m).contains(&t), "t must be at least 3 and less than m")?;
-    farrell(m, |column| {
-        column >> t == 0 && (2..t).contains(&bits::weight(column))
-    })
+    farrell(m, |column| column >> t == 0 && (2..t).contains(&bits::weight(column)))
 }
 
 pub fn ac3(m: usize) -> Built {

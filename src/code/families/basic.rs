@@ -10,10 +10,7 @@ pub fn parity(n: usize) -> Built {
 }
 
 pub fn mirror(n: usize) -> Built {
-    require(
-        n >= 2,
-        "n must be at least 2, since one copy protects nothing",
-    )?;
+    require(n >= 2, "n must be at least 2, since one copy protects nothing")?;
     Ok(repetition(length(n)?))
 }
 
@@ -24,7 +21,5 @@ pub fn repetition(n: usize) -> Linear {
 pub fn hamming(m: usize) -> Built {
     require(m >= 2, "m must be at least 2")?;
     let n = length(two_to(m) - 1)?;
-    Ok(Linear::from_check_columns(
-        &(1..=n as Word).collect::<Vec<_>>(),
-    ))
+    Ok(Linear::from_check_columns(&(1..=n as Word).collect::<Vec<_>>()))
 }

@@ -24,35 +24,23 @@ fn simplex_zero(j: usize, a: usize) -> bool {
 pub fn cc1(m: usize, r: usize) -> Built {
     require(m >= 2, "m must be at least 2")?;
     let n = length(two_to(m) - 1)?;
-    require(
-        r >= 1 && n.is_multiple_of(r + 1),
-        "r + 1 must divide 2^m - 1, and r cannot be 0",
-    )?;
+    require(r >= 1 && n.is_multiple_of(r + 1), "r + 1 must divide 2^m - 1, and r cannot be 0")?;
     with_zeros(n, |j| j % (r + 1) == 0)
 }
 
 pub fn cc2(m: usize) -> Built {
-    require(
-        m >= 4 && m.is_multiple_of(2),
-        "m must be even and at least 4",
-    )?;
+    require(m >= 4 && m.is_multiple_of(2), "m must be even and at least 4")?;
     with_zeros(two_to(m) - 1, |j| j % 3 == 0 || j == 1)
 }
 
 pub fn cc3(m: usize) -> Built {
-    require(
-        m >= 4 && m.is_multiple_of(2),
-        "m must be even and at least 4",
-    )?;
+    require(m >= 4 && m.is_multiple_of(2), "m must be even and at least 4")?;
     let n = two_to(m) - 1;
     with_zeros(n, |j| j % 3 == 0 || j == 1 || j == n - 1)
 }
 
 pub fn cc4(m: usize) -> Built {
-    require(
-        m >= 3 && m.is_multiple_of(3),
-        "m must be a positive multiple of 3",
-    )?;
+    require(m >= 3 && m.is_multiple_of(3), "m must be a positive multiple of 3")?;
     with_zeros(two_to(m) - 1, |j| simplex_zero(j, 3))
 }
 
@@ -62,27 +50,18 @@ pub fn cc5(m: usize) -> Built {
 }
 
 pub fn cc6(m: usize) -> Built {
-    require(
-        m >= 6 && m.is_multiple_of(3),
-        "m must be a multiple of 3 and at least 6",
-    )?;
+    require(m >= 6 && m.is_multiple_of(3), "m must be a multiple of 3 and at least 6")?;
     cc7(m, 3)
 }
 
 pub fn cc7(m: usize, a: usize) -> Built {
-    require(
-        (2..m).contains(&a) && m.is_multiple_of(a),
-        "a must divide m, with 2 <= a < m",
-    )?;
+    require((2..m).contains(&a) && m.is_multiple_of(a), "a must divide m, with 2 <= a < m")?;
     with_zeros(two_to(m) - 1, |j| simplex_zero(j, a) || j == 1)
 }
 
 pub fn cc8(n: usize, z: usize) -> Built {
     require(z >= 2, "z must be at least 2")?;
-    require(
-        n % 2 == 1 && n.is_multiple_of(two_to(z) - 1),
-        "n must be an odd multiple of 2^z - 1",
-    )?;
+    require(n % 2 == 1 && n.is_multiple_of(two_to(z) - 1), "n must be an odd multiple of 2^z - 1")?;
     with_zeros(n, |j| !simplex_zero(j, z))
 }
 
@@ -91,18 +70,9 @@ pub fn cc9(u: usize, v: usize) -> Built {
     let n = length(u.saturating_mul(v))?;
     let coprime = (2..=u).all(|factor| !u.is_multiple_of(factor) || !v.is_multiple_of(factor));
     require(coprime, "u and v must have no common factor")?;
-    require(
-        u % 2 == 1 || u.is_power_of_two(),
-        "u must be odd or a power of two",
-    )?;
+    require(u % 2 == 1 || u.is_power_of_two(), "u must be odd or a power of two")?;
     // When u is a power of two, (x + 1)^(u/2) is x^(u/2) + 1.
-    let global = if u % 2 == 1 {
-        poly::root_of_unity(u)
-    } else {
-        bits::bit(u / 2) | 1
-    };
+    let global = if u % 2 == 1 { poly::root_of_unity(u) } else { bits::bit(u / 2) | 1 };
     let generator = poly::multiply(bits::bit(v) | 1, global);
-    Ok(Linear::from_check_columns(
-        &poly::shifts(1, generator).take(n).collect::<Vec<_>>(),
-    ))
+    Ok(Linear::from_check_columns(&poly::shifts(1, generator).take(n).collect::<Vec<_>>()))
 }

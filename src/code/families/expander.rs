@@ -13,15 +13,9 @@ const SWAPS_MAX: usize = 400_000;
 pub fn eg(n: usize, r: usize, t: usize, seed: usize) -> Built {
     length(n)?;
     require((1..=r).contains(&t), "t must be from 1 to r")?;
-    require(
-        r < n && (n * t).is_multiple_of(r + 1),
-        "r + 1 must divide n * t, with r < n",
-    )?;
+    require(r < n && (n * t).is_multiple_of(r + 1), "r + 1 must divide n * t, with r < n")?;
     let count = n * t / (r + 1);
-    require(
-        t * r < n && (r + 1) * (t - 1) < count,
-        "n is too small for checks that share at most one column",
-    )?;
+    require(t * r < n && (r + 1) * (t - 1) < count, "n is too small for checks that share at most one column")?;
     let mut graph = Graph::regular(n, r + 1, count);
     if !graph.untangle(&mut fastrand::Rng::with_seed(seed as u64)) {
         return Err("the search found no graph of girth above 4 this dense".to_owned());
@@ -42,9 +36,7 @@ impl Graph {
     fn regular(n: usize, size: usize, count: usize) -> Graph {
         let mut graph = Graph {
             checks: vec![0; count],
-            edges: (0..count * size)
-                .map(|edge| (edge / size, edge % n))
-                .collect(),
+            edges: (0..count * size).map(|edge| (edge / size, edge % n)).collect(),
             shared: vec![[0; bits::LENGTH_MAX]; n],
             cycles: 0,
         };
@@ -116,23 +108,12 @@ mod tests {
         for (n, size, t) in [(12, 3, 2), (12, 4, 3), (28, 4, 3), (50, 5, 3), (128, 8, 4)] {
             for seed in 0..3 {
                 let mut graph = Graph::regular(n, size, n * t / size);
-                assert!(
-                    graph.untangle(&mut fastrand::Rng::with_seed(seed)),
-                    "{n}, seed {seed}"
-                );
+                assert!(graph.untangle(&mut fastrand::Rng::with_seed(seed)), "{n}, seed {seed}");
                 let checks = &graph.checks;
-                assert!(
-                    bits::transpose(checks, n)
-                        .iter()
-                        .all(|&c| bits::weight(c) == t)
-                );
+                assert!(bits::transpose(checks, n).iter().all(|&c| bits::weight(c) == t));
                 for (index, &check) in checks.iter().enumerate() {
                     assert_eq!(bits::weight(check), size);
-                    assert!(
-                        checks[..index]
-                            .iter()
-                            .all(|other| bits::weight(check & other) <= 1)
-                    );
+                    assert!(checks[..index].iter().all(|other| bits::weight(check & other) <= 1));
                 }
             }
         }

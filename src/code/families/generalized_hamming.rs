@@ -14,15 +14,9 @@ pub fn gh2(t: usize, s: usize, removed: usize) -> Built {
     require(t >= 1, "t must be at least 1")?;
     let size = length(two_to(t) + 1)?;
     let width = 2 * t;
-    require(
-        s.is_multiple_of(width) && s >= 2 * width,
-        "s must be a multiple of 2t, at least 4t",
-    )?;
+    require(s.is_multiple_of(width) && s >= 2 * width, "s must be a multiple of 2t, at least 4t")?;
     let all_groups = usize::try_from(bits::all(s) / bits::all(width)).unwrap_or(usize::MAX);
-    require(
-        removed < all_groups,
-        &format!("removed must be below the {all_groups} groups"),
-    )?;
+    require(removed < all_groups, &format!("removed must be below the {all_groups} groups"))?;
     let groups = all_groups - removed;
     length(groups.saturating_mul(size))?;
 
@@ -37,8 +31,5 @@ pub fn gh2(t: usize, s: usize, removed: usize) -> Built {
     };
     let factors = circle(t);
     let block = |tuple| factors.iter().map(move |&factor| scale(tuple, factor));
-    Ok(grouped(
-        size,
-        &tuples.take(groups).flat_map(block).collect::<Vec<_>>(),
-    ))
+    Ok(grouped(size, &tuples.take(groups).flat_map(block).collect::<Vec<_>>()))
 }

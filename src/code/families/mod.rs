@@ -47,11 +47,7 @@ impl Family {
     /// The spec as it is stored and printed.
     pub(super) fn spec(&self, values: &[usize]) -> String {
         let shown = values.len() - usize::from(values.last() == self.last_default.as_ref());
-        let pairs = self
-            .keys
-            .iter()
-            .zip(&values[..shown])
-            .map(|((key, _), v)| format!("{key}={v}"));
+        let pairs = self.keys.iter().zip(&values[..shown]).map(|((key, _), v)| format!("{key}={v}"));
         format!("{}:{}", self.name, pairs.collect::<Vec<_>>().join(","))
     }
 
@@ -116,11 +112,7 @@ pub(super) fn require(holds: bool, rule: &str) -> Result<(), String> {
 
 /// Passes a length on, if it is within the limit.
 pub(super) fn length(n: usize) -> Result<usize, String> {
-    require(
-        n <= LENGTH_MAX,
-        "the code would be longer than the limit of 128 columns",
-    )
-    .map(|()| n)
+    require(n <= LENGTH_MAX, "the code would be longer than the limit of 128 columns").map(|()| n)
 }
 
 /// 2^exponent, or at least a number far above every limit.
@@ -131,16 +123,11 @@ fn two_to(exponent: usize) -> usize {
 /// A parity check for each run of `size` columns, then the rows of the `global` columns.
 fn grouped(size: usize, global: &[Word]) -> Linear {
     let n = global.len();
-    Linear::from_checks(
-        n,
-        local_checks(n, size).chain(bits::transpose(global, LENGTH_MAX)),
-    )
+    Linear::from_checks(n, local_checks(n, size).chain(bits::transpose(global, LENGTH_MAX)))
 }
 
 fn local_checks(n: usize, size: usize) -> impl Iterator<Item = Word> {
-    (0..n)
-        .step_by(size)
-        .map(move |start| bits::all(size) << start)
+    (0..n).step_by(size).map(move |start| bits::all(size) << start)
 }
 
 #[cfg(test)]

@@ -9,21 +9,13 @@ use crate::code::linear::Linear;
 use crate::code::poly;
 
 pub fn ps1(n: usize, r: usize, t: usize) -> Built {
-    require(
-        r >= 1 && n >= 4 && n.is_multiple_of(r + 1),
-        "r + 1 must divide n, with r >= 1, n >= 4",
-    )?;
-    require(
-        t >= 1 && 2 * t + 2 <= n,
-        "t must be at least 1, with 2t + 2 <= n",
-    )?;
+    require(r >= 1 && n >= 4 && n.is_multiple_of(r + 1), "r + 1 must divide n, with r >= 1, n >= 4")?;
+    require(t >= 1 && 2 * t + 2 <= n, "t must be at least 1, with 2t + 2 <= n")?;
     let order = length(n)?.next_power_of_two() - 1;
     let powers = poly::powers_of_root(order);
     let global = (1..2 * t).step_by(2).flat_map(|exponent| {
         // The field's zero comes last, and only when n is a power of two.
-        let columns: Vec<Word> = (0..n.min(order))
-            .map(|i| powers[i * exponent % order])
-            .collect();
+        let columns: Vec<Word> = (0..n.min(order)).map(|i| powers[i * exponent % order]).collect();
         bits::transpose(&columns, LENGTH_MAX)
     });
     Ok(Linear::from_checks(n, local_checks(n, r + 1).chain(global)))
@@ -40,36 +32,22 @@ pub fn ps3(t: usize, s: usize, l: usize) -> Built {
     require(t >= 1, "t must be at least 1")?;
     let size = length(two_to(t) + two_to(t.div_ceil(2)))?;
     check_groups(l, size, s, 2 * t + 1, ["l", "s"])?;
-    Ok(grouped(
-        size,
-        &spread::blocks(s, 2 * t + 1, l, &extended_cubic(t, size)),
-    ))
+    Ok(grouped(size, &spread::blocks(s, 2 * t + 1, l, &extended_cubic(t, size))))
 }
 
 pub fn ps4(l: usize) -> Built {
     require(l >= 3, "l must be at least 3")?;
     length(l.saturating_mul(3))?;
-    require(
-        l != 10 && l != 42,
-        "l cannot be (2^(2m+1) - 2) / 3, which is 10 or 42",
-    )?;
-    let s = (4..)
-        .find(|&s| spread::size(s, 2) >= l)
-        .expect("spreads grow without limit");
+    require(l != 10 && l != 42, "l cannot be (2^(2m+1) - 2) / 3, which is 10 or 42")?;
+    let s = (4..).find(|&s| spread::size(s, 2) >= l).expect("spreads grow without limit");
     ps2(1, s, l)
 }
 
 pub fn ps5(s: usize, l: usize) -> Built {
-    require(
-        s + 1 < l.saturating_mul(3),
-        "l must be more than (s + 1) / 3",
-    )?;
+    require(s + 1 < l.saturating_mul(3), "l must be more than (s + 1) / 3")?;
     check_groups(l, 4, s, 2, ["l", "s"])?;
     let mut global = spread::blocks(s, 2, l, &[0, 1, 2, 3]);
-    global
-        .iter_mut()
-        .step_by(4)
-        .for_each(|first| *first |= bits::bit(s));
+    global.iter_mut().step_by(4).for_each(|first| *first |= bits::bit(s));
     Ok(grouped(4, &global))
 }
 
@@ -84,33 +62,20 @@ pub fn ps6(s: usize, m: usize, r: usize) -> Built {
 
 /// Checks that `count` groups of `size` fit a t-spread of GF(2)^m and leave room for data.
 /// `keys` are what the family calls `count` and `m`.
-fn check_groups(
-    count: usize,
-    size: usize,
-    m: usize,
-    t: usize,
-    keys: [&str; 2],
-) -> Result<(), String> {
+fn check_groups(count: usize, size: usize, m: usize, t: usize, keys: [&str; 2]) -> Result<(), String> {
     let [count_key, m_key] = keys;
     length(count.saturating_mul(size))?;
     let r = size - 1;
-    require(
-        m < r * count,
-        &format!("{m_key} must be less than {r} * {count_key}"),
-    )?;
+    require(m < r * count, &format!("{m_key} must be less than {r} * {count_key}"))?;
     let members = spread::size(m, t);
-    let rule =
-        format!("{count_key} cannot exceed {members}, the size of a {t}-spread when {m_key} = {m}");
+    let rule = format!("{count_key} cannot exceed {members}, the size of a {t}-spread when {m_key} = {m}");
     require(count <= members, &rule)
 }
 
 /// 2^t + 1 vectors of 2t bits, zero first, with no two or four summing to zero: the roots of
 /// unity of that order, each plus one. The others are the checks of a code of distance 5.
 pub(super) fn circle(t: usize) -> Vec<Word> {
-    poly::powers_of_root(two_to(t) + 1)
-        .iter()
-        .map(|root| root ^ 1)
-        .collect()
+    poly::powers_of_root(two_to(t) + 1).iter().map(|root| root ^ 1).collect()
 }
 
 /// `size` such vectors of 2t + 1 bits: the curve (x, x^3), and the rest found by backtracking.
@@ -134,15 +99,10 @@ fn extend(points: &mut Vec<Word>, candidates: &[Word], size: usize) -> bool {
     if points.len() == size {
         return true;
     }
-    let sums: std::collections::HashSet<Word> = points
-        .iter()
-        .flat_map(|a| points.iter().map(move |b| a ^ b))
-        .collect();
+    let sums: std::collections::HashSet<Word> = points.iter().flat_map(|a| points.iter().map(move |b| a ^ b)).collect();
     for (index, &next) in candidates.iter().enumerate() {
         let later = candidates[index + 1..].iter().copied();
-        let rest: Vec<Word> = later
-            .filter(|other| !sums.contains(&(next ^ other)))
-            .collect();
+        let rest: Vec<Word> = later.filter(|other| !sums.contains(&(next ^ other))).collect();
         points.push(next);
         if points.len() + rest.len() >= size && extend(points, &rest, size) {
             return true;

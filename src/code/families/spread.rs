@@ -26,18 +26,10 @@ fn members(mut m: usize, t: usize) -> Vec<Vec<Word>> {
         m -= t;
         let modulus = poly::irreducible(m);
         // The first level alone offers plenty; later ones only need to reach new dimensions.
-        let count = if members.len() < LENGTH_MAX {
-            two_to(m).min(LENGTH_MAX)
-        } else {
-            1
-        };
+        let count = if members.len() < LENGTH_MAX { two_to(m).min(LENGTH_MAX) } else { 1 };
         for factor in 0..count as Word {
             let products = poly::shifts(factor, modulus).take(t).enumerate();
-            members.push(
-                products
-                    .map(|(i, product)| bits::bit(m + i) | product)
-                    .collect(),
-            );
+            members.push(products.map(|(i, product)| bits::bit(m + i) | product).collect());
         }
     }
     members.push((m - t..m).map(bits::bit).collect());
@@ -49,21 +41,15 @@ fn members(mut m: usize, t: usize) -> Vec<Vec<Word>> {
 /// Members that reach new dimensions come first, so that the checks are independent if they can.
 pub fn blocks(m: usize, t: usize, count: usize, pattern: &[Word]) -> Vec<Word> {
     let copy = |basis: Vec<Word>| -> Vec<Word> {
-        pattern
-            .iter()
-            .map(|&vector| bits::ones(vector).fold(0, |sum, i| sum ^ basis[i]))
-            .collect()
+        pattern.iter().map(|&vector| bits::ones(vector).fold(0, |sum, i| sum ^ basis[i])).collect()
     };
     let mut unused: Vec<Vec<Word>> = members(m, t).into_iter().map(copy).collect();
     let mut span = Span::default();
     let mut columns = Vec::new();
     for _ in 0..count {
         // A group's own parity check absorbs any constant, so only differences add rank.
-        let gain =
-            |block: &[Word]| Span::of(block.iter().map(|c| span.reduce(c ^ block[0]))).rank();
-        let best = (0..unused.len())
-            .rev()
-            .max_by_key(|&index| gain(&unused[index]));
+        let gain = |block: &[Word]| Span::of(block.iter().map(|c| span.reduce(c ^ block[0]))).rank();
+        let best = (0..unused.len()).rev().max_by_key(|&index| gain(&unused[index]));
         let block = unused.remove(best.expect("the caller checked the spread's size"));
         for column in &block {
             span.insert(column ^ block[0]);
@@ -79,14 +65,7 @@ mod tests {
 
     #[test]
     fn members_meet_only_in_zero_whether_or_not_t_divides_m() {
-        for (m, t, count) in [
-            (4, 2, 5),
-            (5, 2, 9),
-            (6, 3, 9),
-            (7, 3, 17),
-            (9, 4, 33),
-            (7, 2, 41),
-        ] {
+        for (m, t, count) in [(4, 2, 5), (5, 2, 9), (6, 3, 9), (7, 3, 17), (9, 4, 33), (7, 2, 41)] {
             assert_eq!((size(m, t), members(m, t).len()), (count, count));
         }
         for (m, t) in (2..=6).flat_map(|t| (t..=20).map(move |m| (m, t))) {

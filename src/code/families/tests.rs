@@ -15,11 +15,7 @@ fn parameters(spec: &str) -> [usize; 4] {
 }
 
 fn bound(code: &Analysis, name: &str) -> Option<usize> {
-    code.bounds
-        .iter()
-        .find(|bound| bound.name == name)
-        .unwrap()
-        .value
+    code.bounds.iter().find(|bound| bound.name == name).unwrap().value
 }
 
 #[test]
@@ -36,11 +32,7 @@ fn anticode_table_1_is_optimal() {
         assert_eq!(parameters(spec), wanted, "{spec}");
         let code = Analysis::of_spec(spec).unwrap();
         assert_eq!(bound(&code, "cm"), Some(code.k), "{spec}");
-        assert_eq!(
-            bound(&code, "griesmer") == Some(code.n),
-            !spec.ends_with("s=4"),
-            "{spec}"
-        );
+        assert_eq!(bound(&code, "griesmer") == Some(code.n), !spec.ends_with("s=4"), "{spec}");
     }
 }
 
@@ -51,24 +43,12 @@ fn the_subspace_code_is_the_one_whose_checks_are_lines() {
     let place = |point| points.iter().position(|&p| p == point).unwrap();
     let lines = (8..16).flat_map(|a| (16..24).map(move |b| [a, b, a ^ b]));
     let checks = lines.map(|line| bits::word_of(line.map(place)));
-    assert_eq!(
-        anticode::subspace(5).unwrap(),
-        Linear::from_checks(24, checks)
-    );
+    assert_eq!(anticode::subspace(5).unwrap(), Linear::from_checks(24, checks));
 }
 
 #[test]
 fn partial_spread_table_1_holds_at_every_length_that_fits() {
-    let table = [
-        (2, 4, 5),
-        (3, 6, 9),
-        (4, 8, 17),
-        (5, 8, 17),
-        (5, 9, 33),
-        (6, 10, 33),
-        (7, 12, 65),
-        (8, 12, 65),
-    ];
+    let table = [(2, 4, 5), (3, 6, 9), (4, 8, 17), (5, 8, 17), (5, 9, 33), (6, 10, 33), (7, 12, 65), (8, 12, 65)];
     for (r, m, l) in table {
         for s in m / r + 1..=l.min(LENGTH_MAX / (r + 1)) {
             let spec = format!("ps6:s={s},m={m},r={r}");
@@ -84,12 +64,7 @@ fn partial_spread_table_1_holds_at_every_length_that_fits() {
 
 #[test]
 fn partial_spread_corollaries_give_the_gap_to_the_bound() {
-    let claims = [
-        (4, 2, 4..=5, 0),
-        (4, 2, 3..=3, 1),
-        (5, 2, 4..=9, 1),
-        (6, 3, 3..=9, 1),
-    ];
+    let claims = [(4, 2, 4..=5, 0), (4, 2, 3..=3, 1), (5, 2, 4..=9, 1), (6, 3, 3..=9, 1)];
     for (m, r, groups, gap) in claims {
         for s in groups {
             let [n, k, d, _] = parameters(&format!("ps6:s={s},m={m},r={r}"));
@@ -115,10 +90,7 @@ fn partial_spread_examples_reach_distance_6_once_corrected() {
     assert!((3..=5).all(|groups| distance(3, groups, &first) == 6));
     // As printed, the last local check reaches one column too far.
     let misprinted = local_checks(12, 3).chain([0b1111 << 11]).chain(first);
-    assert_eq!(
-        Distance::of(Linear::from_checks(15, misprinted).generators(), 1000).at_least,
-        5
-    );
+    assert_eq!(Distance::of(Linear::from_checks(15, misprinted).generators(), 1000).at_least, 5);
 
     let mut second = matrix::parse(second).unwrap().checks().to_vec();
     assert!((5..=9).all(|groups| distance(4, groups, &second) == 4));
@@ -146,16 +118,9 @@ fn survey_table_1_as_corrected() {
     ];
     for (spec, wanted, availability) in table {
         let code = Analysis::of_spec(spec).unwrap();
-        assert!(
-            code.d_is_exact && code.r_is_exact && code.availability_is_exact,
-            "{spec}"
-        );
+        assert!(code.d_is_exact && code.r_is_exact && code.availability_is_exact, "{spec}");
         let computed = [code.n, code.k, code.d, code.r];
-        assert_eq!(
-            (computed, code.availability),
-            (wanted, availability),
-            "{spec}"
-        );
+        assert_eq!((computed, code.availability), (wanted, availability), "{spec}");
     }
     let graph = Analysis::of_spec("eg:n=28,r=3,t=3").unwrap();
     assert!(graph.k >= 7 && graph.d >= 4 && graph.r <= 3 && graph.availability >= 3);
@@ -170,10 +135,7 @@ fn the_optimal_constructions_meet_their_bounds() {
     for l in [4, 5, 6, 9, 11, 21, 22] {
         assert_eq!(gap(&format!("ps4:l={l}"), "l_space"), 0, "l = {l}");
     }
-    assert_eq!(
-        ["ps2:t=2,s=8,l=6", "ps2:t=2,s=8,l=17"].map(|spec| gap(spec, "l_space")),
-        [2, 0]
-    );
+    assert_eq!(["ps2:t=2,s=8,l=6", "ps2:t=2,s=8,l=17"].map(|spec| gap(spec, "l_space")), [2, 0]);
     let hammings = ["gh1:t=1,s=4", "gh1:t=1,s=6", "gh1:t=2,s=8"];
     assert_eq!(hammings.map(|spec| gap(spec, "explicit")), [1, 0, 0]);
     assert_eq!(gap("bg:n=8,r=3", "l_space_refined"), 0);
@@ -196,10 +158,7 @@ fn the_largest_inner_codes_keep_distance_6() {
         "ps4:l=41",
     ] {
         let (_, code) = spec::build(spec, LENGTH_MAX).unwrap();
-        assert!(
-            Distance::of(code.generators(), WORK_PER_CODE).at_least >= 6,
-            "{spec}"
-        );
+        assert!(Distance::of(code.generators(), WORK_PER_CODE).at_least >= 6, "{spec}");
     }
 }
 
@@ -225,19 +184,14 @@ fn each_familys_example_recovers_real_bytes_after_the_losses_it_promises() {
         let code = Code::parse(&family.example()).unwrap();
         for seed in 0..8 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let mut columns: Vec<[u8; 16]> =
-                (0..code.n()).map(|_| rng.u128(..).to_le_bytes()).collect();
+            let mut columns: Vec<[u8; 16]> = (0..code.n()).map(|_| rng.u128(..).to_le_bytes()).collect();
             let plan = code.encoder(code.data_columns(seed as usize, 0)).unwrap();
-            crate::xor::run(
-                &plan,
-                &mut columns.iter_mut().map(|c| &mut c[..]).collect::<Vec<_>>(),
-            );
+            crate::xor::run(&plan, &mut columns.iter_mut().map(|c| &mut c[..]).collect::<Vec<_>>());
             let lost = bits::word_of(rng.choose_multiple(0..code.n(), code.distance() - 1));
             for column in bits::ones(lost) {
                 let recipe = code.recipe(column, !lost as u64, 0).unwrap();
                 assert_eq!(recipe & lost as u64, 0, "{code:?}, seed {seed}");
-                let sources: Vec<&[u8]> =
-                    bits::ones(recipe.into()).map(|c| &columns[c][..]).collect();
+                let sources: Vec<&[u8]> = bits::ones(recipe.into()).map(|c| &columns[c][..]).collect();
                 let mut rebuilt = [0; 16];
                 crate::xor::combine(&mut rebuilt, &sources);
                 assert_eq!(rebuilt, columns[column], "{code:?}, seed {seed}");

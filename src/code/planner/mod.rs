@@ -55,17 +55,10 @@ pub struct Figures {
     pub years_to_data_loss: f64,
 }
 
-pub fn compare(
-    disk_bytes: &[u64],
-    tolerate: Option<usize>,
-    assumptions: Assumptions,
-) -> Result<Comparison, CodeError> {
+pub fn compare(disk_bytes: &[u64], tolerate: Option<usize>, assumptions: Assumptions) -> Result<Comparison, CodeError> {
     let count = disk_bytes.len();
     let losses = best::losses_to_survive(count, tolerate)?;
-    let mut disks = Disks {
-        bytes: disk_bytes.to_vec(),
-        assumptions,
-    };
+    let mut disks = Disks { bytes: disk_bytes.to_vec(), assumptions };
     disks.bytes.sort_unstable_by_key(|&bytes| Reverse(bytes));
 
     let recommended = disks.recommend(losses)?;
@@ -87,13 +80,7 @@ pub fn compare(
     let recommended = choices[0].clone();
     choices.sort_by_key(|choice| (choice.d, Reverse(choice.figures.usable_bytes)));
     let conventional = disks.conventional();
-    Ok(Comparison {
-        disk_bytes: disk_bytes.to_vec(),
-        assumptions,
-        recommended,
-        choices,
-        conventional,
-    })
+    Ok(Comparison { disk_bytes: disk_bytes.to_vec(), assumptions, recommended, choices, conventional })
 }
 
 struct Disks {
@@ -124,13 +111,9 @@ impl Disks {
         let space = |&n: &usize| {
             let code = best::build(n, losses + 1, locality.unwrap_or(n));
             // Whole mebibytes, so that rounding cannot favour one of two equal rates.
-            code.map_or(0, |code| {
-                usable_bytes(n, code.k(), &self.bytes).saturating_add(1 << 19) >> 20
-            })
+            code.map_or(0, |code| usable_bytes(n, code.k(), &self.bytes).saturating_add(1 << 19) >> 20)
         };
-        let n = (losses + 1..=self.bytes.len())
-            .max_by_key(space)
-            .unwrap_or(self.bytes.len());
+        let n = (losses + 1..=self.bytes.len()).max_by_key(space).unwrap_or(self.bytes.len());
         best::code(n, losses + 1, locality)
     }
 
@@ -145,17 +128,8 @@ impl Disks {
         let fullest = self.bytes[0].min(usable / k as u64);
         let by_size: Vec<f64> = survival.iter().map(|size| size.share).collect();
         let mut figures = self.figures(self.bytes.len(), usable, fullest, r, d - 1, &by_size);
-        figures.survives_one_more_is_exact = survival
-            .get(d - 1)
-            .map_or(n == self.bytes.len(), |size| size.is_exact);
-        Choice {
-            spec: code.spec().to_owned(),
-            n,
-            k,
-            d,
-            r,
-            figures,
-        }
+        figures.survives_one_more_is_exact = survival.get(d - 1).map_or(n == self.bytes.len(), |size| size.is_exact);
+        Choice { spec: code.spec().to_owned(), n, k, d, r, figures }
     }
 
     fn conventional(&self) -> Vec<Conventional> {
@@ -166,14 +140,7 @@ impl Disks {
             if count >= parities + 2 {
                 let data = count - parities;
                 let usable = smallest.saturating_mul(data as u64);
-                let figures = self.figures(
-                    count,
-                    usable,
-                    smallest,
-                    data,
-                    parities,
-                    &vec![1.0; parities],
-                );
+                let figures = self.figures(count, usable, smallest, data, parities, &vec![1.0; parities]);
                 layouts.push(Conventional { name, figures });
             }
         }
@@ -183,8 +150,7 @@ impl Disks {
                 let sizes = self.bytes.chunks_exact(copies).map(|set| set[copies - 1]);
                 let usable = sizes.fold(0, u64::saturating_add);
                 let (fullest, survival) = (self.bytes[copies - 1], mirror_survival(sets, copies));
-                let figures =
-                    self.figures(sets * copies, usable, fullest, 1, copies - 1, &survival);
+                let figures = self.figures(sets * copies, usable, fullest, 1, copies - 1, &survival);
                 layouts.push(Conventional { name, figures });
             }
         }
@@ -200,9 +166,7 @@ impl Disks {
         tolerates: usize,
         survival: &[f64],
     ) -> Figures {
-        let rebuild_seconds = self
-            .assumptions
-            .rebuild_seconds(fullest_bytes, rebuild_reads);
+        let rebuild_seconds = self.assumptions.rebuild_seconds(fullest_bytes, rebuild_reads);
         Figures {
             usable_bytes,
             tolerates,
@@ -210,11 +174,7 @@ impl Disks {
             survives_one_more_is_exact: true,
             rebuild_reads,
             rebuild_seconds,
-            years_to_data_loss: self.assumptions.years_to_data_loss(
-                disks,
-                survival,
-                rebuild_seconds,
-            ),
+            years_to_data_loss: self.assumptions.years_to_data_loss(disks, survival, rebuild_seconds),
         }
     }
 }
@@ -226,14 +186,10 @@ fn mirror_survival(sets: usize, copies: usize) -> Vec<f64> {
     for _ in 0..sets {
         for lost in (0..ways.len()).rev() {
             let here = 0..copies.min(lost + 1);
-            ways[lost] = here
-                .map(|here| binomial(copies, here) * ways[lost - here])
-                .sum();
+            ways[lost] = here.map(|here| binomial(copies, here) * ways[lost - here]).sum();
         }
     }
-    (1..ways.len())
-        .map(|lost| (ways[lost] / binomial(sets * copies, lost)).min(1.0))
-        .collect()
+    (1..ways.len()).map(|lost| (ways[lost] / binomial(sets * copies, lost)).min(1.0)).collect()
 }
 
 #[cfg(test)]

@@ -8,10 +8,7 @@ fn message(spec: &str) -> String {
 fn case_spaces_and_key_order_do_not_matter() {
     for (typed, usual) in [
         (" BG : R = 3 , N = 8 ,\r\n", "bg:n=8,r=3"),
-        (
-            "Hamming:m=4 + Expurgate +SHORTEN",
-            "hamming:m=4+expurgate+shorten",
-        ),
+        ("Hamming:m=4 + Expurgate +SHORTEN", "hamming:m=4+expurgate+shorten"),
         ("SE_Hamming:n=9", "se-hamming:n=9"),
         ("eg:seed=0,n=12,r=2,t=2", "eg:n=12,r=2,t=2"),
     ] {
@@ -24,25 +21,13 @@ fn a_refusal_names_the_rule_and_a_nearby_choice() {
     for (spec, rule, remedy) in [
         ("bg:n=8,r=4", "r + 1 must divide n", "try bg:n=8,r=3"),
         ("bg:n=4,r=3+shorten", "no room for data", "try bg:n=4,r=3"),
-        (
-            "ps6:s=6,m=4,r=2",
-            "s cannot exceed 5",
-            "try ps6:s=6,m=5,r=2",
-        ),
+        ("ps6:s=6,m=4,r=2", "s cannot exceed 5", "try ps6:s=6,m=5,r=2"),
         ("cc5:m=3", "at least 5", "try cc5:m=5"),
         ("hamming:m=7", "limit is 64", "try hamming:m=6"),
         ("simplex:m=999999999", "limit of 128", "try simplex:m=6"),
         ("mirror:n=1", "protects nothing", "try mirror:n=2"),
-        (
-            "parity:n=4+puncture",
-            "in no parity check",
-            "try parity:n=4",
-        ),
-        (
-            "simplex:m=3+expurgate",
-            "already has even weight",
-            "try simplex:m=3",
-        ),
+        ("parity:n=4+puncture", "in no parity check", "try parity:n=4"),
+        ("simplex:m=3+expurgate", "already has even weight", "try simplex:m=3"),
         ("haming:m=3", "no code family", "try hamming:m=3"),
         ("hamming:m=3+extent", "no modification \"extent\"", "extend"),
         ("bg:n=8", "r is missing", "bg:n=8,r=3"),
@@ -51,10 +36,7 @@ fn a_refusal_names_the_rule_and_a_nearby_choice() {
         (&"+".repeat(2000), "1024 bytes", "bg:n=8,r=3"),
     ] {
         let message = message(spec);
-        assert!(
-            message.contains(rule) && message.contains(remedy),
-            "{message}"
-        );
+        assert!(message.contains(rule) && message.contains(remedy), "{message}");
     }
 }
 
@@ -101,10 +83,7 @@ fn mutate(rng: &mut fastrand::Rng, text: &str) -> String {
         let at = rng.usize(..=chars.len());
         let end = chars.len().min(at + rng.usize(..2));
         let count = rng.usize(..3);
-        chars.splice(
-            at..end,
-            rng.choose_multiple(alphabet.iter().copied(), count),
-        );
+        chars.splice(at..end, rng.choose_multiple(alphabet.iter().copied(), count));
     }
     chars.into_iter().collect()
 }
@@ -118,22 +97,13 @@ fn fuzzed_specs_give_a_sound_code_or_advice_that_works() {
         let mut values = family.example_values();
         for value in &mut values {
             let edges = [0, 1, 30, 31, 32, 63, 64, 65, 127, 128, 129, VALUE_MAX];
-            *value = [
-                *value,
-                *value,
-                rng.usize(..12),
-                edges[rng.usize(..edges.len())],
-            ][rng.usize(..4)];
+            *value = [*value, *value, rng.usize(..12), edges[rng.usize(..edges.len())]][rng.usize(..4)];
         }
         let mut spec = family.spec(&values);
         for _ in 0..rng.usize(..6).saturating_sub(3) {
             spec += &format!("+{}", MODIFICATIONS[rng.usize(..MODIFICATIONS.len())].name);
         }
-        let spec = if seed % 3 == 0 {
-            mutate(&mut rng, &spec)
-        } else {
-            spec
-        };
+        let spec = if seed % 3 == 0 { mutate(&mut rng, &spec) } else { spec };
         let outcome = std::panic::catch_unwind(|| build(&spec, LENGTH_MAX));
         match outcome.unwrap_or_else(|_| panic!("seed {seed}: {spec:?}")) {
             Ok((usual, code)) => {
@@ -143,10 +113,7 @@ fn fuzzed_specs_give_a_sound_code_or_advice_that_works() {
             }
             Err(error) => {
                 let message = error.to_string();
-                assert!(
-                    !message.contains(char::is_control),
-                    "seed {seed}: {message:?}"
-                );
+                assert!(!message.contains(char::is_control), "seed {seed}: {message:?}");
                 if let Some((_, advice)) = message.split_once("; try ") {
                     let advice = advice.split(", or ").next().unwrap();
                     assert!(build(advice, LENGTH_MAX).is_ok(), "seed {seed}: {message}");
@@ -163,22 +130,11 @@ fn fuzzed_matrices_are_read_faithfully_or_refused() {
     for seed in 0..5000 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let n = [rng.usize(1..10), rng.usize(126..=128)][rng.usize(..2)];
-        let rows: Vec<_> = (0..rng.usize(1..5))
-            .map(|_| rng.u128(..) & bits::all(n))
-            .collect();
+        let rows: Vec<_> = (0..rng.usize(1..5)).map(|_| rng.u128(..) & bits::all(n)).collect();
         let separator = ["", " ", ",", ";"][rng.usize(..4)];
-        let line = |row| {
-            (0..n)
-                .map(|c| format!("{}{separator}", row >> c & 1u128))
-                .collect::<String>()
-                + "\n"
-        };
+        let line = |row| (0..n).map(|c| format!("{}{separator}", row >> c & 1u128)).collect::<String>() + "\n";
         let clean: String = rows.iter().map(line).collect();
-        assert_eq!(
-            matrix::parse(&clean),
-            Ok(Linear::from_checks(n, rows)),
-            "seed {seed}"
-        );
+        assert_eq!(matrix::parse(&clean), Ok(Linear::from_checks(n, rows)), "seed {seed}");
         let mut bytes = mutate(&mut rng, &clean).into_bytes();
         if seed % 4 == 0 {
             bytes.insert(rng.usize(..=bytes.len().min(2)), rng.u8(..));

@@ -28,11 +28,7 @@ fn small_codes() -> Vec<Code> {
         let checks: Vec<u64> = (0..rng.usize(1..n)).map(|_| rng.u64(..1 << n)).collect();
         Code::from_checks(&format!("seed {seed}"), n, &checks).unwrap()
     });
-    SMALL
-        .iter()
-        .map(|spec| Code::parse(spec).unwrap())
-        .chain(random)
-        .collect()
+    SMALL.iter().map(|spec| Code::parse(spec).unwrap()).chain(random).collect()
 }
 
 #[test]
@@ -41,21 +37,10 @@ fn every_loss_pattern_matches_brute_force() {
         let words = span(code.0.linear.generators());
         let checks = span(code.0.linear.checks());
         assert!(words.contains(&code.lightest_codeword()), "{code:?}");
-        assert_eq!(
-            code.lightest_codeword().count_ones() as usize,
-            code.distance(),
-            "{code:?}"
-        );
+        assert_eq!(code.lightest_codeword().count_ones() as usize, code.distance(), "{code:?}");
         for lost in 0..1u64 << code.n() {
-            let least = words
-                .iter()
-                .map(|word| (word & !lost).count_ones() as usize)
-                .min();
-            assert_eq!(
-                code.margin(lost),
-                least.unwrap().checked_sub(1),
-                "{code:?} {lost:b}"
-            );
+            let least = words.iter().map(|word| (word & !lost).count_ones() as usize).min();
+            assert_eq!(code.margin(lost), least.unwrap().checked_sub(1), "{code:?} {lost:b}");
             assert_eq!(code.decodes(lost), least != Some(0), "{code:?} {lost:b}");
             let costly = lost.wrapping_mul(0x9e37_79b9) >> 7;
             let cost = |set: u64| (set.count_ones(), (set & costly).count_ones());
@@ -64,9 +49,7 @@ fn every_loss_pattern_matches_brute_force() {
                 let best = through.map(|check| cost(check & !lost)).min();
                 let recipe = code.recipe(column, !lost, costly);
                 assert_eq!(recipe.map(cost), best, "{code:?} {lost:b} {column}");
-                assert!(
-                    recipe.is_none_or(|s| s & lost == 0 && checks.contains(&(s | 1 << column)))
-                );
+                assert!(recipe.is_none_or(|s| s & lost == 0 && checks.contains(&(s | 1 << column))));
             }
         }
     }
@@ -83,10 +66,7 @@ fn an_encoder_exists_for_exactly_the_sets_that_decode_and_reproduces_codewords()
                 let mut known = data;
                 for step in &plan.steps {
                     assert_eq!(step.sources & !known, 0, "{code:?} {data:b}");
-                    assert_eq!(
-                        (word as u64 & (step.sources | 1 << step.target)).count_ones() % 2,
-                        0
-                    );
+                    assert_eq!((word as u64 & (step.sources | 1 << step.target)).count_ones() % 2, 0);
                     known |= 1 << step.target;
                 }
                 assert_eq!(known.count_ones() as usize, code.n());
@@ -97,29 +77,14 @@ fn an_encoder_exists_for_exactly_the_sets_that_decode_and_reproduces_codewords()
 
 #[test]
 fn data_rotates_evenly_and_keeps_off_avoided_columns() {
-    for spec in SMALL
-        .iter()
-        .chain(&["bg:n=64,r=7", "hamming:m=6", "mirror:n=64"])
-    {
+    for spec in SMALL.iter().chain(&["bg:n=64,r=7", "hamming:m=6", "mirror:n=64"]) {
         let code = Code::parse(spec).unwrap();
-        let sets: Vec<u64> = (0..code.n())
-            .map(|turn| code.data_columns(turn, 0))
-            .collect();
+        let sets: Vec<u64> = (0..code.n()).map(|turn| code.data_columns(turn, 0)).collect();
         for (column, set) in sets.iter().enumerate() {
-            assert!(
-                set.count_ones() as usize == code.k() && code.decodes(!set),
-                "{spec}"
-            );
+            assert!(set.count_ones() as usize == code.k() && code.decodes(!set), "{spec}");
             let uses = sets.iter().filter(|&set| set >> column & 1 == 1).count();
-            assert!(
-                uses.abs_diff(code.k()) <= 1,
-                "{spec}: column {column} used {uses} times"
-            );
-            assert_eq!(
-                code.data_columns(column, 1 << column) & 1 << column,
-                0,
-                "{spec}"
-            );
+            assert!(uses.abs_diff(code.k()) <= 1, "{spec}: column {column} used {uses} times");
+            assert_eq!(code.data_columns(column, 1 << column) & 1 << column, 0, "{spec}");
             assert!(code.decodes(!code.data_columns(column, u64::MAX)), "{spec}");
         }
     }
@@ -128,32 +93,19 @@ fn data_rotates_evenly_and_keeps_off_avoided_columns() {
 #[test]
 fn eight_disks_get_two_groups_of_four() {
     let code = Code::default_for(8, None).unwrap();
-    assert_eq!(
-        (code.n(), code.k(), code.distance(), code.locality()),
-        (8, 4, 4, 3)
-    );
+    assert_eq!((code.n(), code.k(), code.distance(), code.locality()), (8, 4, 4, 3));
     assert_eq!(code.local_groups(), [0x0f, 0xf0]);
     assert_eq!(Code::parse(code.spec()).unwrap(), code);
 }
 
 #[test]
 fn stored_checks_round_trip_and_nonsense_is_refused() {
-    for code in [
-        Code::mirror(1),
-        Code::mirror(64),
-        Code::parse("bg:n=64,r=3").unwrap(),
-    ] {
+    for code in [Code::mirror(1), Code::mirror(64), Code::parse("bg:n=64,r=3").unwrap()] {
         let again = Code::from_checks(code.spec(), code.n(), code.checks()).unwrap();
         assert_eq!((&again, again.checks()), (&code, code.checks()));
         assert_eq!(again.margin(0), Some(code.distance() - 1));
     }
-    for (n, checks) in [
-        (0, &[][..]),
-        (65, &[1]),
-        (3, &[8]),
-        (2, &[1, 2]),
-        (9, &[3; 65]),
-    ] {
+    for (n, checks) in [(0, &[][..]), (65, &[1]), (3, &[8]), (2, &[1, 2]), (9, &[3; 65])] {
         assert!(Code::from_checks("x", n, checks).is_err(), "{n} {checks:?}");
     }
     assert!(Code::from_checks("two\nlines", 2, &[3]).is_err());

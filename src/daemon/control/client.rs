@@ -50,10 +50,7 @@ impl Daemon {
             if let Some(daemon) = found.pop() {
                 return Ok(daemon);
             }
-            ensure!(
-                !mount.is_dead(),
-                "the daemon behind {name} has died; mount the volume again"
-            );
+            ensure!(!mount.is_dead(), "the daemon behind {name} has died; mount the volume again");
             std::thread::sleep(Duration::from_millis(20));
         }
         bail!("cannot reach the daemon behind {name}; run this in its network namespace")
@@ -86,15 +83,7 @@ impl Daemon {
 
     pub fn report(&self) -> Result<Report> {
         match self.ask(&Request::Status)? {
-            Reply::Status {
-                status,
-                mountpoint,
-                stopping,
-            } => Ok(Report {
-                status: *status,
-                mountpoint,
-                stopping,
-            }),
+            Reply::Status { status, mountpoint, stopping } => Ok(Report { status: *status, mountpoint, stopping }),
             other => Err(other.unexpected()),
         }
     }
@@ -119,13 +108,10 @@ impl Daemon {
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(reply) => Ok(reply),
             Err(error) => match error.kind() {
-                ErrorKind::WouldBlock => bail!(
-                    "the daemon (process {}) does not answer; see its log",
-                    self.pid
-                ),
-                ErrorKind::Other => bail!(
-                    "cannot read the daemon's answer ({error}); if blrcfs was upgraded, mount the volume again"
-                ),
+                ErrorKind::WouldBlock => bail!("the daemon (process {}) does not answer; see its log", self.pid),
+                ErrorKind::Other => {
+                    bail!("cannot read the daemon's answer ({error}); if blrcfs was upgraded, mount the volume again")
+                }
                 _ => bail!(GONE),
             },
         }
@@ -174,17 +160,9 @@ fn dial(name: &str) -> Option<(UnixStream, Daemon)> {
     // A blocking connect would wait for ever on a listener whose queue is full.
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
     let stream = UnixStream::from(socket(AddressFamily::Unix, SockType::Stream, flags, None).ok()?);
-    connect(
-        stream.as_raw_fd(),
-        &UnixAddr::new_abstract(name.as_bytes()).ok()?,
-    )
-    .ok()?;
+    connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes()).ok()?).ok()?;
     stream.set_nonblocking(false).ok()?;
     let peer = getsockopt(&stream, PeerCredentials).ok()?;
-    let daemon = Daemon {
-        socket: name.to_owned(),
-        uid: peer.uid(),
-        pid: peer.pid(),
-    };
+    let daemon = Daemon { socket: name.to_owned(), uid: peer.uid(), pid: peer.pid() };
     Some((stream, daemon))
 }

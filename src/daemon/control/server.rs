@@ -102,11 +102,7 @@ impl Server {
 
     fn listen(self: Arc<Self>) {
         while !self.deaf.load(SeqCst) {
-            if let Err(error) = self
-                .listener
-                .accept()
-                .and_then(|(peer, _)| self.admit(peer))
-            {
+            if let Err(error) = self.listener.accept().and_then(|(peer, _)| self.admit(peer)) {
                 log::debug!("dropped a control connection: {error}");
                 std::thread::sleep(Duration::from_millis(100));
             }
@@ -131,9 +127,9 @@ impl Server {
 
     fn converse(&self, mut line: Line, trusted: bool) {
         let bytes_max = REQUEST_BYTES_MAX[usize::from(trusted)];
-        let request = line.receive(bytes_max, Some(REQUEST_TIME_MAX)).context(
-            "the daemon cannot read the request; if blrcfs was upgraded, mount the volume again",
-        );
+        let request = line
+            .receive(bytes_max, Some(REQUEST_TIME_MAX))
+            .context("the daemon cannot read the request; if blrcfs was upgraded, mount the volume again");
         let waits = matches!(request, Ok(Request::AwaitClose { .. }));
         // Held from before the answer, so that `close` cannot slip in between.
         let waiting = (waits && trusted).then(|| self.waiting.lock());

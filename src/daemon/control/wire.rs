@@ -121,11 +121,7 @@ impl Line {
     }
 
     /// Running out of time is `WouldBlock`.
-    pub fn receive<T: DeserializeOwned>(
-        &mut self,
-        bytes_max: u64,
-        limit: Option<Duration>,
-    ) -> io::Result<T> {
+    pub fn receive<T: DeserializeOwned>(&mut self, bytes_max: u64, limit: Option<Duration>) -> io::Result<T> {
         self.0.get_mut().deadline = limit.map(|limit| Instant::now() + limit);
         parse(&mut self.0, bytes_max)
     }
@@ -136,9 +132,9 @@ fn parse<T: DeserializeOwned>(source: impl BufRead, bytes_max: u64) -> io::Resul
     source.take(bytes_max).read_until(b'\n', &mut bytes)?;
     match bytes.last() {
         Some(b'\n') => serde_json::from_slice(&bytes).map_err(io::Error::other),
-        _ if bytes.len() as u64 == bytes_max => Err(io::Error::other(format!(
-            "the message is longer than {bytes_max} bytes"
-        ))),
+        _ if bytes.len() as u64 == bytes_max => {
+            Err(io::Error::other(format!("the message is longer than {bytes_max} bytes")))
+        }
         _ => Err(io::ErrorKind::UnexpectedEof.into()),
     }
 }
@@ -160,19 +156,9 @@ mod tests {
             Request::Status,
             Request::Job(u64::MAX),
             Request::Remove(Disk::Path(path.clone())),
-            Request::Replace {
-                old: Disk::Index(3),
-                new: path.clone(),
-            },
-            Request::Add {
-                dirs: vec![path; 3],
-                spare: true,
-            },
-            Request::Recode {
-                spec: "parity:n=4".into(),
-                n: 4,
-                checks: vec![15],
-            },
+            Request::Replace { old: Disk::Index(3), new: path.clone() },
+            Request::Add { dirs: vec![path; 3], spare: true },
+            Request::Recode { spec: "parity:n=4".into(), n: 4, checks: vec![15] },
             Request::AwaitClose { stop: false },
         ];
         let mut accepted = 0;

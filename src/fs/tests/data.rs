@@ -1,10 +1,7 @@
 use super::*;
 use crate::fs::extents::BATCH_EXTENTS;
 
-const PUNCH: Allocate = Allocate {
-    punch: true,
-    keep_size: true,
-};
+const PUNCH: Allocate = Allocate { punch: true, keep_size: true };
 
 /// A file in which every other byte is a hole.
 fn comb(rig: &Rig, name: &str, teeth: usize) -> Ino {

@@ -22,14 +22,8 @@ fn mangle(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
 
 /// Runs most operations, and returns how many reported damage.
 fn exercise(rig: &Rig, [dir, file, link]: [Ino; 3]) -> usize {
-    let punch = Allocate {
-        punch: true,
-        keep_size: false,
-    };
-    let chmod = Changes {
-        permissions: Some(0o600),
-        ..Changes::default()
-    };
+    let punch = Allocate { punch: true, keep_size: false };
+    let chmod = Changes { permissions: Some(0o600), ..Changes::default() };
     let times = |inode: Inode| [inode.accessed, inode.born].map(SystemTime::from);
     let errors = [
         rig.lookup(dir, b"file").map(times).err(),

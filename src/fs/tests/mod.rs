@@ -41,11 +41,7 @@ impl Deref for Rig {
 }
 
 fn new(kind: Kind) -> NewFile<'static> {
-    NewFile {
-        mode: kind.bits() | 0o755,
-        target: b"target",
-        ..NewFile::default()
-    }
+    NewFile { mode: kind.bits() | 0o755, target: b"target", ..NewFile::default() }
 }
 
 impl Rig {
@@ -57,10 +53,7 @@ impl Rig {
         let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[]).unwrap());
         Fs::format(&catalog, 0, 0).unwrap();
         catalog.commit().unwrap();
-        Rig {
-            fs: Fs::open(catalog).unwrap(),
-            _home: home,
-        }
+        Rig { fs: Fs::open(catalog).unwrap(), _home: home }
     }
 
     /// Makes a file that nothing holds.
@@ -71,10 +64,7 @@ impl Rig {
     }
 
     fn resize(&self, ino: Ino, size: u64) -> Result<Inode> {
-        let changes = Changes {
-            size: Some(size),
-            ..Changes::default()
-        };
+        let changes = Changes { size: Some(size), ..Changes::default() };
         self.set_attributes(ino, &changes)
     }
 

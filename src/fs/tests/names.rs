@@ -29,10 +29,7 @@ fn random_changes_of_names_keep_the_tree_sound() {
                 2 => rig.remove_directory(parent, &name),
                 _ => rig.rename((parent, &name), (to, &new_name), ways[rng.usize(..3)]),
             };
-            assert!(
-                !matches!(outcome, Err(Errno::EIO | Errno::ESTALE)),
-                "seed {seed}"
-            );
+            assert!(!matches!(outcome, Err(Errno::EIO | Errno::ESTALE)), "seed {seed}");
             done[action] += usize::from(outcome.is_ok());
         }
         println!("seed {seed}");
@@ -59,44 +56,14 @@ fn rename_refuses_what_posix_refuses() {
     let file = rig.make(ROOT, "file", Kind::File);
     for (from, to, how, errno) in [
         ((ROOT, "full"), (inner, "x"), Rename::Replace, Errno::EINVAL),
-        (
-            (inner, "leaf"),
-            (ROOT, "full"),
-            Rename::Exchange,
-            Errno::EINVAL,
-        ),
-        (
-            (ROOT, "empty"),
-            (ROOT, "full"),
-            Rename::Replace,
-            Errno::ENOTEMPTY,
-        ),
-        (
-            (ROOT, "empty"),
-            (ROOT, "file"),
-            Rename::Replace,
-            Errno::ENOTDIR,
-        ),
-        (
-            (ROOT, "file"),
-            (ROOT, "empty"),
-            Rename::Replace,
-            Errno::EISDIR,
-        ),
-        (
-            (ROOT, "file"),
-            (inner, "leaf"),
-            Rename::NoReplace,
-            Errno::EEXIST,
-        ),
+        ((inner, "leaf"), (ROOT, "full"), Rename::Exchange, Errno::EINVAL),
+        ((ROOT, "empty"), (ROOT, "full"), Rename::Replace, Errno::ENOTEMPTY),
+        ((ROOT, "empty"), (ROOT, "file"), Rename::Replace, Errno::ENOTDIR),
+        ((ROOT, "file"), (ROOT, "empty"), Rename::Replace, Errno::EISDIR),
+        ((ROOT, "file"), (inner, "leaf"), Rename::NoReplace, Errno::EEXIST),
         ((ROOT, "file"), (ROOT, "x"), Rename::Exchange, Errno::ENOENT),
         ((ROOT, "file"), (file, "x"), Rename::Replace, Errno::ENOTDIR),
-        (
-            (ROOT, "file"),
-            (ROOT, "a/b"),
-            Rename::Replace,
-            Errno::EINVAL,
-        ),
+        ((ROOT, "file"), (ROOT, "a/b"), Rename::Replace, Errno::EINVAL),
     ] {
         let outcome = rig.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how);
         assert_eq!(outcome, Err(errno), "{from:?} to {to:?}");
@@ -118,8 +85,7 @@ fn a_listing_keeps_its_place_through_renames_and_deletions() {
     assert_eq!([&start[1].name[..], &start[3].name], [&b".."[..], b"c"]);
     rig.unlink(ROOT, b"c").unwrap();
     for (from, to) in [(b"d", b"z"), (b"b", b"a")] {
-        rig.rename((ROOT, from), (ROOT, to), Rename::Replace)
-            .unwrap();
+        rig.rename((ROOT, from), (ROOT, to), Rename::Replace).unwrap();
     }
     let rest = rig.list(ROOT, start[3].cookie, 9).unwrap();
     assert_eq!((rest.len(), rest[0].cookie), (1, start[3].cookie + 2));
@@ -156,9 +122,7 @@ fn attributes_are_limited_and_freed_with_their_file() {
 
 /// An ACL with these tags and permissions.
 pub fn acl_of(entries: &[(u8, u8)]) -> Vec<u8> {
-    let entries = entries
-        .iter()
-        .map(|&(tag, bits)| [tag, 0, bits, 0, 9, 0, 0, 0]);
+    let entries = entries.iter().map(|&(tag, bits)| [tag, 0, bits, 0, 9, 0, 0, 0]);
     [2, 0, 0, 0].into_iter().chain(entries.flatten()).collect()
 }
 

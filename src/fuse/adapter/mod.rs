@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use super::order::WriteOrder;
 use super::refusals::Refusals;
 use super::relay::Relay;
-use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file, privileges};
+use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file};
 use super::{negotiate, seek};
 use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Privileges, Result, SetXattr};
 
@@ -46,8 +46,7 @@ pub struct Adapter {
 /// A panic would end only its own thread, leaving a mount that limps or hangs. Ending the process
 /// fails the callers at once, and is as safe for the volume as a power cut.
 fn or_abort<T>(work: impl FnOnce() -> T) -> T {
-    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work))
-        .unwrap_or_else(|_| std::process::abort())
+    std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort())
 }
 
 /// Evaluates `$work`, and replies with its error or else with `$send`.
@@ -77,9 +76,7 @@ impl Adapter {
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile, reply: ReplyEntry) {
-        entry(reply, || {
-            self.fs.create(Ino(parent.0), name.as_bytes(), new)
-        });
+        entry(reply, || self.fs.create(Ino(parent.0), name.as_bytes(), new));
     }
 
     /// The kernel ignores a short count here, but one request is one atomic change.
@@ -111,38 +108,40 @@ impl Adapter {
         });
     }
 
-    fn set_attributes(&self, request: &Request, ino: Ino, mut changes: Changes) -> Result<Inode> {
-        // Before an unprivileged change to a set-id file, the kernel sends a request with nothing
-        // in it. Dropping the bits now lets the reply correct the mode that it has cached.
-        if changes == Changes::default() && self.fs.attributes(ino)?.kind() == Kind::File {
-            changes.strip = privileges(!is_root(request));
+    /// What a change to a file's contents or owner takes from it.
+    fn privileges(&self, request: &Request, ino: Ino, drop_set_id: bool) -> Result<Privileges> {
+        Ok(match drop_set_id {
+            false => Privileges::DropCapabilities,
+            true if self.loses_setgid(request, ino)? => Privileges::DropAll,
+            true => Privileges::DropSetId,
+        })
+    }
+
+    fn loses_setgid(&self, request: &Request, ino: Ino) -> Result<bool> {
+        let inode = self.fs.attributes(ino)?;
+        Ok(inode.mode & S_ISGID != 0 && !translate::is_in_group(request, inode.gid))
+    }
+
+    fn set_attributes(&self, request: &Request, ino: Ino, mut changes: Changes, drop_set_id: bool) -> Result<Inode> {
+        if drop_set_id || changes.uid.or(changes.gid).is_some() || changes.size.is_some() {
+            changes.strip = self.privileges(request, ino, drop_set_id)?;
+        } else if changes == Changes::default() && self.fs.attributes(ino)?.kind() == Kind::File {
+            // The kernel sends an empty request before an unprivileged change to a set-id file.
+            // Dropping the bits now lets the reply correct the mode that it has cached.
+            changes.strip = self.privileges(request, ino, !is_root(request))?;
         }
         self.fs.set_attributes(ino, &changes)
     }
 
     fn xattr_rules(&self, req: &Request, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
-        let clear_setgid = name == fs::ACCESS_ACL && !is_root(req) && {
-            let inode = self.fs.attributes(ino)?;
-            inode.mode & S_ISGID != 0 && !translate::is_in_group(req, inode.gid)
-        };
-        Ok(SetXattr {
-            must_be_new: flags & XATTR_CREATE != 0,
-            must_exist: flags & XATTR_REPLACE != 0,
-            clear_setgid,
-        })
+        let clear_setgid = name == fs::ACCESS_ACL && self.loses_setgid(req, ino)?;
+        Ok(SetXattr { must_be_new: flags & XATTR_CREATE != 0, must_exist: flags & XATTR_REPLACE != 0, clear_setgid })
     }
 }
 
 fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {
     answer!(reply, work(), |inode| {
         reply.entry(&LIFETIME, &attr(&inode), GENERATION);
-    });
-}
-
-fn created(reply: ReplyCreate, work: impl FnOnce() -> Result<Inode>) {
-    answer!(reply, work(), |inode| {
-        let flags = FopenFlags::FOPEN_KEEP_CACHE;
-        reply.created(&LIFETIME, &attr(&inode), GENERATION, FileHandle(0), flags);
     });
 }
 

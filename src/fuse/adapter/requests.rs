@@ -27,24 +27,10 @@ impl Filesystem for Adapter {
         answer!(reply, get(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
     }
 
-    fn statx(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| {
             let btime = Some(inode.born.into());
-            reply.statx(
-                &LIFETIME,
-                &StatxAttr {
-                    btime,
-                    ..attr(&inode).into()
-                },
-            );
+            reply.statx(&LIFETIME, &StatxAttr { btime, ..attr(&inode).into() });
         });
     }
 
@@ -72,7 +58,6 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => time.into(),
             TimeOrNow::Now => now,
         };
-        let strips = drop_set_id || uid.is_some() || gid.is_some() || size.is_some();
         let changes = Changes {
             permissions: mode,
             uid,
@@ -81,13 +66,9 @@ impl Filesystem for Adapter {
             accessed: atime.map(time),
             modified: mtime.map(time),
             changed: ctime.map(Into::into),
-            strip: if strips {
-                privileges(drop_set_id)
-            } else {
-                Privileges::Keep
-            },
+            strip: Privileges::Keep,
         };
-        let set = || self.set_attributes(request, Ino(ino.0), changes);
+        let set = || self.set_attributes(request, Ino(ino.0), changes, drop_set_id);
         answer!(reply, set(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
     }
 
@@ -107,15 +88,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            parent,
-            name,
-            &NewFile {
-                device,
-                ..new_file(mode, umask, owner)
-            },
-            reply,
-        );
+        self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }, reply);
     }
 
     fn mkdir(
@@ -128,47 +101,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            parent,
-            name,
-            &new_file(Kind::Directory.bits() | mode, umask, owner),
-            reply,
-        );
+        self.make(parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner), reply);
     }
 
-    fn symlink(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        target: &Path,
-        owner: Owner,
-        reply: ReplyEntry,
-    ) {
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let target = target.as_os_str().as_bytes();
-        let new = NewFile {
-            target,
-            ..new_file(Kind::Symlink.bits(), 0, owner)
-        };
+        let new = NewFile { target, ..new_file(Kind::Symlink.bits(), 0, owner) };
         self.make(parent, name, &new, reply);
     }
 
+    // The kernel then uses `mknod`, and has no handle to release afterwards.
     fn create(
         &self,
         _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        umask: u32,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
         _: i32,
         _: bool,
-        owner: Owner,
+        _: Owner,
         reply: ReplyCreate,
     ) {
-        let new = new_file(mode, umask, owner);
-        created(reply, || {
-            self.fs.create(Ino(parent.0), name.as_bytes(), &new)
-        });
+        reply.error(fuser::Errno::ENOSYS);
     }
 
     fn tmpfile(
@@ -182,20 +137,18 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        created(reply, || {
-            let mut inode = self
-                .fs
-                .create_unnamed(Ino(parent.0), &new_file(mode, umask, owner))?;
+        let new = new_file(mode, umask, owner);
+        let create = || self.fs.create_unnamed(Ino(parent.0), &new);
+        answer!(reply, create(), |mut inode| {
             // The kernel takes one link off by itself.
             inode.links = 1;
-            Ok(inode)
+            let flags = FopenFlags::FOPEN_KEEP_CACHE;
+            reply.created(&LIFETIME, &attr(&inode), GENERATION, FileHandle(0), flags);
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, || {
-            self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())
-        });
+        entry(reply, || self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -203,10 +156,7 @@ impl Filesystem for Adapter {
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(
-            reply,
-            self.fs.remove_directory(Ino(parent.0), name.as_bytes())
-        );
+        answer!(reply, self.fs.remove_directory(Ino(parent.0), name.as_bytes()));
     }
 
     fn rename(
@@ -222,10 +172,7 @@ impl Filesystem for Adapter {
     ) {
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
-        answer!(
-            reply,
-            translate::rename(flags).and_then(|how| self.fs.rename(from, to, how))
-        );
+        answer!(reply, translate::rename(flags).and_then(|how| self.fs.rename(from, to, how)));
     }
 
     // After these three refusals the kernel stops asking. It keeps its caches across opens, and
@@ -265,7 +212,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -280,7 +227,8 @@ impl Filesystem for Adapter {
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
                 self.write_back(ino, offset, data)
             } else {
-                let strip = privileges(flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+                let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+                let strip = self.privileges(request, ino, drop_set_id)?;
                 self.fs.write(ino, offset, data, strip)
             }
         };
@@ -295,14 +243,7 @@ impl Filesystem for Adapter {
         self.sync(reply);
     }
 
-    fn readdir(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectory,
-    ) {
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
         let limit = reply.remaining_capacity() / ENTRY_BYTES_MIN;
         answer!(reply, self.fs.list(Ino(ino.0), after, limit), |entries| {
             for entry in entries {
@@ -315,14 +256,7 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readdirplus(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        after: u64,
-        mut reply: ReplyDirectoryPlus,
-    ) {
+    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
         let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN;
         let add = |entry: &DirEntry, inode: &Inode| {
             let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
@@ -334,24 +268,11 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         answer!(reply, self.fs.usage(), |fs::Usage { space, inodes }| {
-            let [total, unused, free] = [
-                space.total,
-                space.total.saturating_sub(space.used),
-                space.free,
-            ]
-            .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+            let [total, unused, free] = [space.total, space.total.saturating_sub(space.used), space.free]
+                .map(|bytes| bytes / u64::from(BLOCK_BYTES));
             // Inodes have no limit of their own, so count one for each free block.
             let (files, name_max) = (inodes.saturating_add(free), fs::NAME_BYTES_MAX as u32);
-            reply.statfs(
-                total,
-                unused.max(free),
-                free,
-                files,
-                free,
-                BLOCK_BYTES,
-                name_max,
-                BLOCK_BYTES,
-            );
+            reply.statfs(total, unused.max(free), free, files, free, BLOCK_BYTES, name_max, BLOCK_BYTES);
         });
     }
 
@@ -367,10 +288,7 @@ impl Filesystem for Adapter {
     ) {
         let (ino, name) = (Ino(ino.0), name.as_bytes());
         let set = |how| self.fs.set_xattr(ino, name, value, how);
-        answer!(
-            reply,
-            self.xattr_rules(request, ino, name, flags).and_then(set)
-        );
+        answer!(reply, self.xattr_rules(request, ino, name, flags).and_then(set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -381,10 +299,7 @@ impl Filesystem for Adapter {
         sized(reply, room, || {
             let mut names = self.fs.xattr_names(Ino(ino.0))?;
             names.retain(|name| is_root(request) || !name.starts_with(b"trusted."));
-            Ok(names
-                .into_iter()
-                .flat_map(|name| name.into_iter().chain([0]))
-                .collect())
+            Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
         });
     }
 
@@ -402,27 +317,21 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let strip = privileges(!is_root(request));
-        let allocate = |how| self.fs.allocate(Ino(ino.0), (offset, length), how, strip);
-        answer!(reply, translate::allocate(mode).and_then(allocate));
+        let allocate = || {
+            let (ino, how) = (Ino(ino.0), translate::allocate(mode)?);
+            let strip = self.privileges(request, ino, !is_root(request))?;
+            self.fs.allocate(ino, (offset, length), how, strip)
+        };
+        answer!(reply, allocate());
     }
 
-    fn lseek(
-        &self,
-        _: &Request,
-        ino: INodeNo,
-        _: FileHandle,
-        offset: i64,
-        whence: i32,
-        reply: ReplyLseek,
-    ) {
-        self.seeks
-            .submit((Ino(ino.0), offset, whence, reply), |seeks| {
-                for (ino, offset, whence, reply) in seeks {
-                    let seek = || seek::seek(&self.fs, self.kernel.wait(), ino, offset, whence);
-                    answer!(reply, seek(), |found| reply.offset(found as i64));
-                }
-            });
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.seeks.submit((Ino(ino.0), offset, whence, reply), |seeks| {
+            for (ino, offset, whence, reply) in seeks {
+                let seek = || seek::seek(&self.fs, self.kernel.wait(), ino, offset, whence);
+                answer!(reply, seek(), |found| reply.offset(found as i64));
+            }
+        });
     }
 
     fn copy_file_range(
@@ -439,10 +348,10 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
-        let strip = privileges(!is_root(request));
         let copy = || {
-            self.fs
-                .copy_range(source, target, length.min(COPY_BYTES_MAX), strip)
+            let strip = self.privileges(request, target.0, !is_root(request))?;
+            let length = length.min(COPY_BYTES_MAX);
+            self.fs.copy_range(source, target, length, strip)
         };
         answer!(reply, copy(), |copied| reply.written(copied as u32));
     }

@@ -53,8 +53,7 @@ impl Run {
         self.ledger.dead.retain(|&disk| is_member(disk));
         let is_kept = |dir: &std::path::PathBuf| {
             let disk = disk_of(&dir.to_string_lossy());
-            let is_kept =
-                is_member(disk) || self.rig.machine.world().is_plugged(disk) && self.rng.bool();
+            let is_kept = is_member(disk) || self.rig.machine.world().is_plugged(disk) && self.rng.bool();
             if !is_kept {
                 self.rig.machine.world().pull(disk);
             }
@@ -73,12 +72,7 @@ impl Run {
         log::debug!("heal");
         let is_dead = |member: &&Member| self.ledger.dead.contains(&member.disk);
         for member in Vec::from_iter(self.ledger.members.iter().filter(is_dead).copied()) {
-            if self
-                .ledger
-                .members
-                .iter()
-                .any(|now| now.disk == member.disk)
-            {
+            if self.ledger.members.iter().any(|now| now.disk == member.disk) {
                 let replaced = self.replace(member);
                 self.check_up()?;
                 replaced.expect("a dead disk can be replaced");
@@ -135,8 +129,7 @@ impl Run {
         self.count("audits of tolerates");
         let mut copy = self.rig.copy_without(&lost);
         (copy.options.read_only, copy.options.degraded) = (true, false);
-        let requests = |disk| (copy.machine.disk(disk).is_forbidden = true);
-        (0..self.rig.machine.world().disks.len()).for_each(requests);
+        copy.forbid_changes();
         if let Err(error) = copy.try_mount() {
             panic!("without {lost:?}: {error}\n{status:#?}");
         }

@@ -40,11 +40,7 @@ pub fn disk_of(path: &str) -> usize {
 
 impl Ledger {
     pub fn new(distance: usize) -> Ledger {
-        Ledger {
-            distance,
-            fewest_voters: usize::MAX,
-            ..Ledger::default()
-        }
+        Ledger { distance, fewest_voters: usize::MAX, ..Ledger::default() }
     }
 
     pub fn observe(&mut self, status: &Status) {
@@ -71,9 +67,7 @@ impl Ledger {
     }
 
     pub fn is_sound(&self, member: &Member) -> bool {
-        !self.stale.contains(&member.index)
-            && !self.damaged.contains(&member.disk)
-            && !self.dead.contains(&member.disk)
+        !self.stale.contains(&member.index) && !self.damaged.contains(&member.disk) && !self.dead.contains(&member.disk)
     }
 
     pub fn unsound(&self) -> usize {

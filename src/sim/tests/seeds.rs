@@ -10,7 +10,7 @@ use crate::sim::run::{Totals, run};
 const QUICK_SEEDS: u64 = 40;
 const FAILURES_MAX: usize = 20;
 
-fn setting(name: &str) -> Option<u64> {
+pub fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(text.trim().parse().expect(name))
 }
