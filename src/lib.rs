@@ -1,7 +1,6 @@
 //! blrcfs stripes files over disks with binary locally repairable codes.
 //!
 //! The supported interface is the `blrcfs` command. Each module uses only those listed above it.
-#![allow(dead_code, unused_imports)]
 
 mod error;
 mod options;
@@ -13,21 +12,16 @@ mod code;
 
 mod xor;
 
-#[rustfmt::skip]
 mod disk;
 
-#[rustfmt::skip]
 mod store;
 
-#[rustfmt::skip]
 mod catalog;
 
 mod fs;
 
-#[rustfmt::skip]
 mod upkeep;
 
-#[rustfmt::skip]
 mod volume;
 
 #[cfg(test)]

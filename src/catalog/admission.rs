@@ -12,6 +12,7 @@ use super::front::Front;
 use super::heap::Heap;
 use super::{Catalog, Need};
 use crate::error::{Error, Result};
+use crate::status::JobKind;
 use crate::store::Floor;
 
 /// How long a search for room that found none is taken as still true.
@@ -52,7 +53,9 @@ impl Catalog {
         loop {
             let front = self.front.write();
             self.store.state().check_writable()?;
-            if front.weight() > self.records_budget() {
+            if front.is_closed {
+                return Err(Error::ReadOnly);
+            } else if front.weight() > self.records_budget() {
                 drop(front);
                 self.commit_if(|front| front.weight() > self.records_budget())?;
             } else if !has_memory(&front) {
@@ -100,7 +103,8 @@ impl Catalog {
                 Some(Shortage::Physical) if self.clean_one(100)? => true,
                 Some(Shortage::Physical) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
                 Some(shortage) => {
-                    let is_rebalancing = self.store.state().agenda().rebalance && host.is_threaded();
+                    let agenda = self.store.state().agenda().clone();
+                    let is_rebalancing = agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
                     let before = std::mem::replace(&mut used, self.used.load(Relaxed));
                     used < before || shortage == Shortage::Physical && is_rebalancing && host.uptime() < start + REBALANCE_PATIENCE

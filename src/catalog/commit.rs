@@ -157,13 +157,13 @@ impl Catalog {
         let (frozen, flushes) = (front.frozen.clone(), front.heap.flushes.len());
         drop(front);
 
-        self.settle(committer, flushes)?;
         committer.freed.sort_unstable_by_key(|range| std::cmp::Reverse(range.start));
         committer.freed.dedup_by(|earlier, later| {
             let touches = earlier.end == later.start;
             later.start = if touches { earlier.start } else { later.start };
             touches
         });
+        self.settle(committer, flushes)?;
         while let Some(range) = committer.freed.last() {
             self.unplace(range.clone())?;
             self.damage.lock().remove(range);
@@ -200,11 +200,18 @@ impl Catalog {
                 }
             }
         }
+        // Deleting the file that did not fit must get a full volume going again.
+        let Committer { stranded, freed, .. } = committer;
+        let is_dead = |stripe: &mut Arc<Stripe>| freed.iter().any(|freed| freed.start <= stripe.addresses[0].start && stripe.addresses[0].end <= freed.end);
+        stranded.extract_if(.., is_dead).for_each(|stripe| self.front.write().heap.let_go(&stripe));
         // A disk that failed during one try is left out of the next.
         let mut tries = 1..3;
         while !committer.stranded.is_empty() {
             if let Err(error) = self.rescue(committer) {
                 while self.store.purge() {}
+                if error == Error::Full {
+                    self.store.drop_ballast();
+                }
                 tries.next().ok_or(error)?;
             }
         }
@@ -255,6 +262,11 @@ impl Catalog {
         front.heap.stream.seal();
         drop(front);
         self.commit_changes()
+    }
+
+    /// Refuses every change from now on, since none could be saved.
+    pub fn close(&self) {
+        self.front.write().is_closed = true;
     }
 
     /// Does what is due: to be called about ten times a second.

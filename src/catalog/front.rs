@@ -39,6 +39,7 @@ pub struct Front {
     pub version: u64,
     /// `None` once the changes since the last sync are too many for the journal.
     pub unlogged: Option<Unlogged>,
+    pub is_closed: bool,
 }
 
 /// What has changed since the last journal record or commit.

@@ -6,9 +6,8 @@ use anyhow::{Context, bail, ensure};
 
 use super::layout::{count, percent, print, print_json, table};
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
-use crate::code::{COLUMNS_MAX, usable_bytes};
-use crate::disk::BLOCK;
-use crate::store::block::PAYLOAD;
+use crate::code::COLUMNS_MAX;
+use crate::store::capacity_when_new;
 use crate::units::{format_bytes, format_duration, parse_bytes, parse_duration};
 
 const EXAMPLES: &str = "Examples:
@@ -71,15 +70,6 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         heading += " (assumed; add your own sizes, as in `blrcfs plan 2x8TB 4x4TB`)";
     }
     print(&[vec![heading, String::new()], comparison(&plan), notes(&plan), advice(&plan)].concat())
-}
-
-/// The size that `df` and `status` will give for the recommended code.
-fn df_bytes(plan: &Comparison) -> u64 {
-    // The store's rule for the reserve. A test compares the result with a real volume.
-    let less_reserve = |&size: &u64| size - (size / 25).max((size / 4).min(64 << 20));
-    let rooms: Vec<u64> = plan.disk_bytes.iter().map(less_reserve).collect();
-    let code = &plan.recommended;
-    usable_bytes(code.n, code.k, &rooms) / BLOCK as u64 * PAYLOAD as u64
 }
 
 /// Raw bytes of the larger disks that the recommended code cannot fill, if that is over 1%.
@@ -220,7 +210,8 @@ fn advice(plan: &Comparison) -> Vec<String> {
         format_bytes(ours.figures.usable_bytes),
         count(ours.figures.tolerates, "disk is", "disks are"),
     )];
-    lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes(plan))));
+    let df_bytes = capacity_when_new(ours.n, ours.k, &plan.disk_bytes);
+    lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes)));
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));

@@ -197,6 +197,9 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         (_, Some(_), _) if !status.writable => format!(
             "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First: blrcfs unmount {point}"
         ),
+        _ if status.notices.iter().any(|notice| notice.starts_with("writes have stopped")) => {
+            format!("free some room on the disks' own filesystems, or delete the newest files, then: {watch}")
+        }
         (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
         (_, Some(disk), _) if find(|disk| disk.state == DiskState::Spare).is_some() => {
             format!("reconnect disk {}, or let the spare take over: {watch}", disk.index)

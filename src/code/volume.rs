@@ -180,6 +180,14 @@ impl Code {
             let least = sets.iter().map(|&set| bits::weight(set)).min();
             sets.retain(|&set| Some(bits::weight(set)) == least);
         }
+        // Of equal sets, the local group that `status` draws comes first.
+        let least = sets.first().map(|&set| bits::weight(set));
+        let groups = self.repairs().groups().into_iter().filter(|group| group & bits::bit(column) != 0);
+        let mut groups = groups.map(|group| group & !bits::bit(column));
+        if let Some(group) = groups.find(|&set| set & unusable == 0 && Some(bits::weight(set)) == least) {
+            sets.retain(|&set| set != group);
+            sets.insert(0, group);
+        }
         sets.into()
     }
 

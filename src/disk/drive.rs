@@ -14,7 +14,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
 
-use super::{Access, Dir, Fault, File, Host, Pending, Room, Site, names};
+use super::{Access, Dir, Fault, File, Host, Pending, Site, names};
 use crate::options::{IoMode, Options};
 
 /// Reads go round a disk that has spent this long on one.
@@ -49,8 +49,8 @@ struct Shared {
     running: [AtomicU64; READ_THREADS + 2],
     /// Bytes ever queued for writing.
     grown: AtomicU64,
-    /// The room last measured, and `grown` at that point in the queue.
-    measured: Mutex<(Room, u64)>,
+    /// The free bytes last measured, and `grown` at that point in the queue.
+    measured: Mutex<(u64, u64)>,
     doubted: AtomicBool,
 }
 
@@ -301,20 +301,30 @@ impl Drive {
         self.0.grown.fetch_add(bytes as u64, SeqCst);
     }
 
-    /// Measures the free space once the writes queued so far are done.
-    pub fn measure(&self) -> Pending<()> {
-        let grown = self.0.grown.load(SeqCst);
+    /// Fails the drive if its directory has gone, without waking the disk.
+    pub fn probe(&self, writable: bool) -> Pending<()> {
         self.must(move |drive, dir| {
-            let room = dir.room()?;
-            *drive.0.measured.lock() = (room, grown);
+            if dir.probe(writable)? {
+                drive.doubt();
+            }
             Ok(())
         })
     }
 
-    /// The room last measured, and the bytes queued for writing since.
-    pub fn room(&self) -> (Room, u64) {
-        let (room, grown) = *self.0.measured.lock();
-        (room, self.0.grown.load(SeqCst).saturating_sub(grown))
+    /// Measures the free space once the writes queued so far are done.
+    pub fn measure(&self) -> Pending<()> {
+        let grown = self.0.grown.load(SeqCst);
+        self.must(move |drive, dir| {
+            let free = dir.free_bytes()?;
+            *drive.0.measured.lock() = (free, grown);
+            Ok(())
+        })
+    }
+
+    /// The free bytes last measured, and the bytes queued for writing since.
+    pub fn room(&self) -> (u64, u64) {
+        let (free, grown) = *self.0.measured.lock();
+        (free, self.0.grown.load(SeqCst).saturating_sub(grown))
     }
 
     /// Notes that shard files may be missing or short.

@@ -67,7 +67,7 @@ pub trait Dir: Send + Sync {
     /// Removes a file, or the empty shard folder.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self, folder: &str) -> io::Result<()>;
-    fn room(&self) -> io::Result<Room>;
+    fn free_bytes(&self) -> io::Result<u64>;
     /// Claims the directory until it is dropped.
     fn lock(&self) -> io::Result<Lock>;
     /// Tells those who find it locked that it will soon be free.
@@ -103,13 +103,6 @@ pub enum Lock {
     Taken,
     InUse,
     Closing,
-}
-
-/// The size of a directory's filesystem, and what of it we may still use.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Room {
-    pub size: u64,
-    pub free: u64,
 }
 
 /// Where a directory is now.

@@ -17,8 +17,9 @@ use nix::sys::stat::{Mode, fstatat, major, minor, mkdirat};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
+use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
-use super::{Access, Dir, File, Host, Identity, Lock, Room, Site, mapping, names};
+use super::{Access, Dir, File, Host, Identity, Lock, Site, mapping, names};
 use crate::options::IoMode;
 
 pub fn real_host() -> Arc<dyn Host> {
@@ -165,6 +166,10 @@ impl Dir for RealDir {
             Access::Read => self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?,
             Access::Write => self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?,
         };
+        if access == Access::Write && [names::ROOTS, names::JOURNAL].contains(&name) && file.metadata()?.len() == 0 {
+            // Otherwise a full btrfs could not overwrite them. Other filesystems refuse the flag.
+            let _ = ioctl_getflags(&file).and_then(|flags| ioctl_setflags(&file, flags | IFlags::NOCOW));
+        }
         // Direct writes beside mapped ones would fight over the same cached pages.
         let mapped = access == Access::Write && self.io == IoMode::Mmap && name.starts_with(names::SHARDS);
         let file = RealFile { file, direct: AtomicBool::new(false) };
@@ -194,10 +199,9 @@ impl Dir for RealDir {
         }
     }
 
-    fn room(&self) -> io::Result<Room> {
+    fn free_bytes(&self) -> io::Result<u64> {
         let about = fstatvfs(&self.top)?;
-        let bytes = |blocks| (blocks as u64).saturating_mul(about.fragment_size() as u64);
-        Ok(Room { size: bytes(about.blocks()), free: bytes(about.blocks_available()) })
+        Ok((about.blocks_available() as u64).saturating_mul(about.fragment_size() as u64))
     }
 
     fn lock(&self) -> io::Result<Lock> {

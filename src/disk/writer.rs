@@ -53,11 +53,12 @@ impl ShardWriter {
         self.put(offset, part.len(), move |file| Ok(file.write_at(&buffer[part], offset)?))
     }
 
-    /// Writes what `fill` computes: under `io=mmap`, straight into the mapped file.
+    /// Writes what `fill` computes: under `io=mmap`, straight into the mapped end of the file.
     pub fn compute(&self, offset: u64, len: usize, mut fill: impl FnMut(&mut [u8]) + Send + 'static) -> Pending<()> {
         let io = self.drive.io();
         self.put(offset, len, move |file| {
-            if io == IoMode::Mmap {
+            // Mapping reads the old blocks first, which fails where a repair is most needed.
+            if io == IoMode::Mmap && offset >= file.length()? {
                 return Ok(file.write_mapped(offset, len, &mut fill)?);
             }
             let mut buffer = Buffer::new(len)?;

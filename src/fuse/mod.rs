@@ -113,16 +113,8 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
 }
 
 impl Session {
-    /// Returns when the kernel has ended the connection and every request has been answered.
-    pub fn wait(&self) -> io::Result<()> {
-        loop {
-            if let Some(outcome) = self.wait_for(Duration::from_secs(3600)) {
-                return outcome;
-            }
-        }
-    }
-
-    /// As [`Session::wait`], but gives `None` if the connection outlasts `limit`.
+    /// Returns when the kernel has ended the connection and every request has been answered, or
+    /// with `None` after `limit`.
     pub fn wait_for(&self, limit: Duration) -> Option<io::Result<()>> {
         let mut outcome = self.0.outcome.lock();
         self.0.ended.wait_while_for(&mut outcome, |outcome| outcome.is_none(), limit);

@@ -11,7 +11,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::disk::{Block, Disk, Mishap, folder_of};
 use super::machine::{Machine, Request, Verb, World};
-use crate::disk::{Access, BLOCK, Dir, File, Identity, Lock, Room, Site, names};
+use crate::disk::{Access, BLOCK, Dir, File, Identity, Lock, Site, names};
 
 const WATCHED: [&str; 4] = [names::LABEL, names::ROOTS, names::JOURNAL, names::SHARDS];
 
@@ -130,10 +130,8 @@ impl Dir for SimDir {
         Ok(())
     }
 
-    fn room(&self) -> io::Result<Room> {
-        let disk = self.cable.peek()?;
-        let (size, free) = (disk.size_bytes, disk.free_bytes());
-        Ok(Room { size, free })
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(self.cable.peek()?.free_bytes())
     }
 
     fn lock(&self) -> io::Result<Lock> {

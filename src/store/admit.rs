@@ -7,6 +7,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use log::Level;
+
 use super::examine::{self, Content, Found, examine};
 use super::history::{self, Verdict};
 use super::ring::{Entry, Seat};
@@ -66,14 +68,43 @@ impl State {
         }
     }
 
+    /// Lets a disk that was replaced be read for as long as its successor is being filled.
+    pub(super) fn take_as_donor(&mut self, seat: &Seat) -> bool {
+        let slot = seat.entry().root.and_then(|root| root.slot_of(seat.label.disk));
+        let is_wanted = |slot: &usize| {
+            self.root.slot_of(seat.label.disk).is_none()
+                && self.root.members.get(slot).is_some_and(|member| member.blank)
+                && !self.bays[*slot].donor.as_ref().is_some_and(Drive::is_alive)
+        };
+        let Some(slot) = slot.filter(is_wanted) else { return false };
+        self.bays[slot].donor = Some(seat.drive.clone());
+        self.notices.remove(seat.drive.path());
+        self.generation += 1;
+        true
+    }
+
     pub(super) fn attach(&mut self, slot: usize, seat: Seat) {
         let (path, identity) = (shorten(&escape_path(seat.drive.path())), seat.drive.site().identity);
         self.root.members.entry(slot).and_modify(|member| (member.path, member.identity) = (path, identity));
         self.notices.remove(seat.drive.path());
         let bay = &mut self.bays[slot];
-        (bay.seat, bay.away_since, bay.has_ballast, bay.probe) = (Some(seat), None, false, None);
+        (bay.seat, bay.away_since, bay.probe) = (Some(seat), None, None);
+        (bay.has_ballast, bay.lacks_root) = (false, false);
         self.generation += 1;
         self.root_changed = true;
+    }
+
+    /// Returns what to log, which may block and so must wait until the state is unlocked.
+    fn note_departure(&mut self, slot: usize, now: Duration) -> Option<(Level, String)> {
+        if self.bays[slot].away_since.is_some() {
+            return None;
+        }
+        self.bays[slot].away_since = Some(now);
+        let Some(fault) = self.bays[slot].seat.as_ref().and_then(|seat| seat.drive.fault()) else {
+            return Some((Level::Warn, format!("{} is missing", self.name(slot))));
+        };
+        self.blame(slot, 0, (!fault.is_missing()).into());
+        Some((Level::Error, format!("{} is set aside: {fault}", self.name(slot))))
     }
 
     /// What a disk without a root starts from, so that it never votes for an older one.
@@ -98,43 +129,26 @@ impl Store {
     /// Checks on every disk without waking it, and never waits for one.
     pub fn probe_disks(&self) {
         let (writable, now) = (!self.options.read_only, self.host.uptime());
-        let mut state = self.state.write();
+        let (mut state, mut news) = (self.state.write(), Vec::new());
         for slot in state.root.members.keys().copied().collect::<Vec<_>>() {
             state.drive(slot).inspect(|drive| drive.enforce_deadline());
             let Some(seat) = state.seat(slot).cloned() else {
-                self.note_departure(&mut state, slot, now);
+                news.extend(state.note_departure(slot, now));
                 continue;
             };
             if state.bays[slot].probe.as_ref().is_some_and(|probe| probe.peek().is_none()) {
                 continue;
             }
-            seat.drive.must(move |drive, dir| {
-                if dir.probe(writable)? {
-                    drive.doubt();
-                }
-                Ok(())
-            });
+            seat.drive.probe(writable);
             let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
             let bay = &mut state.bays[slot];
             let wants_ballast = writable && !is_spare && !bay.has_ballast && room.free > room.reserve() / 2;
             bay.has_ballast |= wants_ballast;
             bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
         }
-    }
-
-    fn note_departure(&self, state: &mut State, slot: usize, now: Duration) {
-        if state.bays[slot].away_since.is_some() {
-            return;
-        }
-        state.bays[slot].away_since = Some(now);
-        let path = &state.root.members[&slot].path;
-        match state.bays[slot].seat.as_ref().and_then(|seat| seat.drive.fault()) {
-            Some(fault) => {
-                log::error!("disk {slot} ({path}) is set aside: {fault}");
-                state.blame(slot, 0, (!fault.is_missing()).into());
-            }
-            None if self.options.inspect => {}
-            None => log::warn!("disk {slot} ({path}) is missing"),
+        drop(state);
+        for (level, text) in news.into_iter().filter(|_| !self.options.inspect) {
+            log::log!(level, "{text}");
         }
     }
 
@@ -219,10 +233,14 @@ impl Store {
         };
         let slot = match state.find_bay(&seat) {
             Ok(slot) => slot,
-            Err(notice) => return Welcome::Ignored(notice),
+            Err(notice) => {
+                drop(state);
+                return if self.state.write().take_as_donor(&seat) { Welcome::Seated } else { Welcome::Ignored(notice) };
+            }
         };
-        let ours = state.root.members.values().next().map_or(seat.label.disk, |member| member.disk);
-        let verdict = seat.entry().root.map(|theirs| history::compare((&state.root, seat.label.disk), (&theirs, ours)));
+        let ours: Vec<_> = ones(state.online()).map(|slot| state.root.members[&slot].disk).collect();
+        let theirs = seat.entry().root.filter(|root| root.is_voter(seat.label.disk));
+        let verdict = theirs.map(|theirs| history::compare((&state.root, &ours), (&theirs, &[seat.label.disk])));
         let name = found.name();
         match verdict {
             Some(Verdict::Second) => return Welcome::Ignored(format!("{name} is newer than the mounted disks, and is ignored; unmount, and mount with all the disks")),
@@ -267,14 +285,18 @@ impl Store {
         if state.find_bay(&seat) != Ok(slot) {
             return Ok(false);
         }
-        self.note_departure(&mut state, slot, self.host.uptime());
+        let news = state.note_departure(slot, self.host.uptime());
         state.record_shortfall(slot, &shortfall);
         if is_wiped {
             state.mark_blank(slot);
         }
         // Segments may have been freed while it was away, and others finished since the inventory.
         seat.drive.doubt();
+        let lacks_root = state.root.is_voter(seat.label.disk) && seat.entry().root != state.last_root;
         state.attach(slot, seat);
+        state.bays[slot].lacks_root = lacks_root;
+        drop(state);
+        news.inspect(|(level, text)| log::log!(*level, "{text}"));
         Ok(true)
     }
 }

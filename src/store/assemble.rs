@@ -53,13 +53,18 @@ fn choose_root(found: &[Found]) -> Result<Arc<Root>> {
     let rooted = found.iter().filter_map(|one| one.label().and_then(|(label, entry)| Some((one, entry.root.as_ref()?, label.disk))));
     let mut rooted: Vec<(&Found, &Arc<Root>, DiskId)> = rooted.collect();
     rooted.sort_by_key(|(_, root, _)| std::cmp::Reverse(root.history.rank()));
-    let judge = |first: &(&Found, &Arc<Root>, DiskId), second: &(&Found, &Arc<Root>, DiskId)| history::compare((first.1, first.2), (second.1, second.2));
+    let judge = |first: &(&Found, &Arc<Root>, DiskId), second: &(&Found, &Arc<Root>, DiskId)| history::compare((first.1, &[first.2]), (second.1, &[second.2]));
     let Some(newest) = rooted.first() else {
         let names: Vec<String> = found.iter().map(Found::name).collect();
         refuse!("{} hold no root record; list the volume's other disks too, or, if `blrcfs init` was interrupted, empty them and run it again", names.join(", "));
     };
-    // A disk that was replaced has no say once it disagrees.
-    let winner = rooted.iter().find(|one| rooted.iter().all(|other| judge(one, other) == Verdict::First || one.1.slot_of(other.2).is_none() && judge(one, other) == Verdict::Diverged && one.1.history.rank() > other.1.history.rank()));
+    let yields = |one: &(&Found, &Arc<Root>, DiskId), other: &(&Found, &Arc<Root>, DiskId)| match judge(one, other) {
+        Verdict::First => true,
+        Verdict::Second => false,
+        // A spare, or a disk that was replaced, has no say once it disagrees.
+        Verdict::Diverged => (one.1.slot_of(other.2).is_none() || !other.1.is_voter(other.2)) && one.1.history.rank() > other.1.history.rank(),
+    };
+    let winner = rooted.iter().find(|one| rooted.iter().all(|other| yields(one, other)));
     if let Some((_, root, _)) = winner {
         return Ok((*root).clone());
     }
@@ -111,6 +116,7 @@ impl Store {
             manifest: None,
             next_segment: 0,
             agenda: Agenda { scrub_clock: since_1970.as_secs(), ..Agenda::default() },
+            lost_pages: BTreeMap::new(),
         };
         let store = Store::new(host, options, root, code);
         store.add_disks(dirs, Role::Data)?;
@@ -205,10 +211,14 @@ impl Store {
             let mut state = self.state.write();
             match state.find_bay(&seat) {
                 Ok(slot) => state.attach(slot, seat),
-                Err(_) if state.root.slot_of(label.disk).is_none() && state.last_voters.contains(&label.disk) => state.departing.push(seat),
                 Err(notice) => {
-                    drop(state);
-                    self.ignore(&one.drive, notice);
+                    let is_donor = state.take_as_donor(&seat);
+                    if state.root.slot_of(label.disk).is_none() && state.last_voters.contains(&label.disk) {
+                        state.departing.push(seat);
+                    } else if !is_donor {
+                        drop(state);
+                        self.ignore(&one.drive, notice);
+                    }
                 }
             }
         }
@@ -292,7 +302,7 @@ impl Store {
 
     fn measure_now(&self) {
         let measured: Vec<_> = self.drives().iter().map(Drive::measure).collect();
-        measured.iter().for_each(|measured| drop(measured.wait()));
+        measured.iter().for_each(|measured| _ = measured.wait());
     }
 
     /// Makes a mount that finds the disks locked wait for them.
@@ -314,10 +324,11 @@ impl Store {
 }
 
 impl State {
-    /// More than half of the voters, and of those before them if the root changed them.
+    /// More than half of the voters, and of those before them if the root changed them. A disk
+    /// that has lost its roots cannot tell whether it saw a newer one, and does not count.
     fn has_majority(&self) -> bool {
         let seats = (0..DISKS_MAX).filter_map(|slot| self.seat(slot)).chain(self.departing.iter().filter(|seat| seat.drive.is_alive()));
-        let mut present: Vec<DiskId> = seats.map(|seat| seat.label.disk).collect();
+        let mut present: Vec<DiskId> = seats.filter(|seat| seat.entry().root.is_some()).map(|seat| seat.label.disk).collect();
         present.sort();
         present.dedup();
         let is_majority = |of: &[DiskId]| present.iter().filter(|disk| of.contains(disk)).count() * 2 > of.len();

@@ -10,11 +10,11 @@ use super::block::{self, PAYLOAD};
 use super::journal::Journal;
 use super::manifest::{CHAIN_MAX, PageAt, Record, catalog_place};
 use super::ring::Seat;
-use super::root::{Position, Root};
+use super::root::{LOST_SEGMENTS_MAX, Position, Root};
 use super::segment::{CELL_ROWS_MAX, Segment};
 use super::state::State;
 use super::{DISKS_MAX, Store, mask_of, ones};
-use crate::disk::{BLOCK, Buffer, Lane, ShardWriter, record};
+use crate::disk::{BLOCK, Buffer, Lane, ShardWriter};
 use crate::error::{Error, Result};
 
 /// The catalog's unit of change.
@@ -43,8 +43,6 @@ pub(super) struct Log {
     restart_chain: bool,
     /// Catalog segments to empty, because some of their rows are lost.
     condemned: BTreeSet<u64>,
-    /// Those that could not be emptied, and how many of their pages are lost.
-    stuck: BTreeMap<u64, u64>,
     pub journal: Option<Journal>,
 }
 
@@ -62,7 +60,10 @@ impl Store {
 
     pub fn read_page(&self, page: u64, out: &mut [u8; PAGE]) -> Result<()> {
         let map = self.pages.read();
-        let Some(at) = map.pages.get(&page) else { return Ok(out.fill(0)) };
+        let Some(at) = map.pages.get(&page) else {
+            out.fill(0);
+            return Ok(());
+        };
         let span = self.span(catalog_place(at.segment, at.offset.into(), PAGE as u64))?;
         drop(map);
         if self.read(&[span], out, Lane::Read)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
@@ -79,14 +80,12 @@ impl Store {
 
     /// Has the next commit move what is live out of a catalog segment.
     pub fn condemn(&self, number: u64) {
-        let mut log = self.log.lock();
-        log.stuck.remove(&number);
-        log.condemned.insert(number);
+        self.log.lock().condemned.insert(number);
         self.state.write().root_changed = true;
     }
 
     pub fn lost_catalog_pages(&self) -> u64 {
-        self.log.lock().stuck.values().sum()
+        self.state().root.lost_pages.values().copied().map(u64::from).sum()
     }
 
     /// Adds to, or takes from, the live bytes of a segment.
@@ -136,7 +135,7 @@ impl Store {
         for number in dead.filter(|&number| state.is_unused(number)).collect::<Vec<_>>() {
             let after = state.next_draft();
             state.drop_segment(number, after);
-            log.stuck.remove(&number);
+            state.root.lost_pages.remove(&number);
         }
     }
 
@@ -145,7 +144,7 @@ impl Store {
         let state = self.state();
         let segment_bytes = u64::from(state.catalog_rows()) * BLOCK as u64;
         let mut sealed: Vec<&Segment> = state.segments().filter(|segment| segment.is_catalog() && !segment.is_open()).collect();
-        sealed.retain(|segment| !log.stuck.contains_key(&segment.id.number));
+        sealed.retain(|segment| !state.root.lost_pages.contains_key(&segment.id.number));
         sealed.sort_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1));
         let mut excess = state.catalog_bytes.saturating_sub(state.catalog_live * 3 / 2 + 2 * segment_bytes);
         // Cleaning keeps up with writing, but never makes one commit long.
@@ -170,7 +169,7 @@ impl Store {
         let mut moving: Vec<(u64, PageAt)> = moving.map(|(page, at)| (*page, *at)).collect();
         drop(map);
         moving.sort_by_key(|(_, at)| (at.segment, at.offset));
-        let mut moved = BTreeMap::new();
+        let (mut moved, mut lost_pages) = (BTreeMap::new(), BTreeMap::<u64, u32>::new());
         for run in moving.chunk_by(|(_, at), (_, next)| (at.segment, at.offset + PAGE as u32) == (next.segment, next.offset)) {
             let (at, mut bytes) = (run[0].1, vec![0; run.len() * PAGE]);
             let span = self.span(catalog_place(at.segment, at.offset.into(), bytes.len() as u64));
@@ -180,10 +179,13 @@ impl Store {
                 if lost.as_ref().is_ok_and(|lost| lost.iter().all(is_spared)) {
                     moved.insert(*page, Arc::new(*bytes));
                 } else {
-                    *log.stuck.entry(at.segment).or_default() += 1;
+                    *lost_pages.entry(at.segment).or_default() += 1;
                 }
             }
         }
+        let known = &mut self.state.write().root.lost_pages;
+        known.retain(|number, _| !victims.contains(number));
+        known.extend(lost_pages.into_iter().take(LOST_SEGMENTS_MAX - known.len()));
         moved
     }
 
@@ -236,7 +238,7 @@ impl Store {
         // The record took the list of changed segments with it, so until it is safe the next
         // one has to say everything.
         log.restart_chain |= is_last;
-        let tail = record.as_ref().map(record::to_bytes).unwrap_or_default();
+        let tail = record.as_ref().map(Record::encode).unwrap_or_default();
 
         let len = pages.len() * PAGE + tail.len();
         let mut blocks = Buffer::new(len.div_ceil(PAYLOAD) * BLOCK)?;
@@ -348,6 +350,13 @@ impl Store {
                 continue;
             }
             state.acknowledged = state.drafts;
+            // Any later majority now includes a disk that knows of this mount.
+            state.forced &= seats.len() * 2 <= voters.len();
+            for slot in ones(state.online()) {
+                if state.bays[slot].lacks_root && seats.iter().any(|seat| state.is_seated(slot, &seat.drive)) {
+                    (state.bays[slot].lacks_root, state.version) = (false, state.version + 1);
+                }
+            }
             let current = state.root.voter_ids();
             state.departing.retain(|seat| voters.contains(&seat.label.disk) && !current.contains(&seat.label.disk));
             state.last_root = Some(shared);
@@ -367,7 +376,7 @@ impl Log {
 
 impl State {
     fn catalog_rows(&self) -> u32 {
-        (self.shard_rows(self.root.voters()) / 4).max(16)
+        (self.shard_rows(self.root.voters()) / 4).clamp(16, 4096)
     }
 
     /// Takes the segments, the root and the disks at one moment, so that they agree.

@@ -114,7 +114,7 @@ impl<'a> Gather<'a> {
             let blocks = ahead.or_else(|| {
                 let (state, slot) = (self.store.state(), self.segment.slot(column));
                 let donor = state.bays[slot].donor.as_ref().filter(|donor| donor.is_alive());
-                let drive = donor.filter(|_| self.segment.rows_on(slot) < self.rows.end).or(state.drive(slot))?.clone();
+                let drive = donor.filter(|_| self.segment.rows_on(slot) < self.rows.end).or(state.drive(slot)).or(donor)?.clone();
                 drop(state);
                 Some(self.store.fetch(&drive, self.lane, self.segment, column, self.rows.clone()))
             });

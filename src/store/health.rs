@@ -43,8 +43,11 @@ impl State {
 
     fn health(&self) -> Health {
         let online = self.online();
-        let tolerates = self.code.margin(self.columns_away()).unwrap_or(0);
-        let mut health = Health { tolerates, undecodable: None, catalog_is_lost: false, other_code_bytes: 0 };
+        let unrooted = ones(online).filter(|&slot| self.bays[slot].lacks_root).count();
+        let rooted = ((online & self.root.voters()).count_ones() as usize).saturating_sub(unrooted);
+        let tolerates = self.code.margin(self.columns_away()).unwrap_or(0).min(rooted.saturating_sub(1));
+        let catalog_is_lost = !self.root.lost_pages.is_empty();
+        let mut health = Health { tolerates, undecodable: None, catalog_is_lost, other_code_bytes: 0 };
         for segment in self.segments().filter(|segment| segment.rows > 0 && segment.matters()) {
             let lost = segment.lost(online);
             let margin = segment.margin(lost);
@@ -74,7 +77,7 @@ impl State {
                 Some(fault) if !fault.is_missing() => DiskState::Failed,
                 _ if self.drive(slot).is_none() => DiskState::Missing,
                 _ if member.role == Role::Spare => DiskState::Spare,
-                _ if lacking_bytes == 0 => DiskState::Online,
+                _ if lacking_bytes == 0 && !self.bays[slot].lacks_root => DiskState::Online,
                 _ if member.blank => DiskState::Rebuilding,
                 _ => DiskState::Stale,
             };
@@ -82,6 +85,7 @@ impl State {
                 DiskState::Missing | DiskState::Failed => {
                     fault.map(|fault| fault.to_string()).or_else(|| self.notices.get(Path::new(&member.path)).cloned())
                 }
+                DiskState::Stale if lacking_bytes == 0 => Some("it lacks the last commit".into()),
                 DiskState::Stale => Some(format!("it lacks {}", format_bytes(lacking_bytes))),
                 _ => None,
             };
@@ -131,6 +135,9 @@ impl State {
 
     pub fn notices(&self) -> Vec<String> {
         let mut notices: Vec<String> = self.notices.values().cloned().collect();
+        if !self.root.lost_pages.is_empty() {
+            notices.push("part of the catalog is unreadable on every disk, so some files may be out of reach; reconnect the disks that are away and scrub, or copy what is left to a new volume".into());
+        }
         let mut by_hardware = BTreeMap::<&str, Vec<String>>::new();
         for drive in ones(self.online()).filter_map(|slot| self.drive(slot)) {
             by_hardware.entry(&drive.site().hardware).or_default().push(escape_path(drive.path()));

@@ -95,6 +95,7 @@ impl Store {
                     let mut state = self.state.write();
                     let count = if state.is_seated(*slot, drive) { state.record_shortfall(*slot, &shortfall) } else { 0 };
                     state.blame(*slot, 0, count);
+                    drop(state);
                     if count > 0 {
                         any_lost = true;
                         log::warn!("{} has lost all or part of {count} shard files", crate::text::escape_path(drive.path()));
@@ -160,13 +161,24 @@ impl Store {
         let slots = mask_of(due.iter().map(|shard| shard.slot));
         let measured: Vec<_> = ones(slots).filter_map(|slot| Some(state.drive(slot)?.measure())).collect();
         drop(state);
-        measured.iter().for_each(|measured| drop(measured.wait()));
+        measured.iter().for_each(|measured| _ = measured.wait());
         let mut state = self.state.write();
         for shard in &due {
             let bay = &mut state.bays[shard.slot];
             bay.data_bytes = bay.data_bytes.saturating_sub(shard.data_bytes);
         }
         !due.is_empty()
+    }
+
+    /// Frees the room that the full disks were keeping for an emergency.
+    pub fn drop_ballast(&self) {
+        let mut state = self.state.write();
+        let is_full = |slot: &usize| state.room(*slot).free < state.room(*slot).reserve() / 2;
+        let full: Vec<usize> = ones(state.root.voters() & state.online()).filter(is_full).collect();
+        full.iter().for_each(|&slot| state.bays[slot].has_ballast = false);
+        let dropped: Vec<_> = full.iter().filter_map(|&slot| Some(state.seat(slot)?.set_ballast(0))).collect();
+        drop(state);
+        dropped.iter().for_each(|dropped| _ = dropped.wait());
     }
 
     /// Measures every disk anew. Some filesystems show freed space only after a flush.
@@ -178,6 +190,6 @@ impl Store {
             drive.must(|_, dir| Ok(dir.sync(names::SHARDS)?));
             drive.measure()
         };
-        drives.iter().map(measure).collect::<Vec<_>>().iter().for_each(|measured| drop(measured.wait()));
+        drives.iter().map(measure).collect::<Vec<_>>().iter().for_each(|measured| _ = measured.wait());
     }
 }

@@ -15,11 +15,12 @@ use super::root::{CodeRecord, Position};
 use super::segment::{Place, ROWS_MAX, Segment, SegmentId};
 use super::state::State;
 use super::{Span, Store, mask_of};
-use crate::disk::Lane;
+use crate::disk::{Lane, record};
 use crate::error::{Error, Result};
 
 /// Bounds the reads that a mount makes one after another.
 pub const CHAIN_MAX: usize = 128;
+const RECORD_VERSION: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PageAt {
@@ -85,6 +86,14 @@ pub fn catalog_place(segment: u64, offset: u64, len: u64) -> Place {
 }
 
 impl Record {
+    pub fn encode(&self) -> Vec<u8> {
+        record::to_bytes(&(RECORD_VERSION, self))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Record> {
+        bytes.strip_prefix(&[RECORD_VERSION]).and_then(|body| postcard::from_bytes(body).ok()).ok_or_else(corrupt)
+    }
+
     pub fn add_segment(&mut self, number: u64, segment: Option<&Segment>, schemes: &mut Vec<Arc<super::segment::Scheme>>) {
         let Some(segment) = segment else { return self.removed.push(number) };
         let scheme = segment.scheme.as_ref().map(|scheme| {
@@ -169,7 +178,7 @@ impl Store {
             if records.len() == CHAIN_MAX {
                 return Err(corrupt());
             }
-            let record: Record = postcard::from_bytes(&self.read_record(position)?).map_err(|_| corrupt())?;
+            let record = Record::decode(&self.read_record(position)?)?;
             next = record.previous;
             records.push((position, record));
         }

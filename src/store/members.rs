@@ -34,7 +34,7 @@ impl Member {
             column: 0,
             path: String::new(),
             identity: seat.drive.site().identity,
-            size: seat.drive.room().0.free,
+            size: seat.drive.room().0,
             blank: role != Role::Spare,
             checksum_errors: 0,
             io_errors: 0,
@@ -147,7 +147,7 @@ impl Store {
             in_use.iter().try_for_each(|drive| examine::check_apart(drive, &one.drive))?;
             examine::lock(&*self.host, &one.drive)?;
             let _ = one.drive.measure().wait();
-            let (free, needed) = (one.drive.room().0.free, bytes_needed.max(DISK_BYTES_MIN));
+            let (free, needed) = (one.drive.room().0, bytes_needed.max(DISK_BYTES_MIN));
             if one.drive.is_alive() && free < needed {
                 refuse!("{} has {} free and needs {}; use a larger disk", one.name(), format_bytes(free), format_bytes(needed));
             }
@@ -205,7 +205,7 @@ impl Store {
     pub fn replace_disk(&self, slot: usize, new: &Path) -> Result<()> {
         let mut watches = self.paths.lock();
         let drive = self.state().drive(slot).cloned();
-        let _ = drive.map(|drive| drive.must(|drive, dir| Ok(if dir.probe(true)? { drive.doubt() })).wait().is_ok());
+        drive.inspect(|drive| _ = drive.probe(true).wait());
         let dirs = [new.to_path_buf()];
         let found = examine_given(&self.host, &dirs, &self.options)?;
         let state = self.state();
@@ -248,18 +248,19 @@ impl Store {
         }
         let is_overdue = |slot: &usize| state.away_since(*slot).is_some_and(|since| now >= since.saturating_add(self.options.spare_after));
         let pair = ones(state.slots_with(Role::Data) & !online).filter(is_overdue).find_map(|slot| {
-            // Once replaced, a disk is never used again, so data that only it could complete
-            // keeps its place open.
+            // Data that only this disk could complete keeps its place open.
             let is_needed = state.segments().any(|segment| segment.live > 0 && segment.column_on(slot).is_some() && segment.margin(segment.lost(online)).is_none());
             let needed = state.data_bytes(slot) + state.catalog_bytes + DISK_BYTES_MIN;
             let fitting = ones(spares).filter(|&spare| !is_needed && state.room(spare).free >= needed);
             Some((slot, fitting.min_by_key(|&spare| state.room(spare).free)?))
         });
         let Some((slot, spare)) = pair else { return false };
-        log::warn!("{} has been away too long; the spare {} takes its place", state.name(slot), state.name(spare));
+        let names = (state.name(slot), state.name(spare));
         let Some(seat) = state.bays[spare].seat.take() else { return false };
         state.root.members.remove(&spare);
         state.hand_over(slot, seat);
+        drop(state);
+        log::warn!("{} has been away too long; the spare {} takes its place", names.0, names.1);
         true
     }
 

@@ -38,17 +38,16 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-pub use checkpoint::{PAGE, Page, PageChanges};
-pub use health::Health;
+pub use checkpoint::{PAGE, PageChanges};
 pub use journal::JOURNAL_RECORD_BYTES_MAX;
 pub use read::Span;
-pub use repair::{Checked, Copied, Copying, Halt, Pace};
+pub use repair::{Copied, Copying, Halt};
 pub use members::DiskName;
 #[cfg(test)]
 pub use ring::Entry;
 pub use root::{Agenda, CodeRecord, Member, Role};
 pub use segment::{Place, Segment};
-pub use space::Floor;
+pub use space::{Floor, capacity_when_new};
 pub use state::State;
 pub use stream::{Flush, Stream, Stripe};
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::block::{self, PAYLOAD};
 use super::gather::{Blocks, Cause, Gather};
 use super::segment::{CELL_ROWS_MAX, Piece, Place, Segment};
-use super::{Store, has, ones};
+use super::{State, Store, has, ones};
 use crate::disk::{BLOCK, Buffer, Lane, Pending};
 use crate::error::{Error, Result};
 
@@ -60,6 +60,14 @@ impl Span {
     }
 }
 
+impl State {
+    /// Whether a disk that is away, or one that was replaced, may have more of the segment.
+    fn awaits_a_disk(&self, segment: &Segment) -> bool {
+        let is_blank = |slot| self.root.members.get(&slot).is_some_and(|member| member.blank);
+        segment.slots() & !self.online() != 0 || ones(segment.slots_behind(u32::MAX)).any(is_blank)
+    }
+}
+
 impl Store {
     pub fn span(&self, place: Place) -> Result<Span> {
         let segment = self.state().segment(place.segment).cloned();
@@ -86,7 +94,7 @@ impl Store {
             let lost = read_piece(&mut gather, &piece, &mut out[at..at + piece.len])?;
             self.note_damage(segment, &gather);
             if !lost.is_empty() {
-                losses.in_doubt |= gather.met_io_error() || segment.slots() & !self.state().online() != 0;
+                losses.in_doubt |= gather.met_io_error() || self.state().awaits_a_disk(segment);
                 losses.bytes.extend(lost.into_iter().map(|lost| at + lost.start..at + lost.end));
             }
             at += piece.len;

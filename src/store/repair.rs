@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::gather::{Gather, Solution};
+use super::gather::{Cause, Gather, Solution};
 use super::segment::{CELL_ROWS_MAX, Segment};
 use super::{Store, ones};
 use crate::disk::{BLOCK, Fault, Lane, Pending, ShardWriter};
@@ -143,6 +143,11 @@ impl Store {
             for column in ones(read) {
                 gather.wait(column);
                 let Some((drive, damage)) = gather.damage(column) else { continue };
+                // A power cut could leave a rewritten file with holes, so its loss goes on record first.
+                if damage.cause == Cause::Absent {
+                    drive.doubt();
+                    continue;
+                }
                 if blame {
                     let (checksum_errors, io_errors) = damage.errors();
                     self.state.write().blame(segment.slot(column), checksum_errors, io_errors);
@@ -214,8 +219,13 @@ impl Store {
         Ok(Some(copying))
     }
 
-    pub fn mark_scrubbed(&self, number: u64, scrub: u32) {
-        self.state.write().update(number, |segment| segment.scrubbed = scrub);
+    pub fn mark_scrubbed(&self, number: u64, scrub: u32, checked: Checked) {
+        let mut state = self.state.write();
+        state.update(number, |segment| segment.scrubbed = scrub);
+        let is_whole = state.segment(number).is_none_or(|segment| segment.margin(segment.lost(state.online())).is_some());
+        if is_whole && checked.unsolved_blocks == 0 {
+            state.root.lost_pages.remove(&number);
+        }
     }
 }
 

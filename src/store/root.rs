@@ -14,6 +14,7 @@ use crate::status::JobKind;
 
 /// Longer paths and specs are only shown, so they are cut to keep a root within its slot.
 const NAME_BYTES_MAX: usize = 400;
+pub const LOST_SEGMENTS_MAX: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Root {
@@ -31,6 +32,8 @@ pub struct Root {
     pub manifest: Option<Position>,
     pub next_segment: u64,
     pub agenda: Agenda,
+    /// Catalog segments with pages that no disk could give, and how many.
+    pub lost_pages: BTreeMap<u64, u32>,
 }
 
 /// Where a manifest record lies in a catalog segment.
@@ -120,6 +123,10 @@ impl Root {
         self.members.values().filter(|member| member.role != Role::Spare).map(|member| member.disk).collect()
     }
 
+    pub fn is_voter(&self, disk: DiskId) -> bool {
+        self.voter_ids().contains(&disk)
+    }
+
     pub fn slot_of(&self, disk: DiskId) -> Option<usize> {
         self.members.iter().find(|(_, member)| member.disk == disk).map(|(&slot, _)| slot)
     }
@@ -127,10 +134,15 @@ impl Root {
     /// Whether the rest of the engine can rely on it.
     pub fn is_sane(&self) -> bool {
         let ids: BTreeSet<DiskId> = self.members.values().map(|member| member.disk).collect();
-        self.members.iter().all(|(&slot, member)| slot < DISKS_MAX && member.column < DISKS_MAX)
+        let mut specs = self.agenda.recode_from.iter().chain([&self.code]);
+        self.members.iter().all(|(&slot, member)| slot < DISKS_MAX && member.column < DISKS_MAX && member.path.len() <= NAME_BYTES_MAX)
+            && specs.all(|code| code.spec.len() <= NAME_BYTES_MAX && code.checks.len() <= DISKS_MAX)
             && ids.len() == self.members.len()
             && self.history.is_sane()
             && self.manifest.is_some()
+            && self.lost_pages.len() <= LOST_SEGMENTS_MAX
+            && self.outgoing.len() <= DISKS_MAX
+            && self.sent_to.len() <= 3 * DISKS_MAX
             && self.next_segment < 1 << 62
             && self.code.code().is_some_and(|code| code.n() <= self.slots_with(Role::Data).count_ones() as usize)
     }

@@ -14,7 +14,10 @@ use crate::disk::{BLOCK, Drive};
 use crate::error::{Error, Result};
 
 const MIB: u64 = 1 << 20;
-const SHARD_BYTES_MAX: u64 = 64 * MIB;
+/// Shards grow from the first size to the second, to keep a large disk to this many of them.
+const SHARD_BYTES_USUAL: u64 = 64 * MIB;
+const SHARD_BYTES_MAX: u64 = 256 * MIB;
+const SHARDS_PER_DISK: u64 = 1 << 16;
 /// Wide codes get shorter cells, so that a stripe stays about this small.
 const STRIPE_ROWS_MAX: usize = 4096;
 
@@ -36,13 +39,28 @@ pub struct DiskRoom {
     data: u64,
 }
 
+fn reserve(disk_bytes: u64) -> u64 {
+    (disk_bytes / 25).max((disk_bytes / 4).min(64 * MIB))
+}
+
+/// What `df` shows for a new volume on disks of these sizes.
+pub fn capacity_when_new(n: usize, k: usize, disk_bytes: &[u64]) -> u64 {
+    payload(n, k, disk_bytes.iter().map(|&size| size - reserve(size)))
+}
+
 impl DiskRoom {
     pub fn reserve(&self) -> u64 {
-        (self.size / 25).max((self.size / 4).min(64 * MIB))
+        reserve(self.size)
     }
 
     pub fn shard_bytes(&self) -> u64 {
-        (self.reserve() / 8).clamp(16 * BLOCK as u64, SHARD_BYTES_MAX)
+        let longest = (self.size / SHARDS_PER_DISK).clamp(SHARD_BYTES_USUAL, SHARD_BYTES_MAX);
+        (self.reserve() / 8).clamp(16 * BLOCK as u64, longest)
+    }
+
+    /// What file data must leave to commits, even on a disk that others have filled.
+    pub(super) fn last_resort(&self) -> u64 {
+        self.shard_bytes() / 2
     }
 
     /// What it can hold of data shards.
@@ -61,8 +79,8 @@ impl DiskRoom {
 }
 
 /// The file data that disks with this much room can hold.
-fn payload(code: &Code, rooms: impl Iterator<Item = u64>) -> u64 {
-    usable_bytes(code.n(), code.k(), &rooms.collect::<Vec<_>>()) / BLOCK as u64 * PAYLOAD as u64
+fn payload(n: usize, k: usize, rooms: impl Iterator<Item = u64>) -> u64 {
+    usable_bytes(n, k, &rooms.collect::<Vec<_>>()) / BLOCK as u64 * PAYLOAD as u64
 }
 
 impl State {
@@ -78,8 +96,8 @@ impl State {
                     other != slot && member.role == Role::Data && self.drive(other).is_some_and(is_beside)
                 });
                 let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| (count + 1, data + self.bays[other].data_bytes));
-                let (room, queued) = drive.room();
-                let share = (room.free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
+                let (free, queued) = drive.room();
+                let share = (free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
                 (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
             }
             None => member.map_or(0, |member| member.size.min(1 << 56)).saturating_sub(used),
@@ -90,7 +108,7 @@ impl State {
 
     /// The file data that these disks could hold with this code.
     pub fn capacity_of(&self, code: &Code, slots: u64) -> u64 {
-        payload(code, ones(slots).map(|slot| self.room(slot).capacity()))
+        payload(code.n(), code.k(), ones(slots).map(|slot| self.room(slot).capacity()))
     }
 
     pub fn capacity(&self) -> u64 {
@@ -106,7 +124,7 @@ impl State {
 
     /// The file data that could be written now, with no cleaning.
     pub fn writable_bytes(&self, floor: Floor) -> u64 {
-        payload(&self.code, ones(self.candidates()).map(|slot| self.room(slot).above(floor)))
+        payload(self.code.n(), self.code.k(), ones(self.candidates()).map(|slot| self.room(slot).above(floor)))
     }
 
     /// Whether enough disks could take a commit with `bytes` of new records, and then some more.
@@ -118,8 +136,8 @@ impl State {
 
     /// Whether the disk is online and can take `bytes` of what it lacks, with room left to commit.
     pub fn has_room_to_catch_up(&self, slot: usize, bytes: u64) -> bool {
-        let free = |drive: &Drive| drive.room().0.free.saturating_sub(drive.room().1);
-        self.drive(slot).is_some_and(|drive| free(drive) >= bytes + self.room(slot).reserve() / 16)
+        let free = |drive: &Drive| drive.room().0.saturating_sub(drive.room().1);
+        self.drive(slot).is_some_and(|drive| free(drive) >= bytes + self.room(slot).last_resort())
     }
 
     /// The disk of each column of a new segment. Taking those with the most room fills them all
@@ -141,7 +159,7 @@ impl State {
     }
 
     /// The columns that a new segment would be written without.
-    pub(super) fn columns_away(&self) -> u64 {
+    pub fn columns_away(&self) -> u64 {
         let online = self.online();
         if self.candidates() & !online == 0 {
             return 0;
@@ -152,7 +170,7 @@ impl State {
 
     pub(super) fn shard_rows(&self, slots: u64) -> u32 {
         let bytes = ones(slots).map(|slot| self.room(slot).shard_bytes()).min();
-        (bytes.unwrap_or(SHARD_BYTES_MAX) / BLOCK as u64) as u32
+        (bytes.unwrap_or(SHARD_BYTES_USUAL) / BLOCK as u64) as u32
     }
 
     /// The rows of a full cell.

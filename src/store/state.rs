@@ -57,6 +57,8 @@ pub(super) struct Bay {
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
     pub has_ballast: bool,
+    /// It came back with an older root, which a mount that relied on it would adopt.
+    pub lacks_root: bool,
     pub probe: Option<Pending<()>>,
     /// Bytes of data shards, with those that wait to be deleted.
     pub data_bytes: u64,

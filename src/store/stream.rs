@@ -186,20 +186,18 @@ impl Target {
         let mut state = store.state.write();
         state.check_writable()?;
         let (disks, code, lineup) = (state.choose_disks(), state.code.clone(), state.lineup());
-        let drive = |&slot: &u8| {
-            // What little is left on a disk that others have filled is kept for commits.
-            let room = state.room(slot.into());
-            let fits = room.free >= u64::from(cell_rows) * BLOCK as u64 + room.reserve() / 16;
-            state.drive(slot.into()).filter(|_| fits).cloned()
-        };
-        let drives: Vec<_> = disks.iter().map(drive).collect();
+        let rooms = disks.iter().map(|&slot| state.room(slot.into()));
+        let free_rows: Vec<u64> = rooms.map(|room| room.free.saturating_sub(room.last_resort()) / BLOCK as u64).collect();
+        let drive = |(&slot, &free): (&u8, &u64)| state.drive(slot.into()).filter(|_| free >= cell_rows.into()).cloned();
+        let drives: Vec<_> = disks.iter().zip(&free_rows).map(drive).collect();
         let away = mask_of((0..drives.len()).filter(|&column| drives[column].is_none()));
         if !code.decodes(away) {
             return Err(Error::Full);
         }
         let scheme = state.intern(&code, (0..code.n()).map(|turn| code.data_columns(turn, away)).collect());
         let (segment, lease) = state.open_segment(Some(scheme.clone()), disks.into());
-        let rows_max = state.shard_rows(segment.slots());
+        let free_rows = free_rows.into_iter().zip(&drives).filter(|(_, drive)| drive.is_some()).map(|(rows, _)| rows);
+        let rows_max = free_rows.fold(state.shard_rows(segment.slots()).into(), u64::min) as u32;
         let writer = |(column, drive): (usize, &Option<_>)| Some(ShardWriter::new(drive.as_ref()?, segment.shard_name(column)));
         let writers = drives.iter().enumerate().map(writer).collect();
         Ok(Target { segment, scheme, lease, lineup, writers, rows: 0..0, rows_max })

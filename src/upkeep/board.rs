@@ -80,10 +80,7 @@ impl Board {
 
     pub fn end(&mut self, id: u64, outcome: Outcome, error: Option<String>, scrub: Option<ScrubReport>, now: Duration) {
         let Some((kind, run)) = self.runs.extract_if(.., |_, run| run.id == id).next() else { return };
-        match &error {
-            Some(error) => log::error!("{} failed: {error}", name(kind)),
-            None => log::info!("{} {}", name(kind), if outcome == Outcome::Done { "finished" } else { "was cancelled" }),
-        }
+        log::debug!("{} ended: {outcome:?} {error:?}", name(kind));
         let (seconds, read_bytes) = (now.saturating_sub(run.started).as_secs(), run.read.into_iter().collect());
         self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, read_bytes, scrub });
         self.ended.drain(..self.ended.len().saturating_sub(ENDED_JOBS_KEPT));

@@ -62,6 +62,8 @@ struct Plan {
     stuck: BTreeSet<u64>,
     /// The disks that a rebuild has been filling.
     slots: u64,
+    /// A root says what they lack.
+    is_on_record: bool,
     /// When a rate limit next lets it go on, and when to try again after waiting.
     paced_until: Duration,
     retry_at: Duration,
@@ -123,6 +125,10 @@ impl Upkeep {
         self.stopping.store(true, SeqCst);
     }
 
+    fn is_stopping(&self) -> bool {
+        self.stopping.load(SeqCst)
+    }
+
     /// Takes one turn. Returns whether there may be more to do at once.
     pub fn step(&self) -> bool {
         let work = &mut *self.work.lock();
@@ -134,7 +140,7 @@ impl Upkeep {
             work.plans.values_mut().for_each(|plan| *plan = Plan { slots: plan.slots, ..Plan::default() });
             self.board.lock().held.clear();
         }
-        if is_new_lineup && let Err(error) = self.catalog.recheck_damage(&|| !self.stopping.load(SeqCst)) {
+        if is_new_lineup && let Err(error) = self.catalog.recheck_damage(&|| !self.is_stopping()) {
             log::warn!("could not try the damaged data again: {error}");
         }
         if self.catalog.is_read_only() {
@@ -274,7 +280,7 @@ impl Upkeep {
         // Readers keep meeting what cannot be mended, and once is enough to look into it.
         let lineup = self.store.state().lineup();
         if checked.unsolved_blocks > 0 && self.board.lock().first_to_salvage(number, lineup) {
-            let go_on = &mut |_| if self.stopping.load(SeqCst) { Err(Halt) } else { Ok(()) };
+            let go_on = &mut |_| if self.is_stopping() { Err(Halt) } else { Ok(()) };
             if let Err(Stop::Failed(reason) | Stop::Waiting(reason)) = self.salvage(number, go_on) {
                 log::warn!("could not move data away from damage: {reason}");
             }
@@ -288,9 +294,11 @@ impl Upkeep {
             return false;
         }
         let (version, writable) = (state.version(), state.writable_bytes(Floor::Writer));
+        // Data that is moved now would lose the column that the absent disk still has.
+        let is_degraded = state.columns_away() != 0;
         drop(state);
         let is_tight = writable < self.catalog.space().free / 2;
-        if !is_tight && self.store.was_used_within(CLEAN_WHEN_QUIET_FOR) {
+        if !is_tight && (is_degraded || self.store.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
             return false;
         }
         let Some(segment) = self.catalog.sparsest(if is_tight { 70 } else { 50 }) else {

@@ -1,6 +1,5 @@
 //! Keeps a job out of applications' way, within its rate limit, and answerable.
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Upkeep;
@@ -59,11 +58,15 @@ impl<'a> Pacer<'a> {
         self.paced_until = self.paced_until.max(began) + allowed;
         let yielded = if store.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
         let until = self.paced_until.max(now + yielded);
+        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, progress, until - began));
         while self.may_go_on() && store.host.uptime() < until {
             store.host.sleep(until.saturating_sub(store.host.uptime()).min(NAP));
         }
         self.last_paced = store.host.uptime();
-        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, progress, self.last_paced - began));
+        self.check()
+    }
+
+    pub fn check(&self) -> Result<(), Halt> {
         if self.may_go_on() { Ok(()) } else { Err(Halt) }
     }
 
@@ -72,7 +75,7 @@ impl<'a> Pacer<'a> {
         let state = self.upkeep.store.state();
         let is_unchanged = state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
         drop(state);
-        is_unchanged && !self.upkeep.stopping.load(SeqCst) && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
+        is_unchanged && !self.upkeep.is_stopping() && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
     }
 
     /// Returns when the rate limit lets the next turn go on.

@@ -27,6 +27,10 @@ impl Upkeep {
         if plan.tasks.is_empty() && !self.plan_rebuild(plan, beyond_repair, pacer)? {
             return self.end_rebuild(plan, beyond_repair);
         }
+        // Until its lack is on record, a file that a power cut left with holes would pass for whole.
+        if !std::mem::replace(&mut plan.is_on_record, true) {
+            self.catalog.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
+        }
         let (mut earlier, mut unsolved) = (None, BTreeSet::new());
         let mut copy_some = || {
             for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
@@ -34,6 +38,7 @@ impl Upkeep {
                 for slot in ones(segment.slots_behind(u32::MAX)) {
                     let has_room = self.store.state().has_room_to_catch_up(slot, bytes_lacked(&segment, slot));
                     let Some(column) = segment.column_on(slot).filter(|_| has_room) else { continue };
+                    pacer.check()?;
                     let copying = self.store.copy_shard(&segment, column, slot, &mut |bytes| pacer.pace(bytes))?;
                     self.finish_copy(std::mem::replace(&mut earlier, copying), &mut unsolved)?;
                 }

@@ -39,6 +39,15 @@ fn plan_moves(state: &State) -> (Vec<Task>, u64) {
 }
 
 impl Upkeep {
+    /// Data that is written afresh without a disk could end up less protected than it was.
+    fn check_full_width(&self) -> Result<(), Stop> {
+        let state = self.store.state();
+        match ones(state.slots_with(Role::Data) & !state.online()).next().filter(|_| state.columns_away() != 0) {
+            Some(slot) => Err(Stop::Waiting(format!("{} to be reconnected or replaced", state.name(slot)))),
+            None => Ok(()),
+        }
+    }
+
     /// Returns whether the shard moved.
     fn move_shard(&self, number: u64, (from, to): (usize, usize), pacer: &mut Pacer) -> Result<bool, Stop> {
         let Some(segment) = self.segment(number).filter(|segment| segment.live > 0) else { return Ok(false) };
@@ -81,6 +90,7 @@ impl Upkeep {
             let to = takers.max_by_key(|&slot| state.room(slot).headroom());
             drop(state);
             if !to.map_or(Ok(false), |to| self.move_shard(number, (from, to), pacer))? {
+                self.check_full_width()?;
                 if !self.evacuate(number, OnLoss::GiveUp, &mut |bytes| pacer.pace_aside(bytes))? {
                     plan.stuck.insert(number);
                 }
@@ -105,13 +115,7 @@ impl Upkeep {
     }
 
     pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Turn, Stop> {
-        let state = self.store.state();
-        let away = ones(state.slots_with(Role::Data) & !state.online()).next();
-        // Data written without a disk could end up less protected than under either code.
-        if let Some(slot) = away.filter(|_| ((state.slots_with(Role::Data) & state.online()).count_ones() as usize) < state.code().n()) {
-            return Err(Stop::Waiting(format!("{} to be reconnected or replaced", state.name(slot))));
-        }
-        drop(state);
+        self.check_full_width()?;
         if plan.tasks.is_empty() {
             self.plan_segments(plan, pacer, |state, segment| segment.code().filter(|code| !state.is_current(code)).map(|_| segment.live))?;
         }

@@ -65,7 +65,7 @@ impl Upkeep {
         if checked.unsolved_blocks > 0 {
             self.salvage(number, &mut |bytes| pacer.pace_aside(bytes))?;
         }
-        self.store.mark_scrubbed(number, scrub);
+        self.store.mark_scrubbed(number, scrub, checked);
         Ok(Turn::Worked)
     }
 
@@ -85,8 +85,12 @@ impl Upkeep {
         self.count_repairs(0, self.store.check_members());
         // Data that was deleted meanwhile is no loss.
         self.catalog.commit_changes()?;
-        self.catalog.recheck_damage(&|| true)?;
-        let unrecoverable_blocks = self.catalog.damaged_blocks()? + self.store.lost_catalog_pages();
+        let go_on = || !self.is_stopping();
+        self.catalog.recheck_damage(&go_on)?;
+        let unrecoverable_blocks = self.catalog.damaged_blocks(&go_on)? + self.store.lost_catalog_pages();
+        if !go_on() {
+            return Err(Stop::Halted);
+        }
         let (checked_bytes, repaired_blocks) = self.store.state().agenda().scrub_progress.unwrap_or_default();
         Ok(Turn::Finished(Some(ScrubReport { checked_bytes, repaired_blocks, unrecoverable_blocks })))
     }

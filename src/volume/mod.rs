@@ -148,6 +148,7 @@ impl Volume {
         self.fs.forget_all();
         let deadline = self.store.host.uptime() + REAP_PATIENCE;
         while self.fs.reap().unwrap_or(false) && self.store.host.uptime() < deadline {}
+        self.catalog.close();
         // Disks may have come back since they were last looked for.
         self.catalog.seal().or_else(|_| {
             self.store.greet_disks_now();

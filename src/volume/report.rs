@@ -57,14 +57,14 @@ impl Volume {
         let (is_away, is_lagging) = (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
         let is_rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild && !job.paused && job.waiting_for.is_none());
         let is_lost = !damaged_files.is_empty() || !damaged_files_complete || health.catalog_is_lost || health.undecodable.is_some() && is_away;
+        let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         let state = match () {
             () if is_lost => State::Failed,
             () if is_rebuilding && is_lagging => State::Rebuilding,
-            () if is_away || is_lagging => State::Degraded,
+            () if is_away || is_lagging || blocked.is_some() => State::Degraded,
             () => State::Healthy,
         };
         let mut notices = store.notices();
-        let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         notices.extend(blocked.as_ref().map(|error| format!("writes have stopped: {error}")));
         if health.other_code_bytes > 0 && store.agenda().recode_from.is_none() {
             let bytes = format_bytes(health.other_code_bytes);

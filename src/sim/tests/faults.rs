@@ -16,7 +16,7 @@ fn every_way_of_losing_a_disk_in_mid_write_goes_unnoticed_by_applications() {
     let ways: [(&str, fn(&mut World)); 8] = [
         ("pulled", |world| world.pull(1)),
         ("unmounted", |world| world.unmount(1)),
-        ("renamed", |world| drop(world.paths.remove(&path_of(1)))),
+        ("renamed", |world| _ = world.paths.remove(&path_of(1))),
         ("read-only", |world| world.disks[1].is_read_only = true),
         ("full", |world| world.disks[1].fill(0)),
         ("wiped", |world| world.disks[1].wipe()),

@@ -1,8 +1,19 @@
 //! Each of these once failed.
 
+use nix::errno::Errno;
+
 use super::*;
-use crate::sim::rig::{MIB, SECOND};
-use crate::volume::Chore;
+use crate::sim::rig::{MIB, SECOND, noise};
+use crate::status::{DiskState, State};
+use crate::volume::{Chore, DiskName};
+
+/// Mounts with `-o degraded` and without these disks.
+fn force(rig: &mut Rig, without: &[usize]) {
+    rig.pull(without);
+    rig.options.degraded = true;
+    rig.mount();
+    rig.options.degraded = false;
+}
 
 #[test]
 fn a_power_cut_while_lost_shards_are_rewritten_leaves_no_hole_that_passes_for_data() {
@@ -32,4 +43,136 @@ fn a_disk_that_returns_counts_only_once_it_has_the_newest_root() {
         assert!(rig.volume().do_chore(Chore::Work));
     }
     rig.assert_survives(&[0]);
+}
+
+#[test]
+fn a_diverged_disk_that_is_plugged_in_later_is_left_untouched() {
+    let mut rig = Rig::with_files("mirror:n=2");
+    for (away, name) in [(1, "left"), (0, "right")] {
+        rig.cut_power();
+        rig.plug(&[0, 1]);
+        force(&mut rig, &[away]);
+        rig.put(name, 5000);
+    }
+    rig.machine.disk(0).is_forbidden = true;
+    rig.plug(&[0]);
+    rig.settle();
+    rig.assert_notice("diverged");
+}
+
+#[test]
+fn a_replaced_disk_completes_its_successor_after_a_crash_and_a_second_loss() {
+    for is_late in [false, true] {
+        let mut rig = Rig::with_files("parity:n=3");
+        let (tree, new) = (rig.tree(), rig.new_disk(16 * MIB));
+        rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+        rig.cut_power();
+        rig.pull(if is_late { &[0, 1] } else { &[1] });
+        rig.mount();
+        rig.settle();
+        rig.plug(&[0]);
+        rig.settle();
+        rig.pull(&[0]);
+        rig.assert_holds(&tree);
+        assert_eq!(rig.status().state, State::Degraded);
+    }
+}
+
+#[test]
+fn a_replaced_disk_is_read_when_its_successor_dies_too() {
+    let mut rig = Rig::new("parity:n=3");
+    rig.put("file", 20 * MIB);
+    let (tree, new) = (rig.tree(), rig.new_disk(16 * MIB));
+    rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+    rig.volume().do_chore(Chore::Work);
+    rig.pull(&[1, 3]);
+    rig.volume().do_chore(Chore::Probe);
+    rig.assert_holds(&tree);
+}
+
+#[test]
+fn the_cleaner_takes_no_column_from_data_while_a_disk_is_away() {
+    let rig = Rig::new("parity:n=3");
+    rig.try_write("dead", 0, &noise(1, 400_000)).unwrap();
+    rig.put("live", 50_000);
+    rig.pull(&[0]);
+    rig.volume().do_chore(Chore::Probe);
+    rig.delete("dead");
+    rig.put("more", 300_000);
+    let shards = rig.data_shards(1);
+    rig.settle();
+    assert_eq!(rig.data_shards(1), shards);
+}
+
+#[test]
+fn a_disk_that_lost_its_roots_makes_no_majority_with_a_stale_one() {
+    let mut rig = Rig::with_files("mirror:n=3");
+    rig.pull(&[2]);
+    rig.put("missed", 5000);
+    rig.unmount();
+    rig.pull(&[0]);
+    rig.machine.disk(1).delete(names::ROOTS);
+    rig.plug(&[2]);
+    rig.forbid_changes();
+    rig.mount();
+    rig.assert_notice("out of date");
+}
+
+#[test]
+fn a_degraded_mount_needs_a_quorum_again_once_it_has_had_a_majority() {
+    let mut rig = Rig::with_files("mirror:n=3");
+    rig.unmount();
+    force(&mut rig, &[1, 2]);
+    rig.plug(&[1, 2]);
+    rig.settle();
+    rig.pull(&[1, 2]);
+    rig.volume().do_chore(Chore::Probe);
+    assert_eq!(rig.try_write("small", 0, b"new"), Err(Errno::EIO));
+}
+
+#[test]
+fn a_spare_never_looks_diverged_however_old_its_root() {
+    let mut rig = Rig::with_files("mirror:n=2");
+    let spare = [rig.new_disk(16 * MIB)];
+    rig.volume().add(&spare, true).unwrap();
+    rig.unmount();
+    force(&mut rig, &[1]);
+    rig.plug(&[1]);
+    rig.settle();
+    for _ in 0..260 {
+        rig.unmount();
+        rig.mount();
+    }
+    assert_eq!(rig.state_of(2), DiskState::Spare);
+}
+
+#[test]
+fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_again() {
+    let rig = Rig::with_files("parity:n=3");
+    rig.settle();
+    (rig.machine.world()).after(0, |world| world.disks.iter_mut().for_each(|disk| disk.fill(0)));
+    assert!(rig.try_write("too large", 0, &noise(1, MIB)).is_ok());
+    assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
+    assert_eq!(rig.status().state, State::Degraded);
+    rig.delete("too large");
+    rig.delete("large");
+    rig.settle();
+    rig.assert_healthy();
+    rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn a_catalog_page_that_no_disk_can_give_is_reported_across_mounts() {
+    let mut rig = Rig::new("mirror:n=2");
+    (0..2000).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
+    rig.unmount();
+    rig.mount();
+    let mut shards = rig.machine.disk(0).shards();
+    shards.sort_by_key(|name| rig.machine.disk(0).file(name).blocks.len());
+    (0..2).for_each(|disk| _ = rig.flip(disk, shards.last().unwrap(), |row| row == 20));
+    assert!(rig.scrub().unrecoverable_blocks > 0);
+    rig.cut_power();
+    rig.mount();
+    assert_eq!(rig.status().state, State::Failed);
+    rig.assert_notice("catalog is unreadable");
 }
