@@ -1,5 +1,8 @@
 //! The errors of the storage engine.
 
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
 use nix::errno::Errno;
 
 /// Why the engine could not do what was asked.
@@ -34,6 +37,23 @@ impl From<Error> for Errno {
             Error::TooFewDisks | Error::Unreadable | Error::Corrupt(_) => Errno::EIO,
         }
     }
+}
+
+thread_local! {
+    static IS_CONTAINED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs another crate's code on bytes from a disk, and gives `None` if it panics.
+pub fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let outer = IS_CONTAINED.replace(true);
+    let outcome = catch_unwind(AssertUnwindSafe(work));
+    IS_CONTAINED.set(outer);
+    outcome.ok()
+}
+
+/// Whether a panic on this thread would be caught by [`contain`].
+pub fn is_contained() -> bool {
+    IS_CONTAINED.get()
 }
 
 /// Returns [`Error::Refused`] with a formatted message.

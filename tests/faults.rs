@@ -108,7 +108,7 @@ fn shards_that_are_cut_short_or_deleted() {
 fn a_disk_that_someone_else_fills() {
     in_both_io_modes(|mode| {
         let volume = Scratch::on_loops(4, 256);
-        volume.start(&["--code", "parity:n=3"], mode, 6);
+        volume.start(&["--code", "parity:n=4"], mode, 6);
         let hog = volume.disks[1].join("hog");
         volume.under_traffic(|| {
             Command::new("fallocate").args(["-l", "256M"]).arg(&hog).exits(1);

@@ -19,6 +19,7 @@ use crate::store::Floor;
 const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
+const RECORDS_BUDGET_MIN: u64 = 4 << 10;
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
@@ -38,7 +39,12 @@ enum Shortage {
 impl Catalog {
     /// The most memory that uncommitted records may take.
     pub(super) fn records_budget(&self) -> u64 {
-        self.store.options.cache_bytes / 16
+        self.records_budget.load(Relaxed)
+    }
+
+    pub(super) fn review_budget(&self) {
+        let by_room = self.store.state().records_that_fit().max(RECORDS_BUDGET_MIN);
+        self.records_budget.store(by_room.min(self.store.options.cache_bytes / 16), Relaxed);
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<RwLockWriteGuard<'_, Front>> {
@@ -58,6 +64,7 @@ impl Catalog {
             } else if front.weight() > self.records_budget() {
                 drop(front);
                 self.commit_if(|front| front.weight() > self.records_budget())?;
+                self.store.purge();
             } else if !has_memory(&front) {
                 drop(front);
                 self.relieve_memory(has_memory)?;
@@ -104,10 +111,14 @@ impl Catalog {
                 Some(Shortage::Physical) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
                 Some(shortage) => {
                     let agenda = self.store.state().agenda().clone();
-                    let is_rebalancing = agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
+                    let is_rebalancing =
+                        agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
                     let before = std::mem::replace(&mut used, self.used.load(Relaxed));
-                    used < before || shortage == Shortage::Physical && is_rebalancing && host.uptime() < start + REBALANCE_PATIENCE
+                    used < before
+                        || shortage == Shortage::Physical
+                            && is_rebalancing
+                            && host.uptime() < start + REBALANCE_PATIENCE
                 }
             };
             if !made_progress {

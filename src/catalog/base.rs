@@ -10,7 +10,7 @@ use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageErro
 
 use super::backend::{self, Backend, Shared};
 use super::overlay::Overlay;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, contain};
 use crate::store::Store;
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("catalog");
@@ -38,9 +38,21 @@ fn failed(error: impl Into<redb::Error>) -> Error {
     }
 }
 
+/// redb trusts its pages, and panics on one that makes no sense.
+fn guarded<T, E: From<StorageError>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
+    contain(work).unwrap_or_else(|| Err(StorageError::Corrupted("a page makes no sense".into()).into()))
+}
+
+impl Drop for Base {
+    fn drop(&mut self) {
+        // Closing writes, and so reads.
+        contain(|| drop((self.snapshot.get_mut().1.take(), self.instance.get_mut().take())));
+    }
+}
+
 impl Instance {
     fn snapshot(&self) -> Result<Table> {
-        self.database.begin_read().map_err(failed)?.open_table(TABLE).map_err(failed)
+        guarded::<_, redb::Error>(|| Ok(self.database.begin_read()?.open_table(TABLE)?)).map_err(failed)
     }
 
     fn write(&self, overlays: &[&Overlay]) -> Result<(), redb::Error> {
@@ -70,18 +82,17 @@ impl Base {
     fn reopen(&self, instance: &mut Option<Instance>) -> Result<()> {
         let mut snapshot = self.snapshot.write();
         *snapshot = (snapshot.0 + 1, None);
-        *instance = None;
+        contain(|| drop(instance.take()));
         let len = self.settled.read().len;
         let scratch = Arc::new(RwLock::new(backend::unchanged(len)));
         let backend = Backend { store: self.store.clone(), scratch: scratch.clone(), settled: self.settled.clone() };
         let cache_bytes = (self.store.options.cache_bytes / 4) as usize;
-        let database = Database::builder().set_cache_size(cache_bytes).create_with_backend(backend).map_err(failed)?;
-        let opened = Instance { database, scratch };
+        let database = guarded(|| Database::builder().set_cache_size(cache_bytes).create_with_backend(backend));
+        let opened = instance.insert(Instance { database: database.map_err(failed)?, scratch });
         if len == 0 {
             opened.write(&[]).map_err(failed)?;
         }
         snapshot.1 = Some(opened.snapshot()?);
-        *instance = Some(opened);
         Ok(())
     }
 
@@ -89,7 +100,7 @@ impl Base {
         let mut is_last_try = false;
         loop {
             let snapshot = self.snapshot.read();
-            let (opened, result) = (snapshot.0, snapshot.1.as_ref().map(&read));
+            let (opened, result) = (snapshot.0, snapshot.1.as_ref().map(|table| guarded(|| read(table))));
             drop(snapshot);
             match result {
                 Some(Ok(value)) => return Ok(value),
@@ -114,7 +125,7 @@ impl Base {
         let mut instance = self.instance.lock();
         let attempt = |instance: &Option<Instance>| {
             let instance = instance.as_ref().ok_or(Error::Unreadable)?;
-            instance.write(overlays).map_err(failed)?;
+            guarded(|| instance.write(overlays)).map_err(failed)?;
             backend::settle(&instance.scratch, &self.settled);
             self.snapshot.write().1 = Some(instance.snapshot()?);
             Ok(())

@@ -130,11 +130,14 @@ impl Catalog {
         committer.due = None;
         let result = self.try_commit(committer);
         match &result {
-            Err(error) if committer.last_error.as_ref() != Some(error) => log::error!("changes cannot be saved, and wait in memory: {error}"),
+            Err(error) if committer.last_error.as_ref() != Some(error) => {
+                log::error!("changes cannot be saved, and wait in memory: {error}")
+            }
             Ok(()) if committer.last_error.is_some() => log::info!("changes are being saved again"),
             _ => {}
         }
         committer.last_error = result.clone().err();
+        self.review_budget();
         self.trouble.lock().clone_from(&committer.last_error);
         result
     }
@@ -202,7 +205,9 @@ impl Catalog {
         }
         // Deleting the file that did not fit must get a full volume going again.
         let Committer { stranded, freed, .. } = committer;
-        let is_dead = |stripe: &mut Arc<Stripe>| freed.iter().any(|freed| freed.start <= stripe.addresses[0].start && stripe.addresses[0].end <= freed.end);
+        let is_dead = |stripe: &mut Arc<Stripe>| {
+            freed.iter().any(|freed| freed.start <= stripe.addresses[0].start && stripe.addresses[0].end <= freed.end)
+        };
         stranded.extract_if(.., is_dead).for_each(|stripe| self.front.write().heap.let_go(&stripe));
         // A disk that failed during one try is left out of the next.
         let mut tries = 1..3;
@@ -210,7 +215,7 @@ impl Catalog {
             if let Err(error) = self.rescue(committer) {
                 while self.store.purge() {}
                 if error == Error::Full {
-                    self.store.drop_ballast();
+                    self.store.drop_ballast(committer.stranded.iter().map(|stripe| stripe.len() as u64).sum());
                 }
                 tries.next().ok_or(error)?;
             }
@@ -230,7 +235,8 @@ impl Catalog {
         }
         stream.close(&self.store);
         let flush = stream.flush();
-        let sent: Result<Vec<_>> = flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
+        let sent: Result<Vec<_>> =
+            flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
         for (stripe, place) in sent? {
             stripe.places(place).for_each(|(addresses, place)| self.place_new(addresses, place));
         }
@@ -288,6 +294,7 @@ impl Catalog {
         }
         drop(committer);
         self.store.purge();
+        self.review_budget();
     }
 
     /// Why changes cannot be saved, if they cannot.

@@ -93,7 +93,9 @@ impl View<'_> {
         if self.catalog.store.health().undecodable.is_some() {
             for (range, span) in self.catalog.spans_of(addresses)? {
                 let lost = span.map(|span| self.catalog.store.out_of_reach(&span));
-                lost.into_iter().flatten().for_each(|lost| found.add(range.start + lost.start as u64..range.start + lost.end as u64));
+                lost.into_iter()
+                    .flatten()
+                    .for_each(|lost| found.add(range.start + lost.start as u64..range.start + lost.end as u64));
             }
         }
         Ok(found.all())
@@ -106,13 +108,16 @@ impl Catalog {
     pub fn damage_generation(&self) -> Option<u64> {
         let undecodable = self.store.health().undecodable;
         let damage = self.damage.lock();
-        (undecodable.is_some() || !damage.ranges.is_empty()).then(|| damage.generation.wrapping_add(undecodable.unwrap_or(0)))
+        (undecodable.is_some() || !damage.ranges.is_empty())
+            .then(|| damage.generation.wrapping_add(undecodable.unwrap_or(0)))
     }
 
     /// The blocks of live data that are listed, or that the disks present cannot give.
     pub fn damaged_blocks(&self, go_on: &dyn Fn() -> bool) -> Result<u64> {
         let state = self.store.state();
-        let undecodable = state.segments().filter(|segment| !segment.is_catalog() && segment.margin(segment.lost(state.online())).is_none());
+        let undecodable = state
+            .segments()
+            .filter(|segment| !segment.is_catalog() && segment.margin(segment.lost(state.online())).is_none());
         let undecodable: Vec<u64> = undecodable.map(|segment| segment.id.number).collect();
         drop(state);
         undecodable.into_iter().take_while(|_| go_on()).try_for_each(|segment| self.survey(segment))?;

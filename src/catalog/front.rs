@@ -70,7 +70,11 @@ impl Front {
     }
 
     pub fn start_logging(&mut self) {
-        self.unlogged = Some(Unlogged { first_freed: self.freed.len(), first_address: self.counters.next_address, ..Unlogged::default() });
+        self.unlogged = Some(Unlogged {
+            first_freed: self.freed.len(),
+            first_address: self.counters.next_address,
+            ..Unlogged::default()
+        });
     }
 
     fn layers<'a>(&'a self, base: &'a Base) -> Layers<'a, 2> {

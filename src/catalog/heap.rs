@@ -145,7 +145,8 @@ impl View<'_> {
                 parts.push(part);
                 continue;
             }
-            let next_held = self.front.heap.stripes.range(at..).next().map_or(self.front.open_start(), |(start, _)| *start);
+            let next_held =
+                self.front.heap.stripes.range(at..).next().map_or(self.front.open_start(), |(start, _)| *start);
             let end = next_held.min(addresses.end);
             for (range, span) in self.catalog.spans_of(at..end)? {
                 match (span, parts.last_mut()) {

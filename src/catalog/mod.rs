@@ -82,6 +82,7 @@ pub struct Catalog {
     used: AtomicU64,
     /// Likewise, why the last commit failed.
     trouble: Mutex<Option<Error>>,
+    records_budget: AtomicU64,
 }
 
 impl Catalog {
@@ -96,11 +97,13 @@ impl Catalog {
             admission: Mutex::default(),
             mover: Mutex::default(),
             trouble: Mutex::default(),
+            records_budget: 0.into(),
             committer: Mutex::default(),
             places: RwLock::default(),
             base,
             store,
         };
+        catalog.review_budget();
         journal.iter().try_for_each(|record| catalog.replay(record))?;
         Ok(catalog)
     }

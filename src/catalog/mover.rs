@@ -81,7 +81,8 @@ impl Catalog {
         }
         stream.close(&self.store);
         let flush = stream.flush();
-        let sent: Result<Vec<_>> = flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
+        let sent: Result<Vec<_>> =
+            flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
         let sent = sent?;
         mover.stream = stream;
 
@@ -111,7 +112,8 @@ impl Catalog {
         let online = state.online();
         let is_worth_it = |segment: &&Segment| {
             // Moving pads each step out to a whole row, so it must gain more than that.
-            let gain_min = (segment.payload_bytes() / 100).max((4 * segment.k().max(state.code().k()) * PAYLOAD) as u64);
+            let gain_min =
+                (segment.payload_bytes() / 100).max((4 * segment.k().max(state.code().k()) * PAYLOAD) as u64);
             !segment.is_catalog()
                 && !segment.is_open()
                 && segment.live > 0
@@ -120,7 +122,8 @@ impl Catalog {
                 && !mover.stuck.contains(&segment.id.number)
                 && segment.margin(segment.lost(online)).is_some()
         };
-        let sparsest = state.segments().filter(is_worth_it).min_by_key(|segment| segment.live * 1024 / segment.payload_bytes());
+        let sparsest =
+            state.segments().filter(is_worth_it).min_by_key(|segment| segment.live * 1024 / segment.payload_bytes());
         sparsest.map(|segment| segment.id.number)
     }
 

@@ -85,11 +85,16 @@ impl<const N: usize> Layers<'_, N> {
         self.base.read(|table| {
             let mut found = Vec::new();
             let mut stored = table.range(from..to)?;
-            let mut ranges = self.overlays.map(|overlay| overlay.map.range::<[u8], _>((Bound::Included(from), Bound::Excluded(to))));
+            let mut ranges =
+                self.overlays.map(|overlay| overlay.map.range::<[u8], _>((Bound::Included(from), Bound::Excluded(to))));
             let mut next_stored = step(&mut stored, backwards).transpose()?;
             let mut heads = ranges.each_mut().map(|range| step(range, backwards));
             while found.len() < limit {
-                let keys = heads.iter().flatten().map(|(key, _)| key.as_slice()).chain(next_stored.as_ref().map(|(key, _)| key.value()));
+                let keys = heads
+                    .iter()
+                    .flatten()
+                    .map(|(key, _)| key.as_slice())
+                    .chain(next_stored.as_ref().map(|(key, _)| key.value()));
                 let Some(key) = (if backwards { keys.max() } else { keys.min() }).map(<[u8]>::to_vec) else { break };
                 let mut newest = None;
                 for (head, range) in heads.iter_mut().zip(&mut ranges) {
@@ -159,14 +164,19 @@ pub fn address_in(key: &[u8]) -> Result<u64> {
 
 /// The records of `table` that overlap `addresses`. Each is keyed by its first address, and its
 /// value starts with its length.
-pub fn overlapping<T: DeserializeOwned>(tables: &impl Tables, table: u8, addresses: &Range<u64>) -> Result<Vec<(Range<u64>, T)>> {
+pub fn overlapping<T: DeserializeOwned>(
+    tables: &impl Tables,
+    table: u8,
+    addresses: &Range<u64>,
+) -> Result<Vec<(Range<u64>, T)>> {
     let parse = |(key, value): Entry| {
         let (start, (len, record)) = (address_in(&key)?, decode::<(u64, T)>(&value)?);
         Ok((start..start.checked_add(len).filter(|_| len > 0).ok_or_else(corrupt)?, record))
     };
     let after_start = address_key(table, addresses.start.saturating_add(1));
     let first = tables.last(&[table], &after_start)?.map(parse).transpose()?;
-    let mut found: Vec<_> = first.into_iter().filter(|(range, _): &(Range<u64>, T)| range.end > addresses.start).collect();
+    let mut found: Vec<_> =
+        first.into_iter().filter(|(range, _): &(Range<u64>, T)| range.end > addresses.start).collect();
     if found.first().is_none_or(|(range, _)| range.end < addresses.end) {
         for entry in tables.scan(&after_start, &address_key(table, addresses.end), usize::MAX)? {
             found.push(parse(entry)?);

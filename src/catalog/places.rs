@@ -26,7 +26,8 @@ fn holding_key(segment: u64, address: u64) -> Vec<u8> {
 
 fn clip((range, place): &Placed, to: Range<u64>) -> Option<Placed> {
     let part = range.start.max(to.start)..range.end.min(to.end);
-    (!part.is_empty()).then(|| (part.clone(), place.map(|place| place.slice(part.start - range.start, part.end - part.start))))
+    (!part.is_empty())
+        .then(|| (part.clone(), place.map(|place| place.slice(part.start - range.start, part.end - part.start))))
 }
 
 impl Catalog {
@@ -34,9 +35,15 @@ impl Catalog {
         let placed = |(range, stored): (Range<u64>, Stored)| {
             let len = range.end - range.start;
             let place = stored.map(|(segment, row, cell_rows, offset)| Place { segment, row, cell_rows, offset, len });
-            place.is_none_or(|place| place.offset.checked_add(len).is_some()).then_some((range, place)).ok_or_else(corrupt)
+            place
+                .is_none_or(|place| place.offset.checked_add(len).is_some())
+                .then_some((range, place))
+                .ok_or_else(corrupt)
         };
-        overlapping(&Layers { overlays: [overlay], base: &self.base }, PLACES, addresses)?.into_iter().map(placed).collect()
+        overlapping(&Layers { overlays: [overlay], base: &self.base }, PLACES, addresses)?
+            .into_iter()
+            .map(placed)
+            .collect()
     }
 
     /// The parts of these addresses that have a place. Each segment is pinned before its place
@@ -49,11 +56,21 @@ impl Catalog {
     }
 
     /// What the segment holds from the address `from` on: about `limit` places, or `bytes`.
-    pub(super) fn holdings(&self, segment: u64, from: u64, limit: usize, mut bytes: u64) -> Result<Vec<(Range<u64>, Span)>> {
+    pub(super) fn holdings(
+        &self,
+        segment: u64,
+        from: u64,
+        limit: usize,
+        mut bytes: u64,
+    ) -> Result<Vec<(Range<u64>, Span)>> {
         let overlay = self.places.read();
         let layers = Layers { overlays: [&*overlay], base: &self.base };
         let (first, at_from) = (holding_key(segment, 0), holding_key(segment, from));
-        let entries = layers.last(&first, &at_from)?.into_iter().chain(layers.scan(&at_from, &holding_key(segment, u64::MAX), limit)?);
+        let entries = layers.last(&first, &at_from)?.into_iter().chain(layers.scan(
+            &at_from,
+            &holding_key(segment, u64::MAX),
+            limit,
+        )?);
         let mut found = Vec::new();
         for (key, _) in entries {
             let start = address_in(&key)?;
@@ -84,7 +101,8 @@ impl Catalog {
         let merged = place.and_then(|place| {
             self.store.count_live(place.segment, place.len as i64);
             let k = self.store.state().segment(place.segment)?.k();
-            let (before, earlier) = self.whole_places(overlay, &(range.start.checked_sub(1)?..range.start)).ok()?.pop()?;
+            let (before, earlier) =
+                self.whole_places(overlay, &(range.start.checked_sub(1)?..range.start)).ok()?.pop()?;
             let earlier = earlier.filter(|earlier| before.end == range.start && earlier.runs_into(&place, k))?;
             Some((before.start..range.end, Some(Place { len: earlier.len + place.len, ..earlier })))
         });

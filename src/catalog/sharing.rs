@@ -25,7 +25,11 @@ impl Txn<'_> {
         } else if addresses.end > self.front.counters.next_address {
             return Err(corrupt());
         }
-        let shared = if self.front.counters.shared_records == 0 { Vec::new() } else { overlapping::<u64>(self, SHARED, &addresses)? };
+        let shared = if self.front.counters.shared_records == 0 {
+            Vec::new()
+        } else {
+            overlapping::<u64>(self, SHARED, &addresses)?
+        };
         let mut at = addresses.start;
         for (range, references) in shared {
             if references < 2 {

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 
 use super::layout::{count, percent, print, print_json, table};
-use crate::code::planner::{self, Assumptions, Comparison, Figures};
 use crate::code::COLUMNS_MAX;
+use crate::code::planner::{self, Assumptions, Comparison, Figures};
 use crate::store::capacity_when_new;
 use crate::units::{format_bytes, format_duration, parse_bytes, parse_duration};
 
@@ -70,6 +70,10 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         heading += " (assumed; add your own sizes, as in `blrcfs plan 2x8TB 4x4TB`)";
     }
     print(&[vec![heading, String::new()], comparison(&plan), notes(&plan), advice(&plan)].concat())
+}
+
+fn df_bytes(plan: &Comparison) -> u64 {
+    capacity_when_new(plan.recommended.n, plan.recommended.k, &plan.disk_bytes)
 }
 
 /// Raw bytes of the larger disks that the recommended code cannot fill, if that is over 1%.
@@ -210,8 +214,7 @@ fn advice(plan: &Comparison) -> Vec<String> {
         format_bytes(ours.figures.usable_bytes),
         count(ours.figures.tolerates, "disk is", "disks are"),
     )];
-    let df_bytes = capacity_when_new(ours.n, ours.k, &plan.disk_bytes);
-    lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes)));
+    lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes(plan))));
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));

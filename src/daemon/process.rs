@@ -72,6 +72,9 @@ pub fn prepare() {
     // The disks are safe against a crash at any moment.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
+        if crate::error::is_contained() {
+            return log::error!("the catalog is damaged: {panic}");
+        }
         report(panic);
         log::error!("stopping because of a bug: {panic}");
         std::process::abort();

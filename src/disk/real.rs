@@ -12,7 +12,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
-use nix::fcntl::{AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise};
+use nix::fcntl::{
+    AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise,
+};
 use nix::sys::stat::{Mode, fstatat, major, minor, mkdirat};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -164,7 +166,9 @@ impl Dir for RealDir {
         // Opening must not wait if a stranger's FIFO bears one of our names.
         let file = match access {
             Access::Read => self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?,
-            Access::Write => self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?,
+            Access::Write => {
+                self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?
+            }
         };
         if access == Access::Write && [names::ROOTS, names::JOURNAL].contains(&name) && file.metadata()?.len() == 0 {
             // Otherwise a full btrfs could not overwrite them. Other filesystems refuse the flag.

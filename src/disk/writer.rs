@@ -67,7 +67,12 @@ impl ShardWriter {
         })
     }
 
-    fn put(&self, offset: u64, len: usize, write: impl FnOnce(&dyn File) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+    fn put(
+        &self,
+        offset: u64,
+        len: usize,
+        write: impl FnOnce(&dyn File) -> Result<(), Fault> + Send + 'static,
+    ) -> Pending<()> {
         self.drive.grow(len);
         self.step(move |file, _, progress| {
             expect_length(file, offset.max(progress.end))?;
@@ -90,7 +95,10 @@ impl ShardWriter {
         })
     }
 
-    fn step(&self, step: impl FnOnce(&dyn File, &dyn Dir, &mut Progress) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+    fn step(
+        &self,
+        step: impl FnOnce(&dyn File, &dyn Dir, &mut Progress) -> Result<(), Fault> + Send + 'static,
+    ) -> Pending<()> {
         let run = self.run.clone();
         self.drive.submit(Lane::Write, move |drive, dir| {
             let mut progress = run.progress.lock().clone();

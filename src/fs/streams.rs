@@ -139,7 +139,7 @@ mod tests {
     fn random_reads_prefetch_nothing_and_disturb_no_reader() {
         let mut rng = fastrand::Rng::with_seed(2);
         let mut streams = Streams::default();
-        (0..32).for_each(|mib| drop(read(&mut streams, 2, mib)));
+        (0..32).for_each(|mib| _ = read(&mut streams, 2, mib));
         let mut reached = 0;
         for mib in 32..200 {
             for _ in 0..50 {

@@ -1,6 +1,7 @@
 //! A filesystem as plain values, and the states that a crash may leave it in.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use crate::fs::{Fs, Ino, Inode, Kind, Result};
@@ -70,12 +71,12 @@ impl Tree {
         let (mut tree, mut links) = (Tree::default(), Vec::new());
         let mut waiting = vec![Ino::ROOT];
         while let Some(ino) = waiting.pop() {
-            if !tree.0.contains_key(&ino) {
+            if let Entry::Vacant(slot) = tree.0.entry(ino) {
                 let inode = fs.attributes(ino)?;
                 let node = Node::read(fs, &inode)?;
                 waiting.extend(node.entries.values());
                 links.extend((inode.kind() != Kind::Directory).then_some((ino, inode.links)));
-                tree.0.insert(ino, Arc::new(node));
+                slot.insert(Arc::new(node));
             }
         }
         for (ino, links) in links {

@@ -72,7 +72,10 @@ impl Workload {
             (28, _) => self.unlink(fs),
             (29..31, _) => self.rename(fs),
             (31..35, Some(file)) => return self.read(fs, file),
-            (35.., _) => return _ = self.sync(fs),
+            (35.., _) => {
+                self.sync(fs);
+                return;
+            }
         };
         match outcome {
             Err(Errno::ENOSPC) => self.judge_full(fs),

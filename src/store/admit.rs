@@ -70,13 +70,11 @@ impl State {
 
     /// Lets a disk that was replaced be read for as long as its successor is being filled.
     pub(super) fn take_as_donor(&mut self, seat: &Seat) -> bool {
-        let slot = seat.entry().root.and_then(|root| root.slot_of(seat.label.disk));
         let is_wanted = |slot: &usize| {
-            self.root.slot_of(seat.label.disk).is_none()
-                && self.root.members.get(slot).is_some_and(|member| member.blank)
+            self.root.members[slot].predecessors.contains(&seat.label.disk)
                 && !self.bays[*slot].donor.as_ref().is_some_and(Drive::is_alive)
         };
-        let Some(slot) = slot.filter(is_wanted) else { return false };
+        let Some(slot) = self.root.members.keys().copied().find(is_wanted) else { return false };
         self.bays[slot].donor = Some(seat.drive.clone());
         self.notices.remove(seat.drive.path());
         self.generation += 1;
@@ -89,7 +87,7 @@ impl State {
         self.notices.remove(seat.drive.path());
         let bay = &mut self.bays[slot];
         (bay.seat, bay.away_since, bay.probe) = (Some(seat), None, None);
-        (bay.has_ballast, bay.lacks_root) = (false, false);
+        (bay.ballast_bytes, bay.lacks_root) = (0, false);
         self.generation += 1;
         self.root_changed = true;
     }
@@ -142,8 +140,10 @@ impl Store {
             seat.drive.probe(writable);
             let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
             let bay = &mut state.bays[slot];
-            let wants_ballast = writable && !is_spare && !bay.has_ballast && room.free > room.reserve() / 2;
-            bay.has_ballast |= wants_ballast;
+            let wants_ballast = writable && !is_spare && bay.ballast_bytes == 0 && room.free > room.reserve() / 2;
+            if wants_ballast {
+                bay.ballast_bytes = room.shard_bytes();
+            }
             bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
         }
         drop(state);
@@ -215,8 +215,11 @@ impl Store {
                 let entry = Entry { root: entry.root.clone().or(state.last_root.clone()), ..entry.clone() };
                 (Seat::new(found.drive.clone(), *label, entry), false)
             }
-            Ok(Content::Unlabelled { foreign: None, .. }) if !self.options.read_only && state.check_writable().is_ok() => {
-                let is_here = |slot: &usize| state.root.members[slot].identity.proves_same(&found.drive.site().identity);
+            Ok(Content::Unlabelled { foreign: None, .. })
+                if !self.options.read_only && state.check_writable().is_ok() =>
+            {
+                let is_here =
+                    |slot: &usize| state.root.members[slot].identity.proves_same(&found.drive.site().identity);
                 let away = super::mask_of(state.root.members.keys().copied()) & !state.online();
                 let Some(slot) = ones(away).find(is_here) else {
                     drop(state);
@@ -235,7 +238,11 @@ impl Store {
             Ok(slot) => slot,
             Err(notice) => {
                 drop(state);
-                return if self.state.write().take_as_donor(&seat) { Welcome::Seated } else { Welcome::Ignored(notice) };
+                return if self.state.write().take_as_donor(&seat) {
+                    Welcome::Seated
+                } else {
+                    Welcome::Ignored(notice)
+                };
             }
         };
         let ours: Vec<_> = ones(state.online()).map(|slot| state.root.members[&slot].disk).collect();
@@ -243,8 +250,16 @@ impl Store {
         let verdict = theirs.map(|theirs| history::compare((&state.root, &ours), (&theirs, &[seat.label.disk])));
         let name = found.name();
         match verdict {
-            Some(Verdict::Second) => return Welcome::Ignored(format!("{name} is newer than the mounted disks, and is ignored; unmount, and mount with all the disks")),
-            Some(Verdict::Diverged) => return Welcome::Ignored(format!("{name} has diverged: it was written without the mounted disks, and is ignored; copy out what you need from its group, then empty it and `blrcfs replace` it")),
+            Some(Verdict::Second) => {
+                return Welcome::Ignored(format!(
+                    "{name} is newer than the mounted disks, and is ignored; unmount, and mount with all the disks"
+                ));
+            }
+            Some(Verdict::Diverged) => {
+                return Welcome::Ignored(format!(
+                    "{name} has diverged: it was written without the mounted disks, and is ignored; copy out what you need from its group, then empty it and `blrcfs replace` it"
+                ));
+            }
             _ => {}
         }
         // A write that hung could still land, over whatever we wrote next.
@@ -254,7 +269,10 @@ impl Store {
         drop(state);
         match self.take_in(slot, seat, is_wiped) {
             Ok(true) => {
-                log::info!("disk {slot} ({name}) {}", if is_wiped { "was wiped, and will be rebuilt" } else { "is back" });
+                log::info!(
+                    "disk {slot} ({name}) {}",
+                    if is_wiped { "was wiped, and will be rebuilt" } else { "is back" }
+                );
                 Welcome::Seated
             }
             Ok(false) => Welcome::NotYet(None),
@@ -264,7 +282,9 @@ impl Store {
 
     /// A member that failed at this path is now simply missing.
     fn turn_away(&self, found: &Found) -> Welcome {
-        let was_here = |seat: &mut Seat| seat.drive.path() == found.drive.path() && !seat.drive.is_alive() && seat.drive.is_drained();
+        let was_here = |seat: &mut Seat| {
+            seat.drive.path() == found.drive.path() && !seat.drive.is_alive() && seat.drive.is_drained()
+        };
         for bay in self.state.write().bays.iter_mut().filter(|bay| bay.away_since.is_some()) {
             bay.seat.take_if(was_here);
         }

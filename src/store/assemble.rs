@@ -39,7 +39,10 @@ fn choose_volume(found: &[Found]) -> Result<VolumeId> {
     match volumes.as_slice() {
         [] => {
             let excuses: Vec<String> = found.iter().map(Found::excuse).collect();
-            refuse!("no blrcfs volume was found: {}. Mount the disks first, or make a volume with `blrcfs init`", excuses.join("; "))
+            refuse!(
+                "no blrcfs volume was found: {}. Mount the disks first, or make a volume with `blrcfs init`",
+                excuses.join("; ")
+            )
         }
         [(_, first), (_, second), ..] if first.len() == second.len() => {
             refuse!("{} and {} belong to different volumes; list the disks of one", first.join(", "), second.join(", "))
@@ -50,26 +53,39 @@ fn choose_volume(found: &[Found]) -> Result<VolumeId> {
 
 /// The root that every other disk's root gives way to.
 fn choose_root(found: &[Found]) -> Result<Arc<Root>> {
-    let rooted = found.iter().filter_map(|one| one.label().and_then(|(label, entry)| Some((one, entry.root.as_ref()?, label.disk))));
+    let rooted = found
+        .iter()
+        .filter_map(|one| one.label().and_then(|(label, entry)| Some((one, entry.root.as_ref()?, label.disk))));
     let mut rooted: Vec<(&Found, &Arc<Root>, DiskId)> = rooted.collect();
     rooted.sort_by_key(|(_, root, _)| std::cmp::Reverse(root.history.rank()));
-    let judge = |first: &(&Found, &Arc<Root>, DiskId), second: &(&Found, &Arc<Root>, DiskId)| history::compare((first.1, &[first.2]), (second.1, &[second.2]));
+    let judge = |first: &(&Found, &Arc<Root>, DiskId), second: &(&Found, &Arc<Root>, DiskId)| {
+        history::compare((first.1, &[first.2]), (second.1, &[second.2]))
+    };
     let Some(newest) = rooted.first() else {
         let names: Vec<String> = found.iter().map(Found::name).collect();
-        refuse!("{} hold no root record; list the volume's other disks too, or, if `blrcfs init` was interrupted, empty them and run it again", names.join(", "));
+        refuse!(
+            "{} hold no root record; list the volume's other disks too, or, if `blrcfs init` was interrupted, empty them and run it again",
+            names.join(", ")
+        );
     };
     let yields = |one: &(&Found, &Arc<Root>, DiskId), other: &(&Found, &Arc<Root>, DiskId)| match judge(one, other) {
         Verdict::First => true,
         Verdict::Second => false,
         // A spare, or a disk that was replaced, has no say once it disagrees.
-        Verdict::Diverged => (one.1.slot_of(other.2).is_none() || !other.1.is_voter(other.2)) && one.1.history.rank() > other.1.history.rank(),
+        Verdict::Diverged => {
+            (one.1.slot_of(other.2).is_none() || !other.1.is_voter(other.2))
+                && one.1.history.rank() > other.1.history.rank()
+        }
     };
     let winner = rooted.iter().find(|one| rooted.iter().all(|other| yields(one, other)));
     if let Some((_, root, _)) = winner {
         return Ok((*root).clone());
     }
     let side = |agrees: bool| {
-        let names = rooted.iter().filter(|other| (judge(newest, other) == Verdict::First) == agrees).map(|(one, ..)| one.name());
+        let names = rooted
+            .iter()
+            .filter(|other| (judge(newest, other) == Verdict::First) == agrees)
+            .map(|(one, ..)| one.name());
         names.collect::<Vec<_>>().join(", ")
     };
     refuse!(
@@ -101,7 +117,12 @@ impl Store {
     /// Labels the directories. They are a volume once the first checkpoint is done.
     pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Options) -> Result<Store> {
         if dirs.len() < code.n() {
-            refuse!("the code {} needs {} disks and {} were given; give more directories, or choose a shorter code with `blrcfs plan`", code.spec(), code.n(), dirs.len());
+            refuse!(
+                "the code {} needs {} disks and {} were given; give more directories, or choose a shorter code with `blrcfs plan`",
+                code.spec(),
+                code.n(),
+                dirs.len()
+            );
         }
         let mut history = History::default();
         history.begin_mount(host.random(), 1, false);
@@ -157,7 +178,8 @@ impl Store {
             ours.sort_by_key(|one| one.label().map(|(label, _)| label.disk));
             ours.iter().try_for_each(|one| examine::lock(&**host, &one.drive))?;
             // A closing daemon may have written since the first look.
-            let (again, gone): (Vec<_>, Vec<_>) = examine(ours.into_iter().map(|one| one.drive)).into_iter().partition(is_ours);
+            let (again, gone): (Vec<_>, Vec<_>) =
+                examine(ours.into_iter().map(|one| one.drive)).into_iter().partition(is_ours);
             ours = again;
             others.extend(gone);
         }
@@ -175,7 +197,9 @@ impl Store {
         store.check_decodable()?;
         match store.load_manifest() {
             Ok(chain) => store.log.lock().chain = chain,
-            Err(Error::Unreadable) => refuse!("no disk present has a whole, current catalog; reconnect {}", store.absent()),
+            Err(Error::Unreadable) => {
+                refuse!("no disk present has a whole, current catalog; reconnect {}", store.absent())
+            }
             Err(error) => return Err(error),
         }
         store.take_first_inventory();
@@ -203,7 +227,10 @@ impl Store {
         let members = self.state().root.members.clone();
         found.sort_by_key(|one| {
             let is_original = members.values().any(|member| member.identity == one.drive.site().identity);
-            std::cmp::Reverse((one.label().map(|(_, entry)| entry.root.as_ref().map(|root| root.history.rank())), is_original))
+            std::cmp::Reverse((
+                one.label().map(|(_, entry)| entry.root.as_ref().map(|root| root.history.rank())),
+                is_original,
+            ))
         });
         for one in found {
             let Some((label, entry)) = one.label() else { continue };
@@ -258,7 +285,8 @@ impl Store {
         seats.iter().for_each(|(_, seat)| seat.drive.doubt());
         let is_current = |seat: &Seat| seat.entry().root.is_some_and(|root| root.history == history);
         let urgent = seats.iter().filter(|(_, seat)| is_small || self.options.inspect || !is_current(seat));
-        let inventories: Vec<_> = urgent.map(|(slot, seat)| (slot, seat, self.start_inventory(*slot, &seat.drive))).collect();
+        let inventories: Vec<_> =
+            urgent.map(|(slot, seat)| (slot, seat, self.start_inventory(*slot, &seat.drive))).collect();
         for (slot, seat, inventory) in inventories {
             match inventory.wait() {
                 Ok(shortfall) => drop(self.state.write().record_shortfall(*slot, &shortfall)),
@@ -271,11 +299,13 @@ impl Store {
     fn begin_mount(&self, promised: u64) -> Result<()> {
         let state = self.state();
         let epoch = promised.max(state.root.history.epoch) + 1;
-        let seats: Vec<Seat> = (0..DISKS_MAX).filter_map(|slot| state.seat(slot)).chain(&state.departing).cloned().collect();
+        let seats: Vec<Seat> =
+            (0..DISKS_MAX).filter_map(|slot| state.seat(slot)).chain(&state.departing).cloned().collect();
         drop(state);
         let promises: Vec<_> = seats.iter().map(|seat| seat.furnish(epoch)).collect();
         let refusals = promises.iter().filter_map(|promise| Some((promise.drive(), promise.wait().err()?)));
-        let refusals: Vec<String> = refusals.map(|(drive, fault)| format!("{}: {fault}", crate::text::escape_path(drive.path()))).collect();
+        let refusals: Vec<String> =
+            refusals.map(|(drive, fault)| format!("{}: {fault}", crate::text::escape_path(drive.path()))).collect();
         let mut state = self.state.write();
         state.forced = !state.has_majority();
         if state.forced && !self.options.degraded || state.check_writable().is_err() {
@@ -327,8 +357,11 @@ impl State {
     /// More than half of the voters, and of those before them if the root changed them. A disk
     /// that has lost its roots cannot tell whether it saw a newer one, and does not count.
     fn has_majority(&self) -> bool {
-        let seats = (0..DISKS_MAX).filter_map(|slot| self.seat(slot)).chain(self.departing.iter().filter(|seat| seat.drive.is_alive()));
-        let mut present: Vec<DiskId> = seats.filter(|seat| seat.entry().root.is_some()).map(|seat| seat.label.disk).collect();
+        let seats = (0..DISKS_MAX)
+            .filter_map(|slot| self.seat(slot))
+            .chain(self.departing.iter().filter(|seat| seat.drive.is_alive()));
+        let mut present: Vec<DiskId> =
+            seats.filter(|seat| seat.entry().root.is_some()).map(|seat| seat.label.disk).collect();
         present.sort();
         present.dedup();
         let is_majority = |of: &[DiskId]| present.iter().filter(|disk| of.contains(disk)).count() * 2 > of.len();

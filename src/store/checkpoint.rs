@@ -103,7 +103,8 @@ impl Store {
         let mut pages = self.pages_to_move(&mut log, changes);
         pages.extend(changes.pages.iter().map(|(&number, page)| (number, page.clone())));
         let pages: Vec<(u64, Page)> = pages.into_iter().collect();
-        let result = self.write_pages(&mut log, &pages).and_then(|draft| self.write_roots(&mut log, draft, changes_files));
+        let result =
+            self.write_pages(&mut log, &pages).and_then(|draft| self.write_roots(&mut log, draft, changes_files));
         if result.is_err() {
             self.state.write().root_changed = true;
         }
@@ -122,7 +123,9 @@ impl Store {
         pages.for_each(|(segment, count)| *counts.entry(segment).or_default() += count);
         let mut state = self.state.write();
         for (number, count) in counts {
-            state.update_unrecorded(number, |segment| segment.live = segment.live.saturating_add_signed(count * PAGE as i64));
+            state.update_unrecorded(number, |segment| {
+                segment.live = segment.live.saturating_add_signed(count * PAGE as i64)
+            });
         }
     }
 
@@ -130,7 +133,10 @@ impl Store {
     fn drop_unused(&self, log: &mut Log) {
         let mut state = self.state.write();
         let in_chain = |number: u64| log.chain.iter().any(|position| position.segment.number == number);
-        let catalog = state.segments().filter(|segment| segment.is_catalog() && segment.live == 0).map(|segment| segment.id.number);
+        let catalog = state
+            .segments()
+            .filter(|segment| segment.is_catalog() && segment.live == 0)
+            .map(|segment| segment.id.number);
         let dead = catalog.filter(|&number| !in_chain(number)).chain(state.empty.iter().copied());
         for number in dead.filter(|&number| state.is_unused(number)).collect::<Vec<_>>() {
             let after = state.next_draft();
@@ -143,7 +149,8 @@ impl Store {
     fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
         let state = self.state();
         let segment_bytes = u64::from(state.catalog_rows()) * BLOCK as u64;
-        let mut sealed: Vec<&Segment> = state.segments().filter(|segment| segment.is_catalog() && !segment.is_open()).collect();
+        let mut sealed: Vec<&Segment> =
+            state.segments().filter(|segment| segment.is_catalog() && !segment.is_open()).collect();
         sealed.retain(|segment| !state.root.lost_pages.contains_key(&segment.id.number));
         sealed.sort_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1));
         let mut excess = state.catalog_bytes.saturating_sub(state.catalog_live * 3 / 2 + 2 * segment_bytes);
@@ -165,17 +172,21 @@ impl Store {
         log.open.take_if(|(number, ..)| victims.contains(number));
         log.restart_chain |= log.chain.iter().any(|position| victims.contains(&position.segment.number));
         let map = self.pages.read();
-        let moving = map.pages.iter().filter(|(page, at)| victims.contains(&at.segment) && !changes.pages.contains_key(page));
+        let moving =
+            map.pages.iter().filter(|(page, at)| victims.contains(&at.segment) && !changes.pages.contains_key(page));
         let mut moving: Vec<(u64, PageAt)> = moving.map(|(page, at)| (*page, *at)).collect();
         drop(map);
         moving.sort_by_key(|(_, at)| (at.segment, at.offset));
         let (mut moved, mut lost_pages) = (BTreeMap::new(), BTreeMap::<u64, u32>::new());
-        for run in moving.chunk_by(|(_, at), (_, next)| (at.segment, at.offset + PAGE as u32) == (next.segment, next.offset)) {
+        for run in
+            moving.chunk_by(|(_, at), (_, next)| (at.segment, at.offset + PAGE as u32) == (next.segment, next.offset))
+        {
             let (at, mut bytes) = (run[0].1, vec![0; run.len() * PAGE]);
             let span = self.span(catalog_place(at.segment, at.offset.into(), bytes.len() as u64));
             let lost = span.and_then(|span| self.read(&[span], &mut bytes, Lane::Read)).map(|losses| losses.bytes);
             for (index, ((page, _), bytes)) in run.iter().zip(bytes.as_chunks::<PAGE>().0).enumerate() {
-                let is_spared = |lost: &std::ops::Range<usize>| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE;
+                let is_spared =
+                    |lost: &std::ops::Range<usize>| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE;
                 if lost.as_ref().is_ok_and(|lost| lost.iter().all(is_spared)) {
                     moved.insert(*page, Arc::new(*bytes));
                 } else {
@@ -222,15 +233,25 @@ impl Store {
     }
 
     /// `excused` gathers the disks that are online but could not take an earlier batch.
-    fn write_batch(&self, log: &mut Log, pages: &[(u64, Page)], is_last: bool, excused: &mut u64) -> Result<Option<Draft>> {
+    fn write_batch(
+        &self,
+        log: &mut Log,
+        pages: &[(u64, Page)],
+        is_last: bool,
+        excused: &mut u64,
+    ) -> Result<Option<Draft>> {
         let segment = self.open_catalog_segment(log, *excused);
         let (number, start) = (segment.id.number, segment.rows as usize * PAYLOAD);
-        let placed = pages.iter().enumerate().map(|(index, (page, _))| (*page, PageAt { segment: number, offset: (start + index * PAGE) as u32 }));
+        let placed = pages
+            .iter()
+            .enumerate()
+            .map(|(index, (page, _))| (*page, PageAt { segment: number, offset: (start + index * PAGE) as u32 }));
         let placed: BTreeMap<u64, PageAt> = placed.collect();
 
         let mut state = self.state.write();
         let slots = segment.slots() & state.root.voters() & !segment.slots_behind(u32::MAX) & !*excused;
-        let seats: Vec<(usize, Seat)> = ones(slots).filter_map(|slot| Some((slot, state.seat(slot)?.clone()))).collect();
+        let seats: Vec<(usize, Seat)> =
+            ones(slots).filter_map(|slot| Some((slot, state.seat(slot)?.clone()))).collect();
         let lacking = !mask_of(seats.iter().map(|(slot, _)| *slot));
         let drafted = is_last.then(|| state.draft(log, lacking));
         drop(state);
@@ -257,7 +278,8 @@ impl Store {
             log.unrecorded.extend(placed.keys());
             return Ok(None);
         };
-        let position = Position { segment: segment.id, offset: (start + pages.len() * PAGE) as u64, len: tail.len() as u32 };
+        let position =
+            Position { segment: segment.id, offset: (start + pages.len() * PAGE) as u64, len: tail.len() as u32 };
         if record.previous.is_none() {
             log.chain.clear();
         }
@@ -270,7 +292,11 @@ impl Store {
     fn with_pages(&self, log: &Log, mut record: Record, placed: &BTreeMap<u64, PageAt>) -> Record {
         let map = self.pages.read();
         (record.len, record.pages_kept) = (map.len, log.pages_kept.unwrap_or(u64::MAX));
-        let mut add = |(page, at): (&u64, &PageAt)| if !placed.contains_key(page) { record.add_page(*page, *at) };
+        let mut add = |(page, at): (&u64, &PageAt)| {
+            if !placed.contains_key(page) {
+                record.add_page(*page, *at)
+            }
+        };
         if log.needs_full_record() {
             map.pages.iter().for_each(&mut add);
         } else {
@@ -282,7 +308,14 @@ impl Store {
 
     /// Appends the blocks to the segment on each disk. Returns the disks that failed, unless too
     /// few are left.
-    fn copy_to(&self, seats: &[(usize, Seat)], segment: &Segment, blocks: Buffer, has_record: bool, log: &mut Log) -> Result<u64> {
+    fn copy_to(
+        &self,
+        seats: &[(usize, Seat)],
+        segment: &Segment,
+        blocks: Buffer,
+        has_record: bool,
+        log: &mut Log,
+    ) -> Result<u64> {
         let (blocks, step) = (Arc::new(blocks), CELL_ROWS_MAX as usize * BLOCK);
         let write = |(_, seat): &(usize, Seat)| {
             let writer = ShardWriter::new(&seat.drive, segment.shard_name(0));
@@ -295,12 +328,13 @@ impl Store {
         let results: Vec<_> = seats.iter().zip(&syncs).map(|((slot, seat), sync)| (*slot, seat, sync.wait())).collect();
         let mut error = Error::TooFewDisks;
         for (slot, seat, _) in results.iter().filter(|(.., result)| result.is_err_and(|fault| fault.is_full())) {
-            self.state.write().bays[*slot].has_ballast = false;
+            self.state.write().bays[*slot].ballast_bytes = 0;
             let _ = seat.set_ballast(0).wait();
             error = Error::Full;
         }
         let mut state = self.state.write();
-        let arrived = results.iter().filter(|(slot, seat, result)| result.is_ok() && state.is_seated(*slot, &seat.drive));
+        let arrived =
+            results.iter().filter(|(slot, seat, result)| result.is_ok() && state.is_seated(*slot, &seat.drive));
         let arrived = mask_of(arrived.map(|(slot, ..)| *slot));
         if !state.is_quorum(arrived.count_ones() as usize, state.root.voters().count_ones() as usize) {
             // These rows may be on some disks, so they must never be written with other bytes.
@@ -324,7 +358,12 @@ impl Store {
     /// Writes the root, and writes it again after any disk fails to take it or the voters change.
     /// So a root that a disk was sent and does not have was either never acknowledged, or has a
     /// successor that says it was.
-    fn write_roots(&self, log: &mut Log, Draft { mut root, mut seats, lineup }: Draft, mut changes_files: bool) -> Result<()> {
+    fn write_roots(
+        &self,
+        log: &mut Log,
+        Draft { mut root, mut seats, lineup }: Draft,
+        mut changes_files: bool,
+    ) -> Result<()> {
         let voters = root.voter_ids();
         loop {
             let mut state = self.state.write();
@@ -339,7 +378,8 @@ impl Store {
             seats.retain(|_| results.next() == Some(true));
 
             let mut state = self.state.write();
-            let is_quorum = |of: &[_]| state.is_quorum(seats.iter().filter(|seat| of.contains(&seat.label.disk)).count(), of.len());
+            let is_quorum =
+                |of: &[_]| state.is_quorum(seats.iter().filter(|seat| of.contains(&seat.label.disk)).count(), of.len());
             if !is_quorum(&voters) || !is_quorum(&state.last_voters) {
                 return Err(Error::TooFewDisks);
             }
@@ -349,14 +389,9 @@ impl Store {
                 seats.retain(|seat| voters.contains(&seat.label.disk));
                 continue;
             }
-            state.acknowledged = state.drafts;
             // Any later majority now includes a disk that knows of this mount.
             state.forced &= seats.len() * 2 <= voters.len();
-            for slot in ones(state.online()) {
-                if state.bays[slot].lacks_root && seats.iter().any(|seat| state.is_seated(slot, &seat.drive)) {
-                    (state.bays[slot].lacks_root, state.version) = (false, state.version + 1);
-                }
-            }
+            state.note_acknowledged(&seats);
             let current = state.root.voter_ids();
             state.departing.retain(|seat| voters.contains(&seat.label.disk) && !current.contains(&seat.label.disk));
             state.last_root = Some(shared);
@@ -375,6 +410,14 @@ impl Log {
 }
 
 impl State {
+    fn note_acknowledged(&mut self, seats: &[Seat]) {
+        (self.acknowledged, self.version) = (self.drafts, self.version + 1);
+        self.vacated.retain(|(after, _)| *after > self.acknowledged);
+        for slot in ones(self.online()) {
+            self.bays[slot].lacks_root &= !seats.iter().any(|seat| self.is_seated(slot, &seat.drive));
+        }
+    }
+
     fn catalog_rows(&self) -> u32 {
         (self.shard_rows(self.root.voters()) / 4).clamp(16, 4096)
     }

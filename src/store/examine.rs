@@ -24,9 +24,15 @@ const DIRS_MAX: usize = 4 * DISKS_MAX;
 #[derive(Clone, Debug)]
 pub enum Content {
     /// It has no label. These are one of its entries, and one that a member would not have.
-    Unlabelled { any: Option<String>, foreign: Option<String> },
+    Unlabelled {
+        any: Option<String>,
+        foreign: Option<String>,
+    },
     Newer(u32),
-    Labelled { label: Label, entry: Entry },
+    Labelled {
+        label: Label,
+        entry: Entry,
+    },
 }
 
 pub struct Found {
@@ -67,25 +73,34 @@ impl Found {
         let name = self.name();
         match &self.content {
             Ok(Content::Unlabelled { any: None, .. }) => Ok(()),
-            Ok(Content::Unlabelled { foreign: None, .. }) if volume.is_some() && !has_shards(&self.drive) => Ok(()),
-            Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume && !has_shards(&self.drive) => Ok(()),
+            Ok(Content::Unlabelled { foreign: None, .. }) if volume.is_some() && !has_data(&self.drive) => Ok(()),
+            Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume && !has_data(&self.drive) => Ok(()),
             Ok(Content::Unlabelled { any: Some(entry), .. }) => {
                 refuse!("{name} is not empty (it holds `{entry}`); use an empty directory, such as a new one inside it")
             }
             Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume => {
                 refuse!("{name} holds a former disk of this volume; empty it first, or use another directory")
             }
-            Ok(_) => refuse!("{name} already belongs to a blrcfs volume; mount that, or empty the directory if its data is not needed"),
-            Err(fault) if fault.is_missing() => refuse!("{name} does not exist; mount its disk, or make the directory first"),
-            Err(fault) if fault.kind == ErrorKind::NotADirectory => refuse!("{name} is not a directory; give the directory where the disk is mounted"),
+            Ok(_) => refuse!(
+                "{name} already belongs to a blrcfs volume; mount that, or empty the directory if its data is not needed"
+            ),
+            Err(fault) if fault.is_missing() => {
+                refuse!("{name} does not exist; mount its disk, or make the directory first")
+            }
+            Err(fault) if fault.kind == ErrorKind::NotADirectory => {
+                refuse!("{name} is not a directory; give the directory where the disk is mounted")
+            }
             Err(fault) => refuse!("{name} cannot be read: {fault}; check the disk and the directory's permissions"),
         }
     }
 }
 
-fn has_shards(drive: &Drive) -> bool {
+fn has_data(drive: &Drive) -> bool {
     let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
-    listing.wait().map_or_else(|fault| !fault.is_missing(), |shards| !shards.is_empty())
+    listing.wait().map_or_else(
+        |fault| !fault.is_missing(),
+        |shards| !shards.iter().all(|name| name.as_bytes().ends_with(b".catalog")),
+    )
 }
 
 fn start_examining(drive: &Drive) -> Pending<Content> {
@@ -93,19 +108,26 @@ fn start_examining(drive: &Drive) -> Pending<Content> {
         let mut entries = dir.list(names::TOP)?;
         entries.retain(|name| name != "lost+found");
         entries.sort();
-        let read = |name: &str, limit| if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Default::default()) };
+        let read = |name: &str, limit| {
+            if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Default::default()) }
+        };
         let (label, roots) = match (read(names::LABEL, BLOCK), read(names::ROOTS, ROOTS_BYTES)) {
             // Without its roots a disk would vote as if it had never seen any.
             (_, Err(fault)) => return Err(fault),
             (label, Ok(roots)) => (label.unwrap_or_default(), roots),
         };
         let label = match (Label::decode(&label), Label::decode(&roots)) {
-            (Err(Unusable::Newer(version)), _) | (_, Err(Unusable::Newer(version))) => return Ok(Content::Newer(version)),
+            (Err(Unusable::Newer(version)), _) | (_, Err(Unusable::Newer(version))) => {
+                return Ok(Content::Newer(version));
+            }
             (Ok(label), _) | (_, Ok(label)) => label,
             _ => {
                 let foreign = entries.iter().find(|entry| !names::ALL.iter().any(|name| entry == name));
                 let show = |entry: &std::ffi::OsString| escape(entry.as_bytes());
-                return Ok(Content::Unlabelled { any: foreign.or(entries.first()).map(show), foreign: foreign.map(show) });
+                return Ok(Content::Unlabelled {
+                    any: foreign.or(entries.first()).map(show),
+                    foreign: foreign.map(show),
+                });
             }
         };
         Ok(match Entry::newest(&label, &roots) {
@@ -118,7 +140,10 @@ fn start_examining(drive: &Drive) -> Pending<Content> {
 
 pub fn examine(drives: impl IntoIterator<Item = Drive>) -> Vec<Found> {
     let started: Vec<_> = drives.into_iter().map(|drive| start_examining(&drive)).collect();
-    let finish = |content: &Pending<Content>| Found { drive: content.drive().clone(), content: content.wait().cloned().map_err(Fault::clone) };
+    let finish = |content: &Pending<Content>| Found {
+        drive: content.drive().clone(),
+        content: content.wait().cloned().map_err(Fault::clone),
+    };
     started.iter().map(finish).collect()
 }
 
@@ -129,7 +154,10 @@ pub fn examine_given(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) 
     }
     let found = examine(dirs.iter().map(|dir| Drive::new(host, dir, options)));
     for (at, one) in found.iter().enumerate().filter(|(_, one)| one.content.is_ok()) {
-        found[..at].iter().filter(|other| other.content.is_ok()).try_for_each(|other| check_apart(&other.drive, &one.drive))?;
+        found[..at]
+            .iter()
+            .filter(|other| other.content.is_ok())
+            .try_for_each(|other| check_apart(&other.drive, &one.drive))?;
     }
     Ok(found)
 }

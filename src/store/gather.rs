@@ -79,7 +79,14 @@ pub struct Gather<'a> {
 }
 
 impl Store {
-    pub(super) fn fetch(&self, drive: &Drive, lane: Lane, segment: &Segment, column: usize, rows: Range<u32>) -> Pending<Blocks> {
+    pub(super) fn fetch(
+        &self,
+        drive: &Drive,
+        lane: Lane,
+        segment: &Segment,
+        column: usize,
+        rows: Range<u32>,
+    ) -> Pending<Blocks> {
         let (name, salt) = (segment.shard_name(column), segment.salt(self.volume, column));
         if lane == Lane::Background {
             self.upkeep_reads[segment.slot(column)].fetch_add((rows.len() * BLOCK) as u64, Relaxed);
@@ -110,11 +117,16 @@ impl<'a> Gather<'a> {
             if self.answer(column).is_some() {
                 continue;
             }
-            let ahead = (self.lane == Lane::Read).then(|| self.store.read_ahead(self.segment, column, &self.rows)).flatten();
+            let ahead =
+                (self.lane == Lane::Read).then(|| self.store.read_ahead(self.segment, column, &self.rows)).flatten();
             let blocks = ahead.or_else(|| {
                 let (state, slot) = (self.store.state(), self.segment.slot(column));
                 let donor = state.bays[slot].donor.as_ref().filter(|donor| donor.is_alive());
-                let drive = donor.filter(|_| self.segment.rows_on(slot) < self.rows.end).or(state.drive(slot)).or(donor)?.clone();
+                let drive = donor
+                    .filter(|_| self.segment.rows_on(slot) < self.rows.end)
+                    .or(state.drive(slot))
+                    .or(donor)?
+                    .clone();
                 drop(state);
                 Some(self.store.fetch(&drive, self.lane, self.segment, column, self.rows.clone()))
             });
@@ -152,7 +164,10 @@ impl<'a> Gather<'a> {
         let all = 0..self.segment.disks.len();
         let online = self.segment.columns_on(state.online());
         let prompt = mask_of(ones(online).filter(|&column| is_prompt(column)));
-        let donated = mask_of(all.clone().filter(|&column| state.bays[self.segment.slot(column)].donor.as_ref().is_some_and(Drive::is_alive)));
+        let donated = mask_of(
+            all.clone()
+                .filter(|&column| state.bays[self.segment.slot(column)].donor.as_ref().is_some_and(Drive::is_alive)),
+        );
         let burdened = mask_of(all.filter(|&column| {
             let slot = self.segment.slot(column);
             state.is_failing(slot) || state.drive(slot).is_some_and(Drive::is_busy)
@@ -161,7 +176,9 @@ impl<'a> Gather<'a> {
         // What is already on its way costs nothing more.
         let mut at_hand = mask_of(self.asked.iter().map(|(column, _)| *column)) & !unsound;
         if self.lane == Lane::Read {
-            at_hand |= mask_of(ones(online).filter(|&column| self.store.read_ahead(self.segment, column, &self.rows).is_some()));
+            at_hand |= mask_of(
+                ones(online).filter(|&column| self.store.read_ahead(self.segment, column, &self.rows).is_some()),
+            );
         }
         let costly = if at_hand & !(1 << column) == 0 { burdened } else { !at_hand };
         // A disk that is behind may still have the rows, and their checksums will tell.

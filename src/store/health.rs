@@ -61,6 +61,9 @@ impl State {
                 health.other_code_bytes += segment.live;
             }
         }
+        for (_, segment) in &self.vacated {
+            health.tolerates = health.tolerates.min(segment.margin(segment.lost(online)).unwrap_or(0));
+        }
         health
     }
 
@@ -110,7 +113,9 @@ impl State {
 
     /// The disks of each local group, going by their usual columns.
     pub fn local_groups(&self) -> Vec<Vec<usize>> {
-        let disks = |group: u64| ones(self.slots_with(Role::Data)).filter(|slot| super::has(group, self.root.members[slot].column)).collect();
+        let disks = |group: u64| {
+            ones(self.slots_with(Role::Data)).filter(|slot| super::has(group, self.root.members[slot].column)).collect()
+        };
         self.code.local_groups().into_iter().map(disks).collect()
     }
 
@@ -143,7 +148,9 @@ impl State {
             by_hardware.entry(&drive.site().hardware).or_default().push(escape_path(drive.path()));
         }
         let shared = by_hardware.values().filter(|paths| paths.len() > 1);
-        notices.extend(shared.map(|paths| format!("{} are on the same device, so one failure would lose them together", paths.join(", "))));
+        notices.extend(shared.map(|paths| {
+            format!("{} are on the same device, so one failure would lose them together", paths.join(", "))
+        }));
         notices
     }
 

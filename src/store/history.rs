@@ -93,16 +93,22 @@ impl History {
 
 /// Compares two roots, each with the disks that have nothing newer.
 pub fn compare(first: (&Root, &[DiskId]), second: (&Root, &[DiskId])) -> Verdict {
-    let side = |(root, _): (&Root, _), others: &[DiskId]| (root.history.clone(), others.iter().any(|other| root.sent_to.contains(other)));
+    let side = |(root, _): (&Root, _), others: &[DiskId]| {
+        (root.history.clone(), others.iter().any(|other| root.sent_to.contains(other)))
+    };
     judge(side(first, second.1), side(second, first.1))
 }
 
 /// Each history comes with whether its last root was also sent to a disk of the other side.
 fn judge(first: (History, bool), second: (History, bool)) -> Verdict {
     let by_rank = if first.0.rank() >= second.0.rank() { Verdict::First } else { Verdict::Second };
-    let shared = first.0.mounts.iter().enumerate().rev().find_map(|(at, mount)| {
-        Some((at, second.0.mounts.iter().position(|other| other.id == mount.id)?))
-    });
+    let shared = first
+        .0
+        .mounts
+        .iter()
+        .enumerate()
+        .rev()
+        .find_map(|(at, mount)| Some((at, second.0.mounts.iter().position(|other| other.id == mount.id)?)));
     let Some((at_first, at_second)) = shared else {
         return if first.0.ever_forced || second.0.ever_forced { Verdict::Diverged } else { by_rank };
     };

@@ -31,7 +31,10 @@ impl State {
     pub(super) fn record_shortfall(&mut self, slot: usize, shortfall: &Shortfall) -> u64 {
         let mut count = 0;
         for &(number, rows) in shortfall {
-            if self.segment(number).is_some_and(|segment| segment.column_on(slot).is_some() && segment.rows_on(slot) > rows) {
+            if self
+                .segment(number)
+                .is_some_and(|segment| segment.column_on(slot).is_some() && segment.rows_on(slot) > rows)
+            {
                 self.update(number, |segment| segment.set_rows_on(slot, rows));
                 count += 1;
             }
@@ -61,10 +64,11 @@ impl Store {
             drive.submit(Lane::Background, move |_, dir| {
                 let mut shortfall = Vec::new();
                 for (id, is_catalog, column, rows) in shards {
-                    let length = match dir.length(&super::segment::shard_name(id, is_catalog, column)).map_err(Fault::from) {
-                        Err(fault) if fault.is_missing() => 0,
-                        other => other?,
-                    };
+                    let length =
+                        match dir.length(&super::segment::shard_name(id, is_catalog, column)).map_err(Fault::from) {
+                            Err(fault) if fault.is_missing() => 0,
+                            other => other?,
+                        };
                     if length / (BLOCK as u64) < u64::from(rows) {
                         shortfall.push((id.number, (length / BLOCK as u64) as u32));
                     }
@@ -93,12 +97,16 @@ impl Store {
             match inventory.wait() {
                 Ok(shortfall) => {
                     let mut state = self.state.write();
-                    let count = if state.is_seated(*slot, drive) { state.record_shortfall(*slot, &shortfall) } else { 0 };
+                    let count =
+                        if state.is_seated(*slot, drive) { state.record_shortfall(*slot, &shortfall) } else { 0 };
                     state.blame(*slot, 0, count);
                     drop(state);
                     if count > 0 {
                         any_lost = true;
-                        log::warn!("{} has lost all or part of {count} shard files", crate::text::escape_path(drive.path()));
+                        log::warn!(
+                            "{} has lost all or part of {count} shard files",
+                            crate::text::escape_path(drive.path())
+                        );
                     }
                 }
                 Err(fault) => drive.fail(fault),
@@ -116,7 +124,8 @@ impl Store {
         let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
         let Ok(listing) = listing.wait() else { return };
         let mut state = self.state.write();
-        let queued: BTreeSet<&str> = state.retiring.iter().filter(|shard| shard.slot == slot).map(|shard| shard.name.as_str()).collect();
+        let queued: BTreeSet<&str> =
+            state.retiring.iter().filter(|shard| shard.slot == slot).map(|shard| shard.name.as_str()).collect();
         let stray = |name: &str| {
             let (segment, name) = (number_in_name(name)?, format!("{}/{name}", names::SHARDS));
             let is_stray = !state.wants(slot, segment, &name) && !queued.contains(name.as_str());
@@ -139,13 +148,15 @@ impl Store {
         let mut state = self.state.write();
         // A segment that no flush ever reached is of no use to any root, and its files may be
         // what keeps a full disk from taking the next one.
-        let is_void = |number: &u64| state.is_unused(*number) && state.segment(*number).is_some_and(|segment| segment.rows == 0);
+        let is_void =
+            |number: &u64| state.is_unused(*number) && state.segment(*number).is_some_and(|segment| segment.rows == 0);
         for number in state.empty.iter().copied().filter(is_void).collect::<Vec<_>>() {
             state.drop_segment(number, 0);
         }
         let (acknowledged, mut counts) = (state.acknowledged, [0; super::DISKS_MAX]);
         let is_due = |shard: &mut Retiring| {
-            let due = shard.after <= acknowledged && shard.pin.strong_count() <= 1 && counts[shard.slot] < DELETIONS_AT_ONCE;
+            let due =
+                shard.after <= acknowledged && shard.pin.strong_count() <= 1 && counts[shard.slot] < DELETIONS_AT_ONCE;
             counts[shard.slot] += usize::from(due);
             due
         };
@@ -155,7 +166,9 @@ impl Store {
             let (Some(drive), name) = (state.drive(shard.slot), shard.name.clone()) else { continue };
             drive.must(move |drive, dir| {
                 drive.forget_readers(Some(&name));
-                dir.remove(&name).map_err(Fault::from).or_else(|fault| if fault.is_missing() || fault.is_full() { Ok(()) } else { Err(fault) })
+                dir.remove(&name)
+                    .map_err(Fault::from)
+                    .or_else(|fault| if fault.is_missing() || fault.is_full() { Ok(()) } else { Err(fault) })
             });
         }
         let slots = mask_of(due.iter().map(|shard| shard.slot));
@@ -170,12 +183,15 @@ impl Store {
         !due.is_empty()
     }
 
-    /// Frees the room that the full disks were keeping for an emergency.
-    pub fn drop_ballast(&self) {
+    /// Has full disks give up their ballast for this much file data, if half is left for commits.
+    pub fn drop_ballast(&self, bytes: u64) {
         let mut state = self.state.write();
-        let is_full = |slot: &usize| state.room(*slot).free < state.room(*slot).reserve() / 2;
+        let is_full = |&slot: &usize| {
+            let room = state.room(slot);
+            room.free < room.reserve() / 2 && bytes / state.code.k() as u64 <= room.last_resort()
+        };
         let full: Vec<usize> = ones(state.root.voters() & state.online()).filter(is_full).collect();
-        full.iter().for_each(|&slot| state.bays[slot].has_ballast = false);
+        full.iter().for_each(|&slot| state.bays[slot].ballast_bytes = 0);
         let dropped: Vec<_> = full.iter().filter_map(|&slot| Some(state.seat(slot)?.set_ballast(0))).collect();
         drop(state);
         dropped.iter().for_each(|dropped| _ = dropped.wait());

@@ -72,7 +72,11 @@ impl Store {
             let bytes = bytes.clone();
             drive.submit(Lane::Write, move |drive, dir| {
                 let written = drive.overwrite(dir, names::JOURNAL, offset as u64, &bytes);
-                written.inspect_err(|fault| if !fault.is_full() { drive.fail(fault.clone()) })
+                written.inspect_err(|fault| {
+                    if !fault.is_full() {
+                        drive.fail(fault.clone())
+                    }
+                })
             })
         };
         let writes: Vec<_> = drives.iter().map(write).collect();

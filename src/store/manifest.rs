@@ -94,7 +94,12 @@ impl Record {
         bytes.strip_prefix(&[RECORD_VERSION]).and_then(|body| postcard::from_bytes(body).ok()).ok_or_else(corrupt)
     }
 
-    pub fn add_segment(&mut self, number: u64, segment: Option<&Segment>, schemes: &mut Vec<Arc<super::segment::Scheme>>) {
+    pub fn add_segment(
+        &mut self,
+        number: u64,
+        segment: Option<&Segment>,
+        schemes: &mut Vec<Arc<super::segment::Scheme>>,
+    ) {
         let Some(segment) = segment else { return self.removed.push(number) };
         let scheme = segment.scheme.as_ref().map(|scheme| {
             schemes.iter().position(|known| Arc::ptr_eq(known, scheme)).unwrap_or_else(|| {
@@ -112,7 +117,8 @@ impl Record {
     pub fn add_page(&mut self, page: u64, at: PageAt) {
         let continues = |run: &&mut PageRun| {
             let next = u64::from(run.at.offset) + u64::from(run.count) * PAGE as u64;
-            run.count < u16::MAX && (run.first + u64::from(run.count), run.at.segment, next) == (page, at.segment, at.offset.into())
+            run.count < u16::MAX
+                && (run.first + u64::from(run.count), run.at.segment, next) == (page, at.segment, at.offset.into())
         };
         match self.pages.last_mut().filter(continues) {
             Some(run) => run.count += 1,
@@ -125,7 +131,8 @@ impl Record {
         for (code, rotations) in self.schemes {
             let code = code.code().ok_or_else(corrupt)?;
             let all = mask_of(0..code.n());
-            let is_data = |&set: &u64| set & !all == 0 && set.count_ones() as usize == code.k() && code.decodes(all & !set);
+            let is_data =
+                |&set: &u64| set & !all == 0 && set.count_ones() as usize == code.k() && code.decodes(all & !set);
             if rotations.is_empty() || !rotations.iter().all(is_data) {
                 return Err(corrupt());
             }
@@ -143,11 +150,13 @@ impl Record {
             let has_n_disks = segment.disks.len() == n
                 && segment.disks.iter().all(|&disk| usize::from(disk) < super::DISKS_MAX)
                 && segment.slots().count_ones() as usize == n;
-            if !has_n_disks || rows > ROWS_MAX || live > segment.payload_bytes() || id.number >= state.root.next_segment {
+            if !has_n_disks || rows > ROWS_MAX || live > segment.payload_bytes() || id.number >= state.root.next_segment
+            {
                 return Err(corrupt());
             }
             // An old record may name a disk that has left since.
-            for (slot, from) in behind.into_iter().filter(|(slot, _)| segment.disks.contains(slot)).collect::<Vec<_>>() {
+            for (slot, from) in behind.into_iter().filter(|(slot, _)| segment.disks.contains(slot)).collect::<Vec<_>>()
+            {
                 segment.set_rows_on(slot.into(), from);
             }
             state.insert(segment);
@@ -158,11 +167,14 @@ impl Record {
         for PageRun { first, count, at } in self.pages {
             // Pages must lie in rows that exist, which also bounds how many there can be.
             let bytes = u64::from(at.offset) + u64::from(count) * PAGE as u64;
-            let fits = state.segment(at.segment).is_some_and(|segment| segment.is_catalog() && bytes <= segment.payload_bytes());
+            let fits = state
+                .segment(at.segment)
+                .is_some_and(|segment| segment.is_catalog() && bytes <= segment.payload_bytes());
             if !fits || bytes > u32::MAX.into() || first.saturating_add(count.into()) > map.len / PAGE as u64 {
                 return Err(corrupt());
             }
-            let pages = (0..count).map(|at_page| (first + u64::from(at_page), at.offset + u32::from(at_page) * PAGE as u32));
+            let pages =
+                (0..count).map(|at_page| (first + u64::from(at_page), at.offset + u32::from(at_page) * PAGE as u32));
             map.pages.extend(pages.map(|(page, offset)| (page, PageAt { offset, ..at })));
         }
         Ok(())

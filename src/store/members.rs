@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::admit::{Watch, unwatch, watch};
 use super::examine::{self, Found, examine_given};
 use super::ring::Seat;
-use super::root::{CodeRecord, Member, Role, shorten};
+use super::root::{CodeRecord, Member, PREDECESSORS_MAX, Role, shorten};
 use super::state::State;
 use super::{DISKS_MAX, Segment, Store, has, mask_of, ones};
 use crate::code::Code;
@@ -36,6 +36,7 @@ impl Member {
             identity: seat.drive.site().identity,
             size: seat.drive.room().0,
             blank: role != Role::Spare,
+            predecessors: Vec::new(),
             checksum_errors: 0,
             io_errors: 0,
             recent_errors: 0,
@@ -59,11 +60,13 @@ impl State {
             segment.behind.retain(|(slot, _)| disks.contains(slot));
         });
         let mut columns: Vec<Vec<usize>> = vec![Vec::new(); self.code.n()];
-        let (kept, homeless): (Vec<usize>, Vec<usize>) =
-            ones(self.slots_with(Role::Data)).partition(|slot| !has(fresh, *slot) && self.root.members[slot].column < columns.len());
+        let (kept, homeless): (Vec<usize>, Vec<usize>) = ones(self.slots_with(Role::Data))
+            .partition(|slot| !has(fresh, *slot) && self.root.members[slot].column < columns.len());
         kept.into_iter().for_each(|slot| columns[self.root.members[&slot].column].push(slot));
         for slot in homeless {
-            let size = |slots: &&mut Vec<usize>| (!slots.is_empty(), slots.iter().map(|slot| u128::from(self.root.members[slot].size)).sum::<u128>());
+            let size = |slots: &&mut Vec<usize>| {
+                (!slots.is_empty(), slots.iter().map(|slot| u128::from(self.root.members[slot].size)).sum::<u128>())
+            };
             columns.iter_mut().min_by_key(size).into_iter().for_each(|slots| slots.push(slot));
         }
         while let Some(bare) = columns.iter().position(Vec::is_empty)
@@ -71,7 +74,11 @@ impl State {
         {
             columns[bare].push(slot);
         }
-        for (column, slot) in columns.into_iter().enumerate().flat_map(|(column, slots)| slots.into_iter().map(move |slot| (column, slot))) {
+        for (column, slot) in columns
+            .into_iter()
+            .enumerate()
+            .flat_map(|(column, slots)| slots.into_iter().map(move |slot| (column, slot)))
+        {
             self.root.members.entry(slot).and_modify(|member| member.column = column);
         }
         self.generation += 1;
@@ -82,13 +89,16 @@ impl State {
     fn can_spare(&self, slot: usize) -> bool {
         let online = self.online();
         let reads = |segment: &Segment, slots: u64| segment.margin(segment.lost(slots)).is_some();
-        self.segments().filter(|segment| segment.matters()).all(|segment| reads(segment, online & !(1 << slot)) || !reads(segment, online))
+        self.segments()
+            .filter(|segment| segment.matters())
+            .all(|segment| reads(segment, online & !(1 << slot)) || !reads(segment, online))
     }
 
     /// Gives the bay to another disk, which then lacks everything.
     fn hand_over(&mut self, slot: usize, seat: Seat) {
         let Some(old) = self.root.members.get(&slot).cloned() else { return };
-        let member = Member { column: old.column, ..Member::new(&seat, old.role) };
+        let predecessors = [old.disk].into_iter().chain(old.predecessors).take(PREDECESSORS_MAX).collect();
+        let member = Member { column: old.column, predecessors, ..Member::new(&seat, old.role) };
         self.root.members.insert(slot, member);
         let leaving = self.seat(slot).cloned();
         self.bays[slot].donor = leaving.as_ref().map(|seat| seat.drive.clone()).or(self.bays[slot].donor.take());
@@ -128,7 +138,9 @@ impl Store {
         let opened = drive.submit(Lane::Background, |_, _| Ok(())).wait().is_ok();
         drive.release();
         let state = self.state();
-        let is_it = |member: &Member| member.identity == drive.site().identity || Path::new(&member.path) == drive.site().real_path;
+        let is_it = |member: &Member| {
+            member.identity == drive.site().identity || Path::new(&member.path) == drive.site().real_path
+        };
         state.root.members.iter().find(|(_, member)| opened && is_it(member)).map(|(slot, _)| *slot)
     }
 
@@ -149,7 +161,12 @@ impl Store {
             let _ = one.drive.measure().wait();
             let (free, needed) = (one.drive.room().0, bytes_needed.max(DISK_BYTES_MIN));
             if one.drive.is_alive() && free < needed {
-                refuse!("{} has {} free and needs {}; use a larger disk", one.name(), format_bytes(free), format_bytes(needed));
+                refuse!(
+                    "{} has {} free and needs {}; use a larger disk",
+                    one.name(),
+                    format_bytes(free),
+                    format_bytes(needed)
+                );
             }
         }
         // Another process may have taken one between the first look and the lock.
@@ -161,7 +178,8 @@ impl Store {
         };
         let seats: Vec<Seat> = found.iter().map(seat).collect();
         let furnished: Vec<_> = seats.iter().map(|seat| (seat.furnish(epoch), seat.drive.measure())).collect();
-        let faults: Vec<_> = furnished.iter().map(|(furnished, measured)| furnished.wait().and(measured.wait()).err()).collect();
+        let faults: Vec<_> =
+            furnished.iter().map(|(furnished, measured)| furnished.wait().and(measured.wait()).err()).collect();
         if let Some((one, fault)) = found.iter().zip(faults).find_map(|(one, fault)| Some((one, fault?))) {
             self.erase_seats(&seats);
             refuse!("{} cannot be written: {fault}; check the disk and the directory's permissions", one.name());
@@ -173,7 +191,9 @@ impl Store {
         for seat in seats {
             // A drive that failed has let go, but its directory may still take deletions.
             let again = Drive::new(&self.host, seat.drive.path(), &self.options);
-            let opened = !seat.drive.is_alive() && seat.drive.is_drained() && again.submit(Lane::Write, |_, _| Ok(())).wait().is_ok();
+            let opened = !seat.drive.is_alive()
+                && seat.drive.is_drained()
+                && again.submit(Lane::Write, |_, _| Ok(())).wait().is_ok();
             let drive = if opened && examine::is_same_directory(&again, &seat.drive) { &again } else { &seat.drive };
             let _ = Seat::new(drive.clone(), seat.label, seat.entry()).erase().wait();
             drive.release();
@@ -184,7 +204,10 @@ impl Store {
         let mut watches = self.paths.lock();
         let taken = mask_of(self.state().root.members.keys().copied());
         if dirs.len() > taken.count_zeros() as usize {
-            refuse!("a volume has at most {DISKS_MAX} disks, spares included, and this would make {}; use fewer", dirs.len() + taken.count_ones() as usize);
+            refuse!(
+                "a volume has at most {DISKS_MAX} disks, spares included, and this would make {}; use fewer",
+                dirs.len() + taken.count_ones() as usize
+            );
         }
         let seats = self.claim(examine_given(&self.host, dirs, &self.options)?, 0)?;
         watch(&mut watches, dirs);
@@ -211,7 +234,9 @@ impl Store {
         let state = self.state();
         let (old, name) = (state.root.members[&slot].clone(), state.name(slot));
         if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
-            let is_it = |state: &State| state.drive(slot).is_some_and(|drive| examine::is_same_directory(drive, &found[0].drive));
+            let is_it = |state: &State| {
+                state.drive(slot).is_some_and(|drive| examine::is_same_directory(drive, &found[0].drive))
+            };
             let was_away = state.drive(slot).is_none();
             drop(state);
             if was_away {
@@ -222,12 +247,18 @@ impl Store {
             if is_it(&self.state()) {
                 return Ok(());
             }
-            refuse!("{} still holds {name}; mount the new disk there, or give another empty directory", found[0].name());
+            refuse!(
+                "{} still holds {name}; mount the new disk there, or give another empty directory",
+                found[0].name()
+            );
         }
         if !state.can_spare(slot) {
-            refuse!("some data cannot be rebuilt without {name}; first reconnect or replace the disks that are away, and let them catch up");
+            refuse!(
+                "some data cannot be rebuilt without {name}; first reconnect or replace the disks that are away, and let them catch up"
+            );
         }
-        let needed = if old.role == Role::Spare { 0 } else { state.data_bytes(slot) + state.catalog_bytes + DISK_BYTES_MIN };
+        let needed =
+            if old.role == Role::Spare { 0 } else { state.data_bytes(slot) + state.catalog_bytes + DISK_BYTES_MIN };
         drop(state);
         let seat = self.claim(found, needed)?.remove(0);
         watch(&mut watches, &dirs);
@@ -246,10 +277,14 @@ impl Store {
         if spares == 0 || state.check_writable().is_err() || state.last_voters != state.root.voter_ids() {
             return false;
         }
-        let is_overdue = |slot: &usize| state.away_since(*slot).is_some_and(|since| now >= since.saturating_add(self.options.spare_after));
+        let is_overdue = |slot: &usize| {
+            state.away_since(*slot).is_some_and(|since| now >= since.saturating_add(self.options.spare_after))
+        };
         let pair = ones(state.slots_with(Role::Data) & !online).filter(is_overdue).find_map(|slot| {
             // Data that only this disk could complete keeps its place open.
-            let is_needed = state.segments().any(|segment| segment.live > 0 && segment.column_on(slot).is_some() && segment.margin(segment.lost(online)).is_none());
+            let is_needed = state.segments().any(|segment| {
+                segment.live > 0 && segment.column_on(slot).is_some() && segment.margin(segment.lost(online)).is_none()
+            });
             let needed = state.data_bytes(slot) + state.catalog_bytes + DISK_BYTES_MIN;
             let fitting = ones(spares).filter(|&spare| !is_needed && state.room(spare).free >= needed);
             Some((slot, fitting.min_by_key(|&spare| state.room(spare).free)?))
@@ -307,7 +342,9 @@ impl Store {
         for slot in ones(state.online()) {
             if state.lacking_bytes(slot) == 0 && state.last_voters == state.root.voter_ids() {
                 donors.extend(state.bays[slot].donor.take());
-                let was_blank = state.root.members.get_mut(&slot).is_some_and(|member| std::mem::take(&mut member.blank));
+                let Some(member) = state.root.members.get_mut(&slot) else { continue };
+                let was_blank =
+                    std::mem::take(&mut member.blank) | !std::mem::take(&mut member.predecessors).is_empty();
                 state.root_changed |= was_blank;
             }
         }

@@ -40,9 +40,9 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub use checkpoint::{PAGE, PageChanges};
 pub use journal::JOURNAL_RECORD_BYTES_MAX;
+pub use members::DiskName;
 pub use read::Span;
 pub use repair::{Copied, Copying, Halt};
-pub use members::DiskName;
 #[cfg(test)]
 pub use ring::Entry;
 pub use root::{Agenda, CodeRecord, Member, Role};

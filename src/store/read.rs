@@ -63,8 +63,8 @@ impl Span {
 impl State {
     /// Whether a disk that is away, or one that was replaced, may have more of the segment.
     fn awaits_a_disk(&self, segment: &Segment) -> bool {
-        let is_blank = |slot| self.root.members.get(&slot).is_some_and(|member| member.blank);
-        segment.slots() & !self.online() != 0 || ones(segment.slots_behind(u32::MAX)).any(is_blank)
+        let is_new = |slot| self.root.members.get(&slot).is_some_and(|member| !member.predecessors.is_empty());
+        segment.slots() & !self.online() != 0 || ones(segment.slots_behind(u32::MAX)).any(is_new)
     }
 }
 
@@ -77,7 +77,8 @@ impl Store {
 
     /// Fills `out` with the spans, one after another, as far as they can be recovered.
     pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
-        let mut pieces = spans.iter().flat_map(|span| span.place.pieces(&span.segment).map(|piece| (&span.segment, piece)));
+        let mut pieces =
+            spans.iter().flat_map(|span| span.place.pieces(&span.segment).map(|piece| (&span.segment, piece)));
         let mut in_flight = VecDeque::new();
         let (mut losses, mut at, mut rows) = (Losses::default(), 0, 0);
         loop {
@@ -114,7 +115,8 @@ impl Store {
             let key = (segment.id.number, column, found.start / CELL_ROWS_MAX);
             let mut suspects = self.suspects.lock();
             let known = suspects.get(&key).cloned();
-            let all = known.as_ref().map_or(found.clone(), |known| known.start.min(found.start)..known.end.max(found.end));
+            let all =
+                known.as_ref().map_or(found.clone(), |known| known.start.min(found.start)..known.end.max(found.end));
             if known.is_some() || suspects.len() < SUSPECTS_MAX {
                 suspects.insert(key, all.clone());
             }

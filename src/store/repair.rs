@@ -58,9 +58,13 @@ impl Patch {
         }
         let (rows, miscomputed) = (solution.rows.clone(), self.miscomputed.clone());
         self.blocks += rows.len() as u64;
-        self.in_flight.push_back(self.writer.compute(u64::from(rows.start) * BLOCK as u64, rows.len() * BLOCK, move |out| {
-            miscomputed.fetch_or(!solution.fill(out), SeqCst);
-        }));
+        self.in_flight.push_back(self.writer.compute(
+            u64::from(rows.start) * BLOCK as u64,
+            rows.len() * BLOCK,
+            move |out| {
+                miscomputed.fetch_or(!solution.fill(out), SeqCst);
+            },
+        ));
     }
 
     fn sync(&self) -> Option<Pending<()>> {
@@ -73,7 +77,10 @@ impl Patch {
     fn outcome(&self, synced: Option<&Pending<()>>) -> Result<u64, Fault> {
         synced.map_or(Ok(&()), Pending::wait).map_err(Fault::clone)?;
         if self.miscomputed.load(SeqCst) {
-            return Err(Fault::new(ErrorKind::Other, "a rebuilt block failed its checksum; test this machine's memory"));
+            return Err(Fault::new(
+                ErrorKind::Other,
+                "a rebuilt block failed its checksum; test this machine's memory",
+            ));
         }
         Ok(self.blocks)
     }
@@ -122,9 +129,11 @@ impl Store {
 
     /// Mends one piece of the damage that readers met.
     pub fn mend_next(&self) -> Option<(u64, Checked)> {
-        let (key @ (number, column, _), rows) = self.suspects.lock().first_key_value().map(|(key, rows)| (*key, rows.clone()))?;
+        let (key @ (number, column, _), rows) =
+            self.suspects.lock().first_key_value().map(|(key, rows)| (*key, rows.clone()))?;
         let segment = self.state().segment(number).filter(|segment| column < segment.disks.len()).cloned();
-        let checked = segment.map(|segment| self.check_rows(&segment, 1 << column, rows.clone(), false, &mut |_| Ok(())));
+        let checked =
+            segment.map(|segment| self.check_rows(&segment, 1 << column, rows.clone(), false, &mut |_| Ok(())));
         // Readers would otherwise meet the old blocks again, and count them again.
         self.forget_read_ahead();
         let mut suspects = self.suspects.lock();
@@ -134,7 +143,14 @@ impl Store {
         Some((number, checked.and_then(Result::ok).unwrap_or_default()))
     }
 
-    fn check_rows(&self, segment: &Segment, columns: u64, rows: Range<u32>, blame: bool, pace: Pace) -> Result<Checked, Halt> {
+    fn check_rows(
+        &self,
+        segment: &Segment,
+        columns: u64,
+        rows: Range<u32>,
+        blame: bool,
+        pace: Pace,
+    ) -> Result<Checked, Halt> {
         let mut checked = Checked::default();
         let mut patches: Vec<Option<Patch>> = segment.disks.iter().map(|_| None).collect();
         let owing = |gather: &Gather| columns & segment.columns_on(!segment.slots_behind(gather.rows.start + 1));
@@ -173,7 +189,9 @@ impl Store {
         for (patch, synced) in syncs {
             match patch.outcome(synced.as_ref()) {
                 Ok(blocks) => checked.repaired_blocks += blocks,
-                Err(fault) => log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path())),
+                Err(fault) => {
+                    log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path()))
+                }
             }
         }
         halted.map(|()| checked)
@@ -191,9 +209,18 @@ impl Store {
 
     /// Gives the disk `to` a column of the segment: what it lacks of its own, or all of another
     /// disk's, which then loses it. Only a segment that is no longer open may change disks.
-    pub fn copy_shard(&self, segment: &Segment, column: usize, to: usize, pace: Pace) -> Result<Option<Copying<'_>>, Halt> {
+    pub fn copy_shard(
+        &self,
+        segment: &Segment,
+        column: usize,
+        to: usize,
+        pace: Pace,
+    ) -> Result<Option<Copying<'_>>, Halt> {
         let mut state = self.state.write();
-        let (Some(drive), Some(segment)) = (state.drive(to).cloned(), state.segment(segment.id.number).filter(|now| now.disks == segment.disks).cloned()) else {
+        let (Some(drive), Some(segment)) = (
+            state.drive(to).cloned(),
+            state.segment(segment.id.number).filter(|now| now.disks == segment.disks).cloned(),
+        ) else {
             return Ok(None);
         };
         let is_move = segment.slot(column) != to;
@@ -204,7 +231,8 @@ impl Store {
         drop(state);
         let start = if is_move { 0 } else { segment.rows_on(to) };
         let patch = Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
-        let mut copying = Copying { store: self, segment: segment.clone(), column, to, end: start, patch, synced: None };
+        let mut copying =
+            Copying { store: self, segment: segment.clone(), column, to, end: start, patch, synced: None };
         let visit = |mut gather: Gather| {
             while copying.end < gather.rows.end {
                 let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else { return Ok(false) };
@@ -222,7 +250,8 @@ impl Store {
     pub fn mark_scrubbed(&self, number: u64, scrub: u32, checked: Checked) {
         let mut state = self.state.write();
         state.update(number, |segment| segment.scrubbed = scrub);
-        let is_whole = state.segment(number).is_none_or(|segment| segment.margin(segment.lost(state.online())).is_some());
+        let is_whole =
+            state.segment(number).is_none_or(|segment| segment.margin(segment.lost(state.online())).is_some());
         if is_whole && checked.unsolved_blocks == 0 {
             state.root.lost_pages.remove(&number);
         }

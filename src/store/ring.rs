@@ -48,7 +48,8 @@ impl Entry {
         copies.sort_by_key(|(turn, _)| std::cmp::Reverse(*turn));
         let usable = |(_, bytes): &(u64, &[u8])| {
             let (entry, _) = record::unseal::<Entry>(&MAGIC, bytes).ok()?;
-            let is_sane = entry.turn.max(entry.promised) < 1 << 62 && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
+            let is_sane = entry.turn.max(entry.promised) < 1 << 62
+                && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
             is_sane.then(|| (entry, copies.iter().filter(|(_, other)| other == bytes).count()))
         };
         Ok(copies.iter().find_map(usable).unwrap_or((Entry::none(label.disk), 0)))

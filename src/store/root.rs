@@ -15,6 +15,7 @@ use crate::status::JobKind;
 /// Longer paths and specs are only shown, so they are cut to keep a root within its slot.
 const NAME_BYTES_MAX: usize = 400;
 pub const LOST_SEGMENTS_MAX: usize = 256;
+pub const PREDECESSORS_MAX: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Root {
@@ -57,6 +58,8 @@ pub struct Member {
     pub size: u64,
     /// Set while it is filled from nothing, as opposed to catching up.
     pub blank: bool,
+    /// Until it is filled, the disks that it replaced, newest first. They may have what it lacks.
+    pub predecessors: Vec<DiskId>,
     pub checksum_errors: u64,
     pub io_errors: u64,
     /// Errors since the start of the last scrub that found none on it.
@@ -135,10 +138,13 @@ impl Root {
     pub fn is_sane(&self) -> bool {
         let ids: BTreeSet<DiskId> = self.members.values().map(|member| member.disk).collect();
         let mut specs = self.agenda.recode_from.iter().chain([&self.code]);
-        self.members.iter().all(|(&slot, member)| slot < DISKS_MAX && member.column < DISKS_MAX && member.path.len() <= NAME_BYTES_MAX)
+        self.members
+            .iter()
+            .all(|(&slot, member)| slot < DISKS_MAX && member.column < DISKS_MAX && member.path.len() <= NAME_BYTES_MAX)
             && specs.all(|code| code.spec.len() <= NAME_BYTES_MAX && code.checks.len() <= DISKS_MAX)
             && ids.len() == self.members.len()
             && self.history.is_sane()
+            && self.members.values().all(|member| member.predecessors.len() <= PREDECESSORS_MAX)
             && self.manifest.is_some()
             && self.lost_pages.len() <= LOST_SEGMENTS_MAX
             && self.outgoing.len() <= DISKS_MAX

@@ -3,6 +3,9 @@
 //! Each disk keeps a reserve that `df` does not show. Writers may dig into its first half while
 //! dead data waits for the cleaner, the cleaner and other movers into the next quarter, and the
 //! rest is for commits, so a full volume can always delete and clean.
+//!
+//! A disk whose reserve others have used up is *choked*. While the code can do without it, it
+//! counts with the size that it last had and falls behind, as if it were away.
 
 use super::block::PAYLOAD;
 use super::root::Role;
@@ -30,13 +33,15 @@ pub enum Floor {
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiskRoom {
-    /// What the volume has on it, plus what is free.
+    /// What the volume has on it, plus what is free or was before it was choked.
     pub size: u64,
     /// Free, less what it must still be given.
     pub free: u64,
     /// Free, less the room that the catalog may need for dead pages.
     spare: u64,
     data: u64,
+    /// What others took when they choked it.
+    choked_by: u64,
 }
 
 fn reserve(disk_bytes: u64) -> u64 {
@@ -95,7 +100,9 @@ impl State {
                 let others = self.root.members.iter().filter(|&(&other, member)| {
                     other != slot && member.role == Role::Data && self.drive(other).is_some_and(is_beside)
                 });
-                let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| (count + 1, data + self.bays[other].data_bytes));
+                let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| {
+                    (count + 1, data + self.bays[other].data_bytes)
+                });
                 let (free, queued) = drive.room();
                 let share = (free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
                 (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
@@ -103,7 +110,21 @@ impl State {
             None => member.map_or(0, |member| member.size.min(1 << 56)).saturating_sub(used),
         };
         let spare = free.saturating_sub((2 * self.catalog_live).saturating_sub(self.catalog_bytes));
-        DiskRoom { size: free + used, free, spare, data: bay.data_bytes }
+        let size = member.map_or(0, |member| member.size.min(1 << 56));
+        let choked_by = Some(size.saturating_sub(free + used))
+            .filter(|&taken| free < reserve(size) / 4 && taken > reserve(size) / 4)
+            .unwrap_or(0);
+        DiskRoom { size: free + used + choked_by, free, spare, data: bay.data_bytes, choked_by }
+    }
+
+    /// The rooms of these disks as writers see them.
+    fn rooms_for_writers(&self, slots: u64) -> impl Iterator<Item = DiskRoom> {
+        let rooms: Vec<(usize, DiskRoom)> = ones(slots).map(|slot| (slot, self.room(slot))).collect();
+        let usable = rooms.iter().filter(|(slot, room)| room.choked_by == 0 && self.drive(*slot).is_some()).count();
+        let is_excused = (1..self.code.distance()).contains(&self.code.n().saturating_sub(usable));
+        rooms
+            .into_iter()
+            .map(move |(_, room)| DiskRoom { spare: room.spare + if is_excused { room.choked_by } else { 0 }, ..room })
     }
 
     /// The file data that these disks could hold with this code.
@@ -112,7 +133,8 @@ impl State {
     }
 
     pub fn capacity(&self) -> u64 {
-        self.capacity_of(&self.code, self.slots_with(Role::Data))
+        let rooms = self.rooms_for_writers(self.slots_with(Role::Data));
+        payload(self.code.n(), self.code.k(), rooms.map(|room| room.capacity()))
     }
 
     /// The disks that new segments may take: only those online, if there are enough.
@@ -124,14 +146,33 @@ impl State {
 
     /// The file data that could be written now, with no cleaning.
     pub fn writable_bytes(&self, floor: Floor) -> u64 {
-        payload(self.code.n(), self.code.k(), ones(self.candidates()).map(|slot| self.room(slot).above(floor)))
+        // Moving data must not take a column from it.
+        let counts = |room: &DiskRoom| matches!(floor, Floor::Writer) || room.choked_by == 0;
+        let rooms = self.rooms_for_writers(self.candidates());
+        payload(self.code.n(), self.code.k(), rooms.map(|room| if counts(&room) { room.above(floor) } else { 0 }))
     }
 
     /// Whether enough disks could take a commit with `bytes` of new records, and then some more.
     pub fn has_room_for_records(&self, bytes: u64) -> bool {
         let voters = self.root.voters() & self.online();
-        let roomy = ones(voters).filter(|&slot| self.room(slot).above(Floor::Mover) > bytes);
-        roomy.count() * 2 > voters.count_ones() as usize
+        let (mut roomy, mut short, mut choked) = (0, 0, 0);
+        for room in ones(voters).map(|slot| self.room(slot)) {
+            match room.above(Floor::Mover) > bytes {
+                true => roomy += 1,
+                false if room.choked_by > 0 => choked += 1,
+                false => short += 1,
+            }
+        }
+        roomy > short + choked || short == 0 && roomy >= choked
+    }
+
+    /// The bytes of changed records that most disks have room to commit. Each small one may cost a
+    /// whole page, up to the whole catalog, and the pages that it replaces go two commits later.
+    pub fn records_that_fit(&self) -> u64 {
+        let mut free: Vec<u64> = ones(self.root.voters() & self.online()).map(|slot| self.room(slot).free).collect();
+        free.sort_unstable();
+        let free = free.get(free.len() / 2).copied().unwrap_or(0);
+        (free / 256).max(free.saturating_sub(4 * self.catalog_live) / 16)
     }
 
     /// Whether the disk is online and can take `bytes` of what it lacks, with room left to commit.

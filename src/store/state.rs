@@ -31,6 +31,9 @@ pub struct State {
     /// Data segments with nothing live.
     pub(super) empty: BTreeSet<u64>,
     pub(super) retiring: Vec<Retiring>,
+    /// Segments as they were before their data moved, each until this draft is acknowledged. A
+    /// mount after a crash would still need them.
+    pub(super) vacated: Vec<(u64, Segment)>,
     /// Shards being copied to a disk that does not hold them yet, by disk and segment.
     pub(super) incoming: BTreeSet<(usize, u64)>,
     pub(super) catalog_bytes: u64,
@@ -56,7 +59,8 @@ pub(super) struct Bay {
     pub donor: Option<Drive>,
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
-    pub has_ballast: bool,
+    /// What this mount has set aside on it.
+    pub ballast_bytes: u64,
     /// It came back with an older root, which a mount that relied on it would adopt.
     pub lacks_root: bool,
     pub probe: Option<Pending<()>>,
@@ -97,6 +101,7 @@ impl State {
             changed: BTreeSet::new(),
             empty: BTreeSet::new(),
             retiring: Vec::new(),
+            vacated: Vec::new(),
             incoming: BTreeSet::new(),
             catalog_bytes: 0,
             catalog_live: 0,
@@ -189,7 +194,11 @@ impl State {
         let id = SegmentId { number: self.root.next_segment, mount: self.root.history.mount() };
         self.root.next_segment += 1;
         let lease = Arc::new(());
-        let segment = Segment { scrubbed: self.root.agenda.scrub, lease: Arc::downgrade(&lease), ..Segment::new(id, scheme, disks) };
+        let segment = Segment {
+            scrubbed: self.root.agenda.scrub,
+            lease: Arc::downgrade(&lease),
+            ..Segment::new(id, scheme, disks)
+        };
         self.insert(segment.clone());
         (segment, lease)
     }
@@ -215,7 +224,11 @@ impl State {
 
     pub(super) fn update(&mut self, number: u64, change: impl FnOnce(&mut Segment)) {
         if let Some(mut segment) = self.remove(number) {
+            let before = segment.clone();
             change(&mut segment);
+            if before.live > 0 && !before.is_catalog() && (segment.live == 0 || segment.disks != before.disks) {
+                self.vacated.push((self.next_draft(), Segment { pin: Arc::default(), ..before }));
+            }
             self.insert(segment);
         }
     }
@@ -236,7 +249,8 @@ impl State {
 
     /// Updates every segment that `wanted` picks.
     pub(super) fn update_where(&mut self, wanted: impl Fn(&Segment) -> bool, change: impl Fn(&mut Segment)) {
-        let numbers: Vec<u64> = self.segments().filter(|segment| wanted(segment)).map(|segment| segment.id.number).collect();
+        let numbers: Vec<u64> =
+            self.segments().filter(|segment| wanted(segment)).map(|segment| segment.id.number).collect();
         numbers.into_iter().for_each(|number| self.update(number, &change));
     }
 

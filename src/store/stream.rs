@@ -187,8 +187,10 @@ impl Target {
         state.check_writable()?;
         let (disks, code, lineup) = (state.choose_disks(), state.code.clone(), state.lineup());
         let rooms = disks.iter().map(|&slot| state.room(slot.into()));
-        let free_rows: Vec<u64> = rooms.map(|room| room.free.saturating_sub(room.last_resort()) / BLOCK as u64).collect();
-        let drive = |(&slot, &free): (&u8, &u64)| state.drive(slot.into()).filter(|_| free >= cell_rows.into()).cloned();
+        let free_rows: Vec<u64> =
+            rooms.map(|room| room.free.saturating_sub(room.last_resort()) / BLOCK as u64).collect();
+        let drive =
+            |(&slot, &free): (&u8, &u64)| state.drive(slot.into()).filter(|_| free >= cell_rows.into()).cloned();
         let drives: Vec<_> = disks.iter().zip(&free_rows).map(drive).collect();
         let away = mask_of((0..drives.len()).filter(|&column| drives[column].is_none()));
         if !code.decodes(away) {
@@ -198,7 +200,8 @@ impl Target {
         let (segment, lease) = state.open_segment(Some(scheme.clone()), disks.into());
         let free_rows = free_rows.into_iter().zip(&drives).filter(|(_, drive)| drive.is_some()).map(|(rows, _)| rows);
         let rows_max = free_rows.fold(state.shard_rows(segment.slots()).into(), u64::min) as u32;
-        let writer = |(column, drive): (usize, &Option<_>)| Some(ShardWriter::new(drive.as_ref()?, segment.shard_name(column)));
+        let writer =
+            |(column, drive): (usize, &Option<_>)| Some(ShardWriter::new(drive.as_ref()?, segment.shard_name(column)));
         let writers = drives.iter().enumerate().map(writer).collect();
         Ok(Target { segment, scheme, lease, lineup, writers, rows: 0..0, rows_max })
     }
@@ -220,7 +223,8 @@ impl Target {
             let mut cells: Vec<&mut [u8]> = (0..code.n()).filter_map(next).collect();
             crate::xor::run(&code.encoder(data_columns).expect("data columns determine the rest"), &mut cells);
         }
-        let cells = ones(data_columns).zip(data.chunks_mut(cell)).chain(ones(parity_columns).zip(parity.chunks_mut(cell)));
+        let cells =
+            ones(data_columns).zip(data.chunks_mut(cell)).chain(ones(parity_columns).zip(parity.chunks_mut(cell)));
         cells.for_each(|(column, cell)| salt(column).toggle(cell, row));
 
         let (offset, parity) = (u64::from(row) * BLOCK as u64, Arc::new(parity));
@@ -239,7 +243,8 @@ impl Target {
                 let parts: Vec<_> = ones(recipe).map(|source| (salt(source), part(data_columns, source))).collect();
                 let (blocks, salt) = (blocks.clone(), salt(column));
                 writer.compute(offset, cell, move |out| {
-                    let sources: Vec<(Salt, &[u8])> = parts.iter().map(|(salt, part)| (*salt, &blocks[part.clone()])).collect();
+                    let sources: Vec<(Salt, &[u8])> =
+                        parts.iter().map(|(salt, part)| (*salt, &blocks[part.clone()])).collect();
                     salt.derive(out, row, &sources);
                 });
             }
@@ -272,7 +277,8 @@ impl Flush {
     pub fn settle(&self, store: &Store) -> Vec<(Arc<Stripe>, Result<Place>)> {
         let mut failed = Vec::new();
         for Part { segment, end, syncs, .. } in &self.parts {
-            let results: Vec<_> = syncs.iter().map(|sync| sync.as_ref().map(|sync| (sync.drive(), sync.wait()))).collect();
+            let results: Vec<_> =
+                syncs.iter().map(|sync| sync.as_ref().map(|sync| (sync.drive(), sync.wait()))).collect();
             let mut state = store.state.write();
             // A disk that has been replaced since cannot vouch for its successor.
             let arrived = |column: usize| matches!(results[column], Some((drive, Ok(()))) if state.is_seated(segment.slot(column), drive));
@@ -287,7 +293,10 @@ impl Flush {
         }
         let outcome = |stripe: &Arc<Stripe>| {
             let place = stripe.sent.clone()?;
-            failed.iter().find(|(number, _)| *number == place.segment).map_or(Ok(place), |(_, error)| Err(error.clone()))
+            failed
+                .iter()
+                .find(|(number, _)| *number == place.segment)
+                .map_or(Ok(place), |(_, error)| Err(error.clone()))
         };
         self.stripes.iter().map(|stripe| (stripe.clone(), outcome(stripe))).collect()
     }

@@ -37,7 +37,15 @@ impl Board {
         let run = self.runs.entry(kind).or_insert_with(|| {
             log::info!("{} started", name(kind));
             self.last_id += 1;
-            Run { id: self.last_id, started, done: 0, total: 0, timed: (0, Duration::ZERO), read: BTreeMap::new(), waiting_for: None }
+            Run {
+                id: self.last_id,
+                started,
+                done: 0,
+                total: 0,
+                timed: (0, Duration::ZERO),
+                read: BTreeMap::new(),
+                waiting_for: None,
+            }
         });
         run.id
     }
@@ -71,7 +79,9 @@ impl Board {
     }
 
     pub fn add_reads(&mut self, id: u64, reads: impl Iterator<Item = (usize, u64)>) {
-        self.with(id, |run| reads.filter(|(_, bytes)| *bytes > 0).for_each(|(slot, bytes)| *run.read.entry(slot).or_default() += bytes));
+        self.with(id, |run| {
+            reads.filter(|(_, bytes)| *bytes > 0).for_each(|(slot, bytes)| *run.read.entry(slot).or_default() += bytes)
+        });
     }
 
     pub fn set_waiting(&mut self, id: u64, reason: Option<String>) {
@@ -90,8 +100,17 @@ impl Board {
         let job = |(&kind, run): (&JobKind, &Run)| {
             let (paused, (bytes, time)) = (paused.contains(&kind), run.timed);
             let is_moving = !paused && run.waiting_for.is_none() && bytes > 0;
-            let seconds_left = is_moving.then(|| ((run.total - run.done) as f64 / bytes as f64 * time.as_secs_f64()).ceil() as u64);
-            Job { id: run.id, kind, done_bytes: run.done, total_bytes: run.total, seconds_left, paused, waiting_for: run.waiting_for.clone() }
+            let seconds_left =
+                is_moving.then(|| ((run.total - run.done) as f64 / bytes as f64 * time.as_secs_f64()).ceil() as u64);
+            Job {
+                id: run.id,
+                kind,
+                done_bytes: run.done,
+                total_bytes: run.total,
+                seconds_left,
+                paused,
+                waiting_for: run.waiting_for.clone(),
+            }
         };
         self.runs.iter().map(job).collect()
     }

@@ -101,7 +101,9 @@ impl From<Halt> for Stop {
 impl From<Error> for Stop {
     fn from(error: Error) -> Stop {
         match error {
-            Error::Full | Error::TooFewDisks | Error::OutOfMemory | Error::Refused(_) => Stop::Waiting(error.to_string()),
+            Error::Full | Error::TooFewDisks | Error::OutOfMemory | Error::Refused(_) => {
+                Stop::Waiting(error.to_string())
+            }
             Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
         }
     }
@@ -115,7 +117,14 @@ enum Turn {
 impl Upkeep {
     pub fn new(catalog: Arc<Catalog>) -> Upkeep {
         let store = catalog.store.clone();
-        let upkeep = Upkeep { catalog, store, work: Mutex::default(), orders: Mutex::default(), board: Mutex::default(), stopping: false.into() };
+        let upkeep = Upkeep {
+            catalog,
+            store,
+            work: Mutex::default(),
+            orders: Mutex::default(),
+            board: Mutex::default(),
+            stopping: false.into(),
+        };
         upkeep.post_jobs(&BTreeSet::new());
         upkeep
     }
@@ -204,6 +213,7 @@ impl Upkeep {
             Err(Stop::Waiting(reason)) => {
                 (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
                 board.set_waiting(id, Some(reason));
+                return false;
             }
             Err(Stop::Failed(reason)) => {
                 board.held.insert(kind);
@@ -215,7 +225,13 @@ impl Upkeep {
     }
 
     /// A job is reported done only once that is durable, and if no command has given it more.
-    fn finish(&self, kind: JobKind, id: u64, report: Option<ScrubReport>, beyond_repair: &BTreeSet<u64>) -> Result<(), Stop> {
+    fn finish(
+        &self,
+        kind: JobKind,
+        id: u64,
+        report: Option<ScrubReport>,
+        beyond_repair: &BTreeSet<u64>,
+    ) -> Result<(), Stop> {
         let _orders = self.orders.lock();
         if std::mem::take(&mut self.board.lock().has_new_orders) || !self.board.lock().is_running(id) {
             return Ok(());
@@ -237,7 +253,12 @@ impl Upkeep {
     }
 
     /// Moves a segment's live data away. Returns whether all of it went.
-    fn evacuate(&self, segment: u64, on_loss: OnLoss, pace: &mut dyn FnMut(u64) -> Result<(), Halt>) -> Result<bool, Stop> {
+    fn evacuate(
+        &self,
+        segment: u64,
+        on_loss: OnLoss,
+        pace: &mut dyn FnMut(u64) -> Result<(), Halt>,
+    ) -> Result<bool, Stop> {
         let mut evacuation = Evacuation::of(segment, on_loss);
         loop {
             match self.catalog.evacuate(&mut evacuation)? {

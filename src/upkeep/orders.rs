@@ -16,7 +16,11 @@ use crate::units::format_bytes;
 fn check_fit(state: &State, code: &Code, slots: u64, used: u64, remedy: &str) -> Result<()> {
     let (count, n) = (slots.count_ones() as usize, code.n());
     if count < n {
-        refuse!("the code {} needs {n} disks and there would be {count}; add {} more, or {remedy}", code.spec(), n - count);
+        refuse!(
+            "the code {} needs {n} disks and there would be {count}; add {} more, or {remedy}",
+            code.spec(),
+            n - count
+        );
     }
     if ((slots & state.online()).count_ones() as usize) < n {
         let away: Vec<String> = ones(slots & !state.online()).map(|slot| state.name(slot)).collect();
@@ -77,7 +81,8 @@ impl Upkeep {
         let _orders = self.take_orders()?;
         let slot = self.store.find_member(disk)?;
         let state = self.store.state();
-        let (role, code, rest) = (state.members()[&slot].role, state.code().clone(), state.slots_with(Role::Data) & !(1 << slot));
+        let (role, code, rest) =
+            (state.members()[&slot].role, state.code().clone(), state.slots_with(Role::Data) & !(1 << slot));
         drop(state);
         if role == Role::Spare {
             let erase = self.store.drop_member(slot);
@@ -98,7 +103,8 @@ impl Upkeep {
         let (from, is_new) = (CodeRecord::of(state.code()), !state.is_current(&code));
         drop(state);
         // The job goes on record first, so no commit can hold the new code without it.
-        self.store.change_agenda(|agenda| agenda.recode_from = agenda.recode_from.take().filter(|_| !is_new).or(Some(from)));
+        self.store
+            .change_agenda(|agenda| agenda.recode_from = agenda.recode_from.take().filter(|_| !is_new).or(Some(from)));
         self.store.set_code(code);
         self.start(JobKind::Recode)
     }

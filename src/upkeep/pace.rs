@@ -73,9 +73,12 @@ impl<'a> Pacer<'a> {
     /// A change of disks ends the turn, since something may now be more urgent.
     fn may_go_on(&self) -> bool {
         let state = self.upkeep.store.state();
-        let is_unchanged = state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
+        let is_unchanged =
+            state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
         drop(state);
-        is_unchanged && !self.upkeep.is_stopping() && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
+        is_unchanged
+            && !self.upkeep.is_stopping()
+            && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
     }
 
     /// Returns when the rate limit lets the next turn go on.

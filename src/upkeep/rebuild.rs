@@ -23,7 +23,12 @@ fn bytes_lacked(segment: &Segment, slot: usize) -> u64 {
 }
 
 impl Upkeep {
-    pub(super) fn rebuild(&self, plan: &mut Plan, beyond_repair: &mut BTreeSet<u64>, pacer: &mut Pacer) -> Result<Turn, Stop> {
+    pub(super) fn rebuild(
+        &self,
+        plan: &mut Plan,
+        beyond_repair: &mut BTreeSet<u64>,
+        pacer: &mut Pacer,
+    ) -> Result<Turn, Stop> {
         if plan.tasks.is_empty() && !self.plan_rebuild(plan, beyond_repair, pacer)? {
             return self.end_rebuild(plan, beyond_repair);
         }
@@ -59,7 +64,8 @@ impl Upkeep {
     fn plan_rebuild(&self, plan: &mut Plan, beyond_repair: &BTreeSet<u64>, pacer: &Pacer) -> Result<bool, Stop> {
         let state = self.store.state();
         let (online, mut left, mut full) = (state.online(), 0, None);
-        let mut segments: Vec<&Segment> = lacking(&state).filter(|segment| !beyond_repair.contains(&segment.id.number)).collect();
+        let mut segments: Vec<&Segment> =
+            lacking(&state).filter(|segment| !beyond_repair.contains(&segment.id.number)).collect();
         segments.retain(|segment| {
             let mut fits = false;
             for slot in ones(segment.slots_behind(u32::MAX) & online) {
@@ -70,9 +76,13 @@ impl Upkeep {
             fits
         });
         // Without the catalog a disk can tell nothing, and it is small.
-        segments.sort_by_cached_key(|segment| (!segment.is_catalog(), segment.margin(segment.lost(online)).unwrap_or(usize::MAX)));
+        segments.sort_by_cached_key(|segment| {
+            (!segment.is_catalog(), segment.margin(segment.lost(online)).unwrap_or(usize::MAX))
+        });
         plan.tasks = segments.iter().map(|segment| Task::of(segment.id.number)).collect();
-        let full = full.map(|slot| format!("{} is full, and needs room for {}", state.name(slot), format_bytes(state.lacking_bytes(slot))));
+        let full = full.map(|slot| {
+            format!("{} is full, and needs room for {}", state.name(slot), format_bytes(state.lacking_bytes(slot)))
+        });
         drop(state);
         pacer.set_left(0, left);
         match full {

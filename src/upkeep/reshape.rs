@@ -17,14 +17,19 @@ fn unreadable(command: &str) -> Stop {
 /// The moves that leave the disks with about the same room each, and their bytes.
 fn plan_moves(state: &State) -> (Vec<Task>, u64) {
     let slots = state.slots_with(Role::Data) & state.online();
-    let mut headroom: Vec<i64> = (0..DISKS_MAX).map(|slot| if slots >> slot & 1 == 1 { state.room(slot).headroom() } else { 0 }).collect();
+    let mut headroom: Vec<i64> =
+        (0..DISKS_MAX).map(|slot| if slots >> slot & 1 == 1 { state.room(slot).headroom() } else { 0 }).collect();
     let (mut tasks, mut total) = (Vec::new(), 0);
     for segment in state.segments().filter(|segment| !segment.is_catalog() && !segment.is_open() && segment.live > 0) {
-        let (mut givers, mut takers, bytes) = (segment.slots() & slots, !segment.slots() & slots, segment.shard_bytes() as i64);
+        let (mut givers, mut takers, bytes) =
+            (segment.slots() & slots, !segment.slots() & slots, segment.shard_bytes() as i64);
         while let Some(from) = ones(givers).min_by_key(|&slot| headroom[slot]) {
             // A disk whose usual column this is gets it, unless another has clearly more room.
             let is_home = |slot: usize| Some(state.members()[&slot].column) == segment.column_on(from);
-            let Some(to) = ones(takers).max_by_key(|&slot| headroom[slot] + 2 * bytes * i64::from(is_home(slot))) else { break };
+            let Some(to) = ones(takers).max_by_key(|&slot| headroom[slot] + 2 * bytes * i64::from(is_home(slot)))
+            else {
+                break;
+            };
             let gap_min = bytes + state.room(from).shard_bytes() as i64;
             if headroom[to] - headroom[from] < gap_min || headroom[to] < bytes {
                 break;
@@ -58,11 +63,18 @@ impl Upkeep {
     }
 
     /// Lists the data segments that `wanted` picks, once none of them can grow any more.
-    fn plan_segments(&self, plan: &mut Plan, pacer: &Pacer, wanted: impl Fn(&State, &Segment) -> Option<u64>) -> Result<(), Stop> {
+    fn plan_segments(
+        &self,
+        plan: &mut Plan,
+        pacer: &Pacer,
+        wanted: impl Fn(&State, &Segment) -> Option<u64>,
+    ) -> Result<(), Stop> {
         self.catalog.seal()?;
         let state = self.store.state();
         let online = state.online();
-        let segments = state.segments().filter(|segment| !segment.is_catalog() && segment.live > 0 && !plan.stuck.contains(&segment.id.number));
+        let segments = state
+            .segments()
+            .filter(|segment| !segment.is_catalog() && segment.live > 0 && !plan.stuck.contains(&segment.id.number));
         let mut chosen: Vec<_> = segments.filter_map(|segment| Some((segment, wanted(&state, segment)?))).collect();
         chosen.sort_by_cached_key(|(segment, _)| segment.margin(segment.lost(online)));
         plan.tasks = chosen.iter().map(|(segment, _)| Task::of(segment.id.number)).collect();
@@ -84,7 +96,9 @@ impl Upkeep {
         };
         for from in ones(leaving) {
             let state = self.store.state();
-            let Some(segment) = state.segment(number).filter(|segment| segment.column_on(from).is_some()) else { continue };
+            let Some(segment) = state.segment(number).filter(|segment| segment.column_on(from).is_some()) else {
+                continue;
+            };
             let takers = ones(state.slots_with(Role::Data) & state.online() & !segment.slots());
             let bytes = segment.shard_bytes();
             let to = takers.max_by_key(|&slot| state.room(slot).headroom());
@@ -117,7 +131,9 @@ impl Upkeep {
     pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Turn, Stop> {
         self.check_full_width()?;
         if plan.tasks.is_empty() {
-            self.plan_segments(plan, pacer, |state, segment| segment.code().filter(|code| !state.is_current(code)).map(|_| segment.live))?;
+            self.plan_segments(plan, pacer, |state, segment| {
+                segment.code().filter(|code| !state.is_current(code)).map(|_| segment.live)
+            })?;
         }
         let Some(Task { segment, .. }) = plan.tasks.pop_front() else {
             return if plan.stuck.is_empty() { Ok(Turn::Finished(None)) } else { Err(unreadable("recode")) };

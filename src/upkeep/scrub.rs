@@ -26,7 +26,9 @@ impl Upkeep {
     pub(super) fn begin_scrub(&self) {
         if self.store.state().agenda().scrub_progress.is_none() {
             self.store.review_errors(false);
-            self.store.change_agenda(|agenda| (agenda.scrub, agenda.scrub_progress) = (agenda.scrub.wrapping_add(1), Some((0, 0))));
+            self.store.change_agenda(|agenda| {
+                (agenda.scrub, agenda.scrub_progress) = (agenda.scrub.wrapping_add(1), Some((0, 0)))
+            });
         }
     }
 
@@ -43,7 +45,9 @@ impl Upkeep {
     /// Adds to the findings of the scrub under way, if there is one.
     pub(super) fn count_repairs(&self, checked_bytes: u64, repaired_blocks: u64) {
         if self.store.state().agenda().scrub_progress.is_some() {
-            let add = |(bytes, blocks): (u64, u64)| (bytes.saturating_add(checked_bytes), blocks.saturating_add(repaired_blocks));
+            let add = |(bytes, blocks): (u64, u64)| {
+                (bytes.saturating_add(checked_bytes), blocks.saturating_add(repaired_blocks))
+            };
             self.store.change_agenda(|agenda| agenda.scrub_progress = agenda.scrub_progress.map(add));
         }
     }
@@ -72,10 +76,14 @@ impl Upkeep {
     fn plan_scrub(&self, plan: &mut Plan, scrub: u32, pacer: &Pacer) {
         let state = self.store.state();
         let online = state.online();
-        let mut segments: Vec<&Segment> = state.segments().filter(|segment| segment.scrubbed != scrub && segment.matters()).collect();
+        let mut segments: Vec<&Segment> =
+            state.segments().filter(|segment| segment.scrubbed != scrub && segment.matters()).collect();
         segments.sort_by_cached_key(|segment| segment.margin(segment.lost(online)));
         plan.tasks = segments.iter().map(|segment| Task::of(segment.id.number)).collect();
-        let left = segments.iter().map(|segment| segment.shard_bytes() * u64::from((segment.slots() & online).count_ones())).sum();
+        let left = segments
+            .iter()
+            .map(|segment| segment.shard_bytes() * u64::from((segment.slots() & online).count_ones()))
+            .sum();
         let done = state.agenda().scrub_progress.map_or(0, |(bytes, _)| bytes);
         drop(state);
         pacer.set_left(done, left);

@@ -49,8 +49,16 @@ pub enum Chore {
 
 impl Volume {
     fn on(store: Arc<Store>, catalog: Arc<Catalog>) -> Result<Volume> {
-        let fs = Fs::open(catalog.clone()).map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
-        Ok(Volume { store, fs: Arc::new(fs), upkeep: Upkeep::new(catalog.clone()), catalog, threads: Mutex::default(), survey: Mutex::default() })
+        let fs = Fs::open(catalog.clone())
+            .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
+        Ok(Volume {
+            store,
+            fs: Arc::new(fs),
+            upkeep: Upkeep::new(catalog.clone()),
+            catalog,
+            threads: Mutex::default(),
+            survey: Mutex::default(),
+        })
     }
 
     /// Makes a volume whose root directory belongs to `owner` (uid, gid).
@@ -58,7 +66,8 @@ impl Volume {
         let store = Arc::new(Store::create(host, dirs, code, Options::default())?);
         let format = || {
             let catalog = Arc::new(Catalog::open(store.clone(), &[])?);
-            let refused = |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
+            let refused =
+                |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
             catalog.commit()?;
             store.settle_in();

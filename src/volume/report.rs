@@ -33,11 +33,16 @@ impl Volume {
         } else if !self.is_started() {
             return survey(&self.fs);
         }
-        let running = self.survey.lock().running.get_or_insert_with(|| {
-            let ((answer, running), fs) = (bounded(1), Arc::clone(&self.fs));
-            let _ = std::thread::Builder::new().name("survey".into()).spawn(move || answer.send(survey(&fs)));
-            running
-        }).clone();
+        let running = self
+            .survey
+            .lock()
+            .running
+            .get_or_insert_with(|| {
+                let ((answer, running), fs) = (bounded(1), Arc::clone(&self.fs));
+                let _ = std::thread::Builder::new().name("survey".into()).spawn(move || answer.send(survey(&fs)));
+                running
+            })
+            .clone();
         let answer = running.recv_timeout(SURVEY_PATIENCE);
         let mut survey = self.survey.lock();
         if answer != Err(RecvTimeoutError::Timeout) {
@@ -54,9 +59,14 @@ impl Volume {
         let store = self.store.state();
         let (disks, code, (unusable_bytes, unlock)) = (store.disk_statuses(), store.code(), store.unusable());
         let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
-        let (is_away, is_lagging) = (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
-        let is_rebuilding = jobs.iter().any(|job| job.kind == JobKind::Rebuild && !job.paused && job.waiting_for.is_none());
-        let is_lost = !damaged_files.is_empty() || !damaged_files_complete || health.catalog_is_lost || health.undecodable.is_some() && is_away;
+        let (is_away, is_lagging) =
+            (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
+        let is_rebuilding =
+            jobs.iter().any(|job| job.kind == JobKind::Rebuild && !job.paused && job.waiting_for.is_none());
+        let is_lost = !damaged_files.is_empty()
+            || !damaged_files_complete
+            || health.catalog_is_lost
+            || health.undecodable.is_some() && is_away;
         let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         let state = match () {
             () if is_lost => State::Failed,
@@ -68,17 +78,31 @@ impl Volume {
         notices.extend(blocked.as_ref().map(|error| format!("writes have stopped: {error}")));
         if health.other_code_bytes > 0 && store.agenda().recode_from.is_none() {
             let bytes = format_bytes(health.other_code_bytes);
-            notices.push(format!("{bytes} is stored with another code than the volume's; `blrcfs recode` moves it all to one"));
+            notices.push(format!(
+                "{bytes} is stored with another code than the volume's; `blrcfs recode` moves it all to one"
+            ));
         }
         Status {
             volume: self.store.volume.to_string(),
             state,
-            code: CodeStatus { spec: code.spec().into(), n: code.n(), k: code.k(), d: code.distance(), r: code.locality() },
+            code: CodeStatus {
+                spec: code.spec().into(),
+                n: code.n(),
+                k: code.k(),
+                d: code.distance(),
+                r: code.locality(),
+            },
             tolerates: if is_lost { 0 } else { health.tolerates },
             writable: !self.is_read_only() && blocked.is_none(),
             disks,
             local_groups: store.local_groups(),
-            space: SpaceStatus { total_bytes: space.total, used_bytes: space.used, free_bytes: space.free, unusable_bytes, unlock },
+            space: SpaceStatus {
+                total_bytes: space.total,
+                used_bytes: space.used,
+                free_bytes: space.free,
+                unusable_bytes,
+                unlock,
+            },
             damaged_files,
             damaged_files_complete,
             job: jobs.into_iter().next(),

@@ -2,11 +2,8 @@
 
 use super::ledger::{Member, disk_of};
 use super::{Run, Step};
-use crate::disk::names;
-use crate::sim::machine::path_of;
 use crate::sim::model::Tree;
-use crate::sim::rig::{MIB, code};
-use crate::status::{DiskState, JobKind, JobState, Outcome, State};
+use crate::status::{DiskState, JobState, State};
 use crate::volume::Chore;
 
 impl Run {
@@ -59,7 +56,7 @@ impl Run {
             }
             is_kept
         };
-        self.rig.dirs = self.rig.dirs.iter().cloned().filter(is_kept).collect();
+        self.rig.dirs.retain(is_kept);
         self.ledger.damaged.retain(|&disk| is_member(disk));
     }
 

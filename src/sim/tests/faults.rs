@@ -13,7 +13,8 @@ use crate::volume::{Chore, DiskName, Volume};
 
 #[test]
 fn every_way_of_losing_a_disk_in_mid_write_goes_unnoticed_by_applications() {
-    let ways: [(&str, fn(&mut World)); 8] = [
+    type Way = fn(&mut World);
+    let ways: [(&str, Way); 8] = [
         ("pulled", |world| world.pull(1)),
         ("unmounted", |world| world.unmount(1)),
         ("renamed", |world| _ = world.paths.remove(&path_of(1))),

@@ -167,12 +167,28 @@ fn a_catalog_page_that_no_disk_can_give_is_reported_across_mounts() {
     (0..2000).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
     rig.unmount();
     rig.mount();
-    let mut shards = rig.machine.disk(0).shards();
-    shards.sort_by_key(|name| rig.machine.disk(0).file(name).blocks.len());
-    (0..2).for_each(|disk| _ = rig.flip(disk, shards.last().unwrap(), |row| row == 20));
+    let shards = rig.machine.disk(0).shards();
+    (0..2).for_each(|disk| _ = rig.flip(disk, &shards[shards.len() / 2], |row| row == 10));
     assert!(rig.scrub().unrecoverable_blocks > 0);
     rig.cut_power();
     rig.mount();
     assert_eq!(rig.status().state, State::Failed);
     rig.assert_notice("catalog is unreadable");
+}
+
+#[test]
+fn data_that_has_moved_counts_as_safer_only_once_a_root_says_where_it_is() {
+    let rig = Rig::with_disks("parity:n=3", &[16 * MIB; 4]);
+    rig.try_write("dead", 0, &noise(1, 400_000)).unwrap();
+    rig.put("live", 50_000);
+    rig.delete("dead");
+    let holders = Vec::from_iter((0..4).filter(|&disk| !rig.data_shards(disk).is_empty()));
+    let mut rig = rig;
+    rig.unmount();
+    rig.pull(&[holders[0]]);
+    rig.mount();
+    while rig.status().tolerates == 0 {
+        rig.wait(SECOND, &[Chore::Commit, Chore::Work]);
+    }
+    rig.assert_survives(&[holders[1]]);
 }

@@ -194,7 +194,7 @@ fn a_spare_takes_over_only_after_its_time() {
     let spare = [rig.new_disk(16 * MIB)];
     assert_eq!(rig.volume().add(&spare, true), Ok(None));
     rig.pull(&[1]);
-    rig.round();
+    rig.wait(SECOND, &[Chore::Probe]);
     rig.pass(rig.options.spare_after - 2 * SECOND);
     rig.round();
     assert_eq!(rig.state_of(3), DiskState::Spare);
