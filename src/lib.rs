@@ -4,6 +4,7 @@
 
 mod error;
 mod options;
+mod spin;
 mod status;
 mod text;
 mod units;

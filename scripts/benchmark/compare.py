@@ -89,9 +89,10 @@ def one_round(system: System, archive: Path, results: Results) -> None:
     system.cool()
     measure(DU, lambda: run("du", "-s", system.root / "tree"))
     if isinstance(system, Blrcfs):
-        shards = system.shards()
         measure(SCRUB, system.scrub)
-        measure(SHARDS, lambda: work.read_devices(shards))
+        system.unmount()
+        measure(SHARDS, lambda: work.read_devices(system.shards()))
+        system.mount()
     if system.is_redundant:
         system.cool(lose_disk=True)
         measure(DEGRADED, lambda: work.read_stream(film))

@@ -43,7 +43,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
             other => bail!(other.unexpected()),
         }
         std::thread::sleep(pause);
-        pause = (pause * 2).min(Duration::from_millis(250));
+        pause = (pause + pause / 32).min(Duration::from_millis(250));
     }
     Ok(None)
 }

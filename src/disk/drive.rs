@@ -16,9 +16,12 @@ use parking_lot::Mutex;
 
 use super::{Access, Dir, Fault, File, Host, Pending, Site, names};
 use crate::options::{IoMode, Options};
+use crate::spin;
 
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// Only solid-state disks answer this soon.
+pub(super) const QUICK_WITHIN: Duration = Duration::from_micros(200);
 const READ_THREADS: usize = 4;
 const OPEN_READERS_MAX: usize = 32;
 
@@ -52,6 +55,8 @@ struct Shared {
     /// The free bytes last measured, and `grown` at that point in the queue.
     measured: Mutex<(u64, u64)>,
     doubted: AtomicBool,
+    /// Its last read was quick.
+    is_quick: AtomicBool,
 }
 
 #[derive(Default)]
@@ -88,6 +93,7 @@ impl Drive {
             grown: AtomicU64::new(0),
             measured: Mutex::default(),
             doubted: AtomicBool::new(false),
+            is_quick: AtomicBool::new(false),
         }))
     }
 
@@ -181,7 +187,7 @@ impl Drive {
         lane: Lane,
         request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
     ) -> Pending<T> {
-        let pending = Pending::new(self.clone());
+        let pending = Pending::new(self.clone(), lane);
         let answer = pending.clone();
         let run = move || {
             let drive = answer.drive();
@@ -213,11 +219,12 @@ impl Drive {
                 for thread in lane.threads() {
                     let (shared, requests) = (Arc::downgrade(&self.0), requests.clone());
                     std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase()).spawn(move || {
-                        for request in requests {
+                        for request in &requests {
                             let Some(drive) = shared.upgrade().map(Drive) else { return };
-                            drive.0.running[thread].store(drive.stamp(), SeqCst);
-                            request();
-                            drive.0.running[thread].store(0, SeqCst);
+                            drive.run(lane, thread, request);
+                            if drive.is_quick(lane) {
+                                spin::until(spin::NEXT_REQUEST, || !requests.is_empty());
+                            }
                         }
                     })?;
                 }
@@ -226,6 +233,21 @@ impl Drive {
         };
         let _ = queue.send(request);
         Ok(())
+    }
+
+    fn run(&self, lane: Lane, thread: usize, request: Request) {
+        let began = self.stamp();
+        self.0.running[thread].store(began, SeqCst);
+        request();
+        self.0.running[thread].store(0, SeqCst);
+        if lane == Lane::Read {
+            self.0.is_quick.store(Duration::from_micros(self.stamp() - began) < QUICK_WITHIN, SeqCst);
+        }
+    }
+
+    /// Whether its answers come too soon to sleep for.
+    pub(super) fn is_quick(&self, lane: Lane) -> bool {
+        lane == Lane::Read && self.0.is_quick.load(SeqCst)
     }
 
     fn dir(&self) -> Result<Arc<dyn Dir>, Fault> {

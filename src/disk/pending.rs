@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::Drive;
+use super::drive::QUICK_WITHIN;
+use super::{Drive, Lane};
 
 /// An I/O error that can be kept and shared.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -46,6 +47,7 @@ struct Slot<T> {
     result: OnceLock<Result<T, Fault>>,
     lock: Mutex<()>,
     filled: Condvar,
+    lane: Lane,
 }
 
 /// Any number of threads may wait for it, and none waits past its disk's deadline.
@@ -61,8 +63,8 @@ impl<T> Clone for Pending<T> {
 }
 
 impl<T> Pending<T> {
-    pub(super) fn new(drive: Drive) -> Pending<T> {
-        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
+    pub(super) fn new(drive: Drive, lane: Lane) -> Pending<T> {
+        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new(), lane };
         Pending { slot: Arc::new(slot), drive }
     }
 
@@ -88,6 +90,9 @@ impl<T> Pending<T> {
 
     /// Waits a moment, after which the caller may prefer another disk.
     pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
+        if self.drive.is_quick(self.slot.lane) {
+            crate::spin::until(QUICK_WITHIN, || self.slot.result.get().is_some());
+        }
         let mut lock = self.slot.lock.lock();
         let late = self.slot.result.get().is_none()
             && self.slot.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();

@@ -4,6 +4,7 @@
 //! overcome as long as each row decodes.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::block::Salt;
@@ -11,17 +12,20 @@ use super::segment::Segment;
 use super::{Store, has, mask_of, ones};
 use crate::disk::{Access, BLOCK, Buffer, Drive, Fault, Lane, Pending};
 
-/// Rows as one disk returned them.
+/// Rows as one disk returned them. Each is checked when first wanted, so that it is still in the
+/// processor's cache when it is used.
 pub struct Blocks {
     buffer: Buffer,
+    salt: Salt,
     first_row: u32,
     /// Shorter than was asked for if the file is.
-    sound: Vec<bool>,
+    sound: Vec<OnceLock<bool>>,
 }
 
 impl Blocks {
     fn verdict(&self, row: u32) -> Option<bool> {
-        self.sound.get((row - self.first_row) as usize).copied()
+        let check = || self.salt.verify(self.rows(&(row..row + 1)), row).all(|sound| sound);
+        self.sound.get((row - self.first_row) as usize).map(|sound| *sound.get_or_init(check))
     }
 
     fn rows(&self, rows: &Range<u32>) -> &[u8] {
@@ -96,8 +100,7 @@ impl Store {
             let file = if lane == Lane::Read { drive.reader(dir, &name)? } else { dir.open(&name, Access::Read)? };
             let mut buffer = Buffer::new(rows.len() * BLOCK)?;
             let len = file.read_at(&mut buffer, u64::from(rows.start) * BLOCK as u64)?;
-            let sound = salt.verify(&buffer[..len], rows.start).collect();
-            Ok(Blocks { buffer, first_row: rows.start, sound })
+            Ok(Blocks { buffer, salt, first_row: rows.start, sound: vec![OnceLock::new(); len / BLOCK] })
         })
     }
 }

@@ -7,6 +7,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
@@ -21,6 +22,7 @@ use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file};
 use super::{negotiate, seek};
 use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Privileges, Result, SetXattr};
+use crate::spin;
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// Inode numbers are never reused.
@@ -49,10 +51,18 @@ fn or_abort<T>(work: impl FnOnce() -> T) -> T {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort())
 }
 
+/// Answers a request, and keeps this processor awake for a moment in case another follows.
+fn serve(request: impl FnOnce()) {
+    static ARRIVALS: AtomicU64 = AtomicU64::new(0);
+    let arrivals = ARRIVALS.fetch_add(1, Relaxed) + 1;
+    or_abort(request);
+    spin::until(spin::NEXT_REQUEST, || ARRIVALS.load(Relaxed) != arrivals);
+}
+
 /// Evaluates `$work`, and replies with its error or else with `$send`.
 macro_rules! answer {
     ($reply:ident, $work:expr, |$value:pat_param| $send:expr) => {
-        or_abort(|| match $work {
+        serve(|| match $work {
             Ok($value) => $send,
             Err(errno) => $reply.error(translate::errno(errno)),
         })
@@ -103,7 +113,10 @@ impl Adapter {
         self.syncs.submit(reply, |replies| {
             let outcome = or_abort(|| self.fs.sync());
             for reply in replies {
-                answer!(reply, outcome);
+                match outcome {
+                    Ok(()) => reply.ok(),
+                    Err(errno) => reply.error(translate::errno(errno)),
+                }
             }
         });
     }
