@@ -13,7 +13,7 @@ import compare
 import scale
 import slow
 
-SUITES = ["compare", "slow", "scale"]
+SUITES = ["compare", "slow", *scale.STEPS]
 SECONDS_MAX = 2 * 3600
 
 
@@ -35,10 +35,13 @@ def main() -> None:
         compare.report(results)
         if options.chart:
             options.chart.write_text(chart.draw(results))
-    for name, suite in (("slow", slow.report), ("scale", scale.report)):
+    if "slow" in options.suites:
+        print(flush=True)
+        slow.report(scratch)
+    for name in scale.STEPS:
         if name in options.suites:
             print(flush=True)
-            suite(scratch)
+            scale.report(scratch, name)
 
 
 if __name__ == "__main__":

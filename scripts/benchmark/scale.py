@@ -66,20 +66,22 @@ def much_data(system: Blrcfs, size: int) -> Figures:
     return figures
 
 
-def report(scratch: Path) -> None:
-    steps: list[tuple[str, int, Callable[[Blrcfs, int], Figures]]] = [
-        ("{:,} files", 100_000, lambda system, count: many_files(system, count, 1000)),
-        ("A directory of {:,}", 20_000, lambda system, count: many_files(system, count, count)),
-        ("{} GiB", 2, lambda system, gib: much_data(system, gib * GIB)),
-    ]
-    for title, small, measure in steps:
-        columns = []
-        for size in (small, 10 * small):
-            with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks:
-                system = Blrcfs(disks)
-                with system.mounted():
-                    columns.append(measure(system, size))
-        print(f"| | {title.format(small)} | {title.format(10 * small)} | Ratio |\n|---|---|---|---|")
-        for name, first in columns[0].items():
-            print(f"| {name} | {first:.3g} | {columns[1][name]:.3g} | {columns[1][name] / first:.2f} |")
-        print(flush=True)
+# Each with its heading, and the smaller of its two sizes.
+STEPS: dict[str, tuple[str, int, Callable[[Blrcfs, int], Figures]]] = {
+    "files": ("{:,} files", 100_000, lambda system, count: many_files(system, count, 1000)),
+    "directory": ("A directory of {:,}", 20_000, lambda system, count: many_files(system, count, count)),
+    "data": ("{} GiB", 2, lambda system, gib: much_data(system, gib * GIB)),
+}
+
+
+def report(scratch: Path, step: str) -> None:
+    title, small, measure = STEPS[step]
+    columns = []
+    for size in (small, 10 * small):
+        with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks:
+            system = Blrcfs(disks)
+            with system.mounted():
+                columns.append(measure(system, size))
+    print(f"| | {title.format(small)} | {title.format(10 * small)} | Ratio |\n|---|---|---|---|")
+    for name, first in columns[0].items():
+        print(f"| {name} | {first:.3g} | {columns[1][name]:.3g} | {columns[1][name] / first:.2f} |", flush=True)

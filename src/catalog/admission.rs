@@ -42,9 +42,13 @@ impl Catalog {
         self.records_budget.load(Relaxed)
     }
 
+    fn records_budget_max(&self) -> u64 {
+        self.store.options.cache_bytes / 16
+    }
+
     pub(super) fn review_budget(&self) {
         let by_room = self.store.state().records_that_fit().max(RECORDS_BUDGET_MIN);
-        self.records_budget.store(by_room.min(self.store.options.cache_bytes / 16), Relaxed);
+        self.records_budget.store(by_room.min(self.records_budget_max()), Relaxed);
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<RwLockWriteGuard<'_, Front>> {
@@ -56,14 +60,22 @@ impl Catalog {
             let held = front.heap.held_bytes();
             bytes == 0 || held == 0 || held + bytes <= Heap::budget(&self.store)
         };
+        let mut is_stuck = false;
+        let is_heavy = |front: &Front, is_stuck| {
+            front.weight() > if is_stuck { self.records_budget_max() } else { self.records_budget() }
+        };
         loop {
             let front = self.front.write();
             self.store.state().check_writable()?;
             if front.is_closed {
                 return Err(Error::ReadOnly);
-            } else if front.weight() > self.records_budget() {
+            } else if is_heavy(&front, is_stuck) {
                 drop(front);
-                self.commit_if(|front| front.weight() > self.records_budget())?;
+                match self.commit_if(|front| is_heavy(front, is_stuck)) {
+                    // Deleting what could not be stored is what lets the next commit through.
+                    Err(Error::Full) if matches!(need, Need::Nothing) && !is_stuck => is_stuck = true,
+                    other => other?,
+                }
                 self.store.purge();
             } else if !has_memory(&front) {
                 drop(front);

@@ -354,6 +354,10 @@ impl Drive {
         self.0.doubted.store(true, SeqCst);
     }
 
+    pub fn is_doubted(&self) -> bool {
+        self.0.doubted.load(SeqCst)
+    }
+
     pub fn take_doubt(&self) -> bool {
         self.0.doubted.swap(false, SeqCst)
     }

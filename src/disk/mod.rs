@@ -12,6 +12,7 @@ mod mapping;
 mod pending;
 mod real;
 pub mod record;
+mod site;
 mod writer;
 
 use std::ffi::OsString;

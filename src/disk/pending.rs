@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use nix::libc::{EBADMSG, EUCLEAN};
 use parking_lot::{Condvar, Mutex};
 
 use super::drive::QUICK_WITHIN;
@@ -26,6 +27,11 @@ impl Fault {
         matches!(self.kind, ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
     }
 
+    /// The disk's own filesystem cannot make sense of this one file.
+    pub fn is_corrupt(&self) -> bool {
+        self.kind == ErrorKind::InvalidData
+    }
+
     pub fn is_missing(&self) -> bool {
         self.kind == ErrorKind::NotFound
     }
@@ -33,7 +39,8 @@ impl Fault {
 
 impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Fault {
-        Fault::new(error.kind(), &error.to_string())
+        let is_corrupt = matches!(error.raw_os_error(), Some(EUCLEAN | EBADMSG));
+        Fault::new(if is_corrupt { ErrorKind::InvalidData } else { error.kind() }, &error.to_string())
     }
 }
 

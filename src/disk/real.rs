@@ -15,13 +15,13 @@ use nix::errno::Errno;
 use nix::fcntl::{
     AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise,
 };
-use nix::sys::stat::{Mode, fstatat, major, minor, mkdirat};
+use nix::sys::stat::{Mode, fstatat, mkdirat};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
-use super::{Access, Dir, File, Host, Identity, Lock, Site, mapping, names};
+use super::{Access, Dir, File, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 
 pub fn real_host() -> Arc<dyn Host> {
@@ -35,18 +35,7 @@ struct RealHost {
 impl Host for RealHost {
     fn open(&self, path: &Path, io: IoMode) -> io::Result<Arc<dyn Dir>> {
         let top = fs::OpenOptions::new().read(true).custom_flags(OFlag::O_DIRECTORY.bits()).open(path)?;
-        let about = top.metadata()?;
-        let born = about.created().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
-        let site = Site {
-            real_path: path.canonicalize()?,
-            device: about.dev(),
-            hardware: hardware(about.dev()),
-            identity: Identity {
-                filesystem: fstatvfs(&top)?.filesystem_id() as u64,
-                inode: about.ino(),
-                born: born.filter(|time| !time.is_zero()).map(|time| (time.as_secs(), time.subsec_nanos())),
-            },
-        };
+        let site = site::of(path, &top)?;
         Ok(Arc::new(RealDir { path: path.into(), top, site, io, watched: Mutex::default(), closing: Mutex::default() }))
     }
 
@@ -69,16 +58,6 @@ impl Host for RealHost {
 
     fn is_threaded(&self) -> bool {
         true
-    }
-}
-
-/// The whole block device under a filesystem, so that two partitions of one disk compare equal.
-fn hardware(device: u64) -> String {
-    let number = format!("{}:{}", major(device), minor(device));
-    match fs::canonicalize(format!("/sys/dev/block/{number}")) {
-        Ok(node) if node.join("partition").exists() => node.parent().unwrap_or(&node).display().to_string(),
-        Ok(node) => node.display().to_string(),
-        Err(_) => number,
     }
 }
 
@@ -226,8 +205,9 @@ impl Dir for RealDir {
     }
 
     fn probe(&self, writable: bool) -> io::Result<bool> {
+        let held = self.top.metadata()?;
         match fs::metadata(&self.path) {
-            Ok(now) if (now.dev(), now.ino()) == (self.site.device, self.site.identity.inode) => {}
+            Ok(now) if (now.dev(), now.ino()) == (held.dev(), held.ino()) => {}
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
             _ => return Err(gone("it is no longer at its path".into())),
         }

@@ -1,8 +1,8 @@
 //! A run of writes to one shard file, and the flush that vouches for them.
 //!
 //! The first error is remembered and ends the run, so no flush after it can pass for durability.
-//! A full disk or a deleted file spoils only this shard; any other error fails the drive. A shard
-//! never gets a hole, so its length tells how much of it a disk has.
+//! A full disk, or a deleted or corrupt file, spoils only this shard; any other error fails the
+//! drive. A shard never gets a hole, so its length tells how much of it a disk has.
 
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -110,6 +110,7 @@ impl ShardWriter {
             let result = file.and_then(|file| step(&*file, dir, &mut progress));
             match &result {
                 Err(fault) if fault.is_missing() && opened => drive.doubt(),
+                Err(fault) if fault.is_corrupt() && !opened => {}
                 Err(fault) if !fault.is_full() => drive.fail(fault.clone()),
                 _ => {}
             }

@@ -118,6 +118,7 @@ pub struct Disk {
     /// Taken by someone else.
     pub foreign_bytes: u64,
     pub is_read_only: bool,
+    pub corrupt_inodes: Vec<String>,
     /// It is not ours, so any change to it fails the test.
     pub is_forbidden: bool,
     pub mishap: Option<Mishap>,
@@ -152,6 +153,10 @@ impl Disk {
     pub fn shards(&self) -> Vec<String> {
         let shards = self.names().filter(|name| folder_of(name) == names::SHARDS);
         shards.map(String::from).collect()
+    }
+
+    pub fn check(&self, name: &str) -> io::Result<&Disk> {
+        if self.corrupt_inodes.iter().any(|corrupt| corrupt == name) { Err(Errno::EUCLEAN.into()) } else { Ok(self) }
     }
 
     pub fn find(&self, name: &str) -> io::Result<u64> {

@@ -99,11 +99,12 @@ impl Dir for SimDir {
 
     fn length(&self, name: &str) -> io::Result<u64> {
         let disk = &mut self.cable.request(Verb::Read, name)?.disks[self.cable.disk];
-        let node = disk.find(name)?;
+        let node = disk.check(name)?.find(name)?;
         Ok((disk.node(node).blocks.len() * BLOCK) as u64)
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        self.cable.peek()?.check(name)?;
         let node = match access {
             Access::Read => self.cable.peek()?.find(name)?,
             Access::Write => self.find_or_create(name)?,

@@ -84,6 +84,12 @@ impl Store {
         self.state.write().root_changed = true;
     }
 
+    /// Has the next commit try the lost pages again.
+    pub fn retry_lost_pages(&self) {
+        let segments: Vec<u64> = self.state().root.lost_pages.keys().copied().collect();
+        segments.into_iter().for_each(|number| self.condemn(number));
+    }
+
     pub fn lost_catalog_pages(&self) -> u64 {
         self.state().root.lost_pages.values().copied().map(u64::from).sum()
     }

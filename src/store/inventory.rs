@@ -62,21 +62,33 @@ impl Store {
         let measure = |shards: &[_]| {
             let shards = shards.to_vec();
             drive.submit(Lane::Background, move |_, dir| {
-                let mut shortfall = Vec::new();
-                for (id, is_catalog, column, rows) in shards {
+                let (mut shortfall, mut faults) = (Vec::new(), Vec::new());
+                for &(id, is_catalog, column, rows) in &shards {
                     let length =
                         match dir.length(&super::segment::shard_name(id, is_catalog, column)).map_err(Fault::from) {
-                            Err(fault) if fault.is_missing() => 0,
-                            other => other?,
+                            Ok(length) => length,
+                            Err(fault) => {
+                                faults.extend(Some(fault).filter(|fault| !fault.is_missing() && !fault.is_corrupt()));
+                                0
+                            }
                         };
                     if length / (BLOCK as u64) < u64::from(rows) {
                         shortfall.push((id.number, (length / BLOCK as u64) as u32));
                     }
                 }
-                Ok(shortfall)
+                // One bad sector costs a few inodes, and must not cost the whole disk.
+                match faults.first() {
+                    Some(fault) if faults.len() == shards.len() || dir.list(names::TOP).is_err() => Err(fault.clone()),
+                    _ => Ok(shortfall),
+                }
             })
         };
         Inventory(owed.chunks(FILES_AT_ONCE).map(measure).collect())
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        let state = self.state();
+        ones(state.online()).filter_map(|slot| state.drive(slot)).any(Drive::is_doubted)
     }
 
     pub fn doubt_disks(&self) {
@@ -166,9 +178,9 @@ impl Store {
             let (Some(drive), name) = (state.drive(shard.slot), shard.name.clone()) else { continue };
             drive.must(move |drive, dir| {
                 drive.forget_readers(Some(&name));
-                dir.remove(&name)
-                    .map_err(Fault::from)
-                    .or_else(|fault| if fault.is_missing() || fault.is_full() { Ok(()) } else { Err(fault) })
+                dir.remove(&name).map_err(Fault::from).or_else(|fault| {
+                    if fault.is_missing() || fault.is_full() || fault.is_corrupt() { Ok(()) } else { Err(fault) }
+                })
             });
         }
         let slots = mask_of(due.iter().map(|shard| shard.slot));

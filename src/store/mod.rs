@@ -98,6 +98,21 @@ impl Store {
         std::array::from_fn(|slot| self.upkeep_reads[slot].load(Relaxed))
     }
 
+    /// Lists full segments that no disk has.
+    #[cfg(test)]
+    pub fn invent_segments(&self, count: usize, rows: u32) {
+        let mut state = self.state.write();
+        let (code, disks) = (state.code.clone(), state.choose_disks());
+        let scheme = state.intern(&code, vec![code.data_columns(0, 0)]);
+        for _ in 0..count {
+            let (segment, _) = state.open_segment(Some(scheme.clone()), disks.as_slice().into());
+            state.update(segment.id.number, |segment| {
+                segment.extend(rows, 0);
+                segment.live = segment.payload_bytes();
+            });
+        }
+    }
+
     pub fn change_agenda<T>(&self, change: impl FnOnce(&mut Agenda) -> T) -> T {
         let mut state = self.state.write();
         state.root_changed = true;

@@ -79,7 +79,7 @@ impl Store {
     pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
         let mut pieces =
             spans.iter().flat_map(|span| span.place.pieces(&span.segment).map(|piece| (&span.segment, piece)));
-        let mut in_flight = VecDeque::new();
+        let (mut in_flight, lineup) = (VecDeque::new(), self.state().lineup());
         let (mut losses, mut at, mut rows) = (Losses::default(), 0, 0);
         loop {
             while in_flight.len() < PIECES_IN_FLIGHT
@@ -95,7 +95,8 @@ impl Store {
             let lost = read_piece(&mut gather, &piece, &mut out[at..at + piece.len])?;
             self.note_damage(segment, &gather);
             if !lost.is_empty() {
-                losses.in_doubt |= gather.met_io_error() || self.state().awaits_a_disk(segment);
+                let state = self.state();
+                losses.in_doubt |= gather.met_io_error() || state.awaits_a_disk(segment) || state.lineup() != lineup;
                 losses.bytes.extend(lost.into_iter().map(|lost| at + lost.start..at + lost.end));
             }
             at += piece.len;

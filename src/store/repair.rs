@@ -42,6 +42,7 @@ pub enum Copied {
 /// Solved rows on their way to one shard.
 struct Patch {
     writer: ShardWriter,
+    first_row: u32,
     blocks: u64,
     in_flight: VecDeque<Pending<()>>,
     miscomputed: Arc<AtomicBool>,
@@ -49,7 +50,7 @@ struct Patch {
 
 impl Patch {
     fn new(writer: ShardWriter) -> Patch {
-        Patch { writer, blocks: 0, in_flight: VecDeque::new(), miscomputed: Arc::default() }
+        Patch { writer, first_row: u32::MAX, blocks: 0, in_flight: VecDeque::new(), miscomputed: Arc::default() }
     }
 
     fn write(&mut self, solution: Solution) {
@@ -57,6 +58,7 @@ impl Patch {
             let _ = self.in_flight.pop_front().as_ref().map(Pending::wait);
         }
         let (rows, miscomputed) = (solution.rows.clone(), self.miscomputed.clone());
+        self.first_row = self.first_row.min(rows.start);
         self.blocks += rows.len() as u64;
         self.in_flight.push_back(self.writer.compute(
             u64::from(rows.start) * BLOCK as u64,
@@ -185,16 +187,28 @@ impl Store {
             pace((gather.rows.len() * BLOCK) as u64 * u64::from(read.count_ones())).map(|()| true)
         };
         let halted = in_chunks(self, segment, rows, |gather| gather.ask(owing(gather)), visit);
-        let syncs: Vec<_> = patches.iter().flatten().map(|patch| (patch, patch.sync())).collect();
-        for (patch, synced) in syncs {
+        let patches = patches.iter().enumerate().filter_map(|(column, patch)| Some((column, patch.as_ref()?)));
+        let syncs: Vec<_> = patches.map(|(column, patch)| (column, patch, patch.sync())).collect();
+        for (column, patch, synced) in syncs {
             match patch.outcome(synced.as_ref()) {
                 Ok(blocks) => checked.repaired_blocks += blocks,
                 Err(fault) => {
-                    log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path()))
+                    log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path()));
+                    self.leave_to_rebuild(segment, column, patch.first_row);
                 }
             }
         }
         halted.map(|()| checked)
+    }
+
+    /// Records the shard as lacking from this row on, unless that would make sound data look lost.
+    fn leave_to_rebuild(&self, segment: &Segment, column: usize, row: u32) {
+        let (mut state, number) = (self.state.write(), segment.id.number);
+        let decodes =
+            |now: &Segment| now.disks == segment.disks && now.margin(now.lost(u64::MAX) | 1 << column).is_some();
+        if state.segment(number).is_some_and(decodes) {
+            state.record_shortfall(segment.slot(column), &vec![(number, row)]);
+        }
     }
 
     /// Checks the labels and roots of every disk, and returns how many blocks were rewritten.

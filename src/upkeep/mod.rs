@@ -52,6 +52,9 @@ struct Work {
     /// When to look for segments to clean again, and the version last found clean.
     clean_at: Duration,
     clean_version: u64,
+    was_halted: bool,
+    /// The last turn was cut short for no lost shard, so doubts must not end this one.
+    is_patient: bool,
 }
 
 /// The rest of one job, worked out anew when it runs out or the disks change.
@@ -142,6 +145,7 @@ impl Upkeep {
     pub fn step(&self) -> bool {
         let work = &mut *self.work.lock();
         let lost_shards = self.store.take_stock();
+        work.is_patient = std::mem::take(&mut work.was_halted) && !lost_shards;
         let lineup = self.store.state().lineup();
         let is_new_lineup = std::mem::replace(&mut work.lineup, lineup) != lineup;
         if is_new_lineup || lost_shards || std::mem::take(&mut self.board.lock().try_afresh) {
@@ -154,6 +158,9 @@ impl Upkeep {
         }
         if self.catalog.is_read_only() {
             return false;
+        }
+        if is_new_lineup {
+            self.store.retry_lost_pages();
         }
         self.schedule_scrub();
         let jobs = self.post_jobs(&work.beyond_repair);
@@ -191,7 +198,7 @@ impl Upkeep {
         if self.store.state().agenda().paused.contains(&kind) || self.store.host.uptime() < plan.retry_at {
             return false;
         }
-        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until);
+        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, work.is_patient);
         let writable = self.store.state().check_writable();
         let turn = writable.map_err(Stop::from).and_then(|()| match kind {
             JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
@@ -209,7 +216,10 @@ impl Upkeep {
         board.set_waiting(id, None);
         match turn {
             Ok(()) => {}
-            Err(Stop::Halted) => plan.tasks.clear(),
+            Err(Stop::Halted) => {
+                plan.tasks.clear();
+                work.was_halted = true;
+            }
             Err(Stop::Waiting(reason)) => {
                 (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
                 board.set_waiting(id, Some(reason));
@@ -326,7 +336,7 @@ impl Upkeep {
             (work.clean_at, work.clean_version) = (now + Duration::from_secs(1), version);
             return false;
         };
-        let mut pacer = Pacer::new(self, None, now);
+        let mut pacer = Pacer::new(self, None, now, true);
         let cleaned = self.evacuate(segment, OnLoss::Keep, &mut |bytes| pacer.pace(bytes));
         if cleaned.is_err() {
             (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.state().version());

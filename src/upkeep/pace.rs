@@ -19,12 +19,22 @@ pub struct Pacer<'a> {
     reads: [u64; DISKS_MAX],
     last_paced: Duration,
     paced_until: Duration,
+    /// Whether it goes on while shards may have been lost.
+    is_patient: bool,
 }
 
 impl<'a> Pacer<'a> {
-    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration) -> Pacer<'a> {
+    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration, is_patient: bool) -> Pacer<'a> {
         let (store, lineup) = (&upkeep.store, upkeep.store.state().lineup());
-        Pacer { upkeep, job, lineup, reads: store.upkeep_reads(), last_paced: store.host.uptime(), paced_until }
+        Pacer {
+            upkeep,
+            job,
+            lineup,
+            reads: store.upkeep_reads(),
+            last_paced: store.host.uptime(),
+            paced_until,
+            is_patient,
+        }
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
@@ -77,6 +87,7 @@ impl<'a> Pacer<'a> {
             state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
         drop(state);
         is_unchanged
+            && (self.is_patient || !self.upkeep.store.has_doubts())
             && !self.upkeep.is_stopping()
             && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
     }

@@ -97,6 +97,8 @@ impl Upkeep {
         match copying.finish() {
             Copied::Whole(blocks) => self.count_repairs(0, blocks),
             Copied::Unsolved => drop(unsolved.insert(segment)),
+            // Its name can never be used again, so its data moves to another segment.
+            Copied::Refused(fault) if fault.is_corrupt() => drop(unsolved.insert(segment)),
             // The next inventory says how much of the file is left.
             Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
             Copied::Refused(fault) => return Err(Stop::Waiting(format!("a disk refused a write: {fault}"))),

@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 
 use super::*;
+use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, State};
 use crate::volume::{Chore, DiskName};
@@ -152,6 +153,7 @@ fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_aga
     rig.settle();
     (rig.machine.world()).after(0, |world| world.disks.iter_mut().for_each(|disk| disk.fill(0)));
     assert!(rig.try_write("too large", 0, &noise(1, MIB)).is_ok());
+    (0..100).for_each(|file| _ = rig.file(&file.to_string()).unwrap());
     assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
     assert_eq!(rig.status().state, State::Degraded);
     rig.delete("too large");
@@ -191,4 +193,50 @@ fn data_that_has_moved_counts_as_safer_only_once_a_root_says_where_it_is() {
         rig.wait(SECOND, &[Chore::Commit, Chore::Work]);
     }
     rig.assert_survives(&[holders[1]]);
+}
+
+#[test]
+fn a_corrupt_inode_costs_one_shard_and_not_its_disk() {
+    let mut rig = Rig::with_files("parity:n=3");
+    let tree = rig.tree();
+    rig.unmount();
+    for disk in 0..2 {
+        rig.machine.disk(disk).corrupt_inodes = vec![rig.data_shards(disk).remove(disk)];
+    }
+    rig.mount();
+    rig.assert_holds(&tree);
+    rig.settle();
+    rig.assert_healthy();
+    rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn a_repair_that_a_disk_refuses_still_counts_against_tolerates() {
+    let rig = Rig::with_files("parity:n=3");
+    rig.settle();
+    rig.flip_rows(0, |row| row == 1);
+    let is_repair = |request: &Request| request.verb == Verb::Write && is_data_shard(request.name);
+    rig.machine.world().when(is_repair, |world| world.disks[0].mishap = Some(Mishap::FailedWrite));
+    rig.scrub();
+    rig.assert_healthy();
+    rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn shards_that_vanish_during_a_slow_job_are_noticed_at_once() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.unmount();
+    rig.options.scrub_rate = Some(1000);
+    rig.mount();
+    rig.volume().scrub().unwrap();
+    let (machine, volume, mut doomed) = (rig.machine.clone(), rig.volume().clone(), rig.data_shards(0));
+    let vandal = move || {
+        doomed.drain(..).for_each(|name| machine.disk(0).delete(&name));
+        volume.do_chore(Chore::Probe);
+    };
+    let start = rig.machine.world().clock;
+    rig.machine.beside(vandal, || rig.volume().do_chore(Chore::Work));
+    assert!(rig.machine.world().clock < start + SECOND);
+    rig.volume().do_chore(Chore::Work);
+    rig.assert_survives(&[1]);
 }

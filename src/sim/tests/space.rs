@@ -3,8 +3,11 @@
 use fastrand::Rng;
 use nix::errno::Errno;
 
+use super::allocations::held_after;
 use super::*;
+use crate::catalog::Catalog;
 use crate::sim::rig::{MIB, SECOND, noise};
+use crate::store::Store;
 use crate::volume::Chore;
 
 /// Writes until the volume is full, and returns how much it took.
@@ -116,4 +119,25 @@ fn a_volume_full_of_empty_files_can_still_delete_them() {
     rig.settle();
     rig.put("file", MIB);
     rig.assert_healthy();
+}
+
+#[test]
+fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_shards() {
+    const SEGMENTS: usize = 186_500;
+    let mut rig = Rig::with_disks("bg:n=8,r=3", &[1 << 46; 8]);
+    rig.unmount();
+    let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    store.invent_segments(SEGMENTS, 1 << 16);
+    let catalog = Catalog::open(store.into(), &journal).unwrap();
+    catalog.commit().unwrap();
+    catalog.store.release();
+    drop(catalog);
+    let read_bytes = |rig: &Rig| (0..8).map(|disk| rig.machine.disk(disk).read_bytes).sum::<u64>();
+    let (requests, before) = (rig.machine.world().requests, read_bytes(&rig));
+    let start = std::time::Instant::now();
+    let held = held_after(|| rig.mount());
+    println!("{:?} to mount, {} bytes read, {held} bytes held", start.elapsed(), read_bytes(&rig) - before);
+    assert!(rig.machine.world().requests - requests < 1000);
+    assert!(read_bytes(&rig) - before < 20 * MIB && held < 400 * SEGMENTS as isize);
+    assert!(rig.status().disks[0].used_bytes * 4 > 200_000_000_000_000);
 }

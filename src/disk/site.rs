@@ -1,0 +1,55 @@
+//! Finding out where a real directory is: on which filesystem, and on which disk.
+
+use std::fs;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use nix::sys::stat::{major, makedev, minor};
+use nix::sys::statvfs::fstatvfs;
+
+use super::{Identity, Site};
+
+/// `top` is the directory at `path`, open.
+pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
+    let about = top.metadata()?;
+    let born = about.created().ok().and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+    // Each btrfs subvolume has a device number of its own, which stands for no disk.
+    let mounted = (major(about.dev()) == 0).then(|| mounted_from(top)).flatten();
+    let (device, block_device) = mounted.unwrap_or((about.dev(), None));
+    Ok(Site {
+        real_path: path.canonicalize()?,
+        device,
+        hardware: whole_disk(block_device.unwrap_or(device)),
+        identity: Identity {
+            filesystem: fstatvfs(top)?.filesystem_id() as u64,
+            inode: about.ino(),
+            born: born.filter(|time| !time.is_zero()).map(|time| (time.as_secs(), time.subsec_nanos())),
+        },
+    })
+}
+
+/// The device number of the whole filesystem, and of the block device that it was mounted from.
+fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
+    let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", top.as_raw_fd())).ok()?;
+    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
+    let table = fs::read("/proc/self/mountinfo").ok()?;
+    let table = String::from_utf8_lossy(&table);
+    let mut fields = table.lines().find(|line| line.split(' ').next() == Some(id))?.split(' ');
+    let (high, low) = fields.nth(2)?.split_once(':')?;
+    let source = fields.skip_while(|field| *field != "-").nth(2).filter(|source| source.starts_with("/dev/"));
+    let block_device = source.and_then(|source| fs::metadata(source).ok()).map(|node| node.rdev());
+    Some((makedev(high.parse().ok()?, low.parse().ok()?), block_device.filter(|&device| device != 0)))
+}
+
+/// Two partitions of one disk get the same name.
+fn whole_disk(device: u64) -> String {
+    let number = format!("{}:{}", major(device), minor(device));
+    match fs::canonicalize(format!("/sys/dev/block/{number}")) {
+        Ok(node) if node.join("partition").exists() => node.parent().unwrap_or(&node).display().to_string(),
+        Ok(node) => node.display().to_string(),
+        Err(_) => number,
+    }
+}
