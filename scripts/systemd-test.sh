@@ -87,6 +87,8 @@ boot
 
 step "From the package to a running unit"
 inside dpkg --install /root/blrcfs.deb
+inside ls /usr/sbin/mount.fuse.blrcfs /usr/share/{doc/blrcfs/example.toml,man/man1/blrcfs{,-mount}.1.gz} \
+    /usr/share/{bash-completion/completions/blrcfs,zsh/vendor-completions/_blrcfs,fish/vendor_completions.d/blrcfs.fish}
 inside blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk{0..7}
 printf '%s\n' 'disks = ["/mnt/disk*"]' 'mountpoint = "/srv/pool"' 'hook = "/usr/local/bin/note-event"' \
     >"$root/etc/blrcfs/pool.toml"
@@ -164,6 +166,9 @@ inside cp /usr/bin/blrcfs /srv/pool/from-fstab
 inside systemctl stop srv-pool.mount
 inside mount /srv/pool
 inside cmp /usr/bin/blrcfs /srv/pool/from-fstab
+inside blrcfs unmount /srv/pool
+inside mount -t fuse.blrcfs /etc/blrcfs/pool.toml /srv/pool
+intact
 inside blrcfs unmount /srv/pool
 
 step "An ordinary user's volume"
