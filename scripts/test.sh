@@ -8,7 +8,7 @@ cd "$repo"
 
 need_cargo
 need fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs \
-    fsfreeze:util-linux script:bsdutils curl:curl
+    fsfreeze:util-linux script:bsdutils curl:curl getfattr:attr
 [[ -c /dev/fuse ]] || die "there is no /dev/fuse; run \`modprobe fuse\`"
 
 # Tests on real mounts spend most of their time waiting.

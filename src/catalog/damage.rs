@@ -115,9 +115,7 @@ impl Catalog {
     /// The blocks of live data that are listed, or that the disks present cannot give.
     pub fn damaged_blocks(&self, go_on: &dyn Fn() -> bool) -> Result<u64> {
         let state = self.store.state();
-        let undecodable = state
-            .segments()
-            .filter(|segment| !segment.is_catalog() && segment.margin(segment.lost(state.online())).is_none());
+        let undecodable = state.segments().filter(|segment| !segment.is_catalog() && state.is_out_of_reach(segment));
         let undecodable: Vec<u64> = undecodable.map(|segment| segment.id.number).collect();
         drop(state);
         undecodable.into_iter().take_while(|_| go_on()).try_for_each(|segment| self.survey(segment))?;

@@ -103,7 +103,7 @@ fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>
         let (times, size) = item.split_once(['x', 'X', '×']).unwrap_or(("1", &item));
         let times = times.trim().parse::<usize>().ok().filter(|&times| times > 0);
         let times = times.with_context(|| format!("{item:?} is not a size; write 4TB or 3x4TB"))?;
-        let bytes = parse_bytes(size)?;
+        let bytes = parse_bytes(size).with_context(|| format!("{item:?} is not a size"))?;
         ensure!(bytes >= DISK_BYTES_MIN, "{item:?} is too small for a disk; give a unit, as in 4TB");
         ensure!(times <= COLUMNS_MAX - sizes.len(), too_many);
         sizes.extend(vec![bytes; times]);

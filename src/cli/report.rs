@@ -209,12 +209,18 @@ fn next_step(status: &Status, subject: &Subject) -> String {
             format!("restore or delete the damaged files, then: blrcfs scrub {point}")
         }
         (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
+        (Some(job), ..) if job.waiting_for.as_ref().is_some_and(|what| what.contains("is full")) => {
+            format!("free some room, then: {watch}")
+        }
         (Some(_), ..) => watch,
         _ if status.state != State::Healthy && !status.writable => {
             format!("mount it writable, so that it can heal. First: blrcfs unmount {point}")
         }
         _ if status.state == State::Rebuilding => watch,
         _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
+        _ if status.writable && status.tolerates + 1 < status.code.d => {
+            format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
+        }
         _ if is_low => format!("delete files, or: blrcfs add {point} NEW_DIR"),
         _ => format!("nothing is needed. To check every byte: blrcfs scrub {point}"),
     };

@@ -11,7 +11,7 @@ use super::{CodeChoice, report, target};
 use crate::daemon::control::{Daemon, Disk, Reply, Request};
 use crate::daemon::events::noun;
 use crate::daemon::{config, paths};
-use crate::status::{EndedJob, Status};
+use crate::status::{DiskState, EndedJob, Status};
 use crate::text::escape_path;
 use crate::units::format_bytes;
 
@@ -202,7 +202,13 @@ fn listing(before: &Status, after: &Status) -> Vec<String> {
     }
     let staying = after.disks.iter().filter(|disk| !disk.leaving);
     let staying: Vec<&str> = staying.map(|disk| disk.path.as_str()).collect();
-    let when = if staying.len() < after.disks.len() { "When the job has ended" } else { "From now on" };
+    let is_rebuilding = after.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
+    let is_replaced = is_rebuilding && before.disks.len() == after.disks.len();
+    let when = match () {
+        () if is_replaced => "Until the job has ended, list the old disk too if it can be read. After that",
+        () if staying.len() < after.disks.len() => "When the job has ended",
+        () => "From now on",
+    };
     vec![
         String::new(),
         format!("{when}, mount with these disks, or with a glob that matches them all."),

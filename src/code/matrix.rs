@@ -19,6 +19,9 @@ pub fn read(path: &Path) -> Result<Linear, CodeError> {
     parse(&text).map_err(|problem| CodeError::refused(format!("{}: {problem}", text::escape_path(path)), FORMAT))
 }
 
+/// These would otherwise pass for comments.
+const SPREADSHEET_ERRORS: [&str; 7] = ["#REF!", "#N/A", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
+
 pub(super) fn parse(text: &str) -> Result<Linear, String> {
     let mut rows = Vec::new();
     let mut first = None;
@@ -27,6 +30,9 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
         // Spreadsheets announce their separator like this, and Markdown fences a block.
         if line == 1 && content.starts_with("sep=") || content.starts_with("```") {
             continue;
+        }
+        if let Some(error) = SPREADSHEET_ERRORS.iter().find(|error| content.contains(**error)) {
+            return Err(format!("line {line} has the spreadsheet error {error}, where only 0 and 1 are allowed"));
         }
         let content = without_decimals(content.split('#').next().unwrap_or_default());
         let mut row_ended = false;

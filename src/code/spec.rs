@@ -55,7 +55,7 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeErro
 }
 
 fn squeeze(text: &str) -> String {
-    text.split_whitespace().collect::<String>().to_ascii_lowercase()
+    text.trim_start_matches('\u{feff}').split_whitespace().collect::<String>().to_ascii_lowercase()
 }
 
 /// Takes only known modifications off the end, so that a file's name may contain a plus.

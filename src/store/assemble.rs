@@ -39,10 +39,13 @@ fn choose_volume(found: &[Found]) -> Result<VolumeId> {
     match volumes.as_slice() {
         [] => {
             let excuses: Vec<String> = found.iter().map(Found::excuse).collect();
-            refuse!(
-                "no blrcfs volume was found: {}. Mount the disks first, or make a volume with `blrcfs init`",
-                excuses.join("; ")
-            )
+            let is_denied =
+                |one: &Found| matches!(&one.content, Err(fault) if fault.kind == std::io::ErrorKind::PermissionDenied);
+            let remedy = match found.iter().any(is_denied) {
+                true => "Run this as the disks' owner, or with sudo",
+                false => "Mount the disks first, or make a volume with `blrcfs init`",
+            };
+            refuse!("no blrcfs volume was found: {}. {remedy}", excuses.join("; "))
         }
         [(_, first), (_, second), ..] if first.len() == second.len() => {
             refuse!("{} and {} belong to different volumes; list the disks of one", first.join(", "), second.join(", "))
@@ -211,8 +214,9 @@ impl Store {
             store.begin_mount(promised)?;
         } else if !store.state().has_majority() && !store.options.inspect {
             let notice = format!(
-                "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}, or mount with `-o degraded` to write anyway",
-                store.absent()
+                "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}{}",
+                store.absent(),
+                if store.options.salvage { "" } else { ", or mount with `-o degraded` to write anyway" }
             );
             log::warn!("{notice}");
             store.state.write().notices.insert(PathBuf::new(), notice);

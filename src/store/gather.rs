@@ -167,13 +167,16 @@ impl<'a> Gather<'a> {
         let all = 0..self.segment.disks.len();
         let online = self.segment.columns_on(state.online());
         let prompt = mask_of(ones(online).filter(|&column| is_prompt(column)));
-        let donated = mask_of(
-            all.clone()
-                .filter(|&column| state.bays[self.segment.slot(column)].donor.as_ref().is_some_and(Drive::is_alive)),
-        );
+        let donated = self.segment.columns_on(state.donated());
+        // Any disk has the catalog, and a rebuild should wake only its local group.
+        let groups =
+            if self.segment.is_catalog() && self.lane == Lane::Background { state.local_groups() } else { Vec::new() };
+        let group = groups.iter().find(|group| group.contains(&self.segment.slot(column)));
         let burdened = mask_of(all.filter(|&column| {
             let slot = self.segment.slot(column);
-            state.is_failing(slot) || state.drive(slot).is_some_and(Drive::is_busy)
+            state.is_failing(slot)
+                || state.drive(slot).is_some_and(Drive::is_busy)
+                || group.is_some_and(|group| !group.contains(&slot))
         }));
         drop(state);
         // What is already on its way costs nothing more.

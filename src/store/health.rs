@@ -7,7 +7,7 @@ use super::block::PAYLOAD;
 use super::root::Role;
 use super::state::State;
 use super::{Segment, Store, mask_of, ones};
-use crate::disk::BLOCK;
+use crate::disk::{BLOCK, Drive};
 use crate::status::{DiskState, DiskStatus};
 use crate::text::escape_path;
 use crate::units::format_bytes;
@@ -26,8 +26,8 @@ pub struct Health {
     pub other_code_bytes: u64,
 }
 
-/// A verdict, with the version and lineup that it is true of.
-pub(super) type Known = ((u64, (u64, u64)), Health);
+/// A verdict, with the version, lineup and donors that it is true of.
+pub(super) type Known = ((u64, (u64, u64), u64), Health);
 
 impl Segment {
     /// The columns that are away or incomplete.
@@ -41,6 +41,22 @@ impl State {
         self.root.members.get(&slot).is_some_and(|member| member.recent_errors >= FAILING_ERRORS)
     }
 
+    /// The members whose predecessor can still be read.
+    pub(super) fn donated(&self) -> u64 {
+        mask_of(
+            self.root
+                .members
+                .keys()
+                .copied()
+                .filter(|&slot| self.bays[slot].donor.as_ref().is_some_and(Drive::is_alive)),
+        )
+    }
+
+    /// Whether the records say that some of its rows cannot be had from the disks present.
+    pub fn is_out_of_reach(&self, segment: &Segment) -> bool {
+        segment.margin(segment.lost(self.online()) & !segment.columns_on(self.donated())).is_none()
+    }
+
     fn health(&self) -> Health {
         let online = self.online();
         let unrooted = ones(online).filter(|&slot| self.bays[slot].lacks_root).count();
@@ -52,7 +68,7 @@ impl State {
             let lost = segment.lost(online);
             let margin = segment.margin(lost);
             health.tolerates = health.tolerates.min(margin.unwrap_or(0));
-            if margin.is_none() && segment.live > 0 {
+            if margin.is_none() && segment.live > 0 && self.is_out_of_reach(segment) {
                 let mark = health.undecodable.unwrap_or(self.generation).wrapping_mul(31);
                 health.undecodable = Some(mark.wrapping_add(lost ^ segment.id.number.rotate_left(32)));
                 health.catalog_is_lost |= segment.is_catalog();
@@ -140,6 +156,12 @@ impl State {
 
     pub fn notices(&self) -> Vec<String> {
         let mut notices: Vec<String> = self.notices.values().cloned().collect();
+        for (slot, donor) in ones(self.donated()).filter_map(|slot| Some((slot, self.bays[slot].donor.as_ref()?))) {
+            notices.push(format!(
+                "{} is still read until disk {slot} is filled; keep it connected",
+                escape_path(donor.path())
+            ));
+        }
         if !self.root.lost_pages.is_empty() {
             notices.push("part of the catalog is unreadable on every disk, so some files may be out of reach; reconnect the disks that are away and scrub, or copy what is left to a new volume".into());
         }
@@ -164,7 +186,7 @@ impl Store {
     pub fn health(&self) -> Health {
         let mut known = self.health.lock();
         let state = self.state();
-        let moment = (state.version(), state.lineup());
+        let moment = (state.version(), state.lineup(), state.donated());
         match *known {
             Some((at, health)) if at == moment => health,
             _ => known.insert((moment, state.health())).1,

@@ -131,10 +131,11 @@ impl Store {
 
     /// The bytes of the span that the disks present cannot give, going by the records alone.
     pub fn out_of_reach(&self, span: &Span) -> Vec<Range<usize>> {
-        let (segment, online) = (&span.segment, self.state().online());
-        let usable_before = |end| segment.columns_on(online & !segment.slots_behind(end));
+        let (segment, state) = (&span.segment, self.state());
+        let (online, donated) = (state.online(), state.donated());
+        let usable_before = |end| segment.columns_on(online & !segment.slots_behind(end) | donated);
         let mut lost: Vec<Range<usize>> = Vec::new();
-        if segment.margin(segment.lost(online)).is_some() {
+        if !state.is_out_of_reach(segment) {
             return lost;
         }
         let mut at = 0;

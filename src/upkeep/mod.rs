@@ -284,7 +284,7 @@ impl Upkeep {
         let (Some(segment), online) = (self.segment(number), self.store.state().online()) else { return Ok(()) };
         let (is_catalog, is_open) = (segment.is_catalog(), segment.is_open());
         let can_move = segment.slots() & !online == 0 && !self.catalog.is_read_only();
-        let is_known = segment.margin(segment.lost(online)).is_none();
+        let is_known = self.store.state().is_out_of_reach(&segment);
         drop(segment);
         if is_catalog && !self.catalog.is_read_only() {
             self.store.condemn(number);

@@ -81,7 +81,7 @@ impl Upkeep {
         });
         plan.tasks = segments.iter().map(|segment| Task::of(segment.id.number)).collect();
         let full = full.map(|slot| {
-            format!("{} is full, and needs room for {}", state.name(slot), format_bytes(state.lacking_bytes(slot)))
+            format!("{} of room on {}, which is full", format_bytes(state.lacking_bytes(slot)), state.name(slot))
         });
         drop(state);
         pacer.set_left(0, left);

@@ -70,6 +70,7 @@ fn a_replaced_disk_completes_its_successor_after_a_crash_and_a_second_loss() {
         rig.cut_power();
         rig.pull(if is_late { &[0, 1] } else { &[1] });
         rig.mount();
+        assert_eq!(rig.status().state == State::Failed, is_late);
         rig.settle();
         rig.plug(&[0]);
         rig.settle();

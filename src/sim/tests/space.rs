@@ -133,7 +133,8 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
     catalog.store.release();
     drop(catalog);
     let read_bytes = |rig: &Rig| (0..8).map(|disk| rig.machine.disk(disk).read_bytes).sum::<u64>();
-    let (requests, before) = (rig.machine.world().requests, read_bytes(&rig));
+    let before = read_bytes(&rig);
+    let requests = rig.machine.world().requests;
     let start = std::time::Instant::now();
     let held = held_after(|| rig.mount());
     println!("{:?} to mount, {} bytes read, {held} bytes held", start.elapsed(), read_bytes(&rig) - before);

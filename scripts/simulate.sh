@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Runs the simulator for longer than the tests do; docs/testing.md says what it checks.
+set -euo pipefail
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+cd "$repo"
+
+usage() {
+    cat <<'END'
+usage: scripts/simulate.sh              about 130,000 power cuts, then the fuzzers
+       scripts/simulate.sh SEED         replays one run, with its log
+       scripts/simulate.sh --sabotage   plants bugs in a copy of the engine; each must be caught
+
+SIM_FIRST_SEED   where the seeds start (default: 0)
+SIM_SEEDS        how many runs (default: 3000)
+SIM_CASES        how many cases for each fuzzer (default: 3000)
+END
+}
+
+simulate() {
+    cargo test --locked --quiet --lib -- --nocapture "$@"
+}
+
+# plant NAME FILE OLD NEW: in NEW, `BUG` is true when that bug is switched on.
+plant() {
+    local text new=${4//BUG/std::env::var(\"SABOTAGE\").is_ok_and(|bug| bug == \"$1\")}
+    text=$(<"$2")
+    [[ $text == *"$3"* ]] || die "$2 no longer has \`$3\`; update this script"
+    printf '%s\n' "${text/"$3"/"$new"}" >"$2"
+    bugs+=("$1")
+}
+
+sabotage() {
+    local bug failed bugs=()
+    export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$repo/target}
+    copy=$(mktemp -d)
+    trap 'rm -rf "$copy"' EXIT
+    cp -R Cargo.toml Cargo.lock benches src systemd "$copy"
+    cd "$copy"
+    plant "no flush of a shard" src/disk/writer.rs 'file.sync()?;' 'if !BUG { file.sync()?; }'
+    plant "no flush of its name" src/disk/writer.rs 'dir.sync(names::SHARDS)?;' 'if !BUG { dir.sync(names::SHARDS)?; }'
+    plant "no flush of a root" src/disk/drive.rs 'Ok(file.sync()?)' 'if BUG { Ok(()) } else { Ok(file.sync()?) }'
+    plant "a segment freed too early" src/store/inventory.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
+    plant "a moved shard freed too early" src/store/inventory.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
+    simulate seeded_runs >/dev/null || die "the simulator fails with no bug switched on"
+    for bug in "${bugs[@]}"; do
+        failed=$(SABOTAGE=$bug SIM_SEEDS=200 RUST_BACKTRACE=0 simulate seeded_runs 2>&1 | grep -c '^seed .* failed') ||
+            die "not caught: $bug"
+        echo "caught by $failed seeds: $bug"
+    done
+}
+
+need_cargo
+case ${1:-} in
+"")
+    SIM_THREADS=$(nproc) SIM_SEEDS=${SIM_SEEDS:-3000} simulate seeded_runs
+    SIM_CASES=${SIM_CASES:-3000} RUST_BACKTRACE=0 simulate hostile_
+    ;;
+--sabotage) sabotage ;;
+-h | --help) usage ;;
+*[!0-9]*) usage >&2 && exit 2 ;;
+*) RUST_LOG=${RUST_LOG:-blrcfs=debug} SIM_FIRST_SEED=$1 SIM_SEEDS=1 simulate seeded_runs ;;
+esac
