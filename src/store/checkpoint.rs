@@ -8,41 +8,29 @@ use std::sync::Arc;
 
 use super::block::{self, PAYLOAD};
 use super::journal::Journal;
-use super::manifest::{CHAIN_MAX, PageAt, Record, catalog_place};
+use super::manifest::{CHAIN_MAX, PageAt, Record};
+use super::pages::{PAGE, Page, PageChanges};
 use super::ring::Seat;
-use super::root::{LOST_SEGMENTS_MAX, Position, Root};
+use super::root::{Position, Root};
 use super::segment::{CELL_ROWS_MAX, Segment};
 use super::state::State;
 use super::{DISKS_MAX, Store, mask_of, ones};
-use crate::disk::{BLOCK, Buffer, Lane, ShardWriter};
+use crate::disk::{BLOCK, Buffer, ShardWriter};
 use crate::error::{Error, Result};
-
-/// The catalog's unit of change.
-pub const PAGE: usize = 4096;
-pub type Page = Arc<[u8; PAGE]>;
-
-/// How the catalog's file differs from what the store has.
-#[derive(Clone)]
-pub struct PageChanges {
-    pub len: u64,
-    /// The store's pages from this number on were cut off.
-    pub pages_kept: u64,
-    pub pages: BTreeMap<u64, Page>,
-}
 
 #[derive(Default)]
 pub(super) struct Log {
     /// The manifest records in force, oldest first.
     pub chain: Vec<Position>,
     /// The catalog segment being written, with its lease and the lineup it was opened for.
-    open: Option<(u64, Arc<()>, (u64, u64))>,
+    pub open: Option<(u64, Arc<()>, (u64, u64))>,
     /// Pages that have moved since the last record, and the lowest cut since then.
     unrecorded: BTreeSet<u64>,
-    pages_kept: Option<u64>,
+    pub pages_kept: Option<u64>,
     /// The next record must be a full copy.
-    restart_chain: bool,
+    pub restart_chain: bool,
     /// Catalog segments to empty, because some of their rows are lost.
-    condemned: BTreeSet<u64>,
+    pub condemned: BTreeSet<u64>,
     pub journal: Option<Journal>,
 }
 
@@ -54,21 +42,6 @@ struct Draft {
 }
 
 impl Store {
-    pub fn catalog_len(&self) -> u64 {
-        self.pages.read().len
-    }
-
-    pub fn read_page(&self, page: u64, out: &mut [u8; PAGE]) -> Result<()> {
-        let map = self.pages.read();
-        let Some(at) = map.pages.get(&page) else {
-            out.fill(0);
-            return Ok(());
-        };
-        let span = self.span(catalog_place(at.segment, at.offset.into(), PAGE as u64))?;
-        drop(map);
-        if self.read(&[span], out, Lane::Read)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
-    }
-
     /// Whether anything of the store's own awaits a commit.
     pub fn has_changes(&self) -> bool {
         let state = self.state();
@@ -76,22 +49,6 @@ impl Store {
             || !state.changed.is_empty()
             || state.empty.iter().any(|&number| state.is_unused(number))
             || state.retiring.iter().any(|shard| shard.after > state.acknowledged)
-    }
-
-    /// Has the next commit move what is live out of a catalog segment.
-    pub fn condemn(&self, number: u64) {
-        self.log.lock().condemned.insert(number);
-        self.state.write().root_changed = true;
-    }
-
-    /// Has the next commit try the lost pages again.
-    pub fn retry_lost_pages(&self) {
-        let segments: Vec<u64> = self.state().root.lost_pages.keys().copied().collect();
-        segments.into_iter().for_each(|number| self.condemn(number));
-    }
-
-    pub fn lost_catalog_pages(&self) -> u64 {
-        self.state().root.lost_pages.values().copied().map(u64::from).sum()
     }
 
     /// Adds to, or takes from, the live bytes of a segment.
@@ -117,24 +74,6 @@ impl Store {
         result
     }
 
-    fn cut_pages(&self, log: &mut Log, changes: &PageChanges) {
-        let mut map = self.pages.write();
-        map.len = changes.len;
-        log.pages_kept = Some(log.pages_kept.unwrap_or(u64::MAX).min(changes.pages_kept));
-        self.recount(map.pages.split_off(&changes.pages_kept).into_values().map(|at| (at.segment, -1)));
-    }
-
-    fn recount(&self, pages: impl Iterator<Item = (u64, i64)>) {
-        let mut counts = BTreeMap::<u64, i64>::new();
-        pages.for_each(|(segment, count)| *counts.entry(segment).or_default() += count);
-        let mut state = self.state.write();
-        for (number, count) in counts {
-            state.update_unrecorded(number, |segment| {
-                segment.live = segment.live.saturating_add_signed(count * PAGE as i64)
-            });
-        }
-    }
-
     /// Takes the segments that nothing needs out of the table. Their files outlive this commit.
     fn drop_unused(&self, log: &mut Log) {
         let mut state = self.state.write();
@@ -149,61 +88,6 @@ impl Store {
             state.drop_segment(number, after);
             state.root.lost_pages.remove(&number);
         }
-    }
-
-    /// The live pages of the emptiest catalog segments, once dead pages take too much room.
-    fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
-        let state = self.state();
-        let segment_bytes = u64::from(state.catalog_rows()) * BLOCK as u64;
-        let mut sealed: Vec<&Segment> =
-            state.segments().filter(|segment| segment.is_catalog() && !segment.is_open()).collect();
-        sealed.retain(|segment| !state.root.lost_pages.contains_key(&segment.id.number));
-        sealed.sort_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1));
-        let mut excess = state.catalog_bytes.saturating_sub(state.catalog_live * 3 / 2 + 2 * segment_bytes);
-        // Cleaning keeps up with writing, but never makes one commit long.
-        let mut budget = (segment_bytes + (2 * changes.pages.len() * PAGE) as u64).min(self.options.cache_bytes / 8);
-        let mut victims = std::mem::take(&mut log.condemned);
-        for segment in sealed {
-            if excess == 0 || budget == 0 {
-                break;
-            }
-            excess = excess.saturating_sub(segment.shard_bytes().saturating_sub(segment.live));
-            budget = budget.saturating_sub(segment.live);
-            victims.insert(segment.id.number);
-        }
-        drop(state);
-        if victims.is_empty() {
-            return BTreeMap::new();
-        }
-        log.open.take_if(|(number, ..)| victims.contains(number));
-        log.restart_chain |= log.chain.iter().any(|position| victims.contains(&position.segment.number));
-        let map = self.pages.read();
-        let moving =
-            map.pages.iter().filter(|(page, at)| victims.contains(&at.segment) && !changes.pages.contains_key(page));
-        let mut moving: Vec<(u64, PageAt)> = moving.map(|(page, at)| (*page, *at)).collect();
-        drop(map);
-        moving.sort_by_key(|(_, at)| (at.segment, at.offset));
-        let (mut moved, mut lost_pages) = (BTreeMap::new(), BTreeMap::<u64, u32>::new());
-        for run in
-            moving.chunk_by(|(_, at), (_, next)| (at.segment, at.offset + PAGE as u32) == (next.segment, next.offset))
-        {
-            let (at, mut bytes) = (run[0].1, vec![0; run.len() * PAGE]);
-            let span = self.span(catalog_place(at.segment, at.offset.into(), bytes.len() as u64));
-            let lost = span.and_then(|span| self.read(&[span], &mut bytes, Lane::Read)).map(|losses| losses.bytes);
-            for (index, ((page, _), bytes)) in run.iter().zip(bytes.as_chunks::<PAGE>().0).enumerate() {
-                let is_spared =
-                    |lost: &std::ops::Range<usize>| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE;
-                if lost.as_ref().is_ok_and(|lost| lost.iter().all(is_spared)) {
-                    moved.insert(*page, Arc::new(*bytes));
-                } else {
-                    *lost_pages.entry(at.segment).or_default() += 1;
-                }
-            }
-        }
-        let known = &mut self.state.write().root.lost_pages;
-        known.retain(|number, _| !victims.contains(number));
-        known.extend(lost_pages.into_iter().take(LOST_SEGMENTS_MAX - known.len()));
-        moved
     }
 
     /// Writes the pages in batches. The last also holds a manifest record, and is followed by
@@ -424,7 +308,7 @@ impl State {
         }
     }
 
-    fn catalog_rows(&self) -> u32 {
+    pub(super) fn catalog_rows(&self) -> u32 {
         (self.shard_rows(self.root.voters()) / 4).clamp(16, 4096)
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::block::PAYLOAD;
-use super::checkpoint::PAGE;
+use super::pages::PAGE;
 use super::root::{CodeRecord, Position};
 use super::segment::{Place, ROWS_MAX, Segment, SegmentId};
 use super::state::State;

@@ -13,6 +13,7 @@ mod admit;
 mod assemble;
 pub mod block;
 mod checkpoint;
+mod elect;
 mod examine;
 mod gather;
 mod health;
@@ -21,6 +22,7 @@ mod inventory;
 mod journal;
 mod manifest;
 mod members;
+mod pages;
 mod read;
 mod repair;
 mod ring;
@@ -38,9 +40,9 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-pub use checkpoint::{PAGE, PageChanges};
 pub use journal::JOURNAL_RECORD_BYTES_MAX;
 pub use members::DiskName;
+pub use pages::{PAGE, PageChanges};
 pub use read::Span;
 pub use repair::{Copied, Copying, Halt};
 #[cfg(test)]

@@ -209,6 +209,12 @@ impl State {
         mask_of((0..disks.len()).filter(|&column| !has(online, disks[column].into())))
     }
 
+    /// The rows of file data that the disk could take if it had to.
+    pub(super) fn free_rows(&self, slot: usize) -> u64 {
+        let room = self.room(slot);
+        room.free.saturating_sub(room.last_resort()) / BLOCK as u64
+    }
+
     pub(super) fn shard_rows(&self, slots: u64) -> u32 {
         let bytes = ones(slots).map(|slot| self.room(slot).shard_bytes()).min();
         (bytes.unwrap_or(SHARD_BYTES_USUAL) / BLOCK as u64) as u32

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::block::{self, PAYLOAD, Salt};
 use super::segment::{Place, Scheme, Segment};
-use super::{Store, has, mask_of, ones};
+use super::{State, Store, has, mask_of, ones};
 use crate::disk::{BLOCK, Buffer, Pending, ShardWriter};
 use crate::error::{Error, Result};
 use crate::options::IoMode;
@@ -163,6 +163,7 @@ impl Stream {
             target.lineup == lineup
                 && target.rows.end + cell_rows <= target.rows_max
                 && !target.writers.iter().flatten().any(ShardWriter::is_spoilt)
+                && !target.skips_a_disk_with_room(&store.state(), cell_rows)
         };
         if !self.target.as_ref().is_some_and(usable) {
             self.seal();
@@ -179,6 +180,13 @@ impl Stream {
 }
 
 impl Target {
+    fn skips_a_disk_with_room(&self, state: &State, cell_rows: u32) -> bool {
+        let skipped = (0..self.writers.len()).filter(|&column| self.writers[column].is_none());
+        skipped
+            .map(|column| self.segment.slot(column))
+            .any(|slot| state.drive(slot).is_some() && state.free_rows(slot) >= cell_rows.into())
+    }
+
     fn open(store: &Store, cell_rows: u32) -> Result<Target> {
         if store.options.read_only {
             return Err(Error::ReadOnly);
@@ -186,9 +194,7 @@ impl Target {
         let mut state = store.state.write();
         state.check_writable()?;
         let (disks, code, lineup) = (state.choose_disks(), state.code.clone(), state.lineup());
-        let rooms = disks.iter().map(|&slot| state.room(slot.into()));
-        let free_rows: Vec<u64> =
-            rooms.map(|room| room.free.saturating_sub(room.last_resort()) / BLOCK as u64).collect();
+        let free_rows: Vec<u64> = disks.iter().map(|&slot| state.free_rows(slot.into())).collect();
         let drive =
             |(&slot, &free): (&u8, &u64)| state.drive(slot.into()).filter(|_| free >= cell_rows.into()).cloned();
         let drives: Vec<_> = disks.iter().zip(&free_rows).map(drive).collect();

@@ -64,6 +64,7 @@ impl Upkeep {
     pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
         let _orders = self.take_orders()?;
         self.store.replace_disk(self.store.find_member(old)?, new)?;
+        self.store.settle_in();
         self.start(JobKind::Rebuild)
     }
 
@@ -71,6 +72,7 @@ impl Upkeep {
     pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
         let _orders = self.take_orders()?;
         self.store.add_disks(dirs, if spare { Role::Spare } else { Role::Data })?;
+        self.store.settle_in();
         if spare {
             return self.catalog.commit().map(|()| None);
         }

@@ -241,3 +241,15 @@ fn shards_that_vanish_during_a_slow_job_are_noticed_at_once() {
     rig.volume().do_chore(Chore::Work);
     rig.assert_survives(&[1]);
 }
+
+#[test]
+fn a_disk_that_has_room_again_is_left_out_of_no_more_stripes() {
+    let rig = Rig::with_files("parity:n=3");
+    rig.machine.disk(0).fill(0);
+    rig.wait(SECOND, &[Chore::Probe]);
+    rig.put("meanwhile", 300_000);
+    rig.machine.disk(0).foreign_bytes = 0;
+    rig.settle();
+    rig.put("after", 300_000);
+    rig.assert_healthy();
+}
