@@ -80,6 +80,10 @@ pub struct Gather<'a> {
     pub rows: Range<u32>,
     lane: Lane,
     asked: Vec<(usize, Pending<Blocks>)>,
+    /// Whether a disk that was replaced is asked for the rows that its successor lacks.
+    asks_donors: bool,
+    /// The second try, since a successor may have more than is on record.
+    without_donors: Option<Box<Gather<'a>>>,
 }
 
 impl Store {
@@ -107,7 +111,7 @@ impl Store {
 
 impl<'a> Gather<'a> {
     pub fn new(store: &'a Store, segment: &'a Segment, rows: Range<u32>, lane: Lane) -> Gather<'a> {
-        Gather { store, segment, rows, lane, asked: Vec::new() }
+        Gather { store, segment, rows, lane, asked: Vec::new(), asks_donors: true, without_donors: None }
     }
 
     fn answer(&self, column: usize) -> Option<&Pending<Blocks>> {
@@ -126,7 +130,7 @@ impl<'a> Gather<'a> {
                 let (state, slot) = (self.store.state(), self.segment.slot(column));
                 let donor = state.bays[slot].donor.as_ref().filter(|donor| donor.is_alive());
                 let drive = donor
-                    .filter(|_| self.segment.rows_on(slot) < self.rows.end)
+                    .filter(|_| self.asks_donors && self.segment.rows_on(slot) < self.rows.end)
                     .or(state.drive(slot))
                     .or(donor)?
                     .clone();
@@ -195,7 +199,9 @@ impl<'a> Gather<'a> {
     /// Solves as many of `rows` as one recipe will do for, or is `None` if the first is lost.
     pub fn solve(&mut self, column: usize, rows: Range<u32>) -> Option<Solution> {
         loop {
-            let Some(recipe) = self.recipe(column, rows.start) else { return self.solve_alone(column, rows.start) };
+            let Some(recipe) = self.recipe(column, rows.start) else {
+                return self.solve_alone(column, rows.start).or_else(|| self.solve_without_donors(column, rows));
+            };
             self.ask(recipe);
             let missing = recipe & !self.known(rows.start).0;
             if let Some(source) = ones(missing).next() {
@@ -224,8 +230,18 @@ impl<'a> Gather<'a> {
             return None;
         }
         let mut alone = Gather::new(self.store, self.segment, row..row + 1, Lane::Background);
+        alone.asks_donors = self.asks_donors;
         alone.asked = self.asked.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Ok(_)))).cloned().collect();
         alone.solve(column, row..row + 1)
+    }
+
+    fn solve_without_donors(&mut self, column: usize, rows: Range<u32>) -> Option<Solution> {
+        if !self.asks_donors || self.segment.slots() & self.store.state().donated() == 0 {
+            return None;
+        }
+        let second =
+            Gather { asks_donors: false, ..Gather::new(self.store, self.segment, self.rows.clone(), self.lane) };
+        self.without_donors.get_or_insert(second.into()).solve(column, rows)
     }
 
     pub fn met_io_error(&self) -> bool {

@@ -253,3 +253,17 @@ fn a_disk_that_has_room_again_is_left_out_of_no_more_stripes() {
     rig.put("after", 300_000);
     rig.assert_healthy();
 }
+
+#[test]
+fn a_stale_predecessor_hides_nothing_that_its_successor_has() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.pull(&[0]);
+    rig.put("missed", 300_000);
+    rig.plug(&[0]);
+    let new = rig.new_disk(16 * MIB);
+    rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+    while rig.status().tolerates == 0 {
+        rig.volume().do_chore(Chore::Work);
+    }
+    rig.assert_survives(&[1]);
+}
