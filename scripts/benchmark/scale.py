@@ -6,6 +6,7 @@ import os
 import random
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 
 import work
 from machine import GIB, MIB, drop_caches, loop_disks, run, timed
@@ -74,14 +75,15 @@ STEPS: dict[str, tuple[str, int, Callable[[Blrcfs, int], Figures]]] = {
 }
 
 
-def report(scratch: Path, step: str) -> None:
+def report(scratch: Path, step: str, rounds: int) -> None:
     title, small, measure = STEPS[step]
-    columns = []
-    for size in (small, 10 * small):
+    runs: dict[int, list[Figures]] = {small: [], 10 * small: []}
+    for size in list(runs) * rounds:
         with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks:
             system = Blrcfs(disks)
             with system.mounted():
-                columns.append(measure(system, size))
+                runs[size].append(measure(system, size))
     print(f"| | {title.format(small)} | {title.format(10 * small)} | Ratio |\n|---|---|---|---|")
-    for name, first in columns[0].items():
-        print(f"| {name} | {first:.3g} | {columns[1][name]:.3g} | {columns[1][name] / first:.2f} |", flush=True)
+    for name in runs[small][0]:
+        first, second = (median(figures[name] for figures in of_size) for of_size in runs.values())
+        print(f"| {name} | {first:.3g} | {second:.3g} | {second / first:.2f} |", flush=True)
