@@ -138,7 +138,7 @@ END
 }
 
 run_fsx() {
-    local seed=${FSX_SEED:-$SRANDOM}
+    local seed=${FSX_SEED:-$SRANDOM} batch=10000 left
     cat >"$home/fsx.toml" <<'END'
 # A long file that is seldom cut short keeps data until the daemon has only the disks to read it from.
 flen = 16777216
@@ -161,7 +161,11 @@ posix_fadvise = 4
 copy_file_range = 2
 END
     echo "$steps steps from seed $seed"
-    limited "$tools/bin/fsx" -f "$home/fsx.toml" -N "$steps" -S "$seed" -P "$home" "$mnt/fsx" &
+    # fsx never unmaps what it has read, so one long run would pass the kernel's limit on mappings.
+    for ((left = steps; left > 0; left -= batch)); do
+        limited "$tools/bin/fsx" -f "$home/fsx.toml" -N "$((left < batch ? left : batch))" -S "$((seed++))" \
+            -P "$home" "$mnt/fsx" >"$home/out" 2>&1 || die "seed $((seed - 1)): $(tail -n 50 "$home/out")"
+    done &
     local fsx=$!
     # Emptying the kernel's cache makes reads reach the daemon.
     while kill -0 "$fsx" 2>/dev/null; do

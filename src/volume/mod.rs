@@ -130,7 +130,7 @@ impl Volume {
             }
             Chore::Greet => {
                 self.store.greet_disks();
-                return !self.is_read_only() && self.store.use_spare();
+                return !self.is_read_only() && self.store.use_spare() && self.catalog.commit().is_ok();
             }
             Chore::Mend => return self.upkeep.mend() | self.fs.reap().unwrap_or(false),
             Chore::Work => return self.upkeep.step(),

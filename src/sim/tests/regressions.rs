@@ -267,3 +267,16 @@ fn a_stale_predecessor_hides_nothing_that_its_successor_has() {
     }
     rig.assert_survives(&[1]);
 }
+
+#[test]
+fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
+    let mut rig = Rig::with_files("mirror:n=2");
+    let spare = [rig.new_disk(16 * MIB)];
+    rig.volume().add(&spare, true).unwrap();
+    rig.pull(&[0]);
+    rig.wait(rig.options.spare_after + 2 * SECOND, &[Chore::Probe, Chore::Greet]);
+    assert_eq!(rig.status().disks[0].path, "/disk2");
+    rig.cut_power();
+    rig.mount();
+    assert!(rig.status().writable);
+}
