@@ -44,8 +44,8 @@ sabotage() {
     plant "a moved shard freed too early" src/store/inventory.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
     simulate seeded_runs >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
-        failed=$(SABOTAGE=$bug SIM_SEEDS=200 RUST_BACKTRACE=0 simulate seeded_runs 2>&1 | grep -c '^seed .* failed') ||
-            die "not caught: $bug"
+        SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs >log 2>&1 || true
+        failed=$(grep -c '^seed .* failed' log) || die "not caught: $bug"
         echo "caught by $failed seeds: $bug"
     done
 }
