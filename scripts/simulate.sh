@@ -32,7 +32,8 @@ plant() {
 
 sabotage() {
     local bug failed bugs=()
-    export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$repo/target}
+    # Cargo would take this build for the real one.
+    export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$repo/target}/sabotage
     copy=$(mktemp -d)
     trap 'rm -rf "$copy"' EXIT
     cp -R Cargo.toml Cargo.lock benches src systemd "$copy"
@@ -42,11 +43,11 @@ sabotage() {
     plant "no flush of a root" src/disk/drive.rs 'Ok(file.sync()?)' 'if BUG { Ok(()) } else { Ok(file.sync()?) }'
     plant "a segment freed too early" src/store/inventory.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
     plant "a moved shard freed too early" src/store/inventory.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
-    simulate seeded_runs >/dev/null || die "the simulator fails with no bug switched on"
+    simulate seeded_runs carries_on >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
-        SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs >log 2>&1 || true
-        failed=$(grep -c '^seed .* failed' log) || die "not caught: $bug"
-        echo "caught by $failed seeds: $bug"
+        SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs carries_on >log 2>&1 || true
+        failed=$(grep -cE '^seed .* failed|^ +sim::tests::reshape' log) || die "not caught: $bug"
+        echo "caught by $failed seeds and scripted tests: $bug"
     done
 }
 
