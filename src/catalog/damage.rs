@@ -168,17 +168,17 @@ impl Catalog {
     /// Tries everything on the list again, for as long as `go_on` says.
     pub fn recheck_damage(&self, go_on: &dyn Fn() -> bool) -> Result<()> {
         let ranges = self.damage.lock().all();
-        for range in ranges {
-            for start in range.clone().step_by(READ_BYTES_MAX as usize).take_while(|_| go_on()) {
-                let part = start..range.end.min(start.saturating_add(READ_BYTES_MAX));
-                let (mut at, mut places) = (part.start, Vec::new());
-                for (addresses, span) in self.spans_of(part.clone())?.into_iter().chain([(part.end..part.end, None)]) {
-                    // What has no place has been freed.
-                    self.damage.lock().remove(&(at..addresses.start));
-                    at = addresses.end;
-                    places.extend(span.map(|span| (addresses, span)));
+        for range in ranges.into_iter().take_while(|_| go_on()) {
+            let placed = self.spans_of(range.clone())?.into_iter().map(|(addresses, span)| (addresses, span.is_some()));
+            let mut at = range.start;
+            for (addresses, is_readable) in Vec::from_iter(placed.chain([(range.end..range.end, false)])) {
+                // What has no place has been freed.
+                self.damage.lock().remove(&(at..addresses.start));
+                at = addresses.end;
+                for start in addresses.step_by(READ_BYTES_MAX as usize).take_while(|_| is_readable && go_on()) {
+                    let spans = self.spans_of(start..at.min(start.saturating_add(READ_BYTES_MAX)))?.into_iter();
+                    self.read_and_judge(&Vec::from_iter(spans.filter_map(|(part, span)| Some((part, span?)))))?;
                 }
-                self.read_and_judge(&places)?;
             }
         }
         Ok(())

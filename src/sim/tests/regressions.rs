@@ -3,9 +3,12 @@
 use nix::errno::Errno;
 
 use super::*;
+use crate::catalog::{Catalog, Need, Txn};
+use crate::disk::record;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, State};
+use crate::store::Store;
 use crate::volume::{Chore, DiskName};
 
 /// Mounts with `-o degraded` and without these disks.
@@ -279,4 +282,21 @@ fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
     rig.cut_power();
     rig.mount();
     assert!(rig.status().writable);
+}
+
+#[test]
+fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.unmount();
+    let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    let catalog = Catalog::open(store.into(), &journal).unwrap();
+    let list_everything = |txn: &mut Txn| {
+        txn.put(b"D", record::to_bytes(&(1u8, vec![(0u64, u64::MAX)])));
+        Ok(())
+    };
+    catalog.change(Need::Nothing, list_everything).and_then(|()| catalog.commit()).unwrap();
+    catalog.store.release();
+    rig.mount();
+    rig.settle();
+    rig.assert_healthy();
 }
