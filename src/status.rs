@@ -13,6 +13,8 @@ pub struct Status {
     pub tolerates: usize,
     /// False on a read-only mount, and while too many disks are away.
     pub writable: bool,
+    /// True while changes cannot be saved because the disks are full.
+    pub needs_room: bool,
     pub disks: Vec<DiskStatus>,
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,
@@ -122,6 +124,8 @@ pub struct Job {
     pub paused: bool,
     /// What it is waiting for, when it cannot go on.
     pub waiting_for: Option<String>,
+    /// True if that is free space.
+    pub needs_room: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -215,7 +215,7 @@ impl Catalog {
             if let Err(error) = self.rescue(committer) {
                 while self.store.purge() {}
                 if error == Error::Full {
-                    self.store.drop_ballast(committer.stranded.iter().map(|stripe| stripe.len() as u64).sum());
+                    self.store.drop_ballast_for(committer.stranded.iter().map(|stripe| stripe.len() as u64).sum());
                 }
                 tries.next().ok_or(error)?;
             }

@@ -168,15 +168,15 @@ impl Catalog {
     /// Tries everything on the list again, for as long as `go_on` says.
     pub fn recheck_damage(&self, go_on: &dyn Fn() -> bool) -> Result<()> {
         let ranges = self.damage.lock().all();
-        for range in ranges.into_iter().take_while(|_| go_on()) {
-            let placed = self.spans_of(range.clone())?.into_iter().map(|(addresses, span)| (addresses, span.is_some()));
-            let mut at = range.start;
-            for (addresses, is_readable) in Vec::from_iter(placed.chain([(range.end..range.end, false)])) {
+        for mut left in ranges {
+            while !left.is_empty() && go_on() {
+                let (addresses, place) = self.first_placed(left.clone())?.unwrap_or((left.end..left.end, None));
                 // What has no place has been freed.
-                self.damage.lock().remove(&(at..addresses.start));
-                at = addresses.end;
-                for start in addresses.step_by(READ_BYTES_MAX as usize).take_while(|_| is_readable && go_on()) {
-                    let spans = self.spans_of(start..at.min(start.saturating_add(READ_BYTES_MAX)))?.into_iter();
+                self.damage.lock().remove(&(left.start..addresses.start));
+                left.start = addresses.end;
+                if place.is_some() {
+                    left.start = addresses.end.min(addresses.start.saturating_add(READ_BYTES_MAX));
+                    let spans = self.spans_of(addresses.start..left.start)?.into_iter();
                     self.read_and_judge(&Vec::from_iter(spans.filter_map(|(part, span)| Some((part, span?)))))?;
                 }
             }

@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 
 use redb::ReadableTable;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::base::Base;
 use super::{Entry, Tables};
 use crate::disk::record;
+pub use crate::disk::record::encode;
 use crate::error::{Error, Result};
 
 /// About what the map spends on an entry, apart from its bytes.
 const ENTRY_OVERHEAD: usize = 128;
-const RECORD_VERSION: u8 = 1;
 
 /// `None` deletes the key.
 pub type Value = Option<Vec<u8>>;
@@ -137,13 +136,8 @@ impl<const N: usize> Tables for Layers<'_, N> {
     }
 }
 
-pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    record::to_bytes(&(RECORD_VERSION, value))
-}
-
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let body = bytes.strip_prefix(&[RECORD_VERSION]);
-    body.and_then(|body| postcard::from_bytes(body).ok()).ok_or_else(corrupt)
+    record::decode(bytes).ok_or_else(corrupt)
 }
 
 pub fn corrupt() -> Error {
@@ -162,12 +156,13 @@ pub fn address_in(key: &[u8]) -> Result<u64> {
     key.last_chunk().map(|bytes| u64::from_be_bytes(*bytes)).ok_or_else(corrupt)
 }
 
-/// The records of `table` that overlap `addresses`. Each is keyed by its first address, and its
-/// value starts with its length.
+/// The first `limit` records of `table` that overlap `addresses`. Each is keyed by its first
+/// address, and its value starts with its length.
 pub fn overlapping<T: DeserializeOwned>(
     tables: &impl Tables,
     table: u8,
     addresses: &Range<u64>,
+    limit: usize,
 ) -> Result<Vec<(Range<u64>, T)>> {
     let parse = |(key, value): Entry| {
         let (start, (len, record)) = (address_in(&key)?, decode::<(u64, T)>(&value)?);
@@ -178,7 +173,7 @@ pub fn overlapping<T: DeserializeOwned>(
     let mut found: Vec<_> =
         first.into_iter().filter(|(range, _): &(Range<u64>, T)| range.end > addresses.start).collect();
     if found.first().is_none_or(|(range, _)| range.end < addresses.end) {
-        for entry in tables.scan(&after_start, &address_key(table, addresses.end), usize::MAX)? {
+        for entry in tables.scan(&after_start, &address_key(table, addresses.end), limit - found.len())? {
             found.push(parse(entry)?);
         }
     }

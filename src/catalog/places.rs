@@ -32,6 +32,10 @@ fn clip((range, place): &Placed, to: Range<u64>) -> Option<Placed> {
 
 impl Catalog {
     fn whole_places(&self, overlay: &Overlay, addresses: &Range<u64>) -> Result<Vec<Placed>> {
+        self.first_places(overlay, addresses, usize::MAX)
+    }
+
+    fn first_places(&self, overlay: &Overlay, addresses: &Range<u64>, limit: usize) -> Result<Vec<Placed>> {
         let placed = |(range, stored): (Range<u64>, Stored)| {
             let len = range.end - range.start;
             let place = stored.map(|(segment, row, cell_rows, offset)| Place { segment, row, cell_rows, offset, len });
@@ -40,10 +44,15 @@ impl Catalog {
                 .then_some((range, place))
                 .ok_or_else(corrupt)
         };
-        overlapping(&Layers { overlays: [overlay], base: &self.base }, PLACES, addresses)?
+        overlapping(&Layers { overlays: [overlay], base: &self.base }, PLACES, addresses, limit)?
             .into_iter()
             .map(placed)
             .collect()
+    }
+
+    /// The first part of these addresses that has a place.
+    pub(super) fn first_placed(&self, addresses: Range<u64>) -> Result<Option<Placed>> {
+        Ok(self.first_places(&self.places.read(), &addresses, 1)?.first().and_then(|placed| clip(placed, addresses)))
     }
 
     /// The parts of these addresses that have a place. Each segment is pinned before its place

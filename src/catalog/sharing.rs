@@ -28,7 +28,7 @@ impl Txn<'_> {
         let shared = if self.front.counters.shared_records == 0 {
             Vec::new()
         } else {
-            overlapping::<u64>(self, SHARED, &addresses)?
+            overlapping::<u64>(self, SHARED, &addresses, usize::MAX)?
         };
         let mut at = addresses.start;
         for (range, references) in shared {

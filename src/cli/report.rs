@@ -197,7 +197,7 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         (_, Some(_), _) if !status.writable => format!(
             "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First: blrcfs unmount {point}"
         ),
-        _ if status.notices.iter().any(|notice| notice.starts_with("writes have stopped")) => {
+        _ if status.needs_room => {
             format!("free some room on the disks' own filesystems, or delete the newest files, then: {watch}")
         }
         (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
@@ -209,12 +209,12 @@ fn next_step(status: &Status, subject: &Subject) -> String {
             format!("restore or delete the damaged files, then: blrcfs scrub {point}")
         }
         (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
-        (Some(job), ..) if job.waiting_for.as_ref().is_some_and(|what| what.contains("is full")) => {
+        (Some(job), ..) if job.needs_room => {
             format!("free some room, then: {watch}")
         }
         (Some(_), ..) => watch,
         _ if status.state != State::Healthy && !status.writable => {
-            format!("mount it writable, so that it can heal. First: blrcfs unmount {point}")
+            format!("see to any note above, and mount it writable so that it can heal. First: blrcfs unmount {point}")
         }
         _ if status.state == State::Rebuilding => watch,
         _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
@@ -252,6 +252,7 @@ mod tests {
         let last = |status: &Status| render(status, &Subject::Mounted("/my pool".into())).pop().unwrap();
         let mut status = healthy();
         assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
+        assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
         status.disks[1].failing = true;
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
         (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);

@@ -206,6 +206,7 @@ pub mod tests {
             code: CodeStatus { spec: "bg:n=8,r=3".into(), n: 8, k: 4, d: 4, r: 3 },
             tolerates: 3,
             writable: true,
+            needs_room: false,
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },

@@ -9,9 +9,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::mounts::{MountTable, unescape};
+use super::mounts::MountTable;
 use super::settings::Settings;
 use super::{config, paths};
+use crate::mountinfo::unescape;
 
 /// Writes a drop-in under `output` for each config file in `/etc/blrcfs`.
 pub fn generate(output: &Path) -> Result<()> {

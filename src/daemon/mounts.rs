@@ -1,7 +1,5 @@
-//! The kernel's mount table. Reading it enters no filesystem, so it works when one is stuck.
+//! Finding the volumes that are mounted, and taking mounts away.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -11,6 +9,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 
 use super::process::within;
+use crate::mountinfo;
 use crate::text::escape_path;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,25 +26,21 @@ pub struct MountTable(Vec<Mount>);
 
 impl MountTable {
     pub fn read() -> Result<MountTable> {
-        let bytes = std::fs::read("/proc/self/mountinfo");
+        let bytes = std::fs::read(mountinfo::OURS);
         Ok(Self::parse(&bytes.context("cannot read /proc/self/mountinfo; mount /proc")?))
     }
 
     fn parse(bytes: &[u8]) -> MountTable {
-        let mount = |line: &[u8]| {
-            let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-            let dash = fields.iter().position(|field| *field == b"-")?;
-            let options = String::from_utf8_lossy(fields.get(dash + 3)?);
-            let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-            Some(Mount {
-                point: unescape(fields.get(4)?),
-                device: String::from_utf8_lossy(fields.get(2)?).into_owned(),
-                is_blrcfs: *fields.get(dash + 1)? == b"fuse.blrcfs",
+        let mount = |line: mountinfo::Line| {
+            let owner = line.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+            Mount {
+                is_blrcfs: line.kind == "fuse.blrcfs",
+                point: line.point,
+                device: line.device,
                 owner: owner.unwrap_or(0),
-            })
+            }
         };
-        let lines = bytes.split(|&byte| byte == b'\n');
-        MountTable(lines.filter_map(mount).collect())
+        MountTable(mountinfo::parse(bytes).map(mount).collect())
     }
 
     pub fn all(&self) -> &[Mount] {
@@ -124,24 +119,6 @@ pub fn clear_dead(point: &Path) -> Result<bool> {
         cleared = true;
     }
     Ok(cleared)
-}
-
-/// Undoes the `\040` escapes of the mount table and of fstab.
-pub fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        field = match field {
-            [] => return OsString::from_vec(bytes).into(),
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                bytes.push((a & 7) << 6 | (b & 7) << 3 | c & 7);
-                rest
-            }
-            [byte, rest @ ..] => {
-                bytes.push(*byte);
-                rest
-            }
-        };
-    }
 }
 
 #[cfg(test)]

@@ -35,6 +35,13 @@ pub enum Lane {
     Background,
 }
 
+pub struct Room {
+    /// The free bytes last measured.
+    pub free: u64,
+    /// The bytes queued for writing since.
+    pub queued: u64,
+}
+
 type Request = Box<dyn FnOnce() + Send>;
 
 #[derive(Clone)]
@@ -325,12 +332,15 @@ impl Drive {
 
     /// Fails the drive if its directory has gone, without waking the disk.
     pub fn probe(&self, writable: bool) -> Pending<()> {
-        self.must(move |drive, dir| {
-            if dir.probe(writable)? {
-                drive.doubt();
-            }
-            Ok(())
-        })
+        self.must(move |drive, dir| drive.look_over(dir, writable))
+    }
+
+    /// The same check, from within a request.
+    pub fn look_over(&self, dir: &dyn Dir, writable: bool) -> Result<(), Fault> {
+        if dir.probe(writable)? {
+            self.doubt();
+        }
+        Ok(())
     }
 
     /// Measures the free space once the writes queued so far are done.
@@ -343,10 +353,9 @@ impl Drive {
         })
     }
 
-    /// The free bytes last measured, and the bytes queued for writing since.
-    pub fn room(&self) -> (u64, u64) {
+    pub fn room(&self) -> Room {
         let (free, grown) = *self.0.measured.lock();
-        (free, self.0.grown.load(SeqCst).saturating_sub(grown))
+        Room { free, queued: self.0.grown.load(SeqCst).saturating_sub(grown) }
     }
 
     /// Notes that shard files may be missing or short.

@@ -24,7 +24,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
-pub use drive::{Drive, Lane};
+pub use drive::{Drive, Lane, Room};
 pub use pending::{Fault, Pending};
 pub use real::real_host;
 pub use writer::ShardWriter;

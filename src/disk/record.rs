@@ -1,13 +1,15 @@
-//! The envelope around labels, roots and journal records.
+//! How records become bytes. Those in checksummed blocks take a version byte; labels, roots and
+//! journal records take an envelope.
 //!
-//! Eight bytes of magic, the format version and the body's length as little-endian `u32`s, the
+//! That is eight bytes of magic, the format version and the body's length as little-endian `u32`s, the
 //! body, and a CRC-32C of all that. Every future format keeps this much, so that a newer record
 //! is told from a damaged one.
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 pub const FORMAT_VERSION: u32 = 1;
+const RECORD_VERSION: u8 = 1;
 const HEAD: usize = 16;
 
 pub type Magic = [u8; 8];
@@ -20,6 +22,20 @@ pub enum Unusable {
 
 pub fn to_bytes(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("our records have no unsized sequences")
+}
+
+pub fn encode(value: &(impl Serialize + ?Sized)) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(32);
+    bytes.push(RECORD_VERSION);
+    postcard::to_extend(value, bytes).expect("our records have no unsized sequences")
+}
+
+/// `None` for another version, or bytes that are not exactly one `T`.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
+    match postcard::take_from_bytes(bytes.strip_prefix(&[RECORD_VERSION])?) {
+        Ok((value, [])) => Some(value),
+        _ => None,
+    }
 }
 
 pub fn seal(magic: &Magic, value: &impl Serialize) -> Vec<u8> {

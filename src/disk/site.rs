@@ -11,6 +11,7 @@ use nix::sys::stat::{major, makedev, minor};
 use nix::sys::statvfs::fstatvfs;
 
 use super::{Identity, Site};
+use crate::mountinfo;
 
 /// `top` is the directory at `path`, open.
 pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
@@ -35,11 +36,9 @@ pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
 fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
     let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", top.as_raw_fd())).ok()?;
     let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    let table = fs::read("/proc/self/mountinfo").ok()?;
-    let table = String::from_utf8_lossy(&table);
-    let mut fields = table.lines().find(|line| line.split(' ').next() == Some(id))?.split(' ');
-    let (high, low) = fields.nth(2)?.split_once(':')?;
-    let source = fields.skip_while(|field| *field != "-").nth(2).filter(|source| source.starts_with("/dev/"));
+    let mount = mountinfo::parse(&fs::read(mountinfo::OURS).ok()?).find(|mount| mount.id == id)?;
+    let (high, low) = mount.device.split_once(':')?;
+    let source = Some(&mount.source).filter(|source| source.starts_with("/dev"));
     let block_device = source.and_then(|source| fs::metadata(source).ok()).map(|node| node.rdev());
     Some((makedev(high.parse().ok()?, low.parse().ok()?), block_device.filter(|&device| device != 0)))
 }

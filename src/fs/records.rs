@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Result;
 use crate::catalog::{Tables, Txn};
+use crate::disk::record;
+pub use crate::disk::record::encode;
 
-const VERSION: u8 = 1;
 pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 /// Cookies 1 and 2 stand for `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
@@ -84,17 +85,8 @@ pub fn damaged(what: &str) -> Errno {
     Errno::EIO
 }
 
-pub fn encode(record: &(impl Serialize + ?Sized)) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(32);
-    bytes.push(VERSION);
-    postcard::to_extend(record, bytes).expect("records have no field that can fail to encode")
-}
-
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
-    match bytes.strip_prefix(&[VERSION]).map(postcard::take_from_bytes) {
-        Some(Ok((record, []))) => Ok(record),
-        _ => Err(damaged("record")),
-    }
+    record::decode(bytes).ok_or_else(|| damaged("record"))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

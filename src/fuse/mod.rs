@@ -22,6 +22,7 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::catalog::WRITE_BYTES_MAX;
 use crate::fs::Fs;
+use crate::mountinfo;
 use adapter::Adapter;
 
 /// Threads that take requests. The kernel sends at most [`BACKGROUND_MAX`] read-ahead and
@@ -167,21 +168,8 @@ fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 
 /// Finds the mount's device in the mount table, since `stat` would enter the mount.
 fn widen_read_ahead(mountpoint: &Path) -> io::Result<()> {
-    let mut escaped = Vec::new();
-    for &byte in mountpoint.as_os_str().as_encoded_bytes() {
-        match byte {
-            b' ' | b'\t' | b'\n' | b'\\' => escaped.extend(format!("\\{byte:03o}").bytes()),
-            _ => escaped.push(byte),
-        }
-    }
-    let table = std::fs::read("/proc/self/mountinfo")?;
-    let device = table
-        .rsplit(|&byte| byte == b'\n')
-        .find_map(|line| {
-            let mut fields = line.split(|&byte| byte == b' ');
-            let device = fields.nth(2)?;
-            (fields.nth(1)? == escaped).then(|| String::from_utf8_lossy(device))
-        })
-        .ok_or(io::ErrorKind::NotFound)?;
+    let table = std::fs::read(mountinfo::OURS)?;
+    let topmost = mountinfo::parse(&table).filter(|mount| mount.point == mountpoint).last();
+    let device = topmost.ok_or(io::ErrorKind::NotFound)?.device;
     std::fs::write(format!("/sys/class/bdi/{device}/read_ahead_kb"), READ_AHEAD_KIB.to_string())
 }

@@ -71,8 +71,7 @@ impl State {
     /// Lets a disk that was replaced be read for as long as its successor is being filled.
     pub(super) fn take_as_donor(&mut self, seat: &Seat) -> bool {
         let is_wanted = |slot: &usize| {
-            self.root.members[slot].predecessors.contains(&seat.label.disk)
-                && !self.bays[*slot].donor.as_ref().is_some_and(Drive::is_alive)
+            self.root.members[slot].predecessors.contains(&seat.label.disk) && !super::has(self.donated(), *slot)
         };
         let Some(slot) = self.root.members.keys().copied().find(is_wanted) else { return false };
         self.bays[slot].donor = Some(seat.drive.clone());
@@ -87,7 +86,7 @@ impl State {
         self.notices.remove(seat.drive.path());
         let bay = &mut self.bays[slot];
         (bay.seat, bay.away_since, bay.probe) = (Some(seat), None, None);
-        (bay.ballast_bytes, bay.lacks_root) = (0, false);
+        (bay.has_ballast, bay.lacks_root) = (false, false);
         self.generation += 1;
         self.root_changed = true;
     }
@@ -140,10 +139,8 @@ impl Store {
             seat.drive.probe(writable);
             let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
             let bay = &mut state.bays[slot];
-            let wants_ballast = writable && !is_spare && bay.ballast_bytes == 0 && room.free > room.reserve() / 2;
-            if wants_ballast {
-                bay.ballast_bytes = room.shard_bytes();
-            }
+            let wants_ballast = writable && !is_spare && !bay.has_ballast && room.free > room.reserve() / 2;
+            bay.has_ballast |= wants_ballast;
             bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
         }
         drop(state);

@@ -15,7 +15,7 @@ use super::root::{Position, Root};
 use super::segment::{CELL_ROWS_MAX, Segment};
 use super::state::State;
 use super::{DISKS_MAX, Store, mask_of, ones};
-use crate::disk::{BLOCK, Buffer, ShardWriter};
+use crate::disk::{BLOCK, Buffer, ShardWriter, record};
 use crate::error::{Error, Result};
 
 #[derive(Default)]
@@ -149,7 +149,7 @@ impl Store {
         // The record took the list of changed segments with it, so until it is safe the next
         // one has to say everything.
         log.restart_chain |= is_last;
-        let tail = record.as_ref().map(Record::encode).unwrap_or_default();
+        let tail = record.as_ref().map(record::encode).unwrap_or_default();
 
         let len = pages.len() * PAGE + tail.len();
         let mut blocks = Buffer::new(len.div_ceil(PAYLOAD) * BLOCK)?;
@@ -216,12 +216,9 @@ impl Store {
         };
         let syncs: Vec<_> = seats.iter().map(write).collect();
         let results: Vec<_> = seats.iter().zip(&syncs).map(|((slot, seat), sync)| (*slot, seat, sync.wait())).collect();
-        let mut error = Error::TooFewDisks;
-        for (slot, seat, _) in results.iter().filter(|(.., result)| result.is_err_and(|fault| fault.is_full())) {
-            self.state.write().bays[*slot].ballast_bytes = 0;
-            let _ = seat.set_ballast(0).wait();
-            error = Error::Full;
-        }
+        let full = results.iter().filter(|(.., result)| result.is_err_and(|fault| fault.is_full()));
+        let full = mask_of(full.map(|(slot, ..)| *slot));
+        self.drop_ballast(full);
         let mut state = self.state.write();
         let arrived =
             results.iter().filter(|(slot, seat, result)| result.is_ok() && state.is_seated(*slot, &seat.drive));
@@ -232,7 +229,7 @@ impl Store {
             if segment.rows == 0 {
                 state.drop_segment(segment.id.number, 0);
             }
-            return Err(error);
+            return Err(if full == 0 { Error::TooFewDisks } else { Error::Full });
         }
         let failed = mask_of(seats.iter().map(|(slot, _)| *slot)) & !arrived;
         let extend = |now: &mut Segment| now.extend(segment.rows + (blocks.len() / BLOCK) as u32, !arrived);

@@ -240,8 +240,8 @@ impl<'a> Gather<'a> {
             return None;
         }
         let second =
-            Gather { asks_donors: false, ..Gather::new(self.store, self.segment, self.rows.clone(), self.lane) };
-        self.without_donors.get_or_insert(second.into()).solve(column, rows)
+            || Gather { asks_donors: false, ..Gather::new(self.store, self.segment, self.rows.clone(), self.lane) };
+        self.without_donors.get_or_insert_with(|| second().into()).solve(column, rows)
     }
 
     pub fn met_io_error(&self) -> bool {

@@ -196,15 +196,21 @@ impl Store {
     }
 
     /// Has full disks give up their ballast for this much file data, if half is left for commits.
-    pub fn drop_ballast(&self, bytes: u64) {
-        let mut state = self.state.write();
+    pub fn drop_ballast_for(&self, bytes: u64) {
+        let state = self.state();
         let is_full = |&slot: &usize| {
             let room = state.room(slot);
             room.free < room.reserve() / 2 && bytes / state.code.k() as u64 <= room.last_resort()
         };
-        let full: Vec<usize> = ones(state.root.voters() & state.online()).filter(is_full).collect();
-        full.iter().for_each(|&slot| state.bays[slot].ballast_bytes = 0);
-        let dropped: Vec<_> = full.iter().filter_map(|&slot| Some(state.seat(slot)?.set_ballast(0))).collect();
+        let full = mask_of(ones(state.root.voters() & state.online()).filter(is_full));
+        drop(state);
+        self.drop_ballast(full);
+    }
+
+    pub(super) fn drop_ballast(&self, slots: u64) {
+        let mut state = self.state.write();
+        ones(slots).for_each(|slot| state.bays[slot].has_ballast = false);
+        let dropped: Vec<_> = ones(slots).filter_map(|slot| Some(state.seat(slot)?.set_ballast(0))).collect();
         drop(state);
         dropped.iter().for_each(|dropped| _ = dropped.wait());
     }

@@ -20,7 +20,6 @@ use crate::error::{Error, Result};
 
 /// Bounds the reads that a mount makes one after another.
 pub const CHAIN_MAX: usize = 128;
-const RECORD_VERSION: u8 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PageAt {
@@ -86,14 +85,6 @@ pub fn catalog_place(segment: u64, offset: u64, len: u64) -> Place {
 }
 
 impl Record {
-    pub fn encode(&self) -> Vec<u8> {
-        record::to_bytes(&(RECORD_VERSION, self))
-    }
-
-    fn decode(bytes: &[u8]) -> Result<Record> {
-        bytes.strip_prefix(&[RECORD_VERSION]).and_then(|body| postcard::from_bytes(body).ok()).ok_or_else(corrupt)
-    }
-
     pub fn add_segment(
         &mut self,
         number: u64,
@@ -190,7 +181,7 @@ impl Store {
             if records.len() == CHAIN_MAX {
                 return Err(corrupt());
             }
-            let record = Record::decode(&self.read_record(position)?)?;
+            let record: Record = record::decode(&self.read_record(position)?).ok_or_else(corrupt)?;
             next = record.previous;
             records.push((position, record));
         }

@@ -34,7 +34,7 @@ impl Member {
             column: 0,
             path: String::new(),
             identity: seat.drive.site().identity,
-            size: seat.drive.room().0,
+            size: seat.drive.room().free,
             blank: role != Role::Spare,
             predecessors: Vec::new(),
             checksum_errors: 0,
@@ -159,7 +159,7 @@ impl Store {
             in_use.iter().try_for_each(|drive| examine::check_apart(drive, &one.drive))?;
             examine::lock(&*self.host, &one.drive)?;
             let _ = one.drive.measure().wait();
-            let (free, needed) = (one.drive.room().0, bytes_needed.max(DISK_BYTES_MIN));
+            let (free, needed) = (one.drive.room().free, bytes_needed.max(DISK_BYTES_MIN));
             if one.drive.is_alive() && free < needed {
                 refuse!(
                     "{} has {} free and needs {}; use a larger disk",

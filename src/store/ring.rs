@@ -167,9 +167,7 @@ impl Seat {
         self.drive.submit(Lane::Write, move |drive, dir| {
             let mend = || {
                 // Mending a directory that was wiped would make it look like a whole disk.
-                if dir.probe(true)? {
-                    drive.doubt();
-                }
+                drive.look_over(dir, true)?;
                 let roots = read_file(dir, names::ROOTS, ROOTS_BYTES).unwrap_or_default();
                 let damaged = Entry::newest(&seat.label, &roots) != Ok((seat.entry(), 2));
                 if damaged {

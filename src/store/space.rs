@@ -13,7 +13,7 @@ use super::segment::CELL_ROWS_MAX;
 use super::state::State;
 use super::{has, mask_of, ones};
 use crate::code::{Code, usable_bytes};
-use crate::disk::{BLOCK, Drive};
+use crate::disk::{BLOCK, Drive, Room};
 use crate::error::{Error, Result};
 
 const MIB: u64 = 1 << 20;
@@ -103,7 +103,7 @@ impl State {
                 let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| {
                     (count + 1, data + self.bays[other].data_bytes)
                 });
-                let (free, queued) = drive.room();
+                let Room { free, queued } = drive.room();
                 let share = (free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
                 (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
             }
@@ -177,8 +177,8 @@ impl State {
 
     /// Whether the disk is online and can take `bytes` of what it lacks, with room left to commit.
     pub fn has_room_to_catch_up(&self, slot: usize, bytes: u64) -> bool {
-        let free = |drive: &Drive| drive.room().0.saturating_sub(drive.room().1);
-        self.drive(slot).is_some_and(|drive| free(drive) >= bytes + self.room(slot).last_resort())
+        let fits = |Room { free, queued }| free >= queued + bytes + self.room(slot).last_resort();
+        self.drive(slot).map(Drive::room).is_some_and(fits)
     }
 
     /// The disk of each column of a new segment. Taking those with the most room fills them all

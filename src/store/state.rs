@@ -59,8 +59,8 @@ pub(super) struct Bay {
     pub donor: Option<Drive>,
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
-    /// What this mount has set aside on it.
-    pub ballast_bytes: u64,
+    /// This mount has set room aside on it.
+    pub has_ballast: bool,
     /// It came back with an older root, which a mount that relied on it would adopt.
     pub lacks_root: bool,
     pub probe: Option<Pending<()>>,

@@ -28,7 +28,14 @@ struct Run {
     /// The bytes done in this mount, and the time spent on them.
     timed: (u64, Duration),
     read: BTreeMap<usize, u64>,
-    waiting_for: Option<String>,
+    wait: Option<Wait>,
+}
+
+/// What holds a job up.
+pub struct Wait {
+    /// To follow "waiting for".
+    pub what: String,
+    pub is_room: bool,
 }
 
 impl Board {
@@ -44,7 +51,7 @@ impl Board {
                 total: 0,
                 timed: (0, Duration::ZERO),
                 read: BTreeMap::new(),
-                waiting_for: None,
+                wait: None,
             }
         });
         run.id
@@ -84,8 +91,8 @@ impl Board {
         });
     }
 
-    pub fn set_waiting(&mut self, id: u64, reason: Option<String>) {
-        self.with(id, |run| run.waiting_for = reason);
+    pub fn set_waiting(&mut self, id: u64, wait: Option<Wait>) {
+        self.with(id, |run| run.wait = wait);
     }
 
     pub fn end(&mut self, id: u64, outcome: Outcome, error: Option<String>, scrub: Option<ScrubReport>, now: Duration) {
@@ -99,7 +106,7 @@ impl Board {
     pub fn jobs(&self, paused: &BTreeSet<JobKind>) -> Vec<Job> {
         let job = |(&kind, run): (&JobKind, &Run)| {
             let (paused, (bytes, time)) = (paused.contains(&kind), run.timed);
-            let is_moving = !paused && run.waiting_for.is_none() && bytes > 0;
+            let is_moving = !paused && run.wait.is_none() && bytes > 0;
             let seconds_left =
                 is_moving.then(|| ((run.total - run.done) as f64 / bytes as f64 * time.as_secs_f64()).ceil() as u64);
             Job {
@@ -109,7 +116,8 @@ impl Board {
                 total_bytes: run.total,
                 seconds_left,
                 paused,
-                waiting_for: run.waiting_for.clone(),
+                waiting_for: run.wait.as_ref().map(|wait| wait.what.clone()),
+                needs_room: run.wait.as_ref().is_some_and(|wait| wait.is_room),
             }
         };
         self.runs.iter().map(job).collect()

@@ -61,8 +61,10 @@ impl Upkeep {
         let lineup = self.store.state().lineup();
         if checked.unsolved_blocks > 0 && self.board.lock().first_to_salvage(number, lineup) {
             let go_on = &mut |_| if self.is_stopping() { Err(Halt) } else { Ok(()) };
-            if let Err(Stop::Failed(reason) | Stop::Waiting(reason)) = self.salvage(number, go_on) {
-                log::warn!("could not move data away from damage: {reason}");
+            match self.salvage(number, go_on) {
+                Err(Stop::Failed(reason)) => log::warn!("could not move data away from damage: {reason}"),
+                Err(Stop::Waiting(wait)) => log::warn!("moving data away from damage must wait for {}", wait.what),
+                _ => {}
             }
         }
         true

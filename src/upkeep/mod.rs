@@ -23,7 +23,7 @@ use crate::catalog::Catalog;
 use crate::error::Error;
 use crate::status::{JobKind, Outcome, ScrubReport};
 use crate::store::{Halt, Role, Segment, Store};
-use board::Board;
+use board::{Board, Wait};
 use pace::Pacer;
 
 const KINDS: [JobKind; 5] = [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub];
@@ -87,11 +87,21 @@ impl Task {
 /// Why a turn ended without getting on.
 enum Stop {
     Halted,
-    Waiting(String),
+    Waiting(Wait),
     /// It must not start again until something changes.
     Failed(String),
     /// It has done all that it could, and nothing will start it again for what is left.
     Broken(String),
+}
+
+impl Stop {
+    fn wait_for(what: impl Into<String>) -> Stop {
+        Stop::Waiting(Wait { what: what.into(), is_room: false })
+    }
+
+    fn wait_for_room(what: impl Into<String>) -> Stop {
+        Stop::Waiting(Wait { what: what.into(), is_room: true })
+    }
 }
 
 impl From<Halt> for Stop {
@@ -103,9 +113,9 @@ impl From<Halt> for Stop {
 impl From<Error> for Stop {
     fn from(error: Error) -> Stop {
         match error {
-            Error::Full | Error::TooFewDisks | Error::OutOfMemory | Error::Refused(_) => {
-                Stop::Waiting(error.to_string())
-            }
+            Error::Full => Stop::wait_for_room("room, since the volume is full"),
+            Error::TooFewDisks => Stop::wait_for("the disks that are away"),
+            Error::OutOfMemory | Error::Refused(_) => Stop::wait_for(format!("another try ({error})")),
             Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
         }
     }
@@ -219,9 +229,9 @@ impl Upkeep {
                 plan.tasks.clear();
                 work.was_halted = true;
             }
-            Err(Stop::Waiting(reason)) => {
+            Err(Stop::Waiting(wait)) => {
                 (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
-                board.set_waiting(id, Some(reason));
+                board.set_waiting(id, Some(wait));
                 return false;
             }
             Err(Stop::Failed(reason)) => {

@@ -86,7 +86,7 @@ impl Upkeep {
         drop(state);
         pacer.set_left(0, left);
         match full {
-            Some(reason) if plan.tasks.is_empty() => Err(Stop::Waiting(reason)),
+            Some(reason) if plan.tasks.is_empty() => Err(Stop::wait_for_room(reason)),
             _ => Ok(!plan.tasks.is_empty()),
         }
     }
@@ -101,7 +101,10 @@ impl Upkeep {
             Copied::Refused(fault) if fault.is_corrupt() => drop(unsolved.insert(segment)),
             // The next inventory says how much of the file is left.
             Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
-            Copied::Refused(fault) => return Err(Stop::Waiting(format!("a disk refused a write: {fault}"))),
+            Copied::Refused(fault) if fault.is_full() => {
+                return Err(Stop::wait_for_room("room on a disk that is full"));
+            }
+            Copied::Refused(fault) => return Err(Stop::wait_for(format!("a disk that refused a write ({fault})"))),
         }
         Ok(())
     }

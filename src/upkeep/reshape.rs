@@ -48,7 +48,7 @@ impl Upkeep {
     fn check_full_width(&self) -> Result<(), Stop> {
         let state = self.store.state();
         match ones(state.slots_with(Role::Data) & !state.online()).next().filter(|_| state.columns_away() != 0) {
-            Some(slot) => Err(Stop::Waiting(format!("{} to be reconnected or replaced", state.name(slot)))),
+            Some(slot) => Err(Stop::wait_for(format!("{} to be reconnected or replaced", state.name(slot)))),
             None => Ok(()),
         }
     }
@@ -120,7 +120,7 @@ impl Upkeep {
         for slot in ones(leaving) {
             let _orders = self.orders.lock();
             let Some(erase) = self.store.drop_member(slot) else {
-                return Err(Stop::Waiting("the disk's last readers, and a whole catalog on another disk".into()));
+                return Err(Stop::wait_for("the disk's last readers, and a whole catalog on another disk"));
             };
             self.catalog.commit()?;
             erase();

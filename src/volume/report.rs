@@ -6,6 +6,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 
 use super::Volume;
+use crate::error::Error;
 use crate::fs::Fs;
 use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, SpaceStatus, State, Status};
 use crate::units::format_bytes;
@@ -94,6 +95,7 @@ impl Volume {
             },
             tolerates: if is_lost { 0 } else { health.tolerates },
             writable: !self.is_read_only() && blocked.is_none(),
+            needs_room: blocked == Some(Error::Full),
             disks,
             local_groups: store.local_groups(),
             space: SpaceStatus {

@@ -291,7 +291,7 @@ fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
     let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     let catalog = Catalog::open(store.into(), &journal).unwrap();
     let list_everything = |txn: &mut Txn| {
-        txn.put(b"D", record::to_bytes(&(1u8, vec![(0u64, u64::MAX)])));
+        txn.put(b"D", record::encode(&vec![(0u64, u64::MAX)]));
         Ok(())
     };
     catalog.change(Need::Nothing, list_everything).and_then(|()| catalog.commit()).unwrap();

@@ -11,15 +11,21 @@ use crate::sim::rig::{MIB, SECOND, code, noise};
 use crate::status::{DiskState, JobState, Outcome, State};
 use crate::volume::{Chore, DiskName};
 
-#[test]
-fn uncommitted_blocks_on_an_absent_disk_never_pass_for_newer_ones() {
+/// Cuts the power as the root of a new file is about to reach `disk`, and mounts without disk 0.
+fn cut_before_root_on(disk: usize) -> Rig {
     let mut rig = Rig::with_files("parity:n=3");
-    (rig.machine.world()).when(|request| is_root_write(request, 0), |world| world.cut_power());
+    (rig.machine.world()).when(move |request| is_root_write(request, disk), |world| world.cut_power());
     rig.try_write("lost", 0, &noise(1, MIB)).unwrap();
     assert_eq!(rig.fs().sync(), Err(Errno::EIO));
     rig.reboot();
     rig.pull(&[0]);
     rig.mount();
+    rig
+}
+
+#[test]
+fn uncommitted_blocks_on_an_absent_disk_never_pass_for_newer_ones() {
+    let mut rig = cut_before_root_on(0);
     rig.put("kept", MIB);
     let tree = rig.tree();
     rig.unmount();
@@ -43,13 +49,7 @@ fn uncommitted_blocks_on_an_absent_disk_never_pass_for_newer_ones() {
 
 #[test]
 fn a_root_that_reached_one_disk_leaves_that_disk_merely_stale() {
-    let mut rig = Rig::with_files("parity:n=3");
-    (rig.machine.world()).when(|request| is_root_write(request, 1), |world| world.cut_power());
-    rig.try_write("lost", 0, &noise(1, MIB)).unwrap();
-    assert_eq!(rig.fs().sync(), Err(Errno::EIO));
-    rig.reboot();
-    rig.pull(&[0]);
-    rig.mount();
+    let mut rig = cut_before_root_on(1);
     assert_eq!(rig.fs().lookup(Ino::ROOT, b"lost"), Err(Errno::ENOENT));
     rig.put("kept", 5000);
     let tree = rig.tree();

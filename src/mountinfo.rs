@@ -1,0 +1,53 @@
+//! The kernel's mount table. Reading it enters no filesystem, so it works when one is stuck.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+
+pub const OURS: &str = "/proc/self/mountinfo";
+
+pub struct Line {
+    pub id: String,
+    /// `major:minor`.
+    pub device: String,
+    pub point: PathBuf,
+    pub kind: String,
+    pub source: PathBuf,
+    /// Of the filesystem, as opposed to this one mount of it.
+    pub options: String,
+}
+
+/// A mount comes after any that it hides.
+pub fn parse(table: &[u8]) -> impl Iterator<Item = Line> {
+    table.split(|&byte| byte == b'\n').filter_map(|line| {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
+        let dash = fields.iter().position(|field| *field == b"-")?;
+        Some(Line {
+            id: text(0)?,
+            device: text(2)?,
+            point: unescape(fields.get(4)?),
+            kind: text(dash + 1)?,
+            source: unescape(fields.get(dash + 2)?),
+            options: text(dash + 3)?,
+        })
+    })
+}
+
+/// Undoes the `\040` escapes of the mount table and of fstab.
+pub fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    loop {
+        field = match field {
+            [] => return OsString::from_vec(bytes).into(),
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                bytes.push((a & 7) << 6 | (b & 7) << 3 | c & 7);
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+        };
+    }
+}
