@@ -5,7 +5,6 @@
 mod error;
 mod mountinfo;
 mod options;
-mod spin;
 mod status;
 mod text;
 mod units;

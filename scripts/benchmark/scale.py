@@ -41,8 +41,9 @@ def many_files(system: Blrcfs, count: int, per_directory: int) -> Figures:
         work.make_durable(system.root)
 
     figures = {"Create and write, µs a file": timed(create).seconds / count * 1e6}
-    figures["Peak memory while creating, MiB"] = system.peak_memory() / MIB
+    figures["Peak memory while creating, MiB"] = system.memory() / MIB
     figures["Mount after a crash, s"] = remount_after_crash(system)
+    figures["Memory once mounted, MiB"] = system.memory("VmRSS") / MIB
     catalog = sum(shard.stat().st_size for shard in system.shards()[0] if shard.suffix == ".catalog")
     figures["Catalog on each disk, bytes a file"] = catalog / count
     # The same share of the files, so that both sizes find as many in pages already read.
@@ -51,14 +52,14 @@ def many_files(system: Blrcfs, count: int, per_directory: int) -> Figures:
     system.cool()
     figures["Cold du, µs a file"] = timed(lambda: run("du", "-s", system.root)).seconds / count * 1e6
     figures["Delete, µs a file"] = timed(delete).seconds / count * 1e6
-    figures["Peak memory in du and delete, MiB"] = system.peak_memory() / MIB
+    figures["Peak memory in du and delete, MiB"] = system.memory() / MIB
     return figures
 
 
 def much_data(system: Blrcfs, size: int) -> Figures:
     film = system.root / "film"
     figures = {"Write, s a GiB": timed(lambda: work.write_stream(film, size)).seconds / size * GIB}
-    figures["Peak memory while writing, MiB"] = system.peak_memory() / MIB
+    figures["Peak memory while writing, MiB"] = system.memory() / MIB
     figures["Mount after a crash, s"] = remount_after_crash(system)
     figures["Shard files on each disk"] = len(system.shards()[0])
     figures["Cold read, s a GiB"] = timed(lambda: work.read_stream(film)).seconds / size * GIB
@@ -85,5 +86,6 @@ def report(scratch: Path, step: str, rounds: int) -> None:
                 runs[size].append(measure(system, size))
     print(f"| | {title.format(small)} | {title.format(10 * small)} | Ratio |\n|---|---|---|---|")
     for name in runs[small][0]:
-        first, second = (median(figures[name] for figures in of_size) for of_size in runs.values())
-        print(f"| {name} | {first:.3g} | {second:.3g} | {second / first:.2f} |", flush=True)
+        first, second = ([figures[name] for figures in of_size] for of_size in runs.values())
+        cells = [f"{median(values):.3g} ({min(values):.3g}–{max(values):.3g})" for values in (first, second)]
+        print(f"| {name} | {' | '.join(cells)} | {median(second) / median(first):.2f} |", flush=True)

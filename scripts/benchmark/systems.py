@@ -142,9 +142,10 @@ class Blrcfs(System):
             self.daemon.wait()
         detach(self.root)
 
-    def peak_memory(self) -> int:
+    def memory(self, field: str = "VmHWM") -> int:
+        """The daemon's peak, or with `VmRSS` what it has now."""
         assert self.daemon
-        return int(Path(f"/proc/{self.daemon.pid}/status").read_text().split("VmHWM:")[1].split()[0]) << 10
+        return int(Path(f"/proc/{self.daemon.pid}/status").read_text().split(f"{field}:")[1].split()[0]) << 10
 
     def shards(self) -> list[list[Path]]:
         return [sorted((disk.path / "shards").iterdir()) for disk in self.members]

@@ -9,6 +9,7 @@ import random
 import tarfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 from machine import MIB
@@ -67,10 +68,12 @@ def pack_small_files(archive: Path, count: int) -> None:
 
 
 def read_devices(files_by_disk: Sequence[Sequence[Path]]) -> None:
-    """Reads the files past the cache, all disks at once."""
+    """Reads the files past the cache, all disks at once, in the requests that a scrub makes."""
 
     def read_all(files: Sequence[Path]) -> None:
-        with mmap.mmap(-1, MIB) as aligned:
+        with mmap.mmap(-1, 2 * MIB, mmap.MAP_PRIVATE) as aligned:
+            with suppress(OSError):
+                aligned.madvise(mmap.MADV_HUGEPAGE)
             for path in files:
                 with open(os.open(path, os.O_RDONLY | os.O_DIRECT), "rb", buffering=0) as file:
                     while file.readinto(aligned):

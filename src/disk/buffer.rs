@@ -14,6 +14,7 @@ use crate::error::{Error, Result};
 
 const MIB: usize = 1 << 20;
 const SPARE_BYTES_MAX: usize = 96 * MIB;
+const NEIGHBOURS: usize = 7;
 
 struct Spares {
     by_size: BTreeMap<usize, Vec<MmapMut>>,
@@ -21,6 +22,15 @@ struct Spares {
 }
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0 });
+
+fn map(size: usize) -> Result<MmapMut> {
+    let map = MmapMut::map_anon(size).map_err(|_| Error::OutOfMemory)?;
+    if size >= MIB {
+        // Only a hint: huge pages are cheaper to fault in and to pin, and make longer disk requests.
+        let _ = map.advise(Advice::HugePage);
+    }
+    Ok(map)
+}
 
 #[derive(Default)]
 pub struct Buffer {
@@ -38,12 +48,13 @@ impl Buffer {
             return Ok(Buffer { map: Some(map), len });
         }
         drop(spares);
-        let map = MmapMut::map_anon(size).map_err(|_| Error::OutOfMemory)?;
-        if size > MIB {
-            // Only a hint: huge pages are cheaper to fault in and to pin for I/O.
-            let _ = map.advise(Advice::HugePage);
+        let buffer = Buffer { map: Some(map(size)?), len };
+        if size == MIB {
+            // The kernel joins neighbouring mappings, so these can share huge pages. They are
+            // made before any is touched, and wait as spares.
+            let _spares = [(); NEIGHBOURS].map(|()| Buffer { map: map(size).ok(), len: 0 });
         }
-        Ok(Buffer { map: Some(map), len })
+        Ok(buffer)
     }
 
     pub fn zeroed(len: usize) -> Result<Buffer> {

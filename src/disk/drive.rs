@@ -16,12 +16,9 @@ use parking_lot::Mutex;
 
 use super::{Access, Dir, Fault, File, Host, Pending, Site, names};
 use crate::options::{IoMode, Options};
-use crate::spin;
 
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
-/// Only solid-state disks answer this soon.
-pub(super) const QUICK_WITHIN: Duration = Duration::from_micros(200);
 const READ_THREADS: usize = 4;
 const OPEN_READERS_MAX: usize = 32;
 
@@ -62,8 +59,6 @@ struct Shared {
     /// The free bytes last measured, and `grown` at that point in the queue.
     measured: Mutex<(u64, u64)>,
     doubted: AtomicBool,
-    /// Its last read was quick.
-    is_quick: AtomicBool,
 }
 
 #[derive(Default)]
@@ -100,7 +95,6 @@ impl Drive {
             grown: AtomicU64::new(0),
             measured: Mutex::default(),
             doubted: AtomicBool::new(false),
-            is_quick: AtomicBool::new(false),
         }))
     }
 
@@ -194,7 +188,7 @@ impl Drive {
         lane: Lane,
         request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
     ) -> Pending<T> {
-        let pending = Pending::new(self.clone(), lane);
+        let pending = Pending::new(self.clone());
         let answer = pending.clone();
         let run = move || {
             let drive = answer.drive();
@@ -228,10 +222,7 @@ impl Drive {
                     std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase()).spawn(move || {
                         for request in &requests {
                             let Some(drive) = shared.upgrade().map(Drive) else { return };
-                            drive.run(lane, thread, request);
-                            if drive.is_quick(lane) {
-                                spin::until(spin::NEXT_REQUEST, || !requests.is_empty());
-                            }
+                            drive.run(thread, request);
                         }
                     })?;
                 }
@@ -242,19 +233,10 @@ impl Drive {
         Ok(())
     }
 
-    fn run(&self, lane: Lane, thread: usize, request: Request) {
-        let began = self.stamp();
-        self.0.running[thread].store(began, SeqCst);
+    fn run(&self, thread: usize, request: Request) {
+        self.0.running[thread].store(self.stamp(), SeqCst);
         request();
         self.0.running[thread].store(0, SeqCst);
-        if lane == Lane::Read {
-            self.0.is_quick.store(Duration::from_micros(self.stamp() - began) < QUICK_WITHIN, SeqCst);
-        }
-    }
-
-    /// Whether its answers come too soon to sleep for.
-    pub(super) fn is_quick(&self, lane: Lane) -> bool {
-        lane == Lane::Read && self.0.is_quick.load(SeqCst)
     }
 
     fn dir(&self) -> Result<Arc<dyn Dir>, Fault> {

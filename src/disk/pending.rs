@@ -7,8 +7,7 @@ use std::time::Duration;
 use nix::libc::{EBADMSG, EUCLEAN};
 use parking_lot::{Condvar, Mutex};
 
-use super::drive::QUICK_WITHIN;
-use super::{Drive, Lane};
+use super::Drive;
 
 /// An I/O error that can be kept and shared.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -54,7 +53,6 @@ struct Slot<T> {
     result: OnceLock<Result<T, Fault>>,
     lock: Mutex<()>,
     filled: Condvar,
-    lane: Lane,
 }
 
 /// Any number of threads may wait for it, and none waits past its disk's deadline.
@@ -70,8 +68,8 @@ impl<T> Clone for Pending<T> {
 }
 
 impl<T> Pending<T> {
-    pub(super) fn new(drive: Drive, lane: Lane) -> Pending<T> {
-        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new(), lane };
+    pub(super) fn new(drive: Drive) -> Pending<T> {
+        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
         Pending { slot: Arc::new(slot), drive }
     }
 
@@ -97,9 +95,6 @@ impl<T> Pending<T> {
 
     /// Waits a moment, after which the caller may prefer another disk.
     pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
-        if self.drive.is_quick(self.slot.lane) {
-            crate::spin::until(QUICK_WITHIN, || self.slot.result.get().is_some());
-        }
         let mut lock = self.slot.lock.lock();
         let late = self.slot.result.get().is_none()
             && self.slot.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();

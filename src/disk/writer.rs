@@ -56,6 +56,11 @@ impl ShardWriter {
     /// Writes what `fill` computes: under `io=mmap`, straight into the mapped end of the file.
     pub fn compute(&self, offset: u64, len: usize, mut fill: impl FnMut(&mut [u8]) + Send + 'static) -> Pending<()> {
         let io = self.drive.io();
+        // On the caller's thread, so that the disk's is free to write.
+        if let Some(Ok(mut buffer)) = (io == IoMode::Direct).then(|| Buffer::new(len)) {
+            fill(&mut buffer);
+            return self.write(offset, Arc::new(buffer), 0..len);
+        }
         self.put(offset, len, move |file| {
             // Mapping reads the old blocks first, which fails where a repair is most needed.
             if io == IoMode::Mmap && offset >= file.length()? {

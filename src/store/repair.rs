@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::gather::{Cause, Gather, Solution};
-use super::segment::{CELL_ROWS_MAX, Segment};
+use super::segment::Segment;
 use super::{Store, ones};
 use crate::disk::{BLOCK, Fault, Lane, Pending, ShardWriter};
 
@@ -22,6 +22,9 @@ pub type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<(), Halt>;
 
 /// Chunks read before they are needed, and chunks being written, so that no disk idles.
 const CHUNKS_AHEAD: usize = 3;
+/// Between these, a chunk of every column takes a sixteenth of the cache.
+const CHUNK_ROWS_MIN: u64 = 64;
+const CHUNK_ROWS_MAX: u64 = 512;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Checked {
@@ -45,12 +48,20 @@ struct Patch {
     first_row: u32,
     blocks: u64,
     in_flight: VecDeque<Pending<()>>,
+    flushed: Option<Pending<()>>,
     miscomputed: Arc<AtomicBool>,
 }
 
 impl Patch {
     fn new(writer: ShardWriter) -> Patch {
-        Patch { writer, first_row: u32::MAX, blocks: 0, in_flight: VecDeque::new(), miscomputed: Arc::default() }
+        Patch {
+            writer,
+            first_row: u32::MAX,
+            blocks: 0,
+            in_flight: VecDeque::new(),
+            flushed: None,
+            miscomputed: Arc::default(),
+        }
     }
 
     fn write(&mut self, solution: Solution) {
@@ -59,7 +70,7 @@ impl Patch {
         }
         let (rows, miscomputed) = (solution.rows.clone(), self.miscomputed.clone());
         self.first_row = self.first_row.min(rows.start);
-        self.blocks += rows.len() as u64;
+        (self.blocks, self.flushed) = (self.blocks + rows.len() as u64, None);
         self.in_flight.push_back(self.writer.compute(
             u64::from(rows.start) * BLOCK as u64,
             rows.len() * BLOCK,
@@ -69,15 +80,18 @@ impl Patch {
         ));
     }
 
-    fn sync(&self) -> Option<Pending<()>> {
-        let synced = (self.blocks > 0).then(|| self.writer.sync());
-        self.writer.drive().measure();
-        synced
+    /// Starts flushing what has been written, unless that is under way.
+    fn flush(&mut self) {
+        if self.blocks > 0 && self.flushed.is_none() {
+            self.flushed = Some(self.writer.sync());
+            self.writer.drive().measure();
+        }
     }
 
-    /// How many blocks are now durable.
-    fn outcome(&self, synced: Option<&Pending<()>>) -> Result<u64, Fault> {
-        synced.map_or(Ok(&()), Pending::wait).map_err(Fault::clone)?;
+    /// Waits until its blocks are durable, and counts them.
+    fn finish(&mut self) -> Result<u64, Fault> {
+        self.flush();
+        self.flushed.as_ref().map_or(Ok(&()), Pending::wait).map_err(Fault::clone)?;
         if self.miscomputed.load(SeqCst) {
             return Err(Fault::new(
                 ErrorKind::Other,
@@ -96,7 +110,8 @@ fn in_chunks<'a>(
     ask: impl Fn(&mut Gather<'a>),
     mut visit: impl FnMut(Gather<'a>) -> Result<bool, Halt>,
 ) -> Result<(), Halt> {
-    let chunk_rows = (CELL_ROWS_MAX * 16 / segment.disks.len() as u32).min(CELL_ROWS_MAX);
+    let share = store.options.cache_bytes / 16 / (segment.disks.len() * BLOCK) as u64;
+    let chunk_rows: u32 = 1 << share.clamp(CHUNK_ROWS_MIN, CHUNK_ROWS_MAX).ilog2();
     let mut chunks = rows.clone().step_by(chunk_rows as usize).map(|row| {
         let mut gather = Gather::new(store, segment, row..rows.end.min(row + chunk_rows), Lane::Background);
         ask(&mut gather);
@@ -120,7 +135,6 @@ pub struct Copying<'a> {
     /// The rows that the disk will have.
     end: u32,
     patch: Patch,
-    synced: Option<Pending<()>>,
 }
 
 impl Store {
@@ -187,10 +201,11 @@ impl Store {
             pace((gather.rows.len() * BLOCK) as u64 * u64::from(read.count_ones())).map(|()| true)
         };
         let halted = in_chunks(self, segment, rows, |gather| gather.ask(owing(gather)), visit);
-        let patches = patches.iter().enumerate().filter_map(|(column, patch)| Some((column, patch.as_ref()?)));
-        let syncs: Vec<_> = patches.map(|(column, patch)| (column, patch, patch.sync())).collect();
-        for (column, patch, synced) in syncs {
-            match patch.outcome(synced.as_ref()) {
+        patches.iter_mut().flatten().for_each(Patch::flush);
+        for (column, patch) in
+            patches.iter_mut().enumerate().filter_map(|(column, patch)| Some((column, patch.as_mut()?)))
+        {
+            match patch.finish() {
                 Ok(blocks) => checked.repaired_blocks += blocks,
                 Err(fault) => {
                     log::warn!("could not repair {}: {fault}", crate::text::escape_path(patch.writer.drive().path()));
@@ -245,8 +260,7 @@ impl Store {
         drop(state);
         let start = if is_move { 0 } else { segment.rows_on(to) };
         let patch = Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
-        let mut copying =
-            Copying { store: self, segment: segment.clone(), column, to, end: start, patch, synced: None };
+        let mut copying = Copying { store: self, segment: segment.clone(), column, to, end: start, patch };
         let visit = |mut gather: Gather| {
             while copying.end < gather.rows.end {
                 let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else { return Ok(false) };
@@ -257,7 +271,6 @@ impl Store {
             pace((gather.rows.len() * BLOCK) as u64).map(|()| !copying.patch.writer.is_spoilt())
         };
         in_chunks(self, &segment, start..segment.rows, |gather| gather.ask_for(column), visit)?;
-        copying.synced = copying.patch.sync();
         Ok(Some(copying))
     }
 
@@ -277,8 +290,17 @@ impl Copying<'_> {
         self.segment.id.number
     }
 
-    pub fn finish(self) -> Copied {
-        let blocks = match self.patch.outcome(self.synced.as_ref()) {
+    pub fn bytes(&self) -> u64 {
+        self.patch.blocks * BLOCK as u64
+    }
+
+    /// Starts the flush that `finish` waits for.
+    pub fn flush(&mut self) {
+        self.patch.flush();
+    }
+
+    pub fn finish(mut self) -> Copied {
+        let blocks = match self.patch.finish() {
             Ok(blocks) => blocks,
             Err(fault) => return Copied::Refused(fault),
         };

@@ -8,8 +8,10 @@ use crate::disk::BLOCK;
 use crate::store::{Copied, Copying, Segment, State, ones};
 use crate::units::format_bytes;
 
-/// Within a turn, each shard is flushed while the next is read.
 const SEGMENTS_PER_TURN: usize = 16;
+/// Within a turn, shards are flushed in groups of this size, each while the next is read. Flushes
+/// that come together cost a disk's filesystem little more than one.
+const GROUP_BYTES: u64 = 64 << 20;
 
 /// The segments of which a disk that is online lacks rows.
 pub fn lacking(state: &State) -> impl Iterator<Item = &Segment> {
@@ -36,7 +38,7 @@ impl Upkeep {
         if !std::mem::replace(&mut plan.is_on_record, true) {
             self.catalog.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
         }
-        let (mut earlier, mut unsolved) = (None, BTreeSet::new());
+        let (mut group, mut flushing, mut unsolved) = (Vec::new(), Vec::new(), BTreeSet::new());
         let mut copy_some = || {
             for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
                 let Some(segment) = self.segment(segment).filter(Segment::matters) else { continue };
@@ -44,14 +46,19 @@ impl Upkeep {
                     let has_room = self.store.state().has_room_to_catch_up(slot, bytes_lacked(&segment, slot));
                     let Some(column) = segment.column_on(slot).filter(|_| has_room) else { continue };
                     pacer.check()?;
-                    let copying = self.store.copy_shard(&segment, column, slot, &mut |bytes| pacer.pace(bytes))?;
-                    self.finish_copy(std::mem::replace(&mut earlier, copying), &mut unsolved)?;
+                    group.extend(self.store.copy_shard(&segment, column, slot, &mut |bytes| pacer.pace(bytes))?);
+                    self.finish_copies(std::mem::take(&mut flushing), &mut unsolved)?;
+                    if group.iter().map(Copying::bytes).sum::<u64>() >= GROUP_BYTES {
+                        group.iter_mut().for_each(Copying::flush);
+                        flushing.append(&mut group);
+                    }
                 }
             }
             Ok(())
         };
         let copied: Result<(), Stop> = copy_some();
-        copied.and(self.finish_copy(earlier, &mut unsolved))?;
+        flushing.append(&mut group);
+        copied.and(self.finish_copies(flushing, &mut unsolved))?;
         for segment in unsolved {
             self.salvage(segment, &mut |bytes| pacer.pace_aside(bytes))?;
             beyond_repair.insert(segment);
@@ -91,8 +98,14 @@ impl Upkeep {
         }
     }
 
-    fn finish_copy(&self, copying: Option<Copying>, unsolved: &mut BTreeSet<u64>) -> Result<(), Stop> {
-        let Some(copying) = copying else { return Ok(()) };
+    /// One that fails does not keep the others from counting.
+    fn finish_copies(&self, mut copies: Vec<Copying>, unsolved: &mut BTreeSet<u64>) -> Result<(), Stop> {
+        copies.iter_mut().for_each(Copying::flush);
+        let outcomes: Vec<_> = copies.into_iter().map(|copying| self.finish_copy(copying, unsolved)).collect();
+        outcomes.into_iter().collect()
+    }
+
+    fn finish_copy(&self, copying: Copying, unsolved: &mut BTreeSet<u64>) -> Result<(), Stop> {
         let segment = copying.segment();
         match copying.finish() {
             Copied::Whole(blocks) => self.count_repairs(0, blocks),

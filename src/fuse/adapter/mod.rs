@@ -7,14 +7,12 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::*;
 use nix::errno::Errno;
 use nix::libc::{S_ISGID, XATTR_CREATE, XATTR_REPLACE};
-use parking_lot::Mutex;
 
 use super::order::WriteOrder;
 use super::refusals::Refusals;
@@ -22,7 +20,6 @@ use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file};
 use super::{negotiate, seek};
 use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Privileges, Result, SetXattr};
-use crate::spin;
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// Inode numbers are never reused.
@@ -37,8 +34,6 @@ pub struct Adapter {
     fs: Arc<Fs>,
     /// Set before the first request after `init`.
     kernel: Arc<OnceLock<Notifier>>,
-    /// Read buffers, with the one most likely to be in the processor's cache last.
-    buffers: Mutex<Vec<Vec<u8>>>,
     writes: WriteOrder,
     refusals: Refusals,
     syncs: Relay<ReplyEmpty>,
@@ -51,18 +46,10 @@ fn or_abort<T>(work: impl FnOnce() -> T) -> T {
     std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort())
 }
 
-/// Answers a request, and keeps this processor awake for a moment in case another follows.
-fn serve(request: impl FnOnce()) {
-    static ARRIVALS: AtomicU64 = AtomicU64::new(0);
-    let arrivals = ARRIVALS.fetch_add(1, Relaxed) + 1;
-    or_abort(request);
-    spin::until(spin::NEXT_REQUEST, || ARRIVALS.load(Relaxed) != arrivals);
-}
-
 /// Evaluates `$work`, and replies with its error or else with `$send`.
 macro_rules! answer {
     ($reply:ident, $work:expr, |$value:pat_param| $send:expr) => {
-        serve(|| match $work {
+        or_abort(|| match $work {
             Ok($value) => $send,
             Err(errno) => $reply.error(translate::errno(errno)),
         })
@@ -77,7 +64,6 @@ impl Adapter {
         Adapter {
             fs,
             kernel,
-            buffers: Mutex::default(),
             writes: WriteOrder::default(),
             refusals: Refusals::default(),
             syncs: Relay::new(),

@@ -1,6 +1,7 @@
 //! One method for each kind of request.
 
 use super::*;
+use crate::disk::Buffer;
 use crate::fs::DirEntry;
 
 impl Filesystem for Adapter {
@@ -200,14 +201,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut buffer = self.buffers.lock().pop().unwrap_or_default();
-        if buffer.len() < size as usize {
-            buffer = vec![0; size as usize];
-        }
-        let out = &mut buffer[..size as usize];
-        let read = or_abort(|| self.fs.read(Ino(ino.0), offset, out));
-        answer!(reply, read, |length| reply.data(&out[..length]));
-        self.buffers.lock().push(buffer);
+        let read = || -> Result<Buffer> {
+            let mut buffer = Buffer::new(size as usize)?;
+            let length = self.fs.read(Ino(ino.0), offset, &mut buffer)?;
+            Ok(buffer.cut_to(length))
+        };
+        answer!(reply, read(), |bytes| reply.data(&bytes));
     }
 
     fn write(
