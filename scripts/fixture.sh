@@ -26,11 +26,11 @@ home=$(mktemp -d -t blrcfs-fixture-XXXXXX)
 daemon=
 trap clean_up EXIT
 cd "$home"
-mkdir mnt disk{0..5}
-"$BLRCFS" init --code parity:n=4 disk{0..4}
+mkdir mnt disk{0..9}
+"$BLRCFS" init --code bg:n=8,r=3 disk{0..8}
 
-mount_volume disk{0..4}
-"$BLRCFS" add --spare mnt disk5
+mount_volume disk{0..8}
+"$BLRCFS" add --spare mnt disk9
 (
     cd mnt
     mkdir -p a/b many
@@ -44,16 +44,20 @@ mount_volume disk{0..4}
     touch -d 1960-01-01 old && touch -d 2200-01-01 new many/{1..200}
     chown 1234:5678 link && chmod 6750 link
     setfattr -n user.note -v hello link && setfacl -m u:1234:rw empty && setfacl -dm g:5678:rx a
-    seq 9000 >deleted && sync . && rm deleted
+    seq 9000 >patched && seq 9000 >deleted && sync . && rm deleted
+    printf changed | dd of=patched conv=notrunc status=none
 )
 "$BLRCFS" scrub mnt
 "$BLRCFS" unmount mnt
 
-# Leaves a disk that is behind, and changes that are only in the journal.
-mount_volume disk{0,1,2,3,5}
+# Leaves a disk that is behind, a deleted file that is open, and changes that are only in the journal.
+mount_volume disk{0..3} disk{5..9}
+exec 3>mnt/orphan && echo unnamed >&3 && rm mnt/orphan
 seq 60000 >mnt/missed && sync mnt/missed
 mv mnt/old mnt/a/renamed && echo late >mnt/journalled && sync mnt/journalled
+truncate -s 20000 mnt/patched && sync mnt/patched
 "$repo/tests/fixtures/list.sh" mnt >"$fixture.txt"
 kill -KILL "$daemon"
 wait "$daemon" || daemon=
+exec 3>&-
 tar --sort=name -czf "$fixture.tar.gz" disk*

@@ -103,6 +103,7 @@ pub struct DamagedFile {
     pub ranges: Vec<[u64; 2]>,
 }
 
+/// The most urgent first. Roots store a kind by its position, so that order is fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum JobKind {

@@ -218,3 +218,19 @@ fn an_idle_volume_leaves_its_disks_alone_and_still_notices_a_lost_label() {
     wait_for("the label to be put back", || label.exists());
     volume.verify_healed(&[0]);
 }
+
+/// Each subvolume has a device number of its own, yet they share one disk and its free space.
+#[test]
+fn subvolumes_of_one_btrfs_are_known_for_one_disk() {
+    let mut volume = Scratch::new(0);
+    let disk = volume.add_loop_with(320, "btrfs");
+    volume.disks = Vec::from(["a", "b"].map(|name| disk.join(name)));
+    for subvolume in &volume.disks {
+        Command::new("btrfs").args(["subvolume", "create"]).arg(subvolume).exits(0);
+    }
+    volume.init(&[]);
+    volume.mount(&[]);
+    volume.wait_for_notice("are on the same device");
+    assert!(volume.status()["space"]["total_bytes"].as_u64().unwrap() < 160 * MIB as u64);
+    volume.unmount();
+}

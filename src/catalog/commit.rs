@@ -302,3 +302,20 @@ impl Catalog {
         self.trouble.lock().clone()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_intent_is_laid_out_as_the_format_page_says() {
+        let intent = Intent {
+            records: vec![(vec![3], Some(vec![4])), (vec![5], None)],
+            freed: vec![6..7, 8..9],
+            data: vec![10],
+            counters: Counters { next_address: 11, used: 12, shared_records: 13 },
+        };
+        let fields: [&[u8]; 5] = [&[1], &[2, 1, 3, 1, 1, 4, 1, 5, 0], &[2, 6, 7, 8, 9], &[1, 10], &[11, 12, 13]];
+        assert_eq!(encode(&intent), fields.concat());
+    }
+}

@@ -220,3 +220,42 @@ impl Store {
         Ok(bytes)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_is_laid_out_as_the_format_page_says() {
+        let id = SegmentId { number: 7, mount: 8 };
+        let segment = SegmentRecord {
+            id,
+            scheme: Some(0),
+            disks: vec![9, 10],
+            rows: 11,
+            live: 12,
+            behind: vec![(13, 14)],
+            scrubbed: 15,
+        };
+        let manifest = Record {
+            previous: Some(Position { segment: SegmentId { number: 2, mount: 3 }, offset: 4, len: 5 }),
+            lacking: 6,
+            schemes: Vec::new(),
+            segments: vec![segment],
+            removed: vec![16],
+            len: 17,
+            pages_kept: 18,
+            pages: vec![PageRun { first: 19, count: 20, at: PageAt { segment: 21, offset: 22 } }],
+        };
+        let fields: [&[u8]; 7] = [
+            &[1],
+            &[1, 2, 3, 4, 5],
+            &[6, 0],
+            &[1, 7, 8, 1, 0, 2, 9, 10, 11, 12, 1, 13, 14, 15],
+            &[1, 16],
+            &[17, 18],
+            &[1, 19, 20, 21, 22],
+        ];
+        assert_eq!(record::encode(&manifest), fields.concat());
+    }
+}

@@ -153,3 +153,70 @@ impl Root {
             && self.code.code().is_some_and(|code| code.n() <= self.slots_with(Role::Data).count_ones() as usize)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::record::to_bytes;
+
+    #[test]
+    fn a_root_is_laid_out_as_the_format_page_says() {
+        let mut history = History::default();
+        history.begin_mount(3, 4, false);
+        history.begin_root(true);
+        history.acknowledge();
+        history.begin_root(true);
+        history.begin_root(false);
+        let member = Member {
+            disk: DiskId(6),
+            role: Role::Leaving,
+            column: 7,
+            path: "/a".into(),
+            identity: Identity { filesystem: 8, inode: 9, born: Some((10, 11)) },
+            size: 12,
+            blank: true,
+            predecessors: vec![DiskId(13)],
+            checksum_errors: 14,
+            io_errors: 15,
+            recent_errors: 16,
+            erred: false,
+        };
+        let agenda = Agenda {
+            scrub: 26,
+            scrub_progress: Some((27, 28)),
+            last_scrub: Some(29),
+            scrub_clock: 30,
+            rebalance: true,
+            recode_from: Some(CodeRecord { spec: "c".into(), n: 31, checks: vec![32] }),
+            paused: [JobKind::Scrub].into(),
+        };
+        let root = Root {
+            volume: VolumeId([1, 2]),
+            history,
+            members: [(5, member)].into(),
+            outgoing: vec![DiskId(17)],
+            sent_to: vec![DiskId(18)],
+            code: CodeRecord { spec: "b".into(), n: 19, checks: vec![20] },
+            manifest: Some(Position { segment: SegmentId { number: 21, mount: 22 }, offset: 23, len: 24 }),
+            next_segment: 25,
+            agenda,
+            lost_pages: [(33, 300)].into(),
+        };
+        let fields: [&[u8]; 10] = [
+            &[1, 2],
+            &[4, 1, 3, 0, 3, 2, 1, 0],
+            &[1, 5, 6, 1, 7, 2, b'/', b'a', 8, 9, 1, 10, 11, 12, 1, 1, 13, 14, 15, 16, 0],
+            &[1, 17],
+            &[1, 18],
+            &[1, b'b', 19, 1, 20],
+            &[1, 21, 22, 23, 24],
+            &[25],
+            &[26, 1, 27, 28, 1, 29, 30, 1, 1, 1, b'c', 31, 1, 32, 1, 4],
+            &[1, 33, 0xac, 2],
+        ];
+        assert_eq!(to_bytes(&root), fields.concat());
+        assert_eq!(to_bytes(&[Role::Data, Role::Leaving, Role::Spare]), [0, 1, 2]);
+        let kinds = [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub];
+        assert_eq!(to_bytes(&kinds), [0, 1, 2, 3, 4]);
+    }
+}

@@ -142,3 +142,14 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
     assert!(read_bytes(&rig) - before < 20 * MIB && held < 400 * SEGMENTS as isize);
     assert!(rig.status().disks[0].used_bytes * 4 > 200_000_000_000_000);
 }
+
+/// A newer redb could write a file that earlier releases cannot open, which takes a new format.
+#[test]
+fn a_new_catalog_is_in_redb_format_3() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.unmount();
+    let (store, _) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    let mut header = [0; crate::store::PAGE];
+    store.read_page(0, &mut header).unwrap();
+    assert_eq!((&header[..4], header[64], header[192]), (&b"redb"[..], 3, 3));
+}
