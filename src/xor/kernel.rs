@@ -1,4 +1,4 @@
-//! One XOR loop, compiled once for each instruction set.
+//! The XOR loops, compiled once for each instruction set.
 //!
 //! A `Kernel` exists only for instructions that this processor has. Its methods check every
 //! length before taking a pointer, so they are safe to call.
@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 
 use smallvec::SmallVec;
 
+use super::quad::Quad;
 use crate::code::{Plan, Step};
 
 /// A plan runs over this much of each column at a time, so later steps find their sources cached
@@ -29,29 +30,32 @@ struct Job<'a> {
 
 /// Runs the jobs in order over `len` bytes.
 type Loop = unsafe fn(jobs: &[Job], len: usize);
+/// Sets each target to the XOR of all sources but the one of its own index.
+type QuadLoop = unsafe fn(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize);
 
 #[derive(Clone, Copy)]
 pub struct Kernel {
     pub name: &'static str,
     xor: Loop,
+    quad: QuadLoop,
 }
 
 impl Kernel {
     /// The kernels that this processor can run, slowest first.
     pub fn available() -> Vec<Kernel> {
-        let mut kernels = vec![Kernel { name: "portable", xor: run_jobs::<u64> }];
+        let mut kernels = vec![Kernel { name: "portable", xor: run_jobs::<u64>, quad: run_quad::<u64> }];
         #[cfg(target_arch = "x86_64")]
         {
             if is_x86_feature_detected!("avx2") {
-                kernels.push(Kernel { name: "avx2", xor: x86::avx2 });
+                kernels.push(x86::avx2::KERNEL);
             }
             if is_x86_feature_detected!("avx512f") {
-                kernels.push(Kernel { name: "avx512", xor: x86::avx512 });
+                kernels.push(x86::avx512::KERNEL);
             }
         }
         #[cfg(target_arch = "aarch64")]
         if std::arch::is_aarch64_feature_detected!("neon") {
-            kernels.push(Kernel { name: "neon", xor: arm::neon });
+            kernels.push(arm::neon::KERNEL);
         }
         kernels
     }
@@ -81,6 +85,10 @@ impl Kernel {
             assert_eq!(columns[column].1, len, "unequal columns");
             columns[column].0
         };
+        if let Some(quad) = Quad::of(plan).filter(|_| len.is_multiple_of(LINE_BYTES)) {
+            // SAFETY: the eight columns differ, and each is `len` bytes borrowed exclusively.
+            return unsafe { (self.quad)(quad.targets.map(checked), quad.sources.map(checked), len) };
+        }
         let mut pointers = SmallVec::<[*const u8; 32]>::new();
         let (mut read, mut written, mut rewritten) = (0u64, 0u64, 0u64);
         for step in &plan.steps {
@@ -223,6 +231,38 @@ unsafe fn xor_blocks<L: Lane, const N: usize, const STREAM: bool>(
     }
 }
 
+/// # Safety
+/// The pointers must be to eight separate runs of `len` bytes, which is whole lines, and
+/// the processor must have the instructions of `L`.
+#[inline(always)]
+unsafe fn run_quad<L: Lane>(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize) {
+    let stream = targets.iter().all(|&target| worth_streaming(target, len));
+    // A whole line is written at once, since a streamed one that is left half done costs double.
+    let lanes = LINE_BYTES / size_of::<L>();
+    // SAFETY: each line ends by `len`, only streaming assumes alignment, and zero is a lane.
+    unsafe {
+        for at in (0..len).step_by(LINE_BYTES) {
+            let mut lines: [[L; 8]; 4] = std::mem::zeroed();
+            let mut sum: [L; 8] = std::mem::zeroed();
+            for (line, source) in lines.iter_mut().zip(sources) {
+                for lane in 0..lanes {
+                    line[lane] = source.add(at).cast::<L>().add(lane).read_unaligned();
+                    sum[lane] = sum[lane].xor(line[lane]);
+                }
+            }
+            for (line, target) in lines.iter().zip(targets) {
+                for lane in 0..lanes {
+                    let (rest, target) = (sum[lane].xor(line[lane]), target.add(at).cast::<L>().add(lane));
+                    if stream { rest.stream(target) } else { target.write_unaligned(rest) }
+                }
+            }
+        }
+        if stream {
+            L::fence();
+        }
+    }
+}
+
 macro_rules! kernel {
     ($name:ident, $feature:literal, $lane:ty, $xor:path $(, $stream:path, $fence:path)?) => {
         impl Lane for $lane {
@@ -246,19 +286,33 @@ macro_rules! kernel {
             )?
         }
 
-        /// # Safety
-        /// As for `run_jobs`.
-        #[target_feature(enable = $feature)]
-        pub(super) unsafe fn $name(jobs: &[Job], len: usize) {
-            // SAFETY: the caller's promises, passed on.
-            unsafe { run_jobs::<$lane>(jobs, len) }
+        pub(super) mod $name {
+            use super::*;
+
+            pub const KERNEL: Kernel = Kernel { name: stringify!($name), xor, quad };
+
+            /// # Safety
+            /// As for `run_jobs`.
+            #[target_feature(enable = $feature)]
+            unsafe fn xor(jobs: &[Job], len: usize) {
+                // SAFETY: the caller's promises, passed on.
+                unsafe { run_jobs::<$lane>(jobs, len) }
+            }
+
+            /// # Safety
+            /// As for `run_quad`.
+            #[target_feature(enable = $feature)]
+            unsafe fn quad(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize) {
+                // SAFETY: the caller's promises, passed on.
+                unsafe { run_quad::<$lane>(targets, sources, len) }
+            }
         }
     };
 }
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use super::{Job, Lane, run_jobs};
+    use super::{Job, Kernel, Lane, run_jobs, run_quad};
     use std::arch::x86_64::*;
 
     kernel!(avx2, "avx2", __m256i, _mm256_xor_si256, _mm256_stream_si256, _mm_sfence);
@@ -267,7 +321,7 @@ mod x86 {
 
 #[cfg(target_arch = "aarch64")]
 mod arm {
-    use super::{Job, Lane, run_jobs};
+    use super::{Job, Kernel, Lane, run_jobs, run_quad};
     use std::arch::aarch64::*;
 
     kernel!(neon, "neon", uint8x16_t, veorq_u8);

@@ -1,6 +1,7 @@
 //! XOR of equally long buffers, with the widest vectors that this processor has.
 
 mod kernel;
+mod quad;
 
 use crate::code::Plan;
 use kernel::Kernel;
