@@ -55,6 +55,17 @@ def timed(work: Callable[[], object]) -> Cost:
     return Cost(time.perf_counter() - start, busy_seconds() - busy)
 
 
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Holds for the processes started meanwhile, too."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 @dataclass
 class Disk:
     device: Path

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import random
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
 import work
-from machine import GIB, MIB, drop_caches, loop_disks, run, timed
+from machine import GIB, MIB, drop_caches, loop_disks, on_one_core, run, timed
 from systems import MEMBERS, Blrcfs
 
 LOOKUPS = 5000
@@ -80,7 +81,9 @@ def report(scratch: Path, step: str, rounds: int) -> None:
     title, small, measure = STEPS[step]
     runs: dict[int, list[Figures]] = {small: [], 10 * small: []}
     for size in list(runs) * rounds:
-        with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks:
+        print(title.format(size), file=sys.stderr)
+        # Waking another virtual core can cost several times what a request does, and hide the trend.
+        with loop_disks(scratch, MEMBERS + 1, 32 * GIB, warm=False) as disks, on_one_core():
             system = Blrcfs(disks)
             with system.mounted():
                 runs[size].append(measure(system, size))
