@@ -64,11 +64,13 @@ pub struct DiskStatus {
     pub io_errors: u64,
     /// True when it keeps producing errors, and should be replaced.
     pub failing: bool,
+    /// True when other programs have taken the free space of its filesystem.
+    pub crowded_out: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,
     pub size_bytes: u64,
     pub used_bytes: u64,
-    /// What it has yet to be given.
+    /// What it has yet to be given of the data written so far.
     pub lacking_bytes: u64,
 }
 
@@ -137,10 +139,16 @@ pub struct EndedJob {
     /// Why it failed.
     pub error: Option<String>,
     pub seconds: u64,
-    /// Bytes that it read, by disk index. Disks that it did not read are left out.
-    pub read_bytes: Vec<(usize, u64)>,
+    /// Disks that it did not read are left out.
+    pub reads: Vec<DiskRead>,
     /// The findings, if it was a scrub.
     pub scrub: Option<ScrubReport>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskRead {
+    pub index: usize,
+    pub bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -119,6 +119,41 @@ fn a_disk_that_someone_else_fills() {
 }
 
 #[test]
+fn a_disk_that_is_full_says_how_much_room_it_needs() {
+    let volume = four_disks(&[]);
+    let hog = volume.disks[1].join("hog");
+    Command::new("fallocate").args(["-l", "256M"]).arg(&hog).exits(1);
+    wait_for("the mark", || volume.status()["disks"][1]["crowded_out"] == true);
+    volume.keep("meanwhile", 20, 40 * MIB);
+    let mut wanted = None;
+    wait_for("the amount", || {
+        let status = volume.status();
+        let waiting = status["job"]["waiting_for"].as_str().unwrap_or_default();
+        wanted = waiting.split_once(" MiB more room").map(|(mib, _)| mib.parse::<f64>().unwrap());
+        wanted.is_some() && status["job"]["needs_room"] == true
+    });
+    volume.command("status").exits(3).says("Next: free some room on the filesystems");
+    Command::new("truncate").arg(format!("--size=-{}M", wanted.unwrap().ceil())).arg(&hog).exits(0);
+    volume.verify_healed(&[0]);
+}
+
+#[test]
+fn changes_that_cannot_be_saved_yet_keep_the_volume_mounted() {
+    let volume = Scratch::on_loops(3, 256);
+    volume.start(&[], &[], 3);
+    fs::create_dir(volume.mnt.join("late")).unwrap();
+    volume.loops[..2].iter().for_each(LoopDisk::kill);
+    volume.command("unmount").exits(1).says("stays mounted");
+    for disk in &volume.loops[..2] {
+        disk.unplug();
+        disk.plug();
+    }
+    volume.unmount();
+    volume.mount(&[]);
+    assert!(volume.mnt.join("late").is_dir());
+}
+
+#[test]
 fn a_disk_that_is_lazily_unmounted() {
     let volume = four_disks(&[]);
     volume.under_traffic(|| drop(Command::new("umount").arg("-l").arg(&volume.disks[2]).exits(0)));

@@ -18,6 +18,7 @@ pub const DAMAGE_KEY: &[u8] = b"D";
 /// Past this, neighbouring ranges are merged, so that the list errs towards saying too much.
 const RANGES_MAX: usize = 1 << 16;
 const READ_BYTES_MAX: u64 = 8 << 20;
+const RECHECKS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
 pub struct Damage {
@@ -48,6 +49,12 @@ impl Damage {
 
     fn all(&self) -> Vec<Range<u64>> {
         self.ranges.iter().map(|(&start, &end)| start..end).collect()
+    }
+
+    /// The first run of listed addresses at or after `from`.
+    fn first_from(&self, from: u64) -> Option<Range<u64>> {
+        let around = self.ranges.range(..=from).next_back().filter(|(_, end)| **end > from);
+        around.or(self.ranges.range(from..).next()).map(|(&start, &end)| start.max(from)..end)
     }
 
     /// Those that overlap or touch `range`, last first.
@@ -85,12 +92,13 @@ impl Damage {
 
 impl View<'_> {
     /// The parts of these addresses that are known to be unreadable. Reads no file data.
-    pub fn unreadable(&self, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+    /// `is_any_undecodable` can take a walk over every segment, so it is asked before the view.
+    pub fn unreadable(&self, addresses: Range<u64>, is_any_undecodable: bool) -> Result<Vec<Range<u64>>> {
         let mut found = Damage::default();
         for known in self.catalog.damage.lock().near(&addresses) {
             found.add(known.start.max(addresses.start)..known.end.min(addresses.end));
         }
-        if self.catalog.store.health().undecodable.is_some() {
+        if is_any_undecodable {
             for (range, span) in self.catalog.spans_of(addresses)? {
                 let lost = span.map(|span| self.catalog.store.out_of_reach(&span));
                 lost.into_iter()
@@ -103,6 +111,11 @@ impl View<'_> {
 }
 
 impl Catalog {
+    /// Whether the disks present cannot give all of some segment, going by the records alone.
+    pub fn is_any_undecodable(&self) -> bool {
+        self.store.health().undecodable.is_some()
+    }
+
     /// `None` while nothing is known to be unreadable. Otherwise a number that changes whenever
     /// more addresses may have become so.
     pub fn damage_generation(&self) -> Option<u64> {
@@ -165,23 +178,21 @@ impl Catalog {
         }
     }
 
-    /// Tries everything on the list again, for as long as `go_on` says.
-    pub fn recheck_damage(&self, go_on: &dyn Fn() -> bool) -> Result<()> {
-        let ranges = self.damage.lock().all();
-        for mut left in ranges {
-            while !left.is_empty() && go_on() {
-                let (addresses, place) = self.first_placed(left.clone())?.unwrap_or((left.end..left.end, None));
-                // What has no place has been freed.
-                self.damage.lock().remove(&(left.start..addresses.start));
-                left.start = addresses.end;
-                if place.is_some() {
-                    left.start = addresses.end.min(addresses.start.saturating_add(READ_BYTES_MAX));
-                    let spans = self.spans_of(addresses.start..left.start)?.into_iter();
-                    self.read_and_judge(&Vec::from_iter(spans.filter_map(|(part, span)| Some((part, span?)))))?;
-                }
+    /// Tries some of the list again, from this address on. Returns where to go on, if anywhere.
+    pub fn recheck_damage(&self, mut from: u64) -> Result<Option<u64>> {
+        for _ in 0..RECHECKS_AT_ONCE {
+            let Some(listed) = self.damage.lock().first_from(from) else { return Ok(None) };
+            let (addresses, place) = self.first_placed(listed.clone())?.unwrap_or((listed.end..listed.end, None));
+            // What has no place has been freed.
+            self.damage.lock().remove(&(listed.start..addresses.start));
+            from = addresses.end;
+            if place.is_some() {
+                from = from.min(addresses.start.saturating_add(READ_BYTES_MAX));
+                let spans = self.spans_of(addresses.start..from)?.into_iter();
+                self.read_and_judge(&Vec::from_iter(spans.filter_map(|(part, span)| Some((part, span?)))))?;
             }
         }
-        Ok(())
+        Ok(Some(from))
     }
 }
 

@@ -58,13 +58,13 @@ impl Heap {
 
     fn hold(&mut self, stripe: Option<Arc<Stripe>>) {
         if let Some(stripe) = stripe {
-            self.closed_bytes += stripe.len() as u64;
+            self.closed_bytes += stripe.memory_bytes();
             self.stripes.insert(stripe.addresses[0].start, stripe);
         }
     }
 
     pub fn let_go(&mut self, stripe: &Stripe) {
-        self.closed_bytes -= self.stripes.remove(&stripe.addresses[0].start).map_or(0, |stripe| stripe.len() as u64);
+        self.closed_bytes -= self.stripes.remove(&stripe.addresses[0].start).map_or(0, |stripe| stripe.memory_bytes());
     }
 
     /// Starts flushing the closed stripes.

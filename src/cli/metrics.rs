@@ -1,6 +1,6 @@
 //! A volume's status in Prometheus's text format.
 
-use super::report::Subject;
+use super::report::{Subject, holdup};
 use crate::daemon::events::word;
 use crate::status::{DiskState, DiskStatus, State, Status};
 
@@ -33,6 +33,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     metric("state", "1 for the state that the volume is in.", states.into());
     metric("tolerates", "Further lost disks that all data survives.", one(status.tolerates as u64));
     metric("writable", "1 if the volume takes writes.", one(status.writable.into()));
+    metric("needs_room", "1 if changes cannot be saved because the disks are full.", one(status.needs_room.into()));
     metric("size_bytes", "Room for file data.", one(status.space.total_bytes));
     metric("used_bytes", "Room in use.", one(status.space.used_bytes));
     metric("free_bytes", "Room left.", one(status.space.free_bytes));
@@ -50,7 +51,12 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     metric(
         "job_size_bytes",
         "All the work of the running job.",
-        job.map(|(kind, job)| (kind, job.total_bytes)).collect(),
+        job.clone().map(|(kind, job)| (kind, job.total_bytes)).collect(),
+    );
+    metric(
+        "job_held_up",
+        "1 if the job is paused, or waits for something.",
+        job.map(|(kind, job)| (kind, holdup(job).is_some().into())).collect(),
     );
     metric(
         "disk_up",
@@ -58,9 +64,18 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         each_disk(|disk| matches!(disk.state, DiskState::Online | DiskState::Spare).into()),
     );
     metric("disk_failing", "1 if the disk keeps producing errors.", each_disk(|disk| disk.failing.into()));
-    metric("disk_checksum_errors_total", "Blocks that failed their checksum.", each_disk(|disk| disk.checksum_errors));
+    metric("disk_crowded_out", "1 if other programs have filled the disk.", each_disk(|disk| disk.crowded_out.into()));
+    metric(
+        "disk_checksum_errors_total",
+        "Times that a block failed its checksum.",
+        each_disk(|disk| disk.checksum_errors),
+    );
     metric("disk_io_errors_total", "Requests that failed.", each_disk(|disk| disk.io_errors));
-    metric("disk_size_bytes", "The disk's size.", each_disk(|disk| disk.size_bytes));
+    metric(
+        "disk_size_bytes",
+        "What the volume keeps on the disk, and the room left for it.",
+        each_disk(|disk| disk.size_bytes),
+    );
     metric("disk_used_bytes", "What the volume keeps on the disk.", each_disk(|disk| disk.used_bytes));
     metric("disk_lacking_bytes", "What the disk has yet to be given.", each_disk(|disk| disk.lacking_bytes));
     lines

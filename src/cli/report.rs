@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::layout::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
-use crate::status::{DiskState, DiskStatus, Job, Outcome, State, Status};
+use crate::status::{DiskState, DiskStatus, Job, JobKind, Outcome, State, Status};
 use crate::text::escape_path;
 use crate::units::{format_bytes, format_duration};
 
@@ -95,6 +95,10 @@ pub fn holdup(job: &Job) -> Option<String> {
 }
 
 pub fn progress(job: &Job) -> String {
+    // A job knows its size only once it has had a turn.
+    if let Some(why) = holdup(job).filter(|_| job.total_bytes == 0) {
+        return why;
+    }
     let outlook = match (holdup(job), job.seconds_left.map(Duration::from_secs)) {
         (Some(why), _) => format!(", {why}"),
         (None, Some(left)) => format!(", about {} left", format_duration(left)),
@@ -139,6 +143,7 @@ fn remarks(disk: &DiskStatus) -> String {
     };
     let remarks = [
         disk.failing.then(|| "FAILING".to_owned()),
+        disk.crowded_out.then(|| "other programs have filled its filesystem".to_owned()),
         disk.leaving.then(|| "leaving".to_owned()),
         // A stale disk's reason is what it lacks.
         disk.reason
@@ -190,6 +195,7 @@ fn next_step(status: &Status, subject: &Subject) -> String {
     let replace = |disk: &DiskStatus| format!("blrcfs replace {point} {} NEW_DIR", disk.index);
     let watch = format!("blrcfs status --watch {point}");
     let is_low = status.space.free_bytes < status.space.total_bytes / 10;
+    let last_ended = status.ended_jobs.last().map(|job| (job.kind, job.outcome));
     let advice = match (&status.job, away, find(|disk| disk.failing && !disk.leaving)) {
         (_, Some(_), _) if status.state == State::Failed => {
             format!("reconnect the disks that are away, then: {watch}")
@@ -209,14 +215,18 @@ fn next_step(status: &Status, subject: &Subject) -> String {
             format!("restore or delete the damaged files, then: blrcfs scrub {point}")
         }
         (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
-        (Some(job), ..) if job.needs_room => {
-            format!("free some room, then: {watch}")
+        _ if find(|disk| disk.crowded_out).is_some() => {
+            format!("free some room on the filesystems that other programs have filled, then: {watch}")
         }
+        (Some(job), ..) if job.needs_room => format!("free some room on the disks or in the volume, then: {watch}"),
         (Some(_), ..) => watch,
         _ if status.state != State::Healthy && !status.writable => {
             format!("see to any note above, and mount it writable so that it can heal. First: blrcfs unmount {point}")
         }
         _ if status.state == State::Rebuilding => watch,
+        _ if status.state == State::Degraded && last_ended == Some((JobKind::Rebuild, Outcome::Cancelled)) => {
+            format!("start the rebuild again: blrcfs resume {point}")
+        }
         _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
         _ if status.writable && status.tolerates + 1 < status.code.d => {
             format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
@@ -253,6 +263,8 @@ mod tests {
         let mut status = healthy();
         assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
         assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
+        status.disks[2].crowded_out = true;
+        assert!(last(&status).contains("other programs have filled"));
         status.disks[1].failing = true;
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
         (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);

@@ -11,7 +11,7 @@ use super::{CodeChoice, report, target};
 use crate::daemon::control::{Daemon, Disk, Reply, Request};
 use crate::daemon::events::noun;
 use crate::daemon::{config, paths};
-use crate::status::{DiskState, EndedJob, Status};
+use crate::status::{DiskRead, DiskState, EndedJob, Status};
 use crate::text::escape_path;
 use crate::units::format_bytes;
 
@@ -179,15 +179,15 @@ impl Common {
 }
 
 fn reads(job: &EndedJob, status: &Status) -> Vec<String> {
-    if job.read_bytes.is_empty() {
+    if job.reads.is_empty() {
         return vec!["Nothing was copied, since that directory already held all of the disk.".into()];
     }
-    let rows = job.read_bytes.iter().map(|&(index, bytes)| {
+    let rows = job.reads.iter().map(|&DiskRead { index, bytes }| {
         let disk = status.disks.iter().find(|disk| disk.index == index);
         let path = disk.map(|disk| disk.path.clone()).unwrap_or_default();
         [format!("{index:>2}"), path, format_bytes(bytes)]
     });
-    let disks = count(job.read_bytes.len(), "disk", "disks");
+    let disks = count(job.reads.len(), "disk", "disks");
     [vec![format!("It read {disks}.")], table(rows)].concat()
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::{say, target};
-use crate::daemon::control::Daemon;
+use crate::daemon::control::{Daemon, Request};
 use crate::daemon::mounts::{Mount, MountTable, clear_dead};
 use crate::daemon::{config, paths};
 use crate::text::escape_path;
@@ -19,7 +19,7 @@ use crate::text::escape_path;
   blrcfs unmount /srv/pool
   blrcfs unmount --force /srv/pool")]
 pub struct Args {
-    /// Flush and unmount even if programs are using it; they then get errors
+    /// Flush and unmount even if programs are using it; they then get errors. Drops changes that cannot be saved
     #[arg(short, long)]
     force: bool,
     /// Only clear a mount that a dead daemon left, if there is one
@@ -62,6 +62,14 @@ pub fn run(args: Args) -> Result<()> {
         bail!(
             "the volume is also mounted at {}; run `umount` on the bind mount first, or add --force",
             escape_path(&other.point)
+        );
+    }
+    // Changes that cannot be saved yet wait in the daemon, and would be lost with it.
+    if !args.force
+        && let Err(error) = daemon.ask(&Request::Sync)
+    {
+        bail!(
+            "{name} stays mounted, since its last changes cannot be saved yet: {error}. To drop them instead, add --force"
         );
     }
     let mut closing = daemon.await_close(args.force)?;

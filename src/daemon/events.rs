@@ -37,6 +37,7 @@ pub struct Told {
     failed: bool,
     damaged: BTreeSet<String>,
     low_on_space: bool,
+    was_writable: Option<bool>,
     jobs: BTreeSet<u64>,
 }
 
@@ -45,6 +46,7 @@ impl Told {
         let mut events = Vec::from_iter(self.protection(status));
         events.extend(self.failing_disks(status));
         events.extend(self.losses(status));
+        events.extend(self.writes(status));
         events.extend(self.space(status, low_space_percent));
         let ended = status.ended_jobs.iter();
         events.extend(ended.clone().filter(|job| !self.jobs.contains(&job.id)).map(job_ended));
@@ -63,12 +65,12 @@ impl Told {
         let dropped = self.tolerates.map_or(unhealthy, |told| status.tolerates < told)
             || away.clone().any(|disk| !self.away.contains(&disk.index));
         let restored = self.unhealthy && !unhealthy;
-        self.away = away.clone().map(|disk| disk.index).collect();
+        self.away = away.map(|disk| disk.index).collect();
         self.tolerates = Some(status.tolerates);
         self.unhealthy = unhealthy && (dropped || self.unhealthy);
         let mut message = summary(status);
         if dropped {
-            for disk in away {
+            for disk in status.disks.iter().filter(|disk| !matches!(disk.state, DiskState::Online | DiskState::Spare)) {
                 message += &format!("; disk {} ({}) is {}", disk.index, disk.path, word(disk.state));
             }
             return Some(Event::new("protection-dropped", Level::Warn, message));
@@ -111,6 +113,15 @@ impl Told {
         })
     }
 
+    fn writes(&mut self, status: &Status) -> Option<Event> {
+        // A read-only mount is no news.
+        let was_writable = self.was_writable.replace(status.writable).unwrap_or(status.needs_room);
+        (was_writable && !status.writable).then(|| {
+            let message = "changes cannot be saved, and wait in memory; `blrcfs status` says what to do";
+            Event::new("writes-stopped", Level::Error, message.into())
+        })
+    }
+
     fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
         let (free, total) = (status.space.free_bytes, status.space.total_bytes);
         let below = |percent| u128::from(free) * 100 < u128::from(total) * u128::from(percent);
@@ -118,8 +129,10 @@ impl Told {
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         is_news.then(|| {
-            let message =
-                format!("only {} of {} is free; delete files or add disks", format_bytes(free), format_bytes(total));
+            let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
+            let remedy =
+                if is_crowded { "remove other programs' files from its disks" } else { "delete files or add disks" };
+            let message = format!("only {} of {} is free; {remedy}", format_bytes(free), format_bytes(total));
             Event::new("space-low", Level::Warn, message).with("FREE_BYTES", free)
         })
     }
@@ -195,6 +208,7 @@ pub mod tests {
             checksum_errors: 0,
             io_errors: 0,
             failing: false,
+            crowded_out: false,
             reason: None,
             size_bytes: 1000,
             used_bytes: 0,
@@ -237,6 +251,7 @@ pub mod tests {
         step(&|s| *s = healthy(), &["protection-restored"]);
         step(&|s| s.disks[2].failing = true, &["disk-failing"]);
         step(&|s| s.space.free_bytes = 99, &["space-low"]);
+        step(&|s| (s.writable, s.needs_room) = (false, true), &["writes-stopped"]);
         step(&|s| s.space.free_bytes = 110, &[]);
         step(&|s| s.space.free_bytes = 99, &[]);
         step(&|s| s.space.free_bytes = 500, &[]);
@@ -249,7 +264,7 @@ pub mod tests {
             outcome: Outcome::Done,
             error: None,
             seconds: 1,
-            read_bytes: Vec::new(),
+            reads: Vec::new(),
             scrub: None,
         };
         step(&|s| s.ended_jobs.push(job.clone()), &["job-ended"]);

@@ -92,7 +92,8 @@ pub fn headline(status: &Status) -> String {
     let mut text = summary(status);
     if let Some(job) = &status.job {
         let percent = job.done_bytes as f64 * 100.0 / job.total_bytes.max(1) as f64;
-        text += &format!("; {} at {:.0}%", word(job.kind), percent.floor());
+        let progress = if job.paused { "paused".into() } else { format!("at {:.0}%", percent.floor()) };
+        text += &format!("; {} {progress}", word(job.kind));
     }
     text
 }

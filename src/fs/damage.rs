@@ -51,9 +51,9 @@ impl Fs {
         }
 
         let mut ranges = BTreeMap::new();
-        let mut nameless = Vec::new();
+        let (mut nameless, is_any_undecodable) = (Vec::new(), self.catalog.is_any_undecodable());
         for (&ino, &place) in &known.files {
-            let lost = self.lost_ranges(ino)?;
+            let lost = self.lost_ranges(ino, is_any_undecodable)?;
             if !lost.is_empty() {
                 ranges.insert(ino, lost);
                 if self.path(ino, place)?.is_none() {
@@ -82,7 +82,8 @@ impl Fs {
 
     /// Follows an operation that brought old data, which may be damaged, into a named file.
     pub(super) fn note_spread(&self, ino: Ino) {
-        if self.catalog.damage_generation().is_some() && self.lost_ranges(ino) != Ok(Vec::new()) {
+        let lost = || self.lost_ranges(ino, self.catalog.is_any_undecodable());
+        if self.catalog.damage_generation().is_some() && lost() != Ok(Vec::new()) {
             self.spreads.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -112,10 +113,10 @@ impl Fs {
     }
 
     fn find_damage(&self) -> Result<Known> {
-        let mut known = Known::default();
+        let (mut known, is_any_undecodable) = (Known::default(), self.catalog.is_any_undecodable());
         self.each_record(Tag::Extent, |view, ino, key, value| {
             if known.files.contains_key(&ino)
-                || (view.unreadable(Extent::decode(key, value)?.addresses())?).is_empty()
+                || (view.unreadable(Extent::decode(key, value)?.addresses(), is_any_undecodable)?).is_empty()
                 || Inode::load(view, ino)?.links == 0
             {
                 return Ok(ControlFlow::Continue(()));
@@ -149,7 +150,7 @@ impl Fs {
     }
 
     /// Empty for a file that has been deleted.
-    fn lost_ranges(&self, ino: Ino) -> Result<Vec<[u64; 2]>> {
+    fn lost_ranges(&self, ino: Ino, is_any_undecodable: bool) -> Result<Vec<[u64; 2]>> {
         let mut ranges: Vec<[u64; 2]> = Vec::new();
         let mut left = 0..u64::MAX;
         loop {
@@ -159,7 +160,7 @@ impl Fs {
             };
             let found = extents::overlapping(&view, &file, &left, BATCH_EXTENTS)?;
             for extent in found.iter().map(|extent| extent.clip(&left)) {
-                for lost in view.unreadable(extent.addresses())? {
+                for lost in view.unreadable(extent.addresses(), is_any_undecodable)? {
                     let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
                     let is_full = ranges.len() == RANGES_MAX;
                     match ranges.last_mut() {

@@ -117,6 +117,8 @@ pub struct Disk {
     pub size_bytes: u64,
     /// Taken by someone else.
     pub foreign_bytes: u64,
+    /// No file can grow, whatever room it reports.
+    pub is_over_quota: bool,
     pub is_read_only: bool,
     pub corrupt_inodes: Vec<String>,
     /// It is not ours, so any change to it fails the test.
@@ -208,7 +210,7 @@ impl Disk {
 
     /// How many blocks the file can reach before the disk is full.
     pub fn reach(&mut self, node: u64) -> usize {
-        self.node(node).taken_blocks() + self.free_bytes() as usize / BLOCK
+        self.node(node).taken_blocks() + if self.is_over_quota { 0 } else { self.free_bytes() as usize / BLOCK }
     }
 
     /// Writes as much as there is room for.

@@ -86,7 +86,7 @@ impl State {
         self.notices.remove(seat.drive.path());
         let bay = &mut self.bays[slot];
         (bay.seat, bay.away_since, bay.probe) = (Some(seat), None, None);
-        (bay.has_ballast, bay.lacks_root) = (false, false);
+        bay.lacks_root = false;
         self.generation += 1;
         self.root_changed = true;
     }
@@ -139,8 +139,7 @@ impl Store {
             seat.drive.probe(writable);
             let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
             let bay = &mut state.bays[slot];
-            let wants_ballast = writable && !is_spare && !bay.has_ballast && room.free > room.reserve() / 2;
-            bay.has_ballast |= wants_ballast;
+            let wants_ballast = writable && !is_spare && !seat.has_ballast() && room.free > room.reserve() / 2;
             bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
         }
         drop(state);

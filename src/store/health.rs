@@ -118,6 +118,7 @@ impl State {
                 checksum_errors: member.checksum_errors,
                 io_errors: member.io_errors,
                 failing: self.is_failing(slot),
+                crowded_out: room.is_choked(),
                 reason,
                 size_bytes: room.size,
                 used_bytes: (self.data_bytes(slot) + catalog).saturating_sub(lacking_bytes),
@@ -137,19 +138,20 @@ impl State {
 
     /// Raw bytes that the code cannot use because too few other disks match them, and the remedy.
     pub fn unusable(&self) -> (u64, Option<String>) {
-        let sizes: Vec<u64> = ones(self.slots_with(Role::Data)).map(|slot| self.room(slot).capacity()).collect();
+        let rooms: Vec<_> = ones(self.slots_with(Role::Data)).map(|slot| self.room(slot)).collect();
+        let sizes: Vec<u64> = rooms.iter().map(|room| room.capacity()).collect();
         let column = self.capacity() / (self.code.k() * PAYLOAD) as u64 * BLOCK as u64;
         let (total, largest) = (sizes.iter().sum::<u64>(), sizes.iter().copied().max().unwrap_or(0));
         let unusable = sizes.iter().map(|size| size.saturating_sub(column)).sum::<u64>();
-        // Disks of one model still differ a little.
-        if unusable <= total / 100 {
+        // Disks of one model still differ a little, and one that others have filled is not small.
+        if unusable <= total / 100 || rooms.iter().any(|room| room.is_choked()) {
             return (0, None);
         }
         let wanted = largest.saturating_mul(self.code.n() as u64).saturating_sub(total);
         let remedy = format!(
             "add or enlarge disks by {} in all, none of them beyond {}",
             format_bytes(wanted),
-            format_bytes(largest)
+            format_bytes(rooms.iter().map(|room| room.size).max().unwrap_or(0))
         );
         (unusable, Some(remedy))
     }

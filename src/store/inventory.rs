@@ -208,8 +208,7 @@ impl Store {
     }
 
     pub(super) fn drop_ballast(&self, slots: u64) {
-        let mut state = self.state.write();
-        ones(slots).for_each(|slot| state.bays[slot].has_ballast = false);
+        let state = self.state();
         let dropped: Vec<_> = ones(slots).filter_map(|slot| Some(state.seat(slot)?.set_ballast(0))).collect();
         drop(state);
         dropped.iter().for_each(|dropped| _ = dropped.wait());

@@ -264,8 +264,7 @@ impl Store {
         let visit = |mut gather: Gather| {
             while copying.end < gather.rows.end {
                 let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else { return Ok(false) };
-                copying.end = solution.rows.end;
-                copying.patch.write(solution);
+                copying.write(solution);
             }
             self.note_damage(&segment, &gather);
             pace((gather.rows.len() * BLOCK) as u64).map(|()| !copying.patch.writer.is_spoilt())
@@ -286,6 +285,19 @@ impl Store {
 }
 
 impl Copying<'_> {
+    fn is_catching_up(&self) -> bool {
+        self.segment.slot(self.column) == self.to
+    }
+
+    fn write(&mut self, solution: Solution) {
+        let bytes = (solution.rows.len() * BLOCK) as u64;
+        self.end = solution.rows.end;
+        self.patch.write(solution);
+        if self.is_catching_up() {
+            self.store.state.write().bays[self.to].arriving_bytes += bytes;
+        }
+    }
+
     pub fn segment(&self) -> u64 {
         self.segment.id.number
     }
@@ -328,6 +340,10 @@ impl Drop for Copying<'_> {
     fn drop(&mut self) {
         let mut state = self.store.state.write();
         state.incoming.remove(&(self.to, self.segment()));
+        if self.is_catching_up() {
+            let bay = &mut state.bays[self.to];
+            bay.arriving_bytes = bay.arriving_bytes.saturating_sub(self.bytes());
+        }
         if state.segment(self.segment()).is_some_and(|segment| segment.column_on(self.to).is_none()) {
             // The next inventory deletes what was copied in vain.
             self.patch.writer.drive().doubt();

@@ -5,6 +5,7 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -88,11 +89,12 @@ pub struct Seat {
     pub label: Label,
     /// Changed only on the drive's write lane.
     entry: Arc<Mutex<Entry>>,
+    has_ballast: Arc<AtomicBool>,
 }
 
 impl Seat {
     pub fn new(drive: Drive, label: Label, entry: Entry) -> Seat {
-        Seat { drive, label, entry: Arc::new(Mutex::new(entry)) }
+        Seat { drive, label, entry: Arc::new(Mutex::new(entry)), has_ballast: Arc::default() }
     }
 
     pub fn entry(&self) -> Entry {
@@ -137,6 +139,7 @@ impl Seat {
         match self.drive.overwrite(dir, names::ROOTS, offset, &bytes) {
             // A copy-on-write filesystem needs room even to overwrite.
             Err(fault) if fault.is_full() && dir.remove(names::BALLAST).is_ok() => {
+                self.has_ballast.store(false, SeqCst);
                 dir.sync(names::TOP)?;
                 self.drive.overwrite(dir, names::ROOTS, offset, &bytes)?;
             }
@@ -179,8 +182,14 @@ impl Seat {
         })
     }
 
+    /// Whether this mount has asked for ballast, and not given it up since.
+    pub fn has_ballast(&self) -> bool {
+        self.has_ballast.load(SeqCst)
+    }
+
     /// Sets `bytes` aside for commits on a disk that others fill, or with zero gives them up.
     pub fn set_ballast(&self, bytes: u64) -> Pending<()> {
+        self.has_ballast.store(bytes > 0, SeqCst);
         self.drive.submit(Lane::Write, move |_, dir| {
             if bytes > 0 {
                 return Ok(dir.open(names::BALLAST, Access::Write)?.reserve(bytes)?);

@@ -54,6 +54,10 @@ pub fn capacity_when_new(n: usize, k: usize, disk_bytes: &[u64]) -> u64 {
 }
 
 impl DiskRoom {
+    pub fn is_choked(&self) -> bool {
+        self.choked_by > 0
+    }
+
     pub fn reserve(&self) -> u64 {
         reserve(self.size)
     }
@@ -104,7 +108,8 @@ impl State {
                     (count + 1, data + self.bays[other].data_bytes)
                 });
                 let Room { free, queued } = drive.room();
-                let share = (free.min(1 << 56) / count).saturating_sub(queued + bay.lacking_bytes);
+                let share = (free.min(1 << 56) / count)
+                    .saturating_sub(queued + bay.lacking_bytes.saturating_sub(bay.arriving_bytes));
                 (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
             }
             None => member.map_or(0, |member| member.size.min(1 << 56)).saturating_sub(used),
@@ -179,6 +184,12 @@ impl State {
     pub fn has_room_to_catch_up(&self, slot: usize, bytes: u64) -> bool {
         let fits = |Room { free, queued }| free >= queued + bytes + self.room(slot).last_resort();
         self.drive(slot).map(Drive::room).is_some_and(fits)
+    }
+
+    /// What must be freed on the disk for it to take all that it lacks, and go on taking writes.
+    pub fn room_wanted(&self, slot: usize) -> u64 {
+        let free = self.drive(slot).map_or(0, |drive| drive.room().free);
+        (self.lacking_bytes(slot) + self.room(slot).reserve() / 2).saturating_sub(free)
     }
 
     /// The disk of each column of a new segment. Taking those with the most room fills them all

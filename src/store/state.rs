@@ -59,14 +59,14 @@ pub(super) struct Bay {
     pub donor: Option<Drive>,
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
-    /// This mount has set room aside on it.
-    pub has_ballast: bool,
     /// It came back with an older root, which a mount that relied on it would adopt.
     pub lacks_root: bool,
     pub probe: Option<Pending<()>>,
     /// Bytes of data shards, with those that wait to be deleted.
     pub data_bytes: u64,
     pub lacking_bytes: u64,
+    /// The part of that which is written already, and does not count until it is flushed.
+    pub arriving_bytes: u64,
 }
 
 /// A shard that is no longer needed.

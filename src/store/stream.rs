@@ -28,6 +28,11 @@ impl Stripe {
         self.len
     }
 
+    /// A short stripe keeps the buffer of a full one.
+    pub fn memory_bytes(&self) -> u64 {
+        self.blocks.len() as u64
+    }
+
     /// The place of each of its ranges, given the place of the whole.
     pub fn places(&self, whole: Place) -> impl Iterator<Item = (Range<u64>, Place)> {
         self.addresses.iter().scan(0, move |skip, addresses| {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use crate::status::{EndedJob, Job, JobKind, JobState, Outcome, ScrubReport};
+use crate::status::{DiskRead, EndedJob, Job, JobKind, JobState, Outcome, ScrubReport};
 
 const ENDED_JOBS_KEPT: usize = 32;
 
@@ -98,8 +98,9 @@ impl Board {
     pub fn end(&mut self, id: u64, outcome: Outcome, error: Option<String>, scrub: Option<ScrubReport>, now: Duration) {
         let Some((kind, run)) = self.runs.extract_if(.., |_, run| run.id == id).next() else { return };
         log::debug!("{} ended: {outcome:?} {error:?}", name(kind));
-        let (seconds, read_bytes) = (now.saturating_sub(run.started).as_secs(), run.read.into_iter().collect());
-        self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, read_bytes, scrub });
+        let seconds = now.saturating_sub(run.started).as_secs();
+        let reads = run.read.into_iter().map(|(index, bytes)| DiskRead { index, bytes }).collect();
+        self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, reads, scrub });
         self.ended.drain(..self.ended.len().saturating_sub(ENDED_JOBS_KEPT));
     }
 

@@ -51,6 +51,8 @@ struct Work {
     /// When to look for segments to clean again, and the version last found clean.
     clean_at: Duration,
     clean_version: u64,
+    /// How far the damaged data has been tried again since the disks changed.
+    recheck_from: Option<u64>,
     was_halted: bool,
     /// The last turn was cut short for no lost shard, so doubts must not end this one.
     is_patient: bool,
@@ -113,7 +115,7 @@ impl From<Halt> for Stop {
 impl From<Error> for Stop {
     fn from(error: Error) -> Stop {
         match error {
-            Error::Full => Stop::wait_for_room("room, since the volume is full"),
+            Error::Full => Stop::wait_for_room("room on the disks"),
             Error::TooFewDisks => Stop::wait_for("the disks that are away"),
             Error::OutOfMemory | Error::Refused(_) => Stop::wait_for(format!("another try ({error})")),
             Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
@@ -162,11 +164,14 @@ impl Upkeep {
             work.plans.values_mut().for_each(|plan| *plan = Plan { slots: plan.slots, ..Plan::default() });
             self.board.lock().held.clear();
         }
-        if is_new_lineup && let Err(error) = self.catalog.recheck_damage(&|| !self.is_stopping()) {
-            log::warn!("could not try the damaged data again: {error}");
+        // A little at each step, so that a long list holds up no rebuild.
+        if let Some(from) = if is_new_lineup { Some(0) } else { work.recheck_from } {
+            let next = self.catalog.recheck_damage(from);
+            let next = next.inspect_err(|error| log::warn!("could not try the damaged data again: {error}"));
+            work.recheck_from = next.ok().flatten();
         }
         if self.catalog.is_read_only() {
-            return false;
+            return work.recheck_from.is_some();
         }
         if is_new_lineup {
             self.store.retry_lost_pages();
@@ -174,7 +179,9 @@ impl Upkeep {
         self.schedule_scrub();
         let jobs = self.post_jobs(&work.beyond_repair);
         work.plans.retain(|id, _| jobs.iter().any(|(_, job)| job == id));
-        jobs.into_iter().any(|(kind, id)| self.take_turn(work, kind, id)) || self.clean(work)
+        jobs.into_iter().any(|(kind, id)| self.take_turn(work, kind, id))
+            || work.recheck_from.is_some()
+            || self.clean(work)
     }
 
     /// Puts every job that is called for on the board, and returns those on it.

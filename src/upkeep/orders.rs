@@ -131,7 +131,7 @@ impl Upkeep {
     fn current_job(&self) -> Result<Job> {
         match self.jobs().into_iter().next() {
             Some(job) => Ok(job),
-            None => refuse!("no job is running; `blrcfs status` shows the last ones"),
+            None => refuse!("no job is running; `blrcfs status --json` lists the last ones"),
         }
     }
 

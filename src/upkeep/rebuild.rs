@@ -88,7 +88,7 @@ impl Upkeep {
         });
         plan.tasks = segments.iter().map(|segment| Task::of(segment.id.number)).collect();
         let full = full.map(|slot| {
-            format!("{} of room on {}, which is full", format_bytes(state.lacking_bytes(slot)), state.name(slot))
+            format!("{} more room on {}, which is full", format_bytes(state.room_wanted(slot)), state.name(slot))
         });
         drop(state);
         pacer.set_left(0, left);

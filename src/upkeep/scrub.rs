@@ -94,7 +94,10 @@ impl Upkeep {
         // Data that was deleted meanwhile is no loss.
         self.catalog.commit_changes()?;
         let go_on = || !self.is_stopping();
-        self.catalog.recheck_damage(&go_on)?;
+        let mut next = Some(0);
+        while let Some(from) = next.filter(|_| go_on()) {
+            next = self.catalog.recheck_damage(from)?;
+        }
         let unrecoverable_blocks = self.catalog.damaged_blocks(&go_on)? + self.store.lost_catalog_pages();
         if !go_on() {
             return Err(Stop::Halted);

@@ -158,14 +158,23 @@ impl Volume {
         let deadline = self.store.host.uptime() + REAP_PATIENCE;
         while self.fs.reap().unwrap_or(false) && self.store.host.uptime() < deadline {}
         self.catalog.close();
-        // Disks may have come back since they were last looked for.
-        self.catalog.seal().or_else(|_| {
-            self.store.greet_disks_now();
-            self.catalog.seal()
-        })?;
+        self.with_all_disks(Catalog::seal)?;
         // Everything is durable, and the next mount deletes what this cannot.
         let _ = self.catalog.free_dead_segments();
         Ok(())
+    }
+
+    /// Makes every finished change durable.
+    pub fn sync(&self) -> Result<()> {
+        self.with_all_disks(Catalog::sync)
+    }
+
+    /// Disks may have come back since they were last looked for.
+    fn with_all_disks(&self, save: impl Fn(&Catalog) -> Result<()>) -> Result<()> {
+        save(&self.catalog).or_else(|_| {
+            self.store.greet_disks_now();
+            save(&self.catalog)
+        })
     }
 
     /// Each of these records a job durably, and returns its id.

@@ -88,7 +88,7 @@ impl Server {
         self.deaf.store(true, SeqCst);
         let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
         let outcome = self.volume.close();
-        let outcome = outcome.context("the last changes may not have reached the disks");
+        let outcome = outcome.context("the volume is closed, but its last changes may not have reached the disks");
         let reply = match &outcome {
             Ok(()) => Reply::Closed,
             Err(error) => Reply::Failed(format!("{error:#}")),
@@ -170,6 +170,7 @@ impl Server {
                 let job = volume.job(id);
                 Reply::Job(job.context("the job is no longer known; see `blrcfs status`")?)
             }
+            Request::Sync if self.is_stopping() => Reply::Done,
             _ if self.is_stopping() => bail!("the volume is being unmounted; mount it again"),
             Request::Scrub => Reply::Started(volume.scrub()?),
             Request::Replace { old, new } => {
@@ -185,6 +186,7 @@ impl Server {
                 let code = Code::from_checks(&spec, n, &checks)?;
                 Reply::Started(volume.recode(code)?)
             }
+            Request::Sync => volume.sync().map(|()| Reply::Done)?,
             Request::Pause => volume.pause().map(|()| Reply::Done)?,
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,

@@ -35,6 +35,8 @@ pub enum Request {
     Pause,
     Resume,
     Cancel,
+    /// Makes every finished change durable.
+    Sync,
     /// Answered with `Done` at once, and with `Closed` or `Failed` when the disks are free.
     /// With `stop`, the daemon first acts as it does on SIGTERM.
     AwaitClose {

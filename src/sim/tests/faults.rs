@@ -266,11 +266,11 @@ fn a_replacement_reads_its_local_group_and_only_the_space_in_use() {
         let new = rig.new_disk(16 * MIB);
         let job = rig.finish(rig.volume().replace(&DiskName::Index(lost), &new));
         let share = rig.status().disks[lost].used_bytes;
-        let large = job.read_bytes.iter().filter(|(_, bytes)| *bytes > share / 4);
-        let mut group = Vec::from_iter(large.map(|(disk, _)| *disk).chain([lost]));
+        let large = job.reads.iter().filter(|read| read.bytes > share / 4);
+        let mut group = Vec::from_iter(large.map(|read| read.index).chain([lost]));
         group.sort();
         assert!(rig.status().local_groups.contains(&group), "{job:?}");
-        assert!(job.read_bytes.iter().map(|(_, bytes)| bytes).sum::<u64>() <= 3 * share);
+        assert!(job.reads.iter().map(|read| read.bytes).sum::<u64>() <= 3 * share);
     }
     rig.unmount();
 }

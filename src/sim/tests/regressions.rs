@@ -5,6 +5,7 @@ use nix::errno::Errno;
 use super::*;
 use crate::catalog::{Catalog, Need, Txn};
 use crate::disk::record;
+use crate::fs::Ino;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, State};
@@ -299,4 +300,42 @@ fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
     rig.mount();
     rig.settle();
     rig.assert_healthy();
+}
+
+#[test]
+fn small_writes_that_cannot_be_saved_keep_to_the_cache() {
+    let rig = Rig::with_disks("parity:n=3", &[1 << 31; 3]);
+    rig.put("log", 1);
+    (0..3).for_each(|disk| rig.machine.disk(disk).is_over_quota = true);
+    let is_refused = |&count: &u64| {
+        rig.wait(3 * SECOND, &[Chore::Commit]);
+        rig.try_write("log", count, b"x") == Err(Errno::ENOSPC)
+    };
+    // Each commit that fails leaves one more stripe of 2 MiB in memory.
+    let accepted = (1..100).find(is_refused).expect("no write was refused");
+    assert!(accepted * 2 * MIB <= rig.options.cache_bytes, "{accepted} were accepted");
+    (0..3).for_each(|disk| rig.machine.disk(disk).is_over_quota = false);
+    rig.settle();
+    assert_eq!(rig.fs().lookup(Ino::ROOT, b"log").unwrap().size, accepted);
+    rig.assert_healthy();
+}
+
+#[test]
+fn a_long_list_of_damage_holds_up_no_rebuild() {
+    let rig = Rig::new("parity:n=3");
+    rig.put("film", 8 * MIB);
+    let (tree, film) = (rig.tree(), rig.file("film").unwrap());
+    rig.pull(&[0, 1]);
+    rig.wait(2 * SECOND, &[Chore::Probe]);
+    let failed = (0..8 * MIB).step_by(20_000).filter(|&at| rig.fs().read(film, at, &mut [0; 100]).is_err());
+    assert!(failed.count() > 100);
+    rig.data_shards(0).iter().for_each(|name| rig.machine.disk(0).delete(name));
+    rig.plug(&[0, 1]);
+    rig.wait(2 * SECOND, &[Chore::Greet]);
+    rig.volume().do_chore(Chore::Work);
+    let status = rig.status();
+    assert!(status.job.is_some() && !status.damaged_files.is_empty(), "{status:#?}");
+    rig.settle();
+    rig.assert_healthy();
+    rig.assert_holds(&tree);
 }
