@@ -22,7 +22,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
     let style = ProgressStyle::with_template("{prefix} [{bar:24}] {percent:>3}% {wide_msg}")?;
     let bar =
         ProgressBar::new(1).with_style(style.progress_chars("#-")).with_finish(indicatif::ProgressFinish::AndClear);
-    let (mut pause, mut told) = (Duration::from_millis(10), None);
+    let (mut pause, mut told) = (Duration::from_millis(5), None);
     while !interrupted.load(Ordering::Relaxed) {
         match daemon.ask(&Request::Job(id))? {
             Reply::Job(JobState::Running(job)) => {
@@ -43,7 +43,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
             other => bail!(other.unexpected()),
         }
         std::thread::sleep(pause);
-        pause = (pause + pause / 32).min(Duration::from_millis(250));
+        pause = (pause + pause / 64).min(Duration::from_millis(250));
     }
     Ok(None)
 }

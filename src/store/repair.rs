@@ -28,6 +28,7 @@ const CHUNK_ROWS_MAX: u64 = 512;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Checked {
+    pub bytes: u64,
     pub repaired_blocks: u64,
     /// These may hold only dead data or parity.
     pub unsolved_blocks: u64,
@@ -102,28 +103,13 @@ impl Patch {
     }
 }
 
-/// Runs `visit` on each chunk of `rows`, with the reads that `ask` starts already under way.
-fn in_chunks<'a>(
-    store: &'a Store,
-    segment: &'a Segment,
-    rows: Range<u32>,
-    ask: impl Fn(&mut Gather<'a>),
-    mut visit: impl FnMut(Gather<'a>) -> Result<bool, Halt>,
-) -> Result<(), Halt> {
-    let share = store.options.cache_bytes / 16 / (segment.disks.len() * BLOCK) as u64;
-    let chunk_rows: u32 = 1 << share.clamp(CHUNK_ROWS_MIN, CHUNK_ROWS_MAX).ilog2();
-    let mut chunks = rows.clone().step_by(chunk_rows as usize).map(|row| {
-        let mut gather = Gather::new(store, segment, row..rows.end.min(row + chunk_rows), Lane::Background);
-        ask(&mut gather);
-        gather
-    });
-    let mut ahead = VecDeque::new();
-    loop {
-        ahead.extend(chunks.by_ref().take(CHUNKS_AHEAD - ahead.len()));
-        if !ahead.pop_front().map_or(Ok(false), &mut visit)? {
-            return Ok(());
-        }
-    }
+/// Takes a few items before they are wanted, so that their reads are under way.
+fn ahead<T>(mut chunks: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    let mut taken = VecDeque::new();
+    std::iter::from_fn(move || {
+        taken.extend(chunks.by_ref().take(CHUNKS_AHEAD - taken.len()));
+        taken.pop_front()
+    })
 }
 
 /// A shard on its way to a disk. It counts only once finished.
@@ -138,9 +124,34 @@ pub struct Copying<'a> {
 }
 
 impl Store {
-    /// Reads every block of the segment from the disks themselves, and rewrites the bad ones.
-    pub fn check(&self, segment: &Segment, pace: Pace) -> Result<Checked, Halt> {
-        self.check_rows(segment, u64::MAX, 0..segment.rows, true, pace)
+    fn chunks<'a>(&'a self, segment: &'a Segment, rows: Range<u32>) -> impl ExactSizeIterator<Item = Gather<'a>> {
+        let share = self.options.cache_bytes / 16 / (segment.disks.len() * BLOCK) as u64;
+        let chunk_rows: u32 = 1 << share.clamp(CHUNK_ROWS_MIN, CHUNK_ROWS_MAX).ilog2();
+        let starts = rows.clone().step_by(chunk_rows as usize);
+        starts.map(move |row| Gather::new(self, segment, row..rows.end.min(row + chunk_rows), Lane::Background))
+    }
+
+    /// Chunks that each start reading those of the columns which should have their rows.
+    fn chunks_to_check<'a>(
+        &'a self,
+        segment: &'a Segment,
+        columns: u64,
+        rows: Range<u32>,
+    ) -> impl ExactSizeIterator<Item = Gather<'a>> {
+        self.chunks(segment, rows).map(move |mut gather| {
+            gather.ask(columns & segment.columns_on(!segment.slots_behind(gather.rows.start + 1)));
+            gather
+        })
+    }
+
+    /// Reads every block of the segments from the disks themselves, and rewrites the bad ones.
+    /// Gives the findings of as many as it got through before `pace` halted it.
+    pub fn check(&self, segments: &[Segment], pace: Pace) -> Vec<Checked> {
+        let chunks_of = |segment| self.chunks_to_check(segment, u64::MAX, 0..segment.rows);
+        let mut chunks = ahead(segments.iter().flat_map(chunks_of));
+        let check =
+            |segment| self.check_chunks(segment, chunks.by_ref().take(chunks_of(segment).len()), true, pace).ok();
+        segments.iter().map_while(check).collect()
     }
 
     /// Mends one piece of the damage that readers met.
@@ -148,8 +159,10 @@ impl Store {
         let (key @ (number, column, _), rows) =
             self.suspects.lock().first_key_value().map(|(key, rows)| (*key, rows.clone()))?;
         let segment = self.state().segment(number).filter(|segment| column < segment.disks.len()).cloned();
-        let checked =
-            segment.map(|segment| self.check_rows(&segment, 1 << column, rows.clone(), false, &mut |_| Ok(())));
+        let checked = segment.map(|segment| {
+            let chunks = ahead(self.chunks_to_check(&segment, 1 << column, rows.clone()));
+            self.check_chunks(&segment, chunks, false, &mut |_| Ok(()))
+        });
         // Readers would otherwise meet the old blocks again, and count them again.
         self.forget_read_ahead();
         let mut suspects = self.suspects.lock();
@@ -159,19 +172,17 @@ impl Store {
         Some((number, checked.and_then(Result::ok).unwrap_or_default()))
     }
 
-    fn check_rows(
+    fn check_chunks<'a>(
         &self,
         segment: &Segment,
-        columns: u64,
-        rows: Range<u32>,
+        mut chunks: impl Iterator<Item = Gather<'a>>,
         blame: bool,
         pace: Pace,
     ) -> Result<Checked, Halt> {
         let mut checked = Checked::default();
         let mut patches: Vec<Option<Patch>> = segment.disks.iter().map(|_| None).collect();
-        let owing = |gather: &Gather| columns & segment.columns_on(!segment.slots_behind(gather.rows.start + 1));
         let visit = |mut gather: Gather| {
-            let read = owing(&gather) & gather.asked();
+            let read = gather.asked();
             for column in ones(read) {
                 gather.wait(column);
                 let Some((drive, damage)) = gather.damage(column) else { continue };
@@ -198,9 +209,11 @@ impl Store {
                     }
                 }
             }
-            pace((gather.rows.len() * BLOCK) as u64 * u64::from(read.count_ones())).map(|()| true)
+            let bytes = (gather.rows.len() * BLOCK) as u64 * u64::from(read.count_ones());
+            checked.bytes += bytes;
+            pace(bytes)
         };
-        let halted = in_chunks(self, segment, rows, |gather| gather.ask(owing(gather)), visit);
+        let halted = chunks.try_for_each(visit);
         patches.iter_mut().flatten().for_each(Patch::flush);
         for (column, patch) in
             patches.iter_mut().enumerate().filter_map(|(column, patch)| Some((column, patch.as_mut()?)))
@@ -261,15 +274,23 @@ impl Store {
         let start = if is_move { 0 } else { segment.rows_on(to) };
         let patch = Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
         let mut copying = Copying { store: self, segment: segment.clone(), column, to, end: start, patch };
-        let visit = |mut gather: Gather| {
+        let chunks = self.chunks(&segment, start..segment.rows).map(|mut gather| {
+            gather.ask_for(column);
+            gather
+        });
+        for mut gather in ahead(chunks) {
             while copying.end < gather.rows.end {
-                let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else { return Ok(false) };
+                let Some(solution) = gather.solve(column, copying.end..gather.rows.end) else {
+                    return Ok(Some(copying));
+                };
                 copying.write(solution);
             }
             self.note_damage(&segment, &gather);
-            pace((gather.rows.len() * BLOCK) as u64).map(|()| !copying.patch.writer.is_spoilt())
-        };
-        in_chunks(self, &segment, start..segment.rows, |gather| gather.ask_for(column), visit)?;
+            pace((gather.rows.len() * BLOCK) as u64)?;
+            if copying.patch.writer.is_spoilt() {
+                break;
+            }
+        }
         Ok(Some(copying))
     }
 
@@ -300,10 +321,6 @@ impl Copying<'_> {
 
     pub fn segment(&self) -> u64 {
         self.segment.id.number
-    }
-
-    pub fn bytes(&self) -> u64 {
-        self.patch.blocks * BLOCK as u64
     }
 
     /// Starts the flush that `finish` waits for.
@@ -342,7 +359,7 @@ impl Drop for Copying<'_> {
         state.incoming.remove(&(self.to, self.segment()));
         if self.is_catching_up() {
             let bay = &mut state.bays[self.to];
-            bay.arriving_bytes = bay.arriving_bytes.saturating_sub(self.bytes());
+            bay.arriving_bytes = bay.arriving_bytes.saturating_sub(self.patch.blocks * BLOCK as u64);
         }
         if state.segment(self.segment()).is_some_and(|segment| segment.column_on(self.to).is_none()) {
             // The next inventory deletes what was copied in vain.

@@ -7,7 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::Upkeep;
 use crate::code::Code;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::status::{EndedJob, Job, JobKind, JobState, Outcome};
 use crate::store::{CodeRecord, DiskName, Role, State, ones};
 use crate::units::format_bytes;
@@ -55,7 +55,12 @@ impl Upkeep {
 
     /// Joins the scrub that is running, if there is one.
     pub fn scrub(&self) -> Result<u64> {
-        let _orders = self.take_orders()?;
+        let _orders = self.orders.lock();
+        // No member changes, so the commit in `start` is the only one needed.
+        if self.catalog.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        self.store.state().check_writable()?;
         self.begin_scrub();
         self.store.doubt_disks();
         self.start(JobKind::Scrub)

@@ -1,6 +1,7 @@
 //! Giving each disk that is online the rows that it lacks, the most endangered segments first.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::pace::Pacer;
 use super::{Plan, Stop, Task, Turn, Upkeep};
@@ -9,9 +10,9 @@ use crate::store::{Copied, Copying, Segment, State, ones};
 use crate::units::format_bytes;
 
 const SEGMENTS_PER_TURN: usize = 16;
-/// Within a turn, shards are flushed in groups of this size, each while the next is read. Flushes
-/// that come together cost a disk's filesystem little more than one.
-const GROUP_BYTES: u64 = 64 << 20;
+/// Shards copied within this time are flushed together, which costs a disk's filesystem little
+/// more than one flush. The next is read meanwhile.
+const GROUP_TIME: Duration = Duration::from_millis(100);
 
 /// The segments of which a disk that is online lacks rows.
 pub fn lacking(state: &State) -> impl Iterator<Item = &Segment> {
@@ -39,6 +40,7 @@ impl Upkeep {
             self.catalog.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
         }
         let (mut group, mut flushing, mut unsolved) = (Vec::new(), Vec::new(), BTreeSet::new());
+        let mut due = self.store.host.uptime() + GROUP_TIME;
         let mut copy_some = || {
             for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
                 let Some(segment) = self.segment(segment).filter(Segment::matters) else { continue };
@@ -48,7 +50,8 @@ impl Upkeep {
                     pacer.check()?;
                     group.extend(self.store.copy_shard(&segment, column, slot, &mut |bytes| pacer.pace(bytes))?);
                     self.finish_copies(std::mem::take(&mut flushing), &mut unsolved)?;
-                    if group.iter().map(Copying::bytes).sum::<u64>() >= GROUP_BYTES {
+                    if self.store.host.uptime() >= due {
+                        due = self.store.host.uptime() + GROUP_TIME;
                         group.iter_mut().for_each(Copying::flush);
                         flushing.append(&mut group);
                     }

@@ -10,6 +10,8 @@ use super::{Plan, Stop, Task, Turn, Upkeep};
 use crate::status::{JobKind, ScrubReport};
 use crate::store::Segment;
 
+const TURN_SHARD_BYTES: u64 = 32 << 20;
+
 impl Upkeep {
     fn seconds_since_1970(&self) -> u64 {
         self.store.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
@@ -57,20 +59,35 @@ impl Upkeep {
         if plan.tasks.is_empty() {
             self.plan_scrub(plan, scrub, pacer);
         }
-        let Some(Task { segment: number, .. }) = plan.tasks.pop_front() else { return self.report_scrub() };
-        let Some(segment) = self.segment(number).filter(Segment::matters) else { return Ok(Turn::Worked) };
-        let mut checked_bytes = 0;
-        let checked = self.store.check(&segment, &mut |bytes| {
-            checked_bytes += bytes;
-            pacer.pace(bytes)
-        })?;
-        drop(segment);
-        self.count_repairs(checked_bytes, checked.repaired_blocks);
-        if checked.unsolved_blocks > 0 {
-            self.salvage(number, &mut |bytes| pacer.pace_aside(bytes))?;
+        if plan.tasks.is_empty() {
+            return self.report_scrub();
         }
-        self.store.mark_scrubbed(number, scrub, checked);
-        Ok(Turn::Worked)
+        let segments = self.segments_to_scrub(plan);
+        let findings = self.store.check(&segments, &mut |bytes| pacer.pace(bytes));
+        let numbers: Vec<u64> = segments.into_iter().map(|segment| segment.id.number).collect();
+        findings.iter().for_each(|checked| self.count_repairs(checked.bytes, checked.repaired_blocks));
+        for (&number, &checked) in numbers.iter().zip(&findings) {
+            if checked.unsolved_blocks > 0 {
+                self.salvage(number, &mut |bytes| pacer.pace_aside(bytes))?;
+            }
+            self.store.mark_scrubbed(number, scrub, checked);
+        }
+        if findings.len() == numbers.len() { Ok(Turn::Worked) } else { Err(Stop::Halted) }
+    }
+
+    /// Small segments share a turn, so that the disks do not idle between them. None of them can
+    /// be freed meanwhile, so under a rate limit each has its own.
+    fn segments_to_scrub(&self, plan: &mut Plan) -> Vec<Segment> {
+        let (mut segments, mut bytes) = (Vec::new(), 0);
+        while bytes < TURN_SHARD_BYTES
+            && (segments.is_empty() || self.store.options.scrub_rate.is_none())
+            && let Some(task) = plan.tasks.pop_front()
+        {
+            let segment = self.segment(task.segment).filter(Segment::matters);
+            bytes += segment.as_ref().map_or(0, Segment::shard_bytes);
+            segments.extend(segment);
+        }
+        segments
     }
 
     fn plan_scrub(&self, plan: &mut Plan, scrub: u32, pacer: &Pacer) {
@@ -91,8 +108,10 @@ impl Upkeep {
 
     fn report_scrub(&self) -> Result<Turn, Stop> {
         self.count_repairs(0, self.store.check_members());
-        // Data that was deleted meanwhile is no loss.
-        self.catalog.commit_changes()?;
+        if self.catalog.damage_generation().is_some() || self.store.lost_catalog_pages() > 0 {
+            // Data that was deleted meanwhile is no loss.
+            self.catalog.commit_changes()?;
+        }
         let go_on = || !self.is_stopping();
         let mut next = Some(0);
         while let Some(from) = next.filter(|_| go_on()) {
