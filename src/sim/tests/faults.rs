@@ -111,6 +111,10 @@ fn lost_and_misdirected_writes_give_no_wrong_bytes() {
 fn a_scrub_starts_on_schedule_and_resumes_after_a_crash() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.put("more", 6 * MIB);
+    rig.unmount();
+    // With a limit, each segment takes a turn of its own.
+    rig.options.scrub_rate = Some(100 * MIB);
+    rig.mount();
     rig.pass(rig.options.scrub_every.unwrap());
     (0..6).for_each(|_| _ = rig.volume().do_chore(Chore::Work));
     rig.wait(5 * SECOND, &[Chore::Commit]);
@@ -123,6 +127,21 @@ fn a_scrub_starts_on_schedule_and_resumes_after_a_crash() {
     let read = rig.machine.disk(0).read_bytes - read;
     assert!(3 * read < report.checked_bytes + 3 * 600_000 - before.done_bytes + MIB, "{read}");
     assert!(rig.status().last_scrub.is_some());
+}
+
+#[test]
+fn a_scrub_that_is_halted_among_small_segments_skips_none() {
+    let rig = Rig::with_files("parity:n=3");
+    rig.put("more", 6 * MIB);
+    rig.settle();
+    let (flipped, shards) = (rig.flip_rows(0, |row| row == 0), rig.data_shards(0));
+    assert!(shards.len() > 4);
+    let (second, doomed) = (shards[1].clone(), shards[3].clone());
+    let is_second = move |request: &Request| request.verb == Verb::Read && request.name == second;
+    rig.machine.world().when(is_second, move |world| world.disks[0].delete(&doomed));
+    assert!(rig.scrub().repaired_blocks >= flipped - 1);
+    rig.assert_healthy();
+    rig.assert_survives_each(0..3);
 }
 
 #[test]

@@ -184,6 +184,24 @@ fn a_catalog_page_that_no_disk_can_give_is_reported_across_mounts() {
 }
 
 #[test]
+fn a_lost_catalog_page_is_found_again_on_a_disk_that_returns() {
+    let mut rig = Rig::new("mirror:n=3");
+    (0..2000).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
+    let tree = rig.tree();
+    rig.unmount();
+    rig.pull(&[2]);
+    rig.mount();
+    let shards = rig.machine.disk(0).shards();
+    (0..2).for_each(|disk| _ = rig.flip(disk, &shards[shards.len() / 2], |row| row == 10));
+    assert!(rig.scrub().unrecoverable_blocks > 0);
+    rig.plug(&[2]);
+    rig.settle();
+    rig.assert_healthy();
+    rig.assert_holds(&tree);
+    rig.assert_survives(&[2]);
+}
+
+#[test]
 fn data_that_has_moved_counts_as_safer_only_once_a_root_says_where_it_is() {
     let rig = Rig::with_disks("parity:n=3", &[16 * MIB; 4]);
     rig.try_write("dead", 0, &noise(1, 400_000)).unwrap();

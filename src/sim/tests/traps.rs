@@ -221,6 +221,26 @@ fn the_mover_keeps_a_segment_that_an_absent_disk_could_complete() {
 }
 
 #[test]
+fn the_mover_keeps_a_segment_whose_reads_fail_for_a_while() {
+    let rig = Rig::with_files("parity:n=3");
+    rig.settle();
+    let (tree, shard) = (rig.tree(), |disk| rig.data_shards(disk).remove(0));
+    let swap = |disk, block| {
+        let name = shard(disk);
+        std::mem::replace(&mut rig.machine.disk(disk).file(&name).blocks[3], block)
+    };
+    let sound = [0, 1].map(|disk| (disk, swap(disk, Block::Unreadable)));
+    let id = rig.volume().recode(code("mirror:n=3")).unwrap();
+    rig.settle();
+    let job = rig.volume().job(id);
+    assert!(matches!(&job, Some(JobState::Ended(job)) if job.outcome == Outcome::Failed), "{job:?}");
+    sound.into_iter().for_each(|(disk, block)| _ = swap(disk, block));
+    assert_eq!(rig.scrub().unrecoverable_blocks, 0);
+    rig.assert_holds(&tree);
+    rig.assert_healthy();
+}
+
+#[test]
 fn the_mover_carries_forward_what_no_disk_can_complete() {
     let mut rig = Rig::with_disks("parity:n=3", &[16 * MIB; 3]);
     let bytes = noise(1, 300_000);
