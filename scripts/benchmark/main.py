@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, choices=range(1, 100), metavar="1..99", default=5)
     parser.add_argument("--scale-rounds", type=int, choices=range(1, 100), metavar="1..99", default=3)
     parser.add_argument("--chart", type=Path, help="where to draw the comparison, as SVG")
-    parser.add_argument("--scratch", type=Path, default=Path(tempfile.gettempdir()), help="a directory with 45 GiB free")
+    parser.add_argument("--scratch", type=Path, default=Path(tempfile.gettempdir()), help="a directory with 60 GiB free")
     options = parser.parse_args()
     # Leaving by an exception unmounts everything on the way out.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("stopped"))

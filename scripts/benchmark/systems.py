@@ -147,6 +147,11 @@ class Blrcfs(System):
         assert self.daemon
         return int(Path(f"/proc/{self.daemon.pid}/status").read_text().split(f"{field}:")[1].split()[0]) << 10
 
+    def cpu_seconds(self) -> float:
+        assert self.daemon
+        user, system = Path(f"/proc/{self.daemon.pid}/stat").read_text().rsplit(")", 1)[1].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
     def shards(self) -> list[list[Path]]:
         return [sorted((disk.path / "shards").iterdir()) for disk in self.members]
 
