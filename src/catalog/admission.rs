@@ -24,15 +24,15 @@ const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct Admission {
-    /// When room was last sought in vain, and the bytes in use then.
-    found_full: Option<(Duration, u64)>,
+    /// When room was last sought in vain, with the bytes in use and the lineup then.
+    found_full: Option<(Duration, u64, (u64, u64))>,
 }
 
 #[derive(PartialEq)]
 enum Shortage {
     /// `df` shows too little.
     Promised,
-    /// `df` shows enough, but dead data is in the way.
+    /// `df` shows enough, but dead data, or data in a bulkier code, is in the way.
     Physical,
 }
 
@@ -106,9 +106,11 @@ impl Catalog {
         let mut admission = self.admission.lock();
         let (host, shortage) = (&self.store.host, || self.shortage(&self.front.read(), need));
         let (start, mut used) = (host.uptime(), self.used.load(Relaxed));
+        let lineup = self.store.state().lineup();
+        let still_holds = |(when, used_then, then)| start < when + FULL_FOR && used >= used_then && lineup == then;
         if shortage().is_none() {
             return Ok(());
-        } else if admission.found_full.is_some_and(|(when, then)| start < when + FULL_FOR && used >= then) {
+        } else if admission.found_full.is_some_and(still_holds) {
             return Err(Error::Full);
         }
         let mut is_sealed = false;
@@ -119,7 +121,7 @@ impl Catalog {
             }
             let made_progress = match shortage() {
                 None => return Ok(()),
-                Some(Shortage::Physical) if self.clean_one(100)? => true,
+                Some(Shortage::Physical) if self.reclaim_one()? => true,
                 Some(Shortage::Physical) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
                 Some(shortage) => {
                     let agenda = self.store.state().agenda().clone();
@@ -134,7 +136,7 @@ impl Catalog {
                 }
             };
             if !made_progress {
-                admission.found_full = Some((host.uptime(), used));
+                admission.found_full = Some((host.uptime(), used, lineup));
                 return Err(Error::Full);
             }
         }

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use super::Catalog;
 use crate::error::{Error, Result};
 use crate::store::block::PAYLOAD;
-use crate::store::{Floor, Segment, Stream};
+use crate::store::{Floor, Segment, State, Stream};
 
 const STEP_PLACES_MAX: usize = 8192;
 
@@ -104,32 +104,45 @@ impl Catalog {
 
     /// The segment that is most worth cleaning, if under `percent` of it is live.
     pub fn sparsest(&self, percent: u64) -> Option<u64> {
+        self.sparsest_of(|state, segment| {
+            // Moving pads each step out to a whole row, so it must gain more than that.
+            let gain_min =
+                (segment.payload_bytes() / 100).max((4 * segment.k().max(state.code().k()) * PAYLOAD) as u64);
+            segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
+        })
+    }
+
+    /// A segment that would take less room in the current code, which `df` already counts on.
+    fn bulky(&self) -> Option<u64> {
+        self.sparsest_of(|state, segment| {
+            segment.disks.len() * state.code().k() > state.code().n() * segment.k() && state.columns_away() == 0
+        })
+    }
+
+    fn sparsest_of(&self, is_worth_moving: impl Fn(&State, &Segment) -> bool) -> Option<u64> {
         let mut mover = self.mover.lock();
         let state = self.store.state();
         if std::mem::replace(&mut mover.stuck_for, state.lineup()) != state.lineup() {
             mover.stuck.clear();
         }
         let online = state.online();
-        let is_worth_it = |segment: &&Segment| {
-            // Moving pads each step out to a whole row, so it must gain more than that.
-            let gain_min =
-                (segment.payload_bytes() / 100).max((4 * segment.k().max(state.code().k()) * PAYLOAD) as u64);
+        let is_candidate = |segment: &&Segment| {
             !segment.is_catalog()
                 && !segment.is_open()
                 && segment.live > 0
-                && segment.live * 100 < segment.payload_bytes() * percent
-                && segment.live + gain_min <= segment.payload_bytes()
+                && is_worth_moving(&state, segment)
                 && !mover.stuck.contains(&segment.id.number)
                 && segment.margin(segment.lost(online)).is_some()
         };
-        let sparsest =
-            state.segments().filter(is_worth_it).min_by_key(|segment| segment.live * 1024 / segment.payload_bytes());
-        sparsest.map(|segment| segment.id.number)
+        let candidates = state.segments().filter(is_candidate);
+        candidates
+            .min_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1))
+            .map(|found| found.id.number)
     }
 
-    /// Empties the sparsest segment, if there is one. Returns whether there was.
-    pub(super) fn clean_one(&self, percent: u64) -> Result<bool> {
-        let Some(segment) = self.sparsest(percent) else { return Ok(false) };
+    /// Empties a segment whose data could take less room, if there is one. Returns whether there was.
+    pub(super) fn reclaim_one(&self) -> Result<bool> {
+        let Some(segment) = self.sparsest(100).or_else(|| self.bulky()) else { return Ok(false) };
         let mut evacuation = Evacuation::of(segment, OnLoss::Keep);
         while self.evacuate(&mut evacuation)? > 0 {}
         Ok(true)

@@ -62,6 +62,13 @@ impl Run {
         let new = self.new_disk();
         log::debug!("replace {member:?} with {new:?}");
         let old = DiskName::Index(member.index);
-        self.rig.volume().replace(&old, &new).map(drop)
+        match self.rig.volume().replace(&old, &new) {
+            // Sizes are drawn at random, so it may be smaller than the one it replaces.
+            Err(Error::Refused(reason)) if reason.contains("use a larger disk") => {
+                let larger = self.rig.new_disk(2 * self.disk_bytes + 8 * MIB);
+                self.rig.volume().replace(&old, &larger).map(drop)
+            }
+            outcome => outcome.map(drop),
+        }
     }
 }
