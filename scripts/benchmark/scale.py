@@ -92,6 +92,8 @@ def much_data(system: Blrcfs, gib: int) -> Figures:
     yield "Shard files on each disk", len(system.shards()[0])
     yield "Catalog on each disk, KiB a GiB", catalog_bytes(system) / 1024 / gib
     yield from stream("Cold read", lambda: work.read_stream(film))
+    # Memory that a virtual machine has not used lately is slow to touch, and a longer read fills more.
+    yield from stream("Cold read, dropping the cache behind", lambda: work.read_stream(film, drop_behind=True))
     for _ in range(COLD_PASSES):
         system.cool()
         yield "Cold random read, µs each", timed(lambda: work.read_randomly(film, LOOKUPS)).seconds / LOOKUPS * 1e6

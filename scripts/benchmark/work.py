@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
-from machine import MIB
+from machine import GIB, MIB
 
 PAGE = 4096
 NOISE = random.Random(1).randbytes(MIB)
@@ -25,12 +25,15 @@ def write_stream(path: Path, size: int) -> None:
         os.fsync(file.fileno())
 
 
-def read_stream(path: Path) -> None:
+def read_stream(path: Path, drop_behind: bool = False) -> None:
+    """`drop_behind` takes each GiB out of the page cache once it is read."""
     piece = bytearray(MIB)
     with path.open("rb", buffering=0) as file:
         while file.readinto(piece):
             if piece[-PAGE:] != NOISE[-PAGE:]:
                 raise SystemExit(f"{path} read back wrong")
+            if drop_behind and file.tell() % GIB == 0:
+                os.posix_fadvise(file.fileno(), 0, file.tell(), os.POSIX_FADV_DONTNEED)
 
 
 def read_randomly(path: Path, count: int) -> None:
