@@ -17,6 +17,12 @@ pub struct Line {
     pub options: String,
 }
 
+impl Line {
+    pub fn has_option(&self, name: &str) -> bool {
+        self.options.split(',').any(|option| option == name)
+    }
+}
+
 /// A mount comes after any that it hides.
 pub fn parse(table: &[u8]) -> impl Iterator<Item = Line> {
     table.split(|&byte| byte == b'\n').filter_map(|line| {

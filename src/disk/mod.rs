@@ -8,12 +8,14 @@
 mod buffer;
 mod drive;
 pub mod label;
+mod lock;
 mod mapping;
 mod pending;
 mod real;
 pub mod record;
 mod site;
 mod writer;
+mod xfs;
 
 use std::ffi::OsString;
 use std::io;
@@ -121,6 +123,8 @@ pub struct Site {
 /// What tells one directory from any other that takes its path.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
+    /// Made from the filesystem's UUID where that can be had. Otherwise it fits in 32 bits, and is
+    /// a device number or zero, as it also is for XFS in the roots of older releases.
     pub filesystem: u64,
     pub inode: u64,
     /// Seconds and nanoseconds since 1970, where the filesystem records it.
@@ -128,8 +132,36 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// Without a birth time nothing is proved: a new filesystem reuses both numbers.
-    pub fn proves_same(&self, other: &Identity) -> bool {
-        self.born.is_some() && self == other
+    /// `None` if either has only a device number, which can pass to another disk at any boot.
+    pub fn shares_filesystem(&self, other: &Identity) -> Option<bool> {
+        let is_lasting = |identity: &Identity| identity.filesystem > u32::MAX.into();
+        (is_lasting(self) && is_lasting(other)).then_some(self.filesystem == other.filesystem)
+    }
+
+    /// Without a birth time nothing is proved, since inode numbers are reused. Directories that one
+    /// command made on several new filesystems can agree in both, so where the filesystems cannot be
+    /// told apart the path has to agree too.
+    pub fn proves_same(&self, other: &Identity, is_same_path: bool) -> bool {
+        self.born.is_some()
+            && (self.inode, self.born) == (other.inode, other.born)
+            && self.shares_filesystem(other).unwrap_or(is_same_path)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_number_neither_proves_nor_disproves_a_directory() {
+        let on = |filesystem| Identity { filesystem, inode: 131, born: Some((1_700_000_000, 4)) };
+        let (sdb, sdc, uuid, other_uuid) = (on(0x810), on(0x820), on(7 << 40), on(9 << 40));
+        for now in [sdb, sdc, uuid] {
+            assert!(sdb.proves_same(&now, true) && !sdb.proves_same(&now, false));
+            assert!(!sdb.proves_same(&Identity { born: Some((1_700_000_001, 4)), ..now }, true));
+        }
+        assert!(uuid.proves_same(&uuid, false) && !uuid.proves_same(&other_uuid, true));
+        let unborn = Identity { born: None, ..uuid };
+        assert!(!unborn.proves_same(&unborn, true));
     }
 }

@@ -16,11 +16,12 @@ use nix::fcntl::{
     AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise,
 };
 use nix::sys::stat::{Mode, fstatat, mkdirat};
-use nix::sys::statvfs::{FsFlags, fstatvfs};
+use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
+use super::lock::DirLock;
 use super::{Access, Dir, File, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 
@@ -36,7 +37,15 @@ impl Host for RealHost {
     fn open(&self, path: &Path, io: IoMode) -> io::Result<Arc<dyn Dir>> {
         let top = fs::OpenOptions::new().read(true).custom_flags(OFlag::O_DIRECTORY.bits()).open(path)?;
         let site = site::of(path, &top)?;
-        Ok(Arc::new(RealDir { path: path.into(), top, site, io, watched: Mutex::default(), closing: Mutex::default() }))
+        Ok(Arc::new(RealDir {
+            path: path.into(),
+            top,
+            site,
+            io,
+            lock: Mutex::default(),
+            watched: Mutex::default(),
+            closing: Mutex::default(),
+        }))
     }
 
     fn now(&self) -> SystemTime {
@@ -66,6 +75,7 @@ struct RealDir {
     top: fs::File,
     site: Site,
     io: IoMode,
+    lock: Mutex<Option<DirLock>>,
     watched: Mutex<Option<Watched>>,
     /// The label, locked while this process is closing the volume.
     closing: Mutex<Option<fs::File>>,
@@ -89,6 +99,10 @@ impl RealDir {
             other => other,
         };
         Ok(opened?.into())
+    }
+
+    fn open_shard_folder(&self) -> io::Result<fs::File> {
+        self.open_with(names::SHARDS, OFlag::O_RDONLY | OFlag::O_DIRECTORY)
     }
 
     /// Runs a change of ours to the shard folder, so that it is not taken for someone else's.
@@ -164,7 +178,9 @@ impl Dir for RealDir {
 
     fn make_shard_folder(&self) -> io::Result<()> {
         match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
-            Ok(()) | Err(Errno::EEXIST) => Ok(()),
+            Ok(()) | Err(Errno::EEXIST) => {
+                self.lock.lock().as_mut().map_or(Ok(()), |lock| lock.cover(|| self.open_shard_folder()))
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -188,15 +204,20 @@ impl Dir for RealDir {
     }
 
     fn lock(&self) -> io::Result<Lock> {
-        match self.top.try_lock() {
-            Ok(()) => Ok(Lock::Taken),
-            Err(TryLockError::Error(error)) => Err(error),
-            Err(TryLockError::WouldBlock) => {
-                let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
-                let closing = label.is_ok_and(|label| matches!(label.try_lock(), Err(TryLockError::WouldBlock)));
-                Ok(if closing { Lock::Closing } else { Lock::InUse })
-            }
+        let mut lock = self.lock.lock();
+        if lock.is_none() {
+            let shards = match self.open_shard_folder() {
+                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => None,
+                other => Some(other?),
+            };
+            *lock = DirLock::take(&self.top, shards, self.site.device)?;
         }
+        if lock.is_some() {
+            return Ok(Lock::Taken);
+        }
+        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let closing = label.is_ok_and(|label| matches!(label.try_lock(), Err(TryLockError::WouldBlock)));
+        Ok(if closing { Lock::Closing } else { Lock::InUse })
     }
 
     fn announce_closing(&self) {
@@ -211,9 +232,10 @@ impl Dir for RealDir {
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
             _ => return Err(gone("it is no longer at its path".into())),
         }
-        if writable && fstatvfs(&self.top)?.flags().contains(FsFlags::ST_RDONLY) {
+        if writable && site::is_read_only(&self.top)? {
             return Err(Errno::EROFS.into());
         }
+        self.lock.lock().as_ref().map_or(Ok(()), DirLock::check)?;
         let mut watched = self.watched.lock();
         let watched = match &mut *watched {
             Some(watched) => watched,

@@ -8,9 +8,10 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use nix::sys::stat::{major, makedev, minor};
-use nix::sys::statvfs::fstatvfs;
+use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
+use nix::sys::statvfs::{FsFlags, fstatvfs};
 
-use super::{Identity, Site};
+use super::{Identity, Site, xfs};
 use crate::mountinfo;
 
 /// `top` is the directory at `path`, open.
@@ -25,18 +26,38 @@ pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
         device,
         hardware: whole_disk(block_device.unwrap_or(device)),
         identity: Identity {
-            filesystem: fstatvfs(top)?.filesystem_id() as u64,
+            filesystem: filesystem_id(top)?,
             inode: about.ino(),
             born: born.filter(|time| !time.is_zero()).map(|time| (time.as_secs(), time.subsec_nanos())),
         },
     })
 }
 
-/// The device number of the whole filesystem, and of the block device that it was mounted from.
-fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
+fn filesystem_id(top: &fs::File) -> io::Result<u64> {
+    Ok(match xfs::uuid(top) {
+        // Folded as ext4 folds its own. The top bit tells it from a device number.
+        Some([first, second]) => (first ^ second) | 1 << 63,
+        None => fstatvfs(top)?.filesystem_id() as u64,
+    })
+}
+
+/// Whether the directory's filesystem refuses writes. Reads no disk.
+pub fn is_read_only(top: &fs::File) -> io::Result<bool> {
+    // After an error, ext4 may say so only in its options.
+    let has_given_up = |mount: mountinfo::Line| mount.has_option("emergency_ro");
+    Ok(fstatvfs(top)?.flags().contains(FsFlags::ST_RDONLY)
+        || fstatfs(top)?.filesystem_type() == EXT4_SUPER_MAGIC && mount_of(top).is_some_and(has_given_up))
+}
+
+fn mount_of(top: &fs::File) -> Option<mountinfo::Line> {
     let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", top.as_raw_fd())).ok()?;
     let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    let mount = mountinfo::parse(&fs::read(mountinfo::OURS).ok()?).find(|mount| mount.id == id)?;
+    mountinfo::parse(&fs::read(mountinfo::OURS).ok()?).find(|mount| mount.id == id)
+}
+
+/// The device number of the whole filesystem, and of the block device that it was mounted from.
+fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
+    let mount = mount_of(top)?;
     let (high, low) = mount.device.split_once(':')?;
     let source = Some(&mount.source).filter(|source| source.starts_with("/dev"));
     let block_device = source.and_then(|source| fs::metadata(source).ok()).map(|node| node.rdev());

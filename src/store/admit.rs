@@ -214,8 +214,7 @@ impl Store {
             Ok(Content::Unlabelled { foreign: None, .. })
                 if !self.options.read_only && state.check_writable().is_ok() =>
             {
-                let is_here =
-                    |slot: &usize| state.root.members[slot].identity.proves_same(&found.drive.site().identity);
+                let is_here = |slot: &usize| state.root.members[slot].was_last_in(&found.drive);
                 let away = super::mask_of(state.root.members.keys().copied()) & !state.online();
                 let Some(slot) = ones(away).find(is_here) else {
                     drop(state);

@@ -156,7 +156,10 @@ impl Store {
     fn seat_all(&self, mut found: Vec<Found>) {
         let members = self.state().root.members.clone();
         found.sort_by_key(|one| {
-            let is_original = members.values().any(|member| member.identity == one.drive.site().identity);
+            let member =
+                members.values().find(|member| one.label().is_some_and(|(label, _)| label.disk == member.disk));
+            let is_original =
+                member.map(|member| (member.was_last_in(&one.drive), member.was_last_at(one.drive.path())));
             std::cmp::Reverse((
                 one.label().map(|(_, entry)| entry.root.as_ref().map(|root| root.history.rank())),
                 is_original,

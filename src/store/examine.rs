@@ -199,7 +199,10 @@ pub fn lock(host: &dyn Host, drive: &Drive) -> Result<()> {
             }
         }
         if host.uptime() > deadline {
-            refuse!("{} is in use by another blrcfs process; unmount the volume first", escape_path(drive.path()));
+            refuse!(
+                "{} is in use by another blrcfs process; unmount the volume first. If none is running, `lslocks` shows what has locked the directory",
+                escape_path(drive.path())
+            );
         }
         host.sleep(Duration::from_millis(20));
     }

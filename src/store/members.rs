@@ -27,6 +27,15 @@ pub enum DiskName {
 }
 
 impl Member {
+    pub(super) fn was_last_at(&self, path: &Path) -> bool {
+        self.path == shorten(&escape_path(path))
+    }
+
+    /// Whether this is provably the directory that it was last seen in.
+    pub(super) fn was_last_in(&self, drive: &Drive) -> bool {
+        self.identity.proves_same(&drive.site().identity, self.was_last_at(drive.path()))
+    }
+
     fn new(seat: &Seat, role: Role) -> Member {
         Member {
             disk: seat.label.disk,
@@ -138,10 +147,11 @@ impl Store {
         let opened = drive.submit(Lane::Background, |_, _| Ok(())).wait().is_ok();
         drive.release();
         let state = self.state();
-        let is_it = |member: &Member| {
-            member.identity == drive.site().identity || Path::new(&member.path) == drive.site().real_path
+        let is_it = |slot: usize, member: &Member| {
+            state.drive(slot).map_or(member.was_last_in(&drive), |seated| examine::is_same_directory(seated, &drive))
+                || member.was_last_at(&drive.site().real_path)
         };
-        state.root.members.iter().find(|(_, member)| opened && is_it(member)).map(|(slot, _)| *slot)
+        state.root.members.iter().find(|(slot, member)| opened && is_it(**slot, member)).map(|(slot, _)| *slot)
     }
 
     /// Checks, locks and labels new disks. If any is refused, none is touched.
