@@ -11,6 +11,8 @@ pub struct Line {
     /// `major:minor`.
     pub device: String,
     pub point: PathBuf,
+    /// Of this one mount.
+    pub mount_options: String,
     pub kind: String,
     pub source: PathBuf,
     /// Of the filesystem, as opposed to this one mount of it.
@@ -20,6 +22,10 @@ pub struct Line {
 impl Line {
     pub fn has_option(&self, name: &str) -> bool {
         self.options.split(',').any(|option| option == name)
+    }
+
+    pub fn has_mount_option(&self, name: &str) -> bool {
+        self.mount_options.split(',').any(|option| option == name)
     }
 }
 
@@ -33,6 +39,7 @@ pub fn parse(table: &[u8]) -> impl Iterator<Item = Line> {
             id: text(0)?,
             device: text(2)?,
             point: unescape(fields.get(4)?),
+            mount_options: text(5)?,
             kind: text(dash + 1)?,
             source: unescape(fields.get(dash + 2)?),
             options: text(dash + 3)?,

@@ -12,7 +12,7 @@ pub enum IoMode {
     Mmap,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     /// Write nothing at all to the disks.
     pub read_only: bool,

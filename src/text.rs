@@ -1,10 +1,11 @@
 //! Text from people and text for people: reading files they typed, and printing names safely.
 
+use std::ffi::OsString;
 use std::fmt::Write;
 use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
 
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
@@ -32,20 +33,47 @@ pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
 
 /// As `read`, for bytes already in memory.
 pub fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = bytes.as_chunks() else {
-            return None;
-        };
-        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
-    };
-    // Without a mark, UTF-16 shows itself by the zero half of its first ASCII character.
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).ok()?.to_owned(),
+    let text = match Utf16::of(bytes) {
+        Some(utf16) => utf16.decode(bytes)?,
+        None => str::from_utf8(bytes).ok()?.to_owned(),
     };
     let text = text.trim_start_matches('\u{feff}');
     (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[derive(Clone, Copy)]
+pub enum Utf16 {
+    Little,
+    Big,
+}
+
+impl Utf16 {
+    /// Without a mark, UTF-16 shows itself by the zero half of its first ASCII character.
+    pub fn of(bytes: &[u8]) -> Option<Utf16> {
+        match bytes {
+            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(Utf16::Little),
+            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(Utf16::Big),
+            _ => None,
+        }
+    }
+
+    /// Keeps the mark and the line breaks, so that `encode` gives the same bytes again.
+    pub fn decode(self, bytes: &[u8]) -> Option<String> {
+        let (pairs, []) = bytes.as_chunks() else { return None };
+        let unit = match self {
+            Utf16::Little => u16::from_le_bytes,
+            Utf16::Big => u16::from_be_bytes,
+        };
+        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+    }
+
+    pub fn encode(self, text: &str) -> Vec<u8> {
+        let pair = match self {
+            Utf16::Little => u16::to_le_bytes,
+            Utf16::Big => u16::to_be_bytes,
+        };
+        text.encode_utf16().flat_map(pair).collect()
+    }
 }
 
 /// Makes any name one line of plain text, from which its bytes can be recovered.
@@ -74,6 +102,36 @@ pub fn escape(name: &[u8]) -> String {
 
 pub fn escape_path(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
+}
+
+/// Undoes `escape_path`.
+pub fn unescape_path(text: &str) -> PathBuf {
+    let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
+    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
+    while let [first, ..] = rest {
+        let (byte, len) = match rest {
+            [b'\\', b'\\', ..] => (b'\\', 2),
+            [b'\\', b'n', ..] => (b'\n', 2),
+            [b'\\', b'r', ..] => (b'\r', 2),
+            [b'\\', b't', ..] => (b'\t', 2),
+            [b'\\', b'x', high, low, ..] => hex(&[*high, *low]).map_or((*first, 1), |byte| (byte, 4)),
+            _ => (*first, 1),
+        };
+        bytes.push(byte);
+        rest = &rest[len..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// A shell word for a path that has been escaped to plain text.
+pub fn quote(text: &str) -> String {
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c)) {
+        text.to_owned()
+    } else if text.contains(['\\', '\'']) {
+        format!("$'{}'", text.replace('\'', "\\'"))
+    } else {
+        format!("'{text}'")
+    }
 }
 
 /// Characters that drive a terminal, break a line, reorder text or take no room.
@@ -115,5 +173,7 @@ mod tests {
         assert_eq!(escape(b"a\nb\x1b[0m\xff"), r"a\nb\x1b[0m\xff");
         assert_eq!(escape(br"a\nb"), r"a\\nb");
         assert_eq!(escape("\u{202e}".as_bytes()), r"\xe2\x80\xae");
+        let every_byte = PathBuf::from(OsString::from_vec((0..=255).chain(*br"\x41\n").collect()));
+        assert_eq!(unescape_path(&escape_path(&every_byte)), every_byte);
     }
 }

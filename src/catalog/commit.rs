@@ -275,6 +275,11 @@ impl Catalog {
         self.front.write().is_closed = true;
     }
 
+    /// Undoes `close`.
+    pub fn reopen(&self) {
+        self.front.write().is_closed = false;
+    }
+
     /// Does what is due: to be called about ten times a second.
     pub fn tick(&self) {
         let mut committer = self.committer.lock();

@@ -115,7 +115,7 @@ impl Catalog {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.store.options.read_only
+        self.store.is_read_only()
     }
 
     /// The time by the volume's clock, which the simulator controls.

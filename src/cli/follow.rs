@@ -12,6 +12,7 @@ use super::{report, say};
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::events::{describe_job, noun, word};
 use crate::status::{EndedJob, JobState, Outcome};
+use crate::text::quote;
 
 /// Gives the job once it is done, or `None` after Ctrl-C. One that did not finish is an error.
 pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
@@ -57,7 +58,7 @@ pub fn interrupted(farewell: &str) -> anyhow::Error {
 
 /// Where to look for a job that goes on without us.
 pub fn goes_on(mountpoint: &str) -> String {
-    format!("The job goes on in the daemon. To follow it: blrcfs status --watch {}", report::quote(mountpoint))
+    format!("The job goes on in the daemon. To follow it: blrcfs status --watch {}", quote(mountpoint))
 }
 
 /// The job's ending as a sentence.

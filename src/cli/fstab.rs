@@ -9,15 +9,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::{Exit, mount};
+use super::{Exit, mount, remount};
 use crate::daemon::settings::Settings;
 use crate::daemon::{config, paths};
+use crate::fuse::MountOptions;
 
 /// Mount a blrcfs volume for mount(8)
 #[derive(Debug, clap::Parser)]
 #[command(name = "mount.fuse.blrcfs")]
 struct Args {
     /// Full paths or globs joined by colons, or a config file ending in .toml
+    #[arg(allow_hyphen_values = true)]
     source: PathBuf,
     mountpoint: PathBuf,
     /// Mount options
@@ -34,8 +36,11 @@ struct Args {
 
 pub fn is_called_by_mount(words: &[OsString]) -> bool {
     let program = words.first().and_then(|word| Path::new(word).file_name());
+    // On a remount the source may be whatever the mount table shows.
+    let is_remount = |options: &OsString| remount::is_wanted(&[options.to_string_lossy().into()]);
     program.is_some_and(|name| name.as_bytes().starts_with(b"mount."))
-        || matches!(words, [_, source, _, flag, _] if source.as_bytes().starts_with(b"/") && flag == "-o")
+        || matches!(words, [_, source, _, flag, options] if flag == "-o"
+            && (source.as_bytes().starts_with(b"/") || source != "mount" && is_remount(options)))
 }
 
 pub fn run(words: Vec<OsString>) -> Result<Exit> {
@@ -44,24 +49,44 @@ pub fn run(words: Vec<OsString>) -> Result<Exit> {
         Ok(args) => args,
         Err(exit) => return Ok(exit),
     };
+    if remount::is_wanted(&args.options) {
+        // mount(8) names only the flags that differ from its defaults, and knows nothing of a config file's.
+        let defaults = match args.config() {
+            Some(file) if !remount::repeats_the_mount_table(&args.options) => {
+                config::load(file).ok().map(|settings| settings.kernel)
+            }
+            _ => Some(fstab_defaults()),
+        };
+        return remount::run(&args.mountpoint, &args.options, defaults).map(|()| Exit::Done);
+    }
     // mount(8) passes `rw` unasked, which must not undo a config file's `ro`.
     let options = args.options.iter().flat_map(|list| list.split(','));
     let options = Vec::from_iter(options.filter(|option| *option != "rw").map(String::from));
     mount::start(false, &options, || {
-        let mut settings = Settings::default();
-        if args.source.extension().is_some_and(|end| end == "toml") {
-            settings = config::load(&args.source)?;
-        } else {
-            settings.disks = paths::all_absolute(&split(args.source.as_os_str()))?;
-            // What `defaults` means in fstab.
-            let is_root = nix::unistd::geteuid().is_root();
-            (settings.kernel.suid, settings.kernel.dev) = (is_root, is_root);
-        }
+        let mut settings = match args.config() {
+            Some(file) => config::load(file)?,
+            None => {
+                let disks = paths::all_absolute(&split(args.source.as_os_str()))?;
+                Settings { disks, kernel: fstab_defaults(), ..Settings::default() }
+            }
+        };
         settings.mountpoint = paths::absolute(&args.mountpoint)?;
         // `mount -a` knows a line is mounted by finding its source in the mount table.
         settings.kernel.source = args.source.to_string_lossy().into_owned();
         Ok(settings)
     })
+}
+
+impl Args {
+    fn config(&self) -> Option<&Path> {
+        Some(self.source.as_path()).filter(|source| source.extension().is_some_and(|end| end == "toml"))
+    }
+}
+
+/// What `defaults` means in fstab.
+fn fstab_defaults() -> MountOptions {
+    let is_root = nix::unistd::geteuid().is_root();
+    MountOptions { suid: is_root, dev: is_root, ..Settings::default().kernel }
 }
 
 /// Splits at each colon that comes before a slash, so that names may hold colons.

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, ensure};
 use nix::unistd::{getegid, geteuid};
 
 use super::layout::{count, print};
-use super::{CodeChoice, report, say};
+use super::{CodeChoice, report, say, unmounted};
 use crate::daemon::{config, paths};
 use crate::disk::real_host;
 use crate::status::Status;
-use crate::text::escape_path;
+use crate::text::{escape_path, quote};
 use crate::units::format_bytes;
 use crate::volume::Volume;
 
@@ -36,6 +36,9 @@ pub struct Args {
     /// The mount point for the config file; made if it is absent
     #[arg(long, value_name = "DIR", requires = "config")]
     mountpoint: Option<PathBuf>,
+    /// Use a directory even if it is a mount point with nothing mounted
+    #[arg(long)]
+    force: bool,
     /// From 2 to 64 empty directories
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
@@ -44,6 +47,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let dirs = paths::all_absolute(&args.dirs)?;
     let code = args.choice.for_disks(dirs.len())?;
+    unmounted::check(&dirs, &[], args.force)?;
     let owner = (geteuid().as_raw(), getegid().as_raw());
     let create = || Ok(Volume::create(&real_host(), &dirs, code, owner)?);
     let (status, next) = match args.config.zip(args.mountpoint) {
@@ -100,7 +104,7 @@ fn with_config(file: &Path, dirs: &[PathBuf], point: &Path, create: impl FnOnce(
 
 fn start_command(file: &Path) -> String {
     match file.to_str().and_then(|file| file.strip_prefix("/etc/blrcfs/")?.strip_suffix(".toml")) {
-        Some(name) => format!("systemctl enable --now {}", report::quote(&format!("blrcfs@{name}"))),
-        None => format!("blrcfs mount --config {}", report::quote(&escape_path(file))),
+        Some(name) => format!("systemctl enable --now {}", quote(&format!("blrcfs@{name}"))),
+        None => format!("blrcfs mount --config {}", quote(&escape_path(file))),
     }
 }

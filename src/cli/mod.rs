@@ -6,15 +6,18 @@ mod fstab;
 mod generate;
 mod init;
 mod layout;
+mod listing;
 mod metrics;
 mod mount;
 mod plan;
+mod remount;
 mod report;
 mod reshape;
 mod scrub;
 mod status;
 mod target;
 mod unmount;
+mod unmounted;
 
 use std::ffi::OsString;
 use std::io::Write;

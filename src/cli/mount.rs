@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 
 use super::layout::print;
-use super::{Exit, Usage};
+use super::{Exit, Usage, remount};
 use crate::daemon::events::Event;
 use crate::daemon::settings::Settings;
 use crate::daemon::{self, config, hooks, logging, paths, process};
@@ -28,10 +28,12 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   log=FILE             Log here, instead of to syslog or standard error
   allow_other          Let other users in [on for root]
   suid, dev, noexec, sync, dirsync, fsname=NAME
+  remount              Change ro, rw, suid, dev, noexec or sync on a mounted volume
 
 Examples:
   blrcfs mount /mnt/disk* /srv/pool
   blrcfs mount -o ro,salvage /mnt/disk* /srv/rescue
+  blrcfs mount -o remount,ro /srv/pool
   blrcfs mount --foreground --config /etc/blrcfs/pool.toml";
 
 /// Mount a volume from its disks, in any order
@@ -56,6 +58,13 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<Exit> {
+    if remount::is_wanted(&args.options) {
+        let point = match &args.config {
+            Some(file) => config::load(file)?.mountpoint,
+            None => args.paths.last().cloned().unwrap_or_default(),
+        };
+        return remount::run(&point, &args.options, None).map(|()| Exit::Done);
+    }
     start(args.foreground, &args.options, || {
         if let Some(file) = &args.config {
             return config::load(file);

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use super::layout::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
 use crate::status::{DiskState, DiskStatus, Job, JobKind, Outcome, State, Status};
-use crate::text::escape_path;
+use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
 const DAMAGED_FILES_SHOWN: usize = 20;
@@ -15,6 +15,8 @@ pub enum Subject {
     /// Holds the mount point.
     Mounted(String),
     Unmounted,
+    /// Mounted nowhere in sight, yet still served. A notice says why.
+    LeftOver,
 }
 
 pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
@@ -22,6 +24,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         Subject::Mounted(point) if status.writable => (point.as_str(), ""),
         Subject::Mounted(point) => (point.as_str(), " (not writable)"),
         Subject::Unmounted => ("The volume", " (not mounted)"),
+        Subject::LeftOver => ("The volume", " (not mounted here, but still in use)"),
     };
     let space = &status.space;
     let mut lines = vec![
@@ -180,6 +183,9 @@ fn next_step(status: &Status, subject: &Subject) -> String {
     let find = |wanted: fn(&DiskStatus) -> bool| status.disks.iter().find(|disk| wanted(disk));
     let away =
         find(|disk| !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed));
+    if matches!(subject, Subject::LeftOver) {
+        return "Next: free the disks as the note above says, and mount the volume again".into();
+    }
     let Subject::Mounted(point) = subject else {
         let paths: Vec<String> = status.disks.iter().map(|disk| quote(&disk.path)).collect();
         let mount = |options| format!("blrcfs mount {options}{} MOUNTPOINT", paths.join(" "));
@@ -221,7 +227,9 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         (Some(job), ..) if job.needs_room => format!("free some room on the disks or in the volume, then: {watch}"),
         (Some(_), ..) => watch,
         _ if status.state != State::Healthy && !status.writable => {
-            format!("see to any note above, and mount it writable so that it can heal. First: blrcfs unmount {point}")
+            format!(
+                "see to any note above, and make it writable so that it can heal: blrcfs mount -o remount,rw {point}"
+            )
         }
         _ if status.state == State::Rebuilding => watch,
         _ if status.state == State::Degraded && last_ended == Some((JobKind::Rebuild, Outcome::Cancelled)) => {
@@ -235,17 +243,6 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         _ => format!("nothing is needed. To check every byte: blrcfs scrub {point}"),
     };
     format!("Next: {advice}")
-}
-
-/// A shell word for a path that has been escaped to plain text.
-pub fn quote(text: &str) -> String {
-    if text.chars().all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c)) {
-        text.to_owned()
-    } else if text.contains(['\\', '\'']) {
-        format!("$'{}'", text.replace('\'', "\\'"))
-    } else {
-        format!("'{text}'")
-    }
 }
 
 pub fn words(paths: &[PathBuf]) -> String {

@@ -7,12 +7,13 @@ use anyhow::{Result, bail};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, table};
-use super::{CodeChoice, report, target};
-use crate::daemon::control::{Daemon, Disk, Reply, Request};
+use super::listing::Before;
+use super::{CodeChoice, report, target, unmounted};
+use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
-use crate::daemon::{config, paths};
-use crate::status::{DiskRead, DiskState, EndedJob, Status};
-use crate::text::escape_path;
+use crate::daemon::paths;
+use crate::status::{DiskRead, DiskStatus, EndedJob, Status};
+use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
 
 #[derive(Debug, clap::Args)]
@@ -30,6 +31,9 @@ struct Common {
   blrcfs replace /srv/pool /mnt/disk3 /mnt/disk9
   blrcfs replace /srv/pool 3 /mnt/disk3")]
 pub struct Replace {
+    /// Use the directory even if it is a mount point with nothing mounted
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     common: Common,
     /// The disk to replace: its path, or its index in `blrcfs status`
@@ -47,6 +51,9 @@ pub struct Add {
     /// Keep them empty, to take over from a disk that is gone
     #[arg(long)]
     spare: bool,
+    /// Use a directory even if it is a mount point with nothing mounted
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     common: Common,
     /// Empty directories, one for each disk
@@ -87,7 +94,7 @@ pub struct Steer {
 impl Replace {
     pub fn run(self) -> Result<()> {
         let (old, new) = (disk(&self.old)?, paths::absolute(&self.new)?.into());
-        self.common.run(|_| Ok(Request::Replace { old, new }))
+        self.common.run(self.force, |_| Ok(Request::Replace { old, new }))
     }
 }
 
@@ -95,19 +102,19 @@ impl Add {
     pub fn run(self) -> Result<()> {
         let dirs = paths::all_absolute(&self.dirs)?;
         let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), self.spare);
-        self.common.run(|_| Ok(Request::Add { dirs, spare }))
+        self.common.run(self.force, |_| Ok(Request::Add { dirs, spare }))
     }
 }
 
 impl Remove {
     pub fn run(self) -> Result<()> {
-        self.common.run(|_| Ok(Request::Remove(disk(&self.disk)?)))
+        self.common.run(false, |_| Ok(Request::Remove(disk(&self.disk)?)))
     }
 }
 
 impl Recode {
     pub fn run(self) -> Result<()> {
-        self.common.run(|status| {
+        self.common.run(false, |status| {
             let code = self.choice.for_disks(data_disks(status))?;
             Ok(Request::Recode { spec: code.spec().to_owned(), n: code.n(), checks: code.checks().to_vec() })
         })
@@ -136,20 +143,63 @@ fn disk(given: &Path) -> Result<Disk> {
     })
 }
 
+/// The directories that a request brings in, and the path of the disk that it takes out.
+fn turnover(request: &Request, status: &Status) -> (Vec<PathBuf>, Option<PathBuf>) {
+    let path = |disk: &Disk| match disk {
+        Disk::Index(index) => {
+            status.disks.iter().find(|disk| disk.index == *index).map(|disk| unescape_path(&disk.path))
+        }
+        Disk::Path(path) => Some(path.into()),
+    };
+    match request {
+        Request::Replace { old, new } => (vec![new.into()], path(old)),
+        Request::Add { dirs, .. } => (dirs.iter().map(PathBuf::from).collect(), None),
+        Request::Remove(disk) => (Vec::new(), path(disk)),
+        _ => (Vec::new(), None),
+    }
+}
+
+fn members(daemon: &Daemon, status: &Status) -> Vec<unmounted::Member> {
+    let identities = match daemon.ask(&Request::Identities) {
+        Ok(Reply::Identities(identities)) => identities,
+        _ => Default::default(),
+    };
+    let member = |disk: &DiskStatus| unmounted::Member {
+        index: disk.index,
+        path: unescape_path(&disk.path),
+        identity: identities.get(&disk.index).copied(),
+    };
+    status.disks.iter().map(member).collect()
+}
+
 impl Common {
-    fn run(&self, request: impl FnOnce(&Status) -> Result<Request>) -> Result<()> {
-        let mount = target::mount_at(&self.mountpoint)?;
+    /// `force` insists on directories whose disks are not mounted.
+    fn run(&self, force: bool, request: impl FnOnce(&Status) -> Result<Request>) -> Result<()> {
+        let mount = target::mount_in_use_at(&self.mountpoint)?;
         let (daemon, point) = (Daemon::of_mount(&mount)?, escape_path(&mount.point));
         let before = daemon.report()?.status;
         let request = request(&before)?;
+        let (joining, leaving) = turnover(&request, &before);
+        if !joining.is_empty() {
+            paths::keep_apart(&joining, &mount.point)?;
+            unmounted::check(&joining, &members(&daemon, &before), force)?;
+        }
+        let changes_disks = !joining.is_empty() || leaving.is_some();
+        let listed = changes_disks.then(|| Before::check(&daemon, &mount.point, &joining, leaving));
+        let listing = |now: &Status| listed.as_ref().map_or(Vec::new(), |listed| listed.changes(&before, now));
         let mut lines = match daemon.ask(&request)? {
             Reply::Done => vec!["Done.".to_owned()],
             Reply::Started(_) if self.background => vec![goes_on(&point)],
             Reply::Started(id) => {
-                let during = daemon.report()?.status;
-                let Some(job) = follow(&daemon, id)? else {
-                    let lines = [vec![goes_on(&point)], listing(&before, &during)];
-                    bail!(interrupted(&lines.concat().join("\n")));
+                let during = listing(&daemon.report()?.status);
+                let job = follow(&daemon, id).inspect_err(|_| {
+                    // New disks stay even if their job does not finish.
+                    if let Ok(Report { status, .. }) = daemon.report() {
+                        let _ = print(&listing(&status));
+                    }
+                });
+                let Some(job) = job? else {
+                    bail!(interrupted(&[vec![goes_on(&point)], during].concat().join("\n")));
                 };
                 let mut lines = vec![sentence(&job)];
                 if matches!(request, Request::Replace { .. }) {
@@ -173,7 +223,7 @@ impl Common {
                 after.code.spec
             ));
         }
-        lines.extend(listing(&before, &after));
+        lines.extend(listing(&after));
         print(&lines)
     }
 }
@@ -189,30 +239,4 @@ fn reads(job: &EndedJob, status: &Status) -> Vec<String> {
     });
     let disks = count(job.reads.len(), "disk", "disks");
     [vec![format!("It read {disks}.")], table(rows)].concat()
-}
-
-/// What the next mount must be given, if that has changed.
-fn listing(before: &Status, after: &Status) -> Vec<String> {
-    let paths = |status: &Status| {
-        let disks = status.disks.iter();
-        Vec::from_iter(disks.map(|disk| (disk.path.clone(), disk.leaving)))
-    };
-    if paths(before) == paths(after) {
-        return Vec::new();
-    }
-    let staying = after.disks.iter().filter(|disk| !disk.leaving);
-    let staying: Vec<&str> = staying.map(|disk| disk.path.as_str()).collect();
-    let is_rebuilding = after.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
-    let is_replaced = is_rebuilding && before.disks.len() == after.disks.len();
-    let when = match () {
-        () if is_replaced => "Until the job has ended, list the old disk too if it can be read. After that",
-        () if staying.len() < after.disks.len() => "When the job has ended",
-        () => "From now on",
-    };
-    vec![
-        String::new(),
-        format!("{when}, mount with these disks, or with a glob that matches them all."),
-        format!("  In the config:  {}", config::disks_line(staying.iter().copied())),
-        format!("  In fstab:       {}", staying.join(":").replace(' ', r"\040")),
-    ]
 }

@@ -10,10 +10,13 @@ use super::layout::{print, print_json};
 use super::report::{self, Subject};
 use super::target::Target;
 use super::{Exit, metrics};
+use crate::daemon::leftover;
+use crate::daemon::mounts::MountTable;
 use crate::daemon::process::within;
 use crate::disk::real_host;
 use crate::options::Options;
 use crate::status::Status;
+use crate::text::escape_path;
 use crate::volume::Volume;
 
 /// A mounted volume answers within two seconds, or is reported as stuck.
@@ -79,10 +82,20 @@ fn watch(mut target: Target, paths: &[PathBuf], mut lines: Vec<String>) {
 fn fetch(target: &Target) -> Result<(Status, Subject)> {
     match target {
         Target::Served(daemon) => {
-            let (pid, daemon) = (daemon.pid, daemon.clone());
-            let report = within(ANSWER_TIME_MAX, move || daemon.report())
+            let (pid, asked) = (daemon.pid, daemon.clone());
+            let mut report = within(ANSWER_TIME_MAX, move || asked.report())
                 .with_context(|| format!("the daemon (process {pid}) does not answer; see its log"))??;
-            let subject = report.mountpoint.map_or(Subject::Unmounted, Subject::Mounted);
+            let here = MountTable::read()?.of_volume(&daemon.device).next().map(|mount| escape_path(&mount.point));
+            let is_left_over =
+                |point: &&String| !report.stopping && (here.is_none() || leftover::has_left(daemon, point));
+            let point = report.mountpoint.as_ref().filter(is_left_over);
+            let subject = match point.and_then(|point| leftover::explain(daemon, point)) {
+                Some(account) => {
+                    report.status.notices.push(account);
+                    here.map_or(Subject::LeftOver, Subject::Mounted)
+                }
+                None => report.mountpoint.map_or(Subject::Unmounted, Subject::Mounted),
+            };
             Ok((report.status, subject))
         }
         Target::Unmounted(dirs) => {

@@ -7,8 +7,8 @@ use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, unbounded};
 
 use crate::daemon::control::Daemon;
-use crate::daemon::mounts::{Mount, MountTable};
-use crate::daemon::{paths, process};
+use crate::daemon::mounts::{Mount, MountTable, trigger_automounts};
+use crate::daemon::{leftover, paths, process};
 use crate::disk::real_host;
 use crate::text::escape_path;
 use crate::volume::Volume;
@@ -23,6 +23,9 @@ pub enum Target {
 
 impl Target {
     pub fn find(given: &[PathBuf]) -> Result<Target> {
+        if let [path] = given {
+            trigger_automounts(&[paths::real(path)?], None)?;
+        }
         if let [path] = given
             && let Some(mount) = MountTable::read()?.volume_holding(&paths::real(path)?)
         {
@@ -31,6 +34,9 @@ impl Target {
         let dirs = paths::all_absolute(given)?;
         let (id, served) = match (identify(&dirs), &dirs[..]) {
             (Err(error), [path]) => {
+                if let Some((_, account)) = left_over(&paths::real(path)?) {
+                    bail!(account);
+                }
                 let name = escape_path(path);
                 let is_bare = path.read_dir().map_or_else(
                     |error| error.kind() == std::io::ErrorKind::NotFound,
@@ -72,6 +78,9 @@ fn identify(dirs: &[PathBuf]) -> Result<(String, bool)> {
 pub fn mount_at(path: &Path) -> Result<Mount> {
     let (real, table) = (paths::real(path)?, MountTable::read()?);
     table.volume_at(&real).cloned().with_context(|| {
+        if let Some((_, account)) = left_over(&real) {
+            return account;
+        }
         let volumes = table.all().iter().filter(|mount| mount.is_blrcfs);
         let points: Vec<String> = volumes.map(|mount| escape_path(&mount.point)).collect();
         let advice = match &points[..] {
@@ -82,6 +91,23 @@ pub fn mount_at(path: &Path) -> Result<Mount> {
     })
 }
 
+/// The same, for a command that uses the volume and so may have the automounter mount it.
+pub fn mount_in_use_at(path: &Path) -> Result<Mount> {
+    trigger_automounts(&[paths::real(path)?], None)?;
+    mount_at(path)
+}
+
 pub fn daemon_at(path: &Path) -> Result<Daemon> {
-    Daemon::of_mount(&mount_at(path)?)
+    Daemon::of_mount(&mount_in_use_at(path)?)
+}
+
+/// The daemon of a volume that has left this real path and lives on, with an account of why.
+pub fn left_over(point: &Path) -> Option<(Daemon, String)> {
+    let table = MountTable::read().ok()?;
+    // Looking at the directory could hang in a volume.
+    if table.holding(point).is_some_and(|mount| mount.is_blrcfs) {
+        return None;
+    }
+    let daemon = Daemon::that_mounted(point).ok()??;
+    leftover::explain(&daemon, &escape_path(point)).map(|account| (daemon, account))
 }

@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 
 use super::{say, target};
-use crate::daemon::control::{Daemon, Request};
-use crate::daemon::mounts::{Mount, MountTable, clear_dead};
-use crate::daemon::{config, paths};
+use crate::daemon::control::{Daemon, Report, Request};
+use crate::daemon::mounts::{self, Mount, MountTable, clear_dead};
+use crate::daemon::{config, leftover, paths};
 use crate::text::escape_path;
 
 /// Unmount a volume, and wait until everything is on its disks
@@ -52,6 +52,15 @@ pub fn run(args: Args) -> Result<()> {
         return Ok(());
     }
 
+    if args.force
+        && let Some((daemon, _)) = target::left_over(&point)
+    {
+        let mut closing = daemon.await_close(true)?;
+        while !closing.wait(Duration::from_secs(30))? {
+            say("blrcfs: waiting for the disks");
+        }
+        return Ok(());
+    }
     let mount = target::mount_at(&point)?;
     let daemon = Daemon::of_mount(&mount)?;
     let table = MountTable::read()?;
@@ -82,13 +91,11 @@ pub fn run(args: Args) -> Result<()> {
             break;
         }
         // A daemon that still answers, and is not stopping, has not been let go by the kernel.
-        if daemon.report().is_ok_and(|report| !report.stopping)
-            && let Some(pid) = mount.holder()
+        if let Ok(Report { stopping: false, mountpoint: Some(first_point), .. }) = daemon.report()
+            && mounts::holder(&mount.device).is_some()
+            && let Some(account) = leftover::explain(&daemon, &first_point)
         {
-            bail!(
-                "{name} is unmounted here, but process {pid} still has it in a container or sandbox, so the disks are not free; stop that process, or flush and stop the daemon with `kill {}`",
-                daemon.pid
-            );
+            bail!(account);
         }
         if round == 1 {
             say("blrcfs: waiting for the disks");

@@ -57,6 +57,11 @@ impl Told {
         events.into_iter().map(describe).collect()
     }
 
+    /// Writes that the owner has stopped by a remount are no news.
+    pub fn expect_no_writes(&mut self) {
+        self.was_writable = Some(false);
+    }
+
     fn protection(&mut self, status: &Status) -> Option<Event> {
         let away = status.disks.iter();
         let away = away.filter(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));

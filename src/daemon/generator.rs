@@ -11,15 +11,14 @@ use anyhow::Result;
 
 use super::mounts::MountTable;
 use super::settings::Settings;
-use super::{config, paths};
-use crate::mountinfo::unescape;
+use super::{config, fstab, paths};
 
 /// Writes a drop-in under `output` for each config file in `/etc/blrcfs`.
 pub fn generate(output: &Path) -> Result<()> {
     let table = MountTable::read()?;
-    let mut points = declared_mount_points();
+    let mut points = fstab::mount_points();
     points.extend(table.all().iter().map(|mount| mount.point.clone()));
-    for file in files("/etc/blrcfs", "toml") {
+    for file in paths::files_in("/etc/blrcfs", "toml") {
         // The service reports a bad file itself, where its owner will look.
         let (Ok(mut settings), Some(name)) = (config::load(&file), file.file_stem()) else {
             continue;
@@ -33,31 +32,6 @@ pub fn generate(output: &Path) -> Result<()> {
         std::fs::write(dir.join("disks.conf"), drop_in(&settings, &points))?;
     }
     Ok(())
-}
-
-fn files(dir: &str, extension: &str) -> impl Iterator<Item = PathBuf> {
-    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
-    let paths = entries.map(|entry| entry.path());
-    paths.filter(move |path| path.extension().is_some_and(|found| found == extension))
-}
-
-fn declared_mount_points() -> BTreeSet<PathBuf> {
-    let fstab = std::fs::read("/etc/fstab").unwrap_or_default();
-    let mut points: BTreeSet<PathBuf> = fstab
-        .split(|&byte| byte == b'\n')
-        .filter(|line| !line.trim_ascii_start().starts_with(b"#"))
-        .filter_map(|line| {
-            let fields = line.split(u8::is_ascii_whitespace);
-            fields.filter(|field| !field.is_empty()).nth(1).map(unescape)
-        })
-        .collect();
-    for unit in files("/etc/systemd/system", "mount") {
-        let text = std::fs::read_to_string(unit).unwrap_or_default();
-        let mut pairs = text.lines().filter_map(|line| line.split_once('='));
-        let place = pairs.find(|(key, _)| key.trim() == "Where");
-        points.extend(place.map(|(_, path)| path.trim().into()));
-    }
-    points
 }
 
 fn drop_in(settings: &Settings, points: &BTreeSet<PathBuf>) -> String {

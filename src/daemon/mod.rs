@@ -6,14 +6,18 @@
 pub mod config;
 pub mod control;
 pub mod events;
+pub mod fstab;
 pub mod generator;
 pub mod hooks;
+pub mod leftover;
+pub mod listing;
 pub mod logging;
 mod monitor;
 pub mod mounts;
 pub mod paths;
 mod preflight;
 pub mod process;
+mod remount;
 pub mod settings;
 
 use std::fs::File;
@@ -31,12 +35,14 @@ use signal_hook::iterator::Signals;
 use crate::fuse::{self, Session};
 use crate::text::escape_path;
 use crate::volume::Volume;
-use control::Server;
+use control::{Mounted, Server};
 use events::Event;
 use hooks::Hooks;
+use listing::Listing;
 use logging::Style;
 use monitor::{Monitor, notify};
 use mounts::{Mount, MountTable};
+use remount::Remounts;
 use settings::Settings;
 
 /// How long programs get to close their files, once the mount has been detached.
@@ -46,9 +52,6 @@ const LAST_HOOK_TIME_MAX: Duration = Duration::from_secs(10);
 
 /// Mounts the volume, and returns when it has been unmounted and closed.
 pub fn serve(mut settings: Settings) -> Result<()> {
-    if process::was_launched() {
-        nix::unistd::setsid()?;
-    }
     process::prepare();
     settings.mountpoint = paths::real(&settings.mountpoint)?;
     // Staying would keep the starting directory's filesystem busy.
@@ -106,6 +109,7 @@ impl Running {
         // SIGHUP is caught so that a closing terminal does not kill the mount.
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let hooks = Arc::new(Hooks::start(settings)?);
+        let listing = Arc::new(Listing::new(volume, settings));
         volume.start();
         let session = fuse::mount(volume.fs().clone(), point, &options).with_context(|| {
             format!("cannot mount at {name} (that takes /dev/fuse and, for a user other than root, fusermount3 and a mount point of their own)")
@@ -114,7 +118,9 @@ impl Running {
         let rest = || {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
-            let server = Server::start(volume, Some(&mount))?;
+            let remounts = Remounts::start(volume, settings, &mount)?;
+            let mounted = Mounted { mount: mount.clone(), remounts, listing: listing.clone() };
+            let server = Server::start(volume, Some(mounted))?;
             let how = if options.read_only { " read-only" } else { "" };
             let health = monitor::headline(&status);
             let say_so = || log::info!("mounted {name}{how}, {health}");
@@ -124,7 +130,7 @@ impl Running {
             leave_the_terminal(log.as_ref())?;
             say_so();
             notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
-            let monitor = Monitor::start(volume, settings, &hooks, dirs)?;
+            let monitor = Monitor::start(volume, settings, &hooks, listing, dirs)?;
             Ok(Running { session: session.clone(), mount, server, signals, hooks, monitor })
         };
         rest().inspect_err(|_| drop(session.unmount()))
@@ -155,7 +161,11 @@ impl Running {
     /// Takes in the kernel's dirty pages and gives up the mount point, even if it is busy.
     fn detach(&self) -> Option<std::io::Result<()>> {
         let table = MountTable::read().ok();
-        if table.as_ref().and_then(|table| table.volume_at(&self.mount.point)) == Some(&self.mount) {
+        if table
+            .as_ref()
+            .and_then(|table| table.volume_at(&self.mount.point))
+            .is_some_and(|mount| mount.device == self.mount.device)
+        {
             if let Err(error) = self.session.unmount() {
                 log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
             }
@@ -178,6 +188,9 @@ impl Running {
 /// Sends the log where it belongs from now on, and lets a waiting `blrcfs mount` return.
 fn leave_the_terminal(log: Option<&File>) -> Result<()> {
     if process::was_launched() {
+        // Not before the mount is made. While an automount is under way, only the process group that
+        // runs the mount helper can reach the mount point, and anyone else waits for the mount.
+        nix::unistd::setsid()?;
         process::release_launcher(log)?;
     } else if let Some(file) = log {
         nix::unistd::dup2_stderr(file)?;

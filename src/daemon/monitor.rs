@@ -1,4 +1,5 @@
-//! The daemon's rounds: events, news for systemd, and disks that globs have come to match.
+//! The daemon's rounds: events, news for systemd, disks that globs have come to match, and disks
+//! that the config file need no longer list.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use sd_notify::NotifyState;
 
 use super::events::{Told, summary, word};
 use super::hooks::Hooks;
+use super::listing::Listing;
 use super::settings::Settings;
 use super::{logging, paths, process};
 use crate::status::Status;
@@ -34,12 +36,27 @@ struct Lookout {
 }
 
 impl Monitor {
-    pub fn start(volume: &Arc<Volume>, settings: &Settings, hooks: &Arc<Hooks>, dirs: Vec<PathBuf>) -> Result<Monitor> {
+    pub fn start(
+        volume: &Arc<Volume>,
+        settings: &Settings,
+        hooks: &Arc<Hooks>,
+        listing: Arc<Listing>,
+        dirs: Vec<PathBuf>,
+    ) -> Result<Monitor> {
         let (alive, ended) = bounded(0);
         // On a thread of its own, since listing a directory can hang.
         if settings.disks.iter().any(|disk| paths::is_glob(disk)) {
             let (volume, settings, ended) = (volume.clone(), settings.clone(), ended.clone());
             process::spawn("globs", move || follow_globs(&volume, &settings, dirs, &ended))?;
+        }
+        // Likewise, since the config file may be on any disk.
+        if settings.config.is_some() {
+            let ended = ended.clone();
+            process::spawn("listing", move || {
+                while pause(&ended, ROUND) {
+                    listing.follow();
+                }
+            })?;
         }
         let lookout = Arc::new(Mutex::new(Some(Lookout {
             volume: volume.clone(),
@@ -67,7 +84,11 @@ impl Monitor {
 
 impl Lookout {
     fn round(&mut self) {
+        let was_read_only = self.volume.is_read_only();
         let status = self.volume.status();
+        if was_read_only || self.volume.is_read_only() {
+            self.told.expect_no_writes();
+        }
         for event in self.told.news(&status, self.low_space) {
             self.hooks.raise(event);
         }

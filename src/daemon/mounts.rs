@@ -1,5 +1,6 @@
 //! Finding the volumes that are mounted, and taking mounts away.
 
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Duration;
@@ -7,8 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
+use serde::{Deserialize, Serialize};
 
+use super::paths;
 use super::process::within;
+use crate::fuse::MountOptions;
 use crate::mountinfo;
 use crate::text::escape_path;
 
@@ -20,6 +24,19 @@ pub struct Mount {
     pub is_blrcfs: bool,
     /// Who mounted it, if it is FUSE.
     pub owner: u32,
+    pub flags: SuperFlags,
+    /// It only waits to mount something here.
+    pub is_autofs: bool,
+    nosuid: bool,
+    nodev: bool,
+    noexec: bool,
+}
+
+/// The flags that a remount can change for a whole filesystem, rather than for one mount of it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SuperFlags {
+    pub read_only: bool,
+    pub sync: bool,
 }
 
 pub struct MountTable(Vec<Mount>);
@@ -30,11 +47,20 @@ impl MountTable {
         Ok(Self::parse(&bytes.context("cannot read /proc/self/mountinfo; mount /proc")?))
     }
 
+    pub fn of_process(pid: i32) -> Option<MountTable> {
+        Some(Self::parse(&std::fs::read(format!("/proc/{pid}/mountinfo")).ok()?))
+    }
+
     fn parse(bytes: &[u8]) -> MountTable {
         let mount = |line: mountinfo::Line| {
             let owner = line.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
             Mount {
                 is_blrcfs: line.kind == "fuse.blrcfs",
+                is_autofs: line.kind == "autofs",
+                flags: SuperFlags { read_only: line.has_option("ro"), sync: line.has_option("sync") },
+                nosuid: line.has_mount_option("nosuid"),
+                nodev: line.has_mount_option("nodev"),
+                noexec: line.has_mount_option("noexec"),
                 point: line.point,
                 device: line.device,
                 owner: owner.unwrap_or(0),
@@ -57,12 +83,23 @@ impl MountTable {
         self.holding(path).filter(|mount| mount.is_blrcfs)
     }
 
+    /// Every mount of the volume with this device number.
+    pub fn of_volume(&self, device: &str) -> impl Iterator<Item = &Mount> {
+        self.0.iter().filter(move |mount| mount.is_blrcfs && mount.device == device)
+    }
+
     pub fn volume_at(&self, point: &Path) -> Option<&Mount> {
         self.volume_holding(point).filter(|mount| mount.point == point)
     }
 }
 
 impl Mount {
+    /// Those of its options that a remount can change.
+    pub fn options(&self) -> MountOptions {
+        let (SuperFlags { read_only, sync }, noexec) = (self.flags, self.noexec);
+        MountOptions { read_only, sync, noexec, suid: !self.nosuid, dev: !self.nodev, ..MountOptions::default() }
+    }
+
     /// True if its daemon has died. One that is merely stuck is not dead.
     pub fn is_dead(&self) -> bool {
         let point = self.point.clone();
@@ -96,17 +133,34 @@ impl Mount {
         ensure!(output.status.success(), "cannot unmount {name}; try as root ({})", said.trim());
         Ok(true)
     }
+}
 
-    /// A process that still has this filesystem in its own mount namespace.
-    pub fn holder(&self) -> Option<u32> {
-        std::fs::read_dir("/proc").ok()?.find_map(|entry| {
-            let entry = entry.ok()?;
-            let pid = entry.file_name().to_str()?.parse().ok()?;
-            let table = MountTable::parse(&std::fs::read(entry.path().join("mountinfo")).ok()?);
-            let same = |mount: &Mount| mount.is_blrcfs && mount.device == self.device;
-            table.0.iter().any(same).then_some(pid)
-        })
-    }
+/// A process that has this volume in its mount namespace, and where.
+pub fn holder(device: &str) -> Option<(i32, PathBuf)> {
+    std::fs::read_dir("/proc").ok()?.find_map(|entry| {
+        let pid = entry.ok()?.file_name().to_str()?.parse().ok()?;
+        let table = MountTable::of_process(pid)?;
+        table.of_volume(device).next().map(|mount| (pid, mount.point.clone()))
+    })
+}
+
+/// Has the automounter mount whatever these paths or globs lie on, apart from `except`.
+///
+/// It ignores its own process group, which its mount helpers belong to, so others do the asking.
+pub fn trigger_automounts(patterns: &[PathBuf], except: Option<&Path>) -> Result<()> {
+    let table = MountTable::read()?;
+    let idle = table.0.iter().filter(|mount| mount.is_autofs && table.holding(&mount.point) == Some(mount));
+    let is_wanted = |point: &&PathBuf| {
+        Some(point.as_path()) != except && patterns.iter().any(|pattern| paths::reaches(pattern, point))
+    };
+    let enter = |point: &PathBuf| {
+        let mut test = Command::new("test");
+        test.arg("-d").arg(point.join(".")).stdin(Stdio::null()).process_group(0).spawn().ok()
+    };
+    let children: Vec<_> = idle.map(|mount| &mount.point).filter(is_wanted).filter_map(enter).collect();
+    // A disk that does not come is found missing later.
+    children.into_iter().for_each(|mut child| drop(child.wait()));
+    Ok(())
 }
 
 /// Removes what killed daemons have left at `point`, and says whether there was anything.

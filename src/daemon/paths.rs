@@ -155,6 +155,20 @@ pub fn expand(patterns: &[PathBuf], mountpoint: &Path) -> Result<Vec<PathBuf>> {
     Ok(dirs)
 }
 
+/// Those of `dirs` that `patterns` do not lead to, however they are spelled.
+pub fn unmatched(patterns: &[PathBuf], dirs: &[PathBuf], mountpoint: &Path) -> Result<Vec<PathBuf>> {
+    let table = MountTable::read()?;
+    let real = |path: &PathBuf| resolve(path, &table, Some(mountpoint));
+    let matched = Vec::from_iter(expand(patterns, mountpoint)?.iter().map(real));
+    Ok(dirs.iter().filter(|dir| !matched.contains(&real(dir))).cloned().collect())
+}
+
+pub fn files_in(dir: &str, extension: &str) -> impl Iterator<Item = PathBuf> {
+    let entries = std::fs::read_dir(dir).into_iter().flatten().flatten();
+    let paths = entries.map(|entry| entry.path());
+    paths.filter(move |path| path.extension().is_some_and(|found| found == extension))
+}
+
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::symlink;

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::control::Daemon;
-use super::mounts::{MountTable, clear_dead};
+use super::mounts::{MountTable, clear_dead, trigger_automounts};
 use super::settings::Settings;
-use super::{paths, process};
+use super::{leftover, paths, process};
 use crate::disk::Host;
 use crate::status::Status;
 use crate::text::escape_path;
@@ -22,6 +22,9 @@ const FORGOTTEN: &str = "put the mount point, an empty directory, after the disk
 /// Gives the directories to open. The mount point must be a real path.
 pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> {
     let point = &settings.mountpoint;
+    let table = MountTable::read()?;
+    let real = Vec::from_iter(settings.disks.iter().map(|disk| paths::resolve(disk, &table, Some(point))));
+    trigger_automounts(&real, Some(point))?;
     let dirs = paths::expand(&settings.disks, point)?;
     if let ([], [pattern, ..]) = (&dirs[..], &settings.disks[..]) {
         bail!("no directory matches {}; mount the disks, or correct the pattern", escape_path(pattern));
@@ -49,11 +52,15 @@ fn wait_for_predecessor(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<()> {
     let mut deadline = Instant::now() + GRACE;
     while let Ok((id, true)) = Volume::identify(host, dirs) {
         let daemon = Daemon::of_volume(&id, dirs)?;
-        let report = process::within(GRACE, move || daemon?.report().ok()).flatten();
+        let asked = daemon.clone();
+        let report = process::within(GRACE, move || asked?.report().ok()).flatten();
         if report.as_ref().is_some_and(|report| report.stopping) {
             deadline = Instant::now() + GRACE;
         } else if Instant::now() > deadline {
-            if let Some(point) = report.and_then(|report| report.mountpoint) {
+            if let Some((daemon, point)) = daemon.zip(report.and_then(|report| report.mountpoint)) {
+                if let Some(account) = leftover::explain(&daemon, &point) {
+                    bail!(account);
+                }
                 bail!("these disks are already mounted at {point}; use the volume there, or unmount it first");
             }
             break;

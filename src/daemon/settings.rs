@@ -10,8 +10,10 @@ use crate::fuse::MountOptions;
 use crate::options::{IoMode, Options};
 use crate::units::{format_bytes, parse_bytes, parse_duration};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    /// The file that they were read from.
+    pub config: Option<PathBuf>,
     /// Absolute paths or globs.
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
@@ -28,6 +30,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Settings {
         Settings {
+            config: None,
             disks: Vec::new(),
             mountpoint: PathBuf::new(),
             volume: Options::default(),
@@ -115,7 +118,7 @@ impl Settings {
                     .with_context(|| format!("{value:?} is no share of the volume; give 0% to 99%"))?;
             }
             "log" => self.log = Some(full_path(value)?),
-            "remount" => bail!("options cannot change while mounted; unmount and mount again"),
+            "remount" => bail!("it belongs after `mount -o`, and not in a file"),
             _ => return Ok(false),
         }
         Ok(true)
@@ -127,6 +130,15 @@ impl Settings {
         }
         self.hook = words;
         Ok(())
+    }
+
+    /// Whether a remount can turn `mounted` into these. The kernel fixes `dirsync` for good.
+    pub fn differs_only_by_remount(&self, mounted: &Settings) -> bool {
+        let (Options { read_only, degraded, .. }, MountOptions { allow_other, dirsync, .. }) =
+            (&mounted.volume, &self.kernel);
+        let volume = Options { read_only: *read_only, degraded: *degraded, ..self.volume.clone() };
+        let kernel = MountOptions { allow_other: *allow_other, dirsync: *dirsync, ..mounted.kernel.clone() };
+        Settings { volume, kernel, ..self.clone() } == *mounted
     }
 
     /// Checks the options against each other.

@@ -80,6 +80,11 @@ impl Lane {
     }
 }
 
+/// The writer id of `roots` or `journal`.
+fn record_writer(name: &str) -> u64 {
+    u64::MAX - u64::from(name == names::ROOTS)
+}
+
 impl Drive {
     /// Touches nothing until the first request.
     pub fn new(host: &Arc<dyn Host>, path: &Path, options: &Options) -> Drive {
@@ -296,12 +301,20 @@ impl Drive {
     /// Overwrites part of `roots` or `journal` and flushes it. Refuses a file that is too short,
     /// since that one was not made by us.
     pub fn overwrite(&self, dir: &dyn Dir, name: &str, offset: u64, bytes: &[u8]) -> Result<(), Fault> {
-        let file = self.writer(dir, u64::MAX - u64::from(name == names::ROOTS), name)?;
+        let file = self.writer(dir, record_writer(name), name)?;
         if file.length()? < offset + bytes.len() as u64 {
             return Err(Fault::new(ErrorKind::NotFound, &format!("its `{name}` has vanished")));
         }
         file.write_at(bytes, offset)?;
         Ok(file.sync()?)
+    }
+
+    /// Closes the files that `overwrite` keeps open, once the writes queued so far are done.
+    pub fn close_records(&self) -> Pending<()> {
+        self.submit(Lane::Write, |drive, _| {
+            [names::ROOTS, names::JOURNAL].into_iter().for_each(|name| drive.forget_writer(record_writer(name)));
+            Ok(())
+        })
     }
 
     pub(super) fn forget_writer(&self, id: u64) {

@@ -4,7 +4,7 @@
 //! gets a seat, so no root ever reaches it without saying what it lacks.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use log::Level;
@@ -40,6 +40,10 @@ pub(super) struct Watch {
 }
 
 impl Watch {
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn forget(&mut self) {
         (self.attempts, self.ignored_for) = (0, None);
     }
@@ -125,7 +129,7 @@ impl Store {
 
     /// Checks on every disk without waking it, and never waits for one.
     pub fn probe_disks(&self) {
-        let (writable, now) = (!self.options.read_only, self.host.uptime());
+        let (writable, now) = (!self.is_read_only(), self.host.uptime());
         let (mut state, mut news) = (self.state.write(), Vec::new());
         for slot in state.root.members.keys().copied().collect::<Vec<_>>() {
             state.drive(slot).inspect(|drive| drive.enforce_deadline());
@@ -208,12 +212,12 @@ impl Store {
         let state = self.state();
         let (seat, is_wiped) = match &found.content {
             Ok(Content::Labelled { label, entry }) if label.volume == self.volume => {
-                let entry = Entry { root: entry.root.clone().or(state.last_root.clone()), ..entry.clone() };
+                // A read-only mount may be out of date, so it cannot vouch for a disk without a root.
+                let ours = state.last_root.clone().filter(|_| !self.is_read_only());
+                let entry = Entry { root: entry.root.clone().or(ours), ..entry.clone() };
                 (Seat::new(found.drive.clone(), *label, entry), false)
             }
-            Ok(Content::Unlabelled { foreign: None, .. })
-                if !self.options.read_only && state.check_writable().is_ok() =>
-            {
+            Ok(Content::Unlabelled { foreign: None, .. }) if !self.is_read_only() && state.check_writable().is_ok() => {
                 let is_here = |slot: &usize| state.root.members[slot].was_last_in(&found.drive);
                 let away = super::mask_of(state.root.members.keys().copied()) & !state.online();
                 let Some(slot) = ones(away).find(is_here) else {
@@ -290,7 +294,7 @@ impl Store {
         if examine::try_lock(&seat.drive)? != Lock::Taken {
             return Ok(false);
         }
-        if !self.options.read_only {
+        if !self.is_read_only() {
             let epoch = self.state().root.history.epoch;
             seat.furnish(epoch).wait().map_err(Fault::clone)?;
         }

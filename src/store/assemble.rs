@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::access::Access;
 use super::elect::{choose_root, choose_volume};
 use super::examine::{self, Found, examine, examine_given};
 use super::history::History;
@@ -29,6 +30,7 @@ impl Store {
         Store {
             host: host.clone(),
             options,
+            access: Access::default(),
             volume: root.volume,
             state: RwLock::new(State::new(root, code)),
             log: Mutex::default(),
@@ -133,11 +135,11 @@ impl Store {
         }
         store.take_first_inventory();
         store.check_decodable()?;
-        if !store.options.read_only && !store.options.degraded && !store.state().has_majority() {
-            store.options.read_only = true;
+        if store.options.read_only || !store.options.degraded && !store.state().has_majority() {
+            store.access = Access::opened_read_only(journal.len());
         }
-        if !store.options.read_only {
-            store.begin_mount(promised)?;
+        if !store.is_read_only() {
+            store.begin_mount(promised, store.options.degraded)?;
         } else if !store.state().has_majority() && !store.options.inspect {
             let notice = format!(
                 "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}{}",
@@ -185,21 +187,23 @@ impl Store {
     }
 
     /// Names the members that are away.
-    fn absent(&self) -> String {
+    pub(super) fn absent(&self) -> String {
         let state = self.state();
         let away = ones(state.root.voters() & !state.online());
         let names: Vec<String> = away.map(|slot| format!("disk {slot} ({})", state.root.members[&slot].path)).collect();
         if names.is_empty() { "the disks that were replaced last".into() } else { names.join(", ") }
     }
 
-    fn check_decodable(&self) -> Result<()> {
+    pub(super) fn decodes(&self) -> bool {
         let state = self.state();
         let away = !state.online();
         let is_lost = |segment: &super::Segment| segment.live > 0 && segment.margin(segment.columns_on(away)).is_none();
-        let decodes = state.code.decodes(state.columns_away()) && !state.segments().any(is_lost);
-        let notices: Vec<String> = state.notices.values().map(|notice| format!("\n  {notice}")).collect();
-        drop(state);
-        if !decodes && !self.options.salvage && !self.options.inspect {
+        state.code.decodes(state.columns_away()) && !state.segments().any(is_lost)
+    }
+
+    fn check_decodable(&self) -> Result<()> {
+        let notices: Vec<String> = self.state().notices.values().map(|notice| format!("\n  {notice}")).collect();
+        if !self.decodes() && !self.options.salvage && !self.options.inspect {
             refuse!(
                 "too few disks to decode the volume; missing: {}. Reconnect them, or mount with `-o ro,salvage` to read what is left{}",
                 self.absent(),
@@ -228,10 +232,9 @@ impl Store {
         }
     }
 
-    /// Gets the disks to promise an epoch above any that was announced before.
-    fn begin_mount(&self, promised: u64) -> Result<()> {
+    /// Has every disk promise `epoch`. Those that cannot are set aside, and the text says why.
+    pub(super) fn announce(&self, epoch: u64) -> String {
         let state = self.state();
-        let epoch = promised.max(state.root.history.epoch) + 1;
         let seats: Vec<Seat> =
             (0..DISKS_MAX).filter_map(|slot| state.seat(slot)).chain(&state.departing).cloned().collect();
         drop(state);
@@ -239,10 +242,17 @@ impl Store {
         let refusals = promises.iter().filter_map(|promise| Some((promise.drive(), promise.wait().err()?)));
         let refusals: Vec<String> =
             refusals.map(|(drive, fault)| format!("{}: {fault}", crate::text::escape_path(drive.path()))).collect();
+        refusals.join("; ")
+    }
+
+    /// Gets the disks to promise an epoch above any that was announced before.
+    pub(super) fn begin_mount(&self, promised: u64, degraded: bool) -> Result<()> {
+        let epoch = promised.max(self.state().root.history.epoch) + 1;
+        let refusals = self.announce(epoch);
         let mut state = self.state.write();
         state.forced = !state.has_majority();
-        if state.forced && !self.options.degraded || state.check_writable().is_err() {
-            refuse!("too few disks can be written ({}); fix them, or mount with `-o ro`", refusals.join("; "));
+        if state.forced && !degraded || state.check_writable().is_err() {
+            refuse!("too few disks can be written ({refusals}); fix them, or mount with `-o ro`");
         }
         let forced = state.forced;
         state.root.history.begin_mount(self.host.random(), epoch, forced);
@@ -250,7 +260,7 @@ impl Store {
         Ok(())
     }
 
-    fn drives(&self) -> Vec<Drive> {
+    pub(super) fn drives(&self) -> Vec<Drive> {
         let state = self.state();
         let seats = state.bays.iter().flat_map(|bay| &bay.seat).chain(&state.departing).map(|seat| &seat.drive);
         seats.chain(state.bays.iter().flat_map(|bay| &bay.donor)).cloned().collect()

@@ -123,7 +123,7 @@ impl Store {
                 }
                 Err(fault) => drive.fail(fault),
             }
-            if !self.options.read_only {
+            if !self.is_read_only() {
                 self.retire_strays(*slot, drive);
             }
         }
@@ -152,7 +152,7 @@ impl Store {
     /// Deletes some of the shards that no root needs. Returns whether there were any.
     pub fn purge(&self) -> bool {
         let state = self.state();
-        if self.options.read_only || state.retiring.is_empty() && state.empty.is_empty() {
+        if self.is_read_only() || state.retiring.is_empty() && state.empty.is_empty() {
             return false;
         }
         drop(state);

@@ -1,6 +1,7 @@
 //! Changing the members and the code. A change is made in memory at one stroke, and is durable
 //! with the next commit, which the caller makes before starting another.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::admit::{Watch, unwatch, watch};
@@ -13,7 +14,7 @@ use crate::code::Code;
 use crate::disk::label::{DiskId, Label};
 use crate::disk::{Drive, Lane};
 use crate::error::{Result, refuse};
-use crate::text::escape_path;
+use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
 
 /// Below this, a disk's own files and reserve leave no room for data.
@@ -114,6 +115,22 @@ impl State {
         self.departing.extend(leaving);
         self.attach(slot, seat);
         self.mark_blank(slot);
+    }
+
+    /// The disks that a mount after a crash could need, with their paths where those are known: the
+    /// members, and the disks that members still being filled have replaced.
+    pub fn roster(&self) -> BTreeMap<DiskId, Option<PathBuf>> {
+        let mut roster = BTreeMap::new();
+        for member in self.last_root.iter().flat_map(|root| root.members.values()).chain(self.root.members.values()) {
+            roster.insert(member.disk, Some(unescape_path(&member.path)));
+            member.predecessors.iter().for_each(|disk| _ = roster.entry(*disk).or_default());
+        }
+        for (&slot, member) in &self.root.members {
+            let drives =
+                [(Some(&member.disk), self.drive(slot)), (member.predecessors.first(), self.bays[slot].donor.as_ref())];
+            roster.extend(drives.into_iter().filter_map(|(disk, drive)| Some((*disk?, Some(drive?.path().into())))));
+        }
+        roster
     }
 
     pub fn name(&self, slot: usize) -> String {

@@ -9,6 +9,7 @@
 //!
 //! `state` is the innermost lock, and is never held while waiting for a disk.
 
+mod access;
 mod admit;
 mod assemble;
 pub mod block;
@@ -62,8 +63,9 @@ pub const DISKS_MAX: usize = 64;
 
 pub struct Store {
     pub host: Arc<dyn Host>,
-    /// `read_only` is also set here when only a minority of the disks was found.
+    /// As the mount was given them. [`Store::is_read_only`] says whether it writes now.
     pub options: Options,
+    access: access::Access,
     pub volume: VolumeId,
     state: RwLock<State>,
     /// Held for a whole checkpoint or journal write.

@@ -202,7 +202,7 @@ impl Store {
                         row = solution.as_ref().map_or(row + 1, |solution| solution.rows.end);
                         let new = || Patch::new(ShardWriter::new(&drive, segment.shard_name(column)));
                         match solution {
-                            Some(_) if self.options.read_only => {}
+                            Some(_) if self.is_read_only() => {}
                             Some(solution) => patches[column].get_or_insert_with(new).write(solution),
                             None => checked.unsolved_blocks += 1,
                         }

@@ -193,7 +193,7 @@ impl Target {
     }
 
     fn open(store: &Store, cell_rows: u32) -> Result<Target> {
-        if store.options.read_only {
+        if store.is_read_only() {
             return Err(Error::ReadOnly);
         }
         let mut state = store.state.write();

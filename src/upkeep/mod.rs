@@ -148,6 +148,21 @@ impl Upkeep {
         self.stopping.store(true, SeqCst);
     }
 
+    /// Undoes `stop`. First runs `change`, which may turn the volume read-only or writable, while no
+    /// command is under way.
+    pub fn restart_after<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _orders = self.orders.lock();
+        let outcome = change();
+        let wait = || Wait { what: "the volume to be remounted writable".into(), is_room: false };
+        let mut board = self.board.lock();
+        for (_, id) in board.running() {
+            board.set_waiting(id, self.catalog.is_read_only().then(wait));
+        }
+        board.try_afresh = true;
+        self.stopping.store(false, SeqCst);
+        outcome
+    }
+
     fn is_stopping(&self) -> bool {
         self.stopping.load(SeqCst)
     }

@@ -39,8 +39,13 @@ fn check_fit(state: &State, code: &Code, slots: u64, used: u64, remedy: &str) ->
 }
 
 impl Upkeep {
-    fn take_orders(&self) -> Result<MutexGuard<'_, ()>> {
+    fn lock_orders(&self) -> Result<MutexGuard<'_, ()>> {
         let orders = self.orders.lock();
+        if self.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(orders) }
+    }
+
+    fn take_orders(&self) -> Result<MutexGuard<'_, ()>> {
+        let orders = self.lock_orders()?;
         self.catalog.commit()?;
         Ok(orders)
     }
@@ -55,11 +60,8 @@ impl Upkeep {
 
     /// Joins the scrub that is running, if there is one.
     pub fn scrub(&self) -> Result<u64> {
-        let _orders = self.orders.lock();
         // No member changes, so the commit in `start` is the only one needed.
-        if self.catalog.is_read_only() {
-            return Err(Error::ReadOnly);
-        }
+        let _orders = self.lock_orders()?;
         self.store.state().check_writable()?;
         self.begin_scrub();
         self.store.doubt_disks();
@@ -142,7 +144,7 @@ impl Upkeep {
 
     /// Pauses every job on the board, since the next would otherwise take over the disks.
     pub fn pause(&self) -> Result<()> {
-        let _orders = self.orders.lock();
+        let _orders = self.lock_orders()?;
         self.current_job()?;
         let jobs = self.jobs();
         self.store.change_agenda(|agenda| agenda.paused.extend(jobs.iter().map(|job| job.kind)));
@@ -150,7 +152,7 @@ impl Upkeep {
     }
 
     pub fn resume(&self) -> Result<()> {
-        let _orders = self.orders.lock();
+        let _orders = self.lock_orders()?;
         if self.board.lock().held.is_empty() {
             self.current_job()?;
         }
@@ -162,7 +164,7 @@ impl Upkeep {
     /// What has moved stays where it is. A rebuild starts again with `resume`, or when a disk
     /// comes or goes.
     pub fn cancel(&self) -> Result<()> {
-        let _orders = self.orders.lock();
+        let _orders = self.lock_orders()?;
         let Job { kind, id, .. } = self.current_job()?;
         let state = self.store.state();
         let (leaving, disks) = (state.slots_with(Role::Leaving), state.slots_with(Role::Data).count_ones() as usize);

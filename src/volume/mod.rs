@@ -1,8 +1,10 @@
 //! One volume, put together: what the daemon, the commands and the simulator talk to.
 
+mod access;
 mod report;
 mod threads;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +15,8 @@ pub use crate::store::DiskName;
 
 use crate::catalog::Catalog;
 use crate::code::Code;
-use crate::disk::{Buffer, Host};
+use crate::disk::label::DiskId;
+use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::options::Options;
@@ -103,6 +106,16 @@ impl Volume {
     /// Also watches these directories for members that are away.
     pub fn watch(&self, dirs: &[PathBuf]) {
         self.store.watch_paths(dirs);
+    }
+
+    /// The disks that the next mount may need, with their paths where those are known.
+    pub fn roster(&self) -> BTreeMap<DiskId, Option<PathBuf>> {
+        self.store.state().roster()
+    }
+
+    /// For each disk's index, the directory that it was last seen in.
+    pub fn identities(&self) -> BTreeMap<usize, Identity> {
+        self.store.state().members().iter().map(|(&index, member)| (index, member.identity)).collect()
     }
 
     pub fn fs(&self) -> &Arc<Fs> {

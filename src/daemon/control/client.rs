@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,12 +14,15 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, get
 use super::PREFIX;
 use super::wire::{Line, Reply, Request};
 use crate::daemon::mounts::Mount;
+use crate::daemon::process;
 use crate::status::Status;
 use crate::text::escape_path;
 
 const REPLY_BYTES_MAX: u64 = 256 << 20;
 /// Starting a job takes a commit, which may have to wait for a hung disk to be set aside.
 const REPLY_TIME_MAX: Duration = Duration::from_secs(600);
+/// A daemon that is stuck must not hold up a search among all of them.
+const SEARCH_TIME_MAX: Duration = Duration::from_millis(1500);
 const GONE: &str = "the daemon has stopped; an unfinished job resumes at the next mount";
 
 #[derive(Clone, Debug)]
@@ -27,6 +30,8 @@ pub struct Daemon {
     socket: String,
     uid: u32,
     pub pid: i32,
+    /// `major:minor` of its mount.
+    pub device: String,
 }
 
 pub struct Report {
@@ -71,6 +76,25 @@ impl Daemon {
             });
         }
         Ok(found.pop())
+    }
+
+    /// The daemon that mounted its volume at `point`, whether or not it is still there. It must be
+    /// ours, root's, or that of the directory's owner.
+    pub fn that_mounted(point: &Path) -> Result<Option<Daemon>> {
+        let owner = point.metadata().ok().map(|point| point.uid());
+        let mut found = find(|_, _| true)?;
+        found.retain(|daemon| [0, nix::unistd::geteuid().as_raw()].contains(&daemon.uid) || Some(daemon.uid) == owner);
+        let (answers, heard) = crossbeam::channel::unbounded();
+        for daemon in found {
+            let (answers, name) = (answers.clone(), Some(escape_path(point)));
+            process::spawn("search", move || {
+                if daemon.report().is_ok_and(|report| report.mountpoint == name && !report.stopping) {
+                    let _ = answers.send(daemon);
+                }
+            })?;
+        }
+        drop(answers);
+        Ok(heard.recv_timeout(SEARCH_TIME_MAX).ok())
     }
 
     pub(super) fn named(socket: &str) -> Option<Daemon> {
@@ -163,6 +187,7 @@ fn dial(name: &str) -> Option<(UnixStream, Daemon)> {
     connect(stream.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes()).ok()?).ok()?;
     stream.set_nonblocking(false).ok()?;
     let peer = getsockopt(&stream, PeerCredentials).ok()?;
-    let daemon = Daemon { socket: name.to_owned(), uid: peer.uid(), pid: peer.pid() };
+    let device = name.split('/').nth(2)?.to_owned();
+    let daemon = Daemon { socket: name.to_owned(), uid: peer.uid(), pid: peer.pid(), device };
     Some((stream, daemon))
 }

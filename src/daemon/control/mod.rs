@@ -9,8 +9,8 @@ mod client;
 mod server;
 mod wire;
 
-pub use client::Daemon;
-pub use server::Server;
+pub use client::{Daemon, Report};
+pub use server::{Mounted, Server};
 pub use wire::{Disk, Reply, Request};
 
 const PREFIX: &str = "blrcfs/";

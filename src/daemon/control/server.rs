@@ -19,19 +19,29 @@ use parking_lot::Mutex;
 use super::wire::{Disk, Line, Reply, Request};
 use super::{Daemon, PREFIX};
 use crate::code::{COLUMNS_MAX, Code};
+use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
+use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
 use crate::text::escape_path;
 use crate::volume::{DiskName, Volume};
 
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
+const LAST_EDIT_TIME_MAX: Duration = Duration::from_secs(10);
 /// For strangers, and for the owner.
 const REQUEST_BYTES_MAX: [u64; 2] = [4 << 10, 2 << 20];
 const CONNECTIONS_MAX: [usize; 2] = [16, 64];
 
+/// What a daemon has, and a scrub of unmounted disks has not.
+pub struct Mounted {
+    pub mount: Mount,
+    pub remounts: Arc<Remounts>,
+    pub listing: Arc<Listing>,
+}
+
 pub struct Server {
     volume: Arc<Volume>,
-    mountpoint: Option<PathBuf>,
+    mounted: Option<Mounted>,
     name: String,
     listener: UnixListener,
     connections: [AtomicUsize; 2],
@@ -42,19 +52,19 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(volume: &Arc<Volume>, mount: Option<&Mount>) -> Result<Arc<Server>> {
+    pub fn start(volume: &Arc<Volume>, mounted: Option<Mounted>) -> Result<Arc<Server>> {
         let mut random = [0; 16];
         std::io::Read::read_exact(&mut std::fs::File::open("/dev/urandom")?, &mut random)?;
         let name = format!(
             "{PREFIX}{}/{}/{:032x}",
             volume.status().volume,
-            mount.map_or("unmounted", |mount| &mount.device),
+            mounted.as_ref().map_or("unmounted", |mounted| &mounted.mount.device),
             u128::from_le_bytes(random)
         );
         let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?);
         let server = Arc::new(Server {
             volume: volume.clone(),
-            mountpoint: mount.map(|mount| mount.point.clone()),
+            mounted,
             name,
             listener: listener.context("cannot open the control socket")?,
             connections: Default::default(),
@@ -87,7 +97,12 @@ impl Server {
         // The kernel may give our device number to the very next mount, so stop answering to it.
         self.deaf.store(true, SeqCst);
         let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
+        self.mounted.iter().for_each(|mounted| mounted.remounts.finish());
         let outcome = self.volume.close();
+        // A job may have ended since the last round.
+        if let Some(listing) = self.mounted.as_ref().map(|mounted| mounted.listing.clone()) {
+            process::within(LAST_EDIT_TIME_MAX, move || listing.follow());
+        }
         let outcome = outcome.context("the volume is closed, but its last changes may not have reached the disks");
         let reply = match &outcome {
             Ok(()) => Reply::Closed,
@@ -148,6 +163,8 @@ impl Server {
         Ok(match request {
             Request::Status => {
                 let mut status = Box::new(volume.status());
+                let flags = self.mounted.as_ref().and_then(|mounted| mounted.remounts.kernel_flags());
+                status.writable &= !flags.is_some_and(|flags| flags.read_only);
                 if !trusted {
                     for file in &mut status.damaged_files {
                         file.path = "/(only the owner and root see the name)".into();
@@ -155,7 +172,7 @@ impl Server {
                 }
                 Reply::Status {
                     status,
-                    mountpoint: self.mountpoint.as_deref().map(escape_path),
+                    mountpoint: self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point)),
                     stopping: self.is_stopping(),
                 }
             }
@@ -175,10 +192,12 @@ impl Server {
             Request::Scrub => Reply::Started(volume.scrub()?),
             Request::Replace { old, new } => {
                 let new = self.new_dirs(vec![new])?;
-                Reply::Started(volume.replace(&self.disk_name(old)?, &new[0])?)
+                let old = self.disk_name(old)?;
+                Reply::Started(self.mounted()?.listing.admit(&new, || Ok(volume.replace(&old, &new[0])?))?)
             }
             Request::Add { dirs, spare } => {
-                let job = volume.add(&self.new_dirs(dirs)?, spare)?;
+                let dirs = self.new_dirs(dirs)?;
+                let job = self.mounted()?.listing.admit(&dirs, || Ok(volume.add(&dirs, spare)?))?;
                 job.map_or(Reply::Done, Reply::Started)
             }
             Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
@@ -186,11 +205,21 @@ impl Server {
                 let code = Code::from_checks(&spec, n, &checks)?;
                 Reply::Started(volume.recode(code)?)
             }
+            Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
+            Request::Identities => Reply::Identities(volume.identities()),
+            Request::Remount { options, writable } => {
+                self.mounted()?.remounts.prepare(&options, writable).map(|()| Reply::Done)?
+            }
+            Request::Remounted(flags) => self.mounted()?.remounts.complete(flags).map(|()| Reply::Done)?,
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
             Request::Pause => volume.pause().map(|()| Reply::Done)?,
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,
         })
+    }
+
+    fn mounted(&self) -> Result<&Mounted> {
+        self.mounted.as_ref().context("the volume is not mounted; wait for the scrub, and mount it")
     }
 
     fn new_dirs(&self, dirs: Vec<OsString>) -> Result<Vec<PathBuf>> {
@@ -199,9 +228,7 @@ impl Server {
             (1..=COLUMNS_MAX).contains(&dirs.len()) && dirs.iter().all(|dir| dir.is_absolute()),
             "give 1 to {COLUMNS_MAX} directories, by their full paths"
         );
-        if let Some(mountpoint) = &self.mountpoint {
-            paths::keep_apart(&dirs, mountpoint)?;
-        }
+        paths::keep_apart(&dirs, &self.mounted()?.mount.point)?;
         Ok(dirs)
     }
 

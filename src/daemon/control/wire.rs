@@ -1,5 +1,6 @@
 //! What is said on the control channel, and how it is framed.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::fd::AsRawFd;
@@ -10,6 +11,9 @@ use nix::sys::socket::{MsgFlags, recv};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::daemon::listing::Listed;
+use crate::daemon::mounts::SuperFlags;
+use crate::disk::Identity;
 use crate::status::{JobState, Status};
 
 /// Paths are absolute, and travel as bytes.
@@ -37,6 +41,17 @@ pub enum Request {
     Cancel,
     /// Makes every finished change durable.
     Sync,
+    /// What the next mount will be given.
+    Listing,
+    /// The directory that each disk was last seen in.
+    Identities,
+    /// The kernel is about to be asked for a remount with these options.
+    Remount {
+        options: Vec<String>,
+        writable: bool,
+    },
+    /// The kernel now has these flags. If they are read-only, answered once everything is durable.
+    Remounted(SuperFlags),
     /// Answered with `Done` at once, and with `Closed` or `Failed` when the disks are free.
     /// With `stop`, the daemon first acts as it does on SIGTERM.
     AwaitClose {
@@ -60,6 +75,9 @@ pub enum Reply {
     },
     Started(u64),
     Job(JobState),
+    Listing(Listed),
+    /// By index.
+    Identities(BTreeMap<usize, Identity>),
     Done,
     Closed,
     Failed(String),

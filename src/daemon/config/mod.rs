@@ -1,5 +1,8 @@
 //! The TOML file that describes a mount. Every complaint names its line.
 
+pub mod edit;
+mod file;
+
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -7,7 +10,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml::de::{DeTable, DeValue};
 
-use super::paths::DIRS_MAX;
+pub use file::ConfigFile;
+
+use super::paths::{DIRS_MAX, absolute};
 use super::settings::{NAMES, Settings, full_path, suggest, tidy};
 use crate::text::{self, TextError, escape_path};
 
@@ -23,7 +28,14 @@ pub fn load(path: &Path) -> Result<Settings> {
         }
         other => other?,
     };
-    parse(&plain_spaces(&text)).with_context(|| escape_path(path))
+    let settings = parse(&plain_spaces(&text)).with_context(|| escape_path(path))?;
+    Ok(Settings { config: Some(absolute(path)?), ..settings })
+}
+
+/// The entries of `disks`, as `load` would find them in a file of these bytes.
+pub fn disks_in(bytes: &[u8]) -> Result<Vec<PathBuf>> {
+    let text = text::decode(bytes).or_else(|| text::decode(String::from_utf8_lossy(bytes).as_bytes()));
+    Ok(parse(&plain_spaces(&text.context("it is not plain text")?))?.disks)
 }
 
 /// Text pasted from a web page has no-break spaces. Those before a line's first quote are layout.
@@ -118,12 +130,21 @@ pub fn disks_line<'a>(paths: impl IntoIterator<Item = &'a str>) -> String {
     format!("disks = {}", toml::Value::from(paths))
 }
 
+fn utf8(path: &Path) -> Result<&str> {
+    let name = escape_path(path);
+    path.to_str().with_context(|| format!("a config file cannot hold {name}; rename it to UTF-8"))
+}
+
+/// Refuses a path that would not be read back from a file as it was written.
+pub fn check_holds(path: &Path) -> Result<()> {
+    let text = utf8(path)?;
+    let is_kept = single(&DeValue::String(text.into())).is_ok_and(|read| read == text);
+    ensure!(is_kept, "a config file cannot hold {:?}; rename it", escape_path(path));
+    Ok(())
+}
+
 /// The smallest file that mounts these disks.
 pub fn render(disks: &[PathBuf], mountpoint: &Path) -> Result<String> {
-    fn utf8(path: &Path) -> Result<&str> {
-        let name = escape_path(path);
-        path.to_str().with_context(|| format!("a config file cannot hold {name}; rename it to UTF-8"))
-    }
     let disks: Result<Vec<&str>> = disks.iter().map(|path| utf8(path)).collect();
     Ok(format!(
         "# `blrcfs mount --help` lists the other keys.\n{}\nmountpoint = {}\n",

@@ -1,0 +1,117 @@
+//! Keeping the daemon in step with the flags that `mount -o remount` changes.
+//!
+//! FUSE tells a daemon nothing of a remount. Our mount helper does, and waits for the outcome. Other
+//! programs go straight to the kernel, so the daemon watches the mount table as well.
+
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::poll::{PollFd, PollFlags, poll};
+use parking_lot::Mutex;
+
+use super::mounts::{Mount, MountTable, SuperFlags};
+use super::process;
+use super::settings::Settings;
+use crate::mountinfo;
+use crate::volume::Volume;
+
+/// A remount from another mount namespace does not wake us.
+const LOOK_EVERY_MILLISECONDS: u16 = 1000;
+
+pub struct Remounts {
+    volume: Arc<Volume>,
+    settings: Settings,
+    device: String,
+    /// The flags last acted on, or `None` once the daemon is stopping. Held for a whole change.
+    flags: Mutex<Option<SuperFlags>>,
+}
+
+impl Remounts {
+    pub fn start(volume: &Arc<Volume>, settings: &Settings, mount: &Mount) -> Result<Arc<Remounts>> {
+        let remounts = Arc::new(Remounts {
+            volume: volume.clone(),
+            settings: settings.clone(),
+            device: mount.device.clone(),
+            flags: Mutex::new(Some(mount.flags)),
+        });
+        let (table, watcher) = (File::open(mountinfo::OURS)?, remounts.clone());
+        process::spawn("remounts", move || {
+            while watcher.look() {
+                let _ = poll(&mut [PollFd::new(table.as_fd(), PollFlags::POLLPRI)], LOOK_EVERY_MILLISECONDS);
+            }
+        })?;
+        Ok(remounts)
+    }
+
+    /// The one place where new kernel flags take effect in the daemon.
+    fn adopt(&self, flags: SuperFlags) -> Result<()> {
+        if flags.read_only { self.forbid_writes() } else { self.allow_writes(self.settings.volume.degraded) }
+    }
+
+    /// Comes before the kernel's part of a remount. Refuses options that cannot change, and gets the
+    /// volume ready if it is to be writable.
+    pub fn prepare(&self, options: &[String], writable: bool) -> Result<()> {
+        let flags = self.flags.lock();
+        ensure!(flags.is_some(), STOPPING);
+        let mut wanted = self.settings.clone();
+        for option in options {
+            wanted.set_list(option)?;
+            if !wanted.differs_only_by_remount(&self.settings) {
+                bail!(
+                    "{option} differs from what the volume was mounted with, and cannot change while it is; leave it out, or unmount and mount again"
+                );
+            }
+        }
+        if writable { self.allow_writes(wanted.volume.degraded) } else { Ok(()) }
+    }
+
+    /// Comes after the kernel's part, with the flags that it has now.
+    pub fn complete(&self, now: SuperFlags) -> Result<()> {
+        let mut flags = self.flags.lock();
+        *flags.as_mut().context(STOPPING)? = now;
+        self.adopt(now)
+    }
+
+    /// `None` if the volume is no longer mounted in our namespace.
+    pub fn kernel_flags(&self) -> Option<SuperFlags> {
+        MountTable::read().ok()?.of_volume(&self.device).next().map(|mount| mount.flags)
+    }
+
+    /// Waits for a change that is under way, and allows no more.
+    pub fn finish(&self) {
+        *self.flags.lock() = None;
+    }
+
+    /// False once the daemon is stopping.
+    fn look(&self) -> bool {
+        let mut flags = self.flags.lock();
+        let Some(known) = flags.as_mut() else { return false };
+        if let Some(now) = self.kernel_flags().filter(|now| now != known) {
+            *known = now;
+            if let Err(error) = self.adopt(now) {
+                log::error!("after a remount, {error:#}");
+            }
+        }
+        true
+    }
+
+    fn forbid_writes(&self) -> Result<()> {
+        if !self.volume.is_read_only() {
+            self.volume.forbid_writes().context("the last changes cannot be saved yet")?;
+            log::info!("the volume is now read-only");
+        }
+        Ok(())
+    }
+
+    fn allow_writes(&self, degraded: bool) -> Result<()> {
+        if self.volume.is_read_only() {
+            self.volume.allow_writes(degraded).context("the volume stays read-only")?;
+            log::info!("the volume is now writable");
+        }
+        Ok(())
+    }
+}
+
+const STOPPING: &str = "the volume is being unmounted; mount it again";

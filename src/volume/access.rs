@@ -1,0 +1,58 @@
+//! Turning a volume read-only and back while it is open. The caller makes one change at a time.
+
+use std::sync::Arc;
+
+use super::Volume;
+use crate::catalog::Catalog;
+use crate::error::{Error, Result};
+
+impl Volume {
+    /// Makes everything durable, and writes nothing more to the disks. Jobs wait. If changes cannot
+    /// be saved the volume stays writable, so that it goes on trying.
+    pub fn forbid_writes(self: &Arc<Self>) -> Result<()> {
+        if self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            self.catalog.close();
+            self.with_all_disks(Catalog::seal).inspect_err(|_| self.catalog.reopen())?;
+            // Everything is durable, and what this cannot delete is deleted later.
+            let _ = self.catalog.free_dead_segments();
+            self.store.forbid_writes();
+            Ok(())
+        })
+    }
+
+    /// Refuses where a writable mount would be refused. `degraded` lets a minority write.
+    pub fn allow_writes(self: &Arc<Self>, degraded: bool) -> Result<()> {
+        if !self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            // No change may be accepted until a commit has shown that it can be saved.
+            self.catalog.close();
+            self.store.allow_writes(degraded)?;
+            match self.catalog.commit_changes() {
+                // A volume that others have filled commits once there is room.
+                Ok(()) | Err(Error::Full) => self.catalog.reopen(),
+                Err(error) => {
+                    self.store.forbid_writes();
+                    return Err(error);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Runs `change` while no chore and no command is under way.
+    fn while_still(self: &Arc<Self>, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let was_started = self.is_started();
+        self.upkeep.stop();
+        self.stop_threads();
+        let outcome = self.upkeep.restart_after(change);
+        if was_started {
+            self.start();
+        }
+        outcome
+    }
+}

@@ -1,0 +1,214 @@
+//! `mount -o remount`, and the mount helper's other duties to mount(8) and systemd.
+
+mod common;
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::symlink;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use common::*;
+
+/// Runs mount(8) with this fstab, through `mount.fuse`, which finds `blrcfs` by the line's source.
+fn remount(volume: &Scratch, fstab_options: &str, options: &str) -> Command {
+    require_root();
+    let (fstab, point) = (volume.home.join("fstab"), volume.mnt.display());
+    fs::write(&fstab, format!("{BINARY}#any-source {point} fuse {fstab_options} 0 0\n")).unwrap();
+    let mut command = Command::new("mount");
+    command.arg("-T").arg(fstab).args(["-o", &format!("remount,{options}")]).arg(&volume.mnt);
+    command
+}
+
+fn mount_options(volume: &Scratch) -> Vec<String> {
+    let out = Command::new("findmnt").args(["-no", "OPTIONS"]).arg(&volume.mnt).exits(0).out;
+    out.trim().split(',').map(String::from).collect()
+}
+
+#[track_caller]
+fn expect_writable(volume: &Scratch, writable: bool) {
+    assert_eq!(volume.status()["writable"], writable);
+    let refusal = fs::write(volume.mnt.join("probe"), "x").err().map(|error| error.kind());
+    assert_eq!(refusal, (!writable).then_some(ErrorKind::ReadOnlyFilesystem));
+}
+
+fn contents(dir: &Path) -> Vec<Vec<u8>> {
+    let mut files = files_under(dir);
+    files.sort();
+    files.iter().map(|file| fs::read(file).unwrap()).collect()
+}
+
+#[test]
+fn remounting_read_only_makes_everything_durable() {
+    let volume = Scratch::on_loops(3, 64);
+    volume.start(&[], &[], 1);
+    let bytes = random_bytes(1, 3 * MIB);
+    fs::write(volume.mnt.join("unsynced"), &bytes).unwrap();
+    remount(&volume, "defaults", "ro").exits(0);
+    volume.loops.iter().for_each(LoopDisk::kill);
+    volume.crash();
+    for disk in &volume.loops {
+        disk.unplug();
+        disk.plug();
+    }
+    volume.mount(&[]);
+    volume.expect("unsynced", &bytes);
+}
+
+#[test]
+fn a_read_only_volume_leaves_its_disks_alone_until_it_is_writable_again() {
+    let volume = Scratch::on_loops(3, 64);
+    volume.start(&[], &["-o", "scrub_rate=64K"], 4);
+    volume.command("scrub").arg("--background").exits(0);
+    let writer = File::create(volume.mnt.join("open")).unwrap();
+    remount(&volume, "defaults", "ro").exits_any(&[1, 32]).says("is busy");
+    expect_writable(&volume, true);
+    drop(writer);
+    wait_for("the remount", || remount(&volume, "defaults", "ro").run().code == 0);
+    expect_writable(&volume, false);
+    assert!(volume.status()["job"]["waiting_for"].to_string().contains("writable"));
+    volume.command("cancel").exits(1).says("read-only");
+
+    let set_disks = |how: &str| {
+        volume.disks.iter().for_each(|disk| drop(Command::new("mount").args(["-o", how]).arg(disk).exits(0)))
+    };
+    set_disks("remount,ro");
+    remount(&volume, "defaults", "rw").exits_any(&[1, 32]).says("stays read-only").says("disk1");
+    expect_writable(&volume, false);
+    volume.verify();
+    set_disks("remount,rw");
+    remount(&volume, "defaults", "rw").exits(0);
+    expect_writable(&volume, true);
+    volume.command("cancel").exits(0);
+    volume.keep("later", 2, 2 * MIB);
+    volume.unmount();
+    assert!(!volume.log().contains("cannot be saved"), "{}", volume.log());
+    volume.verify_without(&[0]);
+}
+
+#[test]
+fn kernel_flags_change_and_the_daemons_options_may_only_be_repeated() {
+    let volume = Scratch::new(2);
+    volume.start(&[], &["-o", "cache=64M,noexec"], 1);
+    let has = |name: &str| mount_options(&volume).contains(&name.into());
+    remount(&volume, "cache=64M,nofail,x-systemd.automount", "sync,nosuid").exits(0);
+    assert!(has("sync") && has("nosuid") && !has("noexec") && has("noatime"));
+    remount(&volume, "cache=1G", "ro").exits_any(&[1, 32]).says("cache=1G");
+    expect_writable(&volume, true);
+
+    // Without a line in fstab, mount(8) repeats the mount table.
+    let helper = volume.home.join("mount.fuse.blrcfs");
+    symlink(BINARY, &helper).unwrap();
+    for (program, source, change) in [(helper.as_path(), "blrcfs-1234", "ro"), (BINARY.as_ref(), "status", "rw")] {
+        let options = format!("{},{change},remount", mount_options(&volume).join(","));
+        Command::new(program).arg(source).arg(&volume.mnt).args(["-o", &options]).exits(0);
+        assert!(has(change) && has("sync") && has("nosuid"));
+    }
+    volume.command("mount").args(["-o", "remount,async,noexec"]).exits(0);
+    assert!(!has("sync") && has("noexec") && has("nosuid"));
+    expect_writable(&volume, true);
+}
+
+#[test]
+fn a_remount_that_goes_straight_to_the_kernel_is_followed() {
+    let volume = Scratch::mounted(2);
+    remount(&volume, "defaults", "ro").arg("--internal-only").exits(0);
+    expect_writable(&volume, false);
+    wait_for("the daemon to follow", || volume.log().contains("now read-only"));
+    remount(&volume, "defaults", "rw").arg("--internal-only").exits(0);
+    wait_for("the daemon to follow", || volume.status()["writable"] == true);
+    expect_writable(&volume, true);
+}
+
+#[test]
+fn a_volume_mounted_read_only_after_a_crash_becomes_writable() {
+    let volume = Scratch::new(3);
+    volume.start(&[], &[], 1);
+    (0..8).for_each(|seed| volume.keep(&format!("journalled{seed}"), seed, 100_000));
+    volume.crash();
+    let before = contents(&volume.disks[0]);
+    volume.mount(&["-o", "ro"]);
+    remount(&volume, "ro", "noexec").exits(0);
+    expect_writable(&volume, false);
+    assert!(contents(&volume.disks[0]) == before);
+    remount(&volume, "ro", "rw").exits(0);
+    expect_writable(&volume, true);
+    volume.keep("later", 20, 2 * MIB);
+    volume.crash();
+    volume.mount(&[]);
+    volume.verify_healed(&[1]);
+}
+
+#[test]
+fn a_minority_becomes_writable_only_with_more_disks_or_when_told() {
+    for is_told in [false, true] {
+        let volume = Scratch::new(2);
+        volume.start(&[], &[], 1);
+        volume.unmount();
+        volume.take_away(1);
+        volume.mount(&[]);
+        remount(&volume, "defaults", "rw").exits_any(&[1, 32]).says("half of the disks").says("degraded");
+        expect_writable(&volume, false);
+        if is_told {
+            remount(&volume, "defaults", "rw,degraded").exits(0);
+            expect_writable(&volume, true);
+        }
+        volume.bring_back(1);
+        remount(&volume, "defaults", "rw").exits(0);
+        volume.keep("later", 20, MIB);
+        assert!(!volume.status()["notices"].to_string().contains("read-only"));
+        volume.verify_healed(&[0]);
+    }
+}
+
+#[test]
+fn a_mount_that_is_out_of_date_stays_read_only() {
+    let volume = Scratch::new(3);
+    volume.start(&["--tolerate", "2"], &[], 1);
+    volume.take_away(0);
+    volume.wait_for_disk(0, &["missing"]);
+    volume.keep("newer", 20, 5000);
+    volume.unmount();
+    volume.bring_back(0);
+    [1, 2].into_iter().for_each(|disk| volume.take_away(disk));
+    volume.mount(&[]);
+    [1, 2].into_iter().for_each(|disk| volume.bring_back(disk));
+    remount(&volume, "defaults", "rw,degraded").exits_any(&[1, 32]).says("mount with all the disks");
+    expect_writable(&volume, false);
+    volume.unmount();
+    volume.mount(&["-o", "ro,inspect"]);
+    remount(&volume, "defaults", "rw").exits_any(&[1, 32]).says("inspect");
+    volume.verify();
+}
+
+/// An automounter lets only that process group reach the mount point. `scripts/systemd-test.sh` tries
+/// a real one.
+#[test]
+fn the_daemon_stays_in_the_helpers_process_group_until_it_has_mounted() {
+    let volume = Scratch::new(2);
+    volume.init(&[]);
+    // The daemon opens its log after it has looked at the mount point, and a pipe makes it wait there.
+    let log = volume.home.join("log");
+    Command::new("mkfifo").arg(&log).exits(0);
+    let mut helper = Command::new("timeout");
+    helper.args(["60", BINARY]).arg(volume.home.join("disk?")).arg(&volume.mnt);
+    let mut helper = helper.args(["-o", &format!("log={}", log.display())]).process_group(0).spawn().unwrap();
+    let child_of = |pid: u32| {
+        let children = || fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap().trim().parse::<u32>();
+        wait_for("a child", || children().is_ok());
+        children().unwrap()
+    };
+    let daemon = child_of(child_of(helper.id()));
+    let group = || nix::unistd::getpgid(Some(nix::unistd::Pid::from_raw(daemon as i32))).unwrap().as_raw() as u32;
+    let is_waiting = || {
+        fs::read_to_string(format!("/proc/{daemon}/wchan"))
+            .is_ok_and(|call| call.contains("partner") || call.contains("fifo"))
+    };
+    wait_for("the daemon to open its log", is_waiting);
+    let before = group();
+    let _reader = File::open(&log).unwrap();
+    assert!(helper.wait().unwrap().success());
+    assert_eq!((before, group()), (helper.id(), daemon));
+    volume.command("unmount").exits(0);
+}
