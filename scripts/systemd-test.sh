@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs the package in a fresh Debian container without a network, boots it with systemd, and
-# tries the unit, fstab and an ordinary user's mount. Its disks are bind mounts, since a container
-# has no device units. Needs root. Set BLRCFS to use a binary that is already built.
+# tries the unit, fstab, an automount and an ordinary user's mount. Its disks are bind mounts, since a
+# container has no device units. Needs root. Set BLRCFS to use a binary that is already built.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -42,8 +42,11 @@ has_init() {
 }
 
 boot() {
+    # systemd offers automounts only if it finds this device when it starts.
+    local autofs=()
+    if [[ -c /dev/autofs ]]; then autofs=(--bind=/dev/autofs); fi
     systemd-nspawn --quiet --boot --directory "$root" --private-network --register=no --keep-unit \
-        --link-journal=no --resolv-conf=off --console=read-only </dev/null &>"$home/console" &
+        --link-journal=no --resolv-conf=off --console=read-only "${autofs[@]}" </dev/null &>"$home/console" &
     container=$!
     eventually has_init
     eventually inside systemctl is-active multi-user.target
@@ -90,14 +93,24 @@ inside dpkg --install /root/blrcfs.deb
 inside ls /usr/sbin/mount.fuse.blrcfs /usr/share/{doc/blrcfs/example.toml,man/man1/blrcfs{,-mount}.1.gz} \
     /usr/share/{bash-completion/completions/blrcfs,zsh/vendor-completions/_blrcfs,fish/vendor_completions.d/blrcfs.fish}
 inside blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk{0..7}
-printf '%s\n' 'disks = ["/mnt/disk*"]' 'mountpoint = "/srv/pool"' 'hook = "/usr/local/bin/note-event"' \
-    >"$root/etc/blrcfs/pool.toml"
+echo 'hook = "/usr/local/bin/note-event"' >>"$root/etc/blrcfs/pool.toml"
 inside systemctl enable --now blrcfs@pool
 inside mountpoint /srv/pool
 inside cp /usr/bin/blrcfs /srv/pool/kept
 has StatusText healthy
 has After mnt-disk7.mount
 inside systemctl status --no-pager blrcfs@pool
+
+step "The unit keeps its config file right"
+inside mkdir /var/spare
+inside chown nobody /etc/blrcfs/pool.toml
+inside blrcfs add --spare /srv/pool /var/spare
+inside grep /var/spare /etc/blrcfs/pool.toml
+inside blrcfs remove /srv/pool /var/spare
+inside sh -c '! grep /var/spare /etc/blrcfs/pool.toml'
+[[ $(inside stat -c %U /etc/blrcfs/pool.toml) == nobody ]] || die "the config file changed its owner"
+sed -i 's|^disks = .*|disks = ["/mnt/disk*"]|' "$root/etc/blrcfs/pool.toml"
+inside systemctl daemon-reload
 
 step "Stopping during a write"
 inside systemd-run --quiet sh -c 'exec >/srv/pool/open; cat /usr/bin/blrcfs; touch /run/written
@@ -165,11 +178,36 @@ intact
 inside cp /usr/bin/blrcfs /srv/pool/from-fstab
 inside systemctl stop srv-pool.mount
 inside mount /srv/pool
+inside mount -o remount,ro /srv/pool
+inside test ! -w /srv/pool
+inside mount -o remount,rw /srv/pool
+inside touch /srv/pool/remounted
 inside cmp /usr/bin/blrcfs /srv/pool/from-fstab
 inside blrcfs unmount /srv/pool
 inside mount -t fuse.blrcfs /etc/blrcfs/pool.toml /srv/pool
 intact
 inside blrcfs unmount /srv/pool
+
+step "An automount, with a disk that is automounted too"
+skipped=""
+if [[ -c /dev/autofs ]]; then
+    cp "$root/etc/fstab" "$home/fstab"
+    sed -i -e '/fuse.blrcfs/s/nofail/&,x-systemd.automount,x-systemd.idle-timeout=5s/' \
+        -e '/disk2/s/nofail/&,x-systemd.automount/' "$root/etc/fstab"
+    inside umount /mnt/disk2
+    inside systemctl daemon-reload
+    inside systemctl start mnt-disk2.automount srv-pool.automount
+    inside cp /usr/bin/blrcfs /srv/pool/automounted
+    inside blrcfs status /srv/pool
+    eventually inside sh -c '! findmnt --types fuse.blrcfs'
+    inside blrcfs status /srv/pool
+    inside cmp /usr/bin/blrcfs /srv/pool/automounted
+    inside systemctl stop srv-pool.automount srv-pool.mount
+    cp "$home/fstab" "$root/etc/fstab"
+    inside systemctl daemon-reload
+else
+    skipped=", but the automount was not tried, since there is no /dev/autofs"
+fi
 
 step "An ordinary user's volume"
 inside useradd --create-home user
@@ -196,4 +234,4 @@ has After mnt-disk7.mount
 intact
 
 power_off
-step "All passed"
+step "All passed$skipped"
