@@ -199,7 +199,7 @@ if [[ -c /dev/autofs ]]; then
     inside systemctl start mnt-disk2.automount srv-pool.automount
     inside cp /usr/bin/blrcfs /srv/pool/automounted
     inside blrcfs status /srv/pool
-    eventually inside sh -c '! findmnt --types fuse.blrcfs'
+    eventually inside sh -c '! grep fuse.blrcfs /proc/mounts'
     inside blrcfs status /srv/pool
     inside cmp /usr/bin/blrcfs /srv/pool/automounted
     inside systemctl stop srv-pool.automount srv-pool.mount
