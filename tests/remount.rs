@@ -111,6 +111,20 @@ fn kernel_flags_change_and_the_daemons_options_may_only_be_repeated() {
 }
 
 #[test]
+fn the_flags_of_a_config_file_that_fstab_names_outlast_a_remount() {
+    require_root();
+    let volume = Scratch::new(2);
+    volume.init(&[]);
+    let (config, helper) = (volume.home.join("pool.toml"), volume.home.join("mount.fuse.blrcfs"));
+    fs::write(&config, format!("disks = {:?}\nmountpoint = {:?}\nnoexec = true", volume.disks, volume.mnt)).unwrap();
+    symlink(BINARY, &helper).unwrap();
+    for options in ["rw", "ro,remount"] {
+        Command::new(&helper).args([&config, &volume.mnt]).args(["-o", options]).exits(0);
+    }
+    assert_eq!(mount_options(&volume)[..4], ["ro", "nosuid", "nodev", "noexec"]);
+}
+
+#[test]
 fn a_remount_that_goes_straight_to_the_kernel_is_followed() {
     let volume = Scratch::mounted(2);
     remount(&volume, "defaults", "ro").arg("--internal-only").exits(0);

@@ -59,9 +59,15 @@ impl<'a> Before<'a> {
     }
 
     /// The entry of the disk that is leaving.
-    fn outdated<'l>(&self, listed: &'l Listed) -> Option<&'l Path> {
-        let leaving = paths::real(self.leaving.as_ref()?).ok()?;
-        listed.entries.iter().map(Path::new).find(|entry| paths::real(entry).is_ok_and(|entry| entry == leaving))
+    fn outdated(&self, listed: &Listed) -> Option<PathBuf> {
+        let (leaving, mut entries) = (self.leaving.clone()?, listed.entries.iter().map(PathBuf::from));
+        if listed.file.is_none() {
+            // Its owner may have listed it since the mount, unless a glob made that needless.
+            let globs = Vec::from_iter(entries.filter(|entry| paths::is_glob(entry)));
+            return paths::unmatched(&globs, &[leaving], self.mountpoint).ok()?.pop();
+        }
+        let leaving = paths::real(&leaving).ok()?;
+        entries.find(|entry| paths::real(entry).is_ok_and(|entry| entry == leaving))
     }
 
     /// What has been changed since, and what is left to the daemon or to the owner.
@@ -86,7 +92,7 @@ impl<'a> Before<'a> {
             (true, None, Some(file)) if lines.is_empty() => lines.push(format!("{file} needs no change.")),
             (true, None, _) => {}
             (true, Some(entry), Some(file)) if after.job.is_some() => lines
-                .push(format!("{} stays in {file} until the job has ended, and is then removed.", escape_path(entry))),
+                .push(format!("{} stays in {file} until the job has ended, and is then removed.", escape_path(&entry))),
             _ => lines.extend(by_hand(before, after)),
         }
         if lines.first().is_some_and(|line| !line.is_empty()) {
