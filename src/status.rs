@@ -22,6 +22,9 @@ pub struct Status {
     pub damaged_files: Vec<DamagedFile>,
     /// False while `damaged_files` is still being worked out, or was cut short.
     pub damaged_files_complete: bool,
+    /// Set for 30 days after a page of the catalog was lost on every disk.
+    #[serde(default)]
+    pub catalog_loss: Option<CatalogLoss>,
     pub job: Option<Job>,
     /// The last jobs that ended during this mount, oldest first.
     pub ended_jobs: Vec<EndedJob>,
@@ -66,6 +69,9 @@ pub struct DiskStatus {
     pub failing: bool,
     /// True when other programs have taken the free space of its filesystem.
     pub crowded_out: bool,
+    /// True when its filesystem has free space, but no inodes for new files.
+    #[serde(default)]
+    pub out_of_inodes: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,
     pub size_bytes: u64,
@@ -90,6 +96,9 @@ pub enum DiskState {
 pub struct SpaceStatus {
     pub total_bytes: u64,
     pub used_bytes: u64,
+    /// The part of that which `fallocate` has set aside, and nothing has been written to.
+    #[serde(default)]
+    pub reserved_bytes: u64,
     pub free_bytes: u64,
     /// Raw bytes on the larger disks that the code cannot use.
     pub unusable_bytes: u64,
@@ -103,6 +112,21 @@ pub struct DamagedFile {
     pub path: String,
     /// Each is a first byte and the byte after the last.
     pub ranges: Vec<[u64; 2]>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CatalogLoss {
+    /// When the catalog was salvaged, in seconds since 1970.
+    pub time: u64,
+    pub files: Vec<AffectedFile>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct AffectedFile {
+    /// As it was then, from the volume's root.
+    pub path: String,
+    /// What it lost, in words.
+    pub lost: String,
 }
 
 /// The most urgent first. Roots store a kind by its position, so that order is fixed.

@@ -86,7 +86,7 @@ fn fallocate_punches_zeroes_and_extends() {
     remount(&volume);
     volume.expect("file", &wanted);
     let blocks = volume.mnt.join("file").metadata().unwrap().blocks();
-    assert_eq!(blocks * 512, MIB as u64);
+    assert_eq!(blocks * 512, 9 * MIB as u64);
 }
 
 #[test]

@@ -15,10 +15,12 @@ from systems import MEMBERS, Blrcfs, Btrfs, Mergerfs, System
 
 RANDOM_READS = 5000
 SYNCS = 500
+SMALL_WRITES = 16384
 FILES = 5000
 
 WRITE, READ, DEGRADED = "Write 1 GiB, fsync", "Cold sequential read", "The same, one disk lost"
 RANDOM, SYNC = "Cold random 4 KiB reads", "4 KiB write and fsync"
+SMALL = "Write 64 MiB, 4 KiB at a time"
 UNTAR, DU = "Untar 5,000 files, sync", "Cold du of them"
 REBUILD, SCRUB, SHARDS = "Rebuild one disk", "Scrub", "Read the shard files directly"
 # What each does, in the unit of its rate. The last three count the file data that they cover.
@@ -27,6 +29,7 @@ AMOUNTS = {
     READ: (1024, "MiB/s"),
     DEGRADED: (1024, "MiB/s"),
     RANDOM: (RANDOM_READS, "reads/s"),
+    SMALL: (64, "MiB/s"),
     SYNC: (SYNCS, "syncs/s"),
     UNTAR: (FILES, "files/s"),
     DU: (FILES, "files/s"),
@@ -41,6 +44,7 @@ TARGETS = [
     (READ, (READ, Mergerfs.name), 1.5),
     (DEGRADED, (READ, "blrcfs"), 0.8),
     (RANDOM, (RANDOM, Mergerfs.name), 0.9),
+    (SMALL, (SMALL, Mergerfs.name), 1.5),
     (SYNC, (SYNC, Btrfs.name), 1.0),
     (UNTAR, (UNTAR, Mergerfs.name), 2.0),
     (DU, (DU, Mergerfs.name), 2.0),
@@ -102,6 +106,7 @@ def one_round(system: System, archive: Path, results: Results) -> None:
         read = [(disk.bytes_read() - bytes_then) / MIB for disk, bytes_then in zip(system.members, had_read)]
         results.counts[f"Disks that a rebuild read over 16 MiB from, {system.name}"].append(sum(mib > 16 for mib in read))
         results.counts[f"MiB that a rebuild read, {system.name}"].append(sum(read))
+    measure(SMALL, lambda: work.write_pages(system.root / "pages", SMALL_WRITES))
 
 
 def compare(scratch: Path, rounds: int, systems: Sequence[str]) -> Results:

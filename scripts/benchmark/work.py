@@ -43,6 +43,14 @@ def read_randomly(path: Path, count: int) -> None:
             os.pread(file.fileno(), PAGE, page * PAGE)
 
 
+def write_pages(path: Path, count: int) -> None:
+    page = NOISE[:PAGE]
+    with path.open("wb", buffering=0) as file:
+        for _ in range(count):
+            file.write(page)
+        os.fsync(file.fileno())
+
+
 def append_and_sync(path: Path, count: int) -> None:
     with path.open("wb", buffering=0) as file:
         for _ in range(count):

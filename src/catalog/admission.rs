@@ -24,16 +24,32 @@ const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 
 #[derive(Default)]
 pub struct Admission {
-    /// When room was last sought in vain, with the bytes in use and the lineup then.
-    found_full: Option<(Duration, u64, (u64, u64))>,
+    /// The last search for room that found none.
+    in_vain: Option<Search>,
 }
 
-#[derive(PartialEq)]
+struct Search {
+    shortage: Shortage,
+    ended: Duration,
+    claimed: u64,
+    lineup: (u64, u64),
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Shortage {
-    /// `df` shows too little.
-    Promised,
-    /// `df` shows enough, but dead data, or data in a bulkier code, is in the way.
-    Physical,
+    /// Live data and reservations leave too little above this floor.
+    Claimed(Floor),
+    /// Dead data, or data in a bulkier code, is in the way.
+    Physical(Floor),
+}
+
+impl Need {
+    fn data_bytes(self) -> u64 {
+        match self {
+            Need::Data(bytes) | Need::WriteBack(bytes) => bytes,
+            Need::Nothing | Need::Housekeeping | Need::Commit | Need::Records => 0,
+        }
+    }
 }
 
 impl Catalog {
@@ -51,11 +67,20 @@ impl Catalog {
         self.records_budget.store(by_room.min(self.records_budget_max()), Relaxed);
     }
 
-    pub(super) fn admit(&self, need: Need) -> Result<RwLockWriteGuard<'_, Front>> {
+    /// `growth` is what the change is known to add to the bytes claimed.
+    pub(super) fn admit(&self, need: Need, growth: u64) -> Result<RwLockWriteGuard<'_, Front>> {
         if self.is_read_only() {
             return Err(Error::ReadOnly);
         }
-        let bytes = if let Need::Data(bytes) = need { bytes } else { 0 };
+        self.store.despite_outage(|| self.try_admit(need, growth))
+    }
+
+    fn try_admit(&self, need: Need, growth: u64) -> Result<RwLockWriteGuard<'_, Front>> {
+        // While commits fail, a change that was accepted could not be kept.
+        if !matches!(need, Need::Nothing | Need::Housekeeping) && self.commit_error().is_some() {
+            self.commit_changes()?;
+        }
+        let bytes = need.data_bytes();
         let has_memory = |front: &Front| {
             let held = front.heap.held_bytes();
             bytes == 0 || held == 0 || held + bytes <= Heap::budget(&self.store)
@@ -73,44 +98,51 @@ impl Catalog {
                 drop(front);
                 match self.commit_if(|front| is_heavy(front, is_stuck)) {
                     // Deleting what could not be stored is what lets the next commit through.
-                    Err(Error::Full) if matches!(need, Need::Nothing) && !is_stuck => is_stuck = true,
+                    Err(Error::Full) if matches!(need, Need::Nothing | Need::Housekeeping) && !is_stuck => {
+                        is_stuck = true
+                    }
                     other => other?,
                 }
                 self.store.purge();
             } else if !has_memory(&front) {
                 drop(front);
                 self.relieve_memory(has_memory)?;
-            } else if self.shortage(&front, need).is_some() {
+            } else if self.shortage(&front, need, growth).is_some() {
                 drop(front);
-                self.make_room(need)?;
+                self.make_room(need, growth)?;
             } else {
                 return Ok(front);
             }
         }
     }
 
-    fn shortage(&self, front: &Front, need: Need) -> Option<Shortage> {
+    fn shortage(&self, front: &Front, need: Need, growth: u64) -> Option<Shortage> {
         let state = self.store.state();
+        let claims_too_much = |floor, growth| front.claimed().saturating_add(growth) > state.capacity_above(floor);
+        let for_data = |floor, bytes| {
+            let unsent = front.heap.stream.open_bytes() as u64;
+            (state.writable_bytes(floor) < unsent + bytes).then_some(Shortage::Physical(floor))
+        };
         match need {
-            Need::Nothing => None,
-            Need::Records => (!state.has_room_for_records(front.weight())).then_some(Shortage::Physical),
-            Need::Data(bytes) if front.counters.used + bytes > state.capacity() => Some(Shortage::Promised),
-            Need::Data(bytes) => {
-                let unsent = front.heap.stream.open_bytes() as u64;
-                (state.writable_bytes(Floor::Writer) < unsent + bytes).then_some(Shortage::Physical)
-            }
+            _ if growth > 0 && claims_too_much(Floor::Growth, growth) => Some(Shortage::Claimed(Floor::Growth)),
+            Need::Nothing | Need::Housekeeping | Need::Commit => None,
+            Need::Records if claims_too_much(Floor::Records, 0) => Some(Shortage::Claimed(Floor::Records)),
+            Need::Records => (!state.has_room_for_records(front.weight())).then_some(Shortage::Physical(Floor::Mover)),
+            Need::Data(bytes) => for_data(Floor::Writer, bytes),
+            Need::WriteBack(bytes) => for_data(Floor::WriteBack, bytes),
         }
     }
 
-    fn make_room(&self, need: Need) -> Result<()> {
+    fn make_room(&self, need: Need, growth: u64) -> Result<()> {
         let mut admission = self.admission.lock();
-        let (host, shortage) = (&self.store.host, || self.shortage(&self.front.read(), need));
-        let (start, mut used) = (host.uptime(), self.used.load(Relaxed));
+        let (host, shortage) = (&self.store.host, || self.shortage(&self.front.read(), need, growth));
+        let (start, mut claimed) = (host.uptime(), self.claimed.load(Relaxed));
         let lineup = self.store.state().lineup();
-        let still_holds = |(when, used_then, then)| start < when + FULL_FOR && used >= used_then && lineup == then;
-        if shortage().is_none() {
-            return Ok(());
-        } else if admission.found_full.is_some_and(still_holds) {
+        let Some(first) = shortage() else { return Ok(()) };
+        let still_holds = |last: &Search| {
+            (last.shortage, last.lineup) == (first, lineup) && start < last.ended + FULL_FOR && claimed >= last.claimed
+        };
+        if admission.in_vain.as_ref().is_some_and(still_holds) {
             return Err(Error::Full);
         }
         let mut is_sealed = false;
@@ -119,24 +151,24 @@ impl Catalog {
             if shortage().is_some() {
                 self.store.measure();
             }
-            let made_progress = match shortage() {
-                None => return Ok(()),
-                Some(Shortage::Physical) if self.reclaim_one()? => true,
-                Some(Shortage::Physical) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
-                Some(shortage) => {
+            let Some(shortage) = shortage() else { return Ok(()) };
+            let made_progress = match shortage {
+                Shortage::Physical(_) if self.reclaim_one()? => true,
+                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
+                _ => {
                     let agenda = self.store.state().agenda().clone();
                     let is_rebalancing =
                         agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
-                    let before = std::mem::replace(&mut used, self.used.load(Relaxed));
-                    used < before
-                        || shortage == Shortage::Physical
+                    let before = std::mem::replace(&mut claimed, self.claimed.load(Relaxed));
+                    claimed < before
+                        || matches!(shortage, Shortage::Physical(_))
                             && is_rebalancing
                             && host.uptime() < start + REBALANCE_PATIENCE
                 }
             };
             if !made_progress {
-                admission.found_full = Some((host.uptime(), used, lineup));
+                admission.in_vain = Some(Search { shortage, ended: host.uptime(), claimed, lineup });
                 return Err(Error::Full);
             }
         }

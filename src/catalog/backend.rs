@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use redb::{BackendError, StorageBackend};
 
 use crate::store::{PAGE, PageChanges, Store};
@@ -35,6 +35,10 @@ pub struct Backend {
     pub store: Arc<Store>,
     pub scratch: Shared,
     pub settled: Shared,
+    /// What is added to a page's number to find it in the store.
+    pub first_page: u64,
+    /// The last page that the store could not give.
+    pub failed_page: Arc<Mutex<Option<u64>>>,
 }
 
 impl std::fmt::Debug for Backend {
@@ -44,7 +48,7 @@ impl std::fmt::Debug for Backend {
 }
 
 impl Backend {
-    fn page(&self, number: u64, out: &mut [u8; PAGE]) -> io::Result<()> {
+    pub fn page(&self, number: u64, out: &mut [u8; PAGE]) -> crate::error::Result<()> {
         for layer in [&self.scratch, &self.settled] {
             let layer = layer.read();
             if let Some(page) = layer.pages.get(&number) {
@@ -55,7 +59,7 @@ impl Backend {
                 return Ok(());
             }
         }
-        self.store.read_page(number, out).map_err(io::Error::other)
+        self.store.read_page(self.first_page + number, out).inspect_err(|_| *self.failed_page.lock() = Some(number))
     }
 
     /// Each page that the range touches, with the part of the page and the part of the range.
@@ -86,7 +90,7 @@ impl StorageBackend for Backend {
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         let mut page = [0; PAGE];
         for (number, within, part) in self.parts(offset, out.len())? {
-            self.page(number, &mut page)?;
+            self.page(number, &mut page).map_err(io::Error::other)?;
             out[part].copy_from_slice(&page[within]);
         }
         Ok(())
@@ -96,7 +100,7 @@ impl StorageBackend for Backend {
         for (number, within, part) in self.parts(offset, data.len())? {
             let mut page = [0; PAGE];
             if within.len() < PAGE {
-                self.page(number, &mut page)?;
+                self.page(number, &mut page).map_err(io::Error::other)?;
             }
             page[within].copy_from_slice(&data[part]);
             self.scratch.write().pages.insert(number, Arc::new(page));

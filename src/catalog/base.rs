@@ -4,16 +4,19 @@
 //! its failed writes are only scratch, so an unreadable page costs just the requests that need it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
 
 use super::backend::{self, Backend, Shared};
 use super::overlay::Overlay;
+use super::salvage::{self, Gaps, Pages, Search};
 use crate::error::{Error, Result, contain};
-use crate::store::Store;
+use crate::store::{PAGE, PageChanges, STAGED_PAGES, Store, Urgency};
 
-const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("catalog");
+pub const TABLE_NAME: &str = "catalog";
+const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
 
 pub type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
 
@@ -29,6 +32,49 @@ pub struct Base {
     /// With how many times redb has been opened.
     snapshot: RwLock<(u64, Option<Table>)>,
     settled: Shared,
+    /// Where the store has its file: at zero, or among the staged pages.
+    first_page: AtomicU64,
+    failed_page: Arc<Mutex<Option<u64>>>,
+}
+
+/// A new file that holds the records which survive in the old one. What is not among these pages
+/// is staged in the store.
+pub struct Replacement {
+    pages: PageChanges,
+    gaps: Gaps,
+}
+
+/// The old file, for as long as a failed read can only mean a lost page.
+struct Damaged {
+    backend: Backend,
+    lineup: (u64, u64),
+}
+
+impl Pages for Damaged {
+    fn page_count(&self) -> u64 {
+        self.backend.settled.read().page_count()
+    }
+
+    fn page(&self, number: u64) -> Result<Option<Box<[u8; PAGE]>>> {
+        let mut page = Box::new([0; PAGE]);
+        match self.backend.page(number, &mut page).or_else(|_| self.backend.page(number, &mut page)) {
+            Ok(()) => Ok(Some(page)),
+            Err(_) if self.backend.store.state().lineup() != self.lineup => Err(Error::TooFewDisks),
+            Err(Error::Unreadable) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// Only the pages that have changed.
+impl Pages for PageChanges {
+    fn page_count(&self) -> u64 {
+        self.len / PAGE as u64
+    }
+
+    fn page(&self, number: u64) -> Result<Option<Box<[u8; PAGE]>>> {
+        Ok(self.pages.get(&number).map(|page| Box::new(**page)))
+    }
 }
 
 fn failed(error: impl Into<redb::Error>) -> Error {
@@ -72,27 +118,50 @@ impl Instance {
 }
 
 impl Base {
-    pub fn open(store: &Arc<Store>) -> Result<Base> {
-        let settled = Arc::new(RwLock::new(backend::unchanged(store.catalog_len())));
-        let base = Base { store: store.clone(), instance: Mutex::default(), snapshot: RwLock::default(), settled };
-        base.reopen(&mut base.instance.lock())?;
-        Ok(base)
+    /// Reads nothing until it is first used.
+    pub fn new(store: &Arc<Store>) -> Base {
+        Base::at(store, 0, store.catalog_len())
     }
 
-    fn reopen(&self, instance: &mut Option<Instance>) -> Result<()> {
+    fn at(store: &Arc<Store>, first_page: u64, len: u64) -> Base {
+        Base {
+            store: store.clone(),
+            instance: Mutex::default(),
+            snapshot: RwLock::default(),
+            settled: Arc::new(RwLock::new(backend::unchanged(len))),
+            first_page: first_page.into(),
+            failed_page: Arc::default(),
+        }
+    }
+
+    fn backend(&self) -> Backend {
+        Backend {
+            store: self.store.clone(),
+            scratch: Arc::new(RwLock::new(backend::unchanged(self.settled.read().len))),
+            settled: self.settled.clone(),
+            first_page: self.first_page.load(SeqCst),
+            failed_page: self.failed_page.clone(),
+        }
+    }
+
+    /// Until the next read or write, which opens it again.
+    fn close(&self, instance: &mut Option<Instance>) {
         let mut snapshot = self.snapshot.write();
         *snapshot = (snapshot.0 + 1, None);
         contain(|| drop(instance.take()));
-        let len = self.settled.read().len;
-        let scratch = Arc::new(RwLock::new(backend::unchanged(len)));
-        let backend = Backend { store: self.store.clone(), scratch: scratch.clone(), settled: self.settled.clone() };
+    }
+
+    fn reopen(&self, instance: &mut Option<Instance>) -> Result<()> {
+        self.close(instance);
+        let backend = self.backend();
+        let (scratch, len) = (backend.scratch.clone(), self.settled.read().len);
         let cache_bytes = (self.store.options.cache_bytes / 4) as usize;
         let database = guarded(|| Database::builder().set_cache_size(cache_bytes).create_with_backend(backend));
         let opened = instance.insert(Instance { database: database.map_err(failed)?, scratch });
         if len == 0 {
             opened.write(&[]).map_err(failed)?;
         }
-        snapshot.1 = Some(opened.snapshot()?);
+        self.snapshot.write().1 = Some(opened.snapshot()?);
         Ok(())
     }
 
@@ -102,6 +171,7 @@ impl Base {
             let snapshot = self.snapshot.read();
             let (opened, result) = (snapshot.0, snapshot.1.as_ref().map(|table| guarded(|| read(table))));
             drop(snapshot);
+            let had_table = result.is_some();
             match result {
                 Some(Ok(value)) => return Ok(value),
                 // Someone else's failure is no reason for this read to fail.
@@ -110,7 +180,10 @@ impl Base {
                 Some(Err(_)) => is_last_try = true,
             }
             let mut instance = self.instance.lock();
-            if self.snapshot.read().0 == opened {
+            let snapshot = self.snapshot.read();
+            let is_current = snapshot.0 == opened && (had_table || snapshot.1.is_none());
+            drop(snapshot);
+            if is_current {
                 self.reopen(&mut instance)?;
             }
         }
@@ -137,10 +210,78 @@ impl Base {
     }
 
     /// Makes what redb has committed durable. No `write` may run meanwhile.
-    pub fn checkpoint(&self, changes_files: bool) -> Result<()> {
+    pub fn checkpoint(&self, changes_files: bool, urgency: Urgency) -> Result<()> {
         let changes = self.settled.read().clone();
-        self.store.checkpoint(&changes, changes_files)?;
+        self.store.checkpoint(&changes, &salvage::allocator_pages(&changes)?, changes_files, urgency)?;
         *self.settled.write() = backend::unchanged(changes.len);
         Ok(())
+    }
+
+    /// Whether any read has failed since [`Base::is_any_page_lost`] last found none.
+    pub fn has_failed(&self) -> bool {
+        self.failed_page.lock().is_some()
+    }
+
+    /// Tries the page that last failed again.
+    pub fn is_any_page_lost(&self) -> bool {
+        let failed = self.failed_page.lock().take();
+        let is_lost = |page| self.backend().page(page, &mut [0; PAGE]) == Err(Error::Unreadable);
+        failed.is_some_and(is_lost) || self.store.lost_catalog_pages() > 0
+    }
+
+    /// No `write` may run meanwhile, nor until the replacement has been used. `earlier` goes back
+    /// to the last transaction that can be found without the header.
+    pub fn copy_survivors(&self, earlier: bool) -> Result<Replacement> {
+        let old = Damaged { backend: self.backend(), lineup: self.store.state().lineup() };
+        let mut recent = self.store.pages_written_since(0);
+        recent.extend(self.settled.read().pages.keys());
+        let all = Vec::from_iter(1..if earlier { old.page_count() } else { 0 });
+        let search = if earlier { Search::Earlier(&all) } else { Search::Newest(&recent) };
+        let (new, budget) = (Base::at(&self.store, STAGED_PAGES, 0), self.store.options.cache_bytes as usize / 8);
+        let mut batch = Overlay::default();
+        let gaps = salvage::each_leaf(&old, search, |leaf| {
+            leaf.entries().for_each(|(key, value)| drop(batch.set(key, Some(value.into()))));
+            if batch.bytes() > budget {
+                new.write(&[&std::mem::take(&mut batch)])?;
+                new.stage()?;
+            }
+            Ok(())
+        });
+        let gaps = gaps.and_then(|gaps| new.write(&[&batch]).map(|()| gaps));
+        let pages = new.settled.read().clone();
+        drop(new);
+        gaps.map(|gaps| Replacement { pages, gaps }).inspect_err(|_| self.store.drop_staged_pages())
+    }
+
+    /// Moves a new file's pages out of memory, if the disks may be written.
+    fn stage(&self) -> Result<()> {
+        if !self.store.is_read_only() {
+            let changes = self.settled.read().clone();
+            self.store.stage_pages(&changes)?;
+            *self.settled.write() = backend::unchanged(changes.len);
+        }
+        Ok(())
+    }
+
+    /// Runs `mend` on the replacement, and keeps that only if it succeeds.
+    pub fn with_replacement(&self, replacement: Replacement, mend: impl FnOnce(&Gaps) -> Result<()>) -> Result<()> {
+        let mut instance = self.instance.lock();
+        self.close(&mut instance);
+        let old = std::mem::replace(&mut *self.settled.write(), replacement.pages);
+        self.first_page.store(STAGED_PAGES, SeqCst);
+        drop(instance);
+
+        let mended = mend(&replacement.gaps);
+        let mut instance = self.instance.lock();
+        self.close(&mut instance);
+        self.first_page.store(0, SeqCst);
+        if mended.is_ok() {
+            self.store.adopt_staged_pages();
+            *self.failed_page.lock() = None;
+        } else {
+            *self.settled.write() = old;
+            self.store.drop_staged_pages();
+        }
+        mended
     }
 }

@@ -4,33 +4,47 @@
 //! places of what was freed, folds it all into redb and has the store write a root. Applications
 //! carry on meanwhile. Every step leaves its unfinished work where the next attempt finds it.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Catalog;
 use super::damage::DAMAGE_KEY;
 use super::front::{COUNTERS_KEY, Counters, Front};
+use super::lull::Lull;
 use super::overlay::{Value, corrupt, decode, encode};
 use crate::error::{Error, Result};
-use crate::store::{JOURNAL_RECORD_BYTES_MAX, Stream, Stripe};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Stream, Stripe, Urgency};
 
 /// Leaves a commit the other half of the five seconds that we promise.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
 
+const SALVAGE_AGAIN_AFTER: Duration = Duration::from_secs(600);
+const TICK: Duration = Duration::from_millis(50);
+const TICK_WHILE_UNSAVED: Duration = Duration::from_millis(10);
+
 #[derive(Default)]
 pub struct Committer {
-    /// Versions of the front: the last that is safe from a power cut, and the last in a root.
-    durable: u64,
+    /// The last version of the front that is in a root.
     committed: u64,
-    freed: Vec<Range<u64>>,
+    /// As in the front, but since the last root.
+    freed: RangeSet<u64>,
+    superseded: RangeSet<u64>,
+    /// Segments that have lost data which the last root needs, other than by its deletion.
+    pub needed_by_root: BTreeSet<u64>,
+    /// Some deletion has freed data since the last root.
+    has_deleted: bool,
     /// Stripes that too few disks took, and the stream that sends them again.
     stranded: Vec<Arc<Stripe>>,
     rescue: Stream,
     due: Option<Duration>,
+    lull: Lull,
+    next_salvage: Duration,
     last_error: Option<Error>,
 }
 
@@ -42,6 +56,12 @@ struct Intent {
     /// The newest data, which ends at the counters' next address.
     data: Vec<u8>,
     counters: Counters,
+}
+
+impl Committer {
+    fn stranded_bytes(&self) -> u64 {
+        self.stranded.iter().map(|stripe| stripe.len() as u64).sum()
+    }
 }
 
 impl Front {
@@ -67,9 +87,29 @@ impl Catalog {
         if self.is_read_only() {
             return Ok(());
         }
-        let wanted = self.front.read().version;
-        let mut committer = self.committer.lock();
-        if committer.durable >= wanted {
+        let wanted = self.front.read().files_version;
+        self.sync_up_to(wanted)
+    }
+
+    /// Counts changes.
+    pub fn version(&self) -> u64 {
+        self.front.read().version
+    }
+
+    fn is_durable(&self, version: u64) -> bool {
+        self.durable.load(Acquire) >= version
+    }
+
+    /// Waits for nothing if the changes up to this version are durable already.
+    pub fn sync_up_to(&self, wanted: u64) -> Result<()> {
+        if self.is_durable(wanted) {
+            return Ok(());
+        }
+        self.store.despite_outage(|| self.sync_with(&mut self.committer.lock(), wanted))
+    }
+
+    fn sync_with(&self, committer: &mut Committer, wanted: u64) -> Result<()> {
+        if self.is_durable(wanted) {
             return Ok(());
         }
         let mut front = self.front.write();
@@ -77,23 +117,27 @@ impl Catalog {
         drop(front);
         let record = intent.as_ref().map(encode).filter(|record| record.len() <= JOURNAL_RECORD_BYTES_MAX);
         if record.is_some_and(|record| self.store.write_journal(&record)) {
-            committer.durable = version;
+            self.durable.store(version, Release);
             return Ok(());
         }
-        self.commit_with(&mut committer)
+        self.commit_with(committer)
     }
 
-    pub(super) fn replay(&self, record: &[u8]) -> Result<()> {
+    /// `are_counters_lost` lets the record say where its data starts.
+    pub(super) fn replay(&self, record: &[u8], are_counters_lost: bool) -> Result<()> {
         let Intent { records, freed, data, counters } = decode(record)?;
         let mut front = self.front.write();
+        if are_counters_lost {
+            front.counters.next_address = counters.next_address.saturating_sub(data.len() as u64);
+        }
         if front.counters.next_address + data.len() as u64 != counters.check()?.next_address {
             return Err(corrupt());
         }
         front.append(&self.store, &data)?;
         records.into_iter().for_each(|(key, value)| drop(front.active.set(&key, value)));
-        front.freed.extend(freed);
+        front.freed.extend(freed.into_iter().filter(|freed| !freed.is_empty()));
         (front.counters, front.version) = (counters, front.version + 1);
-        self.used.store(counters.used, Relaxed);
+        front.files_version = front.version;
         Ok(())
     }
 
@@ -128,7 +172,12 @@ impl Catalog {
             return Err(Error::ReadOnly);
         }
         committer.due = None;
-        let result = self.try_commit(committer);
+        let mut result = self.try_commit(committer);
+        if result == Err(Error::Full) && self.discard_deleted(committer) {
+            result = self.try_commit(committer);
+        } else if result == Err(Error::Unreadable) {
+            result = self.salvage(committer).and_then(|()| self.try_commit(committer));
+        }
         match &result {
             Err(error) if committer.last_error.as_ref() != Some(error) => {
                 log::error!("changes cannot be saved, and wait in memory: {error}")
@@ -154,24 +203,16 @@ impl Catalog {
         }
         let active = std::mem::take(&mut front.active);
         Arc::make_mut(&mut front.frozen).absorb(active);
-        committer.freed.append(&mut front.freed);
+        committer.freed.extend(front.freed.drain(..));
+        committer.superseded.extend(std::mem::take(&mut front.superseded));
+        let (is_closing, changes_files) = (front.is_closed, front.files_version > committer.committed);
         front.start_logging();
         front.heap.close_and_flush(&self.store);
         let (frozen, flushes) = (front.frozen.clone(), front.heap.flushes.len());
         drop(front);
 
-        committer.freed.sort_unstable_by_key(|range| std::cmp::Reverse(range.start));
-        committer.freed.dedup_by(|earlier, later| {
-            let touches = earlier.end == later.start;
-            later.start = if touches { earlier.start } else { later.start };
-            touches
-        });
         self.settle(committer, flushes)?;
-        while let Some(range) = committer.freed.last() {
-            self.unplace(range.clone())?;
-            self.damage.lock().remove(range);
-            committer.freed.pop();
-        }
+        self.unplace_freed(committer)?;
         let damage = self.damage.lock().take_record();
         if damage.is_some() {
             self.places.write().set(DAMAGE_KEY, damage);
@@ -184,9 +225,41 @@ impl Catalog {
         drop(places);
         let _dropped_outside_the_lock = std::mem::take(&mut *self.places.write());
         self.front.write().frozen = Arc::default();
-        self.base.checkpoint(version != committer.committed)?;
-        (committer.durable, committer.committed) = (version, version);
+        let urgency = if committer.has_deleted || is_closing { Urgency::Last } else { Urgency::Ordinary };
+        self.base.checkpoint(changes_files, urgency)?;
+        committer.committed = version;
+        self.durable.store(version, Release);
+        (committer.superseded, committer.needed_by_root, committer.has_deleted) = Default::default();
         Ok(())
+    }
+
+    /// Takes away the places of what was freed. Stranded data keeps its turn until it has a place.
+    fn unplace_freed(&self, committer: &mut Committer) -> Result<()> {
+        let mut placed = committer.freed.clone();
+        committer.stranded.iter().for_each(|stripe| placed.remove(stripe.addresses[0].clone()));
+        for range in placed {
+            for (part, place) in self.unplace(range.clone())? {
+                match committer.superseded.overlaps(&part) {
+                    true => committer.needed_by_root.extend(place.map(|place| place.segment)),
+                    false => committer.has_deleted = true,
+                }
+            }
+            self.damage.lock().remove(&range);
+            committer.freed.remove(range);
+        }
+        Ok(())
+    }
+
+    /// The way out when other programs have left no room to commit in, not even the ballast: the
+    /// shards of deleted files go first, and the commit that records their deletion takes their place.
+    fn discard_deleted(&self, committer: &mut Committer) -> bool {
+        let is_done = self.unplace_freed(committer).is_ok()
+            && committer.has_deleted
+            && self.store.discard_early(&committer.needed_by_root, committer.stranded_bytes());
+        if is_done {
+            log::warn!("the disks are too full to record a deletion, so its data is dropped first");
+        }
+        is_done
     }
 
     /// Waits for the oldest flushes, and frees the memory of their stripes.
@@ -205,9 +278,7 @@ impl Catalog {
         }
         // Deleting the file that did not fit must get a full volume going again.
         let Committer { stranded, freed, .. } = committer;
-        let is_dead = |stripe: &mut Arc<Stripe>| {
-            freed.iter().any(|freed| freed.start <= stripe.addresses[0].start && stripe.addresses[0].end <= freed.end)
-        };
+        let is_dead = |stripe: &mut Arc<Stripe>| freed.gaps(&stripe.addresses[0]).next().is_none();
         stranded.extract_if(.., is_dead).for_each(|stripe| self.front.write().heap.let_go(&stripe));
         // A disk that failed during one try is left out of the next.
         let mut tries = 1..3;
@@ -215,7 +286,8 @@ impl Catalog {
             if let Err(error) = self.rescue(committer) {
                 while self.store.purge() {}
                 if error == Error::Full {
-                    self.store.drop_ballast_for(committer.stranded.iter().map(|stripe| stripe.len() as u64).sum());
+                    let urgency = if self.front.read().is_closed { Urgency::Last } else { Urgency::Ordinary };
+                    self.store.spend_ballast_on_data(committer.stranded_bytes(), urgency);
                 }
                 tries.next().ok_or(error)?;
             }
@@ -280,12 +352,20 @@ impl Catalog {
         self.front.write().is_closed = false;
     }
 
-    /// Does what is due: to be called about ten times a second.
-    pub fn tick(&self) {
+    /// Does what is due, and returns how soon to call it again.
+    pub fn tick(&self) -> Duration {
         let mut committer = self.committer.lock();
+        if self.store.host.uptime() >= committer.next_salvage && self.is_salvage_due() {
+            if let Err(error) = self.salvage(&mut committer) {
+                log::error!("the catalog cannot be salvaged yet: {error}");
+                committer.next_salvage = self.store.host.uptime() + SALVAGE_AGAIN_AFTER;
+            }
+            committer.due = Some(Duration::ZERO).filter(|_| self.has_changes(&committer));
+        }
         let front = self.front.read();
         let finished = front.heap.flushes.iter().take_while(|flush| flush.is_done()).count();
         let is_heavy = front.weight() > self.records_budget() / 2 && committer.last_error.is_none();
+        let version = front.files_version;
         drop(front);
         if finished > 0 {
             // A failure here comes up again in the commit, which reports it.
@@ -296,10 +376,14 @@ impl Catalog {
             let _ = self.commit_with(&mut committer);
             // Changes made during a long commit have waited already.
             committer.due = self.has_changes(&committer).then_some(now + COMMIT_AFTER);
+        } else if !self.is_durable(version) && committer.last_error.is_none() && committer.lull.has_come(version, now) {
+            let _ = self.sync_with(&mut committer, version);
         }
+        let is_waiting = !self.is_durable(version) && committer.last_error.is_none();
         drop(committer);
         self.store.purge();
         self.review_budget();
+        if is_waiting { TICK_WHILE_UNSAVED } else { TICK }
     }
 
     /// Why changes cannot be saved, if they cannot.

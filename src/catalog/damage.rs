@@ -42,6 +42,10 @@ impl Damage {
         self.is_changed
     }
 
+    pub fn mark_changed(&mut self) {
+        self.is_changed = true;
+    }
+
     /// The record to commit, if it differs from the last.
     pub fn take_record(&mut self) -> Option<Vec<u8>> {
         std::mem::take(&mut self.is_changed).then(|| encode(&self.all()))

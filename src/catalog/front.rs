@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLockReadGuard;
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::base::Base;
@@ -32,11 +33,18 @@ pub struct Front {
     /// What the commit under way, or the one that failed, is to write.
     pub frozen: Arc<Overlay>,
     pub counters: Counters,
+    /// Bytes promised to files beyond those in use.
+    pub reserved: u64,
     /// Addresses that lost their last reference. They keep their places until the next commit.
     pub freed: Vec<Range<u64>>,
+    /// Addresses that lost a reference to anything but a deletion. After a crash, a file that the user
+    /// wants would need them.
+    pub superseded: RangeSet<u64>,
     pub heap: Heap,
     /// Counts changes.
     pub version: u64,
+    /// The version of the last change that was not housekeeping.
+    pub files_version: u64,
     /// `None` once the changes since the last sync are too many for the journal.
     pub unlogged: Option<Unlogged>,
     pub is_closed: bool,
@@ -51,6 +59,10 @@ pub struct Unlogged {
 }
 
 impl Counters {
+    pub fn load(base: &Base) -> Result<Option<Counters>> {
+        base.get(COUNTERS_KEY)?.map(|bytes| decode::<Counters>(&bytes)?.check()).transpose()
+    }
+
     pub fn check(self) -> Result<Counters> {
         let is_sane = self.next_address < 1 << 63 && self.used <= self.next_address && self.shared_records <= self.used;
         if is_sane { Ok(self) } else { Err(corrupt()) }
@@ -58,9 +70,9 @@ impl Counters {
 }
 
 impl Front {
-    pub fn load(base: &Base) -> Result<Front> {
-        let counters: Option<Counters> = base.get(COUNTERS_KEY)?.map(|bytes| decode(&bytes)).transpose()?;
-        Ok(Front { counters: counters.unwrap_or_default().check()?, ..Front::default() })
+    /// The bytes that `df` shows as used.
+    pub fn claimed(&self) -> u64 {
+        self.counters.used + self.reserved
     }
 
     /// The memory that its uncommitted records take.
@@ -93,6 +105,11 @@ pub struct Txn<'a> {
     pub(super) catalog: &'a Catalog,
     pub(super) front: &'a mut Front,
     undo: Vec<(Vec<u8>, Option<Value>)>,
+    need: Need,
+    pub(super) is_deletion: bool,
+    claimed_before: u64,
+    /// By how much the change would have grown, if it was refused for that.
+    refused_growth: Option<u64>,
 }
 
 macro_rules! read_through_the_front {
@@ -128,9 +145,37 @@ impl Txn<'_> {
         self.undo.push((key.into(), self.front.active.set(key, value)));
     }
 
+    /// While a disk is away, refuses a change to a page that only that disk could give. The commit
+    /// would have to give the page up.
+    fn check_pages(&self) -> Result<()> {
+        let mut new_keys = self.undo.iter().filter(|(_, old)| old.is_none()).map(|(key, _)| key);
+        match new_keys.clone().next().is_some() && self.catalog.store.state().is_any_voter_away() {
+            true => new_keys.try_for_each(|key| self.catalog.base.get(key).map(drop)),
+            false => Ok(()),
+        }
+    }
+
+    /// Says that the user wants what this change releases gone, whatever happens to other changes.
+    pub fn mark_as_deletion(&mut self) {
+        self.is_deletion = true;
+    }
+
+    /// Refuses `bytes` more if the change would then grow past what `df` shows. What it has freed
+    /// so far counts against them.
+    pub fn check_room(&mut self, bytes: u64) -> Result<()> {
+        let claimed = self.front.claimed().saturating_add(bytes);
+        let is_limited = claimed > self.claimed_before && !matches!(self.need, Need::WriteBack(_));
+        if is_limited && claimed > self.catalog.store.state().capacity() {
+            self.refused_growth = Some(claimed - self.claimed_before);
+            return Err(Error::Full);
+        }
+        Ok(())
+    }
+
     /// Stores file data with one reference, and returns its address. Addresses are never reused,
     /// and consecutive calls return adjacent ones, so extents can merge.
     pub fn store(&mut self, bytes: &[u8]) -> Result<u64> {
+        self.check_room(bytes.len() as u64)?;
         let address = self.front.counters.next_address;
         self.front.append(&self.catalog.store, bytes)?;
         self.front.counters.used += bytes.len() as u64;
@@ -143,29 +188,67 @@ impl Catalog {
         View { catalog: self, front: self.front.read() }
     }
 
-    /// Runs `change` alone, and undoes it if it fails. May first wait for memory or the cleaner,
-    /// so hold no view. Keep one change to some thousands of keys.
-    pub fn change<T, E: From<Error>>(&self, need: Need, change: impl FnOnce(&mut Txn) -> Result<T, E>) -> Result<T, E> {
-        let mut front = self.admit(need)?;
-        let (counters, freed) = (front.counters, front.freed.len());
-        let mut txn = Txn { catalog: self, front: &mut front, undo: Vec::new() };
+    /// Runs `change` alone, and undoes it if it fails. May wait for memory, for the cleaner or for
+    /// disks, and then run it again, so hold no view. Keep one change to some thousands of keys.
+    pub fn change<T, E: From<Error>>(
+        &self,
+        need: Need,
+        mut change: impl FnMut(&mut Txn) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut growth = 0;
+        loop {
+            let mut front = self.admit(need, growth)?;
+            let checked = |txn: &mut Txn| change(txn).and_then(|value| Ok(txn.check_pages().map(|()| value)?));
+            match self.apply(&mut front, need, checked) {
+                (Err(_), Some(refused)) => growth = refused,
+                (result, _) => return result,
+            }
+        }
+    }
+
+    /// Also returns the growth that was refused, if any.
+    pub(super) fn apply<T, E>(
+        &self,
+        front: &mut Front,
+        need: Need,
+        change: impl FnOnce(&mut Txn) -> Result<T, E>,
+    ) -> (Result<T, E>, Option<u64>) {
+        let (counters, reserved, freed) = (front.counters, front.reserved, front.freed.len());
+        let claimed_before = front.claimed();
+        let mut txn = Txn {
+            catalog: self,
+            front,
+            undo: Vec::new(),
+            need,
+            is_deletion: false,
+            claimed_before,
+            refused_growth: None,
+        };
         let result = change(&mut txn);
-        let mut undo = txn.undo;
+        let Txn { mut undo, refused_growth, .. } = txn;
         if result.is_err() {
             undo.drain(..).rev().for_each(|(key, old)| front.active.restore(&key, old));
             // Stored data cannot be taken back, so it is freed instead.
             let stored = counters.next_address..front.counters.next_address;
-            front.counters = Counters { next_address: stored.end, ..counters };
+            (front.counters, front.reserved) = (Counters { next_address: stored.end, ..counters }, reserved);
             front.freed.truncate(freed);
             front.freed.extend(Some(stored).filter(|stored| !stored.is_empty()));
         }
         if !undo.is_empty() || front.counters != counters {
             front.version += 1;
-            self.used.store(front.counters.used, Relaxed);
+            if !matches!(need, Need::Housekeeping) {
+                front.files_version = front.version;
+            }
+            self.publish_counts(front);
             self.store.note_use();
             front.unlogged.iter_mut().for_each(|unlogged| unlogged.keys.extend(undo.drain(..).map(|(key, _)| key)));
             front.unlogged.take_if(|unlogged| unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
         }
-        result
+        (result, refused_growth)
+    }
+
+    pub(super) fn publish_counts(&self, front: &Front) {
+        self.claimed.store(front.claimed(), Relaxed);
+        self.reserved.store(front.reserved, Relaxed);
     }
 }

@@ -15,9 +15,12 @@ mod commit;
 mod damage;
 mod front;
 mod heap;
+mod lull;
 mod mover;
 mod overlay;
 mod places;
+mod reserved;
+mod salvage;
 mod sharing;
 
 use std::sync::Arc;
@@ -29,8 +32,11 @@ use parking_lot::{Mutex, RwLock};
 pub use front::{Txn, View};
 pub use heap::Located;
 pub use mover::{Evacuation, OnLoss};
+pub use salvage::{Gaps, Mended, Mender};
+pub use sharing::shared;
 
 use crate::error::{Error, Result};
+use crate::status::CatalogLoss;
 use crate::store::Store;
 
 pub type Entry = (Vec<u8>, Vec<u8>);
@@ -38,12 +44,20 @@ pub type Entry = (Vec<u8>, Vec<u8>);
 /// What a change needs before it may start.
 #[derive(Clone, Copy, Debug)]
 pub enum Need {
-    /// Deletes, and changes that make nothing larger. Allowed on a full volume.
+    /// Deletes, which are the way out of any lack of room.
     Nothing,
+    /// The same, for bookkeeping that no program can see. It does not count as a change to files, so
+    /// no `fsync` waits for it and it makes no fork of the volume's history.
+    Housekeeping,
+    /// Changes that make nothing larger, such as a rename. Allowed on a full volume.
+    Commit,
     /// New records, such as an inode or an attribute.
     Records,
-    /// New records and this many bytes of file data, at most [`WRITE_BYTES_MAX`].
+    /// New records and this many bytes of file data, at most [`WRITE_BYTES_MAX`]. What the change
+    /// frees counts against them, so an overwrite is allowed on a full volume.
     Data(u64),
+    /// The same for pages of a mapping, which may take more than `df` shows.
+    WriteBack(u64),
 }
 
 /// The most file data that one change may store.
@@ -53,7 +67,9 @@ pub const WRITE_BYTES_MAX: usize = 1 << 20;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Space {
     pub total: u64,
+    /// With what is reserved.
     pub used: u64,
+    pub reserved: u64,
     pub free: u64,
 }
 
@@ -78,40 +94,64 @@ pub struct Catalog {
     places: RwLock<overlay::Overlay>,
     base: base::Base,
     damage: Mutex<damage::Damage>,
-    /// A copy of the front's count, for those who must not wait for it.
-    used: AtomicU64,
+    /// Copies of the front's counts, for those who must not wait for it.
+    claimed: AtomicU64,
+    reserved: AtomicU64,
+    /// Likewise, the last version of the front that is safe from a power cut.
+    durable: AtomicU64,
     /// Likewise, why the last commit failed.
     trouble: Mutex<Option<Error>>,
+    loss: Mutex<Option<CatalogLoss>>,
     records_budget: AtomicU64,
+    mender: Mender,
 }
 
 impl Catalog {
     /// `journal` holds the changes made since the store's root.
-    pub fn open(store: Arc<Store>, journal: &[Vec<u8>]) -> Result<Catalog> {
-        let base = base::Base::open(&store)?;
-        let front = front::Front::load(&base)?;
+    pub fn open(store: Arc<Store>, journal: &[Vec<u8>], mender: Mender) -> Result<Catalog> {
         let catalog = Catalog {
-            used: front.counters.used.into(),
-            front: RwLock::new(front),
-            damage: Mutex::new(damage::Damage::load(&base)?),
+            claimed: 0.into(),
+            durable: 0.into(),
+            reserved: 0.into(),
+            front: RwLock::default(),
+            damage: Mutex::default(),
             admission: Mutex::default(),
             mover: Mutex::default(),
             trouble: Mutex::default(),
+            loss: Mutex::default(),
             records_budget: 0.into(),
             committer: Mutex::default(),
             places: RwLock::default(),
-            base,
+            base: base::Base::new(&store),
+            mender,
             store,
         };
         catalog.review_budget();
-        journal.iter().try_for_each(|record| catalog.replay(record))?;
+        match catalog.load(journal) {
+            Err(Error::Unreadable) => catalog.salvage_while_opening(journal)?,
+            other => other?,
+        }
         Ok(catalog)
     }
 
+    /// Reads every page that it needs before it replays anything.
+    fn load(&self, journal: &[Vec<u8>]) -> Result<()> {
+        let counters = front::Counters::load(&self.base)?;
+        *self.damage.lock() = damage::Damage::load(&self.base)?;
+        self.load_loss()?;
+        (self.mender.probe)(&self.view())?;
+        self.load_reserved()?;
+        self.front.write().counters = counters.unwrap_or_default();
+        for (index, record) in journal.iter().enumerate() {
+            self.replay(record, index == 0 && counters.is_none())?;
+        }
+        self.load_reserved()
+    }
+
     pub fn space(&self) -> Space {
-        let used = self.used.load(Relaxed);
+        let (used, reserved) = (self.claimed.load(Relaxed), self.reserved.load(Relaxed));
         let total = self.store.state().capacity().max(used);
-        Space { total, used, free: total - used }
+        Space { total, used, reserved, free: total - used }
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -86,7 +86,8 @@ impl Catalog {
         let sent = sent?;
         mover.stream = stream;
 
-        let _places_are_ours = self.committer.lock();
+        let mut committer = self.committer.lock();
+        committer.needed_by_root.insert(evacuation.segment);
         for (addresses, place) in sent.iter().flat_map(|(stripe, place)| stripe.places(*place)) {
             self.place_again((addresses, Some(place)))?;
         }

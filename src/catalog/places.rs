@@ -11,8 +11,8 @@ use super::{Catalog, Tables};
 use crate::error::Result;
 use crate::store::{Place, Span};
 
-const PLACES: u8 = b'P';
-const HOLDINGS: u8 = b'R';
+pub const PLACES: u8 = b'P';
+pub const HOLDINGS: u8 = b'R';
 
 /// Addresses and their place, which is `None` if the data was given up as lost.
 pub type Placed = (Range<u64>, Option<Place>);
@@ -20,7 +20,7 @@ pub type Placed = (Range<u64>, Option<Place>);
 /// A place without its length: segment, row, rows of a cell, offset.
 type Stored = Option<(u64, u32, u32, u64)>;
 
-fn holding_key(segment: u64, address: u64) -> Vec<u8> {
+pub fn holding_key(segment: u64, address: u64) -> Vec<u8> {
     [address_key(HOLDINGS, segment).as_slice(), &address.to_be_bytes()].concat()
 }
 
@@ -31,7 +31,7 @@ fn clip((range, place): &Placed, to: Range<u64>) -> Option<Placed> {
 }
 
 impl Catalog {
-    fn whole_places(&self, overlay: &Overlay, addresses: &Range<u64>) -> Result<Vec<Placed>> {
+    pub(super) fn whole_places(&self, overlay: &Overlay, addresses: &Range<u64>) -> Result<Vec<Placed>> {
         self.first_places(overlay, addresses, usize::MAX)
     }
 
@@ -97,7 +97,7 @@ impl Catalog {
         Ok(found)
     }
 
-    fn put_place(&self, overlay: &mut Overlay, (range, place): &Placed) {
+    pub(super) fn put_place(&self, overlay: &mut Overlay, (range, place): &Placed) {
         let stored: Stored = place.map(|place| (place.segment, place.row, place.cell_rows, place.offset));
         overlay.set(&address_key(PLACES, range.start), Some(encode(&(range.end - range.start, stored))));
         if let Some(place) = place {
@@ -118,8 +118,8 @@ impl Catalog {
         self.put_place(overlay, &merged.unwrap_or((range, place)));
     }
 
-    /// Returns the parts that had a place.
-    fn cut_places(&self, overlay: &mut Overlay, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+    /// Returns the parts that had a place, each with that place.
+    fn cut_places(&self, overlay: &mut Overlay, addresses: Range<u64>) -> Result<Vec<Placed>> {
         let mut cut = Vec::new();
         for placed in self.whole_places(overlay, &addresses)? {
             let Some((part, place)) = clip(&placed, addresses.clone()) else { continue };
@@ -130,7 +130,7 @@ impl Catalog {
             }
             let kept = [clip(&placed, 0..addresses.start), clip(&placed, addresses.end..u64::MAX)];
             kept.iter().flatten().for_each(|kept| self.put_place(overlay, kept));
-            cut.push(part);
+            cut.push((part, place));
         }
         Ok(cut)
     }
@@ -139,14 +139,14 @@ impl Catalog {
         self.add_place(&mut self.places.write(), (addresses, Some(place)));
     }
 
-    pub(super) fn unplace(&self, addresses: Range<u64>) -> Result<()> {
-        self.cut_places(&mut self.places.write(), addresses).map(drop)
+    pub(super) fn unplace(&self, addresses: Range<u64>) -> Result<Vec<Placed>> {
+        self.cut_places(&mut self.places.write(), addresses)
     }
 
     /// Moves what is still live of these addresses.
     pub(super) fn place_again(&self, moved: Placed) -> Result<()> {
         let mut overlay = self.places.write();
-        for live in self.cut_places(&mut overlay, moved.0.clone())? {
+        for (live, _) in self.cut_places(&mut overlay, moved.0.clone())? {
             clip(&moved, live).into_iter().for_each(|placed| self.add_place(&mut overlay, placed));
         }
         Ok(())

@@ -2,11 +2,17 @@
 
 use std::ops::Range;
 
-use super::Txn;
 use super::overlay::{address_key, corrupt, encode, overlapping};
+use super::{Tables, Txn};
 use crate::error::Result;
 
-const SHARED: u8 = b'S';
+pub const SHARED: u8 = b'S';
+
+/// The parts of these addresses that have more than one reference.
+pub fn shared(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+    let records = overlapping::<u64>(tables, SHARED, &addresses, usize::MAX)?.into_iter();
+    Ok(records.map(|(range, _)| range.start.max(addresses.start)..range.end.min(addresses.end)).collect())
+}
 
 impl Txn<'_> {
     /// Adds a reference to every byte at these addresses.
@@ -16,6 +22,9 @@ impl Txn<'_> {
 
     /// Drops a reference to every byte at these addresses. The last one frees the byte.
     pub fn release(&mut self, addresses: Range<u64>) -> Result<()> {
+        if !self.is_deletion && !addresses.is_empty() {
+            self.front.superseded.insert(addresses.clone());
+        }
         self.recount(addresses, |references| references.saturating_sub(1))
     }
 

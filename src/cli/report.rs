@@ -38,6 +38,12 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
             format_bytes(space.total_bytes)
         ),
     ];
+    if space.reserved_bytes > 0 {
+        lines.push(format!(
+            "Reserved  {} of that, by programs that have yet to write it",
+            format_bytes(space.reserved_bytes)
+        ));
+    }
     lines.extend(unusable(status));
     lines.push(match status.last_scrub {
         Some(time) => {
@@ -56,6 +62,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     }
     lines.extend(disks(status));
     lines.extend(damage(status));
+    lines.extend(catalog_loss(status));
     let is_drawn = |notice: &String| status.disks.iter().any(|disk| disk.reason.as_ref() == Some(notice));
     let notices = status.notices.iter().filter(|notice| !is_drawn(notice));
     let notes = Vec::from_iter(notices.map(|notice| format!("Note: {notice}")));
@@ -146,7 +153,8 @@ fn remarks(disk: &DiskStatus) -> String {
     };
     let remarks = [
         disk.failing.then(|| "FAILING".to_owned()),
-        disk.crowded_out.then(|| "other programs have filled its filesystem".to_owned()),
+        disk.out_of_inodes.then(|| "its filesystem is out of inodes".to_owned()),
+        (disk.crowded_out && !disk.out_of_inodes).then(|| "other programs have filled its filesystem".to_owned()),
         disk.leaving.then(|| "leaving".to_owned()),
         // A stale disk's reason is what it lacks.
         disk.reason
@@ -172,11 +180,23 @@ pub fn damage(status: &Status) -> Vec<String> {
         let lost = format_bytes(lengths.fold(0, u64::saturating_add));
         lines.push(format!("  {}  ({lost} unreadable)", file.path));
     }
-    if files.len() > DAMAGED_FILES_SHOWN {
-        let more = files.len() - DAMAGED_FILES_SHOWN;
-        lines.push(format!("  and {more} more, which `blrcfs status --json` lists"));
-    }
+    lines.extend(not_shown(files.len()));
     lines
+}
+
+fn catalog_loss(status: &Status) -> Vec<String> {
+    let Some(files) = status.catalog_loss.as_ref().map(|loss| &loss.files).filter(|files| !files.is_empty()) else {
+        return Vec::new();
+    };
+    let mut lines = vec![String::new(), "Affected by a lost page of the catalog".into()];
+    lines.extend(files.iter().take(DAMAGED_FILES_SHOWN).map(|file| format!("  {}  (lost {})", file.path, file.lost)));
+    lines.extend(not_shown(files.len()));
+    lines
+}
+
+fn not_shown(files: usize) -> Option<String> {
+    let more = files.saturating_sub(DAMAGED_FILES_SHOWN);
+    (more > 0).then(|| format!("  and {more} more, which `blrcfs status --json` lists"))
 }
 
 fn next_step(status: &Status, subject: &Subject) -> String {
@@ -209,8 +229,11 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         (_, Some(_), _) if !status.writable => format!(
             "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First: blrcfs unmount {point}"
         ),
+        (_, None, _) if find(|disk| disk.out_of_inodes).is_some() => {
+            format!("delete other programs' files from the filesystems that are out of inodes, then: {watch}")
+        }
         _ if status.needs_room => {
-            format!("free some room on the disks' own filesystems, or delete the newest files, then: {watch}")
+            format!("free some room on the disks' own filesystems, or delete large files in the volume, then: {watch}")
         }
         (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
         (_, Some(disk), _) if find(|disk| disk.state == DiskState::Spare).is_some() => {

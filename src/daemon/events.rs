@@ -36,7 +36,9 @@ pub struct Told {
     failing: BTreeSet<(usize, String)>,
     failed: bool,
     damaged: BTreeSet<String>,
+    catalog_loss: Option<u64>,
     low_on_space: bool,
+    out_of_inodes: BTreeSet<usize>,
     was_writable: Option<bool>,
     jobs: BTreeSet<u64>,
 }
@@ -47,6 +49,7 @@ impl Told {
         events.extend(self.failing_disks(status));
         events.extend(self.losses(status));
         events.extend(self.writes(status));
+        events.extend(self.inodes(status));
         events.extend(self.space(status, low_space_percent));
         let ended = status.ended_jobs.iter();
         events.extend(ended.clone().filter(|job| !self.jobs.contains(&job.id)).map(job_ended));
@@ -105,6 +108,8 @@ impl Told {
         let failed = status.state == State::Failed;
         let mut is_news = failed && !self.failed;
         self.failed = failed;
+        let catalog_loss = status.catalog_loss.as_ref().filter(|loss| !loss.files.is_empty()).map(|loss| loss.time);
+        is_news |= std::mem::replace(&mut self.catalog_loss, catalog_loss) < catalog_loss;
         // A list that is still growing would raise an alert every second.
         if status.damaged_files_complete {
             let paths = status.damaged_files.iter().map(|file| file.path.clone());
@@ -127,13 +132,23 @@ impl Told {
         })
     }
 
+    fn inodes(&mut self, status: &Status) -> Option<Event> {
+        let short = Vec::from_iter(status.disks.iter().filter(|disk| disk.out_of_inodes));
+        let told = std::mem::replace(&mut self.out_of_inodes, short.iter().map(|disk| disk.index).collect());
+        (!self.out_of_inodes.is_subset(&told)).then(|| {
+            let paths = Vec::from_iter(short.iter().map(|disk| disk.path.as_str())).join(", ");
+            let message = format!("there are no inodes left for {paths}; delete other programs' files there");
+            Event::new("space-low", Level::Warn, message).with("FREE_BYTES", status.space.free_bytes)
+        })
+    }
+
     fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
         let (free, total) = (status.space.free_bytes, status.space.total_bytes);
         let below = |percent| u128::from(free) * 100 < u128::from(total) * u128::from(percent);
         let is_news = below(percent) && !self.low_on_space;
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
-        is_news.then(|| {
+        (is_news && self.out_of_inodes.is_empty()).then(|| {
             let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
             let remedy =
                 if is_crowded { "remove other programs' files from its disks" } else { "delete files or add disks" };
@@ -214,6 +229,7 @@ pub mod tests {
             io_errors: 0,
             failing: false,
             crowded_out: false,
+            out_of_inodes: false,
             reason: None,
             size_bytes: 1000,
             used_bytes: 0,
@@ -231,6 +247,7 @@ pub mod tests {
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
             damaged_files: Vec::new(),
             damaged_files_complete: true,
+            catalog_loss: None,
             job: None,
             ended_jobs: Vec::new(),
             last_scrub: None,

@@ -22,7 +22,6 @@ pub mod settings;
 
 use std::fs::File;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -118,7 +117,7 @@ impl Running {
         let rest = || {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
-            let remounts = Remounts::start(volume, settings, &mount)?;
+            let remounts = Remounts::start(volume, &session, settings, &mount)?;
             let mounted = Mounted { mount: mount.clone(), remounts, listing: listing.clone() };
             let server = Server::start(volume, Some(mounted))?;
             let how = if options.read_only { " read-only" } else { "" };
@@ -161,21 +160,11 @@ impl Running {
     /// Takes in the kernel's dirty pages and gives up the mount point, even if it is busy.
     fn detach(&self) -> Option<std::io::Result<()>> {
         let table = MountTable::read().ok();
-        if table
-            .as_ref()
-            .and_then(|table| table.volume_at(&self.mount.point))
-            .is_some_and(|mount| mount.device == self.mount.device)
-        {
-            if let Err(error) = self.session.unmount() {
-                log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
-            }
-        } else if self.session.wait_for(LINGER).is_none() {
-            // After `umount -l` no path leads to the mount, and only a general sync reaches it.
-            // That also waits for every other filesystem, so it is given a limit.
-            let sync = || Command::new("sync").stdin(Stdio::null()).status();
-            if !matches!(process::within(Duration::from_secs(60), sync), Some(Ok(_))) {
-                log::warn!("`sync` did not finish, so files still open may lose buffered writes");
-            }
+        let topmost = table.as_ref().and_then(|table| table.volume_at(&self.mount.point));
+        let is_attached = topmost.is_some_and(|mount| mount.device == self.mount.device);
+        self.session.collect_dirty_pages(is_attached);
+        if is_attached && let Err(error) = self.session.unmount() {
+            log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
         }
         let ended = self.session.wait_for(LINGER);
         if ended.is_none() {

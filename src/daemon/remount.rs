@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use super::mounts::{Mount, MountTable, SuperFlags};
 use super::process;
 use super::settings::Settings;
+use crate::fuse::Session;
 use crate::mountinfo;
 use crate::volume::Volume;
 
@@ -22,6 +23,7 @@ const LOOK_EVERY_MILLISECONDS: u16 = 1000;
 
 pub struct Remounts {
     volume: Arc<Volume>,
+    session: Session,
     settings: Settings,
     device: String,
     /// The flags last acted on, or `None` once the daemon is stopping. Held for a whole change.
@@ -29,9 +31,10 @@ pub struct Remounts {
 }
 
 impl Remounts {
-    pub fn start(volume: &Arc<Volume>, settings: &Settings, mount: &Mount) -> Result<Arc<Remounts>> {
+    pub fn start(volume: &Arc<Volume>, session: &Session, settings: &Settings, mount: &Mount) -> Result<Arc<Remounts>> {
         let remounts = Arc::new(Remounts {
             volume: volume.clone(),
+            session: session.clone(),
             settings: settings.clone(),
             device: mount.device.clone(),
             flags: Mutex::new(Some(mount.flags)),
@@ -47,6 +50,7 @@ impl Remounts {
 
     /// The one place where new kernel flags take effect in the daemon.
     fn adopt(&self, flags: SuperFlags) -> Result<()> {
+        self.session.set_sync(flags.sync);
         if flags.read_only { self.forbid_writes() } else { self.allow_writes(self.settings.volume.degraded) }
     }
 

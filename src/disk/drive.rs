@@ -14,7 +14,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
 
-use super::{Access, Dir, Fault, File, Host, Pending, Site, names};
+use super::{Access, Dir, Fault, File, Free, Host, Pending, Site, names};
 use crate::options::{IoMode, Options};
 
 /// Reads go round a disk that has spent this long on one.
@@ -37,6 +37,8 @@ pub struct Room {
     pub free: u64,
     /// The bytes queued for writing since.
     pub queued: u64,
+    /// The free inodes last measured, where there is a limit.
+    pub inodes: Option<u64>,
 }
 
 type Request = Box<dyn FnOnce() + Send>;
@@ -56,8 +58,8 @@ struct Shared {
     running: [AtomicU64; READ_THREADS + 2],
     /// Bytes ever queued for writing.
     grown: AtomicU64,
-    /// The free bytes last measured, and `grown` at that point in the queue.
-    measured: Mutex<(u64, u64)>,
+    /// What was last found free, and `grown` at that point in the queue.
+    measured: Mutex<(Free, u64)>,
     doubted: AtomicBool,
 }
 
@@ -342,7 +344,7 @@ impl Drive {
     pub fn measure(&self) -> Pending<()> {
         let grown = self.0.grown.load(SeqCst);
         self.must(move |drive, dir| {
-            let free = dir.free_bytes()?;
+            let free = dir.free()?;
             *drive.0.measured.lock() = (free, grown);
             Ok(())
         })
@@ -350,7 +352,7 @@ impl Drive {
 
     pub fn room(&self) -> Room {
         let (free, grown) = *self.0.measured.lock();
-        Room { free, queued: self.0.grown.load(SeqCst).saturating_sub(grown) }
+        Room { free: free.bytes, inodes: free.inodes, queued: self.0.grown.load(SeqCst).saturating_sub(grown) }
     }
 
     /// Notes that shard files may be missing or short.

@@ -70,7 +70,7 @@ pub trait Dir: Send + Sync {
     /// Removes a file, or the empty shard folder.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self, folder: &str) -> io::Result<()>;
-    fn free_bytes(&self) -> io::Result<u64>;
+    fn free(&self) -> io::Result<Free>;
     /// Claims the directory until it is dropped.
     fn lock(&self) -> io::Result<Lock>;
     /// Tells those who find it locked that it will soon be free.
@@ -87,11 +87,23 @@ pub trait File: Send + Sync {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
     /// Lets `fill` store into a mapping of the file itself.
     fn write_mapped(&self, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> io::Result<()>;
-    /// Takes disk space without changing the length.
-    fn reserve(&self, bytes: u64) -> io::Result<()>;
+    /// Takes disk space for this range without changing the length.
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// The disk space that it takes, written or reserved.
+    fn allocated(&self) -> io::Result<u64>;
+    /// Gives up the disk space past `bytes`, and the file's contents with it.
+    fn keep_only(&self, bytes: u64) -> io::Result<()>;
     /// Fails with `NotFound` if the file has been deleted, since that flush saved nothing.
     fn sync(&self) -> io::Result<()>;
     fn length(&self) -> io::Result<u64>;
+}
+
+/// What a directory's filesystem has left.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Free {
+    pub bytes: u64,
+    /// `None` where there is no limit.
+    pub inodes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

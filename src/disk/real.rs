@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use super::lock::DirLock;
-use super::{Access, Dir, File, Host, Lock, Site, mapping, names, site};
+use super::{Access, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 
 pub fn real_host() -> Arc<dyn Host> {
@@ -198,9 +198,12 @@ impl Dir for RealDir {
         }
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
+    fn free(&self) -> io::Result<Free> {
         let about = fstatvfs(&self.top)?;
-        Ok((about.blocks_available() as u64).saturating_mul(about.fragment_size() as u64))
+        Ok(Free {
+            bytes: (about.blocks_available() as u64).saturating_mul(about.fragment_size() as u64),
+            inodes: (about.files() > 0).then_some(about.files_available() as u64),
+        })
     }
 
     fn lock(&self) -> io::Result<Lock> {
@@ -322,11 +325,21 @@ impl File for RealFile {
         mapping::fill(&self.file, offset, len, fill)
     }
 
-    fn reserve(&self, bytes: u64) -> io::Result<()> {
-        match fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, bytes as i64) {
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+        match fallocate(&self.file, FallocateFlags::FALLOC_FL_KEEP_SIZE, offset as i64, len as i64) {
             Ok(()) | Err(Errno::EOPNOTSUPP) => Ok(()),
             Err(error) => Err(error.into()),
         }
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.blocks().saturating_mul(512))
+    }
+
+    fn keep_only(&self, bytes: u64) -> io::Result<()> {
+        // Only a truncation that shortens the file is sure to free blocks, and to keep the earlier ones.
+        self.file.set_len(self.allocated()?.max(bytes + 1))?;
+        self.file.set_len(bytes)
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -3,14 +3,14 @@
 use nix::errno::Errno;
 use nix::libc::{S_ISGID, S_ISUID, S_IXGRP};
 
+use super::extents::BATCH_EXTENTS;
 use super::records::FILE_BYTES_MAX;
-use super::{Fs, Ino, Inode, Kind, Result, Time, acl, extents, xattr};
+use super::{Fs, Ino, Inode, Kind, Result, Time, acl, extents, reservations, xattr};
 use crate::catalog::{Need, Txn};
 
 /// Which privileges a change takes from a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Privileges {
-    /// For pages from the kernel's cache, which may be older than a privilege granted since.
     #[default]
     Keep,
     DropCapabilities,
@@ -43,8 +43,8 @@ pub struct Changes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
-    /// If `None`, now, except for a regular file, whose times the kernel owns.
-    pub changed: Option<Time>,
+    /// Sets both of those to now, as `touch` does, which an append-only file allows.
+    pub touch: bool,
     pub strip: Privileges,
 }
 
@@ -54,12 +54,15 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
+        let need = match changes.size {
+            Some(size) if size <= self.attributes(ino)?.size => Need::Nothing,
+            _ => Need::Commit,
+        };
         loop {
-            let (inode, done) = self.change(Need::Nothing, |txn| {
-                let before = Inode::load(txn, ino)?;
-                let mut inode = before.clone();
+            let (inode, done) = self.change(need, |txn| {
+                let mut inode = Inode::load(txn, ino)?;
                 let done = apply(txn, &mut inode, changes, self.now())?;
-                inode.save_if_not(&before, txn);
+                inode.save(txn);
                 Ok((inode, done))
             })?;
             if done {
@@ -71,6 +74,10 @@ impl Fs {
 
 /// Returns false while a long truncation has further to go.
 fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Result<bool> {
+    match (Changes { touch: false, ..*changes }) == Changes::default() {
+        true => inode.check_may_append()?,
+        false => inode.check_may_alter()?,
+    }
     let mut done = true;
     if let Some(size) = changes.size {
         match inode.kind() {
@@ -79,10 +86,12 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
             Kind::Directory => return Err(Errno::EISDIR),
             _ => return Err(Errno::EINVAL),
         }
-        match size < inode.size {
-            true => done = extents::shrink(txn, inode, size)?,
-            false => inode.size = size,
-        }
+        txn.mark_as_deletion();
+        done = resize(txn, inode, size)?;
+        inode.modified = now;
+    }
+    if changes.touch {
+        (inode.accessed, inode.modified) = (now, now);
     }
     changes.strip.apply(txn, inode)?;
     if let Some(permissions) = changes.permissions {
@@ -93,7 +102,18 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
     inode.gid = changes.gid.unwrap_or(inode.gid);
     inode.accessed = changes.accessed.unwrap_or(inode.accessed);
     inode.modified = changes.modified.unwrap_or(inode.modified);
-    let now = (inode.kind() != Kind::File).then_some(now);
-    inode.changed = changes.changed.or(now).unwrap_or(inode.changed);
+    inode.changed = now;
     Ok(done)
+}
+
+/// Takes one step towards `size`, and returns whether that was the last. As on ext4, a file that
+/// does not grow gives back what it had reserved past its new end.
+pub fn resize(txn: &mut Txn, file: &mut Inode, size: u64) -> Result<bool> {
+    reservations::tracking(txn, file, |txn, file| {
+        if size > file.size {
+            file.size = size;
+            return Ok(true);
+        }
+        Ok(reservations::release(txn, file, &(size..u64::MAX), BATCH_EXTENTS)? && extents::shrink(txn, file, size)?)
+    })
 }

@@ -56,7 +56,7 @@ impl Fs {
             let lost = self.lost_ranges(ino, is_any_undecodable)?;
             if !lost.is_empty() {
                 ranges.insert(ino, lost);
-                if self.path(ino, place)?.is_none() {
+                if path(&self.catalog.view(), ino, place)?.is_none() {
                     nameless.push(ino);
                 }
             }
@@ -71,7 +71,7 @@ impl Fs {
         let mut complete = !known.cut_short;
         let mut files = Vec::new();
         for (ino, ranges) in ranges {
-            match self.path(ino, known.files[&ino])? {
+            match path(&self.catalog.view(), ino, known.files[&ino])? {
                 Some(path) => files.push(DamagedFile { path, ranges }),
                 None => complete = false,
             }
@@ -176,36 +176,40 @@ impl Fs {
         }
     }
 
-    /// `None` if neither the inode's own hint nor `other` is a name of it.
-    fn path(&self, mut ino: Ino, mut other: Option<Place>) -> Result<Option<String>> {
-        let view = self.catalog.view();
-        let mut names = Vec::new();
-        while ino != Ino::ROOT {
-            let Some(inode) = load_named(&view, ino)? else {
-                return Ok(None);
-            };
-            let mut found = None;
-            for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
-                let key = parent.key_at(Tag::ByCookie, cookie);
-                let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
-                if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
-                    found = Some((parent, entry.name));
-                }
-            }
-            let Some((parent, name)) = found else {
-                return Ok(None);
-            };
-            if names.len() == DEPTH_MAX {
-                return Err(damaged("chain of directories"));
-            }
-            names.push(format!("/{}", text::escape(&name)));
-            ino = parent;
-        }
-        Ok(Some(names.into_iter().rev().collect()))
+    /// What to call a file in a message.
+    pub fn describe(&self, ino: Ino) -> String {
+        path(&self.catalog.view(), ino, None).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
     }
 }
 
-fn load_named(view: &View, ino: Ino) -> Result<Option<Inode>> {
+/// `None` if neither the inode's own hint nor `other` is a name of it.
+pub(super) fn path(view: &impl Tables, mut ino: Ino, mut other: Option<Place>) -> Result<Option<String>> {
+    let mut names = Vec::new();
+    while ino != Ino::ROOT {
+        let Some(inode) = load_named(view, ino)? else {
+            return Ok(None);
+        };
+        let mut found = None;
+        for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
+            let key = parent.key_at(Tag::ByCookie, cookie);
+            let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
+            if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
+                found = Some((parent, entry.name));
+            }
+        }
+        let Some((parent, name)) = found else {
+            return Ok(None);
+        };
+        if names.len() == DEPTH_MAX {
+            return Err(damaged("chain of directories"));
+        }
+        names.push(format!("/{}", text::escape(&name)));
+        ino = parent;
+    }
+    Ok(Some(names.into_iter().rev().collect()))
+}
+
+fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
     match Inode::load(view, ino) {
         Err(Errno::ESTALE) => Ok(None),
         inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),

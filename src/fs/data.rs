@@ -1,4 +1,4 @@
-//! Changes to the contents of files. None of them touches a file's times.
+//! Changes to the contents of files.
 
 use std::ops::Range;
 
@@ -6,16 +6,27 @@ use nix::errno::Errno;
 
 use super::extents::{self, Extent};
 use super::records::FILE_BYTES_MAX;
-use super::{Fs, Ino, Inode, Privileges, Result};
+use super::{Fs, Ino, Inode, Privileges, Result, reservations};
 use crate::catalog::{Need, Txn, WRITE_BYTES_MAX};
 
 /// What `fallocate` is to do.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Allocate {
-    /// Make the range a hole. Otherwise only check that it would fit now: nothing is ever
-    /// overwritten in place, so no room can be set aside for it.
+    /// Make the range a hole.
     pub punch: bool,
+    /// Set room aside for writes to the range.
+    pub reserve: bool,
     pub keep_size: bool,
+}
+
+/// Where a change to a file's contents comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// A system call, which hears of a refusal.
+    Call(Privileges),
+    /// Pages of a shared mapping, which were changed some time ago. They take no privilege that may
+    /// have been granted since, and can leave alone a modification time that was set since.
+    Mapping { keep_modified: bool },
 }
 
 fn span(offset: u64, length: u64) -> Result<Range<u64>> {
@@ -39,14 +50,21 @@ fn in_steps(length: u64, mut step: impl FnMut(u64) -> Result<u64>) -> Result<u64
 
 impl Fs {
     /// Returns how much was written. Each [`WRITE_BYTES_MAX`] of it is atomic.
-    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], strip: Privileges) -> Result<usize> {
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], origin: Origin) -> Result<usize> {
         span(offset, data.len() as u64)?;
         let written = in_steps(data.len() as u64, |done| {
             let rest = &data[done as usize..];
             let piece = &rest[..rest.len().min(WRITE_BYTES_MAX)];
             let (offset, length) = (offset + done, piece.len() as u64);
-            self.edit(Need::Data(length), ino, strip, |txn, file| {
+            let need = match origin {
+                Origin::Call(_) => Need::Data(length),
+                Origin::Mapping { .. } => Need::WriteBack(length),
+            };
+            self.edit(need, ino, origin, |txn, file| {
+                file.check_may_write_at(offset)?;
+                // What these two give back pays for the new data.
                 extents::punch(txn, file, &(offset..offset + length))?;
+                reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
                 let extent = Extent { offset, address: txn.store(piece)?, length };
                 extents::insert(txn, file, extent)?;
                 Ok(length)
@@ -55,39 +73,52 @@ impl Fs {
         Ok(written as usize)
     }
 
-    /// Fails as a write of this many bytes would now, and changes nothing.
-    pub fn check_room(&self, bytes: u64) -> Result<()> {
-        self.change(Need::Data(bytes), |_| Ok(()))
-    }
-
     pub fn allocate(&self, ino: Ino, (offset, length): (u64, u64), how: Allocate, strip: Privileges) -> Result<()> {
         let mut left = span(offset, length)?;
         if left.is_empty() {
             return Err(Errno::EINVAL);
         }
-        if !how.punch {
-            let file = self.attributes(ino)?;
-            let within = file.size.min(left.end).saturating_sub(offset);
-            let wanted = length - within.min(file.stored_bytes);
-            while wanted > self.catalog.space().free && self.reap()? {}
-            if wanted > self.catalog.space().free {
-                return Err(Errno::ENOSPC);
-            }
+        let check_flags = |file: &Inode| if how.punch { file.check_may_alter() } else { file.check_may_append() };
+        check_flags(&self.attributes(ino)?)?;
+        let mut need = if how.reserve { Need::Commit } else { Need::Nothing };
+        if how.reserve
+            && let wanted @ 1.. = self.unprovided_bytes(ino, left.clone())?
+        {
+            // A request that cannot be met should not keep the part that could.
+            need = Need::Records;
+            self.change(need, |txn| Ok(txn.check_room(wanted)?))?;
         }
         while !left.is_empty() {
-            left.start = self.edit(Need::Nothing, ino, strip, |txn, file| {
-                let mut end = left.end;
+            left.start = self.edit(need, ino, Origin::Call(strip), |txn, file| {
+                check_flags(file)?;
+                let batch = left.start..reservations::batch_end(txn, file, &left)?;
                 if how.punch {
-                    end = extents::batch_end(txn, file, &left)?;
-                    extents::punch(txn, file, &(left.start..end))?;
+                    txn.mark_as_deletion();
+                    extents::punch(txn, file, &batch)?;
+                }
+                match how.reserve {
+                    true => reservations::reserve(txn, file, &batch)?,
+                    false => _ = reservations::release(txn, file, &batch, usize::MAX)?,
                 }
                 if !how.keep_size {
-                    file.size = file.size.max(end);
+                    file.size = file.size.max(batch.end);
                 }
-                Ok(end)
+                Ok(batch.end)
             })?;
         }
         Ok(())
+    }
+
+    fn unprovided_bytes(&self, ino: Ino, mut left: Range<u64>) -> Result<u64> {
+        let mut bytes = 0;
+        while !left.is_empty() {
+            let view = self.catalog.view();
+            let file = Inode::load_file(&view, ino)?;
+            let batch = left.start..reservations::batch_end(&view, &file, &left)?;
+            bytes += reservations::unprovided(&view, &file, &batch)?.iter().map(|gap| gap.end - gap.start).sum::<u64>();
+            left.start = batch.end;
+        }
+        Ok(bytes)
     }
 
     /// Makes part of one file share the data, and the holes, of another. Returns how many bytes,
@@ -106,7 +137,8 @@ impl Fs {
             return Err(Errno::EINVAL);
         }
         let copied = in_steps(length, |done| {
-            self.edit(Need::Records, target, strip, |txn, target| {
+            self.edit(Need::Records, target, Origin::Call(strip), |txn, target| {
+                target.check_may_write_at(to + done)?;
                 let source = Inode::load_file(txn, source)?;
                 let offsets = from + done..source.size.min(from + length);
                 share_batch(txn, &source, offsets, target, to + done)
@@ -121,15 +153,20 @@ impl Fs {
         &self,
         need: Need,
         ino: Ino,
-        strip: Privileges,
+        origin: Origin,
         edit: impl Fn(&mut Txn, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         self.change(need, |txn| {
-            let before = Inode::load_file(txn, ino)?;
-            let mut file = before.clone();
-            let outcome = edit(txn, &mut file)?;
-            strip.apply(txn, &mut file)?;
-            file.save_if_not(&before, txn);
+            let mut file = Inode::load_file(txn, ino)?;
+            let outcome = reservations::tracking(txn, &mut file, &edit)?;
+            file.changed = self.now();
+            if origin != (Origin::Mapping { keep_modified: true }) {
+                file.modified = file.changed;
+            }
+            if let Origin::Call(strip) = origin {
+                strip.apply(txn, &mut file)?;
+            }
+            file.save(txn);
             Ok(outcome)
         })
     }
@@ -142,7 +179,7 @@ fn share_batch(txn: &mut Txn, source: &Inode, offsets: Range<u64>, target: &mut 
     }
     let from = offsets.start;
     let length = extents::batch_end(txn, source, &offsets)? - from;
-    let length = extents::batch_end(txn, target, &(to..to + length))? - to;
+    let length = reservations::batch_end(txn, target, &(to..to + length))? - to;
     let offsets = from..from + length;
     let shared = extents::overlapping(txn, source, &offsets, usize::MAX)?;
     extents::punch(txn, target, &(to..to + length))?;
@@ -150,6 +187,7 @@ fn share_batch(txn: &mut Txn, source: &Inode, offsets: Range<u64>, target: &mut 
         let mut part = extent.clip(&offsets);
         txn.share(part.addresses())?;
         part.offset = to + (part.offset - from);
+        reservations::release(txn, target, &(part.offset..part.end()), usize::MAX)?;
         extents::insert(txn, target, part)?;
     }
     target.size = target.size.max(to + length);

@@ -29,6 +29,12 @@ pub struct DirEntry {
 }
 
 impl DirEntry {
+    pub(super) fn save(&self, txn: &mut Txn, directory: Ino) {
+        let (ino, cookie, name) = (self.ino, self.cookie, self.name.as_slice());
+        txn.put(&directory.key(Tag::ByName, name), records::encode(&Link { ino, cookie }));
+        txn.put(&directory.key_at(Tag::ByCookie, cookie), records::encode(&(ino, self.kind as u8, name)));
+    }
+
     pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<DirEntry> {
         let cookie = records::number_after(key, PREFIX_BYTES)?;
         let (ino, kind, name): (Ino, u8, &[u8]) = records::decode(value)?;
@@ -75,21 +81,27 @@ impl Inode {
         child: &mut Inode,
         now: Time,
     ) -> Result<()> {
+        self.check_may_append()?;
+        child.check_may_alter()?;
         if child.is_directory() {
             self.links = self.links.checked_add(1).ok_or(Errno::EMLINK)?;
         }
-        let ino = child.ino;
-        let by_name = records::encode(&Link { ino, cookie });
-        let by_cookie = records::encode(&(ino, child.kind() as u8, name));
-        txn.put(&self.ino.key(Tag::ByName, name), by_name);
-        txn.put(&self.ino.key_at(Tag::ByCookie, cookie), by_cookie);
+        DirEntry { name: name.into(), ino: child.ino, kind: child.kind(), cookie }.save(txn, self.ino);
         self.entries += 1;
         (child.parent, child.cookie) = (self.ino, cookie);
         (self.modified, self.changed, child.changed) = (now, now, now);
         Ok(())
     }
 
-    pub(super) fn detach(&mut self, txn: &mut Txn, (name, cookie): (&[u8], u64), child: &mut Inode, now: Time) {
+    pub(super) fn detach(
+        &mut self,
+        txn: &mut Txn,
+        (name, cookie): (&[u8], u64),
+        child: &mut Inode,
+        now: Time,
+    ) -> Result<()> {
+        self.check_may_alter()?;
+        child.check_may_alter()?;
         if child.is_directory() {
             self.links = self.links.saturating_sub(1);
         }
@@ -97,6 +109,7 @@ impl Inode {
         txn.delete(&self.ino.key_at(Tag::ByCookie, cookie));
         self.entries = self.entries.saturating_sub(1);
         (self.modified, self.changed, child.changed) = (now, now, now);
+        Ok(())
     }
 }
 

@@ -33,7 +33,7 @@ impl Extent {
         Ok(Extent { offset, address, length })
     }
 
-    fn save(&self, txn: &mut Txn, ino: Ino) {
+    pub fn save(&self, txn: &mut Txn, ino: Ino) {
         let value = records::encode(&(self.address, self.length));
         txn.put(&ino.key_at(Tag::Extent, self.offset), value);
     }

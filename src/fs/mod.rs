@@ -3,8 +3,8 @@
 //! - Each operation is one atomic change. Those of unbounded size go in batches, and every batch
 //!   leaves a consistent file.
 //! - An operation that changes nothing puts nothing, so an idle volume writes nothing.
-//! - The kernel checks permissions and holds locks. It also owns the times of regular files,
-//!   so changes to data or size leave them alone, and [`Fs::set_attributes`] records them.
+//! - The kernel checks permissions and holds locks. It knows nothing of a file's [`Flags`], so
+//!   every change checks those here.
 //! - An [`Inode`] returned by `lookup`, `create`, `create_unnamed` or `link` is held: it outlives
 //!   its last name until [`Fs::forget`].
 //! - Nothing here starts a thread, reads the real clock or depends on the order of a hash map.
@@ -15,18 +15,22 @@ mod damage;
 mod data;
 mod directory;
 mod extents;
+mod flags;
+mod holes;
+mod mend;
 mod names;
+mod numbers;
 mod orphans;
 mod read;
 mod records;
+mod reservations;
 mod streams;
 #[cfg(test)]
 mod tests;
 mod xattr;
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
 
 use nix::errno::Errno;
 use parking_lot::Mutex;
@@ -36,18 +40,20 @@ use records::Counters;
 
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::{Changes, Privileges};
-pub use data::Allocate;
+pub use data::{Allocate, Origin};
 pub use directory::{DirEntry, NAME_BYTES_MAX};
+pub use flags::Flags;
+pub use mend::MENDER;
 pub use names::{NewFile, Rename};
 pub use records::{Ino, Inode, Kind, Time};
 pub use xattr::SetXattr;
 
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
-type Clock = Box<dyn Fn() -> Option<SystemTime> + Send + Sync>;
 
 pub struct Fs {
     catalog: Arc<Catalog>,
-    clock: OnceLock<Clock>,
+    numbers: numbers::InodeNumbers,
+    audit: reservations::Audit,
     /// Taken inside views and changes, so never the other way round.
     holds: Mutex<orphans::Holds>,
     streams: Mutex<streams::Streams>,
@@ -83,12 +89,21 @@ impl Fs {
         let holds = orphans::Holds::load(&catalog.view())?;
         Ok(Fs {
             catalog,
-            clock: OnceLock::new(),
+            numbers: numbers::InodeNumbers::default(),
+            audit: reservations::Audit::default(),
             holds: Mutex::new(holds),
             streams: Mutex::default(),
             damage: Mutex::default(),
             spreads: AtomicU64::new(0),
         })
+    }
+
+    /// What a writable mount does before its first commit.
+    pub fn prepare_to_write(&self) {
+        if let Err(errno) = self.numbers.prepare(&self.catalog) {
+            log::debug!("inode numbers will be leased later: {errno}");
+        }
+        self.audit_reservations();
     }
 
     /// Makes every finished operation durable.
@@ -102,14 +117,8 @@ impl Fs {
         Ok(Usage { space, inodes })
     }
 
-    /// Stamps files from this clock, whenever it answers, rather than from the volume's.
-    pub fn set_clock(&self, clock: Clock) {
-        self.clock.get_or_init(|| clock);
-    }
-
     pub fn now(&self) -> Time {
-        let time = self.clock.get().and_then(|clock| clock());
-        time.unwrap_or_else(|| self.catalog.now()).into()
+        self.catalog.now().into()
     }
 
     /// Runs one change. The volume is not full while deleted files are waiting to be freed.

@@ -8,7 +8,7 @@ use nix::libc::S_ISGID;
 
 use super::directory::find;
 use super::records::{self, Counters, Tag, damaged};
-use super::{Fs, Ino, Inode, Kind, Result, Time, acl};
+use super::{Flags, Fs, Ino, Inode, Kind, Result, Time, acl};
 use crate::catalog::{Need, Tables, Txn};
 
 const LINKS_MAX: u32 = 65_000;
@@ -35,25 +35,18 @@ pub enum Rename {
     Replace,
     NoReplace,
     Exchange,
+    /// Leaves a whiteout of this owner and group under the old name, as overlayfs asks.
+    Whiteout {
+        owner: (u32, u32),
+        may_replace: bool,
+    },
 }
 
 impl Fs {
     /// Makes and holds a file of any kind.
     pub fn create(&self, parent: Ino, name: &[u8], new: &NewFile) -> Result<Inode> {
-        let inode = self.change(Need::Records, |txn| {
-            let now = self.now();
-            let mut parent = Inode::load_parent(txn, parent)?;
-            if find(txn, parent.ino, name)?.is_some() {
-                return Err(Errno::EEXIST);
-            }
-            let mut inode = new_inode(txn, &parent, new, now)?;
-            inode.links = if inode.is_directory() { 2 } else { 1 };
-            let cookie = parent.new_cookie();
-            parent.attach(txn, (name, cookie), &mut inode, now)?;
-            parent.save(txn);
-            inode.save(txn);
-            Ok(inode)
-        })?;
+        let ino = self.numbers.take(&self.catalog)?;
+        let inode = self.change(Need::Records, |txn| create(txn, (parent, name), ino, new, self.now()))?;
         self.holds.lock().hold(inode.ino);
         Ok(inode)
     }
@@ -63,9 +56,11 @@ impl Fs {
         if Kind::of(new.mode) != Some(Kind::File) {
             return Err(Errno::EINVAL);
         }
+        let ino = self.numbers.take(&self.catalog)?;
         let inode = self.change(Need::Records, |txn| {
             let parent = Inode::load_directory(txn, parent)?;
-            let inode = new_inode(txn, &parent, new, self.now())?;
+            parent.check_may_append()?;
+            let inode = new_inode(txn, &parent, ino, new, self.now())?;
             txn.put(&inode.ino.orphan_key(), records::encode(&()));
             inode.save(txn);
             Ok(inode)
@@ -107,8 +102,12 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let value = self.catalog.view().get(&ino.key(Tag::Target, &[]))?;
-        Ok(records::decode::<&[u8]>(&value.ok_or(Errno::EINVAL)?)?.to_vec())
+        let view = self.catalog.view();
+        match view.get(&ino.key(Tag::Target, &[]))? {
+            Some(value) => Ok(records::decode::<&[u8]>(&value)?.to_vec()),
+            None if Inode::load(&view, ino)?.kind() == Kind::Symlink => Err(damaged("symbolic link")),
+            None => Err(Errno::EINVAL),
+        }
     }
 
     pub fn unlink(&self, parent: Ino, name: &[u8]) -> Result<()> {
@@ -124,7 +123,7 @@ impl Fs {
             let mut parent = Inode::load_directory(txn, parent)?;
             let link = find(txn, parent.ino, name)?.ok_or(Errno::ENOENT)?;
             let mut inode = Inode::load(txn, link.ino)?;
-            parent.detach(txn, (name, link.cookie), &mut inode, self.now());
+            parent.detach(txn, (name, link.cookie), &mut inode, self.now())?;
             parent.save(txn);
             drop_link(txn, inode, as_directory)
         })?;
@@ -135,21 +134,51 @@ impl Fs {
     /// A name that exists afterwards and did before keeps its cookie, and so does a file that
     /// stays in its directory. A loop that renames what it lists therefore ends.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
-        let orphan = self.change(Need::Nothing, |txn| rename(txn, from, to, how, self.now()))?;
+        let whiteout = match how {
+            Rename::Whiteout { owner: (uid, gid), .. } => {
+                let new = NewFile { mode: Kind::CharDevice.bits(), uid, gid, ..NewFile::default() };
+                Some((self.numbers.take(&self.catalog)?, new))
+            }
+            _ => None,
+        };
+        let orphan = self.change(Need::Commit, |txn| {
+            let orphan = rename(txn, from, to, how, self.now())?;
+            // The old name is still there if both were links to one file.
+            if let Some((ino, new)) = &whiteout
+                && find(txn, from.0, from.1)?.is_none()
+            {
+                create(txn, from, *ino, new, self.now())?;
+            }
+            Ok(orphan)
+        })?;
+        orphan.inspect(|&ino| self.holds.lock().note_replaced(ino));
         self.settle(orphan);
         Ok(())
     }
 }
 
-fn new_inode(txn: &mut Txn, parent: &Inode, new: &NewFile, now: Time) -> Result<Inode> {
+pub(super) fn create(txn: &mut Txn, (parent, name): (Ino, &[u8]), ino: Ino, new: &NewFile, now: Time) -> Result<Inode> {
+    let mut parent = Inode::load_parent(txn, parent)?;
+    if find(txn, parent.ino, name)?.is_some() {
+        return Err(Errno::EEXIST);
+    }
+    let mut inode = new_inode(txn, &parent, ino, new, now)?;
+    inode.links = if inode.is_directory() { 2 } else { 1 };
+    let cookie = parent.new_cookie();
+    parent.attach(txn, (name, cookie), &mut inode, now)?;
+    parent.save(txn);
+    inode.save(txn);
+    Ok(inode)
+}
+
+fn new_inode(txn: &mut Txn, parent: &Inode, ino: Ino, new: &NewFile, now: Time) -> Result<Inode> {
     let kind = Kind::of(new.mode).ok_or(Errno::EINVAL)?;
     let mut counters = Counters::load(txn)?;
-    let ino = Ino(counters.last_ino.0.checked_add(1).ok_or(Errno::EOVERFLOW)?);
-    counters.last_ino = ino;
     counters.inodes = counters.inodes.saturating_add(1);
     counters.save(txn);
 
     let mut inode = Inode::new(ino, new.mode, new.uid, new.gid, now);
+    inode.flags = parent.flags & Flags::INHERITED;
     if parent.mode & S_ISGID != 0 {
         inode.gid = parent.gid;
         if kind == Kind::Directory {
@@ -207,7 +236,7 @@ fn rename(
     let source = find(txn, from, old_name)?.ok_or(Errno::ENOENT)?;
     let target = find(txn, to, new_name)?;
     match (target, how) {
-        (Some(_), Rename::NoReplace) => return Err(Errno::EEXIST),
+        (Some(_), Rename::NoReplace | Rename::Whiteout { may_replace: false, .. }) => return Err(Errno::EEXIST),
         (None, Rename::Exchange) => return Err(Errno::ENOENT),
         (Some(target), _) if target.ino == source.ino => return Ok(None),
         _ => {}
@@ -216,7 +245,7 @@ fn rename(
     if to != from && is_within(txn, to, &moved)? {
         return Err(Errno::EINVAL);
     }
-    parents[0].detach(txn, (old_name, source.cookie), &mut moved, now);
+    parents[0].detach(txn, (old_name, source.cookie), &mut moved, now)?;
 
     let mut orphan = None;
     let cookie = match target {
@@ -224,7 +253,7 @@ fn rename(
         None => parents[last].new_cookie(),
         Some(target) => {
             let mut other = Inode::load(txn, target.ino)?;
-            parents[last].detach(txn, (new_name, target.cookie), &mut other, now);
+            parents[last].detach(txn, (new_name, target.cookie), &mut other, now)?;
             if how != Rename::Exchange {
                 orphan = drop_link(txn, other, moved.is_directory())?;
             } else if to != from && is_within(txn, from, &other)? {

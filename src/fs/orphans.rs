@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, HashMap};
 use nix::errno::Errno;
 
 use super::records::{self, Counters, ORPHANS, Tag};
-use super::{Fs, Ino, Inode, Kind, Result, extents, xattr};
+use super::{Fs, Ino, Inode, Kind, Result, attributes, xattr};
 use crate::catalog::{Need, Tables, Txn};
 
 const BATCHES_PER_REAP: usize = 16;
@@ -21,6 +21,8 @@ pub struct Holds {
     counts: HashMap<Ino, u64>,
     held_orphans: BTreeSet<Ino>,
     doomed: BTreeSet<Ino>,
+    /// Orphans that a rename has replaced. A crash may yet make them the file that is wanted.
+    replaced: BTreeSet<Ino>,
     /// Reaping takes turns, so that an inode that cannot be freed does not hold up the rest.
     last_reaped: Ino,
 }
@@ -71,7 +73,12 @@ impl Holds {
         !self.is_held(ino)
     }
 
+    pub fn note_replaced(&mut self, ino: Ino) {
+        self.replaced.insert(ino);
+    }
+
     pub fn adopted(&mut self, ino: Ino) {
+        self.replaced.remove(&ino);
         self.held_orphans.remove(&ino);
     }
 
@@ -144,8 +151,17 @@ impl Fs {
     }
 
     fn free_batch(&self, ino: Ino) -> Result<()> {
-        if self.catalog.change(Need::Nothing, |txn| free(txn, ino))? {
-            self.holds.lock().doomed.remove(&ino);
+        let is_replaced = self.holds.lock().replaced.contains(&ino);
+        let free = |txn: &mut Txn| {
+            if !is_replaced {
+                txn.mark_as_deletion();
+            }
+            free(txn, ino)
+        };
+        if self.catalog.change(Need::Nothing, free)? {
+            let mut holds = self.holds.lock();
+            holds.doomed.remove(&ino);
+            holds.replaced.remove(&ino);
         }
         Ok(())
     }
@@ -159,7 +175,7 @@ fn free(txn: &mut Txn, ino: Ino) -> Result<bool> {
         Ok(_) | Err(Errno::ESTALE) => return Ok(true),
         Err(errno) => return Err(errno),
     };
-    if !extents::shrink(txn, &mut inode, 0)? {
+    if !attributes::resize(txn, &mut inode, 0)? {
         inode.save(txn);
         return Ok(false);
     }

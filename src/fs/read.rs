@@ -1,13 +1,10 @@
-//! Reading files, and finding their holes.
+//! Reading files.
 //!
 //! Data is located under a view and read after it, so a slow disk holds up no change.
 
 use std::ops::Range;
 
-use nix::errno::Errno;
-
-use super::extents::{self, BATCH_EXTENTS};
-use super::{Fs, Ino, Inode, Result};
+use super::{Fs, Ino, Inode, Result, extents};
 use crate::catalog::{Located, View};
 
 /// A prefetch stops after this many extents, so that its view stays short.
@@ -44,45 +41,6 @@ impl Fs {
         let length = (wanted.end - offset) as usize;
         out[filled..length].fill(0);
         Ok(length)
-    }
-
-    /// The first hole at or after `offset`, cut to start no earlier. The end of the file counts as
-    /// a hole, and the last one runs to `u64::MAX`.
-    pub fn next_hole(&self, ino: Ino, offset: u64) -> Result<Range<u64>> {
-        let mut start = offset;
-        loop {
-            let view = self.catalog.view();
-            let file = Inode::load_file(&view, ino)?;
-            if file.stored_bytes == file.size {
-                return Ok(start.max(file.size)..u64::MAX);
-            }
-            let found = extents::overlapping(&view, &file, &(start..u64::MAX), BATCH_EXTENTS)?;
-            for extent in &found {
-                if extent.offset > start {
-                    return Ok(start..extent.offset);
-                }
-                start = extent.end();
-            }
-            if found.len() < BATCH_EXTENTS {
-                return Ok(start..u64::MAX);
-            }
-        }
-    }
-
-    /// `SEEK_DATA`.
-    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<u64> {
-        let view = self.catalog.view();
-        let file = Inode::load_file(&view, ino)?;
-        let found = extents::overlapping(&view, &file, &(offset..u64::MAX), 1)?;
-        Ok(found.first().ok_or(Errno::ENXIO)?.offset.max(offset))
-    }
-
-    /// `SEEK_HOLE`.
-    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<u64> {
-        if offset >= self.attributes(ino)?.size {
-            return Err(Errno::ENXIO);
-        }
-        Ok(self.next_hole(ino, offset)?.start)
     }
 }
 

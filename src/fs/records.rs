@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::Result;
+use super::{Flags, Result};
 use crate::catalog::{Tables, Txn};
 use crate::disk::record;
 pub use crate::disk::record::encode;
@@ -21,7 +21,9 @@ pub const FIRST_COOKIE: u64 = 3;
 pub const INODES: [&[u8]; 2] = [b"i", b"j"];
 /// The range of keys that list inodes with no name.
 pub const ORPHANS: [&[u8]; 2] = [b"o", b"p"];
-const COUNTERS: &[u8] = b"n";
+/// The range of keys that list files with reservations.
+pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
+pub const COUNTERS: &[u8] = b"n";
 
 /// An inode number. None is ever used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -36,6 +38,7 @@ pub enum Tag {
     Extent = 3,
     ByName = 4,
     ByCookie = 5,
+    Reservation = 6,
 }
 
 impl Ino {
@@ -56,6 +59,10 @@ impl Ino {
 
     pub(super) fn orphan_key(self) -> Vec<u8> {
         [ORPHANS[0], &self.0.to_be_bytes()].concat()
+    }
+
+    pub(super) fn reserver_key(self) -> Vec<u8> {
+        [RESERVERS[0], &self.0.to_be_bytes()].concat()
     }
 }
 
@@ -151,8 +158,7 @@ impl From<Time> for SystemTime {
 pub struct Inode {
     #[serde(skip)]
     pub ino: Ino,
-    /// Kept for later features. Zero today, and carried along unchanged.
-    pub(super) flags: u32,
+    pub flags: Flags,
     /// The kind and the permissions, as in `st_mode`.
     pub mode: u32,
     pub uid: u32,
@@ -163,6 +169,9 @@ pub struct Inode {
     pub size: u64,
     /// The sum of the extents' lengths.
     pub stored_bytes: u64,
+    /// The sum of the reservations' lengths, which is stored in its [`Reserver`] record.
+    #[serde(skip)]
+    pub reserved_bytes: u64,
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
@@ -221,7 +230,11 @@ impl Inode {
     /// Gives `ESTALE` for an inode that has been freed.
     pub(super) fn load(tables: &impl Tables, ino: Ino) -> Result<Inode> {
         let bytes = tables.get(&ino.key(Tag::Inode, &[]))?;
-        Inode::decode(ino, &bytes.ok_or(Errno::ESTALE)?)
+        let mut inode = Inode::decode(ino, &bytes.ok_or(Errno::ESTALE)?)?;
+        if inode.flags.contains(Flags::HAS_RESERVATIONS) {
+            inode.reserved_bytes = Reserver::load(tables, ino)?.reserved_bytes;
+        }
+        Ok(inode)
     }
 
     pub(super) fn load_directory(tables: &impl Tables, ino: Ino) -> Result<Inode> {
@@ -241,16 +254,32 @@ impl Inode {
     pub(super) fn save(&self, txn: &mut Txn) {
         txn.put(&self.ino.key(Tag::Inode, &[]), encode(self));
     }
+}
 
-    pub(super) fn save_if_not(&self, before: &Inode, txn: &mut Txn) {
-        if self != before {
-            self.save(txn);
+/// What a file has reserved, and how the file stood when that was last brought up to date.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reserver {
+    pub reserved_bytes: u64,
+    pub size: u64,
+    pub stored_bytes: u64,
+}
+
+impl Reserver {
+    pub fn of(file: &Inode) -> Reserver {
+        Reserver { reserved_bytes: file.reserved_bytes, size: file.size, stored_bytes: file.stored_bytes }
+    }
+
+    pub fn load(tables: &impl Tables, ino: Ino) -> Result<Reserver> {
+        match tables.get(&ino.reserver_key())?.map(|bytes| decode(&bytes)).transpose()? {
+            Some(Reserver { reserved_bytes, .. }) if reserved_bytes > FILE_BYTES_MAX => Err(damaged("reservation")),
+            found => Ok(found.unwrap_or_default()),
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Counters {
+    /// No higher number has been given out.
     pub last_ino: Ino,
     pub inodes: u64,
 }

@@ -95,6 +95,7 @@ impl Fs {
         }
         self.change(Need::Records, |txn| {
             let mut inode = Inode::load(txn, ino)?;
+            inode.check_may_alter()?;
             match get(txn, &inode, name)? {
                 Some(_) if how.must_be_new => return Err(Errno::EEXIST),
                 None if how.must_exist => return Err(Errno::ENODATA),
@@ -112,8 +113,9 @@ impl Fs {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         check_name(name)?;
-        self.change(Need::Nothing, |txn| {
+        self.change(Need::Commit, |txn| {
             let mut inode = Inode::load(txn, ino)?;
+            inode.check_may_alter()?;
             if remove(txn, &mut inode, name)? {
                 inode.changed = self.now();
                 inode.save(txn);

@@ -4,34 +4,42 @@
 //! be killed.
 
 mod adapter;
-mod clock;
-mod order;
-mod refusals;
+mod caller;
+mod chattr;
+mod mappings;
 mod relay;
-mod seek;
 mod translate;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use fuser::{Config, InitFlags, KernelConfig, MountOption, SessionACL, SessionUnmounter};
+use fuser::{Config, InitFlags, KernelConfig, MountOption, Notifier, SessionACL, SessionUnmounter, Version};
 use parking_lot::{Condvar, Mutex};
 
 use crate::catalog::WRITE_BYTES_MAX;
 use crate::fs::Fs;
 use crate::mountinfo;
 use adapter::Adapter;
+use mappings::Mappings;
 
 /// Threads that take requests. The kernel sends at most [`BACKGROUND_MAX`] read-ahead and
-/// write-back requests at once, so slow disks always leave some threads free for the rest.
+/// other background requests at once, so slow disks always leave some threads free for the rest.
 const THREADS: usize = 32;
 const BACKGROUND_MAX: u16 = 20;
 const REQUEST_BYTES_MAX: u32 = WRITE_BYTES_MAX as u32;
 /// The kernel's default of 128 KiB makes streaming reads about three times slower.
 const READ_AHEAD_KIB: u32 = 4096;
+/// `FUSE_HAS_SYNCFS`, which fuser has no name for, and the first protocol that has it. The kernel
+/// offers it only to root.
+const HAS_SYNCFS: (InitFlags, Version) = (InitFlags::from_bits_retain(1 << 44), Version(7, 47));
+/// When no dirty page has arrived for this long, the kernel is taken to have sent them all.
+const WRITE_BACK_SILENCE: Duration = Duration::from_secs(1);
+/// A program may go on dirtying pages for ever.
+const WRITE_BACK_TIME_MAX: Duration = Duration::from_secs(60);
 
 /// The default is a private, writable mount with `nosuid` and `nodev`. Every mount is `noatime`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -79,8 +87,18 @@ impl MountOptions {
 #[derive(Clone)]
 pub struct Session(Arc<Shared>);
 
+/// What the adapter and the session both use.
+struct Connection {
+    /// Set before the first request after `init`.
+    kernel: OnceLock<Notifier>,
+    mappings: Mappings,
+    is_sync: AtomicBool,
+    is_dirsync: bool,
+}
+
 struct Shared {
     mountpoint: PathBuf,
+    connection: Arc<Connection>,
     unmounter: Mutex<SessionUnmounter>,
     outcome: Mutex<Option<io::Result<()>>>,
     ended: Condvar,
@@ -89,17 +107,20 @@ struct Shared {
 /// Mounts `fs` with type `fuse.blrcfs`, and returns once the mount is usable.
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Result<Session> {
     let mountpoint = mountpoint.canonicalize()?;
-    let clock = clock::FileClock::new()?;
-    fs.set_clock(Box::new(move || clock.now().ok()));
-    let kernel = Arc::new(OnceLock::new());
-    let adapter = Adapter::new(fs, kernel.clone());
-    let mut session = fuser::Session::new(adapter, &mountpoint, &options.config())?;
-    kernel.get_or_init(|| session.notifier());
+    let connection = Arc::new(Connection {
+        kernel: OnceLock::new(),
+        mappings: Mappings::default(),
+        is_sync: options.sync.into(),
+        is_dirsync: options.dirsync,
+    });
+    let mut session = fuser::Session::new(Adapter::new(fs, connection.clone()), &mountpoint, &options.config())?;
+    connection.kernel.get_or_init(|| session.notifier());
     if let Err(error) = widen_read_ahead(&mountpoint) {
         log::debug!("keeping the kernel's default read-ahead, which only root can raise: {error}");
     }
     let shared = Arc::new(Shared {
         mountpoint,
+        connection,
         unmounter: Mutex::new(session.unmount_callable()),
         outcome: Mutex::new(None),
         ended: Condvar::new(),
@@ -125,16 +146,42 @@ impl Session {
         })
     }
 
-    /// Has the kernel hand over its dirty pages, then detaches the mount. The connection lasts
-    /// until the last open file is closed.
+    /// Has the kernel hand over the pages that shared mappings have dirtied. Without a path to the
+    /// mount that takes a general `sync`, which is not waited for, since other filesystems may hang it.
+    pub fn collect_dirty_pages(&self, is_attached: bool) {
+        let mappings = &self.0.connection.mappings;
+        if !mappings.is_any_mappable() {
+            return;
+        }
+        let mut command = Command::new("sync");
+        if is_attached {
+            command.arg("-f").arg(&self.0.mountpoint);
+        }
+        let Ok(mut sync) = command.stdin(Stdio::null()).spawn() else {
+            return log::warn!("cannot run `sync`, so programs that have files mapped may lose their last stores");
+        };
+        // Newer kernels let `sync` return as soon as the write-back has begun.
+        let (start, mut was_busy) = (Instant::now(), Instant::now());
+        while was_busy.elapsed() < WRITE_BACK_SILENCE && mappings.is_any_mappable() {
+            if start.elapsed() > WRITE_BACK_TIME_MAX {
+                return log::warn!("programs that still have files mapped may lose their last stores");
+            }
+            std::thread::sleep(Duration::from_millis(10));
+            let is_syncing = matches!(sync.try_wait(), Ok(None));
+            was_busy =
+                if is_syncing { Instant::now() } else { was_busy.max(mappings.last_write_back().unwrap_or(start)) };
+        }
+    }
+
+    /// Follows a remount that has changed the `sync` option.
+    pub fn set_sync(&self, is_sync: bool) {
+        self.0.connection.is_sync.store(is_sync, Relaxed);
+    }
+
+    /// Detaches the mount. The connection lasts until the last open file is closed.
     pub fn unmount(&self) -> io::Result<()> {
         if self.0.outcome.lock().is_some() {
             return Ok(());
-        }
-        // Detaching a busy mount flushes nothing by itself.
-        let flushed = Command::new("sync").arg("-f").arg(&self.0.mountpoint).stdin(Stdio::null()).output();
-        if !flushed.is_ok_and(|output| output.status.success()) {
-            log::warn!("`sync -f` failed, so files that are still open may lose buffered writes");
         }
         self.0.unmounter.lock().unmount()
     }
@@ -142,11 +189,9 @@ impl Session {
 
 /// Agrees on the protocol with the kernel.
 fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
-    let needed = InitFlags::FUSE_WRITEBACK_CACHE
-        | InitFlags::FUSE_POSIX_ACL
+    let needed = InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
         | InitFlags::FUSE_EXPORT_SUPPORT
-        | InitFlags::FUSE_NO_OPEN_SUPPORT
         | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
     let wanted = InitFlags::FUSE_HANDLE_KILLPRIV_V2
         | InitFlags::FUSE_DO_READDIRPLUS
@@ -157,6 +202,11 @@ fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
     config
         .add_capabilities(needed | wanted & config.capabilities())
         .map_err(|missing| refused(format!("{missing:?}")))?;
+    // Refused on a private mount, and before Linux 6.12.
+    let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+    if config.kernel_abi() >= HAS_SYNCFS.1 && config.add_capabilities(HAS_SYNCFS.0).is_ok() {
+        log::debug!("the kernel will pass on `sync`");
+    }
     config.set_max_write(REQUEST_BYTES_MAX).map_err(|_| refused("large writes".into()))?;
     // Past the threshold the kernel skips read-ahead, so put it as high as it goes.
     config

@@ -1,6 +1,6 @@
 //! Conversions between the kernel's terms and those of [`crate::fs`].
 
-use fuser::{FileAttr, FileType, INodeNo, Owner, Request};
+use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags};
 use nix::errno::Errno;
 use nix::libc::{FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
 
@@ -28,13 +28,13 @@ pub fn file_type(kind: Kind) -> FileType {
 }
 
 pub fn attr(inode: &Inode) -> FileAttr {
-    // Any file may have data in the kernel's cache, and `tar --sparse` would save one with no
+    // A mapping may hold data that we have not seen, and `tar --sparse` would save a file with no
     // blocks as zeros.
-    let blocks_min = u64::from(inode.kind() == Kind::File);
+    let blocks_min = u64::from(inode.kind() == Kind::File && inode.size > 0);
     FileAttr {
         ino: INodeNo(inode.ino.0),
         size: inode.size,
-        blocks: inode.stored_bytes.div_ceil(512).max(blocks_min),
+        blocks: (inode.stored_bytes + inode.reserved_bytes).div_ceil(512).max(blocks_min),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),
@@ -61,36 +61,28 @@ pub fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
     NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
-pub fn rename(flags: fuser::RenameFlags) -> Result<Rename> {
-    match flags {
-        fuser::RenameFlags::RENAME_NOREPLACE => Ok(Rename::NoReplace),
-        fuser::RenameFlags::RENAME_EXCHANGE => Ok(Rename::Exchange),
-        _ if flags.is_empty() => Ok(Rename::Replace),
+pub fn rename(flags: RenameFlags, whiteout_owner: Option<Owner>) -> Result<Rename> {
+    let plain = match flags.difference(RenameFlags::RENAME_WHITEOUT) {
+        RenameFlags::RENAME_NOREPLACE => Rename::NoReplace,
+        RenameFlags::RENAME_EXCHANGE => Rename::Exchange,
+        rest if rest.is_empty() => Rename::Replace,
+        _ => return Err(Errno::EINVAL),
+    };
+    match whiteout_owner {
+        _ if !flags.contains(RenameFlags::RENAME_WHITEOUT) => Ok(plain),
+        Some(Owner { uid, gid }) if plain != Rename::Exchange => {
+            Ok(Rename::Whiteout { owner: (uid, gid), may_replace: plain == Rename::Replace })
+        }
         _ => Err(Errno::EINVAL),
     }
 }
 
 pub fn allocate(mode: i32) -> Result<Allocate> {
-    let punch = match mode & !FALLOC_FL_KEEP_SIZE {
-        0 => false,
-        FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE => true,
+    let (punch, reserve) = match mode & !FALLOC_FL_KEEP_SIZE {
+        0 => (false, true),
+        FALLOC_FL_PUNCH_HOLE => (true, false),
+        FALLOC_FL_ZERO_RANGE => (true, true),
         _ => return Err(Errno::EOPNOTSUPP),
     };
-    let keep_size = mode & FALLOC_FL_KEEP_SIZE != 0;
-    Ok(Allocate { punch, keep_size })
-}
-
-/// Requests carry no capabilities, so root stands for having them.
-pub fn is_root(request: &Request) -> bool {
-    request.uid() == Some(0)
-}
-
-/// Whether the caller may keep a set-group-id bit. Requests carry only its main group.
-pub fn is_in_group(request: &Request, gid: u32) -> bool {
-    is_root(request) || request.gid() == Some(gid) || {
-        let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:"));
-        groups.is_some_and(|groups| groups.split_whitespace().any(|id| id.parse() == Ok(gid)))
-    }
+    Ok(Allocate { punch, reserve, keep_size: mode & FALLOC_FL_KEEP_SIZE != 0 })
 }

@@ -93,7 +93,7 @@ impl Node {
         self.flush();
     }
 
-    fn taken_blocks(&self) -> usize {
+    pub fn taken_blocks(&self) -> usize {
         self.blocks.len().max(self.reserved_blocks)
     }
 }

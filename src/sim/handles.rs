@@ -11,7 +11,7 @@ use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::disk::{Block, Disk, Mishap, folder_of};
 use super::machine::{Machine, Request, Verb, World};
-use crate::disk::{Access, BLOCK, Dir, File, Identity, Lock, Site, names};
+use crate::disk::{Access, BLOCK, Dir, File, Free, Identity, Lock, Site, names};
 
 const WATCHED: [&str; 4] = [names::LABEL, names::ROOTS, names::JOURNAL, names::SHARDS];
 
@@ -131,8 +131,8 @@ impl Dir for SimDir {
         Ok(())
     }
 
-    fn free_bytes(&self) -> io::Result<u64> {
-        Ok(self.cable.peek()?.free_bytes())
+    fn free(&self) -> io::Result<Free> {
+        Ok(Free { bytes: self.cable.peek()?.free_bytes(), inodes: None })
     }
 
     fn lock(&self) -> io::Result<Lock> {
@@ -219,12 +219,23 @@ impl File for SimFile {
         self.write_at(&bytes, offset)
     }
 
-    fn reserve(&self, bytes: u64) -> io::Result<()> {
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
         let disk = &mut self.cable.request(Verb::Write, &self.name)?.disks[self.cable.disk];
-        let (wanted, reach) = ((bytes as usize).div_ceil(BLOCK), disk.reach(self.node));
+        let (wanted, reach) = (((offset + len) as usize).div_ceil(BLOCK), disk.reach(self.node));
         let node = disk.node(self.node);
         node.reserved_blocks = node.reserved_blocks.max(wanted.min(reach));
         Ok((wanted <= reach).then_some(()).ok_or(Errno::ENOSPC)?)
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok((self.cable.peek()?.node(self.node).taken_blocks() * BLOCK) as u64)
+    }
+
+    fn keep_only(&self, bytes: u64) -> io::Result<()> {
+        let disk = &mut self.cable.request(Verb::Write, &self.name)?.disks[self.cable.disk];
+        let node = disk.node(self.node);
+        node.reserved_blocks = node.reserved_blocks.min(bytes as usize / BLOCK);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -11,7 +11,7 @@ use super::machine::{Machine, path_of};
 use super::model::Tree;
 use crate::code::Code;
 use crate::error::Result;
-use crate::fs::{Fs, Ino, Kind, NewFile, Privileges};
+use crate::fs::{Fs, Ino, Kind, NewFile, Origin, Privileges};
 use crate::options::Options;
 use crate::status::{DiskState, EndedJob, JobState, Outcome, ScrubReport, State, Status};
 use crate::volume::{Chore, Volume};
@@ -150,7 +150,7 @@ impl Rig {
 
     /// Does each chore once. Returns whether any has more to do.
     pub fn round(&self) -> bool {
-        let busy = CHORES.map(|chore| self.volume().do_chore(chore));
+        let busy = CHORES.map(|chore| self.volume().do_chore(chore).is_zero());
         busy.contains(&true) && self.machine.is_up()
     }
 
@@ -199,7 +199,7 @@ impl Rig {
     }
 
     pub fn try_write(&self, name: &str, offset: u64, bytes: &[u8]) -> Result<usize, Errno> {
-        (self.fs()).write(self.file(name)?, offset, bytes, Privileges::Keep)
+        (self.fs()).write(self.file(name)?, offset, bytes, Origin::Call(Privileges::Keep))
     }
 
     /// Writes this much noise to the file, and syncs.

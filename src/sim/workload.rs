@@ -7,7 +7,7 @@ use nix::errno::Errno;
 
 use super::machine::Machine;
 use super::model::{Name, Node, Timeline, Tree};
-use crate::fs::{Allocate, Changes, Fs, Ino, Kind, NewFile, Privileges, Rename, Result, SetXattr};
+use crate::fs::{Allocate, Changes, Fs, Ino, Kind, NewFile, Origin, Privileges, Rename, Result, SetXattr};
 
 const INODES_MAX: usize = 40;
 const KEEP: Privileges = Privileges::Keep;
@@ -169,7 +169,7 @@ impl Workload {
         let (size, bytes) = (self.size_of(file), self.bytes(self.write_bytes_max));
         let offset = [size, self.rng.usize(..size + 9000)][self.rng.usize(..2)];
         log::debug!("write {} bytes at {offset} of {file:?}", bytes.len());
-        assert_eq!(fs.write(file, offset as u64, &bytes, KEEP)?, bytes.len());
+        assert_eq!(fs.write(file, offset as u64, &bytes, Origin::Call(KEEP))?, bytes.len());
         self.timeline.step().edit(file).write(offset, &bytes);
         Ok(())
     }
@@ -193,7 +193,7 @@ impl Workload {
     fn punch(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let hole = self.part_of(self.size_of(file));
         log::debug!("punch {hole:?} of {file:?}");
-        let how = Allocate { punch: true, keep_size: true };
+        let how = Allocate { punch: true, reserve: false, keep_size: true };
         let range = (hole.start as u64, hole.len().max(1) as u64);
         fs.allocate(file, range, how, KEEP)?;
         self.timeline.step().edit(file).bytes[hole].fill(0);

@@ -104,6 +104,7 @@ impl State {
         let Some(fault) = self.bays[slot].seat.as_ref().and_then(|seat| seat.drive.fault()) else {
             return Some((Level::Warn, format!("{} is missing", self.name(slot))));
         };
+        self.left_at = Some(now);
         self.blame(slot, 0, (!fault.is_missing()).into());
         Some((Level::Error, format!("{} is set aside: {fault}", self.name(slot))))
     }
@@ -141,10 +142,13 @@ impl Store {
                 continue;
             }
             seat.drive.probe(writable);
-            let (room, is_spare) = (state.room(slot), state.root.members[&slot].role == Role::Spare);
-            let bay = &mut state.bays[slot];
-            let wants_ballast = writable && !is_spare && !seat.has_ballast() && room.free > room.reserve() / 2;
-            bay.probe = Some(if wants_ballast { seat.set_ballast(room.shard_bytes()) } else { seat.drive.measure() });
+            if writable && state.root.members[&slot].role != Role::Spare {
+                let (room, target) = (state.room(slot), state.ballast_target(slot, self.options.cache_bytes));
+                // Room that appears on a disk which others fill is theirs unless we take it.
+                let may_take = |bytes| room.free > room.reserve() / 2 || room.is_choked() && room.free > 2 * bytes;
+                seat.ballast.top_up(&seat.drive, target, now, may_take);
+            }
+            state.bays[slot].probe = Some(seat.drive.measure());
         }
         drop(state);
         for (level, text) in news.into_iter().filter(|_| !self.options.inspect) {

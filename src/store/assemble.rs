@@ -290,6 +290,7 @@ impl Store {
 
     /// Lets go of every disk.
     pub fn release(&self) {
+        self.state.write().is_released = true;
         self.measure_now();
         self.forget_read_ahead();
         self.drives().iter().for_each(Drive::release);

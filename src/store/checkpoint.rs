@@ -6,6 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use rangemap::RangeSet;
+
+use super::ballast::Urgency;
 use super::block::{self, PAYLOAD};
 use super::journal::Journal;
 use super::manifest::{CHAIN_MAX, PageAt, Record};
@@ -34,6 +37,19 @@ pub(super) struct Log {
     pub journal: Option<Journal>,
 }
 
+/// The number of a page that only keeps others apart.
+const FILLER: u64 = u64::MAX;
+/// Each retry on a full disk gives up four times as much ballast, and the last all that it may.
+const FULL_RETRIES: u32 = 4;
+
+/// How the writing of one commit's pages is going.
+struct Attempt {
+    /// The disks that are online but could not take an earlier batch.
+    excused: u64,
+    urgency: Urgency,
+    retries: u32,
+}
+
 /// A root to write, and the disks whose lacks its manifest describes.
 struct Draft {
     root: Root,
@@ -56,18 +72,36 @@ impl Store {
         self.state.write().update(number, |segment| segment.live = segment.live.saturating_add_signed(change));
     }
 
+    /// Sets the live bytes of every data segment, which are none for those not listed.
+    pub fn set_live(&self, live: &BTreeMap<u64, u64>) {
+        let wanted =
+            |segment: &Segment| live.get(&segment.id.number).map_or(0, |&live| live.min(segment.payload_bytes()));
+        let differs = |segment: &Segment| !segment.is_catalog() && segment.live != wanted(segment);
+        self.state.write().update_where(differs, |segment| segment.live = wanted(segment));
+    }
+
     /// Makes the pages and the table of segments durable. The caller keeps live counts still.
-    pub fn checkpoint(&self, changes: &PageChanges, changes_files: bool) -> Result<()> {
+    /// The pages in `apart` share no block with the others.
+    pub fn checkpoint(
+        &self,
+        changes: &PageChanges,
+        apart: &RangeSet<u64>,
+        changes_files: bool,
+        urgency: Urgency,
+    ) -> Result<()> {
         let mut log = self.log.lock();
         log.journal = None;
         self.state().check_writable()?;
         self.cut_pages(&mut log, changes);
         self.drop_unused(&mut log);
-        let mut pages = self.pages_to_move(&mut log, changes);
-        pages.extend(changes.pages.iter().map(|(&number, page)| (number, page.clone())));
-        let pages: Vec<(u64, Page)> = pages.into_iter().collect();
-        let result =
-            self.write_pages(&mut log, &pages).and_then(|draft| self.write_roots(&mut log, draft, changes_files));
+        let mut pages = Vec::from_iter(self.pages_to_move(&mut log, changes));
+        let changed = changes.pages.iter().map(|(&number, page)| (number, page.clone()));
+        let (last, first): (Vec<_>, Vec<_>) = changed.partition(|(number, _)| apart.contains(number));
+        let filler = (!last.is_empty()).then(|| (FILLER, Arc::new([0; PAGE])));
+        pages.extend(first.into_iter().chain(filler).chain(last));
+        let result = self
+            .write_pages(&mut log, &pages, urgency)
+            .and_then(|draft| self.write_roots(&mut log, draft, changes_files));
         if result.is_err() {
             self.state.write().root_changed = true;
         }
@@ -92,19 +126,28 @@ impl Store {
 
     /// Writes the pages in batches. The last also holds a manifest record, and is followed by
     /// another record for as long as a disk fails to take one, so that the lack is on record.
-    fn write_pages(&self, log: &mut Log, mut pages: &[(u64, Page)]) -> Result<Draft> {
-        let (mut excused, mut retries) = (0, 2);
+    fn write_pages(&self, log: &mut Log, mut pages: &[(u64, Page)], urgency: Urgency) -> Result<Draft> {
+        let mut attempt = Attempt { excused: 0, urgency, retries: 0 };
         for _ in 0..pages.len() + 2 * DISKS_MAX {
             let batch = &pages[..pages.len().min(self.state().catalog_rows() as usize)];
-            match self.write_batch(log, batch, batch.len() == pages.len(), &mut excused) {
+            match self.write_batch(log, batch, batch.len() == pages.len(), &mut attempt) {
                 Ok(Some(draft)) => return Ok(draft),
                 Ok(None) => pages = &pages[batch.len()..],
-                // The full disks have given up their ballast by now.
-                Err(Error::Full) if retries > 0 => (excused, retries) = (0, retries - 1),
+                // The full disks have given up some ballast by now.
+                Err(Error::Full) if attempt.retries < FULL_RETRIES => {
+                    (attempt.excused, attempt.retries) = (0, attempt.retries + 1);
+                }
                 Err(error) => return Err(error),
             }
         }
         Err(Error::TooFewDisks)
+    }
+
+    /// Writes pages that a later manifest record may list.
+    pub(super) fn write_unrecorded(&self, log: &mut Log, pages: &[(u64, Page)]) -> Result<()> {
+        let mut attempt = Attempt { excused: 0, urgency: Urgency::Ordinary, retries: 0 };
+        let batch_pages = self.state().catalog_rows() as usize;
+        pages.chunks(batch_pages).try_for_each(|batch| self.write_batch(log, batch, false, &mut attempt).map(drop))
     }
 
     fn open_catalog_segment(&self, log: &mut Log, excused: u64) -> Segment {
@@ -122,24 +165,23 @@ impl Store {
         })
     }
 
-    /// `excused` gathers the disks that are online but could not take an earlier batch.
     fn write_batch(
         &self,
         log: &mut Log,
         pages: &[(u64, Page)],
         is_last: bool,
-        excused: &mut u64,
+        attempt: &mut Attempt,
     ) -> Result<Option<Draft>> {
-        let segment = self.open_catalog_segment(log, *excused);
+        let segment = self.open_catalog_segment(log, attempt.excused);
         let (number, start) = (segment.id.number, segment.rows as usize * PAYLOAD);
         let placed = pages
             .iter()
             .enumerate()
             .map(|(index, (page, _))| (*page, PageAt { segment: number, offset: (start + index * PAGE) as u32 }));
-        let placed: BTreeMap<u64, PageAt> = placed.collect();
+        let placed: BTreeMap<u64, PageAt> = placed.filter(|(page, _)| *page != FILLER).collect();
 
         let mut state = self.state.write();
-        let slots = segment.slots() & state.root.voters() & !segment.slots_behind(u32::MAX) & !*excused;
+        let slots = segment.slots() & state.root.voters() & !segment.slots_behind(u32::MAX) & !attempt.excused;
         let seats: Vec<(usize, Seat)> =
             ones(slots).filter_map(|slot| Some((slot, state.seat(slot)?.clone()))).collect();
         let lacking = !mask_of(seats.iter().map(|(slot, _)| *slot));
@@ -157,8 +199,8 @@ impl Store {
         parts.enumerate().for_each(|(index, part)| block::pack(&mut blocks, index * PAGE, part));
         block::pad(&mut blocks, len);
         segment.salt(self.volume, 0).toggle(&mut blocks, segment.rows);
-        let failed = self.copy_to(&seats, &segment, blocks, is_last, log)?;
-        *excused |= failed;
+        let failed = self.copy_to(&seats, &segment, blocks, is_last, attempt, log)?;
+        attempt.excused |= failed;
 
         let mut map = self.pages.write();
         let replaced: Vec<PageAt> = placed.iter().filter_map(|(page, at)| map.pages.insert(*page, *at)).collect();
@@ -204,10 +246,12 @@ impl Store {
         segment: &Segment,
         blocks: Buffer,
         has_record: bool,
+        attempt: &Attempt,
         log: &mut Log,
     ) -> Result<u64> {
         let (blocks, step) = (Arc::new(blocks), CELL_ROWS_MAX as usize * BLOCK);
-        let write = |(_, seat): &(usize, Seat)| {
+        let write = |(slot, seat): &(usize, Seat)| {
+            self.state().make_way_for(*slot, blocks.len() as u64, attempt.urgency);
             let writer = ShardWriter::new(&seat.drive, segment.shard_name(0));
             for at in (0..blocks.len()).step_by(step) {
                 writer.write(segment.shard_bytes() + at as u64, blocks.clone(), at..blocks.len().min(at + step));
@@ -218,7 +262,13 @@ impl Store {
         let results: Vec<_> = seats.iter().zip(&syncs).map(|((slot, seat), sync)| (*slot, seat, sync.wait())).collect();
         let full = results.iter().filter(|(.., result)| result.is_err_and(|fault| fault.is_full()));
         let full = mask_of(full.map(|(slot, ..)| *slot));
-        self.drop_ballast(full);
+        let slice = match attempt.retries + 1 {
+            FULL_RETRIES.. => u64::MAX,
+            tries => (blocks.len() as u64).max(64 << 10) << (2 * tries),
+        };
+        let spent: Vec<_> =
+            ones(full).filter_map(|slot| self.state().spend_ballast(slot, slice, attempt.urgency)).collect();
+        spent.iter().for_each(|spent| _ = spent.wait());
         let mut state = self.state.write();
         let arrived =
             results.iter().filter(|(slot, seat, result)| result.is_ok() && state.is_seated(*slot, &seat.drive));

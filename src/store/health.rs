@@ -119,6 +119,7 @@ impl State {
                 io_errors: member.io_errors,
                 failing: self.is_failing(slot),
                 crowded_out: room.is_choked(),
+                out_of_inodes: room.is_out_of_inodes(),
                 reason,
                 size_bytes: room.size,
                 used_bytes: (self.data_bytes(slot) + catalog).saturating_sub(lacking_bytes),
@@ -165,7 +166,7 @@ impl State {
             ));
         }
         if !self.root.lost_pages.is_empty() {
-            notices.push("part of the catalog is unreadable on every disk, so some files may be out of reach; reconnect the disks that are away and scrub, or copy what is left to a new volume".into());
+            notices.push("part of the catalog is unreadable on every disk present, so some files may be out of reach; reconnect the disks that are away, or replace them to give that part up".into());
         }
         let mut by_hardware = BTreeMap::<&str, Vec<String>>::new();
         for drive in ones(self.online()).filter_map(|slot| self.drive(slot)) {

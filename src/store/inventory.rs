@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::segment::number_in_name;
+use super::segment::{Segment, number_in_name};
 use super::state::{Retiring, State};
 use super::{Store, mask_of, ones};
 use crate::disk::{BLOCK, Drive, Fault, Lane, Pending, names};
@@ -195,23 +195,24 @@ impl Store {
         !due.is_empty()
     }
 
-    /// Has full disks give up their ballast for this much file data, if half is left for commits.
-    pub fn drop_ballast_for(&self, bytes: u64) {
-        let state = self.state();
-        let is_full = |&slot: &usize| {
-            let room = state.room(slot);
-            room.free < room.reserve() / 2 && bytes / state.code.k() as u64 <= room.last_resort()
-        };
-        let full = mask_of(ones(state.root.voters() & state.online()).filter(is_full));
+    /// Deletes the shards of empty segments, other than those `needed`, without waiting for a root
+    /// that does without them. Does nothing unless they would make room for `bytes` of file data.
+    ///
+    /// This is for disks so full that no root can be written. A crash before the next one brings back
+    /// what these segments held, as unreadable, so they must have held only what was deleted.
+    pub fn discard_early(&self, needed: &BTreeSet<u64>, bytes: u64) -> bool {
+        let mut state = self.state.write();
+        let dead: Vec<u64> =
+            state.empty.difference(needed).copied().filter(|&number| state.is_unused(number)).collect();
+        let gain: u64 = dead.iter().filter_map(|&number| state.segment(number)).map(Segment::payload_bytes).sum();
+        if gain <= bytes {
+            return false;
+        }
+        dead.into_iter().for_each(|number| state.drop_segment(number, 0));
         drop(state);
-        self.drop_ballast(full);
-    }
-
-    pub(super) fn drop_ballast(&self, slots: u64) {
-        let state = self.state();
-        let dropped: Vec<_> = ones(slots).filter_map(|slot| Some(state.seat(slot)?.set_ballast(0))).collect();
-        drop(state);
-        dropped.iter().for_each(|dropped| _ = dropped.wait());
+        while self.purge() {}
+        self.measure();
+        true
     }
 
     /// Measures every disk anew. Some filesystems show freed space only after a flush.

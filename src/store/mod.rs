@@ -5,13 +5,15 @@
 //!   block that passes its checksum is right, whichever disk it came from and however old.
 //! - A segment's `rows` count only what has been flushed, and its `behind` list says which disks
 //!   lack some of them. A disk gets a root only with a manifest that says what it lacks.
-//! - A shard is deleted only after a root that no longer needs it is durable.
+//! - A shard is deleted only after a root that no longer needs it is durable. The one exception
+//!   is [`Store::discard_early`].
 //!
 //! `state` is the innermost lock, and is never held while waiting for a disk.
 
 mod access;
 mod admit;
 mod assemble;
+mod ballast;
 pub mod block;
 mod checkpoint;
 mod elect;
@@ -23,6 +25,7 @@ mod inventory;
 mod journal;
 mod manifest;
 mod members;
+mod outage;
 mod pages;
 mod read;
 mod repair;
@@ -41,9 +44,10 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
+pub use ballast::Urgency;
 pub use journal::JOURNAL_RECORD_BYTES_MAX;
 pub use members::DiskName;
-pub use pages::{PAGE, PageChanges};
+pub use pages::{PAGE, PageChanges, STAGED_PAGES};
 pub use read::Span;
 pub use repair::{Copied, Copying, Halt};
 #[cfg(test)]
@@ -115,6 +119,18 @@ impl Store {
                 segment.live = segment.payload_bytes();
             });
         }
+    }
+
+    /// The shard and the rows that hold each page of the catalog.
+    #[cfg(test)]
+    pub fn page_rows(&self) -> Vec<(u64, String, Range<usize>)> {
+        let (map, state) = (self.pages.read(), self.state());
+        let rows = |(&page, at): (&u64, &manifest::PageAt)| {
+            let bytes = at.offset as usize..at.offset as usize + PAGE;
+            let shard = state.segment(at.segment).unwrap().shard_name(0);
+            (page, shard, bytes.start / block::PAYLOAD..bytes.end.div_ceil(block::PAYLOAD))
+        };
+        map.pages.iter().map(rows).collect()
     }
 
     pub fn change_agenda<T>(&self, change: impl FnOnce(&mut Agenda) -> T) -> T {

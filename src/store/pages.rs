@@ -15,6 +15,10 @@ use crate::error::{Error, Result};
 pub const PAGE: usize = 4096;
 pub type Page = Arc<[u8; PAGE]>;
 
+/// A new catalog's pages are numbered from here until it takes the place of the old one. No manifest
+/// ever lists them.
+pub const STAGED_PAGES: u64 = 1 << 48;
+
 /// How the catalog's file differs from what the store has.
 #[derive(Clone)]
 pub struct PageChanges {
@@ -40,6 +44,43 @@ impl Store {
         if self.read(&[span], out, Lane::Read)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
     }
 
+    /// The pages that were written after this one, or together with it if it is the lowest.
+    pub fn pages_written_since(&self, page: u64) -> Vec<u64> {
+        let map = self.pages.read();
+        let order = |at: &PageAt| (at.segment, at.offset);
+        let since = map.pages.get(&page).map(order);
+        map.pages.iter().filter(|(_, at)| Some(order(at)) > since).map(|(page, _)| *page).collect()
+    }
+
+    /// Writes pages of a new catalog. No checkpoint may run until they are adopted or dropped.
+    pub fn stage_pages(&self, changes: &PageChanges) -> Result<()> {
+        let mut log = self.log.lock();
+        self.drop_pages_from(STAGED_PAGES.saturating_add(changes.pages_kept));
+        let pages = Vec::from_iter(changes.pages.iter().map(|(number, page)| (STAGED_PAGES + number, page.clone())));
+        self.write_unrecorded(&mut log, &pages)
+    }
+
+    pub fn drop_staged_pages(&self) {
+        self.drop_pages_from(STAGED_PAGES);
+    }
+
+    /// Makes the staged pages the catalog's only ones, from the next checkpoint on.
+    pub fn adopt_staged_pages(&self) {
+        let mut log = self.log.lock();
+        let staged = self.pages.write().pages.split_off(&STAGED_PAGES);
+        self.drop_pages_from(0);
+        self.pages.write().pages = staged.into_iter().map(|(number, at)| (number - STAGED_PAGES, at)).collect();
+        (log.restart_chain, log.open) = (true, None);
+        let mut state = self.state.write();
+        state.root.lost_pages.clear();
+        state.root_changed = true;
+    }
+
+    fn drop_pages_from(&self, first: u64) {
+        let mut map = self.pages.write();
+        self.recount(map.pages.split_off(&first).into_values().map(|at| (at.segment, -1)));
+    }
+
     /// Has the next commit move what is live out of a catalog segment.
     pub fn condemn(&self, number: u64) {
         self.log.lock().condemned.insert(number);
@@ -57,10 +98,9 @@ impl Store {
     }
 
     pub(super) fn cut_pages(&self, log: &mut Log, changes: &PageChanges) {
-        let mut map = self.pages.write();
-        map.len = changes.len;
+        self.pages.write().len = changes.len;
         log.pages_kept = Some(log.pages_kept.unwrap_or(u64::MAX).min(changes.pages_kept));
-        self.recount(map.pages.split_off(&changes.pages_kept).into_values().map(|at| (at.segment, -1)));
+        self.drop_pages_from(changes.pages_kept);
     }
 
     pub(super) fn recount(&self, pages: impl Iterator<Item = (u64, i64)>) {

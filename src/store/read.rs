@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use super::block::{self, PAYLOAD};
-use super::gather::{Blocks, Cause, Gather};
+use super::gather::{Blocks, Cause, Damage, Gather};
 use super::segment::{CELL_ROWS_MAX, Piece, Place, Segment};
 use super::{State, Store, has, ones};
 use crate::disk::{BLOCK, Buffer, Lane, Pending};
@@ -75,8 +75,31 @@ impl Store {
         span.ok_or_else(|| Error::Corrupt("data is placed outside every segment".into()))
     }
 
-    /// Fills `out` with the spans, one after another, as far as they can be recovered.
+    /// Fills `out` with the spans, one after another, as far as they can be recovered. A read that
+    /// an application waits for outlasts a short outage.
     pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
+        let mut held_since = None;
+        loop {
+            let lineup = self.state().lineup();
+            let losses = self.read_once(spans, out, lane)?;
+            if lane != Lane::Read || !losses.in_doubt {
+                return Ok(losses);
+            }
+            // A disk that has just gone fails reads before anything has noticed its absence.
+            self.check_disks_now();
+            let is_whole = |span: &Span| span.segment.slots() & !self.state().online() == 0;
+            loop {
+                let is_settled = self.state().lineup() == lineup && spans.iter().all(is_whole);
+                if is_settled || !self.wait_for_disks(&mut held_since) {
+                    return Ok(losses);
+                } else if self.state().lineup() != lineup {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn read_once(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
         let mut pieces =
             spans.iter().flat_map(|span| span.place.pieces(&span.segment).map(|piece| (&span.segment, piece)));
         let (mut in_flight, lineup) = (VecDeque::new(), self.state().lineup());
@@ -123,7 +146,10 @@ impl Store {
             }
             drop(suspects);
             if known != Some(all) {
-                let (checksum_errors, io_errors) = damage.errors();
+                // Two reads may share a block.
+                let rows =
+                    damage.rows.iter().copied().filter(|row| known.as_ref().is_none_or(|known| !known.contains(row)));
+                let (checksum_errors, io_errors) = Damage { rows: rows.collect(), cause: damage.cause }.errors();
                 self.state.write().blame(segment.slot(column), checksum_errors, io_errors);
             }
         }

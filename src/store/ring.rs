@@ -1,15 +1,15 @@
-//! A member's own files: its labels, its ring of roots, its journal and its ballast.
+//! A member's own files: its labels, its ring of roots and its journal.
 //!
 //! Each ring entry goes to the next of four slots, so a torn write spares the one before. It is
 //! written twice within its slot, so that rot does not turn the disk's clock back.
 
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::ballast::Ballast;
 use super::journal::JOURNAL_BYTES;
 use super::root::Root;
 use crate::disk::label::{DiskId, Label};
@@ -89,12 +89,12 @@ pub struct Seat {
     pub label: Label,
     /// Changed only on the drive's write lane.
     entry: Arc<Mutex<Entry>>,
-    has_ballast: Arc<AtomicBool>,
+    pub ballast: Ballast,
 }
 
 impl Seat {
     pub fn new(drive: Drive, label: Label, entry: Entry) -> Seat {
-        Seat { drive, label, entry: Arc::new(Mutex::new(entry)), has_ballast: Arc::default() }
+        Seat { drive, label, entry: Arc::new(Mutex::new(entry)), ballast: Ballast::default() }
     }
 
     pub fn entry(&self) -> Entry {
@@ -138,9 +138,7 @@ impl Seat {
         let offset = BLOCK as u64 + entry.turn % SLOTS * SLOT_BYTES as u64;
         match self.drive.overwrite(dir, names::ROOTS, offset, &bytes) {
             // A copy-on-write filesystem needs room even to overwrite.
-            Err(fault) if fault.is_full() && dir.remove(names::BALLAST).is_ok() => {
-                self.has_ballast.store(false, SeqCst);
-                dir.sync(names::TOP)?;
+            Err(fault) if fault.is_full() && self.ballast.spend(dir, u64::MAX, 0).is_ok() => {
                 self.drive.overwrite(dir, names::ROOTS, offset, &bytes)?;
             }
             other => other?,
@@ -180,24 +178,6 @@ impl Seat {
             };
             mend().inspect_err(|fault: &Fault| drive.fail(fault.clone()))
         })
-    }
-
-    /// Whether this mount has asked for ballast, and not given it up since.
-    pub fn has_ballast(&self) -> bool {
-        self.has_ballast.load(SeqCst)
-    }
-
-    /// Sets `bytes` aside for commits on a disk that others fill, or with zero gives them up.
-    pub fn set_ballast(&self, bytes: u64) -> Pending<()> {
-        self.has_ballast.store(bytes > 0, SeqCst);
-        self.drive.submit(Lane::Write, move |_, dir| {
-            if bytes > 0 {
-                return Ok(dir.open(names::BALLAST, Access::Write)?.reserve(bytes)?);
-            }
-            dir.remove(names::BALLAST)?;
-            Ok(dir.sync(names::TOP)?)
-        });
-        self.drive.measure()
     }
 
     /// Deletes all that the volume put in the directory.

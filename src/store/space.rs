@@ -1,8 +1,7 @@
 //! How much room there is, and which disks a new segment takes.
 //!
-//! Each disk keeps a reserve that `df` does not show. Writers may dig into its first half while
-//! dead data waits for the cleaner, the cleaner and other movers into the next quarter, and the
-//! rest is for commits, so a full volume can always delete and clean.
+//! Each disk keeps a reserve that `df` does not show, and [`Floor`] says who may dig how far into
+//! it. The last quarter is for commits, so a full volume can always delete and clean.
 //!
 //! A disk whose reserve others have used up is *choked*. While the code can do without it, it
 //! counts with the size that it last had and falls behind, as if it were away.
@@ -21,22 +20,33 @@ const MIB: u64 = 1 << 20;
 const SHARD_BYTES_USUAL: u64 = 64 * MIB;
 const SHARD_BYTES_MAX: u64 = 256 * MIB;
 const SHARDS_PER_DISK: u64 = 1 << 16;
+/// With fewer inodes than this a disk takes no new data, so that what is in memory can still go there.
+const INODES_MIN: u64 = 16;
 /// Wide codes get shorter cells, so that a stripe stays about this small.
 const STRIPE_ROWS_MAX: usize = 4096;
 
-/// How much of the reserve must be left alone.
-#[derive(Clone, Copy, Debug)]
+/// How much of the reserve must be left alone, in eighths.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Floor {
-    Writer,
-    Mover,
+    /// Where `df` shows nothing free, and files stop growing.
+    Growth = 8,
+    /// Where new names and attributes stop, so that they never take the room of overwrites.
+    Records = 7,
+    /// Where writers wait for the cleaner to take dead data away.
+    Writer = 4,
+    /// The same for mapped pages, whose program has been told that they were stored.
+    WriteBack = 3,
+    Mover = 2,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiskRoom {
     /// What the volume has on it, plus what is free or was before it was choked.
     pub size: u64,
-    /// Free, less what it must still be given.
+    /// Free, less what it must still be given. Nothing if it is short of inodes.
     pub free: u64,
+    /// The same, whatever its inodes.
+    free_blocks: u64,
     /// Free, less the room that the catalog may need for dead pages.
     spare: u64,
     data: u64,
@@ -58,6 +68,11 @@ impl DiskRoom {
         self.choked_by > 0
     }
 
+    /// Whether it has blocks to spare, and no inodes to use them with.
+    pub fn is_out_of_inodes(&self) -> bool {
+        self.free == 0 && self.free_blocks > self.reserve() / 4
+    }
+
     pub fn reserve(&self) -> u64 {
         reserve(self.size)
     }
@@ -74,7 +89,15 @@ impl DiskRoom {
 
     /// What it can hold of data shards.
     pub fn capacity(&self) -> u64 {
-        (self.spare + self.data).saturating_sub(self.reserve())
+        self.capacity_above(Floor::Growth)
+    }
+
+    fn capacity_above(&self, floor: Floor) -> u64 {
+        (self.spare + self.data).saturating_sub(self.kept(floor))
+    }
+
+    fn kept(&self, floor: Floor) -> u64 {
+        self.reserve() * floor as u64 / 8
     }
 
     /// Negative once it has dug into its reserve.
@@ -83,7 +106,7 @@ impl DiskRoom {
     }
 
     pub fn above(&self, floor: Floor) -> u64 {
-        self.spare.saturating_sub(self.reserve() / if matches!(floor, Floor::Writer) { 2 } else { 4 })
+        self.spare.saturating_sub(self.kept(floor))
     }
 }
 
@@ -97,7 +120,7 @@ impl State {
         let (bay, member) = (&self.bays[slot], self.root.members.get(&slot));
         let catalog = if member.is_some_and(|member| member.role == Role::Spare) { 0 } else { self.catalog_bytes };
         let used = bay.data_bytes + catalog;
-        let free = match self.drive(slot) {
+        let free_blocks = match self.drive(slot) {
             Some(drive) => {
                 // Members on one filesystem split its free space, so as to end up equally full.
                 let is_beside = |other: &Drive| other.site().device == drive.site().device;
@@ -107,19 +130,24 @@ impl State {
                 let (count, data) = others.fold((1, bay.data_bytes), |(count, data), (&other, _)| {
                     (count + 1, data + self.bays[other].data_bytes)
                 });
-                let Room { free, queued } = drive.room();
+                let Room { free, queued, .. } = drive.room();
                 let share = (free.min(1 << 56) / count)
                     .saturating_sub(queued + bay.lacking_bytes.saturating_sub(bay.arriving_bytes));
                 (share + data / count).saturating_sub(bay.data_bytes).min(2 * share)
             }
             None => member.map_or(0, |member| member.size.min(1 << 56)).saturating_sub(used),
         };
+        let free = if self.has_inodes(slot, INODES_MIN) { free_blocks } else { 0 };
         let spare = free.saturating_sub((2 * self.catalog_live).saturating_sub(self.catalog_bytes));
         let size = member.map_or(0, |member| member.size.min(1 << 56));
         let choked_by = Some(size.saturating_sub(free + used))
             .filter(|&taken| free < reserve(size) / 4 && taken > reserve(size) / 4)
             .unwrap_or(0);
-        DiskRoom { size: free + used + choked_by, free, spare, data: bay.data_bytes, choked_by }
+        DiskRoom { size: free + used + choked_by, free, free_blocks, spare, data: bay.data_bytes, choked_by }
+    }
+
+    fn has_inodes(&self, slot: usize, count: u64) -> bool {
+        self.drive(slot).and_then(|drive| drive.room().inodes).is_none_or(|inodes| inodes >= count)
     }
 
     /// The rooms of these disks as writers see them.
@@ -137,9 +165,15 @@ impl State {
         payload(code.n(), code.k(), ones(slots).map(|slot| self.room(slot).capacity()))
     }
 
+    /// The size that `df` shows.
     pub fn capacity(&self) -> u64 {
+        self.capacity_above(Floor::Growth)
+    }
+
+    /// The file data that would fit once all dead data had been cleaned away.
+    pub fn capacity_above(&self, floor: Floor) -> u64 {
         let rooms = self.rooms_for_writers(self.slots_with(Role::Data));
-        payload(self.code.n(), self.code.k(), rooms.map(|room| room.capacity()))
+        payload(self.code.n(), self.code.k(), rooms.map(|room| room.capacity_above(floor)))
     }
 
     /// The disks that new segments may take: only those online, if there are enough.
@@ -152,7 +186,7 @@ impl State {
     /// The file data that could be written now, with no cleaning.
     pub fn writable_bytes(&self, floor: Floor) -> u64 {
         // Moving data must not take a column from it.
-        let counts = |room: &DiskRoom| matches!(floor, Floor::Writer) || room.choked_by == 0;
+        let counts = |room: &DiskRoom| floor != Floor::Mover || room.choked_by == 0;
         let rooms = self.rooms_for_writers(self.candidates());
         payload(self.code.n(), self.code.k(), rooms.map(|room| if counts(&room) { room.above(floor) } else { 0 }))
     }
@@ -174,7 +208,8 @@ impl State {
     /// The bytes of changed records that most disks have room to commit. Each small one may cost a
     /// whole page, up to the whole catalog, and the pages that it replaces go two commits later.
     pub fn records_that_fit(&self) -> u64 {
-        let mut free: Vec<u64> = ones(self.root.voters() & self.online()).map(|slot| self.room(slot).free).collect();
+        let mut free: Vec<u64> =
+            ones(self.root.voters() & self.online()).map(|slot| self.room(slot).free_blocks).collect();
         free.sort_unstable();
         let free = free.get(free.len() / 2).copied().unwrap_or(0);
         (free / 256).max(free.saturating_sub(4 * self.catalog_live) / 16)
@@ -182,8 +217,8 @@ impl State {
 
     /// Whether the disk is online and can take `bytes` of what it lacks, with room left to commit.
     pub fn has_room_to_catch_up(&self, slot: usize, bytes: u64) -> bool {
-        let fits = |Room { free, queued }| free >= queued + bytes + self.room(slot).last_resort();
-        self.drive(slot).map(Drive::room).is_some_and(fits)
+        let fits = |Room { free, queued, .. }| free >= queued + bytes + self.room(slot).last_resort();
+        self.drive(slot).map(Drive::room).is_some_and(fits) && self.has_inodes(slot, INODES_MIN)
     }
 
     /// What must be freed on the disk for it to take all that it lacks, and go on taking writes.
@@ -220,10 +255,15 @@ impl State {
         mask_of((0..disks.len()).filter(|&column| !has(online, disks[column].into())))
     }
 
+    /// The disk's free bytes, with the part of its ballast that stands in for its last resort.
+    pub(super) fn free_for_data(&self, slot: usize) -> u64 {
+        let (room, ballast) = (self.room(slot), self.seat(slot).map_or(0, |seat| seat.ballast.bytes()));
+        if self.has_inodes(slot, 1) { room.free_blocks + ballast.min(room.last_resort() / 2) } else { 0 }
+    }
+
     /// The rows of file data that the disk could take if it had to.
     pub(super) fn free_rows(&self, slot: usize) -> u64 {
-        let room = self.room(slot);
-        room.free.saturating_sub(room.last_resort()) / BLOCK as u64
+        self.free_for_data(slot).saturating_sub(self.room(slot).last_resort()) / BLOCK as u64
     }
 
     pub(super) fn shard_rows(&self, slots: u64) -> u32 {

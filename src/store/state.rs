@@ -44,6 +44,10 @@ pub struct State {
     pub(super) last_root: Option<Arc<Root>>,
     /// Why a directory is not in use.
     pub(super) notices: BTreeMap<PathBuf, String>,
+    /// The uptime when a member that had been online was last found to be away.
+    pub(super) left_at: Option<Duration>,
+    /// The disks have been let go, and none is waited for.
+    pub(super) is_released: bool,
     /// Counts arrivals of disks, and changes of members or code.
     pub(super) generation: u64,
     /// Counts changes to segments.
@@ -105,6 +109,8 @@ impl State {
             incoming: BTreeSet::new(),
             catalog_bytes: 0,
             catalog_live: 0,
+            left_at: None,
+            is_released: false,
             generation: 0,
             version: 0,
         }
@@ -150,6 +156,10 @@ impl State {
 
     pub fn online(&self) -> u64 {
         mask_of(self.root.members.keys().copied().filter(|&slot| self.seat(slot).is_some()))
+    }
+
+    pub fn is_any_voter_away(&self) -> bool {
+        self.root.voters() & !self.online() != 0
     }
 
     /// Differs whenever a disk has come or gone, or the members or the code have changed.

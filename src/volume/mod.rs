@@ -18,7 +18,7 @@ use crate::code::Code;
 use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{self, Fs};
 use crate::options::Options;
 use crate::status::{JobState, Status};
 use crate::store::Store;
@@ -68,7 +68,7 @@ impl Volume {
     pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, owner: (u32, u32)) -> Result<Status> {
         let store = Arc::new(Store::create(host, dirs, code, Options::default())?);
         let format = || {
-            let catalog = Arc::new(Catalog::open(store.clone(), &[])?);
+            let catalog = Arc::new(Catalog::open(store.clone(), &[], fs::MENDER)?);
             let refused =
                 |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
@@ -93,10 +93,12 @@ impl Volume {
         let (store, journal) = Store::open(host, dirs, options)?;
         let store = Arc::new(store);
         let assemble = || {
-            let catalog = Arc::new(Catalog::open(store.clone(), &journal)?);
+            let catalog = Arc::new(Catalog::open(store.clone(), &journal, fs::MENDER)?);
+            let volume = Volume::on(store.clone(), catalog)?;
+            volume.fs.prepare_to_write();
             // A volume that others have filled still mounts, and commits once there is room.
-            match catalog.commit_changes() {
-                Ok(()) | Err(Error::Full) => Volume::on(store.clone(), catalog),
+            match volume.catalog.commit_changes() {
+                Ok(()) | Err(Error::Full) => Ok(volume),
                 Err(error) => Err(error),
             }
         };
@@ -126,11 +128,11 @@ impl Volume {
         self.catalog.is_read_only()
     }
 
-    /// Returns whether there is more of it to do at once.
-    pub fn do_chore(&self, chore: Chore) -> bool {
-        match chore {
-            Chore::Commit if self.is_read_only() => {}
-            Chore::Commit => self.catalog.tick(),
+    /// Returns how long to rest before the next round: no time if there is more to do.
+    pub fn do_chore(&self, chore: Chore) -> Duration {
+        let has_more = match chore {
+            Chore::Commit if self.is_read_only() => false,
+            Chore::Commit => return self.catalog.tick(),
             Chore::Probe => {
                 self.store.probe_disks();
                 if !self.store.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
@@ -140,15 +142,20 @@ impl Volume {
                         Buffer::release_spares();
                     }
                 }
+                false
             }
             Chore::Greet => {
                 self.store.greet_disks();
-                return !self.is_read_only() && self.store.use_spare() && self.catalog.commit().is_ok();
+                !self.is_read_only() && self.store.use_spare() && self.catalog.commit().is_ok()
             }
-            Chore::Mend => return self.upkeep.mend() | self.fs.reap().unwrap_or(false),
-            Chore::Work => return self.upkeep.step(),
+            Chore::Mend => self.upkeep.mend() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
+            Chore::Work => self.upkeep.step(),
+        };
+        match chore {
+            _ if has_more => Duration::ZERO,
+            Chore::Probe | Chore::Greet => Duration::from_secs(1),
+            Chore::Commit | Chore::Mend | Chore::Work => Duration::from_millis(200),
         }
-        false
     }
 
     /// Makes a mount that is started from now on wait for the disks, rather than refuse.
@@ -185,8 +192,11 @@ impl Volume {
     /// Disks may have come back since they were last looked for.
     fn with_all_disks(&self, save: impl Fn(&Catalog) -> Result<()>) -> Result<()> {
         save(&self.catalog).or_else(|_| {
-            self.store.greet_disks_now();
-            save(&self.catalog)
+            self.store.despite_outage(|| {
+                self.store.probe_disks();
+                self.store.greet_disks_now();
+                save(&self.catalog)
+            })
         })
     }
 

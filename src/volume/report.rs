@@ -57,6 +57,7 @@ impl Volume {
         let (damaged_files, damaged_files_complete) = self.damaged_files();
         let (health, space, jobs) = (self.store.health(), self.catalog.space(), self.upkeep.jobs());
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.commit_error());
+        let catalog_loss = self.catalog.loss();
         let store = self.store.state();
         let (disks, code, (unusable_bytes, unlock)) = (store.disk_statuses(), store.code(), store.unusable());
         let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
@@ -83,6 +84,13 @@ impl Volume {
                 "{bytes} is stored with another code than the volume's; `blrcfs recode` moves it all to one"
             ));
         }
+        notices.extend(catalog_loss.as_ref().map(|loss| {
+            let outcome = match loss.files.len() {
+                0 => "no file's name or attributes were lost with it",
+                _ => "check the files that it affected",
+            };
+            format!("a page of the catalog was lost on every disk, and the catalog was salvaged; {outcome}")
+        }));
         Status {
             volume: self.store.volume.to_string(),
             state,
@@ -101,12 +109,14 @@ impl Volume {
             space: SpaceStatus {
                 total_bytes: space.total,
                 used_bytes: space.used,
+                reserved_bytes: space.reserved,
                 free_bytes: space.free,
                 unusable_bytes,
                 unlock,
             },
             damaged_files,
             damaged_files_complete,
+            catalog_loss,
             job: jobs.into_iter().next(),
             ended_jobs,
             last_scrub: store.agenda().last_scrub,

@@ -9,13 +9,7 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use super::{Chore, Volume};
 
-const CHORES: [(Chore, Duration); 5] = [
-    (Chore::Commit, Duration::from_millis(100)),
-    (Chore::Probe, Duration::from_secs(1)),
-    (Chore::Greet, Duration::from_secs(1)),
-    (Chore::Mend, Duration::from_millis(200)),
-    (Chore::Work, Duration::from_millis(200)),
-];
+const CHORES: [Chore; 5] = [Chore::Commit, Chore::Probe, Chore::Greet, Chore::Mend, Chore::Work];
 /// Probing never waits for a disk, so only a deadlock stops it for this long.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
@@ -32,12 +26,12 @@ impl Volume {
     pub fn start(self: &Arc<Self>) {
         let mut threads = self.threads.lock();
         threads.last_probe.store(self.store.host.uptime().as_secs(), Relaxed);
-        for (chore, period) in CHORES {
+        for chore in CHORES {
             let ((bell, rung), volume, last_probe) = (bounded(1), self.clone(), threads.last_probe.clone());
             let run = move || {
                 let mut pause = Duration::ZERO;
                 while rung.recv_timeout(pause) != Err(RecvTimeoutError::Disconnected) {
-                    pause = if volume.do_chore(chore) { Duration::ZERO } else { period };
+                    pause = volume.do_chore(chore);
                     if chore == Chore::Probe {
                         last_probe.store(volume.store.host.uptime().as_secs(), Relaxed);
                     }

@@ -166,8 +166,10 @@ impl Server {
                 let flags = self.mounted.as_ref().and_then(|mounted| mounted.remounts.kernel_flags());
                 status.writable &= !flags.is_some_and(|flags| flags.read_only);
                 if !trusted {
-                    for file in &mut status.damaged_files {
-                        file.path = "/(only the owner and root see the name)".into();
+                    let affected =
+                        status.catalog_loss.iter_mut().flat_map(|loss| &mut loss.files).map(|file| &mut file.path);
+                    for path in status.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected) {
+                        *path = "/(only the owner and root see the name)".into();
                     }
                 }
                 Reply::Status {

@@ -1,41 +1,56 @@
 use super::*;
 use crate::fs::extents::BATCH_EXTENTS;
+use crate::fs::holes::block_bytes;
 
-const PUNCH: Allocate = Allocate { punch: true, keep_size: true };
+const PUNCH: Allocate = Allocate { punch: true, reserve: false, keep_size: true };
 
 /// A file in which every other byte is a hole.
 fn comb(rig: &Rig, name: &str, teeth: usize) -> Ino {
     let file = rig.make(ROOT, name, Kind::File);
     for tooth in 0..teeth as u64 {
-        rig.write(file, 2 * tooth, b"x", KEEP).unwrap();
+        rig.write(file, 2 * tooth, b"x", Origin::Call(KEEP)).unwrap();
     }
     file
 }
 
+/// One byte of a file, which may lie past its end.
+#[derive(Clone, Copy, Default)]
+struct Byte {
+    /// `None` is a hole.
+    value: Option<u8>,
+    is_reserved: bool,
+}
+
 #[test]
 fn random_edits_match_a_model() {
+    const REACH: usize = 30_000;
     for seed in 0..20 {
         let (rig, mut rng) = (Rig::new(), fastrand::Rng::with_seed(seed));
         let files = ["a", "b"].map(|name| rig.make(ROOT, name, Kind::File));
-        // `None` is a hole.
-        let mut models: [Vec<Option<u8>>; 2] = Default::default();
+        let (mut models, mut sizes) = ([(); 2].map(|()| vec![Byte::default(); 2 * REACH]), [0; 2]);
+        // What a reservation covers depends on what is shared, so the model does one or the other.
+        let shares = seed % 2 == 0;
         for step in 0..200 {
             let (this, other) = (rng.usize(..2), rng.usize(..2));
-            let (file, at, length) = (files[this], rng.usize(..900), rng.usize(1..200));
+            let length = [rng.usize(1..200), rng.usize(1..12_000)][rng.usize(..2)];
+            let (file, at) = (files[this], rng.usize(..REACH));
+            let span = (at as u64, length as u64);
             let mut lay = Vec::new();
             match rng.u8(..8) {
                 0 => {
                     rig.resize(file, at as u64).unwrap();
-                    models[this].resize(at, None);
+                    if at <= sizes[this] {
+                        models[this][at..].fill(Byte::default());
+                    }
+                    sizes[this] = at;
                 }
-                1 => {
-                    let span = (at as u64, length as u64);
+                1 | 2 => {
                     rig.allocate(file, span, PUNCH, KEEP).unwrap();
-                    lay = vec![None; length.min(models[this].len().saturating_sub(at))];
+                    models[this][at..at + length].fill(Byte::default());
                 }
-                2 | 3 => {
-                    let from = rng.usize(..900);
-                    lay.extend(models[other].iter().skip(from).take(length));
+                3 | 4 if shares => {
+                    let from = rng.usize(..REACH);
+                    lay.extend(models[other][..sizes[other]].iter().skip(from).take(length).map(|byte| byte.value));
                     let (source, target) = ((files[other], from as u64), (file, at as u64));
                     let copied = rig.copy_range(source, target, length as u64, KEEP);
                     if this == other && from.abs_diff(at) < lay.len() {
@@ -44,34 +59,50 @@ fn random_edits_match_a_model() {
                     }
                     assert_eq!(copied, Ok(lay.len() as u64), "seed {seed}");
                 }
+                3 | 4 => {
+                    let how = Allocate { punch: rng.bool(), reserve: true, keep_size: rng.bool() };
+                    rig.allocate(file, span, how, KEEP).unwrap();
+                    for byte in
+                        models[this][at..at + length].iter_mut().filter(|byte| how.punch || byte.value.is_none())
+                    {
+                        *byte = Byte { value: None, is_reserved: true };
+                    }
+                    sizes[this] = sizes[this].max(if how.keep_size { 0 } else { at + length });
+                }
                 _ => {
                     let bytes = Vec::from_iter((0..length).map(|_| rng.u8(..)));
-                    assert_eq!(rig.write(file, at as u64, &bytes, KEEP), Ok(length));
+                    assert_eq!(rig.write(file, at as u64, &bytes, Origin::Call(KEEP)), Ok(length));
                     lay.extend(bytes.into_iter().map(Some));
                 }
             }
-            let model = &mut models[this];
             if !lay.is_empty() {
-                model.resize(model.len().max(at + lay.len()), None);
-                model[at..at + lay.len()].copy_from_slice(&lay);
+                sizes[this] = sizes[this].max(at + lay.len());
+                (models[this][at..].iter_mut().zip(lay))
+                    .for_each(|(byte, value)| *byte = Byte { value, is_reserved: false });
             }
             if rng.u8(..50) == 0 {
                 rig.catalog.commit().unwrap();
             }
-            let wanted = Vec::from_iter(model.iter().map(|byte| byte.unwrap_or(0)));
-            assert_eq!(rig.contents(file), wanted, "seed {seed}, step {step}");
-            let from = rng.usize(..1000);
-            let next = |data| (from..model.len()).find(|&at| model[at].is_some() == data);
+            let (model, when) = (&models[this][..sizes[this]], format!("seed {seed}, step {step}"));
+            assert!(rig.contents(file).into_iter().eq(model.iter().map(|byte| byte.value.unwrap_or(0))), "{when}");
+            let reserved = models[this].iter().filter(|byte| byte.is_reserved).count();
+            assert_eq!(rig.attributes(file).unwrap().reserved_bytes, reserved as u64, "{when}");
+
+            let (from, block) = (rng.usize(..REACH), block_bytes() as usize);
+            let has_data =
+                Vec::from_iter(model.chunks(block).map(|bytes| bytes.iter().any(|byte| byte.value.is_some())));
+            let next = |data| (from..model.len()).find(|&at| has_data[at / block] == data);
             let hole = (from < model.len()).then(|| next(false).unwrap_or(model.len()));
             let wanted = [next(true), hole].map(|at| at.map(|at| at as u64).ok_or(Errno::ENXIO));
-            let found = [Fs::seek_data, Fs::seek_hole].map(|seek| seek(&rig, file, from as u64));
-            assert_eq!(found, wanted, "seed {seed}, step {step}");
+            let found = [Fs::seek_data, Fs::seek_hole].map(|seek| seek(&rig, file, from as u64, &RangeSet::new()));
+            assert_eq!(found, wanted, "{when}");
         }
         rig.check();
         for name in [b"a", b"b"] {
             rig.unlink(ROOT, name).unwrap();
         }
         rig.check();
+        assert_eq!(rig.catalog.space().used, 0, "seed {seed}");
     }
 }
 
@@ -82,7 +113,7 @@ fn a_streamed_file_has_one_extent_and_so_has_its_copy() {
     let piece = vec![1; (2 << 20) + 5];
     let length = piece.len() as u64;
     for at in [0, length] {
-        assert_eq!(rig.write(file, at, &piece, KEEP), Ok(piece.len()));
+        assert_eq!(rig.write(file, at, &piece, Origin::Call(KEEP)), Ok(piece.len()));
     }
     for at in [length, 0] {
         let copied = rig.copy_range((file, at), (copy, at), length, KEEP);
@@ -121,14 +152,14 @@ fn a_file_can_be_as_long_as_an_offset_allows() {
     let rig = Rig::new();
     let file = rig.make(ROOT, "file", Kind::File);
     let end = i64::MAX as u64;
-    assert_eq!(rig.write(file, end - 1, b"z", KEEP), Ok(1));
-    assert_eq!(rig.write(file, end, b"z", KEEP), Err(Errno::EFBIG));
+    assert_eq!(rig.write(file, end - 1, b"z", Origin::Call(KEEP)), Ok(1));
+    assert_eq!(rig.write(file, end, b"z", Origin::Call(KEEP)), Err(Errno::EFBIG));
     assert_eq!(rig.resize(file, end + 1), Err(Errno::EFBIG));
     let mut tail = [9; 4];
     assert_eq!(rig.read(file, end - 2, &mut tail), Ok(2));
     assert_eq!(rig.read(file, u64::MAX, &mut tail), Ok(0));
     assert_eq!(tail[..2], *b"\0z");
-    assert_eq!(rig.seek_data(file, 0), Ok(end - 1));
+    assert_eq!(rig.seek_data(file, 0, &RangeSet::new()), Ok(end + 1 - block_bytes()));
     assert_eq!(rig.resize(file, 0).unwrap().stored_bytes, 0);
     rig.check();
 }

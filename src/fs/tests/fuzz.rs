@@ -22,7 +22,7 @@ fn mangle(rng: &mut fastrand::Rng, bytes: &mut Vec<u8>) {
 
 /// Runs most operations, and returns how many reported damage.
 fn exercise(rig: &Rig, [dir, file, link]: [Ino; 3]) -> usize {
-    let punch = Allocate { punch: true, keep_size: false };
+    let punch = Allocate { punch: true, reserve: false, keep_size: false };
     let chmod = Changes { permissions: Some(0o600), ..Changes::default() };
     let times = |inode: Inode| [inode.accessed, inode.born].map(SystemTime::from);
     let errors = [
@@ -30,10 +30,10 @@ fn exercise(rig: &Rig, [dir, file, link]: [Ino; 3]) -> usize {
         rig.list_and_hold(dir, 0, 9, |_, _| true).err(),
         rig.read_link(link).err(),
         rig.read(file, 0, &mut [0; 64]).err(),
-        rig.seek_hole(file, 0).err(),
+        rig.seek_hole(file, 0, &RangeSet::new()).err(),
         rig.xattr_names(file).err(),
         rig.set_attributes(file, &chmod).err(),
-        rig.write(file, 1, b"overwrite", Privileges::DropAll).err(),
+        rig.write(file, 1, b"overwrite", Origin::Call(Privileges::DropAll)).err(),
         rig.copy_range((file, 0), (file, 50), 30, KEEP).err(),
         rig.allocate(file, (3, 20), punch, KEEP).err(),
         rig.resize(file, 2).err(),
@@ -64,7 +64,7 @@ fn operations_survive_any_damaged_record() {
         let file = rig.make(dir, "file", Kind::File);
         let link = rig.make(dir, "link", Kind::Symlink);
         for offset in [0, 8, 20] {
-            rig.write(file, offset, b"data", KEEP).unwrap();
+            rig.write(file, offset, b"data", Origin::Call(KEEP)).unwrap();
         }
         let damage = |txn: &mut Txn| -> Result<()> {
             let mut records = txn.scan(&dir.key(Tag::Inode, &[]), INODES[1], 99)?;

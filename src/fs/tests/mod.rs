@@ -1,4 +1,4 @@
-//! The filesystem on a real catalog. Each test ends with [`Rig::check`].
+//! The filesystem on a real catalog. Each test ends with [`Fs::check`].
 
 mod data;
 mod fuzz;
@@ -8,9 +8,10 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use nix::errno::Errno;
+use rangemap::RangeSet;
 
 use super::extents::Extent;
-use super::records::{INODES, ORPHANS, Tag, split_key};
+use super::records::{INODES, ORPHANS, RESERVERS, Reserver, Tag, split_key};
 use super::*;
 use crate::catalog::Tables;
 use crate::code::Code;
@@ -50,7 +51,7 @@ impl Rig {
         let dirs = ["a", "b"].map(|name| home.path().join(name));
         (dirs.iter()).for_each(|dir| std::fs::create_dir(dir).unwrap());
         let store = Store::create(&real_host(), &dirs, Code::mirror(2), Options::default());
-        let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[]).unwrap());
+        let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[], crate::fs::MENDER).unwrap());
         Fs::format(&catalog, 0, 0).unwrap();
         catalog.commit().unwrap();
         Rig { fs: Fs::open(catalog).unwrap(), _home: home }
@@ -88,10 +89,12 @@ impl Rig {
     fn inodes(&self) -> u64 {
         self.usage().unwrap().inodes
     }
+}
 
+impl Fs {
     /// Checks that every count and hint agrees with the records, and that none is left over.
     #[track_caller]
-    fn check(&self) {
+    pub fn check(&self) {
         let view = self.catalog.view();
         let mut counted = BTreeMap::new();
         let mut names = BTreeMap::from([(ROOT, 1)]);
@@ -114,6 +117,9 @@ impl Rig {
                 assert!(reached <= extent.offset && extent.end() <= inode.size);
                 reached = extent.end();
                 inode.stored_bytes += extent.length;
+            } else if split_key(&key, Tag::Reservation).is_some() {
+                let reserved = reservations::decode(&key, &value).unwrap();
+                inode.reserved_bytes += reserved.end - reserved.start;
             } else if split_key(&key, Tag::Xattr).is_some() {
                 inode.xattrs += 1;
                 inode.xattr_bytes += records::decode::<&[u8]>(&value).unwrap().len() as u32;
@@ -136,6 +142,10 @@ impl Rig {
         }
         assert_eq!(by_name + 1, names.values().sum::<u32>());
         assert_eq!(counted.len() as u64, Counters::load(&view).unwrap().inodes);
+        let reservers = counted.values().filter(|inode| inode.reserved_bytes > 0);
+        let reservers = reservers.map(|inode| (inode.ino.reserver_key(), records::encode(&Reserver::of(inode))));
+        assert_eq!(view.scan(RESERVERS[0], RESERVERS[1], usize::MAX).unwrap(), Vec::from_iter(reservers));
+        assert_eq!(self.catalog.space().reserved, counted.values().map(|inode| inode.reserved_bytes).sum::<u64>());
         let mut orphans = Vec::new();
         for (ino, mut inode) in counted {
             inode.links += names.get(&ino).unwrap_or(&0);

@@ -1,25 +1,27 @@
 //! Translates FUSE requests into calls on [`Fs`].
 //!
-//! Every change passes through the kernel, so whatever it caches stays true. Files and
-//! directories have no handles. Locks stay in the kernel.
+//! Every change passes through the kernel, so whatever it caches stays true. It caches no writes:
+//! each one is admitted before its program hears of success. Locks stay in the kernel.
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
 use fuser::*;
 use nix::errno::Errno;
-use nix::libc::{S_ISGID, XATTR_CREATE, XATTR_REPLACE};
+use nix::libc::{O_APPEND, O_DIRECT, O_DSYNC, S_ISGID, S_ISUID, SEEK_DATA, SEEK_HOLE, XATTR_CREATE, XATTR_REPLACE};
 
-use super::order::WriteOrder;
-use super::refusals::Refusals;
+use super::caller::Caller;
+use super::mappings::PLAIN;
 use super::relay::Relay;
-use super::translate::{self, BLOCK_BYTES, attr, is_root, new_file};
-use super::{negotiate, seek};
-use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Privileges, Result, SetXattr};
+use super::translate::{self, BLOCK_BYTES, attr, new_file};
+use super::{Connection, chattr, negotiate};
+use crate::fs::{self, Changes, Fs, Ino, Inode, Kind, NewFile, Origin, Privileges, Result, SetXattr};
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
 /// Inode numbers are never reused.
@@ -32,12 +34,15 @@ const COPY_BYTES_MAX: u64 = 1 << 31;
 
 pub struct Adapter {
     fs: Arc<Fs>,
-    /// Set before the first request after `init`.
-    kernel: Arc<OnceLock<Notifier>>,
-    writes: WriteOrder,
-    refusals: Refusals,
+    connection: Arc<Connection>,
     syncs: Relay<ReplyEmpty>,
-    seeks: Relay<(Ino, i64, i32, ReplyLseek)>,
+}
+
+/// What a request changes, which decides whether the `sync` and `dirsync` options cover it.
+#[derive(Clone, Copy, PartialEq)]
+enum Scope {
+    Names,
+    Inode,
 }
 
 /// A panic would end only its own thread, leaving a mount that limps or hangs. Ending the process
@@ -60,38 +65,79 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, kernel: Arc<OnceLock<Notifier>>) -> Adapter {
-        Adapter {
-            fs,
-            kernel,
-            writes: WriteOrder::default(),
-            refusals: Refusals::default(),
-            syncs: Relay::new(),
-            seeks: Relay::new(),
+    pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
+        Adapter { fs, connection, syncs: Relay::new() }
+    }
+
+    /// Passes on the outcome of a change, once that is as durable as the mount options ask. The
+    /// kernel sees to `sync` for writes, and to nothing else.
+    fn durably<T>(&self, scope: Scope, outcome: Result<T>) -> Result<T> {
+        let value = outcome?;
+        if self.connection.is_sync.load(Relaxed) || scope == Scope::Names && self.connection.is_dirsync {
+            self.fs.sync()?;
+        }
+        Ok(value)
+    }
+
+    /// The same for a new name, whose inode the kernel will not hold if it hears of an error.
+    fn durably_named(&self, outcome: Result<Inode>) -> Result<Inode> {
+        let ino = outcome.as_ref().map_err(|errno| *errno)?.ino;
+        self.durably(Scope::Names, outcome).inspect_err(|_| self.fs.forget(ino, 1))
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
+        self.durably_named(self.fs.create(Ino(parent.0), name.as_bytes(), new))
+    }
+
+    fn open_existing(&self, ino: Ino, flags: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
+        if flags.acc_mode() == OpenAccMode::O_RDONLY {
+            return Ok(self.new_handle(ino, flags, false));
+        }
+        let file = self.fs.attributes(ino)?;
+        match flags.0 & O_APPEND {
+            0 => file.check_may_alter()?,
+            _ => file.check_may_append()?,
+        }
+        Ok(self.new_handle(ino, flags, file.stored_bytes < file.size))
+    }
+
+    fn new_handle(&self, ino: Ino, flags: OpenFlags, has_holes: bool) -> (FileHandle, FopenFlags) {
+        let mappings = &self.connection.mappings;
+        if flags.acc_mode() == OpenAccMode::O_RDWR {
+            // Holes that are in the kernel's cache already could be dirtied without our seeing a read.
+            let (handle, is_first) = mappings.open(ino);
+            (handle, if is_first && has_holes { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
+        } else if mappings.is_mappable(ino) {
+            // Closing then writes dirty pages back, as `chattr` needs before it sets a flag.
+            (PLAIN, FopenFlags::FOPEN_KEEP_CACHE)
+        } else {
+            (PLAIN, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)
         }
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile, reply: ReplyEntry) {
-        entry(reply, || self.fs.create(Ino(parent.0), name.as_bytes(), new));
+    fn reply_created(&self, inode: &Inode, flags: i32, reply: ReplyCreate) {
+        let (handle, flags) = self.new_handle(inode.ino, OpenFlags(flags), false);
+        reply.created(&LIFETIME, &attr(inode), GENERATION, handle, flags);
+    }
+
+    /// A store into a hole of a mapping starts with a read of its page. Failing that on a full volume
+    /// gives the program `SIGBUS`, as ext4 does, rather than take bytes that could not be kept.
+    fn admit_to_cache(&self, ino: Ino, handle: FileHandle, offsets: Range<u64>) -> Result<()> {
+        let mappings = &self.connection.mappings;
+        let holes = if mappings.is_mappable(ino) { self.fs.holes(ino, offsets)? } else { Vec::new() };
+        let is_mapped = !holes.is_empty() && mappings.note_cached(ino, &holes);
+        let is_refused = is_mapped && handle != PLAIN && !self.fs.has_room_to_fill(ino, &holes)?;
+        if is_refused { Err(Errno::ENOSPC) } else { Ok(()) }
     }
 
     /// The kernel ignores a short count here, but one request is one atomic change.
     fn write_back(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<usize> {
-        let length = data.len() as u64;
-        let write = || self.fs.write(ino, offset, data, Privileges::Keep);
-        let offsets = offset..offset.saturating_add(length);
-        self.writes.in_turn(ino, offsets, write).inspect_err(|_| {
-            self.refusals.note(ino, length);
-            // With a negative offset this touches no page, and so cannot wait for our reply.
-            let _ = self.kernel.wait().inval_inode(INodeNo(ino.0), -1, 0);
-        })
-    }
-
-    fn attributes(&self, ino: Ino, is_open: bool) -> Result<Inode> {
-        if is_open && let Some(bytes) = self.refusals.take(ino) {
-            self.fs.check_room(bytes)?;
+        let write = |origin| self.fs.write(ino, offset, data, origin);
+        let (outcome, is_first_refusal) = self.connection.mappings.write_back(ino, write);
+        if let (Err(errno), true) = (outcome, is_first_refusal) {
+            log::error!("stores to a mapping of {} could not be kept: {}", self.fs.describe(ino), errno.desc());
         }
-        self.fs.attributes(ino)
+        outcome
     }
 
     /// One commit answers every `fsync` that arrived before it began.
@@ -108,34 +154,60 @@ impl Adapter {
     }
 
     /// What a change to a file's contents or owner takes from it.
-    fn privileges(&self, request: &Request, ino: Ino, drop_set_id: bool) -> Result<Privileges> {
-        Ok(match drop_set_id {
+    fn privileges(&self, request: &Request, inode: &Inode, drop_set_id: bool) -> Privileges {
+        match drop_set_id && inode.mode & (S_ISUID | S_ISGID) != 0 {
             false => Privileges::DropCapabilities,
-            true if self.loses_setgid(request, ino)? => Privileges::DropAll,
+            true if loses_setgid(request, inode) => Privileges::DropAll,
             true => Privileges::DropSetId,
-        })
+        }
     }
 
-    fn loses_setgid(&self, request: &Request, ino: Ino) -> Result<bool> {
+    /// Runs a change to a file's contents whose reply carries no attributes. `drop_set_id` is asked
+    /// only if the file has such bits.
+    fn change_contents<T>(
+        &self,
+        request: &Request,
+        ino: Ino,
+        drop_set_id: impl FnOnce() -> bool,
+        change: impl FnOnce(Privileges) -> Result<T>,
+    ) -> Result<T> {
         let inode = self.fs.attributes(ino)?;
-        Ok(inode.mode & S_ISGID != 0 && !translate::is_in_group(request, inode.gid))
+        let strip = self.privileges(request, &inode, inode.mode & (S_ISUID | S_ISGID) != 0 && drop_set_id());
+        let outcome = change(strip);
+        if strip != Privileges::DropCapabilities {
+            self.forget_attributes(ino);
+        }
+        outcome
+    }
+
+    /// Makes the kernel ask again. With a negative offset this touches no page, and waits for nothing.
+    fn forget_attributes(&self, ino: Ino) {
+        let _ = self.connection.kernel.wait().inval_inode(INodeNo(ino.0), -1, 0);
     }
 
     fn set_attributes(&self, request: &Request, ino: Ino, mut changes: Changes, drop_set_id: bool) -> Result<Inode> {
+        let inode = self.fs.attributes(ino)?;
         if drop_set_id || changes.uid.or(changes.gid).is_some() || changes.size.is_some() {
-            changes.strip = self.privileges(request, ino, drop_set_id)?;
-        } else if changes == Changes::default() && self.fs.attributes(ino)?.kind() == Kind::File {
-            // The kernel sends an empty request before an unprivileged change to a set-id file.
-            // Dropping the bits now lets the reply correct the mode that it has cached.
-            changes.strip = self.privileges(request, ino, !is_root(request))?;
+            changes.strip = self.privileges(request, &inode, drop_set_id);
         }
-        self.fs.set_attributes(ino, &changes)
+        let changed = self.fs.set_attributes(ino, &changes)?;
+        if let Some(size) = changes.size {
+            self.connection.mappings.note_dropped(ino, size..u64::MAX);
+        }
+        if changes.modified.is_some() {
+            self.connection.mappings.set_stamped(ino, true);
+        }
+        self.durably(Scope::Inode, Ok(changed))
     }
 
     fn xattr_rules(&self, req: &Request, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
-        let clear_setgid = name == fs::ACCESS_ACL && self.loses_setgid(req, ino)?;
+        let clear_setgid = name == fs::ACCESS_ACL && loses_setgid(req, &self.fs.attributes(ino)?);
         Ok(SetXattr { must_be_new: flags & XATTR_CREATE != 0, must_exist: flags & XATTR_REPLACE != 0, clear_setgid })
     }
+}
+
+fn loses_setgid(request: &Request, inode: &Inode) -> bool {
+    inode.mode & S_ISGID != 0 && !Caller::of(request).may_keep_setgid(inode.gid)
 }
 
 fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {

@@ -23,9 +23,8 @@ impl Filesystem for Adapter {
         or_abort(|| self.fs.forget(Ino(ino.0), count));
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, file: Option<FileHandle>, reply: ReplyAttr) {
-        let get = || self.attributes(Ino(ino.0), file.is_some());
-        answer!(reply, get(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply.attr(&LIFETIME, &attr(&inode)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
@@ -45,7 +44,7 @@ impl Filesystem for Adapter {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        ctime: Option<SystemTime>,
+        _: Option<SystemTime>,
         _: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -59,16 +58,9 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => time.into(),
             TimeOrNow::Now => now,
         };
-        let changes = Changes {
-            permissions: mode,
-            uid,
-            gid,
-            size,
-            accessed: atime.map(time),
-            modified: mtime.map(time),
-            changed: ctime.map(Into::into),
-            strip: Privileges::Keep,
-        };
+        let touch = matches!((atime, mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now)));
+        let [accessed, modified] = [atime, mtime].map(|given| given.filter(|_| !touch).map(time));
+        let changes = Changes { permissions: mode, uid, gid, size, accessed, modified, touch, strip: Privileges::Keep };
         let set = || self.set_attributes(request, Ino(ino.0), changes, drop_set_id);
         answer!(reply, set(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
     }
@@ -89,7 +81,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }, reply);
+        entry(reply, || self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
     }
 
     fn mkdir(
@@ -102,29 +94,29 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner), reply);
+        entry(reply, || self.make(parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner)));
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let target = target.as_os_str().as_bytes();
         let new = NewFile { target, ..new_file(Kind::Symlink.bits(), 0, owner) };
-        self.make(parent, name, &new, reply);
+        entry(reply, || self.make(parent, name, &new));
     }
 
-    // The kernel then uses `mknod`, and has no handle to release afterwards.
     fn create(
         &self,
         _: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        reply.error(fuser::Errno::ENOSYS);
+        let create = || self.make(parent, name, &new_file(mode, umask, owner));
+        answer!(reply, create(), |inode| self.reply_created(&inode, flags, reply));
     }
 
     fn tmpfile(
@@ -133,7 +125,7 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
@@ -143,21 +135,20 @@ impl Filesystem for Adapter {
         answer!(reply, create(), |mut inode| {
             // The kernel takes one link off by itself.
             inode.links = 1;
-            let flags = FopenFlags::FOPEN_KEEP_CACHE;
-            reply.created(&LIFETIME, &attr(&inode), GENERATION, FileHandle(0), flags);
+            self.reply_created(&inode, flags, reply);
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, || self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()));
+        entry(reply, || self.durably_named(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.unlink(Ino(parent.0), name.as_bytes()));
+        answer!(reply, self.durably(Scope::Names, self.fs.unlink(Ino(parent.0), name.as_bytes())));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_directory(Ino(parent.0), name.as_bytes()));
+        answer!(reply, self.durably(Scope::Names, self.fs.remove_directory(Ino(parent.0), name.as_bytes())));
     }
 
     fn rename(
@@ -168,40 +159,60 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
-        answer!(reply, translate::rename(flags).and_then(|how| self.fs.rename(from, to, how)));
+        let rename = || self.fs.rename(from, to, translate::rename(flags, whiteout_owner)?);
+        answer!(reply, self.durably(Scope::Names, rename()));
     }
 
-    // After these three refusals the kernel stops asking. It keeps its caches across opens, and
-    // still writes a file's dirty pages at `close` and reports their errors.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(fuser::Errno::ENOSYS);
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        answer!(reply, self.open_existing(Ino(ino.0), flags), |(handle, flags)| reply.opened(handle, flags));
     }
 
+    // After this refusal the kernel stops asking, and keeps its listings across opens.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.error(fuser::Errno::ENOSYS);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(fuser::Errno::ENOSYS);
+    fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        answer!(reply, self.connection.mappings.check_kept(Ino(ino.0), handle));
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        if handle != PLAIN {
+            self.connection.mappings.release(Ino(ino.0));
+        }
+        reply.ok();
     }
 
     fn read(
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let read = || -> Result<Buffer> {
+            // Only a read that passes the kernel's cache by names a lock owner.
+            if direct_reader.is_none() {
+                self.admit_to_cache(Ino(ino.0), handle, offset..offset.saturating_add(size.into()))?;
+            }
             let mut buffer = Buffer::new(size as usize)?;
             let length = self.fs.read(Ino(ino.0), offset, &mut buffer)?;
             Ok(buffer.cut_to(length))
@@ -217,24 +228,33 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        file_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let ino = Ino(ino.0);
         let write = || {
             if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                self.write_back(ino, offset, data)
-            } else {
-                let drop_set_id = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-                let strip = self.privileges(request, ino, drop_set_id)?;
-                self.fs.write(ino, offset, data, strip)
+                return self.write_back(ino, offset, data);
             }
+            let drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            let write = |strip| self.fs.write(ino, offset, data, Origin::Call(strip));
+            let written = self.change_contents(request, ino, drop_set_id, write)?;
+            // The kernel follows other synchronous writes with `fsync`, but not an asynchronous direct one.
+            if file_flags.0 & (O_DIRECT | O_DSYNC) == O_DIRECT | O_DSYNC {
+                self.fs.sync()?;
+            }
+            Ok(written)
         };
         answer!(reply, write(), |written| reply.written(written as u32));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.connection.mappings.set_stamped(Ino(ino.0), false);
+        self.sync(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         self.sync(reply);
     }
 
@@ -287,7 +307,7 @@ impl Filesystem for Adapter {
     ) {
         let (ino, name) = (Ino(ino.0), name.as_bytes());
         let set = |how| self.fs.set_xattr(ino, name, value, how);
-        answer!(reply, self.xattr_rules(request, ino, name, flags).and_then(set));
+        answer!(reply, self.durably(Scope::Inode, self.xattr_rules(request, ino, name, flags).and_then(set)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -297,13 +317,16 @@ impl Filesystem for Adapter {
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         sized(reply, room, || {
             let mut names = self.fs.xattr_names(Ino(ino.0))?;
-            names.retain(|name| is_root(request) || !name.starts_with(b"trusted."));
+            let is_trusted = |name: &Vec<u8>| name.starts_with(b"trusted.");
+            if names.iter().any(is_trusted) && !Caller::of(request).is_root() {
+                names.retain(|name| !is_trusted(name));
+            }
             Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
         });
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.fs.remove_xattr(Ino(ino.0), name.as_bytes()));
+        answer!(reply, self.durably(Scope::Inode, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 
     fn fallocate(
@@ -318,19 +341,27 @@ impl Filesystem for Adapter {
     ) {
         let allocate = || {
             let (ino, how) = (Ino(ino.0), translate::allocate(mode)?);
-            let strip = self.privileges(request, ino, !is_root(request))?;
-            self.fs.allocate(ino, (offset, length), how, strip)
+            let allocate = |strip| self.fs.allocate(ino, (offset, length), how, strip);
+            self.change_contents(request, ino, || !Caller::of(request).is_root(), allocate)?;
+            if how.punch {
+                self.connection.mappings.note_dropped(ino, offset..offset + length);
+            }
+            Ok(())
         };
-        answer!(reply, allocate());
+        answer!(reply, self.durably(Scope::Inode, allocate()));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.seeks.submit((Ino(ino.0), offset, whence, reply), |seeks| {
-            for (ino, offset, whence, reply) in seeks {
-                let seek = || seek::seek(&self.fs, self.kernel.wait(), ino, offset, whence);
-                answer!(reply, seek(), |found| reply.offset(found as i64));
+        let seek = || {
+            let (ino, offset) = (Ino(ino.0), u64::try_from(offset).map_err(|_| Errno::ENXIO)?);
+            let unseen = self.connection.mappings.maybe_dirty(ino);
+            match whence {
+                SEEK_DATA => self.fs.seek_data(ino, offset, &unseen),
+                SEEK_HOLE => self.fs.seek_hole(ino, offset, &unseen),
+                _ => Err(Errno::EINVAL),
             }
-        });
+        };
+        answer!(reply, seek(), |found| reply.offset(found as i64));
     }
 
     fn copy_file_range(
@@ -347,27 +378,31 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
-        let copy = || {
-            let strip = self.privileges(request, target.0, !is_root(request))?;
-            let length = length.min(COPY_BYTES_MAX);
-            self.fs.copy_range(source, target, length, strip)
-        };
-        answer!(reply, copy(), |copied| reply.written(copied as u32));
+        let copy = |strip| self.fs.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
+        let copy = || self.change_contents(request, target.0, || !Caller::of(request).is_root(), copy);
+        answer!(reply, self.durably(Scope::Inode, copy()), |copied| reply.written(copied as u32));
     }
 
-    // Terminal and `chattr` probes are routine, and fuser's default would log each one.
     fn ioctl(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
-        _: u32,
-        _: &[u8],
+        command: u32,
+        argument: &[u8],
         _: u32,
         reply: ReplyIoctl,
     ) {
-        reply.error(fuser::Errno::ENOTTY);
+        let run = || {
+            let outcome = chattr::ioctl(&self.fs, Ino(ino.0), command, argument);
+            if !chattr::is_change(command) {
+                return outcome;
+            }
+            self.forget_attributes(Ino(ino.0));
+            self.durably(Scope::Inode, outcome)
+        };
+        answer!(reply, run(), |bytes| reply.ioctl(0, &bytes));
     }
 
     fn poll(

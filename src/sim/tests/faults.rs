@@ -84,7 +84,7 @@ fn damage_that_a_reader_meets_is_repaired_and_a_disk_full_of_it_is_failing() {
     rig.mount();
     let blocks = rig.flip_rows(0, |_| true);
     rig.assert_holds(&tree);
-    while rig.volume().do_chore(Chore::Mend) {}
+    while rig.volume().do_chore(Chore::Mend).is_zero() {}
     let disks = rig.status().disks;
     assert!(disks[0].failing && !disks[1].failing);
     assert_eq!(rig.scrub().repaired_blocks + disks[0].checksum_errors, blocks);

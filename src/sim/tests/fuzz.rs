@@ -14,7 +14,7 @@ use super::*;
 use crate::catalog::{Catalog, Need, Tables};
 use crate::disk::label::Label;
 use crate::disk::{BLOCK, record};
-use crate::fs::{Ino, Privileges};
+use crate::fs::{Ino, Origin, Privileges};
 use crate::sim::rig::{MIB, SECOND, code};
 use crate::store::block::PAYLOAD;
 use crate::store::{Entry, Store};
@@ -99,7 +99,7 @@ fn exercise(rig: &mut Rig) {
     let mut buffer = vec![0; 300_000];
     for entry in rig.fs().list(Ino::ROOT, 0, 100).unwrap_or_default() {
         let _ = rig.fs().read(entry.ino, 0, &mut buffer);
-        let _ = rig.fs().write(entry.ino, 5, b"new", Privileges::Keep);
+        let _ = rig.fs().write(entry.ino, 5, b"new", Origin::Call(Privileges::Keep));
     }
     let _ = rig.fs().unlink(Ino::ROOT, b"copy");
     let _ = rig.try_write("new", 0, b"new");
@@ -197,14 +197,14 @@ fn hostile_manifests_do_no_harm() {
 fn hostile_catalog_records_do_no_harm() {
     fuzz(|rig, rng| {
         let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
-        let (catalog, rng) = (Catalog::open(store.into(), &journal).unwrap(), &mut rng.clone());
+        let (catalog, rng) = (Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap(), &mut rng.clone());
         catalog.commit().unwrap();
         let records = catalog.view().scan(&[], &[0xff], usize::MAX).unwrap();
         let (key, value) = rng.choice(records).unwrap();
         let spoilt = catalog.change(Need::Nothing, |txn| {
             match rng.u8(..8) {
                 0 => txn.delete(&key),
-                1 => txn.put(&mutate(&key, rng), value),
+                1 => txn.put(&mutate(&key, rng), value.clone()),
                 2 => txn.put(b"D", [vec![1], mutate(&[2, 5, 99, 200, 1, 250, 1], rng)].concat()),
                 _ => txn.put(&key, mutate(&value, rng)),
             }

@@ -3,9 +3,11 @@
 mod allocations;
 mod codes;
 mod faults;
+mod full;
 mod fuzz;
 mod regressions;
 mod reshape;
+mod salvage;
 mod seeds;
 mod space;
 mod traps;

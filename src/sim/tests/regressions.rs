@@ -45,7 +45,7 @@ fn a_disk_that_returns_counts_only_once_it_has_the_newest_root() {
     rig.plug(&[1]);
     rig.wait(SECOND, &[Chore::Probe, Chore::Greet]);
     while rig.status().tolerates == 0 {
-        assert!(rig.volume().do_chore(Chore::Work));
+        assert!(rig.volume().do_chore(Chore::Work).is_zero());
     }
     rig.assert_survives(&[0]);
 }
@@ -169,39 +169,6 @@ fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_aga
 }
 
 #[test]
-fn a_catalog_page_that_no_disk_can_give_is_reported_across_mounts() {
-    let mut rig = Rig::new("mirror:n=2");
-    (0..2000).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
-    rig.unmount();
-    rig.mount();
-    let shards = rig.machine.disk(0).shards();
-    (0..2).for_each(|disk| _ = rig.flip(disk, &shards[shards.len() / 2], |row| row == 10));
-    assert!(rig.scrub().unrecoverable_blocks > 0);
-    rig.cut_power();
-    rig.mount();
-    assert_eq!(rig.status().state, State::Failed);
-    rig.assert_notice("catalog is unreadable");
-}
-
-#[test]
-fn a_lost_catalog_page_is_found_again_on_a_disk_that_returns() {
-    let mut rig = Rig::new("mirror:n=3");
-    (0..2000).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
-    let tree = rig.tree();
-    rig.unmount();
-    rig.pull(&[2]);
-    rig.mount();
-    let shards = rig.machine.disk(0).shards();
-    (0..2).for_each(|disk| _ = rig.flip(disk, &shards[shards.len() / 2], |row| row == 10));
-    assert!(rig.scrub().unrecoverable_blocks > 0);
-    rig.plug(&[2]);
-    rig.settle();
-    rig.assert_healthy();
-    rig.assert_holds(&tree);
-    rig.assert_survives(&[2]);
-}
-
-#[test]
 fn data_that_has_moved_counts_as_safer_only_once_a_root_says_where_it_is() {
     let rig = Rig::with_disks("parity:n=3", &[16 * MIB; 4]);
     rig.try_write("dead", 0, &noise(1, 400_000)).unwrap();
@@ -308,7 +275,7 @@ fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.unmount();
     let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
-    let catalog = Catalog::open(store.into(), &journal).unwrap();
+    let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
     let list_everything = |txn: &mut Txn| {
         txn.put(b"D", record::encode(&vec![(0u64, u64::MAX)]));
         Ok(())

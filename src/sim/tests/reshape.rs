@@ -66,6 +66,7 @@ fn replacing_with_a_larger_disk_unlocks_room() {
 #[test]
 fn a_full_disk_can_be_replaced_by_one_of_the_same_size() {
     let mut rig = Rig::with_disks("mirror:n=2", &[64 * MIB; 2]);
+    rig.file("file").unwrap();
     rig.put("file", rig.status().space.free_bytes);
     let new = rig.new_disk(64 * MIB);
     rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
@@ -75,6 +76,7 @@ fn a_full_disk_can_be_replaced_by_one_of_the_same_size() {
 #[test]
 fn the_room_that_a_recode_promises_can_be_written_before_it_has_run() {
     let rig = Rig::new("mirror:n=3");
+    rig.file("old").unwrap();
     rig.put("old", rig.status().space.free_bytes);
     assert_eq!(rig.try_write("new", 0, &[1; 100_000]), Err(nix::errno::Errno::ENOSPC));
     rig.volume().recode(code("parity:n=3")).unwrap();

@@ -11,7 +11,7 @@ use crate::store::Store;
 use crate::volume::Chore;
 
 /// Writes until the volume is full, and returns how much it took.
-fn fill(rig: &Rig, name: &str) -> u64 {
+pub fn fill(rig: &Rig, name: &str) -> u64 {
     let (bytes, mut size) = (noise(1, 128 << 10), 0);
     loop {
         match rig.try_write(name, size, &bytes) {
@@ -128,7 +128,7 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
     rig.unmount();
     let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     store.invent_segments(SEGMENTS, 1 << 16);
-    let catalog = Catalog::open(store.into(), &journal).unwrap();
+    let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
     catalog.commit().unwrap();
     catalog.store.release();
     drop(catalog);

@@ -138,7 +138,7 @@ fn a_disk_whose_write_hangs_is_set_aside_and_readmitted_only_once_drained() {
     while rig.state_of(0) == DiskState::Failed {
         rig.wait(SECOND, &[Chore::Greet]);
     }
-    while rig.volume().do_chore(Chore::Work) {}
+    while rig.volume().do_chore(Chore::Work).is_zero() {}
     rig.assert_healthy();
     rig.assert_holds(&tree);
     rig.assert_survives_each(0..3);

@@ -1,0 +1,66 @@
+//! Saving changes as soon as programs stop making them.
+//!
+//! Most kernels never tell a FUSE daemon of `sync`. But whoever runs it has just finished writing,
+//! so we save at the first pause. A program that writes in bursts would make that a commit for each
+//! burst. Each early save therefore doubles the pause that the next one waits for, and time halves
+//! it again: the pause settles just above that program's gaps.
+
+use std::time::Duration;
+
+const PAUSE_MIN: Duration = Duration::from_millis(20);
+/// By then the ordinary commit is due.
+const DOUBLINGS_MAX: u32 = 7;
+const HALVED_EVERY: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub struct Lull {
+    /// The newest version of the front, and when it was first seen.
+    seen: (u64, Duration),
+    doublings: u32,
+    last_save: Duration,
+}
+
+impl Lull {
+    /// Whether the changes up to `version` should be saved now.
+    pub fn has_come(&mut self, version: u64, now: Duration) -> bool {
+        if self.seen.0 != version {
+            self.seen = (version, now);
+        }
+        let halvings = now.saturating_sub(self.last_save).div_duration_f32(HALVED_EVERY) as u32;
+        let doublings = self.doublings.saturating_sub(halvings);
+        let has_come = now >= self.seen.1 + PAUSE_MIN * (1 << doublings);
+        if has_come {
+            (self.doublings, self.last_save) = (DOUBLINGS_MAX.min(doublings + 1), now);
+        }
+        has_come
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The times of the early saves, in milliseconds, for changes made at these times.
+    fn saves(is_changed_at: impl Fn(u64) -> bool, until: u64) -> Vec<u64> {
+        let (mut lull, mut version, mut saved) = (Lull::default(), 0, 0);
+        let is_saved_at = |&now: &u64| {
+            version += u64::from(is_changed_at(now));
+            let has_come = saved < version && lull.has_come(version, Duration::from_millis(now));
+            saved = if has_come { version } else { saved };
+            has_come
+        };
+        (0..until).step_by(10).filter(is_saved_at).collect()
+    }
+
+    #[test]
+    fn a_copy_is_saved_once_just_after_its_end() {
+        assert_eq!(saves(|now| now <= 1000, 5000), [1020]);
+    }
+
+    #[test]
+    fn bursts_cause_few_saves_and_are_soon_forgotten() {
+        let saves = saves(|now| now < 60_000 && now % 200 == 0 || now == 90_000, 99_000);
+        assert!(saves.len() < 30, "{saves:?}");
+        assert_eq!(saves.last(), Some(&90_020));
+    }
+}

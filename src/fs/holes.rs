@@ -1,0 +1,88 @@
+//! `SEEK_DATA` and `SEEK_HOLE`.
+//!
+//! Extents are exact to the byte, but programs assume that holes are whole blocks, as on every
+//! other filesystem: `tar` pads each run of data to a block, and QEMU aborts on less than a sector.
+//! So a block that holds any data counts as data.
+
+use std::ops::Range;
+
+use nix::errno::Errno;
+use rangemap::RangeSet;
+
+use super::extents::{self, BATCH_EXTENTS};
+use super::{Fs, Ino, Inode, Result, reservations};
+
+/// A mapping dirties whole pages, so where pages are larger than 4 KiB, blocks are too.
+pub fn block_bytes() -> u64 {
+    (rustix::param::page_size() as u64).max(4096)
+}
+
+fn whole_blocks(offsets: Range<u64>) -> Range<u64> {
+    offsets.start - offsets.start % block_bytes()..offsets.end.next_multiple_of(block_bytes())
+}
+
+impl Fs {
+    /// `unseen` lists where the file may have data that has not reached us.
+    pub fn seek_data(&self, ino: Ino, offset: u64, unseen: &RangeSet<u64>) -> Result<u64> {
+        let view = self.catalog.view();
+        let file = Inode::load_file(&view, ino)?;
+        if offset >= file.size {
+            return Err(Errno::ENXIO);
+        }
+        let rest = whole_blocks(offset..file.size);
+        let stored = extents::overlapping(&view, &file, &rest, 1)?.first().map(|extent| extent.offset);
+        let first = stored.into_iter().chain(unseen.overlapping(&rest).next().map(|range| range.start)).min();
+        Ok(whole_blocks(first.ok_or(Errno::ENXIO)?..file.size).start.max(offset))
+    }
+
+    /// The end of the file counts as a hole.
+    pub fn seek_hole(&self, ino: Ino, offset: u64, unseen: &RangeSet<u64>) -> Result<u64> {
+        let mut file = self.attributes(ino)?;
+        if offset >= file.size {
+            return Err(Errno::ENXIO);
+        }
+        // The first block that is not known to hold data.
+        let mut block = whole_blocks(offset..offset).start;
+        while block < file.size && file.stored_bytes < file.size {
+            let (view, before) = (self.catalog.view(), block);
+            file = Inode::load_file(&view, ino)?;
+            for extent in extents::overlapping(&view, &file, &(block..u64::MAX), BATCH_EXTENTS)? {
+                let blocks = whole_blocks(extent.offset..extent.end());
+                block = if blocks.start <= block { block.max(blocks.end) } else { break };
+            }
+            if let Some(range) = unseen.overlapping(&(block..block + block_bytes())).next() {
+                block = whole_blocks(range.clone()).end;
+            }
+            if block == before {
+                return Ok(block.max(offset));
+            }
+        }
+        Ok(file.size)
+    }
+
+    /// The holes in these offsets, which are few enough for one view.
+    pub fn holes(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
+        let view = self.catalog.view();
+        let file = Inode::load_file(&view, ino)?;
+        if file.stored_bytes == file.size || offsets.start >= file.size {
+            return Ok(Vec::new());
+        }
+        let blocks = whole_blocks(offsets.start..offsets.end.min(file.size));
+        let stored = extents::overlapping(&view, &file, &blocks, usize::MAX)?;
+        let data = RangeSet::from_iter(stored.iter().map(|extent| whole_blocks(extent.offset..extent.end())));
+        Ok(data.gaps(&blocks).collect())
+    }
+
+    /// Whether there is room to fill these holes, either free or reserved.
+    pub fn has_room_to_fill(&self, ino: Ino, holes: &[Range<u64>]) -> Result<bool> {
+        let free = self.catalog.space().free;
+        let view = self.catalog.view();
+        let (file, mut wanted) = (Inode::load_file(&view, ino)?, 0);
+        for hole in holes {
+            let within = hole.start..hole.end.min(file.size);
+            let gaps = reservations::unprovided(&view, &file, &within)?;
+            wanted += gaps.iter().map(|gap| gap.end - gap.start).sum::<u64>();
+        }
+        Ok(wanted <= free)
+    }
+}

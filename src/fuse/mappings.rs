@@ -1,0 +1,145 @@
+//! What can be known of shared mappings, whose stores are the only changes that reach us late.
+//!
+//! FUSE says nothing of `mmap`. But a writable shared mapping needs a file that is open for both
+//! reading and writing, keeps it open, and is written back when it ends. And a page must be in the
+//! kernel's cache before it can be dirtied. So we follow such opens, and the holes read meanwhile.
+//! We never ask the kernel to write pages back: a thread of ours that waited for that could not be
+//! killed.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use fuser::FileHandle;
+use nix::errno::Errno;
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+
+use crate::fs::{Ino, Origin};
+
+/// The handle of an open file that cannot be mapped for writing.
+pub const PLAIN: FileHandle = FileHandle(0);
+/// Past this many, a file's ranges become one.
+const RANGES_MAX: usize = 1024;
+/// The kernel writes a dirty page back after about half of this.
+const DIRTY_FOR_MAX: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Mappings(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    files: HashMap<Ino, Mappable>,
+    last_handle: u64,
+    write_backs_running: usize,
+    last_write_back: Option<Instant>,
+}
+
+/// A file that is open for reading and writing.
+#[derive(Default)]
+struct Mappable {
+    handles: usize,
+    /// The holes that the kernel has read into its cache since the first of them was opened.
+    cached: RangeSet<u64>,
+    /// Some of its pages have been written back.
+    is_mapped: bool,
+    /// When a program last chose its modification time.
+    stamped: Option<Instant>,
+    /// Why pages were last refused, and the newest handle then.
+    refusal: Option<(Errno, u64)>,
+}
+
+impl Mappings {
+    /// Also returns whether this is the file's only such handle.
+    pub fn open(&self, ino: Ino) -> (FileHandle, bool) {
+        let state = &mut *self.0.lock();
+        let file = state.files.entry(ino).or_default();
+        (file.handles, state.last_handle) = (file.handles + 1, state.last_handle + 1);
+        (FileHandle(state.last_handle), file.handles == 1)
+    }
+
+    pub fn release(&self, ino: Ino) {
+        let files = &mut self.0.lock().files;
+        match files.get_mut(&ino) {
+            Some(file) if file.handles > 1 => file.handles -= 1,
+            _ => drop(files.remove(&ino)),
+        }
+    }
+
+    fn with<T: Default>(&self, ino: Ino, work: impl FnOnce(&mut Mappable) -> T) -> T {
+        self.0.lock().files.get_mut(&ino).map(work).unwrap_or_default()
+    }
+
+    pub fn is_mappable(&self, ino: Ino) -> bool {
+        self.with(ino, |_| true)
+    }
+
+    pub fn is_any_mappable(&self) -> bool {
+        !self.0.lock().files.is_empty()
+    }
+
+    /// Notes holes that are read into the kernel's cache. Returns whether the file is known to be mapped.
+    pub fn note_cached(&self, ino: Ino, holes: &[Range<u64>]) -> bool {
+        self.with(ino, |file| {
+            file.cached.extend(holes.iter().cloned());
+            if file.cached.len() > RANGES_MAX
+                && let Some((first, last)) = file.cached.first().zip(file.cached.last())
+            {
+                file.cached.insert(first.start..last.end);
+            }
+            file.is_mapped
+        })
+    }
+
+    /// The kernel drops the pages of a range that is punched or cut off.
+    pub fn note_dropped(&self, ino: Ino, offsets: Range<u64>) {
+        let page = rustix::param::page_size() as u64;
+        let pages = offsets.start.next_multiple_of(page)..offsets.end - offsets.end % page;
+        if !pages.is_empty() {
+            self.with(ino, |file| file.cached.remove(pages));
+        }
+    }
+
+    /// Where a hole may lie under a dirty page.
+    pub fn maybe_dirty(&self, ino: Ino) -> RangeSet<u64> {
+        self.with(ino, |file| file.cached.clone())
+    }
+
+    /// A time that a program has chosen outlasts the write-back of pages that were dirty before,
+    /// which is over once the file has been synced.
+    pub fn set_stamped(&self, ino: Ino, is_stamped: bool) {
+        self.with(ino, |file| file.stamped = is_stamped.then(Instant::now));
+    }
+
+    /// Runs the write of some dirty pages. Also returns whether it is the file's first refusal.
+    pub fn write_back<T>(&self, ino: Ino, write: impl FnOnce(Origin) -> Result<T, Errno>) -> (Result<T, Errno>, bool) {
+        self.0.lock().write_backs_running += 1;
+        let keep_modified = self.with(ino, |file| {
+            file.is_mapped = true;
+            file.stamped.is_some_and(|stamped| stamped.elapsed() < DIRTY_FOR_MAX)
+        });
+        let outcome = write(Origin::Mapping { keep_modified });
+        let state = &mut *self.0.lock();
+        (state.write_backs_running, state.last_write_back) = (state.write_backs_running - 1, Some(Instant::now()));
+        let is_first = match (&outcome, state.files.get_mut(&ino)) {
+            (Err(errno), Some(file)) => file.refusal.replace((*errno, state.last_handle)).is_none(),
+            _ => outcome.is_err(),
+        };
+        (outcome, is_first)
+    }
+
+    /// Fails if pages were refused while this handle was open. The kernel reports that only to the
+    /// first `close`, which may be another program's.
+    pub fn check_kept(&self, ino: Ino, handle: FileHandle) -> Result<(), Errno> {
+        match self.with(ino, |file| file.refusal) {
+            Some((errno, newest)) if (1..=newest).contains(&handle.0) => Err(errno),
+            _ => Ok(()),
+        }
+    }
+
+    /// When pages last arrived, which is now while some are being written.
+    pub fn last_write_back(&self) -> Option<Instant> {
+        let state = self.0.lock();
+        if state.write_backs_running > 0 { Some(Instant::now()) } else { state.last_write_back }
+    }
+}
