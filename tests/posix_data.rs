@@ -10,7 +10,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use common::{MIB, Scratch, random_bytes, wait_for};
+use common::{MIB, Run, Scratch, random_bytes, wait_for};
 use memmap2::MmapMut;
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, FallocateFlags, fallocate};
@@ -25,11 +25,6 @@ fn open(path: &Path, flags: i32) -> File {
     options.custom_flags(flags).open(path).unwrap()
 }
 
-fn remount(volume: &Scratch) {
-    volume.unmount();
-    volume.mount(&[]);
-}
-
 fn inodes_used(volume: &Scratch) -> u64 {
     let counts = statvfs(&volume.mnt).unwrap();
     counts.files() - counts.files_free()
@@ -40,7 +35,7 @@ fn bytes_used(volume: &Scratch) -> usize {
 }
 
 #[test]
-fn seeking_counts_writes_that_the_kernel_still_holds() {
+fn seeking_finds_what_was_just_written() {
     let volume = Scratch::mounted(3);
     let file = open(&volume.mnt.join("sparse"), 0);
     let mib = MIB as i64;
@@ -83,10 +78,63 @@ fn fallocate_punches_zeroes_and_extends() {
     wanted.truncate(2 * MIB);
     wanted.resize(5 * MIB, 0);
 
-    remount(&volume);
+    volume.remount(&[]);
     volume.expect("file", &wanted);
     let blocks = volume.mnt.join("file").metadata().unwrap().blocks();
     assert_eq!(blocks * 512, 9 * MIB as u64);
+}
+
+#[test]
+fn every_change_to_contents_moves_the_modification_time() {
+    let volume = Scratch::mounted(3);
+    let [file, source] = ["file", "source"].map(|name| open(&volume.mnt.join(name), 0));
+    source.write_all_at(b"source", 0).unwrap();
+    let changes: [&dyn Fn(); 5] = [
+        &|| file.write_all_at(b"written", 0).unwrap(),
+        &|| file.set_len(7).unwrap(),
+        &|| nix::unistd::truncate(&volume.mnt.join("file"), 3).unwrap(),
+        &|| fallocate(&file, FallocateFlags::empty(), 0, 9).unwrap(),
+        &|| assert_eq!(copy_file_range(&source, Some(&mut 0), &file, Some(&mut 0), 6), Ok(6)),
+    ];
+    for (index, change) in changes.iter().enumerate() {
+        file.set_modified(UNIX_EPOCH).unwrap();
+        change();
+        assert!(file.metadata().unwrap().mtime() > 0, "change {index}");
+    }
+}
+
+#[test]
+fn a_sparse_archive_unpacks_with_another_tar() {
+    let volume = Scratch::mounted(3);
+    let file = open(&volume.mnt.join("image"), 0);
+    file.write_all_at(&random_bytes(1, 1000), 0).unwrap();
+    file.write_all_at(&random_bytes(2, 70_000), 4 * MIB as u64 + 77).unwrap();
+    assert_eq!(
+        (lseek(&file, 0, Whence::SeekHole), lseek(&file, 4096, Whence::SeekData)),
+        (Ok(4096), Ok(4 * MIB as i64))
+    );
+    drop(file);
+    for (packer, unpacker) in [("tar", "bsdtar"), ("bsdtar", "tar")] {
+        let script = format!(
+            "mkdir ~/{packer}; {packer} -cSf ~/all.tar image; {unpacker} -xf ~/all.tar -C ~/{packer}; cmp image ~/{packer}/image"
+        );
+        volume.shell(&script).exits(0);
+        assert!(volume.home.join("all.tar").metadata().unwrap().len() < MIB as u64, "{packer} saw no hole");
+    }
+}
+
+#[test]
+fn the_handle_of_a_file_that_a_crash_took_opens_no_other() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.start(&[], &[], 1);
+    volume.loops.iter().for_each(|disk| disk.freeze(true));
+    let lost = File::create(volume.mnt.join("lost")).unwrap().metadata().unwrap().ino();
+    volume.signal(nix::sys::signal::Signal::SIGKILL);
+    volume.loops.iter().for_each(|disk| disk.freeze(false));
+    volume.wait();
+    volume.mount(&[]);
+    // A handle is the inode number, with a generation that never changes.
+    assert!(File::create(volume.mnt.join("later")).unwrap().metadata().unwrap().ino() > lost);
 }
 
 #[test]
@@ -103,10 +151,10 @@ fn copies_share_their_data_and_then_part_ways() {
     assert!(bytes_used(&volume) < before + 2 * MIB);
     drop((source, copy));
 
-    remount(&volume);
+    volume.remount(&[]);
     volume.expect("source", &bytes);
     fs::remove_file(volume.mnt.join("source")).unwrap();
-    remount(&volume);
+    volume.remount(&[]);
     bytes[5000..5007].copy_from_slice(b"changed");
     volume.expect("copy", &bytes);
 }
@@ -149,12 +197,12 @@ fn every_way_of_writing_reaches_the_disks() {
 }
 
 #[test]
-fn late_write_back_leaves_the_times_alone() {
+fn times_that_were_set_after_a_write_last() {
     let volume = Scratch::mounted(3);
     let times = [UNIX_EPOCH - Duration::new(1 << 31, 123), UNIX_EPOCH + Duration::new(1 << 34, 999_999_999)];
     for (name, time) in ["early", "late"].into_iter().zip(times) {
         let mut file = open(&volume.mnt.join(name), 0);
-        file.write_all(b"still in the kernel's cache").unwrap();
+        file.write_all(b"written first").unwrap();
         file.set_modified(time).unwrap();
     }
     volume.write("plain", b"x");
@@ -168,12 +216,12 @@ fn late_write_back_leaves_the_times_alone() {
     };
     let before = stamps();
     assert_eq!([before[0].0, before[1].0], times);
-    remount(&volume);
+    volume.remount(&[]);
     assert_eq!(stamps(), before);
 }
 
 #[test]
-fn files_are_stamped_in_order_whether_the_kernel_or_the_daemon_does_it() {
+fn files_are_stamped_in_the_order_of_their_changes() {
     let volume = Scratch::mounted(3);
     let mut written = open(&volume.mnt.join("written"), 0);
     let stamp = |file: &File| file.metadata().unwrap().modified().unwrap();
@@ -183,7 +231,7 @@ fn files_are_stamped_in_order_whether_the_kernel_or_the_daemon_does_it() {
         written.write_all(b"x").unwrap();
         assert!([before, made, stamp(&written)].is_sorted(), "round {round}");
     }
-    // With no blocks, `tar --sparse` would take these unflushed bytes for a hole.
+    // With no blocks, `tar --sparse` would take these bytes for a hole.
     assert!(written.metadata().unwrap().blocks() > 0);
 }
 
@@ -260,7 +308,7 @@ fn a_full_volume_tells_the_writer_and_still_lets_files_go() {
     open(&path(1), 0).set_len(10).unwrap();
     (2..12).for_each(|number| fs::remove_file(path(number)).unwrap());
     (100..104).for_each(|number| store(number).unwrap());
-    remount(&volume);
+    volume.remount(&[]);
     volume.expect("renamed", &piece);
     for number in (12..stored).chain(100..104) {
         volume.expect(number.to_string(), &piece);
@@ -313,7 +361,7 @@ fn only_lost_pages_fail_and_none_turns_to_zeros() {
     fs::hard_link(path("copy"), path("link")).unwrap();
     fs::remove_file(path("link")).unwrap();
     expect_listed(&["/copy", "/dir/moved"]);
-    remount(&volume);
+    volume.remount(&[]);
     expect_listed(&["/copy", "/dir/moved"]);
 
     let file = open(&path("dir/moved"), 0);
@@ -325,6 +373,6 @@ fn only_lost_pages_fail_and_none_turns_to_zeros() {
     expect_listed(&["/copy"]);
     fs::remove_file(path("copy")).unwrap();
     volume.wait_for_state("healthy");
-    remount(&volume);
+    volume.remount(&[]);
     volume.expect("dir/moved", &bytes);
 }

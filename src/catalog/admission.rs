@@ -174,6 +174,17 @@ impl Catalog {
         }
     }
 
+    /// Whether a mapping may dirty more pages, which would claim `growth` bytes. It is stopped well above
+    /// [`Floor::WriteBack`], since the pages that are dirty already must fit too.
+    pub fn has_room_to_map(&self, growth: u64, is_storing: bool) -> bool {
+        let (space, floor) = (self.space(), if is_storing { Floor::Growth } else { Floor::Records });
+        let state = self.store.state();
+        match growth {
+            0 => space.used.saturating_sub(space.reserved) <= state.capacity_above(Floor::Writer),
+            _ => space.used.saturating_add(growth) <= state.capacity_above(floor),
+        }
+    }
+
     /// Commits, and deletes every shard that this frees.
     pub fn free_dead_segments(&self) -> Result<()> {
         self.commit_changes()?;

@@ -11,7 +11,7 @@ use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, StorageErro
 
 use super::backend::{self, Backend, Shared};
 use super::overlay::Overlay;
-use super::salvage::{self, Gaps, Pages, Search};
+use super::salvage::{self, Damaged, Gaps, Pages, Search};
 use crate::error::{Error, Result, contain};
 use crate::store::{PAGE, PageChanges, STAGED_PAGES, Store, Urgency};
 
@@ -42,28 +42,6 @@ pub struct Base {
 pub struct Replacement {
     pages: PageChanges,
     gaps: Gaps,
-}
-
-/// The old file, for as long as a failed read can only mean a lost page.
-struct Damaged {
-    backend: Backend,
-    lineup: (u64, u64),
-}
-
-impl Pages for Damaged {
-    fn page_count(&self) -> u64 {
-        self.backend.settled.read().page_count()
-    }
-
-    fn page(&self, number: u64) -> Result<Option<Box<[u8; PAGE]>>> {
-        let mut page = Box::new([0; PAGE]);
-        match self.backend.page(number, &mut page).or_else(|_| self.backend.page(number, &mut page)) {
-            Ok(()) => Ok(Some(page)),
-            Err(_) if self.backend.store.state().lineup() != self.lineup => Err(Error::TooFewDisks),
-            Err(Error::Unreadable) => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
 }
 
 /// Only the pages that have changed.
@@ -226,13 +204,13 @@ impl Base {
     pub fn is_any_page_lost(&self) -> bool {
         let failed = self.failed_page.lock().take();
         let is_lost = |page| self.backend().page(page, &mut [0; PAGE]) == Err(Error::Unreadable);
-        failed.is_some_and(is_lost) || self.store.lost_catalog_pages() > 0
+        failed.is_some_and(is_lost) || self.store.confirm_lost_pages()
     }
 
     /// No `write` may run meanwhile, nor until the replacement has been used. `earlier` goes back
     /// to the last transaction that can be found without the header.
     pub fn copy_survivors(&self, earlier: bool) -> Result<Replacement> {
-        let old = Damaged { backend: self.backend(), lineup: self.store.state().lineup() };
+        let old = Damaged::new(self.backend())?;
         let mut recent = self.store.pages_written_since(0);
         recent.extend(self.settled.read().pages.keys());
         let all = Vec::from_iter(1..if earlier { old.page_count() } else { 0 });
@@ -247,7 +225,7 @@ impl Base {
             }
             Ok(())
         });
-        let gaps = gaps.and_then(|gaps| new.write(&[&batch]).map(|()| gaps));
+        let gaps = gaps.and_then(|gaps| new.write(&[&batch]).and_then(|()| old.confirm()).map(|()| gaps));
         let pages = new.settled.read().clone();
         drop(new);
         gaps.map(|gaps| Replacement { pages, gaps }).inspect_err(|_| self.store.drop_staged_pages())

@@ -176,7 +176,7 @@ impl Catalog {
         if result == Err(Error::Full) && self.discard_deleted(committer) {
             result = self.try_commit(committer);
         } else if result == Err(Error::Unreadable) {
-            result = self.salvage(committer).and_then(|()| self.try_commit(committer));
+            result = self.salvage_unless_just_refused(committer).and_then(|()| self.try_commit(committer));
         }
         match &result {
             Err(error) if committer.last_error.as_ref() != Some(error) => {
@@ -189,6 +189,18 @@ impl Catalog {
         self.review_budget();
         self.trouble.lock().clone_from(&committer.last_error);
         result
+    }
+
+    fn salvage_unless_just_refused(&self, committer: &mut Committer) -> Result<()> {
+        if self.store.host.uptime() < committer.next_salvage {
+            return Err(Error::Unreadable);
+        }
+        let outcome = self.salvage(committer);
+        if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
+            log::error!("the catalog cannot be salvaged yet: {error}");
+            committer.next_salvage = self.store.host.uptime() + SALVAGE_AGAIN_AFTER;
+        }
+        outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
     }
 
     fn try_commit(&self, committer: &mut Committer) -> Result<()> {
@@ -355,11 +367,7 @@ impl Catalog {
     /// Does what is due, and returns how soon to call it again.
     pub fn tick(&self) -> Duration {
         let mut committer = self.committer.lock();
-        if self.store.host.uptime() >= committer.next_salvage && self.is_salvage_due() {
-            if let Err(error) = self.salvage(&mut committer) {
-                log::error!("the catalog cannot be salvaged yet: {error}");
-                committer.next_salvage = self.store.host.uptime() + SALVAGE_AGAIN_AFTER;
-            }
+        if self.is_salvage_due() && self.salvage_unless_just_refused(&mut committer).is_ok() {
             committer.due = Some(Duration::ZERO).filter(|_| self.has_changes(&committer));
         }
         let front = self.front.read();

@@ -145,8 +145,8 @@ impl Txn<'_> {
         self.undo.push((key.into(), self.front.active.set(key, value)));
     }
 
-    /// While a disk is away, refuses a change to a page that only that disk could give. The commit
-    /// would have to give the page up.
+    /// While a disk is away, refuses a change to a page that only that disk could give. No commit
+    /// could succeed after it.
     fn check_pages(&self) -> Result<()> {
         let mut new_keys = self.undo.iter().filter(|(_, old)| old.is_none()).map(|(key, _)| key);
         match new_keys.clone().next().is_some() && self.catalog.store.state().is_any_voter_away() {

@@ -25,8 +25,8 @@ pub enum Origin {
     /// A system call, which hears of a refusal.
     Call(Privileges),
     /// Pages of a shared mapping, which were changed some time ago. They take no privilege that may
-    /// have been granted since, and can leave alone a modification time that was set since.
-    Mapping { keep_modified: bool },
+    /// have been granted since, and can disregard a modification time or a flag that was set since.
+    Mapping { keep_modified: bool, despite_flags: bool },
 }
 
 fn span(offset: u64, length: u64) -> Result<Range<u64>> {
@@ -61,7 +61,9 @@ impl Fs {
                 Origin::Mapping { .. } => Need::WriteBack(length),
             };
             self.edit(need, ino, origin, |txn, file| {
-                file.check_may_write_at(offset)?;
+                if !matches!(origin, Origin::Mapping { despite_flags: true, .. }) {
+                    file.check_may_write_at(offset)?;
+                }
                 // What these two give back pays for the new data.
                 extents::punch(txn, file, &(offset..offset + length))?;
                 reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
@@ -160,7 +162,7 @@ impl Fs {
             let mut file = Inode::load_file(txn, ino)?;
             let outcome = reservations::tracking(txn, &mut file, &edit)?;
             file.changed = self.now();
-            if origin != (Origin::Mapping { keep_modified: true }) {
+            if !matches!(origin, Origin::Mapping { keep_modified: true, .. }) {
                 file.modified = file.changed;
             }
             if let Origin::Call(strip) = origin {

@@ -73,9 +73,9 @@ impl Fs {
         Ok(data.gaps(&blocks).collect())
     }
 
-    /// Whether there is room to fill these holes, either free or reserved.
-    pub fn has_room_to_fill(&self, ino: Ino, holes: &[Range<u64>]) -> Result<bool> {
-        let free = self.catalog.space().free;
+    /// Whether a mapping could fill these holes. One that is not known to store anything is given the
+    /// benefit of the doubt for a little longer.
+    pub fn has_room_to_fill(&self, ino: Ino, holes: &[Range<u64>], is_storing: bool) -> Result<bool> {
         let view = self.catalog.view();
         let (file, mut wanted) = (Inode::load_file(&view, ino)?, 0);
         for hole in holes {
@@ -83,6 +83,7 @@ impl Fs {
             let gaps = reservations::unprovided(&view, &file, &within)?;
             wanted += gaps.iter().map(|gap| gap.end - gap.start).sum::<u64>();
         }
-        Ok(wanted <= free)
+        drop(view);
+        Ok(self.catalog.has_room_to_map(wanted, is_storing))
     }
 }

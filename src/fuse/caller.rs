@@ -1,10 +1,17 @@
-//! Who sent a request.
+//! Who sent a request, and what for.
 //!
 //! Requests carry no capabilities, so root stands for having them. They carry no supplementary
 //! groups either, and no ids at all once idmapped mounts are allowed, so `/proc` is asked. That is
 //! slow, and is needed only for files with set-id bits or trusted attributes.
 
+use std::time::Duration;
+
 use fuser::Request;
+use nix::libc::{self, c_long};
+
+/// The sender of a request is about to sleep until the reply, unless it is only reading ahead.
+const LOOKS_MAX: usize = 50;
+const LOOK_EVERY: Duration = Duration::from_millis(1);
 
 /// One who cannot be identified is nobody: not root, and in no group.
 #[derive(Debug, Default, PartialEq)]
@@ -39,6 +46,31 @@ impl Caller {
 
     pub fn may_keep_setgid(&self, gid: u32) -> bool {
         self.is_root() || self.groups.contains(&gid)
+    }
+}
+
+/// Whether a read may be for a mapping. It looks the same to us as one for `read(2)`, but `/proc` says
+/// which call its thread waits in, if we may trace it.
+pub fn may_be_in_page_fault(request: &Request) -> bool {
+    for _ in 0..LOOKS_MAX {
+        match std::fs::read_to_string(format!("/proc/{}/syscall", request.pid())) {
+            Ok(line) if line.starts_with("running") => std::thread::sleep(LOOK_EVERY),
+            Ok(line) => return is_page_fault(&line),
+            Err(_) => break,
+        }
+    }
+    true
+}
+
+/// The line holds the call's number or -1, any arguments, the stack pointer and the program counter.
+fn is_page_fault(line: &str) -> bool {
+    match line.split_whitespace().next().and_then(|number| number.parse::<c_long>().ok()) {
+        // A worker of io_uring is in no call either, but has no program counter.
+        Some(-1) => !line.trim_end().ends_with(" 0x0"),
+        Some(libc::SYS_madvise | libc::SYS_mlock | libc::SYS_mlockall) | None => true,
+        #[cfg(target_pointer_width = "64")]
+        Some(libc::SYS_mmap) => true,
+        Some(_) => false,
     }
 }
 

@@ -10,15 +10,13 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use fuser::FileHandle;
 use nix::errno::Errno;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 
+use super::handle::Handle;
 use crate::fs::{Ino, Origin};
 
-/// The handle of an open file that cannot be mapped for writing.
-pub const PLAIN: FileHandle = FileHandle(0);
 /// Past this many, a file's ranges become one.
 const RANGES_MAX: usize = 1024;
 /// The kernel writes a dirty page back after about half of this.
@@ -45,17 +43,19 @@ struct Mappable {
     is_mapped: bool,
     /// When a program last chose its modification time.
     stamped: Option<Instant>,
+    /// When `chattr` protected it, until the pages that were dirty by then have been written back.
+    protected: Option<Instant>,
     /// Why pages were last refused, and the newest handle then.
     refusal: Option<(Errno, u64)>,
 }
 
 impl Mappings {
-    /// Also returns whether this is the file's only such handle.
-    pub fn open(&self, ino: Ino) -> (FileHandle, bool) {
+    /// Returns the handle's number, and whether it is the file's only such handle.
+    pub fn open(&self, ino: Ino) -> (u64, bool) {
         let state = &mut *self.0.lock();
         let file = state.files.entry(ino).or_default();
         (file.handles, state.last_handle) = (file.handles + 1, state.last_handle + 1);
-        (FileHandle(state.last_handle), file.handles == 1)
+        (state.last_handle, file.handles == 1)
     }
 
     pub fn release(&self, ino: Ino) {
@@ -111,14 +111,21 @@ impl Mappings {
         self.with(ino, |file| file.stamped = is_stamped.then(Instant::now));
     }
 
+    /// Stores that were made before a flag forbade them are kept. Closing the file, as `chattr` does
+    /// next, or syncing it writes them back.
+    pub fn set_newly_protected(&self, ino: Ino, is_new: bool) {
+        self.with(ino, |file| file.protected = is_new.then(Instant::now));
+    }
+
     /// Runs the write of some dirty pages. Also returns whether it is the file's first refusal.
     pub fn write_back<T>(&self, ino: Ino, write: impl FnOnce(Origin) -> Result<T, Errno>) -> (Result<T, Errno>, bool) {
         self.0.lock().write_backs_running += 1;
-        let keep_modified = self.with(ino, |file| {
+        let is_recent = |event: Option<Instant>| event.is_some_and(|event| event.elapsed() < DIRTY_FOR_MAX);
+        let (keep_modified, despite_flags) = self.with(ino, |file| {
             file.is_mapped = true;
-            file.stamped.is_some_and(|stamped| stamped.elapsed() < DIRTY_FOR_MAX)
+            (is_recent(file.stamped), is_recent(file.protected))
         });
-        let outcome = write(Origin::Mapping { keep_modified });
+        let outcome = write(Origin::Mapping { keep_modified, despite_flags });
         let state = &mut *self.0.lock();
         (state.write_backs_running, state.last_write_back) = (state.write_backs_running - 1, Some(Instant::now()));
         let is_first = match (&outcome, state.files.get_mut(&ino)) {
@@ -130,9 +137,9 @@ impl Mappings {
 
     /// Fails if pages were refused while this handle was open. The kernel reports that only to the
     /// first `close`, which may be another program's.
-    pub fn check_kept(&self, ino: Ino, handle: FileHandle) -> Result<(), Errno> {
+    pub fn check_kept(&self, ino: Ino, handle: Handle) -> Result<(), Errno> {
         match self.with(ino, |file| file.refusal) {
-            Some((errno, newest)) if (1..=newest).contains(&handle.0) => Err(errno),
+            Some((errno, newest)) if handle.mappable.is_some_and(|number| number <= newest) => Err(errno),
             _ => Ok(()),
         }
     }

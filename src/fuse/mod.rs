@@ -6,6 +6,7 @@
 mod adapter;
 mod caller;
 mod chattr;
+mod handle;
 mod mappings;
 mod relay;
 mod translate;

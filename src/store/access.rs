@@ -19,13 +19,15 @@ use crate::text::escape_path;
 #[derive(Default)]
 pub(super) struct Access {
     read_only: AtomicBool,
+    /// What this mount shows lacks pages of the catalog that the disks have not given up.
+    is_salvaged: AtomicBool,
     /// Until the mount has an epoch of its own, how many journal records it has replayed.
     replayed: Mutex<Option<usize>>,
 }
 
 impl Access {
     pub fn opened_read_only(replayed: usize) -> Access {
-        Access { read_only: true.into(), replayed: Mutex::new(Some(replayed)) }
+        Access { read_only: true.into(), replayed: Mutex::new(Some(replayed)), ..Access::default() }
     }
 }
 
@@ -42,11 +44,19 @@ impl Store {
         closed.iter().for_each(|closed| _ = closed.wait());
     }
 
+    pub(super) fn note_salvage(&self) {
+        self.access.is_salvaged.fetch_or(self.is_read_only(), SeqCst);
+    }
+
     /// A refusal leaves the volume readable. `degraded` lets a minority write.
     pub fn allow_writes(&self, degraded: bool) -> Result<()> {
         if self.options.inspect {
             refuse!(
                 "the volume was mounted with `inspect`, so the disks may have changed since; unmount it and mount it again"
+            );
+        } else if self.options.salvage || self.access.is_salvaged.load(SeqCst) {
+            refuse!(
+                "this mount shows only what could be salvaged, and writing would give up the rest; unmount, and mount with all the disks"
             );
         }
         let mut watches = self.paths.lock();

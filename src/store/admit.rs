@@ -104,7 +104,7 @@ impl State {
         let Some(fault) = self.bays[slot].seat.as_ref().and_then(|seat| seat.drive.fault()) else {
             return Some((Level::Warn, format!("{} is missing", self.name(slot))));
         };
-        self.left_at = Some(now);
+        (self.left_at, self.bays[slot].has_left) = (Some(now), true);
         self.blame(slot, 0, (!fault.is_missing()).into());
         Some((Level::Error, format!("{} is set aside: {fault}", self.name(slot))))
     }

@@ -204,10 +204,17 @@ impl Store {
         let mut state = self.state.write();
         let dead: Vec<u64> =
             state.empty.difference(needed).copied().filter(|&number| state.is_unused(number)).collect();
+        // A commit that failed late has taken such segments out of the table already.
+        let is_dropped = |shard: &Retiring| {
+            shard.data_bytes > 0 && state.segment(shard.segment).is_none() && !needed.contains(&shard.segment)
+        };
+        let dropped = Vec::from_iter((0..state.retiring.len()).filter(|&index| is_dropped(&state.retiring[index])));
+        let dropped_bytes: u64 = dropped.iter().map(|&index| state.retiring[index].data_bytes).sum();
         let gain: u64 = dead.iter().filter_map(|&number| state.segment(number)).map(Segment::payload_bytes).sum();
-        if gain <= bytes {
+        if gain + dropped_bytes / state.code.n() as u64 * state.code.k() as u64 <= bytes {
             return false;
         }
+        dropped.into_iter().for_each(|index| state.retiring[index].after = 0);
         dead.into_iter().for_each(|number| state.drop_segment(number, 0));
         drop(state);
         while self.purge() {}

@@ -14,6 +14,12 @@ use crate::error::{Error, Result};
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 impl State {
+    /// Whether a voter that this mount has used is away now.
+    pub fn has_any_voter_left(&self) -> bool {
+        let was_here = |slot: usize| self.bays[slot].has_left || self.bays[slot].seat.is_some();
+        ones(self.root.voters() & !self.online()).any(was_here)
+    }
+
     /// When a member last left. One that has failed unnoticed is leaving `now`.
     fn last_departure(&self, now: Duration) -> Option<Duration> {
         let is_leaving = |&slot: &usize| {
@@ -38,7 +44,7 @@ impl Store {
     }
 
     /// Sets aside each disk that has gone, without waiting for the next probe.
-    pub(super) fn check_disks_now(&self) {
+    pub fn check_disks_now(&self) {
         let state = self.state();
         let drives: Vec<Drive> = ones(state.online()).filter_map(|slot| state.drive(slot).cloned()).collect();
         drop(state);

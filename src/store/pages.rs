@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Store;
 use super::checkpoint::Log;
 use super::manifest::{PageAt, catalog_place};
+use super::read::Losses;
 use super::root::LOST_SEGMENTS_MAX;
 use super::segment::Segment;
 use crate::disk::{BLOCK, Lane};
@@ -34,14 +35,18 @@ impl Store {
     }
 
     pub fn read_page(&self, page: u64, out: &mut [u8; PAGE]) -> Result<()> {
+        if self.page_losses(page, out)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
+    }
+
+    pub fn page_losses(&self, page: u64, out: &mut [u8; PAGE]) -> Result<Losses> {
         let map = self.pages.read();
         let Some(at) = map.pages.get(&page) else {
             out.fill(0);
-            return Ok(());
+            return Ok(Losses::default());
         };
         let span = self.span(catalog_place(at.segment, at.offset.into(), PAGE as u64))?;
         drop(map);
-        if self.read(&[span], out, Lane::Read)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
+        self.read(&[span], out, Lane::Read)
     }
 
     /// The pages that were written after this one, or together with it if it is the lowest.
@@ -71,6 +76,7 @@ impl Store {
         self.drop_pages_from(0);
         self.pages.write().pages = staged.into_iter().map(|(number, at)| (number - STAGED_PAGES, at)).collect();
         (log.restart_chain, log.open) = (true, None);
+        self.note_salvage();
         let mut state = self.state.write();
         state.root.lost_pages.clear();
         state.root_changed = true;
@@ -91,6 +97,24 @@ impl Store {
     pub fn retry_lost_pages(&self) {
         let segments: Vec<u64> = self.state().root.lost_pages.keys().copied().collect();
         segments.into_iter().for_each(|number| self.condemn(number));
+    }
+
+    /// Reads the pages that a commit could not move. If they are all there, they stop counting as lost.
+    pub fn confirm_lost_pages(&self) -> bool {
+        let segments = self.state().root.lost_pages.clone();
+        if segments.is_empty() {
+            return false;
+        }
+        let map = self.pages.read();
+        let pages = map.pages.iter().filter(|(_, at)| segments.contains_key(&at.segment));
+        let pages = Vec::from_iter(pages.map(|(page, _)| *page));
+        drop(map);
+        let is_any_lost = pages.into_iter().any(|page| self.read_page(page, &mut [0; PAGE]).is_err());
+        if !is_any_lost {
+            self.retry_lost_pages();
+            self.state.write().root.lost_pages.clear();
+        }
+        is_any_lost
     }
 
     pub fn lost_catalog_pages(&self) -> u64 {

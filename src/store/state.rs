@@ -63,6 +63,8 @@ pub(super) struct Bay {
     pub donor: Option<Drive>,
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
+    /// It has gone away during this mount, at least once.
+    pub has_left: bool,
     /// It came back with an older root, which a mount that relied on it would adopt.
     pub lacks_root: bool,
     pub probe: Option<Pending<()>>,

@@ -81,6 +81,16 @@ impl LoopDisk {
         (sectors(2) * 512, sectors(6) * 512)
     }
 
+    /// Takes every free block, as another program might.
+    pub fn stuff(&self) {
+        assert!(self.is_plugged());
+        let mut hog = std::fs::File::options().append(true).create(true).open(self.path.join("hog")).unwrap();
+        for step in [1 << 20, 4096] {
+            while std::io::Write::write_all(&mut hog, &vec![0; step]).is_ok() {}
+        }
+        let _ = hog.sync_all();
+    }
+
     /// Makes writes hang, or lets them go on.
     pub fn freeze(&self, frozen: bool) {
         // On an empty mount point this would freeze the machine's own filesystem.

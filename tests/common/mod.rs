@@ -149,6 +149,29 @@ impl Scratch {
         assert_eq!(self.wait(), 0);
     }
 
+    pub fn remount(&self, flags: &[&str]) {
+        self.unmount();
+        self.mount(flags);
+    }
+
+    /// Runs a shell script in the volume. `$HOME` is a directory outside it.
+    pub fn shell(&self, script: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args(["-ec", script]).current_dir(&self.mnt).env("HOME", &self.home).env("LC_ALL", "C");
+        command
+    }
+
+    pub fn free_bytes(&self) -> usize {
+        let room = nix::sys::statvfs::statvfs(&self.mnt).unwrap();
+        (room.blocks_available() * room.fragment_size()) as usize
+    }
+
+    /// Writes `filler`, so that about this much is free.
+    pub fn leave_free(&self, bytes: usize) {
+        File::create(self.mnt.join("filler")).unwrap();
+        self.write("filler", &vec![7; self.free_bytes() - bytes]);
+    }
+
     /// Kills the daemon, which leaves a dead mount.
     pub fn crash(&self) {
         self.signal(Signal::SIGKILL);

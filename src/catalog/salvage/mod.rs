@@ -5,9 +5,10 @@
 //! again. One commit makes all of that durable. Nobody sees the new table before it is mended,
 //! since a missing extent would read as zeros.
 //!
-//! A disk that is away may still have the page. It is then given up only if a commit cannot do
-//! without it, and changes that would need it are refused so that this seldom happens.
+//! A disk that is away may still have the page. Changes that would need it are then refused, and a
+//! commit that needs it all the same waits for the disk.
 
+mod damaged;
 mod recount;
 mod survivors;
 mod tree;
@@ -15,6 +16,7 @@ mod tree;
 use std::ops::Range;
 use std::time::{Duration, UNIX_EPOCH};
 
+pub use damaged::Damaged;
 pub use survivors::{Gaps, Search, allocator_pages, each_leaf};
 pub use tree::Pages;
 
@@ -88,10 +90,9 @@ impl Catalog {
     }
 
     fn check_may_give_up(&self) -> Result<()> {
-        let options = &self.store.options;
-        if options.inspect {
+        if self.store.options.inspect {
             return Err(Error::Unreadable);
-        } else if !self.is_read_only() && !options.degraded && self.store.state().is_any_voter_away() {
+        } else if !damaged::may_give_up(&self.store) {
             refuse!(
                 "a page of the catalog is unreadable on every disk present; reconnect the disks that are away, mount with `-o ro` to read what is left, or with `-o degraded` to give the page up"
             );
@@ -108,6 +109,8 @@ impl Catalog {
     pub(super) fn salvage(&self, _held: &mut Committer) -> Result<()> {
         if !self.base.is_any_page_lost() {
             return Ok(());
+        } else if !damaged::may_give_up(&self.store) {
+            return Err(Error::TooFewDisks);
         }
         log::error!("a page of the catalog is unreadable on every disk present; copying the rest to a new one");
         // The journal extends a root that has the old table.

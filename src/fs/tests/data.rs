@@ -192,3 +192,33 @@ fn an_orphan_lasts_until_forgotten_or_the_next_mount() {
     assert_eq!((rig.reap(), rig.inodes()), (Ok(false), 1));
     rig.check();
 }
+
+#[test]
+fn reservations_are_put_right_after_a_release_that_ignores_them() {
+    let rig = Rig::new();
+    let names = ["written", "cut", "deleted", "untouched"];
+    let files = names.map(|name| rig.make(ROOT, name, Kind::File));
+    let reserve = Allocate { reserve: true, ..Allocate::default() };
+    files.iter().for_each(|&file| rig.allocate(file, (0, 1000), reserve, KEEP).unwrap());
+    let [written, cut, deleted, _] = files;
+    rig.lookup(ROOT, b"deleted").unwrap();
+    rig.unlink(ROOT, b"deleted").unwrap();
+    let as_version_0_1 = |txn: &mut Txn| {
+        let (mut first, mut second) = (Inode::load(txn, written)?, Inode::load(txn, cut)?);
+        let extent = Extent { offset: 100, address: txn.store(&[1; 300])?, length: 300 };
+        extents::insert(txn, &mut first, extent)?;
+        second.size = 50;
+        [first, second].iter().for_each(|file| file.save(txn));
+        [deleted.key(Tag::Inode, &[]), deleted.orphan_key()].iter().for_each(|key| txn.delete(key));
+        Counters { inodes: 4, ..Counters::load(txn)? }.save(txn);
+        Ok::<_, Errno>(())
+    };
+    rig.catalog.change(Need::Data(300), as_version_0_1).unwrap();
+
+    // One file is put right by its next change, and the rest by the audit.
+    rig.write(written, 0, b"x", Origin::Call(KEEP)).unwrap();
+    assert!(!rig.audit_reservations());
+    assert_eq!([written, cut].map(|file| rig.attributes(file).unwrap().reserved_bytes), [699, 50]);
+    assert_eq!(rig.catalog.space().reserved, 699 + 50 + 1000);
+    rig.check();
+}

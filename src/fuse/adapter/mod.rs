@@ -16,8 +16,8 @@ use fuser::*;
 use nix::errno::Errno;
 use nix::libc::{O_APPEND, O_DIRECT, O_DSYNC, S_ISGID, S_ISUID, SEEK_DATA, SEEK_HOLE, XATTR_CREATE, XATTR_REPLACE};
 
-use super::caller::Caller;
-use super::mappings::PLAIN;
+use super::caller::{self, Caller};
+use super::handle::Handle;
 use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
 use super::{Connection, chattr, negotiate};
@@ -79,6 +79,15 @@ impl Adapter {
         Ok(value)
     }
 
+    /// The same for a change through an open file, which may ask for more itself.
+    fn durably_through<T>(&self, handle: FileHandle, outcome: Result<T>) -> Result<T> {
+        let value = self.durably(Scope::Inode, outcome)?;
+        if Handle::from(handle).is_sync {
+            self.fs.sync()?;
+        }
+        Ok(value)
+    }
+
     /// The same for a new name, whose inode the kernel will not hold if it hears of an error.
     fn durably_named(&self, outcome: Result<Inode>) -> Result<Inode> {
         let ino = outcome.as_ref().map_err(|errno| *errno)?.ino;
@@ -103,16 +112,17 @@ impl Adapter {
 
     fn new_handle(&self, ino: Ino, flags: OpenFlags, has_holes: bool) -> (FileHandle, FopenFlags) {
         let mappings = &self.connection.mappings;
-        if flags.acc_mode() == OpenAccMode::O_RDWR {
+        let (mappable, how) = if flags.acc_mode() == OpenAccMode::O_RDWR {
             // Holes that are in the kernel's cache already could be dirtied without our seeing a read.
-            let (handle, is_first) = mappings.open(ino);
-            (handle, if is_first && has_holes { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
+            let (number, is_first) = mappings.open(ino);
+            (Some(number), if is_first && has_holes { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
         } else if mappings.is_mappable(ino) {
-            // Closing then writes dirty pages back, as `chattr` needs before it sets a flag.
-            (PLAIN, FopenFlags::FOPEN_KEEP_CACHE)
+            // Closing then writes dirty pages back, as `chattr` needs when it sets a flag.
+            (None, FopenFlags::FOPEN_KEEP_CACHE)
         } else {
-            (PLAIN, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)
-        }
+            (None, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH)
+        };
+        (Handle { mappable, is_sync: flags.0 & O_DSYNC != 0 }.into(), how)
     }
 
     fn reply_created(&self, inode: &Inode, flags: i32, reply: ReplyCreate) {
@@ -122,11 +132,16 @@ impl Adapter {
 
     /// A store into a hole of a mapping starts with a read of its page. Failing that on a full volume
     /// gives the program `SIGBUS`, as ext4 does, rather than take bytes that could not be kept.
-    fn admit_to_cache(&self, ino: Ino, handle: FileHandle, offsets: Range<u64>) -> Result<()> {
+    fn admit_to_cache(&self, request: &Request, ino: Ino, handle: Handle, offsets: Range<u64>) -> Result<()> {
         let mappings = &self.connection.mappings;
         let holes = if mappings.is_mappable(ino) { self.fs.holes(ino, offsets)? } else { Vec::new() };
-        let is_mapped = !holes.is_empty() && mappings.note_cached(ino, &holes);
-        let is_refused = is_mapped && handle != PLAIN && !self.fs.has_room_to_fill(ino, &holes)?;
+        if holes.is_empty() {
+            return Ok(());
+        }
+        let is_mapped = mappings.note_cached(ino, &holes);
+        let is_refused = handle.mappable.is_some()
+            && !self.fs.has_room_to_fill(ino, &holes, is_mapped)?
+            && caller::may_be_in_page_fault(request);
         if is_refused { Err(Errno::ENOSPC) } else { Ok(()) }
     }
 
@@ -198,6 +213,15 @@ impl Adapter {
             self.connection.mappings.set_stamped(ino, true);
         }
         self.durably(Scope::Inode, Ok(changed))
+    }
+
+    fn change_flags(&self, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
+        if self.fs.attributes(ino)?.check_may_alter().is_ok() {
+            self.connection.mappings.set_newly_protected(ino, true);
+        }
+        let outcome = chattr::ioctl(&self.fs, ino, command, argument);
+        self.forget_attributes(ino);
+        self.durably(Scope::Inode, outcome)
     }
 
     fn xattr_rules(&self, req: &Request, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {

@@ -178,7 +178,8 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        answer!(reply, self.connection.mappings.check_kept(Ino(ino.0), handle));
+        self.connection.mappings.set_newly_protected(Ino(ino.0), false);
+        answer!(reply, self.connection.mappings.check_kept(Ino(ino.0), handle.into()));
     }
 
     fn release(
@@ -191,7 +192,7 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if handle != PLAIN {
+        if Handle::from(handle).mappable.is_some() {
             self.connection.mappings.release(Ino(ino.0));
         }
         reply.ok();
@@ -199,7 +200,7 @@ impl Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -211,7 +212,7 @@ impl Filesystem for Adapter {
         let read = || -> Result<Buffer> {
             // Only a read that passes the kernel's cache by names a lock owner.
             if direct_reader.is_none() {
-                self.admit_to_cache(Ino(ino.0), handle, offset..offset.saturating_add(size.into()))?;
+                self.admit_to_cache(request, Ino(ino.0), handle.into(), offset..offset.saturating_add(size.into()))?;
             }
             let mut buffer = Buffer::new(size as usize)?;
             let length = self.fs.read(Ino(ino.0), offset, &mut buffer)?;
@@ -251,6 +252,7 @@ impl Filesystem for Adapter {
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.connection.mappings.set_stamped(Ino(ino.0), false);
+        self.connection.mappings.set_newly_protected(Ino(ino.0), false);
         self.sync(reply);
     }
 
@@ -333,7 +335,7 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         length: u64,
         mode: i32,
@@ -348,7 +350,7 @@ impl Filesystem for Adapter {
             }
             Ok(())
         };
-        answer!(reply, self.durably(Scope::Inode, allocate()));
+        answer!(reply, self.durably_through(handle, allocate()));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -371,7 +373,7 @@ impl Filesystem for Adapter {
         _: FileHandle,
         from: u64,
         target: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to: u64,
         length: u64,
         _: CopyFileRangeFlags,
@@ -380,7 +382,7 @@ impl Filesystem for Adapter {
         let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
         let copy = |strip| self.fs.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
         let copy = || self.change_contents(request, target.0, || !Caller::of(request).is_root(), copy);
-        answer!(reply, self.durably(Scope::Inode, copy()), |copied| reply.written(copied as u32));
+        answer!(reply, self.durably_through(handle, copy()), |copied| reply.written(copied as u32));
     }
 
     fn ioctl(
@@ -394,13 +396,9 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let run = || {
-            let outcome = chattr::ioctl(&self.fs, Ino(ino.0), command, argument);
-            if !chattr::is_change(command) {
-                return outcome;
-            }
-            self.forget_attributes(Ino(ino.0));
-            self.durably(Scope::Inode, outcome)
+        let run = || match chattr::is_change(command) {
+            true => self.change_flags(Ino(ino.0), command, argument),
+            false => chattr::ioctl(&self.fs, Ino(ino.0), command, argument),
         };
         answer!(reply, run(), |bytes| reply.ioctl(0, &bytes));
     }

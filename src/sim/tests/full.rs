@@ -74,8 +74,9 @@ fn mapped_pages_may_take_some_of_the_reserve() {
     let rig = Rig::new("parity:n=3");
     let file = rig.file("mapped").unwrap();
     fill_to_the_brim(&rig);
-    let write_back =
-        |piece: u64| rig.fs().write(file, piece << 16, &[7; 1 << 16], Origin::Mapping { keep_modified: false });
+    let write_back = |piece: u64| {
+        rig.fs().write(file, piece << 16, &[7; 1 << 16], Origin::Mapping { keep_modified: false, despite_flags: false })
+    };
     let taken = (0..).take_while(|&piece| write_back(piece).is_ok()).count();
     assert!(taken << 16 >= 2 << 20, "only {taken} pieces");
     rig.fs().sync().expect("what was accepted fits");
@@ -138,6 +139,19 @@ fn deleting_is_a_way_out_with_no_ballast_and_with_data_that_waits_for_room() {
     rig.assert_survives_each(0..3);
     rig.settle();
     rig.assert_healthy();
+}
+
+#[test]
+fn deleting_is_a_way_out_when_not_even_the_catalog_has_room() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.put("film", 8 * MIB);
+    rig.unmount();
+    remove_ballast(&rig);
+    fill_disks(&rig);
+    rig.mount();
+    rig.delete("film");
+    rig.fs().sync().unwrap();
+    rig.assert_survives_each(0..3);
 }
 
 #[test]

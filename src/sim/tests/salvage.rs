@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::*;
 use crate::fs::{Allocate, Ino, Kind, NewFile, Origin, Privileges, SetXattr};
+use crate::sim::disk::Block;
 use crate::sim::model::Tree;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::State;
@@ -239,4 +240,64 @@ fn a_page_is_not_given_up_while_a_disk_that_has_it_is_away() {
     assert_eq!(rig.status().catalog_loss, None);
     rig.assert_holds(&tree);
     rig.assert_survives(&[2]);
+}
+
+#[test]
+fn a_fault_in_front_of_all_the_disks_gives_nothing_up() {
+    let (unmounted, _) = assorted(3000, 64 * MIB);
+    for (is_unplugged, degraded) in [(true, false), (true, true), (false, false)] {
+        let [mut rig, mut spared] = [(); 2].map(|()| unmounted.copy_without(&[]));
+        rig.options.degraded = degraded;
+        rig.mount();
+        spared.mount();
+        // A commit that fails for lack of room leaves the top of the table in memory.
+        for disk in 0..2 {
+            rig.machine.disk(disk).is_over_quota = true;
+        }
+        rig.delete("other 2");
+        rig.wait(4 * SECOND, &[Chore::Commit]);
+        assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
+        spared.delete("other 2");
+        for rig in [&rig, &spared] {
+            let file = rig.fs().lookup(Ino::ROOT, b"other 1502").unwrap().ino;
+            let punch = Allocate { punch: true, keep_size: true, ..Allocate::default() };
+            rig.fs().allocate(file, (0, 100), punch, KEEP).unwrap();
+            rig.fs().forget(file, 1);
+        }
+
+        let (mut hidden, pulled) = (Vec::new(), if is_unplugged { &[0, 1][..] } else { &[] });
+        rig.pull(pulled);
+        for number in pulled.len()..2 {
+            let mut disk = rig.machine.disk(number);
+            for shard in disk.shards() {
+                hidden.push((number, shard.clone(), disk.file(&shard).blocks.clone()));
+                disk.file(&shard).blocks.fill(Block::Unreadable);
+            }
+        }
+        assert_eq!(rig.fs().sync(), Err(Errno::EIO));
+        rig.plug(pulled);
+        hidden.into_iter().for_each(|(disk, shard, blocks)| rig.machine.disk(disk).file(&shard).blocks = blocks);
+        (0..2).for_each(|disk| rig.machine.disk(disk).is_over_quota = false);
+        rig.settle();
+        assert_eq!(rig.status().catalog_loss, None, "unplugged: {is_unplugged}, degraded: {degraded}");
+        rig.assert_holds(&spared.tree());
+    }
+}
+
+#[test]
+fn what_a_read_only_mount_has_salvaged_is_never_made_permanent() {
+    let (rig, tree) = assorted(150, 16 * MIB);
+    let (_, shard, header_row) = &blocks_of_pages(&rig)[0];
+    let mut rig = without_block(&rig, 1, shard, *header_row);
+    rig.pull(&[1]);
+    rig.options.read_only = true;
+    rig.mount();
+    assert!(rig.status().catalog_loss.is_some());
+    rig.plug(&[1]);
+    assert_refused(rig.volume().allow_writes(true), "only what could be salvaged");
+    rig.unmount();
+    rig.options.read_only = false;
+    rig.mount();
+    assert_eq!(rig.status().catalog_loss, None);
+    rig.assert_holds(&tree);
 }

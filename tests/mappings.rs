@@ -1,0 +1,167 @@
+//! Stores to shared mappings, which the kernel hands over late.
+
+mod common;
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::Command;
+use std::time::UNIX_EPOCH;
+
+use common::*;
+use memmap2::MmapMut;
+use nix::errno::Errno;
+use nix::sys::signal::Signal;
+use nix::unistd::{Whence, lseek};
+
+/// A sparse file, and a mapping of all of it.
+fn mapped(volume: &Scratch, name: &str, len: usize) -> (File, MmapMut) {
+    let file = File::options().read(true).write(true).create_new(true).open(volume.mnt.join(name)).unwrap();
+    file.set_len(len as u64).unwrap();
+    #[allow(unsafe_code)]
+    // SAFETY: nothing else changes this file.
+    let map = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    map.advise(memmap2::Advice::Random).unwrap();
+    (file, map)
+}
+
+#[test]
+fn no_hole_is_reported_under_a_dirty_page_and_the_others_still_are() {
+    let volume = Scratch::mounted(3);
+    let (file, mut map) = mapped(&volume, "sparse", 64 * MIB);
+    map[40 * MIB + 5] = 1;
+    let data = lseek(&file, 0, Whence::SeekData).unwrap();
+    let hole = lseek(&file, data, Whence::SeekHole).unwrap();
+    assert!(data > 0 && (data..hole).contains(&(40 * MIB as i64)) && hole < 64 * MIB as i64, "{data}..{hole}");
+    volume.shell("tar -cSf ~/all.tar sparse; tar -xf ~/all.tar -C ~; cmp sparse ~/sparse").exits(0);
+}
+
+#[test]
+fn a_hole_that_was_cached_before_the_file_was_mapped_is_no_exception() {
+    let volume = Scratch::mounted(3);
+    volume.shell("truncate -s 1M sparse; cat sparse >/dev/null").exits(0);
+    let file = File::options().read(true).write(true).open(volume.mnt.join("sparse")).unwrap();
+    #[allow(unsafe_code)]
+    // SAFETY: nothing else changes this file.
+    let mut map = unsafe { MmapMut::map_mut(&file) }.unwrap();
+    map[70_000] = 1;
+    assert!(lseek(&file, 0, Whence::SeekData).unwrap() <= 70_000);
+}
+
+#[test]
+fn a_daemon_that_is_killed_during_a_seek_ends() {
+    let volume = Scratch::mounted(3);
+    let (file, mut map) = mapped(&volume, "sparse", MIB);
+    map.fill(1);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while file.write_all_at(&[2; 65536], MIB as u64).is_ok() && lseek(&file, 0, Whence::SeekHole).is_ok() {}
+        });
+        wait_for("the first write", || file.metadata().unwrap().len() > MIB as u64);
+        volume.crash();
+    });
+}
+
+#[test]
+fn a_stop_collects_dirty_pages() {
+    let volume = Scratch::mounted(3);
+    for name in ["attached", "detached"] {
+        let bytes = random_bytes(1, 3 * MIB);
+        let (_file, mut map) = mapped(&volume, name, bytes.len());
+        map.copy_from_slice(&bytes);
+        if name == "detached" {
+            Command::new("umount").arg("-l").arg(&volume.mnt).exits(0);
+        }
+        volume.signal(Signal::SIGTERM);
+        assert_eq!(volume.wait(), 0);
+        volume.mount(&[]);
+        volume.expect(name, &bytes);
+    }
+}
+
+#[test]
+fn stores_move_the_modification_time_unless_it_was_set_since() {
+    let volume = Scratch::mounted(3);
+    let (file, mut map) = mapped(&volume, "file", MIB);
+    map[0] = 1;
+    file.set_modified(UNIX_EPOCH).unwrap();
+    map.flush().unwrap();
+    assert_eq!(file.metadata().unwrap().mtime(), 0);
+    map[0] = 2;
+    map.flush().unwrap();
+    assert!(file.metadata().unwrap().mtime() > 0);
+}
+
+#[test]
+fn on_a_full_volume_stores_are_kept_from_the_reserve_and_then_faults_are_refused() {
+    let volume = Scratch::on_loops(3, 128);
+    volume.init(&[]);
+    volume.mount(&[]);
+    let bytes = random_bytes(1, 2 * MIB);
+    let (file, mut map) = mapped(&volume, "torrent", 64 * MIB);
+    volume.leave_free(MIB);
+    map.advise_range(memmap2::Advice::PopulateRead, 0, bytes.len()).unwrap();
+    map[..bytes.len()].copy_from_slice(&bytes);
+    map.flush().unwrap();
+    // This is a page fault that gives an error where a store would give SIGBUS.
+    assert!(map.advise_range(memmap2::Advice::PopulateWrite, 32 * MIB, 4096).is_err());
+    map.advise_range(memmap2::Advice::PopulateWrite, 0, 4096).unwrap();
+    drop(map);
+    file.set_len(bytes.len() as u64).unwrap();
+    drop(file);
+    volume.remount(&[]);
+    volume.expect("torrent", &bytes);
+}
+
+#[test]
+fn stores_that_cannot_be_kept_are_reported_to_their_own_program() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.init(&[]);
+    volume.mount(&[]);
+    let (file, mut map) = mapped(&volume, "too large", 64 * MIB);
+    map.advise(memmap2::Advice::PopulateRead).unwrap();
+    map.fill(1);
+    // An indexer looks in, and its `close` takes the kernel's one report.
+    let _ = nix::unistd::close(File::open(volume.mnt.join("too large")).unwrap());
+    drop(map);
+    let _ = nix::unistd::close(File::open(volume.mnt.join("too large")).unwrap());
+    assert_eq!(nix::unistd::close(file), Err(Errno::ENOSPC));
+    assert!(volume.log().contains("a mapping of /too large could not be kept"));
+}
+
+#[test]
+fn short_lived_programs_cannot_use_the_reserve_up_and_plain_reads_go_on() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.start(&[], &[], 1);
+    let (sparse, _) = mapped(&volume, "sparse", 64 * MIB);
+    let files = Vec::from_iter((0..40).map(|number| mapped(&volume, &number.to_string(), MIB)));
+    volume.leave_free(0);
+    let stored = files.into_iter().map(|(file, mut map)| {
+        drop(file);
+        map.advise(memmap2::Advice::PopulateWrite).map(|()| map.fill(1)).is_ok()
+    });
+    let stored = Vec::from_iter(stored);
+    assert!(stored.contains(&true) && stored.contains(&false), "{stored:?}");
+    let mut hole = [1; 4096];
+    sparse.read_exact_at(&mut hole, 32 * MIB as u64).unwrap();
+    assert_eq!(hole, [0; 4096]);
+    drop(sparse);
+    volume.remount(&[]);
+    for (number, is_stored) in stored.into_iter().enumerate() {
+        volume.expect(&number.to_string(), &vec![u8::from(is_stored); MIB]);
+    }
+}
+
+#[test]
+fn a_flag_keeps_the_stores_before_it_and_refuses_those_after() {
+    require_root();
+    let volume = Scratch::mounted(3);
+    let (file, mut map) = mapped(&volume, "file", 4096);
+    map.fill(1);
+    rustix::fs::ioctl_setflags(&file, rustix::fs::IFlags::IMMUTABLE).unwrap();
+    map.flush().unwrap();
+    map.fill(2);
+    assert!(map.flush().is_err());
+    drop((file, map));
+    volume.remount(&[]);
+    volume.expect("file", &[1; 4096]);
+}
