@@ -149,7 +149,9 @@ fn deleting_works_however_often_another_program_fills_the_disks() {
         volume.loops.iter().for_each(LoopDisk::stuff);
         volume.shell("touch film; sync .").exits(0);
         volume.unmount();
-        volume.disks.iter().filter(|_| !has_ballast).for_each(|disk| drop(fs::remove_file(disk.join("ballast"))));
+        for file in ["ballast", "ballast.data"].into_iter().filter(|_| !has_ballast) {
+            volume.disks.iter().for_each(|disk| drop(fs::remove_file(disk.join(file))));
+        }
         volume.loops.iter().for_each(LoopDisk::stuff);
         volume.mount(&[]);
         fs::remove_file(volume.mnt.join(name)).unwrap();
@@ -181,4 +183,28 @@ fn disks_that_are_out_of_inodes_are_called_that() {
     wait_for("room", || volume.free_bytes() > 10 * MIB);
     volume.keep("new", 1, MIB);
     volume.verify_healed(&[0]);
+}
+
+#[test]
+fn files_that_were_moved_in_are_kept_though_another_program_takes_every_free_block() {
+    let mut volume = Scratch::new(0);
+    ["ext4", "xfs", "ext4"].into_iter().for_each(|filesystem| drop(volume.add_loop_with(320, filesystem)));
+    volume.start(&[], &[], 1);
+    let bytes = random_bytes(1, 3 * MIB);
+    let is_moved = |number: &usize| {
+        fs::write(volume.home.join("film"), &bytes).unwrap();
+        volume.shell(&format!("mv ~/film {number}")).run().code == 0
+    };
+    let moved = std::thread::scope(|scope| {
+        let mover = scope.spawn(|| (0..).take_while(is_moved).count());
+        wait_for("the first files", || volume.mnt.join("2").exists());
+        while !mover.is_finished() {
+            volume.loops.iter().for_each(LoopDisk::stuff);
+        }
+        mover.join().unwrap()
+    });
+    volume.signal(nix::sys::signal::Signal::SIGTERM);
+    assert_eq!(volume.wait(), 0);
+    volume.mount(&[]);
+    (0..moved).for_each(|number| volume.expect(&number.to_string(), &bytes));
 }

@@ -118,7 +118,7 @@ fn stores_that_cannot_be_kept_are_reported_to_their_own_program() {
     volume.init(&[]);
     volume.mount(&[]);
     let (file, mut map) = mapped(&volume, "too large", 64 * MIB);
-    map.advise(memmap2::Advice::PopulateRead).unwrap();
+    volume.shell("cat 'too large' >/dev/null").exits(0);
     map.fill(1);
     // An indexer looks in, and its `close` takes the kernel's one report.
     let _ = nix::unistd::close(File::open(volume.mnt.join("too large")).unwrap());
@@ -126,6 +126,7 @@ fn stores_that_cannot_be_kept_are_reported_to_their_own_program() {
     let _ = nix::unistd::close(File::open(volume.mnt.join("too large")).unwrap());
     assert_eq!(nix::unistd::close(file), Err(Errno::ENOSPC));
     assert!(volume.log().contains("a mapping of /too large could not be kept"));
+    volume.wait_for_notice("could not be kept");
 }
 
 #[test]
@@ -148,6 +149,22 @@ fn short_lived_programs_cannot_use_the_reserve_up_and_plain_reads_go_on() {
     volume.remount(&[]);
     for (number, is_stored) in stored.into_iter().enumerate() {
         volume.expect(&number.to_string(), &vec![u8::from(is_stored); MIB]);
+    }
+}
+
+#[test]
+fn no_more_pages_are_mapped_than_could_be_kept() {
+    let volume = Scratch::on_loops(2, 128);
+    volume.start(&[], &[], 1);
+    volume.write("source", &random_bytes(1, 30 * MIB));
+    volume.shell("cp source copy; cat copy >/dev/null; truncate -s 30M sparse").exits(0);
+    volume.leave_free(MIB);
+    for name in ["copy", "sparse"] {
+        let file = File::options().read(true).write(true).open(volume.mnt.join(name)).unwrap();
+        #[allow(unsafe_code)]
+        // SAFETY: nothing else changes this file.
+        let map = unsafe { MmapMut::map_mut(&file) }.unwrap();
+        assert!(map.advise(memmap2::Advice::PopulateRead).is_err(), "{name}");
     }
 }
 

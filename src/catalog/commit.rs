@@ -298,11 +298,14 @@ impl Catalog {
             if let Err(error) = self.rescue(committer) {
                 while self.store.purge() {}
                 if error == Error::Full {
-                    let urgency = if self.front.read().is_closed { Urgency::Last } else { Urgency::Ordinary };
-                    self.store.spend_ballast_on_data(committer.stranded_bytes(), urgency);
+                    committer.rescue = Stream::on_ballast();
                 }
                 tries.next().ok_or(error)?;
             }
+        }
+        // What is left of the ballast is for the rest of the data in memory.
+        if !committer.rescue.is_on_ballast() || self.front.read().heap.held_bytes() == 0 {
+            committer.rescue = Stream::default();
         }
         Ok(())
     }
@@ -325,9 +328,7 @@ impl Catalog {
             stripe.places(place).for_each(|(addresses, place)| self.place_new(addresses, place));
         }
         committer.stranded.drain(..batch).for_each(|stripe| self.front.write().heap.let_go(&stripe));
-        if !committer.stranded.is_empty() {
-            committer.rescue = stream;
-        }
+        committer.rescue = stream;
         Ok(())
     }
 

@@ -49,7 +49,7 @@ impl Part {
 impl Heap {
     /// The most data that may be in memory.
     pub fn budget(store: &Store) -> u64 {
-        store.options.cache_bytes / 2
+        store.state().held_bytes_max(store.options.cache_bytes)
     }
 
     pub fn held_bytes(&self) -> u64 {

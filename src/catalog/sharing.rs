@@ -14,6 +14,12 @@ pub fn shared(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u
     Ok(records.map(|(range, _)| range.start.max(addresses.start)..range.end.min(addresses.end)).collect())
 }
 
+impl super::View<'_> {
+    pub fn is_any_data_shared(&self) -> bool {
+        self.front.counters.shared_records > 0
+    }
+}
+
 impl Txn<'_> {
     /// Adds a reference to every byte at these addresses.
     pub fn share(&mut self, addresses: Range<u64>) -> Result<()> {

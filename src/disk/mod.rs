@@ -43,8 +43,9 @@ pub mod names {
     pub const ROOTS: &str = "roots";
     pub const JOURNAL: &str = "journal";
     pub const BALLAST: &str = "ballast";
+    pub const DATA_BALLAST: &str = "ballast.data";
     pub const SHARDS: &str = "shards";
-    pub const ALL: [&str; 5] = [LABEL, ROOTS, JOURNAL, BALLAST, SHARDS];
+    pub const ALL: [&str; 6] = [LABEL, ROOTS, JOURNAL, BALLAST, DATA_BALLAST, SHARDS];
 }
 
 pub trait Host: Send + Sync {
@@ -69,6 +70,7 @@ pub trait Dir: Send + Sync {
     fn make_shard_folder(&self) -> io::Result<()>;
     /// Removes a file, or the empty shard folder.
     fn remove(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn sync(&self, folder: &str) -> io::Result<()>;
     fn free(&self) -> io::Result<Free>;
     /// Claims the directory until it is dropped.

@@ -190,6 +190,10 @@ impl Dir for RealDir {
         self.change(|| Ok(unlinkat(&self.top, name, kind)?))
     }
 
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.change(|| Ok(nix::fcntl::renameat(&self.top, from, &self.top, to)?))
+    }
+
     fn sync(&self, folder: &str) -> io::Result<()> {
         match self.open_with(folder, OFlag::O_RDONLY | OFlag::O_DIRECTORY)?.sync_all() {
             // Some network filesystems make names durable at once, and refuse this call.

@@ -1,6 +1,7 @@
 //! Changes to the contents of files.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
@@ -71,8 +72,16 @@ impl Fs {
                 extents::insert(txn, file, extent)?;
                 Ok(length)
             })
-        })?;
-        Ok(written as usize)
+        });
+        if written.is_err() && matches!(origin, Origin::Mapping { .. }) {
+            self.has_refused_stores.store(true, Relaxed);
+        }
+        Ok(written? as usize)
+    }
+
+    /// Whether this mount has had to drop pages of a mapping.
+    pub fn has_refused_stores(&self) -> bool {
+        self.has_refused_stores.load(Relaxed)
     }
 
     pub fn allocate(&self, ino: Ino, (offset, length): (u64, u64), how: Allocate, strip: Privileges) -> Result<()> {

@@ -73,17 +73,25 @@ impl Fs {
         Ok(data.gaps(&blocks).collect())
     }
 
-    /// Whether a mapping could fill these holes. One that is not known to store anything is given the
-    /// benefit of the doubt for a little longer.
-    pub fn has_room_to_fill(&self, ino: Ino, holes: &[Range<u64>], is_storing: bool) -> Result<bool> {
+    /// The parts of such offsets that a write would need new room for.
+    pub fn unprovided(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
         let view = self.catalog.view();
-        let (file, mut wanted) = (Inode::load_file(&view, ino)?, 0);
-        for hole in holes {
-            let within = hole.start..hole.end.min(file.size);
-            let gaps = reservations::unprovided(&view, &file, &within)?;
-            wanted += gaps.iter().map(|gap| gap.end - gap.start).sum::<u64>();
-        }
-        drop(view);
-        Ok(self.catalog.has_room_to_map(wanted, is_storing))
+        let file = Inode::load_file(&view, ino)?;
+        let within = offsets.start..offsets.end.min(file.size);
+        if within.is_empty() { Ok(Vec::new()) } else { reservations::unprovided(&view, &file, &within) }
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.catalog.space().free
+    }
+
+    pub fn is_any_data_shared(&self) -> bool {
+        self.catalog.view().is_any_data_shared()
+    }
+
+    /// Whether mappings could claim `growth` more bytes. One that is not known to store anything is
+    /// given the benefit of the doubt for a little longer.
+    pub fn has_room_to_map(&self, growth: u64, is_storing: bool) -> bool {
+        self.catalog.has_room_to_map(growth, is_storing)
     }
 }

@@ -54,6 +54,7 @@ pub struct Fs {
     catalog: Arc<Catalog>,
     numbers: numbers::InodeNumbers,
     audit: reservations::Audit,
+    has_refused_stores: std::sync::atomic::AtomicBool,
     /// Taken inside views and changes, so never the other way round.
     holds: Mutex<orphans::Holds>,
     streams: Mutex<streams::Streams>,
@@ -91,6 +92,7 @@ impl Fs {
             catalog,
             numbers: numbers::InodeNumbers::default(),
             audit: reservations::Audit::default(),
+            has_refused_stores: false.into(),
             holds: Mutex::new(holds),
             streams: Mutex::default(),
             damage: Mutex::default(),

@@ -1,6 +1,6 @@
 //! Spots sequential readers, and decides what to prefetch for them.
 //!
-//! The kernel opens files without telling us and reads ahead in parallel, so a reader shows only
+//! The kernel shares its cache among opens and reads ahead in parallel, so a reader shows only
 //! as requests that arrive near each other, somewhat out of order, and leave few gaps.
 
 use std::ops::Range;

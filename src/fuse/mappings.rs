@@ -18,7 +18,7 @@ use super::handle::Handle;
 use crate::fs::{Ino, Origin};
 
 /// Past this many, a file's ranges become one.
-const RANGES_MAX: usize = 1024;
+const RANGES_MAX: usize = 8192;
 /// The kernel writes a dirty page back after about half of this.
 const DIRTY_FOR_MAX: Duration = Duration::from_secs(60);
 
@@ -39,6 +39,8 @@ struct Mappable {
     handles: usize,
     /// The holes that the kernel has read into its cache since the first of them was opened.
     cached: RangeSet<u64>,
+    /// The same for holes and shared data without a reservation, while room was short.
+    exposed: RangeSet<u64>,
     /// Some of its pages have been written back.
     is_mapped: bool,
     /// When a program last chose its modification time.
@@ -47,6 +49,23 @@ struct Mappable {
     protected: Option<Instant>,
     /// Why pages were last refused, and the newest handle then.
     refusal: Option<(Errno, u64)>,
+}
+
+fn add(set: &mut RangeSet<u64>, ranges: Vec<Range<u64>>) {
+    set.extend(ranges);
+    if set.len() > RANGES_MAX
+        && let Some((first, last)) = set.first().zip(set.last())
+    {
+        set.insert(first.start..last.end);
+    }
+}
+
+/// A set that could not be split further stays too large, which errs on the safe side.
+fn remove(set: &mut RangeSet<u64>, range: Range<u64>) {
+    let splits = set.get(&range.start).is_some_and(|whole| whole.start < range.start && range.end < whole.end);
+    if !splits || set.len() < RANGES_MAX {
+        set.remove(range);
+    }
 }
 
 impl Mappings {
@@ -78,17 +97,33 @@ impl Mappings {
         !self.0.lock().files.is_empty()
     }
 
-    /// Notes holes that are read into the kernel's cache. Returns whether the file is known to be mapped.
-    pub fn note_cached(&self, ino: Ino, holes: &[Range<u64>]) -> bool {
-        self.with(ino, |file| {
-            file.cached.extend(holes.iter().cloned());
-            if file.cached.len() > RANGES_MAX
-                && let Some((first, last)) = file.cached.first().zip(file.cached.last())
-            {
-                file.cached.insert(first.start..last.end);
-            }
-            file.is_mapped
-        })
+    /// Notes holes that are read into the kernel's cache.
+    pub fn note_cached(&self, ino: Ino, holes: Vec<Range<u64>>) {
+        self.with(ino, |file| add(&mut file.cached, holes));
+    }
+
+    /// Notes the parts of a read that a store would need new room for, if `admit` agrees. That is
+    /// given the bytes of all such parts that may be cached, and whether the file is known to be mapped.
+    pub fn expose(&self, ino: Ino, parts: Vec<Range<u64>>, admit: impl FnOnce(u64, bool) -> bool) -> bool {
+        let state = self.0.lock();
+        let Some(file) = state.files.get(&ino) else { return true };
+        let known = state.files.values().flat_map(|file| file.exposed.iter().cloned());
+        let new = parts.iter().flat_map(|part| file.exposed.gaps(part));
+        let bytes = known.chain(new).fold(0, |sum: u64, part| sum.saturating_add(part.end - part.start));
+        let is_mapped = file.is_mapped;
+        drop(state);
+        let is_admitted = admit(if parts.is_empty() { 0 } else { bytes }, is_mapped);
+        if is_admitted {
+            self.with(ino, |file| add(&mut file.exposed, parts));
+        }
+        is_admitted
+    }
+
+    /// These offsets have been given data of their own.
+    pub fn note_written(&self, ino: Ino, offsets: Range<u64>) {
+        if !offsets.is_empty() {
+            self.with(ino, |file| remove(&mut file.exposed, offsets));
+        }
     }
 
     /// The kernel drops the pages of a range that is punched or cut off.
@@ -96,7 +131,7 @@ impl Mappings {
         let page = rustix::param::page_size() as u64;
         let pages = offsets.start.next_multiple_of(page)..offsets.end - offsets.end % page;
         if !pages.is_empty() {
-            self.with(ino, |file| file.cached.remove(pages));
+            self.with(ino, |file| [&mut file.cached, &mut file.exposed].map(|set| remove(set, pages.clone())));
         }
     }
 

@@ -208,6 +208,15 @@ impl Disk {
         Ok(())
     }
 
+    /// A power cut may leave neither name, but never both.
+    pub fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        self.find(folder_of(to))?;
+        let node = self.names.remove(from).ok_or(Errno::ENOENT)?;
+        self.flushed_names.remove(from);
+        self.names.insert(to.into(), node);
+        Ok(())
+    }
+
     /// How many blocks the file can reach before the disk is full.
     pub fn reach(&mut self, node: u64) -> usize {
         self.node(node).taken_blocks() + if self.is_over_quota { 0 } else { self.free_bytes() as usize / BLOCK }

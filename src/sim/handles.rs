@@ -122,6 +122,10 @@ impl Dir for SimDir {
         self.cable.request(Verb::Remove, name)?.disks[self.cable.disk].remove(name)
     }
 
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.cable.request(Verb::Remove, from)?.disks[self.cable.disk].rename(from, to)
+    }
+
     fn sync(&self, folder: &str) -> io::Result<()> {
         let disk = &mut self.cable.request(Verb::Flush, folder)?.disks[self.cable.disk];
         if folder != names::TOP {

@@ -143,10 +143,7 @@ impl Store {
             }
             seat.drive.probe(writable);
             if writable && state.root.members[&slot].role != Role::Spare {
-                let (room, target) = (state.room(slot), state.ballast_target(slot, self.options.cache_bytes));
-                // Room that appears on a disk which others fill is theirs unless we take it.
-                let may_take = |bytes| room.free > room.reserve() / 2 || room.is_choked() && room.free > 2 * bytes;
-                seat.ballast.top_up(&seat.drive, target, now, may_take);
+                state.top_up_ballast(slot, self.options.cache_bytes, now);
             }
             state.bays[slot].probe = Some(seat.drive.measure());
         }

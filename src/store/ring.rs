@@ -90,11 +90,13 @@ pub struct Seat {
     /// Changed only on the drive's write lane.
     entry: Arc<Mutex<Entry>>,
     pub ballast: Ballast,
+    pub data_ballast: Ballast,
 }
 
 impl Seat {
     pub fn new(drive: Drive, label: Label, entry: Entry) -> Seat {
-        Seat { drive, label, entry: Arc::new(Mutex::new(entry)), ballast: Ballast::default() }
+        let [ballast, data_ballast] = [names::BALLAST, names::DATA_BALLAST].map(Ballast::new);
+        Seat { drive, label, entry: Arc::new(Mutex::new(entry)), ballast, data_ballast }
     }
 
     pub fn entry(&self) -> Entry {

@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 const MIB: u64 = 1 << 20;
 /// Shards grow from the first size to the second, to keep a large disk to this many of them.
 const SHARD_BYTES_USUAL: u64 = 64 * MIB;
-const SHARD_BYTES_MAX: u64 = 256 * MIB;
+pub(super) const SHARD_BYTES_MAX: u64 = 256 * MIB;
 const SHARDS_PER_DISK: u64 = 1 << 16;
 /// With fewer inodes than this a disk takes no new data, so that what is in memory can still go there.
 const INODES_MIN: u64 = 16;
@@ -50,11 +50,13 @@ pub struct DiskRoom {
     /// Free, less the room that the catalog may need for dead pages.
     spare: u64,
     data: u64,
+    /// It counts as the top of the reserve.
+    data_ballast: u64,
     /// What others took when they choked it.
     choked_by: u64,
 }
 
-fn reserve(disk_bytes: u64) -> u64 {
+pub(super) fn reserve(disk_bytes: u64) -> u64 {
     (disk_bytes / 25).max((disk_bytes / 4).min(64 * MIB))
 }
 
@@ -97,12 +99,13 @@ impl DiskRoom {
     }
 
     fn kept(&self, floor: Floor) -> u64 {
-        self.reserve() * floor as u64 / 8
+        let ballast = if matches!(floor, Floor::Growth | Floor::Records) { self.data_ballast } else { 0 };
+        self.reserve() * floor as u64 / 8 - ballast.min(self.reserve() / 4)
     }
 
     /// Negative once it has dug into its reserve.
     pub fn headroom(&self) -> i64 {
-        self.spare as i64 - self.reserve() as i64
+        self.spare as i64 - self.kept(Floor::Growth) as i64
     }
 
     pub fn above(&self, floor: Floor) -> u64 {
@@ -143,7 +146,8 @@ impl State {
         let choked_by = Some(size.saturating_sub(free + used))
             .filter(|&taken| free < reserve(size) / 4 && taken > reserve(size) / 4)
             .unwrap_or(0);
-        DiskRoom { size: free + used + choked_by, free, free_blocks, spare, data: bay.data_bytes, choked_by }
+        let data_ballast = self.seat(slot).map_or(0, |seat| seat.data_ballast.bytes());
+        DiskRoom { size: free + used + choked_by, free, free_blocks, spare, data: bay.data_bytes, data_ballast, choked_by }
     }
 
     fn has_inodes(&self, slot: usize, count: u64) -> bool {

@@ -6,8 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::ballast::Ballast;
 use super::block::{self, PAYLOAD, Salt};
-use super::segment::{Place, Scheme, Segment};
+use super::segment::{Place, ROWS_MAX, Scheme, Segment};
 use super::{State, Store, has, mask_of, ones};
 use crate::disk::{BLOCK, Buffer, Pending, ShardWriter};
 use crate::error::{Error, Result};
@@ -73,6 +74,7 @@ pub struct Stream {
     /// Finished since the last flush.
     sealed: Vec<Target>,
     stripes: Vec<Arc<Stripe>>,
+    takes_ballast: bool,
 }
 
 /// Flushes under way, and the stripes that they cover.
@@ -90,6 +92,15 @@ struct Part {
 }
 
 impl Stream {
+    /// One whose shards are made from the disks' ballast, for as long as they have any.
+    pub fn on_ballast() -> Stream {
+        Stream { takes_ballast: true, ..Stream::default() }
+    }
+
+    pub fn is_on_ballast(&self) -> bool {
+        self.takes_ballast
+    }
+
     /// Appends as much of `bytes` as fits the open stripe, and returns how much that was, with
     /// the stripe if this closed it.
     pub fn append(&mut self, store: &Store, address: u64, bytes: &[u8]) -> Result<(usize, Option<Arc<Stripe>>)> {
@@ -175,7 +186,7 @@ impl Stream {
         }
         let target = match &mut self.target {
             Some(target) => target,
-            empty => empty.insert(Target::open(store, cell_rows)?),
+            empty => empty.insert(Target::open(store, cell_rows, self.takes_ballast)?),
         };
         if target.scheme.code.k() != k || cell_rows as usize * k * BLOCK > blocks.len() {
             return Err(Error::Refused("the code changed while a stripe was open".into()));
@@ -192,14 +203,23 @@ impl Target {
             .any(|slot| state.drive(slot).is_some() && state.free_rows(slot) >= cell_rows.into())
     }
 
-    fn open(store: &Store, cell_rows: u32) -> Result<Target> {
+    fn open(store: &Store, cell_rows: u32, takes_ballast: bool) -> Result<Target> {
         if store.is_read_only() {
             return Err(Error::ReadOnly);
         }
         let mut state = store.state.write();
         state.check_writable()?;
         let (disks, code, lineup) = (state.choose_disks(), state.code.clone(), state.lineup());
-        let free_rows: Vec<u64> = disks.iter().map(|&slot| state.free_rows(slot.into())).collect();
+        let ballast = |&slot: &u8| {
+            let ballast = &state.seat(slot.into())?.data_ballast;
+            (takes_ballast && ballast.bytes() / BLOCK as u64 >= cell_rows.into()).then(|| ballast.clone())
+        };
+        let ballasts: Vec<Option<Ballast>> = disks.iter().map(ballast).collect();
+        let rows = |(&slot, ballast): (&u8, &Option<Ballast>)| match ballast {
+            Some(ballast) => ballast.bytes() / BLOCK as u64,
+            None => state.free_rows(slot.into()),
+        };
+        let free_rows: Vec<u64> = disks.iter().zip(&ballasts).map(rows).collect();
         let drive =
             |(&slot, &free): (&u8, &u64)| state.drive(slot.into()).filter(|_| free >= cell_rows.into()).cloned();
         let drives: Vec<_> = disks.iter().zip(&free_rows).map(drive).collect();
@@ -210,9 +230,13 @@ impl Target {
         let scheme = state.intern(&code, (0..code.n()).map(|turn| code.data_columns(turn, away)).collect());
         let (segment, lease) = state.open_segment(Some(scheme.clone()), disks.into());
         let free_rows = free_rows.into_iter().zip(&drives).filter(|(_, drive)| drive.is_some()).map(|(rows, _)| rows);
-        let rows_max = free_rows.fold(state.shard_rows(segment.slots()).into(), u64::min) as u32;
-        let writer =
-            |(column, drive): (usize, &Option<_>)| Some(ShardWriter::new(drive.as_ref()?, segment.shard_name(column)));
+        let longest = if ballasts.iter().any(Option::is_some) { ROWS_MAX } else { state.shard_rows(segment.slots()) };
+        let rows_max = free_rows.fold(longest.into(), u64::min) as u32;
+        let writer = |(column, drive): (usize, &Option<_>)| {
+            let (drive, name) = (drive.as_ref()?, segment.shard_name(column));
+            ballasts[column].iter().for_each(|ballast| ballast.turn_into(drive, name.clone()));
+            Some(ShardWriter::new(drive, name))
+        };
         let writers = drives.iter().enumerate().map(writer).collect();
         Ok(Target { segment, scheme, lease, lineup, writers, rows: 0..0, rows_max })
     }

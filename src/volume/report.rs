@@ -69,6 +69,7 @@ impl Volume {
             || !damaged_files_complete
             || health.catalog_is_lost
             || health.undecodable.is_some() && is_away;
+        let has_unsaved = commit_error.is_some();
         let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         let state = match () {
             () if is_lost => State::Failed,
@@ -77,7 +78,19 @@ impl Volume {
             () => State::Healthy,
         };
         let mut notices = store.notices();
-        notices.extend(blocked.as_ref().map(|error| format!("writes have stopped: {error}")));
+        notices.extend(blocked.as_ref().map(|error| {
+            let cause = match error {
+                Error::Full if disks.iter().any(|disk| disk.out_of_inodes) => "disks are out of inodes".into(),
+                Error::Full => "the disks are full".into(),
+                Error::TooFewDisks => "too many disks are away".into(),
+                other => other.to_string(),
+            };
+            let waiting = if has_unsaved { "; changes wait in memory, and a stop would lose them" } else { "" };
+            format!("writes have stopped: {cause}{waiting}")
+        }));
+        if self.fs.has_refused_stores() {
+            notices.push("a program's stores to a shared mapping could not be kept; the log names the file".into());
+        }
         if health.other_code_bytes > 0 && store.agenda().recode_from.is_none() {
             let bytes = format_bytes(health.other_code_bytes);
             notices.push(format!(

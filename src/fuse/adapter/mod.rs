@@ -36,6 +36,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     connection: Arc<Connection>,
     syncs: Relay<ReplyEmpty>,
+    memory_bytes: u64,
 }
 
 /// What a request changes, which decides whether the `sync` and `dirsync` options cover it.
@@ -66,7 +67,8 @@ macro_rules! answer {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
-        Adapter { fs, connection, syncs: Relay::new() }
+        let memory_bytes = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |system| system.ram_total());
+        Adapter { fs, connection, syncs: Relay::new(), memory_bytes }
     }
 
     /// Passes on the outcome of a change, once that is as durable as the mount options ask. The
@@ -107,15 +109,16 @@ impl Adapter {
             0 => file.check_may_alter()?,
             _ => file.check_may_append()?,
         }
-        Ok(self.new_handle(ino, flags, file.stored_bytes < file.size))
+        let may_lack_room = file.stored_bytes < file.size || self.fs.is_any_data_shared() && self.is_room_short();
+        Ok(self.new_handle(ino, flags, may_lack_room))
     }
 
-    fn new_handle(&self, ino: Ino, flags: OpenFlags, has_holes: bool) -> (FileHandle, FopenFlags) {
+    fn new_handle(&self, ino: Ino, flags: OpenFlags, may_lack_room: bool) -> (FileHandle, FopenFlags) {
         let mappings = &self.connection.mappings;
         let (mappable, how) = if flags.acc_mode() == OpenAccMode::O_RDWR {
-            // Holes that are in the kernel's cache already could be dirtied without our seeing a read.
+            // Pages that are in the kernel's cache already could be dirtied without our seeing a read.
             let (number, is_first) = mappings.open(ino);
-            (Some(number), if is_first && has_holes { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
+            (Some(number), if is_first && may_lack_room { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
         } else if mappings.is_mappable(ino) {
             // Closing then writes dirty pages back, as `chattr` needs when it sets a flag.
             (None, FopenFlags::FOPEN_KEEP_CACHE)
@@ -130,19 +133,31 @@ impl Adapter {
         reply.created(&LIFETIME, &attr(inode), GENERATION, handle, flags);
     }
 
-    /// A store into a hole of a mapping starts with a read of its page. Failing that on a full volume
-    /// gives the program `SIGBUS`, as ext4 does, rather than take bytes that could not be kept.
+    /// Whether the kernel could cache more pages than the volume has room for.
+    fn is_room_short(&self) -> bool {
+        self.fs.free_bytes() < self.memory_bytes
+    }
+
+    /// A store to a mapping starts with a read of its page, and we hear no more until it is written
+    /// back. Failing the read gives the program `SIGBUS`, as ext4 does, rather than take bytes that
+    /// could not be kept.
     fn admit_to_cache(&self, request: &Request, ino: Ino, handle: Handle, offsets: Range<u64>) -> Result<()> {
         let mappings = &self.connection.mappings;
-        let holes = if mappings.is_mappable(ino) { self.fs.holes(ino, offsets)? } else { Vec::new() };
-        if holes.is_empty() {
+        if !mappings.is_mappable(ino) {
             return Ok(());
         }
-        let is_mapped = mappings.note_cached(ino, &holes);
-        let is_refused = handle.mappable.is_some()
-            && !self.fs.has_room_to_fill(ino, &holes, is_mapped)?
-            && caller::may_be_in_page_fault(request);
-        if is_refused { Err(Errno::ENOSPC) } else { Ok(()) }
+        let holes = self.fs.holes(ino, offsets.clone())?;
+        let parts = if self.is_room_short() { self.fs.unprovided(ino, offsets)? } else { Vec::new() };
+        let admit = |bytes, is_storing| {
+            handle.mappable.is_none()
+                || self.fs.has_room_to_map(bytes, is_storing)
+                || !caller::may_be_in_page_fault(request)
+        };
+        if !(holes.is_empty() && parts.is_empty() || mappings.expose(ino, parts, admit)) {
+            return Err(Errno::ENOSPC);
+        }
+        mappings.note_cached(ino, holes);
+        Ok(())
     }
 
     /// The kernel ignores a short count here, but one request is one atomic change.

@@ -247,7 +247,10 @@ impl Filesystem for Adapter {
             }
             Ok(written)
         };
-        answer!(reply, write(), |written| reply.written(written as u32));
+        answer!(reply, write(), |written| {
+            self.connection.mappings.note_written(ino, offset..offset + written as u64);
+            reply.written(written as u32)
+        });
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

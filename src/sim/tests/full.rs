@@ -30,7 +30,9 @@ fn fill_disks(rig: &Rig) {
 }
 
 fn remove_ballast(rig: &Rig) {
-    (0..rig.dirs.len()).for_each(|disk| rig.machine.disk(disk).delete(names::BALLAST));
+    for name in [names::BALLAST, names::DATA_BALLAST] {
+        (0..rig.dirs.len()).for_each(|disk| rig.machine.disk(disk).delete(name));
+    }
 }
 
 fn ballast_blocks(rig: &Rig, disk: usize) -> usize {
@@ -115,6 +117,20 @@ fn small_changes_go_on_while_another_program_takes_every_block_that_comes_free()
         fill_disks(&rig);
         rig.delete(&file.to_string());
         rig.fs().sync().unwrap();
+        rig.assert_survives(&[0]);
+    }
+}
+
+#[test]
+fn whatever_was_accepted_fits_when_another_program_fills_the_disks_unnoticed() {
+    for (spec, disks, size) in [("mirror:n=2", 2, 32), ("parity:n=3", 3, 256), ("bg:n=8,r=3", 8, 64)] {
+        let rig = Rig::with_disks(spec, &vec![size * MIB; disks]);
+        rig.put("earlier", MIB);
+        fill_disks(&rig);
+        let piece = noise(1, 300_000);
+        let accepted = (0..).take_while(|index| rig.try_write("film", index * 300_000, &piece).is_ok()).count();
+        assert_eq!(rig.fs().sync(), Ok(()), "{spec}");
+        assert!(accepted > 0 && rig.unreadable_blocks("film", &piece.repeat(accepted)) == 0, "{spec}");
         rig.assert_survives(&[0]);
     }
 }

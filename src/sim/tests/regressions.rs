@@ -156,9 +156,10 @@ fn a_spare_never_looks_diverged_however_old_its_root() {
 fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_again() {
     let rig = Rig::with_files("parity:n=3");
     rig.settle();
+    (0..3).for_each(|disk| rig.machine.disk(disk).delete(names::DATA_BALLAST));
+    (0..100).for_each(|file| _ = rig.file(&file.to_string()).unwrap());
     (rig.machine.world()).after(0, |world| world.disks.iter_mut().for_each(|disk| disk.fill(0)));
     assert!(rig.try_write("too large", 0, &noise(1, MIB)).is_ok());
-    (0..100).for_each(|file| _ = rig.file(&file.to_string()).unwrap());
     assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
     assert_eq!(rig.status().state, State::Degraded);
     rig.delete("too large");
