@@ -206,5 +206,5 @@ fn files_that_were_moved_in_are_kept_though_another_program_takes_every_free_blo
     volume.signal(nix::sys::signal::Signal::SIGTERM);
     assert_eq!(volume.wait(), 0);
     volume.mount(&[]);
-    (0..moved).for_each(|number| volume.expect(&number.to_string(), &bytes));
+    (0..moved).for_each(|number| volume.expect(number.to_string(), &bytes));
 }

@@ -135,7 +135,7 @@ fn short_lived_programs_cannot_use_the_reserve_up_and_plain_reads_go_on() {
     volume.start(&[], &[], 1);
     let (sparse, _) = mapped(&volume, "sparse", 64 * MIB);
     let files = Vec::from_iter((0..40).map(|number| mapped(&volume, &number.to_string(), MIB)));
-    volume.leave_free(0);
+    volume.leave_free(MIB);
     let stored = files.into_iter().map(|(file, mut map)| {
         drop(file);
         map.advise(memmap2::Advice::PopulateWrite).map(|()| map.fill(1)).is_ok()
@@ -148,7 +148,7 @@ fn short_lived_programs_cannot_use_the_reserve_up_and_plain_reads_go_on() {
     drop(sparse);
     volume.remount(&[]);
     for (number, is_stored) in stored.into_iter().enumerate() {
-        volume.expect(&number.to_string(), &vec![u8::from(is_stored); MIB]);
+        volume.expect(number.to_string(), &vec![u8::from(is_stored); MIB]);
     }
 }
 

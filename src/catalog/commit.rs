@@ -276,9 +276,11 @@ impl Catalog {
 
     /// Waits for the oldest flushes, and frees the memory of their stripes.
     fn settle(&self, committer: &mut Committer, flushes: usize) -> Result<()> {
+        let mut has_last_arrived = false;
         for _ in 0..flushes {
             let Some(flush) = self.front.write().heap.flushes.pop_front() else { break };
             for (stripe, place) in flush.settle(&self.store) {
+                has_last_arrived = place.is_ok();
                 match place {
                     Ok(place) => {
                         self.place_new(stripe.addresses[0].clone(), place);
@@ -304,7 +306,7 @@ impl Catalog {
             }
         }
         // What is left of the ballast is for the rest of the data in memory.
-        if !committer.rescue.is_on_ballast() || self.front.read().heap.held_bytes() == 0 {
+        if !committer.rescue.is_on_ballast() || has_last_arrived || self.front.read().heap.held_bytes() == 0 {
             committer.rescue = Stream::default();
         }
         Ok(())

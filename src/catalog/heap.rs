@@ -105,7 +105,7 @@ impl Front {
     /// The addresses of the data that has no place yet.
     pub fn addresses_in_memory(&self) -> impl Iterator<Item = Range<u64>> {
         let closed = self.heap.stripes.values().map(|stripe| stripe.addresses[0].clone());
-        closed.chain([self.open_start()..self.counters.next_address]).filter(|range| !range.is_empty())
+        closed.chain(Some(self.open_start()..self.counters.next_address)).filter(|range| !range.is_empty())
     }
 
     /// The part that starts at `at`, if that address is in memory.

@@ -115,8 +115,10 @@ impl State {
     /// A disk's share of all the data that may be in memory, with a quarter more for padding.
     fn data_ballast_target(&self, disk_bytes: u64, cache_bytes: u64) -> u64 {
         let k = self.code.k() as u64;
-        let bytes =
-            (cache_bytes / 2 / k / 4 * 5).min(disk_bytes / 64).min(reserve(disk_bytes) / 4).clamp(HELD_BYTES_MIN / k / 4 * 5, SHARD_BYTES_MAX);
+        let bytes = (cache_bytes / 2 / k / 4 * 5)
+            .min(disk_bytes / 64)
+            .min(reserve(disk_bytes) / 4)
+            .clamp(HELD_BYTES_MIN / k / 4 * 5, SHARD_BYTES_MAX);
         bytes.next_multiple_of(BLOCK as u64)
     }
 

@@ -147,7 +147,15 @@ impl State {
             .filter(|&taken| free < reserve(size) / 4 && taken > reserve(size) / 4)
             .unwrap_or(0);
         let data_ballast = self.seat(slot).map_or(0, |seat| seat.data_ballast.bytes());
-        DiskRoom { size: free + used + choked_by, free, free_blocks, spare, data: bay.data_bytes, data_ballast, choked_by }
+        DiskRoom {
+            size: free + used + choked_by,
+            free,
+            free_blocks,
+            spare,
+            data: bay.data_bytes,
+            data_ballast,
+            choked_by,
+        }
     }
 
     fn has_inodes(&self, slot: usize, count: u64) -> bool {

@@ -79,7 +79,10 @@ impl Catalog {
         let counts = count(references);
         let referenced = RangeSet::from_iter(counts.iter().map(|(range, _)| range.clone()));
         let mut old_counts = Vec::new();
-        each(txn, SHARED, |key| Ok(old_counts.push(key.to_vec())))?;
+        each(txn, SHARED, |key| {
+            old_counts.push(key.to_vec());
+            Ok(())
+        })?;
         old_counts.iter().for_each(|key| txn.delete(key));
         txn.front.counters.shared_records = 0;
         for (range, references) in counts.into_iter().filter(|(_, references)| *references > 1) {

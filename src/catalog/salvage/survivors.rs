@@ -186,7 +186,7 @@ impl Allocation {
 fn allocated(region: u64, allocator: &[u8]) -> Option<RangeSet<u64>> {
     let (orders, first) = (usize::from(*allocator.first()?) + 1, 1 + region * REGION_PAGES);
     let count = number::<4>(allocator, 4).filter(|count| (1..=REGION_PAGES).contains(count) && orders <= 21)?;
-    let mut pages = RangeSet::from_iter([first..first + count]);
+    let mut pages = RangeSet::from_iter(Some(first..first + count));
     let mut start = 8 + 4 * orders;
     for order in 0..orders {
         let bitmap = allocator.get(start..)?;
