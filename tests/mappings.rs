@@ -169,6 +169,16 @@ fn no_more_pages_are_mapped_than_could_be_kept() {
 }
 
 #[test]
+fn reading_a_large_sparse_image_takes_no_room_from_mappings() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.start(&[], &[], 1);
+    let (mut image, _) = mapped(&volume, "image", 200 * MIB);
+    assert_eq!(std::io::copy(&mut image, &mut std::io::sink()).unwrap(), 200 * MIB as u64);
+    let (_file, map) = mapped(&volume, "index", MIB);
+    map.advise(memmap2::Advice::PopulateWrite).unwrap();
+}
+
+#[test]
 fn a_flag_keeps_the_stores_before_it_and_refuses_those_after() {
     require_root();
     let volume = Scratch::mounted(3);

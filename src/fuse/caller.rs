@@ -49,17 +49,18 @@ impl Caller {
     }
 }
 
-/// Whether a read may be for a mapping. It looks the same to us as one for `read(2)`, but `/proc` says
+/// Whether a read is for a mapping. It looks the same to us as one for `read(2)`, but `/proc` says
 /// which call its thread waits in, if we may trace it.
-pub fn may_be_in_page_fault(request: &Request) -> bool {
+pub fn is_in_page_fault(request: &Request) -> Option<bool> {
     for _ in 0..LOOKS_MAX {
-        match std::fs::read_to_string(format!("/proc/{}/syscall", request.pid())) {
-            Ok(line) if line.starts_with("running") => std::thread::sleep(LOOK_EVERY),
-            Ok(line) => return is_page_fault(&line),
-            Err(_) => break,
+        let line = std::fs::read_to_string(format!("/proc/{}/syscall", request.pid())).ok()?;
+        if !line.starts_with("running") {
+            return Some(is_page_fault(&line));
         }
+        std::thread::sleep(LOOK_EVERY);
     }
-    true
+    // Refusing to read ahead costs nothing: the kernel asks again for a page that is needed.
+    Some(true)
 }
 
 /// The line holds the call's number or -1, any arguments, the stack pointer and the program counter.

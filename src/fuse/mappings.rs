@@ -103,11 +103,13 @@ impl Mappings {
     }
 
     /// Notes the parts of a read that a store would need new room for, if `admit` agrees. That is
-    /// given the bytes of all such parts that may be cached, and whether the file is known to be mapped.
+    /// given the bytes of all such parts that may be cached, in this file and in those known to be
+    /// mapped, and whether this is one of them.
     pub fn expose(&self, ino: Ino, parts: Vec<Range<u64>>, admit: impl FnOnce(u64, bool) -> bool) -> bool {
         let state = self.0.lock();
         let Some(file) = state.files.get(&ino) else { return true };
-        let known = state.files.values().flat_map(|file| file.exposed.iter().cloned());
+        let files = state.files.iter().filter(|(other, file)| **other == ino || file.is_mapped);
+        let known = files.flat_map(|(_, file)| file.exposed.iter().cloned());
         let new = parts.iter().flat_map(|part| file.exposed.gaps(part));
         let bytes = known.chain(new).fold(0, |sum: u64, part| sum.saturating_add(part.end - part.start));
         let is_mapped = file.is_mapped;

@@ -50,7 +50,7 @@ pub struct DiskRoom {
     /// Free, less the room that the catalog may need for dead pages.
     spare: u64,
     data: u64,
-    /// It counts as the top of the reserve.
+    /// It is taken out of the reserve, so that it costs no capacity.
     data_ballast: u64,
     /// What others took when they choked it.
     choked_by: u64,
@@ -99,8 +99,7 @@ impl DiskRoom {
     }
 
     fn kept(&self, floor: Floor) -> u64 {
-        let ballast = if matches!(floor, Floor::Growth | Floor::Records) { self.data_ballast } else { 0 };
-        self.reserve() * floor as u64 / 8 - ballast.min(self.reserve() / 4)
+        (self.reserve() - self.data_ballast.min(self.reserve() / 4)) * floor as u64 / 8
     }
 
     /// Negative once it has dug into its reserve.

@@ -148,10 +148,15 @@ impl Adapter {
         }
         let holes = self.fs.holes(ino, offsets.clone())?;
         let parts = if self.is_room_short() { self.fs.unprovided(ino, offsets)? } else { Vec::new() };
+        let own_bytes = parts.iter().map(|part| part.end - part.start).sum();
         let admit = |bytes, is_storing| {
             handle.mappable.is_none()
                 || self.fs.has_room_to_map(bytes, is_storing)
-                || !caller::may_be_in_page_fault(request)
+                || match caller::is_in_page_fault(request) {
+                    Some(is_fault) => !is_fault,
+                    // It may be a plain read, so nothing short of a full volume refuses it.
+                    None => self.fs.has_room_to_map(own_bytes, is_storing),
+                }
         };
         if !(holes.is_empty() && parts.is_empty() || mappings.expose(ino, parts, admit)) {
             return Err(Errno::ENOSPC);
