@@ -13,12 +13,13 @@ use super::heap::Heap;
 use super::{Catalog, Need};
 use crate::error::{Error, Result};
 use crate::status::JobKind;
-use crate::store::Floor;
+use crate::store::{Floor, Store};
 
 /// How long a search for room that found none is taken as still true.
 const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
+const ALLOWANCE_BYTES: u64 = 256 << 10;
 const RECORDS_BUDGET_MIN: u64 = 4 << 10;
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 
@@ -41,6 +42,26 @@ enum Shortage {
     Claimed(Floor),
     /// Dead data, or data in a bulkier code, is in the way.
     Physical(Floor),
+}
+
+/// Room that was found for the next few small writes. Working it out for each would take a sixth of
+/// their time. It lapses when any disk is measured again.
+#[derive(Clone, Copy, Default)]
+pub struct Allowance {
+    /// What the bytes claimed, and the next address, may reach.
+    claimed: u64,
+    address: u64,
+    measured: u64,
+}
+
+impl Allowance {
+    fn covers(&self, front: &Front, bytes: u64, store: &Store) -> bool {
+        bytes > 0 && front.counters.next_address + bytes <= self.address && self.allows(front.claimed() + bytes, store)
+    }
+
+    pub(super) fn allows(&self, claimed: u64, store: &Store) -> bool {
+        claimed <= self.claimed && self.measured == store.state().measured()
+    }
 }
 
 impl Need {
@@ -90,7 +111,7 @@ impl Catalog {
             front.weight() > if is_stuck { self.records_budget_max() } else { self.records_budget() }
         };
         loop {
-            let front = self.front.write();
+            let mut front = self.front.write();
             self.store.state().check_writable()?;
             if front.is_closed {
                 return Err(Error::ReadOnly);
@@ -107,13 +128,33 @@ impl Catalog {
             } else if !has_memory(&front) {
                 drop(front);
                 self.relieve_memory(has_memory)?;
+            } else if growth == 0 && front.allowance.covers(&front, bytes, &self.store) {
+                return Ok(front);
             } else if self.shortage(&front, need, growth).is_some() {
                 drop(front);
                 self.make_room(need, growth)?;
             } else {
+                self.renew_allowance(&mut front, bytes);
                 return Ok(front);
             }
         }
+    }
+
+    fn renew_allowance(&self, front: &mut Front, bytes: u64) {
+        if !(1..ALLOWANCE_BYTES / 4).contains(&bytes) {
+            return;
+        }
+        let (state, unsent) = (self.store.state(), front.heap.stream.open_bytes() as u64);
+        let claimed = front.claimed() + ALLOWANCE_BYTES;
+        front.allowance =
+            match claimed <= state.capacity() && unsent + ALLOWANCE_BYTES <= state.writable_bytes(Floor::Writer) {
+                true => Allowance {
+                    claimed,
+                    address: front.counters.next_address + ALLOWANCE_BYTES,
+                    measured: state.measured(),
+                },
+                false => Allowance::default(),
+            };
     }
 
     fn shortage(&self, front: &Front, need: Need, growth: u64) -> Option<Shortage> {

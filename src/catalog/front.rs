@@ -9,6 +9,7 @@ use parking_lot::RwLockReadGuard;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
+use super::admission::Allowance;
 use super::base::Base;
 use super::heap::Heap;
 use super::overlay::{Layers, Overlay, Value, corrupt, decode};
@@ -41,6 +42,7 @@ pub struct Front {
     /// wants would need them.
     pub superseded: RangeSet<u64>,
     pub heap: Heap,
+    pub allowance: Allowance,
     /// Counts changes.
     pub version: u64,
     /// The version of the last change that was not housekeeping.
@@ -165,7 +167,8 @@ impl Txn<'_> {
     pub fn check_room(&mut self, bytes: u64) -> Result<()> {
         let claimed = self.front.claimed().saturating_add(bytes);
         let is_limited = claimed > self.claimed_before && !matches!(self.need, Need::WriteBack(_));
-        if is_limited && claimed > self.catalog.store.state().capacity() {
+        let store = &self.catalog.store;
+        if is_limited && !self.front.allowance.allows(claimed, store) && claimed > store.state().capacity() {
             self.refused_growth = Some(claimed - self.claimed_before);
             return Err(Error::Full);
         }

@@ -157,6 +157,13 @@ impl State {
         }
     }
 
+    /// Differs whenever a disk has been measured with another result, or has come or gone.
+    pub fn measured(&self) -> u64 {
+        let rooms = ones(self.online()).filter_map(|slot| self.drive(slot)).map(Drive::room);
+        let fold = |sum: u64, number: u64| sum.rotate_left(7) ^ number;
+        rooms.flat_map(|room| [room.free, room.inodes.unwrap_or(0)]).fold(fold(self.generation, self.online()), fold)
+    }
+
     fn has_inodes(&self, slot: usize, count: u64) -> bool {
         self.drive(slot).and_then(|drive| drive.room().inodes).is_none_or(|inodes| inodes >= count)
     }
