@@ -3,6 +3,7 @@
 //! The supported interface is the `blrcfs` command. Each module uses only those listed above it.
 
 mod error;
+mod locks;
 mod mountinfo;
 mod options;
 mod status;

@@ -13,13 +13,12 @@ use super::heap::Heap;
 use super::{Catalog, Need};
 use crate::error::{Error, Result};
 use crate::status::JobKind;
-use crate::store::{Floor, Store};
+use crate::store::Floor;
 
 /// How long a search for room that found none is taken as still true.
 const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
-const ALLOWANCE_BYTES: u64 = 256 << 10;
 const RECORDS_BUDGET_MIN: u64 = 4 << 10;
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 
@@ -33,7 +32,7 @@ struct Search {
     shortage: Shortage,
     ended: Duration,
     claimed: u64,
-    lineup: (u64, u64),
+    lineup: crate::store::MembershipEpoch,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,26 +41,6 @@ enum Shortage {
     Claimed(Floor),
     /// Dead data, or data in a bulkier code, is in the way.
     Physical(Floor),
-}
-
-/// Room that was found for the next few small writes. Working it out for each would take a sixth of
-/// their time. It lapses when any disk is measured again.
-#[derive(Clone, Copy, Default)]
-pub struct Allowance {
-    /// What the bytes claimed, and the next address, may reach.
-    claimed: u64,
-    address: u64,
-    measured: u64,
-}
-
-impl Allowance {
-    fn covers(&self, front: &Front, bytes: u64, store: &Store) -> bool {
-        bytes > 0 && front.counters.next_address + bytes <= self.address && self.allows(front.claimed() + bytes, store)
-    }
-
-    pub(super) fn allows(&self, claimed: u64, store: &Store) -> bool {
-        claimed <= self.claimed && self.measured == store.state().measured()
-    }
 }
 
 impl Need {
@@ -80,11 +59,11 @@ impl Catalog {
     }
 
     fn records_budget_max(&self) -> u64 {
-        self.store.options.cache_bytes / 16
+        self.store.context.options.cache_bytes / 16
     }
 
     pub(super) fn review_budget(&self) {
-        let by_room = self.store.state().records_that_fit().max(RECORDS_BUDGET_MIN);
+        let by_room = self.store.allocator.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
         self.records_budget.store(by_room.min(self.records_budget_max()), Relaxed);
     }
 
@@ -93,7 +72,7 @@ impl Catalog {
         if self.is_read_only() {
             return Err(Error::ReadOnly);
         }
-        self.store.despite_outage(|| self.try_admit(need, growth))
+        self.store.outage.outlast(|| self.try_admit(need, growth))
     }
 
     fn try_admit(&self, need: Need, growth: u64) -> Result<RwLockWriteGuard<'_, Front>> {
@@ -111,8 +90,8 @@ impl Catalog {
             front.weight() > if is_stuck { self.records_budget_max() } else { self.records_budget() }
         };
         loop {
-            let mut front = self.front.write();
-            self.store.state().check_writable()?;
+            let front = self.front.write();
+            self.store.allocator.check_writable()?;
             if front.is_closed {
                 return Err(Error::ReadOnly);
             } else if is_heavy(&front, is_stuck) {
@@ -124,41 +103,21 @@ impl Catalog {
                     }
                     other => other?,
                 }
-                self.store.purge();
+                self.store.purger.purge_some();
             } else if !has_memory(&front) {
                 drop(front);
                 self.relieve_memory(has_memory)?;
-            } else if growth == 0 && front.allowance.covers(&front, bytes, &self.store) {
-                return Ok(front);
             } else if self.shortage(&front, need, growth).is_some() {
                 drop(front);
                 self.make_room(need, growth)?;
             } else {
-                self.renew_allowance(&mut front, bytes);
                 return Ok(front);
             }
         }
     }
 
-    fn renew_allowance(&self, front: &mut Front, bytes: u64) {
-        if !(1..ALLOWANCE_BYTES / 4).contains(&bytes) {
-            return;
-        }
-        let (state, unsent) = (self.store.state(), front.heap.stream.open_bytes() as u64);
-        let claimed = front.claimed() + ALLOWANCE_BYTES;
-        front.allowance =
-            match claimed <= state.capacity() && unsent + ALLOWANCE_BYTES <= state.writable_bytes(Floor::Writer) {
-                true => Allowance {
-                    claimed,
-                    address: front.counters.next_address + ALLOWANCE_BYTES,
-                    measured: state.measured(),
-                },
-                false => Allowance::default(),
-            };
-    }
-
     fn shortage(&self, front: &Front, need: Need, growth: u64) -> Option<Shortage> {
-        let state = self.store.state();
+        let state = self.store.allocator.rooms();
         let claims_too_much = |floor, growth| front.claimed().saturating_add(growth) > state.capacity_above(floor);
         let for_data = |floor, bytes| {
             let unsent = front.heap.stream.open_bytes() as u64;
@@ -176,9 +135,9 @@ impl Catalog {
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
         let mut admission = self.admission.lock();
-        let (host, shortage) = (&self.store.host, || self.shortage(&self.front.read(), need, growth));
+        let (host, shortage) = (&self.store.context.host, || self.shortage(&self.front.read(), need, growth));
         let (start, mut claimed) = (host.uptime(), self.claimed.load(Relaxed));
-        let lineup = self.store.state().lineup();
+        let lineup = self.store.members.epoch();
         let Some(first) = shortage() else { return Ok(()) };
         let still_holds = |last: &Search| {
             (last.shortage, last.lineup) == (first, lineup) && start < last.ended + FULL_FOR && claimed >= last.claimed
@@ -190,14 +149,14 @@ impl Catalog {
         loop {
             self.free_dead_segments()?;
             if shortage().is_some() {
-                self.store.measure();
+                self.store.purger.measure_freed();
             }
             let Some(shortage) = shortage() else { return Ok(()) };
             let made_progress = match shortage {
                 Shortage::Physical(_) if self.reclaim_one()? => true,
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
                 _ => {
-                    let agenda = self.store.state().agenda().clone();
+                    let agenda = self.store.jobs.get().clone();
                     let is_rebalancing =
                         agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
@@ -219,7 +178,7 @@ impl Catalog {
     /// [`Floor::WriteBack`], since the pages that are dirty already must fit too.
     pub fn has_room_to_map(&self, growth: u64, is_storing: bool) -> bool {
         let (space, floor) = (self.space(), if is_storing { Floor::Growth } else { Floor::Records });
-        let state = self.store.state();
+        let state = self.store.allocator.rooms();
         match growth {
             0 => space.used.saturating_sub(space.reserved) <= state.capacity_above(Floor::Writer),
             _ => space.used.saturating_add(growth) <= state.capacity_above(floor),
@@ -229,7 +188,7 @@ impl Catalog {
     /// Commits, and deletes every shard that this frees.
     pub fn free_dead_segments(&self) -> Result<()> {
         self.commit_changes()?;
-        while self.store.purge() {}
+        self.store.purger.purge_all();
         Ok(())
     }
 }

@@ -43,7 +43,7 @@ pub struct Backend {
 
 impl std::fmt::Debug for Backend {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "the catalog of volume {}", self.store.volume)
+        write!(out, "the catalog of volume {}", self.store.context.volume)
     }
 }
 
@@ -59,7 +59,7 @@ impl Backend {
                 return Ok(());
             }
         }
-        self.store.read_page(self.first_page + number, out).inspect_err(|_| *self.failed_page.lock() = Some(number))
+        self.store.pages.read(self.first_page + number, out).inspect_err(|_| *self.failed_page.lock() = Some(number))
     }
 
     /// Each page that the range touches, with the part of the page and the part of the range.

@@ -98,7 +98,7 @@ impl Instance {
 impl Base {
     /// Reads nothing until it is first used.
     pub fn new(store: &Arc<Store>) -> Base {
-        Base::at(store, 0, store.catalog_len())
+        Base::at(store, 0, store.pages.len())
     }
 
     fn at(store: &Arc<Store>, first_page: u64, len: u64) -> Base {
@@ -133,7 +133,7 @@ impl Base {
         self.close(instance);
         let backend = self.backend();
         let (scratch, len) = (backend.scratch.clone(), self.settled.read().len);
-        let cache_bytes = (self.store.options.cache_bytes / 4) as usize;
+        let cache_bytes = (self.store.context.options.cache_bytes / 4) as usize;
         let database = guarded(|| Database::builder().set_cache_size(cache_bytes).create_with_backend(backend));
         let opened = instance.insert(Instance { database: database.map_err(failed)?, scratch });
         if len == 0 {
@@ -190,7 +190,7 @@ impl Base {
     /// Makes what redb has committed durable. No `write` may run meanwhile.
     pub fn checkpoint(&self, changes_files: bool, urgency: Urgency) -> Result<()> {
         let changes = self.settled.read().clone();
-        self.store.checkpoint(&changes, &salvage::allocator_pages(&changes)?, changes_files, urgency)?;
+        self.store.checkpointer.checkpoint(&changes, &salvage::allocator_pages(&changes)?, changes_files, urgency)?;
         *self.settled.write() = backend::unchanged(changes.len);
         Ok(())
     }
@@ -204,18 +204,19 @@ impl Base {
     pub fn is_any_page_lost(&self) -> bool {
         let failed = self.failed_page.lock().take();
         let is_lost = |page| self.backend().page(page, &mut [0; PAGE]) == Err(Error::Unreadable);
-        failed.is_some_and(is_lost) || self.store.confirm_lost_pages()
+        failed.is_some_and(is_lost) || self.store.pages.confirm_lost()
     }
 
     /// No `write` may run meanwhile, nor until the replacement has been used. `earlier` goes back
     /// to the last transaction that can be found without the header.
     pub fn copy_survivors(&self, earlier: bool) -> Result<Replacement> {
         let old = Damaged::new(self.backend())?;
-        let mut recent = self.store.pages_written_since(0);
+        let mut recent = self.store.pages.written_since(0);
         recent.extend(self.settled.read().pages.keys());
         let all = Vec::from_iter(1..if earlier { old.page_count() } else { 0 });
         let search = if earlier { Search::Earlier(&all) } else { Search::Newest(&recent) };
-        let (new, budget) = (Base::at(&self.store, STAGED_PAGES, 0), self.store.options.cache_bytes as usize / 8);
+        let (new, budget) =
+            (Base::at(&self.store, STAGED_PAGES, 0), self.store.context.options.cache_bytes as usize / 8);
         let mut batch = Overlay::default();
         let gaps = salvage::each_leaf(&old, search, |leaf| {
             leaf.entries().for_each(|(key, value)| drop(batch.set(key, Some(value.into()))));
@@ -228,14 +229,14 @@ impl Base {
         let gaps = gaps.and_then(|gaps| new.write(&[&batch]).and_then(|()| old.confirm()).map(|()| gaps));
         let pages = new.settled.read().clone();
         drop(new);
-        gaps.map(|gaps| Replacement { pages, gaps }).inspect_err(|_| self.store.drop_staged_pages())
+        gaps.map(|gaps| Replacement { pages, gaps }).inspect_err(|_| self.store.checkpointer.drop_staged())
     }
 
     /// Moves a new file's pages out of memory, if the disks may be written.
     fn stage(&self) -> Result<()> {
-        if !self.store.is_read_only() {
+        if !self.store.context.is_read_only() {
             let changes = self.settled.read().clone();
-            self.store.stage_pages(&changes)?;
+            self.store.checkpointer.stage(&changes)?;
             *self.settled.write() = backend::unchanged(changes.len);
         }
         Ok(())
@@ -254,11 +255,11 @@ impl Base {
         self.close(&mut instance);
         self.first_page.store(0, SeqCst);
         if mended.is_ok() {
-            self.store.adopt_staged_pages();
+            self.store.checkpointer.adopt_staged();
             *self.failed_page.lock() = None;
         } else {
             *self.settled.write() = old;
-            self.store.drop_staged_pages();
+            self.store.checkpointer.drop_staged();
         }
         mended
     }

@@ -19,7 +19,7 @@ use super::front::{COUNTERS_KEY, Counters, Front};
 use super::lull::Lull;
 use super::overlay::{Value, corrupt, decode, encode};
 use crate::error::{Error, Result};
-use crate::store::{JOURNAL_RECORD_BYTES_MAX, Stream, Stripe, Urgency};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Stripe, Urgency, WriteStream};
 
 /// Leaves a commit the other half of the five seconds that we promise.
 const COMMIT_AFTER: Duration = Duration::from_millis(2500);
@@ -28,7 +28,6 @@ const SALVAGE_AGAIN_AFTER: Duration = Duration::from_secs(600);
 const TICK: Duration = Duration::from_millis(50);
 const TICK_WHILE_UNSAVED: Duration = Duration::from_millis(10);
 
-#[derive(Default)]
 pub struct Committer {
     /// The last version of the front that is in a root.
     committed: u64,
@@ -36,12 +35,12 @@ pub struct Committer {
     freed: RangeSet<u64>,
     superseded: RangeSet<u64>,
     /// Segments that have lost data which the last root needs, other than by its deletion.
-    pub needed_by_root: BTreeSet<u64>,
+    pub needed_by_root: BTreeSet<crate::store::SegmentNumber>,
     /// Some deletion has freed data since the last root.
     has_deleted: bool,
     /// Stripes that too few disks took, and the stream that sends them again.
     stranded: Vec<Arc<Stripe>>,
-    rescue: Stream,
+    rescue: WriteStream,
     due: Option<Duration>,
     lull: Lull,
     next_salvage: Duration,
@@ -59,6 +58,22 @@ struct Intent {
 }
 
 impl Committer {
+    pub fn new(store: &crate::store::Store) -> Committer {
+        Committer {
+            committed: 0,
+            freed: RangeSet::new(),
+            superseded: RangeSet::new(),
+            needed_by_root: BTreeSet::new(),
+            has_deleted: false,
+            stranded: Vec::new(),
+            rescue: WriteStream::new(&store.writer, crate::store::WriteClass::Ordinary),
+            due: None,
+            lull: Lull::default(),
+            next_salvage: Duration::ZERO,
+            last_error: None,
+        }
+    }
+
     fn stranded_bytes(&self) -> u64 {
         self.stranded.iter().map(|stripe| stripe.len() as u64).sum()
     }
@@ -105,7 +120,7 @@ impl Catalog {
         if self.is_durable(wanted) {
             return Ok(());
         }
-        self.store.despite_outage(|| self.sync_with(&mut self.committer.lock(), wanted))
+        self.store.outage.outlast(|| self.sync_with(&mut self.committer.lock(), wanted))
     }
 
     fn sync_with(&self, committer: &mut Committer, wanted: u64) -> Result<()> {
@@ -116,7 +131,7 @@ impl Catalog {
         let (intent, version) = (front.take_intent(), front.version);
         drop(front);
         let record = intent.as_ref().map(encode).filter(|record| record.len() <= JOURNAL_RECORD_BYTES_MAX);
-        if record.is_some_and(|record| self.store.write_journal(&record)) {
+        if record.is_some_and(|record| self.store.journal.write(&record)) {
             self.durable.store(version, Release);
             return Ok(());
         }
@@ -164,7 +179,7 @@ impl Catalog {
                 || committer.last_error.is_some()
                 || !self.places.read().is_empty()
                 || self.damage.lock().is_changed()
-                || self.store.has_changes())
+                || self.store.checkpointer.has_changes())
     }
 
     fn commit_with(&self, committer: &mut Committer) -> Result<()> {
@@ -192,21 +207,21 @@ impl Catalog {
     }
 
     fn salvage_unless_just_refused(&self, committer: &mut Committer) -> Result<()> {
-        if self.store.host.uptime() < committer.next_salvage {
+        if self.store.context.host.uptime() < committer.next_salvage {
             return Err(Error::Unreadable);
         }
         let outcome = self.salvage(committer);
         if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
             log::error!("the catalog cannot be salvaged yet: {error}");
-            committer.next_salvage = self.store.host.uptime() + SALVAGE_AGAIN_AFTER;
+            committer.next_salvage = self.store.context.host.uptime() + SALVAGE_AGAIN_AFTER;
         }
         outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
     }
 
     fn try_commit(&self, committer: &mut Committer) -> Result<()> {
         // The journal has missed whatever this commit is about to take.
-        self.store.close_journal();
-        self.store.state().check_writable()?;
+        self.store.journal.close();
+        self.store.allocator.check_writable()?;
         let mut front = self.front.write();
         let version = front.version;
         if version != committer.committed {
@@ -219,7 +234,7 @@ impl Catalog {
         committer.superseded.extend(std::mem::take(&mut front.superseded));
         let (is_closing, changes_files) = (front.is_closed, front.files_version > committer.committed);
         front.start_logging();
-        front.heap.close_and_flush(&self.store);
+        front.heap.close_and_flush();
         let (frozen, flushes) = (front.frozen.clone(), front.heap.flushes.len());
         drop(front);
 
@@ -248,7 +263,7 @@ impl Catalog {
     /// Takes away the places of what was freed. Stranded data keeps its turn until it has a place.
     fn unplace_freed(&self, committer: &mut Committer) -> Result<()> {
         let mut placed = committer.freed.clone();
-        committer.stranded.iter().for_each(|stripe| placed.remove(stripe.addresses[0].clone()));
+        committer.stranded.iter().for_each(|stripe| placed.remove(stripe.addresses().next().unwrap().0.clone()));
         for range in placed {
             for (part, place) in self.unplace(range.clone())? {
                 match committer.superseded.overlaps(&part) {
@@ -267,7 +282,7 @@ impl Catalog {
     fn discard_deleted(&self, committer: &mut Committer) -> bool {
         let is_done = self.unplace_freed(committer).is_ok()
             && committer.has_deleted
-            && self.store.discard_early(&committer.needed_by_root, committer.stranded_bytes());
+            && self.store.purger.purge_early(&committer.needed_by_root, committer.stranded_bytes());
         if is_done {
             log::warn!("the disks are too full to record a deletion, so its data is dropped first");
         }
@@ -279,11 +294,11 @@ impl Catalog {
         let mut has_last_arrived = false;
         for _ in 0..flushes {
             let Some(flush) = self.front.write().heap.flushes.pop_front() else { break };
-            for (stripe, place) in flush.settle(&self.store) {
+            for (stripe, place) in flush.wait() {
                 has_last_arrived = place.is_ok();
                 match place {
                     Ok(place) => {
-                        self.place_new(stripe.addresses[0].clone(), place);
+                        self.place_new(stripe.addresses().next().unwrap().0.clone(), place);
                         self.front.write().heap.let_go(&stripe);
                     }
                     Err(_) => committer.stranded.push(stripe),
@@ -292,43 +307,45 @@ impl Catalog {
         }
         // Deleting the file that did not fit must get a full volume going again.
         let Committer { stranded, freed, .. } = committer;
-        let is_dead = |stripe: &mut Arc<Stripe>| freed.gaps(&stripe.addresses[0]).next().is_none();
+        let is_dead = |stripe: &mut Arc<Stripe>| freed.gaps(&stripe.addresses().next().unwrap().0).next().is_none();
         stranded.extract_if(.., is_dead).for_each(|stripe| self.front.write().heap.let_go(&stripe));
         // A disk that failed during one try is left out of the next.
         let mut tries = 1..3;
         while !committer.stranded.is_empty() {
             if let Err(error) = self.rescue(committer) {
-                while self.store.purge() {}
+                self.store.purger.purge_all();
                 if error == Error::Full {
-                    committer.rescue = Stream::on_ballast();
+                    committer.rescue = WriteStream::new(&self.store.writer, crate::store::WriteClass::LastResort);
                 }
                 tries.next().ok_or(error)?;
             }
         }
         // What is left of the ballast is for the rest of the data in memory.
-        if !committer.rescue.is_on_ballast() || has_last_arrived || self.front.read().heap.held_bytes() == 0 {
-            committer.rescue = Stream::default();
+        if committer.rescue.class() != crate::store::WriteClass::LastResort
+            || has_last_arrived
+            || self.front.read().heap.held_bytes() == 0
+        {
+            committer.rescue = WriteStream::new(&self.store.writer, crate::store::WriteClass::Ordinary);
         }
         Ok(())
     }
 
     /// Sends some stranded stripes again. All of them get places, or none.
     fn rescue(&self, committer: &mut Committer) -> Result<()> {
-        self.store.state().check_writable()?;
+        self.store.allocator.check_writable()?;
         let batch = committer.stranded.len().min(4);
-        let mut stream = std::mem::take(&mut committer.rescue);
+        let mut stream = std::mem::replace(
+            &mut committer.rescue,
+            WriteStream::new(&self.store.writer, crate::store::WriteClass::Ordinary),
+        );
         for stripe in &committer.stranded[..batch] {
             let mut bytes = vec![0; stripe.len()];
             stripe.copy(0, &mut bytes);
-            stream.append_all(&self.store, stripe.addresses[0].start, &bytes)?;
+            stream.append_all(stripe.addresses().next().unwrap().0.start, &bytes)?;
         }
-        stream.close(&self.store);
+        stream.close();
         let flush = stream.flush();
-        let sent: Result<Vec<_>> =
-            flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
-        for (stripe, place) in sent? {
-            stripe.places(place).for_each(|(addresses, place)| self.place_new(addresses, place));
-        }
+        flush.wait_for_all()?.into_iter().for_each(|(addresses, place)| self.place_new(addresses, place));
         committer.stranded.drain(..batch).for_each(|stripe| self.front.write().heap.let_go(&stripe));
         committer.rescue = stream;
         Ok(())
@@ -341,7 +358,7 @@ impl Catalog {
         if is_enough(&front) {
             return Ok(());
         } else if front.heap.flushes.is_empty() {
-            front.heap.close_and_flush(&self.store);
+            front.heap.close_and_flush();
         }
         drop(front);
         self.settle(&mut committer, 1)
@@ -351,7 +368,7 @@ impl Catalog {
     pub fn seal(&self) -> Result<()> {
         self.mover.lock().seal();
         let mut front = self.front.write();
-        front.heap.close_and_flush(&self.store);
+        front.heap.close_and_flush();
         front.heap.stream.seal();
         drop(front);
         self.commit_changes()
@@ -382,7 +399,7 @@ impl Catalog {
             // A failure here comes up again in the commit, which reports it.
             let _ = self.settle(&mut committer, finished);
         }
-        let now = self.store.host.uptime();
+        let now = self.store.context.host.uptime();
         if self.has_changes(&committer) && (*committer.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy) {
             let _ = self.commit_with(&mut committer);
             // Changes made during a long commit have waited already.
@@ -392,7 +409,7 @@ impl Catalog {
         }
         let is_waiting = !self.is_durable(version) && committer.last_error.is_none();
         drop(committer);
-        self.store.purge();
+        self.store.purger.purge_some();
         self.review_budget();
         if is_waiting { TICK_WHILE_UNSAVED } else { TICK }
     }

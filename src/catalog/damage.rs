@@ -11,8 +11,8 @@ use super::overlay::{decode, encode};
 use super::{Catalog, View};
 use crate::disk::Lane;
 use crate::error::Result;
+use crate::store::PAYLOAD;
 use crate::store::Span;
-use crate::store::block::PAYLOAD;
 
 pub const DAMAGE_KEY: &[u8] = b"D";
 /// Past this, neighbouring ranges are merged, so that the list errs towards saying too much.
@@ -104,7 +104,7 @@ impl View<'_> {
         }
         if is_any_undecodable {
             for (range, span) in self.catalog.spans_of(addresses)? {
-                let lost = span.map(|span| self.catalog.store.out_of_reach(&span));
+                let lost = span.map(|span| self.catalog.store.reader.out_of_reach(&span));
                 lost.into_iter()
                     .flatten()
                     .for_each(|lost| found.add(range.start + lost.start as u64..range.start + lost.end as u64));
@@ -117,13 +117,13 @@ impl View<'_> {
 impl Catalog {
     /// Whether the disks present cannot give all of some segment, going by the records alone.
     pub fn is_any_undecodable(&self) -> bool {
-        self.store.health().undecodable.is_some()
+        self.store.health.get().undecodable.is_some()
     }
 
     /// `None` while nothing is known to be unreadable. Otherwise a number that changes whenever
     /// more addresses may have become so.
     pub fn damage_generation(&self) -> Option<u64> {
-        let undecodable = self.store.health().undecodable;
+        let undecodable = self.store.health.get().undecodable;
         let damage = self.damage.lock();
         (undecodable.is_some() || !damage.ranges.is_empty())
             .then(|| damage.generation.wrapping_add(undecodable.unwrap_or(0)))
@@ -131,9 +131,9 @@ impl Catalog {
 
     /// The blocks of live data that are listed, or that the disks present cannot give.
     pub fn damaged_blocks(&self, go_on: &dyn Fn() -> bool) -> Result<u64> {
-        let state = self.store.state();
-        let undecodable = state.segments().filter(|segment| !segment.is_catalog() && state.is_out_of_reach(segment));
-        let undecodable: Vec<u64> = undecodable.map(|segment| segment.id.number).collect();
+        let (members, state) = (self.store.members.view(), self.store.segments.read());
+        let undecodable = state.iter().filter(|segment| !segment.is_catalog() && members.is_out_of_reach(segment));
+        let undecodable: Vec<_> = undecodable.map(|segment| segment.id.number).collect();
         drop(state);
         undecodable.into_iter().take_while(|_| go_on()).try_for_each(|segment| self.survey(segment))?;
         Ok(self.damage.lock().all().iter().map(|range| (range.end - range.start).div_ceil(PAYLOAD as u64)).sum())
@@ -152,7 +152,7 @@ impl Catalog {
     pub(super) fn read_and_judge(&self, places: &[(Range<u64>, Span)]) -> Result<Judged> {
         let spans: Vec<Span> = places.iter().map(|(_, span)| span.clone()).collect();
         let mut bytes = vec![0; spans.iter().map(Span::len).sum()];
-        let losses = self.store.read(&spans, &mut bytes, Lane::Background)?;
+        let losses = self.store.reader.read(&spans, &mut bytes, Lane::Background)?;
         let (mut parts, mut lost, mut at) = (Vec::new(), losses.bytes.iter().peekable(), 0);
         for (addresses, span) in places {
             let (start, end) = (at, at + span.len());
@@ -172,7 +172,7 @@ impl Catalog {
     }
 
     /// Finds out exactly which of the segment's live data is unreadable.
-    pub fn survey(&self, segment: u64) -> Result<()> {
+    pub fn survey(&self, segment: crate::store::SegmentNumber) -> Result<()> {
         let mut from = 0;
         loop {
             let places = self.holdings(segment, from, 1024, READ_BYTES_MAX)?;

@@ -9,7 +9,6 @@ use parking_lot::RwLockReadGuard;
 use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
-use super::admission::Allowance;
 use super::base::Base;
 use super::heap::Heap;
 use super::overlay::{Layers, Overlay, Value, corrupt, decode};
@@ -28,7 +27,6 @@ pub struct Counters {
     pub shared_records: u64,
 }
 
-#[derive(Default)]
 pub struct Front {
     pub active: Overlay,
     /// What the commit under way, or the one that failed, is to write.
@@ -42,7 +40,6 @@ pub struct Front {
     /// wants would need them.
     pub superseded: RangeSet<u64>,
     pub heap: Heap,
-    pub allowance: Allowance,
     /// Counts changes.
     pub version: u64,
     /// The version of the last change that was not housekeeping.
@@ -72,6 +69,22 @@ impl Counters {
 }
 
 impl Front {
+    pub fn new(store: &crate::store::Store) -> Front {
+        Front {
+            active: Overlay::default(),
+            frozen: Arc::default(),
+            counters: Counters::default(),
+            reserved: 0,
+            freed: Vec::new(),
+            superseded: RangeSet::new(),
+            heap: Heap::new(store),
+            version: 0,
+            files_version: 0,
+            unlogged: None,
+            is_closed: false,
+        }
+    }
+
     /// The bytes that `df` shows as used.
     pub fn claimed(&self) -> u64 {
         self.counters.used + self.reserved
@@ -151,7 +164,7 @@ impl Txn<'_> {
     /// could succeed after it.
     fn check_pages(&self) -> Result<()> {
         let mut new_keys = self.undo.iter().filter(|(_, old)| old.is_none()).map(|(key, _)| key);
-        match new_keys.clone().next().is_some() && self.catalog.store.state().is_any_voter_away() {
+        match new_keys.clone().next().is_some() && self.catalog.store.members.view().is_any_voter_away() {
             true => new_keys.try_for_each(|key| self.catalog.base.get(key).map(drop)),
             false => Ok(()),
         }
@@ -168,7 +181,7 @@ impl Txn<'_> {
         let claimed = self.front.claimed().saturating_add(bytes);
         let is_limited = claimed > self.claimed_before && !matches!(self.need, Need::WriteBack(_));
         let store = &self.catalog.store;
-        if is_limited && !self.front.allowance.allows(claimed, store) && claimed > store.state().capacity() {
+        if is_limited && claimed > store.allocator.rooms().capacity() {
             self.refused_growth = Some(claimed - self.claimed_before);
             return Err(Error::Full);
         }
@@ -243,7 +256,7 @@ impl Catalog {
                 front.files_version = front.version;
             }
             self.publish_counts(front);
-            self.store.note_use();
+            self.store.context.note_use();
             front.unlogged.iter_mut().for_each(|unlogged| unlogged.keys.extend(undo.drain(..).map(|(key, _)| key)));
             front.unlogged.take_if(|unlogged| unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
         }

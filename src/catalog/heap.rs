@@ -9,11 +9,10 @@ use super::overlay::corrupt;
 use super::{Catalog, View};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::store::{Flush, Span, Store, Stream, Stripe};
+use crate::store::{Flush, Span, Store, Stripe, WriteStream};
 
-#[derive(Default)]
 pub struct Heap {
-    pub stream: Stream,
+    pub stream: WriteStream,
     /// Closed stripes that have no place yet, by their first address.
     stripes: BTreeMap<u64, Arc<Stripe>>,
     closed_bytes: u64,
@@ -47,9 +46,14 @@ impl Part {
 }
 
 impl Heap {
+    pub fn new(store: &Store) -> Heap {
+        let stream = WriteStream::new(&store.writer, crate::store::WriteClass::Ordinary);
+        Heap { stream, stripes: BTreeMap::new(), closed_bytes: 0, flushes: VecDeque::new() }
+    }
+
     /// The most data that may be in memory.
     pub fn budget(store: &Store) -> u64 {
-        store.state().held_bytes_max(store.options.cache_bytes)
+        store.allocator.held_bytes_max()
     }
 
     pub fn held_bytes(&self) -> u64 {
@@ -59,12 +63,13 @@ impl Heap {
     fn hold(&mut self, stripe: Option<Arc<Stripe>>) {
         if let Some(stripe) = stripe {
             self.closed_bytes += stripe.memory_bytes();
-            self.stripes.insert(stripe.addresses[0].start, stripe);
+            self.stripes.insert(stripe.addresses().next().unwrap().0.start, stripe.clone());
         }
     }
 
     pub fn let_go(&mut self, stripe: &Stripe) {
-        self.closed_bytes -= self.stripes.remove(&stripe.addresses[0].start).map_or(0, |stripe| stripe.memory_bytes());
+        self.closed_bytes -=
+            self.stripes.remove(&stripe.addresses().next().unwrap().0.start).map_or(0, |stripe| stripe.memory_bytes());
     }
 
     /// Starts flushing the closed stripes.
@@ -75,8 +80,8 @@ impl Heap {
     }
 
     /// Starts flushing everything.
-    pub fn close_and_flush(&mut self, store: &Store) {
-        let closed = self.stream.close(store);
+    pub fn close_and_flush(&mut self) {
+        let closed = self.stream.close();
         self.hold(closed);
         self.flush();
     }
@@ -86,7 +91,7 @@ impl Front {
     /// Gives the bytes the next addresses.
     pub fn append(&mut self, store: &Store, mut bytes: &[u8]) -> Result<()> {
         while !bytes.is_empty() {
-            let (taken, closed) = self.heap.stream.append(store, self.counters.next_address, bytes)?;
+            let (taken, closed) = self.heap.stream.append(self.counters.next_address, bytes)?;
             self.counters.next_address += taken as u64;
             bytes = &bytes[taken..];
             self.heap.hold(closed);
@@ -104,7 +109,7 @@ impl Front {
 
     /// The addresses of the data that has no place yet.
     pub fn addresses_in_memory(&self) -> impl Iterator<Item = Range<u64>> {
-        let closed = self.heap.stripes.values().map(|stripe| stripe.addresses[0].clone());
+        let closed = self.heap.stripes.values().map(|stripe| stripe.addresses().next().unwrap().0.clone());
         closed.chain(Some(self.open_start()..self.counters.next_address)).filter(|range| !range.is_empty())
     }
 
@@ -182,8 +187,9 @@ impl Catalog {
                 Part::Held(stripe, range) => stripe.copy(range.start, out),
                 Part::Lost(_) => return Err(Error::Unreadable),
                 Part::Placed(spans) => {
-                    self.store.note_use();
-                    let (lost, start) = (self.store.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
+                    self.store.context.note_use();
+                    let (lost, start) =
+                        (self.store.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
                     if !lost.is_empty() {
                         self.record_damage(lost.iter().map(|lost| start + lost.start as u64..start + lost.end as u64));
                         return Err(Error::Unreadable);
@@ -199,13 +205,13 @@ impl Catalog {
     pub fn prefetch(&self, located: &Located) {
         for part in &located.parts {
             if let Part::Placed(spans) = part {
-                spans.iter().for_each(|span| self.store.prefetch(span));
+                spans.iter().for_each(|span| self.store.reader.prefetch(span));
             }
         }
     }
 
     /// How far ahead all sequential readers together should prefetch.
     pub fn prefetch_bytes(&self) -> u64 {
-        self.store.prefetch_bytes()
+        self.store.reader.prefetch_bytes()
     }
 }

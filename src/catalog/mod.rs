@@ -113,14 +113,14 @@ impl Catalog {
             claimed: 0.into(),
             durable: 0.into(),
             reserved: 0.into(),
-            front: RwLock::default(),
+            front: RwLock::new(front::Front::new(&store)),
             damage: Mutex::default(),
             admission: Mutex::default(),
-            mover: Mutex::default(),
+            mover: Mutex::new(mover::Mover::new(&store)),
             trouble: Mutex::default(),
             loss: Mutex::default(),
             records_budget: 0.into(),
-            committer: Mutex::default(),
+            committer: Mutex::new(commit::Committer::new(&store)),
             places: RwLock::default(),
             base: base::Base::new(&store),
             mender,
@@ -150,16 +150,16 @@ impl Catalog {
 
     pub fn space(&self) -> Space {
         let (used, reserved) = (self.claimed.load(Relaxed), self.reserved.load(Relaxed));
-        let total = self.store.state().capacity().max(used);
+        let total = self.store.allocator.rooms().capacity().max(used);
         Space { total, used, reserved, free: total - used }
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.store.is_read_only()
+        self.store.context.is_read_only()
     }
 
     /// The time by the volume's clock, which the simulator controls.
     pub fn now(&self) -> SystemTime {
-        self.store.host.now()
+        self.store.context.host.now()
     }
 }

@@ -7,18 +7,17 @@ use std::collections::BTreeSet;
 
 use super::Catalog;
 use crate::error::{Error, Result};
-use crate::store::block::PAYLOAD;
-use crate::store::{Floor, Segment, State, Stream};
+use crate::store::PAYLOAD;
+use crate::store::{Floor, Rooms, Segment, SegmentNumber, WriteStream};
 
 const STEP_PLACES_MAX: usize = 8192;
 
-#[derive(Default)]
 pub struct Mover {
     /// Data that has outlived one segment tends to stay, so it is kept apart from new data.
-    stream: Stream,
+    stream: WriteStream,
     /// Segments that hold unreadable data, with the lineup under which that was found.
-    stuck: BTreeSet<u64>,
-    stuck_for: (u64, u64),
+    stuck: BTreeSet<crate::store::SegmentNumber>,
+    stuck_for: crate::store::MembershipEpoch,
 }
 
 /// What to do with data that cannot be read.
@@ -32,7 +31,7 @@ pub enum OnLoss {
 
 /// How far the emptying of one segment has got.
 pub struct Evacuation {
-    segment: u64,
+    segment: crate::store::SegmentNumber,
     on_loss: OnLoss,
     from: u64,
     /// Some data stays behind.
@@ -40,12 +39,20 @@ pub struct Evacuation {
 }
 
 impl Evacuation {
-    pub fn of(segment: u64, on_loss: OnLoss) -> Evacuation {
+    pub fn of(segment: crate::store::SegmentNumber, on_loss: OnLoss) -> Evacuation {
         Evacuation { segment, on_loss, from: 0, is_stuck: false }
     }
 }
 
 impl Mover {
+    pub fn new(store: &crate::store::Store) -> Mover {
+        Mover {
+            stream: WriteStream::new(&store.writer, crate::store::WriteClass::Ordinary),
+            stuck: BTreeSet::new(),
+            stuck_for: Default::default(),
+        }
+    }
+
     pub fn seal(&mut self) {
         self.stream.seal();
     }
@@ -55,34 +62,36 @@ impl Catalog {
     /// Moves some more, and returns how many bytes it handled: zero at the end.
     pub fn evacuate(&self, evacuation: &mut Evacuation) -> Result<u64> {
         let mut mover = self.mover.lock();
-        let stripe_bytes = self.store.state().stripe_bytes();
-        let step_bytes = (self.store.options.cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes;
+        let stripe_bytes = self.store.allocator.rooms().stripe_bytes();
+        let step_bytes = (self.store.context.options.cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes;
         let places = self.holdings(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes)?;
         let Some(end) = places.last().map(|(addresses, _)| addresses.end) else { return Ok(0) };
         let bytes: u64 = places.iter().map(|(_, span)| span.len() as u64).sum();
-        let has_room = || self.store.state().writable_bytes(Floor::Mover) >= bytes;
+        let has_room = || self.store.allocator.rooms().writable_bytes(Floor::Mover) >= bytes;
         if !has_room() {
             self.free_dead_segments()?;
-            self.store.measure();
+            self.store.purger.measure_freed();
         }
         if !has_room() {
             return Err(Error::Full);
         }
         let judged = self.read_and_judge(&places)?;
         // An error drops the stream, with whatever it had half sent.
-        let mut stream = std::mem::take(&mut mover.stream);
+        let mut stream = std::mem::replace(
+            &mut mover.stream,
+            WriteStream::new(&self.store.writer, crate::store::WriteClass::Ordinary),
+        );
         let mut rest = judged.bytes.as_slice();
         for (addresses, is_sound) in &judged.parts {
             let part;
             (part, rest) = rest.split_at((addresses.end - addresses.start) as usize);
             if *is_sound {
-                stream.append_all(&self.store, addresses.start, part)?;
+                stream.append_all(addresses.start, part)?;
             }
         }
-        stream.close(&self.store);
+        stream.close();
         let flush = stream.flush();
-        let sent: Result<Vec<_>> =
-            flush.settle(&self.store).into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
+        let sent: Result<Vec<_>> = flush.wait().into_iter().map(|(stripe, place)| Ok((stripe, place?))).collect();
         let sent = sent?;
         mover.stream = stream;
 
@@ -104,38 +113,39 @@ impl Catalog {
     }
 
     /// The segment that is most worth cleaning, if under `percent` of it is live.
-    pub fn sparsest(&self, percent: u64) -> Option<u64> {
+    pub fn sparsest(&self, percent: u64) -> Option<SegmentNumber> {
         self.sparsest_of(|state, segment| {
             // Moving pads each step out to a whole row, so it must gain more than that.
             let gain_min =
-                (segment.payload_bytes() / 100).max((4 * segment.k().max(state.code().k()) * PAYLOAD) as u64);
+                (segment.payload_bytes() / 100).max((4 * segment.k().max(state.members().code().k()) * PAYLOAD) as u64);
             segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
         })
     }
 
     /// A segment that would take less room in the current code, which `df` already counts on.
-    fn bulky(&self) -> Option<u64> {
+    fn bulky(&self) -> Option<SegmentNumber> {
         self.sparsest_of(|state, segment| {
-            segment.disks.len() * state.code().k() > state.code().n() * segment.k() && state.columns_away() == 0
+            segment.placement.n() * state.members().code().k() > state.members().code().n() * segment.k()
+                && state.is_full_width()
         })
     }
 
-    fn sparsest_of(&self, is_worth_moving: impl Fn(&State, &Segment) -> bool) -> Option<u64> {
+    fn sparsest_of(&self, is_worth_moving: impl Fn(&Rooms, &Segment) -> bool) -> Option<SegmentNumber> {
         let mut mover = self.mover.lock();
-        let state = self.store.state();
-        if std::mem::replace(&mut mover.stuck_for, state.lineup()) != state.lineup() {
+        let (state, segments) = (self.store.allocator.rooms(), self.store.segments.read());
+        if std::mem::replace(&mut mover.stuck_for, state.epoch()) != state.epoch() {
             mover.stuck.clear();
         }
-        let online = state.online();
+        let online = state.members().online();
         let is_candidate = |segment: &&Segment| {
             !segment.is_catalog()
                 && !segment.is_open()
                 && segment.live > 0
                 && is_worth_moving(&state, segment)
                 && !mover.stuck.contains(&segment.id.number)
-                && segment.margin(segment.lost(online)).is_some()
+                && segment.is_readable_with(online)
         };
-        let candidates = state.segments().filter(is_candidate);
+        let candidates = segments.iter().filter(is_candidate);
         candidates
             .min_by_key(|segment| segment.live * 1024 / segment.payload_bytes().max(1))
             .map(|found| found.id.number)

@@ -18,10 +18,10 @@ pub const HOLDINGS: u8 = b'R';
 pub type Placed = (Range<u64>, Option<Place>);
 
 /// A place without its length: segment, row, rows of a cell, offset.
-type Stored = Option<(u64, u32, u32, u64)>;
+type Stored = Option<(crate::store::SegmentNumber, u32, u32, u64)>;
 
-pub fn holding_key(segment: u64, address: u64) -> Vec<u8> {
-    [address_key(HOLDINGS, segment).as_slice(), &address.to_be_bytes()].concat()
+pub fn holding_key(segment: crate::store::SegmentNumber, address: u64) -> Vec<u8> {
+    [address_key(HOLDINGS, segment.0).as_slice(), &address.to_be_bytes()].concat()
 }
 
 fn clip((range, place): &Placed, to: Range<u64>) -> Option<Placed> {
@@ -60,14 +60,16 @@ impl Catalog {
     pub(super) fn spans_of(&self, addresses: Range<u64>) -> Result<Vec<(Range<u64>, Option<Span>)>> {
         let overlay = self.places.read();
         let places = self.whole_places(&overlay, &addresses)?;
-        let pin = |(range, place): Placed| Ok((range, place.map(|place| self.store.span(place)).transpose()?));
+        let pin = |(range, place): Placed| {
+            Ok((range, place.map(|place| self.store.segments.span(place).ok_or_else(corrupt)).transpose()?))
+        };
         places.iter().filter_map(|placed| clip(placed, addresses.clone())).map(pin).collect()
     }
 
     /// What the segment holds from the address `from` on: about `limit` places, or `bytes`.
     pub(super) fn holdings(
         &self,
-        segment: u64,
+        segment: crate::store::SegmentNumber,
         from: u64,
         limit: usize,
         mut bytes: u64,
@@ -87,7 +89,7 @@ impl Catalog {
             match clip(&placed, from..start.max(from).saturating_add(bytes)) {
                 Some((range, Some(place))) if place.segment == segment => {
                     bytes -= place.len;
-                    found.push((range, self.store.span(place)?));
+                    found.push((range, self.store.segments.span(place).ok_or_else(corrupt)?));
                 }
                 Some(_) => return Err(corrupt()),
                 None if bytes == 0 => break,
@@ -108,8 +110,8 @@ impl Catalog {
     /// Gives a place to addresses that have none, as part of the one before them if it can be.
     fn add_place(&self, overlay: &mut Overlay, (range, place): Placed) {
         let merged = place.and_then(|place| {
-            self.store.count_live(place.segment, place.len as i64);
-            let k = self.store.state().segment(place.segment)?.k();
+            self.store.segments.count_live(place.segment, place.len as i64);
+            let k = self.store.segments.read().get(place.segment)?.k();
             let (before, earlier) =
                 self.whole_places(overlay, &(range.start.checked_sub(1)?..range.start)).ok()?.pop()?;
             let earlier = earlier.filter(|earlier| before.end == range.start && earlier.runs_into(&place, k))?;
@@ -126,7 +128,7 @@ impl Catalog {
             overlay.set(&address_key(PLACES, placed.0.start), None);
             if let Some(place) = place {
                 overlay.set(&holding_key(place.segment, placed.0.start), None);
-                self.store.count_live(place.segment, -(place.len as i64));
+                self.store.segments.count_live(place.segment, -(place.len as i64));
             }
             let kept = [clip(&placed, 0..addresses.start), clip(&placed, addresses.end..u64::MAX)];
             kept.iter().flatten().for_each(|kept| self.put_place(overlay, kept));

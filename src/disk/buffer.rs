@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use memmap2::{Advice, MmapMut};
-use parking_lot::Mutex;
 
 use super::BLOCK;
 use crate::error::{Error, Result};
+use crate::locks::Mutex;
 
 const MIB: usize = 1 << 20;
 const SPARE_BYTES_MAX: usize = 96 * MIB;

@@ -6,21 +6,26 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
+use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
-use parking_lot::Mutex;
+use lru::LruCache;
 
+use super::pulse::Pulse;
 use super::{Access, Dir, Fault, File, Free, Host, Pending, Site, names};
+use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
 
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
 const READ_THREADS: usize = 4;
-const OPEN_READERS_MAX: usize = 32;
+const THREADS: usize = READ_THREADS + 2;
+const OPEN_READERS_MAX: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -32,6 +37,7 @@ pub enum Lane {
     Background,
 }
 
+#[derive(Clone, Copy)]
 pub struct Room {
     /// The free bytes last measured.
     pub free: u64,
@@ -42,6 +48,7 @@ pub struct Room {
 }
 
 type Request = Box<dyn FnOnce() + Send>;
+pub(super) type ShardWrite = Box<dyn FnOnce(&dyn File) -> Result<(), Fault> + Send>;
 
 #[derive(Clone)]
 pub struct Drive(Arc<Shared>);
@@ -54,30 +61,38 @@ struct Shared {
     fault: OnceLock<Fault>,
     site: OnceLock<Site>,
     held: Mutex<Held>,
-    /// For each thread, the uptime in microseconds plus one when its request began, or zero.
-    running: [AtomicU64; READ_THREADS + 2],
+    pulse: Pulse,
     /// Bytes ever queued for writing.
     grown: AtomicU64,
     /// What was last found free, and `grown` at that point in the queue.
     measured: Mutex<(Free, u64)>,
-    doubted: AtomicBool,
+    needs_rescan: AtomicBool,
+    is_bypassed: AtomicBool,
 }
 
 #[derive(Default)]
 struct Held {
     dir: Option<Arc<dyn Dir>>,
     queues: [Option<(Sender<Request>, Receiver<Request>)>; 3],
-    /// The most recently used is last.
-    readers: Vec<(String, Arc<dyn File>)>,
+    readers: Option<LruCache<String, Arc<dyn File>>>,
     writers: BTreeMap<u64, Arc<dyn File>>,
+    /// Queued writes wait here with their buffers, by ticket, so that they can be withdrawn.
+    shard_writes: BTreeMap<u64, ShardWrite>,
+    last_ticket: u64,
+}
+
+impl Held {
+    fn readers(&mut self) -> &mut LruCache<String, Arc<dyn File>> {
+        self.readers.get_or_insert_with(|| LruCache::new(OPEN_READERS_MAX))
+    }
 }
 
 impl Lane {
-    fn threads(self) -> std::ops::Range<usize> {
+    fn threads(self) -> Range<usize> {
         match self {
             Lane::Write => 0..1,
             Lane::Background => 1..2,
-            Lane::Read => 2..2 + READ_THREADS,
+            Lane::Read => 2..THREADS,
         }
     }
 }
@@ -98,10 +113,11 @@ impl Drive {
             fault: OnceLock::new(),
             site: OnceLock::new(),
             held: Mutex::default(),
-            running: Default::default(),
+            pulse: Pulse::new(THREADS),
             grown: AtomicU64::new(0),
             measured: Mutex::default(),
-            doubted: AtomicBool::new(false),
+            needs_rescan: AtomicBool::new(false),
+            is_bypassed: AtomicBool::new(false),
         }))
     }
 
@@ -133,29 +149,53 @@ impl Drive {
 
     /// Whether no request is still with the kernel, where a write could yet land.
     pub fn is_drained(&self) -> bool {
-        self.0.running.iter().all(|since| since.load(SeqCst) == 0)
+        (0..THREADS).all(|thread| self.0.pulse.began(thread).is_none())
     }
 
-    pub fn is_slow(&self) -> bool {
-        self.longest_request(1..self.0.running.len()) > SLOW_AFTER
+    /// Whether reads should go round it.
+    pub fn is_slow_to_read(&self) -> bool {
+        self.is_bypassed() || self.longest_request(Lane::Write.threads().end..THREADS) > SLOW_AFTER
     }
 
     /// Whether applications' reads are queueing for it.
     pub fn is_busy(&self) -> bool {
-        self.0.running[Lane::Read.threads()].iter().all(|since| since.load(SeqCst) != 0)
+        Lane::Read.threads().all(|thread| self.0.pulse.began(thread).is_some())
     }
 
-    fn stamp(&self) -> u64 {
-        self.0.host.uptime().as_micros() as u64 + 1
+    /// Whether a write has stalled since that uptime, for another reason than spinning up.
+    pub fn has_stalled_since(&self, since: Duration) -> bool {
+        let (pulse, now) = (&self.0.pulse, self.0.host.uptime());
+        pulse.has_stalled_since(Lane::Write.threads().start, since, now) && !pulse.may_be_spinning_up(now)
     }
 
-    fn longest_request(&self, threads: std::ops::Range<usize>) -> Duration {
-        let began = self.0.running[threads].iter().map(|since| since.load(SeqCst)).filter(|&since| since != 0);
-        began.min().map_or(Duration::ZERO, |since| Duration::from_micros(self.stamp().saturating_sub(since)))
+    pub fn has_writes_outstanding(&self) -> bool {
+        let is_queued = |(queue, _): &(Sender<Request>, _)| !queue.is_empty();
+        self.0.held.lock().queues[Lane::Write as usize].as_ref().is_some_and(is_queued)
+            || self.0.pulse.began(Lane::Write.threads().start).is_some()
+    }
+
+    /// Marks it as one that writes go round. The shard writes that it has not started will fail,
+    /// and their memory is free at once.
+    pub fn bypass(&self) {
+        self.0.is_bypassed.store(true, SeqCst);
+        let _dropped_outside_the_lock = self.hold(|held| std::mem::take(&mut held.shard_writes));
+    }
+
+    pub fn end_bypass(&self) {
+        self.0.is_bypassed.store(false, SeqCst);
+    }
+
+    pub fn is_bypassed(&self) -> bool {
+        self.0.is_bypassed.load(SeqCst)
+    }
+
+    fn longest_request(&self, threads: Range<usize>) -> Duration {
+        let began = threads.filter_map(|thread| self.0.pulse.began(thread)).min();
+        began.map_or(Duration::ZERO, |began| self.0.host.uptime().saturating_sub(began))
     }
 
     pub fn enforce_deadline(&self) {
-        if self.longest_request(0..self.0.running.len()) > self.0.timeout {
+        if self.longest_request(0..THREADS) > self.0.timeout {
             let text = format!("it did not answer within {}", crate::units::format_duration(self.0.timeout));
             self.fail(Fault::new(ErrorKind::TimedOut, &text));
         }
@@ -172,9 +212,10 @@ impl Drive {
 
     /// Lets go of a drive that is in good order. Its lock is free when this returns.
     pub fn release(&self) {
+        locks::before_waiting();
         let was_alive = self.is_alive();
         let held = self.stop(Fault::new(ErrorKind::NotFound, "it was released"));
-        while was_alive && !self.is_drained() && self.longest_request(0..self.0.running.len()) < SLOW_AFTER {
+        while was_alive && !self.is_drained() && self.longest_request(0..THREADS) < SLOW_AFTER {
             self.0.host.sleep(Duration::from_millis(1));
         }
         drop(held);
@@ -191,6 +232,15 @@ impl Drive {
 
     /// Queues a request. Its error does not fail the drive unless the request says so.
     pub fn submit<T: Send + Sync + 'static>(
+        &self,
+        lane: Lane,
+        request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
+    ) -> Pending<T> {
+        self.0.pulse.note_use(self.0.host.uptime());
+        self.dispatch(lane, request)
+    }
+
+    fn dispatch<T: Send + Sync + 'static>(
         &self,
         lane: Lane,
         request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
@@ -213,6 +263,11 @@ impl Drive {
     /// Queues a write whose failure sets the drive aside.
     pub fn must(&self, request: impl FnOnce(&Drive, &dyn Dir) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
         self.submit(Lane::Write, |drive, dir| request(drive, dir).inspect_err(|fault| drive.fail(fault.clone())))
+    }
+
+    /// The same for a question that the kernel answers without waking the disk.
+    fn ask(&self, request: impl FnOnce(&Drive, &dyn Dir) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
+        self.dispatch(Lane::Write, |drive, dir| request(drive, dir).inspect_err(|fault| drive.fail(fault.clone())))
     }
 
     fn enqueue(&self, lane: Lane, request: Request) -> io::Result<()> {
@@ -241,9 +296,9 @@ impl Drive {
     }
 
     fn run(&self, thread: usize, request: Request) {
-        self.0.running[thread].store(self.stamp(), SeqCst);
+        self.0.pulse.begin(thread, self.0.host.uptime());
         request();
-        self.0.running[thread].store(0, SeqCst);
+        self.0.pulse.end(thread, self.0.host.uptime());
     }
 
     fn dir(&self) -> Result<Arc<dyn Dir>, Fault> {
@@ -267,26 +322,20 @@ impl Drive {
 
     /// An open file to read, kept for the next request.
     pub fn reader(&self, dir: &dyn Dir, name: &str) -> Result<Arc<dyn File>, Fault> {
-        let known = self.hold(|held| {
-            let at = held.readers.iter().rposition(|(open, _)| open == name)?;
-            held.readers[at..].rotate_left(1);
-            held.readers.last().map(|(_, file)| file.clone())
-        })?;
-        if let Some(file) = known {
+        if let Some(file) = self.hold(|held| held.readers().get(name).cloned())? {
             return Ok(file);
         }
         let file = dir.open(name, Access::Read)?;
-        self.hold(|held| {
-            held.readers.push((name.into(), file.clone()));
-            (held.readers.len() > OPEN_READERS_MAX).then(|| held.readers.remove(0))
-        })?;
+        let _closed_outside_the_lock = self.hold(|held| held.readers().push(name.into(), file.clone()))?;
         Ok(file)
     }
 
-    /// Closes kept files: the one of this name, or all.
-    pub fn forget_readers(&self, name: Option<&str>) {
-        let forget = |(open, _): &mut (String, Arc<dyn File>)| name.is_none_or(|name| open == name);
-        let _closed_outside_the_lock = self.hold(|held| held.readers.extract_if(.., forget).collect::<Vec<_>>());
+    pub fn forget_reader(&self, name: &str) {
+        let _closed_outside_the_lock = self.hold(|held| held.readers().pop(name));
+    }
+
+    pub fn forget_readers(&self) {
+        let _closed_outside_the_lock = self.hold(|held| held.readers.take());
     }
 
     /// The file of one writer. The drive keeps it, so that failing closes it.
@@ -295,7 +344,7 @@ impl Drive {
             return Ok(file);
         }
         let file = dir.open(name, Access::Write)?;
-        self.forget_readers(Some(name));
+        self.forget_reader(name);
         self.hold(|held| held.writers.insert(id, file.clone()))?;
         Ok(file)
     }
@@ -323,19 +372,30 @@ impl Drive {
         let _closed_outside_the_lock = self.hold(|held| held.writers.remove(&id));
     }
 
-    pub(super) fn grow(&self, bytes: usize) {
+    /// Keeps a write of `bytes` until its turn, and returns its ticket.
+    pub(super) fn deposit(&self, bytes: usize, write: ShardWrite) -> Result<u64, Fault> {
         self.0.grown.fetch_add(bytes as u64, SeqCst);
+        self.hold(|held| {
+            held.last_ticket += 1;
+            held.shard_writes.insert(held.last_ticket, write);
+            held.last_ticket
+        })
+    }
+
+    pub(super) fn redeem(&self, ticket: u64) -> Result<ShardWrite, Fault> {
+        let withdrawn = || Fault::new(ErrorKind::Interrupted, "it was too slow, and the write went round it");
+        self.hold(|held| held.shard_writes.remove(&ticket))?.ok_or_else(withdrawn)
     }
 
     /// Fails the drive if its directory has gone, without waking the disk.
     pub fn probe(&self, writable: bool) -> Pending<()> {
-        self.must(move |drive, dir| drive.look_over(dir, writable))
+        self.ask(move |drive, dir| drive.check_directory(dir, writable))
     }
 
     /// The same check, from within a request.
-    pub fn look_over(&self, dir: &dyn Dir, writable: bool) -> Result<(), Fault> {
+    pub fn check_directory(&self, dir: &dyn Dir, writable: bool) -> Result<(), Fault> {
         if dir.probe(writable)? {
-            self.doubt();
+            self.request_rescan();
         }
         Ok(())
     }
@@ -343,7 +403,7 @@ impl Drive {
     /// Measures the free space once the writes queued so far are done.
     pub fn measure(&self) -> Pending<()> {
         let grown = self.0.grown.load(SeqCst);
-        self.must(move |drive, dir| {
+        self.ask(move |drive, dir| {
             let free = dir.free()?;
             *drive.0.measured.lock() = (free, grown);
             Ok(())
@@ -356,15 +416,15 @@ impl Drive {
     }
 
     /// Notes that shard files may be missing or short.
-    pub fn doubt(&self) {
-        self.0.doubted.store(true, SeqCst);
+    pub fn request_rescan(&self) {
+        self.0.needs_rescan.store(true, SeqCst);
     }
 
-    pub fn is_doubted(&self) -> bool {
-        self.0.doubted.load(SeqCst)
+    pub fn needs_rescan(&self) -> bool {
+        self.0.needs_rescan.load(SeqCst)
     }
 
-    pub fn take_doubt(&self) -> bool {
-        self.0.doubted.swap(false, SeqCst)
+    pub fn take_rescan_request(&self) -> bool {
+        self.0.needs_rescan.swap(false, SeqCst)
     }
 }

@@ -11,6 +11,7 @@ pub mod label;
 mod lock;
 mod mapping;
 mod pending;
+mod pulse;
 mod real;
 pub mod record;
 mod site;

@@ -8,6 +8,7 @@ use nix::libc::{EBADMSG, EUCLEAN};
 use parking_lot::{Condvar, Mutex};
 
 use super::Drive;
+use crate::locks;
 
 /// An I/O error that can be kept and shared.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -94,7 +95,9 @@ impl<T> Pending<T> {
     }
 
     /// Waits a moment, after which the caller may prefer another disk.
+    #[track_caller]
     pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
+        locks::before_waiting();
         let mut lock = self.slot.lock.lock();
         let late = self.slot.result.get().is_none()
             && self.slot.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
@@ -105,6 +108,15 @@ impl<T> Pending<T> {
         self.peek()
     }
 
+    pub fn has_succeeded(&self) -> bool {
+        matches!(self.peek(), Some(Ok(_)))
+    }
+
+    pub fn has_met_full_disk(&self) -> bool {
+        matches!(self.peek(), Some(Err(fault)) if fault.is_full())
+    }
+
+    #[track_caller]
     pub fn wait(&self) -> Result<&T, &Fault> {
         loop {
             if let Some(result) = self.wait_briefly() {

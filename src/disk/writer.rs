@@ -1,17 +1,17 @@
 //! A run of writes to one shard file, and the flush that vouches for them.
 //!
 //! The first error is remembered and ends the run, so no flush after it can pass for durability.
-//! A full disk, or a deleted or corrupt file, spoils only this shard; any other error fails the
-//! drive. A shard never gets a hole, so its length tells how much of it a disk has.
+//! A full disk, a deleted or corrupt file, or a write withdrawn from a slow disk spoils only this
+//! shard; any other error fails the drive. A shard never gets a hole, so its length tells how much of
+//! it a disk has.
 
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
 use super::{Buffer, Dir, Drive, Fault, File, Lane, Pending, names};
+use crate::locks::Mutex;
 use crate::options::IoMode;
 
 pub struct ShardWriter {
@@ -78,51 +78,61 @@ impl ShardWriter {
         len: usize,
         write: impl FnOnce(&dyn File) -> Result<(), Fault> + Send + 'static,
     ) -> Pending<()> {
-        self.drive.grow(len);
-        self.step(move |file, _, progress| {
-            expect_length(file, offset.max(progress.end))?;
-            progress.name_unsynced |= offset == 0;
-            progress.end = progress.end.max(offset + len as u64);
-            write(file)
+        let ticket = self.drive.deposit(len, Box::new(write));
+        let run = self.run.clone();
+        self.drive.submit(Lane::Write, move |drive, dir| {
+            // Taken first, so that its buffer is freed even if the run has ended.
+            let write = ticket.and_then(|ticket| drive.redeem(ticket));
+            run.step(drive, dir, |file, progress| {
+                let write = write?;
+                expect_length(file, offset.max(progress.end))?;
+                progress.name_unsynced |= offset == 0;
+                progress.end = progress.end.max(offset + len as u64);
+                write(file)
+            })
         })
     }
 
     /// Succeeds only if every write of this run is durable.
     pub fn sync(&self) -> Pending<()> {
-        self.step(|file, dir, progress| {
-            file.sync()?;
-            expect_length(file, progress.end)?;
-            // Without this, a power cut could keep the bytes and lose the file's name.
-            if std::mem::take(&mut progress.name_unsynced) {
-                dir.sync(names::SHARDS)?;
-            }
-            Ok(())
-        })
-    }
-
-    fn step(
-        &self,
-        step: impl FnOnce(&dyn File, &dyn Dir, &mut Progress) -> Result<(), Fault> + Send + 'static,
-    ) -> Pending<()> {
         let run = self.run.clone();
         self.drive.submit(Lane::Write, move |drive, dir| {
-            let mut progress = run.progress.lock().clone();
-            if let Some(fault) = progress.fault {
-                return Err(fault);
-            }
-            let file = drive.writer(dir, run.id, &run.name);
-            let opened = file.is_ok();
-            let result = file.and_then(|file| step(&*file, dir, &mut progress));
-            match &result {
-                Err(fault) if fault.is_missing() && opened => drive.doubt(),
-                Err(fault) if fault.is_corrupt() && !opened => {}
-                Err(fault) if !fault.is_full() => drive.fail(fault.clone()),
-                _ => {}
-            }
-            progress.fault = result.clone().err();
-            *run.progress.lock() = progress;
-            result
+            run.step(drive, dir, |file, progress| {
+                file.sync()?;
+                expect_length(file, progress.end)?;
+                // Without this, a power cut could keep the bytes and lose the file's name.
+                if std::mem::take(&mut progress.name_unsynced) {
+                    dir.sync(names::SHARDS)?;
+                }
+                Ok(())
+            })
         })
+    }
+}
+
+impl Run {
+    fn step(
+        &self,
+        drive: &Drive,
+        dir: &dyn Dir,
+        step: impl FnOnce(&dyn File, &mut Progress) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let mut progress = self.progress.lock().clone();
+        if let Some(fault) = progress.fault {
+            return Err(fault);
+        }
+        let file = drive.writer(dir, self.id, &self.name);
+        let opened = file.is_ok();
+        let result = file.and_then(|file| step(&*file, &mut progress));
+        match &result {
+            Err(fault) if fault.is_missing() && opened => drive.request_rescan(),
+            Err(fault) if fault.is_corrupt() && !opened => {}
+            Err(fault) if !fault.is_full() && fault.kind != ErrorKind::Interrupted => drive.fail(fault.clone()),
+            _ => {}
+        }
+        progress.fault = result.clone().err();
+        *self.progress.lock() = progress;
+        result
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::pace::Pacer;
 use super::{RETRY_AFTER, Stop, Upkeep, Work};
 use crate::catalog::{Evacuation, OnLoss};
-use crate::store::{Floor, Halt};
+use crate::store::{Floor, Halt, SegmentNumber};
 
 /// While files are being deleted, a sparse segment may yet empty by itself.
 const CLEAN_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
@@ -14,7 +14,7 @@ impl Upkeep {
     /// Moves a segment's live data away. Returns whether all of it went.
     pub(super) fn evacuate(
         &self,
-        segment: u64,
+        segment: SegmentNumber,
         on_loss: OnLoss,
         pace: &mut dyn FnMut(u64) -> Result<(), Halt>,
     ) -> Result<bool, Stop> {
@@ -29,14 +29,20 @@ impl Upkeep {
 
     /// Deals with a segment that has rows which cannot be rebuilt: finds out which live data that
     /// costs, and moves the rest to where it is fully protected again.
-    pub(super) fn salvage(&self, number: u64, pace: &mut dyn FnMut(u64) -> Result<(), Halt>) -> Result<(), Stop> {
-        let (Some(segment), online) = (self.segment(number), self.store.state().online()) else { return Ok(()) };
+    pub(super) fn evacuate_damaged(
+        &self,
+        number: SegmentNumber,
+        pace: &mut dyn FnMut(u64) -> Result<(), Halt>,
+    ) -> Result<(), Stop> {
+        let (Some(segment), members) = (self.store.segments.pin(number), self.store.members.view()) else {
+            return Ok(());
+        };
         let (is_catalog, is_open) = (segment.is_catalog(), segment.is_open());
-        let can_move = segment.slots() & !online == 0 && !self.catalog.is_read_only();
-        let is_known = self.store.state().is_out_of_reach(&segment);
+        let can_move = segment.disks().is_subset(members.responsive()) && !self.catalog.is_read_only();
+        let is_known = members.is_out_of_reach(&segment);
         drop(segment);
         if is_catalog && !self.catalog.is_read_only() {
-            self.store.condemn(number);
+            self.store.pages.evacuate(number);
             // The second commit drops what the first emptied.
             self.catalog.commit()?;
             self.catalog.commit()?;
@@ -54,14 +60,14 @@ impl Upkeep {
         Ok(())
     }
 
-    /// Mends one piece of the damage that readers met. Returns whether there was any.
-    pub fn mend(&self) -> bool {
-        let Some((number, checked)) = self.store.mend_next() else { return false };
-        // Readers keep meeting what cannot be mended, and once is enough to look into it.
-        let lineup = self.store.state().lineup();
-        if checked.unsolved_blocks > 0 && self.board.lock().first_to_salvage(number, lineup) {
+    /// Repairs one piece of the damage that readers met. Returns whether there was any.
+    pub fn repair_next(&self) -> bool {
+        let Some((number, checked)) = self.store.repairer.repair_next() else { return false };
+        // Readers keep meeting what cannot be repaired, and once is enough to look into it.
+        let epoch = self.store.members.epoch();
+        if checked.unsolved_blocks > 0 && self.registry.lock().is_first_evacuation(number, epoch) {
             let go_on = &mut |_| if self.is_stopping() { Err(Halt) } else { Ok(()) };
-            match self.salvage(number, go_on) {
+            match self.evacuate_damaged(number, go_on) {
                 Err(Stop::Failed(reason)) => log::warn!("could not move data away from damage: {reason}"),
                 Err(Stop::Waiting(wait)) => log::warn!("moving data away from damage must wait for {}", wait.what),
                 _ => {}
@@ -71,16 +77,15 @@ impl Upkeep {
     }
 
     pub(super) fn clean(&self, work: &mut Work) -> bool {
-        let (now, state) = (self.store.host.uptime(), self.store.state());
-        if now < work.clean_at || state.version() == work.clean_version || state.check_writable().is_err() {
+        let (now, version) = (self.store.context.host.uptime(), self.store.segments.read().version());
+        if now < work.clean_at || version == work.clean_version || self.store.allocator.check_writable().is_err() {
             return false;
         }
-        let (version, writable) = (state.version(), state.writable_bytes(Floor::Writer));
-        // Data that is moved now would lose the column that the absent disk still has.
-        let is_degraded = state.columns_away() != 0;
-        drop(state);
+        let rooms = self.store.allocator.rooms();
+        // Data that is moved now would lose the shard that the absent disk still has.
+        let (writable, is_degraded) = (rooms.writable_bytes(Floor::Writer), !rooms.is_full_width());
         let is_tight = writable < self.catalog.space().free / 2;
-        if !is_tight && (is_degraded || self.store.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
+        if !is_tight && (is_degraded || self.store.context.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
             return false;
         }
         let Some(segment) = self.catalog.sparsest(if is_tight { 70 } else { 50 }) else {
@@ -90,7 +95,7 @@ impl Upkeep {
         let mut pacer = Pacer::new(self, None, now, true);
         let cleaned = self.evacuate(segment, OnLoss::Keep, &mut |bytes| pacer.pace(bytes));
         if cleaned.is_err() {
-            (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.state().version());
+            (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.segments.read().version());
         }
         cleaned.is_ok()
     }

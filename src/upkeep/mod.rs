@@ -4,11 +4,11 @@
 //! segments, so a job resumes after a crash by looking again. Jobs take turns on one thread, the
 //! most urgent first, and one that has to wait lets the next go ahead.
 
-mod board;
 mod clean;
-mod orders;
+mod commands;
 mod pace;
 mod rebuild;
+mod registry;
 mod reshape;
 mod scrub;
 
@@ -17,14 +17,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::catalog::Catalog;
 use crate::error::Error;
+use crate::locks::{Mutex, Turn};
 use crate::status::{JobKind, Outcome, ScrubReport};
-use crate::store::{Halt, Role, Segment, Store};
-use board::{Board, Wait};
+use crate::store::{DiskIndex, DiskSet, Halt, MembershipEpoch, Role, SegmentNumber, Store};
 use pace::Pacer;
+use registry::{JobRegistry, Wait};
 
 const KINDS: [JobKind; 5] = [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub];
 /// A job that waits is tried again this often, and whenever a disk comes or goes.
@@ -33,28 +32,27 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 pub struct Upkeep {
     catalog: Arc<Catalog>,
     store: Arc<Store>,
-    /// Held for a whole turn.
-    work: Mutex<Work>,
-    /// Held while a command or the end of a job changes what is to be done.
-    orders: Mutex<()>,
-    board: Mutex<Board>,
+    work: Turn<Work>,
+    /// Taken while a command or the end of a job changes what is to be done.
+    commands: Turn<()>,
+    registry: Mutex<JobRegistry>,
     stopping: AtomicBool,
 }
 
 #[derive(Default)]
 struct Work {
-    lineup: (u64, u64),
+    epoch: MembershipEpoch,
     /// By job id.
     plans: BTreeMap<u64, Plan>,
     /// Segments that could not be rebuilt with the disks that are here.
-    beyond_repair: BTreeSet<u64>,
+    beyond_repair: BTreeSet<SegmentNumber>,
     /// When to look for segments to clean again, and the version last found clean.
     clean_at: Duration,
     clean_version: u64,
     /// How far the damaged data has been tried again since the disks changed.
     recheck_from: Option<u64>,
     was_halted: bool,
-    /// The last turn was cut short for no lost shard, so doubts must not end this one.
+    /// The last turn was cut short for no lost shard, so a rescan that is due must not end this one.
     is_patient: bool,
 }
 
@@ -63,9 +61,9 @@ struct Work {
 struct Plan {
     tasks: VecDeque<Task>,
     /// Segments that hold unreadable data.
-    stuck: BTreeSet<u64>,
+    stuck: BTreeSet<SegmentNumber>,
     /// The disks that a rebuild has been filling.
-    slots: u64,
+    disks: DiskSet,
     /// A root says what they lack.
     is_on_record: bool,
     /// When a rate limit next lets it go on, and when to try again after waiting.
@@ -75,14 +73,14 @@ struct Plan {
 
 #[derive(Clone, Copy)]
 struct Task {
-    segment: u64,
+    segment: SegmentNumber,
     /// For a rebalance, the disk to move a shard from and the one to move it to.
-    between: (usize, usize),
+    between: (DiskIndex, DiskIndex),
 }
 
 impl Task {
-    fn of(segment: u64) -> Task {
-        Task { segment, between: (0, 0) }
+    fn of(segment: SegmentNumber) -> Task {
+        Task { segment, between: Default::default() }
     }
 }
 
@@ -123,7 +121,7 @@ impl From<Error> for Stop {
     }
 }
 
-enum Turn {
+enum Progress {
     Worked,
     Finished(Option<ScrubReport>),
 }
@@ -134,9 +132,9 @@ impl Upkeep {
         let upkeep = Upkeep {
             catalog,
             store,
-            work: Mutex::default(),
-            orders: Mutex::default(),
-            board: Mutex::default(),
+            work: Turn::default(),
+            commands: Turn::default(),
+            registry: Mutex::default(),
             stopping: false.into(),
         };
         upkeep.post_jobs(&BTreeSet::new());
@@ -151,14 +149,14 @@ impl Upkeep {
     /// Undoes `stop`. First runs `change`, which may turn the volume read-only or writable, while no
     /// command is under way.
     pub fn restart_after<T>(&self, change: impl FnOnce() -> T) -> T {
-        let _orders = self.orders.lock();
+        let _command = self.commands.take();
         let outcome = change();
         let wait = || Wait { what: "the volume to be remounted writable".into(), is_room: false };
-        let mut board = self.board.lock();
-        for (_, id) in board.running() {
-            board.set_waiting(id, self.catalog.is_read_only().then(wait));
+        let mut registry = self.registry.lock();
+        for (_, id) in registry.running() {
+            registry.set_waiting(id, self.catalog.is_read_only().then(wait));
         }
-        board.try_afresh = true;
+        registry.try_afresh = true;
         self.stopping.store(false, SeqCst);
         outcome
     }
@@ -169,18 +167,18 @@ impl Upkeep {
 
     /// Takes one turn. Returns whether there may be more to do at once.
     pub fn step(&self) -> bool {
-        let work = &mut *self.work.lock();
-        let lost_shards = self.store.take_stock();
+        let work = &mut *self.work.take();
+        let lost_shards = self.store.rescanner.rescan();
         work.is_patient = std::mem::take(&mut work.was_halted) && !lost_shards;
-        let lineup = self.store.state().lineup();
-        let is_new_lineup = std::mem::replace(&mut work.lineup, lineup) != lineup;
-        if is_new_lineup || lost_shards || std::mem::take(&mut self.board.lock().try_afresh) {
+        let epoch = self.store.members.epoch();
+        let is_new_epoch = std::mem::replace(&mut work.epoch, epoch) != epoch;
+        if is_new_epoch || lost_shards || std::mem::take(&mut self.registry.lock().try_afresh) {
             work.beyond_repair.clear();
-            work.plans.values_mut().for_each(|plan| *plan = Plan { slots: plan.slots, ..Plan::default() });
-            self.board.lock().held.clear();
+            work.plans.values_mut().for_each(|plan| *plan = Plan { disks: plan.disks, ..Plan::default() });
+            self.registry.lock().held.clear();
         }
         // A little at each step, so that a long list holds up no rebuild.
-        if let Some(from) = if is_new_lineup { Some(0) } else { work.recheck_from } {
+        if let Some(from) = if is_new_epoch { Some(0) } else { work.recheck_from } {
             let next = self.catalog.recheck_damage(from);
             let next = next.inspect_err(|error| log::warn!("could not try the damaged data again: {error}"));
             work.recheck_from = next.ok().flatten();
@@ -188,8 +186,8 @@ impl Upkeep {
         if self.catalog.is_read_only() {
             return work.recheck_from.is_some();
         }
-        if is_new_lineup {
-            self.store.retry_lost_pages();
+        if is_new_epoch {
+            self.store.pages.retry_lost();
         }
         self.schedule_scrub();
         let jobs = self.post_jobs(&work.beyond_repair);
@@ -199,38 +197,39 @@ impl Upkeep {
             || self.clean(work)
     }
 
-    /// Puts every job that is called for on the board, and returns those on it.
-    fn post_jobs(&self, beyond_repair: &BTreeSet<u64>) -> Vec<(JobKind, u64)> {
+    /// Puts every job that is called for in the registry, and returns those on it.
+    fn post_jobs(&self, beyond_repair: &BTreeSet<SegmentNumber>) -> Vec<(JobKind, u64)> {
         // A command under way posts its own job, once that is durable.
-        if let Some(_orders) = self.orders.try_lock().filter(|_| !self.catalog.is_read_only()) {
+        if let Some(_command) = self.commands.try_take().filter(|_| !self.catalog.is_read_only()) {
             for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, beyond_repair)) {
-                let mut board = self.board.lock();
-                if !board.held.contains(&kind) {
-                    board.post(kind, self.store.host.uptime());
+                let mut registry = self.registry.lock();
+                if !registry.held.contains(&kind) {
+                    registry.post(kind, self.store.context.host.uptime());
                 }
             }
         }
-        self.board.lock().running()
+        self.registry.lock().running()
     }
 
-    fn is_called_for(&self, kind: JobKind, beyond_repair: &BTreeSet<u64>) -> bool {
-        let state = self.store.state();
+    fn is_called_for(&self, kind: JobKind, beyond_repair: &BTreeSet<SegmentNumber>) -> bool {
+        let (members, jobs) = (self.store.members.view(), self.store.jobs.get());
         match kind {
-            JobKind::Rebuild => rebuild::lacking(&state).any(|segment| !beyond_repair.contains(&segment.id.number)),
-            JobKind::Remove => state.slots_with(Role::Leaving) != 0,
-            JobKind::Recode => state.agenda().recode_from.is_some(),
-            JobKind::Rebalance => state.agenda().rebalance,
-            JobKind::Scrub => state.agenda().scrub_progress.is_some(),
+            JobKind::Rebuild => rebuild::lacking(&self.store.segments.read(), members.responsive())
+                .any(|segment| !beyond_repair.contains(&segment.number())),
+            JobKind::Remove => !members.with_role(Role::Leaving).is_empty(),
+            JobKind::Recode => jobs.recode_from.is_some(),
+            JobKind::Rebalance => jobs.rebalance,
+            JobKind::Scrub => jobs.scrub_progress.is_some(),
         }
     }
 
     fn take_turn(&self, work: &mut Work, kind: JobKind, id: u64) -> bool {
         let plan = work.plans.entry(id).or_default();
-        if self.store.state().agenda().paused.contains(&kind) || self.store.host.uptime() < plan.retry_at {
+        if self.store.jobs.get().paused.contains(&kind) || self.store.context.host.uptime() < plan.retry_at {
             return false;
         }
         let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, work.is_patient);
-        let writable = self.store.state().check_writable();
+        let writable = self.store.allocator.check_writable();
         let turn = writable.map_err(Stop::from).and_then(|()| match kind {
             JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
             JobKind::Remove => self.drain(plan, pacer),
@@ -240,11 +239,11 @@ impl Upkeep {
         });
         plan.paced_until = pacer.end_turn();
         let turn = turn.and_then(|turn| match turn {
-            Turn::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
-            Turn::Worked => Ok(()),
+            Progress::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
+            Progress::Worked => Ok(()),
         });
-        let (now, mut board) = (self.store.host.uptime(), self.board.lock());
-        board.set_waiting(id, None);
+        let (now, mut registry) = (self.store.context.host.uptime(), self.registry.lock());
+        registry.set_waiting(id, None);
         match turn {
             Ok(()) => {}
             Err(Stop::Halted) => {
@@ -253,14 +252,14 @@ impl Upkeep {
             }
             Err(Stop::Waiting(wait)) => {
                 (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
-                board.set_waiting(id, Some(wait));
+                registry.set_waiting(id, Some(wait));
                 return false;
             }
             Err(Stop::Failed(reason)) => {
-                board.held.insert(kind);
-                board.end(id, Outcome::Failed, Some(reason), None, now);
+                registry.held.insert(kind);
+                registry.end(id, Outcome::Failed, Some(reason), None, now);
             }
-            Err(Stop::Broken(reason)) => board.end(id, Outcome::Failed, Some(reason), None, now),
+            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, Some(reason), None, now),
         }
         true
     }
@@ -271,25 +270,21 @@ impl Upkeep {
         kind: JobKind,
         id: u64,
         report: Option<ScrubReport>,
-        beyond_repair: &BTreeSet<u64>,
+        beyond_repair: &BTreeSet<SegmentNumber>,
     ) -> Result<(), Stop> {
-        let _orders = self.orders.lock();
-        if std::mem::take(&mut self.board.lock().has_new_orders) || !self.board.lock().is_running(id) {
+        let _command = self.commands.take();
+        if std::mem::take(&mut self.registry.lock().has_new_command) || !self.registry.lock().is_running(id) {
             return Ok(());
         }
         match kind {
             JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind, beyond_repair) => return Ok(()),
             JobKind::Rebuild | JobKind::Remove => {}
-            JobKind::Recode => self.store.change_agenda(|agenda| agenda.recode_from = None),
-            JobKind::Rebalance => self.store.change_agenda(|agenda| agenda.rebalance = false),
+            JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
+            JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
             JobKind::Scrub => self.end_scrub(true),
         }
         self.catalog.free_dead_segments()?;
-        self.board.lock().end(id, Outcome::Done, None, report, self.store.host.uptime());
+        self.registry.lock().end(id, Outcome::Done, None, report, self.store.context.host.uptime());
         Ok(())
-    }
-
-    fn segment(&self, number: u64) -> Option<Segment> {
-        self.store.state().segment(number).cloned()
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Upkeep;
 use crate::status::JobKind;
-use crate::store::{DISKS_MAX, Halt};
+use crate::store::{DiskSet, Halt, MembershipEpoch, PerDisk};
 
 /// While applications have used the volume this recently, a job rests as long as it works.
 const YIELD_WITHIN: Duration = Duration::from_millis(500);
@@ -15,8 +15,8 @@ const NAP: Duration = Duration::from_millis(50);
 pub struct Pacer<'a> {
     upkeep: &'a Upkeep,
     job: Option<(JobKind, u64)>,
-    lineup: (u64, u64),
-    reads: [u64; DISKS_MAX],
+    epoch: MembershipEpoch,
+    reads: PerDisk<u64>,
     last_paced: Duration,
     paced_until: Duration,
     /// Whether it goes on while shards may have been lost.
@@ -25,20 +25,14 @@ pub struct Pacer<'a> {
 
 impl<'a> Pacer<'a> {
     pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration, is_patient: bool) -> Pacer<'a> {
-        let (store, lineup) = (&upkeep.store, upkeep.store.state().lineup());
-        Pacer {
-            upkeep,
-            job,
-            lineup,
-            reads: store.upkeep_reads(),
-            last_paced: store.host.uptime(),
-            paced_until,
-            is_patient,
-        }
+        let (store, epoch) = (&upkeep.store, upkeep.store.members.epoch());
+        let mut reads = PerDisk::default();
+        DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
+        Pacer { upkeep, job, epoch, reads, last_paced: store.context.host.uptime(), paced_until, is_patient }
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
-        self.job.inspect(|(_, id)| self.upkeep.board.lock().set_left(*id, done_at_least, left));
+        self.job.inspect(|(_, id)| self.upkeep.registry.lock().set_left(*id, done_at_least, left));
     }
 
     /// Counts `bytes` as progress.
@@ -53,26 +47,27 @@ impl<'a> Pacer<'a> {
 
     /// Counts progress that was made on the side.
     pub fn skip(&self, bytes: u64) {
-        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, bytes, Duration::ZERO));
+        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, bytes, Duration::ZERO));
     }
 
     fn rest(&mut self, bytes: u64, progress: u64) -> Result<(), Halt> {
         let (store, began) = (&self.upkeep.store, self.last_paced);
-        let now = store.host.uptime();
+        let now = store.context.host.uptime();
         let rate = match self.job {
-            Some((JobKind::Scrub, _)) => store.options.scrub_rate,
-            Some(_) => store.options.rebuild_rate,
+            Some((JobKind::Scrub, _)) => store.context.options.scrub_rate,
+            Some(_) => store.context.options.rebuild_rate,
             None => None,
         };
         let allowed = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
         self.paced_until = self.paced_until.max(began) + allowed;
-        let yielded = if store.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
+        let yielded =
+            if store.context.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
         let until = self.paced_until.max(now + yielded);
-        self.job.inspect(|(_, id)| self.upkeep.board.lock().advance(*id, progress, until - began));
-        while self.may_go_on() && store.host.uptime() < until {
-            store.host.sleep(until.saturating_sub(store.host.uptime()).min(NAP));
+        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, progress, until - began));
+        while self.may_go_on() && store.context.host.uptime() < until {
+            store.context.host.sleep(until.saturating_sub(store.context.host.uptime()).min(NAP));
         }
-        self.last_paced = store.host.uptime();
+        self.last_paced = store.context.host.uptime();
         self.check()
     }
 
@@ -82,21 +77,18 @@ impl<'a> Pacer<'a> {
 
     /// A change of disks ends the turn, since something may now be more urgent.
     fn may_go_on(&self) -> bool {
-        let state = self.upkeep.store.state();
-        let is_unchanged =
-            state.lineup() == self.lineup && self.job.is_none_or(|(kind, _)| !state.agenda().paused.contains(&kind));
-        drop(state);
-        is_unchanged
-            && (self.is_patient || !self.upkeep.store.has_doubts())
+        self.upkeep.store.members.epoch() == self.epoch
+            && self.job.is_none_or(|(kind, _)| !self.upkeep.store.jobs.get().paused.contains(&kind))
+            && (self.is_patient || !self.upkeep.store.rescanner.is_due())
             && !self.upkeep.is_stopping()
-            && self.job.is_none_or(|(_, id)| self.upkeep.board.lock().is_running(id))
+            && self.job.is_none_or(|(_, id)| self.upkeep.registry.lock().is_running(id))
     }
 
     /// Returns when the rate limit lets the next turn go on.
     pub fn end_turn(&self) -> Duration {
-        let reads = self.upkeep.store.upkeep_reads();
-        let read = (0..DISKS_MAX).map(|slot| (slot, reads[slot] - self.reads[slot]));
-        self.job.inspect(|(_, id)| self.upkeep.board.lock().add_reads(*id, read));
+        let reader = &self.upkeep.store.reader;
+        let read = DiskSet::ALL.iter().map(|disk| (disk, reader.background_bytes(disk) - self.reads[disk]));
+        self.job.inspect(|(_, id)| self.upkeep.registry.lock().add_reads(*id, read));
         self.paced_until
     }
 }

@@ -4,9 +4,10 @@
 //! one. Otherwise the segment's live data is written afresh.
 
 use super::pace::Pacer;
-use super::{Plan, Stop, Task, Turn, Upkeep};
+use super::{Plan, Progress, Stop, Task, Upkeep};
 use crate::catalog::OnLoss;
-use crate::store::{Copied, DISKS_MAX, Floor, Role, Segment, State, ones};
+use crate::store::admin;
+use crate::store::{Copied, DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms, Segment, SegmentNumber, Segments};
 
 fn unreadable(command: &str) -> Stop {
     Stop::Failed(format!(
@@ -15,28 +16,28 @@ fn unreadable(command: &str) -> Stop {
 }
 
 /// The moves that leave the disks with about the same room each, and their bytes.
-fn plan_moves(state: &State) -> (Vec<Task>, u64) {
-    let slots = state.slots_with(Role::Data) & state.online();
-    let mut headroom: Vec<i64> =
-        (0..DISKS_MAX).map(|slot| if slots >> slot & 1 == 1 { state.room(slot).headroom() } else { 0 }).collect();
+fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
+    let disks = rooms.members().with_role(Role::Data) & rooms.responsive();
+    let mut headroom = PerDisk::default();
+    disks.iter().for_each(|disk| headroom[disk] = rooms.on(disk).headroom());
     let (mut tasks, mut total) = (Vec::new(), 0);
-    for segment in state.segments().filter(|segment| !segment.is_catalog() && !segment.is_open() && segment.live > 0) {
+    for segment in segments.iter().filter(|segment| !segment.is_catalog() && !segment.is_open() && segment.live > 0) {
         let (mut givers, mut takers, bytes) =
-            (segment.slots() & slots, !segment.slots() & slots, segment.shard_bytes() as i64);
-        while let Some(from) = ones(givers).min_by_key(|&slot| headroom[slot]) {
+            (disks & segment.disks(), disks - segment.disks(), segment.shard_bytes() as i64);
+        while let Some(from) = givers.iter().min_by_key(|&disk| headroom[disk]) {
             // A disk whose usual column this is gets it, unless another has clearly more room.
-            let is_home = |slot: usize| Some(state.members()[&slot].column) == segment.column_on(from);
-            let Some(to) = ones(takers).max_by_key(|&slot| headroom[slot] + 2 * bytes * i64::from(is_home(slot)))
+            let is_home = |disk| Some(rooms.members().records()[&disk].column) == segment.placement.column_on(from);
+            let Some(to) = takers.iter().max_by_key(|&disk| headroom[disk] + 2 * bytes * i64::from(is_home(disk)))
             else {
                 break;
             };
-            let gap_min = bytes + state.room(from).shard_bytes() as i64;
+            let gap_min = bytes + rooms.on(from).shard_bytes() as i64;
             if headroom[to] - headroom[from] < gap_min || headroom[to] < bytes {
                 break;
             }
             (headroom[from], headroom[to]) = (headroom[from] + bytes, headroom[to] - bytes);
-            (givers, takers) = (givers & !(1 << from), takers & !(1 << to));
-            tasks.push(Task { segment: segment.id.number, between: (from, to) });
+            (givers, takers) = (givers.without(from), takers.without(to));
+            tasks.push(Task { segment: segment.number(), between: (from, to) });
             total += bytes as u64;
         }
     }
@@ -46,19 +47,25 @@ fn plan_moves(state: &State) -> (Vec<Task>, u64) {
 impl Upkeep {
     /// Data that is written afresh without a disk could end up less protected than it was.
     fn check_full_width(&self) -> Result<(), Stop> {
-        let state = self.store.state();
-        match ones(state.slots_with(Role::Data) & !state.online()).next().filter(|_| state.columns_away() != 0) {
-            Some(slot) => Err(Stop::wait_for(format!("{} to be reconnected or replaced", state.name(slot)))),
+        let rooms = self.store.allocator.rooms();
+        let away = rooms.members().with_role(Role::Data) - rooms.responsive();
+        match away.iter().next().filter(|_| !rooms.is_full_width()) {
+            Some(disk) => Err(Stop::wait_for(format!("{} to be reconnected or replaced", rooms.members().name(disk)))),
             None => Ok(()),
         }
     }
 
     /// Returns whether the shard moved.
-    fn move_shard(&self, number: u64, (from, to): (usize, usize), pacer: &mut Pacer) -> Result<bool, Stop> {
-        let Some(segment) = self.segment(number).filter(|segment| segment.live > 0) else { return Ok(false) };
-        let fits = self.store.state().room(to).above(Floor::Writer) >= segment.shard_bytes();
-        let Some(column) = segment.column_on(from).filter(|_| fits) else { return Ok(false) };
-        let copying = self.store.copy_shard(&segment, column, to, &mut |bytes| pacer.pace(bytes))?;
+    fn move_shard(
+        &self,
+        number: SegmentNumber,
+        (from, to): (DiskIndex, DiskIndex),
+        pacer: &mut Pacer,
+    ) -> Result<bool, Stop> {
+        let room = self.store.allocator.rooms().on(to).above(Floor::Writer);
+        let fits = |segment: &Segment| segment.live > 0 && segment.shard_bytes() <= room;
+        let Some(segment) = self.store.segments.pin(number).filter(fits) else { return Ok(false) };
+        let copying = self.store.copier.copy(&segment, from, to, &mut |bytes| pacer.pace(bytes))?;
         Ok(matches!(copying.map(|copying| copying.finish()), Some(Copied::Whole(_))))
     }
 
@@ -67,42 +74,38 @@ impl Upkeep {
         &self,
         plan: &mut Plan,
         pacer: &Pacer,
-        wanted: impl Fn(&State, &Segment) -> Option<u64>,
+        wanted: impl Fn(&Segment) -> Option<u64>,
     ) -> Result<(), Stop> {
         self.catalog.seal()?;
-        let state = self.store.state();
-        let online = state.online();
-        let segments = state
-            .segments()
-            .filter(|segment| !segment.is_catalog() && segment.live > 0 && !plan.stuck.contains(&segment.id.number));
-        let mut chosen: Vec<_> = segments.filter_map(|segment| Some((segment, wanted(&state, segment)?))).collect();
-        chosen.sort_by_cached_key(|(segment, _)| segment.margin(segment.lost(online)));
-        plan.tasks = chosen.iter().map(|(segment, _)| Task::of(segment.id.number)).collect();
-        plan.stuck.retain(|&number| state.segment(number).is_some_and(|segment| segment.live > 0));
+        let (online, table) = (self.store.members.view().online(), self.store.segments.read());
+        let segments = table
+            .iter()
+            .filter(|segment| !segment.is_catalog() && segment.live > 0 && !plan.stuck.contains(&segment.number()));
+        let mut chosen: Vec<_> = segments.filter_map(|segment| Some((segment, wanted(segment)?))).collect();
+        chosen.sort_by_cached_key(|(segment, _)| segment.margin_with(online));
+        plan.tasks = chosen.iter().map(|(segment, _)| Task::of(segment.number())).collect();
+        plan.stuck.retain(|&number| table.get(number).is_some_and(|segment| segment.live > 0));
         let left = chosen.iter().map(|(_, bytes)| bytes).sum();
-        drop(state);
+        drop(table);
         pacer.set_left(0, left);
         Ok(())
     }
 
-    pub(super) fn drain(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Turn, Stop> {
-        let leaving = self.store.state().slots_with(Role::Leaving);
+    pub(super) fn drain(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        let leaving = self.store.members.view().with_role(Role::Leaving);
         if plan.tasks.is_empty() {
-            let bytes = |segment: &Segment| segment.shard_bytes() * u64::from((segment.slots() & leaving).count_ones());
-            self.plan_segments(plan, pacer, |_, segment| Some(bytes(segment)).filter(|&bytes| bytes > 0))?;
+            let bytes = |segment: &Segment| segment.shard_bytes() * (segment.disks() & leaving).len() as u64;
+            self.plan_segments(plan, pacer, |segment| Some(bytes(segment)).filter(|&bytes| bytes > 0))?;
         }
         let Some(Task { segment: number, .. }) = plan.tasks.pop_front() else {
             return if plan.stuck.is_empty() { self.retire(leaving) } else { Err(unreadable("remove")) };
         };
-        for from in ones(leaving) {
-            let state = self.store.state();
-            let Some(segment) = state.segment(number).filter(|segment| segment.column_on(from).is_some()) else {
-                continue;
-            };
-            let takers = ones(state.slots_with(Role::Data) & state.online() & !segment.slots());
-            let bytes = segment.shard_bytes();
-            let to = takers.max_by_key(|&slot| state.room(slot).headroom());
-            drop(state);
+        for from in leaving {
+            let shard = self.store.segments.pin(number).map(|segment| (segment.disks(), segment.shard_bytes()));
+            let Some((holders, bytes)) = shard.filter(|(holders, _)| holders.contains(from)) else { continue };
+            let rooms = self.store.allocator.rooms();
+            let takers = (rooms.members().with_role(Role::Data) & rooms.responsive()) - holders;
+            let to = takers.iter().max_by_key(|&disk| rooms.on(disk).headroom());
             if !to.map_or(Ok(false), |to| self.move_shard(number, (from, to), pacer))? {
                 self.check_full_width()?;
                 if !self.evacuate(number, OnLoss::GiveUp, &mut |bytes| pacer.pace_aside(bytes))? {
@@ -112,50 +115,51 @@ impl Upkeep {
                 break;
             }
         }
-        Ok(Turn::Worked)
+        Ok(Progress::Worked)
     }
 
-    fn retire(&self, leaving: u64) -> Result<Turn, Stop> {
+    fn retire(&self, leaving: DiskSet) -> Result<Progress, Stop> {
         self.catalog.free_dead_segments()?;
-        for slot in ones(leaving) {
-            let _orders = self.orders.lock();
-            let Some(erase) = self.store.drop_member(slot) else {
+        for disk in leaving {
+            let _command = self.commands.take();
+            let Some(erase) = admin::drop_member(&self.store, disk) else {
                 return Err(Stop::wait_for("the disk's last readers, and a whole catalog on another disk"));
             };
             self.catalog.commit()?;
             erase();
         }
-        Ok(Turn::Finished(None))
+        Ok(Progress::Finished(None))
     }
 
-    pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Turn, Stop> {
+    pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         self.check_full_width()?;
         if plan.tasks.is_empty() {
-            self.plan_segments(plan, pacer, |state, segment| {
-                segment.code().filter(|code| !state.is_current(code)).map(|_| segment.live)
+            let members = self.store.members.view();
+            self.plan_segments(plan, pacer, |segment| {
+                segment.code().filter(|code| !members.is_current(code)).map(|_| segment.live)
             })?;
         }
         let Some(Task { segment, .. }) = plan.tasks.pop_front() else {
-            return if plan.stuck.is_empty() { Ok(Turn::Finished(None)) } else { Err(unreadable("recode")) };
+            return if plan.stuck.is_empty() { Ok(Progress::Finished(None)) } else { Err(unreadable("recode")) };
         };
         if !self.evacuate(segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
             plan.stuck.insert(segment);
         }
-        Ok(Turn::Worked)
+        Ok(Progress::Worked)
     }
 
-    pub(super) fn rebalance(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Turn, Stop> {
+    pub(super) fn rebalance(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         if plan.tasks.is_empty() {
             self.catalog.seal()?;
             self.catalog.free_dead_segments()?;
-            let (tasks, left) = plan_moves(&self.store.state());
+            let (tasks, left) = plan_moves(&self.store.allocator.rooms(), &self.store.segments.read());
             plan.tasks = tasks.into_iter().filter(|task| !plan.stuck.contains(&task.segment)).collect();
             pacer.set_left(0, left);
         }
-        let Some(Task { segment, between }) = plan.tasks.pop_front() else { return Ok(Turn::Finished(None)) };
+        let Some(Task { segment, between }) = plan.tasks.pop_front() else { return Ok(Progress::Finished(None)) };
         self.move_shard(segment, between, pacer)?;
         // Each segment is considered once, so the job ends however writers shift the balance.
         plan.stuck.insert(segment);
-        Ok(Turn::Worked)
+        Ok(Progress::Worked)
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Volume;
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
+use crate::store::admin;
 
 impl Volume {
     /// Makes everything durable, and writes nothing more to the disks. Jobs wait. If changes cannot
@@ -18,7 +19,7 @@ impl Volume {
             self.with_all_disks(Catalog::seal).inspect_err(|_| self.catalog.reopen())?;
             // Everything is durable, and what this cannot delete is deleted later.
             let _ = self.catalog.free_dead_segments();
-            self.store.forbid_writes();
+            admin::forbid_writes(&self.store);
             Ok(())
         })
     }
@@ -31,12 +32,12 @@ impl Volume {
         self.while_still(|| {
             // No change may be accepted until a commit has shown that it can be saved.
             self.catalog.close();
-            self.store.allow_writes(degraded)?;
+            admin::allow_writes(&self.store, degraded)?;
             match self.catalog.commit_changes() {
                 // A volume that others have filled commits once there is room.
                 Ok(()) | Err(Error::Full) => self.catalog.reopen(),
                 Err(error) => {
-                    self.store.forbid_writes();
+                    admin::forbid_writes(&self.store);
                     return Err(error);
                 }
             }

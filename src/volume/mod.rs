@@ -9,9 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
-pub use crate::store::DiskName;
+pub use crate::store::admin::DiskName;
 
 use crate::catalog::Catalog;
 use crate::code::Code;
@@ -19,9 +17,10 @@ use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
+use crate::locks::Mutex;
 use crate::options::Options;
 use crate::status::{JobState, Status};
-use crate::store::Store;
+use crate::store::{Element, Store, admin};
 use crate::upkeep::Upkeep;
 
 /// Deleted files that take longer than this to free are left to the next mount.
@@ -45,8 +44,8 @@ pub struct Volume {
 pub enum Chore {
     Commit,
     Probe,
-    Greet,
-    Mend,
+    Discover,
+    Repair,
     Work,
 }
 
@@ -66,31 +65,31 @@ impl Volume {
 
     /// Makes a volume whose root directory belongs to `owner` (uid, gid).
     pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, owner: (u32, u32)) -> Result<Status> {
-        let store = Arc::new(Store::create(host, dirs, code, Options::default())?);
+        let store = Arc::new(admin::create(host, dirs, code, Options::default())?);
         let format = || {
             let catalog = Arc::new(Catalog::open(store.clone(), &[], fs::MENDER)?);
             let refused =
                 |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
             catalog.commit()?;
-            store.settle_in();
+            store.prober.probe_and_measure();
             Ok(Volume::on(store.clone(), catalog)?.status())
         };
-        let status = format().inspect_err(|_| store.erase());
-        store.release();
+        let status = format().inspect_err(|_| admin::erase(&store));
+        admin::release(&store);
         status
     }
 
     /// The id of the volume on these directories, and whether a daemon is serving it.
     pub fn identify(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<(String, bool)> {
-        Store::identify(host, dirs).map(|(volume, in_use)| (volume.to_string(), in_use))
+        admin::identify(host, dirs).map(|(volume, in_use)| (volume.to_string(), in_use))
     }
 
     /// Waits for a daemon that is closing these disks, and refuses if one is serving them.
     /// Directories that are not members now are named in the notices and watched. A minority
     /// opens read-only.
     pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<Arc<Volume>> {
-        let (store, journal) = Store::open(host, dirs, options)?;
+        let (store, journal) = admin::open(host, dirs, options)?;
         let store = Arc::new(store);
         let assemble = || {
             let catalog = Arc::new(Catalog::open(store.clone(), &journal, fs::MENDER)?);
@@ -102,22 +101,22 @@ impl Volume {
                 Err(error) => Err(error),
             }
         };
-        assemble().map(Arc::new).inspect_err(|_| store.release())
+        assemble().map(Arc::new).inspect_err(|_| admin::release(&store))
     }
 
     /// Also watches these directories for members that are away.
     pub fn watch(&self, dirs: &[PathBuf]) {
-        self.store.watch_paths(dirs);
+        self.store.discovery.watched().add(dirs);
     }
 
     /// The disks that the next mount may need, with their paths where those are known.
     pub fn roster(&self) -> BTreeMap<DiskId, Option<PathBuf>> {
-        self.store.state().roster()
+        self.store.members.view().roster()
     }
 
     /// For each disk's index, the directory that it was last seen in.
     pub fn identities(&self) -> BTreeMap<usize, Identity> {
-        self.store.state().members().iter().map(|(&index, member)| (index, member.identity)).collect()
+        self.store.members.view().records().iter().map(|(disk, member)| (disk.get(), member.identity)).collect()
     }
 
     pub fn fs(&self) -> &Arc<Fs> {
@@ -134,33 +133,33 @@ impl Volume {
             Chore::Commit if self.is_read_only() => false,
             Chore::Commit => return self.catalog.tick(),
             Chore::Probe => {
-                self.store.probe_disks();
-                if !self.store.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
-                    self.store.forget_read_ahead();
+                self.store.prober.probe();
+                if !self.store.context.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
+                    self.store.reader.forget_read_ahead();
                     // Simulated volumes share a process, and its spare buffers.
-                    if self.store.host.is_threaded() {
+                    if self.store.context.host.is_threaded() {
                         Buffer::release_spares();
                     }
                 }
                 false
             }
-            Chore::Greet => {
-                self.store.greet_disks();
-                !self.is_read_only() && self.store.use_spare() && self.catalog.commit().is_ok()
+            Chore::Discover => {
+                self.store.discovery.watched().discover();
+                !self.is_read_only() && admin::use_spare(&self.store) && self.catalog.commit().is_ok()
             }
-            Chore::Mend => self.upkeep.mend() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
+            Chore::Repair => self.upkeep.repair_next() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
             Chore::Work => self.upkeep.step(),
         };
         match chore {
             _ if has_more => Duration::ZERO,
-            Chore::Probe | Chore::Greet => Duration::from_secs(1),
-            Chore::Commit | Chore::Mend | Chore::Work => Duration::from_millis(200),
+            Chore::Probe | Chore::Discover => Duration::from_secs(1),
+            Chore::Commit | Chore::Repair | Chore::Work => Duration::from_millis(200),
         }
     }
 
     /// Makes a mount that is started from now on wait for the disks, rather than refuse.
     pub fn announce_closing(&self) {
-        self.store.announce_closing();
+        admin::announce_closing(&self.store);
     }
 
     /// Stops the threads, makes everything durable and frees the disks.
@@ -169,14 +168,14 @@ impl Volume {
         self.upkeep.stop();
         self.stop_threads();
         let saved = if self.is_read_only() { Ok(()) } else { self.save() };
-        self.store.release();
+        admin::release(&self.store);
         saved
     }
 
     fn save(&self) -> Result<()> {
         self.fs.forget_all();
-        let deadline = self.store.host.uptime() + REAP_PATIENCE;
-        while self.fs.reap().unwrap_or(false) && self.store.host.uptime() < deadline {}
+        let deadline = self.store.context.host.uptime() + REAP_PATIENCE;
+        while self.fs.reap().unwrap_or(false) && self.store.context.host.uptime() < deadline {}
         self.catalog.close();
         self.with_all_disks(Catalog::seal)?;
         // Everything is durable, and the next mount deletes what this cannot.
@@ -192,9 +191,9 @@ impl Volume {
     /// Disks may have come back since they were last looked for.
     fn with_all_disks(&self, save: impl Fn(&Catalog) -> Result<()>) -> Result<()> {
         save(&self.catalog).or_else(|_| {
-            self.store.despite_outage(|| {
-                self.store.probe_disks();
-                self.store.greet_disks_now();
+            self.store.outage.outlast(|| {
+                self.store.prober.probe();
+                self.store.discovery.watched().discover_now();
                 save(&self.catalog)
             })
         })
@@ -202,24 +201,24 @@ impl Volume {
 
     /// Each of these records a job durably, and returns its id.
     pub fn scrub(&self) -> Result<u64> {
-        self.ordered(self.upkeep.scrub())
+        self.with_worker_woken(self.upkeep.scrub())
     }
 
     pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
-        self.ordered(self.upkeep.replace(old, new))
+        self.with_worker_woken(self.upkeep.replace(old, new))
     }
 
     /// Spares need no job.
     pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
-        self.ordered(self.upkeep.add(dirs, spare))
+        self.with_worker_woken(self.upkeep.add(dirs, spare))
     }
 
     pub fn remove(&self, disk: &DiskName) -> Result<u64> {
-        self.ordered(self.upkeep.remove(disk))
+        self.with_worker_woken(self.upkeep.remove(disk))
     }
 
     pub fn recode(&self, code: Code) -> Result<u64> {
-        self.ordered(self.upkeep.recode(code))
+        self.with_worker_woken(self.upkeep.recode(code))
     }
 
     /// Works for a job that waits behind another, too.
@@ -232,7 +231,7 @@ impl Volume {
     }
 
     pub fn resume(&self) -> Result<()> {
-        self.ordered(self.upkeep.resume())
+        self.with_worker_woken(self.upkeep.resume())
     }
 
     /// Cancels the job that `status` shows.
@@ -240,7 +239,7 @@ impl Volume {
         self.upkeep.cancel()
     }
 
-    fn ordered<T>(&self, result: Result<T>) -> Result<T> {
+    fn with_worker_woken<T>(&self, result: Result<T>) -> Result<T> {
         self.wake(Chore::Work);
         result
     }

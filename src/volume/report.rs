@@ -9,6 +9,7 @@ use super::Volume;
 use crate::error::Error;
 use crate::fs::Fs;
 use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, SpaceStatus, State, Status};
+use crate::store::{Element, admin};
 use crate::units::format_bytes;
 
 /// Naming damaged files reads the catalog, which may be slow or hang.
@@ -55,11 +56,12 @@ impl Volume {
     /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
     pub fn status(&self) -> Status {
         let (damaged_files, damaged_files_complete) = self.damaged_files();
-        let (health, space, jobs) = (self.store.health(), self.catalog.space(), self.upkeep.jobs());
+        let (health, space, jobs) = (self.store.health.get(), self.catalog.space(), self.upkeep.jobs());
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.commit_error());
         let catalog_loss = self.catalog.loss();
-        let store = self.store.state();
-        let (disks, code, (unusable_bytes, unlock)) = (store.disk_statuses(), store.code(), store.unusable());
+        let (rooms, record) = (self.store.allocator.rooms(), self.store.jobs.get());
+        let (disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
+        let (unusable_bytes, unlock) = admin::unusable(&rooms);
         let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
         let (is_away, is_lagging) =
             (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
@@ -70,14 +72,14 @@ impl Volume {
             || health.catalog_is_lost
             || health.undecodable.is_some() && is_away;
         let has_unsaved = commit_error.is_some();
-        let blocked = store.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
+        let blocked = rooms.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         let state = match () {
             () if is_lost => State::Failed,
             () if is_rebuilding && is_lagging => State::Rebuilding,
             () if is_away || is_lagging || blocked.is_some() => State::Degraded,
             () => State::Healthy,
         };
-        let mut notices = store.notices();
+        let mut notices = admin::notices(&self.store);
         notices.extend(blocked.as_ref().map(|error| {
             let cause = match error {
                 Error::Full if disks.iter().any(|disk| disk.out_of_inodes) => "disks are out of inodes".into(),
@@ -91,7 +93,7 @@ impl Volume {
         if self.fs.has_refused_stores() {
             notices.push("a program's stores to a shared mapping could not be kept; the log names the file".into());
         }
-        if health.other_code_bytes > 0 && store.agenda().recode_from.is_none() {
+        if health.other_code_bytes > 0 && record.recode_from.is_none() {
             let bytes = format_bytes(health.other_code_bytes);
             notices.push(format!(
                 "{bytes} is stored with another code than the volume's; `blrcfs recode` moves it all to one"
@@ -105,7 +107,7 @@ impl Volume {
             format!("a page of the catalog was lost on every disk, and the catalog was salvaged; {outcome}")
         }));
         Status {
-            volume: self.store.volume.to_string(),
+            volume: self.store.context.volume.to_string(),
             state,
             code: CodeStatus {
                 spec: code.spec().into(),
@@ -118,7 +120,12 @@ impl Volume {
             writable: !self.is_read_only() && blocked.is_none(),
             needs_room: blocked == Some(Error::Full),
             disks,
-            local_groups: store.local_groups(),
+            local_groups: rooms
+                .members()
+                .local_groups()
+                .iter()
+                .map(|group| group.iter().map(Element::get).collect())
+                .collect(),
             space: SpaceStatus {
                 total_bytes: space.total,
                 used_bytes: space.used,
@@ -132,7 +139,7 @@ impl Volume {
             catalog_loss,
             job: jobs.into_iter().next(),
             ended_jobs,
-            last_scrub: store.agenda().last_scrub,
+            last_scrub: record.last_scrub,
             notices,
         }
     }

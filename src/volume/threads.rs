@@ -9,7 +9,7 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use super::{Chore, Volume};
 
-const CHORES: [Chore; 5] = [Chore::Commit, Chore::Probe, Chore::Greet, Chore::Mend, Chore::Work];
+const CHORES: [Chore; 5] = [Chore::Commit, Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work];
 /// Probing never waits for a disk, so only a deadlock stops it for this long.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 
@@ -25,7 +25,7 @@ impl Volume {
     /// Starts the threads that commit, watch the disks and run jobs.
     pub fn start(self: &Arc<Self>) {
         let mut threads = self.threads.lock();
-        threads.last_probe.store(self.store.host.uptime().as_secs(), Relaxed);
+        threads.last_probe.store(self.store.context.host.uptime().as_secs(), Relaxed);
         for chore in CHORES {
             let ((bell, rung), volume, last_probe) = (bounded(1), self.clone(), threads.last_probe.clone());
             let run = move || {
@@ -33,7 +33,7 @@ impl Volume {
                 while rung.recv_timeout(pause) != Err(RecvTimeoutError::Disconnected) {
                     pause = volume.do_chore(chore);
                     if chore == Chore::Probe {
-                        last_probe.store(volume.store.host.uptime().as_secs(), Relaxed);
+                        last_probe.store(volume.store.context.host.uptime().as_secs(), Relaxed);
                     }
                 }
             };
@@ -55,7 +55,8 @@ impl Volume {
     /// False if a background thread has died or stopped making rounds.
     pub fn is_alive(&self) -> bool {
         let threads = self.threads.lock();
-        let silence = self.store.host.uptime().saturating_sub(Duration::from_secs(threads.last_probe.load(Relaxed)));
+        let silence =
+            self.store.context.host.uptime().saturating_sub(Duration::from_secs(threads.last_probe.load(Relaxed)));
         threads.running.iter().all(|(_, _, thread)| !thread.is_finished() && silence < SILENCE_MAX)
     }
 

@@ -17,41 +17,41 @@ const DOUBTFUL_PAGES_MAX: usize = 8;
 
 pub struct Damaged {
     backend: Backend,
-    lineup: (u64, u64),
+    lineup: crate::store::MembershipEpoch,
     lost: RefCell<BTreeSet<u64>>,
 }
 
 /// A disk that is away may have the page. `degraded` speaks only for those that were away at the mount.
 pub fn may_give_up(store: &Store) -> bool {
-    let state = store.state();
-    let is_excused = store.options.degraded || store.is_read_only();
+    let state = store.members.view();
+    let is_excused = store.context.options.degraded || store.context.is_read_only();
     !state.is_any_voter_away() || is_excused && !state.has_any_voter_left()
 }
 
 impl Damaged {
     pub fn new(backend: Backend) -> Result<Damaged> {
-        let lineup = backend.store.state().lineup();
+        let lineup = backend.store.members.epoch();
         let damaged = Damaged { backend, lineup, lost: RefCell::default() };
         if may_give_up(&damaged.backend.store) { Ok(damaged) } else { Err(Error::TooFewDisks) }
     }
 
     fn check_lineup(&self) -> Result<()> {
-        if self.backend.store.state().lineup() == self.lineup { Ok(()) } else { Err(Error::TooFewDisks) }
+        if self.backend.store.members.epoch() == self.lineup { Ok(()) } else { Err(Error::TooFewDisks) }
     }
 
     /// Reads each lost page once more, now that the others have been copied.
     pub fn confirm(&self) -> Result<()> {
         let (store, mut doubtful) = (&self.backend.store, 0);
         for &number in self.lost.borrow().iter() {
-            let losses = store.page_losses(number, &mut [0; PAGE])?;
+            let losses = store.pages.try_read(number, &mut [0; PAGE])?;
             if losses.bytes.is_empty() {
                 refuse!("a page of the catalog is readable at times; check the disks' cables and controller");
             }
             doubtful += usize::from(losses.in_doubt);
         }
-        store.check_disks_now();
+        store.outage.check_disks_now();
         self.check_lineup()?;
-        if doubtful > DOUBTFUL_PAGES_MAX && !store.options.degraded && !store.options.read_only {
+        if doubtful > DOUBTFUL_PAGES_MAX && !store.context.options.degraded && !store.context.options.read_only {
             refuse!(
                 "every disk fails to read {doubtful} pages of the catalog; check their cables and controller, or mount with `-o degraded` to give the pages up"
             );

@@ -73,7 +73,7 @@ impl Catalog {
     pub(super) fn salvage_while_opening(&self, journal: &[Vec<u8>]) -> Result<()> {
         self.check_may_give_up()?;
         let (replacement, is_earlier) = match self.base.copy_survivors(false) {
-            Err(Error::Unreadable) if self.store.options.salvage => (self.base.copy_survivors(true)?, true),
+            Err(Error::Unreadable) if self.store.context.options.salvage => (self.base.copy_survivors(true)?, true),
             Err(Error::Unreadable) => refuse!(
                 "so much of the catalog is unreadable on every disk that its newest state cannot be found; mount with `-o ro,salvage` to copy the files out as they were a commit earlier"
             ),
@@ -90,7 +90,7 @@ impl Catalog {
     }
 
     fn check_may_give_up(&self) -> Result<()> {
-        if self.store.options.inspect {
+        if self.store.context.options.inspect {
             return Err(Error::Unreadable);
         } else if !damaged::may_give_up(&self.store) {
             refuse!(
@@ -102,7 +102,7 @@ impl Catalog {
 
     /// Whether a page is known to be lost, and no disk is away that could bring it back.
     pub(super) fn is_salvage_due(&self) -> bool {
-        (self.base.has_failed() || self.store.lost_catalog_pages() > 0) && !self.store.state().is_any_voter_away()
+        (self.base.has_failed() || self.store.pages.lost_count() > 0) && !self.store.members.view().is_any_voter_away()
     }
 
     /// Leaves its work for the next commit. Does nothing if the pages can be read after all.
@@ -114,7 +114,7 @@ impl Catalog {
         }
         log::error!("a page of the catalog is unreadable on every disk present; copying the rest to a new one");
         // The journal extends a root that has the old table.
-        self.store.close_journal();
+        self.store.journal.close();
         let replacement = self.base.copy_survivors(false)?;
         let mut front = self.front.write();
         self.base.with_replacement(replacement, |gaps| self.mend(&mut front, gaps))

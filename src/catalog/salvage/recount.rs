@@ -48,7 +48,7 @@ impl Txn<'_> {
     /// Addresses for data that is lost, so that a file gives an error where it would show zeros.
     pub fn addresses_for_lost(&mut self, bytes: u64) -> Range<u64> {
         // The open stripe is found by counting back from the next address.
-        self.front.heap.close_and_flush(&self.catalog.store);
+        self.front.heap.close_and_flush();
         let start = self.front.counters.next_address;
         self.front.counters.next_address = start.saturating_add(bytes);
         start..self.front.counters.next_address
@@ -94,7 +94,7 @@ impl Catalog {
 
         let mut overlay = self.places.write();
         let layers = Layers { overlays: [&*overlay], base: &self.base };
-        let (mut placeless, mut live) = (referenced.clone(), BTreeMap::<u64, u64>::new());
+        let (mut placeless, mut live) = (referenced.clone(), BTreeMap::<_, u64>::new());
         let (mut holdings, mut unreferenced, mut given_up) = (Vec::new(), Vec::new(), Vec::new());
         each(&layers, PLACES, |key| {
             let start = address_in(key)?;
@@ -121,7 +121,7 @@ impl Catalog {
         })?;
 
         holdings.into_iter().for_each(|(key, exists)| drop(overlay.set(&key, exists.then(Vec::new))));
-        self.store.set_live(&live);
+        self.store.segments.set_live(&live);
         txn.front.addresses_in_memory().for_each(|range| placeless.remove(range));
         placeless.iter().for_each(|range| self.put_place(&mut overlay, &(range.clone(), None)));
         self.record_damage(placeless.into_iter().chain(given_up));

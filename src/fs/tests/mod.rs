@@ -17,7 +17,7 @@ use crate::catalog::Tables;
 use crate::code::Code;
 use crate::disk::real_host;
 use crate::options::Options;
-use crate::store::Store;
+use crate::store::admin;
 
 const ROOT: Ino = Ino::ROOT;
 const KEEP: Privileges = Privileges::Keep;
@@ -29,7 +29,7 @@ struct Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        self.catalog.store.release();
+        admin::release(&self.catalog.store);
     }
 }
 
@@ -50,7 +50,7 @@ impl Rig {
         let home = tempfile::tempdir().unwrap();
         let dirs = ["a", "b"].map(|name| home.path().join(name));
         (dirs.iter()).for_each(|dir| std::fs::create_dir(dir).unwrap());
-        let store = Store::create(&real_host(), &dirs, Code::mirror(2), Options::default());
+        let store = admin::create(&real_host(), &dirs, Code::mirror(2), Options::default());
         let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[], crate::fs::MENDER).unwrap());
         Fs::format(&catalog, 0, 0).unwrap();
         catalog.commit().unwrap();

@@ -3,7 +3,7 @@
 use super::*;
 use crate::code::FAMILIES;
 use crate::sim::rig::{MIB, code};
-use crate::store::ones;
+use crate::store::{DiskSet, Element};
 
 #[test]
 fn a_code_of_every_family_survives_its_worst_d_minus_1_losses() {
@@ -14,7 +14,9 @@ fn a_code_of_every_family_survives_its_worst_d_minus_1_losses() {
         rig.put("striped", 300_000);
         rig.put("journalled", 5000);
         // One more loss from this codeword would be fatal.
-        let lost = Vec::from_iter(ones(code.lightest_codeword()).take(code.distance() - 1));
+        let lost = Vec::from_iter(
+            DiskSet::from_bits(code.lightest_codeword()).iter().map(Element::get).take(code.distance() - 1),
+        );
         rig.assert_survives(&lost);
     }
 }
@@ -26,7 +28,7 @@ fn small_codes_survive_every_loss_that_decodes_and_refuse_every_other() {
         rig.put("striped", 300_000);
         rig.put("journalled", 5000);
         for mask in 0..(1 << code.n()) - 1 {
-            let lost = Vec::from_iter(ones(mask));
+            let lost = Vec::from_iter(DiskSet::from_bits(mask).iter().map(Element::get));
             match code.decodes(mask) {
                 true => rig.assert_survives(&lost),
                 false => assert_refused(rig.copy_without(&lost).try_mount(), "too few disks"),

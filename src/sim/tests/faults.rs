@@ -84,7 +84,7 @@ fn damage_that_a_reader_meets_is_repaired_and_a_disk_full_of_it_is_failing() {
     rig.mount();
     let blocks = rig.flip_rows(0, |_| true);
     rig.assert_holds(&tree);
-    while rig.volume().do_chore(Chore::Mend).is_zero() {}
+    while rig.volume().do_chore(Chore::Repair).is_zero() {}
     let disks = rig.status().disks;
     assert!(disks[0].failing && !disks[1].failing);
     assert_eq!(rig.scrub().repaired_blocks + disks[0].checksum_errors, blocks);
@@ -211,7 +211,7 @@ fn a_disk_that_comes_late_gets_only_what_it_missed() {
     rig.put("missed", MIB);
     rig.plug(&[2]);
     let before = rig.machine.disk(2).written_bytes;
-    rig.wait(SECOND, &[Chore::Greet]);
+    rig.wait(SECOND, &[Chore::Discover]);
     assert_eq!((rig.state_of(2), rig.status().tolerates), (DiskState::Stale, 0));
     rig.settle();
     assert!(rig.machine.disk(2).written_bytes - before < MIB);

@@ -16,8 +16,9 @@ use crate::disk::label::Label;
 use crate::disk::{BLOCK, record};
 use crate::fs::{Ino, Origin, Privileges};
 use crate::sim::rig::{MIB, SECOND, code};
-use crate::store::block::PAYLOAD;
-use crate::store::{Entry, Store};
+use crate::store::PAYLOAD;
+use crate::store::RingEntry;
+use crate::store::admin;
 use crate::volume::{Chore, DiskName};
 
 const QUICK_CASES: u64 = 200;
@@ -70,9 +71,9 @@ fn save(rig: &Rig, disk: usize, name: &str, first_block: usize, bytes: &[u8]) {
     }
 }
 
-fn newest_entry(rig: &Rig, disk: usize) -> Entry {
+fn newest_entry(rig: &Rig, disk: usize) -> RingEntry {
     let roots = load(rig, disk, names::ROOTS);
-    Entry::newest(&Label::decode(&roots).unwrap(), &roots).unwrap().0
+    RingEntry::newest(&Label::decode(&roots).unwrap(), &roots).unwrap().0
 }
 
 /// Has shared data, a stale disk, a job under way, and changes that are only in the journal.
@@ -84,7 +85,7 @@ fn specimen() -> Rig {
     rig.pull(&[1]);
     rig.put("missed", 20_000);
     rig.plug(&[1]);
-    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Greet, Chore::Commit]);
+    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Commit]);
     rig.volume().recode(code("parity:n=4")).unwrap();
     rig.put("large", 270_000);
     rig.delete("missed");
@@ -145,7 +146,7 @@ fn hostile_roots_do_no_harm() {
     fuzz(|rig, rng| {
         for disk in DISKS {
             let mut entry = newest_entry(rig, disk);
-            entry.turn += 4;
+            entry.sequence += 4;
             let sealed = reseal(&entry.encode(), &mut rng.clone(), mutate);
             save(rig, disk, names::ROOTS, 9, &sealed);
         }
@@ -169,7 +170,7 @@ fn hostile_manifests_do_no_harm() {
     fuzz(|rig, rng| {
         let position = newest_entry(rig, 0).root.unwrap().manifest.unwrap();
         let (number, mount) = (position.segment.number, position.segment.mount);
-        let name = format!("shards/{number:010x}-{mount:016x}.catalog");
+        let name = format!("shards/{:010x}-{mount:016x}.catalog", number.0);
         let mut blocks = load(rig, 0, &name);
         let old = Vec::from_iter(blocks.chunks(BLOCK).map(|block| &block[..PAYLOAD])).concat();
         let (before, rest) = old.split_at(position.offset as usize);
@@ -187,7 +188,7 @@ fn hostile_manifests_do_no_harm() {
             let mut entry = newest_entry(rig, disk);
             let root = Arc::make_mut(entry.root.as_mut().unwrap());
             root.manifest.as_mut().unwrap().len = record.len() as u32;
-            entry.turn += 4;
+            entry.sequence += 4;
             save(rig, disk, names::ROOTS, 9, &entry.encode());
         }
     });
@@ -196,7 +197,7 @@ fn hostile_manifests_do_no_harm() {
 #[test]
 fn hostile_catalog_records_do_no_harm() {
     fuzz(|rig, rng| {
-        let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+        let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
         let (catalog, rng) = (Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap(), &mut rng.clone());
         catalog.commit().unwrap();
         let records = catalog.view().scan(&[], &[0xff], usize::MAX).unwrap();
@@ -211,6 +212,6 @@ fn hostile_catalog_records_do_no_harm() {
             Ok(())
         });
         spoilt.and_then(|()| catalog.commit()).unwrap();
-        catalog.store.release();
+        admin::release(&catalog.store);
     });
 }

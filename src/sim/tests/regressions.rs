@@ -9,7 +9,7 @@ use crate::fs::Ino;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, State};
-use crate::store::Store;
+use crate::store::admin;
 use crate::volume::{Chore, DiskName};
 
 /// Mounts with `-o degraded` and without these disks.
@@ -43,7 +43,7 @@ fn a_disk_that_returns_counts_only_once_it_has_the_newest_root() {
     rig.pull(&[1]);
     rig.put("missed", MIB);
     rig.plug(&[1]);
-    rig.wait(SECOND, &[Chore::Probe, Chore::Greet]);
+    rig.wait(SECOND, &[Chore::Probe, Chore::Discover]);
     while rig.status().tolerates == 0 {
         assert!(rig.volume().do_chore(Chore::Work).is_zero());
     }
@@ -264,7 +264,7 @@ fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
     let spare = [rig.new_disk(16 * MIB)];
     rig.volume().add(&spare, true).unwrap();
     rig.pull(&[0]);
-    rig.wait(rig.options.spare_after + 2 * SECOND, &[Chore::Probe, Chore::Greet]);
+    rig.wait(rig.options.spare_after + 2 * SECOND, &[Chore::Probe, Chore::Discover]);
     assert_eq!(rig.status().disks[0].path, "/disk2");
     rig.cut_power();
     rig.mount();
@@ -275,14 +275,14 @@ fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
 fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.unmount();
-    let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
     let list_everything = |txn: &mut Txn| {
         txn.put(b"D", record::encode(&vec![(0u64, u64::MAX)]));
         Ok(())
     };
     catalog.change(Need::Nothing, list_everything).and_then(|()| catalog.commit()).unwrap();
-    catalog.store.release();
+    admin::release(&catalog.store);
     rig.mount();
     rig.settle();
     rig.assert_healthy();
@@ -317,7 +317,7 @@ fn a_long_list_of_damage_holds_up_no_rebuild() {
     assert!(failed.count() > 100);
     rig.data_shards(0).iter().for_each(|name| rig.machine.disk(0).delete(name));
     rig.plug(&[0, 1]);
-    rig.wait(2 * SECOND, &[Chore::Greet]);
+    rig.wait(2 * SECOND, &[Chore::Discover]);
     rig.volume().do_chore(Chore::Work);
     let status = rig.status();
     assert!(status.job.is_some() && !status.damaged_files.is_empty(), "{status:#?}");

@@ -11,7 +11,7 @@ use crate::sim::disk::Block;
 use crate::sim::model::Tree;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::State;
-use crate::store::Store;
+use crate::store::admin;
 use crate::volume::Chore;
 
 const KEEP: Privileges = Privileges::Keep;
@@ -53,9 +53,9 @@ fn assorted(files: u64, disk_bytes: u64) -> (Rig, Tree) {
 /// For each page, a block that holds part of it and no part of the manifest.
 fn blocks_of_pages(rig: &Rig) -> Vec<(u64, String, usize)> {
     let options = crate::options::Options { read_only: true, ..rig.options.clone() };
-    let (store, _) = Store::open(&rig.machine.host(), &rig.dirs, options).unwrap();
-    store.release();
-    store.page_rows().into_iter().map(|(page, shard, rows)| (page, shard, rows.start)).collect()
+    let (store, _) = admin::open(&rig.machine.host(), &rig.dirs, options).unwrap();
+    admin::release(&store);
+    admin::testing::page_rows(&store).into_iter().map(|(page, shard, rows)| (page, shard, rows.start)).collect()
 }
 
 fn without_block(rig: &Rig, disks: usize, shard: &str, row: usize) -> Rig {

@@ -7,7 +7,7 @@ use super::allocations::held_after;
 use super::*;
 use crate::catalog::Catalog;
 use crate::sim::rig::{MIB, SECOND, noise};
-use crate::store::Store;
+use crate::store::admin;
 use crate::volume::Chore;
 
 /// Writes until the volume is full, and returns how much it took.
@@ -126,11 +126,11 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
     const SEGMENTS: usize = 186_500;
     let mut rig = Rig::with_disks("bg:n=8,r=3", &[1 << 46; 8]);
     rig.unmount();
-    let (store, journal) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
-    store.invent_segments(SEGMENTS, 1 << 16);
+    let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    admin::testing::invent_segments(&store, SEGMENTS, 1 << 16);
     let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
     catalog.commit().unwrap();
-    catalog.store.release();
+    admin::release(&catalog.store);
     drop(catalog);
     let read_bytes = |rig: &Rig| (0..8).map(|disk| rig.machine.disk(disk).read_bytes).sum::<u64>();
     let before = read_bytes(&rig);
@@ -148,8 +148,8 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
 fn a_new_catalog_is_in_redb_format_3() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.unmount();
-    let (store, _) = Store::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
+    let (store, _) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     let mut header = [0; crate::store::PAGE];
-    store.read_page(0, &mut header).unwrap();
+    store.pages.read(0, &mut header).unwrap();
     assert_eq!((&header[..4], header[64], header[192]), (&b"redb"[..], 3, 3));
 }

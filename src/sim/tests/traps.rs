@@ -93,7 +93,7 @@ fn a_stale_disk_with_the_newest_root_is_stale_until_its_repair_is_flushed() {
     rig.pull(&[1]);
     rig.put("missed", MIB);
     rig.plug(&[1]);
-    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Greet, Chore::Commit]);
+    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Commit]);
     rig.cut_power();
     rig.mount();
     assert_eq!((rig.state_of(1), rig.status().tolerates), (DiskState::Stale, 0));
@@ -130,13 +130,13 @@ fn a_disk_whose_write_hangs_is_set_aside_and_readmitted_only_once_drained() {
     for round in 0..6 {
         // Enough roots to go round the ring.
         rig.put("second", 300_000 + round);
-        rig.wait(SECOND, &[Chore::Greet]);
+        rig.wait(SECOND, &[Chore::Discover]);
         assert_eq!(rig.state_of(0), DiskState::Failed);
     }
     let tree = rig.tree();
     rig.machine.unhang();
     while rig.state_of(0) == DiskState::Failed {
-        rig.wait(SECOND, &[Chore::Greet]);
+        rig.wait(SECOND, &[Chore::Discover]);
     }
     while rig.volume().do_chore(Chore::Work).is_zero() {}
     rig.assert_healthy();

@@ -1,0 +1,76 @@
+//! How promptly a drive answers. All times are uptimes.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+/// A healthy disk takes far less over any one of our requests.
+const STALL: Duration = Duration::from_millis(500);
+/// A disk that has had no request for this long may have spun down.
+const ASLEEP_AFTER: Duration = Duration::from_secs(60);
+const SPIN_UP: Duration = Duration::from_secs(15);
+
+/// A time in microseconds plus one, or zero for none.
+#[derive(Default)]
+struct Stamp(AtomicU64);
+
+impl Stamp {
+    fn get(&self) -> Option<Duration> {
+        self.0.load(SeqCst).checked_sub(1).map(Duration::from_micros)
+    }
+
+    fn set(&self, time: Option<Duration>) {
+        self.0.store(time.map_or(0, |time| time.as_micros() as u64 + 1), SeqCst);
+    }
+}
+
+pub struct Pulse {
+    /// For each of the drive's threads, when its request began.
+    running: Box<[Stamp]>,
+    /// For each, when its last stall ended.
+    stalled: Box<[Stamp]>,
+    last_use: Stamp,
+    woken: Stamp,
+}
+
+impl Pulse {
+    pub fn new(threads: usize) -> Pulse {
+        let stamps = || (0..threads).map(|_| Stamp::default()).collect();
+        Pulse { running: stamps(), stalled: stamps(), last_use: Stamp::default(), woken: Stamp::default() }
+    }
+
+    /// Notes a request that may need the platters.
+    pub fn note_use(&self, now: Duration) {
+        if self.last_use.get().is_some_and(|last| now > last + ASLEEP_AFTER) {
+            self.woken.set(Some(now));
+        }
+        self.last_use.set(Some(now));
+    }
+
+    pub fn may_be_spinning_up(&self, now: Duration) -> bool {
+        self.woken.get().is_some_and(|woken| now < woken + SPIN_UP)
+    }
+
+    pub fn begin(&self, thread: usize, now: Duration) {
+        self.running[thread].set(Some(now));
+    }
+
+    pub fn end(&self, thread: usize, now: Duration) {
+        if self.is_stalled(thread, now) {
+            self.stalled[thread].set(Some(now));
+        }
+        self.running[thread].set(None);
+    }
+
+    /// When the thread's request began, if it has one.
+    pub fn began(&self, thread: usize) -> Option<Duration> {
+        self.running[thread].get()
+    }
+
+    fn is_stalled(&self, thread: usize, now: Duration) -> bool {
+        self.began(thread).is_some_and(|began| now > began + STALL)
+    }
+
+    pub fn has_stalled_since(&self, thread: usize, since: Duration, now: Duration) -> bool {
+        self.is_stalled(thread, now) || self.stalled[thread].get().is_some_and(|ended| ended > since)
+    }
+}

@@ -1,0 +1,22 @@
+//! Procedures that go through several of the store's owners, and keep no state. Each module uses only
+//! those above it.
+
+mod claim;
+
+mod reconfigure;
+
+mod access;
+
+mod open;
+
+mod report;
+
+#[cfg(test)]
+pub mod testing;
+
+pub use access::{allow_writes, forbid_writes};
+pub use open::{announce_closing, create, erase, identify, open, release};
+pub use reconfigure::{
+    DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, use_spare,
+};
+pub use report::{disk_statuses, notices, unusable};

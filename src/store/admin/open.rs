@@ -1,0 +1,201 @@
+//! Making a volume, putting one together from the directories given, and letting go of it.
+//!
+//! Every refusal comes before the first write.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::access::{begin_mount, decodes};
+use super::claim;
+use super::reconfigure::add_disks;
+use crate::code::Code;
+use crate::disk::label::VolumeId;
+use crate::disk::{Drive, Host, Lane, Lock};
+use crate::error::{Error, Result, refuse};
+use crate::options::Options;
+use crate::store::format::history::History;
+use crate::store::format::root::{CodeRecord, JobRecord, Role, Root};
+use crate::store::ids::{MountEpoch, SegmentNumber};
+use crate::store::members::election::{choose_root, choose_volume, highest_promise};
+use crate::store::members::examine::{self, Found, examine, examine_given};
+use crate::store::members::{Device, Membership};
+use crate::store::wiring::Store;
+
+/// With more segments than this, disks that hold the newest root are scanned after mounting.
+const PROMPT_SCAN_SEGMENTS_MAX: usize = 4096;
+
+/// Labels the directories. They are a volume once the first checkpoint is done.
+pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Options) -> Result<Store> {
+    if dirs.len() < code.n() {
+        refuse!(
+            "the code {} needs {} disks and {} were given; give more directories, or choose a shorter code with `blrcfs plan`",
+            code.spec(),
+            code.n(),
+            dirs.len()
+        );
+    }
+    let mut history = History::default();
+    history.begin_mount(host.random(), MountEpoch(1), false);
+    let since_1970 = host.now().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+    let root = Root {
+        volume: VolumeId([host.random(), host.random()]),
+        history,
+        members: BTreeMap::new(),
+        outgoing: Vec::new(),
+        sent_to: Vec::new(),
+        code: CodeRecord::of(&code),
+        manifest: None,
+        next_segment: SegmentNumber(0),
+        jobs: JobRecord { scrub_clock: since_1970.as_secs(), ..JobRecord::default() },
+        lost_pages: BTreeMap::new(),
+    };
+    let store = Store::new(host, options, &root, code);
+    add_disks(&store, dirs, Role::Data)?;
+    Ok(store)
+}
+
+/// Undoes a `create` that could not be finished.
+pub fn erase(store: &Store) {
+    store.members.view().devices().for_each(|device| claim::erase(store, device));
+}
+
+/// The volume on these directories, and whether a daemon has it.
+pub fn identify(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<(VolumeId, bool)> {
+    let found = examine_given(host, dirs, &Options::default())?;
+    let is_in_use = |one: &Found| matches!(examine::try_lock(&one.drive), Ok(Lock::InUse));
+    let identified =
+        choose_volume(&found).map(|volume| (volume, found.iter().any(|one| one.belongs_to(volume) && is_in_use(one))));
+    found.iter().for_each(|one| one.drive.release());
+    identified
+}
+
+/// Returns the store, and the journal records that extend its root.
+pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options) -> Result<(Store, Vec<Vec<u8>>)> {
+    if options.salvage && !options.read_only {
+        refuse!("`salvage` only reads; mount with `-o ro,salvage`");
+    }
+    options.read_only |= options.inspect;
+    let (ours, others) = find_disks(host, dirs, &options)?;
+    let (root, promised) = (choose_root(&ours)?, highest_promise(&ours));
+    let code = root.code.code().ok_or_else(|| Error::Corrupt("its code is not valid".into()))?;
+    let store = Store::new(host, options.clone(), &root, code);
+    store.discovery.watched().add(dirs);
+    others.iter().for_each(|one| store.notices.ignore(&one.drive, one.excuse()));
+    attach_all(&store, ours);
+
+    let journal = store.journal.replay();
+    check_decodable(&store)?;
+    match store.checkpointer.load(&root, &store.reader) {
+        Err(Error::Unreadable) => {
+            refuse!("no disk present has a whole, current catalog; reconnect {}", store.members.view().name_absent())
+        }
+        other => other?,
+    }
+    scan_first(&store);
+    check_decodable(&store)?;
+
+    let members = store.members.view();
+    store.context.set_read_only(options.read_only || !options.degraded && !members.has_majority());
+    if !store.context.is_read_only() {
+        begin_mount(&store, promised, options.degraded)?;
+    } else if !members.has_majority() && !options.inspect {
+        let notice = format!(
+            "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}{}",
+            members.name_absent(),
+            if options.salvage { "" } else { ", or mount with `-o degraded` to write anyway" }
+        );
+        store.notices.post(Path::new(""), notice);
+    }
+    store.prober.probe_and_measure();
+    Ok((store, journal))
+}
+
+/// The directories that belong to the volume, locked, and the others.
+fn find_disks(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) -> Result<(Vec<Found>, Vec<Found>)> {
+    let found = examine_given(host, dirs, options)?;
+    let volume = choose_volume(&found)?;
+    let (mut ours, mut others): (Vec<Found>, Vec<Found>) = found.into_iter().partition(|one| one.belongs_to(volume));
+    if !options.inspect {
+        // In one order, so that two mounts started together cannot each get half.
+        ours.sort_by_key(|one| one.label().map(|(label, _)| label.disk));
+        ours.iter().try_for_each(|one| examine::lock(&**host, &one.drive))?;
+        // A closing daemon may have written since the first look.
+        ours = examine(ours.into_iter().map(|one| one.drive));
+        others.extend(ours.extract_if(.., |one| !one.belongs_to(volume)));
+    }
+    Ok((ours, others))
+}
+
+/// Of two copies of one disk, the one with the newer root gets the slot, and then the one that is
+/// where the disk was.
+fn attach_all(store: &Store, found: Vec<Found>) {
+    let device = |one: &Found| one.label().map(|(label, entry)| Device::new(one.drive.clone(), label, entry.clone()));
+    let (mut devices, members) = (Vec::from_iter(found.iter().filter_map(device)), store.members.view());
+    devices.sort_by_key(|device| {
+        let member = members.records().values().find(|member| member.disk == device.label.disk);
+        let is_original =
+            member.map(|member| (member.was_last_in(&device.drive), member.was_last_at(device.drive.path())));
+        std::cmp::Reverse((device.entry().root.map(|root| root.history.rank()), is_original))
+    });
+    for device in devices {
+        let attach = |members: &mut Membership| match members.find_slot(&device) {
+            Ok(disk) => {
+                members.attach(disk, device.clone());
+                None
+            }
+            Err(_) if members.attach_replace_source(&device) | members.attach_departing(&device) => None,
+            Err(notice) => Some(notice),
+        };
+        if let Some(notice) = store.members.change(attach) {
+            store.notices.ignore(&device.drive, notice);
+        }
+    }
+}
+
+fn check_decodable(store: &Store) -> Result<()> {
+    if !decodes(store) && !store.context.options.salvage && !store.context.options.inspect {
+        refuse!(
+            "too few disks to decode the volume; missing: {}. Reconnect them, or mount with `-o ro,salvage` to read what is left{}",
+            store.members.view().name_absent(),
+            String::from_iter(store.notices.all().iter().map(|notice| format!("\n  {notice}")))
+        );
+    }
+    Ok(())
+}
+
+/// Finds out what the disks lack, as far as that cannot be left until the volume is in use.
+fn scan_first(store: &Store) {
+    store.rescanner.request_for_all();
+    let members = store.members.view();
+    let is_small = store.segments.read().iter().nth(PROMPT_SCAN_SEGMENTS_MAX).is_none();
+    let is_current =
+        |device: &Device| device.entry().root.is_some_and(|root| root.history == *members.quorum().history());
+    let devices = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?)));
+    let urgent = devices.filter(|(_, device)| is_small || store.context.options.inspect || !is_current(device));
+    let scans = urgent.map(|(disk, device)| (disk, device, store.rescanner.start_scan(disk, &device.drive)));
+    for (disk, device, scan) in Vec::from_iter(scans) {
+        match scan.wait() {
+            Ok(shortfall) => _ = store.segments.record_shortfall(disk, &shortfall),
+            Err(fault) => device.drive.fail(fault),
+        }
+    }
+}
+
+/// Makes a mount that finds the disks locked wait for them.
+pub fn announce_closing(store: &Store) {
+    for drive in store.members.view().all_drives() {
+        drive.submit(Lane::Read, |_, dir| {
+            dir.announce_closing();
+            Ok(())
+        });
+    }
+}
+
+/// Lets go of every disk.
+pub fn release(store: &Store) {
+    store.members.change(Membership::note_release);
+    store.prober.measure();
+    store.reader.forget_read_ahead();
+    store.members.view().all_drives().for_each(Drive::release);
+}

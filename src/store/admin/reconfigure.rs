@@ -1,0 +1,197 @@
+//! Changing the members and the code. A change is made in memory at one stroke, and is durable
+//! with the next commit, which the caller makes before starting another.
+
+use std::path::{Path, PathBuf};
+
+use super::claim::{DISK_BYTES_MIN, claim, erase};
+use crate::code::Code;
+use crate::disk::{Drive, Lane};
+use crate::error::{Result, refuse};
+use crate::store::format::root::{Role, shorten};
+use crate::store::ids::{DISKS_MAX, DiskIndex, Element};
+use crate::store::members::Membership;
+use crate::store::members::examine::{self, Found, examine_given};
+use crate::store::monitor::Watched;
+use crate::store::segments::{Segment, Segments};
+use crate::store::wiring::Store;
+use crate::text::escape_path;
+
+/// How a user names a member.
+#[derive(Clone, Debug)]
+pub enum DiskName {
+    Index(usize),
+    Path(PathBuf),
+}
+
+pub fn find_member(store: &Store, name: &DiskName) -> Result<DiskIndex> {
+    let members = store.members.view();
+    let (shown, found) = match name {
+        DiskName::Index(index) => {
+            (index.to_string(), DiskIndex::new(*index).filter(|&disk| members.all().contains(disk)))
+        }
+        DiskName::Path(path) => {
+            let shown = shorten(&escape_path(&path.components().collect::<PathBuf>()));
+            // A new disk may be mounted where one that is gone used to be.
+            let named = members.records().iter().filter(|(_, member)| Path::new(&member.path) == Path::new(&shown));
+            let named = named.map(|(disk, _)| *disk).min_by_key(|&disk| members.drive(disk).is_none());
+            (shown, named.or_else(|| member_at(store, &members, path)))
+        }
+    };
+    match found {
+        Some(disk) => Ok(disk),
+        None => refuse!("{shown} is not a disk of this volume; `blrcfs status` lists their indexes and paths"),
+    }
+}
+
+/// The member that another spelling of a path leads to.
+fn member_at(store: &Store, members: &Membership, path: &Path) -> Option<DiskIndex> {
+    let drive = store.context.drive_at(path);
+    let is_opened = drive.submit(Lane::Background, |_, _| Ok(())).wait().is_ok();
+    drive.release();
+    let is_it = |&disk: &DiskIndex| {
+        let member = &members.records()[&disk];
+        members.drive(disk).map_or(member.was_last_in(&drive), |attached| examine::is_same_directory(attached, &drive))
+            || member.was_last_at(&drive.site().real_path)
+    };
+    members.all().iter().find(is_it).filter(|_| is_opened)
+}
+
+/// Whether everything that can be read now could be without this disk, or any that is slow.
+fn can_spare(members: &Membership, segments: &Segments, disk: DiskIndex) -> bool {
+    let (online, others) = (members.online(), members.responsive().without(disk));
+    segments
+        .iter()
+        .all(|segment| !segment.matters() || segment.is_readable_with(others) || !segment.is_readable_with(online))
+}
+
+fn bytes_to_replace(segments: &Segments, disk: DiskIndex) -> u64 {
+    segments.usage(disk).data_bytes + segments.catalog_bytes() + DISK_BYTES_MIN
+}
+
+pub fn add_disks(store: &Store, dirs: &[PathBuf], role: Role) -> Result<()> {
+    let mut watched = store.discovery.watched();
+    let had = store.members.view().all().len();
+    if had + dirs.len() > DISKS_MAX {
+        refuse!(
+            "a volume has at most {DISKS_MAX} disks, spares included, and this would make {}; use fewer",
+            had + dirs.len()
+        );
+    }
+    let devices = claim(store, examine_given(&store.context.host, dirs, &store.context.options)?, 0)?;
+    watched.add(dirs);
+    dirs.iter().for_each(|dir| store.notices.withdraw(dir));
+    store.members.change(|members| {
+        store.jobs.change(|jobs| jobs.rebalance |= role == Role::Data && had > 0);
+        members.add(devices, role, &store.segments);
+    });
+    Ok(())
+}
+
+/// Puts the disk at `new` in the member's slot. If that is the member itself, found again or
+/// wiped, it is simply attached.
+pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
+    let mut watched = store.discovery.watched();
+    store.members.view().responsive_device(disk).inspect(|device| _ = device.drive.probe(true).wait());
+    let dirs = [new.to_path_buf()];
+    let found = examine_given(&store.context.host, &dirs, &store.context.options)?;
+    let members = store.members.view();
+    let Some(old) = members.records().get(&disk) else {
+        refuse!("disk {disk} has just left the volume; `blrcfs status` lists those that are in it")
+    };
+    if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
+        return attach_again(store, &mut watched, disk, &found[0]);
+    } else if !can_spare(&members, &store.segments.read(), disk) {
+        refuse!(
+            "some data cannot be rebuilt without {}; first reconnect or replace the disks that are away, and let them catch up",
+            members.name(disk)
+        );
+    }
+    let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments.read(), disk) };
+    let device = claim(store, found, needed)?.remove(0);
+    watched.add(&dirs);
+    store.notices.withdraw_shown_as(&old.path);
+    store.notices.withdraw(new);
+    store.members.change(|members| members.replace(disk, device, &store.segments));
+    Ok(())
+}
+
+fn attach_again(store: &Store, watched: &mut Watched, disk: DiskIndex, found: &Found) -> Result<()> {
+    let before = store.members.view();
+    if before.drive(disk).is_none() {
+        watched.add(&[found.drive.path().into()]);
+        watched.discover_now();
+    }
+    if !store.members.view().drive(disk).is_some_and(|drive| examine::is_same_directory(drive, &found.drive)) {
+        refuse!(
+            "{} still holds {}; mount the new disk there, or give another empty directory",
+            found.name(),
+            before.name(disk)
+        );
+    }
+    Ok(())
+}
+
+/// Lets a spare take over from a disk that has been away too long. Returns whether one did.
+pub fn use_spare(store: &Store) -> bool {
+    let _no_arrivals = store.discovery.watched();
+    let (rooms, now) = (store.allocator.rooms(), store.context.host.uptime());
+    let (members, responsive) = (rooms.members(), rooms.responsive());
+    let spares = members.with_role(Role::Spare) & responsive;
+    if spares.is_empty() || rooms.check_writable().is_err() || members.is_changing_voters() {
+        return false;
+    }
+    let is_overdue = |&disk: &DiskIndex| {
+        members
+            .slot(disk)
+            .away_since
+            .is_some_and(|since| now >= since.saturating_add(store.context.options.spare_after))
+    };
+    let pair = (members.with_role(Role::Data) - members.online()).iter().filter(is_overdue).find_map(|disk| {
+        let segments = store.segments.read();
+        // Data that only this disk could complete keeps its slot open.
+        let needs_it = |segment: &Segment| {
+            segment.live > 0 && segment.disks().contains(disk) && !segment.is_readable_with(responsive)
+        };
+        let fitting = spares.iter().filter(|&spare| rooms.on(spare).free >= bytes_to_replace(&segments, disk));
+        Some((disk, fitting.min_by_key(|&spare| rooms.on(spare).free).filter(|_| !segments.iter().any(needs_it))?))
+    });
+    let Some((disk, spare)) = pair else { return false };
+    store.members.change(|members| members.replace_by_spare(disk, spare, &store.segments));
+    log::warn!("{} has been away too long; the spare {} takes its place", members.name(disk), members.name(spare));
+    true
+}
+
+/// Marks a member as leaving, or as staying after all.
+pub fn set_role(store: &Store, disk: DiskIndex, role: Role) {
+    store.members.change(|members| members.set_role(disk, role, &store.segments));
+}
+
+pub fn set_code(store: &Store, code: Code) {
+    store.members.change(|members| members.set_code(code, &store.segments));
+}
+
+/// Drops a member that holds no data, unless its copy of the catalog is still needed. Returns
+/// what erases the disk, for use once that is durable.
+pub fn drop_member(store: &Store, disk: DiskIndex) -> Option<impl FnOnce() + '_> {
+    let mut watched = store.discovery.watched();
+    let (path, device) = store.members.change(|members| {
+        let (member, segments) = (members.records().get(&disk)?, store.segments.read());
+        let holds_data = segments.iter().any(|segment| !segment.is_catalog() && segment.disks().contains(disk));
+        if holds_data || member.role == Role::Data || !can_spare(members, &segments, disk) {
+            return None;
+        }
+        drop(segments);
+        let dropped = (member.path.clone(), members.device(disk).cloned());
+        members.remove(disk, &store.segments);
+        Some(dropped)
+    })?;
+    if !store.members.view().records().values().any(|other| other.path == path) {
+        watched.remove(&path);
+    }
+    Some(move || device.iter().for_each(|device| erase(store, device)))
+}
+
+/// Notes which disks have been filled, and lets go of those that they replaced.
+pub fn finish_rebuilds(store: &Store) {
+    store.members.change(|members| members.finish_rebuilds(&store.segments)).iter().for_each(Drive::release);
+}

@@ -1,0 +1,107 @@
+//! What `status` says of the disks. Nothing here touches one.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use crate::disk::BLOCK;
+use crate::status::{DiskState, DiskStatus};
+use crate::store::format::block::PAYLOAD;
+use crate::store::format::root::{Member, Role};
+use crate::store::ids::{DiskIndex, DiskSet, Element};
+use crate::store::space::Rooms;
+use crate::store::wiring::Store;
+use crate::text::escape_path;
+use crate::units::format_bytes;
+
+pub fn disk_statuses(store: &Store, rooms: &Rooms) -> Vec<DiskStatus> {
+    rooms.members().records().iter().map(|(&disk, member)| disk_status(store, rooms, disk, member)).collect()
+}
+
+fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -> DiskStatus {
+    let (members, room, segments) = (rooms.members(), rooms.on(disk), store.segments.read());
+    let (usage, catalog) =
+        (segments.usage(disk), if member.role == Role::Spare { 0 } else { segments.catalog_bytes() });
+    drop(segments);
+    let (slot, drive) = (members.slot(disk), members.drive(disk));
+    let fault = slot.device.as_ref().and_then(|device| device.drive.fault());
+    let is_slow = drive.is_some_and(|drive| drive.is_bypassed());
+    let state = match &fault {
+        Some(fault) if !fault.is_missing() => DiskState::Failed,
+        _ if drive.is_none() => DiskState::Missing,
+        _ if member.role == Role::Spare => DiskState::Spare,
+        _ if is_slow => DiskState::Stale,
+        _ if usage.lacking_bytes == 0 && !slot.lacks_root => DiskState::Online,
+        _ if member.blank => DiskState::Rebuilding,
+        _ => DiskState::Stale,
+    };
+    let reason = match state {
+        DiskState::Missing | DiskState::Failed => {
+            fault.map(|fault| fault.to_string()).or_else(|| store.notices.about(Path::new(&member.path)))
+        }
+        _ if is_slow => Some("it is slow to answer, so writes go round it".into()),
+        DiskState::Stale if usage.lacking_bytes == 0 => Some("it lacks the last commit".into()),
+        DiskState::Stale => Some(format!("it lacks {}", format_bytes(usage.lacking_bytes))),
+        _ => None,
+    };
+    DiskStatus {
+        index: disk.get(),
+        path: drive.map_or(member.path.clone(), |drive| escape_path(drive.path())),
+        state,
+        spare: member.role == Role::Spare,
+        leaving: member.role == Role::Leaving,
+        checksum_errors: member.checksum_errors,
+        io_errors: member.io_errors,
+        failing: member.is_failing(),
+        crowded_out: room.is_externally_full(),
+        out_of_inodes: room.is_out_of_inodes(),
+        reason,
+        size_bytes: room.size,
+        used_bytes: (usage.data_bytes + catalog).saturating_sub(usage.lacking_bytes),
+        lacking_bytes: usage.lacking_bytes,
+    }
+}
+
+/// Raw bytes that the code cannot use because too few other disks match them, and the remedy.
+pub fn unusable(rooms: &Rooms) -> (u64, Option<String>) {
+    let (code, capacity) = (rooms.members().code(), rooms.capacity());
+    let rooms = Vec::from_iter(rooms.members().with_role(Role::Data).iter().map(|disk| rooms.on(disk)));
+    let sizes: Vec<u64> = rooms.iter().map(|room| room.capacity()).collect();
+    let usable = capacity / (code.k() * PAYLOAD) as u64 * BLOCK as u64;
+    let (total, largest) = (sizes.iter().sum::<u64>(), sizes.iter().copied().max().unwrap_or(0));
+    let unusable = sizes.iter().map(|size| size.saturating_sub(usable)).sum::<u64>();
+    // Disks of one model still differ a little, and one that others have filled is not small.
+    if unusable <= total / 100 || rooms.iter().any(|room| room.is_externally_full()) {
+        return (0, None);
+    }
+    let wanted = largest.saturating_mul(code.n() as u64).saturating_sub(total);
+    let remedy = format!(
+        "add or enlarge disks by {} in all, none of them beyond {}",
+        format_bytes(wanted),
+        format_bytes(rooms.iter().map(|room| room.size).max().unwrap_or(0))
+    );
+    (unusable, Some(remedy))
+}
+
+pub fn notices(store: &Store) -> Vec<String> {
+    let (members, mut notices) = (store.members.view(), store.notices.all());
+    for (disk, source) in members.all().iter().filter_map(|disk| Some((disk, members.replace_source(disk)?))) {
+        notices.push(format!(
+            "{} is still read until disk {disk} is filled; keep it connected",
+            escape_path(source.path())
+        ));
+    }
+    if store.pages.lost_count() > 0 {
+        notices.push("part of the catalog is unreadable on every disk present, so some files may be out of reach; reconnect the disks that are away, or replace them to give that part up".into());
+    }
+    let mut by_hardware = BTreeMap::<&str, Vec<String>>::new();
+    for (_, drive) in members.drives(DiskSet::ALL) {
+        by_hardware.entry(&drive.site().hardware).or_default().push(escape_path(drive.path()));
+    }
+    let shared = by_hardware.values().filter(|paths| paths.len() > 1);
+    notices.extend(
+        shared.map(|paths| {
+            format!("{} are on the same device, so one failure would lose them together", paths.join(", "))
+        }),
+    );
+    notices
+}

@@ -1,0 +1,32 @@
+//! What tests need to know of, or do to, the store's inside.
+
+use std::ops::Range;
+
+use crate::store::format::block::PAYLOAD;
+use crate::store::format::manifest::{PAGE, PageAt};
+use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
+use crate::store::segments::Scheme;
+use crate::store::wiring::Store;
+
+/// Lists full segments that no disk has.
+pub fn invent_segments(store: &Store, count: usize, rows: u32) {
+    let rooms = store.allocator.rooms();
+    let (code, mount) = (rooms.members().code().clone(), rooms.members().quorum().history().mount());
+    let scheme = store.segments.intern(Scheme { rotations: vec![ColumnSet::from_bits(code.data_columns(0, 0))], code });
+    for _ in 0..count {
+        let placement = rooms.next_placement().unwrap();
+        let (segment, _lease) = store.segments.open(mount, store.jobs.get().scrub, Some(scheme.clone()), placement);
+        store.segments.extend(segment.number(), rows, DiskSet::EMPTY);
+        store.segments.count_live(segment.number(), i64::from(rows) * (segment.k() * PAYLOAD) as i64);
+    }
+}
+
+/// The shard and the rows that hold each page of the catalog.
+pub fn page_rows(store: &Store) -> Vec<(u64, String, Range<usize>)> {
+    let rows = |(page, at): (u64, PageAt)| {
+        let bytes = at.offset as usize..at.offset as usize + PAGE;
+        let shard = store.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default());
+        (page, shard, bytes.start / PAYLOAD..bytes.end.div_ceil(PAYLOAD))
+    };
+    store.pages.select(|_| true).into_iter().map(rows).collect()
+}

@@ -1,0 +1,334 @@
+//! A full commit: catalog pages, then a manifest record, then a root.
+//!
+//! Each step is flushed before the next refers to it. A commit that fails leaves the last root
+//! whole, and can be tried again with the same pages.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use rangemap::RangeSet;
+
+use super::journal::Journal;
+use super::manifest::Chain;
+use super::pages::{Page, PageChanges, PageMap, STAGED_PAGES};
+use super::{compact, roots};
+use crate::disk::{BLOCK, Buffer, Pending, ShardWriter, record};
+use crate::error::{Error, Result};
+use crate::locks::Turn;
+use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
+use crate::store::format::root::{CodeRecord, Position, Root};
+use crate::store::ids::{Column, DISKS_MAX, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
+use crate::store::io::{Reader, Writer};
+use crate::store::jobs::Jobs;
+use crate::store::members::{Device, Membership};
+use crate::store::segments::{CELL_ROWS_MAX, Lease, Segment};
+use crate::store::space::{Rooms, Urgency, ballast};
+
+/// The number of a page that only keeps others apart.
+const FILLER: u64 = u64::MAX;
+/// Each retry on a full disk gives up four times as much ballast, and the last all that it may.
+const FULL_RETRIES: u32 = 4;
+
+pub struct Checkpointer {
+    writer: Arc<Writer>,
+    jobs: Arc<Jobs>,
+    pages: Arc<PageMap>,
+    journal: Arc<Journal>,
+    log: Turn<Log>,
+    /// A draft was made, and has not been acknowledged.
+    has_failed: AtomicBool,
+}
+
+#[derive(Default)]
+struct Log {
+    chain: Chain,
+    /// The catalog segment being written, and the epoch that it was opened for.
+    open: Option<(SegmentNumber, Lease, MembershipEpoch)>,
+}
+
+/// How the writing of one commit's pages is going.
+struct Attempt {
+    /// The disks that respond but could not take an earlier batch.
+    excused: DiskSet,
+    urgency: Urgency,
+    retries: u32,
+}
+
+/// A root to write, and the devices whose lacks its manifest describes.
+struct Draft {
+    record: ManifestRecord,
+    root: Root,
+    devices: Vec<Device>,
+    epoch: MembershipEpoch,
+}
+
+impl Checkpointer {
+    pub fn new(writer: &Arc<Writer>, jobs: &Arc<Jobs>, pages: &Arc<PageMap>, journal: &Arc<Journal>) -> Checkpointer {
+        let (writer, jobs, pages, journal) = (writer.clone(), jobs.clone(), pages.clone(), journal.clone());
+        Checkpointer { writer, jobs, pages, journal, log: Turn::default(), has_failed: false.into() }
+    }
+
+    /// Fills the table of segments and the page map from the manifest of the adopted root.
+    pub(in crate::store) fn load(&self, root: &Root, reader: &Reader) -> Result<()> {
+        let Writer { members, segments, .. } = &*self.writer;
+        self.log.take().chain = Chain::load(root, &members.view(), reader, segments, &self.pages)?;
+        Ok(())
+    }
+
+    /// Whether anything of the store's own awaits a commit.
+    pub fn has_changes(&self) -> bool {
+        self.has_failed.load(SeqCst)
+            || self.writer.members.view().has_changes()
+            || self.writer.segments.has_changes()
+            || self.jobs.has_changes()
+            || self.pages.has_changes()
+    }
+
+    /// Makes the pages and the store's own state durable. The caller keeps live counts still. The
+    /// pages in `apart` share no block with the others.
+    pub fn checkpoint(
+        &self,
+        changes: &PageChanges,
+        apart: &RangeSet<u64>,
+        changes_files: bool,
+        urgency: Urgency,
+    ) -> Result<()> {
+        let (log, Writer { members, segments, allocator, slow_disks, .. }) = (&mut *self.log.take(), &*self.writer);
+        self.journal.close();
+        allocator.check_writable()?;
+        self.has_failed.store(true, SeqCst);
+        self.pages.set_len(changes.len);
+        self.pages.drop_from(changes.pages_kept);
+        log.chain.note_cut(changes.pages_kept);
+        segments
+            .drop_unused(|number| log.chain.lies_in(number))
+            .into_iter()
+            .for_each(|gone| self.pages.forget_lost_in(gone));
+
+        let mut pages = Vec::from_iter(self.pages_to_move(log, changes));
+        let changed = changes.pages.iter().map(|(&number, page)| (number, page.clone()));
+        let (last, first): (Vec<_>, Vec<_>) = changed.partition(|(number, _)| apart.contains(number));
+        let filler = (!last.is_empty()).then(|| (FILLER, Arc::new([0; PAGE])));
+        pages.extend(first.into_iter().chain(filler).chain(last));
+        let Draft { root, devices, epoch, .. } = self.write_pages(log, &pages, urgency)?;
+
+        let root = roots::write(members, slow_disks, root, devices, changes_files)?;
+        segments.acknowledge();
+        self.has_failed.store(false, SeqCst);
+        // A fork is judged by roots alone, so journal records may only follow one that changed files.
+        if root.history.carries_changes() {
+            self.journal.open(&root.history, epoch);
+        }
+        Ok(())
+    }
+
+    fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
+        let segment_bytes = u64::from(self.writer.allocator.rooms().catalog_rows()) * BLOCK as u64;
+        // Cleaning keeps up with writing, but never makes one commit long.
+        let budget =
+            (segment_bytes + (2 * changes.pages.len() * PAGE) as u64).min(self.writer.context.options.cache_bytes / 8);
+        let (mut victims, lost) = (self.pages.take_evacuations(), self.pages.lost_by_segment());
+        victims.extend(compact::choose_victims(&self.writer.segments.read(), &lost, segment_bytes, budget));
+        if victims.is_empty() {
+            return BTreeMap::new();
+        }
+        log.open.take_if(|(number, ..)| victims.contains(number));
+        if victims.iter().any(|&number| log.chain.lies_in(number)) {
+            log.chain.restart();
+        }
+        compact::read_survivors(&self.pages, &victims, changes)
+    }
+
+    /// Writes the pages in batches. The last also holds a manifest record, and is followed by
+    /// another record for as long as a disk fails to take one, so that the lack is on record.
+    fn write_pages(&self, log: &mut Log, mut pages: &[(u64, Page)], urgency: Urgency) -> Result<Draft> {
+        let mut attempt = Attempt { excused: DiskSet::EMPTY, urgency, retries: 0 };
+        for _ in 0..pages.len() + 2 * DISKS_MAX {
+            let batch = &pages[..pages.len().min(self.writer.allocator.rooms().catalog_rows() as usize)];
+            match self.write_batch(log, batch, batch.len() == pages.len(), &mut attempt) {
+                Ok(Some(draft)) => return Ok(draft),
+                Ok(None) => pages = &pages[batch.len()..],
+                // The full disks have given up some ballast by now.
+                Err(Error::Full) if attempt.retries < FULL_RETRIES => {
+                    (attempt.excused, attempt.retries) = (DiskSet::EMPTY, attempt.retries + 1);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(Error::TooFewDisks)
+    }
+
+    /// The segment to append to.
+    fn open_segment(&self, log: &mut Log, rooms: &Rooms, excused: DiskSet) -> SegmentNumber {
+        let is_usable = |(number, _, epoch): &&(SegmentNumber, Lease, MembershipEpoch)| {
+            let has_room = |segment: &Segment| {
+                segment.rows < rooms.catalog_rows() && !segment.incomplete().intersects(rooms.responsive() - excused)
+            };
+            *epoch == rooms.epoch() && self.writer.segments.read().get(*number).is_some_and(has_room)
+        };
+        log.open.as_ref().filter(is_usable).map(|(number, ..)| *number).unwrap_or_else(|| {
+            let (segment, lease, epoch) = self.writer.allocator.open_catalog_segment();
+            log.open.insert((segment.number(), lease, epoch)).0
+        })
+    }
+
+    /// Returns a draft if this was the last batch, and every disk that it was sent to took it.
+    fn write_batch(
+        &self,
+        log: &mut Log,
+        pages: &[(u64, Page)],
+        is_last: bool,
+        attempt: &mut Attempt,
+    ) -> Result<Option<Draft>> {
+        let rooms = self.writer.allocator.rooms();
+        let number = self.open_segment(log, &rooms, attempt.excused);
+        // The segments, the root and the devices are taken at one moment, so that they agree.
+        let (segment, devices, mut draft) = self.writer.members.change(|members| {
+            let segment = self.writer.segments.pin(number).expect("an open segment stays in the table");
+            let disks = (segment.disks() & members.voters()) - segment.incomplete() - attempt.excused;
+            let devices = BTreeMap::from_iter(
+                disks.iter().filter_map(|disk| Some((disk, members.responsive_device(disk)?.clone()))),
+            );
+            let draft = is_last.then(|| self.draft(log, members, &rooms, !DiskSet::from_iter(devices.keys().copied())));
+            (segment, devices, draft)
+        });
+
+        let start = segment.rows as usize * PAYLOAD;
+        let at = |index: usize| PageAt { segment: number, offset: (start + index * PAGE) as u32 };
+        let placed = pages.iter().enumerate().map(|(index, (page, _))| (*page, at(index)));
+        let placed = BTreeMap::from_iter(placed.filter(|(page, _)| *page != FILLER));
+        draft.iter_mut().for_each(|draft| log.chain.add_pages(&mut draft.record, &self.pages, &placed));
+        let tail = draft.as_ref().map(|draft| record::encode(&draft.record)).unwrap_or_default();
+        let mut blocks = pack(pages, &tail)?;
+        Salt::new(self.writer.context.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
+
+        let failed = self.append(&segment, &devices, blocks, is_last, attempt).inspect_err(|_| {
+            // These rows may be on some disks, so they must never be written with other bytes.
+            log.open = None;
+            if segment.rows == 0 {
+                self.writer.segments.abandon(number);
+            }
+        })?;
+        attempt.excused |= failed;
+        self.pages.place(&placed);
+        let Some(mut draft) = draft else {
+            log.chain.note_moved(placed.keys());
+            return Ok(None);
+        };
+        let position = Position { segment: segment.id, offset: at(pages.len()).offset.into(), len: tail.len() as u32 };
+        log.chain.push(&draft.record, position);
+        draft.root.manifest = Some(position);
+        Ok(failed.is_empty().then_some(draft))
+    }
+
+    fn draft(&self, log: &mut Log, members: &mut Membership, rooms: &Rooms, lacking: DiskSet) -> Draft {
+        let (record, next_segment) = log.chain.draft(&self.writer.segments, lacking);
+        let epoch = members.epoch();
+        let measured = if rooms.epoch() == epoch { epoch.responsive } else { DiskSet::EMPTY };
+        let devices = members.draft(measured.iter().map(|disk| (disk, rooms.on(disk).size)));
+        let root = Root {
+            volume: self.writer.context.volume,
+            history: members.quorum().history().clone(),
+            members: members.records().clone(),
+            outgoing: Vec::new(),
+            sent_to: Vec::new(),
+            code: CodeRecord::of(members.code()),
+            manifest: None,
+            next_segment,
+            jobs: self.jobs.draft(),
+            lost_pages: self.pages.draft_lost(),
+        };
+        Draft { record, root, devices, epoch }
+    }
+
+    /// Appends the blocks to the segment on each device. Returns the disks that failed, unless too
+    /// few are left.
+    fn append(
+        &self,
+        segment: &Segment,
+        devices: &BTreeMap<DiskIndex, Device>,
+        blocks: Buffer,
+        has_record: bool,
+        attempt: &Attempt,
+    ) -> Result<DiskSet> {
+        let Writer { members, segments, allocator, slow_disks, .. } = &*self.writer;
+        let (blocks, step, rooms) = (Arc::new(blocks), CELL_ROWS_MAX as usize * BLOCK, allocator.rooms());
+        let write = |(&disk, device): (&DiskIndex, &Device)| {
+            ballast::make_way_for(&rooms, disk, blocks.len() as u64, attempt.urgency);
+            let shard = ShardWriter::new(&device.drive, segment.shard_name(disk));
+            for at in (0..blocks.len()).step_by(step) {
+                shard.write(segment.shard_bytes() + at as u64, blocks.clone(), at..blocks.len().min(at + step));
+            }
+            (disk, shard.sync())
+        };
+        let syncs = BTreeMap::from_iter(devices.iter().map(write));
+        let those = |is_so: &dyn Fn(DiskIndex, &Pending<()>) -> bool| {
+            DiskSet::from_iter(syncs.iter().filter(|(disk, sync)| is_so(**disk, sync)).map(|(disk, _)| *disk))
+        };
+        let quorum = |members: &Membership| {
+            let arrived = those(&|disk, sync| sync.has_succeeded() && members.is_attached(disk, sync.drive()));
+            members.quorum().is_met(arrived.len(), members.voters().len()).then_some(arrived)
+        };
+        slow_disks.wait_for(syncs.values(), || quorum(&members.view()).is_some());
+        let full = those(&|_, sync| sync.has_met_full_disk());
+        self.spend_ballast(full, blocks.len() as u64, attempt);
+        members.while_unchanged(|members| {
+            let arrived = quorum(members).ok_or(if full.is_empty() { Error::TooFewDisks } else { Error::Full })?;
+            let (failed, end) = (those(&|_, _| true) - arrived, segment.rows + (blocks.len() / BLOCK) as u32);
+            // A record implies the rows that hold it. Anything more needs a record of its own.
+            match has_record && failed.is_empty() {
+                true => segments.extend_by_record(segment.number(), end, !arrived),
+                false => segments.extend(segment.number(), end, !arrived),
+            }
+            Ok(failed)
+        })
+    }
+
+    /// Makes room on disks that have just refused `bytes`.
+    fn spend_ballast(&self, disks: DiskSet, bytes: u64, attempt: &Attempt) {
+        let slice = match attempt.retries + 1 {
+            FULL_RETRIES.. => u64::MAX,
+            tries => bytes.max(64 << 10) << (2 * tries),
+        };
+        let spend = |disk| ballast::spend(&self.writer.allocator.rooms(), disk, slice, attempt.urgency);
+        self.writer.slow_disks.wait_for(&Vec::from_iter(disks.iter().filter_map(spend)), || true);
+    }
+}
+
+/// Salvage builds a new catalog beside the old one.
+impl Checkpointer {
+    /// Writes pages of the new catalog. No checkpoint may run until they are adopted or dropped.
+    pub fn stage(&self, changes: &PageChanges) -> Result<()> {
+        let log = &mut *self.log.take();
+        self.pages.drop_from(STAGED_PAGES.saturating_add(changes.pages_kept));
+        let pages = Vec::from_iter(changes.pages.iter().map(|(number, page)| (STAGED_PAGES + number, page.clone())));
+        let mut attempt = Attempt { excused: DiskSet::EMPTY, urgency: Urgency::Ordinary, retries: 0 };
+        let batch_pages = self.writer.allocator.rooms().catalog_rows() as usize;
+        pages.chunks(batch_pages).try_for_each(|batch| self.write_batch(log, batch, false, &mut attempt).map(drop))
+    }
+
+    pub fn drop_staged(&self) {
+        self.pages.drop_from(STAGED_PAGES);
+    }
+
+    /// Makes the staged pages the catalog's only ones, from the next checkpoint on.
+    pub fn adopt_staged(&self) {
+        let mut log = self.log.take();
+        self.pages.adopt_staged();
+        log.chain.restart();
+        log.open = None;
+        self.writer.context.note_salvage();
+    }
+}
+
+/// The pages and then `tail`, in unsalted blocks.
+fn pack(pages: &[(u64, Page)], tail: &[u8]) -> Result<Buffer> {
+    let len = pages.len() * PAGE + tail.len();
+    let mut blocks = Buffer::new(len.div_ceil(PAYLOAD) * BLOCK)?;
+    let parts = pages.iter().map(|(_, page)| page.as_slice()).chain([tail]);
+    parts.enumerate().for_each(|(index, part)| block::pack(&mut blocks, index * PAGE, part));
+    block::pad(&mut blocks, len);
+    Ok(blocks)
+}

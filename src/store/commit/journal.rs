@@ -1,0 +1,127 @@
+//! The journal, which makes a small `fsync` cost one write on a few disks.
+//!
+//! A record must reach every mount that could follow, and need not reach every disk for that. A mount
+//! needs disks that decode, so it is enough to write to a set that the code cannot do without: any
+//! disks that decode include one of them. The smallest such set has d disks. With six disks that
+//! survive two losses, that is three. Lose any two and a copy is left; lose all three and the volume
+//! would not have mounted anyway.
+//!
+//! That holds only while every segment lies on the same disks. With more disks than columns, or one
+//! that is away, slow or leaving, a record goes to all the voters that respond. Those are a quorum, so
+//! the majority of a later mount includes one.
+//!
+//! Either way the choice holds for one membership epoch. After any change the journal refuses records
+//! until a checkpoint has put on record what each disk lacks.
+
+use std::sync::{Arc, OnceLock};
+
+use crate::disk::{Buffer, Drive, Fault, Lane, Pending, names};
+use crate::locks::Turn;
+use crate::store::format::history::History;
+use crate::store::format::journal::{JOURNAL_BYTES, Stamp};
+use crate::store::format::root::Role;
+use crate::store::ids::{DiskSet, MembershipEpoch};
+use crate::store::io::SlowDisks;
+use crate::store::members::Members;
+use crate::store::members::device::read_file;
+use crate::store::space::{Allocator, Rooms};
+
+pub struct Journal {
+    members: Arc<Members>,
+    allocator: Arc<Allocator>,
+    slow_disks: Arc<SlowDisks>,
+    /// The next record's stamp and the epoch that it may be written in, or `None` while it is closed.
+    next: Turn<Option<(Stamp, MembershipEpoch)>>,
+    /// How many records the mount found.
+    replayed: OnceLock<usize>,
+}
+
+fn choose_disks(rooms: &Rooms) -> DiskSet {
+    let (members, voters) = (rooms.members(), rooms.members().voters());
+    let is_plain = voters == members.with_role(Role::Data)
+        && voters.is_subset(rooms.responsive())
+        && voters.len() == members.code().n();
+    let placement = is_plain.then(|| rooms.next_placement()).flatten();
+    placement.map_or(voters & rooms.responsive(), |placement| placement.fatal_set())
+}
+
+fn start_write(drive: &Drive, offset: usize, bytes: Arc<Buffer>) -> Pending<()> {
+    drive.submit(Lane::Write, move |drive, dir| {
+        drive.overwrite(dir, names::JOURNAL, offset as u64, &bytes).inspect_err(|fault: &Fault| {
+            if !fault.is_full() {
+                drive.fail(fault.clone());
+            }
+        })
+    })
+}
+
+impl Journal {
+    pub fn new(members: &Arc<Members>, allocator: &Arc<Allocator>, slow_disks: &Arc<SlowDisks>) -> Journal {
+        let (members, allocator, slow_disks) = (members.clone(), allocator.clone(), slow_disks.clone());
+        Journal { members, allocator, slow_disks, next: Turn::default(), replayed: OnceLock::new() }
+    }
+
+    /// Takes records that extend the root with this history.
+    pub(super) fn open(&self, history: &History, epoch: MembershipEpoch) {
+        *self.next.take() = Some((Stamp::first(history), epoch));
+    }
+
+    /// Refuses records until the next checkpoint has succeeded.
+    pub fn close(&self) {
+        *self.next.take() = None;
+    }
+
+    /// Makes `body` durable, or returns false. After that only a checkpoint will do.
+    pub fn write(&self, body: &[u8]) -> bool {
+        let mut next = self.next.take();
+        let Some((stamp, epoch)) = next.take() else { return false };
+        let Ok(bytes) = Buffer::padded(&stamp.encode(body)).map(Arc::new) else { return false };
+        let (rooms, after) = (self.allocator.rooms(), stamp.after(bytes.len()));
+        if rooms.epoch() != epoch || after.offset > JOURNAL_BYTES {
+            return false;
+        }
+        // A drive that has failed since is asked too, so that its failure cannot go unnoticed.
+        let devices = choose_disks(&rooms).iter().flat_map(|disk| &rooms.members().slot(disk).device);
+        let writes = Vec::from_iter(devices.map(|device| start_write(&device.drive, stamp.offset, bytes.clone())));
+        self.slow_disks.wait_for(&writes, || true);
+        *next = writes.iter().all(Pending::has_succeeded).then_some((after, epoch));
+        next.is_some()
+    }
+
+    /// The bodies of the records that extend the adopted root.
+    pub(in crate::store) fn replay(&self) -> Vec<Vec<u8>> {
+        let bodies = self.read();
+        self.replayed.get_or_init(|| bodies.len());
+        bodies
+    }
+
+    /// Whether disks that have come since the mount hold more of them.
+    pub(in crate::store) fn has_more_than_replayed(&self) -> bool {
+        self.read().len() > self.replayed.get().copied().unwrap_or(0)
+    }
+
+    fn read(&self) -> Vec<Vec<u8>> {
+        // There are seldom many.
+        self.read_within(JOURNAL_BYTES / 16).or_else(|| self.read_within(JOURNAL_BYTES)).unwrap_or_default()
+    }
+
+    /// `None` if they may go on past `limit`.
+    fn read_within(&self, limit: usize) -> Option<Vec<Vec<u8>>> {
+        let members = self.members.view();
+        let read = |(_, drive): (_, &Drive)| {
+            drive.submit(Lane::Read, move |drive, dir| {
+                // A disk whose journal cannot be read must not count as one that has no records.
+                read_file(dir, names::JOURNAL, limit).inspect_err(|fault| drive.fail(fault.clone()))
+            })
+        };
+        let reads = Vec::from_iter(members.drives(members.voters()).map(read));
+        let journals: Vec<&Buffer> = reads.iter().filter_map(|read| read.wait().ok()).collect();
+        let (mut stamp, mut bodies) = (Stamp::first(members.quorum().history()), Vec::new());
+        while let Some((body, after)) = journals.iter().find_map(|journal| stamp.decode(journal)) {
+            bodies.push(body);
+            stamp = after;
+        }
+        let may_go_on = stamp.offset >= limit || journals.iter().any(|journal| stamp.begins_in(journal));
+        (limit == JOURNAL_BYTES || !may_go_on).then_some(bodies)
+    }
+}

@@ -1,0 +1,227 @@
+//! The chain of manifest records in force: loading it, and deciding what the next one must say.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::pages::PageMap;
+use crate::disk::{Lane, record};
+use crate::error::{Error, Result};
+use crate::store::format::manifest::{CHAIN_MAX, ManifestRecord, PAGE, PageAt, PageRun, SegmentRecord};
+use crate::store::format::root::{CodeRecord, Position, Root};
+use crate::store::format::shard::ROWS_MAX;
+use crate::store::ids::{ColumnSet, DiskSet, SegmentNumber};
+use crate::store::io::Reader;
+use crate::store::members::Membership;
+use crate::store::segments::{Place, Placement, Scheme, Segment, SegmentTable, Span};
+
+#[derive(Default)]
+pub struct Chain {
+    /// Oldest first.
+    records: Vec<Position>,
+    /// Pages that have moved since the last record, and the lowest cut since then.
+    unrecorded: BTreeSet<u64>,
+    pages_kept: Option<u64>,
+    /// The next record must be a full copy.
+    must_restart: bool,
+}
+
+fn corrupt() -> Error {
+    Error::Corrupt("its manifest makes no sense".into())
+}
+
+impl Chain {
+    /// Fills the table of segments and the page map from the manifest of this root.
+    pub fn load(
+        root: &Root,
+        members: &Membership,
+        reader: &Reader,
+        table: &SegmentTable,
+        map: &PageMap,
+    ) -> Result<Chain> {
+        let catalog = Arc::new(Placement::mirrored(members.voters()));
+        let (mut records, mut next) = (Vec::new(), root.manifest);
+        while let Some(position) = next {
+            if records.len() == CHAIN_MAX {
+                return Err(corrupt());
+            }
+            let record: ManifestRecord =
+                record::decode(&read_record(reader, &catalog, position)?).ok_or_else(corrupt)?;
+            next = record.previous;
+            records.push((position, record));
+        }
+        let chain =
+            Chain { records: records.iter().rev().map(|(position, _)| *position).collect(), ..Chain::default() };
+        let mut replay = Replay { members, table, catalog, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
+        records.into_iter().rev().try_for_each(|(position, record)| replay.apply(position, record))?;
+        let is_sane =
+            |segment: &Segment| segment.disks().is_subset(members.all()) && segment.number() < root.next_segment;
+        if !replay.segments.values().all(is_sane) {
+            return Err(corrupt());
+        }
+        for segment in replay.segments.values_mut().filter(|segment| segment.is_catalog()) {
+            segment.live = 0;
+        }
+        table.load(replay.segments.into_values());
+        map.set_len(replay.len);
+        map.place(&replay.pages);
+        Ok(chain)
+    }
+
+    pub fn lies_in(&self, segment: SegmentNumber) -> bool {
+        self.records.iter().any(|position| position.segment.number == segment)
+    }
+
+    pub fn restart(&mut self) {
+        self.must_restart = true;
+    }
+
+    pub fn note_cut(&mut self, pages_kept: u64) {
+        self.pages_kept = Some(self.pages_kept.unwrap_or(u64::MAX).min(pages_kept));
+    }
+
+    pub fn note_moved<'a>(&mut self, pages: impl Iterator<Item = &'a u64>) {
+        self.unrecorded.extend(pages);
+    }
+
+    /// Starts the next record with the segments, and gives the number of the next segment.
+    pub fn draft(&mut self, table: &SegmentTable, lacking: DiskSet) -> (ManifestRecord, SegmentNumber) {
+        let deltas: u64 = self.records.iter().skip(1).map(|position| u64::from(position.len)).sum();
+        let is_long =
+            self.records.len() >= CHAIN_MAX || self.records.first().is_none_or(|full| deltas > full.len.into());
+        // The record takes the list of changed segments with it, so until it is safe the next one has
+        // to say everything.
+        let is_full = std::mem::replace(&mut self.must_restart, true) || is_long;
+        let mut record = ManifestRecord {
+            previous: self.records.last().copied().filter(|_| !is_full),
+            lacking,
+            pages_kept: self.pages_kept.unwrap_or(u64::MAX),
+            ..ManifestRecord::default()
+        };
+        let mut schemes = Vec::new();
+        let next_segment = table.draft(is_full, |number, segment| match segment {
+            Some(segment) => add_segment(&mut record, segment, &mut schemes),
+            None => record.removed.push(number),
+        });
+        (record, next_segment)
+    }
+
+    /// Completes it with the pages, of which those `placed` are written together with it.
+    pub fn add_pages(&self, record: &mut ManifestRecord, map: &PageMap, placed: &BTreeMap<u64, PageAt>) {
+        map.list_in(record, record.previous.map(|_| &self.unrecorded), placed);
+    }
+
+    /// The record is flushed.
+    pub fn push(&mut self, record: &ManifestRecord, position: Position) {
+        let mut records = if record.previous.is_some() { std::mem::take(&mut self.records) } else { Vec::new() };
+        records.push(position);
+        *self = Chain { records, ..Chain::default() };
+    }
+}
+
+fn add_segment(record: &mut ManifestRecord, segment: &Segment, schemes: &mut Vec<Arc<Scheme>>) {
+    let scheme = segment.scheme.as_ref().map(|scheme| {
+        schemes.iter().position(|known| Arc::ptr_eq(known, scheme)).unwrap_or_else(|| {
+            schemes.push(scheme.clone());
+            record.schemes.push((CodeRecord::of(&scheme.code), scheme.rotations.clone()));
+            schemes.len() - 1
+        })
+    });
+    let Segment { id, rows, live, scrubbed, .. } = *segment;
+    // A catalog segment's disks and live bytes follow from the members and the pages.
+    let (disks, live) = match scheme {
+        Some(_) => (segment.placement.columns().map(|(_, disk)| disk).collect(), live),
+        None => (Vec::new(), 0),
+    };
+    record.segments.push(SegmentRecord { id, scheme, disks, rows, live, behind: segment.behind.clone(), scrubbed });
+}
+
+/// Reads in steps, so that memory is taken only for bytes that really are on a disk.
+fn read_record(reader: &Reader, catalog: &Arc<Placement>, position: Position) -> Result<Vec<u8>> {
+    let segment = Segment::new(position.segment, None, catalog.clone(), position.end_row());
+    let place = Place::in_catalog(position.segment.number, position.offset, position.len.into());
+    let (whole, mut bytes) = (Span::within(segment, place).ok_or_else(corrupt)?, Vec::new());
+    while bytes.len() < whole.len() {
+        let (done, step) = (bytes.len(), (whole.len() - bytes.len()).min(4 << 20));
+        bytes.resize(done + step, 0);
+        if !reader.read(&[whole.clone().slice(done, step)], &mut bytes[done..], Lane::Read)?.bytes.is_empty() {
+            return Err(Error::Unreadable);
+        }
+    }
+    Ok(bytes)
+}
+
+/// What the records so far add up to.
+struct Replay<'a> {
+    members: &'a Membership,
+    table: &'a SegmentTable,
+    catalog: Arc<Placement>,
+    segments: BTreeMap<SegmentNumber, Segment>,
+    pages: BTreeMap<u64, PageAt>,
+    len: u64,
+}
+
+impl Replay<'_> {
+    fn apply(&mut self, position: Position, record: ManifestRecord) -> Result<()> {
+        let schemes: Option<Vec<_>> = record.schemes.into_iter().map(|scheme| self.scheme(scheme)).collect();
+        let schemes = schemes.ok_or_else(corrupt)?;
+        record.removed.iter().for_each(|number| _ = self.segments.remove(number));
+        for segment in record.segments {
+            let segment = self.segment(segment, &schemes).ok_or_else(corrupt)?;
+            self.segments.insert(segment.number(), segment);
+        }
+        if let Some(segment) = self.segments.get_mut(&position.segment.number) {
+            segment.extend(position.end_row(), record.lacking);
+        }
+        self.len = record.len;
+        self.pages.split_off(&record.pages_kept);
+        record.pages.into_iter().try_for_each(|run| self.add_pages(run))
+    }
+
+    fn scheme(&self, (code, rotations): (CodeRecord, Vec<ColumnSet>)) -> Option<Arc<Scheme>> {
+        let code = code.code()?;
+        let all = ColumnSet::below(code.n());
+        let is_data =
+            |&set: &ColumnSet| set.is_subset(all) && set.len() == code.k() && code.decodes((all - set).bits());
+        if rotations.is_empty() || !rotations.iter().all(is_data) {
+            return None;
+        }
+        let code = if code == *self.members.code() { self.members.code().clone() } else { code };
+        Some(self.table.intern(Scheme { code, rotations }))
+    }
+
+    fn segment(&self, record: SegmentRecord, schemes: &[Arc<Scheme>]) -> Option<Segment> {
+        let (scheme, placement) = match record.scheme {
+            Some(index) => {
+                let scheme = schemes.get(index)?;
+                (Some(scheme.clone()), Placement::coded(&scheme.code, record.disks)?.into())
+            }
+            None => (None, self.catalog.clone()),
+        };
+        let mut segment = Segment::new(record.id, scheme, placement, record.rows);
+        (segment.live, segment.scrubbed) = (record.live, record.scrubbed);
+        // An old record may name a disk that has left since.
+        for (disk, from) in record.behind {
+            if segment.disks().contains(disk) {
+                segment.set_rows_on(disk, from);
+            }
+        }
+        (segment.rows <= ROWS_MAX && segment.live <= segment.payload_bytes()).then_some(segment)
+    }
+
+    fn add_pages(&mut self, PageRun { first, count, at }: PageRun) -> Result<()> {
+        // Pages must lie in rows that exist, which also bounds how many there can be.
+        let bytes = u64::from(at.offset) + u64::from(count) * PAGE as u64;
+        let fits = self
+            .segments
+            .get(&at.segment)
+            .is_some_and(|segment| segment.is_catalog() && bytes <= segment.payload_bytes());
+        if !fits || bytes > u32::MAX.into() || first.saturating_add(count.into()) > self.len / PAGE as u64 {
+            return Err(corrupt());
+        }
+        let page = |index: u16| {
+            (first + u64::from(index), PageAt { offset: at.offset + u32::from(index) * PAGE as u32, ..at })
+        };
+        self.pages.extend((0..count).map(page));
+        Ok(())
+    }
+}

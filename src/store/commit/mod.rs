@@ -1,0 +1,17 @@
+//! Making the catalog's pages and the store's own state durable. Each module uses only those above it.
+
+mod pages;
+
+mod compact;
+
+mod manifest;
+
+mod journal;
+
+mod roots;
+
+mod checkpoint;
+
+pub use checkpoint::Checkpointer;
+pub use journal::Journal;
+pub use pages::{PageChanges, PageMap, STAGED_PAGES};

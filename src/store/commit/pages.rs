@@ -1,0 +1,226 @@
+//! Where each page of the catalog lies, and which pages no disk could give.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::disk::Lane;
+use crate::error::{Error, Result};
+use crate::locks::{Mutex, RwLock};
+use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
+use crate::store::format::root::LOST_SEGMENTS_MAX;
+use crate::store::ids::SegmentNumber;
+use crate::store::io::{Losses, Reader};
+use crate::store::segments::{Place, SegmentTable, Span};
+
+pub type Page = Arc<[u8; PAGE]>;
+
+/// A new catalog's pages are numbered from here until it takes the place of the old one. No manifest
+/// ever lists them.
+pub const STAGED_PAGES: u64 = 1 << 48;
+
+/// How the catalog's file differs from what the store has.
+#[derive(Clone)]
+pub struct PageChanges {
+    pub len: u64,
+    /// The store's pages from this number on were cut off.
+    pub pages_kept: u64,
+    pub pages: BTreeMap<u64, Page>,
+}
+
+#[derive(Default)]
+struct Locations {
+    /// Pages that were never written are absent, and read as zeros.
+    pages: BTreeMap<u64, PageAt>,
+    /// The length of the catalog's file.
+    len: u64,
+}
+
+#[derive(Default)]
+struct LostPages {
+    /// Segments with pages that a commit could not move, and how many.
+    counts: BTreeMap<SegmentNumber, u32>,
+    /// Segments that the next commit should empty.
+    to_evacuate: BTreeSet<SegmentNumber>,
+    is_changed: bool,
+}
+
+/// Only a checkpoint changes where pages lie.
+pub struct PageMap {
+    segments: Arc<SegmentTable>,
+    reader: Arc<Reader>,
+    locations: RwLock<Locations>,
+    lost: Mutex<LostPages>,
+}
+
+impl PageMap {
+    pub fn new(segments: &Arc<SegmentTable>, reader: &Arc<Reader>, counts: BTreeMap<SegmentNumber, u32>) -> PageMap {
+        let lost = Mutex::new(LostPages { counts, ..LostPages::default() });
+        PageMap { segments: segments.clone(), reader: reader.clone(), locations: RwLock::default(), lost }
+    }
+
+    /// The length of the catalog's file.
+    pub fn len(&self) -> u64 {
+        self.locations.read().len
+    }
+
+    pub fn read(&self, page: u64, out: &mut [u8; PAGE]) -> Result<()> {
+        if self.try_read(page, out)?.bytes.is_empty() { Ok(()) } else { Err(Error::Unreadable) }
+    }
+
+    pub fn try_read(&self, page: u64, out: &mut [u8; PAGE]) -> Result<Losses> {
+        // Pinned under the lock, so that no checkpoint can move the page and free its segment in between.
+        let span = self.locations.read().pages.get(&page).map(|at| self.span(*at, 1));
+        match span {
+            Some(span) => self.reader.read(&[span?], out, Lane::Read),
+            None => {
+                out.fill(0);
+                Ok(Losses::default())
+            }
+        }
+    }
+
+    fn span(&self, at: PageAt, pages: usize) -> Result<Span> {
+        let span = self.segments.span(Place::in_catalog(at.segment, at.offset.into(), (pages * PAGE) as u64));
+        span.ok_or_else(|| Error::Corrupt("a page is placed outside every segment".into()))
+    }
+
+    /// Reads pages that lie one after another. Gives `None` for each that is lost.
+    pub(super) fn read_run(&self, first: PageAt, count: usize) -> Vec<Option<Page>> {
+        let mut bytes = vec![0; count * PAGE];
+        let losses = self.span(first, count).and_then(|span| self.reader.read(&[span], &mut bytes, Lane::Read));
+        let page = |(index, bytes): (usize, &[u8; PAGE])| {
+            let mut lost = losses.as_ref().ok()?.bytes.iter();
+            lost.all(|lost| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE).then(|| Arc::new(*bytes))
+        };
+        bytes.as_chunks().0.iter().enumerate().map(page).collect()
+    }
+
+    /// The pages whose location `wanted` picks.
+    pub fn select(&self, wanted: impl Fn(&PageAt) -> bool) -> Vec<(u64, PageAt)> {
+        self.locations.read().pages.iter().filter(|(_, at)| wanted(at)).map(|(page, at)| (*page, *at)).collect()
+    }
+
+    /// The pages that were written after this one, or together with it if it is the lowest.
+    pub fn written_since(&self, page: u64) -> Vec<u64> {
+        let since = self.locations.read().pages.get(&page).copied();
+        self.select(|at| Some(*at) > since).into_iter().map(|(page, _)| page).collect()
+    }
+
+    /// Lists these pages, or all, as they will lie once those `placed` have moved.
+    pub(super) fn list_in(
+        &self,
+        record: &mut ManifestRecord,
+        only: Option<&BTreeSet<u64>>,
+        placed: &BTreeMap<u64, PageAt>,
+    ) {
+        let locations = self.locations.read();
+        record.len = locations.len;
+        let mut add = |(page, at): (&u64, &PageAt)| {
+            if !placed.contains_key(page) {
+                record.add_page(*page, *at);
+            }
+        };
+        match only {
+            Some(pages) => pages.iter().filter_map(|page| locations.pages.get_key_value(page)).for_each(&mut add),
+            None => locations.pages.iter().for_each(&mut add),
+        }
+        placed.iter().for_each(|(page, at)| record.add_page(*page, *at));
+    }
+
+    pub(super) fn set_len(&self, len: u64) {
+        self.locations.write().len = len;
+    }
+
+    pub(super) fn place(&self, placed: &BTreeMap<u64, PageAt>) {
+        let mut locations = self.locations.write();
+        let replaced = Vec::from_iter(placed.iter().filter_map(|(page, at)| locations.pages.insert(*page, *at)));
+        self.count_live(placed.values(), 1);
+        self.count_live(replaced.iter(), -1);
+    }
+
+    pub(super) fn drop_from(&self, first: u64) {
+        let mut locations = self.locations.write();
+        self.count_live(locations.pages.split_off(&first).values(), -1);
+    }
+
+    /// Makes the staged pages the only ones.
+    pub(super) fn adopt_staged(&self) {
+        let mut locations = self.locations.write();
+        let staged = locations.pages.split_off(&STAGED_PAGES).into_iter().map(|(page, at)| (page - STAGED_PAGES, at));
+        self.count_live(std::mem::replace(&mut locations.pages, staged.collect()).values(), -1);
+        drop(locations);
+        let mut lost = self.lost.lock();
+        (lost.counts, lost.is_changed) = (BTreeMap::new(), true);
+    }
+
+    fn count_live<'a>(&self, pages: impl Iterator<Item = &'a PageAt>, sign: i64) {
+        let mut bytes = BTreeMap::<SegmentNumber, i64>::new();
+        pages.for_each(|at| *bytes.entry(at.segment).or_default() += sign * PAGE as i64);
+        bytes.into_iter().for_each(|(number, change)| self.segments.count_live_pages(number, change));
+    }
+}
+
+/// Lost pages.
+impl PageMap {
+    pub fn lost_count(&self) -> u64 {
+        self.lost.lock().counts.values().copied().map(u64::from).sum()
+    }
+
+    pub(super) fn lost_by_segment(&self) -> BTreeMap<SegmentNumber, u32> {
+        self.lost.lock().counts.clone()
+    }
+
+    /// Has the next commit move what is live out of a catalog segment.
+    pub fn evacuate(&self, number: SegmentNumber) {
+        let mut lost = self.lost.lock();
+        lost.to_evacuate.insert(number);
+        lost.is_changed = true;
+    }
+
+    /// Has the next commit try the lost pages again.
+    pub fn retry_lost(&self) {
+        self.lost_by_segment().into_keys().for_each(|number| self.evacuate(number));
+    }
+
+    /// Reads the pages that a commit could not move. If they are all there, they stop counting as lost.
+    pub fn confirm_lost(&self) -> bool {
+        let segments = self.lost_by_segment();
+        if segments.is_empty() {
+            return false;
+        }
+        let pages = self.select(|at| segments.contains_key(&at.segment));
+        let is_any_lost = pages.into_iter().any(|(page, _)| self.read(page, &mut [0; PAGE]).is_err());
+        if !is_any_lost {
+            self.retry_lost();
+            self.lost.lock().counts.clear();
+        }
+        is_any_lost
+    }
+
+    /// For a segment that has been read whole, or has gone.
+    pub fn forget_lost_in(&self, number: SegmentNumber) {
+        self.lost.lock().counts.remove(&number);
+    }
+
+    pub(super) fn take_evacuations(&self) -> BTreeSet<SegmentNumber> {
+        std::mem::take(&mut self.lost.lock().to_evacuate)
+    }
+
+    /// Records what an attempt to empty these segments had to leave.
+    pub(super) fn note_evacuated(&self, segments: &BTreeSet<SegmentNumber>, left: BTreeMap<SegmentNumber, u32>) {
+        let counts = &mut self.lost.lock().counts;
+        counts.retain(|number, _| !segments.contains(number));
+        counts.extend(left.into_iter().take(LOST_SEGMENTS_MAX - counts.len()));
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        let lost = self.lost.lock();
+        lost.is_changed || !lost.to_evacuate.is_empty()
+    }
+
+    pub(super) fn draft_lost(&self) -> BTreeMap<SegmentNumber, u32> {
+        let mut lost = self.lost.lock();
+        lost.is_changed = false;
+        lost.counts.clone()
+    }
+}

@@ -1,0 +1,64 @@
+//! What every part of the store knows of its mount.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
+
+use crate::disk::label::VolumeId;
+use crate::disk::{Drive, Host};
+use crate::options::Options;
+
+pub struct Context {
+    pub host: Arc<dyn Host>,
+    /// As the mount was given them. [`Context::is_read_only`] says whether it writes now.
+    pub options: Options,
+    pub volume: VolumeId,
+    is_read_only: AtomicBool,
+    /// What this mount shows lacks pages of the catalog that the disks have not given up.
+    is_salvaged: AtomicBool,
+    /// The uptime in milliseconds, plus one, when an application last used the disks.
+    last_used: AtomicU64,
+}
+
+impl Context {
+    pub(super) fn new(host: &Arc<dyn Host>, options: Options, volume: VolumeId) -> Context {
+        Context {
+            host: host.clone(),
+            options,
+            volume,
+            is_read_only: false.into(),
+            is_salvaged: false.into(),
+            last_used: 0.into(),
+        }
+    }
+
+    pub(super) fn drive_at(&self, path: &Path) -> Drive {
+        Drive::new(&self.host, path, &self.options)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.is_read_only.load(SeqCst)
+    }
+
+    pub(super) fn set_read_only(&self, is_read_only: bool) {
+        self.is_read_only.store(is_read_only, SeqCst);
+    }
+
+    pub(super) fn note_salvage(&self) {
+        self.is_salvaged.fetch_or(self.is_read_only(), SeqCst);
+    }
+
+    pub(super) fn is_salvaged(&self) -> bool {
+        self.options.salvage || self.is_salvaged.load(SeqCst)
+    }
+
+    pub fn note_use(&self) {
+        self.last_used.store(self.host.uptime().as_millis() as u64 + 1, Relaxed);
+    }
+
+    pub fn was_used_within(&self, time: Duration) -> bool {
+        let last = self.last_used.load(Relaxed);
+        last != 0 && self.host.uptime() < Duration::from_millis(last) + time
+    }
+}

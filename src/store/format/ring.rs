@@ -1,0 +1,67 @@
+//! The ring of roots on each disk.
+//!
+//! Each entry goes to the next of four positions, so a torn write spares the one before. It is
+//! written twice there, so that rot does not turn the disk's clock back.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::root::Root;
+use crate::disk::BLOCK;
+use crate::disk::label::{DiskId, Label};
+use crate::disk::record::{self, Magic, Unusable};
+use crate::store::ids::MountEpoch;
+
+const MAGIC: Magic = *b"BLRCFS-R";
+const ENTRIES: u64 = 4;
+const ENTRY_BYTES_MAX: usize = 128 << 10;
+pub const ROOTS_BYTES: usize = BLOCK + ENTRIES as usize * ENTRY_BYTES_MAX;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RingEntry {
+    pub disk: DiskId,
+    /// Counts this disk's entries. The highest is the one in force.
+    pub sequence: u64,
+    /// The highest epoch that a mount has announced to this disk.
+    pub promised: MountEpoch,
+    pub root: Option<Arc<Root>>,
+}
+
+impl RingEntry {
+    pub fn none(disk: DiskId) -> RingEntry {
+        RingEntry { disk, sequence: 0, promised: MountEpoch(0), root: None }
+    }
+
+    /// The entry in force in the bytes of a `roots` file, and how many copies of it are sound.
+    pub fn newest(label: &Label, roots: &[u8]) -> Result<(RingEntry, usize), Unusable> {
+        let mut copies = Vec::new();
+        for at in (BLOCK..roots.len()).step_by(BLOCK) {
+            match record::unseal::<(DiskId, u64)>(&MAGIC, &roots[at..]) {
+                Ok(((disk, sequence), len)) if disk == label.disk => copies.push((sequence, &roots[at..at + len])),
+                Err(Unusable::Newer(version)) => return Err(Unusable::Newer(version)),
+                _ => {}
+            }
+        }
+        copies.sort_by_key(|(sequence, _)| std::cmp::Reverse(*sequence));
+        let usable = |(_, bytes): &(u64, &[u8])| {
+            let (entry, _) = record::unseal::<RingEntry>(&MAGIC, bytes).ok()?;
+            let is_sane = entry.sequence.max(entry.promised.0) < 1 << 62
+                && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
+            is_sane.then(|| (entry, copies.iter().filter(|(_, other)| other == bytes).count()))
+        };
+        Ok(copies.iter().find_map(usable).unwrap_or((RingEntry::none(label.disk), 0)))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut copy = record::seal(&MAGIC, self);
+        copy.resize(copy.len().next_multiple_of(BLOCK), 0);
+        assert!(2 * copy.len() <= ENTRY_BYTES_MAX, "every part of a root is bounded");
+        copy.repeat(2)
+    }
+
+    /// Where it goes in the file.
+    pub fn offset(&self) -> u64 {
+        BLOCK as u64 + self.sequence % ENTRIES * ENTRY_BYTES_MAX as u64
+    }
+}

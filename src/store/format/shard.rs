@@ -1,0 +1,23 @@
+//! The names of shard files.
+
+use crate::disk::names;
+use crate::store::ids::{Column, SegmentId, SegmentNumber};
+
+/// Far above any shard that we write, and low enough that no arithmetic on rows overflows.
+pub const ROWS_MAX: u32 = 1 << 22;
+
+/// A catalog segment is the same file on every disk, and has no columns.
+pub fn name(SegmentId { number, mount }: SegmentId, column: Option<Column>) -> String {
+    let ending = column.map_or("catalog".into(), |column| column.to_string());
+    format!("{}/{:010x}-{mount:016x}.{ending}", names::SHARDS, number.0)
+}
+
+/// The segment in the name of a file of the shard folder, if that is one of ours.
+pub fn number_in_name(name: &str) -> Option<SegmentNumber> {
+    let (number, rest) = name.split_once('-')?;
+    let (mount, ending) = rest.split_once('.')?;
+    let is_ours = mount.len() == 16
+        && u64::from_str_radix(mount, 16).is_ok()
+        && (ending == "catalog" || ending.parse::<u8>().is_ok());
+    u64::from_str_radix(number, 16).ok().filter(|_| is_ours).map(SegmentNumber)
+}

@@ -1,0 +1,32 @@
+//! Writing, reading, repairing and deleting shards. None of it knows about files. Each module uses
+//! only those above it.
+
+mod slow;
+
+mod writer;
+
+mod fetch;
+
+mod gather;
+
+mod suspects;
+
+mod reader;
+
+mod patch;
+
+mod repair;
+
+mod copy;
+
+mod rescan;
+
+mod purge;
+
+pub use copy::{Copied, Copier, Copying};
+pub use purge::Purger;
+pub use reader::{Losses, Reader};
+pub use repair::{Halt, Repairer};
+pub use rescan::Rescanner;
+pub use slow::SlowDisks;
+pub use writer::{Flush, Stripe, WriteStream, Writer};

@@ -1,0 +1,116 @@
+//! Deleting the shard files that the table of segments has let go of.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::slow::SlowDisks;
+use crate::disk::{Drive, Fault, Pending, names};
+use crate::locks::Mutex;
+use crate::store::context::Context;
+use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
+use crate::store::members::Members;
+use crate::store::segments::SegmentTable;
+
+/// Deletions on one disk. Their bytes count as in use until the disk has been measured after them.
+struct Batch {
+    disk: DiskIndex,
+    data_bytes: u64,
+    /// `None` if the disk is away. Its next rescan finds the files.
+    measured: Option<Pending<()>>,
+}
+
+pub struct Purger {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    segments: Arc<SegmentTable>,
+    slow_disks: Arc<SlowDisks>,
+    under_way: Mutex<Vec<Batch>>,
+}
+
+fn delete(drive: &Drive, name: String) {
+    drive.must(move |drive, dir| {
+        drive.forget_reader(&name);
+        let is_harmless = |fault: &Fault| fault.is_missing() || fault.is_full() || fault.is_corrupt();
+        dir.remove(&name).map_err(Fault::from).or_else(|fault| if is_harmless(&fault) { Ok(()) } else { Err(fault) })
+    });
+}
+
+impl Purger {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        segments: &Arc<SegmentTable>,
+        slow: &Arc<SlowDisks>,
+    ) -> Self {
+        let (context, members, segments) = (context.clone(), members.clone(), segments.clone());
+        Purger { context, members, segments, slow_disks: slow.clone(), under_way: Mutex::default() }
+    }
+
+    /// Starts deleting a few shards on each disk that has finished its last few. Never waits, and
+    /// returns whether there may be more to do.
+    pub fn purge_some(&self) -> bool {
+        let mut under_way = self.under_way.lock();
+        self.count_finished(&mut under_way);
+        let mut has_started = false;
+        if !self.context.is_read_only() && self.segments.may_have_deletes() {
+            let members = self.members.view();
+            let busy = (members.online() - members.responsive()) | under_way.iter().map(|batch| batch.disk).collect();
+            let queue =
+                |disk, name| members.drive(disk).into_iter().for_each(|drive| delete(drive, String::clone(&name)));
+            let started = self.segments.start_deletes(!busy, queue);
+            for disk in DiskSet::from_iter(started.iter().map(|(disk, _)| *disk)) {
+                let data_bytes = started.iter().filter(|(other, _)| *other == disk).map(|(_, bytes)| bytes).sum();
+                under_way.push(Batch { disk, data_bytes, measured: members.drive(disk).map(Drive::measure) });
+            }
+            has_started = !started.is_empty();
+            self.count_finished(&mut under_way);
+        }
+        has_started
+            || under_way.iter().flat_map(|batch| &batch.measured).any(|measured| !measured.drive().is_bypassed())
+    }
+
+    fn count_finished(&self, under_way: &mut Vec<Batch>) {
+        let is_finished = |batch: &mut Batch| batch.measured.as_ref().is_none_or(|measured| measured.peek().is_some());
+        under_way
+            .extract_if(.., is_finished)
+            .for_each(|batch| self.segments.note_deleted(batch.disk, batch.data_bytes));
+    }
+
+    /// Returns once every shard that may go has gone, but for those on slow disks.
+    pub fn purge_all(&self) {
+        while self.purge_some() {
+            self.wait_for_disks(Drive::measure);
+        }
+    }
+
+    /// Deletes the shards of empty segments, other than those `needed`, without waiting for a root
+    /// that does without them. Does nothing unless they would make room for `bytes` of file data.
+    ///
+    /// This is for disks so full that no root can be written. A crash before the next one brings back
+    /// what these segments held, as unreadable, so they must have held only what was deleted.
+    pub fn purge_early(&self, needed: &BTreeSet<SegmentNumber>, bytes: u64) -> bool {
+        let code = self.members.view().code().clone();
+        let is_worth_it = self.segments.delete_early(needed, bytes, (code.n(), code.k()));
+        if is_worth_it {
+            self.purge_all();
+            self.measure_freed();
+        }
+        is_worth_it
+    }
+
+    /// Measures every disk anew. Some filesystems show freed space only after a flush.
+    pub fn measure_freed(&self) {
+        self.wait_for_disks(|drive| {
+            drive.must(|_, dir| Ok(dir.sync(names::SHARDS)?));
+            drive.measure()
+        });
+    }
+
+    /// Waits for a request that queues behind the deletions.
+    fn wait_for_disks(&self, request: impl Fn(&Drive) -> Pending<()>) {
+        let members = self.members.view();
+        let deleting = DiskSet::from_iter(self.under_way.lock().iter().map(|batch| batch.disk));
+        let drives = members.drives((members.voters() | deleting) & members.responsive());
+        self.slow_disks.wait_for(&Vec::from_iter(drives.map(|(_, drive)| request(drive))), || true);
+    }
+}

@@ -1,0 +1,192 @@
+//! Reading bytes from their places.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fetch::Fetcher;
+use super::gather::{Cause, Gather};
+use super::suspects::{Suspect, Suspects};
+use crate::disk::{BLOCK, Buffer, Lane};
+use crate::error::{Error, Result};
+use crate::store::context::Context;
+use crate::store::format::block;
+use crate::store::ids::{DiskIndex, DiskSet};
+use crate::store::members::Members;
+use crate::store::members::outage::Outage;
+use crate::store::segments::{CELL_ROWS_MAX, Piece, Segment, Span};
+
+/// Limits on what one read keeps on its way at once.
+const PIECES_IN_FLIGHT: usize = 64;
+const ROWS_IN_FLIGHT: usize = 8 * CELL_ROWS_MAX as usize;
+/// Reading a whole cell ahead for less than this would mostly fetch other data.
+const PREFETCH_BYTES_MIN: usize = 64 << 10;
+
+/// The parts of a read that could not be recovered.
+#[derive(Default)]
+pub struct Losses {
+    pub bytes: Vec<Range<usize>>,
+    /// A disk was away or returned errors, so another try might do better.
+    pub in_doubt: bool,
+}
+
+pub struct Reader {
+    members: Arc<Members>,
+    outage: Outage,
+    fetcher: Fetcher,
+    suspects: Suspects,
+}
+
+impl Reader {
+    pub fn new(context: &Arc<Context>, members: &Arc<Members>) -> Reader {
+        let (outage, fetcher) = (Outage::new(context, members), Fetcher::new(context));
+        Reader { members: members.clone(), outage, fetcher, suspects: Suspects::default() }
+    }
+
+    /// Fills `out` with the spans, one after another, as far as they can be recovered. A read that
+    /// an application waits for outlasts a short outage.
+    pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
+        let mut held_since = None;
+        loop {
+            let epoch = self.members.epoch();
+            let losses = self.read_once(spans, out, lane)?;
+            if lane != Lane::Read || !losses.in_doubt {
+                return Ok(losses);
+            }
+            // A disk that has just gone fails reads before anything has noticed its absence.
+            self.outage.check_disks_now();
+            let is_whole = spans.iter().all(|span| span.segment().disks().is_subset(epoch.online));
+            loop {
+                if is_whole && self.members.epoch() == epoch || !self.outage.wait_a_moment(&mut held_since) {
+                    return Ok(losses);
+                } else if self.members.epoch() != epoch {
+                    break;
+                }
+            }
+        }
+    }
+
+    fn read_once(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
+        let mut pieces = spans.iter().flat_map(|span| span.pieces().map(|piece| (span.segment(), piece)));
+        let (mut in_flight, epoch) = (VecDeque::new(), self.members.epoch());
+        let (mut losses, mut at, mut rows) = (Losses::default(), 0, 0);
+        loop {
+            while in_flight.len() < PIECES_IN_FLIGHT
+                && rows < ROWS_IN_FLIGHT
+                && let Some((segment, piece)) = pieces.next()
+            {
+                let mut gather = self.gather(segment, piece.rows.clone(), lane).within(&piece.stripe.rows);
+                gather.ask_for(piece.disk);
+                rows += piece.rows.len();
+                in_flight.push_back((piece, gather));
+            }
+            let Some((piece, mut gather)) = in_flight.pop_front() else { return Ok(losses) };
+            let lost = read_piece(&mut gather, &piece, &mut out[at..at + piece.len])?;
+            self.note_bad_rows(&gather);
+            if !lost.is_empty() {
+                let members = self.members.view();
+                losses.in_doubt |=
+                    gather.met_io_error() || members.awaits_a_disk(gather.segment()) || members.epoch() != epoch;
+                losses.bytes.extend(lost.into_iter().map(|lost| at + lost.start..at + lost.end));
+            }
+            at += piece.len;
+            rows -= piece.rows.len();
+        }
+    }
+
+    pub(super) fn gather<'a>(&'a self, segment: &'a Segment, rows: Range<u32>, lane: Lane) -> Gather<'a> {
+        Gather::new(&self.members, &self.fetcher, segment, rows, lane)
+    }
+
+    /// Counts what a reader met against its disk, once, and queues it for repair.
+    pub(super) fn note_bad_rows(&self, gather: &Gather) {
+        for disk in gather.asked() {
+            let Some(mut bad) = gather.bad_rows(disk) else { continue };
+            if bad.cause == Cause::Absent {
+                bad.drive.request_rescan();
+                continue;
+            }
+            let rows = bad.rows[0]..bad.rows[bad.rows.len() - 1] + 1;
+            let known = self.suspects.add(Suspect { segment: gather.segment().number(), disk, rows });
+            // Two reads may share a block.
+            bad.rows.retain(|row| known.as_ref().is_none_or(|known| !known.contains(row)));
+            if !bad.rows.is_empty() {
+                let (checksum_errors, io_errors) = bad.errors();
+                self.members.count_errors(disk, checksum_errors, io_errors);
+            }
+        }
+    }
+
+    pub(super) fn suspects(&self) -> &Suspects {
+        &self.suspects
+    }
+
+    /// The bytes of the span that the disks present cannot give, going by the records alone.
+    pub fn out_of_reach(&self, span: &Span) -> Vec<Range<usize>> {
+        let members = self.members.view();
+        match members.is_out_of_reach(span.segment()) {
+            true => span.out_of_reach(members.online(), members.with_replace_source()),
+            false => Vec::new(),
+        }
+    }
+
+    /// Starts reading every cell that the span touches, or what rebuilds those that are away.
+    pub fn prefetch(&self, span: &Span) {
+        if span.len() < PREFETCH_BYTES_MIN {
+            return;
+        }
+        let (segment, members) = (span.segment(), self.members.view());
+        let prompt = members.drives(segment.disks()).filter(|(_, drive)| !drive.is_slow_to_read());
+        let prompt = DiskSet::from_iter(prompt.map(|(disk, _)| disk));
+        for Piece { disk, stripe, .. } in span.pieces() {
+            // The stripe's other data cells are about to be read anyway.
+            let (usable, costly) =
+                (prompt - segment.behind_at(stripe.rows.end), !segment.placement.disks_of(stripe.data));
+            for (source, drive) in
+                members.drives(segment.placement.repair_set(disk, usable, costly).unwrap_or_default())
+            {
+                self.fetcher.fetch_ahead(drive, segment, source, &stripe.rows);
+            }
+        }
+    }
+
+    /// How far ahead all sequential readers together should prefetch.
+    pub fn prefetch_bytes(&self) -> u64 {
+        self.fetcher.read_ahead_bytes()
+    }
+
+    pub fn forget_read_ahead(&self) {
+        self.fetcher.forget_read_ahead();
+    }
+
+    /// How much upkeep has read from the disk during this mount.
+    pub fn background_bytes(&self, disk: DiskIndex) -> u64 {
+        self.fetcher.background_bytes(disk)
+    }
+}
+
+/// Returns the parts of `out` that are lost.
+fn read_piece(gather: &mut Gather, piece: &Piece, out: &mut [u8]) -> Result<Vec<Range<usize>>> {
+    let (mut row, mut lost) = (piece.rows.start, Vec::new());
+    while row < piece.rows.end {
+        let Some(solution) = gather.solve(piece.disk, row..piece.rows.end) else {
+            lost.push(piece.bytes_before(row)..piece.bytes_before(row + 1));
+            row += 1;
+            continue;
+        };
+        let skip = if row == piece.rows.start { piece.skip } else { 0 };
+        let part = &mut out[piece.bytes_before(row)..piece.bytes_before(solution.rows.end)];
+        if let Some(blocks) = solution.direct() {
+            block::unpack(blocks, skip, part);
+        } else {
+            let mut blocks = Buffer::new(solution.rows.len() * BLOCK)?;
+            if !solution.fill(&mut blocks) {
+                log::error!("a rebuilt block failed its checksum; test this machine's memory");
+                return Err(Error::Unreadable);
+            }
+            block::unpack(&blocks, skip, part);
+        }
+        row = solution.rows.end;
+    }
+    Ok(lost)
+}

@@ -1,0 +1,191 @@
+//! Checking shards and rewriting their bad blocks, for a scrub or after a read has met them.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::gather::{Cause, Gather};
+use super::patch::Patch;
+use super::reader::Reader;
+use crate::disk::{BLOCK, Lane};
+use crate::store::context::Context;
+use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
+use crate::store::members::Members;
+use crate::store::segments::{Segment, SegmentTable};
+use crate::text::escape_path;
+
+/// The job was told to stop.
+#[derive(Clone, Copy, Debug)]
+pub struct Halt;
+
+/// Called with the bytes just handled. It may sleep, or end the work.
+pub type Pace<'a> = &'a mut dyn FnMut(u64) -> Result<(), Halt>;
+
+/// Chunks read before they are needed, so that no disk idles.
+const CHUNKS_AHEAD: usize = 3;
+/// Between these, a chunk of every shard takes a sixteenth of the cache.
+const CHUNK_ROWS_MIN: u64 = 64;
+const CHUNK_ROWS_MAX: u64 = 512;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Checked {
+    pub bytes: u64,
+    pub repaired_blocks: u64,
+    /// These may hold only dead data or parity.
+    pub unsolved_blocks: u64,
+}
+
+/// Cuts the rows into chunks for upkeep to read.
+pub(super) fn chunks<'a>(
+    context: &Context,
+    reader: &'a Reader,
+    segment: &'a Segment,
+    rows: Range<u32>,
+) -> impl ExactSizeIterator<Item = Gather<'a>> + use<'a> {
+    let share = context.options.cache_bytes / 16 / (segment.placement.n() * BLOCK) as u64;
+    let chunk_rows: u32 = 1 << share.clamp(CHUNK_ROWS_MIN, CHUNK_ROWS_MAX).ilog2();
+    let starts = rows.clone().step_by(chunk_rows as usize);
+    starts.map(move |row| reader.gather(segment, row..rows.end.min(row + chunk_rows), Lane::Background))
+}
+
+/// Takes a few items before they are wanted, so that their reads are under way.
+pub(super) fn ahead<T>(mut chunks: impl Iterator<Item = T>) -> impl Iterator<Item = T> {
+    let mut taken = VecDeque::new();
+    std::iter::from_fn(move || {
+        taken.extend(chunks.by_ref().take(CHUNKS_AHEAD - taken.len()));
+        taken.pop_front()
+    })
+}
+
+pub struct Repairer {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    segments: Arc<SegmentTable>,
+    reader: Arc<Reader>,
+}
+
+impl Repairer {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        segments: &Arc<SegmentTable>,
+        reader: &Arc<Reader>,
+    ) -> Self {
+        Repairer {
+            context: context.clone(),
+            members: members.clone(),
+            segments: segments.clone(),
+            reader: reader.clone(),
+        }
+    }
+
+    /// Chunks that each start reading those of the disks which should have their rows.
+    fn chunks_to_check<'a>(
+        &'a self,
+        segment: &'a Segment,
+        disks: DiskSet,
+        rows: Range<u32>,
+    ) -> impl ExactSizeIterator<Item = Gather<'a>> {
+        chunks(&self.context, &self.reader, segment, rows).map(move |mut gather| {
+            gather.ask(disks - segment.behind_at(gather.rows().start + 1));
+            gather
+        })
+    }
+
+    /// Reads every block of the segments from the disks themselves, and rewrites the bad ones.
+    /// Gives the findings of as many as it got through before `pace` halted it.
+    pub fn check(&self, segments: &[Segment], pace: Pace) -> Vec<Checked> {
+        let chunks_of = |segment| self.chunks_to_check(segment, DiskSet::ALL, 0..segment.rows);
+        let mut chunks = ahead(segments.iter().flat_map(chunks_of));
+        let check =
+            |segment| self.check_chunks(segment, chunks.by_ref().take(chunks_of(segment).len()), true, pace).ok();
+        segments.iter().map_while(check).collect()
+    }
+
+    /// Repairs one piece of the damage that readers met.
+    pub fn repair_next(&self) -> Option<(SegmentNumber, Checked)> {
+        let suspect = self.reader.suspects().first()?;
+        let checked = self.segments.pin(suspect.segment).map(|segment| {
+            let chunks = ahead(self.chunks_to_check(&segment, DiskSet::of(suspect.disk), suspect.rows.clone()));
+            self.check_chunks(&segment, chunks, false, &mut |_| Ok(()))
+        });
+        // Readers would otherwise meet the old blocks again, and count them again.
+        self.reader.forget_read_ahead();
+        self.reader.suspects().remove(&suspect);
+        Some((suspect.segment, checked.and_then(Result::ok).unwrap_or_default()))
+    }
+
+    fn check_chunks<'a>(
+        &self,
+        segment: &Segment,
+        mut chunks: impl Iterator<Item = Gather<'a>>,
+        counts_errors: bool,
+        pace: Pace,
+    ) -> Result<Checked, Halt> {
+        let (mut checked, mut patches) = (Checked::default(), BTreeMap::new());
+        let halted = chunks.try_for_each(|mut gather| {
+            let read = gather.asked();
+            for disk in read {
+                checked.unsolved_blocks += self.check_shard(&mut gather, disk, counts_errors, &mut patches);
+            }
+            let bytes = (gather.rows().len() * BLOCK * read.len()) as u64;
+            checked.bytes += bytes;
+            pace(bytes)
+        });
+        patches.values_mut().for_each(Patch::flush);
+        for (disk, mut patch) in patches {
+            match patch.finish() {
+                Ok(blocks) => checked.repaired_blocks += blocks,
+                Err(fault) => {
+                    log::warn!("could not repair {}: {fault}", escape_path(patch.drive().path()));
+                    self.segments.leave_to_rebuild(segment, disk, patch.first_row());
+                }
+            }
+        }
+        halted.map(|()| checked)
+    }
+
+    /// Starts rewriting the disk's bad rows, and returns how many of them cannot be rebuilt.
+    fn check_shard(
+        &self,
+        gather: &mut Gather,
+        disk: DiskIndex,
+        counts_errors: bool,
+        patches: &mut BTreeMap<DiskIndex, Patch>,
+    ) -> u64 {
+        gather.wait(disk);
+        let Some(bad) = gather.bad_rows(disk) else { return 0 };
+        // A power cut could leave a rewritten file with holes, so its loss goes on record first.
+        if bad.cause == Cause::Absent {
+            bad.drive.request_rescan();
+            return 0;
+        } else if counts_errors {
+            let (checksum_errors, io_errors) = bad.errors();
+            self.members.count_errors(disk, checksum_errors, io_errors);
+        }
+        let mut unsolved = 0;
+        for run in bad.rows.chunk_by(|row, next| row + 1 == *next) {
+            let (mut row, end) = (run[0], run[0] + run.len() as u32);
+            while row < end {
+                let solution = gather.solve(disk, row..end);
+                row = solution.as_ref().map_or(row + 1, |solution| solution.rows.end);
+                let new = || Patch::new(&bad.drive, gather.segment().shard_name(disk));
+                match solution {
+                    Some(_) if self.context.is_read_only() => {}
+                    Some(solution) => patches.entry(disk).or_insert_with(new).write(solution),
+                    None => unsolved += 1,
+                }
+            }
+        }
+        unsolved
+    }
+
+    /// Checks the labels and roots of every disk, and returns how many blocks were rewritten.
+    pub fn check_devices(&self) -> u64 {
+        let members = self.members.view();
+        let checks = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?.scrub())));
+        let repaired =
+            Vec::from_iter(checks).into_iter().map(|(disk, check)| (disk, check.wait().copied().unwrap_or(0)));
+        repaired.inspect(|&(disk, blocks)| self.members.count_errors(disk, blocks, 0)).map(|(_, blocks)| blocks).sum()
+    }
+}

@@ -1,0 +1,115 @@
+//! Comparing the shard files on a disk with the table of segments.
+
+use std::sync::Arc;
+
+use crate::disk::{BLOCK, Dir, Drive, Fault, Lane, Pending, names};
+use crate::store::context::Context;
+use crate::store::format::shard;
+use crate::store::ids::{Column, DiskIndex, DiskSet, SegmentId};
+use crate::store::members::Members;
+use crate::store::segments::{SegmentTable, Shortfall};
+use crate::text::escape_path;
+
+/// Files handled by one request, so that each stays well within the disk's deadline.
+const FILES_AT_ONCE: usize = 256;
+
+/// A scan under way.
+pub struct Scan(Vec<Pending<Shortfall>>);
+
+impl Scan {
+    pub fn wait(&self) -> Result<Shortfall, Fault> {
+        self.0.iter().try_fold(Vec::new(), |mut all, part| {
+            all.extend(part.wait().map_err(Fault::clone)?);
+            Ok(all)
+        })
+    }
+}
+
+pub struct Rescanner {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    segments: Arc<SegmentTable>,
+}
+
+/// Each shard comes with the rows that it should have.
+fn measure(dir: &dyn Dir, shards: &[(SegmentId, Option<Column>, u32)]) -> Result<Shortfall, Fault> {
+    let (mut shortfall, mut faults) = (Vec::new(), Vec::new());
+    for &(id, column, rows) in shards {
+        let length = dir.length(&shard::name(id, column)).map_err(Fault::from).unwrap_or_else(|fault| {
+            faults.extend(Some(fault).filter(|fault| !fault.is_missing() && !fault.is_corrupt()));
+            0
+        });
+        if length / (BLOCK as u64) < u64::from(rows) {
+            shortfall.push((id.number, (length / BLOCK as u64) as u32));
+        }
+    }
+    // One bad sector costs a few inodes, and must not cost the whole disk.
+    match faults.first() {
+        Some(fault) if faults.len() == shards.len() || dir.list(names::TOP).is_err() => Err(fault.clone()),
+        _ => Ok(shortfall),
+    }
+}
+
+impl Rescanner {
+    pub fn new(context: &Arc<Context>, members: &Arc<Members>, segments: &Arc<SegmentTable>) -> Self {
+        Rescanner { context: context.clone(), members: members.clone(), segments: segments.clone() }
+    }
+
+    /// Measures the shards that `drive` should hold. They have no holes, so lengths tell all that
+    /// an old clone of a disk lacks.
+    pub(in crate::store) fn start_scan(&self, disk: DiskIndex, drive: &Drive) -> Scan {
+        let segments = self.segments.read();
+        let held = segments.iter().filter(|segment| segment.disks().contains(disk) && segment.rows_on(disk) > 0);
+        let owed = Vec::from_iter(held.map(|segment| (segment.id, segment.shard_column(disk), segment.rows_on(disk))));
+        drop(segments);
+        let start = |shards: Vec<_>| drive.submit(Lane::Background, move |_, dir| measure(dir, &shards));
+        Scan(owed.chunks(FILES_AT_ONCE).map(Vec::from).map(start).collect())
+    }
+
+    pub fn is_due(&self) -> bool {
+        let members = self.members.view();
+        members.drives(members.responsive()).any(|(_, drive)| drive.needs_rescan())
+    }
+
+    pub fn request_for_all(&self) {
+        self.members.view().drives(DiskSet::ALL).for_each(|(_, drive)| drive.request_rescan());
+    }
+
+    /// Rescans each disk that needs it. Returns whether any had lost shards.
+    pub fn rescan(&self) -> bool {
+        let (members, mut any_lost) = (self.members.view(), false);
+        let due = members.drives(members.responsive()).filter(|(_, drive)| drive.take_rescan_request());
+        for (disk, drive, scan) in Vec::from_iter(due.map(|(disk, drive)| (disk, drive, self.start_scan(disk, drive))))
+        {
+            drive.forget_readers();
+            match scan.wait() {
+                Ok(shortfall) => any_lost |= self.record(disk, drive, &shortfall),
+                Err(fault) => drive.fail(fault),
+            }
+            if !self.context.is_read_only() {
+                self.delete_strays(disk, drive);
+            }
+        }
+        any_lost
+    }
+
+    fn record(&self, disk: DiskIndex, drive: &Drive, shortfall: &Shortfall) -> bool {
+        let count = self.members.while_unchanged(|members| match members.is_attached(disk, drive) {
+            true => self.segments.record_shortfall(disk, shortfall),
+            false => 0,
+        });
+        if count > 0 {
+            self.members.count_errors(disk, 0, count);
+            log::warn!("{} has lost all or part of {count} shard files", escape_path(drive.path()));
+        }
+        count > 0
+    }
+
+    /// Finds shards that no segment owns: those of a mount that crashed before its commit, and
+    /// those freed while the disk was away.
+    fn delete_strays(&self, disk: DiskIndex, drive: &Drive) {
+        if let Ok(listing) = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?)).wait() {
+            self.segments.delete_strays(disk, listing.iter().filter_map(|name| name.to_str()));
+        }
+    }
+}

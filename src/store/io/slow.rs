@@ -1,0 +1,117 @@
+//! Going round a disk that holds up writes.
+//!
+//! A disk is slow only beside others: they have done their part of the same work, and some seconds
+//! later it still has not. So disks that all spin up, or all flush for long, are waited for. So is a
+//! disk that merely streams more slowly than the rest, since it would never catch up.
+//!
+//! If the code can do without a slow disk, it is *bypassed*. What it has not flushed goes on record
+//! as lacking, and new writes leave it out, just as if it were away. But it stays attached, and reads
+//! may still fall back on it. Whatever of its writes lands late does no harm, since its queue keeps
+//! their order and a shard's rows are only ever written with the same bytes. Once that queue is empty
+//! it rejoins, and a rebuild catches it up. If it stays silent for `disk_timeout`, it is set aside.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::disk::{Drive, Pending};
+use crate::locks::{self, Mutex};
+use crate::store::context::Context;
+use crate::store::ids::{DiskSet, PerDisk};
+use crate::store::members::Members;
+use crate::store::space::Allocator;
+
+/// How long after the last of the others a disk may take.
+const LAG_MAX: Duration = Duration::from_secs(3);
+/// A disk that is slow again within this time of rejoining stays out twice as long, up to the limit.
+const RELAPSE_WITHIN: Duration = Duration::from_secs(60);
+const STAY_OUT_MAX: Duration = Duration::from_secs(32);
+
+#[derive(Default)]
+struct Bypass {
+    since: Duration,
+    at_least: Duration,
+    rejoined: Option<Duration>,
+}
+
+pub struct SlowDisks {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    allocator: Arc<Allocator>,
+    /// The latest of each disk. Held while one begins or ends, so that two cannot together take
+    /// more disks than the code can spare.
+    bypasses: Mutex<PerDisk<Bypass>>,
+}
+
+impl SlowDisks {
+    pub fn new(context: &Arc<Context>, members: &Arc<Members>, allocator: &Arc<Allocator>) -> SlowDisks {
+        let (context, members, allocator) = (context.clone(), members.clone(), allocator.clone());
+        SlowDisks { context, members, allocator, bypasses: Mutex::default() }
+    }
+
+    /// Waits for requests that were sent to several disks' write queues together. Returns before the
+    /// slow ones have answered if `is_enough` says that the answers so far will do.
+    pub fn wait_for<'a, T: 'a>(&self, writes: impl IntoIterator<Item = &'a Pending<T>>, is_enough: impl Fn() -> bool) {
+        locks::before_waiting();
+        let (mut late, host) = (Vec::from_iter(writes), &self.context.host);
+        let mut last_answer = None;
+        loop {
+            let waited_for = late.len();
+            late.retain(|write| write.peek().is_none());
+            if late.is_empty() {
+                return;
+            } else if late.len() < waited_for {
+                last_answer = Some(host.uptime());
+            }
+            let laggards = Vec::from_iter(late.iter().map(|write| write.drive()).filter(|drive| !drive.is_bypassed()));
+            let are_slow = |since: Duration| {
+                host.uptime() > since + LAG_MAX && laggards.iter().all(|drive| drive.has_stalled_since(since))
+            };
+            if (laggards.is_empty() || last_answer.is_some_and(are_slow)) && is_enough() && self.bypass(&laggards) {
+                return;
+            }
+            late.iter().find(|write| !write.drive().is_bypassed()).unwrap_or(&late[0]).wait_briefly();
+        }
+    }
+
+    /// Does nothing, and returns false, unless writes can go on without all of them.
+    fn bypass(&self, drives: &[&Drive]) -> bool {
+        if drives.is_empty() {
+            return true;
+        }
+        let (mut bypasses, now) = (self.bypasses.lock(), self.context.host.uptime());
+        let (members, rooms) = (self.members.view(), self.allocator.rooms());
+        let is_slow = |&disk: &_| drives.iter().any(|drive| members.is_attached(disk, drive));
+        let disks = DiskSet::from_iter(rooms.responsive().iter().filter(is_slow));
+        if rooms.without(disks).check_writable().is_err() {
+            return false;
+        }
+        drives.iter().for_each(|drive| drive.bypass());
+        for disk in disks {
+            let bypass = &mut bypasses[disk];
+            let has_relapsed = bypass.rejoined.is_some_and(|rejoined| now < rejoined + RELAPSE_WITHIN);
+            let doubled = (bypass.at_least * 2).clamp(Duration::from_secs(2), STAY_OUT_MAX);
+            (bypass.since, bypass.at_least) = (now, if has_relapsed { doubled } else { Duration::ZERO });
+        }
+        drop(bypasses);
+        for disk in disks {
+            log::warn!("{} is slow to answer, so writes go round it for now", members.name(disk));
+        }
+        true
+    }
+
+    /// Ends the bypass of each disk that has worked off its queue.
+    pub fn review(&self) {
+        let (members, now) = (self.members.view(), self.context.host.uptime());
+        for (disk, drive) in members.drives(!members.responsive()).filter(|(_, drive)| !drive.has_writes_outstanding())
+        {
+            let mut bypasses = self.bypasses.lock();
+            if now < bypasses[disk].since + bypasses[disk].at_least && self.allocator.check_writable().is_ok() {
+                continue;
+            }
+            bypasses[disk].rejoined = Some(now);
+            self.members.change(|members| members.is_attached(disk, drive).then(|| members.rejoin(disk)));
+            drop(bypasses);
+            log::info!("{} answers again, and will catch up", members.name(disk));
+        }
+    }
+}

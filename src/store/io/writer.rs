@@ -1,0 +1,364 @@
+//! Turns appended bytes into stripes on the disks.
+//!
+//! Appending never waits for a disk. A stripe stays in memory until a flush has shown that enough
+//! of its shards arrived; if too few did, its owner appends it again somewhere else.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::slow::SlowDisks;
+use crate::disk::{BLOCK, Buffer, Pending, ShardWriter};
+use crate::error::{Error, Result};
+use crate::options::IoMode;
+use crate::store::context::Context;
+use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
+use crate::store::members::{Members, Membership};
+use crate::store::segments::{Lease, Place, Segment, SegmentTable, StripeLayout};
+use crate::store::space::{Allocation, Allocator, WriteClass};
+
+/// What every write stream uses.
+pub struct Writer {
+    pub(in crate::store) context: Arc<Context>,
+    pub(in crate::store) members: Arc<Members>,
+    pub(in crate::store) segments: Arc<SegmentTable>,
+    pub(in crate::store) allocator: Arc<Allocator>,
+    pub(in crate::store) slow_disks: Arc<SlowDisks>,
+}
+
+impl Writer {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        segments: &Arc<SegmentTable>,
+        allocator: &Arc<Allocator>,
+        slow_disks: &Arc<SlowDisks>,
+    ) -> Self {
+        Writer {
+            context: context.clone(),
+            members: members.clone(),
+            segments: segments.clone(),
+            allocator: allocator.clone(),
+            slow_disks: slow_disks.clone(),
+        }
+    }
+}
+
+/// Appended bytes, in blocks.
+pub struct Stripe {
+    blocks: Arc<Buffer>,
+    len: usize,
+    addresses: Vec<Range<u64>>,
+    /// Where it was sent, or why it could not be.
+    sent: Result<Place>,
+}
+
+/// The stripe being filled.
+struct OpenStripe {
+    blocks: Buffer,
+    len: usize,
+    addresses: Vec<Range<u64>>,
+}
+
+/// A segment being written.
+struct OpenSegment {
+    allocation: Allocation,
+    /// Sent since the last flush.
+    rows: Range<u32>,
+}
+
+/// Data that belongs together, on its way into segments of its own.
+pub struct WriteStream {
+    writer: Arc<Writer>,
+    class: WriteClass,
+    stripe: Option<OpenStripe>,
+    segment: Option<OpenSegment>,
+    /// Finished since the last flush.
+    sealed: Vec<OpenSegment>,
+    unflushed: Vec<Arc<Stripe>>,
+}
+
+/// Flushes under way, and the stripes that they cover.
+pub struct Flush {
+    writer: Arc<Writer>,
+    segments: Vec<SegmentFlush>,
+    stripes: Vec<Arc<Stripe>>,
+}
+
+struct SegmentFlush {
+    segment: Segment,
+    /// Keeps the segment from being freed before its stripes are counted as live.
+    _lease: Lease,
+    end: u32,
+    syncs: Vec<(DiskIndex, Pending<()>)>,
+}
+
+/// Each range, with how many bytes come before it.
+fn with_offsets(addresses: &[Range<u64>]) -> impl Iterator<Item = (Range<u64>, usize)> {
+    addresses.iter().scan(0, |offset, range| {
+        let next = *offset + (range.end - range.start) as usize;
+        Some((range.clone(), std::mem::replace(offset, next)))
+    })
+}
+
+impl Stripe {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// A short stripe keeps the buffer of a full one.
+    pub fn memory_bytes(&self) -> u64 {
+        self.blocks.len() as u64
+    }
+
+    /// The addresses of its bytes, each range with where in the stripe it starts.
+    pub fn addresses(&self) -> impl Iterator<Item = (Range<u64>, usize)> {
+        with_offsets(&self.addresses)
+    }
+
+    /// The place of each of those ranges, given the place of the whole.
+    pub fn places(&self, whole: Place) -> impl Iterator<Item = (Range<u64>, Place)> {
+        self.addresses().map(move |(range, skip)| (range.clone(), whole.slice(skip as u64, range.end - range.start)))
+    }
+
+    pub fn copy(&self, skip: usize, out: &mut [u8]) {
+        block::unpack(&self.blocks, skip, out);
+    }
+}
+
+impl WriteStream {
+    pub fn new(writer: &Arc<Writer>, class: WriteClass) -> WriteStream {
+        let writer = writer.clone();
+        WriteStream { writer, class, stripe: None, segment: None, sealed: Vec::new(), unflushed: Vec::new() }
+    }
+
+    pub fn class(&self) -> WriteClass {
+        self.class
+    }
+
+    /// Appends as much of `bytes` as fits the open stripe, and returns how much that was, with
+    /// the stripe if this closed it.
+    pub fn append(&mut self, address: u64, bytes: &[u8]) -> Result<(usize, Option<Arc<Stripe>>)> {
+        let stripe = match &mut self.stripe {
+            Some(stripe) => stripe,
+            none => {
+                let blocks = self.writer.allocator.rooms().stripe_bytes() as usize / PAYLOAD;
+                none.insert(OpenStripe { blocks: Buffer::new(blocks * BLOCK)?, len: 0, addresses: Vec::new() })
+            }
+        };
+        let room = stripe.blocks.len() / BLOCK * PAYLOAD - stripe.len;
+        let bytes = &bytes[..bytes.len().min(room)];
+        block::pack(&mut stripe.blocks, stripe.len, bytes);
+        stripe.len += bytes.len();
+        let end = address + bytes.len() as u64;
+        match stripe.addresses.last_mut() {
+            Some(last) if last.end == address => last.end = end,
+            _ => stripe.addresses.push(address..end),
+        }
+        Ok((bytes.len(), if bytes.len() == room { self.close() } else { None }))
+    }
+
+    /// Appends all of `bytes`.
+    pub fn append_all(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        let mut done = 0;
+        while done < bytes.len() {
+            done += self.append(address + done as u64, &bytes[done..])?.0;
+        }
+        Ok(())
+    }
+
+    /// How many bytes the open stripe holds.
+    pub fn open_bytes(&self) -> usize {
+        self.stripe.as_ref().map_or(0, |stripe| stripe.len)
+    }
+
+    /// As [`Stripe::addresses`], for the open stripe.
+    pub fn open_addresses(&self) -> impl Iterator<Item = (Range<u64>, usize)> {
+        with_offsets(self.stripe.as_ref().map_or(&[], |stripe| &stripe.addresses))
+    }
+
+    pub fn copy_open(&self, skip: usize, out: &mut [u8]) {
+        if let Some(stripe) = &self.stripe {
+            block::unpack(&stripe.blocks, skip, out);
+        }
+    }
+
+    pub fn unflushed_bytes(&self) -> usize {
+        self.unflushed.iter().map(|stripe| stripe.len).sum()
+    }
+
+    /// Sends the open stripe, with cells just long enough for it.
+    pub fn close(&mut self) -> Option<Arc<Stripe>> {
+        let OpenStripe { blocks, len, addresses } = self.stripe.take()?;
+        let mut blocks = Arc::new(blocks);
+        let sent = self.send(&mut blocks, len);
+        Some(self.unflushed.push_mut(Arc::new(Stripe { blocks, len, addresses, sent })).clone())
+    }
+
+    /// Makes the next stripe start a new segment.
+    pub fn seal(&mut self) {
+        self.sealed.extend(self.segment.take().filter(|segment| !segment.rows.is_empty()));
+    }
+
+    /// Starts flushing every stripe closed so far.
+    pub fn flush(&mut self) -> Flush {
+        let mut sealed = std::mem::take(&mut self.sealed);
+        let written = sealed.iter_mut().chain(&mut self.segment).filter(|segment| !segment.rows.is_empty());
+        let segments = written.map(OpenSegment::flush).collect();
+        Flush { writer: self.writer.clone(), segments, stripes: std::mem::take(&mut self.unflushed) }
+    }
+
+    fn send(&mut self, blocks: &mut Arc<Buffer>, len: usize) -> Result<Place> {
+        let members = self.writer.members.view();
+        let k = members.code().k();
+        let cell_rows = StripeLayout::cell_rows_for(len, k);
+        if !self.segment.as_ref().is_some_and(|segment| segment.can_take(&self.writer, &members, cell_rows)) {
+            self.seal();
+        }
+        let open = match &mut self.segment {
+            Some(open) => open,
+            none => {
+                let allocation = self.writer.allocator.open_data_segment(self.class, cell_rows)?;
+                none.insert(OpenSegment { allocation, rows: 0..0 })
+            }
+        };
+        if open.allocation.segment.k() != k || cell_rows as usize * k * BLOCK > blocks.len() {
+            return Err(Error::Refused("the code changed while a stripe was open".into()));
+        }
+        let segment = &open.allocation.segment;
+        let layout = StripeLayout::of(segment, open.rows.end, cell_rows);
+        encode_and_send(&self.writer.context, &open.allocation, &layout, blocks, len)?;
+        open.rows.end = layout.rows.end;
+        self.writer.segments.note_sent(segment.number(), layout.rows.end);
+        Ok(Place { segment: segment.number(), row: layout.rows.start, cell_rows, offset: 0, len: len as u64 })
+    }
+}
+
+impl OpenSegment {
+    fn can_take(&self, writer: &Writer, members: &Membership, cell_rows: u32) -> bool {
+        let Allocation { segment, epoch, writers, rows_max, .. } = &self.allocation;
+        let skipped = (segment.disks() & epoch.responsive) - writers.iter().map(|(disk, _)| *disk).collect();
+        let has_room = |disk| writer.allocator.rooms().on(disk).free_rows() >= cell_rows.into();
+        *epoch == members.epoch()
+            && self.rows.end + cell_rows <= *rows_max
+            && !writers.iter().any(|(_, shard)| shard.is_spoilt())
+            && !skipped.iter().any(has_room)
+    }
+
+    fn flush(&mut self) -> SegmentFlush {
+        self.rows.start = self.rows.end;
+        let sync = |(disk, shard): &(DiskIndex, ShardWriter)| {
+            let synced = shard.sync();
+            shard.drive().measure();
+            (*disk, synced)
+        };
+        let Allocation { segment, lease, writers, .. } = &self.allocation;
+        let syncs = writers.iter().map(sync).collect();
+        SegmentFlush { segment: segment.clone(), _lease: lease.clone(), end: self.rows.end, syncs }
+    }
+}
+
+/// Pads and salts the `len` bytes in `blocks`, computes their parity, and queues each cell for its disk.
+fn encode_and_send(
+    context: &Context,
+    Allocation { segment, writers, .. }: &Allocation,
+    layout: &StripeLayout,
+    blocks: &mut Arc<Buffer>,
+    len: usize,
+) -> Result<()> {
+    let (placement, row, cell) = (&segment.placement, layout.rows.start, layout.cell_bytes());
+    let parity_columns = ColumnSet::below(placement.n()) - layout.data;
+    let salt = |column| Salt::new(context.volume, segment.id, column);
+    let is_mapped = context.options.io == IoMode::Mmap && cell * placement.k() == blocks.len();
+    let mut parity = Buffer::new(if is_mapped { 0 } else { cell * parity_columns.len() })?;
+
+    let data = &mut Arc::get_mut(blocks).expect("a stripe is shared only once sent")[..cell * placement.k()];
+    block::pad(data, len);
+    if !is_mapped {
+        let (mut data, mut parity) = (data.chunks_mut(cell), parity.chunks_mut(cell));
+        let next = |(column, _)| if layout.data.contains(column) { data.next() } else { parity.next() };
+        let mut cells: Vec<&mut [u8]> = placement.columns().filter_map(next).collect();
+        let encoder = placement.code().and_then(|code| code.encoder(layout.data.bits()));
+        crate::xor::run(&encoder.expect("data columns determine the rest"), &mut cells);
+    }
+    let cells = layout.data.iter().zip(data.chunks_mut(cell)).chain(parity_columns.iter().zip(parity.chunks_mut(cell)));
+    cells.for_each(|(column, cell)| salt(column).toggle(cell, row));
+
+    let (offset, parity) = (u64::from(row) * BLOCK as u64, Arc::new(parity));
+    let part = |columns: ColumnSet, column| columns.rank(column) * cell..(columns.rank(column) + 1) * cell;
+    for (disk, shard) in writers {
+        let column = placement.column_on(*disk).expect("a segment is written to its own disks");
+        if layout.data.contains(column) {
+            shard.write(offset, blocks.clone(), part(layout.data, column));
+        } else if !is_mapped {
+            shard.write(offset, parity.clone(), part(parity_columns, column));
+        } else {
+            let sources = placement.repair_set(*disk, placement.disks_of(layout.data), DiskSet::EMPTY);
+            let sources = placement.columns_on(sources.expect("data columns determine the rest"));
+            let parts = Vec::from_iter(sources.iter().map(|source| (salt(source), part(layout.data, source))));
+            let (blocks, salt) = (blocks.clone(), salt(column));
+            shard.compute(offset, cell, move |out| {
+                let sources = Vec::from_iter(parts.iter().map(|(salt, part)| (*salt, &blocks[part.clone()])));
+                salt.derive(out, row, &sources);
+            });
+        }
+    }
+    Ok(())
+}
+
+impl SegmentFlush {
+    /// The disks that cannot be counted on for these rows, as things stand.
+    fn lacking(&self, members: &Membership, segments: &SegmentTable) -> DiskSet {
+        // A disk that has been replaced since cannot vouch for its successor.
+        let arrived =
+            self.syncs.iter().filter(|(disk, sync)| sync.has_succeeded() && members.is_attached(*disk, sync.drive()));
+        let arrived = arrived.map(|(disk, _)| *disk).collect();
+        segments.read().get(self.segment.number()).unwrap_or(&self.segment).lost(arrived)
+    }
+
+    fn wait(&self, Writer { members, segments, slow_disks, .. }: &Writer) -> Result<()> {
+        let is_enough = || self.segment.placement.survives(self.lacking(&members.view(), segments));
+        slow_disks.wait_for(self.syncs.iter().map(|(_, sync)| sync), is_enough);
+        members.while_unchanged(|members| {
+            let lacking = self.lacking(members, segments);
+            if self.segment.placement.survives(lacking) {
+                segments.extend(self.segment.number(), self.end, lacking);
+                return Ok(());
+            }
+            Err(if self.syncs.iter().any(|(_, sync)| sync.has_met_full_disk()) {
+                Error::Full
+            } else {
+                Error::TooFewDisks
+            })
+        })
+    }
+}
+
+impl Flush {
+    /// Whether [`Flush::wait`] has nothing to wait for.
+    pub fn is_done(&self) -> bool {
+        self.segments.iter().flat_map(|flush| &flush.syncs).all(|(_, sync)| sync.peek().is_some())
+    }
+
+    /// Waits for the disks, and records what each of them now has. Returns each stripe with its
+    /// place, if it is durable there. The flushes of one stream are waited for in order, and the
+    /// places are good for as long as this flush lives.
+    pub fn wait(&self) -> Vec<(Arc<Stripe>, Result<Place>)> {
+        let outcomes =
+            Vec::from_iter(self.segments.iter().map(|flush| (flush.segment.number(), flush.wait(&self.writer))));
+        let outcome = |stripe: &Arc<Stripe>| {
+            let place = stripe.sent.clone()?;
+            let mut outcomes = outcomes.iter().filter(|(number, _)| *number == place.segment);
+            outcomes.try_for_each(|(_, outcome)| outcome.clone()).map(|()| place)
+        };
+        self.stripes.iter().map(|stripe| (stripe.clone(), outcome(stripe))).collect()
+    }
+
+    /// The same, for a caller who needs them all: each range of addresses with its place.
+    pub fn wait_for_all(&self) -> Result<Vec<(Range<u64>, Place)>> {
+        self.wait().into_iter().try_fold(Vec::new(), |mut places, (stripe, place)| {
+            places.extend(stripe.places(place?));
+            Ok(places)
+        })
+    }
+}

@@ -1,0 +1,150 @@
+//! An attached device, and the files of its own: its labels, its ring of roots and its journal.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+use super::ballast::Ballast;
+use crate::disk::label::Label;
+use crate::disk::{Access, BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
+use crate::locks::Mutex;
+use crate::store::format::journal::JOURNAL_BYTES;
+use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
+use crate::store::format::root::Root;
+use crate::store::format::shard;
+use crate::store::ids::MountEpoch;
+
+/// Up to `limit` bytes of a file. A block that cannot be read comes back as zeros.
+pub fn read_file(dir: &dyn Dir, name: &str, limit: usize) -> Result<Buffer, Fault> {
+    let file = match dir.open(name, Access::Read) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Buffer::default()),
+        other => other?,
+    };
+    let mut buffer = Buffer::new(limit)?;
+    let error = match file.read_at(&mut buffer, 0) {
+        Ok(len) => return Ok(buffer.cut_to(len)),
+        Err(error) => error,
+    };
+    let mut any_read = false;
+    buffer.fill(0);
+    for (block, offset) in buffer.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
+        any_read |= file.read_at(block, offset).is_ok();
+    }
+    if any_read { Ok(buffer) } else { Err(error.into()) }
+}
+
+/// A drive with the label of a member.
+#[derive(Clone)]
+pub struct Device {
+    pub drive: Drive,
+    pub label: Label,
+    /// Changed only on the drive's write lane.
+    entry: Arc<Mutex<RingEntry>>,
+    pub ballast: Ballast,
+    pub data_ballast: Ballast,
+}
+
+impl Device {
+    pub fn new(drive: Drive, label: Label, entry: RingEntry) -> Device {
+        let [ballast, data_ballast] = [names::BALLAST, names::DATA_BALLAST].map(Ballast::new);
+        Device { drive, label, entry: Arc::new(Mutex::new(entry)), ballast, data_ballast }
+    }
+
+    pub fn entry(&self) -> RingEntry {
+        self.entry.lock().clone()
+    }
+
+    /// Makes whatever is missing of the disk's own files, and announces `epoch` to it. The disk
+    /// keeps its own root, so that a stale one does not look current.
+    pub fn initialize(&self, epoch: MountEpoch) -> Pending<()> {
+        let device = self.clone();
+        self.drive.must(move |_, dir| {
+            dir.make_shard_folder()?;
+            for (name, bytes) in [(names::JOURNAL, JOURNAL_BYTES), (names::ROOTS, ROOTS_BYTES)] {
+                let file = dir.open(name, Access::Write)?;
+                let kept = (file.length()? as usize).min(bytes) / BLOCK * BLOCK;
+                if kept < bytes {
+                    // Real zeros, so that later overwrites need no room and no metadata.
+                    file.write_at(&Buffer::zeroed(bytes - kept)?, kept as u64)?;
+                    file.sync()?;
+                }
+            }
+            device.advance(dir, |entry| entry.promised = entry.promised.max(epoch))?;
+            device.repair_labels(dir)?;
+            dir.sync(names::TOP)?;
+            dir.probe(true)?;
+            Ok(())
+        })
+    }
+
+    pub fn write_root(&self, root: Arc<Root>) -> Pending<()> {
+        let device = self.clone();
+        self.drive.must(move |_, dir| device.advance(dir, |entry| entry.root = Some(root)))
+    }
+
+    fn advance(&self, dir: &dyn Dir, change: impl FnOnce(&mut RingEntry)) -> Result<(), Fault> {
+        let mut entry = self.entry();
+        entry.sequence += 1;
+        change(&mut entry);
+        let bytes = Buffer::padded(&entry.encode())?;
+        let offset = entry.offset();
+        match self.drive.overwrite(dir, names::ROOTS, offset, &bytes) {
+            // A copy-on-write filesystem needs room even to overwrite.
+            Err(fault) if fault.is_full() && self.ballast.spend(dir, u64::MAX, 0).is_ok() => {
+                self.drive.overwrite(dir, names::ROOTS, offset, &bytes)?;
+            }
+            other => other?,
+        }
+        *self.entry.lock() = entry;
+        Ok(())
+    }
+
+    /// Rewrites each copy of the label that is not right, and counts them.
+    fn repair_labels(&self, dir: &dyn Dir) -> Result<u64, Fault> {
+        let wanted = Buffer::padded(&self.label.encode())?;
+        let mut repaired = 0;
+        for name in [names::ROOTS, names::LABEL] {
+            if read_file(dir, name, BLOCK).ok().as_deref() != Some(&wanted) {
+                let file = dir.open(name, Access::Write)?;
+                file.write_at(&wanted, 0)?;
+                file.sync()?;
+                repaired += 1;
+            }
+        }
+        Ok(repaired)
+    }
+
+    /// Checks the labels and the entry in force, and counts the blocks that it had to rewrite.
+    pub fn scrub(&self) -> Pending<u64> {
+        let device = self.clone();
+        self.drive.submit(Lane::Write, move |drive, dir| {
+            let repair = || {
+                // Repairing a directory that was wiped would make it look like a whole disk.
+                drive.check_directory(dir, true)?;
+                let roots = read_file(dir, names::ROOTS, ROOTS_BYTES).unwrap_or_default();
+                let damaged = RingEntry::newest(&device.label, &roots) != Ok((device.entry(), 2));
+                if damaged {
+                    device.advance(dir, |_| ())?;
+                }
+                Ok(device.repair_labels(dir)? + u64::from(damaged))
+            };
+            repair().inspect_err(|fault: &Fault| drive.fail(fault.clone()))
+        })
+    }
+
+    /// Deletes all that the volume put in the directory.
+    pub fn erase(&self) -> Pending<()> {
+        // One request for each file keeps every request within the deadline.
+        let listing = self.drive.submit(Lane::Write, |_, dir| Ok(dir.list(names::SHARDS)?));
+        let shards = listing.wait().into_iter().flatten().filter_map(|name| name.to_str());
+        for name in shards.filter(|name| shard::number_in_name(name).is_some()) {
+            let name = format!("{}/{name}", names::SHARDS);
+            self.drive.submit(Lane::Write, move |_, dir| Ok(dir.remove(&name)?));
+        }
+        self.drive.submit(Lane::Write, |_, dir| {
+            for name in names::ALL.iter().rev() {
+                let _ = dir.remove(name);
+            }
+            Ok(dir.sync(names::TOP)?)
+        })
+    }
+}

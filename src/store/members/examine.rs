@@ -1,0 +1,214 @@
+//! Finding out what a directory holds, and claiming it. Nothing here writes.
+
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::device::read_file;
+use crate::disk::label::{Label, VolumeId};
+use crate::disk::record::{FORMAT_VERSION, Unusable};
+use crate::disk::{BLOCK, Drive, Fault, Host, Lane, Lock, Pending, names};
+use crate::error::{Result, refuse};
+use crate::options::Options;
+use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
+use crate::store::ids::DISKS_MAX;
+use crate::text::{escape, escape_path};
+
+/// Long enough for a daemon to notice that it was unmounted, and say that it is closing.
+const IN_USE_PATIENCE: Duration = Duration::from_secs(3);
+const CLOSING_PATIENCE: Duration = Duration::from_secs(600);
+/// Some of the directories given may be empty mount points or strangers.
+const DIRS_MAX: usize = 4 * DISKS_MAX;
+
+#[derive(Clone, Debug)]
+pub enum Content {
+    /// It has no label. These are one of its entries, and one that a member would not have.
+    Unlabelled {
+        any: Option<String>,
+        foreign: Option<String>,
+    },
+    Newer(u32),
+    Labelled {
+        label: Label,
+        entry: RingEntry,
+    },
+}
+
+pub struct Found {
+    pub drive: Drive,
+    pub content: Result<Content, Fault>,
+}
+
+impl Found {
+    pub fn name(&self) -> String {
+        escape_path(self.drive.path())
+    }
+
+    pub fn label(&self) -> Option<(Label, &RingEntry)> {
+        match &self.content {
+            Ok(Content::Labelled { label, entry, .. }) => Some((*label, entry)),
+            _ => None,
+        }
+    }
+
+    pub fn belongs_to(&self, volume: VolumeId) -> bool {
+        self.label().is_some_and(|(label, _)| label.volume == volume)
+    }
+
+    /// Why it is not a disk of the volume that is being mounted.
+    pub fn excuse(&self) -> String {
+        let name = self.name();
+        match &self.content {
+            Err(fault) if fault.is_missing() => format!("{name} does not exist"),
+            Err(fault) => format!("{name} cannot be read: {fault}"),
+            Ok(Content::Unlabelled { any: None, .. }) => format!("{name} is empty, so its disk may not be mounted"),
+            Ok(Content::Unlabelled { .. }) => format!("{name} has no blrcfs label"),
+            Ok(Content::Newer(version)) => format!(
+                "{name} was written by a newer blrcfs (format {version}, or features that format {FORMAT_VERSION} lacks); upgrade blrcfs to use it"
+            ),
+            Ok(Content::Labelled { label, .. }) => format!("{name} belongs to another volume ({})", label.volume),
+        }
+    }
+
+    /// Refuses unless the directory is empty, or holds only what an interrupted attempt to add it
+    /// to this volume left there.
+    pub fn check_vacant(&self, volume: Option<VolumeId>) -> Result<()> {
+        let name = self.name();
+        match &self.content {
+            Ok(Content::Unlabelled { any: None, .. }) => Ok(()),
+            Ok(Content::Unlabelled { foreign: None, .. }) if volume.is_some() && !has_data(&self.drive) => Ok(()),
+            Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume && !has_data(&self.drive) => Ok(()),
+            Ok(Content::Unlabelled { any: Some(entry), .. }) => {
+                refuse!("{name} is not empty (it holds `{entry}`); use an empty directory, such as a new one inside it")
+            }
+            Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume => {
+                refuse!("{name} holds a former disk of this volume; empty it first, or use another directory")
+            }
+            Ok(_) => refuse!(
+                "{name} already belongs to a blrcfs volume; mount that, or empty the directory if its data is not needed"
+            ),
+            Err(fault) if fault.is_missing() => {
+                refuse!("{name} does not exist; mount its disk, or make the directory first")
+            }
+            Err(fault) if fault.kind == ErrorKind::NotADirectory => {
+                refuse!("{name} is not a directory; give the directory where the disk is mounted")
+            }
+            Err(fault) => refuse!("{name} cannot be read: {fault}; check the disk and the directory's permissions"),
+        }
+    }
+}
+
+fn has_data(drive: &Drive) -> bool {
+    let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
+    listing.wait().map_or_else(
+        |fault| !fault.is_missing(),
+        |shards| !shards.iter().all(|name| name.as_bytes().ends_with(b".catalog")),
+    )
+}
+
+fn start_examining(drive: &Drive) -> Pending<Content> {
+    drive.submit(Lane::Background, |_, dir| {
+        let mut entries = dir.list(names::TOP)?;
+        entries.retain(|name| name != "lost+found");
+        entries.sort();
+        let read = |name: &str, limit| {
+            if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Default::default()) }
+        };
+        let (label, roots) = match (read(names::LABEL, BLOCK), read(names::ROOTS, ROOTS_BYTES)) {
+            // Without its roots a disk would vote as if it had never seen any.
+            (_, Err(fault)) => return Err(fault),
+            (label, Ok(roots)) => (label.unwrap_or_default(), roots),
+        };
+        let label = match (Label::decode(&label), Label::decode(&roots)) {
+            (Err(Unusable::Newer(version)), _) | (_, Err(Unusable::Newer(version))) => {
+                return Ok(Content::Newer(version));
+            }
+            (Ok(label), _) | (_, Ok(label)) => label,
+            _ => {
+                let foreign = entries.iter().find(|entry| !names::ALL.iter().any(|name| entry == name));
+                let show = |entry: &std::ffi::OsString| escape(entry.as_bytes());
+                return Ok(Content::Unlabelled {
+                    any: foreign.or(entries.first()).map(show),
+                    foreign: foreign.map(show),
+                });
+            }
+        };
+        Ok(match RingEntry::newest(&label, &roots) {
+            Ok((entry, _)) => Content::Labelled { label, entry },
+            Err(Unusable::Newer(version)) => Content::Newer(version),
+            Err(Unusable::Damaged) => Content::Labelled { label, entry: RingEntry::none(label.disk) },
+        })
+    })
+}
+
+pub fn examine(drives: impl IntoIterator<Item = Drive>) -> Vec<Found> {
+    let started: Vec<_> = drives.into_iter().map(|drive| start_examining(&drive)).collect();
+    let finish = |content: &Pending<Content>| Found {
+        drive: content.drive().clone(),
+        content: content.wait().cloned().map_err(Fault::clone),
+    };
+    started.iter().map(finish).collect()
+}
+
+/// Examines directories that a user named, none of which may be another or lie inside one.
+pub fn examine_given(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) -> Result<Vec<Found>> {
+    if dirs.len() > DIRS_MAX {
+        refuse!("{} directories were given, and a volume has at most {DISKS_MAX} disks; list only its own", dirs.len());
+    }
+    let found = examine(dirs.iter().map(|dir| Drive::new(host, dir, options)));
+    for (at, one) in found.iter().enumerate().filter(|(_, one)| one.content.is_ok()) {
+        found[..at]
+            .iter()
+            .filter(|other| other.content.is_ok())
+            .try_for_each(|other| check_apart(&other.drive, &one.drive))?;
+    }
+    Ok(found)
+}
+
+pub fn is_same_directory(first: &Drive, second: &Drive) -> bool {
+    let (first, second) = (first.site(), second.site());
+    (first.device, first.identity) == (second.device, second.identity)
+}
+
+pub fn check_apart(first: &Drive, second: &Drive) -> Result<()> {
+    let names = (escape_path(first.path()), escape_path(second.path()));
+    if is_same_directory(first, second) {
+        refuse!("{} and {} are the same directory, given twice; name each disk once", names.0, names.1);
+    }
+    let (first, second) = (&first.site().real_path, &second.site().real_path);
+    if first.starts_with(second) || second.starts_with(first) {
+        refuse!("one of {} and {} lies inside the other; give each disk a directory of its own", names.0, names.1);
+    }
+    Ok(())
+}
+
+pub fn try_lock(drive: &Drive) -> Result<Lock, Fault> {
+    drive.submit(Lane::Background, |_, dir| Ok(dir.lock()?)).wait().copied().map_err(Fault::clone)
+}
+
+/// Takes the directory's lock, waiting for a daemon that is on its way out. A disk that cannot
+/// even be locked is failed.
+pub fn lock(host: &dyn Host, drive: &Drive) -> Result<()> {
+    let start = host.uptime();
+    let mut deadline = start + IN_USE_PATIENCE;
+    loop {
+        match try_lock(drive) {
+            Ok(Lock::Taken) => return Ok(()),
+            Ok(Lock::InUse) => {}
+            Ok(Lock::Closing) => deadline = (host.uptime() + IN_USE_PATIENCE).min(start + CLOSING_PATIENCE),
+            Err(fault) => {
+                drive.fail(fault);
+                return Ok(());
+            }
+        }
+        if host.uptime() > deadline {
+            refuse!(
+                "{} is in use by another blrcfs process; unmount the volume first. If none is running, `lslocks` shows what has locked the directory",
+                escape_path(drive.path())
+            );
+        }
+        host.sleep(Duration::from_millis(20));
+    }
+}

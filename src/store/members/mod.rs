@@ -1,0 +1,28 @@
+//! The disks of the volume: which they are, which are here, and whose word counts. Each module uses
+//! only those above it.
+
+pub mod ballast;
+
+pub mod device;
+
+pub mod examine;
+
+pub mod fork;
+
+pub mod election;
+
+mod quorum;
+
+mod columns;
+
+mod slot;
+
+mod membership;
+
+mod notices;
+
+pub mod outage;
+
+pub use device::Device;
+pub use membership::{Members, Membership};
+pub use notices::Notices;

@@ -1,0 +1,73 @@
+//! How safe the data is. Nothing here touches a disk.
+
+use std::sync::Arc;
+
+use crate::locks::Mutex;
+use crate::store::commit::PageMap;
+use crate::store::ids::{DiskSet, MembershipEpoch};
+use crate::store::segments::{SegmentTable, Segments};
+use crate::store::space::{Allocator, Rooms};
+
+#[derive(Clone, Copy, Debug)]
+pub struct Health {
+    /// Further losses that every segment, and the next one, is certain to survive.
+    pub tolerates: usize,
+    /// Set if some segment cannot be decoded, to a number that changes when that does.
+    pub undecodable: Option<u64>,
+    pub catalog_is_lost: bool,
+    /// File data that is stored with another code than the volume's.
+    pub other_code_bytes: u64,
+}
+
+/// The version of the segments, the epoch, and the disks with a replace source.
+type Moment = (u64, MembershipEpoch, DiskSet);
+
+/// Working it out takes a walk over every segment.
+pub struct HealthCache {
+    allocator: Arc<Allocator>,
+    segments: Arc<SegmentTable>,
+    pages: Arc<PageMap>,
+    last: Mutex<Option<(Moment, Health)>>,
+}
+
+impl HealthCache {
+    pub fn new(allocator: &Arc<Allocator>, segments: &Arc<SegmentTable>, pages: &Arc<PageMap>) -> HealthCache {
+        let (allocator, segments, pages) = (allocator.clone(), segments.clone(), pages.clone());
+        HealthCache { allocator, segments, pages, last: Mutex::default() }
+    }
+
+    pub fn get(&self) -> Health {
+        let (mut last, has_lost_pages) = (self.last.lock(), self.pages.lost_count() > 0);
+        let (rooms, segments) = (self.allocator.rooms(), self.segments.read());
+        let moment = (segments.version(), rooms.epoch(), rooms.members().with_replace_source());
+        let health = match *last {
+            Some((at, health)) if at == moment => health,
+            _ => last.insert((moment, assess(&rooms, &segments))).1,
+        };
+        Health { catalog_is_lost: health.catalog_is_lost || has_lost_pages, ..health }
+    }
+}
+
+fn assess(rooms: &Rooms, segments: &Segments) -> Health {
+    let (members, responsive) = (rooms.members(), rooms.responsive());
+    let rooted = (responsive & members.voters()).iter().filter(|&disk| !members.slot(disk).lacks_root).count();
+    let tolerates = rooms.next_margin().unwrap_or(0).min(rooted.saturating_sub(1));
+    let mut health = Health { tolerates, undecodable: None, catalog_is_lost: false, other_code_bytes: 0 };
+    for segment in segments.iter().filter(|segment| segment.rows > 0 && segment.matters()) {
+        let margin = segment.margin_with(responsive);
+        health.tolerates = health.tolerates.min(margin.unwrap_or(0));
+        if margin.is_none() && segment.live > 0 && members.is_out_of_reach(segment) {
+            let mark = health.undecodable.unwrap_or(rooms.epoch().generation).wrapping_mul(31);
+            let lost = segment.lost(rooms.epoch().online).bits();
+            health.undecodable = Some(mark.wrapping_add(lost ^ segment.number().0.rotate_left(32)));
+            health.catalog_is_lost |= segment.is_catalog();
+        }
+        if segment.code().is_some_and(|code| !members.is_current(code)) {
+            health.other_code_bytes += segment.live;
+        }
+    }
+    for segment in segments.vacated() {
+        health.tolerates = health.tolerates.min(segment.margin_with(responsive).unwrap_or(0));
+    }
+    health
+}

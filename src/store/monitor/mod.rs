@@ -1,0 +1,9 @@
+//! Noticing disks that go and come, and how safe that leaves the data.
+
+mod discovery;
+mod health;
+mod probe;
+
+pub use discovery::{Discovery, Watched};
+pub use health::HealthCache;
+pub use probe::Prober;

@@ -1,0 +1,73 @@
+//! Checking on every disk without waking it.
+
+use std::sync::Arc;
+
+use crate::disk::{Drive, Pending};
+use crate::locks::Mutex;
+use crate::store::context::Context;
+use crate::store::ids::{DiskSet, PerDisk};
+use crate::store::io::SlowDisks;
+use crate::store::members::Members;
+use crate::store::space::{Allocator, ballast};
+
+pub struct Prober {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    allocator: Arc<Allocator>,
+    slow_disks: Arc<SlowDisks>,
+    /// A disk that has not answered its last probe gets no other.
+    last: Mutex<PerDisk<Option<Pending<()>>>>,
+}
+
+impl Prober {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        allocator: &Arc<Allocator>,
+        slow: &Arc<SlowDisks>,
+    ) -> Self {
+        let (context, members, allocator) = (context.clone(), members.clone(), allocator.clone());
+        Prober { context, members, allocator, slow_disks: slow.clone(), last: Mutex::default() }
+    }
+
+    /// Never waits for a disk.
+    pub fn probe(&self) {
+        self.members.view().drives(DiskSet::ALL).for_each(|(_, drive)| drive.enforce_deadline());
+        self.note_departures();
+        self.slow_disks.review();
+        let (is_writable, now) = (!self.context.is_read_only(), self.context.host.uptime());
+        let (mut last, rooms) = (self.last.lock(), self.allocator.rooms());
+        for (disk, drive) in rooms.members().drives(DiskSet::ALL) {
+            if last[disk].as_ref().is_some_and(|probe| probe.peek().is_none()) {
+                continue;
+            }
+            drive.probe(is_writable);
+            if is_writable && rooms.members().voters().contains(disk) {
+                ballast::top_up(&rooms, disk, self.context.options.cache_bytes, now);
+            }
+            last[disk] = Some(drive.measure());
+        }
+    }
+
+    fn note_departures(&self) {
+        let (members, now) = (self.members.view(), self.context.host.uptime());
+        for disk in (members.all() - members.online()).iter().filter(|&disk| members.slot(disk).away_since.is_none()) {
+            let news = self.members.change(|members| members.note_departure(disk, now));
+            news.filter(|_| !self.context.options.inspect).inspect(|(level, text)| log::log!(*level, "{text}"));
+        }
+    }
+
+    /// Starts watching new disks, sets their ballast aside and measures what is left.
+    pub fn probe_and_measure(&self) {
+        self.measure();
+        self.probe();
+        self.measure();
+    }
+
+    /// Waits for all that is queued for writing, but on disks that are bypassed.
+    pub(in crate::store) fn measure(&self) {
+        let members = self.members.view();
+        let measured = Vec::from_iter(members.all_drives().filter(|drive| !drive.is_bypassed()).map(Drive::measure));
+        self.slow_disks.wait_for(&measured, || true);
+    }
+}

@@ -1,0 +1,16 @@
+//! The table of segments, and where bytes lie in them. Each module uses only those above it.
+
+mod placement;
+
+mod segment;
+
+mod layout;
+
+mod deletes;
+
+mod table;
+
+pub use layout::{CELL_ROWS_MAX, Piece, Place, Span, StripeLayout};
+pub use placement::Placement;
+pub use segment::{Lease, Scheme, Segment};
+pub use table::{SegmentTable, Segments, Shortfall};

@@ -1,0 +1,171 @@
+//! A segment: one shard file on each of n disks. Blocks in the same row of its shards form a codeword.
+
+use std::sync::{Arc, Weak};
+
+use super::placement::Placement;
+use crate::code::Code;
+use crate::disk::BLOCK;
+use crate::disk::label::VolumeId;
+use crate::store::format::block::{PAYLOAD, Salt};
+use crate::store::format::shard;
+use crate::store::ids::{Column, ColumnSet, DiskIndex, DiskSet, SegmentId, SegmentNumber};
+
+/// A code, and the sets of columns that take turns at holding plain data.
+#[derive(Debug, PartialEq)]
+pub struct Scheme {
+    pub code: Code,
+    pub rotations: Vec<ColumnSet>,
+}
+
+/// Held by whoever may still add rows to a segment.
+#[derive(Clone)]
+pub struct Lease(Arc<()>);
+
+/// A segment as it was at one moment. Each copy outside the table is a *pin*, which keeps the
+/// shards from being deleted.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub id: SegmentId,
+    /// `None` for a catalog segment, which is a plain copy on every disk.
+    pub scheme: Option<Arc<Scheme>>,
+    pub placement: Arc<Placement>,
+    /// Rows that are flushed.
+    pub rows: u32,
+    /// Rows that take room, those on their way included.
+    pub taken: u32,
+    /// Payload bytes in use.
+    pub live: u64,
+    /// Disks that lack rows, each with the first row that it lacks.
+    pub behind: Vec<(DiskIndex, u32)>,
+    /// The last scrub that needs no more of it.
+    pub scrubbed: u32,
+    pin: Arc<()>,
+    lease: Weak<()>,
+}
+
+impl Segment {
+    pub fn new(id: SegmentId, scheme: Option<Arc<Scheme>>, placement: Arc<Placement>, rows: u32) -> Segment {
+        let (pin, lease) = (Arc::new(()), Weak::new());
+        Segment { id, scheme, placement, rows, taken: rows, live: 0, behind: Vec::new(), scrubbed: 0, pin, lease }
+    }
+
+    pub(super) fn lease(&mut self) -> Lease {
+        let lease = Lease(Arc::default());
+        self.lease = Arc::downgrade(&lease.0);
+        lease
+    }
+
+    /// Tells how many copies there are, without being one.
+    pub(super) fn pins(&self) -> Weak<()> {
+        Arc::downgrade(&self.pin)
+    }
+
+    pub(super) fn without_pin(self) -> Segment {
+        Segment { pin: Arc::default(), ..self }
+    }
+
+    /// Of the table's own copy: whether nobody can read or extend the segment.
+    pub(super) fn is_unused(&self) -> bool {
+        !self.is_open() && Arc::strong_count(&self.pin) == 1
+    }
+
+    pub fn number(&self) -> SegmentNumber {
+        self.id.number
+    }
+
+    pub fn is_catalog(&self) -> bool {
+        self.scheme.is_none()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.lease.strong_count() > 0
+    }
+
+    /// Whether losing it would matter. A catalog segment may hold the manifest.
+    pub fn matters(&self) -> bool {
+        self.live > 0 || self.is_catalog() || self.is_open()
+    }
+
+    pub fn code(&self) -> Option<&Code> {
+        self.placement.code()
+    }
+
+    pub fn k(&self) -> usize {
+        self.placement.k()
+    }
+
+    pub fn disks(&self) -> DiskSet {
+        self.placement.disks()
+    }
+
+    pub fn shard_bytes(&self) -> u64 {
+        u64::from(self.rows) * BLOCK as u64
+    }
+
+    pub(super) fn taken_bytes(&self) -> u64 {
+        u64::from(self.taken) * BLOCK as u64
+    }
+
+    pub fn payload_bytes(&self) -> u64 {
+        u64::from(self.rows) * (self.k() * PAYLOAD) as u64
+    }
+
+    /// How many rows the disk has, if it holds a shard.
+    pub fn rows_on(&self, disk: DiskIndex) -> u32 {
+        self.behind.iter().find(|(other, _)| *other == disk).map_or(self.rows, |&(_, from)| from)
+    }
+
+    pub fn set_rows_on(&mut self, disk: DiskIndex, rows: u32) {
+        self.behind.retain(|(other, _)| *other != disk);
+        if rows < self.rows {
+            self.behind.push((disk, rows));
+        }
+    }
+
+    /// The disks that lack any row before `end`.
+    pub fn behind_at(&self, end: u32) -> DiskSet {
+        self.behind.iter().filter(|(_, from)| *from < end).map(|(disk, _)| *disk).collect()
+    }
+
+    /// The disks that lack any row.
+    pub fn incomplete(&self) -> DiskSet {
+        self.behind_at(u32::MAX)
+    }
+
+    /// Records rows up to `end` as flushed, on all its disks but `lacking`.
+    pub fn extend(&mut self, end: u32, lacking: DiskSet) {
+        let had: Vec<_> = (lacking & self.disks()).iter().map(|disk| (disk, self.rows_on(disk))).collect();
+        self.rows = self.rows.max(end);
+        self.taken = self.taken.max(end);
+        for (disk, rows) in had {
+            self.set_rows_on(disk, rows);
+        }
+    }
+
+    /// Its disks that are incomplete, or not among those `present`.
+    pub fn lost(&self, present: DiskSet) -> DiskSet {
+        (self.disks() - present) | self.incomplete()
+    }
+
+    /// Further losses that it is certain to survive, if it can be read from the disks `present`.
+    pub fn margin_with(&self, present: DiskSet) -> Option<usize> {
+        self.placement.margin(self.lost(present))
+    }
+
+    pub fn is_readable_with(&self, present: DiskSet) -> bool {
+        self.margin_with(present).is_some()
+    }
+
+    /// What the disk's shard is called after, if it has a column.
+    pub fn shard_column(&self, disk: DiskIndex) -> Option<Column> {
+        self.placement.column_on(disk).filter(|_| !self.is_catalog())
+    }
+
+    pub fn salt(&self, volume: VolumeId, disk: DiskIndex) -> Salt {
+        Salt::new(volume, self.id, self.shard_column(disk).unwrap_or_default())
+    }
+
+    pub fn shard_name(&self, disk: DiskIndex) -> String {
+        shard::name(self.id, self.shard_column(disk))
+    }
+}

@@ -1,0 +1,14 @@
+//! How much room there is, and where new data goes. Each module uses only those above it.
+
+mod room;
+
+mod rooms;
+
+pub mod ballast;
+
+mod allocator;
+
+pub use allocator::{Allocation, Allocator, WriteClass};
+pub use ballast::Urgency;
+pub use room::{Floor, capacity_when_new};
+pub use rooms::Rooms;

@@ -1,0 +1,78 @@
+//! The owners of one mount's state, put together.
+
+use std::sync::Arc;
+
+use super::commit::{Checkpointer, Journal, PageMap};
+use super::context::Context;
+use super::format::root::Root;
+use super::io::{Copier, Purger, Reader, Repairer, Rescanner, SlowDisks, Writer};
+use super::jobs::Jobs;
+use super::members::outage::Outage;
+use super::members::{Members, Notices};
+use super::monitor::{Discovery, HealthCache, Prober};
+use super::segments::SegmentTable;
+use super::space::Allocator;
+use crate::code::Code;
+use crate::disk::Host;
+use crate::options::Options;
+
+pub struct Store {
+    pub context: Arc<Context>,
+    pub jobs: Arc<Jobs>,
+    pub segments: Arc<SegmentTable>,
+    pub members: Arc<Members>,
+    pub notices: Arc<Notices>,
+    pub outage: Outage,
+    pub allocator: Arc<Allocator>,
+    pub writer: Arc<Writer>,
+    pub reader: Arc<Reader>,
+    pub repairer: Repairer,
+    pub copier: Copier,
+    pub rescanner: Arc<Rescanner>,
+    pub purger: Purger,
+    pub pages: Arc<PageMap>,
+    pub journal: Arc<Journal>,
+    pub checkpointer: Checkpointer,
+    pub prober: Prober,
+    pub discovery: Discovery,
+    pub health: HealthCache,
+}
+
+impl Store {
+    /// With no device attached, and no segment.
+    pub(super) fn new(host: &Arc<dyn Host>, options: Options, root: &Root, code: Code) -> Store {
+        let notices = Arc::new(Notices::new(!options.inspect));
+        let context = Arc::new(Context::new(host, options, root.volume));
+        let jobs = Arc::new(Jobs::new(root.jobs.clone()));
+        let segments = Arc::new(SegmentTable::new(root.next_segment));
+        let members = Arc::new(Members::new(root, code));
+        let allocator = Arc::new(Allocator::new(&context, &members, &segments, &jobs));
+        let slow_disks = Arc::new(SlowDisks::new(&context, &members, &allocator));
+        let writer = Arc::new(Writer::new(&context, &members, &segments, &allocator, &slow_disks));
+        let reader = Arc::new(Reader::new(&context, &members));
+        let rescanner = Arc::new(Rescanner::new(&context, &members, &segments));
+        let pages = Arc::new(PageMap::new(&segments, &reader, root.lost_pages.clone()));
+        let journal = Arc::new(Journal::new(&members, &allocator, &slow_disks));
+        Store {
+            outage: Outage::new(&context, &members),
+            repairer: Repairer::new(&context, &members, &segments, &reader),
+            copier: Copier::new(&context, &members, &segments, &reader),
+            purger: Purger::new(&context, &members, &segments, &slow_disks),
+            checkpointer: Checkpointer::new(&writer, &jobs, &pages, &journal),
+            prober: Prober::new(&context, &members, &allocator, &slow_disks),
+            discovery: Discovery::new(&context, &members, &segments, &allocator, &rescanner, &notices),
+            health: HealthCache::new(&allocator, &segments, &pages),
+            context,
+            jobs,
+            segments,
+            members,
+            notices,
+            allocator,
+            writer,
+            reader,
+            rescanner,
+            pages,
+            journal,
+        }
+    }
+}
