@@ -1,38 +1,46 @@
 //! Holding a change back until there is memory and room for it.
 //!
 //! What is admitted must fit, because it is never dropped. So a writer that finds the disks short
-//! of room does the cleaner's work itself, and hears `Full` only when nothing is left to reclaim.
+//! of room does the cleaner's work itself, and hears `Full` only when nothing is left to reclaim. It
+//! does all its waiting without the baton, so it holds up no reader, and no writer that needs less.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLockWriteGuard;
-
-use super::front::Front;
+use super::commit::Committer;
 use super::heap::Heap;
-use super::{Catalog, Need};
+use super::mover::Mover;
+use super::transactions::Transactions;
+use super::txn::{Need, Outcome, Txn};
 use crate::error::{Error, Result};
+use crate::locks::{Grip, Turn};
 use crate::status::JobKind;
-use crate::store::Floor;
+use crate::store::{Floor, MembershipEpoch, Rooms, Store};
 
 /// How long a search for room that found none is taken as still true.
 const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
-const RECORDS_BUDGET_MIN: u64 = 4 << 10;
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
+/// A change that others have overtaken this often needs more pages than the cache keeps. It then
+/// holds on to the baton, or it might never finish.
+const OVERTAKEN_MAX: u32 = 8;
 
-#[derive(Default)]
 pub struct Admission {
-    /// The last search for room that found none.
-    in_vain: Option<Search>,
+    store: Arc<Store>,
+    transactions: Arc<Transactions>,
+    heap: Arc<Heap>,
+    committer: Arc<Committer>,
+    mover: Arc<Mover>,
+    /// One writer at a time looks for room. This is the last search that found none.
+    in_vain: Turn<Option<Search>>,
 }
 
 struct Search {
     shortage: Shortage,
     ended: Duration,
     claimed: u64,
-    lineup: crate::store::MembershipEpoch,
+    epoch: MembershipEpoch,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -43,124 +51,145 @@ enum Shortage {
     Physical(Floor),
 }
 
-impl Need {
-    fn data_bytes(self) -> u64 {
-        match self {
-            Need::Data(bytes) | Need::WriteBack(bytes) => bytes,
-            Need::Nothing | Need::Housekeeping | Need::Commit | Need::Records => 0,
+impl Admission {
+    pub fn new(
+        store: &Arc<Store>,
+        transactions: &Arc<Transactions>,
+        heap: &Arc<Heap>,
+        committer: &Arc<Committer>,
+        mover: &Arc<Mover>,
+    ) -> Admission {
+        let (store, transactions, heap) = (store.clone(), transactions.clone(), heap.clone());
+        Admission {
+            store,
+            transactions,
+            heap,
+            committer: committer.clone(),
+            mover: mover.clone(),
+            in_vain: Turn::default(),
         }
     }
-}
 
-impl Catalog {
-    /// The most memory that uncommitted records may take.
-    pub(super) fn records_budget(&self) -> u64 {
-        self.records_budget.load(Relaxed)
-    }
-
-    fn records_budget_max(&self) -> u64 {
-        self.store.context.options.cache_bytes / 16
-    }
-
-    pub(super) fn review_budget(&self) {
-        let by_room = self.store.allocator.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
-        self.records_budget.store(by_room.min(self.records_budget_max()), Relaxed);
-    }
-
-    /// `growth` is what the change is known to add to the bytes claimed.
-    pub(super) fn admit(&self, need: Need, growth: u64) -> Result<RwLockWriteGuard<'_, Front>> {
-        if self.is_read_only() {
-            return Err(Error::ReadOnly);
-        }
-        self.store.outage.outlast(|| self.try_admit(need, growth))
-    }
-
-    fn try_admit(&self, need: Need, growth: u64) -> Result<RwLockWriteGuard<'_, Front>> {
-        // While commits fail, a change that was accepted could not be kept.
-        if !matches!(need, Need::Nothing | Need::Housekeeping) && self.commit_error().is_some() {
-            self.commit_changes()?;
-        }
-        let bytes = need.data_bytes();
-        let has_memory = |front: &Front| {
-            let held = front.heap.held_bytes();
-            bytes == 0 || held == 0 || held + bytes <= Heap::budget(&self.store)
-        };
-        let mut is_stuck = false;
-        let is_heavy = |front: &Front, is_stuck| {
-            front.weight() > if is_stuck { self.records_budget_max() } else { self.records_budget() }
-        };
+    /// Admits the change and runs it, as often as it takes.
+    pub fn run<'a, T, E: From<Error>>(
+        &'a self,
+        need: Need,
+        mut change: impl FnMut(&mut Txn<'a>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let (mut growth, mut overtaken) = (0, 0);
         loop {
-            let front = self.front.write();
-            self.store.allocator.check_writable()?;
-            if front.is_closed {
-                return Err(Error::ReadOnly);
-            } else if is_heavy(&front, is_stuck) {
-                drop(front);
-                match self.commit_if(|front| is_heavy(front, is_stuck)) {
-                    // Deleting what could not be stored is what lets the next commit through.
-                    Err(Error::Full) if matches!(need, Need::Nothing | Need::Housekeeping) && !is_stuck => {
-                        is_stuck = true
+            let (mut grip, capacity) = self.store.outage.outlast(|| self.admit(need, growth))?;
+            if overtaken >= OVERTAKEN_MAX {
+                grip.keep();
+            }
+            let mut txn = self.transactions.begin(&self.transactions.database, need, capacity);
+            let result = change(&mut txn).and_then(|value| Ok(txn.check_pages().map(|()| value)?));
+            match txn.finish(result.is_err()) {
+                Outcome::Unchanged | Outcome::Failed => return result,
+                Outcome::Again { growth: refused } => growth = refused,
+                Outcome::Ready { version, batch, data } => {
+                    match self.transactions.try_apply(&grip, version, batch, data)? {
+                        true => return result,
+                        false => overtaken += 1,
                     }
-                    other => other?,
                 }
-                self.store.purger.purge_some();
-            } else if !has_memory(&front) {
-                drop(front);
-                self.relieve_memory(has_memory)?;
-            } else if self.shortage(&front, need, growth).is_some() {
-                drop(front);
-                self.make_room(need, growth)?;
-            } else {
-                return Ok(front);
             }
         }
     }
 
-    fn shortage(&self, front: &Front, need: Need, growth: u64) -> Option<Shortage> {
-        let state = self.store.allocator.rooms();
-        let claims_too_much = |floor, growth| front.claimed().saturating_add(growth) > state.capacity_above(floor);
+    /// `growth` is what the change is known to add to the bytes claimed. Gives the baton, and for a
+    /// change that stores data, the capacity that it may claim.
+    fn admit(&self, need: Need, growth: u64) -> Result<(Grip<'_>, Option<u64>)> {
+        if self.store.context.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        let (is_way_out, bytes) = match need {
+            Need::Nothing | Need::Housekeeping => (true, 0),
+            Need::Commit | Need::Records => (false, 0),
+            Need::Data(bytes) | Need::WriteBack(bytes) => (false, bytes),
+        };
+        // While commits fail, a change that was accepted could not be kept.
+        if !is_way_out && self.committer.error().is_some() {
+            self.committer.commit_changes()?;
+        }
+        let mut is_stuck = false;
+        loop {
+            let (grip, table) = (self.transactions.take_baton(), &self.transactions.table);
+            let budget = if is_stuck { self.committer.records_budget_max() } else { self.committer.records_budget() };
+            let rooms = self.store.allocator.rooms();
+            rooms.check_writable()?;
+            if table.progress().is_closed {
+                return Err(Error::ReadOnly);
+            } else if table.weight() > budget {
+                drop(grip);
+                match self.committer.commit_above(budget) {
+                    // Deleting what could not be stored is what lets the next commit through.
+                    Err(Error::Full) if is_way_out && !is_stuck => is_stuck = true,
+                    other => other?,
+                }
+                self.store.purger.purge_some();
+            } else if bytes > 0 && !self.heap.unplaced.can_take(bytes) {
+                drop(grip);
+                self.committer.relieve_memory(bytes)?;
+            } else if self.shortage(&rooms, need, growth).is_some() {
+                drop(grip);
+                self.make_room(need, growth)?;
+            } else {
+                return Ok((grip, (bytes > 0).then(|| rooms.capacity())));
+            }
+        }
+    }
+
+    fn claimed(&self) -> u64 {
+        self.transactions.table.totals().claimed()
+    }
+
+    fn shortage(&self, rooms: &Rooms, need: Need, growth: u64) -> Option<Shortage> {
+        let claims_too_much = |floor, growth| self.claimed().saturating_add(growth) > rooms.capacity_above(floor);
         let for_data = |floor, bytes| {
-            let unsent = front.heap.stream.open_bytes() as u64;
-            (state.writable_bytes(floor) < unsent + bytes).then_some(Shortage::Physical(floor))
+            (rooms.writable_bytes(floor) < self.heap.unplaced.open_bytes() + bytes).then_some(Shortage::Physical(floor))
         };
         match need {
             _ if growth > 0 && claims_too_much(Floor::Growth, growth) => Some(Shortage::Claimed(Floor::Growth)),
             Need::Nothing | Need::Housekeeping | Need::Commit => None,
             Need::Records if claims_too_much(Floor::Records, 0) => Some(Shortage::Claimed(Floor::Records)),
-            Need::Records => (!state.has_room_for_records(front.weight())).then_some(Shortage::Physical(Floor::Mover)),
+            Need::Records if rooms.has_room_for_records(self.transactions.table.weight()) => None,
+            Need::Records => Some(Shortage::Physical(Floor::Mover)),
             Need::Data(bytes) => for_data(Floor::Writer, bytes),
             Need::WriteBack(bytes) => for_data(Floor::WriteBack, bytes),
         }
     }
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
-        let mut admission = self.admission.lock();
-        let (host, shortage) = (&self.store.context.host, || self.shortage(&self.front.read(), need, growth));
-        let (start, mut claimed) = (host.uptime(), self.claimed.load(Relaxed));
-        let lineup = self.store.members.epoch();
+        let mut in_vain = self.in_vain.take();
+        let (host, shortage) =
+            (&self.store.context.host, || self.shortage(&self.store.allocator.rooms(), need, growth));
+        let (start, mut claimed, epoch) = (host.uptime(), self.claimed(), self.store.members.epoch());
         let Some(first) = shortage() else { return Ok(()) };
         let still_holds = |last: &Search| {
-            (last.shortage, last.lineup) == (first, lineup) && start < last.ended + FULL_FOR && claimed >= last.claimed
+            (last.shortage, last.epoch) == (first, epoch) && start < last.ended + FULL_FOR && claimed >= last.claimed
         };
-        if admission.in_vain.as_ref().is_some_and(still_holds) {
+        if in_vain.as_ref().is_some_and(still_holds) {
             return Err(Error::Full);
         }
         let mut is_sealed = false;
         loop {
-            self.free_dead_segments()?;
+            self.committer.free_dead_segments()?;
             if shortage().is_some() {
                 self.store.purger.measure_freed();
             }
             let Some(shortage) = shortage() else { return Ok(()) };
             let made_progress = match shortage {
-                Shortage::Physical(_) if self.reclaim_one()? => true,
-                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.seal().map(|()| true)?,
+                Shortage::Physical(_) if self.mover.reclaim_one()? => true,
+                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
+                    self.mover.seal().map(|()| true)?
+                }
                 _ => {
-                    let agenda = self.store.jobs.get().clone();
+                    let jobs = self.store.jobs.get();
                     let is_rebalancing =
-                        agenda.rebalance && !agenda.paused.contains(&JobKind::Rebalance) && host.is_threaded();
+                        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
-                    let before = std::mem::replace(&mut claimed, self.claimed.load(Relaxed));
+                    let before = std::mem::replace(&mut claimed, self.claimed());
                     claimed < before
                         || matches!(shortage, Shortage::Physical(_))
                             && is_rebalancing
@@ -168,7 +197,7 @@ impl Catalog {
                 }
             };
             if !made_progress {
-                admission.in_vain = Some(Search { shortage, ended: host.uptime(), claimed, lineup });
+                *in_vain = Some(Search { shortage, ended: host.uptime(), claimed, epoch });
                 return Err(Error::Full);
             }
         }
@@ -177,18 +206,11 @@ impl Catalog {
     /// Whether a mapping may dirty more pages, which would claim `growth` bytes. It is stopped well above
     /// [`Floor::WriteBack`], since the pages that are dirty already must fit too.
     pub fn has_room_to_map(&self, growth: u64, is_storing: bool) -> bool {
-        let (space, floor) = (self.space(), if is_storing { Floor::Growth } else { Floor::Records });
-        let state = self.store.allocator.rooms();
+        let (totals, rooms) = (self.transactions.table.totals(), self.store.allocator.rooms());
+        let floor = if is_storing { Floor::Growth } else { Floor::Records };
         match growth {
-            0 => space.used.saturating_sub(space.reserved) <= state.capacity_above(Floor::Writer),
-            _ => space.used.saturating_add(growth) <= state.capacity_above(floor),
+            0 => totals.counters.used <= rooms.capacity_above(Floor::Writer),
+            _ => totals.claimed().saturating_add(growth) <= rooms.capacity_above(floor),
         }
-    }
-
-    /// Commits, and deletes every shard that this frees.
-    pub fn free_dead_segments(&self) -> Result<()> {
-        self.commit_changes()?;
-        self.store.purger.purge_all();
-        Ok(())
     }
 }

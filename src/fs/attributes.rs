@@ -50,7 +50,7 @@ pub struct Changes {
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        Inode::load(&self.catalog.view(), ino)
+        self.catalog.view(|view| Inode::load(view, ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {

@@ -2,7 +2,7 @@
 //!
 //! Nothing maps addresses back to files, so finding them takes a pass over every inode. That is
 //! repeated only when more may be damaged. Ranges and paths are worked out afresh each time, so
-//! that deleting, overwriting or renaming a file shows at once. Every view here is short.
+//! that deleting, overwriting or renaming a file shows at once.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -24,14 +24,14 @@ pub const RANGES_MAX: usize = 64;
 const RECORDS_PER_VIEW: usize = 512;
 
 /// A directory and a cookie in it.
-type Place = (Ino, u64);
+type EntryAt = (Ino, u64);
 
 #[derive(Default)]
-pub struct Known {
+pub struct DamagedFiles {
     /// The damage generation and the count of spreads that `files` reflects.
     as_of: Option<(u64, u64)>,
     /// With each, a name found by searching, if the one in its inode was gone.
-    files: BTreeMap<Ino, Option<Place>>,
+    files: BTreeMap<Ino, Option<EntryAt>>,
     cut_short: bool,
 }
 
@@ -39,9 +39,9 @@ impl Fs {
     /// The files with unreadable ranges, and whether that is all of them. A file with several
     /// names is listed under one.
     pub fn damaged_files(&self) -> Result<(Vec<DamagedFile>, bool)> {
-        let mut known = self.damage.lock();
-        let Some(generation) = self.catalog.damage_generation() else {
-            *known = Known::default();
+        let mut known = self.damage.take();
+        let Some(generation) = self.catalog.heap.damage_generation() else {
+            *known = DamagedFiles::default();
             return Ok((Vec::new(), true));
         };
         let as_of = Some((generation, self.spreads.load(Ordering::Relaxed)));
@@ -51,12 +51,12 @@ impl Fs {
         }
 
         let mut ranges = BTreeMap::new();
-        let (mut nameless, is_any_undecodable) = (Vec::new(), self.catalog.is_any_undecodable());
-        for (&ino, &place) in &known.files {
+        let (mut nameless, is_any_undecodable) = (Vec::new(), self.catalog.heap.is_any_undecodable());
+        for (&ino, &entry_at) in &known.files {
             let lost = self.lost_ranges(ino, is_any_undecodable)?;
             if !lost.is_empty() {
                 ranges.insert(ino, lost);
-                if path(&self.catalog.view(), ino, place)?.is_none() {
+                if self.catalog.view(|view| path(view, ino, entry_at))?.is_none() {
                     nameless.push(ino);
                 }
             }
@@ -71,7 +71,7 @@ impl Fs {
         let mut complete = !known.cut_short;
         let mut files = Vec::new();
         for (ino, ranges) in ranges {
-            match path(&self.catalog.view(), ino, known.files[&ino])? {
+            match self.catalog.view(|view| path(view, ino, known.files[&ino]))? {
                 Some(path) => files.push(DamagedFile { path, ranges }),
                 None => complete = false,
             }
@@ -82,25 +82,20 @@ impl Fs {
 
     /// Follows an operation that brought old data, which may be damaged, into a named file.
     pub(super) fn note_spread(&self, ino: Ino) {
-        let lost = || self.lost_ranges(ino, self.catalog.is_any_undecodable());
-        if self.catalog.damage_generation().is_some() && lost() != Ok(Vec::new()) {
+        let lost = || self.lost_ranges(ino, self.catalog.heap.is_any_undecodable());
+        if self.catalog.heap.damage_generation().is_some() && lost() != Ok(Vec::new()) {
             self.spreads.fetch_add(1, Ordering::Relaxed);
         }
     }
 
     /// Shows `visit` every record with this tag, until it breaks off.
-    fn each_record(
-        &self,
-        tag: Tag,
-        mut visit: impl FnMut(&View, Ino, &[u8], &[u8]) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
+    fn each_record(&self, tag: Tag, mut visit: impl FnMut(Ino, &[u8], &[u8]) -> Result<ControlFlow<()>>) -> Result<()> {
         let mut from = INODES[0].to_vec();
         loop {
-            let view = self.catalog.view();
-            let page = view.scan(&from, INODES[1], RECORDS_PER_VIEW)?;
+            let page = self.catalog.view(|view| view.scan(&from, INODES[1], RECORDS_PER_VIEW))?;
             for (key, value) in &page {
                 if let Some((ino, _)) = records::split_key(key, tag)
-                    && visit(&view, ino, key, value)?.is_break()
+                    && visit(ino, key, value)?.is_break()
                 {
                     return Ok(());
                 }
@@ -112,12 +107,13 @@ impl Fs {
         }
     }
 
-    fn find_damage(&self) -> Result<Known> {
-        let (mut known, is_any_undecodable) = (Known::default(), self.catalog.is_any_undecodable());
-        self.each_record(Tag::Extent, |view, ino, key, value| {
+    fn find_damage(&self) -> Result<DamagedFiles> {
+        let (mut known, is_any_undecodable) = (DamagedFiles::default(), self.catalog.heap.is_any_undecodable());
+        self.each_record(Tag::Extent, |ino, key, value| {
             if known.files.contains_key(&ino)
-                || (view.unreadable(Extent::decode(key, value)?.addresses(), is_any_undecodable)?).is_empty()
-                || Inode::load(view, ino)?.links == 0
+                || (self.catalog.heap.unreadable(Extent::decode(key, value)?.addresses(), is_any_undecodable)?)
+                    .is_empty()
+                || self.catalog.view(|view| load_named(view, ino))?.is_none()
             {
                 return Ok(ControlFlow::Continue(()));
             }
@@ -131,16 +127,16 @@ impl Fs {
         Ok(known)
     }
 
-    fn find_names(&self, mut nameless: Vec<Ino>, known: &mut Known) -> Result<()> {
+    fn find_names(&self, mut nameless: Vec<Ino>, known: &mut DamagedFiles) -> Result<()> {
         if nameless.is_empty() {
             return Ok(());
         }
-        self.each_record(Tag::ByCookie, |_, directory, key, value| {
+        self.each_record(Tag::ByCookie, |directory, key, value| {
             let entry = DirEntry::decode(key, value)?;
             if let Ok(index) = nameless.binary_search(&entry.ino) {
                 nameless.remove(index);
-                let place = (directory, entry.cookie);
-                known.files.insert(entry.ino, Some(place));
+                let entry_at = (directory, entry.cookie);
+                known.files.insert(entry.ino, Some(entry_at));
             }
             Ok(match nameless.is_empty() {
                 true => ControlFlow::Break(()),
@@ -154,13 +150,12 @@ impl Fs {
         let mut ranges: Vec<[u64; 2]> = Vec::new();
         let mut left = 0..u64::MAX;
         loop {
-            let view = self.catalog.view();
-            let Some(file) = load_named(&view, ino)? else {
-                return Ok(Vec::new());
+            let batch = |view: &View| {
+                load_named(view, ino)?.map(|file| extents::overlapping(view, &file, &left, BATCH_EXTENTS)).transpose()
             };
-            let found = extents::overlapping(&view, &file, &left, BATCH_EXTENTS)?;
+            let Some(found) = self.catalog.view(batch)? else { return Ok(Vec::new()) };
             for extent in found.iter().map(|extent| extent.clip(&left)) {
-                for lost in view.unreadable(extent.addresses(), is_any_undecodable)? {
+                for lost in self.catalog.heap.unreadable(extent.addresses(), is_any_undecodable)? {
                     let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
                     let is_full = ranges.len() == RANGES_MAX;
                     match ranges.last_mut() {
@@ -178,12 +173,12 @@ impl Fs {
 
     /// What to call a file in a message.
     pub fn describe(&self, ino: Ino) -> String {
-        path(&self.catalog.view(), ino, None).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
+        self.catalog.view(|view| path(view, ino, None)).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
     }
 }
 
 /// `None` if neither the inode's own hint nor `other` is a name of it.
-pub(super) fn path(view: &impl Tables, mut ino: Ino, mut other: Option<Place>) -> Result<Option<String>> {
+pub(super) fn path(view: &impl Tables, mut ino: Ino, mut other: Option<EntryAt>) -> Result<Option<String>> {
     let mut names = Vec::new();
     while ino != Ino::ROOT {
         let Some(inode) = load_named(view, ino)? else {

@@ -120,18 +120,6 @@ impl Fs {
         Ok(())
     }
 
-    fn unprovided_bytes(&self, ino: Ino, mut left: Range<u64>) -> Result<u64> {
-        let mut bytes = 0;
-        while !left.is_empty() {
-            let view = self.catalog.view();
-            let file = Inode::load_file(&view, ino)?;
-            let batch = left.start..reservations::batch_end(&view, &file, &left)?;
-            bytes += reservations::unprovided(&view, &file, &batch)?.iter().map(|gap| gap.end - gap.start).sum::<u64>();
-            left.start = batch.end;
-        }
-        Ok(bytes)
-    }
-
     /// Makes part of one file share the data, and the holes, of another. Returns how many bytes,
     /// which is fewer at the end of the source.
     pub fn copy_range(
@@ -141,7 +129,7 @@ impl Fs {
         length: u64,
         strip: Privileges,
     ) -> Result<u64> {
-        let source_bytes = Inode::load_file(&self.catalog.view(), source)?.size;
+        let source_bytes = self.catalog.view(|view| Inode::load_file(view, source))?.size;
         let length = length.min(source_bytes.saturating_sub(from));
         span(to, length)?;
         if source == target && from.abs_diff(to) < length {
@@ -160,12 +148,12 @@ impl Fs {
     }
 
     /// One change to one regular file.
-    fn edit<T>(
-        &self,
+    fn edit<'a, T>(
+        &'a self,
         need: Need,
         ino: Ino,
         origin: Origin,
-        edit: impl Fn(&mut Txn, &mut Inode) -> Result<T>,
+        edit: impl Fn(&mut Txn<'a>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
         self.change(need, |txn| {
             let mut file = Inode::load_file(txn, ino)?;

@@ -135,24 +135,48 @@ fn entries(tables: &impl Tables, dir: &Inode, after: u64, limit: usize) -> Resul
 impl Fs {
     /// Finds and holds an inode. NFS asks for `.` of any inode, and for `..`.
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
-        let view = self.catalog.view();
-        let ino = match name {
-            b"." => parent,
-            b".." => Inode::load_directory(&view, parent)?.parent,
-            _ => find(&view, parent, name)?.ok_or(Errno::ENOENT)?.ino,
-        };
-        let inode = Inode::load(&view, ino)?;
-        // Still under the view, so that no unlink can slip in and free it.
-        self.holds.lock().hold_found(&inode)?;
-        Ok(inode)
+        loop {
+            let deletes_finished = self.lookups.deletes_finished();
+            let inode = self.catalog.view(|view| {
+                let ino = match name {
+                    b"." => parent,
+                    b".." => Inode::load_directory(view, parent)?.parent,
+                    _ => find(view, parent, name)?.ok_or(Errno::ENOENT)?.ino,
+                };
+                Inode::load(view, ino)
+            })?;
+            if self.hold_found(&inode, deletes_finished)? {
+                return Ok(inode);
+            } else if inode.links == 0 {
+                return Err(Errno::ESTALE);
+            }
+            // It was deleted after the view was taken, and the name may be another's by now.
+        }
+    }
+
+    /// Holds an inode from a view that was taken after this many deletes, unless it has been deleted.
+    fn hold_found(&self, inode: &Inode, deletes_finished: u64) -> Result<bool> {
+        if !self.lookups.try_hold(inode) {
+            // Damage can put a file that has a name on the orphan list.
+            let is_named = inode.links > 0 && self.attributes(inode.ino).is_ok_and(|now| now.links > 0);
+            return Ok(is_named.then(|| self.lookups.hold(inode.ino)).is_some());
+        } else if self.lookups.deletes_finished() == deletes_finished {
+            return Ok(true);
+        }
+        // No delete can start while it is held, so if it is here now it will stay.
+        match self.attributes(inode.ino).inspect_err(|_| self.forget(inode.ino, 1)) {
+            Err(Errno::ESTALE) => Ok(false),
+            found => found.map(|_| true),
+        }
     }
 
     /// Up to `limit` entries after the cookie `after`, oldest first. From 0, they start with `.`
     /// and `..`.
     pub fn list(&self, directory: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        let view = self.catalog.view();
-        let directory = Inode::load_directory(&view, directory)?;
-        entries(&view, &directory, after, limit)
+        self.catalog.view(|view| {
+            let directory = Inode::load_directory(view, directory)?;
+            entries(view, &directory, after, limit)
+        })
     }
 
     /// As [`Fs::list`], but offers each entry with its inode until `accept` declines one. Those
@@ -164,22 +188,28 @@ impl Fs {
         limit: usize,
         mut accept: impl FnMut(&DirEntry, &Inode) -> bool,
     ) -> Result<()> {
-        let view = self.catalog.view();
-        let directory = Inode::load_directory(&view, directory)?;
-        let mut accepted = Vec::new();
-        for entry in entries(&view, &directory, after, limit)? {
-            let is_dot = entry.cookie < FIRST_COOKIE;
-            let inode = match is_dot {
-                true => Inode::new(entry.ino, entry.kind.bits(), 0, 0, Time::default()),
-                false => Inode::load(&view, entry.ino)?,
+        let deletes_finished = self.lookups.deletes_finished();
+        let listed = self.catalog.view(|view| -> Result<Vec<_>> {
+            let with_inode = |entry: DirEntry| match entry.cookie < FIRST_COOKIE {
+                true => Ok((Inode::new(entry.ino, entry.kind.bits(), 0, 0, Time::default()), entry)),
+                false => Ok((Inode::load(view, entry.ino)?, entry)),
             };
+            entries(view, &Inode::load_directory(view, directory)?, after, limit)?.into_iter().map(with_inode).collect()
+        })?;
+        let mut held = Vec::new();
+        for (inode, entry) in listed {
+            let is_dot = entry.cookie < FIRST_COOKIE;
+            let release_all = |_: &Errno| held.iter().for_each(|&ino| self.forget(ino, 1));
+            if !is_dot && !self.hold_found(&inode, deletes_finished).inspect_err(release_all)? {
+                continue;
+            }
+            let held_now = (!is_dot).then_some(entry.ino);
             if !accept(&entry, &inode) {
+                held_now.into_iter().for_each(|ino| self.forget(ino, 1));
                 break;
             }
-            accepted.extend((!is_dot).then_some(entry.ino));
+            held.extend(held_now);
         }
-        let mut holds = self.holds.lock();
-        accepted.into_iter().for_each(|ino| holds.hold(ino));
         Ok(())
     }
 }

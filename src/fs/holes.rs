@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use rangemap::RangeSet;
 
 use super::extents::{self, BATCH_EXTENTS};
-use super::{Fs, Ino, Inode, Result, reservations};
+use super::{Fs, Ino, Inode, Result};
 
 /// A mapping dirties whole pages, so where pages are larger than 4 KiB, blocks are too.
 pub fn block_bytes() -> u64 {
@@ -24,15 +24,16 @@ fn whole_blocks(offsets: Range<u64>) -> Range<u64> {
 impl Fs {
     /// `unseen` lists where the file may have data that has not reached us.
     pub fn seek_data(&self, ino: Ino, offset: u64, unseen: &RangeSet<u64>) -> Result<u64> {
-        let view = self.catalog.view();
-        let file = Inode::load_file(&view, ino)?;
-        if offset >= file.size {
-            return Err(Errno::ENXIO);
-        }
-        let rest = whole_blocks(offset..file.size);
-        let stored = extents::overlapping(&view, &file, &rest, 1)?.first().map(|extent| extent.offset);
-        let first = stored.into_iter().chain(unseen.overlapping(&rest).next().map(|range| range.start)).min();
-        Ok(whole_blocks(first.ok_or(Errno::ENXIO)?..file.size).start.max(offset))
+        self.catalog.view(|view| {
+            let file = Inode::load_file(view, ino)?;
+            if offset >= file.size {
+                return Err(Errno::ENXIO);
+            }
+            let rest = whole_blocks(offset..file.size);
+            let stored = extents::overlapping(view, &file, &rest, 1)?.first().map(|extent| extent.offset);
+            let first = stored.into_iter().chain(unseen.overlapping(&rest).next().map(|range| range.start)).min();
+            Ok(whole_blocks(first.ok_or(Errno::ENXIO)?..file.size).start.max(offset))
+        })
     }
 
     /// The end of the file counts as a hole.
@@ -44,9 +45,13 @@ impl Fs {
         // The first block that is not known to hold data.
         let mut block = whole_blocks(offset..offset).start;
         while block < file.size && file.stored_bytes < file.size {
-            let (view, before) = (self.catalog.view(), block);
-            file = Inode::load_file(&view, ino)?;
-            for extent in extents::overlapping(&view, &file, &(block..u64::MAX), BATCH_EXTENTS)? {
+            let (before, rest) = (block, block..u64::MAX);
+            let found;
+            (file, found) = self.catalog.view(|view| {
+                let file = Inode::load_file(view, ino)?;
+                extents::overlapping(view, &file, &rest, BATCH_EXTENTS).map(|found| (file, found))
+            })?;
+            for extent in found {
                 let blocks = whole_blocks(extent.offset..extent.end());
                 block = if blocks.start <= block { block.max(blocks.end) } else { break };
             }
@@ -62,36 +67,15 @@ impl Fs {
 
     /// The holes in these offsets, which are few enough for one view.
     pub fn holes(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
-        let view = self.catalog.view();
-        let file = Inode::load_file(&view, ino)?;
-        if file.stored_bytes == file.size || offsets.start >= file.size {
-            return Ok(Vec::new());
-        }
-        let blocks = whole_blocks(offsets.start..offsets.end.min(file.size));
-        let stored = extents::overlapping(&view, &file, &blocks, usize::MAX)?;
-        let data = RangeSet::from_iter(stored.iter().map(|extent| whole_blocks(extent.offset..extent.end())));
-        Ok(data.gaps(&blocks).collect())
-    }
-
-    /// The parts of such offsets that a write would need new room for.
-    pub fn unprovided(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
-        let view = self.catalog.view();
-        let file = Inode::load_file(&view, ino)?;
-        let within = offsets.start..offsets.end.min(file.size);
-        if within.is_empty() { Ok(Vec::new()) } else { reservations::unprovided(&view, &file, &within) }
-    }
-
-    pub fn free_bytes(&self) -> u64 {
-        self.catalog.space().free
-    }
-
-    pub fn is_any_data_shared(&self) -> bool {
-        self.catalog.view().is_any_data_shared()
-    }
-
-    /// Whether mappings could claim `growth` more bytes. One that is not known to store anything is
-    /// given the benefit of the doubt for a little longer.
-    pub fn has_room_to_map(&self, growth: u64, is_storing: bool) -> bool {
-        self.catalog.has_room_to_map(growth, is_storing)
+        self.catalog.view(|view| {
+            let file = Inode::load_file(view, ino)?;
+            if file.stored_bytes == file.size || offsets.start >= file.size {
+                return Ok(Vec::new());
+            }
+            let blocks = whole_blocks(offsets.start..offsets.end.min(file.size));
+            let stored = extents::overlapping(view, &file, &blocks, usize::MAX)?;
+            let data = RangeSet::from_iter(stored.iter().map(|extent| whole_blocks(extent.offset..extent.end())));
+            Ok(data.gaps(&blocks).collect())
+        })
     }
 }

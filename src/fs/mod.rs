@@ -16,15 +16,17 @@ mod data;
 mod directory;
 mod extents;
 mod flags;
+mod fsck;
 mod holes;
-mod mend;
+mod lookups;
 mod names;
 mod numbers;
 mod orphans;
 mod read;
 mod records;
 mod reservations;
-mod streams;
+mod room;
+mod sequential;
 #[cfg(test)]
 mod tests;
 mod xattr;
@@ -33,17 +35,17 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use nix::errno::Errno;
-use parking_lot::Mutex;
 
 use crate::catalog::{Catalog, Need, Txn};
-use records::Counters;
+use crate::locks::{Mutex, Turn};
+use records::InodeCounters;
 
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::{Changes, Privileges};
 pub use data::{Allocate, Origin};
 pub use directory::{DirEntry, NAME_BYTES_MAX};
 pub use flags::Flags;
-pub use mend::MENDER;
+pub use fsck::FSCK;
 pub use names::{NewFile, Rename};
 pub use records::{Ino, Inode, Kind, Time};
 pub use xattr::SetXattr;
@@ -55,10 +57,9 @@ pub struct Fs {
     numbers: numbers::InodeNumbers,
     audit: reservations::Audit,
     has_refused_stores: std::sync::atomic::AtomicBool,
-    /// Taken inside views and changes, so never the other way round.
-    holds: Mutex<orphans::Holds>,
-    streams: Mutex<streams::Streams>,
-    damage: Mutex<damage::Known>,
+    lookups: lookups::Lookups,
+    sequential: Mutex<sequential::SequentialReads>,
+    damage: Turn<damage::DamagedFiles>,
     /// Counts the operations that brought damaged data into another named file.
     spreads: AtomicU64,
 }
@@ -77,7 +78,7 @@ impl Fs {
         let mut root = Inode::new(Ino::ROOT, mode, uid, gid, catalog.now().into());
         root.parent = Ino::ROOT;
         root.links = 2;
-        let counters = Counters { last_ino: Ino::ROOT, inodes: 1 };
+        let counters = InodeCounters { last_ino: Ino::ROOT, inodes: 1 };
         catalog.change(Need::Records, |txn| {
             root.save(txn);
             counters.save(txn);
@@ -87,15 +88,15 @@ impl Fs {
 
     /// Starts no thread and changes nothing.
     pub fn open(catalog: Arc<Catalog>) -> Result<Fs> {
-        let holds = orphans::Holds::load(&catalog.view())?;
+        let lookups = lookups::Lookups::new(catalog.view(|view| orphans::list(view))?);
         Ok(Fs {
             catalog,
             numbers: numbers::InodeNumbers::default(),
             audit: reservations::Audit::default(),
             has_refused_stores: false.into(),
-            holds: Mutex::new(holds),
-            streams: Mutex::default(),
-            damage: Mutex::default(),
+            lookups,
+            sequential: Mutex::default(),
+            damage: Turn::default(),
             spreads: AtomicU64::new(0),
         })
     }
@@ -110,11 +111,11 @@ impl Fs {
 
     /// Makes every finished operation durable.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.catalog.sync()?)
+        Ok(self.catalog.committer.sync()?)
     }
 
     pub fn usage(&self) -> Result<Usage> {
-        let inodes = Counters::load(&self.catalog.view())?.inodes;
+        let inodes = self.catalog.view(|view| InodeCounters::load(view))?.inodes;
         let space = self.catalog.space();
         Ok(Usage { space, inodes })
     }
@@ -124,9 +125,9 @@ impl Fs {
     }
 
     /// Runs one change. The volume is not full while deleted files are waiting to be freed.
-    fn change<T>(&self, need: Need, mut change: impl FnMut(&mut Txn) -> Result<T>) -> Result<T> {
+    fn change<'a, T>(&'a self, need: Need, mut change: impl FnMut(&mut Txn<'a>) -> Result<T>) -> Result<T> {
         loop {
-            let could_free = self.holds.lock().any_doomed();
+            let could_free = self.lookups.has_pending_deletes();
             match self.catalog.change(need, &mut change) {
                 Err(Errno::ENOSPC) if could_free && self.reap().is_ok() => {}
                 outcome => return outcome,

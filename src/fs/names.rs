@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use nix::libc::S_ISGID;
 
 use super::directory::find;
-use super::records::{self, Counters, Tag, damaged};
+use super::records::{self, InodeCounters, Tag, damaged};
 use super::{Flags, Fs, Ino, Inode, Kind, Result, Time, acl};
 use crate::catalog::{Need, Tables, Txn};
 
@@ -47,7 +47,7 @@ impl Fs {
     pub fn create(&self, parent: Ino, name: &[u8], new: &NewFile) -> Result<Inode> {
         let ino = self.numbers.take(&self.catalog)?;
         let inode = self.change(Need::Records, |txn| create(txn, (parent, name), ino, new, self.now()))?;
-        self.holds.lock().hold(inode.ino);
+        self.lookups.hold(inode.ino);
         Ok(inode)
     }
 
@@ -65,9 +65,8 @@ impl Fs {
             inode.save(txn);
             Ok(inode)
         })?;
-        let mut holds = self.holds.lock();
-        holds.hold(inode.ino);
-        holds.orphaned(inode.ino);
+        self.lookups.hold(inode.ino);
+        self.lookups.note_orphan(inode.ino);
         Ok(inode)
     }
 
@@ -82,7 +81,7 @@ impl Fs {
             match inode.links {
                 _ if inode.is_directory() => return Err(Errno::EPERM),
                 LINKS_MAX.. => return Err(Errno::EMLINK),
-                0 if !self.holds.lock().is_held(ino) => return Err(Errno::ENOENT),
+                0 if !self.lookups.is_held(ino) => return Err(Errno::ENOENT),
                 0 => txn.delete(&ino.orphan_key()),
                 _ => {}
             }
@@ -93,21 +92,20 @@ impl Fs {
             inode.save(txn);
             Ok(inode)
         })?;
-        self.holds.lock().hold(ino);
+        self.lookups.hold(ino);
         if inode.links == 1 {
-            self.holds.lock().adopted(ino);
+            self.lookups.note_adopted(ino);
             self.note_spread(ino);
         }
         Ok(inode)
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        let view = self.catalog.view();
-        match view.get(&ino.key(Tag::Target, &[]))? {
+        self.catalog.view(|view| match view.get(&ino.key(Tag::Target, &[]))? {
             Some(value) => Ok(records::decode::<&[u8]>(&value)?.to_vec()),
-            None if Inode::load(&view, ino)?.kind() == Kind::Symlink => Err(damaged("symbolic link")),
+            None if Inode::load(view, ino)?.kind() == Kind::Symlink => Err(damaged("symbolic link")),
             None => Err(Errno::EINVAL),
-        }
+        })
     }
 
     pub fn unlink(&self, parent: Ino, name: &[u8]) -> Result<()> {
@@ -127,7 +125,7 @@ impl Fs {
             parent.save(txn);
             drop_link(txn, inode, as_directory)
         })?;
-        self.settle(orphan);
+        self.free_unless_held(orphan);
         Ok(())
     }
 
@@ -151,8 +149,8 @@ impl Fs {
             }
             Ok(orphan)
         })?;
-        orphan.inspect(|&ino| self.holds.lock().note_replaced(ino));
-        self.settle(orphan);
+        orphan.inspect(|&ino| self.lookups.note_replaced(ino));
+        self.free_unless_held(orphan);
         Ok(())
     }
 }
@@ -173,7 +171,7 @@ pub(super) fn create(txn: &mut Txn, (parent, name): (Ino, &[u8]), ino: Ino, new:
 
 fn new_inode(txn: &mut Txn, parent: &Inode, ino: Ino, new: &NewFile, now: Time) -> Result<Inode> {
     let kind = Kind::of(new.mode).ok_or(Errno::EINVAL)?;
-    let mut counters = Counters::load(txn)?;
+    let mut counters = InodeCounters::load(txn)?;
     counters.inodes = counters.inodes.saturating_add(1);
     counters.save(txn);
 

@@ -8,11 +8,11 @@
 use std::ops::Range;
 
 use nix::errno::Errno;
-use parking_lot::Mutex;
 
-use super::records::Counters;
+use super::records::InodeCounters;
 use super::{Ino, Result};
 use crate::catalog::{Catalog, Need};
+use crate::locks::{Mutex, Turn};
 
 /// A mount drops what is left of its lease, and old programs need numbers of 32 bits. So the first
 /// lease is short, and they grow with use.
@@ -20,53 +20,80 @@ const LEASE_MIN: u64 = 1 << 12;
 const LEASE_MAX: u64 = 1 << 16;
 
 #[derive(Default)]
-pub struct InodeNumbers(Mutex<Leases>);
-
-#[derive(Default)]
-struct Leases {
-    unused: Range<u64>,
-    /// The lease to go on with, and the version of the catalog that has it.
-    next: Option<(Range<u64>, u64)>,
-    last_length: u64,
+pub struct InodeNumbers {
+    current: Mutex<Lease>,
+    /// Taken to get a lease, which may wait for the disks.
+    renewal: Turn<Renewal>,
 }
 
-impl Leases {
-    fn renew(&mut self, catalog: &Catalog) -> Result<(Range<u64>, u64)> {
+#[derive(Default)]
+struct Lease {
+    unused: Range<u64>,
+    /// From this number on, the next should be asked for.
+    renew_from: u64,
+}
+
+#[derive(Default)]
+struct Renewal {
+    /// The lease to go on with, and the version of the catalog that has it.
+    next: Option<(Range<u64>, u64)>,
+    last: Range<u64>,
+}
+
+impl Renewal {
+    fn next(&mut self, catalog: &Catalog) -> Result<(Range<u64>, u64)> {
         if let Some(next) = &self.next {
             return Ok(next.clone());
         }
         // Version 0.1 took no leases, and may have given out numbers that it never committed.
-        let skipped = if self.last_length == 0 { LEASE_MIN } else { 0 };
-        let length = (self.last_length * 4).clamp(LEASE_MIN, LEASE_MAX);
+        let skipped = if self.last.is_empty() { LEASE_MIN } else { 0 };
+        let length = ((self.last.end - self.last.start) * 4).clamp(LEASE_MIN, LEASE_MAX);
         let end = catalog.change(Need::Housekeeping, |txn| {
-            let mut counters = Counters::load(txn)?;
-            let start = counters.last_ino.0.saturating_add(1).max(self.unused.end);
+            let mut counters = InodeCounters::load(txn)?;
+            let start = counters.last_ino.0.saturating_add(1).max(self.last.end);
             let end = start.checked_add(skipped + length).ok_or(Errno::EOVERFLOW)?;
             counters.last_ino = Ino(end - 1);
             counters.save(txn);
             Ok::<_, Errno>(end)
         })?;
-        self.last_length = length;
-        Ok(self.next.insert((end - length..end, catalog.version())).clone())
+        self.last = end - length..end;
+        Ok(self.next.insert((self.last.clone(), catalog.version())).clone())
     }
 }
 
 impl InodeNumbers {
     /// Asks for the first lease, for the mount's own commit to make durable.
     pub fn prepare(&self, catalog: &Catalog) -> Result<()> {
-        self.0.lock().renew(catalog).map(drop)
+        self.renewal.take().next(catalog).map(drop)
     }
 
-    /// May make a change of its own, so hold no view.
+    /// May make a change of its own.
     pub fn take(&self, catalog: &Catalog) -> Result<Ino> {
-        let mut leases = self.0.lock();
-        if leases.unused.is_empty() {
-            let (lease, version) = leases.renew(catalog)?;
-            catalog.sync_up_to(version)?;
-            (leases.unused, leases.next) = (lease, None);
-        } else if leases.unused.end - leases.unused.start < leases.last_length * 7 / 8 {
-            leases.renew(catalog)?;
+        loop {
+            let mut lease = self.current.lock();
+            let (number, renew_from) = (lease.unused.next(), lease.renew_from);
+            drop(lease);
+            let Some(number) = number else {
+                self.start_next_lease(catalog)?;
+                continue;
+            };
+            if number >= renew_from
+                && let Some(mut renewal) = self.renewal.try_take()
+            {
+                renewal.next(catalog)?;
+            }
+            return Ok(Ino(number));
         }
-        leases.unused.next().map(Ino).ok_or(Errno::EOVERFLOW)
+    }
+
+    fn start_next_lease(&self, catalog: &Catalog) -> Result<()> {
+        let mut renewal = self.renewal.take();
+        if self.current.lock().unused.is_empty() {
+            let (unused, version) = renewal.next(catalog)?;
+            catalog.committer.sync_up_to(version)?;
+            *self.current.lock() = Lease { renew_from: unused.start + (unused.end - unused.start) / 8, unused };
+            renewal.next = None;
+        }
+        Ok(())
     }
 }

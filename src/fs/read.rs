@@ -1,13 +1,13 @@
 //! Reading files.
 //!
-//! Data is located under a view and read after it, so a slow disk holds up no change.
+//! Data is located in a view, and stays readable after it.
 
 use std::ops::Range;
 
 use super::{Fs, Ino, Inode, Result, extents};
 use crate::catalog::{Located, View};
 
-/// A prefetch stops after this many extents, so that its view stays short.
+/// A prefetch stops after this many extents.
 const PREFETCH_EXTENTS_MAX: usize = 1024;
 
 impl Fs {
@@ -16,26 +16,28 @@ impl Fs {
     /// If any of it is lost the whole read fails. The kernel would take a short count for a hole
     /// and show zeros, whereas after an error it asks again for each page by itself.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let budget = self.catalog.prefetch_bytes();
-        let view = self.catalog.view();
-        let file = Inode::load_file(&view, ino)?;
-        let wanted = offset..file.size.min(offset.saturating_add(out.len() as u64));
-        if wanted.is_empty() {
-            return Ok(0);
-        }
-        let pieces = locate(&view, &file, &wanted, usize::MAX)?;
-        let ahead = self.streams.lock().note(ino, &wanted, file.size, budget);
-        // Trouble further on is for the read that gets there to report.
-        let ahead = ahead.and_then(|ahead| locate(&view, &file, &ahead, PREFETCH_EXTENTS_MAX).ok());
-        drop(view);
-
+        let mut window = None;
+        let (wanted, pieces, ahead) = self.catalog.view(|view| -> Result<_> {
+            let file = Inode::load_file(view, ino)?;
+            let wanted = offset..file.size.clamp(offset, offset.saturating_add(out.len() as u64));
+            let pieces = locate(view, &file, &wanted, usize::MAX)?;
+            if window.is_none() && !wanted.is_empty() {
+                window = self.sequential.lock().note(ino, &wanted, file.size, self.catalog.heap.prefetch_bytes());
+            }
+            // Trouble further on is for the read that gets there to report.
+            Ok((
+                wanted,
+                pieces,
+                window.as_ref().and_then(|window| locate(view, &file, window, PREFETCH_EXTENTS_MAX).ok()),
+            ))
+        })?;
         for (_, located) in ahead.iter().flatten() {
-            self.catalog.prefetch(located);
+            self.catalog.heap.prefetch(located);
         }
         let mut filled = 0;
         for (place, located) in &pieces {
             out[filled..place.start].fill(0);
-            self.catalog.read(located, &mut out[place.clone()])?;
+            self.catalog.heap.read(located, &mut out[place.clone()])?;
             filled = place.end;
         }
         let length = (wanted.end - offset) as usize;

@@ -278,14 +278,14 @@ impl Reserver {
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Counters {
+pub struct InodeCounters {
     /// No higher number has been given out.
     pub last_ino: Ino,
     pub inodes: u64,
 }
 
-impl Counters {
-    pub fn load(tables: &impl Tables) -> Result<Counters> {
+impl InodeCounters {
+    pub fn load(tables: &impl Tables) -> Result<InodeCounters> {
         decode(&tables.get(COUNTERS)?.unwrap_or_default())
     }
 

@@ -12,13 +12,13 @@
 use std::ops::Range;
 
 use nix::errno::Errno;
-use parking_lot::Mutex;
 use rangemap::RangeSet;
 
 use super::extents::{self, BATCH_EXTENTS};
 use super::records::{self, FILE_BYTES_MAX, PREFIX_BYTES, RESERVERS, Reserver, Tag, damaged};
 use super::{Flags, Fs, Ino, Inode, Result};
 use crate::catalog::{self, Need, Tables, Txn};
+use crate::locks::Turn;
 
 const AUDITED_AT_ONCE: usize = 256;
 
@@ -110,7 +110,11 @@ pub fn release(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>, limit: usi
 
 /// Runs a change to a file's size, extents or reservations, and keeps its [`Reserver`] record in
 /// step. The caller saves the inode.
-pub fn tracking<T>(txn: &mut Txn, file: &mut Inode, edit: impl FnOnce(&mut Txn, &mut Inode) -> Result<T>) -> Result<T> {
+pub fn tracking<'a, T>(
+    txn: &mut Txn<'a>,
+    file: &mut Inode,
+    edit: impl FnOnce(&mut Txn<'a>, &mut Inode) -> Result<T>,
+) -> Result<T> {
     let was_listed = file.flags.contains(Flags::HAS_RESERVATIONS);
     if was_listed {
         catch_up(txn, file)?;
@@ -154,20 +158,20 @@ fn release_for_deleted(txn: &mut Txn, ino: Ino) -> Result<bool> {
 }
 
 /// How far this mount has looked through the list: the next key, or `None` at the end.
-pub struct Audit(Mutex<Option<Vec<u8>>>);
+pub struct Audit(Turn<Option<Vec<u8>>>);
 
 impl Default for Audit {
     fn default() -> Audit {
-        Audit(Mutex::new(Some(RESERVERS[0].to_vec())))
+        Audit(Turn::new(Some(RESERVERS[0].to_vec())))
     }
 }
 
 impl Fs {
     /// Looks at some more of the files that have reservations. Returns whether any are left.
     pub fn audit_reservations(&self) -> bool {
-        let mut next = self.audit.0.lock();
+        let mut next = self.audit.0.take();
         let Some(from) = next.take_if(|_| !self.catalog.is_read_only()) else { return false };
-        let listed = self.catalog.view().scan(&from, RESERVERS[1], AUDITED_AT_ONCE).unwrap_or_default();
+        let listed = self.catalog.view(|view| view.scan(&from, RESERVERS[1], AUDITED_AT_ONCE)).unwrap_or_default();
         for (key, _) in &listed {
             let audited = records::number_after(key, RESERVERS[0].len()).and_then(|ino| self.audit_file(Ino(ino)));
             if let Err(errno) = audited {

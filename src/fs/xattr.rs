@@ -79,13 +79,11 @@ pub fn remove(txn: &mut Txn, inode: &mut Inode, name: &[u8]) -> Result<bool> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let view = self.catalog.view();
-        get(&view, &Inode::load(&view, ino)?, name)?.ok_or(Errno::ENODATA)
+        self.catalog.view(|view| get(view, &Inode::load(view, ino)?, name)?.ok_or(Errno::ENODATA))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let view = self.catalog.view();
-        names(&view, &Inode::load(&view, ino)?)
+        self.catalog.view(|view| names(view, &Inode::load(view, ino)?))
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {

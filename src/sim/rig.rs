@@ -163,7 +163,7 @@ impl Rig {
     }
 
     /// Does chores until there are none left.
-    pub fn settle(&self) {
+    pub fn finish_chores(&self) {
         let mut idle = 0;
         for _ in 0..ROUNDS_MAX {
             idle = if self.round() { 0 } else { idle + 1 };
@@ -178,7 +178,7 @@ impl Rig {
 
     pub fn finish(&self, job: Result<u64>) -> EndedJob {
         let id = job.expect("the command is accepted");
-        self.settle();
+        self.finish_chores();
         match self.volume().job(id) {
             Some(JobState::Ended(ended)) if ended.outcome == Outcome::Done => ended,
             other => panic!("the job is not done: {other:#?}"),

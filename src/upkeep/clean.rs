@@ -20,7 +20,7 @@ impl Upkeep {
     ) -> Result<bool, Stop> {
         let mut evacuation = Evacuation::of(segment, on_loss);
         loop {
-            match self.catalog.evacuate(&mut evacuation)? {
+            match self.catalog.mover.evacuate(&mut evacuation)? {
                 0 => return Ok(!evacuation.is_stuck),
                 bytes => pace(bytes)?,
             }
@@ -44,18 +44,18 @@ impl Upkeep {
         if is_catalog && !self.catalog.is_read_only() {
             self.store.pages.evacuate(number);
             // The second commit drops what the first emptied.
-            self.catalog.commit()?;
-            self.catalog.commit()?;
+            self.catalog.committer.commit()?;
+            self.catalog.committer.commit()?;
         } else if can_move {
             if is_open {
-                self.catalog.seal()?;
+                self.catalog.mover.seal()?;
             }
             match self.evacuate(number, OnLoss::Keep, pace) {
-                Err(Stop::Waiting(_)) => self.catalog.survey(number)?,
+                Err(Stop::Waiting(_)) => self.catalog.heap.survey(number)?,
                 other => drop(other?),
             }
         } else if !is_known && !is_catalog {
-            self.catalog.survey(number)?;
+            self.catalog.heap.survey(number)?;
         }
         Ok(())
     }
@@ -88,7 +88,7 @@ impl Upkeep {
         if !is_tight && (is_degraded || self.store.context.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
             return false;
         }
-        let Some(segment) = self.catalog.sparsest(if is_tight { 70 } else { 50 }) else {
+        let Some(segment) = self.catalog.mover.sparsest(if is_tight { 70 } else { 50 }) else {
             (work.clean_at, work.clean_version) = (now + Duration::from_secs(1), version);
             return false;
         };

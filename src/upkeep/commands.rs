@@ -46,13 +46,13 @@ impl Upkeep {
 
     fn begin_change_of_disks(&self) -> Result<TurnGuard<'_, ()>> {
         let turn = self.begin_command()?;
-        self.catalog.commit()?;
+        self.catalog.committer.commit()?;
         Ok(turn)
     }
 
     fn start(&self, kind: JobKind) -> Result<u64> {
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
-        self.catalog.commit()?;
+        self.catalog.committer.commit()?;
         let mut registry = self.registry.lock();
         (registry.try_afresh, registry.has_new_command) = (true, true);
         Ok(registry.post(kind, self.store.context.host.uptime()))
@@ -81,7 +81,7 @@ impl Upkeep {
         admin::add_disks(&self.store, dirs, if spare { Role::Spare } else { Role::Data })?;
         self.store.prober.probe_and_measure();
         if spare {
-            return self.catalog.commit().map(|()| None);
+            return self.catalog.committer.commit().map(|()| None);
         }
         self.start(JobKind::Rebalance).map(Some)
     }
@@ -93,7 +93,7 @@ impl Upkeep {
         let (code, rest) = (members.code(), members.with_role(Role::Data).without(disk));
         if members.with_role(Role::Spare).contains(disk) {
             let erase = admin::drop_member(&self.store, disk);
-            self.catalog.commit()?;
+            self.catalog.committer.commit()?;
             erase.into_iter().for_each(|erase| erase());
         } else {
             let used = self.catalog.space().used;
@@ -145,7 +145,7 @@ impl Upkeep {
         self.current_job()?;
         let jobs = self.jobs();
         self.store.jobs.change(|record| record.paused.extend(jobs.iter().map(|job| job.kind)));
-        self.catalog.commit()
+        self.catalog.committer.commit()
     }
 
     pub fn resume(&self) -> Result<()> {
@@ -155,7 +155,7 @@ impl Upkeep {
         }
         self.store.jobs.change(|jobs| jobs.paused.clear());
         self.registry.lock().try_afresh = true;
-        self.catalog.commit()
+        self.catalog.committer.commit()
     }
 
     /// What has moved stays where it is. A rebuild starts again with `resume`, or when a disk
@@ -178,6 +178,6 @@ impl Upkeep {
         }
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
         self.registry.lock().end(id, Outcome::Cancelled, None, None, self.store.context.host.uptime());
-        self.catalog.commit()
+        self.catalog.committer.commit()
     }
 }

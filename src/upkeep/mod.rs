@@ -179,7 +179,7 @@ impl Upkeep {
         }
         // A little at each step, so that a long list holds up no rebuild.
         if let Some(from) = if is_new_epoch { Some(0) } else { work.recheck_from } {
-            let next = self.catalog.recheck_damage(from);
+            let next = self.catalog.heap.recheck_damage(from);
             let next = next.inspect_err(|error| log::warn!("could not try the damaged data again: {error}"));
             work.recheck_from = next.ok().flatten();
         }
@@ -283,7 +283,7 @@ impl Upkeep {
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
             JobKind::Scrub => self.end_scrub(true),
         }
-        self.catalog.free_dead_segments()?;
+        self.catalog.committer.free_dead_segments()?;
         self.registry.lock().end(id, Outcome::Done, None, report, self.store.context.host.uptime());
         Ok(())
     }

@@ -38,7 +38,7 @@ impl Upkeep {
         }
         // Until its lack is on record, a file that a power cut left with holes would pass for whole.
         if !std::mem::replace(&mut plan.is_on_record, true) {
-            self.catalog.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
+            self.catalog.committer.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
         }
         let (mut group, mut flushing, mut unsolved) = (Vec::new(), Vec::new(), BTreeSet::new());
         let mut due = self.store.context.host.uptime() + GROUP_TIME;
@@ -137,7 +137,7 @@ impl Upkeep {
     }
 
     fn end_rebuild(&self, plan: &Plan, beyond_repair: &BTreeSet<SegmentNumber>) -> Result<Progress, Stop> {
-        self.catalog.free_dead_segments()?;
+        self.catalog.committer.free_dead_segments()?;
         admin::finish_rebuilds(&self.store);
         let (members, segments) = (self.store.members.view(), self.store.segments.read());
         let (responsive, unfinished) = (members.responsive(), segments.lagging(plan.disks));

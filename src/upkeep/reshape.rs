@@ -76,7 +76,7 @@ impl Upkeep {
         pacer: &Pacer,
         wanted: impl Fn(&Segment) -> Option<u64>,
     ) -> Result<(), Stop> {
-        self.catalog.seal()?;
+        self.catalog.mover.seal()?;
         let (online, table) = (self.store.members.view().online(), self.store.segments.read());
         let segments = table
             .iter()
@@ -119,13 +119,13 @@ impl Upkeep {
     }
 
     fn retire(&self, leaving: DiskSet) -> Result<Progress, Stop> {
-        self.catalog.free_dead_segments()?;
+        self.catalog.committer.free_dead_segments()?;
         for disk in leaving {
             let _command = self.commands.take();
             let Some(erase) = admin::drop_member(&self.store, disk) else {
                 return Err(Stop::wait_for("the disk's last readers, and a whole catalog on another disk"));
             };
-            self.catalog.commit()?;
+            self.catalog.committer.commit()?;
             erase();
         }
         Ok(Progress::Finished(None))
@@ -150,8 +150,8 @@ impl Upkeep {
 
     pub(super) fn rebalance(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         if plan.tasks.is_empty() {
-            self.catalog.seal()?;
-            self.catalog.free_dead_segments()?;
+            self.catalog.mover.seal()?;
+            self.catalog.committer.free_dead_segments()?;
             let (tasks, left) = plan_moves(&self.store.allocator.rooms(), &self.store.segments.read());
             plan.tasks = tasks.into_iter().filter(|task| !plan.stuck.contains(&task.segment)).collect();
             pacer.set_left(0, left);

@@ -109,16 +109,16 @@ impl Upkeep {
 
     fn report_scrub(&self) -> Result<Progress, Stop> {
         self.count_repairs(0, self.store.repairer.check_devices());
-        if self.catalog.damage_generation().is_some() || self.store.pages.lost_count() > 0 {
+        if self.catalog.heap.damage_generation().is_some() || self.store.pages.lost_count() > 0 {
             // Data that was deleted meanwhile is no loss.
-            self.catalog.commit_changes()?;
+            self.catalog.committer.commit_changes()?;
         }
         let go_on = || !self.is_stopping();
         let mut next = Some(0);
         while let Some(from) = next.filter(|_| go_on()) {
-            next = self.catalog.recheck_damage(from)?;
+            next = self.catalog.heap.recheck_damage(from)?;
         }
-        let unrecoverable_blocks = self.catalog.damaged_blocks(&go_on)? + self.store.pages.lost_count();
+        let unrecoverable_blocks = self.catalog.heap.damaged_blocks(&go_on)? + self.store.pages.lost_count();
         if !go_on() {
             return Err(Stop::Halted);
         }

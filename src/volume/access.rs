@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::Volume;
-use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 use crate::store::admin;
 
@@ -15,10 +14,10 @@ impl Volume {
             return Ok(());
         }
         self.while_still(|| {
-            self.catalog.close();
-            self.with_all_disks(Catalog::seal).inspect_err(|_| self.catalog.reopen())?;
+            self.catalog.set_closed(true);
+            self.with_all_disks(|| self.catalog.mover.seal()).inspect_err(|_| self.catalog.set_closed(false))?;
             // Everything is durable, and what this cannot delete is deleted later.
-            let _ = self.catalog.free_dead_segments();
+            let _ = self.catalog.committer.free_dead_segments();
             admin::forbid_writes(&self.store);
             Ok(())
         })
@@ -31,11 +30,11 @@ impl Volume {
         }
         self.while_still(|| {
             // No change may be accepted until a commit has shown that it can be saved.
-            self.catalog.close();
+            self.catalog.set_closed(true);
             admin::allow_writes(&self.store, degraded)?;
-            match self.catalog.commit_changes() {
+            match self.catalog.committer.commit_changes() {
                 // A volume that others have filled commits once there is room.
-                Ok(()) | Err(Error::Full) => self.catalog.reopen(),
+                Ok(()) | Err(Error::Full) => self.catalog.set_closed(false),
                 Err(error) => {
                     admin::forbid_writes(&self.store);
                     return Err(error);

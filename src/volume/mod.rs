@@ -67,11 +67,11 @@ impl Volume {
     pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, owner: (u32, u32)) -> Result<Status> {
         let store = Arc::new(admin::create(host, dirs, code, Options::default())?);
         let format = || {
-            let catalog = Arc::new(Catalog::open(store.clone(), &[], fs::MENDER)?);
+            let catalog = Arc::new(Catalog::open(store.clone(), &[], fs::FSCK)?);
             let refused =
                 |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
-            catalog.commit()?;
+            catalog.committer.commit()?;
             store.prober.probe_and_measure();
             Ok(Volume::on(store.clone(), catalog)?.status())
         };
@@ -92,11 +92,11 @@ impl Volume {
         let (store, journal) = admin::open(host, dirs, options)?;
         let store = Arc::new(store);
         let assemble = || {
-            let catalog = Arc::new(Catalog::open(store.clone(), &journal, fs::MENDER)?);
+            let catalog = Arc::new(Catalog::open(store.clone(), &journal, fs::FSCK)?);
             let volume = Volume::on(store.clone(), catalog)?;
             volume.fs.prepare_to_write();
             // A volume that others have filled still mounts, and commits once there is room.
-            match volume.catalog.commit_changes() {
+            match volume.catalog.committer.commit_changes() {
                 Ok(()) | Err(Error::Full) => Ok(volume),
                 Err(error) => Err(error),
             }
@@ -131,7 +131,7 @@ impl Volume {
     pub fn do_chore(&self, chore: Chore) -> Duration {
         let has_more = match chore {
             Chore::Commit if self.is_read_only() => false,
-            Chore::Commit => return self.catalog.tick(),
+            Chore::Commit => return self.catalog.committer.tick(),
             Chore::Probe => {
                 self.store.prober.probe();
                 if !self.store.context.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
@@ -145,7 +145,7 @@ impl Volume {
             }
             Chore::Discover => {
                 self.store.discovery.watched().discover();
-                !self.is_read_only() && admin::use_spare(&self.store) && self.catalog.commit().is_ok()
+                !self.is_read_only() && admin::use_spare(&self.store) && self.catalog.committer.commit().is_ok()
             }
             Chore::Repair => self.upkeep.repair_next() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
             Chore::Work => self.upkeep.step(),
@@ -176,25 +176,25 @@ impl Volume {
         self.fs.forget_all();
         let deadline = self.store.context.host.uptime() + REAP_PATIENCE;
         while self.fs.reap().unwrap_or(false) && self.store.context.host.uptime() < deadline {}
-        self.catalog.close();
-        self.with_all_disks(Catalog::seal)?;
+        self.catalog.set_closed(true);
+        self.with_all_disks(|| self.catalog.mover.seal())?;
         // Everything is durable, and the next mount deletes what this cannot.
-        let _ = self.catalog.free_dead_segments();
+        let _ = self.catalog.committer.free_dead_segments();
         Ok(())
     }
 
     /// Makes every finished change durable.
     pub fn sync(&self) -> Result<()> {
-        self.with_all_disks(Catalog::sync)
+        self.with_all_disks(|| self.catalog.committer.sync())
     }
 
     /// Disks may have come back since they were last looked for.
-    fn with_all_disks(&self, save: impl Fn(&Catalog) -> Result<()>) -> Result<()> {
-        save(&self.catalog).or_else(|_| {
+    fn with_all_disks(&self, save: impl Fn() -> Result<()>) -> Result<()> {
+        save().or_else(|_| {
             self.store.outage.outlast(|| {
                 self.store.prober.probe();
                 self.store.discovery.watched().discover_now();
-                save(&self.catalog)
+                save()
             })
         })
     }

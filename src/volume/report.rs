@@ -30,7 +30,7 @@ fn survey(fs: &Fs) -> Damaged {
 
 impl Volume {
     fn damaged_files(&self) -> Damaged {
-        if self.catalog.damage_generation().is_none() {
+        if self.catalog.heap.damage_generation().is_none() {
             return (Vec::new(), true);
         } else if !self.is_started() {
             return survey(&self.fs);
@@ -57,8 +57,8 @@ impl Volume {
     pub fn status(&self) -> Status {
         let (damaged_files, damaged_files_complete) = self.damaged_files();
         let (health, space, jobs) = (self.store.health.get(), self.catalog.space(), self.upkeep.jobs());
-        let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.commit_error());
-        let catalog_loss = self.catalog.loss();
+        let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.committer.error());
+        let catalog_loss = self.catalog.salvager.loss();
         let (rooms, record) = (self.store.allocator.rooms(), self.store.jobs.get());
         let (disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
         let (unusable_bytes, unlock) = admin::unusable(&rooms);

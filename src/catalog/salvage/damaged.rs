@@ -1,57 +1,76 @@
-//! The old file as a salvage reads it, and the rules for calling one of its pages lost.
+//! Copying what survives of a damaged file, and the rules for calling one of its pages lost.
 //!
 //! Giving a page up cannot be undone, and a disk that is away or a controller that is having a bad
 //! moment makes every page look lost. So whatever is in doubt stops the salvage instead.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
-use super::Pages;
-use crate::catalog::backend::Backend;
+use crate::catalog::table::{CommittedFile, Database, Gaps, Memtable, Pages, Search, each_leaf};
 use crate::error::{Error, Result, refuse};
-use crate::store::{PAGE, Store};
+use crate::store::{MembershipEpoch, PAGE, Store};
 
 /// Bad sectors under every copy of more pages than this are less likely than one fault in front of
 /// all the disks.
 const DOUBTFUL_PAGES_MAX: usize = 8;
 
-pub struct Damaged {
-    backend: Backend,
-    lineup: crate::store::MembershipEpoch,
+/// A disk that is away may have the page. `degraded` speaks only for those that were away at the mount.
+pub fn may_give_up(store: &Store) -> bool {
+    let members = store.members.view();
+    let is_excused = store.context.options.degraded || store.context.is_read_only();
+    !members.is_any_voter_away() || is_excused && !members.has_any_voter_left()
+}
+
+/// A staged database with the records that survive, and the keys among which some may not have. The
+/// old one must not be written until that has been adopted or dropped. `earlier` goes back to the
+/// last transaction that can be found without the header.
+pub fn copy_survivors(store: &Arc<Store>, old: &Database, earlier: bool) -> Result<(Database, Gaps)> {
+    let old = DamagedFile { store, file: old.file(), epoch: store.members.epoch(), lost: RefCell::default() };
+    if !may_give_up(store) {
+        return Err(Error::TooFewDisks);
+    }
+    let recent = [store.pages.written_since(0), old.file.unsaved_pages()].concat();
+    let all = Vec::from_iter(1..if earlier { old.page_count() } else { 0 });
+    let search = if earlier { Search::Earlier(&all) } else { Search::Newest(&recent) };
+    let (new, mut batch) = (Database::staged(store), Memtable::default());
+    let gaps = each_leaf(&old, search, |leaf| {
+        leaf.entries().for_each(|(key, value)| batch.set(key, Some(value)));
+        if batch.bytes() as u64 > store.context.options.cache_bytes / 8 {
+            new.write(&[&std::mem::take(&mut batch)])?;
+            new.stage()?;
+        }
+        Ok(())
+    });
+    let copied = gaps.and_then(|gaps| new.write(&[&batch]).and_then(|()| old.confirm()).map(|()| (new, gaps)));
+    copied.inspect_err(|_| store.checkpointer.drop_staged())
+}
+
+struct DamagedFile<'a> {
+    store: &'a Store,
+    file: &'a CommittedFile,
+    epoch: MembershipEpoch,
     lost: RefCell<BTreeSet<u64>>,
 }
 
-/// A disk that is away may have the page. `degraded` speaks only for those that were away at the mount.
-pub fn may_give_up(store: &Store) -> bool {
-    let state = store.members.view();
-    let is_excused = store.context.options.degraded || store.context.is_read_only();
-    !state.is_any_voter_away() || is_excused && !state.has_any_voter_left()
-}
-
-impl Damaged {
-    pub fn new(backend: Backend) -> Result<Damaged> {
-        let lineup = backend.store.members.epoch();
-        let damaged = Damaged { backend, lineup, lost: RefCell::default() };
-        if may_give_up(&damaged.backend.store) { Ok(damaged) } else { Err(Error::TooFewDisks) }
-    }
-
-    fn check_lineup(&self) -> Result<()> {
-        if self.backend.store.members.epoch() == self.lineup { Ok(()) } else { Err(Error::TooFewDisks) }
+impl DamagedFile<'_> {
+    fn check_epoch(&self) -> Result<()> {
+        if self.store.members.epoch() == self.epoch { Ok(()) } else { Err(Error::TooFewDisks) }
     }
 
     /// Reads each lost page once more, now that the others have been copied.
-    pub fn confirm(&self) -> Result<()> {
-        let (store, mut doubtful) = (&self.backend.store, 0);
+    fn confirm(&self) -> Result<()> {
+        let (options, mut doubtful) = (&self.store.context.options, 0);
         for &number in self.lost.borrow().iter() {
-            let losses = store.pages.try_read(number, &mut [0; PAGE])?;
+            let losses = self.store.pages.try_read(number, &mut [0; PAGE])?;
             if losses.bytes.is_empty() {
                 refuse!("a page of the catalog is readable at times; check the disks' cables and controller");
             }
             doubtful += usize::from(losses.in_doubt);
         }
-        store.outage.check_disks_now();
-        self.check_lineup()?;
-        if doubtful > DOUBTFUL_PAGES_MAX && !store.context.options.degraded && !store.context.options.read_only {
+        self.store.outage.check_disks_now();
+        self.check_epoch()?;
+        if doubtful > DOUBTFUL_PAGES_MAX && !options.degraded && !options.read_only {
             refuse!(
                 "every disk fails to read {doubtful} pages of the catalog; check their cables and controller, or mount with `-o degraded` to give the pages up"
             );
@@ -60,18 +79,18 @@ impl Damaged {
     }
 }
 
-impl Pages for Damaged {
+impl Pages for DamagedFile<'_> {
     fn page_count(&self) -> u64 {
-        self.backend.settled.read().page_count()
+        self.file.len() / PAGE as u64
     }
 
     fn page(&self, number: u64) -> Result<Option<Box<[u8; PAGE]>>> {
         let mut page = Box::new([0; PAGE]);
-        match self.backend.page(number, &mut page) {
+        match self.file.read(number, &mut page) {
             Ok(()) => Ok(Some(page)),
             Err(Error::Unreadable) => {
                 self.lost.borrow_mut().insert(number);
-                self.check_lineup().map(|()| None)
+                self.check_epoch().map(|()| None)
             }
             Err(error) => Err(error),
         }

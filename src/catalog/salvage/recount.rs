@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::super::overlay::{Layers, address_in, address_key, encode};
-use super::super::places::{HOLDINGS, PLACES, holding_key};
-use super::super::sharing::SHARED;
-use super::super::{Catalog, Tables, Txn};
-use super::Gaps;
+use crate::catalog::heap::{PlaceReader, Unplaced, placed_record};
+use crate::catalog::records::{PLACES, REVERSE_MAP, SHARED, Tables, address_in, address_key, encode, reverse_key};
+use crate::catalog::table::{Gaps, Memtable};
+use crate::catalog::txn::Txn;
 use crate::error::Result;
+use crate::store::SegmentNumber;
 
 const RECORDS_AT_ONCE: usize = 1024;
 
@@ -40,94 +40,83 @@ fn count(references: Vec<Range<u64>>) -> Vec<(Range<u64>, u64)> {
     runs
 }
 
-impl Txn<'_> {
-    pub fn now(&self) -> std::time::SystemTime {
-        self.catalog.now()
-    }
-
-    /// Addresses for data that is lost, so that a file gives an error where it would show zeros.
-    pub fn addresses_for_lost(&mut self, bytes: u64) -> Range<u64> {
-        // The open stripe is found by counting back from the next address.
-        self.front.heap.close_and_flush();
-        let start = self.front.counters.next_address;
-        self.front.counters.next_address = start.saturating_add(bytes);
-        start..self.front.counters.next_address
-    }
-
-    /// No address up to here may be given out, whatever the counters said.
-    pub fn skip_addresses(&mut self, end: u64) {
-        if let Some(bytes) = end.checked_sub(self.front.counters.next_address) {
-            self.addresses_for_lost(bytes);
-        }
-    }
+/// The end of the last place, which stands in for counters that were lost.
+pub fn end_of_places(places: &PlaceReader) -> Result<u64> {
+    let Some((key, _)) = places.tables().last(&[PLACES], &[PLACES + 1])? else { return Ok(0) };
+    Ok(places.around(address_in(&key)?)?.map_or(0, |(range, _)| range.end))
 }
 
-impl Catalog {
-    /// The end of the last place, which stands in for counters that were lost.
-    pub(super) fn end_of_places(&self) -> Result<u64> {
-        let overlay = self.places.read();
-        let Some((key, _)) = Layers { overlays: [&overlay], base: &self.base }.last(&[PLACES], &[PLACES + 1])? else {
-            return Ok(0);
-        };
-        let start = address_in(&key)?;
-        Ok(self.whole_places(&overlay, &(start..start.saturating_add(1)))?.pop().map_or(0, |(range, _)| range.end))
-    }
-
-    /// `references` has an entry for each extent. Data that nothing refers to is freed, and data that
-    /// has no place is given up as lost. Whatever can fail comes before any change outside `txn`.
-    pub(super) fn recount(&self, txn: &mut Txn, references: Vec<Range<u64>>, gaps: &Gaps) -> Result<()> {
-        let counts = count(references);
-        let referenced = RangeSet::from_iter(counts.iter().map(|(range, _)| range.clone()));
-        let mut old_counts = Vec::new();
-        each(txn, SHARED, |key| {
-            old_counts.push(key.to_vec());
-            Ok(())
-        })?;
-        old_counts.iter().for_each(|key| txn.delete(key));
-        txn.front.counters.shared_records = 0;
-        for (range, references) in counts.into_iter().filter(|(_, references)| *references > 1) {
-            txn.put(&address_key(SHARED, range.start), encode(&(range.end - range.start, references)));
-            txn.front.counters.shared_records += 1;
-        }
-        txn.front.counters.used = referenced.iter().map(|range| range.end - range.start).sum();
-        txn.front.counters.check()?;
-
-        let mut overlay = self.places.write();
-        let layers = Layers { overlays: [&*overlay], base: &self.base };
-        let (mut placeless, mut live) = (referenced.clone(), BTreeMap::<_, u64>::new());
-        let (mut holdings, mut unreferenced, mut given_up) = (Vec::new(), Vec::new(), Vec::new());
-        each(&layers, PLACES, |key| {
-            let start = address_in(key)?;
-            for (range, place) in self.whole_places(&overlay, &(start..start.saturating_add(1)))? {
-                placeless.remove(range.clone());
-                unreferenced.extend(referenced.gaps(&range));
-                let Some(place) = place else {
-                    given_up.push(range);
-                    continue;
-                };
-                *live.entry(place.segment).or_default() += place.len;
-                holdings.extend(
-                    Some(holding_key(place.segment, start)).filter(|key| gaps.contains(key)).map(|key| (key, true)),
-                );
-            }
-            Ok(())
-        })?;
-        each(&layers, HOLDINGS, |key| {
-            let place = address_key(PLACES, address_in(key)?).to_vec();
-            if gaps.contains(&place) && layers.get(&place)?.is_none() {
-                holdings.push((key.to_vec(), false));
-            }
-            Ok(())
-        })?;
-
-        holdings.into_iter().for_each(|(key, exists)| drop(overlay.set(&key, exists.then(Vec::new))));
-        self.store.segments.set_live(&live);
-        txn.front.addresses_in_memory().for_each(|range| placeless.remove(range));
-        placeless.iter().for_each(|range| self.put_place(&mut overlay, &(range.clone(), None)));
-        self.record_damage(placeless.into_iter().chain(given_up));
-        // Nobody asked for this data to go, so no shard of it may go before a root says so.
-        txn.front.superseded.extend(unreferenced.iter().cloned());
-        txn.front.freed.extend(unreferenced);
+/// Replaces every reference count, and returns the addresses that have any reference.
+fn reset_references(txn: &mut Txn, references: Vec<Range<u64>>) -> Result<RangeSet<u64>> {
+    let mut old_keys = Vec::new();
+    each(txn, SHARED, |key| {
+        old_keys.push(key.to_vec());
         Ok(())
+    })?;
+    old_keys.iter().for_each(|key| txn.delete(key));
+    let (mut referenced, mut shared_records) = (RangeSet::new(), 0);
+    for (range, references) in count(references) {
+        if references > 1 {
+            txn.put(&address_key(SHARED, range.start), encode(&(range.end - range.start, references)));
+            shared_records += 1;
+        }
+        referenced.insert(range);
+    }
+    let counters = &mut txn.batch().totals.counters;
+    (counters.used, counters.shared_records) =
+        (referenced.iter().map(|range| range.end - range.start).sum(), shared_records);
+    counters.check().map(|_| referenced)
+}
+
+/// What must change in the heap.
+#[derive(Default)]
+pub struct Recount {
+    /// Of places, and of the reverse map.
+    pub records: Memtable,
+    pub live: BTreeMap<SegmentNumber, u64>,
+    pub lost: Vec<Range<u64>>,
+}
+
+impl Recount {
+    /// `references` has an entry for each extent. Data that nothing refers to is freed, and data that
+    /// has no place is given up as lost. Changes nothing but `txn`.
+    pub fn of(
+        txn: &mut Txn,
+        places: &PlaceReader,
+        unplaced: &Unplaced,
+        references: Vec<Range<u64>>,
+        gaps: &Gaps,
+    ) -> Result<Recount> {
+        let (referenced, tables) = (reset_references(txn, references)?, places.tables());
+        let (mut recount, mut placeless, mut unreferenced) = (Recount::default(), referenced.clone(), Vec::new());
+        each(&tables, PLACES, |key| {
+            let Some((range, place)) = places.around(address_in(key)?)? else { return Ok(()) };
+            placeless.remove(range.clone());
+            unreferenced.extend(referenced.gaps(&range));
+            match place.map(|place| (place, reverse_key(place.segment, range.start))) {
+                Some((place, reverse)) => {
+                    *recount.live.entry(place.segment).or_default() += place.len;
+                    if gaps.contains(&reverse) {
+                        recount.records.set(&reverse, Some(&[]));
+                    }
+                }
+                None => recount.lost.push(range),
+            }
+            Ok(())
+        })?;
+        each(&tables, REVERSE_MAP, |key| {
+            let place = address_key(PLACES, address_in(key)?).to_vec();
+            if gaps.contains(&place) && tables.get(&place)?.is_none() {
+                recount.records.set(key, None);
+            }
+            Ok(())
+        })?;
+        unplaced.addresses().into_iter().for_each(|range| placeless.remove(range));
+        placeless.iter().for_each(|range| placed_record(&mut recount.records, &(range.clone(), None)));
+        recount.lost.extend(placeless);
+        // Nobody asked for this data to go, so no shard of it may go before a root says so.
+        txn.batch().superseded.extend(unreferenced.iter().cloned());
+        txn.batch().freed.extend(unreferenced);
+        Ok(recount)
     }
 }

@@ -81,7 +81,7 @@ fn random_edits_match_a_model() {
                     .for_each(|(byte, value)| *byte = Byte { value, is_reserved: false });
             }
             if rng.u8(..50) == 0 {
-                rig.catalog.commit().unwrap();
+                rig.catalog.committer.commit().unwrap();
             }
             let (model, when) = (&models[this][..sizes[this]], format!("seed {seed}, step {step}"));
             assert!(rig.contents(file).into_iter().eq(model.iter().map(|byte| byte.value.unwrap_or(0))), "{when}");
@@ -210,7 +210,7 @@ fn reservations_are_put_right_after_a_release_that_ignores_them() {
         second.size = 50;
         [first, second].iter().for_each(|file| file.save(txn));
         [deleted.key(Tag::Inode, &[]), deleted.orphan_key()].iter().for_each(|key| txn.delete(key));
-        Counters { inodes: 4, ..Counters::load(txn)? }.save(txn);
+        InodeCounters { inodes: 4, ..InodeCounters::load(txn)? }.save(txn);
         Ok::<_, Errno>(())
     };
     rig.catalog.change(Need::Data(300), as_version_0_1).unwrap();

@@ -13,7 +13,7 @@ use rangemap::RangeSet;
 use super::extents::Extent;
 use super::records::{INODES, ORPHANS, RESERVERS, Reserver, Tag, split_key};
 use super::*;
-use crate::catalog::Tables;
+use crate::catalog::{Tables, View};
 use crate::code::Code;
 use crate::disk::real_host;
 use crate::options::Options;
@@ -51,9 +51,9 @@ impl Rig {
         let dirs = ["a", "b"].map(|name| home.path().join(name));
         (dirs.iter()).for_each(|dir| std::fs::create_dir(dir).unwrap());
         let store = admin::create(&real_host(), &dirs, Code::mirror(2), Options::default());
-        let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[], crate::fs::MENDER).unwrap());
+        let catalog = Arc::new(Catalog::open(Arc::new(store.unwrap()), &[], crate::fs::FSCK).unwrap());
         Fs::format(&catalog, 0, 0).unwrap();
-        catalog.commit().unwrap();
+        catalog.committer.commit().unwrap();
         Rig { fs: Fs::open(catalog).unwrap(), _home: home }
     }
 
@@ -78,7 +78,7 @@ impl Rig {
 
     fn extents(&self, ino: Ino) -> Vec<Extent> {
         let file = self.attributes(ino).unwrap();
-        extents::overlapping(&self.catalog.view(), &file, &(0..u64::MAX), usize::MAX).unwrap()
+        self.catalog.view(|view| extents::overlapping(view, &file, &(0..u64::MAX), usize::MAX)).unwrap()
     }
 
     fn names(&self, directory: Ino) -> Vec<String> {
@@ -95,7 +95,10 @@ impl Fs {
     /// Checks that every count and hint agrees with the records, and that none is left over.
     #[track_caller]
     pub fn check(&self) {
-        let view = self.catalog.view();
+        self.catalog.view(|view| self.check_records(view));
+    }
+
+    fn check_records(&self, view: &View) {
         let mut counted = BTreeMap::new();
         let mut names = BTreeMap::from([(ROOT, 1)]);
         let mut by_name = 0;
@@ -127,10 +130,10 @@ impl Fs {
                 by_name += 1;
             } else if split_key(&key, Tag::ByCookie).is_some() {
                 let entry = DirEntry::decode(&key, &value).unwrap();
-                let link = directory::find(&view, inode.ino, &entry.name);
+                let link = directory::find(view, inode.ino, &entry.name);
                 let link = link.unwrap().unwrap();
                 assert_eq!((link.ino, link.cookie), (entry.ino, entry.cookie));
-                let child = Inode::load(&view, entry.ino).unwrap();
+                let child = Inode::load(view, entry.ino).unwrap();
                 assert_eq!(child.kind(), entry.kind);
                 if child.is_directory() {
                     assert_eq!((child.parent, child.cookie), (inode.ino, entry.cookie));
@@ -141,7 +144,7 @@ impl Fs {
             }
         }
         assert_eq!(by_name + 1, names.values().sum::<u32>());
-        assert_eq!(counted.len() as u64, Counters::load(&view).unwrap().inodes);
+        assert_eq!(counted.len() as u64, InodeCounters::load(view).unwrap().inodes);
         let reservers = counted.values().filter(|inode| inode.reserved_bytes > 0);
         let reservers = reservers.map(|inode| (inode.ino.reserver_key(), records::encode(&Reserver::of(inode))));
         assert_eq!(view.scan(RESERVERS[0], RESERVERS[1], usize::MAX).unwrap(), Vec::from_iter(reservers));
@@ -149,7 +152,7 @@ impl Fs {
         let mut orphans = Vec::new();
         for (ino, mut inode) in counted {
             inode.links += names.get(&ino).unwrap_or(&0);
-            assert_eq!(inode, Inode::load(&view, ino).unwrap());
+            assert_eq!(inode, Inode::load(view, ino).unwrap());
             orphans.extend((inode.links == 0).then(|| ino.orphan_key()));
         }
         let listed = view.scan(ORPHANS[0], ORPHANS[1], usize::MAX).unwrap();

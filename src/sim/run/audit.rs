@@ -7,8 +7,8 @@ use crate::status::{DiskState, JobState, State};
 use crate::volume::Chore;
 
 impl Run {
-    fn settle(&mut self) -> Step {
-        self.rig.settle();
+    fn finish_chores(&mut self) -> Step {
+        self.rig.finish_chores();
         self.observe()
     }
 
@@ -19,9 +19,9 @@ impl Run {
         if self.rng.u8(..4) == 0 && !self.totals.contains_key("endings") {
             self.plan_crash()?;
         }
-        self.settle()?;
+        self.finish_chores()?;
         if self.rig.volume().resume().is_ok() {
-            self.settle()?;
+            self.finish_chores()?;
         }
         self.check_up()?;
         let status = self.rig.status();
@@ -73,11 +73,11 @@ impl Run {
                 let replaced = self.replace(member);
                 self.check_up()?;
                 replaced.expect("a dead disk can be replaced");
-                self.settle()?;
+                self.finish_chores()?;
             }
         }
         let scrub = self.rig.volume().scrub();
-        self.settle()?;
+        self.finish_chores()?;
         let job = self.rig.volume().job(scrub.expect("a scrub starts"));
         let is_clean = matches!(&job, Some(JobState::Ended(ended))
             if ended.scrub.is_some_and(|report| report.unrecoverable_blocks == 0));
@@ -147,7 +147,7 @@ impl Run {
         self.workload.lock().sync(self.rig.fs());
         assert!(self.audit_tolerates().is_ok());
         self.workload.lock().clear(self.rig.fs());
-        self.rig.settle();
+        self.rig.finish_chores();
         let usage = self.rig.fs().usage().expect("df");
         assert_eq!((usage.inodes, usage.space.used), (1, 0), "leaked");
         self.rig.unmount();

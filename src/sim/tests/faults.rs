@@ -40,7 +40,7 @@ fn every_way_of_losing_a_disk_in_mid_write_goes_unnoticed_by_applications() {
         rig.plug(&[1]);
         rig.machine.disk(1).is_read_only = false;
         rig.machine.disk(1).foreign_bytes = 0;
-        rig.settle();
+        rig.finish_chores();
         rig.assert_healthy();
         rig.assert_survives_each(0..4);
     }
@@ -49,7 +49,7 @@ fn every_way_of_losing_a_disk_in_mid_write_goes_unnoticed_by_applications() {
 #[test]
 fn a_scrub_mends_data_parity_catalog_roots_and_labels() {
     let mut rig = Rig::with_files("parity:n=3");
-    rig.settle();
+    rig.finish_chores();
     let blocks = rig.flip_rows(2, |row| row % 5 == 0);
     let catalog = rig.machine.disk(2).shards().into_iter().filter(|name| !is_data_shard(name));
     catalog.for_each(|name| _ = rig.flip(2, &name, |_| true));
@@ -133,7 +133,7 @@ fn a_scrub_starts_on_schedule_and_resumes_after_a_crash() {
 fn a_scrub_that_is_halted_among_small_segments_skips_none() {
     let rig = Rig::with_files("parity:n=3");
     rig.put("more", 6 * MIB);
-    rig.settle();
+    rig.finish_chores();
     let (flipped, shards) = (rig.flip_rows(0, |row| row == 0), rig.data_shards(0));
     assert!(shards.len() > 4);
     let (second, doomed) = (shards[1].clone(), shards[3].clone());
@@ -147,7 +147,7 @@ fn a_scrub_that_is_halted_among_small_segments_skips_none() {
 #[test]
 fn an_idle_volume_wakes_no_disk_and_still_notices_a_vanished_label() {
     let rig = Rig::with_files("parity:n=3");
-    rig.settle();
+    rig.finish_chores();
     let requests = rig.machine.world().requests;
     rig.wait(600 * SECOND, &CHORES);
     assert_eq!(rig.machine.world().requests, requests);
@@ -161,11 +161,11 @@ fn an_idle_volume_wakes_no_disk_and_still_notices_a_vanished_label() {
 fn a_wiped_directory_is_rebuilt_unasked_and_any_other_blank_one_waits() {
     let rig = Rig::with_files("parity:n=3");
     rig.machine.disk(0).wipe();
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
     rig.machine.world().unmount(0);
-    rig.settle();
+    rig.finish_chores();
     assert_eq!(rig.state_of(0), DiskState::Missing);
     rig.machine.disk(3).is_forbidden = false;
     rig.finish(rig.volume().replace(&DiskName::Index(0), &path_of(0)));
@@ -181,7 +181,7 @@ fn another_volumes_disk_is_never_written() {
     rig.machine.disk(3).is_forbidden = true;
     rig.pull(&[2]);
     rig.machine.world().paths.insert(path_of(2), 3);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_notice("another volume");
     assert_refused(rig.volume().replace(&DiskName::Index(2), &path_of(2)), "already belongs");
     rig.cut_power();
@@ -213,7 +213,7 @@ fn a_disk_that_comes_late_gets_only_what_it_missed() {
     let before = rig.machine.disk(2).written_bytes;
     rig.wait(SECOND, &[Chore::Discover]);
     assert_eq!((rig.state_of(2), rig.status().tolerates), (DiskState::Stale, 0));
-    rig.settle();
+    rig.finish_chores();
     assert!(rig.machine.disk(2).written_bytes - before < MIB);
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
@@ -238,7 +238,7 @@ fn an_old_clone_is_stale_and_a_second_copy_is_never_counted() {
     rig.mount();
     assert_eq!((rig.state_of(0), rig.status().tolerates), (DiskState::Stale, 0));
     rig.assert_holds(&tree);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_survives_each(1..4);
 }
 
@@ -250,7 +250,7 @@ fn a_replaced_disk_that_comes_back_is_named_and_ignored() {
     rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
     rig.machine.disk(0).is_forbidden = true;
     rig.plug(&[0]);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_notice("/disk0 was replaced");
     rig.cut_power();
     rig.mount();
@@ -268,7 +268,7 @@ fn writes_stop_while_too_many_disks_are_away_and_none_that_was_accepted_is_lost(
     assert_eq!(rig.try_write("refused", 0, &bytes), Err(Errno::EIO));
     rig.assert_notice("writes have stopped");
     rig.plug(&[0, 3]);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     assert_eq!(rig.unreadable_blocks("waiting", &bytes), 0);
     rig.assert_survives_each(0..4);
@@ -278,7 +278,7 @@ fn writes_stop_while_too_many_disks_are_away_and_none_that_was_accepted_is_lost(
 fn a_replacement_reads_its_local_group_and_only_the_space_in_use() {
     let mut rig = Rig::with_files("bg:n=8,r=3");
     rig.put("more", 8 * MIB);
-    rig.settle();
+    rig.finish_chores();
     for lost in 0..8 {
         let mut rig = rig.copy_without(&[lost]);
         rig.mount();
@@ -302,14 +302,14 @@ fn a_replacement_survives_a_crash_and_a_second_loss() {
     let new = rig.new_disk(16 * MIB);
     let replace = |rig: &mut Rig| {
         let _ = rig.volume().replace(&DiskName::Index(0), &new);
-        rig.settle();
+        rig.finish_chores();
     };
     at_every_cut(&rig, 2, replace, |rig| {
         rig.pull(&[3]);
         rig.mount();
         rig.assert_holds(&tree);
         rig.plug(&[3]);
-        rig.settle();
+        rig.finish_chores();
         if rig.state_of(0) == DiskState::Missing {
             rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
         }
@@ -324,7 +324,7 @@ fn past_the_limit_only_the_lost_ranges_fail_and_stay_listed_until_deleted() {
     let bytes = noise(1, 300_000);
     rig.try_write("hit", 0, &bytes).unwrap();
     rig.put("spared", 1000);
-    rig.settle();
+    rig.finish_chores();
     (0..3).for_each(|disk| _ = rig.flip(disk, &rig.data_shards(disk)[0], |row| row == 1));
     assert_eq!(rig.scrub().unrecoverable_blocks, 2);
     rig.cut_power();
@@ -334,7 +334,7 @@ fn past_the_limit_only_the_lost_ranges_fail_and_stay_listed_until_deleted() {
     assert_eq!((status.state, paths), (State::Failed, vec!["/hit"]));
     assert!((2..=4).contains(&rig.unreadable_blocks("hit", &bytes)));
     rig.delete("hit");
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
 }
 
@@ -351,7 +351,7 @@ fn salvage_serves_what_is_left_and_writes_nothing() {
     rig.mount();
     assert!((300..700).contains(&rig.unreadable_blocks("file", &bytes)));
     assert_eq!(rig.fs().unlink(Ino::ROOT, b"file"), Err(Errno::EROFS));
-    rig.settle();
+    rig.finish_chores();
     rig.unmount();
 }
 

@@ -153,7 +153,7 @@ fn deleting_is_a_way_out_with_no_ballast_and_with_data_that_waits_for_room() {
     rig.fs().sync().unwrap();
     assert_eq!(rig.unreadable_blocks("small", &late[..MIB as usize]), 0);
     rig.assert_survives_each(0..3);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
 }
 

@@ -198,9 +198,9 @@ fn hostile_manifests_do_no_harm() {
 fn hostile_catalog_records_do_no_harm() {
     fuzz(|rig, rng| {
         let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
-        let (catalog, rng) = (Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap(), &mut rng.clone());
-        catalog.commit().unwrap();
-        let records = catalog.view().scan(&[], &[0xff], usize::MAX).unwrap();
+        let (catalog, rng) = (Catalog::open(store.into(), &journal, crate::fs::FSCK).unwrap(), &mut rng.clone());
+        catalog.committer.commit().unwrap();
+        let records = catalog.view(|view| view.scan(&[], &[0xff], usize::MAX)).unwrap();
         let (key, value) = rng.choice(records).unwrap();
         let spoilt = catalog.change(Need::Nothing, |txn| {
             match rng.u8(..8) {
@@ -211,7 +211,7 @@ fn hostile_catalog_records_do_no_harm() {
             }
             Ok(())
         });
-        spoilt.and_then(|()| catalog.commit()).unwrap();
+        spoilt.and_then(|()| catalog.committer.commit()).unwrap();
         admin::release(&catalog.store);
     });
 }

@@ -25,12 +25,12 @@ fn a_power_cut_while_lost_shards_are_rewritten_leaves_no_hole_that_passes_for_da
     let rig = Rig::with_files("parity:n=3");
     let lose_and_rebuild = |rig: &mut Rig| {
         (rig.data_shards(0).iter()).for_each(|name| rig.machine.disk(0).delete(name));
-        rig.settle();
+        rig.finish_chores();
     };
     for _ in 0..4 {
         at_every_cut(&rig, 1, lose_and_rebuild, |rig| {
             rig.mount();
-            rig.settle();
+            rig.finish_chores();
             rig.assert_healthy();
             rig.assert_survives(&[1]);
         });
@@ -61,7 +61,7 @@ fn a_diverged_disk_that_is_plugged_in_later_is_left_untouched() {
     }
     rig.machine.disk(0).is_forbidden = true;
     rig.plug(&[0]);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_notice("diverged");
 }
 
@@ -75,9 +75,9 @@ fn a_replaced_disk_completes_its_successor_after_a_crash_and_a_second_loss() {
         rig.pull(if is_late { &[0, 1] } else { &[1] });
         rig.mount();
         assert_eq!(rig.status().state == State::Failed, is_late);
-        rig.settle();
+        rig.finish_chores();
         rig.plug(&[0]);
-        rig.settle();
+        rig.finish_chores();
         rig.pull(&[0]);
         rig.assert_holds(&tree);
         assert_eq!(rig.status().state, State::Degraded);
@@ -106,7 +106,7 @@ fn the_cleaner_takes_no_column_from_data_while_a_disk_is_away() {
     rig.delete("dead");
     rig.put("more", 300_000);
     let shards = rig.data_shards(1);
-    rig.settle();
+    rig.finish_chores();
     assert_eq!(rig.data_shards(1), shards);
 }
 
@@ -130,7 +130,7 @@ fn a_degraded_mount_needs_a_quorum_again_once_it_has_had_a_majority() {
     rig.unmount();
     force(&mut rig, &[1, 2]);
     rig.plug(&[1, 2]);
-    rig.settle();
+    rig.finish_chores();
     rig.pull(&[1, 2]);
     rig.volume().do_chore(Chore::Probe);
     assert_eq!(rig.try_write("small", 0, b"new"), Err(Errno::EIO));
@@ -144,7 +144,7 @@ fn a_spare_never_looks_diverged_however_old_its_root() {
     rig.unmount();
     force(&mut rig, &[1]);
     rig.plug(&[1]);
-    rig.settle();
+    rig.finish_chores();
     for _ in 0..260 {
         rig.unmount();
         rig.mount();
@@ -155,7 +155,7 @@ fn a_spare_never_looks_diverged_however_old_its_root() {
 #[test]
 fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_again() {
     let rig = Rig::with_files("parity:n=3");
-    rig.settle();
+    rig.finish_chores();
     (0..3).for_each(|disk| rig.machine.disk(disk).delete(names::DATA_BALLAST));
     (0..100).for_each(|file| _ = rig.file(&file.to_string()).unwrap());
     (rig.machine.world()).after(0, |world| world.disks.iter_mut().for_each(|disk| disk.fill(0)));
@@ -164,7 +164,7 @@ fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_aga
     assert_eq!(rig.status().state, State::Degraded);
     rig.delete("too large");
     rig.delete("large");
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
 }
@@ -196,7 +196,7 @@ fn a_corrupt_inode_costs_one_shard_and_not_its_disk() {
     }
     rig.mount();
     rig.assert_holds(&tree);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
 }
@@ -204,7 +204,7 @@ fn a_corrupt_inode_costs_one_shard_and_not_its_disk() {
 #[test]
 fn a_repair_that_a_disk_refuses_still_counts_against_tolerates() {
     let rig = Rig::with_files("parity:n=3");
-    rig.settle();
+    rig.finish_chores();
     rig.flip_rows(0, |row| row == 1);
     let is_repair = |request: &Request| request.verb == Verb::Write && is_data_shard(request.name);
     rig.machine.world().when(is_repair, |world| world.disks[0].mishap = Some(Mishap::FailedWrite));
@@ -239,7 +239,7 @@ fn a_disk_that_has_room_again_is_left_out_of_no_more_stripes() {
     rig.wait(SECOND, &[Chore::Probe]);
     rig.put("meanwhile", 300_000);
     rig.machine.disk(0).foreign_bytes = 0;
-    rig.settle();
+    rig.finish_chores();
     rig.put("after", 300_000);
     rig.assert_healthy();
 }
@@ -276,15 +276,15 @@ fn a_listed_range_far_longer_than_the_data_is_checked_in_no_time() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.unmount();
     let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
-    let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
+    let catalog = Catalog::open(store.into(), &journal, crate::fs::FSCK).unwrap();
     let list_everything = |txn: &mut Txn| {
         txn.put(b"D", record::encode(&vec![(0u64, u64::MAX)]));
         Ok(())
     };
-    catalog.change(Need::Nothing, list_everything).and_then(|()| catalog.commit()).unwrap();
+    catalog.change(Need::Nothing, list_everything).and_then(|()| catalog.committer.commit()).unwrap();
     admin::release(&catalog.store);
     rig.mount();
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
 }
 
@@ -301,7 +301,7 @@ fn small_writes_that_cannot_be_saved_keep_to_the_cache() {
     let accepted = (1..100).find(is_refused).expect("no write was refused");
     assert!(accepted * 2 * MIB <= rig.options.cache_bytes, "{accepted} were accepted");
     (0..3).for_each(|disk| rig.machine.disk(disk).is_over_quota = false);
-    rig.settle();
+    rig.finish_chores();
     assert_eq!(rig.fs().lookup(Ino::ROOT, b"log").unwrap().size, accepted);
     rig.assert_healthy();
 }
@@ -321,7 +321,7 @@ fn a_long_list_of_damage_holds_up_no_rebuild() {
     rig.volume().do_chore(Chore::Work);
     let status = rig.status();
     assert!(status.job.is_some() && !status.damaged_files.is_empty(), "{status:#?}");
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_holds(&tree);
 }

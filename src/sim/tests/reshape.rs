@@ -12,7 +12,7 @@ fn crash_during(rig: &Rig, command: impl Fn(&Rig) -> Result<u64, Error>, is_done
     let tree = rig.tree();
     let run = |rig: &mut Rig| {
         let _ = command(rig);
-        rig.settle();
+        rig.finish_chores();
     };
     at_every_cut(rig, 3, run, |rig| {
         let lost = rig.machine.world().rng.usize(..rig.dirs.len());
@@ -20,7 +20,7 @@ fn crash_during(rig: &Rig, command: impl Fn(&Rig) -> Result<u64, Error>, is_done
         without.mount();
         without.assert_holds(&tree);
         rig.mount();
-        rig.settle();
+        rig.finish_chores();
         if !is_done(rig) {
             rig.finish(command(rig));
         }
@@ -83,7 +83,7 @@ fn the_room_that_a_recode_promises_can_be_written_before_it_has_run() {
     let promised = rig.status().space.free_bytes;
     assert!(promised > 8 * MIB);
     rig.put("new", promised / 100 * 95);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
 }
@@ -92,7 +92,7 @@ fn the_room_that_a_recode_promises_can_be_written_before_it_has_run() {
 fn with_a_disk_missing_new_data_goes_to_healthy_ones() {
     let rig = Rig::with_disks("parity:n=3", &[16 * MIB; 4]);
     rig.pull(&[0]);
-    rig.settle();
+    rig.finish_chores();
     rig.put("file", 3 * MIB);
 
     assert!(rig.status().disks[0].lacking_bytes < 200_000);
@@ -107,7 +107,7 @@ fn removing_drains_a_live_disk_and_rebuilds_a_dead_ones_share() {
         let rig = with_four_disks();
         let tree = rig.tree();
         rig.pull(if is_dead { &[1] } else { &[] });
-        rig.settle();
+        rig.finish_chores();
         rig.finish(rig.volume().remove(&DiskName::Index(1)));
         assert_eq!(rig.machine.disk(1).names().count() == 0, !is_dead);
         assert_eq!(rig.status().disks.len(), 3);
@@ -197,7 +197,7 @@ fn a_paused_job_stays_paused_across_a_crash_and_a_cancelled_one_loses_nothing() 
     rig.volume().pause().unwrap();
     rig.cut_power();
     rig.mount();
-    rig.settle();
+    rig.finish_chores();
     let job = rig.status().job.unwrap();
     assert!(job.paused && job.kind == JobKind::Remove);
     rig.volume().resume().unwrap();
@@ -206,7 +206,7 @@ fn a_paused_job_stays_paused_across_a_crash_and_a_cancelled_one_loses_nothing() 
     assert_eq!(rig.status().ended_jobs.pop().unwrap().outcome, Outcome::Cancelled);
     rig.cut_power();
     rig.mount();
-    rig.settle();
+    rig.finish_chores();
     let status = rig.status();
     assert!(status.disks.len() == 4 && status.disks.iter().all(|disk| !disk.leaving));
     rig.assert_holds(&tree);
@@ -223,7 +223,7 @@ fn a_spare_takes_over_only_after_its_time() {
     rig.pass(rig.options.spare_after - 2 * SECOND);
     rig.round();
     assert_eq!(rig.state_of(3), DiskState::Spare);
-    rig.settle();
+    rig.finish_chores();
     assert_eq!(rig.status().disks[1].path, "/disk3");
     rig.assert_healthy();
     rig.assert_survives_each([0, 2, 3]);

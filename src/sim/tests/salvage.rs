@@ -190,7 +190,7 @@ fn a_catalog_larger_than_the_cache_is_salvaged_whenever_the_power_goes() {
     let salvage = |rig: &mut Rig| {
         let _ = Tree::read(rig.fs());
         let _ = rig.volume().scrub();
-        rig.settle();
+        rig.finish_chores();
     };
     at_every_cut(&without_block(&rig, 2, shard, *row), 150, salvage, |rig| {
         rig.mount();
@@ -235,7 +235,7 @@ fn a_page_is_not_given_up_while_a_disk_that_has_it_is_away() {
     assert_eq!(rig.status().state, State::Failed);
     rig.assert_notice("catalog is unreadable");
     rig.plug(&[2]);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     assert_eq!(rig.status().catalog_loss, None);
     rig.assert_holds(&tree);
@@ -278,7 +278,7 @@ fn a_fault_in_front_of_all_the_disks_gives_nothing_up() {
         rig.plug(pulled);
         hidden.into_iter().for_each(|(disk, shard, blocks)| rig.machine.disk(disk).file(&shard).blocks = blocks);
         (0..2).for_each(|disk| rig.machine.disk(disk).is_over_quota = false);
-        rig.settle();
+        rig.finish_chores();
         assert_eq!(rig.status().catalog_loss, None, "unplugged: {is_unplugged}, degraded: {degraded}");
         rig.assert_holds(&spared.tree());
     }

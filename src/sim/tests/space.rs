@@ -98,7 +98,7 @@ fn the_cleaner_reclaims_the_padding_of_small_commits() {
         shards.map(|name| rig.machine.disk(0).file(&name).blocks.len()).sum()
     };
     assert!(rows(&rig) >= 200);
-    rig.settle();
+    rig.finish_chores();
     assert!(rows(&rig) < 10, "{} rows", rows(&rig));
     rig.assert_holds(&tree);
 }
@@ -116,7 +116,7 @@ fn a_volume_full_of_empty_files_can_still_delete_them() {
     Rng::with_seed(1).shuffle(&mut files);
     files.into_iter().for_each(|file| rig.delete(&name(file)));
     rig.fs().sync().unwrap();
-    rig.settle();
+    rig.finish_chores();
     rig.put("file", MIB);
     rig.assert_healthy();
 }
@@ -128,8 +128,8 @@ fn a_volume_of_200_terabytes_mounts_from_a_small_manifest_without_touching_its_s
     rig.unmount();
     let (store, journal) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     admin::testing::invent_segments(&store, SEGMENTS, 1 << 16);
-    let catalog = Catalog::open(store.into(), &journal, crate::fs::MENDER).unwrap();
-    catalog.commit().unwrap();
+    let catalog = Catalog::open(store.into(), &journal, crate::fs::FSCK).unwrap();
+    catalog.committer.commit().unwrap();
     admin::release(&catalog.store);
     drop(catalog);
     let read_bytes = |rig: &Rig| (0..8).map(|disk| rig.machine.disk(disk).read_bytes).sum::<u64>();

@@ -43,7 +43,7 @@ fn uncommitted_blocks_on_an_absent_disk_never_pass_for_newer_ones() {
     rig.plug(&[0]);
     rig.mount();
     rig.assert_holds(&tree);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_survives_each(0..3);
 }
 
@@ -58,7 +58,7 @@ fn a_root_that_reached_one_disk_leaves_that_disk_merely_stale() {
     rig.mount();
     rig.assert_holds(&tree);
     assert_eq!(rig.state_of(0), DiskState::Stale);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
 }
 
@@ -100,12 +100,12 @@ fn a_stale_disk_with_the_newest_root_is_stale_until_its_repair_is_flushed() {
     let check = |rig: &mut Rig| {
         rig.mount();
         if rig.status().tolerates == 0 {
-            rig.settle();
+            rig.finish_chores();
         }
         rig.assert_healthy();
         rig.assert_survives(&[0]);
     };
-    at_every_cut(&rig, 1, |rig| rig.settle(), check);
+    at_every_cut(&rig, 1, |rig| rig.finish_chores(), check);
 }
 
 #[test]
@@ -156,7 +156,7 @@ fn a_flush_of_a_deleted_shard_vouches_for_nothing() {
     );
     rig.put("file", MIB);
     assert_eq!((rig.state_of(2), rig.status().tolerates), (DiskState::Stale, 0));
-    rig.settle();
+    rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
 }
@@ -171,7 +171,7 @@ fn disks_with_no_free_block_can_still_commit_a_deletion() {
     assert_eq!(rig.try_write("large", 0, &[1; 5000]), Err(Errno::ENOSPC));
     rig.delete("doomed");
     rig.fs().sync().unwrap();
-    rig.settle();
+    rig.finish_chores();
     assert!(rig.machine.disk(0).free_bytes() > 2 * MIB);
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
@@ -203,19 +203,19 @@ fn the_mover_keeps_a_segment_that_an_absent_disk_could_complete() {
     let rig = Rig::with_disks("parity:n=3", &[16 * MIB; 5]);
     rig.put("file", 200_000);
     rig.put("other", 100_000);
-    rig.settle();
+    rig.finish_chores();
     let tree = rig.tree();
     let holders = Vec::from_iter((0..5).filter(|&disk| !rig.data_shards(disk).is_empty()));
     rig.flip_rows(holders[0], |row| row == 3);
     rig.pull(&[holders[1]]);
-    rig.settle();
+    rig.finish_chores();
     let id = rig.volume().recode(code("parity:n=4")).unwrap();
-    rig.settle();
+    rig.finish_chores();
     let job = rig.volume().job(id);
     assert!(matches!(&job, Some(JobState::Ended(job)) if job.outcome == Outcome::Failed), "{job:?}");
     assert_eq!(rig.status().state, State::Failed);
     rig.plug(&[holders[1]]);
-    rig.settle();
+    rig.finish_chores();
     rig.assert_holds(&tree);
     rig.assert_healthy();
 }
@@ -223,7 +223,7 @@ fn the_mover_keeps_a_segment_that_an_absent_disk_could_complete() {
 #[test]
 fn the_mover_keeps_a_segment_whose_reads_fail_for_a_while() {
     let rig = Rig::with_files("parity:n=3");
-    rig.settle();
+    rig.finish_chores();
     let (tree, shard) = (rig.tree(), |disk| rig.data_shards(disk).remove(0));
     let swap = |disk, block| {
         let name = shard(disk);
@@ -231,7 +231,7 @@ fn the_mover_keeps_a_segment_whose_reads_fail_for_a_while() {
     };
     let sound = [0, 1].map(|disk| (disk, swap(disk, Block::Unreadable)));
     let id = rig.volume().recode(code("mirror:n=3")).unwrap();
-    rig.settle();
+    rig.finish_chores();
     let job = rig.volume().job(id);
     assert!(matches!(&job, Some(JobState::Ended(job)) if job.outcome == Outcome::Failed), "{job:?}");
     sound.into_iter().for_each(|(disk, block)| _ = swap(disk, block));

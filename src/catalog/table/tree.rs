@@ -8,7 +8,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 use twox_hash::XxHash3_128;
 
-use crate::catalog::Entry;
+use crate::catalog::records::Record;
 use crate::error::Result;
 use crate::store::PAGE;
 
@@ -69,25 +69,25 @@ pub struct Widths {
 
 /// A table, as the value under its name describes it.
 #[derive(Clone, Copy)]
-pub struct Table {
+pub struct Tree {
     /// `None` if it is empty.
     pub root: Option<Pointer>,
     pub widths: Widths,
 }
 
-impl Table {
+impl Tree {
     /// One whose keys and values vary in length, as in the catalog and in a table of tables.
-    pub fn variable(root: Pointer) -> Table {
-        Table { root: Some(root), widths: Widths::default() }
+    pub fn variable(root: Pointer) -> Tree {
+        Tree { root: Some(root), widths: Widths::default() }
     }
 
-    pub fn parse(definition: &[u8]) -> Option<Table> {
+    pub fn parse(definition: &[u8]) -> Option<Tree> {
         let is_set = |at: usize| definition.get(at).map(|&flag| flag != 0);
         let width =
             |at: usize| Some(number::<4>(definition, at + 1).filter(|_| definition[at] != 0).map(|n| n as usize));
         is_set(51)?;
         let root = Pointer::parse(definition, 10, 18).filter(|_| definition[9] != 0);
-        Some(Table { root, widths: Widths { key: width(42)?, value: width(47)? } })
+        Some(Tree { root, widths: Widths { key: width(42)?, value: width(47)? } })
     }
 }
 
@@ -184,7 +184,7 @@ pub struct Missed {
 /// Shows `visit` each leaf that can be reached. `visited` gathers the pages, and none is read twice.
 pub fn walk(
     file: &impl Pages,
-    table: Table,
+    table: Tree,
     visited: &mut RangeSet<u64>,
     mut visit: impl FnMut(&Node) -> Result<()>,
 ) -> Result<Missed> {
@@ -215,9 +215,9 @@ pub fn walk(
 /// What is left of a small table's entries, and the keys among which others are lost.
 pub fn read_all(
     file: &impl Pages,
-    table: Table,
+    table: Tree,
     visited: &mut RangeSet<u64>,
-) -> Result<(Vec<Entry>, RangeSet<Vec<u8>>)> {
+) -> Result<(Vec<Record>, RangeSet<Vec<u8>>)> {
     let mut entries = Vec::new();
     let missed = walk(file, table, visited, |leaf| {
         entries.extend(leaf.entries().map(|(key, value)| (key.to_vec(), value.to_vec())));

@@ -3,7 +3,7 @@
 //! Most kernels never tell a FUSE daemon of `sync`. But whoever runs it has just finished writing,
 //! so we save at the first pause. A program that writes in bursts would make that a commit for each
 //! burst. Each early save therefore doubles the pause that the next one waits for, and time halves
-//! it again: the pause settles just above that program's gaps.
+//! it again: the pause ends up just above that program's gaps.
 
 use std::time::Duration;
 
@@ -14,7 +14,7 @@ const HALVED_EVERY: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub struct Lull {
-    /// The newest version of the front, and when it was first seen.
+    /// The newest version of the table, and when it was first seen.
     seen: (u64, Duration),
     doublings: u32,
     last_save: Duration,

@@ -9,10 +9,9 @@ use std::collections::BTreeSet;
 use rangemap::RangeSet;
 
 use super::tree::{
-    Missed, Node, Pages, Pointer, REGION_PAGES, Table, Widths, all_keys, number, pages_of, read_all, walk,
+    Missed, Node, Pages, Pointer, REGION_PAGES, Tree, Widths, all_keys, number, pages_of, read_all, walk,
 };
-use crate::catalog::base::TABLE_NAME;
-use crate::catalog::front::COUNTERS_KEY;
+use crate::catalog::records::{COUNTERS_KEY, TABLE_NAME};
 use crate::error::{Error, Result};
 use crate::store::PAGE;
 
@@ -90,15 +89,15 @@ fn roots(header: &[u8; PAGE]) -> (Option<Pointer>, Option<Pointer>) {
 pub fn allocator_pages(file: &impl Pages) -> Result<RangeSet<u64>> {
     let mut pages = RangeSet::new();
     let Some(root) = file.page(0)?.and_then(|header| roots(&header).1) else { return Ok(pages) };
-    for (_, definition) in read_all(file, Table::variable(root), &mut pages)?.0 {
-        Table::parse(&definition).map(|table| walk(file, table, &mut pages, |_| Ok(()))).transpose()?;
+    for (_, definition) in read_all(file, Tree::variable(root), &mut pages)?.0 {
+        Tree::parse(&definition).map(|table| walk(file, table, &mut pages, |_| Ok(()))).transpose()?;
     }
     Ok(pages)
 }
 
-fn find_table(file: &impl Pages, master: Pointer, visited: &mut RangeSet<u64>) -> Result<Option<Table>> {
-    let (tables, _) = read_all(file, Table::variable(master), visited)?;
-    Ok(tables.iter().find(|(name, _)| name == TABLE_NAME.as_bytes()).and_then(|(_, table)| Table::parse(table)))
+fn find_table(file: &impl Pages, master: Pointer, visited: &mut RangeSet<u64>) -> Result<Option<Tree>> {
+    let (tables, _) = read_all(file, Tree::variable(master), visited)?;
+    Ok(tables.iter().find(|(name, _)| name == TABLE_NAME.as_bytes()).and_then(|(_, table)| Tree::parse(table)))
 }
 
 /// Both roots are written with the header, but those of earlier transactions may be among the
@@ -128,7 +127,7 @@ fn search_for_roots(file: &impl Pages, recent: &[u64]) -> Result<(Option<Pointer
 
 /// For when the table of tables and the allocator are both lost. Every commit writes the catalog's
 /// root anew, and no other page points to it. Fails unless only one page can be that.
-fn search_for_table(file: &impl Pages, recent: &[u64]) -> Result<Table> {
+fn search_for_table(file: &impl Pages, recent: &[u64]) -> Result<Tree> {
     let (mut branches, mut leaves, mut children) = (Vec::new(), Vec::new(), BTreeSet::new());
     for pointer in recent.iter().map(|&page| Pointer { page, checksum: None }) {
         let Some(node) = Node::read(file, pointer, Widths::default())? else { continue };
@@ -141,7 +140,7 @@ fn search_for_table(file: &impl Pages, recent: &[u64]) -> Result<Table> {
     }
     branches.retain(|root| !children.contains(&root.page));
     match (&branches[..], &leaves[..]) {
-        (&[root], _) | ([], &[root]) => Ok(Table::variable(root)),
+        (&[root], _) | ([], &[root]) => Ok(Tree::variable(root)),
         _ => Err(Error::Unreadable),
     }
 }
@@ -150,9 +149,9 @@ impl Allocation {
     /// `None` if any that matters is lost.
     fn read(file: &impl Pages, system_root: Pointer) -> Result<Option<Allocation>> {
         let mut not_the_users = RangeSet::new();
-        let (tables, lost_tables) = read_all(file, Table::variable(system_root), &mut not_the_users)?;
+        let (tables, lost_tables) = read_all(file, Tree::variable(system_root), &mut not_the_users)?;
         let mut read =
-            |name: &[u8]| match tables.iter().find(|(key, _)| key == name).and_then(|(_, table)| Table::parse(table)) {
+            |name: &[u8]| match tables.iter().find(|(key, _)| key == name).and_then(|(_, table)| Tree::parse(table)) {
                 Some(table) => read_all(file, table, &mut not_the_users),
                 None => Ok((Vec::new(), lost_tables.clone())),
             };

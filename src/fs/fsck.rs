@@ -1,4 +1,4 @@
-//! Mends the filesystem after some of its records were lost with a page of the catalog.
+//! Repairs the filesystem after some of its records were lost with a page of the catalog.
 //!
 //! | Lost | Remedy |
 //! |---|---|
@@ -17,10 +17,10 @@ use nix::unistd::{getegid, geteuid};
 use super::directory::{Link, find};
 use super::extents::{self, Extent};
 use super::records::{
-    self, COUNTERS, Counters, FILE_BYTES_MAX, FIRST_COOKIE, INODES, ORPHANS, Reserver, Tag, split_key,
+    self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, InodeCounters, ORPHANS, Reserver, Tag, split_key,
 };
 use super::{DirEntry, Flags, Ino, Inode, Kind, NewFile, Result, Time, damage, names, reservations};
-use crate::catalog::{Gaps, Mended, Mender, Tables, Txn, View};
+use crate::catalog::{Fsck, FsckReport, Gaps, Tables, Txn, View};
 use crate::error::Error;
 use crate::status::AffectedFile;
 
@@ -32,7 +32,7 @@ const LOST_EXTENTS_MAX: u64 = 4096;
 /// Files that were deleted may have had any number up to the count that was lost.
 const NUMBERS_SKIPPED: u64 = 1 << 24;
 
-pub const MENDER: Mender = Mender { probe, mend };
+pub const FSCK: Fsck = Fsck { probe, repair };
 
 fn probe(view: &View) -> crate::error::Result<()> {
     view.get(COUNTERS)?;
@@ -40,9 +40,9 @@ fn probe(view: &View) -> crate::error::Result<()> {
     view.scan(ORPHANS[0], ORPHANS[1], usize::MAX).map(drop)
 }
 
-fn mend(txn: &mut Txn, gaps: &Gaps) -> crate::error::Result<Mended> {
-    let mut mender = Mending::new(txn.now().into(), gaps);
-    mender.run(txn).map_err(|errno| Error::Corrupt(format!("its files cannot be mended: {errno}")))
+fn repair(txn: &mut Txn, gaps: &Gaps) -> crate::error::Result<FsckReport> {
+    let mut checker = Checker::new(txn.now().into(), gaps);
+    checker.run(txn).map_err(|errno| Error::Corrupt(format!("its files cannot be repaired: {errno}")))
 }
 
 /// How an inode is named.
@@ -73,7 +73,7 @@ struct Remains {
     reserved_bytes: u64,
 }
 
-struct Mending<'a> {
+struct Checker<'a> {
     now: Time,
     gaps: &'a Gaps,
     names: BTreeMap<Ino, Named>,
@@ -82,7 +82,7 @@ struct Mending<'a> {
     incomplete: Vec<(Ino, Vec<Range<u64>>, u64)>,
     nameless: Vec<Ino>,
     affected: BTreeMap<Ino, Vec<&'static str>>,
-    counters: Counters,
+    counters: InodeCounters,
     reserved_bytes: u64,
 }
 
@@ -143,10 +143,10 @@ impl Remains {
     }
 }
 
-impl<'a> Mending<'a> {
-    fn new(now: Time, gaps: &'a Gaps) -> Mending<'a> {
+impl<'a> Checker<'a> {
+    fn new(now: Time, gaps: &'a Gaps) -> Checker<'a> {
         let root = Named { count: 1, kind: Kind::Directory, parent: Ino::ROOT, cookie: 0 };
-        Mending {
+        Checker {
             now,
             gaps,
             names: BTreeMap::from([(Ino::ROOT, root)]),
@@ -154,30 +154,31 @@ impl<'a> Mending<'a> {
             incomplete: Vec::new(),
             nameless: Vec::new(),
             affected: BTreeMap::new(),
-            counters: Counters { last_ino: Ino::ROOT, inodes: 0 },
+            counters: InodeCounters { last_ino: Ino::ROOT, inodes: 0 },
             reserved_bytes: 0,
         }
     }
 
-    fn run(&mut self, txn: &mut Txn) -> Result<Mended> {
+    fn run(&mut self, txn: &mut Txn) -> Result<FsckReport> {
         each_record(txn, |txn, key, value| self.restore_entry(txn, key, value))?;
         each_record(txn, |_, key, value| self.count_name(key, value))?;
         let mut remains = Remains { ino: Ino::ROOT, ..Remains::default() };
         each_record(txn, |txn, key, value| {
             let ino = Ino(records::number_after(key.get(..9).unwrap_or_default(), 1)?);
             if ino != remains.ino {
-                self.mend_inode(txn, std::mem::replace(&mut remains, Remains { ino, ..Remains::default() }))?;
+                self.repair_inode(txn, std::mem::replace(&mut remains, Remains { ino, ..Remains::default() }))?;
             }
             remains.add(key, value, self.gaps, &mut self.references)
         })?;
-        self.mend_inode(txn, remains)?;
+        self.repair_inode(txn, remains)?;
         // Of these there is nothing left but a name.
         while let Some((&ino, _)) = self.names.first_key_value() {
-            self.mend_inode(txn, Remains { ino, ..Remains::default() })?;
+            self.repair_inode(txn, Remains { ino, ..Remains::default() })?;
         }
 
         let skipping = Ino(self.counters.last_ino.0.saturating_add(NUMBERS_SKIPPED));
-        self.counters.last_ino = if txn.get(COUNTERS)?.is_some() { Counters::load(txn)?.last_ino } else { skipping };
+        self.counters.last_ino =
+            if txn.get(COUNTERS)?.is_some() { InodeCounters::load(txn)?.last_ino } else { skipping };
         self.counters.save(txn);
         txn.set_reserved(self.reserved_bytes);
         self.fill_lost_ranges(txn)?;
@@ -187,7 +188,7 @@ impl<'a> Mending<'a> {
             Some(AffectedFile { path: if path.is_empty() { "/".into() } else { path }, lost: lost.join("; ") })
         };
         let affected = self.affected.iter().filter_map(describe).collect();
-        Ok(Mended { references: std::mem::take(&mut self.references), affected })
+        Ok(FsckReport { references: std::mem::take(&mut self.references), affected })
     }
 
     fn note(&mut self, ino: Ino, lost: &'static str) {
@@ -220,7 +221,7 @@ impl<'a> Mending<'a> {
         Ok(())
     }
 
-    fn mend_inode(&mut self, txn: &mut Txn, mut remains: Remains) -> Result<()> {
+    fn repair_inode(&mut self, txn: &mut Txn, mut remains: Remains) -> Result<()> {
         let (ino, named) = (remains.ino, self.names.remove(&remains.ino));
         self.reserved_bytes = self.reserved_bytes.saturating_add(remains.reserved_bytes);
         let before = remains.inode.take();
@@ -312,7 +313,7 @@ impl<'a> Mending<'a> {
         txn.skip_addresses(self.references.iter().map(|range| range.end).max().unwrap_or(0));
         for (ino, ranges, lacking) in std::mem::take(&mut self.incomplete) {
             let total: u64 = ranges.iter().map(|range| range.end - range.start).sum();
-            let lost = txn.addresses_for_lost(lacking.max(total / LOST_EXTENTS_MAX).max(UNKNOWN_TAIL_BYTES).min(total));
+            let lost = txn.take_addresses(lacking.max(total / LOST_EXTENTS_MAX).max(UNKNOWN_TAIL_BYTES).min(total));
             let (mut file, step) = (Inode::load(txn, ino)?, (lost.end - lost.start).max(1));
             reservations::tracking(txn, &mut file, |txn, file| {
                 for range in &ranges {
@@ -358,7 +359,7 @@ impl<'a> Mending<'a> {
             name = format!("lost+found.{tries}");
         }
         let ino = Ino(self.counters.last_ino.0.checked_add(1).ok_or(Errno::EOVERFLOW)?);
-        Counters { last_ino: ino, ..self.counters }.save(txn);
+        InodeCounters { last_ino: ino, ..self.counters }.save(txn);
         let set_flags = |txn: &mut Txn, flags| {
             let mut root = Inode::load(txn, Ino::ROOT)?;
             let earlier = std::mem::replace(&mut root.flags, flags);

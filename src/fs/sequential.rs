@@ -7,21 +7,21 @@ use std::ops::Range;
 
 use super::Ino;
 
-const STREAMS_MAX: usize = 64;
-const STREAMS_PER_FILE_MAX: usize = 4;
-/// A request may miss the head of its stream by this many times its own length.
+const RUNS_MAX: usize = 64;
+const RUNS_PER_FILE_MAX: usize = 4;
+/// A request may miss the head of its run by this many times its own length.
 const DISORDER: u64 = 8;
-/// A stream that has had none of this many reads no longer takes a share of the budget.
+/// A run that has had none of this many reads no longer takes a share of the budget.
 const IDLE_READS: u64 = 256;
 /// What a reader must have done to count as sequential.
 const READS_MIN: u64 = 3;
 const RUN_BYTES_MIN: u64 = 128 << 10;
-/// The window is this many times what has been read so far, up to the stream's share.
+/// The window is this many times what has been read so far, up to the run's share.
 const RAMP: u64 = 4;
 /// The window is topped up in steps of this fraction of it.
 const STEPS: u64 = 8;
 
-struct Stream {
+struct ReadRun {
     ino: Ino,
     /// From the lowest offset read to the highest.
     span: Range<u64>,
@@ -31,7 +31,7 @@ struct Stream {
     last_used: u64,
 }
 
-impl Stream {
+impl ReadRun {
     fn is_sequential(&self) -> bool {
         let span_bytes = self.span.end - self.span.start;
         self.reads >= READS_MIN && span_bytes >= RUN_BYTES_MIN && self.read_bytes >= span_bytes - span_bytes / 4
@@ -39,68 +39,68 @@ impl Stream {
 }
 
 #[derive(Default)]
-pub struct Streams {
-    streams: Vec<Stream>,
+pub struct SequentialReads {
+    runs: Vec<ReadRun>,
     /// Counts reads.
     clock: u64,
 }
 
-impl Streams {
+impl SequentialReads {
     /// Records a read, and returns the offsets to prefetch now. `budget` is for all readers.
     pub fn note(&mut self, ino: Ino, read: &Range<u64>, file_bytes: u64, budget: u64) -> Option<Range<u64>> {
         if file_bytes <= RUN_BYTES_MIN {
             return None;
         }
         self.clock += 1;
-        let index = self.stream_of(ino, read);
-        let stream = &mut self.streams[index];
-        stream.span = stream.span.start.min(read.start)..stream.span.end.max(read.end);
-        stream.reads += 1;
-        stream.read_bytes += read.end - read.start;
-        stream.last_used = self.clock;
-        if stream.span.end >= file_bytes {
-            self.streams.swap_remove(index);
+        let index = self.run_of(ino, read);
+        let run = &mut self.runs[index];
+        run.span = run.span.start.min(read.start)..run.span.end.max(read.end);
+        run.reads += 1;
+        run.read_bytes += read.end - read.start;
+        run.last_used = self.clock;
+        if run.span.end >= file_bytes {
+            self.runs.swap_remove(index);
             return None;
-        } else if !stream.is_sequential() {
+        } else if !run.is_sequential() {
             return None;
         }
 
-        let is_active = |s: &&Stream| s.is_sequential() && self.clock - s.last_used < IDLE_READS;
-        let share = budget / self.streams.iter().filter(is_active).count() as u64;
-        let stream = &mut self.streams[index];
-        let window = share.min(stream.read_bytes.saturating_mul(RAMP));
+        let is_active = |s: &&ReadRun| s.is_sequential() && self.clock - s.last_used < IDLE_READS;
+        let share = budget / self.runs.iter().filter(is_active).count() as u64;
+        let run = &mut self.runs[index];
+        let window = share.min(run.read_bytes.saturating_mul(RAMP));
         // A fresh window takes in the read itself, which would otherwise queue behind it.
-        let start = stream.prefetched_to.max(read.start);
-        let end = stream.span.end.saturating_add(window).min(file_bytes);
+        let start = run.prefetched_to.max(read.start);
+        let end = run.span.end.saturating_add(window).min(file_bytes);
         if end <= start || (end - start < window / STEPS && end < file_bytes) {
             return None;
         }
-        stream.prefetched_to = end;
+        run.prefetched_to = end;
         Some(start..end)
     }
 
-    /// The stream that this read continues, or else a new one.
-    fn stream_of(&mut self, ino: Ino, read: &Range<u64>) -> usize {
+    /// The run that this read continues, or else a new one.
+    fn run_of(&mut self, ino: Ino, read: &Range<u64>) -> usize {
         let slack = (read.end - read.start) * DISORDER;
-        let same_file = || (self.streams.iter().enumerate()).filter(|(_, s)| s.ino == ino);
-        let nearest = same_file().map(|(index, stream)| (stream.span.end.abs_diff(read.start), index)).min();
+        let same_file = || (self.runs.iter().enumerate()).filter(|(_, s)| s.ino == ino);
+        let nearest = same_file().map(|(index, run)| (run.span.end.abs_diff(read.start), index)).min();
         if let Some((_, index)) = nearest.filter(|&(distance, _)| distance <= slack) {
             return index;
         }
         // Random reads push out each other before they push out a reader at work.
-        let worth = |(_, stream): &(usize, &Stream)| stream.last_used + u64::from(stream.is_sequential()) * IDLE_READS;
-        let victim = if same_file().count() >= STREAMS_PER_FILE_MAX {
+        let worth = |(_, run): &(usize, &ReadRun)| run.last_used + u64::from(run.is_sequential()) * IDLE_READS;
+        let victim = if same_file().count() >= RUNS_PER_FILE_MAX {
             same_file().min_by_key(worth)
-        } else if self.streams.len() >= STREAMS_MAX {
-            self.streams.iter().enumerate().min_by_key(worth)
+        } else if self.runs.len() >= RUNS_MAX {
+            self.runs.iter().enumerate().min_by_key(worth)
         } else {
             None
         };
         if let Some((index, _)) = victim {
-            self.streams.swap_remove(index);
+            self.runs.swap_remove(index);
         }
-        self.streams.push(Stream { ino, span: read.clone(), reads: 0, read_bytes: 0, prefetched_to: 0, last_used: 0 });
-        self.streams.len() - 1
+        self.runs.push(ReadRun { ino, span: read.clone(), reads: 0, read_bytes: 0, prefetched_to: 0, last_used: 0 });
+        self.runs.len() - 1
     }
 }
 
@@ -112,8 +112,8 @@ mod tests {
     const FILE: u64 = 1024 * MIB;
     const BUDGET: u64 = 64 * MIB;
 
-    fn read(streams: &mut Streams, ino: u64, mib: u64) -> Option<Range<u64>> {
-        streams.note(Ino(ino), &(mib * MIB..(mib + 1) * MIB), FILE, BUDGET)
+    fn read(runs: &mut SequentialReads, ino: u64, mib: u64) -> Option<Range<u64>> {
+        runs.note(Ino(ino), &(mib * MIB..(mib + 1) * MIB), FILE, BUDGET)
     }
 
     #[test]
@@ -121,10 +121,10 @@ mod tests {
         let mut order = Vec::from_iter(0..1024);
         let mut rng = fastrand::Rng::with_seed(1);
         order.chunks_mut(4).for_each(|chunk| rng.shuffle(chunk));
-        let mut streams = Streams::default();
+        let mut runs = SequentialReads::default();
         let mut asked = Vec::new();
         for mib in order {
-            if let Some(range) = read(&mut streams, 2, mib) {
+            if let Some(range) = read(&mut runs, 2, mib) {
                 assert!(range.end <= (mib + 4) * MIB + BUDGET);
                 asked.push(range);
             }
@@ -138,27 +138,27 @@ mod tests {
     #[test]
     fn random_reads_prefetch_nothing_and_disturb_no_reader() {
         let mut rng = fastrand::Rng::with_seed(2);
-        let mut streams = Streams::default();
-        (0..32).for_each(|mib| _ = read(&mut streams, 2, mib));
+        let mut runs = SequentialReads::default();
+        (0..32).for_each(|mib| _ = read(&mut runs, 2, mib));
         let mut reached = 0;
         for mib in 32..200 {
             for _ in 0..50 {
                 let offset = rng.u64(FILE / 2..FILE) / 4096 * 4096;
                 let page = offset..offset + 4096;
-                assert_eq!(streams.note(Ino(rng.u64(2..40)), &page, FILE, BUDGET), None);
+                assert_eq!(runs.note(Ino(rng.u64(2..40)), &page, FILE, BUDGET), None);
             }
-            reached = read(&mut streams, 2, mib).map_or(reached, |range| range.end);
+            reached = read(&mut runs, 2, mib).map_or(reached, |range| range.end);
         }
         assert!(reached >= 200 * MIB + BUDGET - BUDGET / STEPS);
     }
 
     #[test]
     fn readers_share_the_budget() {
-        let mut streams = Streams::default();
+        let mut runs = SequentialReads::default();
         let mut furthest = 0;
         for mib in 0..100 {
             for (ino, start) in [(2, 0), (2, 500), (3, 0), (4, 0)] {
-                if let Some(range) = read(&mut streams, ino, start + mib) {
+                if let Some(range) = read(&mut runs, ino, start + mib) {
                     furthest = furthest.max(range.end - (start + mib + 1) * MIB);
                 }
             }

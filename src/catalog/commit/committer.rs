@@ -1,0 +1,282 @@
+//! Making changes durable, by a journal record or by a full commit.
+//!
+//! A commit cuts the changes at one moment, waits for their data, gives it places, takes away the
+//! places of what was freed, folds it all into redb and has the store write a root. Applications
+//! carry on meanwhile. Only those that need something saved wait for their turn here.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use super::lull::Lull;
+use super::placer::Placer;
+use crate::catalog::heap::{Heap, PlaceWriter};
+use crate::catalog::records::{DAMAGE_KEY, encode};
+use crate::catalog::salvage::Salvager;
+use crate::catalog::table::{Cut, Memtable};
+use crate::catalog::transactions::Transactions;
+use crate::error::{Error, Result};
+use crate::locks::{Mutex, Turn};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Place, SegmentNumber, Store, Urgency};
+
+/// Leaves a commit the other half of the five seconds that we promise.
+const COMMIT_AFTER: Duration = Duration::from_millis(2500);
+const SALVAGE_AGAIN_AFTER: Duration = Duration::from_secs(600);
+const TICK: Duration = Duration::from_millis(50);
+const TICK_WHILE_UNSAVED: Duration = Duration::from_millis(10);
+const RECORDS_BUDGET_MIN: u64 = 4 << 10;
+
+pub struct Committer {
+    store: Arc<Store>,
+    transactions: Arc<Transactions>,
+    heap: Arc<Heap>,
+    salvager: Arc<Salvager>,
+    work: Turn<Work>,
+    /// The last version of the table that is safe from a power cut.
+    durable: AtomicU64,
+    /// Why the last commit failed.
+    error: Mutex<Option<Error>>,
+    records_budget: AtomicU64,
+}
+
+struct Work {
+    placer: Placer,
+    /// The last version of the table that is in a root.
+    committed: u64,
+    due: Option<Duration>,
+    lull: Lull,
+    next_salvage: Duration,
+}
+
+impl Committer {
+    pub(in crate::catalog) fn new(
+        store: &Arc<Store>,
+        transactions: &Arc<Transactions>,
+        heap: &Arc<Heap>,
+        salvager: &Arc<Salvager>,
+        places: PlaceWriter,
+    ) -> Committer {
+        let placer = Placer::new(store, heap, places);
+        let committer = Committer {
+            store: store.clone(),
+            transactions: transactions.clone(),
+            heap: heap.clone(),
+            salvager: salvager.clone(),
+            work: Turn::new(Work {
+                placer,
+                committed: 0,
+                due: None,
+                lull: Lull::default(),
+                next_salvage: Duration::ZERO,
+            }),
+            durable: 0.into(),
+            error: Mutex::default(),
+            records_budget: 0.into(),
+        };
+        committer.review_budget();
+        committer
+    }
+
+    /// Why changes cannot be saved, if they cannot.
+    pub fn error(&self) -> Option<Error> {
+        self.error.lock().clone()
+    }
+
+    /// The most memory that uncommitted records may take, given the room to commit them in.
+    pub(in crate::catalog) fn records_budget(&self) -> u64 {
+        self.records_budget.load(SeqCst)
+    }
+
+    pub(in crate::catalog) fn records_budget_max(&self) -> u64 {
+        self.store.context.options.cache_bytes / 16
+    }
+
+    fn review_budget(&self) {
+        let by_room = self.store.allocator.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
+        self.records_budget.store(by_room.min(self.records_budget_max()), SeqCst);
+    }
+
+    fn is_durable(&self, version: u64) -> bool {
+        self.durable.load(SeqCst) >= version
+    }
+
+    /// Makes every finished change durable. Those who wait together share one write.
+    pub fn sync(&self) -> Result<()> {
+        if self.store.context.is_read_only() {
+            Ok(())
+        } else {
+            self.sync_up_to(self.transactions.table.progress().files_version)
+        }
+    }
+
+    /// Waits for nothing if the changes up to this version are durable already.
+    pub fn sync_up_to(&self, version: u64) -> Result<()> {
+        if self.is_durable(version) {
+            Ok(())
+        } else {
+            self.store.outage.outlast(|| self.sync_in(&mut self.work.take(), version))
+        }
+    }
+
+    fn sync_in(&self, work: &mut Work, version: u64) -> Result<()> {
+        if self.is_durable(version) {
+            return Ok(());
+        }
+        if let Some((record, version)) =
+            self.transactions.take_intent().map(|(intent, version)| (encode(&intent), version))
+            && record.len() <= JOURNAL_RECORD_BYTES_MAX
+            && self.store.journal.write(&record)
+        {
+            self.durable.store(version, SeqCst);
+            return Ok(());
+        }
+        self.commit_in(work)
+    }
+
+    /// Writes a root that holds every finished change.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_in(&mut self.work.take())
+    }
+
+    /// The same, unless the last root already does.
+    pub fn commit_changes(&self) -> Result<()> {
+        let work = &mut self.work.take();
+        if self.has_changes(work) { self.commit_in(work) } else { Ok(()) }
+    }
+
+    /// The same, unless a commit meanwhile has left no more than `budget` of records in memory.
+    pub(in crate::catalog) fn commit_above(&self, budget: u64) -> Result<()> {
+        let work = &mut self.work.take();
+        if self.transactions.table.weight() > budget { self.commit_in(work) } else { Ok(()) }
+    }
+
+    /// Commits, and deletes every shard that this frees.
+    pub fn free_dead_segments(&self) -> Result<()> {
+        self.commit_changes()?;
+        self.store.purger.purge_all();
+        Ok(())
+    }
+
+    /// Frees the memory of at least one flush, unless there is room for `bytes` by now.
+    pub(in crate::catalog) fn relieve_memory(&self, bytes: u64) -> Result<()> {
+        let mut work = self.work.take();
+        if self.heap.unplaced.can_take(bytes) {
+            return Ok(());
+        }
+        self.heap.unplaced.ensure_flush();
+        work.placer.place_flushed(1)
+    }
+
+    /// Gives new places, or none, to what is still live of data that lay in `from`.
+    pub(in crate::catalog) fn relocate(
+        &self,
+        from: SegmentNumber,
+        moved: Vec<(Range<u64>, Option<Place>)>,
+    ) -> Result<()> {
+        self.work.take().placer.relocate(from, moved)
+    }
+
+    fn has_changes(&self, work: &mut Work) -> bool {
+        !self.store.context.is_read_only()
+            && (self.transactions.table.progress().version != work.committed
+                || self.error().is_some()
+                || !work.placer.places().uncommitted().is_empty()
+                || self.heap.damage.has_changes()
+                || self.store.checkpointer.has_changes())
+    }
+
+    fn commit_in(&self, work: &mut Work) -> Result<()> {
+        if self.store.context.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        work.due = None;
+        let mut result = self.try_commit(work);
+        if result == Err(Error::Full) && work.placer.purge_deleted_early() {
+            result = self.try_commit(work);
+        } else if result == Err(Error::Unreadable) {
+            result = self.salvage_unless_just_refused(work).and_then(|()| self.try_commit(work));
+        }
+        self.review_budget();
+        let earlier = std::mem::replace(&mut *self.error.lock(), result.clone().err());
+        match &result {
+            Err(error) if earlier.as_ref() != Some(error) => {
+                log::error!("changes cannot be saved, and wait in memory: {error}")
+            }
+            Ok(()) if earlier.is_some() => log::info!("changes are being saved again"),
+            _ => {}
+        }
+        result
+    }
+
+    fn try_commit(&self, work: &mut Work) -> Result<()> {
+        // The journal has missed whatever this commit is about to take.
+        self.store.journal.close();
+        self.store.allocator.check_writable()?;
+        let (Cut { records, freed, superseded, progress }, flushes) = self.transactions.cut(work.committed);
+        work.placer.note_freed(freed, superseded);
+        work.placer.place_flushed(flushes)?;
+        work.placer.unplace_freed()?;
+        self.fold(records, work.placer.places())?;
+        let urgency = if work.placer.has_deleted() || progress.is_closed { Urgency::Last } else { Urgency::Ordinary };
+        self.transactions.database.checkpoint(progress.files_version > work.committed, urgency)?;
+        work.committed = progress.version;
+        work.placer.note_root();
+        self.durable.store(progress.version, SeqCst);
+        Ok(())
+    }
+
+    /// Writes the frozen records, the places and the list of damage to redb.
+    fn fold(&self, frozen: Memtable, places: &mut PlaceWriter) -> Result<()> {
+        let (mut heap_records, damage) = (places.uncommitted(), self.heap.damage.draft());
+        damage.iter().for_each(|(record, _)| heap_records.set(DAMAGE_KEY, Some(record)));
+        if !frozen.is_empty() || !heap_records.is_empty() {
+            self.transactions.database.write(&[&frozen, &heap_records])?;
+        }
+        damage.into_iter().for_each(|(_, version)| self.heap.damage.note_committed(version));
+        places.note_committed();
+        self.transactions.table.drop_frozen();
+        Ok(())
+    }
+
+    fn salvage_unless_just_refused(&self, work: &mut Work) -> Result<()> {
+        if self.store.context.host.uptime() < work.next_salvage {
+            return Err(Error::Unreadable);
+        }
+        let outcome = self.salvager.salvage(work.placer.places());
+        if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
+            log::error!("the catalog cannot be salvaged yet: {error}");
+            work.next_salvage = self.store.context.host.uptime() + SALVAGE_AGAIN_AFTER;
+        }
+        outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
+    }
+
+    /// Does what is due, and returns how soon to call it again.
+    pub fn tick(&self) -> Duration {
+        let mut work = self.work.take();
+        if self.salvager.is_due() && self.salvage_unless_just_refused(&mut work).is_ok() {
+            work.due = self.has_changes(&mut work).then_some(Duration::ZERO);
+        }
+        let table = &self.transactions.table;
+        let (version, is_heavy) = (table.progress().files_version, table.weight() > self.records_budget() / 2);
+        if let finished @ 1.. = self.heap.unplaced.finished_flushes() {
+            // A failure here comes up again in the commit, which reports it.
+            let _ = work.placer.place_flushed(finished);
+        }
+        let (now, is_waiting) =
+            (self.store.context.host.uptime(), || !self.is_durable(version) && self.error().is_none());
+        if self.has_changes(&mut work)
+            && (*work.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy && self.error().is_none())
+        {
+            let _ = self.commit_in(&mut work);
+            // Changes made during a long commit have waited already.
+            work.due = self.has_changes(&mut work).then_some(now + COMMIT_AFTER);
+        } else if is_waiting() && work.lull.has_come(version, now) {
+            let _ = self.sync_in(&mut work, version);
+        }
+        drop(work);
+        self.store.purger.purge_some();
+        self.review_budget();
+        if is_waiting() { TICK_WHILE_UNSAVED } else { TICK }
+    }
+}

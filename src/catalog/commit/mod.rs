@@ -1,0 +1,9 @@
+//! Making changes durable. Each module uses only those above it.
+
+mod lull;
+
+mod placer;
+
+mod committer;
+
+pub use committer::Committer;

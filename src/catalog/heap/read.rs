@@ -1,0 +1,211 @@
+//! Finding file data by its address, reading it, and keeping the list of damage true.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use rangemap::RangeSet;
+
+use super::damage::DamageList;
+use super::places::Places;
+use super::unplaced::{InMemory, Unplaced};
+use crate::disk::Lane;
+use crate::error::{Error, Result};
+use crate::store::{Segment, SegmentNumber, Span, Store};
+
+const SURVEY_BYTES_MAX: u64 = 8 << 20;
+const RECHECKS_AT_ONCE: usize = 32;
+
+pub struct Heap {
+    store: Arc<Store>,
+    pub(in crate::catalog) unplaced: Unplaced,
+    pub(in crate::catalog) places: Arc<Places>,
+    pub(in crate::catalog) damage: DamageList,
+}
+
+/// Where some file data is. It stays readable after the view is dropped, whatever changes.
+pub struct Located {
+    start: u64,
+    sources: Vec<Source>,
+}
+
+enum Source {
+    Memory(InMemory),
+    /// Neighbours are kept together, so that their disks work at the same time.
+    Disks(Vec<Span>),
+    Lost(usize),
+}
+
+impl Source {
+    fn len(&self) -> usize {
+        match self {
+            Source::Memory(bytes) => bytes.len(),
+            Source::Disks(spans) => spans.iter().map(Span::len).sum(),
+            Source::Lost(len) => *len,
+        }
+    }
+}
+
+pub struct Judged {
+    pub bytes: Vec<u8>,
+    /// The addresses of those bytes in order, each run with whether it is sound.
+    pub parts: Vec<(Range<u64>, bool)>,
+    /// Another try might recover more.
+    pub in_doubt: bool,
+}
+
+impl Heap {
+    pub(in crate::catalog) fn new(store: &Arc<Store>, places: Arc<Places>) -> Heap {
+        Heap { store: store.clone(), unplaced: Unplaced::new(store), places, damage: DamageList::default() }
+    }
+
+    /// `None` if some of the data is nowhere. Data gets its place before it leaves memory, so it
+    /// cannot slip between the two looks.
+    pub(in crate::catalog) fn locate(&self, addresses: Range<u64>) -> Result<Option<Located>> {
+        let (mut at, mut sources) = (addresses.start, Vec::new());
+        let in_memory = self.unplaced.find(&addresses).into_iter().map(|(start, bytes)| (start, Some(bytes)));
+        for (start, bytes) in in_memory.chain([(addresses.end, None)]) {
+            let placed = if at < start { self.places.read(|places| places.spans(&(at..start)))? } else { Vec::new() };
+            for (range, span) in placed {
+                match (span, sources.last_mut()) {
+                    _ if range.start != at => break,
+                    (Some(span), Some(Source::Disks(spans))) => spans.push(span),
+                    (Some(span), _) => sources.push(Source::Disks(vec![span])),
+                    (None, _) => sources.push(Source::Lost((range.end - at) as usize)),
+                }
+                at = range.end;
+            }
+            if at != start {
+                return Ok(None);
+            }
+            at += bytes.as_ref().map_or(0, InMemory::len) as u64;
+            sources.extend(bytes.map(Source::Memory));
+        }
+        Ok(Some(Located { start: addresses.start, sources }))
+    }
+
+    /// Fills `out`, which is as long as the located range.
+    pub fn read(&self, located: &Located, out: &mut [u8]) -> Result<()> {
+        let mut at = 0;
+        for source in &located.sources {
+            let out = &mut out[at..at + source.len()];
+            match source {
+                Source::Memory(bytes) => bytes.copy(out),
+                Source::Lost(_) => return Err(Error::Unreadable),
+                Source::Disks(spans) => {
+                    self.store.context.note_use();
+                    let (lost, start) =
+                        (self.store.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
+                    if !lost.is_empty() {
+                        self.damage.add(lost.iter().map(|lost| start + lost.start as u64..start + lost.end as u64));
+                        return Err(Error::Unreadable);
+                    }
+                }
+            }
+            at += out.len();
+        }
+        Ok(())
+    }
+
+    /// Starts reading data that will be wanted soon. Never waits; asking twice is harmless.
+    pub fn prefetch(&self, located: &Located) {
+        for source in &located.sources {
+            if let Source::Disks(spans) = source {
+                spans.iter().for_each(|span| self.store.reader.prefetch(span));
+            }
+        }
+    }
+
+    /// How far ahead all sequential readers together should prefetch.
+    pub fn prefetch_bytes(&self) -> u64 {
+        self.store.reader.prefetch_bytes()
+    }
+}
+
+/// Damage.
+impl Heap {
+    /// Whether the disks present cannot give all of some segment, going by the records alone.
+    pub fn is_any_undecodable(&self) -> bool {
+        self.store.health.get().undecodable.is_some()
+    }
+
+    /// `None` while nothing is known to be unreadable. Otherwise a number that changes whenever
+    /// more addresses may have become so.
+    pub fn damage_generation(&self) -> Option<u64> {
+        let (undecodable, (generation, is_any_listed)) =
+            (self.store.health.get().undecodable, self.damage.generation());
+        (undecodable.is_some() || is_any_listed).then(|| generation.wrapping_add(undecodable.unwrap_or(0)))
+    }
+
+    /// The parts of these addresses that are known to be unreadable. Reads no file data.
+    /// `is_any_undecodable` can take a walk over every segment, so the caller asks once for many.
+    pub fn unreadable(&self, addresses: Range<u64>, is_any_undecodable: bool) -> Result<Vec<Range<u64>>> {
+        let mut found = RangeSet::from_iter(self.damage.within(&addresses, usize::MAX));
+        if is_any_undecodable {
+            for (range, span) in self.places.read(|places| places.spans(&addresses))? {
+                let lost =
+                    span.iter().flat_map(|span| self.store.reader.out_of_reach(span)).filter(|lost| !lost.is_empty());
+                found.extend(lost.map(|lost| range.start + lost.start as u64..range.start + lost.end as u64));
+            }
+        }
+        Ok(found.into_iter().collect())
+    }
+
+    /// The blocks of live data that are listed, or that the disks present cannot give.
+    pub fn damaged_blocks(&self, go_on: &dyn Fn() -> bool) -> Result<u64> {
+        let members = self.store.members.view();
+        let is_undecodable = |segment: &&Segment| !segment.is_catalog() && members.is_out_of_reach(segment);
+        let undecodable = Vec::from_iter(self.store.segments.read().iter().filter(is_undecodable).map(Segment::number));
+        undecodable.into_iter().take_while(|_| go_on()).try_for_each(|segment| self.survey(segment))?;
+        Ok(self.damage.blocks())
+    }
+
+    /// Reads these places, and brings the list up to date for them.
+    pub(in crate::catalog) fn read_and_judge(&self, places: &[(Range<u64>, Span)]) -> Result<Judged> {
+        let spans: Vec<Span> = places.iter().map(|(_, span)| span.clone()).collect();
+        let mut bytes = vec![0; spans.iter().map(Span::len).sum()];
+        let losses = self.store.reader.read(&spans, &mut bytes, Lane::Background)?;
+        let (mut parts, mut lost, mut at) = (Vec::new(), losses.bytes.iter().peekable(), 0);
+        for (addresses, span) in places {
+            let (start, end) = (at, at + span.len());
+            while at < end {
+                while lost.next_if(|lost| lost.end <= at).is_some() {}
+                let is_sound = lost.peek().is_none_or(|lost| lost.start > at);
+                let until = lost.peek().map_or(end, |lost| if is_sound { lost.start } else { lost.end }).min(end);
+                parts.push((addresses.start + (at - start) as u64..addresses.start + (until - start) as u64, is_sound));
+                at = until;
+            }
+        }
+        parts.iter().filter(|(_, is_sound)| *is_sound).for_each(|(addresses, _)| self.damage.remove(addresses));
+        self.damage.add(parts.iter().filter(|(_, is_sound)| !is_sound).map(|(addresses, _)| addresses.clone()));
+        Ok(Judged { bytes, parts, in_doubt: losses.in_doubt })
+    }
+
+    /// Finds out exactly which of the segment's live data is unreadable.
+    pub fn survey(&self, segment: SegmentNumber) -> Result<()> {
+        let mut from = 0;
+        loop {
+            let places = self.places.read(|places| places.held_by(segment, from, 1024, SURVEY_BYTES_MAX))?;
+            let Some((last, _)) = places.last() else { return Ok(()) };
+            from = last.end;
+            self.read_and_judge(&places)?;
+        }
+    }
+
+    /// Tries some of the list again, from this address on. Returns where to go on, if anywhere.
+    pub fn recheck_damage(&self, mut from: u64) -> Result<Option<u64>> {
+        for _ in 0..RECHECKS_AT_ONCE {
+            let Some(listed) = self.damage.within(&(from..u64::MAX), 1).pop() else { return Ok(None) };
+            let first = self.places.read(|places| places.first_in(listed.clone()))?;
+            let (addresses, place) = first.unwrap_or((listed.end..listed.end, None));
+            // What has no place has been freed.
+            self.damage.remove(&(listed.start..addresses.start));
+            from = addresses.end;
+            if place.is_some() {
+                from = from.min(addresses.start.saturating_add(SURVEY_BYTES_MAX));
+                let spans = self.places.read(|places| places.spans(&(addresses.start..from)))?.into_iter();
+                self.read_and_judge(&Vec::from_iter(spans.filter_map(|(part, span)| Some((part, span?)))))?;
+            }
+        }
+        Ok(Some(from))
+    }
+}

@@ -1,0 +1,191 @@
+//! The steps of a salvage, and the record of what it cost.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use super::damaged::{self, copy_survivors};
+use super::recount::{Recount, end_of_places};
+use crate::catalog::heap::{Heap, PlaceWriter};
+use crate::catalog::records::{LOSS_KEY, encode, load};
+use crate::catalog::table::{Batch, Database, Gaps};
+use crate::catalog::transactions::Transactions;
+use crate::catalog::txn::{Need, Txn};
+use crate::catalog::view::View;
+use crate::error::{Error, Result, refuse};
+use crate::locks::Mutex;
+use crate::status::{AffectedFile, CatalogLoss};
+use crate::store::{PAGE, Store};
+
+const REPORTED_FOR: Duration = Duration::from_secs(30 * 24 * 3600);
+const AFFECTED_FILES_MAX: usize = 200;
+
+/// What the catalog needs of the filesystem, whose records it does not understand.
+#[derive(Clone, Copy)]
+pub struct Fsck {
+    /// Reads the records that no mount can do without.
+    pub probe: fn(&View) -> Result<()>,
+    /// Repairs the records, given the keys among which some may be missing.
+    pub repair: fn(&mut Txn, &Gaps) -> Result<FsckReport>,
+}
+
+#[derive(Default)]
+pub struct FsckReport {
+    /// The addresses of every extent.
+    pub references: Vec<Range<u64>>,
+    pub affected: Vec<AffectedFile>,
+}
+
+type LossRecord = (u64, Vec<(String, String)>);
+
+/// All that a salvage will change, worked out before it changes anything.
+struct Repairs {
+    batch: Batch,
+    heap: Option<Recount>,
+    loss: CatalogLoss,
+}
+
+pub struct Salvager {
+    store: Arc<Store>,
+    transactions: Arc<Transactions>,
+    heap: Arc<Heap>,
+    fsck: Fsck,
+    last_loss: Mutex<Option<CatalogLoss>>,
+}
+
+impl Salvager {
+    pub(in crate::catalog) fn new(
+        store: &Arc<Store>,
+        transactions: &Arc<Transactions>,
+        heap: &Arc<Heap>,
+        fsck: Fsck,
+    ) -> Self {
+        let (store, transactions, heap) = (store.clone(), transactions.clone(), heap.clone());
+        Salvager { store, transactions, heap, fsck, last_loss: Mutex::default() }
+    }
+
+    /// The last loss of a page, while it is recent.
+    pub fn loss(&self) -> Option<CatalogLoss> {
+        let is_recent = |loss: &CatalogLoss| self.seconds_now() < loss.time.saturating_add(REPORTED_FOR.as_secs());
+        self.last_loss.lock().clone().filter(is_recent)
+    }
+
+    fn seconds_now(&self) -> u64 {
+        self.store.context.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+    }
+
+    /// Loads the catalog for a mount, salvaging it if the mount cannot do without a lost page.
+    pub(in crate::catalog) fn load(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
+        match self.load_as_it_is(journal) {
+            Err(Error::Unreadable) if !self.store.context.options.inspect => self.load_survivors(journal, places),
+            other => other,
+        }
+    }
+
+    fn load_as_it_is(&self, journal: &[Vec<u8>]) -> Result<()> {
+        let record: Option<LossRecord> = self.transactions.view(|view| {
+            self.heap.damage.load(view)?;
+            (self.fsck.probe)(view)?;
+            load(view, LOSS_KEY)
+        })?;
+        let file = |(path, lost)| AffectedFile { path, lost };
+        *self.last_loss.lock() =
+            record.map(|(time, files)| CatalogLoss { time, files: files.into_iter().map(file).collect() });
+        self.transactions.load(journal)
+    }
+
+    fn load_survivors(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
+        if !damaged::may_give_up(&self.store) {
+            refuse!(
+                "a page of the catalog is unreadable on every disk present; reconnect the disks that are away, mount with `-o ro` to read what is left, or with `-o degraded` to give the page up"
+            );
+        }
+        let database = &self.transactions.database;
+        let ((survivors, gaps), is_earlier) = match copy_survivors(&self.store, database, false) {
+            Err(Error::Unreadable) if self.store.context.options.salvage => {
+                (copy_survivors(&self.store, database, true)?, true)
+            }
+            Err(Error::Unreadable) => refuse!(
+                "so much of the catalog is unreadable on every disk that its newest state cannot be found; mount with `-o ro,salvage` to copy the files out as they were a commit earlier"
+            ),
+            other => (other?, false),
+        };
+        // Nobody else has the catalog yet, and after an error nobody will.
+        database.adopt(survivors, || ());
+        self.load_as_it_is(if is_earlier { &[] } else { journal })?;
+        let mut repairs = self.work_out_repairs(database, &gaps)?;
+        if is_earlier {
+            repairs
+                .loss
+                .files
+                .insert(0, AffectedFile { path: "/".into(), lost: "the last changes to any file".into() });
+        }
+        self.apply(repairs, places);
+        Ok(())
+    }
+
+    /// Whether a page is known to be lost, and no disk is away that could bring it back.
+    pub(in crate::catalog) fn is_due(&self) -> bool {
+        (self.transactions.database.file().has_failed() || self.store.pages.lost_count() > 0)
+            && !self.store.members.view().is_any_voter_away()
+    }
+
+    /// Leaves its work for the next commit. Does nothing if the pages can be read after all.
+    pub(in crate::catalog) fn salvage(&self, places: &mut PlaceWriter) -> Result<()> {
+        let database = &self.transactions.database;
+        let is_lost = |page| database.file().read(page, &mut [0; PAGE]) == Err(Error::Unreadable);
+        if !database.file().take_failed_page().is_some_and(is_lost) && !self.store.pages.confirm_lost() {
+            return Ok(());
+        } else if !damaged::may_give_up(&self.store) {
+            return Err(Error::TooFewDisks);
+        }
+        log::error!("a page of the catalog is unreadable on every disk present; copying the rest to a new one");
+        // The journal extends a root that has the old table.
+        self.store.journal.close();
+        let (survivors, gaps) = copy_survivors(&self.store, database, false)?;
+        // The repairs hold only for the table that they were worked out on, so writers wait.
+        let mut grip = self.transactions.take_baton();
+        grip.keep();
+        match self.work_out_repairs(&survivors, &gaps) {
+            Ok(repairs) => database.adopt(survivors, || self.apply(repairs, places)),
+            Err(error) => {
+                drop(survivors);
+                self.store.checkpointer.drop_staged();
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    fn work_out_repairs(&self, survivors: &Database, gaps: &Gaps) -> Result<Repairs> {
+        let (mut txn, places) =
+            (self.transactions.begin(survivors, Need::Nothing, None), self.heap.places.reader_over(survivors));
+        let (mut files, mut heap) = (Vec::new(), None);
+        if !gaps.is_empty() {
+            txn.skip_addresses(end_of_places(&places)?);
+            let report = (self.fsck.repair)(&mut txn, gaps)?;
+            heap = Some(Recount::of(&mut txn, &places, &self.heap.unplaced, report.references, gaps)?);
+            files = report.affected;
+        }
+        for file in files.iter().take(AFFECTED_FILES_MAX) {
+            log::error!("{} has lost {}", file.path, file.lost);
+        }
+        files.extend(self.loss().into_iter().flat_map(|earlier| earlier.files));
+        files.truncate(AFFECTED_FILES_MAX);
+        let record: LossRecord =
+            (self.seconds_now(), files.iter().map(|file| (file.path.clone(), file.lost.clone())).collect());
+        txn.put(LOSS_KEY, encode(&record));
+        Ok(Repairs { batch: std::mem::take(txn.batch()), heap, loss: CatalogLoss { time: record.0, files } })
+    }
+
+    fn apply(&self, Repairs { batch, heap, loss }: Repairs, places: &mut PlaceWriter) {
+        if let Some(Recount { records, live, lost }) = heap {
+            places.overwrite(records);
+            self.store.segments.set_live(&live);
+            self.heap.damage.add(lost);
+        }
+        self.transactions.table.apply(batch);
+        self.heap.damage.mark_changed();
+        *self.last_loss.lock() = Some(loss);
+    }
+}

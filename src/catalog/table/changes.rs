@@ -1,0 +1,185 @@
+//! The changes to the table that no commit has finished with.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use rangemap::RangeSet;
+
+use super::database::{Database, Stored};
+use super::memtable::{Key, Memtable};
+use crate::catalog::records::{COUNTERS_KEY, HeapCounters, Intent, encode};
+use crate::locks::Mutex;
+use crate::store::JOURNAL_RECORD_BYTES_MAX;
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Totals {
+    pub counters: HeapCounters,
+    /// Bytes promised to files beyond those in use.
+    pub reserved: u64,
+}
+
+impl Totals {
+    /// The bytes that `df` shows as used.
+    pub fn claimed(&self) -> u64 {
+        self.counters.used + self.reserved
+    }
+}
+
+/// One atomic change.
+#[derive(Default)]
+pub struct Batch {
+    pub records: Memtable,
+    /// As they are afterwards.
+    pub totals: Totals,
+    /// Addresses that lost their last reference. They keep their places until the next commit.
+    pub freed: Vec<Range<u64>>,
+    /// Addresses that lost a reference to anything but a deletion. After a crash, a file that the user
+    /// wants would need them.
+    pub superseded: Vec<Range<u64>>,
+    /// No program can see it.
+    pub is_housekeeping: bool,
+}
+
+/// The table at one moment. It holds no lock.
+pub struct Snapshot<'a> {
+    pub active: Memtable,
+    pub frozen: Memtable,
+    pub stored: Stored<'a>,
+    pub totals: Totals,
+    pub progress: Progress,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Progress {
+    /// Counts changes.
+    pub version: u64,
+    /// The version of the last change that was not housekeeping.
+    pub files_version: u64,
+    /// Counts attempts to commit.
+    pub cuts: u64,
+    /// No change is taken, since none could be saved.
+    pub is_closed: bool,
+}
+
+/// What one commit is to write.
+pub struct Cut {
+    pub records: Memtable,
+    pub freed: Vec<Range<u64>>,
+    pub superseded: RangeSet<u64>,
+    pub progress: Progress,
+}
+
+/// What has changed since the last journal record or commit.
+struct Unlogged {
+    keys: BTreeSet<Key>,
+    first_freed: usize,
+    first_address: u64,
+}
+
+#[derive(Default)]
+struct Changes {
+    active: Memtable,
+    /// What the commit under way, or the one that failed, is to write.
+    frozen: Memtable,
+    totals: Totals,
+    freed: Vec<Range<u64>>,
+    superseded: RangeSet<u64>,
+    progress: Progress,
+    /// `None` once they are too many for the journal.
+    unlogged: Option<Unlogged>,
+}
+
+#[derive(Default)]
+pub struct Table(Mutex<Changes>);
+
+impl Changes {
+    fn start_logging(&mut self) -> Option<Unlogged> {
+        let (first_freed, first_address) = (self.freed.len(), self.totals.counters.next_address);
+        self.unlogged.replace(Unlogged { keys: BTreeSet::new(), first_freed, first_address })
+    }
+}
+
+impl Table {
+    /// redb is asked under the lock, so it has nothing newer than the frozen memtable.
+    pub fn snapshot<'a>(&self, database: &'a Database) -> Snapshot<'a> {
+        let Changes { active, frozen, totals, progress, .. } = &*self.0.lock();
+        Snapshot {
+            active: active.clone(),
+            frozen: frozen.clone(),
+            stored: database.stored(),
+            totals: *totals,
+            progress: *progress,
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.0.lock().progress
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.0.lock().totals
+    }
+
+    /// The memory that uncommitted records take.
+    pub fn weight(&self) -> u64 {
+        let changes = self.0.lock();
+        // A freed range becomes a few records when it is committed.
+        (changes.active.bytes() + changes.frozen.bytes() + changes.freed.len() * 256) as u64
+    }
+
+    /// For a mount, which finds them in the table.
+    pub fn load_totals(&self, totals: Totals) {
+        self.0.lock().totals = totals;
+    }
+
+    pub fn set_closed(&self, is_closed: bool) {
+        self.0.lock().progress.is_closed = is_closed;
+    }
+
+    pub fn apply(&self, batch: Batch) {
+        let changes = &mut *self.0.lock();
+        changes
+            .unlogged
+            .iter_mut()
+            .for_each(|unlogged| unlogged.keys.extend(batch.records.iter().map(|(key, _)| key.clone())));
+        changes.unlogged.take_if(|unlogged| unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
+        changes.active.absorb(batch.records);
+        changes.totals = batch.totals;
+        changes.freed.extend(batch.freed.into_iter().filter(|range| !range.is_empty()));
+        changes.superseded.extend(batch.superseded.into_iter().filter(|range| !range.is_empty()));
+        changes.progress.version += 1;
+        if !batch.is_housekeeping {
+            changes.progress.files_version = changes.progress.version;
+        }
+    }
+
+    /// The changes since the last call or cut, without their data, and the addresses of that.
+    pub fn take_unlogged(&self) -> Option<(Intent, Range<u64>)> {
+        let changes = &mut *self.0.lock();
+        changes.unlogged.as_ref()?;
+        let (unlogged, counters) = (changes.start_logging()?, changes.totals.counters);
+        let record = |key: &Key| Some((key.to_vec(), changes.active.get(key)?.as_deref().map(<[u8]>::to_vec)));
+        let records = unlogged.keys.iter().filter_map(record).collect();
+        let intent =
+            Intent { records, freed: changes.freed[unlogged.first_freed..].to_vec(), data: Vec::new(), counters };
+        Some((intent, unlogged.first_address..counters.next_address))
+    }
+
+    /// Freezes every change so far. `committed` is the version that the last root has.
+    pub fn cut(&self, committed: u64) -> Cut {
+        let changes = &mut *self.0.lock();
+        if changes.progress.version != committed {
+            changes.active.set(COUNTERS_KEY, Some(&encode(&changes.totals.counters)));
+        }
+        changes.frozen.absorb(std::mem::take(&mut changes.active));
+        changes.progress.cuts += 1;
+        let (freed, superseded) = (std::mem::take(&mut changes.freed), std::mem::take(&mut changes.superseded));
+        changes.start_logging();
+        Cut { records: changes.frozen.clone(), freed, superseded, progress: changes.progress }
+    }
+
+    /// redb has the frozen records.
+    pub fn drop_frozen(&self) {
+        let _dropped_outside_the_lock = std::mem::take(&mut self.0.lock().frozen);
+    }
+}

@@ -1,0 +1,128 @@
+//! Keeping the table and the heap in step: views of both, changes to both, and cuts across both.
+//!
+//! Writers pass a baton. A change is worked out on a snapshot, and applied only if the table is still
+//! as that showed it, which it is unless the writer lost the baton. It loses it when it has to wait for
+//! a page from a disk. The others then go ahead, and it starts again with that page in the cache.
+
+use std::sync::Arc;
+
+use super::heap::{Heap, StreamId};
+use super::records::{COUNTERS_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
+use super::table::{Batch, Cut, Database, Table, Totals};
+use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Txn};
+use super::view::View;
+use crate::error::Result;
+use crate::locks::{Baton, Grip};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Store};
+
+pub struct Transactions {
+    store: Arc<Store>,
+    pub(super) database: Arc<Database>,
+    pub(super) table: Table,
+    heap: Arc<Heap>,
+    baton: Baton,
+}
+
+impl Transactions {
+    pub fn new(store: &Arc<Store>, database: &Arc<Database>, heap: &Arc<Heap>) -> Transactions {
+        let (store, database, heap) = (store.clone(), database.clone(), heap.clone());
+        Transactions { store, database, table: Table::default(), heap, baton: Baton::default() }
+    }
+
+    /// Runs `read` on a view, and again if that expires.
+    pub fn view<T>(&self, mut read: impl FnMut(&View) -> T) -> T {
+        loop {
+            let view = View { table: &self.table, heap: &self.heap, snapshot: self.table.snapshot(&self.database) };
+            let outcome = read(&view);
+            if !view.is_expired() {
+                return outcome;
+            }
+        }
+    }
+
+    pub fn take_baton(&self) -> Grip<'_> {
+        self.baton.take()
+    }
+
+    pub fn begin<'a>(&'a self, database: &'a Database, need: Need, capacity: Option<u64>) -> Txn<'a> {
+        Txn::new(&self.store, self.table.snapshot(database), need, capacity)
+    }
+
+    /// Returns false, and does nothing, if the table has moved on from `version` or been closed.
+    pub fn try_apply(&self, grip: &Grip, version: u64, batch: Batch, data: NewData) -> Result<bool> {
+        grip.regain();
+        let progress = self.table.progress();
+        if progress.version != version || progress.is_closed {
+            return Ok(false);
+        }
+        self.store.context.note_use();
+        self.apply(batch, data).map(|()| true)
+    }
+
+    /// The data goes first, so that no view refers to any that is not there.
+    fn apply(&self, batch: Batch, data: NewData) -> Result<()> {
+        let appended =
+            data.iter().try_for_each(|(address, bytes)| self.heap.unplaced.append(StreamId::SHARED, *address, bytes));
+        if appended.is_ok() {
+            self.table.apply(batch);
+        } else {
+            // What was appended cannot be taken back, so it is freed instead.
+            let (mut totals, end) = (self.table.totals(), batch.totals.counters.next_address);
+            let start = std::mem::replace(&mut totals.counters.next_address, end);
+            self.table.apply(Batch {
+                totals,
+                freed: Vec::from_iter(Some(start..end)),
+                is_housekeeping: true,
+                ..Batch::default()
+            });
+        }
+        appended
+    }
+
+    /// Refuses every change from now on, or takes them again.
+    pub fn set_closed(&self, is_closed: bool) {
+        let _grip = self.baton.take();
+        self.table.set_closed(is_closed);
+    }
+
+    /// Freezes the changes so far, and starts flushing their data. Returns how many flushes hold it.
+    pub fn cut(&self, committed: u64) -> (Cut, usize) {
+        let _grip = self.baton.take();
+        (self.table.cut(committed), self.heap.unplaced.close_and_flush())
+    }
+
+    /// The changes since the last call or cut, unless they are too many for the journal, and the
+    /// version that they lead to.
+    pub fn take_intent(&self) -> Option<(Intent, u64)> {
+        let _grip = self.baton.take();
+        let (intent, addresses) = self.table.take_unlogged()?;
+        let is_small = addresses.end - addresses.start <= JOURNAL_RECORD_BYTES_MAX as u64;
+        let data = is_small.then(|| self.heap.unplaced.copy(&addresses))??;
+        Some((Intent { data, ..intent }, self.table.progress().version))
+    }
+
+    /// Brings the table to where the journal leaves it. Reads every page that it needs first.
+    pub fn load(&self, journal: &[Vec<u8>]) -> Result<()> {
+        let reserved = || {
+            self.view(|view| load::<u64>(view, RESERVED_KEY)).map(|bytes| bytes.unwrap_or(0).min(RESERVED_BYTES_MAX))
+        };
+        let counters = self.view(|view| load(view, COUNTERS_KEY))?.map(HeapCounters::check).transpose()?;
+        self.table.load_totals(Totals { counters: counters.unwrap_or_default(), reserved: reserved()? });
+        for (index, record) in journal.iter().enumerate() {
+            self.replay(decode(record)?, index == 0 && counters.is_none())?;
+        }
+        self.table.load_totals(Totals { reserved: reserved()?, ..self.table.totals() });
+        Ok(())
+    }
+
+    /// `are_counters_lost` lets the record say where its data starts.
+    fn replay(&self, Intent { records, freed, data, counters }: Intent, are_counters_lost: bool) -> Result<()> {
+        let totals = self.table.totals();
+        let start = counters.check()?.next_address.checked_sub(data.len() as u64);
+        let start =
+            start.filter(|&start| are_counters_lost || start == totals.counters.next_address).ok_or_else(corrupt)?;
+        let mut batch = Batch { totals: Totals { counters, ..totals }, freed, ..Batch::default() };
+        records.iter().for_each(|(key, value)| batch.records.set(key, value.as_deref()));
+        self.apply(batch, vec![(start, &data)])
+    }
+}

@@ -1,0 +1,208 @@
+//! One atomic change, while it is being worked out. Nobody else sees it, so dropping it undoes it.
+
+use std::ops::Range;
+use std::time::SystemTime;
+
+use super::heap::recount;
+use super::records::{RESERVED_KEY, Record, SHARED, Tables, corrupt, encode, overlapping};
+use super::table::{Batch, Layers, Snapshot};
+use crate::error::{Error, Result};
+use crate::store::Store;
+
+/// The most file data that one change may store.
+pub const WRITE_BYTES_MAX: usize = 1 << 20;
+/// More than any volume holds, and little enough that no sum overflows.
+pub const RESERVED_BYTES_MAX: u64 = 1 << 62;
+
+/// What a change needs before it may start.
+#[derive(Clone, Copy, Debug)]
+pub enum Need {
+    /// Deletes, which are the way out of any lack of room.
+    Nothing,
+    /// The same, for bookkeeping that no program can see. It does not count as a change to files, so
+    /// no `fsync` waits for it and it makes no fork of the volume's history.
+    Housekeeping,
+    /// Changes that make nothing larger, such as a rename. Allowed on a full volume.
+    Commit,
+    /// New records, such as an inode or an attribute.
+    Records,
+    /// New records and this many bytes of file data, at most [`WRITE_BYTES_MAX`]. What the change
+    /// frees counts against them, so an overwrite is allowed on a full volume.
+    Data(u64),
+    /// The same for pages of a mapping, which may take more than `df` shows.
+    WriteBack(u64),
+}
+
+/// File data, each piece with its address.
+pub type NewData<'a> = Vec<(u64, &'a [u8])>;
+
+pub struct Txn<'a> {
+    store: &'a Store,
+    snapshot: Snapshot<'a>,
+    batch: Batch,
+    data: NewData<'a>,
+    /// What may be claimed, if that has been worked out already.
+    capacity: Option<u64>,
+    is_deletion: bool,
+    /// By how much the change would have grown, if it was refused for that.
+    refused_growth: Option<u64>,
+}
+
+/// What became of a change.
+pub(super) enum Outcome<'a> {
+    Unchanged,
+    /// It is right only for a table that is still at this version.
+    Ready {
+        version: u64,
+        batch: Batch,
+        data: NewData<'a>,
+    },
+    Failed,
+    /// It must be run again, once there is room for this much growth.
+    Again {
+        growth: u64,
+    },
+}
+
+impl<'a> Txn<'a> {
+    pub(super) fn new(store: &'a Store, snapshot: Snapshot<'a>, need: Need, capacity: Option<u64>) -> Txn<'a> {
+        let batch =
+            Batch { totals: snapshot.totals, is_housekeeping: matches!(need, Need::Housekeeping), ..Batch::default() };
+        let capacity = if matches!(need, Need::WriteBack(_)) { Some(u64::MAX) } else { capacity };
+        Txn { store, snapshot, batch, data: Vec::new(), capacity, is_deletion: false, refused_growth: None }
+    }
+
+    pub(super) fn finish(self, has_failed: bool) -> Outcome<'a> {
+        match self.refused_growth.filter(|_| has_failed) {
+            _ if self.snapshot.stored.is_expired() => Outcome::Again { growth: 0 },
+            Some(growth) => Outcome::Again { growth },
+            None if has_failed => Outcome::Failed,
+            None if self.batch.records.is_empty() && self.batch.totals == self.snapshot.totals => Outcome::Unchanged,
+            None => Outcome::Ready { version: self.snapshot.progress.version, batch: self.batch, data: self.data },
+        }
+    }
+
+    /// While a disk is away, refuses a change to a page that only that disk could give. No commit
+    /// could succeed after it.
+    pub(super) fn check_pages(&self) -> Result<()> {
+        if self.batch.records.is_empty() || !self.store.members.view().is_any_voter_away() {
+            return Ok(());
+        }
+        let mut new_records = self.batch.records.iter().filter(|(key, _)| self.snapshot.active.get(key).is_none());
+        new_records.try_for_each(|(key, _)| self.snapshot.stored.get(key).map(drop))
+    }
+
+    /// For a salvage, which counts everything anew.
+    pub(super) fn batch(&mut self) -> &mut Batch {
+        &mut self.batch
+    }
+
+    fn layers(&self) -> Layers<'_, 3> {
+        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
+        Layers { memtables: [&self.batch.records, active, frozen], stored }
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.store.context.host.now()
+    }
+
+    pub fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.batch.records.set(key, Some(&value));
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.batch.records.set(key, None);
+    }
+
+    /// Refuses `bytes` more if the change would then grow past what `df` shows. What it has freed
+    /// so far counts against them.
+    pub fn check_room(&mut self, bytes: u64) -> Result<()> {
+        let (before, claimed) = (self.snapshot.totals.claimed(), self.batch.totals.claimed().saturating_add(bytes));
+        if claimed > before && claimed > *self.capacity.get_or_insert_with(|| self.store.allocator.rooms().capacity()) {
+            self.refused_growth = Some(claimed - before);
+            return Err(Error::Full);
+        }
+        Ok(())
+    }
+
+    /// Stores file data with one reference, and returns its address. Addresses are never reused,
+    /// and consecutive calls return adjacent ones, so extents can merge.
+    pub fn store(&mut self, bytes: &'a [u8]) -> Result<u64> {
+        self.check_room(bytes.len() as u64)?;
+        let address = self.take_addresses(bytes.len() as u64).start;
+        self.batch.totals.counters.used += bytes.len() as u64;
+        self.data.push((address, bytes));
+        Ok(address)
+    }
+
+    /// Addresses with no data. A salvage gives them to what is lost, so that a file gives an error
+    /// where it would show zeros.
+    pub fn take_addresses(&mut self, bytes: u64) -> Range<u64> {
+        let next = &mut self.batch.totals.counters.next_address;
+        std::mem::replace(next, next.saturating_add(bytes))..*next
+    }
+
+    /// No address below `end` may be given out, whatever the counters said.
+    pub fn skip_addresses(&mut self, end: u64) {
+        self.take_addresses(end.saturating_sub(self.batch.totals.counters.next_address));
+    }
+
+    /// Says that the user wants what this change releases gone, whatever happens to other changes.
+    pub fn mark_as_deletion(&mut self) {
+        self.is_deletion = true;
+    }
+
+    /// Adds a reference to every byte at these addresses.
+    pub fn share(&mut self, addresses: Range<u64>) -> Result<()> {
+        self.recount(addresses, |references| references.saturating_add(1))
+    }
+
+    /// Drops a reference to every byte at these addresses. The last one frees the byte.
+    pub fn release(&mut self, addresses: Range<u64>) -> Result<()> {
+        self.batch.superseded.extend((!self.is_deletion).then(|| addresses.clone()));
+        self.recount(addresses, |references| references.saturating_sub(1))
+    }
+
+    fn recount(&mut self, addresses: Range<u64>, count: impl Fn(u64) -> u64) -> Result<()> {
+        let counters = self.batch.totals.counters;
+        let records = match counters.shared_records {
+            _ if addresses.is_empty() => return Ok(()),
+            _ if addresses.end > counters.next_address => return Err(corrupt()),
+            0 => Vec::new(),
+            _ => overlapping(self, SHARED, &addresses, usize::MAX)?,
+        };
+        recount(&mut self.batch, addresses, records, count)
+    }
+
+    /// Promises room to a file. The catalog keeps only the total.
+    pub fn reserve(&mut self, bytes: u64) -> Result<()> {
+        self.check_room(bytes)?;
+        self.set_reserved(self.batch.totals.reserved + bytes);
+        Ok(())
+    }
+
+    pub fn unreserve(&mut self, bytes: u64) {
+        self.set_reserved(self.batch.totals.reserved.saturating_sub(bytes));
+    }
+
+    pub fn set_reserved(&mut self, total: u64) {
+        let total = total.min(RESERVED_BYTES_MAX);
+        if std::mem::replace(&mut self.batch.totals.reserved, total) != total {
+            self.batch.records.set(RESERVED_KEY, (total > 0).then(|| encode(&total)).as_deref());
+        }
+    }
+}
+
+impl Tables for Txn<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.layers().get(key)
+    }
+
+    fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
+        self.layers().last(from, to)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Record>> {
+        self.layers().scan(from, to, limit)
+    }
+}

@@ -1,0 +1,56 @@
+//! The table as it was at one moment, and the data that it refers to.
+
+use std::ops::Range;
+
+use super::heap::{Heap, Located};
+use super::records::{Record, Tables, corrupt};
+use super::table::{Layers, Snapshot, Table};
+use crate::error::{Error, Result};
+
+/// It holds no lock, so it waits for no commit and no writer, and none waits for it.
+///
+/// It can *expire*, if a commit takes away something that it needs before it has got there. Its
+/// reads then fail, and whoever made it starts again with a new one.
+pub struct View<'a> {
+    pub(super) table: &'a Table,
+    pub(super) heap: &'a Heap,
+    pub(super) snapshot: Snapshot<'a>,
+}
+
+impl View<'_> {
+    fn layers(&self) -> Layers<'_, 2> {
+        Layers { memtables: [&self.snapshot.active, &self.snapshot.frozen], stored: &self.snapshot.stored }
+    }
+
+    pub(super) fn is_expired(&self) -> bool {
+        self.snapshot.stored.is_expired()
+    }
+
+    /// Finds the data at these addresses, all of which must be referenced.
+    pub fn locate(&self, addresses: Range<u64>) -> Result<Located> {
+        if addresses.end > self.snapshot.totals.counters.next_address {
+            return Err(corrupt());
+        }
+        self.heap.locate(addresses)?.ok_or_else(|| {
+            // Only a commit that began after this view can have freed data that it refers to.
+            if self.table.progress().cuts != self.snapshot.progress.cuts {
+                self.snapshot.stored.expire();
+            }
+            Error::Corrupt("a file refers to data that has no place".into())
+        })
+    }
+}
+
+impl Tables for View<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.layers().get(key)
+    }
+
+    fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
+        self.layers().last(from, to)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Record>> {
+        self.layers().scan(from, to, limit)
+    }
+}

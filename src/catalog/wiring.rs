@@ -1,0 +1,96 @@
+//! The owners of the catalog's state, put together.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use super::admission::Admission;
+use super::commit::Committer;
+use super::heap::{Heap, Places};
+use super::mover::Mover;
+use super::salvage::{Fsck, Salvager};
+use super::table::Database;
+use super::transactions::Transactions;
+use super::txn::{Need, Txn};
+use super::view::View;
+use crate::error::{Error, Result};
+use crate::store::Store;
+
+/// Room for file data, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub total: u64,
+    /// With what is reserved.
+    pub used: u64,
+    pub reserved: u64,
+    pub free: u64,
+}
+
+pub struct Catalog {
+    pub store: Arc<Store>,
+    pub heap: Arc<Heap>,
+    transactions: Arc<Transactions>,
+    pub salvager: Arc<Salvager>,
+    pub committer: Arc<Committer>,
+    pub mover: Arc<Mover>,
+    pub admission: Admission,
+}
+
+impl Catalog {
+    /// `journal` holds the changes made since the store's root.
+    pub fn open(store: Arc<Store>, journal: &[Vec<u8>], fsck: Fsck) -> Result<Catalog> {
+        let database = Arc::new(Database::new(&store));
+        let (places, mut place_writer) = Places::new(&store, &database);
+        let heap = Arc::new(Heap::new(&store, places));
+        let transactions = Arc::new(Transactions::new(&store, &database, &heap));
+        let salvager = Arc::new(Salvager::new(&store, &transactions, &heap, fsck));
+        salvager.load(journal, &mut place_writer)?;
+        let committer = Arc::new(Committer::new(&store, &transactions, &heap, &salvager, place_writer));
+        let mover = Arc::new(Mover::new(&store, &heap, &committer));
+        let admission = Admission::new(&store, &transactions, &heap, &committer, &mover);
+        Ok(Catalog { store, heap, transactions, salvager, committer, mover, admission })
+    }
+
+    /// Runs `read` on a consistent view of the table. It may be run again, on a newer one.
+    pub fn view<T>(&self, read: impl FnMut(&View) -> T) -> T {
+        self.transactions.view(read)
+    }
+
+    /// Makes `change` atomically, or not at all if it fails. It may wait for memory, for the cleaner or
+    /// for disks, and may be run again. Keep one change to some thousands of keys.
+    pub fn change<'a, T, E: From<Error>>(
+        &'a self,
+        need: Need,
+        change: impl FnMut(&mut Txn<'a>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.admission.run(need, change)
+    }
+
+    /// Refuses every change from now on, since none could be saved, or takes them again.
+    pub fn set_closed(&self, is_closed: bool) {
+        self.transactions.set_closed(is_closed);
+    }
+
+    /// Counts changes.
+    pub fn version(&self) -> u64 {
+        self.transactions.table.progress().version
+    }
+
+    pub fn space(&self) -> Space {
+        let totals = self.transactions.table.totals();
+        let (used, total) = (totals.claimed(), self.store.allocator.rooms().capacity().max(totals.claimed()));
+        Space { total, used, reserved: totals.reserved, free: total - used }
+    }
+
+    pub fn is_any_data_shared(&self) -> bool {
+        self.transactions.table.totals().counters.shared_records > 0
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.store.context.is_read_only()
+    }
+
+    /// The time by the volume's clock, which the simulator controls.
+    pub fn now(&self) -> SystemTime {
+        self.store.context.host.now()
+    }
+}
