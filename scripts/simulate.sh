@@ -41,8 +41,8 @@ sabotage() {
     plant "no flush of a shard" src/disk/writer.rs 'file.sync()?;' 'if !BUG { file.sync()?; }'
     plant "no flush of its name" src/disk/writer.rs 'dir.sync(names::SHARDS)?;' 'if !BUG { dir.sync(names::SHARDS)?; }'
     plant "no flush of a root" src/disk/drive.rs 'Ok(file.sync()?)' 'if BUG { Ok(()) } else { Ok(file.sync()?) }'
-    plant "a segment freed too early" src/store/inventory.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
-    plant "a moved shard freed too early" src/store/inventory.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
+    plant "a segment freed too early" src/store/segments/table.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
+    plant "a moved shard freed too early" src/store/segments/deletes.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
     simulate seeded_runs carries_on >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
         SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs carries_on >log 2>&1 || true

@@ -116,8 +116,10 @@ impl Admission {
         loop {
             let (grip, table) = (self.transactions.take_baton(), &self.transactions.table);
             let budget = if is_stuck { self.committer.records_budget_max() } else { self.committer.records_budget() };
-            let rooms = self.store.allocator.rooms();
-            rooms.check_writable()?;
+            // Most changes need no room, and are quicker for not asking.
+            let needs_room = growth > 0 || bytes > 0 || matches!(need, Need::Records);
+            let rooms = needs_room.then(|| self.store.allocator.rooms());
+            rooms.as_ref().map_or_else(|| self.store.allocator.check_writable(), Rooms::check_writable)?;
             if table.progress().is_closed {
                 return Err(Error::ReadOnly);
             } else if table.weight() > budget {
@@ -131,11 +133,11 @@ impl Admission {
             } else if bytes > 0 && !self.heap.unplaced.can_take(bytes) {
                 drop(grip);
                 self.committer.relieve_memory(bytes)?;
-            } else if self.shortage(&rooms, need, growth).is_some() {
+            } else if rooms.as_ref().is_some_and(|rooms| self.shortage(rooms, need, growth).is_some()) {
                 drop(grip);
                 self.make_room(need, growth)?;
             } else {
-                return Ok((grip, (bytes > 0).then(|| rooms.capacity())));
+                return Ok((grip, rooms.filter(|_| bytes > 0).map(|rooms| rooms.capacity())));
             }
         }
     }
@@ -180,6 +182,8 @@ impl Admission {
             }
             let Some(shortage) = shortage() else { return Ok(()) };
             let made_progress = match shortage {
+                // Nothing can be freed on a disk while it is bypassed.
+                _ if self.store.slow_disks.recall() => true,
                 Shortage::Physical(_) if self.mover.reclaim_one()? => true,
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
                     self.mover.seal().map(|()| true)?

@@ -203,14 +203,17 @@ impl Drive {
 
     /// Sets the drive aside for good.
     pub fn fail(&self, fault: Fault) {
-        let held = self.stop(fault);
-        // Closing a file can block on a hung disk too.
+        self.close_in_background(self.stop(fault));
+    }
+
+    /// Closing a file can block on a hung disk too.
+    fn close_in_background(&self, held: Held) {
         if self.0.host.is_threaded() && held.dir.is_some() {
             let _ = std::thread::Builder::new().name("let-go".into()).spawn(move || drop(held));
         }
     }
 
-    /// Lets go of a drive that is in good order. Its lock is free when this returns.
+    /// Lets go of the drive. Unless it hangs, its lock is free when this returns.
     pub fn release(&self) {
         locks::before_waiting();
         let was_alive = self.is_alive();
@@ -218,7 +221,9 @@ impl Drive {
         while was_alive && !self.is_drained() && self.longest_request(0..THREADS) < SLOW_AFTER {
             self.0.host.sleep(Duration::from_millis(1));
         }
-        drop(held);
+        if !self.is_drained() {
+            self.close_in_background(held);
+        }
     }
 
     fn stop(&self, fault: Fault) -> Held {

@@ -36,8 +36,9 @@ impl Cable {
     }
 
     fn request(&self, verb: Verb, name: &str) -> io::Result<MutexGuard<'_, World>> {
-        let (mut world, disk) = (self.check(self.machine.world())?, self.disk);
-        world.note(&Request { disk, verb, name });
+        let (disk, request) = (self.disk, Request { disk: self.disk, verb, name });
+        let mut world = self.check(self.machine.wait_while_hung(&request))?;
+        world.note(&request);
         let world = self.check(world)?;
         if verb != Verb::Read {
             let is_forbidden = world.disks[disk].is_forbidden;
@@ -208,7 +209,6 @@ impl File for SimFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.cable.machine.wait_while_hung(self.cable.disk);
         let world = &mut *self.cable.request(Verb::Write, &self.name)?;
         let tail = bytes.last_chunk().copied().map_or(0, u64::from_le_bytes);
         world.absorb(offset ^ tail);

@@ -47,6 +47,9 @@ pub enum Crash {
 /// Sees each request before it is served, until it returns true.
 type Tripwire = Box<dyn FnMut(&mut World, &Request) -> bool + Send>;
 
+/// Picks the requests that do not return.
+type Hang = Box<dyn Fn(&Request) -> bool + Send>;
+
 #[derive(Default)]
 pub struct World {
     pub disks: Vec<Disk>,
@@ -55,9 +58,8 @@ pub struct World {
     pub rng: Rng,
     /// While set, every request fails and changes nothing.
     pub crash: Option<Crash>,
-    /// Writes to this disk do not return. Only for a threaded machine.
-    pub hung: Option<usize>,
-    pub hung_writes: usize,
+    hang: Option<Hang>,
+    pub hung_requests: usize,
     pub requests: u64,
     /// Sums up every request so far, so that two runs can be compared.
     pub digest: u64,
@@ -217,17 +219,24 @@ impl Machine {
         outcome
     }
 
-    pub(super) fn wait_while_hung(&self, disk: usize) {
+    pub(super) fn wait_while_hung(&self, request: &Request) -> MutexGuard<'_, World> {
         let mut world = self.world();
-        while world.hung == Some(disk) {
-            world.hung_writes += 1;
+        while world.hang.as_ref().is_some_and(|hangs| hangs(request)) {
+            world.hung_requests += 1;
             self.0.unhung.wait(&mut world);
-            world.hung_writes -= 1;
+            world.hung_requests -= 1;
         }
+        world
+    }
+
+    /// From now on these requests hang, and no others. Only for a threaded machine.
+    pub fn hang(&self, hangs: impl Fn(&Request) -> bool + Send + 'static) {
+        self.world().hang = Some(Box::new(hangs));
+        self.0.unhung.notify_all();
     }
 
     pub fn unhang(&self) {
-        self.world().hung = None;
+        self.world().hang = None;
         self.0.unhung.notify_all();
     }
 }
@@ -247,6 +256,7 @@ impl Host for Machine {
     }
 
     fn sleep(&self, time: Duration) {
+        crate::locks::before_waiting();
         self.world().clock += time;
         let bystander = self.0.bystander.lock().take();
         if let Some(mut bystander) = bystander {

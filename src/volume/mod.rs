@@ -123,6 +123,11 @@ impl Volume {
         &self.fs
     }
 
+    #[cfg(test)]
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.catalog.is_read_only()
     }

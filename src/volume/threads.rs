@@ -60,12 +60,15 @@ impl Volume {
         threads.running.iter().all(|(_, _, thread)| !thread.is_finished() && silence < SILENCE_MAX)
     }
 
+    /// Commits go on while a job that waits for a disk is ending.
     pub(super) fn stop_threads(&self) {
-        let running = std::mem::take(&mut self.threads.lock().running);
-        let threads: Vec<JoinHandle<()>> = running.into_iter().map(|(_, _, thread)| thread).collect();
-        for thread in threads {
-            if thread.join().is_err() {
-                log::error!("a background thread had died");
+        let mut running = std::mem::take(&mut self.threads.lock().running);
+        let last = Vec::from_iter(running.extract_if(.., |(chore, ..)| matches!(chore, Chore::Commit | Chore::Probe)));
+        for group in [running, last] {
+            for thread in Vec::from_iter(group.into_iter().map(|(_, _, thread)| thread)) {
+                if thread.join().is_err() {
+                    log::error!("a background thread had died");
+                }
             }
         }
     }

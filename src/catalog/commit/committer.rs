@@ -192,6 +192,9 @@ impl Committer {
         }
         work.due = None;
         let mut result = self.try_commit(work);
+        if matches!(result, Err(Error::Full | Error::TooFewDisks)) && self.store.slow_disks.recall() {
+            result = self.try_commit(work);
+        }
         if result == Err(Error::Full) && work.placer.purge_deleted_early() {
             result = self.try_commit(work);
         } else if result == Err(Error::Unreadable) {

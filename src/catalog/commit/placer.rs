@@ -82,7 +82,9 @@ impl Placer {
         // A disk that failed during one try is left out of the next.
         let mut tries = 1..3;
         while !self.failed.is_empty() {
-            if let Err(error) = self.retry_some() {
+            if let Err(error) = self.retry_some()
+                && !self.store.slow_disks.recall()
+            {
                 self.store.purger.purge_all();
                 if error == Error::Full {
                     self.retries = Some(WriteStream::new(&self.store.writer, WriteClass::LastResort));

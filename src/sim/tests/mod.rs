@@ -5,12 +5,14 @@ mod codes;
 mod faults;
 mod full;
 mod fuzz;
+mod hangs;
 mod regressions;
 mod reshape;
 mod salvage;
 mod seeds;
 mod space;
 mod traps;
+mod views;
 
 use super::disk::Block;
 use super::machine::{Request, Verb};

@@ -112,7 +112,7 @@ fn a_stale_disk_with_the_newest_root_is_stale_until_its_repair_is_flushed() {
 fn a_disk_whose_write_hangs_is_set_aside_and_readmitted_only_once_drained() {
     let mut rig = Rig::create(Machine::new(1, true), code("parity:n=3"), &[16 * MIB; 3]);
     rig.mount();
-    rig.machine.world().hung = Some(0);
+    rig.machine.hang(|request| (request.disk, request.verb) == (0, Verb::Write));
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| rig.put("first", MIB));
         while !writer.is_finished() {
@@ -120,7 +120,7 @@ fn a_disk_whose_write_hangs_is_set_aside_and_readmitted_only_once_drained() {
             let requests = rig.machine.world().requests;
             std::thread::sleep(Duration::from_millis(200));
             let mut world = rig.machine.world();
-            if world.hung_writes > 0 && world.requests == requests {
+            if world.hung_requests > 0 && world.requests == requests {
                 world.clock += rig.options.disk_timeout + SECOND;
                 drop(world);
                 return writer.join().unwrap();

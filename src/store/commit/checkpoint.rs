@@ -20,7 +20,7 @@ use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
 use crate::store::format::root::{CodeRecord, Position, Root};
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
-use crate::store::io::{Reader, Writer};
+use crate::store::io::{Reader, SlowDisks, Writer};
 use crate::store::jobs::Jobs;
 use crate::store::members::{Device, Membership};
 use crate::store::segments::{CELL_ROWS_MAX, Lease, Segment};
@@ -293,7 +293,7 @@ impl Checkpointer {
             tries => bytes.max(64 << 10) << (2 * tries),
         };
         let spend = |disk| ballast::spend(&self.writer.allocator.rooms(), disk, slice, attempt.urgency);
-        self.writer.slow_disks.wait_for(&Vec::from_iter(disks.iter().filter_map(spend)), || true);
+        SlowDisks::wait_unless_bypassed(&Vec::from_iter(disks.iter().filter_map(spend)));
     }
 }
 

@@ -23,7 +23,6 @@ pub struct Purger {
     context: Arc<Context>,
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
-    slow_disks: Arc<SlowDisks>,
     under_way: Mutex<Vec<Batch>>,
 }
 
@@ -36,14 +35,9 @@ fn delete(drive: &Drive, name: String) {
 }
 
 impl Purger {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        slow: &Arc<SlowDisks>,
-    ) -> Self {
+    pub fn new(context: &Arc<Context>, members: &Arc<Members>, segments: &Arc<SegmentTable>) -> Self {
         let (context, members, segments) = (context.clone(), members.clone(), segments.clone());
-        Purger { context, members, segments, slow_disks: slow.clone(), under_way: Mutex::default() }
+        Purger { context, members, segments, under_way: Mutex::default() }
     }
 
     /// Starts deleting a few shards on each disk that has finished its last few. Never waits, and
@@ -111,6 +105,6 @@ impl Purger {
         let members = self.members.view();
         let deleting = DiskSet::from_iter(self.under_way.lock().iter().map(|batch| batch.disk));
         let drives = members.drives((members.voters() | deleting) & members.responsive());
-        self.slow_disks.wait_for(&Vec::from_iter(drives.map(|(_, drive)| request(drive))), || true);
+        SlowDisks::wait_unless_bypassed(&Vec::from_iter(drives.map(|(_, drive)| request(drive))));
     }
 }

@@ -9,6 +9,9 @@
 //! may still fall back on it. Whatever of its writes lands late does no harm, since its queue keeps
 //! their order and a shard's rows are only ever written with the same bytes. Once that queue is empty
 //! it rejoins, and a rebuild catches it up. If it stays silent for `disk_timeout`, it is set aside.
+//!
+//! Writes may come to need it meanwhile, because the other disks fill up. It is then *recalled*: they
+//! wait for it rather than fail.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,8 +19,8 @@ use std::time::Duration;
 use crate::disk::{Drive, Pending};
 use crate::locks::{self, Mutex};
 use crate::store::context::Context;
-use crate::store::ids::{DiskSet, PerDisk};
-use crate::store::members::Members;
+use crate::store::ids::{DiskIndex, DiskSet, PerDisk};
+use crate::store::members::{Members, Membership};
 use crate::store::space::Allocator;
 
 /// How long after the last of the others a disk may take.
@@ -25,12 +28,15 @@ const LAG_MAX: Duration = Duration::from_secs(3);
 /// A disk that is slow again within this time of rejoining stays out twice as long, up to the limit.
 const RELAPSE_WITHIN: Duration = Duration::from_secs(60);
 const STAY_OUT_MAX: Duration = Duration::from_secs(32);
+/// A disk that was recalled is waited for this long, however slow it is.
+const NEEDED_FOR: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Bypass {
     since: Duration,
     at_least: Duration,
     rejoined: Option<Duration>,
+    recalled: Option<Duration>,
 }
 
 pub struct SlowDisks {
@@ -73,6 +79,12 @@ impl SlowDisks {
         }
     }
 
+    /// Waits for requests that only some disks may have work in front of, so that none can be called
+    /// slow for them. Gives up on a disk once it has been bypassed for other writes.
+    pub fn wait_unless_bypassed(requests: &[Pending<()>]) {
+        requests.iter().for_each(|request| while !request.drive().is_bypassed() && request.wait_briefly().is_none() {});
+    }
+
     /// Does nothing, and returns false, unless writes can go on without all of them.
     fn bypass(&self, drives: &[&Drive]) -> bool {
         if drives.is_empty() {
@@ -82,7 +94,8 @@ impl SlowDisks {
         let (members, rooms) = (self.members.view(), self.allocator.rooms());
         let is_slow = |&disk: &_| drives.iter().any(|drive| members.is_attached(disk, drive));
         let disks = DiskSet::from_iter(rooms.responsive().iter().filter(is_slow));
-        if rooms.without(disks).check_writable().is_err() {
+        let is_needed = |disk| bypasses[disk].recalled.is_some_and(|recalled| now < recalled + NEEDED_FOR);
+        if disks.iter().any(is_needed) || !rooms.can_do_without(disks) {
             return false;
         }
         drives.iter().for_each(|drive| drive.bypass());
@@ -104,14 +117,35 @@ impl SlowDisks {
         let (members, now) = (self.members.view(), self.context.host.uptime());
         for (disk, drive) in members.drives(!members.responsive()).filter(|(_, drive)| !drive.has_writes_outstanding())
         {
-            let mut bypasses = self.bypasses.lock();
-            if now < bypasses[disk].since + bypasses[disk].at_least && self.allocator.check_writable().is_ok() {
-                continue;
+            let is_over = |bypass: &Bypass| now >= bypass.since + bypass.at_least;
+            if is_over(&self.bypasses.lock()[disk]) || self.allocator.check_writable().is_err() {
+                self.rejoin(disk, drive);
             }
-            bypasses[disk].rejoined = Some(now);
-            self.members.change(|members| members.is_attached(disk, drive).then(|| members.rejoin(disk)));
+        }
+    }
+
+    /// Waits for the bypassed disks, until each has rejoined or been set aside. Returns whether there
+    /// were any.
+    pub fn recall(&self) -> bool {
+        let members = self.members.view();
+        let slow = Vec::from_iter(members.drives(members.voters() - members.responsive()));
+        for &(disk, drive) in &slow {
+            let _ = drive.measure().wait();
+            self.bypasses.lock()[disk].recalled = Some(self.context.host.uptime());
+            self.rejoin(disk, drive);
+        }
+        !slow.is_empty()
+    }
+
+    fn rejoin(&self, disk: DiskIndex, drive: &Drive) {
+        let mut bypasses = self.bypasses.lock();
+        let rejoin = |members: &mut Membership| {
+            (drive.is_alive() && drive.is_bypassed() && members.is_attached(disk, drive)).then(|| members.rejoin(disk))
+        };
+        if self.members.change(rejoin).is_some() {
+            bypasses[disk].rejoined = Some(self.context.host.uptime());
             drop(bypasses);
-            log::info!("{} answers again, and will catch up", members.name(disk));
+            log::info!("{} answers again, and will catch up", self.members.view().name(disk));
         }
     }
 }

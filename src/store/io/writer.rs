@@ -317,7 +317,11 @@ impl SegmentFlush {
     }
 
     fn wait(&self, Writer { members, segments, slow_disks, .. }: &Writer) -> Result<()> {
-        let is_enough = || self.segment.placement.survives(self.lacking(&members.view(), segments));
+        // A bypassed disk has had its writes withdrawn. If that spoils the stripes, they are sent again.
+        let is_over = |(_, sync): &(DiskIndex, Pending<()>)| sync.peek().is_some() || sync.drive().is_bypassed();
+        let is_enough = || {
+            self.syncs.iter().all(is_over) || self.segment.placement.survives(self.lacking(&members.view(), segments))
+        };
         slow_disks.wait_for(self.syncs.iter().map(|(_, sync)| sync), is_enough);
         members.while_unchanged(|members| {
             let lacking = self.lacking(members, segments);

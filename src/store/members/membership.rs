@@ -234,7 +234,9 @@ impl Membership {
     }
 
     pub fn epoch(&self) -> MembershipEpoch {
-        MembershipEpoch { generation: self.generation, online: self.online(), responsive: self.responsive() }
+        let online = self.online();
+        let responsive = online.iter().filter(|&disk| self.responsive_device(disk).is_some()).collect();
+        MembershipEpoch { generation: self.generation, online, responsive }
     }
 
     pub fn replace_source(&self, disk: DiskIndex) -> Option<&Drive> {
@@ -481,9 +483,9 @@ impl Membership {
     pub fn draft(&mut self, sizes: impl Iterator<Item = (DiskIndex, u64)>) -> Vec<Device> {
         sizes.for_each(|(disk, size)| self.edit(disk, |member| member.size = size));
         self.is_changed = false;
-        let voters = self.voters().iter().filter_map(|disk| self.device(disk));
-        let devices = voters.chain(self.departing.iter().filter(|device| device.drive.is_alive()));
-        devices.filter(|device| !device.drive.is_bypassed()).cloned().collect()
+        // One that is departing is sent the root however slow it is, since its vote may be needed.
+        let voters = self.voters().iter().filter_map(|disk| self.responsive_device(disk));
+        voters.chain(self.departing.iter().filter(|device| device.drive.is_alive())).cloned().collect()
     }
 
     pub fn begin_root(&mut self, root: &mut Root, changes_files: bool) {

@@ -68,6 +68,6 @@ impl Prober {
     pub(in crate::store) fn measure(&self) {
         let members = self.members.view();
         let measured = Vec::from_iter(members.all_drives().filter(|drive| !drive.is_bypassed()).map(Drive::measure));
-        self.slow_disks.wait_for(&measured, || true);
+        SlowDisks::wait_unless_bypassed(&measured);
     }
 }

@@ -6,6 +6,8 @@
 //! A disk whose reserve other programs have used up is *externally full*. While the code can do
 //! without it, it counts with the size that it last had and falls behind, as if it were away.
 
+use smallvec::SmallVec;
+
 use crate::code::usable_bytes;
 use crate::disk::{BLOCK, Room};
 use crate::store::format::block::PAYLOAD;
@@ -68,7 +70,7 @@ pub fn reserve(disk_bytes: u64) -> u64 {
 
 /// The file data that disks with this much room can hold.
 pub fn payload(n: usize, k: usize, rooms: impl Iterator<Item = u64>) -> u64 {
-    usable_bytes(n, k, &rooms.collect::<Vec<_>>()) / BLOCK as u64 * PAYLOAD as u64
+    usable_bytes(n, k, &SmallVec::<[u64; 16]>::from_iter(rooms)) / BLOCK as u64 * PAYLOAD as u64
 }
 
 /// What `df` shows for a new volume on disks of these sizes.

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::room::{DiskRoom, Facts, Floor, SHARD_BYTES_USUAL, payload};
 use crate::code::Code;
 use crate::disk::BLOCK;
@@ -33,7 +35,7 @@ impl Rooms {
         let (epoch, data_disks) = (members.epoch(), members.with_role(Role::Data));
         let device = |disk| members.slot(disk).device.as_ref().filter(|_| epoch.responsive.contains(disk));
         let filesystem = |disk| device(disk).map(|device| device.drive.site().device);
-        let filesystems = Vec::from_iter(data_disks.iter().map(|disk| (disk, filesystem(disk))));
+        let filesystems = SmallVec::<[_; 16]>::from_iter(data_disks.iter().map(|disk| (disk, filesystem(disk))));
         let mut rooms = Vec::with_capacity(members.records().len());
         for (&disk, member) in members.records() {
             let usage = segments.usage(disk);
@@ -66,9 +68,10 @@ impl Rooms {
         Rooms { members: members.clone(), epoch, all, data_disks, responsive, rooms, catalog_live }
     }
 
-    /// As if writes went round these disks too.
-    pub(in crate::store) fn without(self, disks: DiskSet) -> Rooms {
-        Rooms { responsive: self.responsive - disks, ..self }
+    /// Whether writes could go round these disks, as well as those that others have filled.
+    pub(in crate::store) fn can_do_without(self, disks: DiskSet) -> bool {
+        let full = self.responsive.iter().filter(|&disk| self.on(disk).is_externally_full()).collect();
+        Rooms { responsive: self.responsive - disks - full, ..self }.check_writable().is_ok()
     }
 
     pub fn members(&self) -> &Membership {
