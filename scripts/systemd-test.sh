@@ -161,7 +161,7 @@ eventually grep protection-dropped "$root/var/log/events"
 inside journalctl --no-pager --priority warning..warning --unit blrcfs@pool | grep 'disk 5 .* is missing'
 [[ -z $(inside ls -A /mnt/disk5) ]] || die "something was written into the empty mount point"
 
-step "The late disk is taken in"
+step "The late disk is attached"
 inside mount --bind /var/disks/disk5 /mnt/disk5
 eventually has StatusText healthy
 inside systemctl disable --now blrcfs@pool

@@ -16,14 +16,19 @@ mod xor;
 
 mod disk;
 
+#[deny(clippy::disallowed_types)]
 mod store;
 
+#[deny(clippy::disallowed_types)]
 mod catalog;
 
+#[deny(clippy::disallowed_types)]
 mod fs;
 
+#[deny(clippy::disallowed_types)]
 mod upkeep;
 
+#[deny(clippy::disallowed_types)]
 mod volume;
 
 #[cfg(test)]

@@ -72,6 +72,9 @@ pub struct DiskStatus {
     /// True when its filesystem has free space, but no inodes for new files.
     #[serde(default)]
     pub out_of_inodes: bool,
+    /// True while it is so slow to answer that writes go round it.
+    #[serde(default)]
+    pub slow: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,
     pub size_bytes: u64,

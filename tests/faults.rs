@@ -221,6 +221,21 @@ fn a_hung_disk_is_set_aside_and_taken_back() {
     volume.verify_healed(&[0, 2, 3]);
 }
 
+#[test]
+fn writes_go_round_a_hung_disk_which_then_catches_up() {
+    let volume = Scratch::on_loops(8, 128);
+    volume.start(EIGHT, &["-o", "disk_timeout=1h"], 6);
+    volume.under_traffic(|| {
+        volume.loops[1].freeze(true);
+        volume.wait_for_disk(1, &["stale"]);
+    });
+    volume.command("status").exits(3).says("writes go round it");
+    assert_eq!(volume.status()["tolerates"], 2);
+    volume.verify();
+    volume.loops[1].freeze(false);
+    volume.verify_healed(&[0, 2, 3]);
+}
+
 /// A frozen filesystem still serves reads. A directory in a volume whose daemon is stopped does not.
 #[test]
 fn reads_and_status_go_round_a_disk_that_does_not_answer() {

@@ -11,7 +11,7 @@ use super::commit::Committer;
 use super::heap::Heap;
 use super::mover::Mover;
 use super::transactions::Transactions;
-use super::txn::{Need, Outcome, Txn};
+use super::txn::{Need, Txn, TxnEnd};
 use crate::error::{Error, Result};
 use crate::locks::{Grip, Turn};
 use crate::status::JobKind;
@@ -33,10 +33,10 @@ pub struct Admission {
     committer: Arc<Committer>,
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
-    in_vain: Turn<Option<Search>>,
+    in_vain: Turn<Option<FailedSearch>>,
 }
 
-struct Search {
+struct FailedSearch {
     shortage: Shortage,
     ended: Duration,
     claimed: u64,
@@ -85,9 +85,9 @@ impl Admission {
             let mut txn = self.transactions.begin(&self.transactions.database, need, capacity);
             let result = change(&mut txn).and_then(|value| Ok(txn.check_pages().map(|()| value)?));
             match txn.finish(result.is_err()) {
-                Outcome::Unchanged | Outcome::Failed => return result,
-                Outcome::Again { growth: refused } => growth = refused,
-                Outcome::Ready { version, batch, data } => {
+                TxnEnd::Unchanged | TxnEnd::Failed => return result,
+                TxnEnd::Again { growth: refused } => growth = refused,
+                TxnEnd::Ready { version, batch, data } => {
                     match self.transactions.try_apply(&grip, version, batch, data)? {
                         true => return result,
                         false => overtaken += 1,
@@ -120,7 +120,7 @@ impl Admission {
             let needs_room = growth > 0 || bytes > 0 || matches!(need, Need::Records);
             let rooms = needs_room.then(|| self.store.allocator.rooms());
             rooms.as_ref().map_or_else(|| self.store.allocator.check_writable(), Rooms::check_writable)?;
-            if table.progress().is_closed {
+            if table.versions().is_closed {
                 return Err(Error::ReadOnly);
             } else if table.weight() > budget {
                 drop(grip);
@@ -168,7 +168,7 @@ impl Admission {
             (&self.store.context.host, || self.shortage(&self.store.allocator.rooms(), need, growth));
         let (start, mut claimed, epoch) = (host.uptime(), self.claimed(), self.store.members.epoch());
         let Some(first) = shortage() else { return Ok(()) };
-        let still_holds = |last: &Search| {
+        let still_holds = |last: &FailedSearch| {
             (last.shortage, last.epoch) == (first, epoch) && start < last.ended + FULL_FOR && claimed >= last.claimed
         };
         if in_vain.as_ref().is_some_and(still_holds) {
@@ -201,7 +201,7 @@ impl Admission {
                 }
             };
             if !made_progress {
-                *in_vain = Some(Search { shortage, ended: host.uptime(), claimed, epoch });
+                *in_vain = Some(FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
                 return Err(Error::Full);
             }
         }

@@ -51,8 +51,8 @@ impl Transactions {
     /// Returns false, and does nothing, if the table has moved on from `version` or been closed.
     pub fn try_apply(&self, grip: &Grip, version: u64, batch: Batch, data: NewData) -> Result<bool> {
         grip.regain();
-        let progress = self.table.progress();
-        if progress.version != version || progress.is_closed {
+        let versions = self.table.versions();
+        if versions.version != version || versions.is_closed {
             return Ok(false);
         }
         self.store.context.note_use();
@@ -98,7 +98,7 @@ impl Transactions {
         let (intent, addresses) = self.table.take_unlogged()?;
         let is_small = addresses.end - addresses.start <= JOURNAL_RECORD_BYTES_MAX as u64;
         let data = is_small.then(|| self.heap.unplaced.copy(&addresses))??;
-        Some((Intent { data, ..intent }, self.table.progress().version))
+        Some((Intent { data, ..intent }, self.table.versions().version))
     }
 
     /// Brings the table to where the journal leaves it. Reads every page that it needs first.

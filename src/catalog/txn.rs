@@ -49,7 +49,7 @@ pub struct Txn<'a> {
 }
 
 /// What became of a change.
-pub(super) enum Outcome<'a> {
+pub(super) enum TxnEnd<'a> {
     Unchanged,
     /// It is right only for a table that is still at this version.
     Ready {
@@ -72,13 +72,13 @@ impl<'a> Txn<'a> {
         Txn { store, snapshot, batch, data: Vec::new(), capacity, is_deletion: false, refused_growth: None }
     }
 
-    pub(super) fn finish(self, has_failed: bool) -> Outcome<'a> {
+    pub(super) fn finish(self, has_failed: bool) -> TxnEnd<'a> {
         match self.refused_growth.filter(|_| has_failed) {
-            _ if self.snapshot.stored.is_expired() => Outcome::Again { growth: 0 },
-            Some(growth) => Outcome::Again { growth },
-            None if has_failed => Outcome::Failed,
-            None if self.batch.records.is_empty() && self.batch.totals == self.snapshot.totals => Outcome::Unchanged,
-            None => Outcome::Ready { version: self.snapshot.progress.version, batch: self.batch, data: self.data },
+            _ if self.snapshot.stored.is_expired() => TxnEnd::Again { growth: 0 },
+            Some(growth) => TxnEnd::Again { growth },
+            None if has_failed => TxnEnd::Failed,
+            None if self.batch.records.is_empty() && self.batch.totals == self.snapshot.totals => TxnEnd::Unchanged,
+            None => TxnEnd::Ready { version: self.snapshot.versions.version, batch: self.batch, data: self.data },
         }
     }
 

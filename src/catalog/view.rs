@@ -33,7 +33,7 @@ impl View<'_> {
         }
         self.heap.locate(addresses)?.ok_or_else(|| {
             // Only a commit that began after this view can have freed data that it refers to.
-            if self.table.progress().cuts != self.snapshot.progress.cuts {
+            if self.table.versions().cuts != self.snapshot.versions.cuts {
                 self.snapshot.stored.expire();
             }
             Error::Corrupt("a file refers to data that has no place".into())

@@ -72,7 +72,7 @@ impl Catalog {
 
     /// Counts changes.
     pub fn version(&self) -> u64 {
-        self.transactions.table.progress().version
+        self.transactions.table.versions().version
     }
 
     pub fn space(&self) -> Space {

@@ -156,11 +156,11 @@ fn remarks(disk: &DiskStatus) -> String {
         disk.out_of_inodes.then(|| "its filesystem is out of inodes".to_owned()),
         (disk.crowded_out && !disk.out_of_inodes).then(|| "other programs have filled its filesystem".to_owned()),
         disk.leaving.then(|| "leaving".to_owned()),
-        // A stale disk's reason is what it lacks.
+        // A stale disk's reason is what it lacks, unless it is slow.
         disk.reason
             .as_ref()
             .map(|reason| reason.replacen(&format!("{} ", disk.path), "it ", 1))
-            .filter(|_| disk.state != DiskState::Stale),
+            .filter(|_| disk.state != DiskState::Stale || disk.slow),
         (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
         errors(disk.checksum_errors, "checksum"),
         errors(disk.io_errors, "I/O"),
@@ -244,6 +244,9 @@ fn next_step(status: &Status, subject: &Subject) -> String {
             format!("restore or delete the damaged files, then: blrcfs scrub {point}")
         }
         (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
+        _ if let Some(disk) = find(|disk| disk.slow) => {
+            format!("check disk {} and its cable; it catches up by itself once it answers: {watch}", disk.index)
+        }
         _ if find(|disk| disk.crowded_out).is_some() => {
             format!("free some room on the filesystems that other programs have filled, then: {watch}")
         }
@@ -285,6 +288,8 @@ mod tests {
         assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
         status.disks[2].crowded_out = true;
         assert!(last(&status).contains("other programs have filled"));
+        status.disks[3].slow = true;
+        assert!(last(&status).contains("check disk 3"));
         status.disks[1].failing = true;
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
         (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);

@@ -79,7 +79,8 @@ impl Told {
         let mut message = summary(status);
         if dropped {
             for disk in status.disks.iter().filter(|disk| !matches!(disk.state, DiskState::Online | DiskState::Spare)) {
-                message += &format!("; disk {} ({}) is {}", disk.index, disk.path, word(disk.state));
+                let state = if disk.slow { "slow".into() } else { word(disk.state) };
+                message += &format!("; disk {} ({}) is {state}", disk.index, disk.path);
             }
             return Some(Event::new("protection-dropped", Level::Warn, message));
         }
@@ -230,6 +231,7 @@ pub mod tests {
             failing: false,
             crowded_out: false,
             out_of_inodes: false,
+            slow: false,
             reason: None,
             size_bytes: 1000,
             used_bytes: 0,

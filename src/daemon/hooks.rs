@@ -60,7 +60,7 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
     }
     killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
     child.wait()?;
-    bail!("the hook {name} was killed after {}; mend it, or raise hook_timeout", format_duration(settings.hook_timeout))
+    bail!("the hook {name} was killed after {}; fix it, or raise hook_timeout", format_duration(settings.hook_timeout))
 }
 
 pub struct Hooks(Sender<Task>);

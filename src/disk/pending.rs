@@ -50,7 +50,7 @@ impl From<crate::error::Error> for Fault {
     }
 }
 
-struct Slot<T> {
+struct Answer<T> {
     result: OnceLock<Result<T, Fault>>,
     lock: Mutex<()>,
     filled: Condvar,
@@ -58,27 +58,27 @@ struct Slot<T> {
 
 /// Any number of threads may wait for it, and none waits past its disk's deadline.
 pub struct Pending<T> {
-    slot: Arc<Slot<T>>,
+    answer: Arc<Answer<T>>,
     drive: Drive,
 }
 
 impl<T> Clone for Pending<T> {
     fn clone(&self) -> Self {
-        Pending { slot: self.slot.clone(), drive: self.drive.clone() }
+        Pending { answer: self.answer.clone(), drive: self.drive.clone() }
     }
 }
 
 impl<T> Pending<T> {
     pub(super) fn new(drive: Drive) -> Pending<T> {
-        let slot = Slot { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
-        Pending { slot: Arc::new(slot), drive }
+        let answer = Answer { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
+        Pending { answer: Arc::new(answer), drive }
     }
 
     /// The first result stands: one that arrives after the deadline is dropped.
     pub(super) fn finish(&self, result: Result<T, Fault>) {
-        let _ = self.slot.result.set(result);
-        drop(self.slot.lock.lock());
-        self.slot.filled.notify_all();
+        let _ = self.answer.result.set(result);
+        drop(self.answer.lock.lock());
+        self.answer.filled.notify_all();
     }
 
     pub fn drive(&self) -> &Drive {
@@ -86,21 +86,21 @@ impl<T> Pending<T> {
     }
 
     pub fn peek(&self) -> Option<Result<&T, &Fault>> {
-        if self.slot.result.get().is_none()
+        if self.answer.result.get().is_none()
             && let Some(fault) = self.drive.fault()
         {
             self.finish(Err(fault));
         }
-        self.slot.result.get().map(Result::as_ref)
+        self.answer.result.get().map(Result::as_ref)
     }
 
     /// Waits a moment, after which the caller may prefer another disk.
     #[track_caller]
     pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
         locks::before_waiting();
-        let mut lock = self.slot.lock.lock();
-        let late = self.slot.result.get().is_none()
-            && self.slot.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
+        let mut lock = self.answer.lock.lock();
+        let late = self.answer.result.get().is_none()
+            && self.answer.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
         drop(lock);
         if late {
             self.drive.enforce_deadline();

@@ -11,9 +11,9 @@ const SPIN_UP: Duration = Duration::from_secs(15);
 
 /// A time in microseconds plus one, or zero for none.
 #[derive(Default)]
-struct Stamp(AtomicU64);
+struct Moment(AtomicU64);
 
-impl Stamp {
+impl Moment {
     fn get(&self) -> Option<Duration> {
         self.0.load(SeqCst).checked_sub(1).map(Duration::from_micros)
     }
@@ -25,17 +25,17 @@ impl Stamp {
 
 pub struct Pulse {
     /// For each of the drive's threads, when its request began.
-    running: Box<[Stamp]>,
+    running: Box<[Moment]>,
     /// For each, when its last stall ended.
-    stalled: Box<[Stamp]>,
-    last_use: Stamp,
-    woken: Stamp,
+    stalled: Box<[Moment]>,
+    last_use: Moment,
+    woken: Moment,
 }
 
 impl Pulse {
     pub fn new(threads: usize) -> Pulse {
-        let stamps = || (0..threads).map(|_| Stamp::default()).collect();
-        Pulse { running: stamps(), stalled: stamps(), last_use: Stamp::default(), woken: Stamp::default() }
+        let moments = || (0..threads).map(|_| Moment::default()).collect();
+        Pulse { running: moments(), stalled: moments(), last_use: Moment::default(), woken: Moment::default() }
     }
 
     /// Notes a request that may need the platters.

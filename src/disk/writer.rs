@@ -22,11 +22,11 @@ pub struct ShardWriter {
 struct Run {
     id: u64,
     name: String,
-    progress: Mutex<Progress>,
+    state: Mutex<RunState>,
 }
 
 #[derive(Clone, Default)]
-struct Progress {
+struct RunState {
     fault: Option<Fault>,
     end: u64,
     /// Set by a write at offset zero, which may have made the file.
@@ -36,7 +36,7 @@ struct Progress {
 impl ShardWriter {
     pub fn new(drive: &Drive, name: String) -> ShardWriter {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        let run = Run { id: IDS.fetch_add(1, Relaxed), name, progress: Mutex::default() };
+        let run = Run { id: IDS.fetch_add(1, Relaxed), name, state: Mutex::default() };
         ShardWriter { drive: drive.clone(), run: Arc::new(run) }
     }
 
@@ -46,7 +46,7 @@ impl ShardWriter {
 
     /// Whether an error has already ended the run.
     pub fn is_spoilt(&self) -> bool {
-        !self.drive.is_alive() || self.run.progress.lock().fault.is_some()
+        !self.drive.is_alive() || self.run.state.lock().fault.is_some()
     }
 
     pub fn write(&self, offset: u64, buffer: Arc<Buffer>, part: Range<usize>) -> Pending<()> {
@@ -83,11 +83,11 @@ impl ShardWriter {
         self.drive.submit(Lane::Write, move |drive, dir| {
             // Taken first, so that its buffer is freed even if the run has ended.
             let write = ticket.and_then(|ticket| drive.redeem(ticket));
-            run.step(drive, dir, |file, progress| {
+            run.step(drive, dir, |file, state| {
                 let write = write?;
-                expect_length(file, offset.max(progress.end))?;
-                progress.name_unsynced |= offset == 0;
-                progress.end = progress.end.max(offset + len as u64);
+                expect_length(file, offset.max(state.end))?;
+                state.name_unsynced |= offset == 0;
+                state.end = state.end.max(offset + len as u64);
                 write(file)
             })
         })
@@ -97,11 +97,11 @@ impl ShardWriter {
     pub fn sync(&self) -> Pending<()> {
         let run = self.run.clone();
         self.drive.submit(Lane::Write, move |drive, dir| {
-            run.step(drive, dir, |file, progress| {
+            run.step(drive, dir, |file, state| {
                 file.sync()?;
-                expect_length(file, progress.end)?;
+                expect_length(file, state.end)?;
                 // Without this, a power cut could keep the bytes and lose the file's name.
-                if std::mem::take(&mut progress.name_unsynced) {
+                if std::mem::take(&mut state.name_unsynced) {
                     dir.sync(names::SHARDS)?;
                 }
                 Ok(())
@@ -115,23 +115,23 @@ impl Run {
         &self,
         drive: &Drive,
         dir: &dyn Dir,
-        step: impl FnOnce(&dyn File, &mut Progress) -> Result<(), Fault>,
+        step: impl FnOnce(&dyn File, &mut RunState) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let mut progress = self.progress.lock().clone();
-        if let Some(fault) = progress.fault {
+        let mut state = self.state.lock().clone();
+        if let Some(fault) = state.fault {
             return Err(fault);
         }
         let file = drive.writer(dir, self.id, &self.name);
         let opened = file.is_ok();
-        let result = file.and_then(|file| step(&*file, &mut progress));
+        let result = file.and_then(|file| step(&*file, &mut state));
         match &result {
             Err(fault) if fault.is_missing() && opened => drive.request_rescan(),
             Err(fault) if fault.is_corrupt() && !opened => {}
             Err(fault) if !fault.is_full() && fault.kind != ErrorKind::Interrupted => drive.fail(fault.clone()),
             _ => {}
         }
-        progress.fault = result.clone().err();
-        *self.progress.lock() = progress;
+        state.fault = result.clone().err();
+        *self.state.lock() = state;
         result
     }
 }

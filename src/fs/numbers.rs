@@ -21,13 +21,13 @@ const LEASE_MAX: u64 = 1 << 16;
 
 #[derive(Default)]
 pub struct InodeNumbers {
-    current: Mutex<Lease>,
+    current: Mutex<NumberLease>,
     /// Taken to get a lease, which may wait for the disks.
     renewal: Turn<Renewal>,
 }
 
 #[derive(Default)]
-struct Lease {
+struct NumberLease {
     unused: Range<u64>,
     /// From this number on, the next should be asked for.
     renew_from: u64,
@@ -91,7 +91,7 @@ impl InodeNumbers {
         if self.current.lock().unused.is_empty() {
             let (unused, version) = renewal.next(catalog)?;
             catalog.committer.sync_up_to(version)?;
-            *self.current.lock() = Lease { renew_from: unused.start + (unused.end - unused.start) / 8, unused };
+            *self.current.lock() = NumberLease { renew_from: unused.start + (unused.end - unused.start) / 8, unused };
             renewal.next = None;
         }
         Ok(())

@@ -10,8 +10,8 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use crate::locks::Mutex;
 use nix::errno::Errno;
-use parking_lot::Mutex;
 use rangemap::RangeSet;
 
 use super::handle::Handle;
@@ -23,10 +23,10 @@ const RANGES_MAX: usize = 8192;
 const DIRTY_FOR_MAX: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub struct Mappings(Mutex<State>);
+pub struct Mappings(Mutex<MappedFiles>);
 
 #[derive(Default)]
-struct State {
+struct MappedFiles {
     files: HashMap<Ino, Mappable>,
     last_handle: u64,
     write_backs_running: usize,

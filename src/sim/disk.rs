@@ -20,7 +20,7 @@ pub enum Block {
     #[default]
     Zero,
     Data(Arc<[u8]>),
-    /// A bad sector, which the next write mends.
+    /// A bad sector, which the next write repairs.
     Unreadable,
 }
 

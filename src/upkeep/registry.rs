@@ -10,7 +10,7 @@ const ENDED_JOBS_KEPT: usize = 32;
 
 #[derive(Default)]
 pub struct JobRegistry {
-    runs: BTreeMap<JobKind, Run>,
+    runs: BTreeMap<JobKind, RunningJob>,
     ended: VecDeque<EndedJob>,
     last_id: u64,
     /// Jobs that failed or were cancelled, and do not start again until something changes.
@@ -22,7 +22,7 @@ pub struct JobRegistry {
     evacuated: (BTreeSet<SegmentNumber>, MembershipEpoch),
 }
 
-struct Run {
+struct RunningJob {
     id: u64,
     started: Duration,
     done: u64,
@@ -46,7 +46,7 @@ impl JobRegistry {
         let run = self.runs.entry(kind).or_insert_with(|| {
             log::info!("{} started", name(kind));
             self.last_id += 1;
-            Run {
+            RunningJob {
                 id: self.last_id,
                 started,
                 done: 0,
@@ -68,7 +68,7 @@ impl JobRegistry {
         self.runs.values().any(|run| run.id == id)
     }
 
-    fn with(&mut self, id: u64, change: impl FnOnce(&mut Run)) {
+    fn with(&mut self, id: u64, change: impl FnOnce(&mut RunningJob)) {
         self.runs.values_mut().find(|run| run.id == id).map(change);
     }
 
@@ -107,7 +107,7 @@ impl JobRegistry {
     }
 
     pub fn jobs(&self, paused: &BTreeSet<JobKind>) -> Vec<Job> {
-        let job = |(&kind, run): (&JobKind, &Run)| {
+        let job = |(&kind, run): (&JobKind, &RunningJob)| {
             let (paused, (bytes, time)) = (paused.contains(&kind), run.timed);
             let is_moving = !paused && run.wait.is_none() && bytes > 0;
             let seconds_left =

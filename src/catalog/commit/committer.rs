@@ -32,7 +32,7 @@ pub struct Committer {
     transactions: Arc<Transactions>,
     heap: Arc<Heap>,
     salvager: Arc<Salvager>,
-    work: Turn<Work>,
+    state: Turn<CommitState>,
     /// The last version of the table that is safe from a power cut.
     durable: AtomicU64,
     /// Why the last commit failed.
@@ -40,7 +40,7 @@ pub struct Committer {
     records_budget: AtomicU64,
 }
 
-struct Work {
+struct CommitState {
     placer: Placer,
     /// The last version of the table that is in a root.
     committed: u64,
@@ -63,7 +63,7 @@ impl Committer {
             transactions: transactions.clone(),
             heap: heap.clone(),
             salvager: salvager.clone(),
-            work: Turn::new(Work {
+            state: Turn::new(CommitState {
                 placer,
                 committed: 0,
                 due: None,
@@ -106,7 +106,7 @@ impl Committer {
         if self.store.context.is_read_only() {
             Ok(())
         } else {
-            self.sync_up_to(self.transactions.table.progress().files_version)
+            self.sync_up_to(self.transactions.table.versions().files_version)
         }
     }
 
@@ -115,11 +115,11 @@ impl Committer {
         if self.is_durable(version) {
             Ok(())
         } else {
-            self.store.outage.outlast(|| self.sync_in(&mut self.work.take(), version))
+            self.store.outage.outlast(|| self.sync_in(&mut self.state.take(), version))
         }
     }
 
-    fn sync_in(&self, work: &mut Work, version: u64) -> Result<()> {
+    fn sync_in(&self, state: &mut CommitState, version: u64) -> Result<()> {
         if self.is_durable(version) {
             return Ok(());
         }
@@ -131,24 +131,24 @@ impl Committer {
             self.durable.store(version, SeqCst);
             return Ok(());
         }
-        self.commit_in(work)
+        self.commit_in(state)
     }
 
     /// Writes a root that holds every finished change.
     pub fn commit(&self) -> Result<()> {
-        self.commit_in(&mut self.work.take())
+        self.commit_in(&mut self.state.take())
     }
 
     /// The same, unless the last root already does.
     pub fn commit_changes(&self) -> Result<()> {
-        let work = &mut self.work.take();
-        if self.has_changes(work) { self.commit_in(work) } else { Ok(()) }
+        let state = &mut self.state.take();
+        if self.has_changes(state) { self.commit_in(state) } else { Ok(()) }
     }
 
     /// The same, unless a commit meanwhile has left no more than `budget` of records in memory.
     pub(in crate::catalog) fn commit_above(&self, budget: u64) -> Result<()> {
-        let work = &mut self.work.take();
-        if self.transactions.table.weight() > budget { self.commit_in(work) } else { Ok(()) }
+        let state = &mut self.state.take();
+        if self.transactions.table.weight() > budget { self.commit_in(state) } else { Ok(()) }
     }
 
     /// Commits, and deletes every shard that this frees.
@@ -160,12 +160,12 @@ impl Committer {
 
     /// Frees the memory of at least one flush, unless there is room for `bytes` by now.
     pub(in crate::catalog) fn relieve_memory(&self, bytes: u64) -> Result<()> {
-        let mut work = self.work.take();
+        let mut state = self.state.take();
         if self.heap.unplaced.can_take(bytes) {
             return Ok(());
         }
         self.heap.unplaced.ensure_flush();
-        work.placer.place_flushed(1)
+        state.placer.place_flushed(1)
     }
 
     /// Gives new places, or none, to what is still live of data that lay in `from`.
@@ -174,31 +174,31 @@ impl Committer {
         from: SegmentNumber,
         moved: Vec<(Range<u64>, Option<Place>)>,
     ) -> Result<()> {
-        self.work.take().placer.relocate(from, moved)
+        self.state.take().placer.relocate(from, moved)
     }
 
-    fn has_changes(&self, work: &mut Work) -> bool {
+    fn has_changes(&self, state: &mut CommitState) -> bool {
         !self.store.context.is_read_only()
-            && (self.transactions.table.progress().version != work.committed
+            && (self.transactions.table.versions().version != state.committed
                 || self.error().is_some()
-                || !work.placer.places().uncommitted().is_empty()
+                || !state.placer.places().uncommitted().is_empty()
                 || self.heap.damage.has_changes()
                 || self.store.checkpointer.has_changes())
     }
 
-    fn commit_in(&self, work: &mut Work) -> Result<()> {
+    fn commit_in(&self, state: &mut CommitState) -> Result<()> {
         if self.store.context.is_read_only() {
             return Err(Error::ReadOnly);
         }
-        work.due = None;
-        let mut result = self.try_commit(work);
+        state.due = None;
+        let mut result = self.try_commit(state);
         if matches!(result, Err(Error::Full | Error::TooFewDisks)) && self.store.slow_disks.recall() {
-            result = self.try_commit(work);
+            result = self.try_commit(state);
         }
-        if result == Err(Error::Full) && work.placer.purge_deleted_early() {
-            result = self.try_commit(work);
+        if result == Err(Error::Full) && state.placer.purge_deleted_early() {
+            result = self.try_commit(state);
         } else if result == Err(Error::Unreadable) {
-            result = self.salvage_unless_just_refused(work).and_then(|()| self.try_commit(work));
+            result = self.salvage_unless_just_refused(state).and_then(|()| self.try_commit(state));
         }
         self.review_budget();
         let earlier = std::mem::replace(&mut *self.error.lock(), result.clone().err());
@@ -212,20 +212,20 @@ impl Committer {
         result
     }
 
-    fn try_commit(&self, work: &mut Work) -> Result<()> {
+    fn try_commit(&self, state: &mut CommitState) -> Result<()> {
         // The journal has missed whatever this commit is about to take.
         self.store.journal.close();
         self.store.allocator.check_writable()?;
-        let (Cut { records, freed, superseded, progress }, flushes) = self.transactions.cut(work.committed);
-        work.placer.note_freed(freed, superseded);
-        work.placer.place_flushed(flushes)?;
-        work.placer.unplace_freed()?;
-        self.fold(records, work.placer.places())?;
-        let urgency = if work.placer.has_deleted() || progress.is_closed { Urgency::Last } else { Urgency::Ordinary };
-        self.transactions.database.checkpoint(progress.files_version > work.committed, urgency)?;
-        work.committed = progress.version;
-        work.placer.note_root();
-        self.durable.store(progress.version, SeqCst);
+        let (Cut { records, freed, superseded, versions }, flushes) = self.transactions.cut(state.committed);
+        state.placer.note_freed(freed, superseded);
+        state.placer.place_flushed(flushes)?;
+        state.placer.unplace_freed()?;
+        self.fold(records, state.placer.places())?;
+        let urgency = if state.placer.has_deleted() || versions.is_closed { Urgency::Last } else { Urgency::Ordinary };
+        self.transactions.database.checkpoint(versions.files_version > state.committed, urgency)?;
+        state.committed = versions.version;
+        state.placer.note_root();
+        self.durable.store(versions.version, SeqCst);
         Ok(())
     }
 
@@ -242,42 +242,42 @@ impl Committer {
         Ok(())
     }
 
-    fn salvage_unless_just_refused(&self, work: &mut Work) -> Result<()> {
-        if self.store.context.host.uptime() < work.next_salvage {
+    fn salvage_unless_just_refused(&self, state: &mut CommitState) -> Result<()> {
+        if self.store.context.host.uptime() < state.next_salvage {
             return Err(Error::Unreadable);
         }
-        let outcome = self.salvager.salvage(work.placer.places());
+        let outcome = self.salvager.salvage(state.placer.places());
         if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
             log::error!("the catalog cannot be salvaged yet: {error}");
-            work.next_salvage = self.store.context.host.uptime() + SALVAGE_AGAIN_AFTER;
+            state.next_salvage = self.store.context.host.uptime() + SALVAGE_AGAIN_AFTER;
         }
         outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
     }
 
     /// Does what is due, and returns how soon to call it again.
     pub fn tick(&self) -> Duration {
-        let mut work = self.work.take();
-        if self.salvager.is_due() && self.salvage_unless_just_refused(&mut work).is_ok() {
-            work.due = self.has_changes(&mut work).then_some(Duration::ZERO);
+        let mut state = self.state.take();
+        if self.salvager.is_due() && self.salvage_unless_just_refused(&mut state).is_ok() {
+            state.due = self.has_changes(&mut state).then_some(Duration::ZERO);
         }
         let table = &self.transactions.table;
-        let (version, is_heavy) = (table.progress().files_version, table.weight() > self.records_budget() / 2);
+        let (version, is_heavy) = (table.versions().files_version, table.weight() > self.records_budget() / 2);
         if let finished @ 1.. = self.heap.unplaced.finished_flushes() {
             // A failure here comes up again in the commit, which reports it.
-            let _ = work.placer.place_flushed(finished);
+            let _ = state.placer.place_flushed(finished);
         }
         let (now, is_waiting) =
             (self.store.context.host.uptime(), || !self.is_durable(version) && self.error().is_none());
-        if self.has_changes(&mut work)
-            && (*work.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy && self.error().is_none())
+        if self.has_changes(&mut state)
+            && (*state.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy && self.error().is_none())
         {
-            let _ = self.commit_in(&mut work);
+            let _ = self.commit_in(&mut state);
             // Changes made during a long commit have waited already.
-            work.due = self.has_changes(&mut work).then_some(now + COMMIT_AFTER);
-        } else if is_waiting() && work.lull.has_come(version, now) {
-            let _ = self.sync_in(&mut work, version);
+            state.due = self.has_changes(&mut state).then_some(now + COMMIT_AFTER);
+        } else if is_waiting() && state.lull.has_come(version, now) {
+            let _ = self.sync_in(&mut state, version);
         }
-        drop(work);
+        drop(state);
         self.store.purger.purge_some();
         self.review_budget();
         if is_waiting() { TICK_WHILE_UNSAVED } else { TICK }

@@ -16,10 +16,10 @@ use crate::store::PAYLOAD;
 const RANGES_MAX: usize = 1 << 16;
 
 #[derive(Default)]
-pub struct DamageList(Mutex<Listed>);
+pub struct DamageList(Mutex<DamagedRanges>);
 
 #[derive(Default)]
-struct Listed {
+struct DamagedRanges {
     ranges: RangeSet<u64>,
     /// Counts additions.
     generation: u64,
@@ -28,7 +28,7 @@ struct Listed {
     committed: u64,
 }
 
-impl Listed {
+impl DamagedRanges {
     fn add(&mut self, mut range: Range<u64>) {
         if range.is_empty() || self.ranges.gaps(&range).next().is_none() {
             return;
@@ -44,9 +44,9 @@ impl Listed {
 
 impl DamageList {
     pub fn load(&self, tables: &impl Tables) -> Result<()> {
-        let mut listed = Listed::default();
+        let mut listed = DamagedRanges::default();
         load::<Vec<Range<u64>>>(tables, DAMAGE_KEY)?.into_iter().flatten().for_each(|range| listed.add(range));
-        *self.0.lock() = Listed { committed: listed.version, ..listed };
+        *self.0.lock() = DamagedRanges { committed: listed.version, ..listed };
         Ok(())
     }
 

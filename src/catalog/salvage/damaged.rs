@@ -26,7 +26,7 @@ pub fn may_give_up(store: &Store) -> bool {
 /// old one must not be written until that has been adopted or dropped. `earlier` goes back to the
 /// last transaction that can be found without the header.
 pub fn copy_survivors(store: &Arc<Store>, old: &Database, earlier: bool) -> Result<(Database, Gaps)> {
-    let old = DamagedFile { store, file: old.file(), epoch: store.members.epoch(), lost: RefCell::default() };
+    let old = OldFile { store, file: old.file(), epoch: store.members.epoch(), lost: RefCell::default() };
     if !may_give_up(store) {
         return Err(Error::TooFewDisks);
     }
@@ -46,14 +46,14 @@ pub fn copy_survivors(store: &Arc<Store>, old: &Database, earlier: bool) -> Resu
     copied.inspect_err(|_| store.checkpointer.drop_staged())
 }
 
-struct DamagedFile<'a> {
+struct OldFile<'a> {
     store: &'a Store,
     file: &'a CommittedFile,
     epoch: MembershipEpoch,
     lost: RefCell<BTreeSet<u64>>,
 }
 
-impl DamagedFile<'_> {
+impl OldFile<'_> {
     fn check_epoch(&self) -> Result<()> {
         if self.store.members.epoch() == self.epoch { Ok(()) } else { Err(Error::TooFewDisks) }
     }
@@ -79,7 +79,7 @@ impl DamagedFile<'_> {
     }
 }
 
-impl Pages for DamagedFile<'_> {
+impl Pages for OldFile<'_> {
     fn page_count(&self) -> u64 {
         self.file.len() / PAGE as u64
     }

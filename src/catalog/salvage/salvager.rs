@@ -25,7 +25,7 @@ const AFFECTED_FILES_MAX: usize = 200;
 pub struct Fsck {
     /// Reads the records that no mount can do without.
     pub probe: fn(&View) -> Result<()>,
-    /// Repairs the records, given the keys among which some may be missing.
+    /// SalvagePlan the records, given the keys among which some may be missing.
     pub repair: fn(&mut Txn, &Gaps) -> Result<FsckReport>,
 }
 
@@ -39,7 +39,7 @@ pub struct FsckReport {
 type LossRecord = (u64, Vec<(String, String)>);
 
 /// All that a salvage will change, worked out before it changes anything.
-struct Repairs {
+struct SalvagePlan {
     batch: Batch,
     heap: Option<Recount>,
     loss: CatalogLoss,
@@ -157,7 +157,7 @@ impl Salvager {
         Ok(())
     }
 
-    fn work_out_repairs(&self, survivors: &Database, gaps: &Gaps) -> Result<Repairs> {
+    fn work_out_repairs(&self, survivors: &Database, gaps: &Gaps) -> Result<SalvagePlan> {
         let (mut txn, places) =
             (self.transactions.begin(survivors, Need::Nothing, None), self.heap.places.reader_over(survivors));
         let (mut files, mut heap) = (Vec::new(), None);
@@ -175,10 +175,10 @@ impl Salvager {
         let record: LossRecord =
             (self.seconds_now(), files.iter().map(|file| (file.path.clone(), file.lost.clone())).collect());
         txn.put(LOSS_KEY, encode(&record));
-        Ok(Repairs { batch: std::mem::take(txn.batch()), heap, loss: CatalogLoss { time: record.0, files } })
+        Ok(SalvagePlan { batch: std::mem::take(txn.batch()), heap, loss: CatalogLoss { time: record.0, files } })
     }
 
-    fn apply(&self, Repairs { batch, heap, loss }: Repairs, places: &mut PlaceWriter) {
+    fn apply(&self, SalvagePlan { batch, heap, loss }: SalvagePlan, places: &mut PlaceWriter) {
         if let Some(Recount { records, live, lost }) = heap {
             places.overwrite(records);
             self.store.segments.set_live(&live);

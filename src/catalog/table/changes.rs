@@ -46,11 +46,11 @@ pub struct Snapshot<'a> {
     pub frozen: Memtable,
     pub stored: Stored<'a>,
     pub totals: Totals,
-    pub progress: Progress,
+    pub versions: Versions,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Progress {
+pub struct Versions {
     /// Counts changes.
     pub version: u64,
     /// The version of the last change that was not housekeeping.
@@ -66,7 +66,7 @@ pub struct Cut {
     pub records: Memtable,
     pub freed: Vec<Range<u64>>,
     pub superseded: RangeSet<u64>,
-    pub progress: Progress,
+    pub versions: Versions,
 }
 
 /// What has changed since the last journal record or commit.
@@ -77,22 +77,22 @@ struct Unlogged {
 }
 
 #[derive(Default)]
-struct Changes {
+struct Uncommitted {
     active: Memtable,
     /// What the commit under way, or the one that failed, is to write.
     frozen: Memtable,
     totals: Totals,
     freed: Vec<Range<u64>>,
     superseded: RangeSet<u64>,
-    progress: Progress,
+    versions: Versions,
     /// `None` once they are too many for the journal.
     unlogged: Option<Unlogged>,
 }
 
 #[derive(Default)]
-pub struct Table(Mutex<Changes>);
+pub struct Table(Mutex<Uncommitted>);
 
-impl Changes {
+impl Uncommitted {
     fn start_logging(&mut self) -> Option<Unlogged> {
         let (first_freed, first_address) = (self.freed.len(), self.totals.counters.next_address);
         self.unlogged.replace(Unlogged { keys: BTreeSet::new(), first_freed, first_address })
@@ -102,18 +102,18 @@ impl Changes {
 impl Table {
     /// redb is asked under the lock, so it has nothing newer than the frozen memtable.
     pub fn snapshot<'a>(&self, database: &'a Database) -> Snapshot<'a> {
-        let Changes { active, frozen, totals, progress, .. } = &*self.0.lock();
+        let Uncommitted { active, frozen, totals, versions, .. } = &*self.0.lock();
         Snapshot {
             active: active.clone(),
             frozen: frozen.clone(),
             stored: database.stored(),
             totals: *totals,
-            progress: *progress,
+            versions: *versions,
         }
     }
 
-    pub fn progress(&self) -> Progress {
-        self.0.lock().progress
+    pub fn versions(&self) -> Versions {
+        self.0.lock().versions
     }
 
     pub fn totals(&self) -> Totals {
@@ -133,7 +133,7 @@ impl Table {
     }
 
     pub fn set_closed(&self, is_closed: bool) {
-        self.0.lock().progress.is_closed = is_closed;
+        self.0.lock().versions.is_closed = is_closed;
     }
 
     pub fn apply(&self, batch: Batch) {
@@ -147,9 +147,9 @@ impl Table {
         changes.totals = batch.totals;
         changes.freed.extend(batch.freed.into_iter().filter(|range| !range.is_empty()));
         changes.superseded.extend(batch.superseded.into_iter().filter(|range| !range.is_empty()));
-        changes.progress.version += 1;
+        changes.versions.version += 1;
         if !batch.is_housekeeping {
-            changes.progress.files_version = changes.progress.version;
+            changes.versions.files_version = changes.versions.version;
         }
     }
 
@@ -168,14 +168,14 @@ impl Table {
     /// Freezes every change so far. `committed` is the version that the last root has.
     pub fn cut(&self, committed: u64) -> Cut {
         let changes = &mut *self.0.lock();
-        if changes.progress.version != committed {
+        if changes.versions.version != committed {
             changes.active.set(COUNTERS_KEY, Some(&encode(&changes.totals.counters)));
         }
         changes.frozen.absorb(std::mem::take(&mut changes.active));
-        changes.progress.cuts += 1;
+        changes.versions.cuts += 1;
         let (freed, superseded) = (std::mem::take(&mut changes.freed), std::mem::take(&mut changes.superseded));
         changes.start_logging();
-        Cut { records: changes.frozen.clone(), freed, superseded, progress: changes.progress }
+        Cut { records: changes.frozen.clone(), freed, superseded, versions: changes.versions }
     }
 
     /// redb has the frozen records.

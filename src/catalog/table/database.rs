@@ -24,12 +24,12 @@ pub struct Database {
     store: Arc<Store>,
     file: Arc<CommittedFile>,
     /// Taken to write, and to open again.
-    writer: Turn<Writer>,
+    instance: Turn<Instance>,
     published: Mutex<Arc<Published>>,
 }
 
 #[derive(Default)]
-struct Writer {
+struct Instance {
     open: Option<(redb::Database, Backend)>,
     version: Version,
 }
@@ -121,7 +121,7 @@ impl Stored<'_> {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        self.close(&mut self.writer.take());
+        self.close(&mut self.instance.take());
     }
 }
 
@@ -137,7 +137,7 @@ impl Database {
     }
 
     fn on(store: &Arc<Store>, file: CommittedFile) -> Database {
-        Database { store: store.clone(), file: file.into(), writer: Turn::default(), published: Mutex::default() }
+        Database { store: store.clone(), file: file.into(), instance: Turn::default(), published: Mutex::default() }
     }
 
     pub fn file(&self) -> &CommittedFile {
@@ -148,61 +148,61 @@ impl Database {
         Stored { database: self, published: self.published.lock().clone(), is_expired: false.into() }
     }
 
-    fn publish(&self, writer: &Writer, table: Option<RedbTable>) {
+    fn publish(&self, instance: &Instance, table: Option<RedbTable>) {
         let older =
-            std::mem::replace(&mut *self.published.lock(), Arc::new(Published { table, version: writer.version }));
+            std::mem::replace(&mut *self.published.lock(), Arc::new(Published { table, version: instance.version }));
         contain(|| drop(older));
     }
 
-    fn publish_newest(&self, writer: &Writer) -> Result<()> {
-        let (database, _) = writer.open.as_ref().ok_or(Error::Unreadable)?;
+    fn publish_newest(&self, instance: &Instance) -> Result<()> {
+        let (database, _) = instance.open.as_ref().ok_or(Error::Unreadable)?;
         let table = guarded::<_, redb::Error>(|| Ok(database.begin_read()?.open_table(TABLE)?)).map_err(failed)?;
-        self.publish(writer, Some(table));
+        self.publish(instance, Some(table));
         Ok(())
     }
 
     /// Returns once no reader is using the file.
-    fn close(&self, writer: &mut Writer) {
-        writer.version.opening += 1;
-        self.publish(writer, None);
+    fn close(&self, instance: &mut Instance) {
+        instance.version.opening += 1;
+        self.publish(instance, None);
         // Closing writes, and so reads.
-        contain(|| drop(writer.open.take()));
+        contain(|| drop(instance.open.take()));
     }
 
-    fn reopen(&self, writer: &mut Writer) -> Result<()> {
-        self.close(writer);
+    fn reopen(&self, instance: &mut Instance) -> Result<()> {
+        self.close(instance);
         let (backend, cache_bytes) = (Backend::new(&self.file), self.store.context.options.cache_bytes as usize / 4);
         let open = || redb::Database::builder().set_cache_size(cache_bytes).create_with_backend(backend.clone());
-        let (database, _) = writer.open.insert((guarded(open).map_err(failed)?, backend));
+        let (database, _) = instance.open.insert((guarded(open).map_err(failed)?, backend));
         if self.file.len() == 0 {
             write_to(database, &[]).map_err(failed)?;
         }
-        self.publish_newest(writer)
+        self.publish_newest(instance)
     }
 
     /// Opens redb again, unless somebody has since it failed this reader.
     fn recover_from(&self, failed: &Published) -> Result<Arc<Published>> {
-        let mut writer = self.writer.take();
+        let mut instance = self.instance.take();
         let is_closed = self.published.lock().table.is_none();
-        if is_closed || failed.table.is_some() && writer.version.opening == failed.version.opening {
-            self.reopen(&mut writer)?;
+        if is_closed || failed.table.is_some() && instance.version.opening == failed.version.opening {
+            self.reopen(&mut instance)?;
         }
         Ok(self.published.lock().clone())
     }
 
     /// Commits the memtables to redb. Later readers see them.
     pub fn write(&self, memtables: &[&Memtable]) -> Result<()> {
-        let mut writer = self.writer.take();
-        let attempt = |writer: &mut Writer| {
-            let (database, backend) = writer.open.as_ref().ok_or(Error::Unreadable)?;
+        let mut instance = self.instance.take();
+        let attempt = |instance: &mut Instance| {
+            let (database, backend) = instance.open.as_ref().ok_or(Error::Unreadable)?;
             guarded(|| write_to(database, memtables)).map_err(failed)?;
             backend.keep_scratch();
-            writer.version.contents += 1;
-            self.publish_newest(writer)
+            instance.version.contents += 1;
+            self.publish_newest(instance)
         };
-        attempt(&mut writer).or_else(|_: Error| {
-            self.reopen(&mut writer)?;
-            attempt(&mut writer).inspect_err(|_| drop(self.reopen(&mut writer)))
+        attempt(&mut instance).or_else(|_: Error| {
+            self.reopen(&mut instance)?;
+            attempt(&mut instance).inspect_err(|_| drop(self.reopen(&mut instance)))
         })
     }
 
@@ -223,13 +223,13 @@ impl Database {
 
     /// Takes the records of a staged database for its own. Nobody reads them before `complete` has run.
     pub fn adopt(&self, staged: Database, complete: impl FnOnce()) {
-        let mut writer = self.writer.take();
-        self.close(&mut writer);
-        staged.close(&mut staged.writer.take());
+        let mut instance = self.instance.take();
+        self.close(&mut instance);
+        staged.close(&mut staged.instance.take());
         self.store.checkpointer.adopt_staged();
         self.file.take_over(&staged.file);
         complete();
-        writer.version.contents += 1;
-        self.publish(&writer, None);
+        instance.version.contents += 1;
+        self.publish(&instance, None);
     }
 }

@@ -23,7 +23,7 @@ const UNREACHABLE: &[u8] = b"data_pages_unreachable";
 pub type Gaps = RangeSet<Vec<u8>>;
 
 /// What redb's own tables say of one transaction.
-struct Allocation {
+struct AllocatorState {
     transaction: Option<u64>,
     /// The pages of the user's tables, and perhaps some of redb's own.
     in_use: RangeSet<u64>,
@@ -42,7 +42,7 @@ pub fn each_leaf(file: &impl Pages, search: Search, mut visit: impl FnMut(&Node)
     let ((master, allocation), recent) = match (search, file.page(0)?) {
         (Search::Newest(recent), Some(header)) => {
             let (master, system) = roots(&header);
-            let system = system.map(|root| Allocation::read(file, root));
+            let system = system.map(|root| AllocatorState::read(file, root));
             ((master, system.transpose()?.flatten()), recent)
         }
         (Search::Newest(pages) | Search::Earlier(pages), _) => (search_for_roots(file, pages)?, pages),
@@ -102,12 +102,12 @@ fn find_table(file: &impl Pages, master: Pointer, visited: &mut RangeSet<u64>) -
 
 /// Both roots are written with the header, but those of earlier transactions may be among the
 /// same pages. Fails rather than guess, which could bring back old data.
-fn search_for_roots(file: &impl Pages, recent: &[u64]) -> Result<(Option<Pointer>, Option<Allocation>)> {
+fn search_for_roots(file: &impl Pages, recent: &[u64]) -> Result<(Option<Pointer>, Option<AllocatorState>)> {
     let (mut masters, mut allocations) = (Vec::new(), Vec::new());
     for pointer in recent.iter().map(|&page| Pointer { page, checksum: None }) {
         let Some(node) = Node::read(file, pointer, Widths::default())? else { continue };
         match node.entries().next() {
-            Some((ALLOCATOR, _)) => allocations.extend(Allocation::read(file, pointer)?),
+            Some((ALLOCATOR, _)) => allocations.extend(AllocatorState::read(file, pointer)?),
             Some((name, _)) if name == TABLE_NAME.as_bytes() => masters.push(pointer),
             _ => {}
         }
@@ -145,9 +145,9 @@ fn search_for_table(file: &impl Pages, recent: &[u64]) -> Result<Tree> {
     }
 }
 
-impl Allocation {
+impl AllocatorState {
     /// `None` if any that matters is lost.
-    fn read(file: &impl Pages, system_root: Pointer) -> Result<Option<Allocation>> {
+    fn read(file: &impl Pages, system_root: Pointer) -> Result<Option<AllocatorState>> {
         let mut not_the_users = RangeSet::new();
         let (tables, lost_tables) = read_all(file, Tree::variable(system_root), &mut not_the_users)?;
         let mut read =
@@ -176,7 +176,7 @@ impl Allocation {
         let lacks_a_region = lost_state.iter().any(|keys| keys.start < vec![3])
             || file.page_count() > REGION_PAGES && !lost_state.is_empty();
         let is_whole = !lacks_a_region && lost_lists.is_empty() && !in_use.is_empty();
-        Ok(is_whole.then_some(Allocation { transaction, in_use }))
+        Ok(is_whole.then_some(AllocatorState { transaction, in_use }))
     }
 }
 

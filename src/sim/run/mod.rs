@@ -1,9 +1,9 @@
 //! One seeded run: file operations, chores, faults and commands in any order, checked throughout.
 
 mod audit;
+mod commands;
 mod faults;
 mod ledger;
-mod orders;
 mod recovery;
 
 use std::collections::BTreeMap;
@@ -52,7 +52,7 @@ const ACTIONS: [(Action, u32, bool); 13] = [
     (Run::return_disk, 6, false),
     (Run::damage_disk, 6, true),
     (Run::cause_outage, 2, true),
-    (Run::give_order, 6, true),
+    (Run::give_command, 6, true),
     (Run::catch_up, 3, false),
     (Run::heal, 3, false),
     (Run::audit_tolerates, 4, false),

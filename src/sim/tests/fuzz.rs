@@ -146,7 +146,7 @@ fn hostile_roots_do_no_harm() {
     fuzz(|rig, rng| {
         for disk in DISKS {
             let mut entry = newest_entry(rig, disk);
-            entry.sequence += 4;
+            entry.serial += 4;
             let sealed = reseal(&entry.encode(), &mut rng.clone(), mutate);
             save(rig, disk, names::ROOTS, 9, &sealed);
         }
@@ -188,7 +188,7 @@ fn hostile_manifests_do_no_harm() {
             let mut entry = newest_entry(rig, disk);
             let root = Arc::make_mut(entry.root.as_mut().unwrap());
             root.manifest.as_mut().unwrap().len = record.len() as u32;
-            entry.sequence += 4;
+            entry.serial += 4;
             save(rig, disk, names::ROOTS, 9, &entry.encode());
         }
     });

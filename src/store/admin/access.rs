@@ -10,7 +10,7 @@ use crate::error::{Result, refuse};
 use crate::store::ids::MountEpoch;
 use crate::store::members::election::{choose_root, highest_promise};
 use crate::store::members::examine::examine;
-use crate::store::monitor::Watched;
+use crate::store::monitor::WatchList;
 use crate::store::segments::Segment;
 use crate::store::wiring::Store;
 use crate::text::escape_path;
@@ -83,7 +83,7 @@ pub fn allow_writes(store: &Store, degraded: bool) -> Result<()> {
     outcome
 }
 
-fn prepare_to_write(store: &Store, watched: &Watched, degraded: bool) -> Result<()> {
+fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Result<()> {
     check_filesystems(store)?;
     let members = store.members.view();
     if members.quorum().has_own_epoch() {

@@ -11,7 +11,7 @@ use crate::store::format::root::{Role, shorten};
 use crate::store::ids::{DISKS_MAX, DiskIndex, Element};
 use crate::store::members::Membership;
 use crate::store::members::examine::{self, Found, examine_given};
-use crate::store::monitor::Watched;
+use crate::store::monitor::WatchList;
 use crate::store::segments::{Segment, Segments};
 use crate::store::wiring::Store;
 use crate::text::escape_path;
@@ -115,7 +115,7 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     Ok(())
 }
 
-fn attach_again(store: &Store, watched: &mut Watched, disk: DiskIndex, found: &Found) -> Result<()> {
+fn attach_again(store: &Store, watched: &mut WatchList, disk: DiskIndex, found: &Found) -> Result<()> {
     let before = store.members.view();
     if before.drive(disk).is_none() {
         watched.add(&[found.drive.path().into()]);

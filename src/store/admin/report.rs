@@ -54,6 +54,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         failing: member.is_failing(),
         crowded_out: room.is_externally_full(),
         out_of_inodes: room.is_out_of_inodes(),
+        slow: is_slow,
         reason,
         size_bytes: room.size,
         used_bytes: (usage.data_bytes + catalog).saturating_sub(usage.lacking_bytes),

@@ -10,12 +10,12 @@ const MOUNTS_KEPT: usize = 256;
 pub struct History {
     pub epoch: MountEpoch,
     /// The latest writable mounts, ending with the one that wrote this root.
-    pub mounts: Vec<Mount>,
+    pub mounts: Vec<MountRecord>,
     pub ever_forced: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Mount {
+pub struct MountRecord {
     pub id: u64,
     /// It wrote without a majority.
     pub forced: bool,
@@ -31,7 +31,7 @@ impl History {
         (1..=MOUNTS_KEPT).contains(&self.mounts.len()) && self.epoch.0.max(self.sequence()) < 1 << 62
     }
 
-    fn current(&self) -> Mount {
+    fn current(&self) -> MountRecord {
         self.mounts.last().copied().unwrap_or_default()
     }
 
@@ -54,7 +54,7 @@ impl History {
 
     pub fn begin_mount(&mut self, id: u64, epoch: MountEpoch, forced: bool) {
         let last = self.sequence();
-        self.mounts.push(Mount { id, forced, last, ..Mount::default() });
+        self.mounts.push(MountRecord { id, forced, last, ..MountRecord::default() });
         self.mounts.drain(..self.mounts.len().saturating_sub(MOUNTS_KEPT));
         self.epoch = epoch;
         self.ever_forced |= forced;

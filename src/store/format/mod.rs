@@ -1,9 +1,16 @@
-//! The bytes on the disks, as `docs/format.md` gives them. Nothing here knows of a live volume.
+//! The bytes on the disks, as `docs/format.md` gives them. Nothing here knows of a live volume. Each
+//! module uses only those above it.
 
 pub mod block;
-pub mod history;
-pub mod journal;
-pub mod manifest;
-pub mod ring;
-pub mod root;
+
 pub mod shard;
+
+pub mod history;
+
+pub mod root;
+
+pub mod ring;
+
+pub mod manifest;
+
+pub mod journal;

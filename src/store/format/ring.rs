@@ -22,7 +22,7 @@ pub const ROOTS_BYTES: usize = BLOCK + ENTRIES as usize * ENTRY_BYTES_MAX;
 pub struct RingEntry {
     pub disk: DiskId,
     /// Counts this disk's entries. The highest is the one in force.
-    pub sequence: u64,
+    pub serial: u64,
     /// The highest epoch that a mount has announced to this disk.
     pub promised: MountEpoch,
     pub root: Option<Arc<Root>>,
@@ -30,7 +30,7 @@ pub struct RingEntry {
 
 impl RingEntry {
     pub fn none(disk: DiskId) -> RingEntry {
-        RingEntry { disk, sequence: 0, promised: MountEpoch(0), root: None }
+        RingEntry { disk, serial: 0, promised: MountEpoch(0), root: None }
     }
 
     /// The entry in force in the bytes of a `roots` file, and how many copies of it are sound.
@@ -38,15 +38,15 @@ impl RingEntry {
         let mut copies = Vec::new();
         for at in (BLOCK..roots.len()).step_by(BLOCK) {
             match record::unseal::<(DiskId, u64)>(&MAGIC, &roots[at..]) {
-                Ok(((disk, sequence), len)) if disk == label.disk => copies.push((sequence, &roots[at..at + len])),
+                Ok(((disk, serial), len)) if disk == label.disk => copies.push((serial, &roots[at..at + len])),
                 Err(Unusable::Newer(version)) => return Err(Unusable::Newer(version)),
                 _ => {}
             }
         }
-        copies.sort_by_key(|(sequence, _)| std::cmp::Reverse(*sequence));
+        copies.sort_by_key(|(serial, _)| std::cmp::Reverse(*serial));
         let usable = |(_, bytes): &(u64, &[u8])| {
             let (entry, _) = record::unseal::<RingEntry>(&MAGIC, bytes).ok()?;
-            let is_sane = entry.sequence.max(entry.promised.0) < 1 << 62
+            let is_sane = entry.serial.max(entry.promised.0) < 1 << 62
                 && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
             is_sane.then(|| (entry, copies.iter().filter(|(_, other)| other == bytes).count()))
         };
@@ -62,6 +62,6 @@ impl RingEntry {
 
     /// Where it goes in the file.
     pub fn offset(&self) -> u64 {
-        BLOCK as u64 + self.sequence % ENTRIES * ENTRY_BYTES_MAX as u64
+        BLOCK as u64 + self.serial % ENTRIES * ENTRY_BYTES_MAX as u64
     }
 }

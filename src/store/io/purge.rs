@@ -12,7 +12,7 @@ use crate::store::members::Members;
 use crate::store::segments::SegmentTable;
 
 /// Deletions on one disk. Their bytes count as in use until the disk has been measured after them.
-struct Batch {
+struct Deletions {
     disk: DiskIndex,
     data_bytes: u64,
     /// `None` if the disk is away. Its next rescan finds the files.
@@ -23,7 +23,7 @@ pub struct Purger {
     context: Arc<Context>,
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
-    under_way: Mutex<Vec<Batch>>,
+    under_way: Mutex<Vec<Deletions>>,
 }
 
 fn delete(drive: &Drive, name: String) {
@@ -54,7 +54,7 @@ impl Purger {
             let started = self.segments.start_deletes(!busy, queue);
             for disk in DiskSet::from_iter(started.iter().map(|(disk, _)| *disk)) {
                 let data_bytes = started.iter().filter(|(other, _)| *other == disk).map(|(_, bytes)| bytes).sum();
-                under_way.push(Batch { disk, data_bytes, measured: members.drive(disk).map(Drive::measure) });
+                under_way.push(Deletions { disk, data_bytes, measured: members.drive(disk).map(Drive::measure) });
             }
             has_started = !started.is_empty();
             self.count_finished(&mut under_way);
@@ -63,8 +63,9 @@ impl Purger {
             || under_way.iter().flat_map(|batch| &batch.measured).any(|measured| !measured.drive().is_bypassed())
     }
 
-    fn count_finished(&self, under_way: &mut Vec<Batch>) {
-        let is_finished = |batch: &mut Batch| batch.measured.as_ref().is_none_or(|measured| measured.peek().is_some());
+    fn count_finished(&self, under_way: &mut Vec<Deletions>) {
+        let is_finished =
+            |batch: &mut Deletions| batch.measured.as_ref().is_none_or(|measured| measured.peek().is_some());
         under_way
             .extract_if(.., is_finished)
             .for_each(|batch| self.segments.note_deleted(batch.disk, batch.data_bytes));

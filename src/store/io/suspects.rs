@@ -16,13 +16,13 @@ pub struct Suspect {
 }
 
 /// Those that start in the same run of [`CELL_ROWS_MAX`] rows are merged.
-type Key = (SegmentNumber, DiskIndex, u32);
+type Neighbourhood = (SegmentNumber, DiskIndex, u32);
 
 #[derive(Default)]
-pub struct Suspects(Mutex<BTreeMap<Key, Range<u32>>>);
+pub struct Suspects(Mutex<BTreeMap<Neighbourhood, Range<u32>>>);
 
 impl Suspect {
-    fn key(&self) -> Key {
+    fn key(&self) -> Neighbourhood {
         (self.segment, self.disk, self.rows.start / CELL_ROWS_MAX)
     }
 }

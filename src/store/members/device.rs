@@ -83,7 +83,7 @@ impl Device {
 
     fn advance(&self, dir: &dyn Dir, change: impl FnOnce(&mut RingEntry)) -> Result<(), Fault> {
         let mut entry = self.entry();
-        entry.sequence += 1;
+        entry.serial += 1;
         change(&mut entry);
         let bytes = Buffer::padded(&entry.encode())?;
         let offset = entry.offset();

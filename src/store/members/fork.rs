@@ -15,7 +15,7 @@
 //! and a root that misses a disk is always followed by another before it is acknowledged.
 
 use crate::disk::label::DiskId;
-use crate::store::format::history::{History, Mount};
+use crate::store::format::history::{History, MountRecord};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -53,7 +53,7 @@ fn judge(first: (History, bool), second: (History, bool)) -> Verdict {
     let branches = [&first.0.mounts[at_first..], &second.0.mounts[at_second..]];
     let fork = branches[0][0].last.min(branches[1][0].last);
     let forced = branches.iter().any(|branch| branch[1..].iter().any(|mount| mount.forced));
-    let has_writes = |branch: &[Mount], sent_to_other: bool| {
+    let has_writes = |branch: &[MountRecord], sent_to_other: bool| {
         // Without a forced mount, a majority has seen all that was acknowledged.
         let may_have = if sent_to_other { &branch[..branch.len() - 1] } else { branch };
         branch.iter().any(|mount| mount.acknowledged_change > fork)

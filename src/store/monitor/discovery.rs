@@ -62,12 +62,12 @@ pub struct Discovery {
 }
 
 /// The watched paths. While this lives, nobody else attaches a device.
-pub struct Watched<'a> {
+pub struct WatchList<'a> {
     discovery: &'a Discovery,
     watches: TurnGuard<'a, Vec<Watch>>,
 }
 
-impl Watched<'_> {
+impl WatchList<'_> {
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.watches.iter().map(|watch| watch.path.as_path())
     }
@@ -117,8 +117,8 @@ impl Discovery {
         Discovery { context, members, segments, allocator, rescanner, notices, watches: Turn::default() }
     }
 
-    pub fn watched(&self) -> Watched<'_> {
-        Watched { discovery: self, watches: self.watches.take() }
+    pub fn watched(&self) -> WatchList<'_> {
+        WatchList { discovery: self, watches: self.watches.take() }
     }
 
     fn look_at(&self, watch: &mut Watch) {

@@ -20,14 +20,14 @@ pub struct Health {
 }
 
 /// The version of the segments, the epoch, and the disks with a replace source.
-type Moment = (u64, MembershipEpoch, DiskSet);
+type AsOf = (u64, MembershipEpoch, DiskSet);
 
 /// Working it out takes a walk over every segment.
 pub struct HealthCache {
     allocator: Arc<Allocator>,
     segments: Arc<SegmentTable>,
     pages: Arc<PageMap>,
-    last: Mutex<Option<(Moment, Health)>>,
+    last: Mutex<Option<(AsOf, Health)>>,
 }
 
 impl HealthCache {
@@ -39,10 +39,10 @@ impl HealthCache {
     pub fn get(&self) -> Health {
         let (mut last, has_lost_pages) = (self.last.lock(), self.pages.lost_count() > 0);
         let (rooms, segments) = (self.allocator.rooms(), self.segments.read());
-        let moment = (segments.version(), rooms.epoch(), rooms.members().with_replace_source());
+        let as_of = (segments.version(), rooms.epoch(), rooms.members().with_replace_source());
         let health = match *last {
-            Some((at, health)) if at == moment => health,
-            _ => last.insert((moment, assess(&rooms, &segments))).1,
+            Some((at, health)) if at == as_of => health,
+            _ => last.insert((as_of, assess(&rooms, &segments))).1,
         };
         Health { catalog_is_lost: health.catalog_is_lost || has_lost_pages, ..health }
     }

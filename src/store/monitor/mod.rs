@@ -4,6 +4,6 @@ mod discovery;
 mod health;
 mod probe;
 
-pub use discovery::{Discovery, Watched};
+pub use discovery::{Discovery, WatchList};
 pub use health::HealthCache;
 pub use probe::Prober;

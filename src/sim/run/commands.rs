@@ -9,7 +9,7 @@ use crate::volume::DiskName;
 const MEMBERS_MAX: usize = 10;
 
 impl Run {
-    pub(super) fn give_order(&mut self) -> Step {
+    pub(super) fn give_command(&mut self) -> Step {
         if self.ledger.excuses().writes {
             return Ok(());
         }
