@@ -294,7 +294,7 @@ fn assert_is_waited_for(rig: &Rig, disks: &[usize], first_wait: Duration) {
         let writer = scope.spawn(|| rig.put("new", MIB));
         rig.until_hung(disks.len());
         for awake in 0..disks.len() {
-            rig.linger(if awake == 0 { first_wait } else { SECOND }, &disks[awake..]);
+            rig.linger(if awake == 0 { first_wait } else { 5 * SECOND }, &disks[awake..]);
             assert!(!writer.is_finished(), "it went round {:?}", &disks[awake..]);
             hang(&disks[awake + 1..]);
             let members = rig.volume().catalog().store.members.view();

@@ -23,8 +23,10 @@ use crate::store::ids::{DiskIndex, DiskSet, PerDisk};
 use crate::store::members::{Members, Membership};
 use crate::store::space::Allocator;
 
-/// How long after the last of the others a disk may take.
-const LAG_MAX: Duration = Duration::from_secs(3);
+/// After the last of the others a disk may take as long again as they did, within these limits. So
+/// disks that spin up one after another are waited for.
+const PATIENCE_MIN: Duration = Duration::from_secs(3);
+const PATIENCE_MAX: Duration = Duration::from_secs(15);
 /// A disk that is slow again within this time of rejoining stays out twice as long, up to the limit.
 const RELAPSE_WITHIN: Duration = Duration::from_secs(60);
 const STAY_OUT_MAX: Duration = Duration::from_secs(32);
@@ -59,7 +61,7 @@ impl SlowDisks {
     pub fn wait_for<'a, T: 'a>(&self, writes: impl IntoIterator<Item = &'a Pending<T>>, is_enough: impl Fn() -> bool) {
         locks::before_waiting();
         let (mut late, host) = (Vec::from_iter(writes), &self.context.host);
-        let mut last_answer = None;
+        let (began, mut last_answer) = (host.uptime(), None);
         loop {
             let waited_for = late.len();
             late.retain(|write| write.peek().is_none());
@@ -70,7 +72,8 @@ impl SlowDisks {
             }
             let laggards = Vec::from_iter(late.iter().map(|write| write.drive()).filter(|drive| !drive.is_bypassed()));
             let are_slow = |since: Duration| {
-                host.uptime() > since + LAG_MAX && laggards.iter().all(|drive| drive.has_stalled_since(since))
+                let patience = (since - began).clamp(PATIENCE_MIN, PATIENCE_MAX);
+                host.uptime() > since + patience && laggards.iter().all(|drive| drive.has_stalled_since(since))
             };
             if (laggards.is_empty() || last_answer.is_some_and(are_slow)) && is_enough() && self.bypass(&laggards) {
                 return;
