@@ -236,6 +236,29 @@ fn writes_go_round_a_hung_disk_which_then_catches_up() {
     volume.verify_healed(&[0, 2, 3]);
 }
 
+#[test]
+fn a_disk_that_writes_go_round_holds_back_neither_freed_room_nor_the_next_mount() {
+    let volume = Scratch::on_loops(8, 64);
+    volume.start(EIGHT, &["-o", "disk_timeout=1h"], 2);
+    volume.loops[1].freeze(true);
+    // Several times what the volume holds.
+    for _ in 0..16 {
+        let mut file = fs::File::create(volume.mnt.join("again")).unwrap();
+        std::io::Write::write_all(&mut file, &vec![7; 24 << 20]).unwrap();
+        file.sync_all().unwrap();
+    }
+    volume.command("unmount").exits(0);
+    std::thread::scope(|scope| {
+        // This returns only once the first daemon has ended, which it cannot while the disk is frozen.
+        scope.spawn(|| volume.mount(&["-o", "disk_timeout=1h"]));
+        wait_for("the second mount", || volume.is_mounted());
+        volume.wait_for_notice("still held by another blrcfs process");
+        volume.verify();
+        volume.loops[1].freeze(false);
+    });
+    volume.verify_healed(&[0, 2, 3]);
+}
+
 /// A frozen filesystem still serves reads. A directory in a volume whose daemon is stopped does not.
 #[test]
 fn reads_and_status_go_round_a_disk_that_does_not_answer() {

@@ -23,7 +23,7 @@ pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<
     for one in &found {
         one.check_vacant(volume)?;
         members.drives(DiskSet::ALL).try_for_each(|(_, drive)| examine::check_apart(drive, &one.drive))?;
-        examine::lock(&*context.host, &one.drive)?;
+        examine::lock(&*context.host, &[&one.drive])?;
         let _ = one.drive.measure().wait();
         let (free, needed) = (one.drive.room().free, bytes_needed.max(DISK_BYTES_MIN));
         if one.drive.is_alive() && free < needed {

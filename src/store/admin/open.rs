@@ -119,7 +119,7 @@ fn find_disks(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) -> Resu
     if !options.inspect {
         // In one order, so that two mounts started together cannot each get half.
         ours.sort_by_key(|one| one.label().map(|(label, _)| label.disk));
-        ours.iter().try_for_each(|one| examine::lock(&**host, &one.drive))?;
+        examine::lock(&**host, &Vec::from_iter(ours.iter().map(|one| &one.drive)))?;
         // A closing daemon may have written since the first look.
         ours = examine(ours.into_iter().map(|one| one.drive));
         others.extend(ours.extract_if(.., |one| !one.belongs_to(volume)));

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::device::read_file;
 use crate::disk::label::{Label, VolumeId};
-use crate::disk::record::{FORMAT_VERSION, Unusable};
+use crate::disk::record::Unusable;
 use crate::disk::{BLOCK, Drive, Fault, Host, Lane, Lock, Pending, names};
 use crate::error::{Result, refuse};
 use crate::options::Options;
@@ -66,7 +66,7 @@ impl Found {
             Ok(Content::Unlabelled { any: None, .. }) => format!("{name} is empty, so its disk may not be mounted"),
             Ok(Content::Unlabelled { .. }) => format!("{name} has no blrcfs label"),
             Ok(Content::Newer(version)) => format!(
-                "{name} was written by a newer blrcfs (format {version}, or features that format {FORMAT_VERSION} lacks); upgrade blrcfs to use it"
+                "{name} was written by a newer blrcfs (format {version}, with features that this one does not know); upgrade blrcfs to use it"
             ),
             Ok(Content::Labelled { label, .. }) => format!("{name} belongs to another volume ({})", label.volume),
         }
@@ -188,25 +188,39 @@ pub fn try_lock(drive: &Drive) -> Result<Lock, Fault> {
     drive.submit(Lane::Background, |_, dir| Ok(dir.lock()?)).wait().copied().map_err(Fault::clone)
 }
 
-/// Takes the directory's lock, waiting for a daemon that is on its way out. A disk that cannot
-/// even be locked is failed.
-pub fn lock(host: &dyn Host, drive: &Drive) -> Result<()> {
-    let start = host.uptime();
-    let mut deadline = start + IN_USE_PATIENCE;
+/// Takes the directories' locks in order, waiting for a daemon that is on its way out. A disk that cannot
+/// even be locked is failed. So is one that such a daemon still hangs on once it has let go of most.
+pub fn lock(host: &dyn Host, drives: &[&Drive]) -> Result<()> {
+    let (start, mut left, mut taken) = (host.uptime(), Vec::from(drives), 0);
+    let (mut last_closing, mut last_without_most) = (start, start);
     loop {
-        match try_lock(drive) {
-            Ok(Lock::Taken) => return Ok(()),
-            Ok(Lock::InUse) => {}
-            Ok(Lock::Closing) => deadline = (host.uptime() + IN_USE_PATIENCE).min(start + CLOSING_PATIENCE),
-            Err(fault) => {
-                drive.fail(fault);
-                return Ok(());
+        let (now, mut still) = (host.uptime(), Vec::new());
+        let mut is_in_use = false;
+        for drive in left {
+            // Going on past one that is in use would let two mounts each get half.
+            match if is_in_use { Ok(Lock::InUse) } else { try_lock(drive) } {
+                Ok(Lock::Taken) => taken += 1,
+                Err(fault) => drive.fail(fault),
+                Ok(busy) => {
+                    is_in_use = busy == Lock::InUse;
+                    last_closing = if is_in_use { last_closing } else { now };
+                    still.push(drive);
+                }
             }
         }
-        if host.uptime() > deadline {
+        left = still;
+        let Some(first) = left.first() else { return Ok(()) };
+        if is_in_use || taken * 2 <= drives.len() {
+            last_without_most = now;
+        } else if now > last_without_most + IN_USE_PATIENCE {
+            let fault = Fault::new(ErrorKind::TimedOut, "the last daemon is still waiting for it to answer");
+            left.iter().for_each(|drive| drive.fail(fault.clone()));
+            return Ok(());
+        }
+        if now > (last_closing + IN_USE_PATIENCE).min(start + CLOSING_PATIENCE) {
             refuse!(
-                "{} is in use by another blrcfs process; unmount the volume first. If none is running, `lslocks` shows what has locked the directory",
-                escape_path(drive.path())
+                "{} is in use by another blrcfs process; unmount the volume first. If it was killed, it ends once its disks answer. If none is running, `lslocks` shows what has locked the directory",
+                escape_path(first.path())
             );
         }
         host.sleep(Duration::from_millis(20));

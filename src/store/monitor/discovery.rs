@@ -12,8 +12,8 @@ use crate::disk::label::Label;
 use crate::disk::{Drive, Fault, Identity, Lane, Lock, names};
 use crate::locks::{Turn, TurnGuard};
 use crate::store::context::Context;
-use crate::store::format::ring::RingEntry;
 use crate::store::format::root::shorten;
+use crate::store::format::ring::RingEntry;
 use crate::store::ids::{DiskIndex, MembershipEpoch};
 use crate::store::io::Rescanner;
 use crate::store::members::election::side_of;
@@ -214,7 +214,7 @@ impl Discovery {
                 );
                 Arrival::Attached
             }
-            Ok(false) => Arrival::NotYet(None),
+            Ok(false) => Arrival::NotYet(Some(format!("{name} is still held by another blrcfs process"))),
             Err(fault) => Arrival::NotYet(Some(format!("{name} cannot be used: {fault}"))),
         }
     }
