@@ -48,6 +48,7 @@ mount_volume disk{0..8}
     printf changed | dd of=patched conv=notrunc status=none
 )
 "$BLRCFS" scrub mnt
+(($1 < 2)) || "$BLRCFS" recode mnt --code vector:n=8,k=5,d=3
 "$BLRCFS" unmount mnt
 
 # Leaves a disk that is behind, a deleted file that is open, and changes that are only in the journal.

@@ -48,6 +48,6 @@ pub fn run() -> std::process::ExitCode {
 /// What `benches/` times. It is no part of the supported interface.
 #[doc(hidden)]
 pub mod bench {
-    pub use crate::code::Code;
-    pub use crate::xor::{combine, kernel_name, run};
+    pub use crate::code::{Code, Schedule};
+    pub use crate::xor::{kernel_name, run};
 }

@@ -8,6 +8,11 @@ pub struct Status {
     /// The volume's id, in hexadecimal.
     pub volume: String,
     pub state: State,
+    /// The oldest on-disk format that has all its `features`.
+    #[serde(default = "one")]
+    pub format: u32,
+    #[serde(default)]
+    pub features: Vec<String>,
     pub code: CodeStatus,
     /// Further losses that all data is certain to survive right now.
     pub tolerates: usize,
@@ -51,6 +56,14 @@ pub struct CodeStatus {
     pub k: usize,
     pub d: usize,
     pub r: usize,
+    /// The rows of each disk that a codeword spans.
+    #[serde(default = "one")]
+    pub w: usize,
+}
+
+/// For what the daemon of an earlier release does not say.
+fn one<T: From<u8>>() -> T {
+    1.into()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -35,7 +35,7 @@ fn status_keeps_its_fields_and_exit_codes() {
     let volume = Scratch::mounted(4);
     volume.write("file", &random_bytes(1, MIB));
     let status = volume.status();
-    let code = json!({"spec": "parity:n=4", "n": 4, "k": 3, "d": 2, "r": 3});
+    let code = json!({"spec": "parity:n=4", "n": 4, "k": 3, "d": 2, "r": 3, "w": 1});
     assert_eq!(status["code"], code);
     let fields = ["state", "tolerates", "damaged_files", "job"].map(|name| status.get(name));
     assert_eq!(json!(fields), json!(["healthy", 1, [], null]));

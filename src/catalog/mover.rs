@@ -116,9 +116,10 @@ impl Mover {
     /// The segment that is most worth cleaning, if under `percent` of it is live.
     pub fn sparsest(&self, percent: u64) -> Option<SegmentNumber> {
         self.sparsest_of(|rooms, segment| {
-            // Moving pads each step out to a whole row, so it must gain more than that.
-            let row_bytes = segment.k().max(rooms.members().code().k()) * PAYLOAD;
-            let gain_min = (segment.payload_bytes() / 100).max(4 * row_bytes as u64);
+            // Moving pads each step out to a whole band, so it must gain more than that.
+            let code = rooms.members().code();
+            let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * PAYLOAD;
+            let gain_min = (segment.payload_bytes() / 100).max(4 * band_bytes as u64);
             segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
         })
     }

@@ -8,6 +8,7 @@ use crate::code::{Analysis, COLUMNS_MAX, FAMILIES, MODIFICATIONS};
 const EXAMPLES: &str = "Examples:
   blrcfs codes list
   blrcfs codes show bg:n=8,r=3
+  blrcfs codes show vector:n=8,k=5,d=3
   blrcfs codes show hamming:m=4+expurgate
   blrcfs codes show --json matrix:checks.txt";
 
@@ -77,11 +78,15 @@ fn show(code: &Analysis) -> Vec<String> {
     if code.n > COLUMNS_MAX {
         lines.push(format!("  A volume takes at most {COLUMNS_MAX} columns, so it cannot use this code."));
     }
+    let checks = match code.w {
+        1 => "Parity checks".to_owned(),
+        w => format!("Parity checks, with {w} sub-columns for each disk"),
+    };
     for (title, section) in [
         ("Losses survived", survival(code)),
         ("Bounds", bounds(code)),
         ("Repair sets, with columns counted from 0", repair_sets(code)),
-        ("Parity checks", table(code.parity_check.iter().map(|row| [row.clone()]))),
+        (checks.as_str(), table(code.parity_check.iter().map(|row| [row.clone()]))),
     ] {
         lines.push(format!("\n{title}:"));
         lines.extend(section);
@@ -105,6 +110,7 @@ fn summary(code: &Analysis) -> Vec<String> {
     table([
         row("length n", code.n, true, "", "disks in a stripe".to_owned()),
         row("dimension k", code.k, true, "", space),
+        row("depth w", code.w, true, "", format!("a codeword spans {} of each disk", count(code.w, "row", "rows"))),
         row("distance d", code.d, code.d_is_exact, "at least", survives),
         row("locality r", code.r, code.r_is_exact, "at most", reads),
         row("availability", code.availability, code.availability_is_exact, "at least", sets),

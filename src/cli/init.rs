@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use nix::unistd::{getegid, geteuid};
 
+use super::choice::{CodeChoice, disk_sizes};
 use super::layout::{count, print};
-use super::{CodeChoice, report, say, unmounted};
+use super::{report, say, unmounted};
 use crate::daemon::{config, paths};
 use crate::disk::real_host;
 use crate::status::Status;
@@ -17,10 +18,12 @@ use crate::units::format_bytes;
 use crate::volume::Volume;
 
 const EXAMPLES: &str = "Without --code or --tolerate, up to five disks survive one loss, and more survive two.
+`blrcfs plan` shows what each choice gives.
 
 Examples:
   blrcfs init /mnt/disk*
   blrcfs init --tolerate 3 /mnt/disk*
+  blrcfs init --tolerate 2 --prefer space /mnt/disk*
   blrcfs init --code bg:n=8,r=3 /mnt/disk*
   blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk*";
 
@@ -46,8 +49,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let dirs = paths::all_absolute(&args.dirs)?;
-    let code = args.choice.for_disks(dirs.len())?;
     unmounted::check(&dirs, &[], args.force)?;
+    let code = args.choice.for_disks(&disk_sizes(&dirs))?;
     let owner = (geteuid().as_raw(), getegid().as_raw());
     let create = || Ok(Volume::create(&real_host(), &dirs, code, owner)?);
     let (status, next) = match args.config.zip(args.mountpoint) {
@@ -71,6 +74,7 @@ pub fn run(args: Args) -> Result<()> {
         format!("Survives  any {}", count(status.tolerates, "lost disk", "lost disks")),
         format!("Code      {}", report::code(&status)),
     ];
+    lines.extend(report::format(&status));
     lines.extend(report::unusable(&status));
     lines.extend(report::disks(&status));
     lines.extend([String::new(), format!("Next: {next}")]);

@@ -1,5 +1,6 @@
 //! The command line. Scripts depend on its exit codes and its JSON.
 
+mod choice;
 mod codes;
 mod follow;
 mod fstab;
@@ -27,7 +28,6 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::Parser;
 
-use crate::code::Code;
 use crate::daemon::control::Request;
 use crate::daemon::{generator, logging};
 use crate::status::State;
@@ -92,26 +92,6 @@ impl From<State> for Exit {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);
-
-#[derive(Debug, clap::Args)]
-#[group(multiple = false)]
-struct CodeChoice {
-    /// The code to use; see `blrcfs codes list`
-    #[arg(long, value_name = "SPEC")]
-    code: Option<String>,
-    /// Use the roomiest code over all the disks that survives this many lost ones
-    #[arg(long, value_name = "F")]
-    tolerate: Option<usize>,
-}
-
-impl CodeChoice {
-    fn for_disks(&self, disks: usize) -> Result<Code> {
-        Ok(match &self.code {
-            Some(spec) => Code::parse(spec)?,
-            None => Code::default_for(disks, self.tolerate)?,
-        })
-    }
-}
 
 pub fn run() -> ExitCode {
     let exit = dispatch(std::env::args_os().collect()).unwrap_or_else(|error| {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 
+use super::choice::{Preference, request};
 use super::layout::{count, percent, print, print_json, table};
 use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
@@ -13,6 +14,7 @@ use crate::units::{format_bytes, format_duration, parse_bytes, parse_duration};
 const EXAMPLES: &str = "Examples:
   blrcfs plan --disks 8
   blrcfs plan --disks 12 --tolerate 3 18TB
+  blrcfs plan --disks 8 --tolerate 2 --prefer space
   blrcfs plan 2x8TB 4x4TB '3.6 TiB'
   blrcfs plan 6x2TB --disk-speed 500MB/s --failure-rate 0.5%
 
@@ -35,6 +37,9 @@ pub struct Args {
     /// Lost disks to survive [default: 1 up to five disks, 2 from six]
     #[arg(long, value_name = "F")]
     tolerate: Option<usize>,
+    /// What matters more [default: repair]
+    #[arg(long, value_name = "WHAT", ignore_case = true)]
+    prefer: Option<Preference>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -59,7 +64,8 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         total_bytes_per_second: args.total_speed,
         replace_seconds: args.replace_time.as_secs(),
     };
-    let plan = planner::compare(&disk_sizes(args.disks, &args.sizes)?, args.tolerate, assumptions)?;
+    let plan =
+        planner::compare(&disk_sizes(args.disks, &args.sizes)?, request(args.tolerate, args.prefer), assumptions)?;
     if args.json {
         let mut json = serde_json::to_value(&plan)?;
         json["df_bytes"] = df_bytes(&plan).into();
@@ -188,7 +194,8 @@ fn years(years: f64) -> String {
 fn notes(plan: &Comparison) -> Vec<String> {
     let assumed = &plan.assumptions;
     let mut lines = vec![
-        "\nSpace is before the volume's reserve: about 4% of each disk, and at least 64 MiB.".to_owned(),
+        "\nRAID6's space rules out local repair: any code that roomy reads as many disks as hold data.".to_owned(),
+        "Space is before the volume's reserve: about 4% of each disk, and at least 64 MiB.".to_owned(),
         "Assumed, for full disks:".to_owned(),
     ];
     let rate = (assumed.failures_per_disk_year * 1e5).round() / 1e3;
@@ -218,17 +225,18 @@ fn advice(plan: &Comparison) -> Vec<String> {
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));
-    let rivals = plan.conventional.iter().filter(|other| {
-        other.figures.tolerates >= ours.figures.tolerates && other.figures.usable_bytes > ours.figures.usable_bytes
-    });
-    if let Some(rival) = rivals.max_by_key(|other| other.figures.usable_bytes) {
+    let roomier = plan.choices.iter().filter(|other| other.figures.usable_bytes > ours.figures.usable_bytes);
+    if let Some(other) = roomier.filter(|other| other.d >= ours.d).max_by_key(|other| other.figures.usable_bytes) {
         lines.push(format!(
-            "  {} would guarantee as much with {} more space; a rebuild reads {} there and {} here.",
-            rival.name,
-            format_bytes(rival.figures.usable_bytes - ours.figures.usable_bytes),
-            count(rival.figures.rebuild_reads, "disk", "disks"),
-            ours.figures.rebuild_reads,
+            "  --tolerate {} --prefer space guarantees as much with {} more; a rebuild then reads {}, not {}.",
+            ours.figures.tolerates,
+            format_bytes(other.figures.usable_bytes - ours.figures.usable_bytes),
+            count(other.r, "disk", "disks"),
+            ours.r,
         ));
+    }
+    if ours.w > 1 {
+        lines.push("  A vector code needs format 2, which older releases of blrcfs refuse.".to_owned());
     }
     let directories: Vec<String> = (1..=plan.disk_bytes.len()).map(|i| format!("/mnt/disk{i}")).collect();
     lines.push("\nTo create it, with an empty directory on each disk:".to_owned());

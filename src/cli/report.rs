@@ -45,6 +45,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         ));
     }
     lines.extend(unusable(status));
+    lines.extend(format(status));
     lines.push(match status.last_scrub {
         Some(time) => {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
@@ -82,6 +83,19 @@ pub fn code(status: &Status) -> String {
         code.n,
         count(code.r, "disk", "disks")
     )
+}
+
+/// Says nothing of format 1, which every release opens.
+pub fn format(status: &Status) -> Option<String> {
+    let features = status.features.join(", ").replace('_', " ");
+    (status.format > 1)
+        .then(|| format!("Format    {}, for {features}; older releases refuse this volume", status.format))
+}
+
+/// What to say when a command has switched a feature on.
+pub fn upgrade(before: &Status, after: &Status) -> Option<String> {
+    let new = after.features.iter().find(|feature| !before.features.contains(feature))?.replace('_', " ");
+    Some(format!("blrcfs: the volume now uses {new} (format {}), so older releases will refuse it", after.format))
 }
 
 pub fn unusable(status: &Status) -> Option<String> {
@@ -138,7 +152,10 @@ pub fn disks(status: &Status) -> Vec<String> {
     };
     for group in &status.local_groups {
         let members: Vec<String> = group.iter().map(usize::to_string).collect();
-        let heading = format!("Local group of disks {}", members.join(" "));
+        let heading = match status.code.w > 1 && status.code.r == status.code.k && status.local_groups.len() == 1 {
+            true => "Disks".into(),
+            false => format!("Local group of disks {}", members.join(" ")),
+        };
         section(heading, &|disk| group.contains(&disk.index), true);
     }
     let others = if status.local_groups.is_empty() { "Disks" } else { "Other disks" };

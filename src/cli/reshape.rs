@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
+use super::choice::CodeChoice;
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, table};
 use super::listing::Before;
-use super::{CodeChoice, report, target, unmounted};
+use super::{report, say, target, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
@@ -77,6 +78,7 @@ pub struct Remove {
 #[derive(Debug, clap::Args)]
 #[command(mut_group("CodeChoice", |group| group.required(true)), after_help = "Examples:
   blrcfs recode /srv/pool --tolerate 3
+  blrcfs recode /srv/pool --tolerate 2 --prefer space
   blrcfs recode /srv/pool --code hamming:m=3")]
 pub struct Recode {
     #[command(flatten)]
@@ -114,10 +116,7 @@ impl Remove {
 
 impl Recode {
     pub fn run(self) -> Result<()> {
-        self.common.run(false, |status| {
-            let code = self.choice.for_disks(data_disks(status))?;
-            Ok(Request::Recode { spec: code.spec().to_owned(), n: code.n(), checks: code.checks().to_vec() })
-        })
+        self.common.run(false, |status| Ok(Request::recode(&self.choice.for_disks(&data_disk_sizes(status))?)))
     }
 }
 
@@ -130,9 +129,8 @@ impl Steer {
     }
 }
 
-fn data_disks(status: &Status) -> usize {
-    let disks = status.disks.iter();
-    disks.filter(|disk| !disk.spare && !disk.leaving).count()
+fn data_disk_sizes(status: &Status) -> Vec<u64> {
+    status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| disk.size_bytes).collect()
 }
 
 /// Digits alone are an index. A directory with such a name can be given as `./3`.
@@ -187,7 +185,11 @@ impl Common {
         let changes_disks = !joining.is_empty() || leaving.is_some();
         let listed = changes_disks.then(|| Before::check(&daemon, &mount.point, &joining, leaving));
         let listing = |now: &Status| listed.as_ref().map_or(Vec::new(), |listed| listed.changes(&before, now));
-        let mut lines = match daemon.ask(&request)? {
+        let reply = daemon.ask(&request)?;
+        if let Some(change) = report::upgrade(&before, &daemon.report()?.status) {
+            say(&change);
+        }
+        let mut lines = match reply {
             Reply::Done => vec!["Done.".to_owned()],
             Reply::Started(_) if self.background => vec![goes_on(&point)],
             Reply::Started(id) => {
@@ -216,7 +218,7 @@ impl Common {
             format_bytes(after.space.total_bytes)
         ));
         lines.extend(report::unusable(&after));
-        let disks = data_disks(&after);
+        let disks = data_disk_sizes(&after).len();
         if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
             lines.push(format!(
                 "Its code is still {}. A wider one may give more room or safety: blrcfs plan --disks {disks}",

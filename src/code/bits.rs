@@ -77,13 +77,6 @@ pub fn orthogonal(rows: &[Word], n: usize) -> Vec<Word> {
         .collect()
 }
 
-/// A basis of the words in the span of the independent `rows` that are zero on `columns`.
-pub fn vanishing_on(rows: &[Word], columns: Word) -> Vec<Word> {
-    let mut rows = rows.to_vec();
-    let rank = eliminate(&mut rows, ones(columns)).len();
-    rows.split_off(rank)
-}
-
 /// A subspace that grows one vector at a time.
 #[derive(Clone, Debug, Default)]
 pub struct Span {

@@ -59,9 +59,4 @@ impl Linear {
     pub fn unprotected(&self) -> Word {
         self.checks.iter().fold(bits::all(self.n), |rest, row| rest & !row)
     }
-
-    /// Whether the other columns determine those in `lost`.
-    pub fn decodes(&self, lost: Word) -> bool {
-        Span::of(self.checks.iter().map(|row| row & lost)).rank() == bits::weight(lost)
-    }
 }

@@ -1,4 +1,4 @@
-//! Binary linear codes: constructions, analysis and repair recipes. Nothing here touches a disk.
+//! Codes that need only XOR: constructions, analysis and schedules. Nothing here touches a disk.
 //!
 //! A code is its parity checks. Every property is computed from them, never taken from a
 //! construction's formula.
@@ -6,8 +6,10 @@
 mod analysis;
 mod best;
 mod bits;
+mod choice;
 mod error;
 mod families;
+mod field;
 mod layout;
 mod linear;
 mod matrix;
@@ -15,13 +17,21 @@ mod modify;
 pub mod planner;
 mod poly;
 mod repair;
+mod schedule;
 mod search;
 mod spec;
+mod subspace;
+mod supports;
+mod vector;
 mod volume;
 
 pub use analysis::Analysis;
+pub use choice::Request;
 pub use error::CodeError;
 pub use families::FAMILIES;
-pub use layout::{Plan, Step, usable_bytes};
+pub use layout::usable_bytes;
 pub use modify::MODIFICATIONS;
-pub use volume::{COLUMNS_MAX, Code};
+pub use schedule::Schedule;
+#[cfg(test)]
+pub use schedule::Step;
+pub use volume::{COLUMNS_MAX, Checks, Code};

@@ -1,11 +1,13 @@
-//! Repair sets: the other columns of a parity check, whose XOR gives a column back.
+//! Repair sets: the other columns of a parity check, which together give a column back.
 //!
 //! Every set reported is valid. Running out of work can only make a locality look too large.
 
 use std::collections::BTreeSet;
 
 use super::bits::{self, Word};
-use super::search::{Collector, search};
+use super::field::Field;
+use super::search::{Basis, Collector};
+use super::vector::VectorCode;
 
 /// The lightest parity checks through each column of interest.
 #[derive(Debug)]
@@ -23,8 +25,9 @@ pub struct Repairs {
 
 impl Repairs {
     /// Searches the span of the independent `checks`. Columns in no check are left out.
-    pub fn find(checks: &[Word], columns: Word, keep: usize, work: u64) -> Repairs {
-        let columns = columns & checks.iter().fold(0, |support, row| support | row);
+    pub fn find(checks: &(impl Basis + ?Sized), columns: Word, keep: usize, work: u64) -> Repairs {
+        let rows = checks.supports();
+        let columns = columns & rows.iter().fold(0, |support, row| support | row);
         let mut repairs = Repairs {
             columns,
             keep,
@@ -35,8 +38,8 @@ impl Repairs {
             floor: 0,
         };
         // Constructions list their local checks, which a search cut short might not reach.
-        checks.iter().for_each(|&row| repairs.collect(row));
-        repairs.floor = search(checks, work, &mut repairs);
+        rows.iter().for_each(|&row| repairs.collect(row));
+        repairs.floor = checks.search(work, &mut repairs);
         repairs
     }
 
@@ -66,6 +69,13 @@ impl Repairs {
             covered |= group;
         }
         groups
+    }
+
+    /// The same as people are shown them. A vector code without local repair is one group.
+    pub fn local_groups(&self, code: &VectorCode) -> Vec<Word> {
+        let groups = self.groups();
+        let is_global = code.field() != Field::BINARY && groups.iter().all(|&group| bits::weight(group) > code.k());
+        if is_global { vec![self.columns] } else { groups }
     }
 }
 

@@ -8,9 +8,45 @@
 use std::collections::BTreeSet;
 
 use super::bits::{self, Word};
+use super::field::Field;
+use super::subspace::{Subspace, support};
+use super::supports;
 
 /// Words searched for one property of a whole code.
 pub const WORK_PER_CODE: u64 = 200_000_000;
+/// Words searched for one pattern of losses, while a request may be waiting.
+pub const WORK_PER_PATTERN: u64 = 1_000_000;
+
+/// Independent rows, whose span can be searched. Only the supports of words matter, and a binary word is
+/// its own.
+pub trait Basis {
+    fn supports(&self) -> Vec<Word>;
+    /// As [`search`].
+    fn search(&self, work: u64, collector: &mut impl Collector) -> usize;
+}
+
+impl Basis for [Word] {
+    fn supports(&self) -> Vec<Word> {
+        self.to_vec()
+    }
+
+    fn search(&self, work: u64, collector: &mut impl Collector) -> usize {
+        search(self, work, collector)
+    }
+}
+
+impl Basis for Subspace {
+    fn supports(&self) -> Vec<Word> {
+        self.rows().iter().map(|row| support(row)).collect()
+    }
+
+    fn search(&self, work: u64, collector: &mut impl Collector) -> usize {
+        match self.field() {
+            Field::BINARY => search(&self.supports(), work, collector),
+            _ => supports::search(self, work, collector),
+        }
+    }
+}
 
 /// Receives the words of a search. A word may arrive more than once.
 pub trait Collector {
@@ -119,9 +155,9 @@ pub struct Distance {
 
 impl Distance {
     /// `basis` must not be empty.
-    pub fn of(basis: &[Word], work: u64) -> Distance {
-        let mut lightest = Lightest(basis[0]);
-        let floor = search(basis, work, &mut lightest);
+    pub fn of(basis: &(impl Basis + ?Sized), work: u64) -> Distance {
+        let mut lightest = Lightest(basis.supports()[0]);
+        let floor = basis.search(work, &mut lightest);
         Distance { at_least: floor.min(bits::weight(lightest.0)), witness: lightest.0 }
     }
 
@@ -145,9 +181,9 @@ impl Collector for Lightest {
 }
 
 /// The nonzero words of at most `weight`, lightest first, and whether that is all of them.
-pub fn words_up_to(basis: &[Word], weight: usize, work: u64) -> (Vec<Word>, bool) {
+pub fn words_up_to(basis: &Subspace, weight: usize, work: u64) -> (Vec<Word>, bool) {
     let mut light = Light { weight, words: BTreeSet::new() };
-    let floor = search(basis, work, &mut light);
+    let floor = basis.search(work, &mut light);
     let complete = floor > weight && !light.is_full();
     let mut words: Vec<Word> = light.words.into_iter().collect();
     words.sort_by_key(|&word| bits::weight(word));

@@ -5,9 +5,9 @@
 use std::path::Path;
 
 use super::bits::{self, LENGTH_MAX};
-use super::families::{FAMILIES, Family, VALUE_MAX, require};
-use super::linear::Linear;
+use super::families::{Construction, FAMILIES, Family, VALUE_MAX, require};
 use super::modify::{MODIFICATIONS, Modification};
+use super::vector::VectorCode;
 use super::{CodeError, matrix};
 use crate::text;
 
@@ -16,7 +16,7 @@ pub const SPEC_BYTES_MAX: usize = 1024;
 const SEE_LIST: &str = "`blrcfs codes list` shows the choices";
 
 /// Returns the spec in its usual spelling, and a code that holds data and survives a loss.
-pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeError> {
+pub fn build(spec: &str, length_max: usize) -> Result<(String, VectorCode), CodeError> {
     let too_long = || {
         let problem = format!("the code's spec is longer than the limit of {SPEC_BYTES_MAX} bytes");
         CodeError::refused(problem, "write one like bg:n=8,r=3")
@@ -37,7 +37,7 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, Linear), CodeErro
         }
         let base = format!("matrix:{}", text::escape_path(path));
         let remedy = "change the matrix, or let `blrcfs plan` choose a code";
-        let code = finish(matrix::read(path)?)
+        let code = finish(matrix::read(path)?.into())
             .map_err(|rule| CodeError::refused(format!("{base}{suffix}: {rule}"), remedy))?;
         (base, code)
     } else {
@@ -112,7 +112,13 @@ fn read_values(family: &Family, arguments: &str) -> Result<Vec<usize>, CodeError
     given.map(|(value, (key, _))| value.ok_or_else(|| refuse(format!("{key} is missing")))).collect()
 }
 
-fn modified(mut code: Linear, changes: &[&Modification], length_max: usize) -> Result<Linear, String> {
+fn modified(code: Construction, changes: &[&Modification], length_max: usize) -> Result<VectorCode, String> {
+    let mut code = match code {
+        Construction::Binary(code) => code,
+        Construction::Vector(code) => {
+            return require(changes.is_empty(), "only binary codes can be modified").map(|()| code);
+        }
+    };
     for change in changes {
         code = (change.apply)(&code).map_err(|rule| format!("cannot {}: {rule}", change.name))?;
     }
@@ -123,7 +129,7 @@ fn modified(mut code: Linear, changes: &[&Modification], length_max: usize) -> R
     }
     let rule = format!("it has {} columns, and a volume's limit is {length_max}", code.n());
     require(code.n() <= length_max, &rule)?;
-    Ok(code)
+    Ok(VectorCode::from(&code))
 }
 
 /// A spec that works, close to one that does not.

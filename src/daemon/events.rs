@@ -240,7 +240,9 @@ pub mod tests {
         Status {
             volume: "abc".into(),
             state: State::Healthy,
-            code: CodeStatus { spec: "bg:n=8,r=3".into(), n: 8, k: 4, d: 4, r: 3 },
+            format: 1,
+            features: Vec::new(),
+            code: CodeStatus { spec: "bg:n=8,r=3".into(), n: 8, k: 4, d: 4, r: 3, w: 1 },
             tolerates: 3,
             writable: true,
             needs_room: false,

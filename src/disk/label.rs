@@ -26,7 +26,7 @@ impl std::fmt::Display for VolumeId {
 pub struct Label {
     pub volume: VolumeId,
     pub disk: DiskId,
-    /// Features that a program must know to open the volume. None is defined.
+    /// Always zero. The volume's features are in its roots, which can change at one stroke.
     pub features: u64,
 }
 

@@ -8,6 +8,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+/// That of every label and journal record, and of the roots of a volume that has no features.
 pub const FORMAT_VERSION: u32 = 1;
 const RECORD_VERSION: u8 = 1;
 const HEAD: usize = 16;
@@ -56,16 +57,16 @@ pub fn peek<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
 
 /// The record at the start of `bytes`, and its length.
 pub fn unseal<T: DeserializeOwned>(magic: &Magic, bytes: &[u8]) -> Result<(T, usize), Unusable> {
-    let word = |at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
-    let intact = || {
-        let end = HEAD.checked_add(word(12).filter(|_| bytes.starts_with(magic))? as usize)?;
-        (word(end)? == crc_fast::crc32_iscsi(&bytes[..end])).then_some((word(8)?, end))
-    };
-    match intact() {
-        Some((FORMAT_VERSION, end)) => {
-            Ok((postcard::from_bytes(&bytes[HEAD..end]).map_err(|_| Unusable::Damaged)?, end + 4))
-        }
-        Some((version, _)) if version > FORMAT_VERSION => Err(Unusable::Newer(version)),
-        _ => Err(Unusable::Damaged),
+    match open(magic, bytes).ok_or(Unusable::Damaged)? {
+        (FORMAT_VERSION, body, len) => Ok((postcard::from_bytes(body).map_err(|_| Unusable::Damaged)?, len)),
+        (version, ..) => Err(Unusable::Newer(version)),
     }
+}
+
+/// The version and body of the record at the start of `bytes`, and its whole length, if it is intact.
+pub fn open<'a>(magic: &Magic, bytes: &'a [u8]) -> Option<(u32, &'a [u8], usize)> {
+    let word = |at: usize| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?));
+    let end = HEAD.checked_add(word(12).filter(|_| bytes.starts_with(magic))? as usize)?;
+    let version = word(8).filter(|&version| version >= FORMAT_VERSION)?;
+    (word(end)? == crc_fast::crc32_iscsi(&bytes[..end])).then(|| (version, &bytes[HEAD..end], end + 4))
 }

@@ -35,11 +35,12 @@ pub mod admin;
 
 pub use commit::{PageChanges, STAGED_PAGES};
 pub use format::block::PAYLOAD;
+pub use format::code::CodeRecord;
 pub use format::journal::JOURNAL_RECORD_BYTES_MAX;
 pub use format::manifest::PAGE;
 #[cfg(test)]
 pub use format::ring::RingEntry;
-pub use format::root::{CodeRecord, Role};
+pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
 pub use io::{Copied, Copying, Flush, Halt, Stripe, WriteStream};
 pub use segments::{Place, Segment, Segments, Span};

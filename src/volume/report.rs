@@ -109,12 +109,15 @@ impl Volume {
         Status {
             volume: self.store.context.volume.to_string(),
             state,
+            format: rooms.members().features().format_version(),
+            features: rooms.members().features().names(),
             code: CodeStatus {
                 spec: code.spec().into(),
                 n: code.n(),
                 k: code.k(),
                 d: code.distance(),
                 r: code.locality(),
+                w: code.w(),
             },
             tolerates: if is_lost { 0 } else { health.tolerates },
             writable: !self.is_read_only() && blocked.is_none(),

@@ -4,34 +4,53 @@
 //! length before taking a pointer, so they are safe to call.
 #![allow(unsafe_code)]
 
+use std::ops::Range;
 use std::sync::LazyLock;
 
 use smallvec::SmallVec;
 
-use super::quad::Quad;
-use crate::code::{Plan, Step};
+use super::quad;
+use crate::code::Schedule;
 
-/// A plan runs over this much of each column at a time, so later steps find their sources cached
-/// and memory sees every column advance together.
+/// Where each row stands alone, a schedule runs over this much of each column at a time, so later steps
+/// find their inputs cached and memory sees every column advance together.
 const TILE_BYTES: usize = 512;
+/// A band has more blocks than the processor can follow at once, so there each step takes a whole page.
+const BAND_TILE_BYTES: usize = 4096;
 /// Longer columns are written past the cache, which saves reading their old contents. A stripe of
 /// them would not stay in one core's cache anyway.
 pub(super) const STREAM_BYTES_MIN: usize = 256 << 10;
 /// Stores that bypass the cache must fill whole lines.
 const LINE_BYTES: usize = 64;
 
-/// One step, with its columns looked up.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+struct Line([u8; LINE_BYTES]);
+
+/// One step, with its slots looked up. Pointers into columns are to the first band, and advance from
+/// tile to tile. Those to terms stay.
 struct Job<'a> {
     target: *mut u8,
-    sources: &'a [*const u8],
+    is_term: bool,
     /// Whether to bypass the cache. If so, the target is aligned to a line.
     stream: bool,
+    columns: &'a [*const u8],
+    terms: &'a [*const u8],
 }
 
-/// Runs the jobs in order over `len` bytes.
-type Loop = unsafe fn(jobs: &[Job], len: usize);
+/// How the jobs advance: a tile at a time, through the first block of each band in turn.
+#[derive(Clone, Copy)]
+struct Shape {
+    len: usize,
+    band_bytes: usize,
+    block_bytes: usize,
+    /// A multiple of [`TILE_BYTES`], or the whole block.
+    tile_bytes: usize,
+}
+
+type Loop = unsafe fn(jobs: &[Job], shape: Shape);
 /// Sets each target to the XOR of all sources but the one of its own index.
-type QuadLoop = unsafe fn(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize);
+type QuadLoop = unsafe fn(targets: [*mut u8; 4], sources: [*const u8; 4], len: usize);
 
 #[derive(Clone, Copy)]
 pub struct Kernel {
@@ -65,55 +84,71 @@ impl Kernel {
         *BEST
     }
 
-    pub fn combine(self, target: &mut [u8], sources: &[&[u8]]) {
-        let len = target.len();
-        assert!(sources.iter().all(|source| source.len() == len), "unequal columns");
-        let sources: SmallVec<[_; 32]> = sources.iter().map(|source| source.as_ptr()).collect();
-        let target = target.as_mut_ptr();
-        let job = Job { target, sources: &sources, stream: worth_streaming(target, len) };
-        // SAFETY: the lengths are equal, and the borrows keep the target apart from the sources.
-        unsafe { (self.xor)(&[job], len) }
-    }
+    /// As [`super::run`].
+    pub fn run(self, schedule: &Schedule, block_bytes: usize, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
+        assert_eq!((sources.len(), targets.len()), (schedule.sources, schedule.targets), "the wrong columns");
+        let Some(len) = targets.first().map(|target| target.len()).filter(|&len| len > 0) else { return };
+        let mut lengths = sources.iter().map(|source| source.len()).chain(targets.iter().map(|target| target.len()));
+        assert!(lengths.all(|other| other == len), "unequal columns");
+        let (block_bytes, tile_bytes) = match (schedule.w, &schedule.steps[..]) {
+            (1, [_]) => (len, len),
+            (1, _) => (len, TILE_BYTES.min(len)),
+            _ => (block_bytes, BAND_TILE_BYTES.min(block_bytes)),
+        };
+        let shape = Shape { len, band_bytes: block_bytes.saturating_mul(schedule.w), block_bytes, tile_bytes };
+        assert!(len.is_multiple_of(shape.band_bytes), "a column ends within a band");
 
-    pub fn run(self, plan: &Plan, columns: &mut [&mut [u8]]) {
-        let Some(first) = plan.steps.first() else {
-            return;
-        };
-        let len = columns[first.target].len();
-        let columns: SmallVec<[_; 16]> = columns.iter_mut().map(|c| (c.as_mut_ptr(), c.len())).collect();
-        let checked = |column: usize| {
-            assert_eq!(columns[column].1, len, "unequal columns");
-            columns[column].0
-        };
-        if let Some(quad) = Quad::of(plan).filter(|_| len.is_multiple_of(LINE_BYTES)) {
-            // SAFETY: the eight columns differ, and each is `len` bytes borrowed exclusively.
-            return unsafe { (self.quad)(quad.targets.map(checked), quad.sources.map(checked), len) };
+        if let Some(left_out) = quad::left_out(schedule).filter(|_| len.is_multiple_of(LINE_BYTES)) {
+            let targets = std::array::from_fn(|target| targets[target].as_mut_ptr());
+            // SAFETY: each pointer is to `len` bytes, and the targets are borrowed exclusively.
+            return unsafe { (self.quad)(targets, left_out.map(|source| sources[source].as_ptr()), len) };
         }
-        let mut pointers = SmallVec::<[*const u8; 32]>::new();
-        let (mut read, mut written, mut rewritten) = (0u64, 0u64, 0u64);
-        for step in &plan.steps {
-            assert!(step.target < 64 && step.sources >> step.target & 1 == 0, "a step reads its target");
-            let mut sources = step.sources;
-            while sources != 0 {
-                pointers.push(checked(sources.trailing_zeros() as usize));
-                sources &= sources - 1;
+        let lines = tile_bytes.div_ceil(LINE_BYTES);
+        let mut terms = vec![Line([0; LINE_BYTES]); schedule.terms * lines];
+        let mut slots = SmallVec::<[*mut u8; 32]>::new();
+        let mut add_blocks =
+            |column: *mut u8| (0..schedule.w).for_each(|row| slots.push(column.wrapping_add(row * block_bytes)));
+        sources.iter().for_each(|source| add_blocks(source.as_ptr().cast_mut()));
+        targets.iter_mut().for_each(|target| add_blocks(target.as_mut_ptr()));
+        terms.chunks_mut(lines).for_each(|term| slots.push(term.as_mut_ptr().cast()));
+        let (mut pointers, mut jobs) = (SmallVec::new(), SmallVec::new());
+        look_up(schedule, &slots, shape, &mut pointers, &mut jobs);
+        // SAFETY: each block lies within its column in every band and each term has a whole tile. Only
+        // targets and terms are set, and those are borrowed exclusively.
+        unsafe { (self.xor)(&jobs, shape) }
+    }
+}
+
+/// Makes a job of each step, given where each slot is. They keep their lists in `pointers`.
+fn look_up<'a>(
+    schedule: &Schedule,
+    slots: &[*mut u8],
+    shape: Shape,
+    pointers: &'a mut SmallVec<[*const u8; 32]>,
+    jobs: &mut SmallVec<[Job<'a>; 8]>,
+) {
+    let (first_term, mut touches) = (schedule.first_term(), SmallVec::<[u8; 64]>::from_elem(0, slots.len()));
+    for step in &schedule.steps {
+        assert!(step.slot >= schedule.first_target(), "a step sets a source");
+        touches[step.slot] = touches[step.slot].saturating_add(1);
+        for is_term in [false, true] {
+            for &input in step.inputs.iter().filter(|&&input| (input >= first_term) == is_term) {
+                assert!(input != step.slot, "a step reads what it sets");
+                touches[input] = touches[input].saturating_add(1);
+                pointers.push(slots[input]);
             }
-            read |= step.sources;
-            rewritten |= written & 1 << step.target;
-            written |= 1 << step.target;
         }
-        let mut pointers = &pointers[..];
-        let job = |step: &Step| {
-            let (sources, rest) = pointers.split_at(step.sources.count_ones() as usize);
-            pointers = rest;
-            let target = checked(step.target);
-            // A streamed column must not be touched again before the fence that ends the run.
-            let is_final = (read | rewritten) >> step.target & 1 == 0;
-            Job { target, sources, stream: is_final && worth_streaming(target, len) }
-        };
-        let jobs: SmallVec<[Job; 8]> = plan.steps.iter().map(job).collect();
-        // SAFETY: each pointer is to `len` bytes that are borrowed exclusively.
-        unsafe { (self.xor)(&jobs, len) }
+    }
+    let is_aligned = schedule.w == 1 || shape.block_bytes.is_multiple_of(LINE_BYTES);
+    let mut rest = &pointers[..];
+    for step in &schedule.steps {
+        let inputs;
+        (inputs, rest) = rest.split_at(step.inputs.len());
+        let (columns, terms) = inputs.split_at(step.inputs.iter().filter(|&&input| input < first_term).count());
+        let (target, is_term) = (slots[step.slot], step.slot >= first_term);
+        // A streamed block must not be touched again before the fence that ends the run.
+        let stream = !is_term && touches[step.slot] == 1 && is_aligned && worth_streaming(target, shape.len);
+        jobs.push(Job { target, is_term, stream, columns, terms });
     }
 }
 
@@ -152,82 +187,100 @@ impl Lane for u64 {
 }
 
 /// # Safety
-/// Every pointer must be valid for `len` bytes, no other job may use a streamed target, and the
-/// processor must have the instructions of `L`.
+/// Every pointer into a column must be valid for a block in each band, and every other for a tile. No
+/// other job may use a streamed target, and the processor must have the instructions of `L`.
 #[inline(always)]
-unsafe fn run_jobs<L: Lane>(jobs: &[Job], len: usize) {
-    let tile = if jobs.len() > 1 { TILE_BYTES } else { len };
-    let blocks_end = len - len % size_of::<[L; 4]>();
-    let mut start = 0;
-    // SAFETY: the caller's promises, passed on for ranges within `len`. Tiles start on whole
+unsafe fn run_jobs<L: Lane>(jobs: &[Job], Shape { len, band_bytes, block_bytes, tile_bytes }: Shape) {
+    // SAFETY: the caller's promises, passed on for parts of one tile of one block. Tiles start on whole
     // lines, so a streamed target stays aligned.
     unsafe {
-        while start < blocks_end {
-            let end = blocks_end.min(start + tile);
-            for job in jobs {
-                // A known count of sources keeps their pointers in registers.
-                match *job.sources {
-                    [a, b] => xor_tile::<L>(job, &[a, b], start, end),
-                    [a, b, c] => xor_tile::<L>(job, &[a, b, c], start, end),
-                    _ => xor_tile::<L>(job, job.sources, start, end),
+        let mut band = 0;
+        while band < len {
+            let mut at = band;
+            while at < band + block_bytes {
+                let bytes = tile_bytes.min(band + block_bytes - at);
+                let (lanes, words) = (bytes - bytes % size_of::<[L; 8]>(), bytes - bytes % size_of::<u64>());
+                for job in jobs {
+                    // A known count of inputs keeps their pointers in registers.
+                    match (job.columns, job.terms) {
+                        (&[a, b], []) => xor_lanes::<L, 4, 2>(job, [&[a, b], &[]], at, lanes),
+                        (&[a, b, c], []) => xor_lanes::<L, 4, 2>(job, [&[a, b, c], &[]], at, lanes),
+                        (columns, []) if band_bytes == block_bytes => {
+                            xor_lanes::<L, 4, 2>(job, [columns, &[]], at, lanes)
+                        }
+                        (columns, terms) => xor_lanes::<L, 8, 8>(job, [columns, terms], at, lanes),
+                    }
+                    if lanes < bytes {
+                        xor_range::<u64, 1, false>(job, [job.columns, job.terms], at, lanes..words);
+                        xor_range::<u8, 1, false>(job, [job.columns, job.terms], at, words..bytes);
+                    }
                 }
+                at += bytes;
             }
-            start = end;
+            band += band_bytes;
         }
         if jobs.iter().any(|job| job.stream) {
             L::fence();
         }
-        if blocks_end < len {
-            let words_end = len - len % size_of::<u64>();
-            for job in jobs {
-                xor_blocks::<u64, 1, false>(job.target, job.sources, blocks_end, words_end);
-                xor_blocks::<u8, 1, false>(job.target, job.sources, words_end, len);
-            }
-        }
     }
 }
 
+/// Takes `N` lanes at a time, or `STREAMED` if it bypasses the cache.
+///
 /// # Safety
-/// As for `run_jobs`, with `start..end` whole blocks of four lanes.
+/// As for `xor_range`.
 #[inline(always)]
-unsafe fn xor_tile<L: Lane>(job: &Job, sources: &[*const u8], start: usize, end: usize) {
+unsafe fn xor_lanes<L: Lane, const N: usize, const STREAMED: usize>(job: &Job, inputs: Inputs, at: usize, end: usize) {
     // SAFETY: the caller's promises, passed on.
     unsafe {
-        if job.stream {
-            xor_blocks::<L, 2, true>(job.target, sources, start, end);
-        } else {
-            xor_blocks::<L, 4, false>(job.target, sources, start, end);
+        match job.stream {
+            true => xor_range::<L, STREAMED, true>(job, inputs, at, 0..end),
+            false => xor_range::<L, N, false>(job, inputs, at, 0..end),
         }
     }
 }
 
-/// XORs `sources` into `target` over `start..end`, which must be whole blocks of `N` lanes.
+/// A job's columns and terms.
+type Inputs<'a> = [&'a [*const u8]; 2];
+
+/// Runs the job over this part of the tile that starts `at`, which must be whole groups of `N` lanes.
 ///
 /// # Safety
 /// As for `run_jobs`.
 #[inline(always)]
-unsafe fn xor_blocks<L: Lane, const N: usize, const STREAM: bool>(
-    target: *mut u8,
-    sources: &[*const u8],
-    start: usize,
-    end: usize,
+unsafe fn xor_range<L: Lane, const N: usize, const STREAM: bool>(
+    job: &Job,
+    [columns, terms]: Inputs,
+    at: usize,
+    Range { start: mut within, end }: Range<usize>,
 ) {
-    let mut at = start;
-    while at < end {
-        // SAFETY: the block ends by `end`, only streaming assumes alignment, and zero is a lane.
+    let target = job.target.wrapping_add(if job.is_term { 0 } else { at });
+    while within < end {
+        // SAFETY: the group ends within the part, only streaming assumes alignment, and zero is a lane.
         unsafe {
             let mut sum: [L; N] = std::mem::zeroed();
-            for source in sources {
-                for (index, lane) in sum.iter_mut().enumerate() {
-                    *lane = lane.xor(source.add(at).cast::<L>().add(index).read_unaligned());
-                }
+            for column in columns {
+                add_to(&mut sum, column.add(at + within));
+            }
+            for term in terms {
+                add_to(&mut sum, term.add(within));
             }
             for (index, lane) in sum.into_iter().enumerate() {
-                let target = target.add(at).cast::<L>().add(index);
+                let target = target.add(within).cast::<L>().add(index);
                 if STREAM { lane.stream(target) } else { target.write_unaligned(lane) }
             }
         }
-        at += size_of::<[L; N]>();
+        within += size_of::<[L; N]>();
+    }
+}
+
+/// # Safety
+/// `input` must be valid for `N` lanes, and the processor must have the instructions of `L`.
+#[inline(always)]
+unsafe fn add_to<L: Lane, const N: usize>(sum: &mut [L; N], input: *const u8) {
+    for (index, lane) in sum.iter_mut().enumerate() {
+        // SAFETY: the caller's promises.
+        *lane = unsafe { lane.xor(input.cast::<L>().add(index).read_unaligned()) };
     }
 }
 
@@ -235,7 +288,7 @@ unsafe fn xor_blocks<L: Lane, const N: usize, const STREAM: bool>(
 /// The pointers must be to eight separate runs of `len` bytes, which is whole lines, and
 /// the processor must have the instructions of `L`.
 #[inline(always)]
-unsafe fn run_quad<L: Lane>(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize) {
+unsafe fn run_quad<L: Lane>(targets: [*mut u8; 4], sources: [*const u8; 4], len: usize) {
     let stream = targets.iter().all(|&target| worth_streaming(target, len));
     // A whole line is written at once, since a streamed one that is left half done costs double.
     let lanes = LINE_BYTES / size_of::<L>();
@@ -294,15 +347,15 @@ macro_rules! kernel {
             /// # Safety
             /// As for `run_jobs`.
             #[target_feature(enable = $feature)]
-            unsafe fn xor(jobs: &[Job], len: usize) {
+            unsafe fn xor(jobs: &[Job], shape: Shape) {
                 // SAFETY: the caller's promises, passed on.
-                unsafe { run_jobs::<$lane>(jobs, len) }
+                unsafe { run_jobs::<$lane>(jobs, shape) }
             }
 
             /// # Safety
             /// As for `run_quad`.
             #[target_feature(enable = $feature)]
-            unsafe fn quad(targets: [*mut u8; 4], sources: [*mut u8; 4], len: usize) {
+            unsafe fn quad(targets: [*mut u8; 4], sources: [*const u8; 4], len: usize) {
                 // SAFETY: the caller's promises, passed on.
                 unsafe { run_quad::<$lane>(targets, sources, len) }
             }
@@ -312,7 +365,7 @@ macro_rules! kernel {
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use super::{Job, Kernel, Lane, run_jobs, run_quad};
+    use super::{Job, Kernel, Lane, Shape, run_jobs, run_quad};
     use std::arch::x86_64::*;
 
     kernel!(avx2, "avx2", __m256i, _mm256_xor_si256, _mm256_stream_si256, _mm_sfence);
@@ -321,7 +374,7 @@ mod x86 {
 
 #[cfg(target_arch = "aarch64")]
 mod arm {
-    use super::{Job, Kernel, Lane, run_jobs, run_quad};
+    use super::{Job, Kernel, Lane, Shape, run_jobs, run_quad};
     use std::arch::aarch64::*;
 
     kernel!(neon, "neon", uint8x16_t, veorq_u8);

@@ -3,23 +3,17 @@
 mod kernel;
 mod quad;
 
-use crate::code::Plan;
+use crate::code::Schedule;
 use kernel::Kernel;
 
-/// Runs the steps of `plan` in order.
+/// Computes the targets from the sources. All are runs of whole bands, of `schedule.w` blocks that each
+/// have `block_bytes`. If w is 1 they may have any length.
 ///
 /// # Panics
-/// If the columns that it names are missing or differ in length, or a step reads its own target.
-pub fn run(plan: &Plan, columns: &mut [&mut [u8]]) {
-    Kernel::best().run(plan, columns);
-}
-
-/// Sets `target` to the XOR of `sources`, or to zeros if there are none.
-///
-/// # Panics
-/// If the lengths differ.
-pub fn combine(target: &mut [u8], sources: &[&[u8]]) {
-    Kernel::best().combine(target, sources);
+/// If they are too few or too many, differ in length or end within a band, or if the schedule names a
+/// slot that it has not got, sets a source or reads the slot that it sets.
+pub fn run(schedule: &Schedule, block_bytes: usize, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
+    Kernel::best().run(schedule, block_bytes, sources, targets);
 }
 
 /// The instruction set in use.

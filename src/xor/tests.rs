@@ -1,97 +1,102 @@
 //! Checks each kernel that this processor has against a loop over bytes.
 
-use super::kernel::{Kernel, STREAM_BYTES_MIN};
-use super::quad::Quad;
-use crate::code::{Code, Plan, Step};
+use fastrand::Rng;
 
-fn random_columns(rng: &mut fastrand::Rng, count: usize, len: usize) -> Vec<Vec<u8>> {
-    let column = |_| {
-        let mut bytes = vec![0; len];
-        rng.fill(&mut bytes);
-        bytes
-    };
-    (0..count).map(column).collect()
+use super::kernel::{Kernel, STREAM_BYTES_MIN};
+use super::quad;
+use crate::code::{Code, Schedule, Step};
+
+fn by_bytes(schedule: &Schedule, block_bytes: usize, columns: &mut [Vec<u8>]) {
+    let (w, len) = (schedule.w, columns[0].len());
+    let block_bytes = if w == 1 { len } else { block_bytes };
+    for at in (0..len).filter(|at| at / block_bytes % w == 0) {
+        let place = |slot: usize| (slot / w, at + slot % w * block_bytes);
+        let mut slots = Vec::from_iter((0..schedule.first_term()).map(place).map(|(column, at)| columns[column][at]));
+        slots.resize(slots.len() + schedule.terms, 0);
+        for step in &schedule.steps {
+            slots[step.slot] = step.inputs.iter().fold(0, |sum, &input| sum ^ slots[input]);
+        }
+        (0..schedule.first_term()).for_each(|slot| columns[place(slot).0][place(slot).1] = slots[slot]);
+    }
 }
 
-#[test]
-fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
+/// Only aligned columns are streamed, so about half of them are, or all.
+fn check(schedule: &Schedule, block_bytes: usize, len: usize, seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let mut before = vec![vec![0; len]; schedule.sources + schedule.targets];
+    before.iter_mut().for_each(|column| rng.fill(column));
+    let mut wanted = before.clone();
+    by_bytes(schedule, block_bytes, &mut wanted);
     for kernel in Kernel::available() {
-        for seed in 0..400 {
-            let mut rng = fastrand::Rng::with_seed(seed);
-            let (count, skip) = (rng.usize(1..=12), rng.usize(..64));
-            let len = match seed {
-                ..300 => seed as usize,
-                300..380 => rng.usize(..20_000),
-                _ => STREAM_BYTES_MIN + rng.usize(..2000),
-            };
-            let mut columns = random_columns(&mut rng, count, len + 192);
-            // Only aligned columns are streamed, so half of them are.
-            let start = |column: &Vec<u8>| column.as_ptr().align_offset(64) + skip * rng.usize(..2);
-            let starts: Vec<usize> = columns.iter().map(start).collect();
-            let step = |_| {
-                let target = rng.usize(..count);
-                Step { target, sources: rng.u64(..1 << count) & !(1 << target) }
-            };
-            let plan = Plan { steps: (0..seed % 6).map(step).collect() };
-            let mut wanted = columns.clone();
-            for step in &plan.steps {
-                let picked = || (0..count).filter(|column| step.sources >> column & 1 == 1);
-                let sources: Vec<&[u8]> = picked().map(|c| &wanted[c][starts[c]..][..len]).collect();
-                let sum: Vec<u8> = (0..len).map(|i| sources.iter().fold(0, |x, s| x ^ s[i])).collect();
-                let mut room = vec![0xa5; len + 64];
-                let start = room.as_ptr().align_offset(64);
-                let combined = &mut room[start..][..len];
-                kernel.combine(combined, &sources);
-                assert!(combined == sum, "{}, seed {seed}", kernel.name);
-                wanted[step.target][starts[step.target]..][..len].copy_from_slice(&sum);
-            }
-            let mut views: Vec<_> = columns.iter_mut().zip(&starts).map(|(c, &start)| &mut c[start..][..len]).collect();
-            kernel.run(&plan, &mut views);
-            assert!(columns == wanted, "{}, seed {seed}", kernel.name);
-        }
+        let mut rooms = vec![vec![0xa5; len + 192]; before.len()];
+        let skip = rng.usize(..64) * (seed as usize % 2);
+        let starts = Vec::from_iter(rooms.iter().map(|room| room.as_ptr().align_offset(64) + skip * rng.usize(..2)));
+        let mut columns = Vec::from_iter(rooms.iter_mut().zip(&starts).map(|(room, &at)| &mut room[at..][..len]));
+        columns.iter_mut().zip(&before).for_each(|(column, bytes)| column.copy_from_slice(bytes));
+        let (sources, targets) = columns.split_at_mut(schedule.sources);
+        kernel.run(schedule, block_bytes, &Vec::from_iter(sources.iter().map(|source| &**source)), targets);
+        assert!(columns == wanted, "{}, seed {seed}", kernel.name);
+        let mut margins = rooms.iter().zip(starts).flat_map(|(room, at)| room[..at].iter().chain(&room[at + len..]));
+        assert!(margins.all(|&byte| byte == 0xa5), "{}, seed {seed}", kernel.name);
     }
 }
 
 #[test]
-fn the_one_pass_encoder_matches_its_steps_and_takes_no_other_plan_for_its_own() {
-    let code = Code::default_for(8, None).unwrap();
+fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
     for seed in 0..600 {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let mut steps = code.encoder(code.data_columns(seed as usize, 0)).unwrap().steps.to_vec();
-        assert!(Quad::of(&Plan { steps: steps.clone() }).is_some(), "seed {seed}");
+        let mut rng = Rng::with_seed(seed);
+        let (w, sources, targets) = ([1, 1, 2, 4, 8][rng.usize(..5)], rng.usize(..8), rng.usize(1..4));
+        let mut schedule = Schedule { w, sources, targets, terms: rng.usize(..4), steps: Vec::new() };
+        let mut known = Vec::from_iter(0..schedule.first_term());
+        for _ in 0..seed % 9 {
+            let slot = rng.usize(schedule.first_target()..schedule.first_term() + schedule.terms);
+            known.retain(|&other| other != slot);
+            let count = rng.usize(..7);
+            schedule.steps.push(Step { slot, inputs: rng.choose_multiple(known.iter().copied(), count) });
+            known.push(slot);
+        }
+        let (block_bytes, bands) = match seed {
+            ..400 => (seed as usize + 1, rng.usize(..3)),
+            400..580 => (rng.usize(1..10_000), rng.usize(1..3)),
+            _ => (4096 + rng.usize(..2) * rng.usize(..200), STREAM_BYTES_MIN / 4096 / w),
+        };
+        check(&schedule, block_bytes, block_bytes * w * bands, seed);
+    }
+}
+
+#[test]
+fn the_one_pass_encoder_matches_its_steps_and_takes_no_other_schedule_for_its_own() {
+    let code = Code::parse("bg:n=8,r=3").unwrap();
+    for seed in 0..600 {
+        let (mut rng, data) = (Rng::with_seed(seed), code.data_columns(seed as usize, 0));
+        let mut schedule = Schedule::clone(&code.schedule(!data, data).unwrap());
+        assert!(quad::left_out(&schedule).is_some(), "seed {seed}");
         if seed >= 100 {
-            let step = &mut steps[rng.usize(..4)];
-            step.target = if rng.bool() { step.target } else { rng.usize(..8) };
-            step.sources = (step.sources ^ 1 << rng.u32(..8) ^ 1 << rng.u32(..8)) & !(1 << step.target);
+            let step = &mut schedule.steps[rng.usize(..4)];
+            step.slot = if rng.bool() { step.slot } else { rng.usize(4..8) };
+            step.inputs[rng.usize(..3)] = rng.usize(..8);
+            step.inputs.retain(|&input| input != step.slot);
         }
-        let (len, skip) = (if seed < 8 { STREAM_BYTES_MIN } else { 32 * rng.usize(..9) }, seed as usize % 2);
-        let before = random_columns(&mut rng, 8, len);
-        let mut wanted = before.clone();
-        for step in &steps {
-            let picked = || (0..8).filter(|column| step.sources >> column & 1 == 1);
-            wanted[step.target] = (0..len).map(|i| picked().fold(0, |x, column| x ^ wanted[column][i])).collect();
-        }
-        for kernel in Kernel::available() {
-            let mut room = vec![0; 8 * len + 128];
-            let start = room.as_ptr().align_offset(64) + skip;
-            let mut rest = &mut room[start..];
-            let mut views = Vec::from_iter((0..8).map(|_| rest.split_off_mut(..len).unwrap()));
-            views.iter_mut().zip(&before).for_each(|(view, column)| view.copy_from_slice(column));
-            kernel.run(&Plan { steps: steps.clone() }, &mut views);
-            assert!(views == wanted, "{}, seed {seed}", kernel.name);
-        }
+        check(&schedule, 1, if seed < 8 { STREAM_BYTES_MIN } else { 32 * rng.usize(..9) }, seed);
     }
 }
 
 #[test]
 #[should_panic(expected = "unequal columns")]
 fn a_short_source_is_caught_before_it_is_read() {
-    super::combine(&mut [0; 64], &[&[0; 63]]);
+    super::run(&Schedule::sum_of(1), 64, &[&[0; 63]], &mut [&mut [0; 64]]);
 }
 
 #[test]
-#[should_panic(expected = "unequal columns")]
-fn a_short_column_is_caught_before_it_is_read() {
-    let plan = Plan { steps: vec![Step { target: 0, sources: 2 }] };
-    super::run(&plan, &mut [&mut [0; 64], &mut [0; 63]]);
+#[should_panic(expected = "ends within a band")]
+fn part_of_a_band_is_caught_before_it_is_read() {
+    let schedule = Schedule { w: 2, sources: 1, targets: 1, terms: 0, steps: vec![Step { slot: 2, inputs: vec![1] }] };
+    super::run(&schedule, 64, &[&[0; 64]], &mut [&mut [0; 64]]);
+}
+
+#[test]
+#[should_panic(expected = "sets a source")]
+fn a_source_is_never_written() {
+    let schedule = Schedule { steps: vec![Step { slot: 0, inputs: vec![1] }], ..Schedule::sum_of(1) };
+    super::run(&schedule, 64, &[&[0; 64]], &mut [&mut [0; 64]]);
 }

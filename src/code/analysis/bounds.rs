@@ -1,4 +1,4 @@
-//! Limits on what any binary code of these parameters could do, and whether this one reaches them.
+//! Limits on what any code of these parameters could do, and whether this one reaches them.
 
 use serde::Serialize;
 
@@ -16,7 +16,7 @@ pub struct Bound {
 }
 
 /// `disjoint_groups` says that checks of r + 1 columns each partition the code.
-pub fn all(n: usize, k: usize, d: usize, r: usize, disjoint_groups: bool) -> Vec<Bound> {
+pub fn all(n: usize, k: usize, d: usize, r: usize, w: usize, disjoint_groups: bool) -> Vec<Bound> {
     let bound = |name, title, (limits, actual), value: Option<usize>, applies_to| Bound {
         name,
         title,
@@ -28,7 +28,7 @@ pub fn all(n: usize, k: usize, d: usize, r: usize, disjoint_groups: bool) -> Vec
     let (on_d, on_k, on_n) = (("d <=", d), ("k <=", k), ("n >=", n));
     let singleton_like = (n + 2).saturating_sub(k + k.div_ceil(r));
     let l_space = |residue| (disjoint_groups && d % 4 == residue).then(|| l_space(n, d, r));
-    vec![
+    let mut bounds = vec![
         bound("singleton_like", "Singleton-like", on_d, Some(singleton_like), "every code"),
         bound("cm", "Cadambe-Mazumdar", on_k, Some(cadambe_mazumdar(n, d, r)), "every code"),
         bound("griesmer", "Griesmer", on_n, Some(griesmer(k, d)), "every code"),
@@ -36,7 +36,11 @@ pub fn all(n: usize, k: usize, d: usize, r: usize, disjoint_groups: bool) -> Vec
         bound("l_space", "L-space", on_k, l_space(2), "disjoint groups and d = 2, 6, 10..."),
         bound("l_space_refined", "Refined L-space", on_k, l_space(0), "disjoint groups and d = 4, 8, 12..."),
         bound("explicit", "Explicit", on_k, explicit(n, d, r), "d >= 5 and 2 <= r <= n/2 - 2"),
-    ]
+    ];
+    for binary in bounds[1..].iter_mut().filter(|_| w > 1) {
+        *binary = Bound { value: None, met: false, applies_to: "w = 1", ..*binary };
+    }
+    bounds
 }
 
 fn griesmer(k: usize, d: usize) -> usize {

@@ -15,9 +15,9 @@ pub use survival::{Share, shares};
 use serde::Serialize;
 
 use super::bits::{self, LENGTH_MAX, Word};
-use super::linear::Linear;
 use super::repair::Repairs;
-use super::search::{self, Distance, WORK_PER_CODE};
+use super::search::{self, Basis, Distance, WORK_PER_CODE};
+use super::vector::VectorCode;
 use super::{CodeError, spec};
 
 /// Steps spent looking for disjoint sets, for each column.
@@ -28,6 +28,8 @@ pub struct Analysis {
     pub spec: String,
     pub n: usize,
     pub k: usize,
+    /// The rows that a codeword spans.
+    pub w: usize,
     pub d: usize,
     pub d_is_exact: bool,
     /// The weight of the lightest codeword found.
@@ -41,6 +43,7 @@ pub struct Analysis {
     pub local_groups: Vec<Vec<usize>>,
     pub survival: Vec<Share>,
     pub bounds: Vec<Bound>,
+    /// Character `column * w + j` stands for sub-column j.
     pub parity_check: Vec<String>,
 }
 
@@ -61,15 +64,15 @@ impl Analysis {
     }
 
     /// `code` must hold data and have every column in some check.
-    pub(super) fn of(spec: String, code: &Linear) -> Analysis {
-        let (n, k) = (code.n(), code.k());
+    pub(super) fn of(spec: String, code: &VectorCode) -> Analysis {
+        let (n, k, w) = (code.n(), code.k(), code.field().w());
         let distance = Distance::of(code.generators(), WORK_PER_CODE);
         let repairs = Repairs::find(code.checks(), Word::MAX, n, WORK_PER_CODE);
         let r = repairs.locality();
         let (mut light, complete) = search::words_up_to(code.checks(), r + 1, WORK_PER_CODE / 4);
         if !complete {
             // The construction's own checks are the likeliest to be disjoint.
-            let own = code.checks().iter().copied();
+            let own = code.checks().supports().into_iter();
             light.splice(..0, own.filter(|&check| bits::weight(check) <= r + 1));
         }
 
@@ -103,11 +106,13 @@ impl Analysis {
             packing::most_disjoint(&groups, 10 * PACKING_WORK).0.len()
         };
         let has_disjoint_groups = n.is_multiple_of(r + 1) && full_groups() == n / (r + 1);
-        let row_text = |row: &Word| (0..n).map(|c| if row >> c & 1 == 1 { '1' } else { '0' }).collect();
+        let row_text =
+            |rows: &Vec<Word>| (0..n * w).map(|at| ['0', '1'][(rows[at % w] >> (at / w) & 1) as usize]).collect();
         Analysis {
             spec,
             n,
             k,
+            w,
             d: distance.at_least,
             d_is_exact: distance.is_exact(),
             d_at_most: bits::weight(distance.witness),
@@ -116,10 +121,10 @@ impl Analysis {
             availability,
             availability_is_exact: repairs.is_exact() && proved == availability,
             symbols,
-            local_groups: repairs.groups().into_iter().map(list).collect(),
+            local_groups: repairs.local_groups(code).into_iter().map(list).collect(),
             survival: shares(code, distance.at_least),
-            bounds: bounds::all(n, k, distance.at_least, r, has_disjoint_groups),
-            parity_check: code.checks().iter().map(row_text).collect(),
+            bounds: bounds::all(n, k, distance.at_least, r, w, has_disjoint_groups),
+            parity_check: code.binary_checks().iter().map(row_text).collect(),
         }
     }
 }

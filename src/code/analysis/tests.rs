@@ -1,4 +1,5 @@
 use super::*;
+use crate::code::linear::Linear;
 use crate::code::search::binomial;
 
 fn random_code(seed: u64, n: usize, checks: usize) -> Linear {
@@ -19,7 +20,7 @@ fn random_codes_match_brute_force_and_break_no_bound() {
         if code.unprotected() != 0 {
             continue;
         }
-        let analysis = Analysis::of(format!("seed {seed}"), &code);
+        let analysis = Analysis::of(format!("seed {seed}"), &(&code).into());
         let is_check = |word: &Word| code.generators().iter().all(|g| bits::weight(g & word).is_multiple_of(2));
         let checks: Vec<Word> = (1..bits::bit(n)).filter(is_check).collect();
         for symbol in analysis.symbols.iter().filter(|symbol| symbol.locality > 0) {
@@ -31,7 +32,10 @@ fn random_codes_match_brute_force_and_break_no_bound() {
         }
         for size in &analysis.survival {
             let losses = (0..bits::bit(n)).filter(|&lost| bits::weight(lost) == size.losses);
-            let share = losses.filter(|&lost| code.decodes(lost)).count() as f64 / binomial(n, size.losses);
+            let share = losses
+                .filter(|&lost| bits::Span::of(code.checks().iter().map(|row| row & lost)).rank() == size.losses)
+                .count() as f64
+                / binomial(n, size.losses);
             assert!(size.is_exact && (size.share - share).abs() < 1e-9, "seed {seed}");
         }
         for bound in &analysis.bounds {

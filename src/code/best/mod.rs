@@ -74,13 +74,8 @@ impl Fit<'_> {
         while code.n() > n {
             code = modify::puncture(&code)?;
         }
-        // Shortening can leave a column that is always zero. A copy of another serves better.
-        let columns = bits::transpose(code.generators(), code.n());
-        if code.n() == n && !columns.contains(&0) {
-            return Ok(code);
-        }
-        let useful = columns.into_iter().filter(|&column| column != 0);
-        Ok(Linear::from_generator_columns(&useful.cycle().take(n).collect::<Vec<_>>()))
+        let is_whole = code.n() == n && !bits::transpose(code.generators(), n).contains(&0);
+        Ok(if is_whole { code } else { of_useful_columns(code.generators(), code.n(), n) })
     }
 }
 
@@ -100,6 +95,19 @@ pub fn build(n: usize, d: usize, r: usize) -> Built {
         return Ok(Linear::from_checks(n, (0..groups).map(group).chain(extra)));
     }
     best.filter(|fit| fit.k > 1).map_or_else(|| Ok(repetition(n)), |fit| fit.build(n))
+}
+
+/// As `build`, with a dimension of exactly `k`, or `None` if no binary code is known to reach that.
+pub fn with_dimension(n: usize, k: usize, d: usize, r: usize) -> Option<Linear> {
+    let code = build(n, d, r).ok().filter(|code| code.k() >= k)?;
+    Some(if code.k() == k { code } else { of_useful_columns(&code.generators()[..k], code.n(), n) })
+}
+
+/// A code of length `n` from generators that are `width` long. A column that is always zero is dropped,
+/// since a copy of another serves better.
+fn of_useful_columns(generators: &[Word], width: usize, n: usize) -> Linear {
+    let useful = bits::transpose(generators, width).into_iter().filter(|&column| column != 0);
+    Linear::from_generator_columns(&useful.cycle().take(n).collect::<Vec<_>>())
 }
 
 /// As `build`, under a familiar name when a familiar code is as good.

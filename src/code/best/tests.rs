@@ -24,7 +24,7 @@ fn defaults_have_the_largest_dimension_possible() {
         for n in d..=lengths[lengths.len() - 1] {
             let k = n - (d - 1) - lengths.iter().filter(|&&length| length < n).count();
             for (n, d) in [(n, d), (n + 1, d + 1)] {
-                let code = Code::default_for(n, Some(d - 1)).unwrap();
+                let code = code(n, d, None).unwrap();
                 assert!(code.n() == n && code.k() == k && code.distance() >= d, "{code:?}");
                 assert_eq!(Code::parse(code.spec()).unwrap(), code);
             }
@@ -60,10 +60,7 @@ fn a_limit_on_locality_is_kept() {
 #[test]
 fn ties_go_to_distance_and_then_locality() {
     for (disks, wanted) in [(2, (1, 2, 1)), (5, (4, 2, 4)), (6, (3, 3, 2)), (16, (11, 4, 7)), (17, (12, 3, 6))] {
-        let code = Code::default_for(disks, None).unwrap();
+        let code = code(disks, losses_to_survive(disks, None).unwrap() + 1, None).unwrap();
         assert_eq!((code.k(), code.distance(), code.locality()), wanted, "{code:?}");
-    }
-    for (disks, losses) in [(0, None), (1, None), (65, None), (4, Some(0)), (4, Some(usize::MAX))] {
-        assert!(Code::default_for(disks, losses).is_err());
     }
 }

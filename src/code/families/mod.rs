@@ -9,21 +9,37 @@ mod bipartite;
 mod cyclic;
 mod expander;
 mod generalized_hamming;
+mod overlap;
 mod partial_spread;
 mod random_vectors;
 mod se_hamming;
 mod spread;
+mod vector;
 
 pub use basic::repetition;
+pub use vector::design;
 
 use super::best;
 use super::bits::{self, LENGTH_MAX, Word};
 use super::linear::Linear;
+use super::vector::VectorCode;
 
 pub const VALUE_MAX: usize = 999_999_999;
 
 /// A code, or the rule that its parameters broke.
 pub type Built = Result<Linear, String>;
+
+pub enum Construction {
+    Binary(Linear),
+    /// With w above 1.
+    Vector(VectorCode),
+}
+
+impl From<Linear> for Construction {
+    fn from(code: Linear) -> Construction {
+        Construction::Binary(code)
+    }
+}
 
 pub struct Family {
     pub name: &'static str,
@@ -32,7 +48,7 @@ pub struct Family {
     /// The value of the last key when it is left out, if it may be.
     pub last_default: Option<usize>,
     pub summary: &'static str,
-    pub(super) build: fn(&[usize]) -> Built,
+    pub(super) build: fn(&[usize]) -> Result<Construction, String>,
 }
 
 impl Family {
@@ -66,7 +82,7 @@ macro_rules! family {
             summary: $summary,
             build: |values| {
                 let &[$($key),+] = values else { unreachable!("one value for each key") };
-                $build($($key),+)
+                $build($($key),+).map(Construction::from)
             },
         }
     };
@@ -74,7 +90,8 @@ macro_rules! family {
 
 #[rustfmt::skip]
 pub const FAMILIES: &[Family] = &[
-    family!("best", best::build, [n = 12, d = 4, r = 128], "The most space known for n disks and distance d; add r= to limit locality").last_defaults_to(LENGTH_MAX),
+    family!("best", best::build, [n = 12, d = 4, r = 128], "The roomiest binary code known for n disks and distance d; add r= to limit locality").last_defaults_to(LENGTH_MAX),
+    family!("vector", vector::vector, [n = 8, k = 5, d = 3], "Spans several rows of each disk, for up to RAID6's space: k of n disks hold data"),
     family!("parity", basic::parity, [n = 4], "One parity disk, like RAID5"),
     family!("mirror", basic::mirror, [n = 2], "n copies"),
     family!("hamming", basic::hamming, [m = 3], "Hamming code on 2^m - 1 disks"),

@@ -3,6 +3,7 @@
 use super::*;
 use crate::code::repair::Repairs;
 use crate::code::search::{Distance, WORK_PER_CODE};
+use crate::code::vector::tests::{compute, encoded};
 use crate::code::{Analysis, Code, matrix, spec};
 
 /// n, k, d and r, each proved exact.
@@ -184,18 +185,14 @@ fn each_familys_example_recovers_real_bytes_after_the_losses_it_promises() {
         let code = Code::parse(&family.example()).unwrap();
         for seed in 0..8 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let mut columns: Vec<[u8; 16]> = (0..code.n()).map(|_| rng.u128(..).to_le_bytes()).collect();
-            let plan = code.encoder(code.data_columns(seed as usize, 0)).unwrap();
-            crate::xor::run(&plan, &mut columns.iter_mut().map(|c| &mut c[..]).collect::<Vec<_>>());
+            let columns = encoded(&code, code.data_columns(seed as usize, 0), &mut rng);
             let lost = bits::word_of(rng.choose_multiple(0..code.n(), code.distance() - 1));
             for column in bits::ones(lost) {
-                let recipe = code.recipe(column, !lost as u64, 0).unwrap();
-                assert_eq!(recipe & lost as u64, 0, "{code:?}, seed {seed}");
-                let sources: Vec<&[u8]> = bits::ones(recipe.into()).map(|c| &columns[c][..]).collect();
-                let mut rebuilt = [0; 16];
-                crate::xor::combine(&mut rebuilt, &sources);
-                assert_eq!(rebuilt, columns[column], "{code:?}, seed {seed}");
-                let alone = code.recipe(column, u64::MAX, 0).unwrap();
+                let (sources, mut rebuilt) = (code.repair_set(column, !lost as u64, 0).unwrap(), columns.clone());
+                rebuilt[column].fill(0);
+                assert!(sources & lost as u64 == 0 && compute(&code, &mut rebuilt, 1 << column, sources));
+                assert_eq!(rebuilt, columns, "{code:?}, seed {seed}");
+                let alone = code.repair_set(column, u64::MAX, 0).unwrap();
                 assert!(alone.count_ones() as usize <= code.locality(), "{code:?}");
             }
         }

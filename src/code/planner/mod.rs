@@ -10,10 +10,7 @@ use serde::Serialize;
 
 use super::analysis::shares;
 use super::search::binomial;
-use super::{Code, CodeError, best, usable_bytes};
-
-/// With unequal disks, a narrower code is recommended when it holds this many times as much.
-const WORTHWHILE_GAIN: f64 = 1.05;
+use super::{Code, CodeError, Request, choice, usable_bytes};
 
 #[derive(Debug, Serialize)]
 pub struct Comparison {
@@ -30,6 +27,7 @@ pub struct Choice {
     pub spec: String,
     pub n: usize,
     pub k: usize,
+    pub w: usize,
     pub d: usize,
     pub r: usize,
     #[serde(flatten)]
@@ -55,20 +53,21 @@ pub struct Figures {
     pub years_to_data_loss: f64,
 }
 
-pub fn compare(disk_bytes: &[u64], tolerate: Option<usize>, assumptions: Assumptions) -> Result<Comparison, CodeError> {
-    let count = disk_bytes.len();
-    let losses = best::losses_to_survive(count, tolerate)?;
+pub fn compare(disk_bytes: &[u64], request: Request, assumptions: Assumptions) -> Result<Comparison, CodeError> {
+    let losses = request.losses(disk_bytes.len())?;
     let mut disks = Disks { bytes: disk_bytes.to_vec(), assumptions };
     disks.bytes.sort_unstable_by_key(|&bytes| Reverse(bytes));
 
-    let recommended = disks.recommend(losses)?;
-    let mut codes = vec![recommended.clone(), disks.roomiest(losses, None)?];
-    if recommended.locality() > 2 {
-        codes.push(disks.roomiest(losses, Some(recommended.locality().div_ceil(2)))?);
-    }
+    let mut codes = vec![request.choose(disk_bytes)?];
     // An explicit request is a minimum, so weaker codes are no choice.
-    for other in (tolerate.unwrap_or(1)..=losses + 2).filter(|&other| other < count) {
-        codes.push(disks.recommend(other)?);
+    for other in (request.tolerate.unwrap_or(1)..=losses + 1).filter(|&other| other < disk_bytes.len()) {
+        let [local, roomiest] = [false, true].map(|prefers_space| Request { tolerate: Some(other), prefers_space });
+        codes.extend([local.choose(disk_bytes)?, roomiest.choose(disk_bytes)?]);
+        if let r @ 3.. = codes[codes.len() - 2].locality()
+            && other == losses
+        {
+            codes.push(choice::with_locality(disk_bytes, losses, r.div_ceil(2))?);
+        }
     }
     let mut choices: Vec<Choice> = Vec::new();
     for code in &codes {
@@ -94,32 +93,9 @@ impl Disks {
         usable_bytes(code.n(), code.k(), &self.bytes)
     }
 
-    /// The default code, unless that would leave much of the larger disks empty.
-    fn recommend(&self, losses: usize) -> Result<Code, CodeError> {
-        let spanning = Code::default_for(self.bytes.len(), Some(losses))?;
-        let (largest, smallest) = (self.bytes[0], self.bytes[self.bytes.len() - 1]);
-        if (largest as f64) < smallest as f64 * WORTHWHILE_GAIN {
-            return Ok(spanning);
-        }
-        let roomiest = self.roomiest(losses, None)?;
-        let gains = self.usable(&roomiest) as f64 > self.usable(&spanning) as f64 * WORTHWHILE_GAIN;
-        Ok(if gains { roomiest } else { spanning })
-    }
-
-    /// The code of any width that holds the most; of those, the widest.
-    fn roomiest(&self, losses: usize, locality: Option<usize>) -> Result<Code, CodeError> {
-        let space = |&n: &usize| {
-            let code = best::build(n, losses + 1, locality.unwrap_or(n));
-            // Whole mebibytes, so that rounding cannot favour one of two equal rates.
-            code.map_or(0, |code| usable_bytes(n, code.k(), &self.bytes).saturating_add(1 << 19) >> 20)
-        };
-        let n = (losses + 1..=self.bytes.len()).max_by_key(space).unwrap_or(self.bytes.len());
-        best::code(n, losses + 1, locality)
-    }
-
     fn choice(&self, code: &Code) -> Choice {
         let (n, k, d, r) = (code.n(), code.k(), code.distance(), code.locality());
-        let mut survival = shares(code.linear(), d);
+        let mut survival = shares(code.matrices(), d);
         if n < self.bytes.len() {
             // Segments lie on many different sets of disks, so assume that any d hold a codeword.
             survival.truncate(d - 1);
@@ -129,7 +105,7 @@ impl Disks {
         let by_size: Vec<f64> = survival.iter().map(|size| size.share).collect();
         let mut figures = self.figures(self.bytes.len(), usable, fullest, r, d - 1, &by_size);
         figures.survives_one_more_is_exact = survival.get(d - 1).map_or(n == self.bytes.len(), |size| size.is_exact);
-        Choice { spec: code.spec().to_owned(), n, k, d, r, figures }
+        Choice { spec: code.spec().to_owned(), n, k, w: code.w(), d, r, figures }
     }
 
     fn conventional(&self) -> Vec<Conventional> {

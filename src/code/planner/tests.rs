@@ -8,6 +8,10 @@ const ASSUMED: Assumptions = Assumptions {
     replace_seconds: 0,
 };
 
+fn tolerating(losses: usize) -> Request {
+    Request { tolerate: Some(losses), prefers_space: false }
+}
+
 #[test]
 fn the_model_matches_the_closed_form_for_single_parity() {
     let (n, fail, repair) = (5.0, 0.02, 365.0);
@@ -18,7 +22,7 @@ fn the_model_matches_the_closed_form_for_single_parity() {
 
 #[test]
 fn eight_disks_trade_space_for_rebuilds_against_raid() {
-    let plan = compare(&[4 * TB; 8], None, ASSUMED).unwrap();
+    let plan = compare(&[4 * TB; 8], Request::default(), ASSUMED).unwrap();
     let ours = plan.recommended.figures;
     assert_eq!((ours.usable_bytes, ours.tolerates, ours.rebuild_reads), (16 * TB, 3, 3));
     assert!((ours.survives_one_more - 56.0 / 70.0).abs() < 1e-12);
@@ -31,7 +35,7 @@ fn eight_disks_trade_space_for_rebuilds_against_raid() {
 
 #[test]
 fn unequal_disks_get_a_narrower_code_that_fills_them() {
-    let plan = compare(&[8, 4, 4, 8, 4, 4].map(|size| size * TB), Some(1), ASSUMED).unwrap();
+    let plan = compare(&[8, 4, 4, 8, 4, 4].map(|size| size * TB), tolerating(1), ASSUMED).unwrap();
     assert_eq!(plan.recommended.spec, "parity:n=4");
     assert_eq!(plan.recommended.figures.usable_bytes, 24 * TB);
 }
@@ -39,8 +43,8 @@ fn unequal_disks_get_a_narrower_code_that_fills_them() {
 #[test]
 fn every_choice_meets_the_request_and_can_be_built() {
     for (disks, losses) in [(2, 1), (3, 2), (9, 2), (13, 4), (17, 3), (20, 19), (40, 2)] {
-        let plan = compare(&vec![TB; disks], Some(losses), ASSUMED).unwrap();
-        assert_eq!(plan.recommended.spec, Code::default_for(disks, Some(losses)).unwrap().spec());
+        let plan = compare(&vec![TB; disks], tolerating(losses), ASSUMED).unwrap();
+        assert_eq!(plan.recommended.spec, tolerating(losses).choose(&vec![TB; disks]).unwrap().spec());
         for choice in plan.choices {
             let code = Code::parse(&choice.spec).unwrap();
             assert!(code.n() <= disks && code.distance() > losses, "{choice:?}");

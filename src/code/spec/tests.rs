@@ -1,4 +1,5 @@
 use super::*;
+use crate::code::linear::Linear;
 
 fn message(spec: &str) -> String {
     build(spec, 64).unwrap_err().to_string()
@@ -28,6 +29,9 @@ fn a_refusal_names_the_rule_and_a_nearby_choice() {
         ("mirror:n=1", "protects nothing", "try mirror:n=2"),
         ("parity:n=4+puncture", "in no parity check", "try parity:n=4"),
         ("simplex:m=3+expurgate", "already has even weight", "try simplex:m=3"),
+        ("vector:n=8,k=7,d=3", "more than k = 6", "try vector:n=8,k=6,d=3"),
+        ("vector:n=64,k=32,d=20", "too many to check", "try vector:n=64,k=32,d=5"),
+        ("vector:n=8,k=6,d=3+extend", "only binary codes", "try vector:n=8,k=6,d=3"),
         ("haming:m=3", "no code family", "try hamming:m=3"),
         ("hamming:m=3+extent", "no modification \"extent\"", "extend"),
         ("bg:n=8", "r is missing", "bg:n=8,r=3"),
@@ -107,7 +111,7 @@ fn fuzzed_specs_give_a_sound_code_or_advice_that_works() {
         let outcome = std::panic::catch_unwind(|| build(&spec, LENGTH_MAX));
         match outcome.unwrap_or_else(|_| panic!("seed {seed}: {spec:?}")) {
             Ok((usual, code)) => {
-                assert!(code.k() > 0 && code.unprotected() == 0, "seed {seed}");
+                assert!(code.k() > 0 && (0..code.n()).all(|column| code.decodes(bits::bit(column))), "seed {seed}");
                 assert_eq!(build(&usual, LENGTH_MAX).unwrap().1, code, "seed {seed}");
                 built += 1;
             }

@@ -1,7 +1,8 @@
 //! Compares every answer with brute force, over every loss pattern of the small codes.
 
 use super::*;
-use crate::code::usable_bytes;
+use crate::code::vector::tests::encoded;
+use crate::code::{Request, usable_bytes};
 
 const SMALL: &[&str] = &[
     "parity:n=2",
@@ -15,7 +16,8 @@ const SMALL: &[&str] = &[
     "best:n=11,d=5",
 ];
 
-fn span(rows: &[Word]) -> Vec<u64> {
+fn span(space: &Subspace) -> Vec<u64> {
+    let rows = space.supports();
     let sum = |pick| bits::ones(pick).fold(0, |word, row| word ^ rows[row]) as u64;
     (1..bits::bit(rows.len())).map(sum).collect()
 }
@@ -26,7 +28,7 @@ fn small_codes() -> Vec<Code> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let n = rng.usize(2..=9);
         let checks: Vec<u64> = (0..rng.usize(1..n)).map(|_| rng.u64(..1 << n)).collect();
-        Code::from_checks(&format!("seed {seed}"), n, &checks).unwrap()
+        Code::from_checks(&format!("seed {seed}"), n, &Checks::Binary(checks)).unwrap()
     });
     SMALL.iter().map(|spec| Code::parse(spec).unwrap()).chain(random).collect()
 }
@@ -34,8 +36,8 @@ fn small_codes() -> Vec<Code> {
 #[test]
 fn every_loss_pattern_matches_brute_force() {
     for code in small_codes() {
-        let words = span(code.0.linear.generators());
-        let checks = span(code.0.linear.checks());
+        let words = span(code.0.matrices.generators());
+        let checks = span(code.0.matrices.checks());
         assert!(words.contains(&code.lightest_codeword()), "{code:?}");
         assert_eq!(code.lightest_codeword().count_ones() as usize, code.distance(), "{code:?}");
         for lost in 0..1u64 << code.n() {
@@ -47,7 +49,7 @@ fn every_loss_pattern_matches_brute_force() {
             for column in bits::ones(lost.into()) {
                 let through = checks.iter().filter(|&check| check & lost == 1 << column);
                 let best = through.map(|check| cost(check & !lost)).min();
-                let recipe = code.recipe(column, !lost, costly);
+                let recipe = code.repair_set(column, !lost, costly);
                 assert_eq!(recipe.map(cost), best, "{code:?} {lost:b} {column}");
                 assert!(recipe.is_none_or(|s| s & lost == 0 && checks.contains(&(s | 1 << column))));
             }
@@ -59,17 +61,9 @@ fn every_loss_pattern_matches_brute_force() {
 fn an_encoder_exists_for_exactly_the_sets_that_decode_and_reproduces_codewords() {
     for code in small_codes() {
         for data in 0..1u64 << code.n() {
-            let plan = code.encoder(data);
-            assert_eq!(plan.is_some(), code.decodes(!data), "{code:?} {data:b}");
-            let Some(plan) = plan else { continue };
-            for &word in code.0.linear.generators() {
-                let mut known = data;
-                for step in &plan.steps {
-                    assert_eq!(step.sources & !known, 0, "{code:?} {data:b}");
-                    assert_eq!((word as u64 & (step.sources | 1 << step.target)).count_ones() % 2, 0);
-                    known |= 1 << step.target;
-                }
-                assert_eq!(known.count_ones() as usize, code.n());
+            assert_eq!(code.schedule(!data, data).is_some(), code.decodes(!data), "{code:?} {data:b}");
+            if code.decodes(!data) && data.count_ones() as usize == code.k() {
+                encoded(&code, data, &mut fastrand::Rng::with_seed(data));
             }
         }
     }
@@ -77,7 +71,9 @@ fn an_encoder_exists_for_exactly_the_sets_that_decode_and_reproduces_codewords()
 
 #[test]
 fn data_rotates_evenly_and_keeps_off_avoided_columns() {
-    for spec in SMALL.iter().chain(&["bg:n=64,r=7", "hamming:m=6", "mirror:n=64"]) {
+    for spec in
+        SMALL.iter().chain(&["bg:n=64,r=7", "hamming:m=6", "mirror:n=64", "vector:n=8,k=5,d=3", "vector:n=16,k=13,d=4"])
+    {
         let code = Code::parse(spec).unwrap();
         let sets: Vec<u64> = (0..code.n()).map(|turn| code.data_columns(turn, 0)).collect();
         for (column, set) in sets.iter().enumerate() {
@@ -92,7 +88,7 @@ fn data_rotates_evenly_and_keeps_off_avoided_columns() {
 
 #[test]
 fn eight_disks_get_two_groups_of_four() {
-    let code = Code::default_for(8, None).unwrap();
+    let code = Request::default().choose(&[1; 8]).unwrap();
     assert_eq!((code.n(), code.k(), code.distance(), code.locality()), (8, 4, 4, 3));
     assert_eq!(code.local_groups(), [0x0f, 0xf0]);
     assert_eq!(Code::parse(code.spec()).unwrap(), code);
@@ -100,15 +96,21 @@ fn eight_disks_get_two_groups_of_four() {
 
 #[test]
 fn stored_checks_round_trip_and_nonsense_is_refused() {
-    for code in [Code::mirror(1), Code::mirror(64), Code::parse("bg:n=64,r=3").unwrap()] {
+    let [wide, vector] = ["bg:n=64,r=3", "vector:n=24,k=20,d=4"].map(|spec| Code::parse(spec).unwrap());
+    for code in [Code::mirror(1), Code::mirror(64), wide, vector] {
         let again = Code::from_checks(code.spec(), code.n(), code.checks()).unwrap();
         assert_eq!((&again, again.checks()), (&code, code.checks()));
         assert_eq!(again.margin(0), Some(code.distance() - 1));
     }
     for (n, checks) in [(0, &[][..]), (65, &[1]), (3, &[8]), (2, &[1, 2]), (9, &[3; 65])] {
-        assert!(Code::from_checks("x", n, checks).is_err(), "{n} {checks:?}");
+        assert!(Code::from_checks("x", n, &Checks::Binary(checks.into())).is_err(), "{n} {checks:?}");
     }
-    assert!(Code::from_checks("two\nlines", 2, &[3]).is_err());
+    for (polynomial, entries) in
+        [(3, &[1, 1][..]), (0xb, &[1, 1]), (7, &[1, 4]), (7, &[1]), (7, &[1; 6]), (7, &[1, 1, 1, 2])]
+    {
+        assert!(Code::from_checks("x", 2, &Checks::Vector { polynomial, entries: entries.into() }).is_err());
+    }
+    assert!(Code::from_checks("two\nlines", 2, &Checks::Binary(vec![3])).is_err());
 }
 
 #[test]

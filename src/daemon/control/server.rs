@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use super::wire::{Disk, Line, Reply, Request};
 use super::{Daemon, PREFIX};
-use crate::code::{COLUMNS_MAX, Code};
+use crate::code::{COLUMNS_MAX, Checks, Code};
 use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
@@ -204,8 +204,10 @@ impl Server {
             }
             Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
             Request::Recode { spec, n, checks } => {
-                let code = Code::from_checks(&spec, n, &checks)?;
-                Reply::Started(volume.recode(code)?)
+                Reply::Started(volume.recode(Code::from_checks(&spec, n, &Checks::Binary(checks))?)?)
+            }
+            Request::RecodeToVector { spec, n, polynomial, entries } => {
+                Reply::Started(volume.recode(Code::from_checks(&spec, n, &Checks::Vector { polynomial, entries })?)?)
             }
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Identities => Reply::Identities(volume.identities()),

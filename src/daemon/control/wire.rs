@@ -11,6 +11,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::disk::Identity;
@@ -57,6 +58,23 @@ pub enum Request {
     AwaitClose {
         stop: bool,
     },
+    /// As `Recode`. The daemon of an earlier release refuses it, as it must.
+    RecodeToVector {
+        spec: String,
+        n: usize,
+        polynomial: u16,
+        entries: Vec<u8>,
+    },
+}
+
+impl Request {
+    pub fn recode(code: &Code) -> Request {
+        let (spec, n) = (code.spec().to_owned(), code.n());
+        match code.checks().clone() {
+            Checks::Binary(checks) => Request::Recode { spec, n, checks },
+            Checks::Vector { polynomial, entries } => Request::RecodeToVector { spec, n, polynomial, entries },
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -179,6 +197,7 @@ mod tests {
             Request::Replace { old: Disk::Index(3), new: path.clone() },
             Request::Add { dirs: vec![path; 3], spare: true },
             Request::Recode { spec: "parity:n=4".into(), n: 4, checks: vec![15] },
+            Request::recode(&Code::parse("vector:n=4,k=2,d=3").unwrap()),
             Request::AwaitClose { stop: false },
         ];
         let mut accepted = 0;

@@ -20,7 +20,7 @@ use crate::volume::Chore;
 use ledger::Ledger;
 
 const STEPS: usize = 400;
-const CODES: [&str; 10] = [
+const CODES: [&str; 20] = [
     "mirror:n=2",
     "mirror:n=3",
     "parity:n=3",
@@ -31,6 +31,16 @@ const CODES: [&str; 10] = [
     "hamming:m=3",
     "simplex:m=3",
     "bg:n=8,r=3",
+    "vector:n=4,k=2,d=3",
+    "vector:n=5,k=3,d=3",
+    "vector:n=4,k=2,d=3",
+    "vector:n=5,k=3,d=3",
+    "vector:n=5,k=2,d=4",
+    "vector:n=6,k=4,d=3",
+    "vector:n=6,k=3,d=4",
+    "vector:n=7,k=5,d=3",
+    "vector:n=8,k=5,d=3",
+    "vector:n=8,k=6,d=3",
 ];
 
 /// How often each thing happened.

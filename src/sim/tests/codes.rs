@@ -23,7 +23,15 @@ fn a_code_of_every_family_survives_its_worst_d_minus_1_losses() {
 
 #[test]
 fn small_codes_survive_every_loss_that_decodes_and_refuse_every_other() {
-    for spec in ["mirror:n=3", "parity:n=4", "hamming:m=3", "simplex:m=3", "bg:n=8,r=3"] {
+    for spec in [
+        "mirror:n=3",
+        "parity:n=4",
+        "hamming:m=3",
+        "simplex:m=3",
+        "bg:n=8,r=3",
+        "vector:n=6,k=4,d=3",
+        "vector:n=8,k=5,d=3",
+    ] {
         let (code, rig) = (code(spec), Rig::new(spec));
         rig.put("striped", 300_000);
         rig.put("journalled", 5000);

@@ -77,7 +77,7 @@ fn newest_entry(rig: &Rig, disk: usize) -> RingEntry {
 }
 
 /// Has shared data, a stale disk, a job under way, and changes that are only in the journal.
-fn specimen() -> Rig {
+fn specimen(new_code: &str) -> Rig {
     let rig = Rig::with_disks("parity:n=3", &[8 * MIB; 4]);
     rig.put("large", 270_000);
     let (large, copy) = (rig.file("large").unwrap(), rig.file("copy").unwrap());
@@ -86,7 +86,7 @@ fn specimen() -> Rig {
     rig.put("missed", 20_000);
     rig.plug(&[1]);
     rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Commit]);
-    rig.volume().recode(code("parity:n=4")).unwrap();
+    rig.volume().recode(code(new_code)).unwrap();
     rig.put("large", 270_000);
     rig.delete("missed");
     rig.put("small", 5);
@@ -117,8 +117,10 @@ fn exercise(rig: &mut Rig) {
 }
 
 fn fuzz(spoil: impl Fn(&Rig, &Rng)) {
-    let (specimen, first) = (specimen(), setting("SIM_FIRST_SEED").unwrap_or(0));
+    let (specimens, first) =
+        (["parity:n=4", "vector:n=4,k=2,d=3"].map(specimen), setting("SIM_FIRST_SEED").unwrap_or(0));
     let fails = |&seed: &u64| {
+        let specimen = &specimens[seed as usize % specimens.len()];
         specimen.machine.world().rng.seed(seed);
         let mut rig = specimen.copy_without(&[]);
         spoil(&rig, &Rng::with_seed(seed));

@@ -12,6 +12,7 @@ mod salvage;
 mod seeds;
 mod space;
 mod traps;
+mod vector;
 mod views;
 
 use super::disk::Block;
@@ -66,6 +67,13 @@ impl Rig {
         let mut shards = self.machine.disk(disk).shards();
         shards.retain(|name| is_data_shard(name));
         shards
+    }
+
+    /// All its data shards, end to end.
+    fn shard_bytes(&self, disk: usize) -> Vec<u8> {
+        let bytes =
+            |name: &String| Vec::from_iter(self.machine.disk(disk).file(name).blocks.iter().map(Block::bytes)).concat();
+        self.data_shards(disk).iter().flat_map(bytes).collect()
     }
 
     /// Flips a bit in the chosen blocks of one file, and counts them.

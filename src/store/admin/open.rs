@@ -14,8 +14,10 @@ use crate::disk::label::VolumeId;
 use crate::disk::{Drive, Host, Lane, Lock};
 use crate::error::{Error, Result, refuse};
 use crate::options::Options;
+use crate::store::format::code::CodeRecord;
+use crate::store::format::features::Features;
 use crate::store::format::history::History;
-use crate::store::format::root::{CodeRecord, JobRecord, Role, Root};
+use crate::store::format::root::{JobRecord, Role, Root};
 use crate::store::ids::{MountEpoch, SegmentNumber};
 use crate::store::members::election::{choose_root, choose_volume, highest_promise};
 use crate::store::members::examine::{self, Found, examine, examine_given};
@@ -39,6 +41,7 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
     history.begin_mount(host.random(), MountEpoch(1), false);
     let since_1970 = host.now().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
     let root = Root {
+        features: Features::needed_for(&code),
         volume: VolumeId([host.random(), host.random()]),
         history,
         members: BTreeMap::new(),

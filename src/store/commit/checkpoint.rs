@@ -17,8 +17,9 @@ use crate::disk::{BLOCK, Buffer, Pending, ShardWriter, record};
 use crate::error::{Error, Result};
 use crate::locks::Turn;
 use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::code::CodeRecord;
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
-use crate::store::format::root::{CodeRecord, Position, Root};
+use crate::store::format::root::{Position, Root};
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
 use crate::store::io::{Reader, SlowDisks, Writer};
 use crate::store::jobs::Jobs;
@@ -229,6 +230,7 @@ impl Checkpointer {
         let measured = if rooms.epoch() == epoch { epoch.responsive } else { DiskSet::EMPTY };
         let devices = members.draft(measured.iter().map(|disk| (disk, rooms.on(disk).size)));
         let root = Root {
+            features: members.features(),
             volume: self.writer.context.volume,
             history: members.quorum().history().clone(),
             members: members.records().clone(),

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use super::pages::PageMap;
 use crate::disk::{Lane, record};
 use crate::error::{Error, Result};
+use crate::store::format::code::CodeRecord;
 use crate::store::format::manifest::{CHAIN_MAX, ManifestRecord, PAGE, PageAt, PageRun, SegmentRecord};
-use crate::store::format::root::{CodeRecord, Position, Root};
+use crate::store::format::root::{Position, Root};
 use crate::store::format::shard::ROWS_MAX;
 use crate::store::ids::{ColumnSet, DiskSet, SegmentNumber};
 use crate::store::io::Reader;
@@ -205,7 +206,10 @@ impl Replay<'_> {
                 segment.set_rows_on(disk, from);
             }
         }
-        (segment.rows <= ROWS_MAX && segment.live <= segment.payload_bytes()).then_some(segment)
+        (segment.rows <= ROWS_MAX
+            && segment.rows.is_multiple_of(segment.w() as u32)
+            && segment.live <= segment.payload_bytes())
+        .then_some(segment)
     }
 
     fn add_pages(&mut self, PageRun { first, count, at }: PageRun) -> Result<()> {

@@ -7,11 +7,14 @@
 
 use std::sync::LazyLock;
 
+use crate::code::Schedule;
 use crate::disk::BLOCK;
 use crate::disk::label::VolumeId;
 use crate::store::ids::{Column, Element, SegmentId};
+use crate::xor;
 
-pub const PAYLOAD: usize = BLOCK - 4;
+pub const PAYLOAD: usize = BLOCK - TRAILER;
+const TRAILER: usize = 4;
 
 /// CRC-32C without its constant term, so that a block of zeros sums to zero.
 fn checksum(payload: &[u8]) -> u32 {
@@ -57,6 +60,13 @@ pub fn unpack(blocks: &[u8], mut skip: usize, mut out: &mut [u8]) {
 #[derive(Clone, Copy, Debug)]
 pub struct Salt(u64);
 
+/// Consecutive blocks of one shard.
+pub struct Salted<'a> {
+    pub salt: Salt,
+    pub first_row: u32,
+    pub blocks: &'a [u8],
+}
+
 /// The finalizer of SplitMix64.
 fn mix(mut word: u64) -> u64 {
     word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -88,13 +98,18 @@ impl Salt {
         rows.map(move |(block, row)| checksum(&block[..PAYLOAD]) ^ self.of(row) == trailer(block))
     }
 
-    /// Makes this shard's blocks as the XOR of the same rows of others.
-    pub fn derive(self, out: &mut [u8], first_row: u32, sources: &[(Salt, &[u8])]) {
-        let blocks: Vec<&[u8]> = sources.iter().map(|&(_, blocks)| blocks).collect();
-        crate::xor::combine(out, &blocks);
-        for (block, row) in out.chunks_exact_mut(BLOCK).zip(first_row..) {
-            let salts = sources.iter().fold(self.of(row), |salts, (salt, _)| salts ^ salt.of(row));
-            let salted = trailer(block) ^ salts;
+    /// Makes this shard's blocks from those of others, by a schedule with one target.
+    pub fn derive(self, out: &mut [u8], first_row: u32, schedule: &Schedule, sources: &[Salted]) {
+        xor::run(schedule, BLOCK, &Vec::from_iter(sources.iter().map(|source| source.blocks)), &mut [out]);
+        // The trailers now hold the sources' salts too, and the same XORs of the salts alone tell which.
+        let rows = out.len() / BLOCK;
+        let salts_of =
+            |source: &Salted| (source.first_row..).take(rows).map(|row| source.salt.of(row)).collect::<Vec<_>>();
+        let salts = Vec::from_iter(sources.iter().flat_map(salts_of).flat_map(u32::to_le_bytes));
+        let mut mixed = vec![0; rows * TRAILER];
+        xor::run(schedule, TRAILER, &Vec::from_iter(salts.chunks(rows * TRAILER)), &mut [&mut mixed]);
+        for ((block, mixed), row) in out.chunks_exact_mut(BLOCK).zip(mixed.as_chunks().0).zip(first_row..) {
+            let salted = trailer(block) ^ u32::from_le_bytes(*mixed) ^ self.of(row);
             block[PAYLOAD..].copy_from_slice(&salted.to_le_bytes());
         }
     }
@@ -137,10 +152,14 @@ mod tests {
     fn the_checksums_of_the_sources_predict_that_of_their_xor() {
         let (first, mut second) = (shard(0, &[5; 9000]), shard(1, &[9; 200]));
         let mut parity = vec![0; 3 * BLOCK];
-        salt(2).derive(&mut parity, 7, &[(salt(0), &first), (salt(1), &second)]);
+        let derive = |out: &mut [u8], shards: [&[u8]; 2]| {
+            let sources = [0, 1].map(|column| Salted { salt: salt(column), first_row: 7, blocks: shards[column] });
+            salt(2).derive(out, 7, &Schedule::sum_of(2), &sources);
+        };
+        derive(&mut parity, [&first, &second]);
         assert!(salt(2).verify(&parity, 7).all(|sound| sound));
         second[0] ^= 1;
-        salt(2).derive(&mut parity, 7, &[(salt(0), &first), (salt(1), &second)]);
+        derive(&mut parity, [&first, &second]);
         assert_eq!(salt(2).verify(&parity, 7).next(), Some(false));
     }
 }

@@ -6,7 +6,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::root::{CodeRecord, Position};
+use super::code::CodeRecord;
+use super::root::Position;
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, SegmentId, SegmentNumber};
 
 /// The catalog's unit of change.

@@ -7,6 +7,10 @@ pub mod shard;
 
 pub mod history;
 
+pub mod code;
+
+pub mod features;
+
 pub mod root;
 
 pub mod ring;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::features::Features;
 use super::root::Root;
 use crate::disk::BLOCK;
 use crate::disk::label::{DiskId, Label};
@@ -37,24 +38,30 @@ impl RingEntry {
     pub fn newest(label: &Label, roots: &[u8]) -> Result<(RingEntry, usize), Unusable> {
         let mut copies = Vec::new();
         for at in (BLOCK..roots.len()).step_by(BLOCK) {
-            match record::unseal::<(DiskId, u64)>(&MAGIC, &roots[at..]) {
-                Ok(((disk, serial), len)) if disk == label.disk => copies.push((serial, &roots[at..at + len])),
-                Err(Unusable::Newer(version)) => return Err(Unusable::Newer(version)),
-                _ => {}
+            let Some((version, body, _)) = record::open(&MAGIC, &roots[at..]) else { continue };
+            let (features, body) = split_features(version, body).ok_or(Unusable::Newer(version))?;
+            if let Ok((disk, serial)) = postcard::from_bytes::<(DiskId, u64)>(body)
+                && disk == label.disk
+            {
+                copies.push((serial, features, body));
             }
         }
-        copies.sort_by_key(|(serial, _)| std::cmp::Reverse(*serial));
-        let usable = |(_, bytes): &(u64, &[u8])| {
-            let (entry, _) = record::unseal::<RingEntry>(&MAGIC, bytes).ok()?;
+        copies.sort_by_key(|(serial, ..)| std::cmp::Reverse(*serial));
+        let usable = |copy @ &(_, features, body): &(u64, Features, &[u8])| {
+            let mut entry: RingEntry = postcard::from_bytes(body).ok()?;
+            entry.root.iter_mut().for_each(|root| Arc::make_mut(root).features = features);
             let is_sane = entry.serial.max(entry.promised.0) < 1 << 62
                 && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
-            is_sane.then(|| (entry, copies.iter().filter(|(_, other)| other == bytes).count()))
+            is_sane.then(|| (entry, copies.iter().filter(|&other| other == copy).count()))
         };
         Ok(copies.iter().find_map(usable).unwrap_or((RingEntry::none(label.disk), 0)))
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut copy = record::seal(&MAGIC, self);
+        let mut copy = match self.root.as_ref().map(|root| root.features).filter(|features| !features.is_empty()) {
+            Some(features) => record::seal_as(features.format_version(), &MAGIC, &(features.bits(), self)),
+            None => record::seal(&MAGIC, self),
+        };
         copy.resize(copy.len().next_multiple_of(BLOCK), 0);
         assert!(2 * copy.len() <= ENTRY_BYTES_MAX, "every part of a root is bounded");
         copy.repeat(2)
@@ -64,4 +71,11 @@ impl RingEntry {
     pub fn offset(&self) -> u64 {
         BLOCK as u64 + self.serial % ENTRIES * ENTRY_BYTES_MAX as u64
     }
+}
+
+/// From format 2 an entry starts with the features of its root. `None` if any is unknown, or the version is.
+fn split_features(version: u32, body: &[u8]) -> Option<(Features, &[u8])> {
+    let (bits, rest) =
+        if version == record::FORMAT_VERSION { (0, body) } else { postcard::take_from_bytes(body).ok()? };
+    Features::from_bits(bits).filter(|features| features.format_version() == version).map(|features| (features, rest))
 }

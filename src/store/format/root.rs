@@ -5,21 +5,23 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::block::PAYLOAD;
+use super::code::{CodeRecord, NAME_BYTES_MAX};
+use super::features::Features;
 use super::history::History;
 use super::shard::ROWS_MAX;
-use crate::code::Code;
 use crate::disk::Identity;
 use crate::disk::label::{DiskId, VolumeId};
 use crate::status::JobKind;
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, SegmentId, SegmentNumber};
 
-/// Longer paths and specs are only shown, so they are cut to keep a root within its place in the ring.
-const NAME_BYTES_MAX: usize = 400;
 pub const LOST_SEGMENTS_MAX: usize = 256;
 pub const PREDECESSORS_MAX: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Root {
+    /// The ring stores these ahead of its entry.
+    #[serde(skip)]
+    pub features: Features,
     pub volume: VolumeId,
     pub history: History,
     /// By index, which users see and segments refer to.
@@ -77,13 +79,6 @@ pub enum Role {
     Spare,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct CodeRecord {
-    spec: String,
-    n: usize,
-    checks: Vec<u64>,
-}
-
 /// The jobs that must outlive a mount, apart from those that members and segments imply.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct JobRecord {
@@ -100,24 +95,10 @@ pub struct JobRecord {
     pub paused: BTreeSet<JobKind>,
 }
 
-pub fn shorten(name: &str) -> String {
-    name[..name.floor_char_boundary(NAME_BYTES_MAX)].into()
-}
-
 impl Position {
     /// The row after the last that holds the record.
     pub fn end_row(&self) -> u32 {
         (self.offset.saturating_add(self.len.into()).div_ceil(PAYLOAD as u64)).min(ROWS_MAX.into()) as u32
-    }
-}
-
-impl CodeRecord {
-    pub fn of(code: &Code) -> CodeRecord {
-        CodeRecord { spec: shorten(code.spec()), n: code.n(), checks: code.checks().into() }
-    }
-
-    pub fn code(&self) -> Option<Code> {
-        Code::from_checks(&self.spec, self.n, &self.checks).ok()
     }
 }
 
@@ -137,10 +118,11 @@ impl Root {
     /// Whether the rest of the engine can rely on it.
     pub fn is_sane(&self) -> bool {
         let ids: BTreeSet<DiskId> = self.members.values().map(|member| member.disk).collect();
-        let mut specs = self.jobs.recode_from.iter().chain([&self.code]);
+        let mut codes = self.jobs.recode_from.iter().chain([&self.code]);
         let data_disks = self.members.values().filter(|member| member.role == Role::Data).count();
         self.members.values().all(|member| member.path.len() <= NAME_BYTES_MAX)
-            && specs.all(|code| code.spec.len() <= NAME_BYTES_MAX && code.checks.len() <= DISKS_MAX)
+            && codes
+                .all(|code| code.is_bounded() && (!code.is_vector() || self.features.contains(Features::VECTOR_CODES)))
             && ids.len() == self.members.len()
             && self.history.is_sane()
             && self.members.values().all(|member| member.predecessors.len() <= PREDECESSORS_MAX)
@@ -156,6 +138,7 @@ impl Root {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::code::Checks;
     use crate::disk::record::to_bytes;
     use crate::store::ids::{Element, MountEpoch};
 
@@ -187,16 +170,17 @@ mod tests {
             last_scrub: Some(29),
             scrub_clock: 30,
             rebalance: true,
-            recode_from: Some(CodeRecord { spec: "c".into(), n: 31, checks: vec![32] }),
+            recode_from: Some(CodeRecord { spec: "c".into(), n: 31, checks: Checks::Binary(vec![32]) }),
             paused: [JobKind::Scrub].into(),
         };
         let root = Root {
+            features: Features::empty(),
             volume: VolumeId([1, 2]),
             history,
             members: [(DiskIndex::new(5).unwrap(), member)].into(),
             outgoing: vec![DiskId(17)],
             sent_to: vec![DiskId(18)],
-            code: CodeRecord { spec: "b".into(), n: 19, checks: vec![20] },
+            code: CodeRecord { spec: "b".into(), n: 19, checks: Checks::Binary(vec![20]) },
             manifest: Some(Position {
                 segment: SegmentId { number: SegmentNumber(21), mount: 22 },
                 offset: 23,

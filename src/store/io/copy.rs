@@ -5,10 +5,10 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use super::gather::Solution;
 use super::patch::Patch;
 use super::reader::Reader;
 use super::repair::{Halt, Pace, ahead, chunks};
+use super::solution::Solution;
 use crate::disk::{BLOCK, Fault};
 use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, SegmentNumber};

@@ -1,40 +1,19 @@
 //! Gets some rows of a shard by any means: from its own disk, its local group, or wider decoding.
 //!
 //! Nothing leaves here unverified. The choice is made row by row, so damage on many disks is
-//! overcome as long as each row decodes.
+//! overcome as long as each band decodes. A repair within a local group needs only the same rows of
+//! the others. Any other repair of a vector code needs the whole bands that they lie in.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::fetch::{Blocks, Fetcher};
+use super::solution::Solution;
+use crate::code::Schedule;
 use crate::disk::{Drive, Lane, Pending};
-use crate::store::format::block::Salt;
 use crate::store::ids::{DiskIndex, DiskSet};
 use crate::store::members::Members;
-use crate::store::segments::Segment;
-
-/// Verified blocks whose XOR is some rows of one shard.
-pub struct Solution {
-    pub rows: Range<u32>,
-    salt: Salt,
-    is_direct: bool,
-    sources: Vec<Pending<Blocks>>,
-}
-
-impl Solution {
-    /// The blocks themselves, if their own disk had them.
-    pub fn direct(&self) -> Option<&[u8]> {
-        Some(self.sources.first().filter(|_| self.is_direct)?.peek()?.ok()?.rows(&self.rows))
-    }
-
-    /// Returns whether the result has the checksums that its sources predict.
-    #[must_use]
-    pub fn fill(&self, out: &mut [u8]) -> bool {
-        let arrived = self.sources.iter().filter_map(|blocks| blocks.peek()?.ok());
-        let sources = Vec::from_iter(arrived.map(|blocks| (blocks.salt(), blocks.rows(&self.rows))));
-        self.salt.derive(out, self.rows.start, &sources);
-        self.salt.verify(out, self.rows.start).all(|sound| sound)
-    }
-}
+use crate::store::segments::{Segment, whole_bands};
 
 /// Rows that a disk should have given and did not.
 pub struct BadRows {
@@ -58,6 +37,20 @@ impl BadRows {
     }
 }
 
+/// A way to get some rows of a shard.
+struct Recipe {
+    sources: DiskSet,
+    /// `None` if the one source is the shard itself.
+    schedule: Option<Arc<Schedule>>,
+}
+
+impl Recipe {
+    /// It works on this many rows at a time.
+    fn w(&self) -> usize {
+        self.schedule.as_ref().map_or(1, |schedule| schedule.w)
+    }
+}
+
 pub struct Gather<'a> {
     members: &'a Members,
     fetcher: &'a Fetcher,
@@ -71,6 +64,8 @@ pub struct Gather<'a> {
     asks_replace_sources: bool,
     /// The second try, since a successor may have more than is on record.
     without_replace_sources: Option<Box<Gather<'a>>>,
+    /// The same for whole bands, if the rows are not and a repair has needed them.
+    widened: Option<Box<Gather<'a>>>,
 }
 
 impl<'a> Gather<'a> {
@@ -85,6 +80,7 @@ impl<'a> Gather<'a> {
             answers: Vec::new(),
             asks_replace_sources: true,
             without_replace_sources: None,
+            widened: None,
         }
     }
 
@@ -129,15 +125,35 @@ impl<'a> Gather<'a> {
 
     /// Starts reading what the shard of `disk` will most likely need.
     pub fn ask_for(&mut self, disk: DiskIndex) {
-        self.ask(self.choose_sources(disk, self.rows.start).unwrap_or_default());
+        match self.choose_recipe(disk, self.rows.start) {
+            Some(recipe) if recipe.w() > 1 && !self.has_whole_bands() => self.widen().ask_for(disk),
+            recipe => self.ask(recipe.map(|recipe| recipe.sources).unwrap_or_default()),
+        }
     }
 
-    /// The disks known to be sound in this row, and those known not to be.
-    fn known(&self, row: u32) -> (DiskSet, DiskSet) {
+    fn has_whole_bands(&self) -> bool {
+        whole_bands(&self.rows, self.segment.w()) == self.rows
+    }
+
+    fn widen(&mut self) -> &mut Gather<'a> {
+        let wider =
+            Gather::new(self.members, self.fetcher, self.segment, whole_bands(&self.rows, self.segment.w()), self.lane);
+        self.widened.get_or_insert_with(|| {
+            // A bad sector takes seconds to fail, and would fail a longer request too.
+            let failed = self.answers.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Err(_))));
+            let (answers, cell) = (failed.cloned().collect(), self.cell.clone());
+            Gather { answers, cell, asks_replace_sources: self.asks_replace_sources, ..wider }.into()
+        })
+    }
+
+    /// The disks known to be sound in all these rows, and those known not to be.
+    fn known(&self, rows: &Range<u32>) -> (DiskSet, DiskSet) {
         let (mut sound, mut unsound) = (DiskSet::EMPTY, DiskSet::EMPTY);
         for (disk, blocks) in &self.answers {
             match blocks.peek() {
-                Some(Ok(blocks)) if blocks.verdict(row) == Some(true) => sound = sound.with(*disk),
+                Some(Ok(blocks)) if rows.clone().all(|row| blocks.verdict(row) == Some(true)) => {
+                    sound = sound.with(*disk)
+                }
                 Some(_) => unsound = unsound.with(*disk),
                 None => {}
             }
@@ -145,12 +161,24 @@ impl<'a> Gather<'a> {
         (sound, unsound)
     }
 
-    fn choose_sources(&self, disk: DiskIndex, row: u32) -> Option<DiskSet> {
-        let (sound, unsound) = self.known(row);
+    fn choose_recipe(&self, disk: DiskIndex, row: u32) -> Option<Recipe> {
+        let choose = |rows: Range<u32>| {
+            let sources = self.choose_sources(disk, rows)?;
+            let schedule = (sources != DiskSet::of(disk)).then(|| self.segment.placement.schedule(disk, sources));
+            Some(Recipe { sources, schedule })
+        };
+        match choose(row..row + 1)? {
+            recipe if recipe.w() > 1 && self.has_whole_bands() => choose(whole_bands(&(row..row + 1), recipe.w())),
+            recipe => Some(recipe),
+        }
+    }
+
+    fn choose_sources(&self, disk: DiskIndex, rows: Range<u32>) -> Option<DiskSet> {
+        let (sound, unsound) = self.known(&rows);
         if sound.contains(disk) {
             return Some(DiskSet::of(disk));
         }
-        let (members, behind) = (self.members.view(), self.segment.behind_at(row + 1));
+        let (members, behind) = (self.members.view(), self.segment.behind_at(rows.end));
         if !(unsound | behind).contains(disk) && members.drive(disk).is_some_and(|drive| !drive.is_slow_to_read()) {
             return Some(DiskSet::of(disk));
         }
@@ -176,28 +204,64 @@ impl<'a> Gather<'a> {
 
     /// Solves as many of `rows` as one set of sources will do for, or is `None` if the first is lost.
     pub fn solve(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
+        self.solve_as_asked(disk, rows.clone())
+            .or_else(|| self.solve_alone(disk, rows.start))
+            .or_else(|| self.solve_without_replace_sources(disk, rows))
+    }
+
+    fn solve_as_asked(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
         loop {
-            let Some(sources) = self.choose_sources(disk, rows.start) else {
-                return self.solve_alone(disk, rows.start).or_else(|| self.solve_without_replace_sources(disk, rows));
+            let recipe = match self.choose_recipe(disk, rows.start) {
+                Some(recipe) if recipe.w() == 1 || self.has_whole_bands() => recipe,
+                None if self.has_whole_bands() => return self.solve_by_blocks(disk, rows.start),
+                _ => return self.widen().solve_as_asked(disk, rows),
             };
-            self.ask(sources);
-            if let Some(awaited) = (sources - self.known(rows.start).0).iter().next() {
+            self.ask(recipe.sources);
+            let (w, first_band) = (recipe.w(), whole_bands(&(rows.start..rows.start + 1), recipe.w()));
+            if let Some(awaited) = (recipe.sources - self.known(&first_band).0).iter().next() {
                 // The choice is made again meanwhile, in case that disk turns out to be slow.
                 self.answer(awaited).and_then(Pending::wait_briefly);
                 continue;
             }
-            let answers = Vec::from_iter(sources.iter().filter_map(|source| self.answer(source).cloned()));
+            let answers = || self.segment.placement.in_order(recipe.sources).filter_map(|source| self.answer(source));
             let sound_until = |blocks: &Pending<Blocks>| {
                 let blocks = blocks.peek().and_then(Result::ok);
-                rows.clone().find(|&row| blocks.and_then(|blocks| blocks.verdict(row)) != Some(true))
+                whole_bands(&rows, w).find(|&row| blocks.and_then(|blocks| blocks.verdict(row)) != Some(true))
             };
-            return Some(Solution {
-                rows: rows.start..answers.iter().filter_map(sound_until).min().unwrap_or(rows.end),
-                salt: self.fetcher.salt(self.segment, disk),
-                is_direct: sources == DiskSet::of(disk),
-                sources: answers,
-            });
+            // Part of a band is computed in full and then copied, so it is best solved by itself.
+            let end = answers().filter_map(sound_until).fold(rows.end, u32::min);
+            let end = match rows.start == first_band.start && end >= first_band.end {
+                true => end - end % w as u32,
+                false => end.min(first_band.end),
+            };
+            let salt = self.fetcher.salt(self.segment, disk);
+            return Some(Solution::new(rows.start..end, salt, recipe.schedule, answers().cloned()));
         }
+    }
+
+    /// Too many disks have a bad block in the row's band to do without them all. What is sound of them
+    /// may yet be enough.
+    fn solve_by_blocks(&mut self, disk: DiskIndex, row: u32) -> Option<Solution> {
+        let (placement, members) = (&self.segment.placement, self.members.view());
+        let present = members.online() | members.with_replace_source();
+        if placement.w() == 1 || placement.repair_set(disk, present, DiskSet::EMPTY).is_none() {
+            return None;
+        }
+        self.ask(present);
+        self.asked().iter().for_each(|other| self.wait(other));
+        let band = whole_bands(&(row..row + 1), placement.w());
+        let sound = Vec::from_iter(band.clone().map(|row| self.known(&(row..row + 1)).0));
+        let mut sources = Vec::new();
+        let within = (row - band.start) as usize;
+        match sound[within].contains(disk) {
+            true => sources.push((self.answer(disk)?.clone(), row)),
+            false => {
+                for (disks, row) in placement.repair_block(disk, within, &sound)?.into_iter().zip(band) {
+                    sources.extend(disks.iter().filter_map(|source| Some((self.answer(source)?.clone(), row))));
+                }
+            }
+        }
+        Some(Solution::of_blocks(row, self.fetcher.salt(self.segment, disk), sources))
     }
 
     /// One bad sector fails a whole request, so the row may yet be read by itself.
@@ -222,10 +286,19 @@ impl<'a> Gather<'a> {
 
     pub fn met_io_error(&self) -> bool {
         self.answers.iter().any(|(_, blocks)| matches!(blocks.peek(), Some(Err(fault)) if !fault.is_missing()))
+            || self.widened.as_ref().is_some_and(|widened| widened.met_io_error())
     }
 
     pub fn wait(&self, disk: DiskIndex) {
         let _ = self.answer(disk).map(Pending::wait);
+    }
+
+    /// As [`Gather::bad_rows`], for every disk that was asked.
+    pub fn all_bad_rows(&self) -> impl Iterator<Item = (DiskIndex, BadRows)> {
+        let widened = self.widened.as_deref();
+        let bad_rows = move |disk| self.bad_rows(disk).or_else(|| widened?.bad_rows(disk));
+        let asked = self.asked() | widened.map(Gather::asked).unwrap_or_default();
+        asked.iter().filter_map(move |disk| Some((disk, bad_rows(disk)?)))
     }
 
     /// What is wrong with the disk's answer, if it has come from a drive that is still in use.

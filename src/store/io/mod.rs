@@ -7,6 +7,8 @@ mod writer;
 
 mod fetch;
 
+mod solution;
+
 mod gather;
 
 mod suspects;

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::gather::Solution;
+use super::solution::Solution;
 use crate::disk::{BLOCK, Drive, Fault, Pending, ShardWriter};
 
 /// So that the disk never idles.

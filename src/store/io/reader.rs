@@ -100,8 +100,7 @@ impl Reader {
 
     /// Counts what a reader met against its disk, once, and queues it for repair.
     pub(super) fn note_bad_rows(&self, gather: &Gather) {
-        for disk in gather.asked() {
-            let Some(mut bad) = gather.bad_rows(disk) else { continue };
+        for (disk, mut bad) in gather.all_bad_rows() {
             if bad.cause == Cause::Absent {
                 bad.drive.request_rescan();
                 continue;

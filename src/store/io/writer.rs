@@ -11,7 +11,7 @@ use crate::disk::{BLOCK, Buffer, Pending, ShardWriter};
 use crate::error::{Error, Result};
 use crate::options::IoMode;
 use crate::store::context::Context;
-use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::block::{self, PAYLOAD, Salt, Salted};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
 use crate::store::members::{Members, Membership};
 use crate::store::segments::{Lease, Place, Segment, SegmentTable, StripeLayout};
@@ -210,8 +210,7 @@ impl WriteStream {
 
     fn send(&mut self, blocks: &mut Arc<Buffer>, len: usize) -> Result<Place> {
         let members = self.writer.members.view();
-        let k = members.code().k();
-        let cell_rows = StripeLayout::cell_rows_for(len, k);
+        let (code, cell_rows) = (members.code(), StripeLayout::cell_rows_for(len, members.code()));
         if !self.segment.as_ref().is_some_and(|segment| segment.can_take(&self.writer, &members, cell_rows)) {
             self.seal();
         }
@@ -222,10 +221,10 @@ impl WriteStream {
                 none.insert(OpenSegment { allocation, rows: 0..0 })
             }
         };
-        if open.allocation.segment.k() != k || cell_rows as usize * k * BLOCK > blocks.len() {
+        let segment = &open.allocation.segment;
+        if (segment.k(), segment.w()) != (code.k(), code.w()) || cell_rows as usize * code.k() * BLOCK > blocks.len() {
             return Err(Error::Refused("the code changed while a stripe was open".into()));
         }
-        let segment = &open.allocation.segment;
         let layout = StripeLayout::of(segment, open.rows.end, cell_rows);
         encode_and_send(&self.writer.context, &open.allocation, &layout, blocks, len)?;
         open.rows.end = layout.rows.end;
@@ -275,11 +274,9 @@ fn encode_and_send(
     let data = &mut Arc::get_mut(blocks).expect("a stripe is shared only once sent")[..cell * placement.k()];
     block::pad(data, len);
     if !is_mapped {
-        let (mut data, mut parity) = (data.chunks_mut(cell), parity.chunks_mut(cell));
-        let next = |(column, _)| if layout.data.contains(column) { data.next() } else { parity.next() };
-        let mut cells: Vec<&mut [u8]> = placement.columns().filter_map(next).collect();
-        let encoder = placement.code().and_then(|code| code.encoder(layout.data.bits()));
-        crate::xor::run(&encoder.expect("data columns determine the rest"), &mut cells);
+        let encoder = placement.code().and_then(|code| code.schedule(parity_columns.bits(), layout.data.bits()));
+        let (sources, mut targets) = (Vec::from_iter(data.chunks(cell)), Vec::from_iter(parity.chunks_mut(cell)));
+        crate::xor::run(&encoder.expect("data columns determine the rest"), BLOCK, &sources, &mut targets);
     }
     let cells = layout.data.iter().zip(data.chunks_mut(cell)).chain(parity_columns.iter().zip(parity.chunks_mut(cell)));
     cells.for_each(|(column, cell)| salt(column).toggle(cell, row));
@@ -294,12 +291,17 @@ fn encode_and_send(
             shard.write(offset, parity.clone(), part(parity_columns, column));
         } else {
             let sources = placement.repair_set(*disk, placement.disks_of(layout.data), DiskSet::EMPTY);
-            let sources = placement.columns_on(sources.expect("data columns determine the rest"));
+            let sources = sources.expect("data columns determine the rest");
+            let (schedule, sources) = (placement.schedule(*disk, sources), placement.columns_on(sources));
             let parts = Vec::from_iter(sources.iter().map(|source| (salt(source), part(layout.data, source))));
             let (blocks, salt) = (blocks.clone(), salt(column));
             shard.compute(offset, cell, move |out| {
-                let sources = Vec::from_iter(parts.iter().map(|(salt, part)| (*salt, &blocks[part.clone()])));
-                salt.derive(out, row, &sources);
+                let source = |(salt, part): &(Salt, Range<usize>)| Salted {
+                    salt: *salt,
+                    first_row: row,
+                    blocks: &blocks[part.clone()],
+                };
+                salt.derive(out, row, &schedule, &Vec::from_iter(parts.iter().map(source)));
             });
         }
     }

@@ -23,8 +23,10 @@ use crate::code::Code;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
 use crate::locks::RwLock;
+use crate::store::format::code::shorten;
+use crate::store::format::features::Features;
 use crate::store::format::ring::RingEntry;
-use crate::store::format::root::{Member, PREDECESSORS_MAX, Role, Root, shorten};
+use crate::store::format::root::{Member, PREDECESSORS_MAX, Role, Root};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, MembershipEpoch, MountEpoch, PerDisk};
 use crate::store::segments::{Segment, SegmentTable};
 use crate::text::{escape_path, unescape_path};
@@ -36,6 +38,7 @@ impl Members {
         Members(RwLock::new(Arc::new(Membership {
             records: root.members.clone(),
             code,
+            features: root.features,
             quorum: Quorum::new(root),
             slots: PerDisk::default(),
             departing: Vec::new(),
@@ -91,6 +94,7 @@ pub struct Membership {
     records: BTreeMap<DiskIndex, Member>,
     /// The code of new segments.
     code: Code,
+    features: Features,
     quorum: Quorum,
     slots: PerDisk<Slot>,
     /// Voters of the last acknowledged root that have been replaced or removed since.
@@ -113,6 +117,10 @@ impl Membership {
 
     pub fn code(&self) -> &Code {
         &self.code
+    }
+
+    pub fn features(&self) -> Features {
+        self.features
     }
 
     /// Two specs can name one matrix.
@@ -447,6 +455,7 @@ impl Membership {
 
     pub fn set_code(&mut self, code: Code, segments: &SegmentTable) {
         let fresh = if code.n() == self.code.n() { DiskSet::EMPTY } else { DiskSet::ALL };
+        self.features |= Features::needed_for(&code);
         self.code = code;
         self.regroup(fresh, segments);
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::disk::Drive;
 use crate::locks::Mutex;
-use crate::store::format::root::shorten;
+use crate::store::format::code::shorten;
 use crate::text::escape_path;
 
 pub struct Notices {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::device::Device;
 use crate::disk::Drive;
-use crate::store::format::root::{Member, Role, shorten};
+use crate::store::format::code::shorten;
+use crate::store::format::root::{Member, Role};
 use crate::store::ids::Column;
 use crate::text::escape_path;
 

@@ -12,7 +12,7 @@ use crate::disk::label::Label;
 use crate::disk::{Drive, Fault, Identity, Lane, Lock, names};
 use crate::locks::{Turn, TurnGuard};
 use crate::store::context::Context;
-use crate::store::format::root::shorten;
+use crate::store::format::code::shorten;
 use crate::store::format::ring::RingEntry;
 use crate::store::ids::{DiskIndex, MembershipEpoch};
 use crate::store::io::Rescanner;

@@ -1,17 +1,23 @@
 //! Where a byte lies in a segment.
 //!
-//! A stripe is a run of rows, cut into one cell for each column. Its bytes fill the cells of its k
+//! A stripe is a run of whole bands, cut into one cell for each column. Its bytes fill the cells of its k
 //! data columns in turn.
 
 use std::ops::Range;
 
 use super::segment::Segment;
+use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::store::format::block::PAYLOAD;
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, SegmentNumber};
 
 /// The rows of the longest cell. The data columns also rotate once in this many rows.
 pub const CELL_ROWS_MAX: u32 = 256;
+
+/// The bands of `w` rows that these rows touch.
+pub fn whole_bands(rows: &Range<u32>, w: usize) -> Range<u32> {
+    rows.start - rows.start % w as u32..rows.end.next_multiple_of(w as u32)
+}
 
 /// The shape of one stripe. Writers and readers agree because both go by this.
 #[derive(Clone, Debug)]
@@ -35,9 +41,9 @@ impl StripeLayout {
         StripeLayout { rows: first_row..first_row + cell_rows, data }
     }
 
-    /// The rows of the shortest cells that hold `len` bytes between `k` of them.
-    pub fn cell_rows_for(len: usize, k: usize) -> u32 {
-        len.div_ceil(PAYLOAD * k) as u32
+    /// The rows of the shortest cells that hold `len` bytes.
+    pub fn cell_rows_for(len: usize, code: &Code) -> u32 {
+        len.div_ceil(PAYLOAD * code.k()).next_multiple_of(code.w()) as u32
     }
 
     pub fn cell_bytes(&self) -> usize {

@@ -3,7 +3,9 @@
 //! This is where columns become disks. The rest of the engine asks only about disks: whether it can
 //! do without these, and which to read to rebuild that one.
 
-use crate::code::Code;
+use std::sync::Arc;
+
+use crate::code::{Code, Schedule};
 use crate::store::ids::{Column, ColumnSet, DiskIndex, DiskSet, Element};
 
 #[derive(Debug, PartialEq)]
@@ -44,6 +46,11 @@ impl Placement {
         self.code().map_or(1, Code::k)
     }
 
+    /// The rows of a band. Stripes, and what a disk has of a shard, are whole bands.
+    pub fn w(&self) -> usize {
+        self.code().map_or(1, Code::w)
+    }
+
     pub fn disks(&self) -> DiskSet {
         self.disks
     }
@@ -80,7 +87,7 @@ impl Placement {
         self.margin(lost).is_some()
     }
 
-    /// The fewest disks within `usable` whose shards XOR to that of `disk`, which is itself the best
+    /// The fewest disks within `usable` whose shards determine that of `disk`, which is itself the best
     /// answer. Of equally few, those with the fewest in `costly`.
     pub fn repair_set(&self, disk: DiskIndex, usable: DiskSet, costly: DiskSet) -> Option<DiskSet> {
         let usable = usable & self.disks;
@@ -88,11 +95,36 @@ impl Placement {
             _ if usable.contains(disk) => Some(DiskSet::of(disk)),
             Some(code) => {
                 let [usable, costly] = [usable, costly].map(|disks| self.columns_on(disks).bits());
-                let columns = code.recipe(self.column_on(disk)?.get(), usable, costly)?;
+                let columns = code.repair_set(self.column_on(disk)?.get(), usable, costly)?;
                 Some(self.disks_of(ColumnSet::from_bits(columns)))
             }
             None => (usable - costly).iter().chain(usable).next().map(DiskSet::of),
         }
+    }
+
+    /// Makes the shard of `disk` from those of other disks, which it takes [`Placement::in_order`].
+    ///
+    /// # Panics
+    /// Unless they are a repair set.
+    pub fn schedule(&self, disk: DiskIndex, sources: DiskSet) -> Arc<Schedule> {
+        let [target, sources] = [DiskSet::of(disk), sources].map(|disks| self.columns_on(disks).bits());
+        match self.code() {
+            Some(code) => code.schedule(target, sources).expect("a repair set determines its disk"),
+            None => Schedule::sum_of(1).into(),
+        }
+    }
+
+    /// The disks, by column.
+    pub fn in_order(&self, disks: DiskSet) -> impl Iterator<Item = DiskIndex> {
+        self.by_column.iter().copied().filter(move |&disk| disks.contains(disk))
+    }
+
+    /// For each row of a band, the disks whose blocks XOR to that of `disk` in `row` of the band. They are
+    /// among those that are `sound` in that row.
+    pub fn repair_block(&self, disk: DiskIndex, row: usize, sound: &[DiskSet]) -> Option<Vec<DiskSet>> {
+        let sound = Vec::from_iter(sound.iter().map(|&disks| self.columns_on(disks).bits()));
+        let blocks = self.code()?.repair_block(self.column_on(disk)?.get(), row, &sound)?;
+        Some(blocks.into_iter().map(|columns| self.disks_of(ColumnSet::from_bits(columns))).collect())
     }
 
     /// A small set of disks that it cannot survive losing. Any disks that decode include one.

@@ -1,4 +1,4 @@
-//! A segment: one shard file on each of n disks. Blocks in the same row of its shards form a codeword.
+//! A segment: one shard file on each of n disks. Each band of w rows of its shards is a codeword.
 
 use std::sync::{Arc, Weak};
 
@@ -94,6 +94,10 @@ impl Segment {
         self.placement.k()
     }
 
+    pub fn w(&self) -> usize {
+        self.placement.w()
+    }
+
     pub fn disks(&self) -> DiskSet {
         self.placement.disks()
     }
@@ -115,7 +119,9 @@ impl Segment {
         self.behind.iter().find(|(other, _)| *other == disk).map_or(self.rows, |&(_, from)| from)
     }
 
+    /// Part of a band does not count.
     pub fn set_rows_on(&mut self, disk: DiskIndex, rows: u32) {
+        let rows = rows - rows % self.w() as u32;
         self.behind.retain(|(other, _)| *other != disk);
         if rows < self.rows {
             self.behind.push((disk, rows));

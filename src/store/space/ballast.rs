@@ -30,7 +30,7 @@ fn data_target(members: &Membership, disk_bytes: u64, cache_bytes: u64) -> u64 {
         .min(disk_bytes / 64)
         .min(reserve(disk_bytes) / 4)
         .clamp(HELD_BYTES_MIN / k / 4 * 5, SHARD_BYTES_MAX);
-    bytes.next_multiple_of(BLOCK as u64)
+    bytes.next_multiple_of((members.code().w() * BLOCK) as u64)
 }
 
 /// The most data that may be in memory. Small disks lower it to what their ballast could take.

@@ -210,6 +210,6 @@ impl Rooms {
     /// The file data in a full stripe.
     pub fn stripe_bytes(&self) -> u64 {
         let rows = (self.shard_rows(self.candidates()) / 4).min((STRIPE_ROWS_MAX / self.code().n()) as u32);
-        (1 << rows.clamp(1, CELL_ROWS_MAX).ilog2()) * (self.code().k() * PAYLOAD) as u64
+        (1 << rows.clamp(self.code().w() as u32, CELL_ROWS_MAX).ilog2()) * (self.code().k() * PAYLOAD) as u64
     }
 }

@@ -1,0 +1,115 @@
+//! Which code a request gets.
+//!
+//! Each request starts from the best binary code, and moves to a vector code only for more space. So a
+//! volume needs a newer format only where it gains by one.
+
+use std::cmp::Reverse;
+
+use serde::Serialize;
+
+use super::bits::Word;
+use super::families::design;
+use super::repair::Repairs;
+use super::search::WORK_PER_PATTERN;
+use super::{Code, CodeError, best, usable_bytes};
+
+/// With unequal disks, a narrower code is chosen when it holds this many times as much.
+const WORTHWHILE_GAIN: f64 = 1.05;
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Request {
+    /// The losses to survive.
+    pub tolerate: Option<usize>,
+    /// Gives up local repair if that gains space.
+    pub prefers_space: bool,
+}
+
+/// What a code with more space must not give up.
+#[derive(Clone, Copy)]
+enum Keep {
+    Locality(usize),
+    /// That a repair reads fewer than k disks, unless the binary code's does not either.
+    LocalRepair,
+    Nothing,
+}
+
+impl Request {
+    pub fn losses(self, disks: usize) -> Result<usize, CodeError> {
+        best::losses_to_survive(disks, self.tolerate)
+    }
+
+    /// The code over all the disks, unless that would leave much of the larger ones empty.
+    pub fn choose(self, disk_bytes: &[u64]) -> Result<Code, CodeError> {
+        let (count, losses) = (disk_bytes.len(), self.losses(disk_bytes.len())?);
+        let binary = best::code(count, losses + 1, None)?;
+        let (d, keep) = match self {
+            Request { prefers_space: true, .. } => (losses + 1, Keep::Nothing),
+            Request { tolerate: Some(_), .. } => (losses + 1, Keep::LocalRepair),
+            Request { tolerate: None, .. } => (binary.distance(), Keep::Locality(binary.locality())),
+        };
+        let spanning = match roomier(count, d, keep) {
+            Some(k) => vector(count, k, d)?,
+            None => binary,
+        };
+        let (smallest, largest) = (disk_bytes.iter().min().unwrap_or(&0), disk_bytes.iter().max().unwrap_or(&0));
+        if (*largest as f64) < *smallest as f64 * WORTHWHILE_GAIN {
+            return Ok(spanning);
+        }
+        let narrower = roomiest(disk_bytes, d, keep)?;
+        let [narrow, wide] = [&narrower, &spanning].map(|code| usable_bytes(code.n(), code.k(), disk_bytes) as f64);
+        Ok(if narrow > wide * WORTHWHILE_GAIN { narrower } else { spanning })
+    }
+}
+
+/// The code of any width that holds the most, survives `losses` and is repaired from at most `r` disks.
+pub fn with_locality(disk_bytes: &[u64], losses: usize, r: usize) -> Result<Code, CodeError> {
+    let binary_k = |n| best::build(n, losses + 1, r).map_or(0, |code| code.k());
+    let roomier = |n| most_data(n, losses + 1, binary_k(n), |_| r);
+    let n = best_width(disk_bytes, losses + 1, |n| (roomier(n), binary_k(n)));
+    roomier(n).map_or_else(|| best::code(n, losses + 1, Some(r)), |k| vector(n, k, losses + 1))
+}
+
+fn roomiest(disk_bytes: &[u64], d: usize, keep: Keep) -> Result<Code, CodeError> {
+    let n = best_width(disk_bytes, d, |n| (roomier(n, d, keep), best::build(n, d, n).map_or(0, |code| code.k())));
+    roomier(n, d, keep).map_or_else(|| best::code(n, d, None), |k| vector(n, k, d))
+}
+
+/// `data_disks` gives k for each width: that of a vector code if one is roomier, and of the binary one.
+/// Of widths that hold as much, one with a binary code wins, and then the widest.
+fn best_width(disk_bytes: &[u64], d: usize, data_disks: impl Fn(usize) -> (Option<usize>, usize)) -> usize {
+    // Whole mebibytes, so that rounding cannot favour one of two equal rates.
+    let space = |n, k| usable_bytes(n, k, disk_bytes).saturating_add(1 << 19) >> 20;
+    let mut widths = Vec::from_iter(d..=disk_bytes.len());
+    widths.sort_by_key(|&n| Reverse(space(n, n + 1 - d)));
+    let mut best = (0, false, disk_bytes.len());
+    for n in widths {
+        // Finding a code takes time, and no code beats Reed-Solomon.
+        if space(n, n + 1 - d) >= best.0 {
+            let (vector_k, binary_k) = data_disks(n);
+            best = best.max((space(n, vector_k.unwrap_or(binary_k)), vector_k.is_none(), n));
+        }
+    }
+    best.2
+}
+
+/// The k of the roomiest vector code on n disks, if that holds more than the best binary code.
+fn roomier(n: usize, d: usize, keep: Keep) -> Option<usize> {
+    let binary = best::build(n, d, n).ok()?;
+    let is_local = || Repairs::find(binary.checks(), Word::MAX, 1, WORK_PER_PATTERN).locality() < binary.k();
+    match keep {
+        Keep::Locality(r) => most_data(n, d, binary.k(), |_| r),
+        Keep::LocalRepair if is_local() => most_data(n, d, binary.k(), |k| k - 1),
+        Keep::LocalRepair | Keep::Nothing => most_data(n, d, binary.k(), |k| k),
+    }
+}
+
+fn most_data(n: usize, d: usize, above: usize, r_max: impl Fn(usize) -> usize) -> Option<usize> {
+    (above + 1..=n + 1 - d).rev().find(|&k| matches!(design(n, k, d, r_max(k)), Ok(Some(_))))
+}
+
+fn vector(n: usize, k: usize, d: usize) -> Result<Code, CodeError> {
+    Code::parse(&format!("vector:n={n},k={k},d={d}"))
+}
+
+#[cfg(test)]
+mod tests;
