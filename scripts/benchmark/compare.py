@@ -53,6 +53,7 @@ TARGETS = [
 ]
 MAKERS: dict[str, Callable[[Sequence[Disk]], System]] = {
     "direct": Blrcfs,
+    "vector": lambda disks: Blrcfs(disks, k=6),
     "mmap": lambda disks: Blrcfs(disks, "mmap"),
     "btrfs": Btrfs,
     "mergerfs": Mergerfs,

@@ -14,6 +14,7 @@ from machine import Disk, detach, drop_caches, is_mounted, run
 BLRCFS = os.environ.get("BLRCFS", "blrcfs")
 MEMBERS = 8
 LOST = 5
+CODES = {4: "bg:n=8,r=3", 6: "vector:n=8,k=6,d=3"}
 
 
 class System:
@@ -105,16 +106,16 @@ class Btrfs(System):
 class Blrcfs(System):
     is_redundant = True
 
-    def __init__(self, disks: Sequence[Disk], io: str = "direct", cgroup: Path | None = None) -> None:
+    def __init__(self, disks: Sequence[Disk], io: str = "direct", cgroup: Path | None = None, k: int = 4) -> None:
         super().__init__(disks)
-        self.name = "blrcfs" if io == "direct" else f"blrcfs, io={io}"
-        self.io, self.cgroup = io, cgroup
+        self.name = "blrcfs" + ("" if k == 4 else f" (8,{k})") + ("" if io == "direct" else f", io={io}")
+        self.io, self.cgroup, self.code = io, cgroup, CODES[k]
         self.daemon: subprocess.Popen[bytes] | None = None
 
     def make(self) -> None:
         for disk in [*self.members, self.spare]:
             disk.mount_ext4()
-        run(BLRCFS, "init", "--code", "bg:n=8,r=3", *(disk.path for disk in self.members))
+        run(BLRCFS, "init", "--code", self.code, *(disk.path for disk in self.members))
 
     def mount(self) -> None:
         def join_cgroup() -> None:
