@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use nix::sys::statvfs::statvfs;
 
+use super::say;
 use crate::code::{Code, Request};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -33,11 +34,25 @@ pub fn request(tolerate: Option<usize>, prefer: Option<Preference>) -> Request {
     Request { tolerate, prefers_space: prefer == Some(Preference::Space) }
 }
 
+/// `--prefer space` falls back on a binary code where a vector code could not be checked.
+pub fn warn_of_shortfall(prefer: Option<Preference>, [n, k, d]: [usize; 3]) {
+    if prefer == Some(Preference::Space) && k + d <= n {
+        say(&format!(
+            "blrcfs: warning: only {k} of {n} disks will hold data, since the roomiest code has too many ways to lose {} to check; tolerate fewer for more space",
+            d - 1
+        ));
+    }
+}
+
 impl CodeChoice {
     pub fn for_disks(&self, disk_bytes: &[u64]) -> Result<Code> {
         Ok(match &self.code {
             Some(spec) => Code::parse(spec)?,
-            None => request(self.tolerate, self.prefer).choose(disk_bytes)?,
+            None => {
+                let code = request(self.tolerate, self.prefer).choose(disk_bytes)?;
+                warn_of_shortfall(self.prefer, [code.n(), code.k(), code.distance()]);
+                code
+            }
         })
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 
-use super::choice::{Preference, request};
+use super::choice::{Preference, request, warn_of_shortfall};
 use super::layout::{count, percent, print, print_json, table};
 use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
@@ -66,6 +66,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     };
     let plan =
         planner::compare(&disk_sizes(args.disks, &args.sizes)?, request(args.tolerate, args.prefer), assumptions)?;
+    warn_of_shortfall(args.prefer, [plan.recommended.n, plan.recommended.k, plan.recommended.d]);
     if args.json {
         let mut json = serde_json::to_value(&plan)?;
         json["df_bytes"] = df_bytes(&plan).into();

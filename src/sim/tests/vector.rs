@@ -91,6 +91,17 @@ fn bad_sectors_on_many_disks_are_overcome_while_each_band_decodes() {
 }
 
 #[test]
+fn bad_sectors_in_different_rows_of_a_band_cost_only_their_own_blocks() {
+    let (mut rig, film) = with_film(code(ROOMIEST), IoMode::Direct);
+    for (disk, row) in [(1, 4), (7, 5), (3, 6)] {
+        rig.data_shards(disk).iter().for_each(|name| rig.machine.disk(disk).file(name).blocks[row] = Block::Unreadable);
+    }
+    rig.options.read_only = true;
+    rig.mount();
+    assert_eq!(rig.unreadable_blocks("film", &film), 0);
+}
+
+#[test]
 fn damage_beyond_the_code_costs_only_its_own_band() {
     let (mut rig, film) = with_film(code(ROOMIEST), IoMode::Direct);
     (0..3).for_each(|disk| _ = rig.flip_rows(disk, |row| (4..8).contains(&row)));

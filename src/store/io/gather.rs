@@ -66,6 +66,8 @@ pub struct Gather<'a> {
     without_replace_sources: Option<Box<Gather<'a>>>,
     /// The same for whole bands, if the rows are not and a repair has needed them.
     widened: Option<Box<Gather<'a>>>,
+    /// The blocks of one band, each read by itself, from disks that failed to give more at once.
+    singles: Vec<(DiskIndex, u32, Pending<Blocks>)>,
 }
 
 impl<'a> Gather<'a> {
@@ -81,6 +83,7 @@ impl<'a> Gather<'a> {
             asks_replace_sources: true,
             without_replace_sources: None,
             widened: None,
+            singles: Vec::new(),
         }
     }
 
@@ -250,18 +253,36 @@ impl<'a> Gather<'a> {
         self.ask(present);
         self.asked().iter().for_each(|other| self.wait(other));
         let band = whole_bands(&(row..row + 1), placement.w());
-        let sound = Vec::from_iter(band.clone().map(|row| self.known(&(row..row + 1)).0));
-        let mut sources = Vec::new();
-        let within = (row - band.start) as usize;
-        match sound[within].contains(disk) {
-            true => sources.push((self.answer(disk)?.clone(), row)),
-            false => {
-                for (disks, row) in placement.repair_block(disk, within, &sound)?.into_iter().zip(band) {
-                    sources.extend(disks.iter().filter_map(|source| Some((self.answer(source)?.clone(), row))));
-                }
+        self.ask_for_singles(&band);
+        let sound_block = |other: DiskIndex, row: u32| {
+            let single = self.singles.iter().find(|single| (single.0, single.1) == (other, row));
+            let blocks = single.map(|(.., block)| block).or(self.answer(other))?;
+            (blocks.wait().ok()?.verdict(row) == Some(true)).then(|| (blocks.clone(), row))
+        };
+        let sound_in = |row| self.asked().iter().filter(|&other| sound_block(other, row).is_some()).collect();
+        let sources = match sound_block(disk, row) {
+            Some(own) => vec![own],
+            None => {
+                let sound = Vec::from_iter(band.clone().map(sound_in));
+                let used = placement.repair_block(disk, (row - band.start) as usize, &sound)?.into_iter().zip(band);
+                used.flat_map(|(disks, row)| disks.iter().map(move |other| sound_block(other, row)))
+                    .collect::<Option<_>>()?
             }
-        }
+        };
         Some(Solution::of_blocks(row, self.fetcher.salt(self.segment, disk), sources))
+    }
+
+    fn ask_for_singles(&mut self, band: &Range<u32>) {
+        if self.singles.first().is_some_and(|(_, row, _)| *row == band.start) {
+            return;
+        }
+        let failed =
+            self.answers.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Err(fault)) if !fault.is_missing()));
+        let singles = failed.flat_map(|(disk, blocks)| band.clone().map(move |row| (*disk, row, blocks.drive())));
+        let fetch = |(disk, row, drive)| {
+            (disk, row, self.fetcher.fetch(drive, Lane::Background, self.segment, disk, row..row + 1))
+        };
+        self.singles = singles.map(fetch).collect();
     }
 
     /// One bad sector fails a whole request, so the row may yet be read by itself.

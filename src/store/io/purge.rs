@@ -15,7 +15,7 @@ use crate::store::segments::SegmentTable;
 struct Deletions {
     disk: DiskIndex,
     data_bytes: u64,
-    /// `None` if the disk is away or bypassed. Its next rescan finds the files.
+    /// `None` if the disk is away. Its next rescan finds the files.
     measured: Option<Pending<()>>,
 }
 
@@ -49,15 +49,12 @@ impl Purger {
         if !self.context.is_read_only() && self.segments.may_have_deletes() {
             let members = self.members.view();
             let busy = DiskSet::from_iter(under_way.iter().map(|batch| batch.disk));
-            let responsive = |disk| members.responsive_device(disk).map(|device| &device.drive);
-            let queue = |disk, name| match responsive(disk) {
-                Some(drive) => delete(drive, name),
-                None => members.drive(disk).into_iter().for_each(Drive::request_rescan),
-            };
+            let queue =
+                |disk, name| members.drive(disk).into_iter().for_each(|drive| delete(drive, String::clone(&name)));
             let started = self.segments.start_deletes(!busy, queue);
             for disk in DiskSet::from_iter(started.iter().map(|(disk, _)| *disk)) {
                 let data_bytes = started.iter().filter(|(other, _)| *other == disk).map(|(_, bytes)| bytes).sum();
-                under_way.push(Deletions { disk, data_bytes, measured: responsive(disk).map(Drive::measure) });
+                under_way.push(Deletions { disk, data_bytes, measured: members.drive(disk).map(Drive::measure) });
             }
             has_started = !started.is_empty();
             self.count_finished(&mut under_way);
@@ -65,7 +62,8 @@ impl Purger {
         has_started || !under_way.is_empty()
     }
 
-    /// Writers must not wait for room on a disk that they go round, so its deletions count as done.
+    /// Writers must not wait for room on a disk that they go round, so its deletions count as done. It
+    /// rejoins only once they are.
     fn count_finished(&self, under_way: &mut Vec<Deletions>) {
         let is_finished = |batch: &mut Deletions| {
             batch.measured.as_ref().is_none_or(|measured| measured.peek().is_some() || measured.drive().is_bypassed())

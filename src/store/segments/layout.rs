@@ -77,7 +77,8 @@ impl Place {
         let stripe_bytes = u64::from(self.cell_rows) * (segment.k() * PAYLOAD) as u64;
         let stripes = segment.rows.checked_sub(self.row).and_then(|rows| rows.checked_div(self.cell_rows));
         let end = self.offset.checked_add(self.len);
-        stripes.zip(end).is_some_and(|(stripes, end)| end <= u64::from(stripes) * stripe_bytes)
+        let is_in_bands = (self.row | self.cell_rows).is_multiple_of(segment.w() as u32);
+        is_in_bands && stripes.zip(end).is_some_and(|(stripes, end)| end <= u64::from(stripes) * stripe_bytes)
     }
 
     /// Whether `next` starts where this ends, in a segment with `k` data columns.
