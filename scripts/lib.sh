@@ -23,16 +23,36 @@ need() {
         PATH=$PATH:/usr/sbin:/sbin command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
     done
     ((${#missing[@]})) || return 0
-    command -v apt-get >/dev/null || die "install these first: ${missing[*]}"
-    step "Installing ${missing[*]}"
+    install_packages "${missing[@]}"
+}
+
+install_packages() {
+    command -v apt-get >/dev/null || die "install these first: $*"
+    step "Installing $*"
     as_root apt-get update -qq
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "$@"
 }
 
 need_cargo() {
     command -v cargo >/dev/null || PATH=$PATH:$HOME/.cargo/bin
     command -v cargo >/dev/null || die "install Rust 1.95 or later first; see https://rustup.rs"
     need cc:build-essential
+}
+
+# Sets python_linters to a directory that has ruff and mypy. Debian 12 has no ruff, so they come
+# from PyPI, pinned so that a new release cannot fail an old commit.
+need_python_linters() {
+    local venv=${CARGO_TARGET_DIR:-$repo/target}/python-linters
+    local pins=(ruff==0.17.8 mypy==2.5.0 ast_serialize==0.13.1 librt==0.17.0 mypy_extensions==1.2.0
+        pathspec==1.1.1 typing_extensions==4.16.0)
+    python_linters=$venv/bin
+    [[ -x $python_linters/python && -e $venv/pins && $(<"$venv/pins") == "${pins[*]}" ]] && return
+    need python3:python3
+    python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+    step "Installing ruff and mypy"
+    python3 -m venv --clear "$venv"
+    "$python_linters/pip" install --quiet --disable-pip-version-check "${pins[@]}"
+    echo "${pins[*]}" >"$venv/pins"
 }
 
 # Sets BLRCFS to a fresh release build, unless it already names a binary.

@@ -10,12 +10,19 @@ PANEL_WIDTH, PANEL_HEIGHT, LABEL_WIDTH, BAR_WIDTH, ROW = 440, 135, 120, 240, 19
 
 
 def draw(results: Results) -> str:
-    panels = [name for name in AMOUNTS if name not in (SCRUB, SHARDS)]
+    return draw_panels({
+        f"{name}, {unit}": {system: results.rates(name, system) for system in results.costs[WRITE]}
+        for name, (_, unit) in AMOUNTS.items()
+        if name not in (SCRUB, SHARDS)
+    })
+
+
+def draw_panels(panels: dict[str, dict[str, list[float]]]) -> str:
     parts = []
     for index, name in enumerate(panels):
         left, top = 15 + index % 2 * PANEL_WIDTH, 22 + index // 2 * PANEL_HEIGHT
-        parts.append(f'<text x="{left}" y="{top}" font-weight="bold">{name}, {AMOUNTS[name][1]}</text>')
-        rows = [(system, rates) for system in results.costs[WRITE] if (rates := results.rates(name, system))]
+        parts.append(f'<text x="{left}" y="{top}" font-weight="bold">{name}</text>')
+        rows = [(system, rates) for system, rates in panels[name].items() if rates]
         for row, (system, rates) in enumerate(rows):
             scale = BAR_WIDTH / max(max(rates) for _, rates in rows)
             x, y = left + LABEL_WIDTH, top + (row + 1) * ROW
