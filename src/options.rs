@@ -31,10 +31,12 @@ pub struct Options {
     pub scrub_every: Option<Duration>,
     /// Bytes a second that a scrub may read, over all disks.
     pub scrub_rate: Option<u64>,
-    /// Bytes a second that a rebuild, rebalance, remove or recode may move.
+    /// Bytes a second that a rebuild, rebalance, remove, recode or defrag may move.
     pub rebuild_rate: Option<u64>,
     /// How long a disk must be gone before a spare takes over.
     pub spare_after: Duration,
+    /// Lay scattered files out again once they have gone quiet.
+    pub auto_defrag: bool,
 }
 
 impl Options {
@@ -55,6 +57,7 @@ impl Default for Options {
             scrub_rate: None,
             rebuild_rate: None,
             spare_after: Duration::from_secs(15 * 60),
+            auto_defrag: true,
         }
     }
 }

@@ -145,6 +145,15 @@ pub struct AffectedFile {
     pub lost: String,
 }
 
+/// What `blrcfs where` says of a file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Whereabouts {
+    /// The indexes of the disks that a read of it needs.
+    pub disks: Vec<usize>,
+    /// The runs that its data lies in.
+    pub extents: u64,
+}
+
 /// The most urgent first. Roots store a kind by its position, so that order is fixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -154,6 +163,8 @@ pub enum JobKind {
     Recode,
     Rebalance,
     Scrub,
+    /// No root may hold it, since format 1 has no such kind.
+    Defrag,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -10,6 +10,7 @@ use std::time::Duration;
 use super::commit::Committer;
 use super::heap::Heap;
 use super::mover::Mover;
+use super::streams::StreamId;
 use super::transactions::Transactions;
 use super::txn::{Need, Txn, TxnEnd};
 use crate::error::{Error, Result};
@@ -22,6 +23,8 @@ const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
+/// On each disk. A hard disk writes this in about 30 ms.
+const SHORT_QUEUE_BYTES: u64 = 4 << 20;
 /// A change that others have overtaken this often needs more pages than the cache keeps. It then
 /// holds on to the baton, or it might never finish.
 const OVERTAKEN_MAX: u32 = 8;
@@ -106,7 +109,7 @@ impl Admission {
         let (is_way_out, bytes) = match need {
             Need::Nothing | Need::Housekeeping => (true, 0),
             Need::Commit | Need::Records => (false, 0),
-            Need::Data(bytes) | Need::WriteBack(bytes) => (false, bytes),
+            Need::Data(bytes) | Need::WriteBack(bytes) | Need::Rewrite(bytes) => (false, bytes),
         };
         // While commits fail, a change that was accepted could not be kept.
         if !is_way_out && self.committer.error().is_some() {
@@ -130,9 +133,9 @@ impl Admission {
                     other => other?,
                 }
                 self.store.purger.purge_some();
-            } else if bytes > 0 && !self.heap.unplaced.can_take(bytes) {
+            } else if bytes > 0 && !self.heap.unplaced.can_take(bytes, self.store.allocator.held_bytes_max()) {
                 drop(grip);
-                self.committer.relieve_memory(bytes)?;
+                self.committer.relieve_memory(bytes, self.store.allocator.held_bytes_max())?;
             } else if rooms.as_ref().is_some_and(|rooms| self.shortage(rooms, need, growth).is_some()) {
                 drop(grip);
                 self.make_room(need, growth)?;
@@ -140,6 +143,20 @@ impl Admission {
                 return Ok((grip, rooms.filter(|_| bytes > 0).map(|rooms| rooms.capacity())));
             }
         }
+    }
+
+    /// Holds a bulk writer back until little is on its way to the disks, so that others' requests, and the
+    /// commit that their `fsync` needs, queue behind little. An error is left for the write to meet.
+    pub fn make_way(&self, bytes: u64) {
+        let limit = SHORT_QUEUE_BYTES * self.store.members.view().code().k() as u64;
+        while !self.heap.unplaced.can_take(bytes, limit) && self.committer.relieve_memory(bytes, limit).is_ok() {}
+    }
+
+    /// How many large writers can have a stream of their own, and what a stripe holds. Each stream keeps an
+    /// open one in memory.
+    pub fn own_streams(&self) -> (usize, u64) {
+        let stripe_bytes = self.store.allocator.rooms().stripe_bytes();
+        (StreamId::OWN_MAX.min((self.store.allocator.held_bytes_max() / stripe_bytes / 2) as usize), stripe_bytes)
     }
 
     fn claimed(&self) -> u64 {
@@ -157,7 +174,7 @@ impl Admission {
             Need::Records if claims_too_much(Floor::Records, 0) => Some(Shortage::Claimed(Floor::Records)),
             Need::Records if rooms.has_room_for_records(self.transactions.table.weight()) => None,
             Need::Records => Some(Shortage::Physical(Floor::Mover)),
-            Need::Data(bytes) => for_data(Floor::Writer, bytes),
+            Need::Data(bytes) | Need::Rewrite(bytes) => for_data(Floor::Writer, bytes),
             Need::WriteBack(bytes) => for_data(Floor::WriteBack, bytes),
         }
     }

@@ -11,6 +11,8 @@
 
 mod records;
 
+mod streams;
+
 mod table;
 
 mod heap;
@@ -31,10 +33,12 @@ mod admission;
 
 mod wiring;
 
-pub use heap::{Located, shared};
+pub use crate::store::Urge;
+pub use heap::{Located, Spread, shared};
 pub use mover::{Evacuation, OnLoss};
 pub use records::Tables;
 pub use salvage::{Fsck, FsckReport};
+pub use streams::StreamId;
 pub use table::Gaps;
 pub use txn::{Need, Txn, WRITE_BYTES_MAX};
 pub use view::View;

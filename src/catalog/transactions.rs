@@ -6,8 +6,9 @@
 
 use std::sync::Arc;
 
-use super::heap::{Heap, StreamId};
+use super::heap::Heap;
 use super::records::{COUNTERS_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
+use super::streams::StreamId;
 use super::table::{Batch, Cut, Database, Table, Totals};
 use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Txn};
 use super::view::View;
@@ -55,26 +56,24 @@ impl Transactions {
         if versions.version != version || versions.is_closed {
             return Ok(false);
         }
-        self.store.context.note_use();
+        if !batch.is_housekeeping {
+            self.store.context.note_use();
+        }
         self.apply(batch, data).map(|()| true)
     }
 
     /// The data goes first, so that no view refers to any that is not there.
     fn apply(&self, batch: Batch, data: NewData) -> Result<()> {
         let appended =
-            data.iter().try_for_each(|(address, bytes)| self.heap.unplaced.append(StreamId::SHARED, *address, bytes));
+            data.iter().try_for_each(|&(stream, address, bytes)| self.heap.unplaced.append(stream, address, bytes));
         if appended.is_ok() {
             self.table.apply(batch);
         } else {
             // What was appended cannot be taken back, so it is freed instead.
-            let (mut totals, end) = (self.table.totals(), batch.totals.counters.next_address);
-            let start = std::mem::replace(&mut totals.counters.next_address, end);
-            self.table.apply(Batch {
-                totals,
-                freed: Vec::from_iter(Some(start..end)),
-                is_housekeeping: true,
-                ..Batch::default()
-            });
+            let mut totals = Totals { leases: batch.totals.leases, ..self.table.totals() };
+            totals.counters.next_address = batch.totals.counters.next_address;
+            let freed = data.iter().map(|&(_, address, bytes)| address..address + bytes.len() as u64).collect();
+            self.table.apply(Batch { totals, freed, is_housekeeping: true, has_leased_data: true, ..Batch::default() });
         }
         appended
     }
@@ -107,7 +106,11 @@ impl Transactions {
             self.view(|view| load::<u64>(view, RESERVED_KEY)).map(|bytes| bytes.unwrap_or(0).min(RESERVED_BYTES_MAX))
         };
         let counters = self.view(|view| load(view, COUNTERS_KEY))?.map(HeapCounters::check).transpose()?;
-        self.table.load_totals(Totals { counters: counters.unwrap_or_default(), reserved: reserved()? });
+        self.table.load_totals(Totals {
+            counters: counters.unwrap_or_default(),
+            reserved: reserved()?,
+            ..Totals::default()
+        });
         for (index, record) in journal.iter().enumerate() {
             self.replay(decode(record)?, index == 0 && counters.is_none())?;
         }
@@ -123,6 +126,6 @@ impl Transactions {
             start.filter(|&start| are_counters_lost || start == totals.counters.next_address).ok_or_else(corrupt)?;
         let mut batch = Batch { totals: Totals { counters, ..totals }, freed, ..Batch::default() };
         records.iter().for_each(|(key, value)| batch.records.set(key, value.as_deref()));
-        self.apply(batch, vec![(start, &data)])
+        self.apply(batch, vec![(StreamId::SHARED, start, &data)])
     }
 }

@@ -5,14 +5,18 @@ use std::time::SystemTime;
 
 use super::heap::recount;
 use super::records::{RESERVED_KEY, Record, SHARED, Tables, corrupt, encode, overlapping};
+use super::streams::StreamId;
 use super::table::{Batch, Layers, Snapshot};
 use crate::error::{Error, Result};
-use crate::store::Store;
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Store};
 
 /// The most file data that one change may store.
 pub const WRITE_BYTES_MAX: usize = 1 << 20;
 /// More than any volume holds, and little enough that no sum overflows.
 pub const RESERVED_BYTES_MAX: u64 = 1 << 62;
+
+/// Addresses are plentiful, so a stream takes many at once.
+const LEASE_BYTES: u64 = 1 << 30;
 
 /// What a change needs before it may start.
 #[derive(Clone, Copy, Debug)]
@@ -31,10 +35,12 @@ pub enum Need {
     Data(u64),
     /// The same for pages of a mapping, which may take more than `df` shows.
     WriteBack(u64),
+    /// Housekeeping that stores this many bytes again, and frees as many.
+    Rewrite(u64),
 }
 
-/// File data, each piece with its address.
-pub type NewData<'a> = Vec<(u64, &'a [u8])>;
+/// File data, each piece with its stream and address.
+pub type NewData<'a> = Vec<(StreamId, u64, &'a [u8])>;
 
 pub struct Txn<'a> {
     store: &'a Store,
@@ -66,8 +72,11 @@ pub(super) enum TxnEnd<'a> {
 
 impl<'a> Txn<'a> {
     pub(super) fn new(store: &'a Store, snapshot: Snapshot<'a>, need: Need, capacity: Option<u64>) -> Txn<'a> {
-        let batch =
-            Batch { totals: snapshot.totals, is_housekeeping: matches!(need, Need::Housekeeping), ..Batch::default() };
+        let batch = Batch {
+            totals: snapshot.totals,
+            is_housekeeping: matches!(need, Need::Housekeeping | Need::Rewrite(_)),
+            ..Batch::default()
+        };
         let capacity = if matches!(need, Need::WriteBack(_)) { Some(u64::MAX) } else { capacity };
         Txn { store, snapshot, batch, data: Vec::new(), capacity, is_deletion: false, refused_growth: None }
     }
@@ -126,13 +135,32 @@ impl<'a> Txn<'a> {
     }
 
     /// Stores file data with one reference, and returns its address. Addresses are never reused,
-    /// and consecutive calls return adjacent ones, so extents can merge.
-    pub fn store(&mut self, bytes: &'a [u8]) -> Result<u64> {
-        self.check_room(bytes.len() as u64)?;
-        let address = self.take_addresses(bytes.len() as u64).start;
-        self.batch.totals.counters.used += bytes.len() as u64;
-        self.data.push((address, bytes));
+    /// and a stream's are mostly adjacent, so extents can merge.
+    pub fn store(&mut self, stream: StreamId, bytes: &'a [u8]) -> Result<u64> {
+        let len = bytes.len() as u64;
+        self.check_room(len)?;
+        // A journal record's data must have the newest addresses. So while it could still take this, a
+        // quick `fsync` for everyone matters more than long extents.
+        let fits_journal =
+            self.snapshot.unlogged_bytes.is_some_and(|held| held + len <= JOURNAL_RECORD_BYTES_MAX as u64);
+        let address = match stream {
+            StreamId::SHARED => self.take_addresses(len).start,
+            _ if fits_journal && stream != StreamId::REWRITES => self.take_addresses(len).start,
+            _ => self.take_leased(stream, len),
+        };
+        self.batch.totals.counters.used += len;
+        self.data.push((stream, address, bytes));
         Ok(address)
+    }
+
+    /// Addresses that follow the stream's last, whatever other streams have stored since.
+    fn take_leased(&mut self, stream: StreamId, len: u64) -> u64 {
+        let (mut start, mut end) = self.batch.totals.leases[stream.index()];
+        if end.saturating_sub(start) < len {
+            Range { start, end } = self.take_addresses(LEASE_BYTES.max(len));
+        }
+        (self.batch.totals.leases[stream.index()], self.batch.has_leased_data) = ((start + len, end), true);
+        start
     }
 
     /// Addresses with no data. A salvage gives them to what is lost, so that a file gives an error

@@ -1,7 +1,7 @@
 //! The owners of the catalog's state, put together.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use super::admission::Admission;
 use super::commit::Committer;
@@ -87,6 +87,10 @@ impl Catalog {
 
     pub fn is_read_only(&self) -> bool {
         self.store.context.is_read_only()
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.store.context.host.uptime()
     }
 
     /// The time by the volume's clock, which the simulator controls.

@@ -2,6 +2,7 @@
 
 mod choice;
 mod codes;
+mod files;
 mod follow;
 mod fstab;
 mod generate;
@@ -54,6 +55,8 @@ enum Command {
     Add(reshape::Add),
     Remove(reshape::Remove),
     Recode(reshape::Recode),
+    Defrag(files::Defrag),
+    Where(files::Where),
     /// Pause the running job
     #[command(after_help = "Example:\n  blrcfs pause /srv/pool")]
     Pause(reshape::Steer),
@@ -139,6 +142,8 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Add(args) => done(args.run()),
         Command::Remove(args) => done(args.run()),
         Command::Recode(args) => done(args.run()),
+        Command::Defrag(args) => done(args.run()),
+        Command::Where(args) => done(args.run()),
         Command::Pause(args) => done(args.run(Request::Pause, "Paused")),
         Command::Resume(args) => done(args.run(Request::Resume, "Resumed")),
         Command::Cancel(args) => done(args.run(Request::Cancel, "Cancelled")),

@@ -3,24 +3,39 @@
 use super::bits::{self, Word};
 use super::vector::VectorCode;
 
-/// One information set for each of n rotations, together using the columns about equally.
+/// `count` information sets, together using the columns about equally.
 ///
 /// Parity takes independent columns of the checks greedily, dearest first. That leaves data the set of
 /// least cost, so it uses a column in `avoid` only when the others lack the rank.
-pub fn rotations(code: &VectorCode, avoid: Word) -> Vec<Word> {
+pub fn rotations(code: &VectorCode, avoid: Word, count: usize) -> Vec<Word> {
     /// Later passes choose each set again, knowing all the others.
     const PASSES: usize = 4;
     let n = code.n();
-    let mut sets = vec![0; n];
+    let mut sets = vec![0; count];
     let mut uses = vec![0usize; n];
     for _ in 0..PASSES {
         for (rotation, set) in sets.iter_mut().enumerate() {
             bits::ones(*set).for_each(|column| uses[column] -= 1);
-            let mut order: Vec<usize> = (0..n).map(|offset| (rotation + offset) % n).collect();
+            let mut order: Vec<usize> = (0..n).map(|offset| (rotation * n / count + offset) % n).collect();
             order.sort_by_key(|&column| (avoid & bits::bit(column) != 0, uses[column]));
             *set = bits::all(n) & !bits::word_of(code.checks().reduced(order.into_iter().rev()).1);
             bits::ones(*set).for_each(|column| uses[column] += 1);
         }
+    }
+    sets
+}
+
+/// As few such sets as use the columns as evenly as n do, in an order in which each is like the last.
+pub fn fewest_rotations(code: &VectorCode, avoid: Word) -> Vec<Word> {
+    let (n, usable) = (code.n(), code.n() - bits::weight(avoid));
+    let busiest =
+        |sets: &[Word]| (0..n).map(|column| sets.iter().filter(|&set| set & bits::bit(column) != 0).count()).max();
+    let count = (1..=usable).find(|count| (count * code.k()).is_multiple_of(usable)).unwrap_or(n);
+    let [few, all] = [count, n].map(|count| rotations(code, avoid, count));
+    let mut sets = if busiest(&few).map(|uses| uses * n) <= busiest(&all).map(|uses| uses * count) { few } else { all };
+    for next in 1..sets.len() {
+        let last = sets[next - 1];
+        sets[next..].sort_by_key(|set| bits::weight(set ^ last));
     }
     sets
 }

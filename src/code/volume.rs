@@ -147,14 +147,20 @@ impl Code {
         })
     }
 
-    /// k columns that determine the rest, with as few as possible from `avoid`. Any n
-    /// consecutive rotations use the columns about equally.
+    /// Sets of k columns that each determine the rest, with as few as possible from `avoid`. Taken in turn,
+    /// they use the columns about equally.
     ///
-    /// The choice is a heuristic, so store the result rather than the rotation.
-    pub fn data_columns(&self, rotation: usize, avoid: u64) -> u64 {
+    /// The choice is a heuristic, so store the result.
+    pub fn rotations(&self, avoid: u64) -> Vec<u64> {
         let avoid = self.columns(avoid);
-        let sets = self.0.rotations.get(avoid, || layout::rotations(&self.0.matrices, avoid).into());
-        sets[rotation % sets.len()] as u64
+        let sets = self.0.rotations.get(avoid, || layout::fewest_rotations(&self.0.matrices, avoid).into());
+        sets.iter().map(|&set| set as u64).collect()
+    }
+
+    /// One of those, counting round.
+    pub fn data_columns(&self, rotation: usize, avoid: u64) -> u64 {
+        let sets = self.rotations(avoid);
+        sets[rotation % sets.len()]
     }
 
     /// Computes the columns `targets` from the columns `sources`, if those determine them.

@@ -45,7 +45,7 @@ impl Default for Settings {
 
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
-    scrub_rate rebuild_rate spare_after allow_other suid nosuid dev nodev noexec sync dirsync \
+    scrub_rate rebuild_rate spare_after auto_defrag allow_other suid nosuid dev nodev noexec sync dirsync \
     fsname hook hook_timeout low_space log";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
@@ -98,6 +98,7 @@ impl Settings {
             "scrub_rate" => volume.scrub_rate = unless_off(value, rate)?,
             "rebuild_rate" => volume.rebuild_rate = unless_off(value, rate)?,
             "spare_after" => volume.spare_after = parse_duration(value)?,
+            "auto_defrag" => volume.auto_defrag = switch(value)?,
             "allow_other" => kernel.allow_other = switch(value)?,
             "suid" => kernel.suid = switch(value)?,
             "nosuid" => kernel.suid = !switch(value)?,
@@ -222,7 +223,7 @@ mod tests {
         let mut settings = Settings::default();
         let list = "defaults,x-systemd.after=a,RO, degraded,salvage,inspect=yes,io=MMAP,cache=1G,\
                     disk-timeout=5s,scrub_every=weekly,scrub_rate=50 MB/s,rebuild_rate=1M,\
-                    spare_after=1h,";
+                    spare_after=1h,auto_defrag=off,";
         settings.set_list(list).unwrap();
         let wanted = Options {
             read_only: true,
@@ -236,6 +237,7 @@ mod tests {
             scrub_rate: Some(50_000_000),
             rebuild_rate: Some(1 << 20),
             spare_after: Duration::from_secs(3600),
+            auto_defrag: false,
         };
         assert_eq!(format!("{:?}", settings.volume), format!("{wanted:?}"));
     }

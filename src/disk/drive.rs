@@ -24,7 +24,8 @@ use crate::options::{IoMode, Options};
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
 const READ_THREADS: usize = 4;
-const THREADS: usize = READ_THREADS + 2;
+const AHEAD_THREADS: usize = 2;
+const THREADS: usize = 2 + AHEAD_THREADS + READ_THREADS;
 const OPEN_READERS_MAX: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,6 +34,8 @@ pub enum Lane {
     Write,
     /// Reads that an application waits for.
     Read,
+    /// Reads that an application will soon want. They queue apart, so that the others pass them.
+    Ahead,
     /// Reads for upkeep, one at a time so that they never crowd out the others.
     Background,
 }
@@ -73,7 +76,7 @@ struct Shared {
 #[derive(Default)]
 struct Held {
     dir: Option<Arc<dyn Dir>>,
-    queues: [Option<(Sender<Request>, Receiver<Request>)>; 3],
+    queues: [Option<(Sender<Request>, Receiver<Request>)>; 4],
     readers: Option<LruCache<String, Arc<dyn File>>>,
     writers: BTreeMap<u64, Arc<dyn File>>,
     /// Queued writes wait here with their buffers, by ticket, so that they can be withdrawn.
@@ -92,7 +95,8 @@ impl Lane {
         match self {
             Lane::Write => 0..1,
             Lane::Background => 1..2,
-            Lane::Read => 2..THREADS,
+            Lane::Ahead => 2..2 + AHEAD_THREADS,
+            Lane::Read => 2 + AHEAD_THREADS..THREADS,
         }
     }
 }

@@ -7,8 +7,9 @@ use nix::errno::Errno;
 
 use super::extents::{self, Extent};
 use super::records::FILE_BYTES_MAX;
+use super::writers::Streams;
 use super::{Fs, Ino, Inode, Privileges, Result, reservations};
-use crate::catalog::{Need, Txn, WRITE_BYTES_MAX};
+use crate::catalog::{Need, StreamId, Txn, WRITE_BYTES_MAX};
 
 /// What `fallocate` is to do.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,22 +62,47 @@ impl Fs {
                 Origin::Call(_) => Need::Data(length),
                 Origin::Mapping { .. } => Need::WriteBack(length),
             };
-            self.edit(need, ino, origin, |txn, file| {
+            let stream = self.route(ino, &(offset..offset + length));
+            let is_continued = self.edit(need, ino, origin, |txn, file| {
                 if !matches!(origin, Origin::Mapping { despite_flags: true, .. }) {
                     file.check_may_write_at(offset)?;
                 }
                 // What these two give back pays for the new data.
                 extents::punch(txn, file, &(offset..offset + length))?;
                 reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
-                let extent = Extent { offset, address: txn.store(piece)?, length };
-                extents::insert(txn, file, extent)?;
-                Ok(length)
-            })
+                let extent = Extent { offset, address: txn.store(stream, piece)?, length };
+                extents::insert(txn, file, extent)
+            })?;
+            self.scattered().note_write(
+                ino,
+                &(offset..offset + length),
+                offset > 0 && !is_continued,
+                self.catalog.uptime(),
+            );
+            Ok(length)
         });
         if written.is_err() && matches!(origin, Origin::Mapping { .. }) {
             self.has_refused_stores.store(true, Relaxed);
         }
         Ok(written? as usize)
+    }
+
+    /// The stream for a write, once it is its turn.
+    fn route(&self, ino: Ino, write: &Range<u64>) -> StreamId {
+        let streams = || {
+            let (count, stripe_bytes) = self.catalog.admission.own_streams();
+            Streams { count, run_bytes_min: (stripe_bytes / 4).min(WRITE_BYTES_MAX as u64) }
+        };
+        let route = self.writers.lock().note(ino, write, self.catalog.uptime(), streams);
+        if route.makes_way {
+            self.catalog.admission.make_way(write.end - write.start);
+        }
+        route.stream.map_or(StreamId::SHARED, StreamId::own)
+    }
+
+    #[cfg(test)]
+    pub fn has_own_stream(&self, ino: Ino) -> bool {
+        self.writers.lock().has_stream(ino)
     }
 
     /// Whether this mount has had to drop pages of a mapping.

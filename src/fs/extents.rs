@@ -131,7 +131,8 @@ pub fn punch(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>) -> Result<()
 }
 
 /// Puts an extent into a hole or past the end, taking over the caller's reference to its bytes.
-pub fn insert(txn: &mut Txn, file: &mut Inode, new: Extent) -> Result<()> {
+/// Returns whether it continues the one before it.
+pub fn insert(txn: &mut Txn, file: &mut Inode, new: Extent) -> Result<bool> {
     let mut merged = new;
     if let Some(before) = last_before(txn, file, new.offset)?.filter(|last| last.runs_into(&new)) {
         merged = before;
@@ -148,7 +149,7 @@ pub fn insert(txn: &mut Txn, file: &mut Inode, new: Extent) -> Result<()> {
     merged.save(txn, file.ino);
     file.stored_bytes += new.length;
     file.size = file.size.max(new.end());
-    Ok(())
+    Ok(merged.offset < new.offset)
 }
 
 /// Takes one batch off the end of a file, which stays a true prefix of what it was. Returns

@@ -13,6 +13,7 @@ mod acl;
 mod attributes;
 mod damage;
 mod data;
+mod defrag;
 mod directory;
 mod extents;
 mod flags;
@@ -20,15 +21,20 @@ mod fsck;
 mod holes;
 mod lookups;
 mod names;
+mod neighbours;
 mod numbers;
 mod orphans;
 mod read;
 mod records;
 mod reservations;
 mod room;
+mod scattered;
 mod sequential;
 #[cfg(test)]
 mod tests;
+mod tidying;
+mod walk;
+mod writers;
 mod xattr;
 
 use std::sync::Arc;
@@ -37,17 +43,21 @@ use std::sync::atomic::AtomicU64;
 use nix::errno::Errno;
 
 use crate::catalog::{Catalog, Need, Txn};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{Mutex, MutexGuard, Turn};
 use records::InodeCounters;
 
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::{Changes, Privileges};
 pub use data::{Allocate, Origin};
+pub use defrag::Standard;
 pub use directory::{DirEntry, NAME_BYTES_MAX};
 pub use flags::Flags;
 pub use fsck::FSCK;
 pub use names::{NewFile, Rename};
 pub use records::{Ino, Inode, Kind, Time};
+pub use sequential::FORGOTTEN_AFTER;
+pub use tidying::{ROOTS_MAX, Tidying};
+pub use walk::Walk;
 pub use xattr::SetXattr;
 
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
@@ -59,6 +69,9 @@ pub struct Fs {
     has_refused_stores: std::sync::atomic::AtomicBool,
     lookups: lookups::Lookups,
     sequential: Mutex<sequential::SequentialReads>,
+    neighbours: Mutex<neighbours::Neighbours>,
+    writers: Mutex<writers::SequentialWrites>,
+    scattered: Mutex<scattered::ScatteredFiles>,
     damage: Turn<damage::DamagedFiles>,
     /// Counts the operations that brought damaged data into another named file.
     spreads: AtomicU64,
@@ -96,6 +109,9 @@ impl Fs {
             has_refused_stores: false.into(),
             lookups,
             sequential: Mutex::default(),
+            neighbours: Mutex::default(),
+            writers: Mutex::default(),
+            scattered: Mutex::default(),
             damage: Turn::default(),
             spreads: AtomicU64::new(0),
         })
@@ -112,6 +128,15 @@ impl Fs {
     /// Makes every finished operation durable.
     pub fn sync(&self) -> Result<()> {
         Ok(self.catalog.committer.sync()?)
+    }
+
+    /// Says that a program is about to wait for a [`Fs::sync`] on account of this file.
+    pub fn expect_sync(&self, ino: Ino) {
+        self.writers.lock().note_wait(ino, self.catalog.uptime());
+    }
+
+    pub fn scattered(&self) -> MutexGuard<'_, scattered::ScatteredFiles> {
+        self.scattered.lock()
     }
 
     pub fn usage(&self) -> Result<Usage> {

@@ -4,11 +4,16 @@
 
 use std::ops::Range;
 
-use super::{Fs, Ino, Inode, Result, extents};
-use crate::catalog::{Located, View};
+use super::extents::{self, Extent};
+use super::neighbours::SMALL_FILE_BYTES;
+use super::{Fs, Ino, Inode, Result};
+use crate::catalog::{Located, Urge, View};
 
 /// A prefetch stops after this many extents.
-const PREFETCH_EXTENTS_MAX: usize = 1024;
+const PREFETCH_EXTENTS_MAX: usize = 4096;
+
+/// Parts of a file, and where the data of each is.
+pub(super) type Pieces = Vec<(Extent, Located)>;
 
 impl Fs {
     /// Fills `out`, or as much as lies within the file, and returns how much.
@@ -16,29 +21,40 @@ impl Fs {
     /// If any of it is lost the whole read fails. The kernel would take a short count for a hole
     /// and show zeros, whereas after an error it asks again for each page by itself.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
-        let mut window = None;
-        let (wanted, pieces, ahead) = self.catalog.view(|view| -> Result<_> {
+        let (heap, now, mut window) = (&self.catalog.heap, self.catalog.uptime(), None);
+        let (size, wanted, pieces, ahead) = self.catalog.view(|view| -> Result<_> {
             let file = Inode::load_file(view, ino)?;
             let wanted = offset..file.size.clamp(offset, offset.saturating_add(out.len() as u64));
             let pieces = locate(view, &file, &wanted, usize::MAX)?;
             if window.is_none() && !wanted.is_empty() {
-                window = self.sequential.lock().note(ino, &wanted, file.size, self.catalog.heap.prefetch_bytes());
+                window = self.sequential.lock().note(ino, &wanted, file.size, now, || heap.prefetch_bytes());
             }
             // Trouble further on is for the read that gets there to report.
-            Ok((
-                wanted,
-                pieces,
-                window.as_ref().and_then(|window| locate(view, &file, window, PREFETCH_EXTENTS_MAX).ok()),
-            ))
+            let ahead = window.as_ref().and_then(|window| locate(view, &file, window, PREFETCH_EXTENTS_MAX).ok());
+            Ok((file.size, wanted, pieces, ahead))
         })?;
-        for (_, located) in ahead.iter().flatten() {
-            self.catalog.heap.prefetch(located);
+        if let Some(ahead) = ahead {
+            heap.prefetch(ahead.iter().map(|(_, located)| located), Urge::Soon);
+        }
+        if let Some((first, _)) = pieces.first().filter(|(_, located)| located.is_on_disks()) {
+            self.catalog.store.context.note_use();
+            if size <= SMALL_FILE_BYTES {
+                let nearby = self.neighbours.lock().note(ino, &first.addresses(), heap.prefetch_bytes() / 4);
+                nearby.into_iter().for_each(|addresses| heap.prefetch_addresses(addresses));
+            }
+            if size <= SMALL_FILE_BYTES || offset == 0 {
+                self.writers.lock().note_wait(ino, now);
+            }
+        }
+        if pieces.len() > 1 {
+            heap.prefetch(pieces.iter().map(|(_, located)| located), Urge::Now);
         }
         let mut filled = 0;
-        for (place, located) in &pieces {
-            out[filled..place.start].fill(0);
-            self.catalog.heap.read(located, &mut out[place.clone()])?;
-            filled = place.end;
+        for (part, located) in &pieces {
+            let (start, end) = ((part.offset - offset) as usize, (part.end() - offset) as usize);
+            out[filled..start].fill(0);
+            heap.read(located, &mut out[start..end])?;
+            filled = end;
         }
         let length = (wanted.end - offset) as usize;
         out[filled..length].fill(0);
@@ -46,14 +62,8 @@ impl Fs {
     }
 }
 
-/// Where the data in `offsets` is, and where each piece belongs, counted from `offsets.start`.
-fn locate(view: &View, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Vec<(Range<usize>, Located)>> {
-    let found = extents::overlapping(view, file, offsets, limit)?;
-    let pieces = found.iter().map(|extent| {
-        let part = extent.clip(offsets);
-        let start = (part.offset - offsets.start) as usize;
-        let place = start..start + part.length as usize;
-        Ok((place, view.locate(part.addresses())?))
-    });
-    pieces.collect()
+/// The parts of the first `limit` extents that lie within `offsets`.
+pub(super) fn locate(view: &View, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Pieces> {
+    let parts = extents::overlapping(view, file, offsets, limit)?.into_iter().map(|extent| extent.clip(offsets));
+    parts.map(|part| Ok((part, view.locate(part.addresses())?))).collect()
 }

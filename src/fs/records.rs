@@ -24,6 +24,7 @@ pub const ORPHANS: [&[u8]; 2] = [b"o", b"p"];
 /// The range of keys that list files with reservations.
 pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
 pub const COUNTERS: &[u8] = b"n";
+pub const TIDYING: &[u8] = b"f";
 
 /// An inode number. None is ever used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

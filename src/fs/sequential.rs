@@ -4,6 +4,7 @@
 //! as requests that arrive near each other, somewhat out of order, and leave few gaps.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::Ino;
 
@@ -15,11 +16,16 @@ const DISORDER: u64 = 8;
 const IDLE_READS: u64 = 256;
 /// What a reader must have done to count as sequential.
 const READS_MIN: u64 = 3;
-const RUN_BYTES_MIN: u64 = 128 << 10;
-/// The window is this many times what has been read so far, up to the run's share.
-const RAMP: u64 = 4;
-/// The window is topped up in steps of this fraction of it.
-const STEPS: u64 = 8;
+/// Up to here the kernel's own read-ahead is enough, and most who read headers or pieces have stopped.
+const RUN_BYTES_MIN: u64 = 2 << 20;
+/// The window is as long as what has been read so far, so at most half of all that is fetched is wasted.
+/// From this much on it is twice as long. It never passes the run's share.
+const COMMITTED_BYTES: u64 = 8 << 20;
+/// The window is topped up by half at a time, so that a disk that serves several readers seeks seldom,
+/// but by this much at most.
+const STEP_BYTES_MAX: u64 = 16 << 20;
+/// What was read ahead for a run is dropped when the volume has been idle for this long.
+pub const FORGOTTEN_AFTER: Duration = Duration::from_secs(2);
 
 struct ReadRun {
     ino: Ino,
@@ -29,6 +35,7 @@ struct ReadRun {
     read_bytes: u64,
     prefetched_to: u64,
     last_used: u64,
+    last_time: Duration,
 }
 
 impl ReadRun {
@@ -47,17 +54,25 @@ pub struct SequentialReads {
 
 impl SequentialReads {
     /// Records a read, and returns the offsets to prefetch now. `budget` is for all readers.
-    pub fn note(&mut self, ino: Ino, read: &Range<u64>, file_bytes: u64, budget: u64) -> Option<Range<u64>> {
+    pub fn note(
+        &mut self,
+        ino: Ino,
+        read: &Range<u64>,
+        file_bytes: u64,
+        now: Duration,
+        budget: impl FnOnce() -> u64,
+    ) -> Option<Range<u64>> {
         if file_bytes <= RUN_BYTES_MIN {
             return None;
         }
         self.clock += 1;
+        self.runs.retain(|run| now < run.last_time + FORGOTTEN_AFTER);
         let index = self.run_of(ino, read);
         let run = &mut self.runs[index];
         run.span = run.span.start.min(read.start)..run.span.end.max(read.end);
         run.reads += 1;
         run.read_bytes += read.end - read.start;
-        run.last_used = self.clock;
+        (run.last_used, run.last_time) = (self.clock, now);
         if run.span.end >= file_bytes {
             self.runs.swap_remove(index);
             return None;
@@ -66,13 +81,13 @@ impl SequentialReads {
         }
 
         let is_active = |s: &&ReadRun| s.is_sequential() && self.clock - s.last_used < IDLE_READS;
-        let share = budget / self.runs.iter().filter(is_active).count() as u64;
+        let share = budget() / self.runs.iter().filter(is_active).count() as u64;
         let run = &mut self.runs[index];
-        let window = share.min(run.read_bytes.saturating_mul(RAMP));
+        let window = share.min(run.read_bytes << u32::from(run.read_bytes >= COMMITTED_BYTES));
         // A fresh window takes in the read itself, which would otherwise queue behind it.
         let start = run.prefetched_to.max(read.start);
         let end = run.span.end.saturating_add(window).min(file_bytes);
-        if end <= start || (end - start < window / STEPS && end < file_bytes) {
+        if end <= start || (end - start < (window / 2).min(STEP_BYTES_MAX) && end < file_bytes) {
             return None;
         }
         run.prefetched_to = end;
@@ -99,7 +114,15 @@ impl SequentialReads {
         if let Some((index, _)) = victim {
             self.runs.swap_remove(index);
         }
-        self.runs.push(ReadRun { ino, span: read.clone(), reads: 0, read_bytes: 0, prefetched_to: 0, last_used: 0 });
+        self.runs.push(ReadRun {
+            ino,
+            span: read.clone(),
+            reads: 0,
+            read_bytes: 0,
+            prefetched_to: 0,
+            last_used: 0,
+            last_time: Duration::ZERO,
+        });
         self.runs.len() - 1
     }
 }
@@ -113,7 +136,7 @@ mod tests {
     const BUDGET: u64 = 64 * MIB;
 
     fn read(runs: &mut SequentialReads, ino: u64, mib: u64) -> Option<Range<u64>> {
-        runs.note(Ino(ino), &(mib * MIB..(mib + 1) * MIB), FILE, BUDGET)
+        runs.note(Ino(ino), &(mib * MIB..(mib + 1) * MIB), FILE, Duration::ZERO, || BUDGET)
     }
 
     #[test]
@@ -145,11 +168,11 @@ mod tests {
             for _ in 0..50 {
                 let offset = rng.u64(FILE / 2..FILE) / 4096 * 4096;
                 let page = offset..offset + 4096;
-                assert_eq!(runs.note(Ino(rng.u64(2..40)), &page, FILE, BUDGET), None);
+                assert_eq!(runs.note(Ino(rng.u64(2..40)), &page, FILE, Duration::ZERO, || BUDGET), None);
             }
             reached = read(&mut runs, 2, mib).map_or(reached, |range| range.end);
         }
-        assert!(reached >= 200 * MIB + BUDGET - BUDGET / STEPS);
+        assert!(reached >= 200 * MIB + BUDGET - STEP_BYTES_MAX);
     }
 
     #[test]

@@ -32,8 +32,9 @@ use mappings::Mappings;
 const THREADS: usize = 32;
 const BACKGROUND_MAX: u16 = 20;
 const REQUEST_BYTES_MAX: u32 = WRITE_BYTES_MAX as u32;
-/// The kernel's default of 128 KiB makes streaming reads about three times slower.
-const READ_AHEAD_KIB: u32 = 4096;
+/// The kernel's default of 128 KiB makes streaming reads about three times slower. With more than this it
+/// reads far past the end of each short run, and the daemon reads further ahead for long ones anyway.
+const READ_AHEAD_KIB: u32 = 1024;
 /// `FUSE_HAS_SYNCFS`, which fuser has no name for, and the first protocol that has it. The kernel
 /// offers it only to root.
 const HAS_SYNCFS: (InitFlags, Version) = (InitFlags::from_bits_retain(1 << 44), Version(7, 47));

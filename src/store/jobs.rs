@@ -2,6 +2,7 @@
 
 use super::format::root::JobRecord;
 use crate::locks::Mutex;
+use crate::status::JobKind;
 
 /// With whether it has changed since the last draft of a root.
 pub struct Jobs(Mutex<(JobRecord, bool)>);
@@ -29,6 +30,9 @@ impl Jobs {
     pub(super) fn draft(&self) -> JobRecord {
         let (record, is_changed) = &mut *self.0.lock();
         *is_changed = false;
-        record.clone()
+        let mut draft = record.clone();
+        // The catalog keeps that.
+        draft.paused.remove(&JobKind::Defrag);
+        draft
     }
 }

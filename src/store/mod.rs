@@ -42,7 +42,7 @@ pub use format::manifest::PAGE;
 pub use format::ring::RingEntry;
 pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
-pub use io::{Copied, Copying, Flush, Halt, Stripe, WriteStream};
+pub use io::{Copied, Copying, Flush, Halt, Stripe, Urge, WriteStream};
 pub use segments::{Place, Segment, Segments, Span};
 pub use space::{Floor, Rooms, Urgency, WriteClass, capacity_when_new};
 pub use wiring::Store;

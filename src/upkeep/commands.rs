@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use super::Upkeep;
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
+use crate::fs::Ino;
 use crate::locks::TurnGuard;
 use crate::status::{EndedJob, Job, JobKind, JobState, Outcome};
 use crate::store::admin::{self, DiskName};
@@ -46,13 +47,19 @@ impl Upkeep {
 
     fn begin_change_of_disks(&self) -> Result<TurnGuard<'_, ()>> {
         let turn = self.begin_command()?;
-        self.catalog.committer.commit()?;
+        self.store.allocator.check_writable()?;
+        self.catalog.committer.commit_changes()?;
         Ok(turn)
+    }
+
+    fn commit_jobs(&self) -> Result<()> {
+        self.save_defrag()?;
+        self.catalog.committer.commit()
     }
 
     fn start(&self, kind: JobKind) -> Result<u64> {
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
-        self.catalog.committer.commit()?;
+        self.commit_jobs()?;
         let mut registry = self.registry.lock();
         (registry.try_afresh, registry.has_new_command) = (true, true);
         Ok(registry.post(kind, self.store.context.host.uptime()))
@@ -115,6 +122,14 @@ impl Upkeep {
         self.start(JobKind::Recode)
     }
 
+    /// Joins the defrag that is running, if there is one.
+    pub fn defrag(&self, root: Ino) -> Result<u64> {
+        let _command = self.begin_command()?;
+        self.store.allocator.check_writable()?;
+        self.add_defrag_root(root)?;
+        self.start(JobKind::Defrag)
+    }
+
     pub fn job(&self, id: u64) -> Option<JobState> {
         let paused = self.store.jobs.get().paused;
         self.registry.lock().state_of(id, &paused)
@@ -145,7 +160,7 @@ impl Upkeep {
         self.current_job()?;
         let jobs = self.jobs();
         self.store.jobs.change(|record| record.paused.extend(jobs.iter().map(|job| job.kind)));
-        self.catalog.committer.commit()
+        self.commit_jobs()
     }
 
     pub fn resume(&self) -> Result<()> {
@@ -155,7 +170,7 @@ impl Upkeep {
         }
         self.store.jobs.change(|jobs| jobs.paused.clear());
         self.registry.lock().try_afresh = true;
-        self.catalog.committer.commit()
+        self.commit_jobs()
     }
 
     /// What has moved stays where it is. A rebuild starts again with `resume`, or when a disk
@@ -175,9 +190,10 @@ impl Upkeep {
             }
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
             JobKind::Scrub => self.end_scrub(false),
+            JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
         self.registry.lock().end(id, Outcome::Cancelled, None, None, self.store.context.host.uptime());
-        self.catalog.committer.commit()
+        self.commit_jobs()
     }
 }

@@ -1,4 +1,5 @@
-//! Work that nobody waits for: rebuilding, draining, recoding, rebalancing, scrubbing, cleaning.
+//! Work that nobody waits for: rebuilding, draining, recoding, rebalancing, scrubbing, cleaning,
+//! defragmenting.
 //!
 //! No job keeps a list of its own on disk. What is left to do follows from the members and the
 //! segments, so a job resumes after a crash by looking again. Jobs take turns on one thread, the
@@ -6,6 +7,7 @@
 
 mod clean;
 mod commands;
+mod defrag;
 mod pace;
 mod rebuild;
 mod registry;
@@ -19,19 +21,24 @@ use std::time::Duration;
 
 use crate::catalog::Catalog;
 use crate::error::Error;
+use crate::fs::Fs;
 use crate::locks::{Mutex, Turn};
 use crate::status::{JobKind, Outcome, ScrubReport};
 use crate::store::{DiskIndex, DiskSet, Halt, MembershipEpoch, Role, SegmentNumber, Store};
+use defrag::{DefragState, Sweep};
 use pace::Pacer;
 use registry::{JobRegistry, Wait};
 
-const KINDS: [JobKind; 5] = [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub];
+const KINDS: [JobKind; 6] =
+    [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub, JobKind::Defrag];
 /// A job that waits is tried again this often, and whenever a disk comes or goes.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub struct Upkeep {
     catalog: Arc<Catalog>,
     store: Arc<Store>,
+    fs: Arc<Fs>,
+    defrag: Mutex<DefragState>,
     work: Turn<Work>,
     /// Taken while a command or the end of a job changes what is to be done.
     commands: Turn<()>,
@@ -51,6 +58,9 @@ struct Work {
     clean_version: u64,
     /// How far the damaged data has been tried again since the disks changed.
     recheck_from: Option<u64>,
+    /// When a file was last looked at unasked, and when to try again after trouble.
+    last_defragged: Duration,
+    defrag_at: Duration,
     was_halted: bool,
     /// The last turn was cut short for no lost shard, so a rescan that is due must not end this one.
     is_patient: bool,
@@ -64,6 +74,7 @@ struct Plan {
     stuck: BTreeSet<SegmentNumber>,
     /// The disks that a rebuild has been filling.
     disks: DiskSet,
+    sweep: Option<Sweep>,
     /// A root says what they lack.
     is_on_record: bool,
     /// When a rate limit next lets it go on, and when to try again after waiting.
@@ -127,16 +138,19 @@ enum Progress {
 }
 
 impl Upkeep {
-    pub fn new(catalog: Arc<Catalog>) -> Upkeep {
+    pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> Upkeep {
         let store = catalog.store.clone();
         let upkeep = Upkeep {
             catalog,
             store,
+            fs,
+            defrag: Mutex::default(),
             work: Turn::default(),
             commands: Turn::default(),
             registry: Mutex::default(),
             stopping: false.into(),
         };
+        upkeep.load_defrag();
         upkeep.post_jobs(&BTreeSet::new());
         upkeep
     }
@@ -194,6 +208,7 @@ impl Upkeep {
         work.plans.retain(|id, _| jobs.iter().any(|(_, job)| job == id));
         jobs.into_iter().any(|(kind, id)| self.take_turn(work, kind, id))
             || work.recheck_from.is_some()
+            || self.defrag_unasked(work)
             || self.clean(work)
     }
 
@@ -220,6 +235,7 @@ impl Upkeep {
             JobKind::Recode => jobs.recode_from.is_some(),
             JobKind::Rebalance => jobs.rebalance,
             JobKind::Scrub => jobs.scrub_progress.is_some(),
+            JobKind::Defrag => !self.defrag.lock().roots.is_empty(),
         }
     }
 
@@ -236,6 +252,7 @@ impl Upkeep {
             JobKind::Recode => self.recode_some(plan, pacer),
             JobKind::Rebalance => self.rebalance(plan, pacer),
             JobKind::Scrub => self.scrub_some(plan, pacer),
+            JobKind::Defrag => self.defrag_some(plan, pacer),
         });
         plan.paced_until = pacer.end_turn();
         let turn = turn.and_then(|turn| match turn {
@@ -282,7 +299,9 @@ impl Upkeep {
             JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
             JobKind::Scrub => self.end_scrub(true),
+            JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
+        self.save_defrag()?;
         self.catalog.committer.free_dead_segments()?;
         self.registry.lock().end(id, Outcome::Done, None, report, self.store.context.host.uptime());
         Ok(())

@@ -13,7 +13,7 @@ use crate::units::format_bytes;
 const SEGMENTS_PER_TURN: usize = 16;
 /// Shards copied within this time are flushed together, which costs a disk's filesystem little
 /// more than one flush. The next is read meanwhile.
-const GROUP_TIME: Duration = Duration::from_millis(100);
+const GROUP_TIME: Duration = Duration::from_secs(2);
 
 /// The segments of which one of these disks lacks rows.
 pub fn lacking(segments: &Segments, disks: DiskSet) -> impl Iterator<Item = &Segment> {

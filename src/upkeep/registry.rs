@@ -155,5 +155,6 @@ fn name(kind: JobKind) -> &'static str {
         JobKind::Recode => "the recode",
         JobKind::Rebalance => "the rebalance",
         JobKind::Scrub => "the scrub",
+        JobKind::Defrag => "the defrag",
     }
 }

@@ -46,7 +46,7 @@ fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
 
 impl Upkeep {
     /// Data that is written afresh without a disk could end up less protected than it was.
-    fn check_full_width(&self) -> Result<(), Stop> {
+    pub(super) fn check_full_width(&self) -> Result<(), Stop> {
         let rooms = self.store.allocator.rooms();
         let away = rooms.members().with_role(Role::Data) - rooms.responsive();
         match away.iter().next().filter(|_| !rooms.is_full_width()) {

@@ -25,8 +25,6 @@ use crate::upkeep::Upkeep;
 
 /// Deleted files that take longer than this to free are left to the next mount.
 const REAP_PATIENCE: Duration = Duration::from_secs(2);
-/// Memory for reading and writing is given back after this long without either.
-const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 /// Every path given to it is absolute.
 pub struct Volume {
@@ -52,11 +50,12 @@ pub enum Chore {
 impl Volume {
     fn on(store: Arc<Store>, catalog: Arc<Catalog>) -> Result<Volume> {
         let fs = Fs::open(catalog.clone())
+            .map(Arc::new)
             .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
         Ok(Volume {
             store,
-            fs: Arc::new(fs),
-            upkeep: Upkeep::new(catalog.clone()),
+            upkeep: Upkeep::new(catalog.clone(), fs.clone()),
+            fs,
             catalog,
             threads: Mutex::default(),
             survey: Mutex::default(),
@@ -139,7 +138,7 @@ impl Volume {
             Chore::Commit => return self.catalog.committer.tick(),
             Chore::Probe => {
                 self.store.prober.probe();
-                if !self.store.context.was_used_within(IDLE_AFTER) && self.upkeep.jobs().is_empty() {
+                if !self.store.context.was_used_within(fs::FORGOTTEN_AFTER) && self.upkeep.jobs().is_empty() {
                     self.store.reader.forget_read_ahead();
                     // Simulated volumes share a process, and its spare buffers.
                     if self.store.context.host.is_threaded() {
@@ -224,6 +223,10 @@ impl Volume {
 
     pub fn recode(&self, code: Code) -> Result<u64> {
         self.with_worker_woken(self.upkeep.recode(code))
+    }
+
+    pub fn defrag(&self, root: fs::Ino) -> Result<u64> {
+        self.with_worker_woken(self.upkeep.defrag(root))
     }
 
     /// Works for a job that waits behind another, too.

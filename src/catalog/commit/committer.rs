@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use super::lull::Lull;
 use super::placer::Placer;
+use super::timer::{Due, Timer};
 use crate::catalog::heap::{Heap, PlaceWriter};
 use crate::catalog::records::{DAMAGE_KEY, encode};
 use crate::catalog::salvage::Salvager;
@@ -20,8 +21,8 @@ use crate::error::{Error, Result};
 use crate::locks::{Mutex, Turn};
 use crate::store::{JOURNAL_RECORD_BYTES_MAX, Place, SegmentNumber, Store, Urgency};
 
-/// Leaves a commit the other half of the five seconds that we promise.
-const COMMIT_AFTER: Duration = Duration::from_millis(2500);
+/// Changes count as tiny while they free no more than this, and the journal has room for twice as much.
+const TINY_BYTES: u64 = 64 << 10;
 const SALVAGE_AGAIN_AFTER: Duration = Duration::from_secs(600);
 const TICK: Duration = Duration::from_millis(50);
 const TICK_WHILE_UNSAVED: Duration = Duration::from_millis(10);
@@ -44,7 +45,7 @@ struct CommitState {
     placer: Placer,
     /// The last version of the table that is in a root.
     committed: u64,
-    due: Option<Duration>,
+    timer: Timer,
     lull: Lull,
     next_salvage: Duration,
 }
@@ -66,7 +67,7 @@ impl Committer {
             state: Turn::new(CommitState {
                 placer,
                 committed: 0,
-                due: None,
+                timer: Timer::default(),
                 lull: Lull::default(),
                 next_salvage: Duration::ZERO,
             }),
@@ -123,6 +124,7 @@ impl Committer {
         if self.is_durable(version) {
             return Ok(());
         }
+        state.timer.note_journalled(self.store.context.host.uptime());
         if let Some((record, version)) =
             self.transactions.take_intent().map(|(intent, version)| (encode(&intent), version))
             && record.len() <= JOURNAL_RECORD_BYTES_MAX
@@ -158,10 +160,10 @@ impl Committer {
         Ok(())
     }
 
-    /// Frees the memory of at least one flush, unless there is room for `bytes` by now.
-    pub(in crate::catalog) fn relieve_memory(&self, bytes: u64) -> Result<()> {
+    /// Frees the memory of at least one flush, unless `bytes` more would stay within `limit` by now.
+    pub(in crate::catalog) fn relieve_memory(&self, bytes: u64, limit: u64) -> Result<()> {
         let mut state = self.state.take();
-        if self.heap.unplaced.can_take(bytes) {
+        if self.heap.unplaced.can_take(bytes, limit) {
             return Ok(());
         }
         self.heap.unplaced.ensure_flush();
@@ -190,7 +192,7 @@ impl Committer {
         if self.store.context.is_read_only() {
             return Err(Error::ReadOnly);
         }
-        state.due = None;
+        let began = self.store.context.host.uptime();
         let mut result = self.try_commit(state);
         if matches!(result, Err(Error::Full | Error::TooFewDisks)) && self.store.slow_disks.recall() {
             result = self.try_commit(state);
@@ -202,6 +204,8 @@ impl Committer {
         }
         self.review_budget();
         let earlier = std::mem::replace(&mut *self.error.lock(), result.clone().err());
+        let has_more = self.has_changes(state);
+        state.timer.note_commit(began, has_more);
         match &result {
             Err(error) if earlier.as_ref() != Some(error) => {
                 log::error!("changes cannot be saved, and wait in memory: {error}")
@@ -254,12 +258,20 @@ impl Committer {
         outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
     }
 
+    /// Whether the journal would do for all that has changed.
+    fn is_tiny(&self) -> bool {
+        let (record_bytes, freed_bytes) = self.transactions.table.backlog();
+        record_bytes.is_some_and(|bytes| bytes.max(freed_bytes) <= TINY_BYTES)
+            && self.store.journal.room() as u64 >= 2 * TINY_BYTES
+            && self.error().is_none()
+            && !self.heap.damage.has_changes()
+            && !self.store.checkpointer.has_changes()
+    }
+
     /// Does what is due, and returns how soon to call it again.
     pub fn tick(&self) -> Duration {
         let mut state = self.state.take();
-        if self.salvager.is_due() && self.salvage_unless_just_refused(&mut state).is_ok() {
-            state.due = self.has_changes(&mut state).then_some(Duration::ZERO);
-        }
+        let was_salvaged = self.salvager.is_due() && self.salvage_unless_just_refused(&mut state).is_ok();
         let table = &self.transactions.table;
         let (version, is_heavy) = (table.versions().files_version, table.weight() > self.records_budget() / 2);
         if let finished @ 1.. = self.heap.unplaced.finished_flushes() {
@@ -268,13 +280,19 @@ impl Committer {
         }
         let (now, is_waiting) =
             (self.store.context.host.uptime(), || !self.is_durable(version) && self.error().is_none());
-        if self.has_changes(&mut state)
-            && (*state.due.get_or_insert(now + COMMIT_AFTER) <= now || is_heavy && self.error().is_none())
-        {
+        let due = match self.has_changes(&mut state) {
+            true if was_salvaged || is_heavy && self.error().is_none() => Due::Commit,
+            true => {
+                let has_places = !state.placer.places().uncommitted().is_empty();
+                state
+                    .timer
+                    .due(table.versions().version, self.is_durable(version), now, || !has_places && self.is_tiny())
+            }
+            false => Due::Nothing,
+        };
+        if due == Due::Commit {
             let _ = self.commit_in(&mut state);
-            // Changes made during a long commit have waited already.
-            state.due = self.has_changes(&mut state).then_some(now + COMMIT_AFTER);
-        } else if is_waiting() && state.lull.has_come(version, now) {
+        } else if due == Due::Journal || is_waiting() && state.lull.has_come(version, now) {
             let _ = self.sync_in(&mut state, version);
         }
         drop(state);

@@ -2,15 +2,15 @@
 //!
 //! Most kernels never tell a FUSE daemon of `sync`. But whoever runs it has just finished writing,
 //! so we save at the first pause. A program that writes in bursts would make that a commit for each
-//! burst. Each early save therefore doubles the pause that the next one waits for, and time halves
-//! it again: the pause ends up just above that program's gaps.
+//! burst. Each early save therefore doubles the pause that the next one waits for, from the third on
+//! twice, and time halves it again: the pause ends up a little above that program's gaps.
 
 use std::time::Duration;
 
 const PAUSE_MIN: Duration = Duration::from_millis(20);
 /// By then the ordinary commit is due.
 const DOUBLINGS_MAX: u32 = 7;
-const HALVED_EVERY: Duration = Duration::from_secs(3);
+const HALVED_EVERY: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub struct Lull {
@@ -30,7 +30,7 @@ impl Lull {
         let doublings = self.doublings.saturating_sub(halvings);
         let has_come = now >= self.seen.1 + PAUSE_MIN * (1 << doublings);
         if has_come {
-            (self.doublings, self.last_save) = (DOUBLINGS_MAX.min(doublings + 1), now);
+            (self.doublings, self.last_save) = (DOUBLINGS_MAX.min(doublings + if doublings < 2 { 1 } else { 2 }), now);
         }
         has_come
     }

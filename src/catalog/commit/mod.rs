@@ -2,6 +2,8 @@
 
 mod lull;
 
+mod timer;
+
 mod placer;
 
 mod committer;

@@ -11,6 +11,6 @@ mod damage;
 mod read;
 
 pub use places::{PlaceReader, PlaceWriter, Places, placed_record};
-pub use read::{Heap, Located};
+pub use read::{Heap, Located, Spread};
 pub use refcounts::{recount, shared};
-pub use unplaced::{StreamId, Unplaced};
+pub use unplaced::Unplaced;

@@ -118,8 +118,12 @@ impl PlaceReader<'_> {
 
     /// The parts of these addresses that have a place, pinned.
     pub fn spans(&self, addresses: &Range<u64>) -> Result<Vec<(Range<u64>, Option<Span>)>> {
+        self.first_spans(addresses, usize::MAX)
+    }
+
+    pub fn first_spans(&self, addresses: &Range<u64>, limit: usize) -> Result<Vec<(Range<u64>, Option<Span>)>> {
         let pin = |(range, place): Placed| Ok((range, place.map(|place| self.pin(place)).transpose()?));
-        self.overlapping(addresses, usize::MAX)?
+        self.overlapping(addresses, limit)?
             .iter()
             .filter_map(|placed| clip(placed, addresses.clone()))
             .map(pin)

@@ -10,9 +10,10 @@ use super::places::Places;
 use super::unplaced::{InMemory, Unplaced};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::store::{Segment, SegmentNumber, Span, Store};
+use crate::store::{DiskSet, Segment, SegmentNumber, Span, Store, Urge};
 
 const SURVEY_BYTES_MAX: u64 = 8 << 20;
+const PREFETCH_PLACES_MAX: usize = 1024;
 const RECHECKS_AT_ONCE: usize = 32;
 
 pub struct Heap {
@@ -41,6 +42,36 @@ impl Source {
             Source::Memory(bytes) => bytes.len(),
             Source::Disks(spans) => spans.iter().map(Span::len).sum(),
             Source::Lost(len) => *len,
+        }
+    }
+}
+
+impl Located {
+    fn spans(&self) -> impl Iterator<Item = &Span> {
+        self.sources.iter().flat_map(|source| if let Source::Disks(spans) = source { &spans[..] } else { &[] })
+    }
+
+    pub fn is_on_disks(&self) -> bool {
+        self.spans().next().is_some()
+    }
+}
+
+/// How some data lies on the disks. It is shown the pieces in order.
+#[derive(Default)]
+pub struct Spread {
+    /// Runs that a reader gets without a seek, and the places that they consist of.
+    pub fragments: u64,
+    pub places: u64,
+    pub is_partly_in_memory: bool,
+    last: Option<Span>,
+}
+
+impl Spread {
+    pub fn add(&mut self, located: &Located) {
+        self.is_partly_in_memory |= located.sources.iter().any(|source| matches!(source, Source::Memory(_)));
+        for span in located.spans() {
+            self.fragments += u64::from(!self.last.replace(span.clone()).is_some_and(|last| last.is_followed_by(span)));
+            self.places += 1;
         }
     }
 }
@@ -92,7 +123,6 @@ impl Heap {
                 Source::Memory(bytes) => bytes.copy(out),
                 Source::Lost(_) => return Err(Error::Unreadable),
                 Source::Disks(spans) => {
-                    self.store.context.note_use();
                     let (lost, start) =
                         (self.store.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
                     if !lost.is_empty() {
@@ -107,17 +137,25 @@ impl Heap {
     }
 
     /// Starts reading data that will be wanted soon. Never waits; asking twice is harmless.
-    pub fn prefetch(&self, located: &Located) {
-        for source in &located.sources {
-            if let Source::Disks(spans) = source {
-                spans.iter().for_each(|span| self.store.reader.prefetch(span));
-            }
-        }
+    pub fn prefetch<'a>(&self, located: impl IntoIterator<Item = &'a Located>, urge: Urge) {
+        self.store.reader.prefetch(located.into_iter().flat_map(Located::spans), urge);
     }
 
-    /// How far ahead all sequential readers together should prefetch.
+    /// The same for whatever has a place among these addresses. Trouble is for a reader to report.
+    pub fn prefetch_addresses(&self, addresses: Range<u64>) {
+        let spans = self.places.read(|places| places.first_spans(&addresses, PREFETCH_PLACES_MAX)).unwrap_or_default();
+        self.store.reader.prefetch(spans.iter().flat_map(|(_, span)| span), Urge::Nearby);
+    }
+
+    /// How far ahead all sequential readers together should prefetch. Writers come first for the memory.
     pub fn prefetch_bytes(&self) -> u64 {
-        self.store.reader.prefetch_bytes()
+        let budget = self.store.reader.prefetch_bytes();
+        budget.saturating_sub(self.unplaced.held_bytes()).max(budget / 4)
+    }
+
+    /// The disks that a read would ask.
+    pub fn disks_for(&self, located: &Located) -> DiskSet {
+        located.spans().fold(DiskSet::EMPTY, |disks, span| disks | self.store.reader.disks_for(span))
     }
 }
 

@@ -7,18 +7,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::catalog::streams::StreamId;
 use crate::error::Result;
 use crate::locks::Mutex;
 use crate::store::{Flush, Store, Stripe, WriteClass, WriteStream};
-
-/// Data that goes through one stream lies together on the disks.
-#[derive(Clone, Copy)]
-pub struct StreamId(usize);
-
-impl StreamId {
-    pub const SHARED: StreamId = StreamId(0);
-    const COUNT: usize = 1;
-}
 
 /// Bytes that are in memory.
 pub enum InMemory {
@@ -104,22 +96,23 @@ impl Unplaced {
         streams.closed.bytes + streams.open_bytes()
     }
 
-    /// Whether memory allows `bytes` more. One write is always allowed.
-    pub fn can_take(&self, bytes: u64) -> bool {
+    /// Whether `bytes` more would stay within `limit`. One write is always allowed.
+    pub fn can_take(&self, bytes: u64, limit: u64) -> bool {
         let held = self.held_bytes();
-        held == 0 || held + bytes <= self.store.allocator.held_bytes_max()
+        held == 0 || held + bytes <= limit
     }
 
     /// Never waits for a disk. After an error, some of the bytes may have been taken.
-    pub fn append(&self, StreamId(stream): StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
+    pub fn append(&self, stream: StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
         let (budget, mut streams) = (self.store.allocator.held_bytes_max(), self.streams.lock());
         while !bytes.is_empty() {
-            let (taken, closed) = streams.open[stream].append(address, bytes)?;
+            let (taken, closed) = streams.open[stream.index()].append(address, bytes)?;
             (address, bytes) = (address + taken as u64, &bytes[taken..]);
             streams.closed.add(closed);
         }
-        // The disks flush one part of the budget while writers fill the rest.
-        if streams.open.iter().map(|stream| stream.unflushed_bytes() as u64).sum::<u64>() >= budget * 3 / 8 {
+        // A flush costs each disk three seeks, so it covers most of the budget, and the rest keeps them busy
+        // until the writers have caught up.
+        if streams.open.iter().map(|stream| stream.unflushed_bytes() as u64).sum::<u64>() >= budget * 3 / 4 {
             streams.flush();
         }
         Ok(())
@@ -173,9 +166,12 @@ impl Unplaced {
         streams.flushes.len()
     }
 
-    /// The same, unless some flush is under way already.
+    /// Makes sure that some flush is under way. Open stripes are closed only if there is nothing else.
     pub fn ensure_flush(&self) {
         let mut streams = self.streams.lock();
+        if streams.flushes.is_empty() {
+            streams.flush();
+        }
         if streams.flushes.is_empty() {
             streams.close_and_flush();
         }

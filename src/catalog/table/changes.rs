@@ -8,6 +8,7 @@ use rangemap::RangeSet;
 use super::database::{Database, Stored};
 use super::memtable::{Key, Memtable};
 use crate::catalog::records::{COUNTERS_KEY, HeapCounters, Intent, encode};
+use crate::catalog::streams::StreamId;
 use crate::locks::Mutex;
 use crate::store::JOURNAL_RECORD_BYTES_MAX;
 
@@ -16,6 +17,8 @@ pub struct Totals {
     pub counters: HeapCounters,
     /// Bytes promised to files beyond those in use.
     pub reserved: u64,
+    /// For each stream, the start and end of addresses that it has taken and not yet used.
+    pub leases: [(u64, u64); StreamId::COUNT],
 }
 
 impl Totals {
@@ -38,6 +41,8 @@ pub struct Batch {
     pub superseded: Vec<Range<u64>>,
     /// No program can see it.
     pub is_housekeeping: bool,
+    /// Its data is at leased addresses, which a journal record has no way to say.
+    pub has_leased_data: bool,
 }
 
 /// The table at one moment. It holds no lock.
@@ -47,6 +52,8 @@ pub struct Snapshot<'a> {
     pub stored: Stored<'a>,
     pub totals: Totals,
     pub versions: Versions,
+    /// The data that a journal record would have to hold, if one could be written.
+    pub unlogged_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -102,13 +109,16 @@ impl Uncommitted {
 impl Table {
     /// redb is asked under the lock, so it has nothing newer than the frozen memtable.
     pub fn snapshot<'a>(&self, database: &'a Database) -> Snapshot<'a> {
-        let Uncommitted { active, frozen, totals, versions, .. } = &*self.0.lock();
+        let Uncommitted { active, frozen, totals, versions, unlogged, .. } = &*self.0.lock();
         Snapshot {
             active: active.clone(),
             frozen: frozen.clone(),
             stored: database.stored(),
             totals: *totals,
             versions: *versions,
+            unlogged_bytes: unlogged
+                .as_ref()
+                .map(|unlogged| totals.counters.next_address.saturating_sub(unlogged.first_address)),
         }
     }
 
@@ -127,6 +137,17 @@ impl Table {
         (changes.active.bytes() + changes.frozen.bytes() + changes.freed.len() * 256) as u64
     }
 
+    /// About how long the next journal record would be, if one could be written, and the bytes that only a
+    /// commit can free.
+    pub fn backlog(&self) -> (Option<u64>, u64) {
+        let changes = self.0.lock();
+        let bytes = |unlogged: &Unlogged| {
+            changes.totals.counters.next_address.saturating_sub(unlogged.first_address)
+                + unlogged.keys.len() as u64 * 256
+        };
+        (changes.unlogged.as_ref().map(bytes), changes.freed.iter().map(|range| range.end - range.start).sum())
+    }
+
     /// For a mount, which finds them in the table.
     pub fn load_totals(&self, totals: Totals) {
         self.0.lock().totals = totals;
@@ -142,7 +163,9 @@ impl Table {
             .unlogged
             .iter_mut()
             .for_each(|unlogged| unlogged.keys.extend(batch.records.iter().map(|(key, _)| key.clone())));
-        changes.unlogged.take_if(|unlogged| unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
+        changes
+            .unlogged
+            .take_if(|unlogged| batch.has_leased_data || unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
         changes.active.absorb(batch.records);
         changes.totals = batch.totals;
         changes.freed.extend(batch.freed.into_iter().filter(|range| !range.is_empty()));

@@ -23,6 +23,7 @@ use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
+use crate::fs::Ino;
 use crate::text::escape_path;
 use crate::volume::{DiskName, Volume};
 
@@ -208,6 +209,10 @@ impl Server {
             }
             Request::RecodeToVector { spec, n, polynomial, entries } => {
                 Reply::Started(volume.recode(Code::from_checks(&spec, n, &Checks::Vector { polynomial, entries })?)?)
+            }
+            Request::Defrag(ino) => Reply::Started(volume.defrag(Ino(ino))?),
+            Request::Where(ino) => {
+                Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Identities => Reply::Identities(volume.identities()),

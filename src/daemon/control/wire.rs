@@ -15,7 +15,7 @@ use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::disk::Identity;
-use crate::status::{JobState, Status};
+use crate::status::{JobState, Status, Whereabouts};
 
 /// Paths are absolute, and travel as bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,6 +65,9 @@ pub enum Request {
         polynomial: u16,
         entries: Vec<u8>,
     },
+    /// These give the number of an inode.
+    Defrag(u64),
+    Where(u64),
 }
 
 impl Request {
@@ -96,6 +99,7 @@ pub enum Reply {
     Listing(Listed),
     /// By index.
     Identities(BTreeMap<usize, Identity>),
+    Where(Whereabouts),
     Done,
     Closed,
     Failed(String),

@@ -205,7 +205,8 @@ fn reservations_are_put_right_after_a_release_that_ignores_them() {
     rig.unlink(ROOT, b"deleted").unwrap();
     let as_version_0_1 = |txn: &mut Txn| {
         let (mut first, mut second) = (Inode::load(txn, written)?, Inode::load(txn, cut)?);
-        let extent = Extent { offset: 100, address: txn.store(&[1; 300])?, length: 300 };
+        let extent =
+            Extent { offset: 100, address: txn.store(crate::catalog::StreamId::SHARED, &[1; 300])?, length: 300 };
         extents::insert(txn, &mut first, extent)?;
         second.size = 50;
         [first, second].iter().for_each(|file| file.save(txn));

@@ -256,6 +256,7 @@ impl Filesystem for Adapter {
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.connection.mappings.set_stamped(Ino(ino.0), false);
         self.connection.mappings.set_newly_protected(Ino(ino.0), false);
+        self.fs.expect_sync(Ino(ino.0));
         self.sync(reply);
     }
 

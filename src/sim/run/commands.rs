@@ -3,6 +3,7 @@
 use super::ledger::Member;
 use super::{CODES, Run, Step};
 use crate::error::{Error, Result};
+use crate::fs::{Ino, Kind};
 use crate::sim::rig::{MIB, code};
 use crate::volume::DiskName;
 
@@ -15,7 +16,7 @@ impl Run {
         }
         let volume = self.rig.volume().clone();
         let member = self.ledger.members[self.rng.usize(..self.ledger.members.len())];
-        let (what, outcome) = match self.rng.u8(..12) {
+        let (what, outcome) = match self.rng.u8(..14) {
             0 | 1 => ("scrubs", volume.scrub().map(drop)),
             2 | 3 if self.ledger.can_afford(&member) => ("replacements", self.replace(member)),
             4 | 5 if self.ledger.members.len() < MEMBERS_MAX => {
@@ -41,6 +42,10 @@ impl Run {
             }
             9 => ("pauses", volume.pause()),
             10 => ("cancellations", volume.cancel()),
+            11 | 12 => {
+                let file = self.rng.choice(self.workload.lock().timeline.now().all(Kind::File));
+                ("defrags", volume.defrag(file.filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT)).map(drop))
+            }
             _ => ("resumptions", volume.resume()),
         };
         self.check_up()?;

@@ -96,6 +96,8 @@ pub fn run(seed: u64) -> (Totals, u64) {
     let workload = run.workload.lock();
     (run.totals).insert("file operations", workload.operations);
     (run.totals).insert("operations refused for room", workload.refusals_for_room);
+    (run.totals).insert("rewrites in a race", workload.rewrites);
+    (run.totals).insert("writes to a stream of their own", workload.own_stream_writes);
     let digest = run.rig.machine.world().digest;
     (run.totals.clone(), digest)
 }

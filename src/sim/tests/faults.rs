@@ -349,7 +349,8 @@ fn salvage_serves_what_is_left_and_writes_nothing() {
     assert_refused(rig.try_mount(), "salvage");
     (rig.options.read_only, rig.options.salvage) = (true, true);
     rig.mount();
-    assert!((300..700).contains(&rig.unreadable_blocks("file", &bytes)));
+    // One or two of each stripe's three cells, and the blocks across their edges.
+    assert!((341..=683 + 32).contains(&rig.unreadable_blocks("file", &bytes)));
     assert_eq!(rig.fs().unlink(Ino::ROOT, b"file"), Err(Errno::EROFS));
     rig.finish_chores();
     rig.unmount();

@@ -6,6 +6,7 @@ mod faults;
 mod full;
 mod fuzz;
 mod hangs;
+mod layout;
 mod regressions;
 mod reshape;
 mod salvage;

@@ -266,6 +266,7 @@ fn a_fault_in_front_of_all_the_disks_gives_nothing_up() {
         }
 
         let (mut hidden, pulled) = (Vec::new(), if is_unplugged { &[0, 1][..] } else { &[] });
+        rig.volume().catalog().store.reader.forget_read_ahead();
         rig.pull(pulled);
         for number in pulled.len()..2 {
             let mut disk = rig.machine.disk(number);

@@ -8,7 +8,7 @@ use crate::sim::rig::Rig;
 fn put(rig: &Rig, value: u8) -> u64 {
     let change = |txn: &mut Txn| {
         txn.put(b"zz", vec![value]);
-        txn.store(&[7; 5000])
+        txn.store(crate::catalog::StreamId::SHARED, &[7; 5000])
     };
     rig.volume().catalog().change(Need::Data(5000), change).unwrap()
 }

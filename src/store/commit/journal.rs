@@ -18,7 +18,7 @@ use std::sync::{Arc, OnceLock};
 use crate::disk::{Buffer, Drive, Fault, Lane, Pending, names};
 use crate::locks::Turn;
 use crate::store::format::history::History;
-use crate::store::format::journal::{JOURNAL_BYTES, Stamp};
+use crate::store::format::journal::{JOURNAL_BYTES, JOURNAL_RECORD_BYTES_MAX, Stamp};
 use crate::store::format::root::Role;
 use crate::store::ids::{DiskSet, MembershipEpoch};
 use crate::store::io::SlowDisks;
@@ -69,6 +69,12 @@ impl Journal {
     /// Refuses records until the next checkpoint has succeeded.
     pub fn close(&self) {
         *self.next.take() = None;
+    }
+
+    /// How long a record it would take now.
+    pub fn room(&self) -> usize {
+        let next = self.next.take().filter(|(_, epoch)| *epoch == self.members.epoch());
+        next.map_or(0, |(stamp, _)| JOURNAL_RECORD_BYTES_MAX.saturating_sub(stamp.offset))
     }
 
     /// Makes `body` durable, or returns false. After that only a checkpoint will do.

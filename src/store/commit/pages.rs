@@ -1,6 +1,6 @@
 //! Where each page of the catalog lies, and which pages no disk could give.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use crate::disk::Lane;
@@ -9,7 +9,7 @@ use crate::locks::{Mutex, RwLock};
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
 use crate::store::format::root::LOST_SEGMENTS_MAX;
 use crate::store::ids::SegmentNumber;
-use crate::store::io::{Losses, Reader};
+use crate::store::io::{Losses, Reader, Urge};
 use crate::store::segments::{Place, SegmentTable, Span};
 
 pub type Page = Arc<[u8; PAGE]>;
@@ -17,6 +17,11 @@ pub type Page = Arc<[u8; PAGE]>;
 /// A new catalog's pages are numbered from here until it takes the place of the old one. No manifest
 /// ever lists them.
 pub const STAGED_PAGES: u64 = 1 << 48;
+
+/// Pages that were written together tend to be read together. Once two of the last few reads fell within
+/// this distance of a page, as much around it is read in one request.
+const NEARBY_BYTES: u32 = 256 << 10;
+const READS_REMEMBERED: usize = 8;
 
 /// How the catalog's file differs from what the store has.
 #[derive(Clone)]
@@ -50,12 +55,19 @@ pub struct PageMap {
     reader: Arc<Reader>,
     locations: RwLock<Locations>,
     lost: Mutex<LostPages>,
+    last_read: Mutex<VecDeque<PageAt>>,
 }
 
 impl PageMap {
     pub fn new(segments: &Arc<SegmentTable>, reader: &Arc<Reader>, counts: BTreeMap<SegmentNumber, u32>) -> PageMap {
         let lost = Mutex::new(LostPages { counts, ..LostPages::default() });
-        PageMap { segments: segments.clone(), reader: reader.clone(), locations: RwLock::default(), lost }
+        PageMap {
+            segments: segments.clone(),
+            reader: reader.clone(),
+            locations: RwLock::default(),
+            lost,
+            last_read: Mutex::default(),
+        }
     }
 
     /// The length of the catalog's file.
@@ -69,13 +81,33 @@ impl PageMap {
 
     pub fn try_read(&self, page: u64, out: &mut [u8; PAGE]) -> Result<Losses> {
         // Pinned under the lock, so that no checkpoint can move the page and free its segment in between.
-        let span = self.locations.read().pages.get(&page).map(|at| self.span(*at, 1));
+        let span = self.locations.read().pages.get(&page).map(|at| Ok((*at, self.span(*at, 1)?)));
         match span {
-            Some(span) => self.reader.read(&[span?], out, Lane::Read),
+            Some::<Result<_>>(found) => {
+                let (at, span) = found?;
+                self.read_around(at, &span);
+                self.reader.read(&[span], out, Lane::Read)
+            }
             None => {
                 out.fill(0);
                 Ok(Losses::default())
             }
+        }
+    }
+
+    fn read_around(&self, at: PageAt, page: &Span) {
+        let mut last_read = self.last_read.lock();
+        let is_near = |other: &&PageAt| other.segment == at.segment && other.offset.abs_diff(at.offset) <= NEARBY_BYTES;
+        let is_wanted = last_read.iter().filter(is_near).count() >= 2;
+        last_read.truncate(READS_REMEMBERED - 1);
+        last_read.push_front(at);
+        drop(last_read);
+        if is_wanted {
+            // One page more, since the last may start just before the end.
+            let start = u64::from(at.offset - at.offset % NEARBY_BYTES);
+            let len = (u64::from(NEARBY_BYTES) + PAGE as u64).min(page.segment().payload_bytes() - start);
+            self.reader
+                .prefetch(&Span::within(page.segment().clone(), Place::in_catalog(at.segment, start, len)), Urge::Now);
         }
     }
 

@@ -12,8 +12,8 @@ use crate::disk::record::{self, Magic};
 
 const MAGIC: Magic = *b"BLRCFS-J";
 pub const JOURNAL_BYTES: usize = 1 << 20;
-/// Anything larger is cheaper to stripe.
-pub const JOURNAL_RECORD_BYTES_MAX: usize = JOURNAL_BYTES / 4;
+/// A record costs one seek where a commit costs seven, so it is worth writing whenever it fits.
+pub const JOURNAL_RECORD_BYTES_MAX: usize = JOURNAL_BYTES - BLOCK;
 
 /// Which root a record extends, and where it lies.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]

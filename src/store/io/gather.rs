@@ -7,6 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::ahead::{ReadAhead, Run};
 use super::fetch::{Blocks, Fetcher};
 use super::solution::Solution;
 use crate::code::Schedule;
@@ -57,8 +58,8 @@ pub struct Gather<'a> {
     segment: &'a Segment,
     rows: Range<u32>,
     lane: Lane,
-    /// The cell that the rows lie in, if it may have been read ahead.
-    cell: Option<Range<u32>>,
+    /// `None` if the disks themselves must be asked.
+    ahead: Option<&'a ReadAhead>,
     answers: Vec<(DiskIndex, Pending<Blocks>)>,
     /// Whether a disk that was replaced is asked for the rows that its successor lacks.
     asks_replace_sources: bool,
@@ -78,7 +79,7 @@ impl<'a> Gather<'a> {
             segment,
             rows,
             lane,
-            cell: None,
+            ahead: None,
             answers: Vec::new(),
             asks_replace_sources: true,
             without_replace_sources: None,
@@ -87,9 +88,9 @@ impl<'a> Gather<'a> {
         }
     }
 
-    /// Lets an application's read use what was read ahead of this cell.
-    pub fn within(self, cell: &Range<u32>) -> Self {
-        Gather { cell: (self.lane == Lane::Read).then(|| cell.clone()), ..self }
+    /// Lets an application's read use what was read ahead.
+    pub fn using(self, ahead: &'a ReadAhead) -> Self {
+        Gather { ahead: (self.lane == Lane::Read).then_some(ahead), ..self }
     }
 
     pub fn segment(&self) -> &'a Segment {
@@ -108,14 +109,14 @@ impl<'a> Gather<'a> {
         self.answers.iter().find(|(asked, _)| *asked == disk).map(|(_, blocks)| blocks)
     }
 
-    fn fetched_ahead(&self, disk: DiskIndex) -> Option<Pending<Blocks>> {
-        self.fetcher.fetched_ahead(self.segment, disk, self.cell.as_ref()?)
+    fn run_on(&self, disk: DiskIndex) -> Run {
+        Run::new(self.segment.number(), disk, &self.rows)
     }
 
     /// Starts reading from these disks.
     pub fn ask(&mut self, disks: DiskSet) {
         for disk in (disks & self.segment.disks()) - self.asked() {
-            let blocks = self.fetched_ahead(disk).or_else(|| {
+            let blocks = self.ahead.and_then(|ahead| ahead.take(self.run_on(disk))).or_else(|| {
                 let members = self.members.view();
                 let source = members.replace_source(disk);
                 let is_lacking = self.asks_replace_sources && self.segment.rows_on(disk) < self.rows.end;
@@ -144,8 +145,8 @@ impl<'a> Gather<'a> {
         self.widened.get_or_insert_with(|| {
             // A bad sector takes seconds to fail, and would fail a longer request too.
             let failed = self.answers.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Err(_))));
-            let (answers, cell) = (failed.cloned().collect(), self.cell.clone());
-            Gather { answers, cell, asks_replace_sources: self.asks_replace_sources, ..wider }.into()
+            let (answers, ahead) = (failed.cloned().collect(), self.ahead);
+            Gather { answers, ahead, asks_replace_sources: self.asks_replace_sources, ..wider }.into()
         })
     }
 
@@ -196,8 +197,8 @@ impl<'a> Gather<'a> {
             burdened |= !group.unwrap_or(DiskSet::ALL);
         }
         // What is already on its way costs nothing more.
-        let at_hand =
-            (self.asked() - unsound) | online.iter().filter(|&disk| self.fetched_ahead(disk).is_some()).collect();
+        let at_hand = (self.asked() - unsound)
+            | online.iter().filter(|&disk| self.ahead.is_some_and(|ahead| ahead.has(self.run_on(disk)))).collect();
         let costly = if at_hand.without(disk).is_empty() { burdened } else { !at_hand };
         // A disk that is behind may still have the rows, and their checksums will tell.
         let tiers =

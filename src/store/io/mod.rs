@@ -7,6 +7,8 @@ mod writer;
 
 mod fetch;
 
+mod ahead;
+
 mod solution;
 
 mod gather;
@@ -27,7 +29,7 @@ mod purge;
 
 pub use copy::{Copied, Copier, Copying};
 pub use purge::Purger;
-pub use reader::{Losses, Reader};
+pub use reader::{Losses, Reader, Urge};
 pub use repair::{Halt, Repairer};
 pub use rescan::Rescanner;
 pub use slow::SlowDisks;

@@ -1,9 +1,10 @@
 //! Reading bytes from their places.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::ahead::{ReadAhead, Run};
 use super::fetch::Fetcher;
 use super::gather::{Cause, Gather};
 use super::suspects::{Suspect, Suspects};
@@ -14,13 +15,23 @@ use crate::store::format::block;
 use crate::store::ids::{DiskIndex, DiskSet};
 use crate::store::members::Members;
 use crate::store::members::outage::Outage;
-use crate::store::segments::{CELL_ROWS_MAX, Piece, Segment, Span};
+use crate::store::segments::{CELL_ROWS_MAX, Piece, Segment, Span, whole_bands};
 
 /// Limits on what one read keeps on its way at once.
 const PIECES_IN_FLIGHT: usize = 64;
 const ROWS_IN_FLIGHT: usize = 8 * CELL_ROWS_MAX as usize;
-/// Reading a whole cell ahead for less than this would mostly fetch other data.
-const PREFETCH_BYTES_MIN: usize = 64 << 10;
+/// A span this long is part of something longer, so its cells are read ahead whole.
+const WHOLE_CELLS_FROM: usize = 512 << 10;
+
+/// Why rows are read ahead.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urge {
+    /// One read needs them all, and would otherwise ask for one after another.
+    Now,
+    Soon,
+    /// They and whatever shares their cells will probably be wanted.
+    Nearby,
+}
 
 /// The parts of a read that could not be recovered.
 #[derive(Default)]
@@ -34,13 +45,20 @@ pub struct Reader {
     members: Arc<Members>,
     outage: Outage,
     fetcher: Fetcher,
+    ahead: ReadAhead,
     suspects: Suspects,
 }
 
 impl Reader {
     pub fn new(context: &Arc<Context>, members: &Arc<Members>) -> Reader {
         let (outage, fetcher) = (Outage::new(context, members), Fetcher::new(context));
-        Reader { members: members.clone(), outage, fetcher, suspects: Suspects::default() }
+        Reader {
+            members: members.clone(),
+            outage,
+            fetcher,
+            ahead: ReadAhead::new(context.options.cache_bytes),
+            suspects: Suspects::default(),
+        }
     }
 
     /// Fills `out` with the spans, one after another, as far as they can be recovered. A read that
@@ -75,7 +93,7 @@ impl Reader {
                 && rows < ROWS_IN_FLIGHT
                 && let Some((segment, piece)) = pieces.next()
             {
-                let mut gather = self.gather(segment, piece.rows.clone(), lane).within(&piece.stripe.rows);
+                let mut gather = self.gather(segment, piece.rows.clone(), lane).using(&self.ahead);
                 gather.ask_for(piece.disk);
                 rows += piece.rows.len();
                 in_flight.push_back((piece, gather));
@@ -129,33 +147,48 @@ impl Reader {
         }
     }
 
-    /// Starts reading every cell that the span touches, or what rebuilds those that are away.
-    pub fn prefetch(&self, span: &Span) {
-        if span.len() < PREFETCH_BYTES_MIN {
-            return;
-        }
-        let (segment, members) = (span.segment(), self.members.view());
-        let prompt = members.drives(segment.disks()).filter(|(_, drive)| !drive.is_slow_to_read());
+    /// Starts reading the spans, or what rebuilds the parts that are away, in as few requests as may be.
+    pub fn prefetch<'a>(&self, spans: impl IntoIterator<Item = &'a Span>, urge: Urge) {
+        let (members, mut runs, mut segments) = (self.members.view(), Vec::new(), BTreeMap::new());
+        let prompt = members.drives(DiskSet::ALL).filter(|(_, drive)| !drive.is_slow_to_read());
         let prompt = DiskSet::from_iter(prompt.map(|(disk, _)| disk));
-        for Piece { disk, stripe, .. } in span.pieces() {
-            // The stripe's other data cells are about to be read anyway.
-            let (usable, costly) =
-                (prompt - segment.behind_at(stripe.rows.end), !segment.placement.disks_of(stripe.data));
-            for (source, drive) in
-                members.drives(segment.placement.repair_set(disk, usable, costly).unwrap_or_default())
-            {
-                self.fetcher.fetch_ahead(drive, segment, source, &stripe.rows);
+        for span in spans {
+            let (segment, placement) = (span.segment(), &span.segment().placement);
+            segments.insert(segment.number(), segment);
+            let takes_cells = urge == Urge::Nearby || urge == Urge::Soon && span.len() >= WHOLE_CELLS_FROM;
+            for Piece { disk, stripe, rows, .. } in span.pieces() {
+                let mut rows = if takes_cells && !segment.is_catalog() { stripe.rows } else { rows };
+                // The stripe's other data cells are about to be read anyway.
+                let (usable, costly) = (prompt - segment.behind_at(rows.end), !placement.disks_of(stripe.data));
+                let sources = placement.repair_set(disk, usable, costly).unwrap_or_default();
+                if sources != DiskSet::of(disk) {
+                    rows = whole_bands(&rows, segment.w());
+                }
+                runs.extend(sources.iter().map(|source| Run::new(segment.number(), source, &rows)));
             }
         }
+        let lane = if urge == Urge::Now { Lane::Read } else { Lane::Ahead };
+        self.ahead.fill(runs, |Run { segment, disk, start, end }| {
+            Some(self.fetcher.fetch(members.drive(disk)?, lane, segments[&segment], disk, start..end))
+        });
     }
 
-    /// How far ahead all sequential readers together should prefetch.
+    /// As [`ReadAhead::budget`].
     pub fn prefetch_bytes(&self) -> u64 {
-        self.fetcher.read_ahead_bytes()
+        self.ahead.budget()
     }
 
     pub fn forget_read_ahead(&self) {
-        self.fetcher.forget_read_ahead();
+        self.ahead.forget();
+    }
+
+    /// The disks that a read of the span would ask, if none were slow.
+    pub fn disks_for(&self, span: &Span) -> DiskSet {
+        let (segment, online) = (span.segment(), self.members.view().online());
+        span.pieces().fold(DiskSet::EMPTY, |disks, piece| {
+            let usable = online - segment.behind_at(piece.rows.end);
+            disks | segment.placement.repair_set(piece.disk, usable, !disks).unwrap_or_default()
+        })
     }
 
     /// How much upkeep has read from the disk during this mount.

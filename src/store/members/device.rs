@@ -59,15 +59,17 @@ impl Device {
         let device = self.clone();
         self.drive.must(move |_, dir| {
             dir.make_shard_folder()?;
+            let mut grown = Vec::new();
             for (name, bytes) in [(names::JOURNAL, JOURNAL_BYTES), (names::ROOTS, ROOTS_BYTES)] {
                 let file = dir.open(name, Access::Write)?;
                 let kept = (file.length()? as usize).min(bytes) / BLOCK * BLOCK;
                 if kept < bytes {
                     // Real zeros, so that later overwrites need no room and no metadata.
                     file.write_at(&Buffer::zeroed(bytes - kept)?, kept as u64)?;
-                    file.sync()?;
+                    grown.push(file);
                 }
             }
+            grown.iter().try_for_each(|file| file.sync())?;
             device.advance(dir, |entry| entry.promised = entry.promised.max(epoch))?;
             device.repair_labels(dir)?;
             dir.sync(names::TOP)?;

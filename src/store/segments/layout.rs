@@ -19,6 +19,19 @@ pub fn whole_bands(rows: &Range<u32>, w: usize) -> Range<u32> {
     rows.start - rows.start % w as u32..rows.end.next_multiple_of(w as u32)
 }
 
+/// Sets of data columns for a segment's stripes to take in turn, with as few as may be among `avoided`.
+///
+/// A hard disk takes as long to pass over a cell of parity as to read it. So each set stays for many
+/// stripes: a disk then holds long runs of data, and seeks past the long runs of parity. A whole round must
+/// still fit in what a reader reads ahead.
+pub fn rotations(code: &Code, avoided: ColumnSet) -> Vec<ColumnSet> {
+    const ROUND_CELLS: usize = 96;
+    const STAY_MAX: usize = 12;
+    let sets = code.rotations(avoided.bits());
+    let stay = (ROUND_CELLS / (sets.len() * code.k())).clamp(1, STAY_MAX);
+    sets.into_iter().flat_map(|set| std::iter::repeat_n(ColumnSet::from_bits(set), stay)).collect()
+}
+
 /// The shape of one stripe. Writers and readers agree because both go by this.
 #[derive(Clone, Debug)]
 pub struct StripeLayout {
@@ -134,6 +147,15 @@ impl Span {
 
     pub fn segment(&self) -> &Segment {
         &self.segment
+    }
+
+    /// Whether `next` follows it on the disks, at once or from the start of the next stripe.
+    pub fn is_followed_by(&self, next: &Span) -> bool {
+        let (place, k) = (&self.place, self.segment.k());
+        let stripes = (place.offset + place.len).div_ceil(u64::from(place.cell_rows) * (k * PAYLOAD) as u64);
+        let end_row = u64::from(place.row) + stripes * u64::from(place.cell_rows);
+        place.runs_into(&next.place, k)
+            || (place.segment, end_row, 0) == (next.place.segment, next.place.row.into(), next.place.offset)
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {

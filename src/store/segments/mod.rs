@@ -10,7 +10,7 @@ mod deletes;
 
 mod table;
 
-pub use layout::{CELL_ROWS_MAX, Piece, Place, Span, StripeLayout, whole_bands};
+pub use layout::{CELL_ROWS_MAX, Piece, Place, Span, StripeLayout, rotations, whole_bands};
 pub use placement::Placement;
 pub use segment::{Lease, Scheme, Segment};
 pub use table::{SegmentTable, Segments, Shortfall};

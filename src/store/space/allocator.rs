@@ -8,10 +8,10 @@ use crate::disk::{BLOCK, ShardWriter};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
 use crate::store::format::shard::ROWS_MAX;
-use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, MembershipEpoch};
+use crate::store::ids::{DiskIndex, DiskSet, MembershipEpoch};
 use crate::store::jobs::Jobs;
 use crate::store::members::{Members, Membership};
-use crate::store::segments::{Lease, Placement, Scheme, Segment, SegmentTable};
+use crate::store::segments::{Lease, Placement, Scheme, Segment, SegmentTable, rotations};
 
 /// What a stream of data is for.
 #[derive(Clone, Copy, PartialEq)]
@@ -107,9 +107,7 @@ impl Allocator {
         let rows_max = takers.iter().map(|(_, _, rows, _)| *rows).fold(longest.into(), u64::min) as u32;
 
         // Plain data goes to the disks that will have it, so that reading it needs no decoding.
-        let (code, avoided) = (members.code().clone(), placement.columns_on(skipped).bits());
-        let rotations =
-            (0..code.n()).map(|rotation| ColumnSet::from_bits(code.data_columns(rotation, avoided))).collect();
+        let (code, rotations) = (members.code().clone(), rotations(members.code(), placement.columns_on(skipped)));
         let (segment, lease) = self.open(members, Some(self.segments.intern(Scheme { code, rotations })), placement);
         let mut writers = Vec::new();
         for (disk, device, _, is_on_ballast) in takers {

@@ -1,5 +1,7 @@
 //! Random file operations, each made on the engine and on the model.
 
+mod layout;
+
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -26,6 +28,8 @@ pub struct Workload {
     pub excuses: Excuses,
     pub operations: u64,
     pub refusals_for_room: u64,
+    pub rewrites: u64,
+    pub own_stream_writes: u64,
     machine: Machine,
     rng: Rng,
     /// Past this much data, files are deleted rather than written.
@@ -42,6 +46,8 @@ impl Workload {
             excuses: Excuses::default(),
             operations: 0,
             refusals_for_room: 0,
+            rewrites: 0,
+            own_stream_writes: 0,
             machine: machine.clone(),
             rng: machine.world().rng.fork(),
             bytes_max,
@@ -60,8 +66,8 @@ impl Workload {
         let tree = self.timeline.now();
         let is_crowded = tree.bytes() > self.bytes_max || tree.0.len() > INODES_MAX;
         let file = self.rng.choice(tree.all(Kind::File));
-        let outcome = match (self.rng.u8(..40), file) {
-            (..20, _) if is_crowded => self.unlink(fs),
+        let outcome = match (self.rng.u8(..44), file) {
+            (..20 | 40..42, _) if is_crowded => self.unlink(fs),
             (_, None) | (0..4, _) => self.create(fs),
             (4..20, Some(file)) => self.write(fs, file),
             (20..22, Some(file)) => self.truncate(fs, file),
@@ -72,7 +78,10 @@ impl Workload {
             (28, _) => self.unlink(fs),
             (29..31, _) => self.rename(fs),
             (31..35, Some(file)) => return self.read(fs, file),
-            (35.., _) => {
+            (40, _) => self.append_in_turns(fs),
+            (41, Some(file)) => self.scatter(fs, file),
+            (42.., Some(file)) => self.race_with_rewrite(fs, file),
+            (35..40, _) => {
                 self.sync(fs);
                 return;
             }
@@ -168,9 +177,14 @@ impl Workload {
     fn write(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let (size, bytes) = (self.size_of(file), self.bytes(self.write_bytes_max));
         let offset = [size, self.rng.usize(..size + 9000)][self.rng.usize(..2)];
+        self.write_at(fs, file, offset, &bytes)
+    }
+
+    fn write_at(&mut self, fs: &Fs, file: Ino, offset: usize, bytes: &[u8]) -> Result<()> {
         log::debug!("write {} bytes at {offset} of {file:?}", bytes.len());
-        assert_eq!(fs.write(file, offset as u64, &bytes, Origin::Call(KEEP))?, bytes.len());
-        self.timeline.step().edit(file).write(offset, &bytes);
+        assert_eq!(fs.write(file, offset as u64, bytes, Origin::Call(KEEP))?, bytes.len());
+        self.timeline.step().edit(file).write(offset, bytes);
+        self.own_stream_writes += u64::from(fs.has_own_stream(file));
         Ok(())
     }
 

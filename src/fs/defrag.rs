@@ -1,0 +1,180 @@
+//! Telling how a file lies on the disks, and laying it out again.
+//!
+//! A window of the file is read and stored anew, and each extent is swapped only if it still has the
+//! address that was read. Addresses are never reused, so that test cannot pass after a write. The inode is
+//! not touched, and so no time changes. Data that other files share is left alone, since a copy would take
+//! more room.
+
+use std::ops::Range;
+
+use nix::errno::Errno;
+
+use super::extents::{self, BATCH_EXTENTS, Extent};
+use super::read::{Pieces, locate};
+use super::{Fs, Ino, Inode, Result};
+use crate::catalog::{self, Located, Need, Spread, StreamId, Tables, Txn, Urge, View, WRITE_BYTES_MAX};
+use crate::status::Whereabouts;
+use crate::store::{DiskSet, Element};
+
+const WINDOW_BYTES_MAX: u64 = 16 << 20;
+const WINDOW_EXTENTS_MAX: usize = 8192;
+/// Places this short cost more in records than in seeks.
+const PLACE_BYTES_MIN: u64 = 32 << 10;
+
+/// How scattered a window must be before it is worth writing again.
+#[derive(Clone, Copy)]
+pub enum Standard {
+    /// Reading it takes a hard disk far longer in seeks than in reading.
+    Lenient,
+    Strict,
+}
+
+/// Part of a file, as it was at one moment.
+pub struct Window {
+    ino: Ino,
+    /// Where the next one starts.
+    pub end: u64,
+    pub stored_bytes: u64,
+    /// What is not shared, in parts that each fit one change.
+    parts: Pieces,
+}
+
+impl Window {
+    /// The bytes that [`Fs::rewrite`] would write.
+    pub fn bytes(&self) -> u64 {
+        self.parts.iter().map(|(part, _)| part.length).sum()
+    }
+
+    pub fn is_scattered(&self, standard: Standard) -> bool {
+        let mut spread = Spread::default();
+        self.parts.iter().for_each(|(_, located)| spread.add(located));
+        let (spare, fragment_bytes) = match standard {
+            Standard::Lenient => (8, 512 << 10),
+            Standard::Strict => (2, 4 << 20),
+        };
+        spread.fragments > spare + self.bytes() / fragment_bytes || spread.places > 64 + self.bytes() / PLACE_BYTES_MIN
+    }
+}
+
+/// The parts of the extent that no other shares.
+fn unshared(tables: &impl Tables, extent: Extent) -> Result<Vec<Extent>> {
+    let (mut parts, mut from) = (Vec::new(), extent.address);
+    let end = extent.addresses().end;
+    for shared in catalog::shared(tables, extent.addresses())?.into_iter().chain(Some(end..end)) {
+        let offset = extent.offset + (from - extent.address);
+        parts.extend((from < shared.start).then(|| Extent { offset, address: from, length: shared.start - from }));
+        from = shared.end;
+    }
+    Ok(parts)
+}
+
+impl Fs {
+    /// The window that holds the file's first data from this offset on, or `None` if there is none, or no
+    /// such file any more.
+    pub fn window(&self, ino: Ino, from: u64) -> Result<Option<Window>> {
+        let size = (self.catalog.store.context.options.cache_bytes / 16).min(WINDOW_BYTES_MAX);
+        let find = |view: &View| {
+            let file = Inode::load_file(view, ino)?;
+            let first = extents::overlapping(view, &file, &(from..u64::MAX), 1)?.pop().filter(|_| file.links > 0);
+            let Some(start) = first.map(|first| first.offset.max(from)) else { return Ok(None) };
+            let offsets = start..(start / size + 1) * size;
+            let found = extents::overlapping(view, &file, &offsets, WINDOW_EXTENTS_MAX)?;
+            let end = found.get(WINDOW_EXTENTS_MAX - 1).map_or(offsets.end, |last| last.end().min(offsets.end));
+            let mut window = Window { ino, end, stored_bytes: 0, parts: Vec::new() };
+            for extent in found.iter().map(|extent| extent.clip(&offsets)) {
+                window.stored_bytes += extent.length;
+                for part in if self.catalog.is_any_data_shared() { unshared(view, extent)? } else { vec![extent] } {
+                    for offset in (part.offset..part.end()).step_by(WRITE_BYTES_MAX) {
+                        let part = part.clip(&(offset..offset + WRITE_BYTES_MAX as u64));
+                        window.parts.push((part, view.locate(part.addresses())?));
+                    }
+                }
+            }
+            Ok(Some(window))
+        };
+        match self.catalog.view(find) {
+            Err(Errno::ENOENT | Errno::EISDIR | Errno::EINVAL) => Ok(None),
+            found => found,
+        }
+    }
+
+    /// Stores the window's data again, in order. What cannot be read stays where it is.
+    pub fn rewrite(&self, Window { ino, parts, .. }: &Window) -> crate::error::Result<()> {
+        self.catalog.heap.prefetch(parts.iter().map(|(_, located)| located), Urge::Soon);
+        let mut rest = &parts[..];
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fits = |(part, _): &&(Extent, Located)| {
+                bytes += part.length;
+                bytes <= WRITE_BYTES_MAX as u64
+            };
+            let batch;
+            (batch, rest) = rest.split_at(rest.iter().take(BATCH_EXTENTS).take_while(fits).count());
+            let read = |(part, located): &(Extent, Located)| {
+                let mut data = vec![0; part.length as usize];
+                self.catalog.heap.read(located, &mut data).ok().map(|()| (*part, data))
+            };
+            let copies = Vec::from_iter(batch.iter().filter_map(read));
+            let need = Need::Rewrite(copies.iter().map(|(part, _)| part.length).sum());
+            match self.catalog.change(need, |txn| swap(txn, *ino, &copies).map_err(Refusal::File)) {
+                Err(Refusal::Volume(error)) => return Err(error),
+                Err(Refusal::File(errno)) => log::debug!("part of inode {} stays as it lies: {errno}", ino.0),
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Where the file's data lies. Any that has yet to reach the disks is saved first.
+    pub fn whereabouts(&self, ino: Ino) -> Result<Whereabouts> {
+        let (mut spread, mut disks) = self.survey_layout(ino)?;
+        if spread.is_partly_in_memory && self.catalog.committer.commit_changes().is_ok() {
+            (spread, disks) = self.survey_layout(ino)?;
+        }
+        Ok(Whereabouts { disks: disks.iter().map(Element::get).collect(), extents: spread.fragments })
+    }
+
+    fn survey_layout(&self, ino: Ino) -> Result<(Spread, DiskSet)> {
+        let (mut spread, mut disks, mut rest) = (Spread::default(), DiskSet::EMPTY, 0..u64::MAX);
+        let next = |rest: &Range<u64>| {
+            self.catalog.view(|view| locate(view, &Inode::load_file(view, ino)?, rest, BATCH_EXTENTS))
+        };
+        while let pieces = next(&rest)?
+            && let Some((last, _)) = pieces.last()
+        {
+            rest.start = last.end();
+            for (_, located) in &pieces {
+                spread.add(located);
+                disks |= self.catalog.heap.disks_for(located);
+            }
+        }
+        Ok((spread, disks))
+    }
+}
+
+/// Trouble with one file must not end the work on others.
+enum Refusal {
+    Volume(crate::error::Error),
+    File(Errno),
+}
+
+impl From<crate::error::Error> for Refusal {
+    fn from(error: crate::error::Error) -> Refusal {
+        Refusal::Volume(error)
+    }
+}
+
+/// Gives each part its copy, unless it has changed or been shared since it was read.
+fn swap<'a>(txn: &mut Txn<'a>, ino: Ino, copies: &'a [(Extent, Vec<u8>)]) -> Result<()> {
+    let mut file = Inode::load_file(txn, ino)?;
+    for (part, data) in copies {
+        let offsets = part.offset..part.end();
+        let now = extents::overlapping(txn, &file, &offsets, 1)?.pop().map(|extent| extent.clip(&offsets));
+        if now == Some(*part) && catalog::shared(txn, part.addresses())?.is_empty() {
+            extents::punch(txn, &mut file, &offsets)?;
+            let address = txn.store(StreamId::REWRITES, data)?;
+            extents::insert(txn, &mut file, Extent { address, ..*part })?;
+        }
+    }
+    Ok(())
+}

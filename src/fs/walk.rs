@@ -1,0 +1,48 @@
+//! Going through the files under a directory, a few at a time, while others change it.
+
+use std::collections::VecDeque;
+
+use nix::errno::Errno;
+
+use super::{Fs, Ino, Kind, Result};
+
+const ENTRIES_AT_ONCE: usize = 256;
+
+/// A file that is there throughout is met at least once, unless it or a directory above it is renamed.
+pub struct Walk {
+    /// The directories that are open, each with the cookie to go on after.
+    directories: Vec<(Ino, u64)>,
+    files: VecDeque<Ino>,
+}
+
+impl Walk {
+    /// Each root is a file or a directory.
+    pub fn new(roots: &[Ino]) -> Walk {
+        Walk { directories: roots.iter().rev().map(|&root| (root, 0)).collect(), files: VecDeque::new() }
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.directories.is_empty() && self.files.is_empty()
+    }
+
+    /// Takes a bounded step, which may or may not come to a file.
+    pub fn step(&mut self, fs: &Fs) -> Result<Option<Ino>> {
+        if self.files.is_empty()
+            && let Some((directory, after)) = self.directories.pop()
+        {
+            match fs.list(directory, after, ENTRIES_AT_ONCE) {
+                Err(Errno::ENOTDIR) => self.files.push_back(directory),
+                Err(Errno::ENOENT) => {}
+                listed => {
+                    let listed = listed?;
+                    self.directories.extend(listed.last().map(|last| (directory, last.cookie)));
+                    let entries = listed.iter().filter(|entry| !matches!(&entry.name[..], b"." | b".."));
+                    let of_kind = |kind| entries.clone().filter(move |entry| entry.kind == kind).map(|entry| entry.ino);
+                    self.files.extend(of_kind(Kind::File));
+                    self.directories.extend(of_kind(Kind::Directory).rev().map(|inner| (inner, 0)));
+                }
+            }
+        }
+        Ok(self.files.pop_front())
+    }
+}

@@ -1,0 +1,162 @@
+//! What hard disks need: files that lie together, and few requests. These count, and time nothing.
+
+use fastrand::Rng;
+
+use super::at_every_cut;
+use crate::fs::{Ino, Privileges};
+use crate::sim::rig::{CHORES, MIB, Rig, SECOND, noise};
+use crate::status::JobKind;
+
+const IMAGE_BYTES: u64 = 2 * MIB;
+/// What a tidy file of that size may have, with the short segments of small disks.
+const FEW_EXTENTS: u64 = 6;
+
+impl Rig {
+    fn with_scattered_image() -> Rig {
+        let rig = Rig::with_disks("parity:n=3", &[48 * MIB; 3]);
+        rig.put("image", IMAGE_BYTES);
+        let mut rng = Rng::with_seed(5);
+        for write in 0..150 {
+            rig.try_write("image", rng.u64(..IMAGE_BYTES / 4096) * 4096, &noise(write, 4096)).unwrap();
+        }
+        assert!(rig.extents("image") > 100);
+        rig
+    }
+
+    fn extents(&self, name: &str) -> u64 {
+        self.fs().whereabouts(self.file(name).unwrap()).unwrap().extents
+    }
+
+    fn requests_of(&self, work: impl FnOnce()) -> u64 {
+        let before = self.machine.world().requests;
+        work();
+        self.machine.world().requests - before
+    }
+
+    fn remount(&mut self) {
+        self.unmount();
+        self.mount();
+    }
+}
+
+#[test]
+fn files_written_at_once_each_lie_together() {
+    let rig = Rig::with_disks("parity:n=3", &[512 * MIB; 3]);
+    let (names, piece) = (["first", "second"], MIB / 8);
+    for (turn, name) in (0..128).flat_map(|turn| names.map(|name| (turn, name))) {
+        rig.try_write(name, turn * piece, &noise(turn, piece)).unwrap();
+    }
+    // Only their beginnings are in slices.
+    assert!(names.iter().all(|name| rig.extents(name) < 20), "{:?}", names.map(|name| rig.extents(name)));
+    rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn a_defrag_changes_nothing_but_the_layout() {
+    let rig = Rig::with_scattered_image();
+    let look = || (rig.tree(), format!("{:?}", rig.fs().attributes(rig.file("image").unwrap())));
+    let (before, used) = (look(), rig.fs().usage().unwrap().space.used);
+    rig.pass(SECOND);
+    rig.finish(rig.volume().defrag(Ino::ROOT));
+    assert!(look() == before && rig.extents("image") <= FEW_EXTENTS);
+    assert_eq!(rig.fs().usage().unwrap().space.used, used);
+    let shards = rig.data_shards(0);
+    rig.finish(rig.volume().defrag(Ino::ROOT));
+    assert_eq!(rig.data_shards(0), shards, "a tidy file was written again");
+}
+
+#[test]
+fn a_defrag_resumes_after_a_power_cut_at_any_point() {
+    let mut rig = Rig::with_scattered_image();
+    rig.options.auto_defrag = false;
+    rig.volume().defrag(rig.file("image").unwrap()).unwrap();
+    let wanted = rig.tree();
+    let work = |copy: &mut Rig| (0..30).for_each(|_| _ = copy.round());
+    at_every_cut(&rig, 3, work, |copy| {
+        copy.mount();
+        copy.assert_holds(&wanted);
+        copy.finish_chores();
+        copy.assert_holds(&wanted);
+        assert!(copy.extents("image") <= 2 * FEW_EXTENTS && copy.status().job.is_none());
+    });
+}
+
+#[test]
+fn a_paused_defrag_stays_paused_over_a_mount_and_a_cancelled_one_is_gone() {
+    let mut rig = Rig::with_scattered_image();
+    rig.options.auto_defrag = false;
+    rig.volume().defrag(Ino::ROOT).unwrap();
+    rig.volume().pause().unwrap();
+    rig.remount();
+    rig.finish_chores();
+    assert_eq!(rig.status().job.map(|job| (job.kind, job.paused)), Some((JobKind::Defrag, true)));
+    rig.volume().cancel().unwrap();
+    rig.remount();
+    rig.finish_chores();
+    assert!(rig.status().job.is_none() && rig.extents("image") > 100);
+}
+
+#[test]
+fn what_is_written_or_shared_while_it_is_being_rewritten_stays_so() {
+    let rig = Rig::with_scattered_image();
+    let (fs, image, copy) = (rig.fs(), rig.file("image").unwrap(), rig.file("copy").unwrap());
+    let window = fs.window(image, 0).unwrap().unwrap();
+    rig.try_write("image", 5000, &noise(1, 70_000)).unwrap();
+    fs.copy_range((image, 200_000), (copy, 0), 300_000, Privileges::Keep).unwrap();
+    let (wanted, used) = (rig.tree(), fs.usage().unwrap().space.used);
+    fs.rewrite(&window).unwrap();
+    rig.finish(rig.volume().defrag(Ino::ROOT));
+    rig.assert_holds(&wanted);
+    assert_eq!(fs.usage().unwrap().space.used, used, "shared data was copied");
+}
+
+#[test]
+fn a_file_that_has_gone_quiet_is_tidied_unasked_unless_that_is_switched_off() {
+    for auto_defrag in [true, false] {
+        let mut rig = Rig::with_scattered_image();
+        // The work outlives the mount.
+        rig.wait(SECOND, &CHORES);
+        rig.options.auto_defrag = auto_defrag;
+        rig.remount();
+        let wanted = rig.tree();
+        rig.wait(30 * SECOND, &CHORES);
+        assert_eq!(rig.extents("image") <= FEW_EXTENTS, auto_defrag);
+        rig.assert_holds(&wanted);
+    }
+}
+
+#[test]
+fn disks_that_may_be_asleep_are_not_woken_to_tidy() {
+    let rig = Rig::with_scattered_image();
+    rig.pass(3600 * SECOND);
+    rig.wait(30 * SECOND, &CHORES);
+    assert!(rig.extents("image") > 100);
+}
+
+#[test]
+fn a_logger_costs_few_requests_and_loses_no_more_than_five_seconds() {
+    let rig = Rig::new("bg:n=8,r=3");
+    rig.put("log", 100);
+    let mut requests = 0;
+    for second in 1..=30 {
+        rig.try_write("log", second * 100, &noise(second, 100)).unwrap();
+        requests += rig.requests_of(|| rig.wait(SECOND, &[crate::volume::Chore::Commit]));
+        let mut copy = rig.copy_without(&[0, 3, 6]);
+        copy.mount();
+        let lines = copy.fs().attributes(copy.file("log").unwrap()).unwrap().size / 100;
+        assert!(lines + 4 > second, "{lines} lines after {second} s");
+    }
+    // A dozen journal records, each written and flushed on four disks.
+    assert!(requests <= 12 * 8, "{requests} requests");
+}
+
+#[test]
+fn a_backup_of_small_files_takes_far_fewer_requests_than_it_has_files() {
+    let mut rig = Rig::with_disks("parity:n=3", &[512 * MIB; 3]);
+    let names = Vec::from_iter((0..1000).map(|number| format!("{number:04}")));
+    names.iter().for_each(|name| _ = rig.try_write(name, 0, &noise(1, 8000)).unwrap());
+    rig.remount();
+    let read = |name: &String| assert_eq!(rig.fs().read(rig.file(name).unwrap(), 0, &mut [0; 9000]), Ok(8000));
+    let requests = rig.requests_of(|| names.iter().for_each(read));
+    assert!(requests < 150, "{requests} requests");
+}

@@ -1,0 +1,153 @@
+//! Laying scattered files out again: under the paths that `defrag` was given, and unasked once a file has
+//! gone quiet.
+//!
+//! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
+//! is tidy.
+
+use std::time::Duration;
+
+use super::pace::Pacer;
+use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
+use crate::error::{Error, Result, refuse};
+use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk};
+use crate::status::JobKind;
+use crate::store::Floor;
+
+/// Files or windows looked at in one turn, which ends sooner if one is rewritten.
+const LOOKS_PER_TURN: usize = 256;
+/// Disks that have been idle for longer may have spun down.
+const SPINNING_FOR: Duration = Duration::from_secs(60);
+
+/// How far the job has got.
+pub enum Sweep {
+    /// It first adds up the bytes that it has to cover.
+    Counting(Walk, u64),
+    /// With the file under way, and the offset to go on from.
+    Working(Walk, Option<(Ino, u64)>),
+}
+
+/// The roots of the job, and what the catalog was last told.
+#[derive(Clone, Default)]
+pub struct DefragState {
+    pub roots: Vec<Ino>,
+    saved: Tidying,
+}
+
+impl Upkeep {
+    /// Takes up what the last mount left.
+    pub(super) fn load_defrag(&self) {
+        let saved = self.fs.load_tidying();
+        saved.files.iter().for_each(|&ino| self.fs.scattered().restore(ino));
+        if saved.is_paused && !saved.roots.is_empty() {
+            self.store.jobs.change(|jobs| jobs.paused.insert(JobKind::Defrag));
+        }
+        *self.defrag.lock() = DefragState { roots: saved.roots.clone(), saved };
+    }
+
+    /// Brings the catalog's record up to date. The caller has the turn for commands.
+    pub(super) fn save_defrag(&self) -> Result<()> {
+        let files = if self.store.context.options.auto_defrag { self.fs.scattered().list() } else { Vec::new() };
+        let DefragState { roots, saved } = self.defrag.lock().clone();
+        let is_paused = !roots.is_empty() && self.store.jobs.get().paused.contains(&JobKind::Defrag);
+        let wanted = Tidying { roots, is_paused, files };
+        if wanted != saved {
+            self.fs.save_tidying(&wanted)?;
+            self.defrag.lock().saved = wanted;
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_defrag_root(&self, root: Ino) -> Result<()> {
+        let roots = &mut self.defrag.lock().roots;
+        if roots.len() == ROOTS_MAX && !roots.contains(&root) {
+            refuse!("{ROOTS_MAX} paths are being defragmented already; wait, or name a directory above them");
+        }
+        roots.retain(|&other| other != root);
+        roots.push(root);
+        Ok(())
+    }
+
+    pub(super) fn defrag_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        self.check_full_width()?;
+        let roots = self.defrag.lock().roots.clone();
+        let sweep = plan.sweep.get_or_insert_with(|| Sweep::Counting(Walk::new(&roots), 0));
+        for _ in 0..LOOKS_PER_TURN {
+            match sweep {
+                Sweep::Counting(walk, total) if walk.is_over() => {
+                    pacer.set_left(0, *total);
+                    // Data has no layout to judge until it has a place.
+                    self.catalog.committer.commit_changes()?;
+                    *sweep = Sweep::Working(Walk::new(&roots), None);
+                }
+                Sweep::Counting(walk, total) => {
+                    let file = walk.step(&self.fs).map_err(unreadable)?.and_then(|ino| self.fs.attributes(ino).ok());
+                    *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
+                }
+                Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished(None)),
+                Sweep::Working(walk, file @ None) => {
+                    *file = walk.step(&self.fs).map_err(unreadable)?.map(|ino| (ino, 0))
+                }
+                Sweep::Working(_, file) => {
+                    let (ino, from) = file.unwrap_or_default();
+                    let Some(window) = self.fs.window(ino, from).map_err(unreadable)? else {
+                        *file = None;
+                        continue;
+                    };
+                    let is_scattered = window.is_scattered(Standard::Strict);
+                    if is_scattered {
+                        self.fs.rewrite(&window)?;
+                    }
+                    *file = Some((ino, window.end));
+                    match is_scattered {
+                        true => return Ok(pacer.pace(window.stored_bytes).map(|()| Progress::Worked)?),
+                        false => pacer.skip(window.stored_bytes),
+                    }
+                }
+            }
+        }
+        Ok(Progress::Worked)
+    }
+
+    /// Deals with some of a file that has gone quiet. Returns whether there may be more to do at once.
+    pub(super) fn defrag_unasked(&self, work: &mut Work) -> bool {
+        let (context, now) = (&self.store.context, self.store.context.host.uptime());
+        let is_spinning = context.was_used_within(SPINNING_FOR) || now < work.last_defragged + SPINNING_FOR;
+        if !is_spinning || now < work.defrag_at || self.store.allocator.check_writable().is_err() {
+            return false;
+        }
+        if let Some(_command) = self.commands.try_take() {
+            let _ = self.save_defrag();
+        }
+        let next = self.fs.scattered().next_quiet(now).filter(|_| context.options.auto_defrag);
+        let Some((ino, from)) = next.filter(|_| self.check_full_width().is_ok()) else { return false };
+        let mut pacer = Pacer::new(self, None, now, true);
+        match self.rewrite_if_due(ino, from) {
+            Ok((to, bytes)) => {
+                self.fs.scattered().advance(ino, from, to);
+                work.last_defragged = now;
+                bytes == 0 || pacer.pace(bytes).is_ok()
+            }
+            Err(_) => {
+                work.defrag_at = now + RETRY_AFTER;
+                false
+            }
+        }
+    }
+
+    /// Returns where to go on, and how many bytes it wrote.
+    fn rewrite_if_due(&self, ino: Ino, from: u64) -> Result<(u64, u64)> {
+        let Ok(Some(window)) = self.fs.window(ino, from) else { return Ok((u64::MAX, 0)) };
+        // Nobody asked for this, so it must not make the cleaner work or a writer wait.
+        let is_due = window.is_scattered(Standard::Lenient)
+            && self.store.allocator.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
+            && self.fs.scattered().spend(ino, window.bytes(), self.store.context.host.uptime());
+        if is_due {
+            self.fs.rewrite(&window)?;
+        }
+        Ok((window.end, if is_due { window.bytes() } else { 0 }))
+    }
+}
+
+fn unreadable(errno: nix::errno::Errno) -> Error {
+    Error::Corrupt(format!("some files cannot be listed: {errno}"))
+}
