@@ -25,6 +25,8 @@ const DELETION_LAG: Duration = Duration::from_millis(50);
 const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
 /// On each disk. A hard disk writes this in about 30 ms.
 const SHORT_QUEUE_BYTES: u64 = 4 << 20;
+/// Writers of small files do not make way, and may keep the queues long for ever.
+const MAKING_WAY_MAX: Duration = Duration::from_millis(500);
 /// A change that others have overtaken this often needs more pages than the cache keeps. It then
 /// holds on to the baton, or it might never finish.
 const OVERTAKEN_MAX: u32 = 8;
@@ -125,6 +127,11 @@ impl Admission {
             rooms.as_ref().map_or_else(|| self.store.allocator.check_writable(), Rooms::check_writable)?;
             if table.versions().is_closed {
                 return Err(Error::ReadOnly);
+            } else if let (Need::Rewrite(_), Some(rooms)) = (need, &rooms)
+                && rooms.writable_bytes(Floor::Mover) < bytes
+            {
+                // The copy would lack a shard that the data has now.
+                return Err(Error::Full);
             } else if table.weight() > budget {
                 drop(grip);
                 match self.committer.commit_above(budget) {
@@ -149,7 +156,12 @@ impl Admission {
     /// commit that their `fsync` needs, queue behind little. An error is left for the write to meet.
     pub fn make_way(&self, bytes: u64) {
         let limit = SHORT_QUEUE_BYTES * self.store.members.view().code().k() as u64;
-        while !self.heap.unplaced.can_take(bytes, limit) && self.committer.relieve_memory(bytes, limit).is_ok() {}
+        let (host, unplaced) = (&self.store.context.host, &self.heap.unplaced);
+        let deadline = host.uptime() + MAKING_WAY_MAX;
+        while !unplaced.can_take(bytes, limit)
+            && self.committer.relieve_memory(bytes, limit).is_ok()
+            && host.uptime() < deadline
+        {}
     }
 
     /// How many large writers can have a stream of their own, and what a stripe holds. Each stream keeps an

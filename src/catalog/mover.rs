@@ -119,7 +119,7 @@ impl Mover {
             // Moving pads each step out to a whole band, so it must gain more than that.
             let code = rooms.members().code();
             let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * PAYLOAD;
-            let gain_min = (segment.payload_bytes() / 100).max(4 * band_bytes as u64);
+            let gain_min = (segment.payload_bytes() / 100).max(2 * band_bytes as u64);
             segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
         })
     }

@@ -93,7 +93,7 @@ impl Fs {
             Ok(Some(window))
         };
         match self.catalog.view(find) {
-            Err(Errno::ENOENT | Errno::EISDIR | Errno::EINVAL) => Ok(None),
+            Err(Errno::ESTALE | Errno::EISDIR | Errno::EINVAL) => Ok(None),
             found => found,
         }
     }

@@ -18,6 +18,8 @@ const BONUS: u64 = 64;
 const BONUS_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// A file with fewer new fragments than this is not worth a look.
 const BREAKS_MIN: u64 = 32;
+/// More credit than any file can earn or spend.
+const ONE_PASS: u64 = u64::MAX;
 const QUIET_AFTER: Duration = Duration::from_secs(10);
 
 struct Candidate {
@@ -53,14 +55,15 @@ impl ScatteredFiles {
         let Some(file) = self.files.get_mut(&ino) else { return };
         file.offsets = file.offsets.start.min(write.start)..file.offsets.end.max(write.end);
         file.written += write.end - write.start;
+        file.credit = if file.credit > ONE_PASS / 2 { 0 } else { file.credit };
         file.credit = file.credit.saturating_add(EARNED * (write.end - write.start));
         (file.breaks, file.last_write) = (file.breaks + u64::from(is_break), now);
     }
 
-    /// For one that an earlier mount had noted. It may be rewritten once.
+    /// For one that an earlier mount had noted. It may be rewritten once, unless it is written first.
     pub fn restore(&mut self, ino: Ino) {
         let (offsets, last_write) = (0..u64::MAX, Duration::ZERO);
-        self.files.put(ino, Candidate { offsets, breaks: BREAKS_MIN, written: 0, credit: u64::MAX, last_write });
+        self.files.put(ino, Candidate { offsets, breaks: BREAKS_MIN, written: 0, credit: ONE_PASS, last_write });
     }
 
     fn worth_a_look(&self) -> impl DoubleEndedIterator<Item = (&Ino, &Candidate)> {

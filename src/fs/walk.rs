@@ -32,7 +32,7 @@ impl Walk {
         {
             match fs.list(directory, after, ENTRIES_AT_ONCE) {
                 Err(Errno::ENOTDIR) => self.files.push_back(directory),
-                Err(Errno::ENOENT) => {}
+                Err(Errno::ESTALE) => {}
                 listed => {
                     let listed = listed?;
                     self.directories.extend(listed.last().map(|last| (directory, last.cookie)));

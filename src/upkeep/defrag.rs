@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::pace::Pacer;
 use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk};
 use crate::status::JobKind;
 use crate::store::Floor;
@@ -80,16 +80,14 @@ impl Upkeep {
                     *sweep = Sweep::Working(Walk::new(&roots), None);
                 }
                 Sweep::Counting(walk, total) => {
-                    let file = walk.step(&self.fs).map_err(unreadable)?.and_then(|ino| self.fs.attributes(ino).ok());
+                    let file = walk.step(&self.fs).ok().flatten().and_then(|ino| self.fs.attributes(ino).ok());
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
                 Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished(None)),
-                Sweep::Working(walk, file @ None) => {
-                    *file = walk.step(&self.fs).map_err(unreadable)?.map(|ino| (ino, 0))
-                }
+                Sweep::Working(walk, file @ None) => *file = or_skip(walk.step(&self.fs)).map(|ino| (ino, 0)),
                 Sweep::Working(_, file) => {
                     let (ino, from) = file.unwrap_or_default();
-                    let Some(window) = self.fs.window(ino, from).map_err(unreadable)? else {
+                    let Some(window) = or_skip(self.fs.window(ino, from)) else {
                         *file = None;
                         continue;
                     };
@@ -148,6 +146,7 @@ impl Upkeep {
     }
 }
 
-fn unreadable(errno: nix::errno::Errno) -> Error {
-    Error::Corrupt(format!("some files cannot be listed: {errno}"))
+/// Damage to one file must not end the work on others.
+fn or_skip<T>(found: crate::fs::Result<Option<T>>) -> Option<T> {
+    found.inspect_err(|errno| log::warn!("the defrag passes over records that cannot be read: {errno}")).ok()?
 }

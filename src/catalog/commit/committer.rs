@@ -197,6 +197,11 @@ impl Committer {
         if matches!(result, Err(Error::Full | Error::TooFewDisks)) && self.store.slow_disks.recall() {
             result = self.try_commit(state);
         }
+        if result == Err(Error::Full) && self.store.rescanner.release_leftovers() {
+            self.store.purger.purge_all();
+            self.store.purger.measure_freed();
+            result = self.try_commit(state);
+        }
         if result == Err(Error::Full) && state.placer.purge_deleted_early() {
             result = self.try_commit(state);
         } else if result == Err(Error::Unreadable) {
@@ -272,6 +277,7 @@ impl Committer {
     pub fn tick(&self) -> Duration {
         let mut state = self.state.take();
         let was_salvaged = self.salvager.is_due() && self.salvage_unless_just_refused(&mut state).is_ok();
+        self.heap.unplaced.seal_idle();
         let table = &self.transactions.table;
         let (version, is_heavy) = (table.versions().files_version, table.weight() > self.records_budget() / 2);
         if let finished @ 1.. = self.heap.unplaced.finished_flushes() {

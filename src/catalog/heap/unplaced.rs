@@ -6,11 +6,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::catalog::streams::StreamId;
 use crate::error::Result;
 use crate::locks::Mutex;
 use crate::store::{Flush, Store, Stripe, WriteClass, WriteStream};
+
+const IDLE_AFTER: Duration = Duration::from_secs(10);
 
 /// Bytes that are in memory.
 pub enum InMemory {
@@ -42,6 +45,8 @@ pub struct Unplaced {
 
 struct Streams {
     open: [WriteStream; StreamId::COUNT],
+    /// When each was last appended to, while it may have a segment open.
+    last_used: [Option<Duration>; StreamId::COUNT],
     closed: ClosedStripes,
     /// Oldest first.
     flushes: VecDeque<Flush>,
@@ -82,7 +87,8 @@ impl Streams {
 impl Unplaced {
     pub fn new(store: &Arc<Store>) -> Unplaced {
         let open = std::array::from_fn(|_| WriteStream::new(&store.writer, WriteClass::Ordinary));
-        let streams = Streams { open, closed: ClosedStripes::default(), flushes: VecDeque::new() };
+        let streams =
+            Streams { open, last_used: Default::default(), closed: ClosedStripes::default(), flushes: VecDeque::new() };
         Unplaced { store: store.clone(), streams: Mutex::new(streams) }
     }
 
@@ -105,6 +111,7 @@ impl Unplaced {
     /// Never waits for a disk. After an error, some of the bytes may have been taken.
     pub fn append(&self, stream: StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
         let (budget, mut streams) = (self.store.allocator.held_bytes_max(), self.streams.lock());
+        streams.last_used[stream.index()] = (stream != StreamId::SHARED).then(|| self.store.context.host.uptime());
         while !bytes.is_empty() {
             let (taken, closed) = streams.open[stream.index()].append(address, bytes)?;
             (address, bytes) = (address + taken as u64, &bytes[taken..]);
@@ -182,6 +189,17 @@ impl Unplaced {
         let mut streams = self.streams.lock();
         streams.close_and_flush();
         streams.open.iter_mut().for_each(WriteStream::seal);
+    }
+
+    /// Closes the segments of streams whose writers have finished, so that those can be cleaned or freed.
+    pub fn seal_idle(&self) {
+        let (now, Streams { open, last_used, .. }) = (self.store.context.host.uptime(), &mut *self.streams.lock());
+        for (stream, last_used) in open.iter_mut().zip(last_used) {
+            let is_flushed = stream.open_bytes() + stream.unflushed_bytes() == 0;
+            if last_used.take_if(|last| is_flushed && now > *last + IDLE_AFTER).is_some() {
+                stream.seal();
+            }
+        }
     }
 
     /// How many of the oldest flushes need no waiting for.

@@ -75,6 +75,8 @@ struct Run {
     ledger: Ledger,
     disk_bytes: u64,
     is_crash_planned: bool,
+    /// A crash has undone a deletion whose data had to go first.
+    is_over: bool,
     totals: Totals,
 }
 
@@ -88,11 +90,17 @@ pub fn run(seed: u64) -> (Totals, u64) {
     }
     for _ in 0..STEPS {
         let action = actions[run.rng.usize(..actions.len())];
-        if action(&mut run).and_then(|()| run.observe()).is_err() {
+        if action(&mut run).and_then(|()| run.observe()).is_err() && !run.is_over {
             run.recover();
         }
+        if run.is_over {
+            break;
+        }
     }
-    run.finish();
+    match run.is_over {
+        true => run.count("runs ended by a deletion undone on full disks"),
+        false => run.finish(),
+    }
     let workload = run.workload.lock();
     (run.totals).insert("file operations", workload.operations);
     (run.totals).insert("operations refused for room", workload.refusals_for_room);
@@ -131,6 +139,7 @@ impl Run {
             ledger,
             disk_bytes,
             is_crash_planned: false,
+            is_over: false,
             totals: Totals::from([("seeds", 1)]),
         };
         assert!(run.observe().is_ok());

@@ -49,6 +49,10 @@ fn files_written_at_once_each_lie_together() {
     // Only their beginnings are in slices.
     assert!(names.iter().all(|name| rig.extents(name) < 20), "{:?}", names.map(|name| rig.extents(name)));
     rig.assert_survives_each(0..3);
+    let shards = rig.data_shards(0).len();
+    names.iter().for_each(|name| rig.delete(name));
+    rig.finish_chores();
+    assert!(shards >= 3 && rig.data_shards(0).len() <= 1, "idle streams keep deleted data");
 }
 
 #[test]
@@ -79,6 +83,18 @@ fn a_defrag_resumes_after_a_power_cut_at_any_point() {
         copy.assert_holds(&wanted);
         assert!(copy.extents("image") <= 2 * FEW_EXTENTS && copy.status().job.is_none());
     });
+}
+
+#[test]
+fn a_defrag_passes_over_what_is_deleted_meanwhile() {
+    let rig = Rig::with_scattered_image();
+    rig.put("gone", 5000);
+    rig.volume().defrag(rig.file("gone").unwrap()).unwrap();
+    let job = rig.volume().defrag(rig.file("image").unwrap());
+    rig.delete("gone");
+    rig.round();
+    rig.delete("image");
+    rig.finish(job);
 }
 
 #[test]
@@ -123,6 +139,18 @@ fn a_file_that_has_gone_quiet_is_tidied_unasked_unless_that_is_switched_off() {
         assert_eq!(rig.extents("image") <= FEW_EXTENTS, auto_defrag);
         rig.assert_holds(&wanted);
     }
+}
+
+#[test]
+fn nothing_is_rewritten_while_a_disk_that_others_have_filled_would_miss_it() {
+    let rig = Rig::with_scattered_image();
+    rig.machine.disk(2).fill(0);
+    rig.put("measured", 2 * MIB);
+    rig.delete("measured");
+    rig.wait(30 * SECOND, &CHORES);
+    rig.volume().defrag(Ino::ROOT).unwrap();
+    rig.wait(30 * SECOND, &CHORES);
+    assert!(rig.status().job.is_some_and(|job| job.needs_room) && rig.extents("image") > 100);
 }
 
 #[test]

@@ -325,3 +325,29 @@ fn a_long_list_of_damage_holds_up_no_rebuild() {
     rig.assert_healthy();
     rig.assert_holds(&tree);
 }
+
+/// What crashed mounts had written could go only after a commit, for which it left no room.
+#[test]
+fn crashes_in_a_row_do_not_leave_a_full_volume_stuck() {
+    let mut rig = Rig::with_disks("parity:n=3", &[8 * MIB; 3]);
+    rig.put("filler", rig.fs().free_bytes() - MIB / 2);
+    rig.put("journalled", 200_000);
+    let wanted = rig.tree();
+    rig.cut_power();
+    for _ in 0..30 {
+        // Only the root itself is kept from the disks.
+        let mut has_flushed_catalog = false;
+        let is_due = move |request: &Request| {
+            has_flushed_catalog |= request.verb == Verb::Flush && request.name.ends_with("catalog");
+            has_flushed_catalog && request.name == names::ROOTS
+        };
+        rig.machine.world().when(is_due, |world| world.cut_power());
+        let _ = rig.try_mount();
+        rig.machine.world().disarm();
+        rig.cut_power();
+    }
+    rig.mount();
+    rig.finish_chores();
+    rig.assert_healthy();
+    rig.assert_holds(&wanted);
+}

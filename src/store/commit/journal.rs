@@ -74,7 +74,12 @@ impl Journal {
     /// How long a record it would take now.
     pub fn room(&self) -> usize {
         let next = self.next.take().filter(|(_, epoch)| *epoch == self.members.epoch());
-        next.map_or(0, |(stamp, _)| JOURNAL_RECORD_BYTES_MAX.saturating_sub(stamp.offset))
+        next.map_or(0, |(stamp, _)| self.capacity().min(JOURNAL_RECORD_BYTES_MAX).saturating_sub(stamp.offset))
+    }
+
+    /// Each mount that replays the records must find room for their data, so tiny disks use only a part.
+    fn capacity(&self) -> usize {
+        JOURNAL_BYTES.min(self.allocator.held_bytes_max() as usize / 4)
     }
 
     /// Makes `body` durable, or returns false. After that only a checkpoint will do.
@@ -83,7 +88,7 @@ impl Journal {
         let Some((stamp, epoch)) = next.take() else { return false };
         let Ok(bytes) = Buffer::padded(&stamp.encode(body)).map(Arc::new) else { return false };
         let (rooms, after) = (self.allocator.rooms(), stamp.after(bytes.len()));
-        if rooms.epoch() != epoch || after.offset > JOURNAL_BYTES {
+        if rooms.epoch() != epoch || after.offset > self.capacity() {
             return false;
         }
         // A drive that has failed since is asked too, so that its failure cannot go unnoticed.

@@ -21,3 +21,7 @@ pub fn number_in_name(name: &str) -> Option<SegmentNumber> {
         && (ending == "catalog" || ending.parse::<u8>().is_ok());
     u64::from_str_radix(number, 16).ok().filter(|_| is_ours).map(SegmentNumber)
 }
+
+pub fn is_from_mount(name: &str, mount: u64) -> bool {
+    name.contains(&format!("-{mount:016x}."))
+}

@@ -24,6 +24,8 @@ pub struct Purger {
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
     under_way: Mutex<Vec<Deletions>>,
+    #[cfg(test)]
+    pub has_purged_early: std::sync::OnceLock<()>,
 }
 
 fn delete(drive: &Drive, name: String) {
@@ -37,7 +39,14 @@ fn delete(drive: &Drive, name: String) {
 impl Purger {
     pub fn new(context: &Arc<Context>, members: &Arc<Members>, segments: &Arc<SegmentTable>) -> Self {
         let (context, members, segments) = (context.clone(), members.clone(), segments.clone());
-        Purger { context, members, segments, under_way: Mutex::default() }
+        Purger {
+            context,
+            members,
+            segments,
+            under_way: Mutex::default(),
+            #[cfg(test)]
+            has_purged_early: Default::default(),
+        }
     }
 
     /// Starts deleting a few shards on each disk that has finished its last few. Never waits, and
@@ -89,6 +98,8 @@ impl Purger {
         let code = self.members.view().code().clone();
         let is_worth_it = self.segments.delete_early(needed, bytes, (code.n(), code.k()));
         if is_worth_it {
+            #[cfg(test)]
+            self.has_purged_early.get_or_init(|| ());
             self.purge_all();
             self.measure_freed();
         }

@@ -93,6 +93,16 @@ impl Rescanner {
         any_lost
     }
 
+    /// For disks too full to commit on: lets go of what crashed mounts left, if no root can refer to it.
+    /// Returns whether there is any.
+    pub fn release_leftovers(&self) -> bool {
+        let members = self.members.view();
+        members.is_last_root_final() && {
+            members.drives(members.responsive()).for_each(|(disk, drive)| self.delete_strays(disk, drive));
+            self.segments.release_leftovers(members.quorum().history().mount())
+        }
+    }
+
     fn record(&self, disk: DiskIndex, drive: &Drive, shortfall: &Shortfall) -> bool {
         let count = self.members.while_unchanged(|members| match members.is_attached(disk, drive) {
             true => self.segments.record_shortfall(disk, shortfall),

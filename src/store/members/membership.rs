@@ -8,6 +8,7 @@
 //! of segments is made to both under this lock, which is always taken first. It is durable with the
 //! next commit.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -269,6 +270,21 @@ impl Membership {
 
     pub fn is_any_voter_away(&self) -> bool {
         !self.voters().is_subset(self.online())
+    }
+
+    /// Whether no later mount can adopt any root but the last or one of ours. A disk that is away might
+    /// have a newer one, which a crash kept from being acknowledged.
+    pub fn is_last_root_final(&self) -> bool {
+        let (Some(last), ours) = (self.quorum.last_root(), self.quorum.history().mount()) else { return false };
+        let roots = self.voters().iter().filter_map(|disk| self.device(disk)?.entry().root);
+        let order = |root: Arc<Root>| match root.history.mount() == ours {
+            true => Ordering::Equal,
+            false => root.history.rank().cmp(&last.history.rank()),
+        };
+        let orders = Vec::from_iter(roots.map(order));
+        !self.is_any_voter_away()
+            && !orders.contains(&Ordering::Greater)
+            && 2 * orders.iter().filter(|order| order.is_eq()).count() >= self.voters().len()
     }
 
     /// Whether a voter that this mount has used is away now.

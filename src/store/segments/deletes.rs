@@ -9,8 +9,8 @@
 //! from disk 2 to disk 5. Draft 7 still says disk 2, so its acknowledgement frees nothing. Draft 8 is
 //! the first to say disk 5, and the old file goes once that is acknowledged.
 //!
-//! Two kinds of shard need no root: those of a segment that no flush ever reached, and those of
-//! deleted files when the disks are too full to take a root at all.
+//! The shards of a segment that no flush ever reached need no root. When the disks are too full to take
+//! a root at all, neither do those of deleted files, nor those that a crashed mount left uncommitted.
 
 use std::sync::Weak;
 

@@ -23,6 +23,8 @@ pub struct SegmentTable(RwLock<Segments>);
 #[derive(Default)]
 pub struct Segments {
     by_number: BTreeMap<SegmentNumber, Segment>,
+    /// The first number that the adopted root had not given out.
+    first_new: SegmentNumber,
     next_number: SegmentNumber,
     schemes: Vec<Arc<Scheme>>,
     /// Those that differ from the last manifest.
@@ -176,7 +178,7 @@ impl Segments {
 /// Reading.
 impl SegmentTable {
     pub fn new(next_number: SegmentNumber) -> SegmentTable {
-        SegmentTable(RwLock::new(Segments { next_number, ..Segments::default() }))
+        SegmentTable(RwLock::new(Segments { first_new: next_number, next_number, ..Segments::default() }))
     }
 
     pub fn read(&self) -> ReadGuard<'_, Segments> {
@@ -410,6 +412,16 @@ impl SegmentTable {
         };
         let strays: Vec<_> = files.filter_map(stray).collect();
         table.pending_deletes.extend(strays);
+    }
+
+    /// Lets the strays go at once that earlier mounts wrote after the adopted root. Returns whether there
+    /// are any. `mount` is our id.
+    pub fn release_leftovers(&self, mount: u64) -> bool {
+        let table = &mut *self.0.write();
+        let is_leftover =
+            |shard: &&mut PendingDelete| shard.segment >= table.first_new && !shard::is_from_mount(&shard.name, mount);
+        table.pending_deletes.iter_mut().filter(is_leftover).map(|shard| shard.after = DraftNumber::default()).count()
+            > 0
     }
 
     pub fn may_have_deletes(&self) -> bool {
