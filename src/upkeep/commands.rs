@@ -194,6 +194,8 @@ impl Upkeep {
         }
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
         self.registry.lock().end(id, Outcome::Cancelled, None, None, self.store.context.host.uptime());
-        self.commit_jobs()
+        self.commit_jobs()?;
+        // An open segment of the code that was given up would go on counting against `tolerates`.
+        if kind == JobKind::Recode { self.catalog.mover.seal() } else { Ok(()) }
     }
 }
