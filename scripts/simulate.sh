@@ -43,6 +43,8 @@ sabotage() {
     plant "no flush of a root" src/disk/drive.rs 'Ok(file.sync()?)' 'if BUG { Ok(()) } else { Ok(file.sync()?) }'
     plant "a segment freed too early" src/store/segments/table.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
     plant "a moved shard freed too early" src/store/segments/deletes.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
+    plant "a snapshot that holds no data" src/fs/snapshots/history.rs 'txn.hold(addresses)?;' 'if !BUG { txn.hold(addresses)?; }'
+    plant "a sweep that takes what an older snapshot needs" src/fs/snapshots/sweep.rs 'epoch, epoch)?.is_some()' 'epoch, epoch)?.is_some_and(|reader| reader == epoch || !BUG)'
     simulate seeded_runs carries_on >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
         SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs carries_on >log 2>&1 || true

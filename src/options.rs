@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::schedule::Schedule;
+
 /// How bytes reach the shard files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum IoMode {
@@ -37,6 +39,7 @@ pub struct Options {
     pub spare_after: Duration,
     /// Lay scattered files out again once they have gone quiet.
     pub auto_defrag: bool,
+    pub snapshots: Schedule,
 }
 
 impl Options {
@@ -58,6 +61,7 @@ impl Default for Options {
             rebuild_rate: None,
             spare_after: Duration::from_secs(15 * 60),
             auto_defrag: true,
+            snapshots: Schedule::default(),
         }
     }
 }

@@ -24,6 +24,11 @@ pub struct Status {
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,
     pub space: SpaceStatus,
+    /// How many there are, and the name of the oldest.
+    #[serde(default)]
+    pub snapshots: u32,
+    #[serde(default)]
+    pub oldest_snapshot: Option<String>,
     pub damaged_files: Vec<DamagedFile>,
     /// False while `damaged_files` is still being worked out, or was cut short.
     pub damaged_files_complete: bool,
@@ -115,6 +120,9 @@ pub struct SpaceStatus {
     /// The part of that which `fallocate` has set aside, and nothing has been written to.
     #[serde(default)]
     pub reserved_bytes: u64,
+    /// The part that only snapshots hold.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     pub free_bytes: u64,
     /// Raw bytes on the larger disks that the code cannot use.
     pub unusable_bytes: u64,
@@ -152,6 +160,34 @@ pub struct Whereabouts {
     pub disks: Vec<usize>,
     /// The runs that its data lies in.
     pub extents: u64,
+}
+
+/// A line of `blrcfs snapshot list`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ListedSnapshot {
+    pub name: String,
+    /// In seconds since 1970.
+    pub created: i64,
+    /// What deleting it, and no other, would free.
+    pub held_bytes: u64,
+    /// The schedule made it, and will delete it.
+    pub scheduled: bool,
+}
+
+/// A line of `blrcfs snapshot diff`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Change {
+    /// From the volume's root. That of a directory ends in `/`.
+    pub path: String,
+    pub change: ChangeKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChangeKind {
+    Removed,
+    Added,
+    Changed,
 }
 
 /// The most urgent first. Roots store a kind by its position, so that order is fixed.

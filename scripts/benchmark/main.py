@@ -13,8 +13,9 @@ import compare
 import harddisk
 import scale
 import slow
+import snapshots
 
-SUITES = ["compare", "slow", *scale.STEPS]
+SUITES = ["compare", "slow", *scale.STEPS, "snapshots"]
 SECONDS_MAX = 2 * 3600
 
 
@@ -53,6 +54,9 @@ def main() -> None:
         if name in options.suites:
             print(flush=True)
             scale.report(scratch, name, options.scale_rounds)
+    if "snapshots" in options.suites:
+        print(flush=True)
+        snapshots.report(scratch, options.rounds)
 
 
 if __name__ == "__main__":

@@ -171,6 +171,10 @@ impl Admission {
         (StreamId::OWN_MAX.min((self.store.allocator.held_bytes_max() / stripe_bytes / 2) as usize), stripe_bytes)
     }
 
+    pub fn has_room_for_records(&self) -> bool {
+        self.store.allocator.rooms().has_room_for_records(self.transactions.table.weight())
+    }
+
     fn claimed(&self) -> u64 {
         self.transactions.table.totals().claimed()
     }

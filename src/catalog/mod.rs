@@ -34,9 +34,9 @@ mod admission;
 mod wiring;
 
 pub use crate::store::Urge;
-pub use heap::{Located, Spread, shared};
+pub use heap::{Located, Spread, held, shared};
 pub use mover::{Evacuation, OnLoss};
-pub use records::Tables;
+pub use records::{Record, Tables};
 pub use salvage::{Fsck, FsckReport};
 pub use streams::StreamId;
 pub use table::Gaps;

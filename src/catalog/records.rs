@@ -14,6 +14,7 @@ use crate::store::SegmentNumber;
 pub const TABLE_NAME: &str = "catalog";
 
 pub const DAMAGE_KEY: &[u8] = b"D";
+pub const HELD_KEY: &[u8] = b"H";
 pub const LOSS_KEY: &[u8] = b"L";
 pub const COUNTERS_KEY: &[u8] = b"N";
 pub const RESERVED_KEY: &[u8] = b"V";

@@ -7,12 +7,12 @@
 use std::sync::Arc;
 
 use super::heap::Heap;
-use super::records::{COUNTERS_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
+use super::records::{COUNTERS_KEY, HELD_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
 use super::streams::StreamId;
 use super::table::{Batch, Cut, Database, Table, Totals};
 use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Txn};
 use super::view::View;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::locks::{Baton, Grip};
 use crate::store::{JOURNAL_RECORD_BYTES_MAX, Store};
 
@@ -102,19 +102,16 @@ impl Transactions {
 
     /// Brings the table to where the journal leaves it. Reads every page that it needs first.
     pub fn load(&self, journal: &[Vec<u8>]) -> Result<()> {
-        let reserved = || {
-            self.view(|view| load::<u64>(view, RESERVED_KEY)).map(|bytes| bytes.unwrap_or(0).min(RESERVED_BYTES_MAX))
-        };
+        let total =
+            |key| self.view(|view| load::<u64>(view, key)).map(|bytes| bytes.unwrap_or(0).min(RESERVED_BYTES_MAX));
+        let with_totals =
+            |totals| Ok::<_, Error>(Totals { reserved: total(RESERVED_KEY)?, held: total(HELD_KEY)?, ..totals });
         let counters = self.view(|view| load(view, COUNTERS_KEY))?.map(HeapCounters::check).transpose()?;
-        self.table.load_totals(Totals {
-            counters: counters.unwrap_or_default(),
-            reserved: reserved()?,
-            ..Totals::default()
-        });
+        self.table.load_totals(with_totals(Totals { counters: counters.unwrap_or_default(), ..Totals::default() })?);
         for (index, record) in journal.iter().enumerate() {
             self.replay(decode(record)?, index == 0 && counters.is_none())?;
         }
-        self.table.load_totals(Totals { reserved: reserved()?, ..self.table.totals() });
+        self.table.load_totals(with_totals(self.table.totals())?);
         Ok(())
     }
 

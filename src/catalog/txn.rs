@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::SystemTime;
 
-use super::heap::recount;
+use super::heap::{HOLD, recount};
 use super::records::{RESERVED_KEY, Record, SHARED, Tables, corrupt, encode, overlapping};
 use super::streams::StreamId;
 use super::table::{Batch, Layers, Snapshot};
@@ -50,11 +50,14 @@ pub struct Txn<'a> {
     /// What may be claimed, if that has been worked out already.
     capacity: Option<u64>,
     is_deletion: bool,
+    /// The keys put or deleted since they were last asked for, if anyone is watching.
+    touched: Option<Vec<Vec<u8>>>,
     /// By how much the change would have grown, if it was refused for that.
     refused_growth: Option<u64>,
 }
 
 /// What became of a change.
+#[expect(clippy::large_enum_variant, reason = "it is taken apart at once")]
 pub(super) enum TxnEnd<'a> {
     Unchanged,
     /// It is right only for a table that is still at this version.
@@ -78,7 +81,16 @@ impl<'a> Txn<'a> {
             ..Batch::default()
         };
         let capacity = if matches!(need, Need::WriteBack(_)) { Some(u64::MAX) } else { capacity };
-        Txn { store, snapshot, batch, data: Vec::new(), capacity, is_deletion: false, refused_growth: None }
+        Txn {
+            store,
+            snapshot,
+            batch,
+            data: Vec::new(),
+            capacity,
+            is_deletion: false,
+            touched: None,
+            refused_growth: None,
+        }
     }
 
     pub(super) fn finish(self, has_failed: bool) -> TxnEnd<'a> {
@@ -116,11 +128,28 @@ impl<'a> Txn<'a> {
     }
 
     pub fn put(&mut self, key: &[u8], value: Vec<u8>) {
+        self.touched.iter_mut().for_each(|touched| touched.push(key.into()));
         self.batch.records.set(key, Some(&value));
     }
 
     pub fn delete(&mut self, key: &[u8]) {
+        self.touched.iter_mut().for_each(|touched| touched.push(key.into()));
         self.batch.records.set(key, None);
+    }
+
+    /// From now on it notes the keys that are put or deleted.
+    pub fn watch(&mut self) {
+        self.touched = Some(Vec::new());
+    }
+
+    pub fn take_touched(&mut self) -> Vec<Vec<u8>> {
+        self.touched.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// The value from before this change.
+    pub fn get_as_before(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
+        Layers { memtables: [active, frozen], stored }.get(key)
     }
 
     /// Refuses `bytes` more if the change would then grow past what `df` shows. What it has freed
@@ -188,7 +217,16 @@ impl<'a> Txn<'a> {
     /// Drops a reference to every byte at these addresses. The last one frees the byte.
     pub fn release(&mut self, addresses: Range<u64>) -> Result<()> {
         self.batch.superseded.extend((!self.is_deletion).then(|| addresses.clone()));
-        self.recount(addresses, |references| references.saturating_sub(1))
+        self.recount(addresses, |references| references - u64::from(!references.is_multiple_of(HOLD)))
+    }
+
+    /// As [`Txn::share`] and [`Txn::release`], for the reference of a snapshot.
+    pub fn hold(&mut self, addresses: Range<u64>) -> Result<()> {
+        self.recount(addresses, |references| references.saturating_add(HOLD))
+    }
+
+    pub fn let_go(&mut self, addresses: Range<u64>) -> Result<()> {
+        self.recount(addresses, |references| references.checked_sub(HOLD).unwrap_or(references))
     }
 
     fn recount(&mut self, addresses: Range<u64>, count: impl Fn(u64) -> u64) -> Result<()> {

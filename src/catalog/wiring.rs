@@ -22,6 +22,8 @@ pub struct Space {
     /// With what is reserved.
     pub used: u64,
     pub reserved: u64,
+    /// By snapshots alone.
+    pub held: u64,
     pub free: u64,
 }
 
@@ -78,7 +80,7 @@ impl Catalog {
     pub fn space(&self) -> Space {
         let totals = self.transactions.table.totals();
         let (used, total) = (totals.claimed(), self.store.allocator.rooms().capacity().max(totals.claimed()));
-        Space { total, used, reserved: totals.reserved, free: total - used }
+        Space { total, used, reserved: totals.reserved, held: totals.held, free: total - used }
     }
 
     pub fn is_any_data_shared(&self) -> bool {

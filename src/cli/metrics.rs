@@ -37,6 +37,8 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     metric("size_bytes", "Room for file data.", one(status.space.total_bytes));
     metric("used_bytes", "Room in use.", one(status.space.used_bytes));
     metric("free_bytes", "Room left.", one(status.space.free_bytes));
+    metric("snapshots", "How many snapshots there are.", one(status.snapshots.into()));
+    metric("snapshot_bytes", "Room in use that only snapshots hold.", one(status.space.snapshot_bytes));
     metric("damaged_files", "Files with unreadable ranges.", one(status.damaged_files.len() as u64));
     metric(
         "last_scrub_timestamp_seconds",

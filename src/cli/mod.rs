@@ -15,7 +15,9 @@ mod plan;
 mod remount;
 mod report;
 mod reshape;
+mod restore;
 mod scrub;
+mod snapshot;
 mod status;
 mod target;
 mod unmount;
@@ -55,6 +57,8 @@ enum Command {
     Add(reshape::Add),
     Remove(reshape::Remove),
     Recode(reshape::Recode),
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
     Defrag(files::Defrag),
     Where(files::Where),
     /// Pause the running job
@@ -142,6 +146,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Add(args) => done(args.run()),
         Command::Remove(args) => done(args.run()),
         Command::Recode(args) => done(args.run()),
+        Command::Snapshot(command) => done(command.run()),
         Command::Defrag(args) => done(args.run()),
         Command::Where(args) => done(args.run()),
         Command::Pause(args) => done(args.run(Request::Pause, "Paused")),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::layout::{count, table};
-use crate::daemon::events::{describe_job, summary, word};
+use crate::daemon::events::{describe_job, snapshot_to_delete, summary, word};
 use crate::status::{DiskState, DiskStatus, Job, JobKind, Outcome, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
@@ -43,6 +43,9 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
             "Reserved  {} of that, by programs that have yet to write it",
             format_bytes(space.reserved_bytes)
         ));
+    }
+    if status.snapshots > 0 || space.snapshot_bytes > 0 {
+        lines.push(format!("Snapshots {}, holding {} of that", status.snapshots, format_bytes(space.snapshot_bytes)));
     }
     lines.extend(unusable(status));
     lines.extend(format(status));
@@ -281,6 +284,14 @@ fn next_step(status: &Status, subject: &Subject) -> String {
         _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
         _ if status.writable && status.tolerates + 1 < status.code.d => {
             format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
+        }
+        _ if let Some(oldest) = snapshot_to_delete(status).filter(|_| is_low) => format!(
+            "snapshots hold {}, and `blrcfs snapshot list` says how much each. To delete the oldest: blrcfs snapshot delete {point} {}",
+            format_bytes(status.space.snapshot_bytes),
+            quote(oldest)
+        ),
+        _ if is_low && status.snapshots > 0 => {
+            format!("delete files and the snapshots that have them, or: blrcfs add {point} NEW_DIR")
         }
         _ if is_low => format!("delete files, or: blrcfs add {point} NEW_DIR"),
         _ => format!("nothing is needed. To check every byte: blrcfs scrub {point}"),

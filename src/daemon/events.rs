@@ -151,12 +151,23 @@ impl Told {
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         (is_news && self.out_of_inodes.is_empty()).then(|| {
             let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
-            let remedy =
-                if is_crowded { "remove other programs' files from its disks" } else { "delete files or add disks" };
+            let remedy = match snapshot_to_delete(status) {
+                _ if is_crowded => "remove other programs' files from its disks".into(),
+                Some(oldest) => format!(
+                    "snapshots hold {}, so delete the oldest ({oldest}) or add disks",
+                    format_bytes(status.space.snapshot_bytes)
+                ),
+                None => "delete files or add disks".to_owned(),
+            };
             let message = format!("only {} of {} is free; {remedy}", format_bytes(free), format_bytes(total));
             Event::new("space-low", Level::Warn, message).with("FREE_BYTES", free)
         })
     }
+}
+
+/// The oldest, if snapshots hold enough of the room to matter.
+pub fn snapshot_to_delete(status: &Status) -> Option<&String> {
+    status.oldest_snapshot.as_ref().filter(|_| status.space.snapshot_bytes > status.space.total_bytes / 100)
 }
 
 fn job_ended(job: &EndedJob) -> Event {
@@ -249,6 +260,8 @@ pub mod tests {
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
+            snapshots: 0,
+            oldest_snapshot: None,
             damaged_files: Vec::new(),
             damaged_files_complete: true,
             catalog_loss: None,

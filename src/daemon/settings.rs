@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::paths::absolute;
 use crate::fuse::MountOptions;
 use crate::options::{IoMode, Options};
+use crate::schedule::Schedule;
 use crate::units::{format_bytes, parse_bytes, parse_duration};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,8 +46,8 @@ impl Default for Settings {
 
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
-    scrub_rate rebuild_rate spare_after auto_defrag allow_other suid nosuid dev nodev noexec sync dirsync \
-    fsname hook hook_timeout low_space log";
+    scrub_rate rebuild_rate spare_after auto_defrag snapshots allow_other suid nosuid dev nodev noexec sync \
+    dirsync fsname hook hook_timeout low_space log";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
@@ -56,8 +57,8 @@ const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail
 impl Settings {
     /// Applies a list such as `ro,cache=1G`. Later options win.
     pub fn set_list(&mut self, list: &str) -> Result<()> {
-        for option in list.split(',').filter(|option| !option.trim().is_empty()) {
-            let (name, value) = option.split_once('=').unwrap_or((option, ""));
+        for option in split_list(list) {
+            let (name, value) = option.split_once('=').unwrap_or((&option, ""));
             let key = tidy(name);
             let ignored = key.starts_with("x_") || IGNORED.split(' ').any(|name| name == key);
             if !ignored && !self.set(&key, value).with_context(|| key.clone())? {
@@ -99,6 +100,7 @@ impl Settings {
             "rebuild_rate" => volume.rebuild_rate = unless_off(value, rate)?,
             "spare_after" => volume.spare_after = parse_duration(value)?,
             "auto_defrag" => volume.auto_defrag = switch(value)?,
+            "snapshots" => volume.snapshots = Schedule::parse(value)?,
             "allow_other" => kernel.allow_other = switch(value)?,
             "suid" => kernel.suid = switch(value)?,
             "nosuid" => kernel.suid = !switch(value)?,
@@ -150,6 +152,20 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+/// A schedule has commas of its own. Its parts start with a digit, as no option does.
+fn split_list(list: &str) -> Vec<String> {
+    let mut options: Vec<String> = Vec::new();
+    for part in list.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        match options.last_mut() {
+            Some(last) if tidy(last).starts_with("snapshots") && part.starts_with(|it: char| it.is_ascii_digit()) => {
+                *last += &format!(",{part}")
+            }
+            _ => options.push(part.into()),
+        }
+    }
+    options
 }
 
 /// Letter case, stray spaces, and `-` for `_` do not matter in a name.
@@ -223,7 +239,7 @@ mod tests {
         let mut settings = Settings::default();
         let list = "defaults,x-systemd.after=a,RO, degraded,salvage,inspect=yes,io=MMAP,cache=1G,\
                     disk-timeout=5s,scrub_every=weekly,scrub_rate=50 MB/s,rebuild_rate=1M,\
-                    spare_after=1h,auto_defrag=off,";
+                    spare_after=1h,snapshots=2 daily, 3 weekly,auto_defrag=off,";
         settings.set_list(list).unwrap();
         let wanted = Options {
             read_only: true,
@@ -238,6 +254,7 @@ mod tests {
             rebuild_rate: Some(1 << 20),
             spare_after: Duration::from_secs(3600),
             auto_defrag: false,
+            snapshots: Schedule::parse("2daily+3weekly").unwrap(),
         };
         assert_eq!(format!("{:?}", settings.volume), format!("{wanted:?}"));
     }

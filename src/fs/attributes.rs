@@ -50,10 +50,11 @@ pub struct Changes {
 
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.catalog.view(|view| Inode::load(view, ino))
+        self.view(|view| Inode::load(view, ino))
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
+        ino.check_live()?;
         let need = match changes.size {
             Some(size) if size <= self.attributes(ino)?.size => Need::Nothing,
             _ => Need::Commit,

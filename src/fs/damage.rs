@@ -4,7 +4,7 @@
 //! repeated only when more may be damaged. Ranges and paths are worked out afresh each time, so
 //! that deleting, overwriting or renaming a file shows at once.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering;
 
@@ -13,6 +13,7 @@ use nix::errno::Errno;
 use super::extents::{self, BATCH_EXTENTS, Extent};
 use super::names::DEPTH_MAX;
 use super::records::{self, INODES, Tag, damaged};
+use super::snapshots::{Epoch, Files, Holder, SAVED, Snapshot, split_saved};
 use super::{DirEntry, Fs, Ino, Inode, Result};
 use crate::catalog::{Tables, View};
 use crate::status::DamagedFile;
@@ -33,6 +34,8 @@ pub struct DamagedFiles {
     /// With each, a name found by searching, if the one in its inode was gone.
     files: BTreeMap<Ino, Option<EntryAt>>,
     cut_short: bool,
+    /// The bytes last found unreadable. What a file loses of them may live on in a snapshot.
+    lost_bytes: u64,
 }
 
 impl Fs {
@@ -56,10 +59,16 @@ impl Fs {
             let lost = self.lost_ranges(ino, is_any_undecodable)?;
             if !lost.is_empty() {
                 ranges.insert(ino, lost);
-                if self.catalog.view(|view| path(view, ino, entry_at))?.is_none() {
+                if self.view(|view| path(view, ino, entry_at))?.is_none() {
                     nameless.push(ino);
                 }
             }
+        }
+        let lost_bytes = ranges.values().flatten().fold(0, |sum: u64, [start, end]| sum.saturating_add(end - start));
+        if std::mem::replace(&mut known.lost_bytes, lost_bytes) > lost_bytes && self.roster.has_had_any() {
+            known.as_of = None;
+            drop(known);
+            return self.damaged_files();
         }
         known.files.retain(|ino, _| ranges.contains_key(ino));
         if known.cut_short && known.files.len() < FILES_MAX {
@@ -71,7 +80,7 @@ impl Fs {
         let mut complete = !known.cut_short;
         let mut files = Vec::new();
         for (ino, ranges) in ranges {
-            match self.catalog.view(|view| path(view, ino, known.files[&ino]))? {
+            match self.view(|view| path(view, ino, known.files[&ino]))? {
                 Some(path) => files.push(DamagedFile { path, ranges }),
                 None => complete = false,
             }
@@ -88,40 +97,60 @@ impl Fs {
         }
     }
 
-    /// Shows `visit` every record with this tag, until it breaks off.
-    fn each_record(&self, tag: Tag, mut visit: impl FnMut(Ino, &[u8], &[u8]) -> Result<ControlFlow<()>>) -> Result<()> {
-        let mut from = INODES[0].to_vec();
-        loop {
-            let page = self.catalog.view(|view| view.scan(&from, INODES[1], RECORDS_PER_VIEW))?;
-            for (key, value) in &page {
-                if let Some((ino, _)) = records::split_key(key, tag)
-                    && visit(ino, key, value)?.is_break()
-                {
-                    return Ok(());
+    /// Shows `visit` every record with this tag, until it breaks off: the live ones, and then those that
+    /// snapshots have saved, each with the epoch that it was saved at.
+    fn each_record(
+        &self,
+        tag: Tag,
+        mut visit: impl FnMut(Ino, Epoch, &[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        for range in [INODES, SAVED] {
+            let mut from = range[0].to_vec();
+            while let page = self.view(|view| view.scan(&from, range[1], RECORDS_PER_VIEW))?
+                && let Some((last, _)) = page.last()
+            {
+                from = records::successor(last);
+                for (key, value) in page {
+                    let ((key, epoch), value) = match range == SAVED {
+                        true => (split_saved(&key)?, records::decode(&value)?),
+                        false => ((key, Epoch::NOW), Some(value)),
+                    };
+                    if let (Some((ino, _)), Some(value)) = (records::split_key(&key, tag), value)
+                        && visit(ino, epoch, &key, &value)?.is_break()
+                    {
+                        return Ok(());
+                    }
                 }
             }
-            match page.last() {
-                Some((key, _)) => from = records::successor(key),
-                None => return Ok(()),
-            }
         }
+        Ok(())
     }
 
+    /// A file is listed in a snapshot only if its live self is sound or gone, and then in one of them.
     fn find_damage(&self) -> Result<DamagedFiles> {
         let (mut known, is_any_undecodable) = (DamagedFiles::default(), self.catalog.heap.is_any_undecodable());
-        self.each_record(Tag::Extent, |ino, key, value| {
-            if known.files.contains_key(&ino)
+        let mut listed = BTreeSet::new();
+        self.each_record(Tag::Extent, |ino, epoch, key, value| {
+            if listed.contains(&ino)
                 || (self.catalog.heap.unreadable(Extent::decode(key, value)?.addresses(), is_any_undecodable)?)
                     .is_empty()
-                || self.catalog.view(|view| load_named(view, ino))?.is_none()
             {
                 return Ok(ControlFlow::Continue(()));
             }
+            let named = self.view(|view| match load_named(view, ino)? {
+                Some(_) if epoch == Epoch::NOW => Ok::<_, Errno>(Some(ino)),
+                _ => Ok(Holder::of(view, ino, epoch)?.map(|holder| ino.at(holder.epoch))),
+            })?;
+            let Some(named) = named.filter(|&named| self.lost_ranges(named, is_any_undecodable) != Ok(Vec::new()))
+            else {
+                return Ok(ControlFlow::Continue(()));
+            };
             if known.files.len() == FILES_MAX {
                 known.cut_short = true;
                 return Ok(ControlFlow::Break(()));
             }
-            known.files.insert(ino, None);
+            listed.insert(ino);
+            known.files.insert(named, None);
             Ok(ControlFlow::Continue(()))
         })?;
         Ok(known)
@@ -131,13 +160,14 @@ impl Fs {
         if nameless.is_empty() {
             return Ok(());
         }
-        self.each_record(Tag::ByCookie, |directory, key, value| {
+        self.each_record(Tag::ByCookie, |directory, _, key, value| {
             let entry = DirEntry::decode(key, value)?;
-            if let Ok(index) = nameless.binary_search(&entry.ino) {
-                nameless.remove(index);
-                let entry_at = (directory, entry.cookie);
-                known.files.insert(entry.ino, Some(entry_at));
-            }
+            nameless.retain(|&ino| {
+                let entry_at = Some((directory.at(ino.epoch()), entry.cookie));
+                let is_its_name =
+                    ino.live() == entry.ino && matches!(self.view(|view| path(view, ino, entry_at)), Ok(Some(_)));
+                is_its_name.then(|| known.files.insert(ino, entry_at)).is_none()
+            });
             Ok(match nameless.is_empty() {
                 true => ControlFlow::Break(()),
                 false => ControlFlow::Continue(()),
@@ -150,10 +180,10 @@ impl Fs {
         let mut ranges: Vec<[u64; 2]> = Vec::new();
         let mut left = 0..u64::MAX;
         loop {
-            let batch = |view: &View| {
+            let batch = |view: &Files<View>| {
                 load_named(view, ino)?.map(|file| extents::overlapping(view, &file, &left, BATCH_EXTENTS)).transpose()
             };
-            let Some(found) = self.catalog.view(batch)? else { return Ok(Vec::new()) };
+            let Some(found) = self.view(batch)? else { return Ok(Vec::new()) };
             for extent in found.iter().map(|extent| extent.clip(&left)) {
                 for lost in self.catalog.heap.unreadable(extent.addresses(), is_any_undecodable)? {
                     let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
@@ -173,14 +203,23 @@ impl Fs {
 
     /// What to call a file in a message.
     pub fn describe(&self, ino: Ino) -> String {
-        self.catalog.view(|view| path(view, ino, None)).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
+        self.view(|view| path(view, ino, None)).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
     }
 }
 
 /// `None` if neither the inode's own hint nor `other` is a name of it.
-pub(super) fn path(view: &impl Tables, mut ino: Ino, mut other: Option<EntryAt>) -> Result<Option<String>> {
+pub(super) fn path(view: &impl Tables, ino: Ino, other: Option<EntryAt>) -> Result<Option<String>> {
+    let top = match ino.is_live() {
+        true => Some(String::new()),
+        false => Snapshot::load(view, ino.epoch())?.map(|it| format!("/.blrcfs/snapshots/{}", text::escape(&it.name))),
+    };
+    Ok(top.zip(path_within(view, ino, other)?).map(|(top, path)| top + &path))
+}
+
+/// The same from the root of the inode's own snapshot.
+pub(super) fn path_within(view: &impl Tables, mut ino: Ino, mut other: Option<EntryAt>) -> Result<Option<String>> {
     let mut names = Vec::new();
-    while ino != Ino::ROOT {
+    while ino.live() != Ino::ROOT {
         let Some(inode) = load_named(view, ino)? else {
             return Ok(None);
         };

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::extents::{self, Extent};
 use super::records::FILE_BYTES_MAX;
+use super::snapshots::{Files, Shortcuts};
 use super::writers::Streams;
 use super::{Fs, Ino, Inode, Privileges, Result, reservations};
 use crate::catalog::{Need, StreamId, Txn, WRITE_BYTES_MAX};
@@ -155,7 +156,7 @@ impl Fs {
         length: u64,
         strip: Privileges,
     ) -> Result<u64> {
-        let source_bytes = self.catalog.view(|view| Inode::load_file(view, source))?.size;
+        let source_bytes = self.view(|view| Inode::load_file(view, source))?.size;
         let length = length.min(source_bytes.saturating_sub(from));
         span(to, length)?;
         if source == target && from.abs_diff(to) < length {
@@ -164,9 +165,9 @@ impl Fs {
         let copied = in_steps(length, |done| {
             self.edit(Need::Records, target, Origin::Call(strip), |txn, target| {
                 target.check_may_write_at(to + done)?;
-                let source = Inode::load_file(txn, source)?;
+                let source = Inode::load_file(&Files { tables: txn, shortcuts: &self.shortcuts }, source)?;
                 let offsets = from + done..source.size.min(from + length);
-                share_batch(txn, &source, offsets, target, to + done)
+                share_batch(txn, &self.shortcuts, (&source, offsets), (target, to + done))
             })
         });
         self.note_spread(target);
@@ -181,6 +182,7 @@ impl Fs {
         origin: Origin,
         edit: impl Fn(&mut Txn<'a>, &mut Inode) -> Result<T>,
     ) -> Result<T> {
+        ino.check_live()?;
         self.change(need, |txn| {
             let mut file = Inode::load_file(txn, ino)?;
             let outcome = reservations::tracking(txn, &mut file, &edit)?;
@@ -198,15 +200,20 @@ impl Fs {
 }
 
 /// Shares as much of `offsets` as one batch allows at both ends, and returns how much.
-fn share_batch(txn: &mut Txn, source: &Inode, offsets: Range<u64>, target: &mut Inode, to: u64) -> Result<u64> {
+fn share_batch(
+    txn: &mut Txn,
+    shortcuts: &Shortcuts,
+    (source, offsets): (&Inode, Range<u64>),
+    (target, to): (&mut Inode, u64),
+) -> Result<u64> {
     if offsets.is_empty() {
         return Ok(0);
     }
-    let from = offsets.start;
-    let length = extents::batch_end(txn, source, &offsets)? - from;
+    let (from, files) = (offsets.start, &Files { tables: txn, shortcuts });
+    let length = extents::batch_end(files, source, &offsets)? - from;
     let length = reservations::batch_end(txn, target, &(to..to + length))? - to;
     let offsets = from..from + length;
-    let shared = extents::overlapping(txn, source, &offsets, usize::MAX)?;
+    let shared = extents::overlapping(files, source, &offsets, usize::MAX)?;
     extents::punch(txn, target, &(to..to + length))?;
     for extent in shared {
         let mut part = extent.clip(&offsets);

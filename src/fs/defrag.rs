@@ -2,8 +2,8 @@
 //!
 //! A window of the file is read and stored anew, and each extent is swapped only if it still has the
 //! address that was read. Addresses are never reused, so that test cannot pass after a write. The inode is
-//! not touched, and so no time changes. Data that other files share is left alone, since a copy would take
-//! more room.
+//! not touched, and so no time changes. Data that other files or snapshots share is left alone, since a copy
+//! would take more room.
 
 use std::ops::Range;
 
@@ -11,7 +11,8 @@ use nix::errno::Errno;
 
 use super::extents::{self, BATCH_EXTENTS, Extent};
 use super::read::{Pieces, locate};
-use super::{Fs, Ino, Inode, Result};
+use super::snapshots::{Epoch, Holder};
+use super::{Fs, Ino, Inode, Result, reservations};
 use crate::catalog::{self, Located, Need, Spread, StreamId, Tables, Txn, Urge, View, WRITE_BYTES_MAX};
 use crate::status::Whereabouts;
 use crate::store::{DiskSet, Element};
@@ -81,8 +82,12 @@ impl Fs {
             let found = extents::overlapping(view, &file, &offsets, WINDOW_EXTENTS_MAX)?;
             let end = found.get(WINDOW_EXTENTS_MAX - 1).map_or(offsets.end, |last| last.end().min(offsets.end));
             let mut window = Window { ino, end, stored_bytes: 0, parts: Vec::new() };
-            for extent in found.iter().map(|extent| extent.clip(&offsets)) {
+            let holder = Holder::of(view, ino, Epoch::NOW)?;
+            for (start, extent) in found.iter().map(|extent| (extent.offset, extent.clip(&offsets))) {
                 window.stored_bytes += extent.length;
+                if holder.map_or(Ok(false), |holder| holder.shares(view, start))? {
+                    continue;
+                }
                 for part in if self.catalog.is_any_data_shared() { unshared(view, extent)? } else { vec![extent] } {
                     for offset in (part.offset..part.end()).step_by(WRITE_BYTES_MAX) {
                         let part = part.clip(&(offset..offset + WRITE_BYTES_MAX as u64));
@@ -116,7 +121,7 @@ impl Fs {
             };
             let copies = Vec::from_iter(batch.iter().filter_map(read));
             let need = Need::Rewrite(copies.iter().map(|(part, _)| part.length).sum());
-            match self.catalog.change(need, |txn| swap(txn, *ino, &copies).map_err(Refusal::File)) {
+            match self.transact(need, |txn| swap(txn, *ino, &copies).map_err(Refusal::File)) {
                 Err(Refusal::Volume(error)) => return Err(error),
                 Err(Refusal::File(errno)) => log::debug!("part of inode {} stays as it lies: {errno}", ino.0),
                 Ok(()) => {}
@@ -136,9 +141,8 @@ impl Fs {
 
     fn survey_layout(&self, ino: Ino) -> Result<(Spread, DiskSet)> {
         let (mut spread, mut disks, mut rest) = (Spread::default(), DiskSet::EMPTY, 0..u64::MAX);
-        let next = |rest: &Range<u64>| {
-            self.catalog.view(|view| locate(view, &Inode::load_file(view, ino)?, rest, BATCH_EXTENTS))
-        };
+        let next =
+            |rest: &Range<u64>| self.view(|view| locate(view, &Inode::load_file(view, ino)?, rest, BATCH_EXTENTS));
         while let pieces = next(&rest)?
             && let Some((last, _)) = pieces.last()
         {
@@ -169,8 +173,8 @@ fn swap<'a>(txn: &mut Txn<'a>, ino: Ino, copies: &'a [(Extent, Vec<u8>)]) -> Res
     let mut file = Inode::load_file(txn, ino)?;
     for (part, data) in copies {
         let offsets = part.offset..part.end();
-        let now = extents::overlapping(txn, &file, &offsets, 1)?.pop().map(|extent| extent.clip(&offsets));
-        if now == Some(*part) && catalog::shared(txn, part.addresses())?.is_empty() {
+        let Some(now) = extents::overlapping(txn, &file, &offsets, 1)?.pop() else { continue };
+        if now.clip(&offsets) == *part && reservations::exclusive(txn, &file, &offsets)?.iter().eq([&offsets]) {
             extents::punch(txn, &mut file, &offsets)?;
             let address = txn.store(StreamId::REWRITES, data)?;
             extents::insert(txn, &mut file, Extent { address, ..*part })?;

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::records::{self, FIRST_COOKIE, PREFIX_BYTES, Tag, damaged};
+use super::snapshots::hidden_entry;
 use super::{Fs, Ino, Inode, Kind, Result, Time};
 use crate::catalog::{Tables, Txn};
 
@@ -38,6 +39,7 @@ impl DirEntry {
     pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<DirEntry> {
         let cookie = records::number_after(key, PREFIX_BYTES)?;
         let (ino, kind, name): (Ino, u8, &[u8]) = records::decode(value)?;
+        let ino = records::split_key(key, Tag::ByCookie).map_or(ino, |(directory, _)| directory.beside(ino));
         match (Kind::of(u32::from(kind) << 12), check_name(name)) {
             (Some(kind), Ok(())) => Ok(DirEntry { name: name.to_vec(), ino, kind, cookie }),
             _ => Err(damaged("directory entry")),
@@ -58,7 +60,8 @@ fn check_name(name: &[u8]) -> Result<()> {
 pub fn find(tables: &impl Tables, directory: Ino, name: &[u8]) -> Result<Option<Link>> {
     check_name(name)?;
     let value = tables.get(&directory.key(Tag::ByName, name))?;
-    value.map(|value| records::decode(&value)).transpose()
+    let link = value.map(|value| records::decode::<Link>(&value)).transpose()?;
+    Ok(link.map(|link| Link { ino: directory.beside(link.ino), ..link }))
 }
 
 /// These change the entries at once. The caller saves the inodes.
@@ -124,7 +127,8 @@ fn entries(tables: &impl Tables, dir: &Inode, after: u64, limit: usize) -> Resul
     }));
     if dir.entries > 0 && after < FIRST_COOKIE + dir.cookies_used - 1 {
         let from = dir.ino.key_at(Tag::ByCookie, after + 1);
-        let to = dir.ino.key_after(Tag::ByCookie);
+        // A snapshot would otherwise pass over every entry that was made since.
+        let to = dir.ino.key_at(Tag::ByCookie, FIRST_COOKIE + dir.cookies_used);
         for (key, value) in tables.scan(&from, &to, limit - entries.len())? {
             entries.push(DirEntry::decode(&key, &value)?);
         }
@@ -137,11 +141,14 @@ impl Fs {
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Inode> {
         loop {
             let deletes_finished = self.lookups.deletes_finished();
-            let inode = self.catalog.view(|view| {
+            let inode = self.view(|view| {
                 let ino = match name {
                     b"." => parent,
                     b".." => Inode::load_directory(view, parent)?.parent,
-                    _ => find(view, parent, name)?.ok_or(Errno::ENOENT)?.ino,
+                    _ => match find(view, parent, name)? {
+                        Some(link) => link.ino,
+                        None => hidden_entry(view, parent, name)?.ok_or(Errno::ENOENT)?,
+                    },
                 };
                 Inode::load(view, ino)
             })?;
@@ -154,9 +161,23 @@ impl Fs {
         }
     }
 
+    /// Refuses a change to a name that is in a snapshot or leads to them.
+    pub(super) fn check_live_name(&self, parent: Ino, name: &[u8]) -> Result<()> {
+        parent.check_live()?;
+        if !super::is_fleeting(parent, name) {
+            return Ok(());
+        }
+        self.view(|view| match find(view, parent, name)? {
+            None => hidden_entry(view, parent, name)?.map_or(Ok(()), Ino::check_live),
+            Some(_) => Ok(()),
+        })
+    }
+
     /// Holds an inode from a view that was taken after this many deletes, unless it has been deleted.
     fn hold_found(&self, inode: &Inode, deletes_finished: u64) -> Result<bool> {
-        if !self.lookups.try_hold(inode) {
+        if !inode.ino.is_live() {
+            return Ok(inode.links > 0);
+        } else if !self.lookups.try_hold(inode) {
             // Damage can put a file that has a name on the orphan list.
             let is_named = inode.links > 0 && self.attributes(inode.ino).is_ok_and(|now| now.links > 0);
             return Ok(is_named.then(|| self.lookups.hold(inode.ino)).is_some());
@@ -173,7 +194,7 @@ impl Fs {
     /// Up to `limit` entries after the cookie `after`, oldest first. From 0, they start with `.`
     /// and `..`.
     pub fn list(&self, directory: Ino, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
-        self.catalog.view(|view| {
+        self.view(|view| {
             let directory = Inode::load_directory(view, directory)?;
             entries(view, &directory, after, limit)
         })
@@ -189,7 +210,7 @@ impl Fs {
         mut accept: impl FnMut(&DirEntry, &Inode) -> bool,
     ) -> Result<()> {
         let deletes_finished = self.lookups.deletes_finished();
-        let listed = self.catalog.view(|view| -> Result<Vec<_>> {
+        let listed = self.view(|view| -> Result<Vec<_>> {
             let with_inode = |entry: DirEntry| match entry.cookie < FIRST_COOKIE {
                 true => Ok((Inode::new(entry.ino, entry.kind.bits(), 0, 0, Time::default()), entry)),
                 false => Ok((Inode::load(view, entry.ino)?, entry)),

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::records::{self, FILE_BYTES_MAX, PREFIX_BYTES, Tag, damaged};
-use super::{Ino, Inode, Result};
+use super::{Ino, Inode, Result, snapshots};
 use crate::catalog::{Tables, Txn};
 
 /// The most that one batch of a long operation takes on, counted both ways, since one long
@@ -109,7 +109,6 @@ pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Re
 /// Removes the part of `extent` that lies in `offsets`.
 fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) -> Result<()> {
     let gone = extent.clip(offsets);
-    txn.release(gone.addresses())?;
     file.stored_bytes = (file.stored_bytes.checked_sub(gone.length)).ok_or_else(|| damaged("count of stored bytes"))?;
     if extent.offset < gone.offset {
         extent.clip(&(0..gone.offset)).save(txn, file.ino);
@@ -119,7 +118,8 @@ fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) ->
     if gone.end() < extent.end() {
         extent.clip(&(gone.end()..u64::MAX)).save(txn, file.ino);
     }
-    Ok(())
+    snapshots::save_changed(txn)?;
+    Ok(txn.release(gone.addresses())?)
 }
 
 /// Makes `offsets` a hole, however many extents that takes.

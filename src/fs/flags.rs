@@ -51,6 +51,7 @@ impl Inode {
 impl Fs {
     /// Replaces the public flags.
     pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        ino.check_live()?;
         if !Flags::PUBLIC.contains(flags) {
             return Err(Errno::EOPNOTSUPP);
         }

@@ -19,7 +19,7 @@ use super::extents::{self, Extent};
 use super::records::{
     self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, InodeCounters, ORPHANS, Reserver, Tag, split_key,
 };
-use super::{DirEntry, Flags, Ino, Inode, Kind, NewFile, Result, Time, damage, names, reservations};
+use super::{DirEntry, Flags, Ino, Inode, Kind, NewFile, Result, Time, damage, names, reservations, snapshots};
 use crate::catalog::{Fsck, FsckReport, Gaps, Tables, Txn, View};
 use crate::error::Error;
 use crate::status::AffectedFile;
@@ -36,6 +36,7 @@ pub const FSCK: Fsck = Fsck { probe, repair };
 
 fn probe(view: &View) -> crate::error::Result<()> {
     view.get(COUNTERS)?;
+    snapshots::probe(view)?;
     view.get(&Ino::ROOT.key(Tag::Inode, &[]))?;
     view.scan(ORPHANS[0], ORPHANS[1], usize::MAX).map(drop)
 }
@@ -181,14 +182,19 @@ impl<'a> Checker<'a> {
             if txn.get(COUNTERS)?.is_some() { InodeCounters::load(txn)?.last_ino } else { skipping };
         self.counters.save(txn);
         txn.set_reserved(self.reserved_bytes);
+        let holds = snapshots::saved_extents(txn)?;
+        txn.skip_addresses(holds.iter().map(|range| range.end).max().unwrap_or(0));
         self.fill_lost_ranges(txn)?;
+        let snapshots = snapshots::repair(txn, self.gaps)?;
+        txn.watch();
         self.adopt_nameless(txn)?;
+        snapshots::save_changed(txn)?;
         let describe = |(&ino, lost): (&Ino, &Vec<&str>)| {
             let path = damage::path(txn, ino, None).ok()??;
             Some(AffectedFile { path: if path.is_empty() { "/".into() } else { path }, lost: lost.join("; ") })
         };
-        let affected = self.affected.iter().filter_map(describe).collect();
-        Ok(FsckReport { references: std::mem::take(&mut self.references), affected })
+        let affected = self.affected.iter().filter_map(describe).chain(snapshots).collect();
+        Ok(FsckReport { references: std::mem::take(&mut self.references), holds, affected })
     }
 
     fn note(&mut self, ino: Ino, lost: &'static str) {

@@ -24,7 +24,7 @@ fn whole_blocks(offsets: Range<u64>) -> Range<u64> {
 impl Fs {
     /// `unseen` lists where the file may have data that has not reached us.
     pub fn seek_data(&self, ino: Ino, offset: u64, unseen: &RangeSet<u64>) -> Result<u64> {
-        self.catalog.view(|view| {
+        self.view(|view| {
             let file = Inode::load_file(view, ino)?;
             if offset >= file.size {
                 return Err(Errno::ENXIO);
@@ -47,7 +47,7 @@ impl Fs {
         while block < file.size && file.stored_bytes < file.size {
             let (before, rest) = (block, block..u64::MAX);
             let found;
-            (file, found) = self.catalog.view(|view| {
+            (file, found) = self.view(|view| {
                 let file = Inode::load_file(view, ino)?;
                 extents::overlapping(view, &file, &rest, BATCH_EXTENTS).map(|found| (file, found))
             })?;
@@ -67,7 +67,7 @@ impl Fs {
 
     /// The holes in these offsets, which are few enough for one view.
     pub fn holes(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
-        self.catalog.view(|view| {
+        self.view(|view| {
             let file = Inode::load_file(view, ino)?;
             if file.stored_bytes == file.size || offsets.start >= file.size {
                 return Ok(Vec::new());

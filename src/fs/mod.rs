@@ -30,6 +30,7 @@ mod reservations;
 mod room;
 mod scattered;
 mod sequential;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 mod tidying;
@@ -42,9 +43,11 @@ use std::sync::atomic::AtomicU64;
 
 use nix::errno::Errno;
 
-use crate::catalog::{Catalog, Need, Txn};
+use crate::catalog::{Catalog, Need, Txn, View};
+use crate::error::Error;
 use crate::locks::{Mutex, MutexGuard, Turn};
 use records::InodeCounters;
+use snapshots::Files;
 
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::{Changes, Privileges};
@@ -56,6 +59,7 @@ pub use fsck::FSCK;
 pub use names::{NewFile, Rename};
 pub use records::{Ino, Inode, Kind, Time};
 pub use sequential::FORGOTTEN_AFTER;
+pub use snapshots::{Epoch, Snapshot, is_fleeting};
 pub use tidying::{ROOTS_MAX, Tidying};
 pub use walk::Walk;
 pub use xattr::SetXattr;
@@ -72,6 +76,8 @@ pub struct Fs {
     neighbours: Mutex<neighbours::Neighbours>,
     writers: Mutex<writers::SequentialWrites>,
     scattered: Mutex<scattered::ScatteredFiles>,
+    roster: snapshots::Roster,
+    shortcuts: snapshots::Shortcuts,
     damage: Turn<damage::DamagedFiles>,
     /// Counts the operations that brought damaged data into another named file.
     spreads: AtomicU64,
@@ -102,7 +108,7 @@ impl Fs {
     /// Starts no thread and changes nothing.
     pub fn open(catalog: Arc<Catalog>) -> Result<Fs> {
         let lookups = lookups::Lookups::new(catalog.view(|view| orphans::list(view))?);
-        Ok(Fs {
+        let fs = Fs {
             catalog,
             numbers: numbers::InodeNumbers::default(),
             audit: reservations::Audit::default(),
@@ -112,9 +118,13 @@ impl Fs {
             neighbours: Mutex::default(),
             writers: Mutex::default(),
             scattered: Mutex::default(),
+            roster: snapshots::Roster::default(),
+            shortcuts: snapshots::Shortcuts::default(),
             damage: Turn::default(),
             spreads: AtomicU64::new(0),
-        })
+        };
+        fs.review_roster()?;
+        Ok(fs)
     }
 
     /// What a writable mount does before its first commit.
@@ -149,14 +159,45 @@ impl Fs {
         self.catalog.now().into()
     }
 
-    /// Runs one change. The volume is not full while deleted files are waiting to be freed.
+    /// Runs `read` on the records of all files, live or in a snapshot.
+    fn view<T>(&self, mut read: impl FnMut(&Files<View>) -> T) -> T {
+        self.catalog.view(|view| read(&Files { tables: view, shortcuts: &self.shortcuts }))
+    }
+
+    /// Runs one change. The volume is not full while deleted files or snapshots are waiting to be freed.
     fn change<'a, T>(&'a self, need: Need, mut change: impl FnMut(&mut Txn<'a>) -> Result<T>) -> Result<T> {
         loop {
-            let could_free = self.lookups.has_pending_deletes();
-            match self.catalog.change(need, &mut change) {
+            let could_free = self.lookups.has_pending_deletes() || self.roster.is_sweeping();
+            match self.transact(need, &mut change) {
                 Err(Errno::ENOSPC) if could_free && self.reap().is_ok() => {}
                 outcome => return outcome,
             }
+        }
+    }
+
+    /// Every change to an inode's records goes through here, so that snapshots keep the old ones.
+    fn transact<'a, T, E: From<Error>>(
+        &'a self,
+        mut need: Need,
+        mut change: impl FnMut(&mut Txn<'a>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        loop {
+            let mut lacks_room = false;
+            let outcome = self.catalog.change(need, |txn| {
+                if self.roster.has_had_any() {
+                    txn.watch();
+                }
+                let value = change(txn)?;
+                // Deleting what a snapshot holds frees nothing, and makes the catalog larger.
+                lacks_room = snapshots::save_changed(txn)?
+                    && matches!(need, Need::Nothing | Need::Commit)
+                    && !self.catalog.admission.has_room_for_records();
+                if lacks_room { Err(Error::Full.into()) } else { Ok(value) }
+            });
+            if !lacks_room {
+                return outcome;
+            }
+            need = Need::Records;
         }
     }
 }

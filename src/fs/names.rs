@@ -45,6 +45,7 @@ pub enum Rename {
 impl Fs {
     /// Makes and holds a file of any kind.
     pub fn create(&self, parent: Ino, name: &[u8], new: &NewFile) -> Result<Inode> {
+        self.check_live_name(parent, name)?;
         let ino = self.numbers.take(&self.catalog)?;
         let inode = self.change(Need::Records, |txn| create(txn, (parent, name), ino, new, self.now()))?;
         self.lookups.hold(inode.ino);
@@ -53,6 +54,7 @@ impl Fs {
 
     /// Makes and holds a regular file with no name, as `O_TMPFILE` does.
     pub fn create_unnamed(&self, parent: Ino, new: &NewFile) -> Result<Inode> {
+        parent.check_live()?;
         if Kind::of(new.mode) != Some(Kind::File) {
             return Err(Errno::EINVAL);
         }
@@ -72,6 +74,8 @@ impl Fs {
 
     /// Gives a file one more name, and holds it.
     pub fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
+        self.check_live_name(parent, name)?;
+        ino.check_live()?;
         let inode = self.change(Need::Records, |txn| {
             let mut parent = Inode::load_parent(txn, parent)?;
             let mut inode = Inode::load(txn, ino)?;
@@ -101,7 +105,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.catalog.view(|view| match view.get(&ino.key(Tag::Target, &[]))? {
+        self.view(|view| match view.get(&ino.key(Tag::Target, &[]))? {
             Some(value) => Ok(records::decode::<&[u8]>(&value)?.to_vec()),
             None if Inode::load(view, ino)?.kind() == Kind::Symlink => Err(damaged("symbolic link")),
             None => Err(Errno::EINVAL),
@@ -117,6 +121,7 @@ impl Fs {
     }
 
     fn remove(&self, parent: Ino, name: &[u8], as_directory: bool) -> Result<()> {
+        self.check_live_name(parent, name)?;
         let orphan = self.change(Need::Nothing, |txn| {
             let mut parent = Inode::load_directory(txn, parent)?;
             let link = find(txn, parent.ino, name)?.ok_or(Errno::ENOENT)?;
@@ -132,6 +137,7 @@ impl Fs {
     /// A name that exists afterwards and did before keeps its cookie, and so does a file that
     /// stays in its directory. A loop that renames what it lists therefore ends.
     pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Rename) -> Result<()> {
+        [from, to].into_iter().try_for_each(|(parent, name)| self.check_live_name(parent, name))?;
         let whiteout = match how {
             Rename::Whiteout { owner: (uid, gid), .. } => {
                 let new = NewFile { mode: Kind::CharDevice.bits(), uid, gid, ..NewFile::default() };

@@ -37,19 +37,22 @@ impl Fs {
         self.lookups.release_all();
     }
 
-    /// Frees a bounded part of the deleted files that nothing holds open, such as those left by a
-    /// crash. Returns whether more remain. Costs nothing when there are none.
+    /// Frees a bounded part of the deleted snapshots, and of the deleted files that nothing holds open, such
+    /// as those left by a crash. Returns whether more remain. Costs nothing when there are none.
     pub fn reap(&self) -> Result<bool> {
         for _ in 0..BATCHES_PER_REAP {
-            let Some(ino) = self.lookups.next_pending_delete() else {
-                return Ok(false);
-            };
-            if self.catalog.is_read_only() {
+            let is_sweeping = self.roster.is_sweeping();
+            let orphan = self.lookups.next_pending_delete();
+            if self.catalog.is_read_only() || !is_sweeping && orphan.is_none() {
                 return Ok(false);
             }
-            self.free_batch(ino)?;
+            // Either may be what makes room for the other.
+            match (is_sweeping.then(|| self.sweep()), orphan.map(|ino| self.free_batch(ino))) {
+                (Some(Ok(())), _) | (_, Some(Ok(()))) => {}
+                (swept, freed) => (swept.transpose()?, freed.transpose()?).1.unwrap_or(()),
+            }
         }
-        Ok(self.lookups.has_pending_deletes())
+        Ok(self.lookups.has_pending_deletes() || self.roster.is_sweeping())
     }
 
     /// Follows a change that may have taken an inode's last name.
@@ -74,7 +77,7 @@ impl Fs {
             }
             free(txn, ino)
         };
-        if self.catalog.change(Need::Nothing, free)? {
+        if self.transact(Need::Nothing, free)? {
             self.lookups.note_deleted(ino);
         }
         Ok(())

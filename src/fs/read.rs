@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::extents::{self, Extent};
 use super::neighbours::SMALL_FILE_BYTES;
+use super::snapshots::Files;
 use super::{Fs, Ino, Inode, Result};
 use crate::catalog::{Located, Urge, View};
 
@@ -22,7 +23,7 @@ impl Fs {
     /// and show zeros, whereas after an error it asks again for each page by itself.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
         let (heap, now, mut window) = (&self.catalog.heap, self.catalog.uptime(), None);
-        let (size, wanted, pieces, ahead) = self.catalog.view(|view| -> Result<_> {
+        let (size, wanted, pieces, ahead) = self.view(|view| -> Result<_> {
             let file = Inode::load_file(view, ino)?;
             let wanted = offset..file.size.clamp(offset, offset.saturating_add(out.len() as u64));
             let pieces = locate(view, &file, &wanted, usize::MAX)?;
@@ -63,7 +64,7 @@ impl Fs {
 }
 
 /// The parts of the first `limit` extents that lie within `offsets`.
-pub(super) fn locate(view: &View, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Pieces> {
+pub(super) fn locate(view: &Files<View>, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Pieces> {
     let parts = extents::overlapping(view, file, offsets, limit)?.into_iter().map(|extent| extent.clip(offsets));
-    parts.map(|part| Ok((part, view.locate(part.addresses())?))).collect()
+    parts.map(|part| Ok((part, view.tables.locate(part.addresses())?))).collect()
 }

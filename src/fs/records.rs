@@ -131,6 +131,13 @@ pub struct Time {
 
 const NANOS_PER_SECOND: u32 = 1_000_000_000;
 
+impl Time {
+    /// Since 1970.
+    pub fn seconds(self) -> i64 {
+        self.seconds
+    }
+}
+
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Time {
         let nanos = match time.duration_since(UNIX_EPOCH) {
@@ -223,7 +230,10 @@ impl Inode {
             && inode.stored_bytes <= inode.size
             && times.iter().all(|time| time.nanos < NANOS_PER_SECOND);
         match sound {
-            true => Ok(Inode { ino, ..inode }),
+            true if ino != Ino::ROOT && ino.live() == Ino::ROOT && ino != Ino::CONTROL => {
+                Ok(Inode { ino, parent: Ino::SNAPSHOTS, ..inode })
+            }
+            true => Ok(Inode { ino, parent: ino.beside(inode.parent), ..inode }),
             false => Err(damaged("inode")),
         }
     }

@@ -2,7 +2,8 @@
 //!
 //! Nothing is overwritten in place, so a reservation holds no blocks: it is a claim on the room that
 //! `df` shows, which a write into its range uses up. It covers what a write would not free, which is
-//! holes and shared data. It may lie past the end of its file. Reservations never overlap or touch.
+//! holes, and data that other files or snapshots share.
+//! It may lie past the end of its file. Reservations never overlap or touch.
 //!
 //! Version 0.1 opens a volume that has them, and writes, truncates and deletes without a thought for
 //! them. So each file that has some is listed in a [`Reserver`] record, with the size and stored
@@ -16,6 +17,7 @@ use rangemap::RangeSet;
 
 use super::extents::{self, BATCH_EXTENTS};
 use super::records::{self, FILE_BYTES_MAX, PREFIX_BYTES, RESERVERS, Reserver, Tag, damaged};
+use super::snapshots::{Epoch, Holder};
 use super::{Flags, Fs, Ino, Inode, Result};
 use crate::catalog::{self, Need, Tables, Txn};
 use crate::locks::Turn;
@@ -59,9 +61,12 @@ pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Re
 
 /// The parts of `offsets` where the file alone holds data, so that a write would free as much as
 /// it took.
-fn exclusive(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<RangeSet<u64>> {
-    let mut parts = RangeSet::new();
+pub fn exclusive(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<RangeSet<u64>> {
+    let (mut parts, holder) = (RangeSet::new(), Holder::of(tables, file.ino, Epoch::NOW)?);
     for extent in extents::overlapping(tables, file, offsets, usize::MAX)? {
+        if holder.map_or(Ok(false), |holder| holder.shares(tables, extent.offset))? {
+            continue;
+        }
         let part = extent.clip(offsets);
         parts.insert(part.offset..part.end());
         for shared in catalog::shared(tables, part.addresses())? {
@@ -192,7 +197,7 @@ impl Fs {
             }
             other => other.map(|_| true),
         };
-        while !self.catalog.change(Need::Housekeeping, audit)? {}
+        while !self.transact(Need::Housekeeping, audit)? {}
         Ok(())
     }
 }

@@ -8,7 +8,7 @@ impl Fs {
     /// The parts of these offsets that a write would need new room for. They are few enough for one
     /// view, and count only within the file.
     pub fn unprovided(&self, ino: Ino, offsets: Range<u64>) -> Result<Vec<Range<u64>>> {
-        self.catalog.view(|view| {
+        self.view(|view| {
             let file = Inode::load_file(view, ino)?;
             let within = offsets.start..offsets.end.min(file.size);
             if within.is_empty() { Ok(Vec::new()) } else { reservations::unprovided(view, &file, &within) }
@@ -19,7 +19,7 @@ impl Fs {
     pub(super) fn unprovided_bytes(&self, ino: Ino, mut left: Range<u64>) -> Result<u64> {
         let mut bytes = 0;
         while !left.is_empty() {
-            let (gaps, end) = self.catalog.view(|view| -> Result<_> {
+            let (gaps, end) = self.view(|view| -> Result<_> {
                 let file = Inode::load_file(view, ino)?;
                 let end = reservations::batch_end(view, &file, &left)?;
                 Ok((reservations::unprovided(view, &file, &(left.start..end))?, end))
@@ -35,7 +35,7 @@ impl Fs {
     }
 
     pub fn is_any_data_shared(&self) -> bool {
-        self.catalog.is_any_data_shared()
+        self.catalog.is_any_data_shared() || self.roster.summary().0 > 0
     }
 
     /// Whether mappings could claim `growth` more bytes. One that is not known to store anything is

@@ -79,14 +79,15 @@ pub fn remove(txn: &mut Txn, inode: &mut Inode, name: &[u8]) -> Result<bool> {
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        self.catalog.view(|view| get(view, &Inode::load(view, ino)?, name)?.ok_or(Errno::ENODATA))
+        self.view(|view| get(view, &Inode::load(view, ino)?, name)?.ok_or(Errno::ENODATA))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.catalog.view(|view| names(view, &Inode::load(view, ino)?))
+        self.view(|view| names(view, &Inode::load(view, ino)?))
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
+        ino.check_live()?;
         check_name(name)?;
         if value.len() > VALUE_BYTES_MAX {
             return Err(Errno::E2BIG);
@@ -110,6 +111,7 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        ino.check_live()?;
         check_name(name)?;
         self.change(Need::Commit, |txn| {
             let mut inode = Inode::load(txn, ino)?;

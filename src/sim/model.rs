@@ -4,7 +4,9 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::fs::{Fs, Ino, Inode, Kind, Result};
+use nix::errno::Errno;
+
+use crate::fs::{Epoch, Fs, Ino, Inode, Kind, Result};
 
 pub type Name = Vec<u8>;
 
@@ -18,9 +20,9 @@ pub struct Node {
     pub xattrs: BTreeMap<Name, Vec<u8>>,
 }
 
-/// Every inode that has a name. Copies share the nodes that neither has changed.
+/// Every inode that has a name, and the snapshots. Copies share the nodes that neither has changed.
 #[derive(Clone, Default, PartialEq)]
-pub struct Tree(pub BTreeMap<Ino, Arc<Node>>);
+pub struct Tree(pub BTreeMap<Ino, Arc<Node>>, pub BTreeMap<Name, Arc<Tree>>);
 
 impl Node {
     pub fn kind(&self) -> Kind {
@@ -42,7 +44,7 @@ impl Node {
         match inode.kind() {
             Kind::Directory => {
                 let entries = fs.list(inode.ino, 0, usize::MAX)?.into_iter().skip(2);
-                node.entries = entries.map(|entry| (entry.name, entry.ino)).collect();
+                node.entries = entries.map(|entry| (entry.name, entry.ino.live())).collect();
             }
             Kind::Symlink => node.bytes = fs.read_link(inode.ino)?,
             _ => {
@@ -68,11 +70,23 @@ impl Node {
 impl Tree {
     /// Reads every name and byte.
     pub fn read(fs: &Fs) -> Result<Tree> {
+        let mut tree = Tree::read_at(fs, Epoch::NOW)?;
+        for entry in if fs.roster().has_had_any() && fs.attributes(Ino::SNAPSHOTS) != Err(Errno::ESTALE) {
+            fs.list(Ino::SNAPSHOTS, 2, usize::MAX)?
+        } else {
+            Vec::new()
+        } {
+            tree.1.insert(entry.name, Tree::read_at(fs, entry.ino.epoch())?.into());
+        }
+        Ok(tree)
+    }
+
+    fn read_at(fs: &Fs, epoch: Epoch) -> Result<Tree> {
         let (mut tree, mut links) = (Tree::default(), Vec::new());
         let mut waiting = vec![Ino::ROOT];
         while let Some(ino) = waiting.pop() {
             if let Entry::Vacant(slot) = tree.0.entry(ino) {
-                let inode = fs.attributes(ino)?;
+                let inode = fs.attributes(ino.at(epoch))?;
                 let node = Node::read(fs, &inode)?;
                 waiting.extend(node.entries.values());
                 links.extend((inode.kind() != Kind::Directory).then_some((ino, inode.links)));
@@ -98,6 +112,18 @@ impl Tree {
         self.0.iter().flat_map(|(parent, node)| (node.entries.iter()).map(|(name, child)| (*parent, name, *child)))
     }
 
+    /// By each path as `diff` gives it.
+    pub fn paths(&self) -> BTreeMap<String, &Node> {
+        let (mut paths, mut waiting) = (BTreeMap::new(), vec![(String::new(), Ino::ROOT)]);
+        while let Some((path, ino)) = waiting.pop() {
+            let node = &*self.0[&ino];
+            waiting
+                .extend(node.entries.iter().map(|(name, ino)| (format!("{path}/{}", crate::text::escape(name)), *ino)));
+            paths.insert(path + if node.kind() == Kind::Directory { "/" } else { "" }, node);
+        }
+        paths
+    }
+
     pub fn names_of(&self, ino: Ino) -> usize {
         self.entries().filter(|(.., child)| *child == ino).count()
     }
@@ -119,7 +145,13 @@ impl Tree {
             None => Some(format!("{ino:?} is missing")),
         };
         let first = wanted.0.iter().find_map(differs);
-        first.unwrap_or_else(|| "there are extra files".into())
+        let in_snapshot = |(name, wanted): (&Name, &Arc<Tree>)| {
+            let difference = self.1.get(name).filter(|found| *found != wanted)?.difference(wanted);
+            Some(format!("in snapshot {}, {difference}", String::from_utf8_lossy(name)))
+        };
+        first
+            .or_else(|| wanted.1.iter().find_map(in_snapshot))
+            .unwrap_or_else(|| "there are extra files, or other snapshots".into())
     }
 }
 
@@ -167,6 +199,10 @@ impl Timeline {
                 let is_gone = states.windows(2).any(|pair| pair[0].is_some() && pair[0] != pair[1]);
                 assert!(is_gone, "{ino:?} cannot be read at {at}");
             }
+        }
+        for (name, frozen) in self.now().1.iter().filter(|(name, _)| self.0[0].1.contains_key(*name)) {
+            let found = fs.snapshot(name).map_err(Errno::from).and_then(|it| Tree::read_at(fs, it.epoch));
+            assert!(found.as_ref() == Ok(frozen), "a snapshot is not as it was");
         }
     }
 

@@ -36,6 +36,7 @@ pub mod admin;
 pub use commit::{PageChanges, STAGED_PAGES};
 pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
+pub use format::features::Features;
 pub use format::journal::JOURNAL_RECORD_BYTES_MAX;
 pub use format::manifest::PAGE;
 #[cfg(test)]

@@ -40,7 +40,8 @@ fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str
 }
 
 impl Upkeep {
-    fn begin_command(&self) -> Result<TurnGuard<'_, ()>> {
+    /// No other command, and no change to or from read-only, comes while this is held.
+    pub fn begin_command(&self) -> Result<TurnGuard<'_, ()>> {
         let turn = self.commands.take();
         if self.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(turn) }
     }
@@ -126,6 +127,9 @@ impl Upkeep {
     pub fn defrag(&self, root: Ino) -> Result<u64> {
         let _command = self.begin_command()?;
         self.store.allocator.check_writable()?;
+        if !root.is_live() {
+            refuse!("a snapshot is never rewritten; give a path outside `.blrcfs`");
+        }
         self.add_defrag_root(root)?;
         self.start(JobKind::Defrag)
     }

@@ -175,7 +175,7 @@ impl Upkeep {
         outcome
     }
 
-    fn is_stopping(&self) -> bool {
+    pub fn is_stopping(&self) -> bool {
         self.stopping.load(SeqCst)
     }
 

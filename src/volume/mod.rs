@@ -2,6 +2,7 @@
 
 mod access;
 mod report;
+mod snapshots;
 mod threads;
 
 use std::collections::BTreeMap;
@@ -17,7 +18,7 @@ use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
-use crate::locks::Mutex;
+use crate::locks::{Mutex, Turn};
 use crate::options::Options;
 use crate::status::{JobState, Status};
 use crate::store::{Element, Store, admin};
@@ -34,6 +35,7 @@ pub struct Volume {
     upkeep: Upkeep,
     threads: Mutex<threads::Threads>,
     survey: Mutex<report::Survey>,
+    scheduler: Turn<snapshots::Scheduler>,
 }
 
 /// One round of a volume's background work. Each has a thread of its own, so that none waits
@@ -45,6 +47,7 @@ pub enum Chore {
     Discover,
     Repair,
     Work,
+    Schedule,
 }
 
 impl Volume {
@@ -59,6 +62,7 @@ impl Volume {
             catalog,
             threads: Mutex::default(),
             survey: Mutex::default(),
+            scheduler: Turn::default(),
         })
     }
 
@@ -153,10 +157,14 @@ impl Volume {
             }
             Chore::Repair => self.upkeep.repair_next() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
             Chore::Work => self.upkeep.step(),
+            Chore::Schedule => {
+                self.follow_schedule();
+                false
+            }
         };
         match chore {
             _ if has_more => Duration::ZERO,
-            Chore::Probe | Chore::Discover => Duration::from_secs(1),
+            Chore::Probe | Chore::Discover | Chore::Schedule => Duration::from_secs(1),
             Chore::Commit | Chore::Repair | Chore::Work => Duration::from_millis(200),
         }
     }

@@ -58,7 +58,7 @@ impl Volume {
         let (damaged_files, damaged_files_complete) = self.damaged_files();
         let (health, space, jobs) = (self.store.health.get(), self.catalog.space(), self.upkeep.jobs());
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.committer.error());
-        let catalog_loss = self.catalog.salvager.loss();
+        let (catalog_loss, (snapshots, oldest_snapshot)) = (self.catalog.salvager.loss(), self.fs.roster().summary());
         let (rooms, record) = (self.store.allocator.rooms(), self.store.jobs.get());
         let (disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
         let (unusable_bytes, unlock) = admin::unusable(&rooms);
@@ -133,10 +133,13 @@ impl Volume {
                 total_bytes: space.total,
                 used_bytes: space.used,
                 reserved_bytes: space.reserved,
+                snapshot_bytes: space.held,
                 free_bytes: space.free,
                 unusable_bytes,
                 unlock,
             },
+            snapshots,
+            oldest_snapshot,
             damaged_files,
             damaged_files_complete,
             catalog_loss,

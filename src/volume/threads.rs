@@ -9,7 +9,7 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use super::{Chore, Volume};
 
-const CHORES: [Chore; 5] = [Chore::Commit, Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work];
+const CHORES: [Chore; 6] = [Chore::Commit, Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work, Chore::Schedule];
 /// Probing never waits for a disk, so only a deadlock stops it for this long.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 

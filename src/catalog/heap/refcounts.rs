@@ -1,15 +1,35 @@
-//! Reference counts for data. Only ranges with more than one reference have a record.
+//! Reference counts for data. Only ranges with anything but one live reference have a record.
+//!
+//! One number counts both kinds: those of live files in its low half, and those that snapshots hold in its
+//! high half. So the bytes that only snapshots hold are always known.
 
 use std::ops::Range;
 
-use crate::catalog::records::{SHARED, Tables, address_key, corrupt, encode, overlapping};
+use crate::catalog::records::{HELD_KEY, SHARED, Tables, address_key, corrupt, encode, overlapping};
 use crate::catalog::table::Batch;
 use crate::error::Result;
 
-/// The parts of these addresses that have more than one reference.
-pub fn shared(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+/// One reference of a snapshot.
+pub const HOLD: u64 = 1 << 32;
+
+pub fn is_only_held(references: u64) -> bool {
+    references > 0 && references.is_multiple_of(HOLD)
+}
+
+fn records(tables: &impl Tables, addresses: Range<u64>) -> Result<impl Iterator<Item = (Range<u64>, u64)>> {
     let records = overlapping::<u64>(tables, SHARED, &addresses, usize::MAX)?.into_iter();
-    Ok(records.map(|(range, _)| range.start.max(addresses.start)..range.end.min(addresses.end)).collect())
+    Ok(records.map(move |(range, count)| (range.start.max(addresses.start)..range.end.min(addresses.end), count)))
+}
+
+/// The parts of these live addresses that have more than one reference.
+pub fn shared(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+    Ok(records(tables, addresses)?.map(|(range, _)| range).collect())
+}
+
+/// The parts of these addresses that only snapshots hold, each with how many times.
+pub fn held(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<(Range<u64>, u64)>> {
+    let held = records(tables, addresses)?.filter(|(_, references)| is_only_held(*references));
+    Ok(held.map(|(range, references)| (range, references / HOLD)).collect())
 }
 
 /// Changes the count of every byte at these addresses, given the records that overlap them.
@@ -19,31 +39,48 @@ pub fn recount(
     records: Vec<(Range<u64>, u64)>,
     count: impl Fn(u64) -> u64,
 ) -> Result<()> {
-    let mut at = addresses.start;
+    let (mut at, mut held, mut runs) = (addresses.start, batch.totals.held, Vec::new());
     for (range, references) in records {
         if references < 2 {
             return Err(corrupt());
         }
         batch.records.set(&address_key(SHARED, range.start), None);
         batch.totals.counters.shared_records = batch.totals.counters.shared_records.saturating_sub(1);
+        held = held.saturating_sub(if is_only_held(references) { range.end - range.start } else { 0 });
         let inside = range.start.max(addresses.start)..range.end.min(addresses.end);
-        set_references(batch, at..inside.start, count(1));
-        set_references(batch, range.start..inside.start, references);
-        set_references(batch, inside.end..range.end, references);
+        runs.extend([
+            (at..inside.start, count(1)),
+            (range.start..inside.start, references),
+            (inside.clone(), count(references)),
+            (inside.end..range.end, references),
+        ]);
         at = inside.end;
-        set_references(batch, inside, count(references));
     }
-    set_references(batch, at..addresses.end, count(1));
+    runs.push((at..addresses.end, count(1)));
+    runs.retain(|(range, _)| !range.is_empty());
+    // Otherwise each snapshot would leave a cut in a growing file for good.
+    runs.dedup_by(|next, run| (next.1 == run.1).then(|| run.0.end = next.0.end).is_some());
+    for (range, references) in runs {
+        held = held.saturating_add(if is_only_held(references) { range.end - range.start } else { 0 });
+        set_references(batch, range, references);
+    }
+    set_held(batch, held);
     Ok(())
+}
+
+pub fn set_held(batch: &mut Batch, bytes: u64) {
+    if std::mem::replace(&mut batch.totals.held, bytes) != bytes {
+        batch.records.set(HELD_KEY, (bytes > 0).then(|| encode(&bytes)).as_deref());
+    }
 }
 
 /// For addresses that have no record.
 fn set_references(batch: &mut Batch, addresses: Range<u64>, references: u64) {
-    let (len, counters) = (addresses.end.saturating_sub(addresses.start), &mut batch.totals.counters);
-    if len > 0 && references == 0 {
+    let (len, counters) = (addresses.end - addresses.start, &mut batch.totals.counters);
+    if references == 0 {
         counters.used = counters.used.saturating_sub(len);
         batch.freed.push(addresses);
-    } else if len > 0 && references > 1 {
+    } else if references > 1 {
         counters.shared_records += 1;
         batch.records.set(&address_key(SHARED, addresses.start), Some(&encode(&(len, references))));
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use crate::catalog::heap::{PlaceReader, Unplaced, placed_record};
+use crate::catalog::heap::{HOLD, PlaceReader, Unplaced, is_only_held, placed_record, set_held};
 use crate::catalog::records::{PLACES, REVERSE_MAP, SHARED, Tables, address_in, address_key, encode, reverse_key};
 use crate::catalog::table::{Gaps, Memtable};
 use crate::catalog::txn::Txn;
@@ -13,6 +13,9 @@ use crate::error::Result;
 use crate::store::SegmentNumber;
 
 const RECORDS_AT_ONCE: usize = 1024;
+
+/// The addresses of each live extent, and of each that a snapshot has saved.
+type References = [Vec<Range<u64>>; 2];
 
 /// Shows `visit` every record whose key starts with `first`.
 fn each(tables: &impl Tables, first: u8, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
@@ -26,11 +29,13 @@ fn each(tables: &impl Tables, first: u8, mut visit: impl FnMut(&[u8]) -> Result<
 }
 
 /// Each run of addresses that has any references, with how many.
-fn count(references: Vec<Range<u64>>) -> Vec<(Range<u64>, u64)> {
+fn count(references: References) -> Vec<(Range<u64>, u64)> {
     let mut steps = BTreeMap::<u64, i64>::new();
-    for range in references {
-        *steps.entry(range.start).or_default() += 1;
-        *steps.entry(range.end).or_default() -= 1;
+    for (ranges, weight) in references.into_iter().zip([1, HOLD as i64]) {
+        for range in ranges {
+            *steps.entry(range.start).or_default() += weight;
+            *steps.entry(range.end).or_default() -= weight;
+        }
     }
     let (mut runs, mut since, mut depth) = (Vec::new(), 0, 0);
     for (address, step) in steps.into_iter().filter(|(_, step)| *step != 0) {
@@ -47,21 +52,25 @@ pub fn end_of_places(places: &PlaceReader) -> Result<u64> {
 }
 
 /// Replaces every reference count, and returns the addresses that have any reference.
-fn reset_references(txn: &mut Txn, references: Vec<Range<u64>>) -> Result<RangeSet<u64>> {
+fn reset_references(txn: &mut Txn, references: References) -> Result<RangeSet<u64>> {
     let mut old_keys = Vec::new();
     each(txn, SHARED, |key| {
         old_keys.push(key.to_vec());
         Ok(())
     })?;
     old_keys.iter().for_each(|key| txn.delete(key));
-    let (mut referenced, mut shared_records) = (RangeSet::new(), 0);
+    let (mut referenced, mut shared_records, mut held) = (RangeSet::new(), 0, 0);
     for (range, references) in count(references) {
         if references > 1 {
             txn.put(&address_key(SHARED, range.start), encode(&(range.end - range.start, references)));
             shared_records += 1;
         }
+        held += if is_only_held(references) { range.end - range.start } else { 0 };
         referenced.insert(range);
     }
+    // The record may have been lost while the total stayed right.
+    txn.batch().totals.held = if held == 0 { txn.batch().totals.held } else { 0 };
+    set_held(txn.batch(), held);
     let counters = &mut txn.batch().totals.counters;
     (counters.used, counters.shared_records) =
         (referenced.iter().map(|range| range.end - range.start).sum(), shared_records);
@@ -78,13 +87,13 @@ pub struct Recount {
 }
 
 impl Recount {
-    /// `references` has an entry for each extent. Data that nothing refers to is freed, and data that
-    /// has no place is given up as lost. Changes nothing but `txn`.
+    /// Data that nothing refers to is freed, and data that has no place is given up as lost.
+    /// Changes nothing but `txn`.
     pub fn of(
         txn: &mut Txn,
         places: &PlaceReader,
         unplaced: &Unplaced,
-        references: Vec<Range<u64>>,
+        references: References,
         gaps: &Gaps,
     ) -> Result<Recount> {
         let (referenced, tables) = (reset_references(txn, references)?, places.tables());

@@ -25,7 +25,7 @@ const AFFECTED_FILES_MAX: usize = 200;
 pub struct Fsck {
     /// Reads the records that no mount can do without.
     pub probe: fn(&View) -> Result<()>,
-    /// SalvagePlan the records, given the keys among which some may be missing.
+    /// Repairs the records, given the keys among which some may be missing.
     pub repair: fn(&mut Txn, &Gaps) -> Result<FsckReport>,
 }
 
@@ -33,6 +33,8 @@ pub struct Fsck {
 pub struct FsckReport {
     /// The addresses of every extent.
     pub references: Vec<Range<u64>>,
+    /// The same for those that snapshots have saved.
+    pub holds: Vec<Range<u64>>,
     pub affected: Vec<AffectedFile>,
 }
 
@@ -164,7 +166,7 @@ impl Salvager {
         if !gaps.is_empty() {
             txn.skip_addresses(end_of_places(&places)?);
             let report = (self.fsck.repair)(&mut txn, gaps)?;
-            heap = Some(Recount::of(&mut txn, &places, &self.heap.unplaced, report.references, gaps)?);
+            heap = Some(Recount::of(&mut txn, &places, &self.heap.unplaced, [report.references, report.holds], gaps)?);
             files = report.affected;
         }
         for file in files.iter().take(AFFECTED_FILES_MAX) {

@@ -17,6 +17,8 @@ pub struct Totals {
     pub counters: HeapCounters,
     /// Bytes promised to files beyond those in use.
     pub reserved: u64,
+    /// Those in use that only snapshots hold.
+    pub held: u64,
     /// For each stream, the start and end of addresses that it has taken and not yet used.
     pub leases: [(u64, u64); StreamId::COUNT],
 }

@@ -91,6 +91,7 @@ fn set(settings: &mut Settings, key: &str, value: &DeValue) -> Result<bool> {
         }
         "mountpoint" | "mount_point" => settings.mountpoint = full_path(&single(value)?)?,
         "options" => settings.set_list(&list(value)?.join(","))?,
+        "snapshots" => settings.volume.snapshots = crate::schedule::Schedule::parse(&list(value)?.join(","))?,
         "hook" => settings.set_hook(list(value)?)?,
         _ => {
             return match single(value) {

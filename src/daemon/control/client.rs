@@ -105,6 +105,17 @@ impl Daemon {
         self.hear(&mut self.tell(request)?, Some(REPLY_TIME_MAX))
     }
 
+    /// For a request whose answer comes in parts, until `Done`.
+    pub fn ask_in_parts(&self, request: &Request, mut take: impl FnMut(Reply) -> Result<()>) -> Result<()> {
+        let mut line = self.tell(request)?;
+        loop {
+            match self.hear(&mut line, None)? {
+                Reply::Done => return Ok(()),
+                part => take(part)?,
+            }
+        }
+    }
+
     pub fn report(&self) -> Result<Report> {
         match self.ask(&Request::Status)? {
             Reply::Status { status, mountpoint, stopping } => Ok(Report { status: *status, mountpoint, stopping }),

@@ -3,9 +3,10 @@
 //! Root and the user who mounted may ask anything. Others may ask for the status, without file
 //! names, and have connections of their own to use up, so they cannot shut the owner out.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,14 +24,15 @@ use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
-use crate::fs::Ino;
-use crate::text::escape_path;
+use crate::fs::{Epoch, Ino};
+use crate::text::{escape, escape_path};
 use crate::volume::{DiskName, Volume};
 
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
 const LAST_EDIT_TIME_MAX: Duration = Duration::from_secs(10);
 /// For strangers, and for the owner.
 const REQUEST_BYTES_MAX: [u64; 2] = [4 << 10, 2 << 20];
+const CHANGES_AT_ONCE: usize = 256;
 const CONNECTIONS_MAX: [usize; 2] = [16, 64];
 
 /// What a daemon has, and a scrub of unmounted disks has not.
@@ -149,7 +151,7 @@ impl Server {
         let waits = matches!(request, Ok(Request::AwaitClose { .. }));
         // Held from before the answer, so that `close` cannot slip in between.
         let waiting = (waits && trusted).then(|| self.waiting.lock());
-        let reply = request.and_then(|request| self.answer(request, trusted));
+        let reply = request.and_then(|request| self.answer(request, trusted, &mut line));
         let reply = reply.unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
         if line.send(&reply).is_ok()
             && let Some(mut waiting) = waiting
@@ -159,7 +161,7 @@ impl Server {
         }
     }
 
-    fn answer(&self, request: Request, trusted: bool) -> Result<Reply> {
+    fn answer(&self, request: Request, trusted: bool, line: &mut Line) -> Result<Reply> {
         let volume = &self.volume;
         Ok(match request {
             Request::Status => {
@@ -214,6 +216,14 @@ impl Server {
             Request::Where(ino) => {
                 Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
+            Request::CreateSnapshot(name) => {
+                Reply::Created(escape(&volume.create_snapshot(name.as_deref().map(OsStr::as_bytes))?))
+            }
+            Request::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()).map(|()| Reply::Done)?,
+            Request::ListSnapshots => Reply::Snapshots(volume.list_snapshots()?),
+            Request::FindSnapshot(name) => volume.fs().snapshot(name.as_bytes()).map(|_| Reply::Done)?,
+            Request::Diff(old, new) => self.diff([Some(old), new], line).map(|()| Reply::Done)?,
+            Request::IsSame(one, other) => Reply::IsSame(volume.fs().is_same(Ino(one), Ino(other))?),
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Identities => Reply::Identities(volume.identities()),
             Request::Remount { options, writable } => {
@@ -225,6 +235,21 @@ impl Server {
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,
         })
+    }
+
+    fn diff(&self, names: [Option<OsString>; 2], line: &mut Line) -> Result<()> {
+        let (fs, mut changes) = (self.volume.fs(), Vec::new());
+        let [old, new] =
+            names.map(|name| name.map_or(Ok(Epoch::NOW), |name| fs.snapshot(name.as_bytes()).map(|it| it.epoch)));
+        let mut report = |change| {
+            changes.push(change);
+            if changes.len() < CHANGES_AT_ONCE {
+                return Ok(());
+            }
+            line.send(&Reply::Changes(std::mem::take(&mut changes))).map_err(|_| nix::errno::Errno::EPIPE)
+        };
+        fs.diff([old?, new?], &mut report).context("cannot compare them; see `blrcfs status`")?;
+        Ok(line.send(&Reply::Changes(changes))?)
     }
 
     fn mounted(&self) -> Result<&Mounted> {

@@ -15,7 +15,7 @@ use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::disk::Identity;
-use crate::status::{JobState, Status, Whereabouts};
+use crate::status::{Change, JobState, ListedSnapshot, Status, Whereabouts};
 
 /// Paths are absolute, and travel as bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,6 +68,15 @@ pub enum Request {
     /// These give the number of an inode.
     Defrag(u64),
     Where(u64),
+    CreateSnapshot(Option<OsString>),
+    DeleteSnapshot(OsString),
+    ListSnapshots,
+    /// Refused unless there is a snapshot of this name.
+    FindSnapshot(OsString),
+    /// From the first to the second, or to the live files. Answered with `Changes` until `Done`.
+    Diff(OsString, Option<OsString>),
+    /// Whether two inodes have the same attributes and share all their data.
+    IsSame(u64, u64),
 }
 
 impl Request {
@@ -100,6 +109,11 @@ pub enum Reply {
     /// By index.
     Identities(BTreeMap<usize, Identity>),
     Where(Whereabouts),
+    /// The name of a snapshot, as plain text.
+    Created(String),
+    Snapshots(Vec<ListedSnapshot>),
+    Changes(Vec<Change>),
+    IsSame(bool),
     Done,
     Closed,
     Failed(String),

@@ -104,6 +104,7 @@ impl Adapter {
         if flags.acc_mode() == OpenAccMode::O_RDONLY {
             return Ok(self.new_handle(ino, flags, false));
         }
+        ino.check_live()?;
         let file = self.fs.attributes(ino)?;
         match flags.0 & O_APPEND {
             0 => file.check_may_alter()?,
@@ -252,6 +253,11 @@ impl Adapter {
 
 fn loses_setgid(request: &Request, inode: &Inode) -> bool {
     inode.mode & S_ISGID != 0 && !Caller::of(request).may_keep_setgid(inode.gid)
+}
+
+/// Snapshots come and go without the kernel's knowledge, so it must ask again each time on the way to them.
+fn lifetime(is_fleeting: bool) -> &'static Duration {
+    if is_fleeting { &Duration::ZERO } else { &LIFETIME }
 }
 
 fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {

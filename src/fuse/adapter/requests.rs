@@ -15,7 +15,8 @@ impl Filesystem for Adapter {
             found => found.map(|inode| attr(&inode)),
         };
         answer!(reply, find(), |attr| {
-            reply.entry(&LIFETIME, &attr, GENERATION);
+            let is_fleeting = fs::is_fleeting(Ino(parent.0), name.as_bytes()) || attr.ino.0 == Ino::SNAPSHOTS.0;
+            reply.entry(lifetime(is_fleeting), &attr, GENERATION);
         });
     }
 
@@ -24,13 +25,14 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply.attr(&LIFETIME, &attr(&inode)));
+        answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| reply
+            .attr(lifetime(inode.ino == Ino::SNAPSHOTS), &attr(&inode)));
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         answer!(reply, self.fs.attributes(Ino(ino.0)), |inode| {
             let btime = Some(inode.born.into());
-            reply.statx(&LIFETIME, &StatxAttr { btime, ..attr(&inode).into() });
+            reply.statx(lifetime(inode.ino == Ino::SNAPSHOTS), &StatxAttr { btime, ..attr(&inode).into() });
         });
     }
 
@@ -285,7 +287,14 @@ impl Filesystem for Adapter {
         let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN;
         let add = |entry: &DirEntry, inode: &Inode| {
             let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
-            !reply.add(attr.ino, entry.cookie, name, &LIFETIME, &attr, GENERATION)
+            !reply.add(
+                attr.ino,
+                entry.cookie,
+                name,
+                lifetime(fs::is_fleeting(Ino(ino.0), &entry.name)),
+                &attr,
+                GENERATION,
+            )
         };
         let listed = or_abort(|| self.fs.list_and_hold(Ino(ino.0), after, limit, add));
         answer!(reply, listed);

@@ -2,6 +2,7 @@
 
 use super::ledger::{Member, disk_of};
 use super::{Run, Step};
+use crate::catalog::Tables;
 use crate::sim::model::Tree;
 use crate::status::{DiskState, JobState, State};
 use crate::volume::Chore;
@@ -149,7 +150,9 @@ impl Run {
         self.workload.lock().clear(self.rig.fs());
         self.rig.finish_chores();
         let usage = self.rig.fs().usage().expect("df");
-        assert_eq!((usage.inodes, usage.space.used), (1, 0), "leaked");
+        assert_eq!((usage.inodes, usage.space.used, usage.space.held), (1, 0, 0), "leaked");
+        let of_snapshots = self.rig.volume().catalog().view(|view| view.scan(b"s", b"z", 9)).expect("a scan");
+        assert!(of_snapshots.iter().all(|(key, _)| key == b"t"), "leaked: {of_snapshots:?}");
         self.rig.unmount();
         for member in &self.ledger.members {
             let mut shards = self.rig.machine.disk(member.disk).shards();

@@ -104,6 +104,7 @@ pub fn run(seed: u64) -> (Totals, u64) {
     let workload = run.workload.lock();
     (run.totals).insert("file operations", workload.operations);
     (run.totals).insert("operations refused for room", workload.refusals_for_room);
+    (run.totals).insert("snapshots", workload.snapshots);
     (run.totals).insert("rewrites in a race", workload.rewrites);
     (run.totals).insert("writes to a stream of their own", workload.own_stream_writes);
     let digest = run.rig.machine.world().digest;
@@ -118,9 +119,9 @@ impl Run {
         let disk_bytes = [8, 12, 32][rng.usize(..if is_tight { 1 } else { 3 })] * MIB;
         let disks = code.n() + [0, 0, 1, 2][rng.usize(..4)];
         let sizes = Vec::from_iter((0..disks).map(|_| disk_bytes + rng.u64(..3) * MIB));
-        log::debug!("{code:?} on {sizes:?}, tight: {is_tight}");
         let ledger = Ledger::new(code.distance());
-        let mut rig = Rig::create(Machine::new(rng.u64(..), false), code, &sizes);
+        let mut rig = Rig::create(Machine::new(rng.u64(..), false), code.clone(), &sizes);
+        log::debug!("{code:?} on {sizes:?}, tight: {is_tight}");
         rig.options.io = [IoMode::Direct, IoMode::Mmap][rng.usize(..2)];
         rig.options.spare_after = [3, 900][rng.usize(..2)] * SECOND;
         rig.options.rebuild_rate = rng.bool().then_some(MIB);
@@ -131,7 +132,8 @@ impl Run {
             0 => (2 << 20, 600_000),
             _ => (300_000, 60_000),
         };
-        let workload = Workload::new(&rig.machine, rig.fs(), bytes_max, write_bytes_max);
+        let mut workload = Workload::new(&rig.machine, rig.fs(), bytes_max, write_bytes_max);
+        workload.makes_snapshots = rng.bool();
         let mut run = Run {
             rig,
             rng,
@@ -156,6 +158,7 @@ impl Run {
         self.check_up()?;
         let status = self.rig.status();
         self.check_up()?;
+        log::trace!("{status:?}");
         self.ledger.observe(&status);
         self.workload.lock().excuses = self.ledger.excuses();
         Ok(())

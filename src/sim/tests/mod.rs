@@ -11,6 +11,7 @@ mod regressions;
 mod reshape;
 mod salvage;
 mod seeds;
+mod snapshots;
 mod space;
 mod traps;
 mod vector;

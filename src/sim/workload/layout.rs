@@ -2,6 +2,7 @@
 //! a file, and rewriting that races with anything else.
 
 use super::Workload;
+use crate::error::Error;
 use crate::fs::{Fs, Ino, Kind, Result};
 
 impl Workload {
@@ -49,6 +50,7 @@ impl Workload {
         }
         log::debug!("rewrite {file:?}");
         self.rewrites += 1;
-        Ok(fs.rewrite(&window)?)
+        // It is refused where a write would still be taken, since it must not lower protection.
+        Ok(fs.rewrite(&window).or_else(|error| if error == Error::Full { Ok(()) } else { Err(error) })?)
     }
 }

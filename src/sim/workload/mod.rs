@@ -1,6 +1,7 @@
 //! Random file operations, each made on the engine and on the model.
 
 mod layout;
+mod snapshots;
 
 use std::sync::Arc;
 
@@ -29,6 +30,8 @@ pub struct Workload {
     pub operations: u64,
     pub refusals_for_room: u64,
     pub rewrites: u64,
+    pub snapshots: u64,
+    pub makes_snapshots: bool,
     pub own_stream_writes: u64,
     machine: Machine,
     rng: Rng,
@@ -47,6 +50,8 @@ impl Workload {
             operations: 0,
             refusals_for_room: 0,
             rewrites: 0,
+            snapshots: 0,
+            makes_snapshots: false,
             own_stream_writes: 0,
             machine: machine.clone(),
             rng: machine.world().rng.fork(),
@@ -66,7 +71,8 @@ impl Workload {
         let tree = self.timeline.now();
         let is_crowded = tree.bytes() > self.bytes_max || tree.0.len() > INODES_MAX;
         let file = self.rng.choice(tree.all(Kind::File));
-        let outcome = match (self.rng.u8(..44), file) {
+        let outcome = match (self.rng.u8(..if self.makes_snapshots { 48 } else { 44 }), file) {
+            (44.., _) => self.use_snapshots(fs),
             (..20 | 40..42, _) if is_crowded => self.unlink(fs),
             (_, None) | (0..4, _) => self.create(fs),
             (4..20, Some(file)) => self.write(fs, file),
@@ -80,7 +86,7 @@ impl Workload {
             (31..35, Some(file)) => return self.read(fs, file),
             (40, _) => self.append_in_turns(fs),
             (41, Some(file)) => self.scatter(fs, file),
-            (42.., Some(file)) => self.race_with_rewrite(fs, file),
+            (42..44, Some(file)) => self.race_with_rewrite(fs, file),
             (35..40, _) => {
                 self.sync(fs);
                 return;
@@ -284,6 +290,9 @@ impl Workload {
 
     /// Deletes everything.
     pub fn clear(&mut self, fs: &Fs) {
+        for name in Vec::from_iter(self.timeline.now().1.keys().cloned()) {
+            self.delete_snapshot(fs, &name).expect("deleting needs no room");
+        }
         while self.leaf().is_some() {
             self.unlink(fs).expect("deleting needs no room");
         }

@@ -17,6 +17,7 @@ pub mod testing;
 pub use access::{allow_writes, forbid_writes};
 pub use open::{announce_closing, create, erase, identify, open, release};
 pub use reconfigure::{
-    DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, use_spare,
+    DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, switch_on,
+    use_spare,
 };
 pub use report::{disk_statuses, notices, unusable};

@@ -8,6 +8,7 @@ use crate::code::Code;
 use crate::disk::{Drive, Lane};
 use crate::error::{Result, refuse};
 use crate::store::format::code::shorten;
+use crate::store::format::features::Features;
 use crate::store::format::root::Role;
 use crate::store::ids::{DISKS_MAX, DiskIndex, Element};
 use crate::store::members::Membership;
@@ -165,6 +166,11 @@ pub fn use_spare(store: &Store) -> bool {
 /// Marks a member as leaving, or as staying after all.
 pub fn set_role(store: &Store, disk: DiskIndex, role: Role) {
     store.members.change(|members| members.set_role(disk, role, &store.segments));
+}
+
+/// As [`Membership::switch_on`].
+pub fn switch_on(store: &Store, feature: Features) -> bool {
+    store.members.change(|members| members.switch_on(feature))
 }
 
 pub fn set_code(store: &Store, code: Code) {

@@ -9,6 +9,7 @@ bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct Features: u64 {
         const VECTOR_CODES = 1;
+        const SNAPSHOTS = 2;
     }
 }
 

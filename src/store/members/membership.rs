@@ -469,6 +469,12 @@ impl Membership {
         self.regroup(DiskSet::EMPTY, segments);
     }
 
+    /// Returns whether it still takes a commit for a root to have it.
+    pub fn switch_on(&mut self, feature: Features) -> bool {
+        self.features |= feature;
+        self.quorum.last_root().is_none_or(|root| !root.features.contains(feature))
+    }
+
     pub fn set_code(&mut self, code: Code, segments: &SegmentTable) {
         let fresh = if code.n() == self.code.n() { DiskSet::EMPTY } else { DiskSet::ALL };
         self.features |= Features::needed_for(&code);

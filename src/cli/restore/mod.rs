@@ -1,0 +1,99 @@
+//! `blrcfs snapshot restore`.
+//!
+//! It works through the mount, as `cp` would, so that the kernel's caches and programs that watch for
+//! changes see every file come back.
+
+mod node;
+mod tree;
+
+use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::layout::{count, print};
+use super::{say, target};
+use crate::daemon::control::{Daemon, Request};
+use crate::fs::Ino;
+use crate::text::escape_path;
+use node::Node;
+use tree::{Outcome, Restorer};
+
+const PATHS_SHOWN: usize = 20;
+
+/// Put a file or a tree back as it was, sharing its data
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Files that were made since the snapshot stay.
+
+Examples:
+  blrcfs snapshot restore /srv/pool monday /srv/pool/taxes/2025.ods
+  blrcfs snapshot restore --force /srv/pool monday /srv/pool/photos")]
+pub struct Args {
+    /// Replace files that have changed since
+    #[arg(long)]
+    force: bool,
+    /// Where the volume is mounted
+    mountpoint: PathBuf,
+    /// The snapshot
+    name: OsString,
+    /// The file or directory, where it was under the mount point
+    path: PathBuf,
+}
+
+/// The path from the volume's root. It need not exist. Links are followed only on the way to the volume,
+/// since those in it may have changed.
+fn within(path: &Path, root: &Node) -> Option<PathBuf> {
+    let path = std::path::absolute(path).ok()?;
+    let is_root = |it: std::fs::Metadata| (it.dev(), it.ino()) == (root.about.dev(), root.about.ino());
+    let top = path.ancestors().filter(|top| top.metadata().is_ok_and(is_root)).last()?;
+    path.strip_prefix(top).ok()?.components().try_fold(PathBuf::new(), |mut rest, step| match step {
+        Component::ParentDir => rest.pop().then_some(rest),
+        step => Some(rest.join(step)),
+    })
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let mount = target::mount_in_use_at(&self.mountpoint)?;
+        let (daemon, root, point) =
+            (Daemon::of_mount(&mount)?, Node::directory(&mount.point)?, escape_path(&mount.point));
+        daemon.ask(&Request::FindSnapshot(self.name.clone()))?;
+        ensure!(!mount.flags.read_only, "{point} is mounted read-only; mount it writable first");
+        let (name, shown) = (escape_path(self.name.as_ref()), escape_path(&self.path));
+        let snapshot = Node::directory(&mount.point.join(".blrcfs/snapshots").join(&self.name)).ok();
+        let snapshot = snapshot.filter(|snapshot| !Ino(snapshot.about.ino()).is_live()).with_context(|| {
+            format!("{point}/.blrcfs/snapshots is hidden; rename your own file of that name, or use the volume's whole mount")
+        })?;
+        // From outside the volume, a relative path can only mean one from its root.
+        let from_root = || within(&mount.point.join(&self.path), &root).filter(|_| self.path.is_relative());
+        let path = within(&self.path, &root).or_else(from_root);
+        let path =
+            path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
+        let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&self.name)).unwrap_or(&path);
+        let find = |node: Node, step| node.child(step).ok().flatten();
+        if path.iter().try_fold(Node::of(snapshot.fd.try_clone()?)?, find).is_none() {
+            bail!(
+                "the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot"
+            );
+        }
+        let outcome = Restorer::new(&daemon, &root, self.force).run(&snapshot, path);
+        daemon.ask(&Request::Sync)?;
+        report(&outcome, &mount.point)
+    }
+}
+
+fn report(Outcome { restored, unchanged, kept, failed }: &Outcome, mountpoint: &Path) -> Result<()> {
+    let name = |path: &Path| escape_path(&mountpoint.join(path));
+    failed.iter().for_each(|(path, error)| say(&format!("blrcfs: cannot restore {}: {error}", name(path))));
+    kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} exists, and differs", name(path))));
+    let files = |number| count(number, "file", "files");
+    print(&[format!("Restored {}, and found {unchanged} unchanged.", files(*restored as usize))])?;
+    ensure!(
+        failed.is_empty(),
+        "{} could not be restored; see to the causes above, and run it again",
+        files(failed.len())
+    );
+    ensure!(kept.is_empty(), "left {} that changed since; add --force to replace them", files(kept.len()));
+    Ok(())
+}

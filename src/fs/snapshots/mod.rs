@@ -1,0 +1,31 @@
+//! Snapshots of the whole volume.
+//!
+//! Making one writes a record, and copies nothing. The first change to a file's record after that *saves*
+//! the old value, or its absence, under the snapshot's epoch. A snapshot reads the first value saved at its
+//! epoch or later, and otherwise the live one. A saved extent holds a reference to its data, so everything
+//! that moves or repairs data covers snapshots without knowing of them.
+
+mod records;
+
+mod history;
+
+mod folders;
+
+mod past;
+
+mod sweep;
+
+mod held;
+
+mod diff;
+
+mod repair;
+
+mod roster;
+
+pub use folders::{hidden_entry, is_fleeting};
+pub use history::{Holder, save_changed};
+pub use past::{Files, Shortcuts};
+pub use records::{Epoch, SAVED, Snapshot, split_saved};
+pub use repair::{repair, saved_extents};
+pub use roster::{Roster, probe};

@@ -1,0 +1,43 @@
+//! Dropping the saved values that no snapshot needs any more.
+//!
+//! Deleting a snapshot leaves a record of the part of the index that it read. A sweep goes through that in
+//! batches and keeps its place in the record, so it resumes after a crash.
+
+use super::history::{addresses_in, needed_by};
+use super::records::{self, SWEEPS, Sweep, index_key, read_index, saved_key};
+use crate::catalog::{Tables, Txn};
+use crate::disk::record::encode;
+use crate::error::Result;
+use crate::fs::extents::{BATCH_BYTES, BATCH_EXTENTS};
+
+/// Does one batch. Returns false if there was none to do.
+pub fn sweep(txn: &mut Txn) -> Result<bool> {
+    let Some((record, value)) = txn.scan(SWEEPS[0], SWEEPS[1], 1)?.pop() else { return Ok(false) };
+    let Sweep { from, until } = records::decode(&value)?;
+    let ((keys, mut from), mut budget) = (read_index(txn, &from, until, BATCH_EXTENTS)?, 16 * BATCH_BYTES);
+    if keys.is_empty() {
+        txn.delete(&record);
+        return Ok(true);
+    }
+    txn.mark_as_deletion();
+    for (key, epoch) in keys {
+        if needed_by(txn, &key, epoch, epoch)?.is_some() {
+            continue;
+        }
+        let value = records::load::<Option<Vec<u8>>>(txn, &saved_key(&key, epoch))?.flatten();
+        if let Some(addresses) = addresses_in(&key, value.as_deref())? {
+            let kept = (addresses.end - addresses.start).saturating_sub(budget);
+            txn.let_go(addresses.start + kept..addresses.end)?;
+            budget -= addresses.end - addresses.start - kept;
+            if kept > 0 {
+                txn.put(&saved_key(&key, epoch), encode(&Some(encode(&(addresses.start, kept)))));
+                from = index_key(&key, epoch);
+                break;
+            }
+        }
+        txn.delete(&saved_key(&key, epoch));
+        txn.delete(&index_key(&key, epoch));
+    }
+    txn.put(&record, encode(&Sweep { from, until }));
+    Ok(true)
+}

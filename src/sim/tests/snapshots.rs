@@ -1,0 +1,213 @@
+//! Snapshots beside jobs, damage, a full volume and the clock. The seeded runs check their contents.
+
+use nix::errno::Errno;
+
+use super::{assert_refused, at_every_cut};
+use crate::fs::{Allocate, Ino, Kind, NewFile, Privileges};
+use crate::schedule::Schedule;
+use crate::sim::model::Tree;
+use crate::sim::rig::{CHORES, MIB, Rig, SECOND, code, noise};
+use crate::status::State;
+use crate::volume::DiskName;
+
+const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);
+
+impl Rig {
+    fn snap(&self, name: &str) {
+        self.volume().create_snapshot(Some(name.as_bytes())).unwrap();
+    }
+
+    fn used(&self) -> [u64; 2] {
+        let space = self.status().space;
+        [space.used_bytes, space.snapshot_bytes]
+    }
+
+    fn snapshot_names(&self) -> Vec<String> {
+        self.volume().list_snapshots().unwrap().into_iter().map(|snapshot| snapshot.name).collect()
+    }
+}
+
+#[test]
+fn the_first_snapshot_and_its_feature_come_together_or_the_feature_first() {
+    let rig = Rig::with_files("parity:n=3");
+    assert_refused(rig.volume().create_snapshot(Some(b"a/b")), "slash");
+    assert_eq!(rig.status().format, 1);
+    let create = |copy: &mut Rig| drop(copy.volume().create_snapshot(Some(b"first")));
+    at_every_cut(&rig, 1, create, |copy| {
+        copy.mount();
+        let status = copy.status();
+        assert!(status.snapshots == 0 || status.features == ["snapshots"], "{status:#?}");
+    });
+}
+
+#[test]
+fn space_is_explained_and_a_deletion_resumes_after_a_power_cut() {
+    let rig = Rig::new("parity:n=3");
+    ["both", "second"].iter().zip(["a", "b"]).for_each(|(file, name)| (rig.put(file, MIB), rig.snap(name)).0);
+    ["both", "second"].iter().for_each(|file| rig.delete(file));
+    let held = Vec::from_iter(rig.volume().list_snapshots().unwrap().iter().map(|it| it.held_bytes));
+    assert_eq!((held, rig.used()), (vec![0, MIB], [2 * MIB; 2]));
+    rig.volume().delete_snapshot(b"b").unwrap();
+    let wanted = rig.tree();
+    at_every_cut(
+        &rig,
+        1,
+        |copy| (0..3).for_each(|_| _ = (copy.round(), copy.pass(3 * SECOND))),
+        |copy| {
+            copy.mount();
+            copy.finish_chores();
+            copy.assert_holds(&wanted);
+            assert_eq!(copy.used(), [MIB; 2]);
+        },
+    );
+}
+
+#[test]
+fn a_file_that_was_deleted_and_still_open_is_only_in_older_snapshots() {
+    let rig = Rig::new("parity:n=3");
+    rig.put("old", MIB);
+    rig.snap("a");
+    rig.put("new", MIB / 2);
+    let open = ["old", "new"].map(|name| rig.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
+    ["old", "new"].iter().for_each(|name| rig.delete(name));
+    rig.snap("b");
+    let wanted = rig.tree();
+    open.iter().for_each(|&ino| rig.fs().forget(ino, 1));
+    rig.assert_holds(&wanted);
+    assert_eq!(rig.used(), [MIB; 2]);
+    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.finish_chores();
+    assert_eq!(rig.used(), [0; 2]);
+}
+
+#[test]
+fn on_a_full_volume_only_what_was_reserved_can_be_overwritten_until_the_snapshot_goes() {
+    let rig = Rig::new("parity:n=3");
+    ["reserved", "other"].iter().for_each(|name| rig.put(name, MIB));
+    rig.snap("a");
+    let reserve = Allocate { reserve: true, ..Allocate::default() };
+    rig.fs().allocate(rig.file("reserved").unwrap(), (0, MIB), reserve, Privileges::Keep).unwrap();
+    assert_eq!(rig.status().space.reserved_bytes, MIB);
+    rig.put("filler", rig.fs().free_bytes() - MIB / 8);
+    assert_eq!(rig.try_write("other", 0, &noise(1, MIB)), Err(Errno::ENOSPC));
+    rig.put("reserved", MIB);
+    rig.volume().delete_snapshot(b"a").unwrap();
+    // This waits for the sweep.
+    rig.put("new", MIB / 2);
+    rig.put("other", MIB);
+}
+
+#[test]
+fn jobs_cover_snapshots_and_unshare_nothing() {
+    let mut rig = Rig::with_disks("parity:n=3", &[32 * MIB; 4]);
+    rig.put("image", 2 * MIB);
+    for name in ["a", "b"] {
+        (0..100).for_each(|page| _ = rig.try_write("image", page * 7 % 100 * 16384, &noise(page, 4096)).unwrap());
+        rig.snap(name);
+    }
+    rig.put("image", 300_000);
+    let (wanted, used, new) = (rig.tree(), rig.used(), rig.new_disk(32 * MIB));
+    rig.finish(rig.volume().defrag(Ino::ROOT));
+    rig.finish(rig.volume().replace(&DiskName::Index(1), &new));
+    rig.finish(rig.volume().remove(&DiskName::Index(0)));
+    rig.finish(rig.volume().recode(code("mirror:n=3")));
+    rig.scrub();
+    rig.assert_holds(&wanted);
+    assert_eq!(rig.used(), used);
+    rig.assert_survives(&[2, 3]);
+}
+
+#[test]
+fn damage_that_lies_only_in_a_snapshot_is_named_there_and_goes_with_it() {
+    let rig = Rig::new("mirror:n=2");
+    rig.put("film", MIB);
+    rig.snap("a");
+    (0..2).for_each(|disk| _ = rig.flip_rows(disk, |row| row == 3));
+    rig.scrub();
+    let paths = || Vec::from_iter(rig.status().damaged_files.into_iter().map(|file| file.path));
+    assert_eq!(paths(), ["/film"]);
+    rig.delete("film");
+    assert_eq!(paths(), ["/.blrcfs/snapshots/a/film"]);
+    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.finish_chores();
+    assert_eq!((paths().len(), rig.status().state), (0, State::Healthy));
+}
+
+#[test]
+fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
+    let mut rig = Rig::new("mirror:n=2");
+    let names = Vec::from_iter((0..120).map(|number| format!("file {number}")));
+    names.iter().for_each(|name| _ = rig.try_write(name, 0, &noise(1, 3000)).unwrap());
+    rig.snap("a");
+    let frozen = rig.tree().1[&b"a"[..]].clone();
+    names.iter().step_by(2).for_each(|name| _ = rig.try_write(name, 1000, &noise(2, 1000)).unwrap());
+    names.iter().step_by(3).for_each(|name| rig.delete(name));
+    rig.unmount();
+    let (shards, mut outcomes) = (rig.machine.disk(0).shards(), [0; 2]);
+    for shard in shards.iter().filter(|name| name.ends_with("catalog")) {
+        let rows = rig.machine.disk(0).file(shard).blocks.len();
+        for row in 0..rows {
+            let mut copy = rig.copy_without(&[]);
+            (0..2).for_each(|disk| _ = copy.flip(disk, shard, |other| other == row));
+            if copy.try_mount().is_err() {
+                continue;
+            }
+            let _ = Tree::read(copy.fs());
+            copy.finish_chores();
+            copy.scrub_whatever_comes();
+            let Ok(snapshot) = copy.fs().snapshot(b"a") else { continue };
+            for (ino, node) in frozen.0.iter().filter(|(_, node)| node.kind() == Kind::File) {
+                let mut bytes = [0; 4000];
+                let read =
+                    copy.fs().read(ino.at(snapshot.epoch), 0, &mut bytes).map(|count| bytes[..count] == node.bytes);
+                assert!(matches!(read, Ok(true) | Err(Errno::EIO)), "row {row} of {shard}: {ino:?} gives {read:?}");
+                outcomes[usize::from(read.is_ok())] += 1;
+            }
+            copy.volume().delete_snapshot(b"a").unwrap();
+            copy.finish_chores();
+            assert_eq!(copy.used()[1], 0, "row {row} of {shard}");
+        }
+    }
+    assert!(outcomes[0] > 0 && outcomes[1] > 3 * outcomes[0], "{outcomes:?}");
+}
+
+impl Rig {
+    fn scrub_whatever_comes(&self) {
+        self.volume().scrub().unwrap();
+        self.finish_chores();
+    }
+}
+
+#[test]
+fn a_real_entry_named_like_the_hidden_directory_keeps_working() {
+    let (rig, directory) = (Rig::new("parity:n=3"), NewFile { mode: Kind::Directory.bits(), ..NewFile::default() });
+    let find = |parent, name: &str| rig.fs().lookup(parent, name.as_bytes()).map(|inode| inode.ino);
+    let real = rig.fs().create(Ino::ROOT, b".blrcfs", &directory).unwrap().ino;
+    assert_eq!(find(real, "snapshots"), Err(Errno::ENOENT));
+    rig.snap("a");
+    assert_eq!([find(Ino::ROOT, ".blrcfs"), find(real, "snapshots")], [Ok(real), Ok(Ino::SNAPSHOTS)]);
+    rig.fs().remove_directory(Ino::ROOT, b".blrcfs").unwrap();
+    assert_eq!(find(Ino::ROOT, ".blrcfs"), Ok(Ino::CONTROL));
+    assert_eq!(rig.fs().create(Ino::ROOT, b".blrcfs", &directory).err(), Some(Errno::EROFS));
+}
+
+#[test]
+fn the_schedule_skips_idle_turns_and_prunes_only_its_own() {
+    let mut rig = Rig::create(crate::sim::machine::Machine::new(1, false), code("parity:n=3"), &[16 * MIB; 3]);
+    (rig.options.snapshots, rig.options.scrub_every) = (Schedule::parse("3 hourly").unwrap(), None);
+    rig.mount();
+    rig.snap("mine");
+    for _ in 0..6 {
+        rig.put("file", 5000);
+        rig.pass(HOUR);
+        rig.wait(10 * SECOND, &CHORES);
+    }
+    let names = rig.snapshot_names();
+    assert!(names.len() == 4 && names[0] == "mine", "{names:?}");
+    rig.forbid_changes();
+    for _ in 0..6 {
+        rig.pass(HOUR);
+        rig.wait(10 * SECOND, &CHORES);
+    }
+    assert_eq!(rig.snapshot_names(), names);
+}

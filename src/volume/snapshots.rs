@@ -1,0 +1,122 @@
+//! The commands for snapshots, and their schedule.
+
+use std::time::Duration;
+
+use super::Volume;
+use crate::error::{Error, Result};
+use crate::schedule;
+use crate::status::ListedSnapshot;
+use crate::store::{Features, admin};
+use crate::text::escape;
+
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// The clock has jumped if it drifts this many seconds from the uptime between two looks.
+const JUMP_SECONDS: u64 = 120;
+/// Nothing is pruned for this long after that, by when the clock has usually been set right.
+const DISTRUSTED_FOR: Duration = Duration::from_secs(2 * 3600);
+
+#[derive(Default)]
+pub struct Scheduler {
+    /// The last turn that was taken or skipped, and the version of the catalog before it.
+    last: Option<(i64, u64)>,
+    /// When the clock says that the mount began.
+    booted: Option<i64>,
+    prunes_from: Duration,
+    retry_at: Duration,
+}
+
+impl Volume {
+    /// Returns its name once it is durable.
+    pub fn create_snapshot(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
+        self.make_snapshot(name, false)
+    }
+
+    fn make_snapshot(&self, name: Option<&[u8]>, is_scheduled: bool) -> Result<Vec<u8>> {
+        let _command = self.upkeep.begin_command()?;
+        let name = name.map_or_else(|| self.name_for_now(), <[u8]>::to_vec);
+        self.fs.check_new_snapshot(&name)?;
+        // The journal could otherwise make a snapshot durable under a root that older releases accept.
+        if admin::switch_on(&self.store, Features::SNAPSHOTS) {
+            self.catalog.committer.commit()?;
+            log::info!("the volume now uses snapshots, so older releases will refuse it");
+        }
+        self.fs.create_snapshot(&name, is_scheduled)?;
+        self.sync().map(|()| name)
+    }
+
+    fn name_for_now(&self) -> Vec<u8> {
+        let time = schedule::name_for(self.fs.now().seconds());
+        let mut names = std::iter::once(time.clone()).chain((2..).map(|number| format!("{time}-{number}")));
+        names.find(|name| self.fs.snapshot(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
+    }
+
+    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.fs.delete_snapshot(name, None)?;
+        self.wake(super::Chore::Repair);
+        self.sync().or_else(|error| {
+            // On disks that others have filled, it is the sweep that makes room for the commit.
+            while error == Error::Full && self.fs.roster().is_sweeping() && self.fs.reap().is_ok() {}
+            self.sync()
+        })
+    }
+
+    pub fn list_snapshots(&self) -> Result<Vec<ListedSnapshot>> {
+        let list = |snapshot: crate::fs::Snapshot| {
+            Ok(ListedSnapshot {
+                name: escape(&snapshot.name),
+                created: snapshot.created.seconds(),
+                held_bytes: self.fs.held_bytes(&snapshot)?,
+                scheduled: snapshot.is_scheduled,
+            })
+        };
+        self.fs.snapshots()?.into_iter().map(list).collect()
+    }
+
+    /// Costs nothing between turns, and reads nothing in a turn if the volume has been idle.
+    pub(super) fn follow_schedule(&self) {
+        let (schedule, state) = (&self.store.context.options.snapshots, &mut *self.scheduler.take());
+        let (now, uptime, version) = (self.fs.now().seconds(), self.catalog.uptime(), self.catalog.version());
+        let Some(turn) = schedule.turn(now).filter(|_| !self.is_read_only()) else { return };
+        let booted = now - uptime.as_secs() as i64;
+        if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
+            state.prunes_from = uptime + DISTRUSTED_FOR;
+        }
+        match state.last {
+            Some((last, _)) if last == turn => {}
+            Some((_, last)) if last == version => state.last = Some((turn, version)),
+            _ if uptime < state.retry_at => {}
+            _ => match self.take_turn(now, uptime >= state.prunes_from) {
+                Ok(version) => state.last = Some((turn, version)),
+                Err(error) => {
+                    log::warn!("the scheduled snapshot has to wait: {error}");
+                    state.retry_at = uptime + RETRY_AFTER;
+                }
+            },
+        }
+    }
+
+    /// Returns a version of the catalog up to which the newest scheduled snapshot has every change.
+    fn take_turn(&self, now: i64, may_prune: bool) -> Result<u64> {
+        let schedule = &self.store.context.options.snapshots;
+        let scheduled = || self.fs.snapshots().map(|all| Vec::from_iter(all.into_iter().filter(|it| it.is_scheduled)));
+        let is_due = match scheduled()?.last() {
+            Some(last) => {
+                schedule.turn(last.created.seconds()) != schedule.turn(now) && self.fs.has_changed_since(last)?
+            }
+            None => true,
+        };
+        if is_due {
+            self.make_snapshot(None, true)?;
+        }
+        let snapshots = scheduled()?;
+        let times = Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.created.seconds()));
+        for index in if is_due && may_prune { schedule.expired(&times, now) } else { Vec::new() } {
+            self.fs.delete_snapshot(&snapshots[index].name, Some(snapshots[index].epoch))?;
+        }
+        // The sweep moves the version on too, and one more look after that would wake the disks.
+        while self.fs.roster().is_sweeping() && !self.upkeep.is_stopping() && self.fs.reap().is_ok() {}
+        let version = self.catalog.version();
+        let has_changed = snapshots.last().map_or(Ok(true), |last| self.fs.has_changed_since(last))?;
+        Ok(if has_changed { u64::MAX } else { version })
+    }
+}
