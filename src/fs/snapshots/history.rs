@@ -102,7 +102,9 @@ pub fn save_changed(txn: &mut Txn) -> Result<bool> {
         }
         let Some(epoch) = reader(txn, &key, newest.epoch)? else { continue };
         let old = txn.get_as_before(&key)?;
-        if old == txn.get(&key)? || epoch < newest.epoch && saved_since(txn, &key, epoch)?.is_some() {
+        // `diff` goes by inodes, so one is saved even if the clock was too coarse to change it.
+        let is_unchanged = !has_tag(&key, Tag::Inode) && old == txn.get(&key)?;
+        if is_unchanged || epoch < newest.epoch && saved_since(txn, &key, epoch)?.is_some() {
             continue;
         }
         if let Some(addresses) = addresses_in(&key, old.as_deref())? {

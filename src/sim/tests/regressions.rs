@@ -351,3 +351,13 @@ fn crashes_in_a_row_do_not_leave_a_full_volume_stuck() {
     rig.assert_healthy();
     rig.assert_holds(&wanted);
 }
+
+/// The room of large disks that were away was counted on, although small ones had to take their columns.
+#[test]
+fn a_degraded_volume_of_mixed_disks_accepts_only_what_it_can_keep() {
+    let rig = Rig::with_disks("vector:n=5,k=3,d=3", &[8, 8, 32, 32, 32, 32].map(|mib| mib * MIB));
+    rig.pull(&[4, 5]);
+    rig.wait(2 * SECOND, &[Chore::Probe]);
+    let refusal = (0..99).find_map(|mib| rig.try_write("file", mib * MIB, &noise(mib, MIB)).err());
+    assert_eq!((refusal, rig.fs().sync()), (Some(Errno::ENOSPC), Ok(())));
+}

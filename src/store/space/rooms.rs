@@ -130,7 +130,21 @@ impl Rooms {
         // Moving data must not take a shard from it.
         let counts = |room: &DiskRoom| floor != Floor::Mover || !room.is_externally_full();
         let rooms = self.for_writers(self.candidates());
-        payload(self.code().n(), self.code().k(), rooms.map(|room| if counts(&room) { room.above(floor) } else { 0 }))
+        let rooms = rooms.map(|room| if counts(&room) { room.above(floor) } else { 0 });
+        payload(self.code().n(), self.code().k(), rooms).min(self.writable_without_absent(floor))
+    }
+
+    /// With fewer disks here than columns, each is in every new segment, and the room of those that are
+    /// away cannot stand in for it. Only as many may run out as the segment can spare.
+    fn writable_without_absent(&self, floor: Floor) -> u64 {
+        if self.is_full_width() {
+            return u64::MAX;
+        }
+        let mut rooms =
+            Vec::from_iter((self.data_disks & self.responsive).iter().map(|disk| self.on(disk).above(floor)));
+        rooms.sort_unstable();
+        let room = self.next_margin().and_then(|spared| rooms.get(spared)).unwrap_or(&0);
+        room / BLOCK as u64 * (self.code().k() * PAYLOAD) as u64
     }
 
     fn of_responsive_voters(&self) -> impl Iterator<Item = DiskRoom> {
