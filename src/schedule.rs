@@ -105,19 +105,19 @@ impl Schedule {
 
     /// Which of these to delete, given their times in the order that they were made.
     ///
-    /// A rule keeps the first snapshot of each of its last periods. That is reckoned both by the clock and
-    /// by the periods that have a snapshot, and either is enough. So a clock that leaps ahead, or a volume
-    /// that has been idle for a year, costs no more than one turn does.
+    /// A rule keeps the last snapshot of each of its last periods, which has the files as they stood through
+    /// any idle time that followed. Periods are reckoned both by the clock and by those that have a snapshot,
+    /// and either is enough. So a clock that leaps ahead, or an idle year, costs no more than one turn does.
     pub fn expired(&self, times: &[i64], now: i64) -> Vec<usize> {
         let Some(&newest) = self.0.values().next() else { return Vec::new() };
         let mut kept = BTreeSet::from_iter(times.len().saturating_sub(newest as usize)..times.len());
         for (&period, &count) in &self.0 {
             let mut seen = BTreeSet::new();
-            let firsts = Vec::from_iter((0..times.len()).filter(|&index| seen.insert(period.number(times[index]))));
+            let lasts = (0..times.len()).rev().filter(|&index| seen.insert(period.number(times[index])));
             let is_recent =
                 |index: usize| (0..count.into()).contains(&(period.number(now) - period.number(times[index])));
-            let is_kept = |&(place, &index): &(usize, &usize)| place < count as usize || is_recent(index);
-            kept.extend(firsts.iter().rev().enumerate().filter(is_kept).map(|(_, index)| *index));
+            let is_kept = |&(place, index): &(usize, usize)| place < count as usize || is_recent(index);
+            kept.extend(lasts.enumerate().filter(is_kept).map(|(_, index)| index));
         }
         (0..times.len()).filter(|index| !kept.contains(index)).collect()
     }
@@ -162,7 +162,14 @@ mod tests {
         let (times, now) = two_years();
         let count =
             |ages: std::ops::Range<i64>| times.iter().filter(|&time| ages.contains(&((now - time) / HOUR))).count();
-        assert_eq!([count(0..25), count(25..7 * 24), count(7 * 24..366 * 24), times.len()], [24, 6, 12, 42]);
+        assert_eq!([count(0..25), count(25..7 * 24), count(7 * 24..366 * 24), times.len()], [24, 5, 11, 40]);
+    }
+
+    #[test]
+    fn the_state_that_stood_through_idle_months_outlasts_a_day_of_ransomware() {
+        let mut times = vec![START, START + 2 * HOUR];
+        (0..48).for_each(|hour| take(&mut times, START + (180 * 24 + hour) * HOUR));
+        assert_eq!(times[0], START + 2 * HOUR);
     }
 
     #[test]

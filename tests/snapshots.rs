@@ -108,8 +108,14 @@ fn restore_brings_back_every_attribute_and_overwrites_only_by_force() {
     restore("tree/deep/er/linked").exits(1).says("in the way");
     volume.expect("tree/setid", b"bad\n");
     restore("tree").arg("--force").exits(0);
-    // The name that was put back first is a file of its own, and the one that stayed was unchanged.
-    assert_eq!(output(&volume, "cat tree/setid tree/deep/er/linked; ! test -e ~/er"), "run\none\n");
+    assert_eq!(describe(&volume, "tree"), wanted);
+    volume.shell("! test -e ~/er; chmod 777 . tree/empty").exits(0);
+    restore("").exits(1).says("tree/empty exists, and differs");
+    restore("").arg("--force").exits(0);
+    assert_eq!(output(&volume, "stat -c %a . tree/empty"), "755\n755\n");
+    volume.shell("mkdir other; mount --bind other tree/deep").exits(0);
+    restore("tree").arg("--force").exits(1).says("something is mounted there");
+    volume.shell("umount tree/deep; rmdir other").exits(0);
     volume.shell("rm -r tree").exits(0);
     restore("tree/deep/er/linked").exits(0);
     assert_eq!(output(&volume, "stat -c %u tree/deep; find tree -type f"), "1234\ntree/deep/er/linked\n");
@@ -177,6 +183,9 @@ fn a_full_volume_names_the_snapshot_to_delete_and_deletes_it() {
     let first = volume.status()["oldest_snapshot"].as_str().unwrap().to_owned();
     snapshot(&volume, "create").arg("a").exits(0);
     snapshot(&volume, "delete").arg(first).exits(0);
+    let mappable = std::fs::File::options().read(true).write(true).open(volume.mnt.join("filler")).unwrap();
+    snapshot(&volume, "create").arg("b").exits(1).says("no room for their stores");
+    drop(mappable);
     volume.shell("rm filler; ! dd if=/dev/zero of=new bs=1M count=9").exits(0).says("No space");
     volume.command("status").exits(0).says("snapshots hold").says("blrcfs snapshot delete");
     snapshot(&volume, "delete").arg("a").exits(0);

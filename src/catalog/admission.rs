@@ -175,6 +175,10 @@ impl Admission {
         self.store.allocator.rooms().has_room_for_records(self.transactions.table.weight())
     }
 
+    pub fn has_room_to_write_back(&self, bytes: u64) -> bool {
+        bytes == 0 || self.claimed().saturating_add(bytes) <= self.store.allocator.rooms().capacity_above(Floor::Writer)
+    }
+
     fn claimed(&self) -> u64 {
         self.transactions.table.totals().claimed()
     }

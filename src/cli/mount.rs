@@ -23,6 +23,7 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   rebuild_rate=RATE    Also for add, remove, recode and defrag [unlimited]
   spare_after=TIME     How long a disk is gone before a spare takes over [15m]
   auto_defrag=on|off   Lay out scattered files once they are quiet [on]
+  snapshots=SCHEDULE   Such as 24hourly+7daily+12monthly [off]
   hook=PROGRAM         Run on each event
   hook_timeout=TIME    Kill a hook after this long [1m]
   low_space=PERCENT    Run the hook when less is free [10%]

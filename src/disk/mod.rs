@@ -54,6 +54,10 @@ pub trait Host: Send + Sync {
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
+    /// The same from any start, and it goes on while the machine is suspended.
+    fn uptime_with_suspend(&self) -> Duration {
+        self.uptime()
+    }
     fn sleep(&self, time: Duration);
     fn random(&self) -> u64;
     /// False if disk requests should run on the caller's thread, in the order they are made.

@@ -56,6 +56,10 @@ impl Host for RealHost {
         self.started.elapsed()
     }
 
+    fn uptime_with_suspend(&self) -> Duration {
+        nix::time::ClockId::CLOCK_BOOTTIME.now().map_or_else(|_| self.uptime(), Duration::from)
+    }
+
     fn sleep(&self, time: Duration) {
         std::thread::sleep(time);
     }

@@ -147,6 +147,8 @@ impl Fs {
                     b".." => Inode::load_directory(view, parent)?.parent,
                     _ => match find(view, parent, name)? {
                         Some(link) => link.ino,
+                        // In a snapshot that was deleted, it is the directory that is gone.
+                        None if !parent.is_live() => Inode::load(view, parent).and(Err(Errno::ENOENT))?,
                         None => hidden_entry(view, parent, name)?.ok_or(Errno::ENOENT)?,
                     },
                 };

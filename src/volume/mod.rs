@@ -36,6 +36,8 @@ pub struct Volume {
     threads: Mutex<threads::Threads>,
     survey: Mutex<report::Survey>,
     scheduler: Turn<snapshots::Scheduler>,
+    /// Why the schedule's last turn failed.
+    schedule_error: Mutex<Option<Error>>,
 }
 
 /// One round of a volume's background work. Each has a thread of its own, so that none waits
@@ -63,6 +65,7 @@ impl Volume {
             threads: Mutex::default(),
             survey: Mutex::default(),
             scheduler: Turn::default(),
+            schedule_error: Mutex::default(),
         })
     }
 

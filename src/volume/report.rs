@@ -90,6 +90,9 @@ impl Volume {
             let waiting = if has_unsaved { "; changes wait in memory, and a stop would lose them" } else { "" };
             format!("writes have stopped: {cause}{waiting}")
         }));
+        notices.extend(
+            self.schedule_error.lock().iter().map(|error| format!("scheduled snapshots have stopped: {error}")),
+        );
         if self.fs.has_refused_stores() {
             notices.push("a program's stores to a shared mapping could not be kept; the log names the file".into());
         }

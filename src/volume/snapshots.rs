@@ -19,7 +19,7 @@ const DISTRUSTED_FOR: Duration = Duration::from_secs(2 * 3600);
 pub struct Scheduler {
     /// The last turn that was taken or skipped, and the version of the catalog before it.
     last: Option<(i64, u64)>,
-    /// When the clock says that the mount began.
+    /// The clock less the uptime, which only a jump changes.
     booted: Option<i64>,
     prunes_from: Duration,
     retry_at: Duration,
@@ -35,6 +35,7 @@ impl Volume {
         let _command = self.upkeep.begin_command()?;
         let name = name.map_or_else(|| self.name_for_now(), <[u8]>::to_vec);
         self.fs.check_new_snapshot(&name)?;
+        self.fs.check_room_for_mappings()?;
         // The journal could otherwise make a snapshot durable under a root that older releases accept.
         if admin::switch_on(&self.store, Features::SNAPSHOTS) {
             self.catalog.committer.commit()?;
@@ -77,7 +78,7 @@ impl Volume {
         let (schedule, state) = (&self.store.context.options.snapshots, &mut *self.scheduler.take());
         let (now, uptime, version) = (self.fs.now().seconds(), self.catalog.uptime(), self.catalog.version());
         let Some(turn) = schedule.turn(now).filter(|_| !self.is_read_only()) else { return };
-        let booted = now - uptime.as_secs() as i64;
+        let booted = now - self.store.context.host.uptime_with_suspend().as_secs() as i64;
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
             state.prunes_from = uptime + DISTRUSTED_FOR;
         }
@@ -86,9 +87,11 @@ impl Volume {
             Some((_, last)) if last == version => state.last = Some((turn, version)),
             _ if uptime < state.retry_at => {}
             _ => match self.take_turn(now, uptime >= state.prunes_from) {
-                Ok(version) => state.last = Some((turn, version)),
+                Ok(version) => (state.last, *self.schedule_error.lock()) = (Some((turn, version)), None),
                 Err(error) => {
-                    log::warn!("the scheduled snapshot has to wait: {error}");
+                    if self.schedule_error.lock().replace(error.clone()).is_none_or(|earlier| earlier != error) {
+                        log::warn!("the scheduled snapshot has to wait: {error}");
+                    }
                     state.retry_at = uptime + RETRY_AFTER;
                 }
             },

@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, CWD, Gid, IFlags, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
+use rustix::fs::{self, AtFlags, CWD, Gid, IFlags, Mode, OFlags, ResolveFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
 /// The most that Linux gives for a list of names or a value.
@@ -32,8 +32,10 @@ impl Node {
     }
 
     pub fn child(&self, name: &OsStr) -> Result<Option<Node>> {
-        match fs::openat(&self.fd, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()) {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        match fs::openat2(&self.fd, name, flags, Mode::empty(), ResolveFlags::NO_XDEV) {
             Err(Errno::NOENT) => Ok(None),
+            Err(Errno::XDEV) => Err(io::Error::other("something is mounted there; unmount it first")),
             opened => Node::of(opened?).map(Some),
         }
     }

@@ -68,14 +68,14 @@ impl<'a> Restorer<'a> {
     fn descend(&mut self, snapshot: &Node, path: &Path, made: &mut Vec<(Node, Node)>) -> Result<()> {
         let copy = |node: &Node| Node::of(node.fd.try_clone()?);
         let (mut source, mut directory) = (copy(snapshot)?, copy(self.root)?);
-        let Some(name) = path.file_name() else { return self.restore_entries(&source, &directory, path, 0) };
+        let Some(name) = path.file_name() else { return self.merge(&source, &directory, path, 0) };
         for step in path.parent().into_iter().flatten() {
             source = source.child(step)?.ok_or(Errno::NOENT)?;
             directory = match directory.child(step)? {
                 Some(found) if found.about.is_dir() => found,
                 Some(_) => return Err(io::Error::other("a file is in the way of a directory above it; move that")),
                 None => {
-                    let new = self.put(&source, &directory, step, false)?;
+                    let new = self.put(&source, &directory, step, None)?;
                     made.push((copy(&source)?, copy(&new)?));
                     new
                 }
@@ -100,14 +100,8 @@ impl<'a> Restorer<'a> {
     fn restore(&mut self, from: &Node, to: &Node, name: &OsStr, path: &Path, depth: usize) -> Result<()> {
         let (source, found) = (from.child(name)?.ok_or(Errno::NOENT)?, to.child(name)?);
         match found {
-            Some(found) if found.about.dev() != self.root.about.dev() => {
-                return Err(io::Error::other("something else is mounted there"));
-            }
             Some(found) if found.about.is_dir() && source.about.is_dir() => {
-                let restored = self.outcome.restored;
-                self.restore_entries(&source, &found, path, depth)?;
-                let is_stale = self.force && (self.outcome.restored > restored || !self.is_same(&source, &found)?);
-                return if is_stale { finish(&source, &found) } else { Ok(()) };
+                return self.merge(&source, &found, path, depth);
             }
             Some(found) if self.is_same(&source, &found)? => {
                 self.outcome.unchanged += 1;
@@ -118,11 +112,13 @@ impl<'a> Restorer<'a> {
                 self.outcome.kept.push(path.into());
                 return Ok(());
             }
-            Some(ref found) if found.about.is_dir() => fs::unlinkat(&to.fd, name, AtFlags::REMOVEDIR)?,
-            Some(_) if source.about.is_dir() => fs::unlinkat(&to.fd, name, AtFlags::empty())?,
+            Some(ref found) if found.about.is_dir() && !found.names()?.is_empty() => return Err(Errno::NOTEMPTY.into()),
+            Some(ref found) if found.flags()?.intersects(PROTECTIVE) => {
+                return Err(io::Error::other("it is immutable or append-only; lift that with `chattr -ia`"));
+            }
             _ => {}
         }
-        let new = self.put(&source, to, name, self.force)?;
+        let new = self.put(&source, to, name, found.as_ref())?;
         self.outcome.restored += 1;
         if source.about.is_dir() {
             self.restore_entries(&source, &new, path, depth)?;
@@ -133,6 +129,36 @@ impl<'a> Restorer<'a> {
             self.flags.push((source.about.ino(), flags));
         }
         new.set_flags(if source.about.nlink() > 1 { flags - PROTECTIVE } else { flags })
+    }
+
+    /// For a directory that is on both sides.
+    fn merge(&mut self, source: &Node, live: &Node, path: &Path, depth: usize) -> Result<()> {
+        if depth == 0 {
+            self.note_surviving_links(source, live, path, 0);
+        }
+        self.restore_entries(source, live, path, depth)?;
+        let live = Node::of(live.fd.try_clone()?)?;
+        let is_same = self.is_same(source, &live)?;
+        if self.force && (!is_same || live.about.modified()? != source.about.modified()?) {
+            return finish(source, &live);
+        }
+        self.outcome.kept.extend((!is_same).then(|| path.into()));
+        Ok(())
+    }
+
+    /// Finds the unchanged files that a missing name may be a link to. Trouble is for the restore to meet.
+    fn note_surviving_links(&mut self, from: &Node, to: &Node, path: &Path, depth: usize) {
+        for name in from.names().unwrap_or_default() {
+            let (Ok(Some(source)), Ok(Some(live))) = (from.child(&name), to.child(&name)) else { continue };
+            if source.about.is_dir() && live.about.is_dir() && depth < DEPTH_MAX {
+                self.note_surviving_links(&source, &live, &path.join(name), depth + 1);
+            } else if !source.about.is_dir()
+                && source.about.nlink() > 1
+                && self.is_same(&source, &live).unwrap_or(false)
+            {
+                self.note_name(&source, &live, &path.join(name));
+            }
+        }
     }
 
     /// Returns whether it is the first of several.
@@ -157,11 +183,12 @@ impl<'a> Restorer<'a> {
         Ok(reply == Reply::IsSame(true))
     }
 
-    /// Makes a copy of the source under this name. That of a directory is empty.
-    fn put(&self, source: &Node, directory: &Node, name: &OsStr, may_replace: bool) -> Result<Node> {
+    /// Makes a copy of the source under this name, in place of `old`. That of a directory is empty.
+    fn put(&self, source: &Node, directory: &Node, name: &OsStr, old: Option<&Node>) -> Result<Node> {
         let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-restoring-{:x}", source.about.ino())));
+        // It never removes a directory that has anything in it.
         let remove_passing =
-            || fs::unlinkat(to, &passing, if source.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() });
+            || fs::unlinkat(to, &passing, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &passing, AtFlags::REMOVEDIR));
         let whole = match self.first_name_of(source.about.ino()) {
             None if source.about.is_file() => {
                 let file = Node::of(fs::openat(
@@ -178,7 +205,7 @@ impl<'a> Restorer<'a> {
         let link = |file: &Node, name: &OsStr| fs::linkat(CWD, file.path(), to, name, AtFlags::SYMLINK_FOLLOW);
         if let Some(file) = &whole {
             match link(file, name) {
-                Err(Errno::EXIST) if may_replace => {}
+                Err(Errno::EXIST) if old.is_some() => {}
                 linked => return Ok(linked.map(|()| whole)?.ok_or(Errno::NOENT)?),
             }
         }
@@ -188,8 +215,14 @@ impl<'a> Restorer<'a> {
             Some(file) => link(&file, &passing).map(|()| file).map_err(io::Error::from),
             None => make_special(source, directory, &passing),
         };
-        let how = if may_replace { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
-        let named = new.and_then(|new| Ok(fs::renameat_with(to, &passing, to, name, how).map(|()| new)?));
+        let rename = |how| fs::renameat_with(to, &passing, to, name, how);
+        let swap = || match old {
+            None => rename(RenameFlags::NOREPLACE),
+            Some(old) if old.about.is_dir() == source.about.is_dir() => rename(RenameFlags::empty()),
+            Some(_) => rename(RenameFlags::EXCHANGE)
+                .and_then(|()| remove_passing().or_else(|errno| rename(RenameFlags::EXCHANGE).and(Err(errno)))),
+        };
+        let named = new.and_then(|new| Ok(swap().map(|()| new)?));
         named.inspect_err(|_| _ = remove_passing())
     }
 }

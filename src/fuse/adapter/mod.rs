@@ -68,6 +68,12 @@ macro_rules! answer {
 impl Adapter {
     pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
         let memory_bytes = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |system| system.ram_total());
+        let watched = Arc::downgrade(&connection);
+        fs.watch_mappings(move |fs| {
+            let files = watched.upgrade().map(|connection| connection.mappings.files()).unwrap_or_default();
+            let stored = files.into_iter().filter_map(|ino| fs.attributes(ino).ok()).map(|file| file.stored_bytes);
+            stored.fold(0, u64::saturating_add).min(memory_bytes)
+        });
         Adapter { fs, connection, syncs: Relay::new(), memory_bytes }
     }
 
