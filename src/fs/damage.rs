@@ -243,7 +243,8 @@ pub(super) fn path_within(view: &impl Tables, mut ino: Ino, mut other: Option<En
     Ok(Some(names.into_iter().rev().collect()))
 }
 
-fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
+/// The inode, unless it is gone or has no name left.
+pub(super) fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
     match Inode::load(view, ino) {
         Err(Errno::ESTALE) => Ok(None),
         inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),

@@ -17,14 +17,13 @@ use nix::unistd::{getegid, geteuid};
 use super::directory::{Link, find};
 use super::extents::{self, Extent};
 use super::records::{
-    self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, InodeCounters, ORPHANS, Reserver, Tag, split_key,
+    self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, InodeCounters, ORPHANS, Reserver, Tag, each_record, split_key,
 };
 use super::{DirEntry, Flags, Ino, Inode, Kind, NewFile, Result, Time, damage, names, reservations, snapshots};
 use crate::catalog::{Fsck, FsckReport, Gaps, Tables, Txn, View};
 use crate::error::Error;
 use crate::status::AffectedFile;
 
-const RECORDS_AT_ONCE: usize = 1024;
 /// Stands for the end of a file whose size is lost, so that nobody reads it to the end unwarned.
 const UNKNOWN_TAIL_BYTES: u64 = 4096;
 /// The most extents that stand for one file's lost ranges, beside one for each range.
@@ -85,17 +84,6 @@ struct Checker<'a> {
     affected: BTreeMap<Ino, Vec<&'static str>>,
     counters: InodeCounters,
     reserved_bytes: u64,
-}
-
-/// Shows `visit` every record of every inode. It may change those that it has passed.
-fn each_record(txn: &mut Txn, mut visit: impl FnMut(&mut Txn, &[u8], &[u8]) -> Result<()>) -> Result<()> {
-    let mut from = INODES[0].to_vec();
-    loop {
-        let page = txn.scan(&from, INODES[1], RECORDS_AT_ONCE)?;
-        let Some((last, _)) = page.last() else { return Ok(()) };
-        from = records::successor(last);
-        page.iter().try_for_each(|(key, value)| visit(txn, key, value))?;
-    }
 }
 
 /// What an inode is, going by whatever records it has.
@@ -161,10 +149,10 @@ impl<'a> Checker<'a> {
     }
 
     fn run(&mut self, txn: &mut Txn) -> Result<FsckReport> {
-        each_record(txn, |txn, key, value| self.restore_entry(txn, key, value))?;
-        each_record(txn, |_, key, value| self.count_name(key, value))?;
+        each_record(txn, INODES, |txn, key, value| self.restore_entry(txn, key, value))?;
+        each_record(txn, INODES, |_, key, value| self.count_name(key, value))?;
         let mut remains = Remains { ino: Ino::ROOT, ..Remains::default() };
-        each_record(txn, |txn, key, value| {
+        each_record(txn, INODES, |txn, key, value| -> Result<()> {
             let ino = Ino(records::number_after(key.get(..9).unwrap_or_default(), 1)?);
             if ino != remains.ino {
                 self.repair_inode(txn, std::mem::replace(&mut remains, Remains { ino, ..Remains::default() }))?;

@@ -49,7 +49,10 @@ impl Fs {
             // Either may be what makes room for the other.
             match (is_sweeping.then(|| self.sweep()), orphan.map(|ino| self.free_batch(ino))) {
                 (Some(Ok(())), _) | (_, Some(Ok(()))) => {}
-                (swept, freed) => (swept.transpose()?, freed.transpose()?).1.unwrap_or(()),
+                (swept, freed) => {
+                    swept.transpose()?;
+                    freed.transpose()?;
+                }
             }
         }
         Ok(self.lookups.has_pending_deletes() || self.roster.is_sweeping())

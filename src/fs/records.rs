@@ -12,6 +12,7 @@ use super::{Flags, Result};
 use crate::catalog::{Tables, Txn};
 use crate::disk::record;
 pub use crate::disk::record::encode;
+use crate::error::Error;
 
 pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 /// Cookies 1 and 2 stand for `.` and `..`.
@@ -86,6 +87,22 @@ pub const PREFIX_BYTES: usize = 10;
 /// The least key that is greater than `key`, from which a scan goes on.
 pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
+}
+
+/// Shows `visit` every record in `range`. It may change those that it has passed.
+pub fn each_record<E: From<Error>>(
+    txn: &mut Txn,
+    range: [&[u8]; 2],
+    mut visit: impl FnMut(&mut Txn, &[u8], &[u8]) -> Result<(), E>,
+) -> Result<(), E> {
+    const RECORDS_AT_ONCE: usize = 1024;
+    let mut from = range[0].to_vec();
+    loop {
+        let page = txn.scan(&from, range[1], RECORDS_AT_ONCE)?;
+        let Some((last, _)) = page.last() else { return Ok(()) };
+        from = successor(last);
+        page.iter().try_for_each(|(key, value)| visit(txn, key, value))?;
+    }
 }
 
 pub fn damaged(what: &str) -> Errno {

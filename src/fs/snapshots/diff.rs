@@ -12,7 +12,7 @@ use super::history::saved_since;
 use super::past::Files;
 use super::records::{Epoch, INDEX, read_index};
 use crate::catalog::{Tables, View};
-use crate::fs::damage::path_within;
+use crate::fs::damage::{load_named, path_within};
 use crate::fs::directory::find;
 use crate::fs::extents::{self, BATCH_EXTENTS, Extent};
 use crate::fs::records::{PREFIX_BYTES, Tag, split_key, successor};
@@ -24,22 +24,12 @@ const KEYS_PER_VIEW: usize = 256;
 /// Each search of the directories looks for up to this many files.
 const LINKED_FILES_MAX: usize = 1 << 20;
 
-/// A snapshot's epoch, or [`Epoch::NOW`].
-type Side = Epoch;
-
 /// What one path leads to before and after.
 type Pair = [Option<Inode>; 2];
 
-fn load(tables: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
-    match Inode::load(tables, ino) {
-        Err(Errno::ESTALE) => Ok(None),
-        inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),
-    }
-}
-
 fn children(tables: &impl Tables, directories: [Option<Ino>; 2], name: &[u8]) -> Result<Pair> {
     let child = |directory: Option<Ino>| match directory.map(|directory| find(tables, directory, name)).transpose()? {
-        Some(Some(link)) => load(tables, link.ino),
+        Some(Some(link)) => load_named(tables, link.ino),
         _ => Ok(None),
     };
     Ok([child(directories[0])?, child(directories[1])?])
@@ -51,7 +41,8 @@ fn directories(pair: &Pair) -> [Option<Ino>; 2] {
 
 struct Differ<'a> {
     fs: &'a Fs,
-    sides: [Side; 2],
+    /// Each is a snapshot's epoch, or [`Epoch::NOW`].
+    sides: [Epoch; 2],
     report: &'a mut dyn FnMut(Change) -> Result<()>,
     /// Changed files whose names have to be searched for.
     linked: BTreeSet<Ino>,
@@ -140,7 +131,7 @@ impl Differ<'_> {
                 self.descend(path + "/" + &escape(name), pair, Differ::compare)?;
             }
         } else if let Some((ino, _)) = split_key(key, Tag::Inode) {
-            let [old, new] = self.sides.map(|side| self.fs.view(|files| load(files, ino.at(side))));
+            let [old, new] = self.sides.map(|side| self.fs.view(|files| load_named(files, ino.at(side))));
             let (Some(old), Some(new)) = (old?, new?) else { return Ok(()) };
             if self.fs.is_same(old.ino, new.ino)? {
                 return Ok(());
@@ -158,7 +149,7 @@ impl Differ<'_> {
 
 impl Fs {
     /// Reports each difference once, in no order.
-    pub fn diff(&self, sides: [Side; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
+    pub fn diff(&self, sides: [Epoch; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
         let (first, until) = (sides[0].min(sides[1]), sides[0].max(sides[1]));
         let (mut differ, mut from) = (Differ { fs: self, sides, report, linked: BTreeSet::new() }, first.key(INDEX));
         loop {

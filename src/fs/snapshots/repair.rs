@@ -10,30 +10,19 @@ use super::records::{self, Epoch, INDEX, NAMES, SAVED, SNAPSHOTS, SWEEPS, Snapsh
 use crate::catalog::{Gaps, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;
-use crate::fs::records::{INODES, successor};
+use crate::fs::records::{INODES, each_record};
 use crate::status::AffectedFile;
 use crate::text::escape;
 
-const RECORDS_AT_ONCE: usize = 1024;
 /// Past this many, the last is stretched over the rest.
 const GAPS_MAX: usize = 64;
 /// Deleted snapshots may have had any epoch up to one that was lost.
 const EPOCHS_SKIPPED: u64 = 1 << 14;
 
-fn each(txn: &mut Txn, range: [&[u8]; 2], mut visit: impl FnMut(&mut Txn, &[u8], &[u8]) -> Result<()>) -> Result<()> {
-    let mut from = range[0].to_vec();
-    loop {
-        let page = txn.scan(&from, range[1], RECORDS_AT_ONCE)?;
-        let Some((last, _)) = page.last() else { return Ok(()) };
-        from = successor(last);
-        page.iter().try_for_each(|(key, value)| visit(txn, key, value))?;
-    }
-}
-
 /// The addresses of every saved extent.
 pub fn saved_extents(txn: &mut Txn) -> Result<Vec<Range<u64>>> {
     let mut extents = Vec::new();
-    each(txn, SAVED, |_, saved, value| {
+    each_record(txn, SAVED, |_, saved, value| -> Result<()> {
         let value: Option<Vec<u8>> = records::decode(value)?;
         extents.extend(addresses_in(&records::split_saved(saved)?.0, value.as_deref())?);
         Ok(())
@@ -69,7 +58,7 @@ pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
     let mut note = |name: &[u8], lost: &str| {
         affected.push(AffectedFile { path: format!("/.blrcfs/snapshots/{}", escape(name)), lost: lost.into() })
     };
-    each(txn, NAMES, |txn, key, _| {
+    each_record(txn, NAMES, |txn, key, _| -> Result<()> {
         if Snapshot::named(txn, &key[1..])?.is_none() {
             note(&key[1..], "the whole snapshot");
             txn.delete(key);
@@ -87,7 +76,7 @@ pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
         (!doubtful.is_empty()).then(|| note(&snapshot.name, "perhaps some of its files, which give errors"));
     }
     let mut last_epoch = snapshots.last().map(|last| last.epoch).unwrap_or_default();
-    each(txn, SAVED, |txn, saved, _| {
+    each_record(txn, SAVED, |txn, saved, _| -> Result<()> {
         let (key, epoch) = records::split_saved(saved)?;
         last_epoch = last_epoch.max(epoch);
         let index = records::index_key(&key, epoch);

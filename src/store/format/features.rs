@@ -1,6 +1,6 @@
 //! What a program must know, beyond format 1, to open a volume.
 //!
-//! A command that needs a feature switches it on in the same root as its own change, and it stays on.
+//! A command that needs a feature switches it on no later than the root with its own change, and it stays on.
 //! A root with any is written as format 2, which earlier releases refuse.
 
 use crate::code::Code;
