@@ -192,3 +192,20 @@ fn a_flag_keeps_the_stores_before_it_and_refuses_those_after() {
     volume.remount(&[]);
     volume.expect("file", &[1; 4096]);
 }
+
+#[test]
+fn stores_to_pages_that_a_snapshot_holds_are_kept_although_the_volume_has_filled_since() {
+    let volume = Scratch::on_loops(4, 96);
+    volume.init(&[]);
+    volume.mount(&[]);
+    let (_file, mut map) = mapped(&volume, "database", 60 * MIB);
+    map.fill(1);
+    map.flush().unwrap();
+    blrcfs("snapshot").arg("create").arg(&volume.mnt).exits(0);
+    volume.shell("! dd if=/dev/zero of=filler bs=1M").exits(0).says("No space");
+    map.fill(2);
+    map.flush().unwrap();
+    volume.crash();
+    volume.mount(&[]);
+    volume.expect("database", &vec![2; 60 * MIB]);
+}

@@ -74,6 +74,7 @@ impl Fs {
                 let extent = Extent { offset, address: txn.store(stream, piece)?, length };
                 extents::insert(txn, file, extent)
             })?;
+            self.redeem_pledge(ino, offset..offset + length);
             self.scattered().note_write(
                 ino,
                 &(offset..offset + length),

@@ -24,6 +24,7 @@ mod names;
 mod neighbours;
 mod numbers;
 mod orphans;
+mod pledges;
 mod read;
 mod records;
 mod reservations;
@@ -76,7 +77,7 @@ pub struct Fs {
     neighbours: Mutex<neighbours::Neighbours>,
     writers: Mutex<writers::SequentialWrites>,
     scattered: Mutex<scattered::ScatteredFiles>,
-    mapped_bytes: std::sync::OnceLock<room::MappedBytes>,
+    pledges: pledges::Pledges,
     roster: snapshots::Roster,
     shortcuts: snapshots::Shortcuts,
     damage: Turn<damage::DamagedFiles>,
@@ -119,7 +120,7 @@ impl Fs {
             neighbours: Mutex::default(),
             writers: Mutex::default(),
             scattered: Mutex::default(),
-            mapped_bytes: Default::default(),
+            pledges: pledges::Pledges::default(),
             roster: snapshots::Roster::default(),
             shortcuts: snapshots::Shortcuts::default(),
             damage: Turn::default(),

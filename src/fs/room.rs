@@ -3,10 +3,6 @@
 use std::ops::Range;
 
 use super::{Fs, Ino, Inode, Result, reservations};
-use crate::error::refuse;
-use crate::units::format_bytes;
-
-pub type MappedBytes = Box<dyn Fn(&Fs) -> u64 + Send + Sync>;
 
 impl Fs {
     /// The parts of these offsets that a write would need new room for. They are few enough for one
@@ -32,23 +28,6 @@ impl Fs {
             left.start = end;
         }
         Ok(bytes)
-    }
-
-    /// `exposed` gives the bytes that programs could store to through mappings without our seeing a read.
-    pub fn watch_mappings(&self, exposed: impl Fn(&Fs) -> u64 + Send + Sync + 'static) {
-        self.mapped_bytes.get_or_init(|| Box::new(exposed));
-    }
-
-    /// After a snapshot such stores take new room, and cannot be refused.
-    pub fn check_room_for_mappings(&self) -> crate::error::Result<()> {
-        let bytes = self.mapped_bytes.get().map_or(0, |exposed| exposed(self));
-        if !self.catalog.admission.has_room_to_write_back(bytes) {
-            refuse!(
-                "programs may have {} of files mapped, and the volume would have no room for their stores; free some, or stop them",
-                format_bytes(bytes)
-            );
-        }
-        Ok(())
     }
 
     pub fn free_bytes(&self) -> u64 {

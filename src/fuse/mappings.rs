@@ -89,10 +89,6 @@ impl Mappings {
         self.0.lock().files.get_mut(&ino).map(work).unwrap_or_default()
     }
 
-    pub fn files(&self) -> Vec<Ino> {
-        self.0.lock().files.keys().copied().collect()
-    }
-
     pub fn is_mappable(&self, ino: Ino) -> bool {
         self.with(ino, |_| true)
     }

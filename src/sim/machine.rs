@@ -55,6 +55,8 @@ pub struct World {
     pub disks: Vec<Disk>,
     pub paths: BTreeMap<PathBuf, usize>,
     pub clock: Duration,
+    /// How far the time of day has been set ahead.
+    pub clock_error: Duration,
     pub rng: Rng,
     /// While set, every request fails and changes nothing.
     pub crash: Option<Crash>,
@@ -248,7 +250,8 @@ impl Host for Machine {
     }
 
     fn now(&self) -> SystemTime {
-        UNIX_EPOCH + BOOTED_AT + self.uptime()
+        let world = self.world();
+        UNIX_EPOCH + BOOTED_AT + world.clock + world.clock_error
     }
 
     fn uptime(&self) -> Duration {

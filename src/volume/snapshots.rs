@@ -35,7 +35,7 @@ impl Volume {
         let _command = self.upkeep.begin_command()?;
         let name = name.map_or_else(|| self.name_for_now(), <[u8]>::to_vec);
         self.fs.check_new_snapshot(&name)?;
-        self.fs.check_room_for_mappings()?;
+        self.fs.check_room_for_pledges()?;
         // The journal could otherwise make a snapshot durable under a root that older releases accept.
         if admin::switch_on(&self.store, Features::SNAPSHOTS) {
             self.catalog.committer.commit()?;

@@ -133,6 +133,7 @@ impl Fs {
             save_tally(txn, tally);
             Ok(())
         })?;
+        self.renew_pledges();
         self.review_roster()
     }
 
@@ -149,7 +150,11 @@ impl Fs {
             }
             Ok(())
         })?;
-        self.review_roster()
+        self.review_roster()?;
+        if self.roster.summary().0 == 0 {
+            self.drop_pledges();
+        }
+        Ok(())
     }
 
     pub fn has_changed_since(&self, snapshot: &Snapshot) -> Result<bool> {

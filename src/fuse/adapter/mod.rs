@@ -68,12 +68,7 @@ macro_rules! answer {
 impl Adapter {
     pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
         let memory_bytes = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |system| system.ram_total());
-        let watched = Arc::downgrade(&connection);
-        fs.watch_mappings(move |fs| {
-            let files = watched.upgrade().map(|connection| connection.mappings.files()).unwrap_or_default();
-            let stored = files.into_iter().filter_map(|ino| fs.attributes(ino).ok()).map(|file| file.stored_bytes);
-            stored.fold(0, u64::saturating_add).min(memory_bytes)
-        });
+        fs.set_memory_bytes(memory_bytes);
         Adapter { fs, connection, syncs: Relay::new(), memory_bytes }
     }
 
@@ -125,7 +120,9 @@ impl Adapter {
         let (mappable, how) = if flags.acc_mode() == OpenAccMode::O_RDWR {
             // Pages that are in the kernel's cache already could be dirtied without our seeing a read.
             let (number, is_first) = mappings.open(ino);
-            (Some(number), if is_first && may_lack_room { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE })
+            let is_cached = !(is_first && may_lack_room);
+            self.fs.note_mappable(ino, is_cached);
+            (Some(number), if is_cached { FopenFlags::FOPEN_KEEP_CACHE } else { FopenFlags::empty() })
         } else if mappings.is_mappable(ino) {
             // Closing then writes dirty pages back, as `chattr` needs when it sets a flag.
             (None, FopenFlags::FOPEN_KEEP_CACHE)

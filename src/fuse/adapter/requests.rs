@@ -196,6 +196,7 @@ impl Filesystem for Adapter {
     ) {
         if Handle::from(handle).mappable.is_some() {
             self.connection.mappings.release(Ino(ino.0));
+            self.fs.note_unmappable(Ino(ino.0));
         }
         reply.ok();
     }

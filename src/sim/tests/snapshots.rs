@@ -211,3 +211,24 @@ fn the_schedule_skips_idle_turns_and_prunes_only_its_own() {
     }
     assert_eq!(rig.snapshot_names(), names);
 }
+
+#[test]
+fn a_clock_that_leaps_about_prunes_nothing_until_it_has_been_steady() {
+    let mut rig = Rig::create(crate::sim::machine::Machine::new(1, false), code("parity:n=3"), &[16 * MIB; 3]);
+    (rig.options.snapshots, rig.options.scrub_every) = (Schedule::parse("3 hourly").unwrap(), None);
+    rig.mount();
+    let change_and_wait = |time| {
+        rig.put("file", 5000);
+        rig.pass(time);
+        rig.wait(10 * SECOND, &CHORES);
+    };
+    (0..4).for_each(|_| change_and_wait(HOUR));
+    let history = rig.snapshot_names();
+    for years in [1, 2, 3, 4, 5, 0] {
+        rig.machine.world().clock_error = years * 365 * 24 * HOUR;
+        change_and_wait(SECOND);
+        assert!(rig.snapshot_names().starts_with(&history), "{years}: {:?}", rig.snapshot_names());
+    }
+    (0..6).for_each(|_| change_and_wait(HOUR));
+    assert!(!rig.snapshot_names().contains(&history[0]), "{:?}", rig.snapshot_names());
+}

@@ -1,6 +1,7 @@
 //! From a class of write to a new segment: its disks, its code and its layout.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::ballast;
 use super::rooms::Rooms;
@@ -38,15 +39,29 @@ pub struct Allocator {
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
     jobs: Arc<Jobs>,
+    pledged: AtomicU64,
 }
 
 impl Allocator {
     pub fn new(context: &Arc<Context>, members: &Arc<Members>, segments: &Arc<SegmentTable>, jobs: &Arc<Jobs>) -> Self {
-        Allocator { context: context.clone(), members: members.clone(), segments: segments.clone(), jobs: jobs.clone() }
+        Allocator {
+            context: context.clone(),
+            members: members.clone(),
+            segments: segments.clone(),
+            jobs: jobs.clone(),
+            pledged: 0.into(),
+        }
     }
 
     pub fn rooms(&self) -> Rooms {
-        self.members.while_unchanged(|members| Rooms::of(members, &self.segments.read()))
+        self.members
+            .while_unchanged(|members| Rooms::of(members, &self.segments.read()))
+            .less(self.pledged.load(Relaxed))
+    }
+
+    /// Keeps files from growing into the room for this much data, which could not be refused if it came.
+    pub fn set_pledged(&self, bytes: u64) {
+        self.pledged.store(bytes, Relaxed);
     }
 
     /// As [`Rooms::check_writable`], but quick while all is well.

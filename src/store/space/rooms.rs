@@ -28,6 +28,7 @@ pub struct Rooms {
     /// One for each member, in order.
     rooms: Vec<DiskRoom>,
     catalog_live: u64,
+    pledged: u64,
 }
 
 impl Rooms {
@@ -65,7 +66,11 @@ impl Rooms {
             rooms.push(DiskRoom::new(facts));
         }
         let (all, responsive, catalog_live) = (members.all(), epoch.responsive, segments.catalog_live());
-        Rooms { members: members.clone(), epoch, all, data_disks, responsive, rooms, catalog_live }
+        Rooms { members: members.clone(), epoch, all, data_disks, responsive, rooms, catalog_live, pledged: 0 }
+    }
+
+    pub(super) fn less(self, pledged: u64) -> Rooms {
+        Rooms { pledged, ..self }
     }
 
     /// Whether writes could go round these disks, as well as those that others have filled.
@@ -115,7 +120,11 @@ impl Rooms {
     /// The file data that would fit once all dead data had been cleaned away.
     pub fn capacity_above(&self, floor: Floor) -> u64 {
         let rooms = self.for_writers(self.data_disks);
-        payload(self.code().n(), self.code().k(), rooms.map(|room| room.capacity_above(floor)))
+        let capacity = payload(self.code().n(), self.code().k(), rooms.map(|room| room.capacity_above(floor)));
+        match floor == Floor::Growth && self.pledged > 0 {
+            true => capacity.min(self.capacity_above(Floor::Writer).saturating_sub(self.pledged)),
+            false => capacity,
+        }
     }
 
     /// The disks that new segments may take: only those that respond, if there are enough.
