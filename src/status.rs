@@ -124,6 +124,9 @@ pub struct SpaceStatus {
     #[serde(default)]
     pub snapshot_bytes: u64,
     pub free_bytes: u64,
+    /// What the total is smaller by, so that stores to mapped files that snapshots hold will fit.
+    #[serde(default)]
+    pub pledged_bytes: u64,
     /// Raw bytes on the larger disks that the code cannot use.
     pub unusable_bytes: u64,
     /// What would make them usable.

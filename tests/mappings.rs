@@ -195,17 +195,31 @@ fn a_flag_keeps_the_stores_before_it_and_refuses_those_after() {
 
 #[test]
 fn stores_to_pages_that_a_snapshot_holds_are_kept_although_the_volume_has_filled_since() {
-    let volume = Scratch::on_loops(4, 96);
-    volume.init(&[]);
-    volume.mount(&[]);
-    let (_file, mut map) = mapped(&volume, "database", 60 * MIB);
-    map.fill(1);
-    map.flush().unwrap();
-    blrcfs("snapshot").arg("create").arg(&volume.mnt).exits(0);
-    volume.shell("! dd if=/dev/zero of=filler bs=1M").exits(0).says("No space");
-    map.fill(2);
-    map.flush().unwrap();
-    volume.crash();
-    volume.mount(&[]);
-    volume.expect("database", &vec![2; 60 * MIB]);
+    for is_reopened in [false, true] {
+        let volume = Scratch::on_loops(4, 96);
+        volume.init(&[]);
+        volume.mount(&[]);
+        let (mut file, mut map) = mapped(&volume, "database", 60 * MIB);
+        map.fill(1);
+        map.flush().unwrap();
+        blrcfs("snapshot").arg("create").arg(&volume.mnt).exits(0);
+        if is_reopened {
+            drop((file, map));
+            wait_for("the close", || volume.status()["space"]["pledged_bytes"] == 0);
+            file = File::options().read(true).write(true).open(volume.mnt.join("database")).unwrap();
+            #[allow(unsafe_code)]
+            // SAFETY: nothing else changes this file.
+            let again = unsafe { MmapMut::map_mut(&file) };
+            map = again.unwrap();
+            assert!(map.iter().all(|&byte| byte == 1));
+        }
+        volume.shell("! dd if=/dev/zero of=filler bs=1M").exits(0).says("No space");
+        volume.command("status").exits(0).says("open files that snapshots hold");
+        file.write_all_at(&[3; 4096], 0).unwrap();
+        map.fill(2);
+        map.flush().unwrap();
+        volume.crash();
+        volume.mount(&[]);
+        volume.expect("database", &vec![2; 60 * MIB]);
+    }
 }

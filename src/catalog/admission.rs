@@ -184,14 +184,17 @@ impl Admission {
     }
 
     fn shortage(&self, rooms: &Rooms, need: Need, growth: u64) -> Option<Shortage> {
-        let claims_too_much = |floor, growth| self.claimed().saturating_add(growth) > rooms.capacity_above(floor);
         let for_data = |floor, bytes| {
             (rooms.writable_bytes(floor) < self.heap.unplaced.open_bytes() + bytes).then_some(Shortage::Physical(floor))
         };
         match need {
-            _ if growth > 0 && claims_too_much(Floor::Growth, growth) => Some(Shortage::Claimed(Floor::Growth)),
+            _ if growth > 0 && self.claimed().saturating_add(growth) > rooms.capacity() => {
+                Some(Shortage::Claimed(Floor::Growth))
+            }
             Need::Nothing | Need::Housekeeping | Need::Commit => None,
-            Need::Records if claims_too_much(Floor::Records, 0) => Some(Shortage::Claimed(Floor::Records)),
+            Need::Records if self.claimed() > rooms.capacity_above(Floor::Records) => {
+                Some(Shortage::Claimed(Floor::Records))
+            }
             Need::Records if rooms.has_room_for_records(self.transactions.table.weight()) => None,
             Need::Records => Some(Shortage::Physical(Floor::Mover)),
             Need::Data(bytes) | Need::Rewrite(bytes) => for_data(Floor::Writer, bytes),
@@ -251,7 +254,7 @@ impl Admission {
         let floor = if is_storing { Floor::Growth } else { Floor::Records };
         match growth {
             0 => totals.counters.used <= rooms.capacity_above(Floor::Writer),
-            _ => totals.claimed().saturating_add(growth) <= rooms.capacity_above(floor),
+            _ => totals.claimed().saturating_add(growth) <= rooms.unpledged_above(floor),
         }
     }
 }

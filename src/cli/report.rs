@@ -47,6 +47,10 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     if status.snapshots > 0 || space.snapshot_bytes > 0 {
         lines.push(format!("Snapshots {}, holding {} of that", status.snapshots, format_bytes(space.snapshot_bytes)));
     }
+    if space.pledged_bytes > 0 {
+        let bytes = format_bytes(space.pledged_bytes);
+        lines.push(format!("Kept      {bytes} more, for changes to open files that snapshots hold"));
+    }
     lines.extend(unusable(status));
     lines.extend(format(status));
     lines.push(match status.last_scrub {

@@ -59,17 +59,20 @@ impl Fs {
             Some(size) if size <= self.attributes(ino)?.size => Need::Nothing,
             _ => Need::Commit,
         };
-        loop {
-            let (inode, done) = self.change(need, |txn| {
-                let mut inode = Inode::load(txn, ino)?;
-                let done = apply(txn, &mut inode, changes, self.now())?;
-                inode.save(txn);
-                Ok((inode, done))
-            })?;
-            if done {
-                return Ok(inode);
+        let cut_off = changes.size.unwrap_or(u64::MAX)..u64::MAX;
+        self.redeeming(ino, cut_off, || {
+            loop {
+                let (inode, done) = self.change(need, |txn| {
+                    let mut inode = Inode::load(txn, ino)?;
+                    let done = apply(txn, &mut inode, changes, self.now())?;
+                    inode.save(txn);
+                    Ok((inode, done))
+                })?;
+                if done {
+                    return Ok(inode);
+                }
             }
-        }
+        })
     }
 }
 

@@ -64,17 +64,19 @@ impl Fs {
                 Origin::Mapping { .. } => Need::WriteBack(length),
             };
             let stream = self.route(ino, &(offset..offset + length));
-            let is_continued = self.edit(need, ino, origin, |txn, file| {
-                if !matches!(origin, Origin::Mapping { despite_flags: true, .. }) {
-                    file.check_may_write_at(offset)?;
-                }
-                // What these two give back pays for the new data.
-                extents::punch(txn, file, &(offset..offset + length))?;
-                reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
-                let extent = Extent { offset, address: txn.store(stream, piece)?, length };
-                extents::insert(txn, file, extent)
-            })?;
-            self.redeem_pledge(ino, offset..offset + length);
+            let write = || {
+                self.edit(need, ino, origin, |txn, file| {
+                    if !matches!(origin, Origin::Mapping { despite_flags: true, .. }) {
+                        file.check_may_write_at(offset)?;
+                    }
+                    // What these two give back pays for the new data.
+                    extents::punch(txn, file, &(offset..offset + length))?;
+                    reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
+                    let extent = Extent { offset, address: txn.store(stream, piece)?, length };
+                    extents::insert(txn, file, extent)
+                })
+            };
+            let is_continued = self.redeeming(ino, offset..offset + length, write)?;
             self.scattered().note_write(
                 ino,
                 &(offset..offset + length),
@@ -113,10 +115,13 @@ impl Fs {
     }
 
     pub fn allocate(&self, ino: Ino, (offset, length): (u64, u64), how: Allocate, strip: Privileges) -> Result<()> {
-        let mut left = span(offset, length)?;
-        if left.is_empty() {
-            return Err(Errno::EINVAL);
+        match span(offset, length)? {
+            offsets if offsets.is_empty() => Err(Errno::EINVAL),
+            offsets => self.redeeming(ino, offsets.clone(), || self.allocate_range(ino, offsets, how, strip)),
         }
+    }
+
+    fn allocate_range(&self, ino: Ino, mut left: Range<u64>, how: Allocate, strip: Privileges) -> Result<()> {
         let check_flags = |file: &Inode| if how.punch { file.check_may_alter() } else { file.check_may_append() };
         check_flags(&self.attributes(ino)?)?;
         let mut need = if how.reserve { Need::Commit } else { Need::Nothing };

@@ -9,7 +9,7 @@ use super::Volume;
 use crate::error::Error;
 use crate::fs::Fs;
 use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, SpaceStatus, State, Status};
-use crate::store::{Element, admin};
+use crate::store::{Element, Floor, admin};
 use crate::units::format_bytes;
 
 /// Naming damaged files reads the catalog, which may be slow or hang.
@@ -138,6 +138,7 @@ impl Volume {
                 reserved_bytes: space.reserved,
                 snapshot_bytes: space.held,
                 free_bytes: space.free,
+                pledged_bytes: rooms.capacity_above(Floor::Growth) - rooms.capacity(),
                 unusable_bytes,
                 unlock,
             },

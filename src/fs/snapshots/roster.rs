@@ -150,11 +150,8 @@ impl Fs {
             }
             Ok(())
         })?;
-        self.review_roster()?;
-        if self.roster.summary().0 == 0 {
-            self.drop_pledges();
-        }
-        Ok(())
+        self.drop_needless_pledges();
+        self.review_roster()
     }
 
     pub fn has_changed_since(&self, snapshot: &Snapshot) -> Result<bool> {

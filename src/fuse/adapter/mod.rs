@@ -151,10 +151,12 @@ impl Adapter {
             return Ok(());
         }
         let holes = self.fs.holes(ino, offsets.clone())?;
-        let parts = if self.is_room_short() { self.fs.unprovided(ino, offsets)? } else { Vec::new() };
+        let is_provided = self.fs.pledge_for_read(ino, offsets.clone()) && holes.is_empty();
+        let parts = if !is_provided && self.is_room_short() { self.fs.unprovided(ino, offsets)? } else { Vec::new() };
         let own_bytes = parts.iter().map(|part| part.end - part.start).sum();
         let admit = |bytes, is_storing| {
-            handle.mappable.is_none()
+            is_provided
+                || handle.mappable.is_none()
                 || self.fs.has_room_to_map(bytes, is_storing)
                 || match caller::is_in_page_fault(request) {
                     Some(is_fault) => !is_fault,

@@ -8,7 +8,7 @@ use crate::status::{DiskState, DiskStatus};
 use crate::store::format::block::PAYLOAD;
 use crate::store::format::root::{Member, Role};
 use crate::store::ids::{DiskIndex, DiskSet, Element};
-use crate::store::space::Rooms;
+use crate::store::space::{Floor, Rooms};
 use crate::store::wiring::Store;
 use crate::text::escape_path;
 use crate::units::format_bytes;
@@ -64,7 +64,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
 
 /// Raw bytes that the code cannot use because too few other disks match them, and the remedy.
 pub fn unusable(rooms: &Rooms) -> (u64, Option<String>) {
-    let (code, capacity) = (rooms.members().code(), rooms.capacity());
+    let (code, capacity) = (rooms.members().code(), rooms.capacity_above(Floor::Growth));
     let rooms = Vec::from_iter(rooms.members().with_role(Role::Data).iter().map(|disk| rooms.on(disk)));
     let sizes: Vec<u64> = rooms.iter().map(|room| room.capacity()).collect();
     let usable = capacity / (code.k() * PAYLOAD) as u64 * BLOCK as u64;

@@ -54,9 +54,11 @@ impl Allocator {
     }
 
     pub fn rooms(&self) -> Rooms {
-        self.members
-            .while_unchanged(|members| Rooms::of(members, &self.segments.read()))
-            .less(self.pledged.load(Relaxed))
+        self.members.while_unchanged(|members| Rooms::of(members, &self.segments.read())).less(self.pledged())
+    }
+
+    pub fn pledged(&self) -> u64 {
+        self.pledged.load(Relaxed)
     }
 
     /// Keeps files from growing into the room for this much data, which could not be refused if it came.

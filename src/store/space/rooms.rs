@@ -114,16 +114,20 @@ impl Rooms {
 
     /// The size that `df` shows.
     pub fn capacity(&self) -> u64 {
-        self.capacity_above(Floor::Growth)
+        self.unpledged_above(Floor::Growth)
     }
 
     /// The file data that would fit once all dead data had been cleaned away.
     pub fn capacity_above(&self, floor: Floor) -> u64 {
         let rooms = self.for_writers(self.data_disks);
-        let capacity = payload(self.code().n(), self.code().k(), rooms.map(|room| room.capacity_above(floor)));
-        match floor == Floor::Growth && self.pledged > 0 {
-            true => capacity.min(self.capacity_above(Floor::Writer).saturating_sub(self.pledged)),
-            false => capacity,
+        payload(self.code().n(), self.code().k(), rooms.map(|room| room.capacity_above(floor)))
+    }
+
+    /// The same, if what is pledged must still fit afterwards.
+    pub fn unpledged_above(&self, floor: Floor) -> u64 {
+        match self.pledged {
+            0 => self.capacity_above(floor),
+            pledged => self.capacity_above(floor).min(self.capacity_above(Floor::Writer).saturating_sub(pledged)),
         }
     }
 
