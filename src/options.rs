@@ -1,5 +1,6 @@
 //! The settings of one mount. None of them is stored in the volume.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::schedule::Schedule;
@@ -37,8 +38,12 @@ pub struct Options {
     pub rebuild_rate: Option<u64>,
     /// How long a disk must be gone before a spare takes over.
     pub spare_after: Duration,
-    /// Lay scattered files out again once they have gone quiet.
+    /// Lay files out as they should lie once they have gone quiet.
     pub auto_defrag: bool,
+    /// What packing whole files may waste. Only the simulator, whose files are tiny, changes it.
+    pub padding_percent: u64,
+    /// A directory for a disposable copy of the catalog.
+    pub catalog_cache: Option<PathBuf>,
     pub snapshots: Schedule,
 }
 
@@ -61,6 +66,8 @@ impl Default for Options {
             rebuild_rate: None,
             spare_after: Duration::from_secs(15 * 60),
             auto_defrag: true,
+            padding_percent: 4,
+            catalog_cache: None,
             snapshots: Schedule::default(),
         }
     }

@@ -24,6 +24,12 @@ pub struct Status {
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,
     pub space: SpaceStatus,
+    /// What is meant to be whole and is still striped. `None` until that has been counted.
+    #[serde(default)]
+    pub waiting_bytes: Option<u64>,
+    /// Whether the catalog cache has all of the catalog. `None` if there is no cache.
+    #[serde(default)]
+    pub catalog_cached: Option<bool>,
     /// How many there are, and the name of the oldest.
     #[serde(default)]
     pub snapshots: u32,
@@ -99,6 +105,9 @@ pub struct DiskStatus {
     pub used_bytes: u64,
     /// What it has yet to be given of the data written so far.
     pub lacking_bytes: u64,
+    /// Since the daemon last sent it a request. `None` if it is away, or the volume is not mounted.
+    #[serde(default)]
+    pub idle_seconds: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -154,6 +163,15 @@ pub struct AffectedFile {
     pub path: String,
     /// What it lost, in words.
     pub lost: String,
+}
+
+/// How the files under a directory lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Layout {
+    Striped,
+    /// Each on one disk.
+    Whole,
 }
 
 /// What `blrcfs where` says of a file.

@@ -224,7 +224,7 @@ impl Admission {
             let made_progress = match shortage {
                 // Nothing can be freed on a disk while it is bypassed.
                 _ if self.store.slow_disks.recall() => true,
-                Shortage::Physical(_) if self.mover.reclaim_one()? => true,
+                Shortage::Physical(_) if self.mover.make_room(true)? => true,
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
                     self.mover.seal().map(|()| true)?
                 }

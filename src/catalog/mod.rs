@@ -27,6 +27,10 @@ mod salvage;
 
 mod commit;
 
+mod packer;
+
+mod compaction;
+
 mod mover;
 
 mod admission;
@@ -34,8 +38,9 @@ mod admission;
 mod wiring;
 
 pub use crate::store::Urge;
-pub use heap::{Located, Spread, held, shared};
+pub use heap::{Located, Spread, held, shared, shared_by_files};
 pub use mover::{Evacuation, OnLoss};
+pub use packer::Queues;
 pub use records::{Record, Tables};
 pub use salvage::{Fsck, FsckReport};
 pub use streams::StreamId;

@@ -3,21 +3,34 @@
 //! The old place stands until the new one is flushed, and the old segment until a root no longer
 //! needs it. So a move can stop at any point, and starting it again does only what is left.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::commit::Committer;
+use super::compaction::{self, SPARSE_PERCENT_MAX};
 use super::heap::Heap;
+use super::packer::Packer;
 use crate::error::{Error, Result};
 use crate::locks::{Mutex, Turn};
-use crate::store::{Floor, MembershipEpoch, PAYLOAD, Rooms, Segment, SegmentNumber, Store, WriteClass, WriteStream};
+use crate::store::{
+    Floor, MembershipEpoch, PAYLOAD, Rooms, Segment, SegmentNumber, Span, Store, WriteClass, WriteStream,
+};
 
 const STEP_PLACES_MAX: usize = 8192;
+/// The packed segments that one step of cleaning chooses among.
+const COMPACTED_AMONG: usize = 256;
+/// A striped segment that is fuller than this is cleaned only after the packed ones.
+const CHEAP_PERCENT: u64 = 70;
 
 pub struct Mover {
     store: Arc<Store>,
     heap: Arc<Heap>,
     committer: Arc<Committer>,
+    pub packer: Packer,
+    /// Whole files have been striped since this was last asked.
+    has_broken_files: AtomicBool,
     /// Data that has outlived one segment tends to stay, so it is kept apart from new data.
     stream: Turn<Option<WriteStream>>,
     /// Segments that hold unreadable data, and the epoch in which that was found.
@@ -50,8 +63,9 @@ impl Evacuation {
 
 impl Mover {
     pub(super) fn new(store: &Arc<Store>, heap: &Arc<Heap>, committer: &Arc<Committer>) -> Mover {
+        let (packer, has_broken_files) = (Packer::new(store, heap, committer), false.into());
         let (store, heap, committer) = (store.clone(), heap.clone(), committer.clone());
-        Mover { store, heap, committer, stream: Turn::default(), stuck: Mutex::default() }
+        Mover { store, heap, committer, packer, has_broken_files, stream: Turn::default(), stuck: Mutex::default() }
     }
 
     /// Commits, and makes the next data start new segments, so that the open ones can be moved or freed.
@@ -61,19 +75,68 @@ impl Mover {
         self.committer.commit_changes()
     }
 
+    pub fn note_broken_files(&self) {
+        self.has_broken_files.store(true, SeqCst);
+    }
+
+    pub fn take_has_broken_files(&self) -> bool {
+        self.has_broken_files.swap(false, SeqCst)
+    }
+
+    fn step_bytes(&self) -> u64 {
+        let stripe_bytes = self.store.allocator.rooms().stripe_bytes();
+        (self.store.context.options.cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes
+    }
+
     /// Moves some more, and returns how many bytes it handled: zero at the end.
     pub fn evacuate(&self, evacuation: &mut Evacuation) -> Result<u64> {
-        let mut kept_stream = self.stream.take();
-        let stripe_bytes = self.store.allocator.rooms().stripe_bytes();
-        let step_bytes = (self.store.context.options.cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes;
+        let (stream, step_bytes) = (&mut *self.stream.take(), self.step_bytes());
         let places = self
             .heap
             .places
             .read(|places| places.held_by(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes))?;
-        let Some(end) = places.last().map(|(addresses, _)| addresses.end) else { return Ok(0) };
-        let bytes: u64 = places.iter().map(|(_, span)| span.len() as u64).sum();
-        self.find_room(bytes)?;
-        let judged = self.heap.read_and_judge(&places)?;
+        let Some((last, span)) = places.last() else { return Ok(0) };
+        if !self.rewrite(stream, &places, evacuation.on_loss)? {
+            evacuation.is_stuck = true;
+            self.stuck.lock().0.insert(evacuation.segment);
+        }
+        self.has_broken_files.fetch_or(span.segment().is_packed(), SeqCst);
+        evacuation.from = last.end;
+        Ok(places.iter().map(|(_, span)| span.len() as u64).sum())
+    }
+
+    /// Stripes the first of these addresses, takes them off the list, and returns how many bytes that was.
+    pub fn stripe(&self, addresses: &mut VecDeque<Range<u64>>) -> Result<u64> {
+        let (stream, step_bytes) = (&mut *self.stream.take(), self.step_bytes());
+        let (mut places, mut bytes) = (Vec::new(), 0);
+        for range in addresses.iter() {
+            let part = range.start..range.end.min(range.start + step_bytes - bytes);
+            let spans = self.heap.places.read(|places| places.spans(&part))?;
+            places.extend(spans.into_iter().filter_map(|(range, span)| Some((range, span?))));
+            bytes += part.end - part.start;
+            if bytes == step_bytes || places.len() >= STEP_PLACES_MAX {
+                break;
+            }
+        }
+        self.rewrite(stream, &places, OnLoss::Keep)?;
+        let mut left = bytes;
+        while let Some(first) = addresses.front_mut().filter(|_| left > 0) {
+            let done = left.min(first.end - first.start);
+            (first.start, left) = (first.start + done, left - done);
+            addresses.pop_front_if(|first| first.is_empty());
+        }
+        Ok(bytes)
+    }
+
+    /// Writes the data of these places to stripes. Returns whether none had to stay.
+    fn rewrite(
+        &self,
+        kept_stream: &mut Option<WriteStream>,
+        places: &[(Range<u64>, Span)],
+        on_loss: OnLoss,
+    ) -> Result<bool> {
+        self.find_room(places.iter().map(|(_, span)| span.len() as u64).sum())?;
+        let judged = self.heap.read_and_judge(places)?;
 
         // An error drops the stream, with whatever it had half sent.
         let mut stream =
@@ -93,15 +156,11 @@ impl Mover {
             Vec::from_iter(flush.wait_for_all()?.into_iter().map(|(addresses, place)| (addresses, Some(place))));
         *kept_stream = Some(stream);
 
-        if evacuation.on_loss == OnLoss::GiveUp && !judged.in_doubt {
-            moved.extend(unsound.into_iter().map(|addresses| (addresses, None)));
-        } else if !unsound.is_empty() {
-            evacuation.is_stuck = true;
-            self.stuck.lock().0.insert(evacuation.segment);
+        if on_loss == OnLoss::GiveUp && !judged.in_doubt {
+            moved.extend(unsound.drain(..).map(|addresses| (addresses, None)));
         }
-        self.committer.relocate(evacuation.segment, moved)?;
-        evacuation.from = end;
-        Ok(bytes)
+        self.committer.relocate(moved)?;
+        Ok(unsound.is_empty())
     }
 
     fn find_room(&self, bytes: u64) -> Result<()> {
@@ -113,15 +172,36 @@ impl Mover {
         if has_room() { Ok(()) } else { Err(Error::Full) }
     }
 
-    /// The segment that is most worth cleaning, if under `percent` of it is live.
+    /// The striped segment that is most worth cleaning, if under `percent` of it is live.
     pub fn sparsest(&self, percent: u64) -> Option<SegmentNumber> {
-        self.sparsest_of(|rooms, segment| {
-            // Moving pads each step out to a whole band, so it must gain more than that.
-            let code = rooms.members().code();
-            let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * PAYLOAD;
-            let gain_min = (segment.payload_bytes() / 100).max(2 * band_bytes as u64);
-            segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
-        })
+        self.sparsest_of(|rooms, segment| !segment.is_packed() && is_sparse(rooms, segment, percent))
+    }
+
+    /// Takes a step in cleaning packed segments of which under `percent` is live. Returns whether there was one.
+    pub fn compact(&self, percent: u64, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        let _one_move_at_a_time = self.stream.take();
+        let (rooms, percent) = (self.store.allocator.rooms(), percent.min(SPARSE_PERCENT_MAX));
+        let is_wanted = |rooms: &Rooms, segment: &Segment| segment.is_packed() && is_sparse(rooms, segment, percent);
+        let candidates = self.sparsest_first(COMPACTED_AMONG, is_wanted);
+        let Some(mut step) = compaction::plan(&self.heap, &rooms, &candidates)? else { return Ok(false) };
+        let has_room = || self.packer.rows_above(&step.segment.0, Floor::Mover) >= step.segment.1.into();
+        if !has_room() {
+            self.committer.free_dead_segments()?;
+            self.store.purger.measure_freed();
+        }
+        if !has_room() {
+            return Ok(false);
+        }
+        let mut is_cut_short = false;
+        self.packer.pack(&mut step.queues, step.segment, Floor::Mover, &mut |bytes| {
+            is_cut_short |= !go_on(bytes);
+            !is_cut_short
+        })?;
+        // What cannot be read stays behind, and must not be chosen again and again.
+        if !is_cut_short && self.store.segments.read().get(step.victim).is_some_and(|victim| victim.live > 0) {
+            self.stuck.lock().0.insert(step.victim);
+        }
+        Ok(true)
     }
 
     /// A segment that would take less room in the current code, which `df` already counts on.
@@ -133,6 +213,15 @@ impl Mover {
     }
 
     fn sparsest_of(&self, is_worth_moving: impl Fn(&Rooms, &Segment) -> bool) -> Option<SegmentNumber> {
+        self.sparsest_first(1, is_worth_moving).pop().map(|(number, _)| number)
+    }
+
+    /// Each with its rows.
+    fn sparsest_first(
+        &self,
+        limit: usize,
+        is_worth_moving: impl Fn(&Rooms, &Segment) -> bool,
+    ) -> Vec<(SegmentNumber, u32)> {
         let ((stuck, epoch), rooms) = (&mut *self.stuck.lock(), self.store.allocator.rooms());
         if std::mem::replace(epoch, rooms.epoch()) != rooms.epoch() {
             stuck.clear();
@@ -145,17 +234,36 @@ impl Mover {
                 && !stuck.contains(&segment.number())
                 && segment.is_readable_with(rooms.responsive())
         };
-        let fullness = |segment: &&Segment| segment.live * 1024 / segment.payload_bytes().max(1);
-        self.store.segments.read().iter().filter(is_candidate).min_by_key(fullness).map(Segment::number)
+        let ranked = |it: &Segment| (it.live * 1024 / it.payload_bytes().max(1), it.number(), it.rows);
+        let mut found = Vec::from_iter(self.store.segments.read().iter().filter(is_candidate).map(ranked));
+        found.sort_unstable();
+        found.into_iter().take(limit).map(|(_, number, rows)| (number, rows)).collect()
     }
 
-    /// Empties a segment whose data could take less room, if there is one. Returns whether there was.
-    pub(super) fn reclaim_one(&self) -> Result<bool> {
+    /// Takes a step towards data taking less room, if there is one. Returns whether there was. Without
+    /// `at_any_cost` whole files stay whole.
+    pub fn make_room(&self, at_any_cost: bool) -> Result<bool> {
         // A move that is under way may be emptying the only candidate.
         drop(self.stream.take());
-        let Some(segment) = self.sparsest(100).or_else(|| self.bulky()) else { return Ok(false) };
-        let mut evacuation = Evacuation::of(segment, OnLoss::Keep);
+        let cheap = self.sparsest(CHEAP_PERCENT);
+        // Striping is still open to a volume that cannot pack just now.
+        if cheap.is_none() && self.compact(100, &mut |_| true) == Ok(true) {
+            return Ok(true);
+        }
+        let last_resort = || self.bulky().or_else(|| self.sparsest_of(|rooms, segment| is_sparse(rooms, segment, 100)));
+        let segment = cheap.or_else(|| self.sparsest(100)).or_else(|| at_any_cost.then(last_resort)?);
+        let Some(mut evacuation) = segment.map(|segment| Evacuation::of(segment, OnLoss::Keep)) else {
+            return Ok(false);
+        };
         while self.evacuate(&mut evacuation)? > 0 {}
         Ok(true)
     }
+}
+
+fn is_sparse(rooms: &Rooms, segment: &Segment, percent: u64) -> bool {
+    // Moving pads each step out to a whole band, so it must gain more than that.
+    let code = rooms.members().code();
+    let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * PAYLOAD;
+    let gain_min = (segment.payload_bytes() / 100).max(2 * band_bytes as u64);
+    segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
 }

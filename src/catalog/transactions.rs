@@ -14,7 +14,7 @@ use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Txn};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::locks::{Baton, Grip};
-use crate::store::{JOURNAL_RECORD_BYTES_MAX, Store};
+use crate::store::{DiskSet, JOURNAL_RECORD_BYTES_MAX, Store};
 
 pub struct Transactions {
     store: Arc<Store>,
@@ -58,6 +58,8 @@ impl Transactions {
         }
         if !batch.is_housekeeping {
             self.store.context.note_use();
+            // Every change ends in a commit, which needs them all.
+            self.store.sleep.wake(DiskSet::ALL);
         }
         self.apply(batch, data).map(|()| true)
     }

@@ -123,6 +123,11 @@ impl<'a> Txn<'a> {
         Layers { memtables: [&self.batch.records, active, frozen], stored }
     }
 
+    /// Counts the changes before this one.
+    pub fn version(&self) -> u64 {
+        self.snapshot.versions.version
+    }
+
     pub fn now(&self) -> SystemTime {
         self.store.context.host.now()
     }

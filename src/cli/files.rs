@@ -1,4 +1,4 @@
-//! The commands that take a path inside a mounted volume: `defrag` and `where`.
+//! The commands that take a path inside a mounted volume: `layout`, `defrag` and `where`.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -7,13 +7,44 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, print_json, table};
+use super::report::{upgrade, waiting};
+use super::say;
 use crate::daemon::control::{Daemon, Reply, Request};
+use crate::daemon::events::word;
 use crate::daemon::mounts::MountTable;
-use crate::text::escape_path;
+use crate::status::Layout;
+use crate::text::{escape_path, quote};
 
-/// Lay out scattered files so that they read quickly
+/// Show or choose how the files under a directory lie on the disks
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Files keep their times, and can be used meanwhile. Data that files share is left as it is.
+#[command(after_help = "Files are written striped, and move later. `blrcfs defrag` moves them now.
+
+Examples:
+  blrcfs layout /srv/pool/films whole
+  blrcfs layout /srv/pool/films")]
+pub struct SetLayout {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// A directory in a mounted volume
+    path: PathBuf,
+    #[arg(ignore_case = true)]
+    layout: Option<Choice>,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Choice {
+    /// Each file on one disk, so that reading it wakes no other
+    Whole,
+    /// Each file over all disks, which is faster
+    Striped,
+    /// As the directory above it
+    Inherit,
+}
+
+/// Lay files out now: whole where `layout` says so, and in order if they are scattered
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Files keep their times, and can be used meanwhile. Data that files share stays shared.
 
 Examples:
   blrcfs defrag /srv/pool/images/guest.raw
@@ -55,6 +86,43 @@ fn find(path: &Path) -> Result<Found> {
     Ok(Found { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
 }
 
+impl SetLayout {
+    pub fn run(self) -> Result<()> {
+        let (name, Found { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
+        if let Some(choice) = self.layout {
+            let (before, layout) = (daemon.report()?.status, choice.layout());
+            daemon.ask(&Request::SetLayout(about.ino(), layout))?;
+            upgrade(&before, &daemon.report()?.status).inspect(|text| say(text));
+        }
+        let found = match daemon.ask(&Request::Layout(about.ino()))? {
+            Reply::Layout(found) => found,
+            other => bail!(other.unexpected()),
+        };
+        let (layout, from) = found.unwrap_or((Layout::Striped, 0));
+        if self.json {
+            return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
+        }
+        match self.layout {
+            None => print(&[word(layout)]),
+            Some(_) => print(&[format!(
+                "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
+                word(layout),
+                quote(&name)
+            )]),
+        }
+    }
+}
+
+impl Choice {
+    fn layout(self) -> Option<Layout> {
+        match self {
+            Choice::Whole => Some(Layout::Whole),
+            Choice::Striped => Some(Layout::Striped),
+            Choice::Inherit => None,
+        }
+    }
+}
+
 impl Defrag {
     pub fn run(self) -> Result<()> {
         let Found { daemon, mountpoint, about } = find(&self.path)?;
@@ -67,7 +135,8 @@ impl Defrag {
             Reply::Started(_) if self.background => print(&[goes_on(&mountpoint)]),
             Reply::Started(id) => {
                 let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
-                print(&[sentence(&job)])
+                let waiting = daemon.report().ok().and_then(|report| waiting(&report.status));
+                print(&Vec::from_iter([sentence(&job)].into_iter().chain(waiting.map(|text| format!("{text}.")))))
             }
             other => bail!(other.unexpected()),
         }

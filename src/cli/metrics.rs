@@ -39,6 +39,11 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     metric("free_bytes", "Room left.", one(status.space.free_bytes));
     metric("snapshots", "How many snapshots there are.", one(status.snapshots.into()));
     metric("snapshot_bytes", "Room in use that only snapshots hold.", one(status.space.snapshot_bytes));
+    metric(
+        "waiting_bytes",
+        "Data that is meant to be whole, and is still striped.",
+        one(status.waiting_bytes.unwrap_or(0)),
+    );
     metric("damaged_files", "Files with unreadable ranges.", one(status.damaged_files.len() as u64));
     metric(
         "last_scrub_timestamp_seconds",
@@ -79,6 +84,11 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         each_disk(|disk| disk.size_bytes),
     );
     metric("disk_used_bytes", "What the volume keeps on the disk.", each_disk(|disk| disk.used_bytes));
+    metric(
+        "disk_idle_seconds",
+        "Since the disk was last sent a request.",
+        each_disk(|disk| disk.idle_seconds.unwrap_or(0)),
+    );
     metric("disk_lacking_bytes", "What the disk has yet to be given.", each_disk(|disk| disk.lacking_bytes));
     lines
 }

@@ -59,6 +59,7 @@ enum Command {
     Recode(reshape::Recode),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    Layout(files::SetLayout),
     Defrag(files::Defrag),
     Where(files::Where),
     /// Pause the running job
@@ -147,6 +148,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Remove(args) => done(args.run()),
         Command::Recode(args) => done(args.run()),
         Command::Snapshot(command) => done(command.run()),
+        Command::Layout(args) => done(args.run()),
         Command::Defrag(args) => done(args.run()),
         Command::Where(args) => done(args.run()),
         Command::Pause(args) => done(args.run(Request::Pause, "Paused")),

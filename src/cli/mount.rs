@@ -27,6 +27,7 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   hook=PROGRAM         Run on each event
   hook_timeout=TIME    Kill a hook after this long [1m]
   low_space=PERCENT    Run the hook when less is free [10%]
+  catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
   log=FILE             Log here, instead of to syslog or standard error
   allow_other          Let other users in [on for root]
   suid, dev, noexec, sync, dirsync, fsname=NAME

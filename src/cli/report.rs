@@ -51,6 +51,11 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         let bytes = format_bytes(space.pledged_bytes);
         lines.push(format!("Kept      {bytes} more, for changes to open files that snapshots hold"));
     }
+    lines.extend(waiting(status).map(|text| format!("Layout    {text}")));
+    lines.extend(status.catalog_cached.map(|is_complete| match is_complete {
+        true => "Cache     holds the catalog, so browsing wakes no disk".into(),
+        false => "Cache     lacks part of the catalog, and is filled while a disk is spinning".into(),
+    }));
     lines.extend(unusable(status));
     lines.extend(format(status));
     lines.push(match status.last_scrub {
@@ -103,6 +108,11 @@ pub fn format(status: &Status) -> Option<String> {
 pub fn upgrade(before: &Status, after: &Status) -> Option<String> {
     let new = after.features.iter().find(|feature| !before.features.contains(feature))?.replace('_', " ");
     Some(format!("blrcfs: the volume now uses {new} (format {}), so older releases will refuse it", after.format))
+}
+
+pub fn waiting(status: &Status) -> Option<String> {
+    let bytes = format_bytes(status.waiting_bytes.filter(|&bytes| bytes > 0)?);
+    Some(format!("{bytes} is waiting to be laid out whole, and is striped meanwhile"))
 }
 
 pub fn unusable(status: &Status) -> Option<String> {
@@ -188,6 +198,7 @@ fn remarks(disk: &DiskStatus) -> String {
         (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
         errors(disk.checksum_errors, "checksum"),
         errors(disk.io_errors, "I/O"),
+        disk.idle_seconds.map(|seconds| format!("idle for {}", format_duration(Duration::from_secs(seconds)))),
     ];
     Vec::from_iter(remarks.into_iter().flatten()).join("; ")
 }

@@ -247,6 +247,7 @@ pub mod tests {
             size_bytes: 1000,
             used_bytes: 0,
             lacking_bytes: 0,
+            idle_seconds: None,
         };
         Status {
             volume: "abc".into(),
@@ -260,6 +261,8 @@ pub mod tests {
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
+            waiting_bytes: None,
+            catalog_cached: None,
             snapshots: 0,
             oldest_snapshot: None,
             damaged_files: Vec::new(),

@@ -32,7 +32,7 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
     paths::keep_apart(&dirs, point)?;
     let table = MountTable::read()?;
     let hook = settings.hook.first().map(Path::new);
-    for path in hook.into_iter().chain(settings.log.as_deref()) {
+    for path in hook.into_iter().chain(settings.log.as_deref()).chain(settings.volume.catalog_cache.as_deref()) {
         ensure!(
             !paths::enters(path, point, &table),
             "{} lies inside the volume, where the daemon cannot use it; keep it elsewhere",

@@ -46,8 +46,8 @@ impl Default for Settings {
 
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
-    scrub_rate rebuild_rate spare_after auto_defrag snapshots allow_other suid nosuid dev nodev noexec sync \
-    dirsync fsname hook hook_timeout low_space log";
+    scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache allow_other suid nosuid dev nodev \
+    noexec sync dirsync fsname hook hook_timeout low_space log";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
@@ -101,6 +101,7 @@ impl Settings {
             "spare_after" => volume.spare_after = parse_duration(value)?,
             "auto_defrag" => volume.auto_defrag = switch(value)?,
             "snapshots" => volume.snapshots = Schedule::parse(value)?,
+            "catalog_cache" => volume.catalog_cache = unless_off(value, full_path)?,
             "allow_other" => kernel.allow_other = switch(value)?,
             "suid" => kernel.suid = switch(value)?,
             "nosuid" => kernel.suid = !switch(value)?,
@@ -239,7 +240,7 @@ mod tests {
         let mut settings = Settings::default();
         let list = "defaults,x-systemd.after=a,RO, degraded,salvage,inspect=yes,io=MMAP,cache=1G,\
                     disk-timeout=5s,scrub_every=weekly,scrub_rate=50 MB/s,rebuild_rate=1M,\
-                    spare_after=1h,snapshots=2 daily, 3 weekly,auto_defrag=off,";
+                    spare_after=1h,snapshots=2 daily, 3 weekly,auto_defrag=off,catalog_cache=/ssd/Cache,";
         settings.set_list(list).unwrap();
         let wanted = Options {
             read_only: true,
@@ -254,6 +255,8 @@ mod tests {
             rebuild_rate: Some(1 << 20),
             spare_after: Duration::from_secs(3600),
             auto_defrag: false,
+            padding_percent: Options::default().padding_percent,
+            catalog_cache: Some("/ssd/Cache".into()),
             snapshots: Schedule::parse("2daily+3weekly").unwrap(),
         };
         assert_eq!(format!("{:?}", settings.volume), format!("{wanted:?}"));

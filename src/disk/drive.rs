@@ -23,6 +23,7 @@ use crate::options::{IoMode, Options};
 
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
+const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_THREADS: usize = 4;
 const AHEAD_THREADS: usize = 2;
 const THREADS: usize = 2 + AHEAD_THREADS + READ_THREADS;
@@ -60,6 +61,8 @@ struct Shared {
     host: Arc<dyn Host>,
     path: PathBuf,
     io: IoMode,
+    /// Its directory is made when it is first needed.
+    is_cache: bool,
     timeout: Duration,
     fault: OnceLock<Fault>,
     site: OnceLock<Site>,
@@ -109,11 +112,21 @@ fn record_writer(name: &str) -> u64 {
 impl Drive {
     /// Touches nothing until the first request.
     pub fn new(host: &Arc<dyn Host>, path: &Path, options: &Options) -> Drive {
+        Drive::with(host, path, (options.io, options.disk_timeout), false)
+    }
+
+    /// For a directory that only this user may see into.
+    pub fn for_cache(host: &Arc<dyn Host>, path: &Path) -> Drive {
+        Drive::with(host, path, (IoMode::Direct, CACHE_TIMEOUT), true)
+    }
+
+    fn with(host: &Arc<dyn Host>, path: &Path, (io, timeout): (IoMode, Duration), is_cache: bool) -> Drive {
         Drive(Arc::new(Shared {
             host: host.clone(),
             path: path.into(),
-            io: options.io,
-            timeout: options.disk_timeout,
+            io,
+            is_cache,
+            timeout,
             fault: OnceLock::new(),
             site: OnceLock::new(),
             held: Mutex::default(),
@@ -158,7 +171,21 @@ impl Drive {
 
     /// Whether reads should go round it.
     pub fn is_slow_to_read(&self) -> bool {
-        self.is_bypassed() || self.longest_request(Lane::Write.threads().end..THREADS) > SLOW_AFTER
+        self.is_bypassed()
+            || self.longest_request(Lane::Write.threads().end..THREADS) > SLOW_AFTER && !self.may_be_spinning_up()
+    }
+
+    fn may_be_spinning_up(&self) -> bool {
+        !self.0.is_cache && self.0.pulse.may_be_spinning_up(self.0.host.uptime())
+    }
+
+    /// Since the last request that may have needed the platters.
+    pub fn idle_for(&self) -> Duration {
+        self.0.pulse.idle_for(self.0.host.uptime())
+    }
+
+    pub fn may_be_asleep(&self) -> bool {
+        self.0.pulse.may_be_asleep(self.0.host.uptime())
     }
 
     /// Whether applications' reads are queueing for it.
@@ -199,7 +226,7 @@ impl Drive {
     }
 
     pub fn enforce_deadline(&self) {
-        if self.longest_request(0..THREADS) > self.0.timeout {
+        if self.longest_request(0..THREADS) > self.0.timeout && !self.may_be_spinning_up() {
             let text = format!("it did not answer within {}", crate::units::format_duration(self.0.timeout));
             self.fail(Fault::new(ErrorKind::TimedOut, &text));
         }
@@ -317,6 +344,9 @@ impl Drive {
         }
         if let Some(dir) = dir {
             return Ok(dir);
+        }
+        if self.0.is_cache {
+            self.0.host.make_private(&self.0.path)?;
         }
         let dir = self.0.host.open(&self.0.path, self.0.io)?;
         self.0.site.get_or_init(|| dir.site());

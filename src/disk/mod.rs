@@ -51,6 +51,8 @@ pub mod names {
 
 pub trait Host: Send + Sync {
     fn open(&self, path: &Path, io: IoMode) -> io::Result<Arc<dyn Dir>>;
+    /// Makes a directory, and those above it, unless it is there. Fails unless it is then this user's alone.
+    fn make_private(&self, path: &Path) -> io::Result<()>;
     fn now(&self) -> SystemTime;
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;

@@ -40,10 +40,18 @@ impl Pulse {
 
     /// Notes a request that may need the platters.
     pub fn note_use(&self, now: Duration) {
-        if self.last_use.get().is_some_and(|last| now > last + ASLEEP_AFTER) {
+        if self.may_be_asleep(now) {
             self.woken.set(Some(now));
         }
         self.last_use.set(Some(now));
+    }
+
+    pub fn idle_for(&self, now: Duration) -> Duration {
+        self.last_use.get().map_or(Duration::ZERO, |last| now.saturating_sub(last))
+    }
+
+    pub fn may_be_asleep(&self, now: Duration) -> bool {
+        self.idle_for(now) > ASLEEP_AFTER
     }
 
     pub fn may_be_spinning_up(&self, now: Duration) -> bool {

@@ -46,7 +46,11 @@ impl Window {
         self.parts.iter().map(|(part, _)| part.length).sum()
     }
 
+    /// Never if part of it is packed, since a rewrite would stripe that.
     pub fn is_scattered(&self, standard: Standard) -> bool {
+        if self.parts.iter().any(|(_, located)| !located.packed_disks().is_empty()) {
+            return false;
+        }
         let mut spread = Spread::default();
         self.parts.iter().for_each(|(_, located)| spread.add(located));
         let (spare, fragment_bytes) = match standard {

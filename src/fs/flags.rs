@@ -21,6 +21,9 @@ bitflags::bitflags! {
         const NO_DUMP = 0x40;
         /// Changes nothing, since no read updates the access time.
         const NO_ATIME = 0x80;
+        /// The layout that a directory was given.
+        const STRIPED = 1 << 29;
+        const WHOLE = 1 << 30;
         const HAS_RESERVATIONS = 1 << 31;
     }
 }

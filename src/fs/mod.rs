@@ -19,6 +19,7 @@ mod extents;
 mod flags;
 mod fsck;
 mod holes;
+mod layout;
 mod lookups;
 mod names;
 mod neighbours;
@@ -40,13 +41,14 @@ mod writers;
 mod xattr;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use nix::errno::Errno;
 
 use crate::catalog::{Catalog, Need, Txn, View};
 use crate::error::Error;
 use crate::locks::{Mutex, MutexGuard, Turn};
+use crate::store::Features;
 use records::InodeCounters;
 use snapshots::Files;
 
@@ -57,6 +59,7 @@ pub use defrag::Standard;
 pub use directory::{DirEntry, NAME_BYTES_MAX};
 pub use flags::Flags;
 pub use fsck::FSCK;
+pub use layout::{Inherited, Mark, Run};
 pub use names::{NewFile, Rename};
 pub use records::{Ino, Inode, Kind, Time};
 pub use sequential::FORGOTTEN_AFTER;
@@ -71,7 +74,8 @@ pub struct Fs {
     catalog: Arc<Catalog>,
     numbers: numbers::InodeNumbers,
     audit: reservations::Audit,
-    has_refused_stores: std::sync::atomic::AtomicBool,
+    has_refused_stores: AtomicBool,
+    uses_whole_files: AtomicBool,
     lookups: lookups::Lookups,
     sequential: Mutex<sequential::SequentialReads>,
     neighbours: Mutex<neighbours::Neighbours>,
@@ -110,7 +114,9 @@ impl Fs {
     /// Starts no thread and changes nothing.
     pub fn open(catalog: Arc<Catalog>) -> Result<Fs> {
         let lookups = lookups::Lookups::new(catalog.view(|view| orphans::list(view))?);
+        let uses_whole_files = catalog.store.members.view().features().contains(Features::WHOLE_FILES).into();
         let fs = Fs {
+            uses_whole_files,
             catalog,
             numbers: numbers::InodeNumbers::default(),
             audit: reservations::Audit::default(),

@@ -90,6 +90,7 @@ impl Fs {
                 _ => {}
             }
             inode.links += 1;
+            self.mark(txn, parent.ino, false);
             let cookie = parent.new_cookie();
             parent.attach(txn, (name, cookie), &mut inode, self.now())?;
             parent.save(txn);
@@ -147,6 +148,11 @@ impl Fs {
         };
         let orphan = self.change(Need::Commit, |txn| {
             let orphan = rename(txn, from, to, how, self.now())?;
+            for ((parent, name), other) in [(to, from.0), (from, to.0)] {
+                if let Some(link) = self.uses_whole_files().then(|| find(txn, parent, name)).transpose()?.flatten() {
+                    self.mark_arrival(txn, link.ino, [other, parent])?;
+                }
+            }
             // The old name is still there if both were links to one file.
             if let Some((ino, new)) = &whiteout
                 && find(txn, from.0, from.1)?.is_none()

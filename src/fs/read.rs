@@ -9,9 +9,12 @@ use super::neighbours::SMALL_FILE_BYTES;
 use super::snapshots::Files;
 use super::{Fs, Ino, Inode, Result};
 use crate::catalog::{Located, Urge, View};
+use crate::store::DiskSet;
 
 /// A prefetch stops after this many extents.
 const PREFETCH_EXTENTS_MAX: usize = 4096;
+/// More than a whole round of the data columns.
+const WAKE_AHEAD_BYTES: u64 = 128 << 20;
 
 /// Parts of a file, and where the data of each is.
 pub(super) type Pieces = Vec<(Extent, Located)>;
@@ -34,14 +37,15 @@ impl Fs {
             let ahead = window.as_ref().and_then(|window| locate(view, &file, window, PREFETCH_EXTENTS_MAX).ok());
             Ok((file.size, wanted, pieces, ahead))
         })?;
+        self.wake_disks_for(ino, offset, &pieces);
         if let Some(ahead) = ahead {
             heap.prefetch(ahead.iter().map(|(_, located)| located), Urge::Soon);
         }
-        if let Some((first, _)) = pieces.first().filter(|(_, located)| located.is_on_disks()) {
+        if let Some((first, located)) = pieces.first().filter(|(_, located)| located.is_on_disks()) {
             self.catalog.store.context.note_use();
             if size <= SMALL_FILE_BYTES {
                 let nearby = self.neighbours.lock().note(ino, &first.addresses(), heap.prefetch_bytes() / 4);
-                nearby.into_iter().for_each(|addresses| heap.prefetch_addresses(addresses));
+                nearby.into_iter().for_each(|addresses| heap.prefetch_addresses(addresses, located));
             }
             if size <= SMALL_FILE_BYTES || offset == 0 {
                 self.writers.lock().note_wait(ino, now);
@@ -60,6 +64,21 @@ impl Fs {
         let length = (wanted.end - offset) as usize;
         out[filled..length].fill(0);
         Ok(length)
+    }
+
+    /// A read that has to wake a disk wakes those for the rest of the file too, which would otherwise spin up
+    /// one after another.
+    fn wake_disks_for(&self, ino: Ino, offset: u64, pieces: &Pieces) {
+        let (sleep, heap) = (&self.catalog.store.sleep, &self.catalog.heap);
+        let disks_for = |pieces: &Pieces| pieces.iter().fold(DiskSet::EMPTY, |all, (_, it)| all | heap.disks_for(it));
+        if let asleep = sleep.asleep()
+            && !asleep.is_empty()
+            && asleep.intersects(disks_for(pieces))
+        {
+            let offsets = offset..offset.saturating_add(WAKE_AHEAD_BYTES);
+            let ahead = self.view(|view| locate(view, &Inode::load_file(view, ino)?, &offsets, PREFETCH_EXTENTS_MAX));
+            sleep.wake(disks_for(&ahead.unwrap_or_default()));
+        }
     }
 }
 

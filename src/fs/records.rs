@@ -24,6 +24,8 @@ pub const INODES: [&[u8]; 2] = [b"i", b"j"];
 pub const ORPHANS: [&[u8]; 2] = [b"o", b"p"];
 /// The range of keys that list files with reservations.
 pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
+/// The range of keys that list where the mover has work.
+pub const MARKS: [&[u8]; 2] = [b"q", b"r"];
 pub const COUNTERS: &[u8] = b"n";
 pub const TIDYING: &[u8] = b"f";
 
@@ -232,6 +234,11 @@ impl Inode {
 
     pub fn kind(&self) -> Kind {
         Kind::of(self.mode).expect("checked when the inode was made or decoded")
+    }
+
+    /// Where it was last given a name.
+    pub fn directory(&self) -> Ino {
+        self.parent
     }
 
     pub(super) fn is_directory(&self) -> bool {

@@ -249,6 +249,14 @@ impl Host for Machine {
         Ok(Arc::new(SimDir::new(self, path, disk.ok_or(Errno::ENOENT)?)))
     }
 
+    /// The one directory within a disk is the disk itself.
+    fn make_private(&self, path: &Path) -> io::Result<()> {
+        let paths = &mut self.world().paths;
+        let disk = *path.parent().and_then(|parent| paths.get(parent)).ok_or(Errno::ENOENT)?;
+        paths.insert(path.into(), disk);
+        Ok(())
+    }
+
     fn now(&self) -> SystemTime {
         let world = self.world();
         UNIX_EPOCH + BOOTED_AT + world.clock + world.clock_error

@@ -18,8 +18,8 @@ use crate::volume::{Chore, Volume};
 
 pub const MIB: u64 = 1 << 20;
 pub const SECOND: Duration = Duration::from_secs(1);
-pub const CHORES: [Chore; 6] =
-    [Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work, Chore::Commit, Chore::Schedule];
+pub const CHORES: [Chore; 7] =
+    [Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work, Chore::Commit, Chore::Schedule, Chore::Cache];
 /// Longer than the engine leaves a disk that keeps failing, or a job that has to wait.
 const LONG_PAUSE: Duration = Duration::from_secs(70);
 const ROUNDS_MAX: usize = 5000;

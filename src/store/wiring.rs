@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::commit::{Checkpointer, Journal, PageMap};
+use super::commit::{CatalogCache, Checkpointer, Journal, PageMap};
 use super::context::Context;
 use super::format::root::Root;
 use super::io::{Copier, Purger, Reader, Repairer, Rescanner, SlowDisks, Writer};
 use super::jobs::Jobs;
 use super::members::outage::Outage;
+use super::members::sleep::Sleep;
 use super::members::{Members, Notices};
 use super::monitor::{Discovery, HealthCache, Prober};
 use super::segments::SegmentTable;
@@ -23,6 +24,7 @@ pub struct Store {
     pub members: Arc<Members>,
     pub notices: Arc<Notices>,
     pub outage: Outage,
+    pub sleep: Sleep,
     pub allocator: Arc<Allocator>,
     pub slow_disks: Arc<SlowDisks>,
     pub writer: Arc<Writer>,
@@ -52,10 +54,12 @@ impl Store {
         let writer = Arc::new(Writer::new(&context, &members, &segments, &allocator, &slow_disks));
         let reader = Arc::new(Reader::new(&context, &members));
         let rescanner = Arc::new(Rescanner::new(&context, &members, &segments));
-        let pages = Arc::new(PageMap::new(&segments, &reader, root.lost_pages.clone()));
+        let cache = CatalogCache::new(&context, &members, &segments, &reader, &notices);
+        let pages = Arc::new(PageMap::new(&segments, &reader, cache, root.lost_pages.clone()));
         let journal = Arc::new(Journal::new(&members, &allocator, &slow_disks));
         Store {
             outage: Outage::new(&context, &members),
+            sleep: Sleep::new(&context, &members),
             repairer: Repairer::new(&context, &members, &segments, &reader),
             copier: Copier::new(&context, &members, &segments, &reader),
             purger: Purger::new(&context, &members, &segments),

@@ -9,6 +9,9 @@ use crate::store::{Floor, Halt, SegmentNumber};
 
 /// While files are being deleted, a sparse segment may yet empty by itself.
 const CLEAN_WHEN_QUIET_FOR: Duration = Duration::from_secs(3);
+/// A segment is cleaned if less than this is live, or the second when room is short.
+pub const SPARSE_PERCENT: u64 = 50;
+const TIGHT_PERCENT: u64 = 70;
 
 impl Upkeep {
     /// Moves a segment's live data away. Returns whether all of it went.
@@ -78,7 +81,11 @@ impl Upkeep {
 
     pub(super) fn clean(&self, work: &mut Work) -> bool {
         let (now, version) = (self.store.context.host.uptime(), self.store.segments.read().version());
-        if now < work.clean_at || version == work.clean_version || self.store.allocator.check_writable().is_err() {
+        if now < work.clean_at
+            || version == work.clean_version
+            || self.store.allocator.check_writable().is_err()
+            || !self.store.sleep.are_all_awake()
+        {
             return false;
         }
         let rooms = self.store.allocator.rooms();
@@ -88,15 +95,22 @@ impl Upkeep {
         if !is_tight && (is_degraded || self.store.context.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
             return false;
         }
-        let Some(segment) = self.catalog.mover.sparsest(if is_tight { 70 } else { 50 }) else {
-            (work.clean_at, work.clean_version) = (now + Duration::from_secs(1), version);
-            return false;
-        };
-        let mut pacer = Pacer::new(self, None, now, true);
-        let cleaned = self.evacuate(segment, OnLoss::Keep, &mut |bytes| pacer.pace(bytes));
-        if cleaned.is_err() {
-            (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.segments.read().version());
+        let (percent, mut pacer) =
+            (if is_tight { TIGHT_PERCENT } else { SPARSE_PERCENT }, Pacer::new(self, None, now, true));
+        let cleaned = self.clean_one(percent, &mut |bytes| pacer.pace(bytes));
+        match cleaned {
+            Ok(true) => {}
+            Ok(false) => (work.clean_at, work.clean_version) = (now + Duration::from_secs(1), version),
+            Err(_) => (work.clean_at, work.clean_version) = (now + RETRY_AFTER, self.store.segments.read().version()),
         }
-        cleaned.is_ok()
+        matches!(cleaned, Ok(true))
+    }
+
+    /// Cleans a segment of which under `percent` is live. Returns whether there was one.
+    pub(super) fn clean_one(&self, percent: u64, pace: &mut dyn FnMut(u64) -> Result<(), Halt>) -> Result<bool, Stop> {
+        match self.catalog.mover.sparsest(percent) {
+            Some(segment) => self.evacuate(segment, OnLoss::Keep, pace).map(|_| true),
+            None => Ok(self.catalog.mover.compact(percent, &mut |bytes| pace(bytes).is_ok())?),
+        }
     }
 }

@@ -8,9 +8,9 @@ use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
 use crate::locks::TurnGuard;
-use crate::status::{EndedJob, Job, JobKind, JobState, Outcome};
+use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
 use crate::store::admin::{self, DiskName};
-use crate::store::{CodeRecord, DiskSet, Role, Rooms};
+use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms};
 use crate::units::format_bytes;
 
 /// Refuses unless these disks could hold `used` bytes under this code.
@@ -132,6 +132,27 @@ impl Upkeep {
         }
         self.add_defrag_root(root)?;
         self.start(JobKind::Defrag)
+    }
+
+    /// With `None` the directory follows the one above it again.
+    pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
+        let _command = self.begin_command()?;
+        self.fs.check_may_set_layout(directory)?;
+        if layout == Some(Layout::Whole) {
+            self.store.allocator.check_writable()?;
+            if admin::switch_on(&self.store, Features::WHOLE_FILES) {
+                self.catalog.committer.commit()?;
+                log::info!("the volume now uses whole files, so older releases will refuse it");
+            }
+            self.fs.note_whole_files();
+        }
+        if let Err(errno) = self.fs.set_layout(directory, layout) {
+            refuse!("the layout cannot be set: {}; see `blrcfs status`", errno.desc());
+        }
+        // What a pass has planned may no longer be wanted.
+        let registry = &mut *self.registry.lock();
+        (registry.try_afresh, registry.has_new_command) = (true, true);
+        Ok(())
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {

@@ -4,19 +4,17 @@
 //! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
 //! is tidy.
 
-use std::time::Duration;
-
+use super::clean::SPARSE_PERCENT;
 use super::pace::Pacer;
+use super::whole::Purpose;
 use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
 use crate::error::{Result, refuse};
 use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk};
-use crate::status::JobKind;
+use crate::status::{JobKind, Layout};
 use crate::store::Floor;
 
 /// Files or windows looked at in one turn, which ends sooner if one is rewritten.
 const LOOKS_PER_TURN: usize = 256;
-/// Disks that have been idle for longer may have spun down.
-const SPINNING_FOR: Duration = Duration::from_secs(60);
 
 /// How far the job has got.
 pub enum Sweep {
@@ -70,6 +68,13 @@ impl Upkeep {
     pub(super) fn defrag_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         self.check_full_width()?;
         let roots = self.defrag.lock().roots.clone();
+        if !self.lay_out(&mut plan.passes, (Purpose::Defrag, &roots), pacer)? {
+            return Ok(Progress::Worked);
+        } else if plan.passes.has_moved_data {
+            // The disks should be free to sleep once the job has ended.
+            plan.passes.has_moved_data = self.clean_one(SPARSE_PERCENT, &mut |bytes| pacer.pace_aside(bytes))?;
+            return Ok(Progress::Worked);
+        }
         let sweep = plan.sweep.get_or_insert_with(|| Sweep::Counting(Walk::new(&roots), 0));
         for _ in 0..LOOKS_PER_TURN {
             match sweep {
@@ -80,11 +85,15 @@ impl Upkeep {
                     *sweep = Sweep::Working(Walk::new(&roots), None);
                 }
                 Sweep::Counting(walk, total) => {
-                    let file = walk.step(&self.fs).ok().flatten().and_then(|ino| self.fs.attributes(ino).ok());
+                    let file = walk.step(&self.fs).ok().flatten().filter(|&(_, ino)| self.is_striped(ino));
+                    let file = file.and_then(|(_, ino)| self.fs.attributes(ino).ok());
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
                 Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished(None)),
-                Sweep::Working(walk, file @ None) => *file = or_skip(walk.step(&self.fs)).map(|ino| (ino, 0)),
+                Sweep::Working(walk, file @ None) => {
+                    *file =
+                        or_skip(walk.step(&self.fs)).map(|(_, ino)| (ino, 0)).filter(|&(ino, _)| self.is_striped(ino))
+                }
                 Sweep::Working(_, file) => {
                     let (ino, from) = file.unwrap_or_default();
                     let Some(window) = or_skip(self.fs.window(ino, from)) else {
@@ -106,11 +115,15 @@ impl Upkeep {
         Ok(Progress::Worked)
     }
 
+    /// Packing a file puts it in order too, so it need not be written twice.
+    fn is_striped(&self, ino: Ino) -> bool {
+        !self.fs.uses_whole_files() || !matches!(self.fs.layout(ino), Ok(Some((Layout::Whole, _))))
+    }
+
     /// Deals with some of a file that has gone quiet. Returns whether there may be more to do at once.
     pub(super) fn defrag_unasked(&self, work: &mut Work) -> bool {
         let (context, now) = (&self.store.context, self.store.context.host.uptime());
-        let is_spinning = context.was_used_within(SPINNING_FOR) || now < work.last_defragged + SPINNING_FOR;
-        if !is_spinning || now < work.defrag_at || self.store.allocator.check_writable().is_err() {
+        if !self.store.sleep.are_all_awake() || now < work.defrag_at || self.store.allocator.check_writable().is_err() {
             return false;
         }
         if let Some(_command) = self.commands.try_take() {
@@ -122,7 +135,6 @@ impl Upkeep {
         match self.rewrite_if_due(ino, from) {
             Ok((to, bytes)) => {
                 self.fs.scattered().advance(ino, from, to);
-                work.last_defragged = now;
                 bytes == 0 || pacer.pace(bytes).is_ok()
             }
             Err(_) => {

@@ -1,5 +1,5 @@
 //! Work that nobody waits for: rebuilding, draining, recoding, rebalancing, scrubbing, cleaning,
-//! defragmenting.
+//! defragmenting, packing whole files.
 //!
 //! No job keeps a list of its own on disk. What is left to do follows from the members and the
 //! segments, so a job resumes after a crash by looking again. Jobs take turns on one thread, the
@@ -13,6 +13,7 @@ mod rebuild;
 mod registry;
 mod reshape;
 mod scrub;
+mod whole;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -39,6 +40,7 @@ pub struct Upkeep {
     store: Arc<Store>,
     fs: Arc<Fs>,
     defrag: Mutex<DefragState>,
+    waiting_bytes: Mutex<Option<u64>>,
     work: Turn<Work>,
     /// Taken while a command or the end of a job changes what is to be done.
     commands: Turn<()>,
@@ -58,9 +60,9 @@ struct Work {
     clean_version: u64,
     /// How far the damaged data has been tried again since the disks changed.
     recheck_from: Option<u64>,
-    /// When a file was last looked at unasked, and when to try again after trouble.
-    last_defragged: Duration,
+    /// When to try defragmenting unasked again, after trouble.
     defrag_at: Duration,
+    whole: whole::Unasked,
     was_halted: bool,
     /// The last turn was cut short for no lost shard, so a rescan that is due must not end this one.
     is_patient: bool,
@@ -75,6 +77,7 @@ struct Plan {
     /// The disks that a rebuild has been filling.
     disks: DiskSet,
     sweep: Option<Sweep>,
+    passes: whole::Passes,
     /// A root says what they lack.
     is_on_record: bool,
     /// When a rate limit next lets it go on, and when to try again after waiting.
@@ -145,6 +148,7 @@ impl Upkeep {
             store,
             fs,
             defrag: Mutex::default(),
+            waiting_bytes: Mutex::default(),
             work: Turn::default(),
             commands: Turn::default(),
             registry: Mutex::default(),
@@ -188,6 +192,7 @@ impl Upkeep {
         let is_new_epoch = std::mem::replace(&mut work.epoch, epoch) != epoch;
         if is_new_epoch || lost_shards || std::mem::take(&mut self.registry.lock().try_afresh) {
             work.beyond_repair.clear();
+            work.whole.restart();
             work.plans.values_mut().for_each(|plan| *plan = Plan { disks: plan.disks, ..Plan::default() });
             self.registry.lock().held.clear();
         }
@@ -204,11 +209,13 @@ impl Upkeep {
             self.store.pages.retry_lost();
         }
         self.schedule_scrub();
+        self.mark_broken_files();
         let jobs = self.post_jobs(&work.beyond_repair);
         work.plans.retain(|id, _| jobs.iter().any(|(_, job)| job == id));
         jobs.into_iter().any(|(kind, id)| self.take_turn(work, kind, id))
             || work.recheck_from.is_some()
             || self.defrag_unasked(work)
+            || self.lay_out_unasked(&mut work.whole)
             || self.clean(work)
     }
 

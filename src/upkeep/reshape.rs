@@ -22,8 +22,9 @@ fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
     disks.iter().for_each(|disk| headroom[disk] = rooms.on(disk).headroom());
     let (mut tasks, mut total) = (Vec::new(), 0);
     for segment in segments.iter().filter(|segment| !segment.is_catalog() && !segment.is_open() && segment.live > 0) {
+        // Moving one shard of a whole file would leave it on two disks.
         let (mut givers, mut takers, bytes) =
-            (disks & segment.disks(), disks - segment.disks(), segment.shard_bytes() as i64);
+            ((disks & segment.disks()) - segment.packed_disks(), disks - segment.disks(), segment.shard_bytes() as i64);
         while let Some(from) = givers.iter().min_by_key(|&disk| headroom[disk]) {
             // A disk whose usual column this is gets it, unless another has clearly more room.
             let is_home = |disk| Some(rooms.members().records()[&disk].column) == segment.placement.column_on(from);
@@ -65,6 +66,9 @@ impl Upkeep {
         let room = self.store.allocator.rooms().on(to).above(Floor::Writer);
         let fits = |segment: &Segment| segment.live > 0 && segment.shard_bytes() <= room;
         let Some(segment) = self.store.segments.pin(number).filter(fits) else { return Ok(false) };
+        if segment.packed_disks().contains(from) {
+            self.catalog.mover.note_broken_files();
+        }
         let copying = self.store.copier.copy(&segment, from, to, &mut |bytes| pacer.pace(bytes))?;
         Ok(matches!(copying.map(|copying| copying.finish()), Some(Copied::Whole(_))))
     }
@@ -94,6 +98,9 @@ impl Upkeep {
     pub(super) fn drain(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         let leaving = self.store.members.view().with_role(Role::Leaving);
         if plan.tasks.is_empty() {
+            if !self.keep_whole(&mut plan.passes, |segment| segment.packed_disks().intersects(leaving), pacer)? {
+                return Ok(Progress::Worked);
+            }
             let bytes = |segment: &Segment| segment.shard_bytes() * (segment.disks() & leaving).len() as u64;
             self.plan_segments(plan, pacer, |segment| Some(bytes(segment)).filter(|&bytes| bytes > 0))?;
         }
@@ -135,9 +142,11 @@ impl Upkeep {
         self.check_full_width()?;
         if plan.tasks.is_empty() {
             let members = self.store.members.view();
-            self.plan_segments(plan, pacer, |segment| {
-                segment.code().filter(|code| !members.is_current(code)).map(|_| segment.live)
-            })?;
+            let is_old = |segment: &Segment| segment.code().is_some_and(|code| !members.is_current(code));
+            if !self.keep_whole(&mut plan.passes, is_old, pacer)? {
+                return Ok(Progress::Worked);
+            }
+            self.plan_segments(plan, pacer, |segment| is_old(segment).then_some(segment.live))?;
         }
         let Some(Task { segment, .. }) = plan.tasks.pop_front() else {
             return if plan.stuck.is_empty() { Ok(Progress::Finished(None)) } else { Err(unreadable("recode")) };

@@ -20,7 +20,7 @@ use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::locks::{Mutex, Turn};
 use crate::options::Options;
-use crate::status::{JobState, Status};
+use crate::status::{JobState, Layout, Status};
 use crate::store::{Element, Store, admin};
 use crate::upkeep::Upkeep;
 
@@ -50,6 +50,7 @@ pub enum Chore {
     Repair,
     Work,
     Schedule,
+    Cache,
 }
 
 impl Volume {
@@ -160,6 +161,7 @@ impl Volume {
             }
             Chore::Repair => self.upkeep.repair_next() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
             Chore::Work => self.upkeep.step(),
+            Chore::Cache => self.store.pages.cache.tend(),
             Chore::Schedule => {
                 self.follow_schedule();
                 false
@@ -167,7 +169,7 @@ impl Volume {
         };
         match chore {
             _ if has_more => Duration::ZERO,
-            Chore::Probe | Chore::Discover | Chore::Schedule => Duration::from_secs(1),
+            Chore::Probe | Chore::Discover | Chore::Schedule | Chore::Cache => Duration::from_secs(1),
             Chore::Commit | Chore::Repair | Chore::Work => Duration::from_millis(200),
         }
     }
@@ -189,6 +191,7 @@ impl Volume {
 
     fn save(&self) -> Result<()> {
         self.fs.forget_all();
+        self.upkeep.mark_broken_files();
         let deadline = self.store.context.host.uptime() + REAP_PATIENCE;
         while self.fs.reap().unwrap_or(false) && self.store.context.host.uptime() < deadline {}
         self.catalog.set_closed(true);
@@ -238,6 +241,11 @@ impl Volume {
 
     pub fn defrag(&self, root: fs::Ino) -> Result<u64> {
         self.with_worker_woken(self.upkeep.defrag(root))
+    }
+
+    /// Returns once it is durable. The files move later.
+    pub fn set_layout(&self, directory: fs::Ino, layout: Option<Layout>) -> Result<()> {
+        self.with_worker_woken(self.upkeep.set_layout(directory, layout)).and_then(|()| self.sync())
     }
 
     /// Works for a job that waits behind another, too.

@@ -142,6 +142,8 @@ impl Volume {
                 unusable_bytes,
                 unlock,
             },
+            waiting_bytes: self.upkeep.waiting_bytes(),
+            catalog_cached: self.store.pages.cache.is_complete(),
             snapshots,
             oldest_snapshot,
             damaged_files,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Volume;
 use crate::error::{Error, Result};
+use crate::fs::Snapshot;
 use crate::schedule;
 use crate::status::ListedSnapshot;
 use crate::store::{Features, admin};
@@ -23,6 +24,8 @@ pub struct Scheduler {
     booted: Option<i64>,
     prunes_from: Duration,
     retry_at: Duration,
+    /// A turn has made a snapshot, and the old ones have not been pruned since.
+    owes_pruning: bool,
 }
 
 impl Volume {
@@ -62,7 +65,7 @@ impl Volume {
     }
 
     pub fn list_snapshots(&self) -> Result<Vec<ListedSnapshot>> {
-        let list = |snapshot: crate::fs::Snapshot| {
+        let list = |snapshot: Snapshot| {
             Ok(ListedSnapshot {
                 name: escape(&snapshot.name),
                 created: snapshot.created.seconds(),
@@ -82,27 +85,35 @@ impl Volume {
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
             state.prunes_from = uptime + DISTRUSTED_FOR;
         }
-        match state.last {
-            Some((last, _)) if last == turn => {}
-            Some((_, last)) if last == version => state.last = Some((turn, version)),
-            _ if uptime < state.retry_at => {}
-            _ => match self.take_turn(now, uptime >= state.prunes_from) {
-                Ok(version) => (state.last, *self.schedule_error.lock()) = (Some((turn, version)), None),
-                Err(error) => {
-                    if self.schedule_error.lock().replace(error.clone()).is_none_or(|earlier| earlier != error) {
-                        log::warn!("the scheduled snapshot has to wait: {error}");
-                    }
-                    state.retry_at = uptime + RETRY_AFTER;
-                }
-            },
+        let may_prune = uptime >= state.prunes_from && self.store.sleep.are_all_awake();
+        let outcome = match state.last {
+            _ if uptime < state.retry_at => return,
+            Some((last, _)) if last == turn && state.owes_pruning && may_prune => {
+                self.prune(now).map(|()| state.owes_pruning = false)
+            }
+            Some((last, _)) if last == turn => return,
+            Some((_, last)) if last == version => return state.last = Some((turn, version)),
+            _ => self
+                .take_turn(now, may_prune, &mut state.owes_pruning)
+                .map(|version| state.last = Some((turn, version))),
+        };
+        let earlier = std::mem::replace(&mut *self.schedule_error.lock(), outcome.clone().err());
+        if let Err(error) = outcome {
+            if earlier.is_none_or(|earlier| earlier != error) {
+                log::warn!("the scheduled snapshot has to wait: {error}");
+            }
+            state.retry_at = uptime + RETRY_AFTER;
         }
     }
 
+    fn scheduled(&self) -> Result<Vec<Snapshot>> {
+        Ok(self.fs.snapshots()?.into_iter().filter(|snapshot| snapshot.is_scheduled).collect())
+    }
+
     /// Returns a version of the catalog up to which the newest scheduled snapshot has every change.
-    fn take_turn(&self, now: i64, may_prune: bool) -> Result<u64> {
+    fn take_turn(&self, now: i64, may_prune: bool, owes_pruning: &mut bool) -> Result<u64> {
         let schedule = &self.store.context.options.snapshots;
-        let scheduled = || self.fs.snapshots().map(|all| Vec::from_iter(all.into_iter().filter(|it| it.is_scheduled)));
-        let is_due = match scheduled()?.last() {
+        let is_due = match self.scheduled()?.last() {
             Some(last) => {
                 schedule.turn(last.created.seconds()) != schedule.turn(now) && self.fs.has_changed_since(last)?
             }
@@ -110,16 +121,25 @@ impl Volume {
         };
         if is_due {
             self.make_snapshot(None, true)?;
+            *owes_pruning = true;
         }
-        let snapshots = scheduled()?;
+        if *owes_pruning && may_prune {
+            self.prune(now)?;
+            *owes_pruning = false;
+        }
+        let version = self.catalog.version();
+        let has_changed = self.scheduled()?.last().map_or(Ok(true), |last| self.fs.has_changed_since(last))?;
+        Ok(if has_changed { u64::MAX } else { version })
+    }
+
+    fn prune(&self, now: i64) -> Result<()> {
+        let snapshots = self.scheduled()?;
         let times = Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.created.seconds()));
-        for index in if is_due && may_prune { schedule.expired(&times, now) } else { Vec::new() } {
+        for index in self.store.context.options.snapshots.expired(&times, now) {
             self.fs.delete_snapshot(&snapshots[index].name, Some(snapshots[index].epoch))?;
         }
-        // The sweep moves the version on too, and one more look after that would wake the disks.
+        // The sweep moves the version on too, and one more look after that might wake a disk.
         while self.fs.roster().is_sweeping() && !self.upkeep.is_stopping() && self.fs.reap().is_ok() {}
-        let version = self.catalog.version();
-        let has_changed = snapshots.last().map_or(Ok(true), |last| self.fs.has_changed_since(last))?;
-        Ok(if has_changed { u64::MAX } else { version })
+        Ok(())
     }
 }

@@ -9,7 +9,8 @@ use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
 use super::{Chore, Volume};
 
-const CHORES: [Chore; 6] = [Chore::Commit, Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work, Chore::Schedule];
+const CHORES: [Chore; 7] =
+    [Chore::Commit, Chore::Probe, Chore::Discover, Chore::Repair, Chore::Work, Chore::Schedule, Chore::Cache];
 /// Probing never waits for a disk, so only a deadlock stops it for this long.
 const SILENCE_MAX: Duration = Duration::from_secs(60);
 

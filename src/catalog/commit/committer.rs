@@ -19,7 +19,7 @@ use crate::catalog::table::{Cut, Memtable};
 use crate::catalog::transactions::Transactions;
 use crate::error::{Error, Result};
 use crate::locks::{Mutex, Turn};
-use crate::store::{JOURNAL_RECORD_BYTES_MAX, Place, SegmentNumber, Store, Urgency};
+use crate::store::{JOURNAL_RECORD_BYTES_MAX, Place, Store, Urgency};
 
 /// Changes count as tiny while they free no more than this, and the journal has room for twice as much.
 const TINY_BYTES: u64 = 64 << 10;
@@ -170,13 +170,9 @@ impl Committer {
         state.placer.place_flushed(1)
     }
 
-    /// Gives new places, or none, to what is still live of data that lay in `from`.
-    pub(in crate::catalog) fn relocate(
-        &self,
-        from: SegmentNumber,
-        moved: Vec<(Range<u64>, Option<Place>)>,
-    ) -> Result<()> {
-        self.state.take().placer.relocate(from, moved)
+    /// Gives new places, or none, to what is still live of this data.
+    pub(in crate::catalog) fn relocate(&self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<()> {
+        self.state.take().placer.relocate(moved)
     }
 
     fn has_changes(&self, state: &mut CommitState) -> bool {
@@ -273,6 +269,16 @@ impl Committer {
             && !self.store.checkpointer.has_changes()
     }
 
+    /// Bookkeeping that no program can miss is not worth waking the disks for. It goes with the next commit.
+    fn can_sleep_on(&self, state: &mut CommitState) -> bool {
+        state.committed >= self.transactions.table.versions().files_version
+            && self.error().is_none()
+            && !self.store.sleep.are_all_awake()
+            && state.placer.places().uncommitted().is_empty()
+            && !self.heap.damage.has_changes()
+            && !self.store.checkpointer.has_changes()
+    }
+
     /// Does what is due, and returns how soon to call it again.
     pub fn tick(&self) -> Duration {
         let mut state = self.state.take();
@@ -287,6 +293,7 @@ impl Committer {
         let (now, is_waiting) =
             (self.store.context.host.uptime(), || !self.is_durable(version) && self.error().is_none());
         let due = match self.has_changes(&mut state) {
+            true if !was_salvaged && !is_heavy && self.can_sleep_on(&mut state) => Due::Nothing,
             true if was_salvaged || is_heavy && self.error().is_none() => Due::Commit,
             true => {
                 let has_places = !state.placer.places().uncommitted().is_empty();

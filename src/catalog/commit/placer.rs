@@ -137,10 +137,13 @@ impl Placer {
         Ok(())
     }
 
-    /// Gives new places, or none, to what is still live of data that lay in `from`.
-    pub fn relocate(&mut self, from: SegmentNumber, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<()> {
-        self.since_root.needed.insert(from);
-        moved.into_iter().try_for_each(|moved| self.places.relocate(moved))
+    /// Gives new places, or none, to what is still live of this data.
+    pub fn relocate(&mut self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<()> {
+        for moved in moved {
+            let left = self.places.relocate(moved)?;
+            self.since_root.needed.extend(left.into_iter().filter_map(|(_, place)| Some(place?.segment)));
+        }
+        Ok(())
     }
 
     /// The way out when other programs have left no room to commit in, not even the ballast: the

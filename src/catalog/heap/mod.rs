@@ -12,5 +12,5 @@ mod read;
 
 pub use places::{PlaceReader, PlaceWriter, Places, placed_record};
 pub use read::{Heap, Located, Spread};
-pub use refcounts::{HOLD, held, is_only_held, recount, set_held, shared};
+pub use refcounts::{HOLD, held, is_only_held, recount, set_held, shared, shared_by_files};
 pub use unplaced::Unplaced;

@@ -11,7 +11,7 @@ use crate::catalog::records::{PLACES, Tables, address_in, address_key, corrupt, 
 use crate::catalog::table::{Database, Layers, Memtable, Stored};
 use crate::error::{Error, Result};
 use crate::locks::Mutex;
-use crate::store::{Place, SegmentNumber, Span, Store};
+use crate::store::{PAYLOAD, Place, SegmentNumber, Span, Store};
 
 /// Addresses and their place, which is `None` if the data was given up as lost.
 pub type Placed = (Range<u64>, Option<Place>);
@@ -160,7 +160,11 @@ impl PlaceReader<'_> {
     fn add(&mut self, (range, place): Placed) {
         let merged = place.and_then(|place| {
             self.store.segments.count_live(place.segment, place.len as i64);
-            let k = self.store.segments.read().get(place.segment)?.k();
+            let (k, is_packed) = self.store.segments.read().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
+            if is_packed && place.offset.is_multiple_of(u64::from(place.cell_rows) * PAYLOAD as u64) {
+                // It would lie on two disks.
+                return None;
+            }
             let (before, earlier) = self.around(range.start.checked_sub(1)?).ok()??;
             let earlier = earlier.filter(|earlier| before.end == range.start && earlier.runs_into(&place, k))?;
             Some((before.start..range.end, Some(Place { len: earlier.len + place.len, ..earlier })))
@@ -205,12 +209,12 @@ impl PlaceWriter {
         self.edit(|copy| copy.cut(addresses))
     }
 
-    /// Moves what is still live of these addresses.
-    pub fn relocate(&mut self, moved: Placed) -> Result<()> {
+    /// Moves what is still live of these addresses. Returns those parts, each with the place that it had.
+    pub fn relocate(&mut self, moved: Placed) -> Result<Vec<Placed>> {
         self.edit(|copy| {
             let live = copy.cut(moved.0.clone())?;
-            live.into_iter().filter_map(|(live, _)| clip(&moved, live)).for_each(|placed| copy.add(placed));
-            Ok(())
+            live.iter().filter_map(|(live, _)| clip(&moved, live.clone())).for_each(|placed| copy.add(placed));
+            Ok(live)
         })
     }
 

@@ -51,6 +51,28 @@ impl Located {
         self.sources.iter().flat_map(|source| if let Source::Disks(spans) = source { &spans[..] } else { &[] })
     }
 
+    /// Its addresses, each run with its place unless it is in memory. What was given up as lost is left out.
+    pub fn runs(&self) -> Vec<(Range<u64>, Option<&Span>)> {
+        let (mut runs, mut at) = (Vec::new(), self.start);
+        let mut next = |len: usize| {
+            at += len as u64;
+            at - len as u64..at
+        };
+        for source in &self.sources {
+            match source {
+                Source::Memory(bytes) => runs.push((next(bytes.len()), None)),
+                Source::Disks(spans) => runs.extend(spans.iter().map(|span| (next(span.len()), Some(span)))),
+                Source::Lost(len) => drop(next(*len)),
+            }
+        }
+        runs
+    }
+
+    /// The disks of its packed parts.
+    pub fn packed_disks(&self) -> DiskSet {
+        self.spans().filter_map(Span::sole_disk).collect()
+    }
+
     pub fn is_on_disks(&self) -> bool {
         self.spans().next().is_some()
     }
@@ -141,10 +163,13 @@ impl Heap {
         self.store.reader.prefetch(located.into_iter().flat_map(Located::spans), urge);
     }
 
-    /// The same for whatever has a place among these addresses. Trouble is for a reader to report.
-    pub fn prefetch_addresses(&self, addresses: Range<u64>) {
+    /// The same for whatever has a place among these addresses and lies as `like` does, so that it wakes no
+    /// other disk than a whole file's own. Trouble is for a reader to report.
+    pub fn prefetch_addresses(&self, addresses: Range<u64>, like: &Located) {
         let spans = self.places.read(|places| places.first_spans(&addresses, PREFETCH_PLACES_MAX)).unwrap_or_default();
-        self.store.reader.prefetch(spans.iter().flat_map(|(_, span)| span), Urge::Nearby);
+        let disk = like.spans().next().and_then(Span::sole_disk);
+        let alike = spans.iter().flat_map(|(_, span)| span).filter(|span| span.sole_disk() == disk);
+        self.store.reader.prefetch(alike, Urge::Nearby);
     }
 
     /// How far ahead all sequential readers together should prefetch. Writers come first for the memory.

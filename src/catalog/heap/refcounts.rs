@@ -26,6 +26,11 @@ pub fn shared(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u
     Ok(records(tables, addresses)?.map(|(range, _)| range).collect())
 }
 
+/// The same, leaving snapshots aside.
+pub fn shared_by_files(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<Range<u64>>> {
+    Ok(records(tables, addresses)?.filter(|(_, count)| count % HOLD > 1).map(|(range, _)| range).collect())
+}
+
 /// The parts of these addresses that only snapshots hold, each with how many times.
 pub fn held(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<(Range<u64>, u64)>> {
     let held = records(tables, addresses)?.filter(|(_, references)| is_only_held(*references));

@@ -216,6 +216,11 @@ impl Server {
             Request::Where(ino) => {
                 Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
+            Request::Layout(ino) => {
+                let layout = volume.fs().layout(Ino(ino)).context("cannot read the layout")?;
+                Reply::Layout(layout.map(|(layout, from)| (layout, from.0)))
+            }
+            Request::SetLayout(ino, layout) => volume.set_layout(Ino(ino), layout).map(|()| Reply::Done)?,
             Request::CreateSnapshot(name) => {
                 Reply::Created(escape(&volume.create_snapshot(name.as_deref().map(OsStr::as_bytes))?))
             }

@@ -15,7 +15,7 @@ use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::disk::Identity;
-use crate::status::{Change, JobState, ListedSnapshot, Status, Whereabouts};
+use crate::status::{Change, JobState, Layout, ListedSnapshot, Status, Whereabouts};
 
 /// Paths are absolute, and travel as bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -68,6 +68,8 @@ pub enum Request {
     /// These give the number of an inode.
     Defrag(u64),
     Where(u64),
+    Layout(u64),
+    SetLayout(u64, Option<Layout>),
     CreateSnapshot(Option<OsString>),
     DeleteSnapshot(OsString),
     ListSnapshots,
@@ -109,6 +111,8 @@ pub enum Reply {
     /// By index.
     Identities(BTreeMap<usize, Identity>),
     Where(Whereabouts),
+    /// With the inode of the directory that was given it, unless none was.
+    Layout(Option<(Layout, u64)>),
     /// The name of a snapshot, as plain text.
     Created(String),
     Snapshots(Vec<ListedSnapshot>),

@@ -126,7 +126,11 @@ impl Fs {
     pub fn create_snapshot(&self, name: &[u8], is_scheduled: bool) -> Result<()> {
         // A change that has not seen this began before the snapshot, and runs again if it ends after it.
         self.roster.has_had_any.store(true, SeqCst);
-        self.catalog.change(Need::Records, |txn| -> Result<()> {
+        // Whatever changes next is saved together with it. So if a crash comes first, the files are still as it
+        // had them, and the schedule takes it again.
+        let can_wait =
+            is_scheduled && !self.catalog.store.sleep.are_all_awake() && self.catalog.admission.has_room_for_records();
+        self.catalog.change(if can_wait { Need::Housekeeping } else { Need::Records }, |txn| -> Result<()> {
             let ((tally, last_ino), created) = (check_new(txn, name)?, txn.now().into());
             Snapshot { epoch: tally.last_epoch, name: name.into(), created, is_scheduled, last_ino, gaps: Vec::new() }
                 .save(txn);

@@ -128,6 +128,7 @@ impl Run {
         let mut copy = self.rig.copy_without(&lost);
         (copy.options.read_only, copy.options.degraded) = (true, false);
         copy.forbid_changes();
+        self.cache.inspect(|&disk| copy.machine.disk(disk).is_forbidden = false);
         if let Err(error) = copy.try_mount() {
             panic!("without {lost:?}: {error}\n{status:#?}");
         }

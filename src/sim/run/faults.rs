@@ -12,7 +12,7 @@ impl Run {
     }
 
     /// Does `event` now, or in the middle of what the engine does next.
-    fn soon(&mut self, event: impl Fn(&mut World) + Send + 'static) {
+    pub(super) fn soon(&mut self, event: impl Fn(&mut World) + Send + 'static) {
         let mut world = self.rig.machine.world();
         match self.rng.bool() {
             true => event(&mut world),
@@ -152,7 +152,7 @@ impl Run {
     }
 }
 
-fn spoil_shard(world: &mut World, disk: usize) {
+pub(super) fn spoil_shard(world: &mut World, disk: usize) {
     let (disk, rng) = (&mut world.disks[disk], &mut world.rng);
     match rng.choice(disk.shards()) {
         Some(name) if rng.bool() => disk.delete(&name),

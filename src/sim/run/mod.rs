@@ -5,6 +5,7 @@ mod commands;
 mod faults;
 mod ledger;
 mod recovery;
+mod sleep;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::machine::Machine;
+use super::machine::{Machine, path_of};
 use super::rig::{CHORES, MIB, Rig, SECOND, code};
 use super::workload::Workload;
 use crate::options::IoMode;
@@ -52,7 +53,7 @@ type Step = Result<(), Down>;
 type Action = fn(&mut Run) -> Step;
 
 /// Each with its weight. A run leaves out some of those marked, so that the rest go deeper.
-const ACTIONS: [(Action, u32, bool); 13] = [
+const ACTIONS: [(Action, u32, bool); 15] = [
     (Run::use_files, 60, false),
     (Run::do_chores, 25, false),
     (Run::wait_five_seconds, 4, false),
@@ -63,6 +64,8 @@ const ACTIONS: [(Action, u32, bool); 13] = [
     (Run::damage_disk, 6, true),
     (Run::cause_outage, 2, true),
     (Run::give_command, 6, true),
+    (Run::change_layout, 3, true),
+    (Run::ruin_cache, 3, true),
     (Run::catch_up, 3, false),
     (Run::heal, 3, false),
     (Run::audit_tolerates, 4, false),
@@ -74,6 +77,8 @@ struct Run {
     workload: Arc<Mutex<Workload>>,
     ledger: Ledger,
     disk_bytes: u64,
+    /// The disk of the catalog cache.
+    cache: Option<usize>,
     is_crash_planned: bool,
     /// A crash has undone a deletion whose data had to go first.
     is_over: bool,
@@ -126,6 +131,9 @@ impl Run {
         rig.options.spare_after = [3, 900][rng.usize(..2)] * SECOND;
         rig.options.rebuild_rate = rng.bool().then_some(MIB);
         rig.options.scrub_rate = rng.bool().then_some(4 * MIB);
+        rig.options.padding_percent = [4, 50, 1000][rng.usize(..3)];
+        let cache = rng.bool().then(|| rig.machine.world().add_disk(16 * MIB));
+        rig.options.catalog_cache = cache.map(path_of);
         rig.mount();
         let (bytes_max, write_bytes_max) = match rng.u8(..8) {
             _ if is_tight => (usize::MAX, 1 << 20),
@@ -140,6 +148,7 @@ impl Run {
             workload: Arc::new(workload.into()),
             ledger,
             disk_bytes,
+            cache,
             is_crash_planned: false,
             is_over: false,
             totals: Totals::from([("seeds", 1)]),

@@ -11,11 +11,13 @@ mod regressions;
 mod reshape;
 mod salvage;
 mod seeds;
+mod sleep;
 mod snapshots;
 mod space;
 mod traps;
 mod vector;
 mod views;
+mod whole;
 
 use super::disk::Block;
 use super::machine::{Request, Verb};

@@ -200,5 +200,6 @@ pub fn release(store: &Store) {
     store.members.change(Membership::note_release);
     store.prober.measure();
     store.reader.forget_read_ahead();
+    store.pages.cache.release();
     store.members.view().all_drives().for_each(Drive::release);
 }

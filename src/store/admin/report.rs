@@ -59,6 +59,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         size_bytes: room.size,
         used_bytes: (usage.data_bytes + catalog).saturating_sub(usage.lacking_bytes),
         lacking_bytes: usage.lacking_bytes,
+        idle_seconds: drive.filter(|_| !store.context.options.inspect).map(|drive| drive.idle_for().as_secs()),
     }
 }
 

@@ -205,7 +205,8 @@ impl Checkpointer {
         let mut blocks = pack(pages, &tail)?;
         Salt::new(self.writer.context.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
 
-        let failed = self.append(&segment, &devices, blocks, is_last, attempt).inspect_err(|_| {
+        let blocks = Arc::new(blocks);
+        let failed = self.append(&segment, &devices, &blocks, is_last, attempt).inspect_err(|_| {
             // These rows may be on some disks, so they must never be written with other bytes.
             log.open = None;
             if segment.rows == 0 {
@@ -213,6 +214,7 @@ impl Checkpointer {
             }
         })?;
         attempt.excused |= failed;
+        self.pages.cache.append(&segment, segment.rows, &blocks);
         self.pages.place(&placed);
         let Some(mut draft) = draft else {
             log.chain.note_moved(placed.keys());
@@ -251,12 +253,12 @@ impl Checkpointer {
         &self,
         segment: &Segment,
         devices: &BTreeMap<DiskIndex, Device>,
-        blocks: Buffer,
+        blocks: &Arc<Buffer>,
         has_record: bool,
         attempt: &Attempt,
     ) -> Result<DiskSet> {
         let Writer { members, segments, allocator, slow_disks, .. } = &*self.writer;
-        let (blocks, step, rooms) = (Arc::new(blocks), CELL_ROWS_MAX as usize * BLOCK, allocator.rooms());
+        let (step, rooms) = (CELL_ROWS_MAX as usize * BLOCK, allocator.rooms());
         let write = |(&disk, device): (&DiskIndex, &Device)| {
             ballast::make_way_for(&rooms, disk, blocks.len() as u64, attempt.urgency);
             let shard = ShardWriter::new(&device.drive, segment.shard_name(disk));

@@ -1,5 +1,7 @@
 //! Making the catalog's pages and the store's own state durable. Each module uses only those above it.
 
+mod cache;
+
 mod pages;
 
 mod compact;
@@ -12,6 +14,7 @@ mod roots;
 
 mod checkpoint;
 
+pub use cache::CatalogCache;
 pub use checkpoint::Checkpointer;
 pub use journal::Journal;
 pub use pages::{PageChanges, PageMap, STAGED_PAGES};

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
+use super::cache::CatalogCache;
 use crate::disk::Lane;
 use crate::error::{Error, Result};
 use crate::locks::{Mutex, RwLock};
@@ -53,17 +54,24 @@ struct LostPages {
 pub struct PageMap {
     segments: Arc<SegmentTable>,
     reader: Arc<Reader>,
+    pub cache: CatalogCache,
     locations: RwLock<Locations>,
     lost: Mutex<LostPages>,
     last_read: Mutex<VecDeque<PageAt>>,
 }
 
 impl PageMap {
-    pub fn new(segments: &Arc<SegmentTable>, reader: &Arc<Reader>, counts: BTreeMap<SegmentNumber, u32>) -> PageMap {
+    pub fn new(
+        segments: &Arc<SegmentTable>,
+        reader: &Arc<Reader>,
+        cache: CatalogCache,
+        counts: BTreeMap<SegmentNumber, u32>,
+    ) -> PageMap {
         let lost = Mutex::new(LostPages { counts, ..LostPages::default() });
         PageMap {
             segments: segments.clone(),
             reader: reader.clone(),
+            cache,
             locations: RwLock::default(),
             lost,
             last_read: Mutex::default(),
@@ -85,6 +93,9 @@ impl PageMap {
         match span {
             Some::<Result<_>>(found) => {
                 let (at, span) = found?;
+                if self.cache.read(&span, out) {
+                    return Ok(Losses::default());
+                }
                 self.read_around(at, &span);
                 self.reader.read(&[span], out, Lane::Read)
             }
@@ -102,7 +113,8 @@ impl PageMap {
         last_read.truncate(READS_REMEMBERED - 1);
         last_read.push_front(at);
         drop(last_read);
-        if is_wanted {
+        // A page may have come from another disk than its own, so as not to wake that.
+        if is_wanted && !self.reader.would_wake(page) {
             // One page more, since the last may start just before the end.
             let start = u64::from(at.offset - at.offset % NEARBY_BYTES);
             let len = (u64::from(NEARBY_BYTES) + PAGE as u64).min(page.segment().payload_bytes() - start);
@@ -119,7 +131,10 @@ impl PageMap {
     /// Reads pages that lie one after another. Gives `None` for each that is lost.
     pub(super) fn read_run(&self, first: PageAt, count: usize) -> Vec<Option<Page>> {
         let mut bytes = vec![0; count * PAGE];
-        let losses = self.span(first, count).and_then(|span| self.reader.read(&[span], &mut bytes, Lane::Read));
+        let losses = self.span(first, count).and_then(|span| match self.cache.read(&span, &mut bytes) {
+            true => Ok(Losses::default()),
+            false => self.reader.read(&[span], &mut bytes, Lane::Read),
+        });
         let page = |(index, bytes): (usize, &[u8; PAGE])| {
             let mut lost = losses.as_ref().ok()?.bytes.iter();
             lost.all(|lost| lost.end <= index * PAGE || lost.start >= (index + 1) * PAGE).then(|| Arc::new(*bytes))

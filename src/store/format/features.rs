@@ -10,6 +10,7 @@ bitflags::bitflags! {
     pub struct Features: u64 {
         const VECTOR_CODES = 1;
         const SNAPSHOTS = 2;
+        const WHOLE_FILES = 4;
     }
 }
 

@@ -183,6 +183,16 @@ impl<'a> Gather<'a> {
             return Some(DiskSet::of(disk));
         }
         let (members, behind) = (self.members.view(), self.segment.behind_at(rows.end));
+        if self.segment.is_catalog()
+            && !self.asked().contains(disk)
+            && members.drive(disk).is_some_and(Drive::may_be_asleep)
+        {
+            // Any copy will do, so one that is spinning is asked first.
+            let mut copies = members.drives(self.segment.disks() - unsound - behind);
+            if let Some((other, _)) = copies.find(|(_, drive)| !drive.may_be_asleep() && !drive.is_slow_to_read()) {
+                return Some(DiskSet::of(other));
+            }
+        }
         if !(unsound | behind).contains(disk) && members.drive(disk).is_some_and(|drive| !drive.is_slow_to_read()) {
             return Some(DiskSet::of(disk));
         }

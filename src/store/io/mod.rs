@@ -5,6 +5,8 @@ mod slow;
 
 mod writer;
 
+mod packed;
+
 mod fetch;
 
 mod ahead;
@@ -28,6 +30,7 @@ mod rescan;
 mod purge;
 
 pub use copy::{Copied, Copier, Copying};
+pub use packed::PackedWriter;
 pub use purge::Purger;
 pub use reader::{Losses, Reader, Urge};
 pub use repair::{Halt, Repairer};

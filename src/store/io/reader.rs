@@ -191,6 +191,10 @@ impl Reader {
         })
     }
 
+    pub fn would_wake(&self, span: &Span) -> bool {
+        self.members.view().drives(self.disks_for(span)).any(|(_, drive)| drive.may_be_asleep())
+    }
+
     /// How much upkeep has read from the disk during this mount.
     pub fn background_bytes(&self, disk: DiskIndex) -> u64 {
         self.fetcher.background_bytes(disk)

@@ -61,10 +61,10 @@ struct OpenStripe {
 }
 
 /// A segment being written.
-struct OpenSegment {
-    allocation: Allocation,
+pub(super) struct OpenSegment {
+    pub allocation: Allocation,
     /// Sent since the last flush.
-    rows: Range<u32>,
+    pub rows: Range<u32>,
 }
 
 /// Data that belongs together, on its way into segments of its own.
@@ -85,7 +85,7 @@ pub struct Flush {
     stripes: Vec<Arc<Stripe>>,
 }
 
-struct SegmentFlush {
+pub(super) struct SegmentFlush {
     segment: Segment,
     /// Keeps the segment from being freed before its stripes are counted as live.
     _lease: Lease,
@@ -244,7 +244,7 @@ impl OpenSegment {
             && !skipped.iter().any(has_room)
     }
 
-    fn flush(&mut self) -> SegmentFlush {
+    pub fn flush(&mut self) -> SegmentFlush {
         self.rows.start = self.rows.end;
         let sync = |(disk, shard): &(DiskIndex, ShardWriter)| {
             let synced = shard.sync();
@@ -258,7 +258,7 @@ impl OpenSegment {
 }
 
 /// Pads and salts the `len` bytes in `blocks`, computes their parity, and queues each cell for its disk.
-fn encode_and_send(
+pub(super) fn encode_and_send(
     context: &Context,
     Allocation { segment, writers, .. }: &Allocation,
     layout: &StripeLayout,
@@ -318,7 +318,7 @@ impl SegmentFlush {
         segments.read().get(self.segment.number()).unwrap_or(&self.segment).lost(arrived)
     }
 
-    fn wait(&self, Writer { members, segments, slow_disks, .. }: &Writer) -> Result<()> {
+    pub fn wait(&self, Writer { members, segments, slow_disks, .. }: &Writer) -> Result<()> {
         // A bypassed disk has had its writes withdrawn. If that spoils the stripes, they are sent again.
         let is_over = |(_, sync): &(DiskIndex, Pending<()>)| sync.peek().is_some() || sync.drive().is_bypassed();
         let is_enough = || {

@@ -13,6 +13,7 @@ use crate::locks::Mutex;
 /// btrfs frees an extent only as a whole, so the file is made of this many.
 const EXTENTS: u64 = 32;
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+const DOUBLINGS_MAX: u32 = 14;
 
 #[derive(Clone)]
 pub struct Ballast {
@@ -25,6 +26,8 @@ struct BallastFile {
     /// `None` until the file has been looked at.
     bytes: Option<u64>,
     next_try: Duration,
+    /// Each failure in a row doubles the pause, so that a disk which never has the room can still sleep.
+    failures: u32,
 }
 
 impl Ballast {
@@ -43,10 +46,15 @@ impl Ballast {
         // The target moves a little with the disk's free space.
         let is_wanted = known.bytes.is_none_or(|bytes| bytes < target - target / EXTENTS);
         let takes = is_wanted && may_take(target - known.bytes.unwrap_or(0));
+        if !takes {
+            // Whatever kept it from being made may be over by the time that there is room again.
+            (known.next_try, known.failures) = (known.next_try.min(now + RETRY_AFTER), 0);
+        }
         if now < known.next_try || !takes && known.bytes.is_some() {
             return;
         }
-        known.next_try = now + RETRY_AFTER;
+        known.next_try = now + RETRY_AFTER * (1 << known.failures.min(DOUBLINGS_MAX));
+        known.failures += u32::from(takes);
         drop(known);
         let ballast = self.clone();
         drive.submit(Lane::Write, move |_, dir| {
@@ -56,7 +64,12 @@ impl Ballast {
             let mut starts = (had - had % BLOCK as u64..target).step_by(step as usize);
             let is_made = takes && starts.try_for_each(|start| file.reserve(start, step.min(target - start))).is_ok();
             // Some filesystems reserve nothing, and asking again would not help.
-            ballast.known.lock().bytes = Some(if is_made { target.max(had) } else { file.allocated()? });
+            let bytes = Some(if is_made { target.max(had) } else { file.allocated()? });
+            let known = &mut *ballast.known.lock();
+            known.bytes = bytes;
+            if is_made {
+                (known.next_try, known.failures) = (now + RETRY_AFTER, 0);
+            }
             Ok(())
         });
     }

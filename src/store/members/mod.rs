@@ -23,6 +23,8 @@ mod notices;
 
 pub mod outage;
 
+pub mod sleep;
+
 pub use device::Device;
 pub use membership::{Members, Membership};
 pub use notices::Notices;

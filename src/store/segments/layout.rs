@@ -11,7 +11,7 @@ use crate::disk::BLOCK;
 use crate::store::format::block::PAYLOAD;
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, SegmentNumber};
 
-/// The rows of the longest cell. The data columns also rotate once in this many rows.
+/// The rows of the longest cell, outside packed segments. The data columns also rotate once in this many rows.
 pub const CELL_ROWS_MAX: u32 = 256;
 
 /// The bands of `w` rows that these rows touch.
@@ -29,6 +29,8 @@ pub fn rotations(code: &Code, avoided: ColumnSet) -> Vec<ColumnSet> {
     const STAY_MAX: usize = 12;
     let sets = code.rotations(avoided.bits());
     let stay = (ROUND_CELLS / (sets.len() * code.k())).clamp(1, STAY_MAX);
+    // A single rotation is what marks a packed segment.
+    let stay = if sets.len() == 1 { stay.max(2) } else { stay };
     sets.into_iter().flat_map(|set| std::iter::repeat_n(ColumnSet::from_bits(set), stay)).collect()
 }
 
@@ -110,7 +112,7 @@ pub struct Span {
     place: Place,
 }
 
-/// The part of a span that lies in one cell.
+/// The part of a span that lies in one cell. A packed segment counts as cut into cells of the usual length.
 #[derive(Clone, Debug)]
 pub struct Piece {
     pub disk: DiskIndex,
@@ -149,6 +151,16 @@ impl Span {
         &self.segment
     }
 
+    /// Orders the spans of one stripe.
+    pub fn offset(&self) -> u64 {
+        self.place.offset
+    }
+
+    /// The disk that it lies on, if its segment is packed.
+    pub fn sole_disk(&self) -> Option<DiskIndex> {
+        self.pieces().next().map(|piece| piece.disk).filter(|_| self.segment.is_packed())
+    }
+
     /// Whether `next` follows it on the disks, at once or from the start of the next stripe.
     pub fn is_followed_by(&self, next: &Span) -> bool {
         let (place, k) = (&self.place, self.segment.k());
@@ -165,8 +177,12 @@ impl Span {
         std::iter::from_fn(move || {
             let (cell, within) = (Some(at).filter(|&at| at < end)? / cell_bytes, at % cell_bytes);
             let top = place.row + (cell / k) as u32 * place.cell_rows;
-            let stripe = StripeLayout::of(segment, top, place.cell_rows);
-            let len = (end - at).min(cell_bytes - within);
+            let mut stripe = StripeLayout::of(segment, top, place.cell_rows);
+            if !segment.is_catalog() {
+                let first = top + (within / PAYLOAD as u64) as u32 / CELL_ROWS_MAX * CELL_ROWS_MAX;
+                stripe.rows = first..stripe.rows.end.min(first + CELL_ROWS_MAX);
+            }
+            let len = (end - at).min(u64::from(stripe.rows.end - top) * PAYLOAD as u64 - within);
             at += len;
             let rows = within / PAYLOAD as u64..(within + len).div_ceil(PAYLOAD as u64);
             Some(Piece {

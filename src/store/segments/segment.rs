@@ -77,6 +77,17 @@ impl Segment {
         self.scheme.is_none()
     }
 
+    /// Whether it is one stripe whose cells are whole shards.
+    pub fn is_packed(&self) -> bool {
+        self.scheme.as_ref().is_some_and(|scheme| scheme.rotations.len() == 1)
+    }
+
+    /// The disks that hold plain data, if it is packed.
+    pub fn packed_disks(&self) -> DiskSet {
+        let scheme = self.scheme.as_ref().filter(|_| self.is_packed());
+        scheme.map_or(DiskSet::EMPTY, |scheme| self.placement.disks_of(scheme.rotations[0]))
+    }
+
     pub fn is_open(&self) -> bool {
         self.lease.strong_count() > 0
     }

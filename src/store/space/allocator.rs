@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::ballast;
+use super::packing::Packing;
 use super::rooms::Rooms;
 use crate::disk::{BLOCK, ShardWriter};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
+use crate::store::format::root::Role;
 use crate::store::format::shard::ROWS_MAX;
 use crate::store::ids::{DiskIndex, DiskSet, MembershipEpoch};
 use crate::store::jobs::Jobs;
@@ -96,6 +98,26 @@ impl Allocator {
         self.members.while_unchanged(|members| {
             let rooms = Rooms::of(members, &self.segments.read());
             self.allocate(&rooms, class, rows.into())
+        })
+    }
+
+    /// Refuses unless the packing still suits the code and the disks.
+    pub(in crate::store) fn open_packed_segment(&self, Packing { placement, data }: Packing) -> Result<Allocation> {
+        if self.context.is_read_only() {
+            return Err(Error::ReadOnly);
+        }
+        self.members.while_unchanged(|members| {
+            let (code, disks) = (members.code().clone(), placement.disks());
+            if placement.code() != Some(&code) || !disks.is_subset(members.with_role(Role::Data) & members.responsive())
+            {
+                return Err(Error::TooFewDisks);
+            }
+            let scheme = self.segments.intern(Scheme { code, rotations: vec![placement.columns_on(data)] });
+            let (segment, lease) = self.open(members, Some(scheme), placement);
+            let writers =
+                members.drives(disks).map(|(disk, drive)| (disk, ShardWriter::new(drive, segment.shard_name(disk))));
+            let writers = writers.collect();
+            Ok(Allocation { segment, lease, epoch: members.epoch(), writers, rows_max: ROWS_MAX })
         })
     }
 

@@ -4,11 +4,14 @@ mod room;
 
 mod rooms;
 
+mod packing;
+
 pub mod ballast;
 
 mod allocator;
 
 pub use allocator::{Allocation, Allocator, WriteClass};
 pub use ballast::Urgency;
+pub use packing::{Forecast, Loads, Packing};
 pub use room::{Floor, capacity_when_new};
 pub use rooms::Rooms;

@@ -190,9 +190,16 @@ impl Rooms {
     /// those with the most room fills them all together, and each gets its usual column if it can,
     /// so that local groups stay put.
     pub(in crate::store) fn next_placement(&self) -> Option<Placement> {
+        self.placement_with(DiskSet::EMPTY)
+    }
+
+    /// The same, with these disks before any others.
+    pub(super) fn placement_with(&self, wanted: DiskSet) -> Option<Placement> {
         let (n, mut chosen) = (self.code().n(), Vec::from_iter(self.candidates()));
         if chosen.len() > n {
-            chosen.sort_by_cached_key(|&disk| (!self.responsive.contains(disk), -self.on(disk).headroom()));
+            chosen.sort_by_cached_key(|&disk| {
+                (!self.responsive.contains(disk), !wanted.contains(disk), -self.on(disk).headroom())
+            });
             chosen.truncate(n);
         }
         let mut columns = vec![None; n];

@@ -1,0 +1,155 @@
+//! Moving data into packed segments, each range of addresses to the disk that was chosen for it.
+//!
+//! Only places change, so files, snapshots and sharing are untouched, and it can stop at any point.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::commit::Committer;
+use super::heap::Heap;
+use crate::disk::BLOCK;
+use crate::error::{Error, Result};
+use crate::store::{DiskIndex, Floor, Loads, PAYLOAD, PackedWriter, Packing, Store};
+
+/// A flush costs each disk three seeks, so it covers this many steps.
+const STEPS_PER_FLUSH: u32 = 2;
+
+/// For each disk, the addresses that are to lie on it, in order.
+#[derive(Default)]
+pub struct Queues(BTreeMap<DiskIndex, Queue>);
+
+#[derive(Default)]
+struct Queue {
+    ranges: VecDeque<Range<u64>>,
+    bytes: u64,
+}
+
+impl Queues {
+    pub fn push(&mut self, disk: DiskIndex, addresses: Range<u64>) {
+        let queue = self.0.entry(disk).or_default();
+        queue.bytes += addresses.end - addresses.start;
+        queue.ranges.push_back(addresses);
+    }
+
+    fn pop(&mut self, disk: DiskIndex, bytes_max: u64) -> Option<Range<u64>> {
+        let queue = self.0.get_mut(&disk).filter(|_| bytes_max > 0)?;
+        let mut first = queue.ranges.pop_front()?;
+        if first.end - first.start > bytes_max {
+            queue.ranges.push_front(first.start + bytes_max..first.end);
+            first.end = first.start + bytes_max;
+        }
+        queue.bytes -= first.end - first.start;
+        Some(first)
+    }
+
+    pub fn bytes_on(&self, disk: DiskIndex) -> u64 {
+        self.0.get(&disk).map_or(0, |queue| queue.bytes)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.values().map(|queue| queue.bytes).sum()
+    }
+
+    pub fn loads(&self) -> Loads {
+        Loads::of_bytes(self.0.iter().map(|(&disk, queue)| (disk, queue.bytes)))
+    }
+}
+
+/// The runs of addresses in a column, each with how many bytes come before it.
+type Contents = Vec<(Range<u64>, u64)>;
+
+pub struct Packer {
+    store: Arc<Store>,
+    heap: Arc<Heap>,
+    committer: Arc<Committer>,
+}
+
+impl Packer {
+    pub(super) fn new(store: &Arc<Store>, heap: &Arc<Heap>, committer: &Arc<Committer>) -> Packer {
+        Packer { store: store.clone(), heap: heap.clone(), committer: committer.clone() }
+    }
+
+    /// The rows that each of its disks could take.
+    pub fn rows_above(&self, packing: &Packing, floor: Floor) -> u64 {
+        let rooms = self.store.allocator.rooms();
+        packing.placement.disks().iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64
+    }
+
+    /// Fills one segment of at most `rows` from the queues. It ends early if the disks come down to `floor`,
+    /// or once `go_on`, which is told the bytes of each step, says no. After an error the queues lack what
+    /// was taken, and nothing has moved.
+    pub fn pack(
+        &self,
+        queues: &mut Queues,
+        (packing, rows): (Packing, u32),
+        floor: Floor,
+        go_on: &mut dyn FnMut(u64) -> bool,
+    ) -> Result<u32> {
+        let (disks, k, w) = (packing.placement.disks(), packing.placement.k(), packing.placement.w());
+        let mut writer = PackedWriter::open(&self.store.writer, packing)?;
+        let step_rows = (self.store.context.options.cache_bytes as usize / 16 / BLOCK / k).next_multiple_of(w) as u32;
+        let mut contents = vec![Contents::new(); k];
+        for steps in 1.. {
+            let rooms = self.store.allocator.rooms();
+            let room = disks.iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64;
+            let step = u64::from(step_rows.min(rows.saturating_sub(writer.rows()))).min(room) as usize / w * w;
+            if step == 0 {
+                break;
+            }
+            let (before, queued) = (u64::from(writer.rows()) * PAYLOAD as u64, queues.bytes());
+            let take = |(disk, contents)| self.take(queues, disk, (step * PAYLOAD) as u64, (contents, before));
+            let columns: Vec<_> =
+                writer.data_disks().into_iter().zip(&mut contents).map(take).collect::<Result<_>>()?;
+            writer.append(&columns)?;
+            if steps % STEPS_PER_FLUSH == 0 {
+                writer.flush()?;
+            }
+            if !go_on(queued - queues.bytes()) || columns.iter().all(|column| column.len() < step * PAYLOAD) {
+                break;
+            }
+        }
+        if contents.iter().all(Vec::is_empty) {
+            let is_idle = writer.data_disks().into_iter().all(|disk| queues.bytes_on(disk) == 0);
+            return if writer.rows() > 0 || is_idle { Ok(writer.rows()) } else { Err(Error::Full) };
+        }
+        let moved = writer.finish()?.into_iter().zip(contents).flat_map(|(column, contents)| {
+            contents
+                .into_iter()
+                .map(move |(range, at)| (range.clone(), Some(column.slice(at, range.end - range.start))))
+        });
+        self.committer.relocate(moved.collect())?;
+        Ok(writer.rows())
+    }
+
+    /// Reads `bytes` from a queue, or all that it has, and notes what they are. What has been freed is passed
+    /// over, and what cannot be read stays where it is.
+    fn take(
+        &self,
+        queues: &mut Queues,
+        disk: DiskIndex,
+        mut bytes: u64,
+        (contents, mut at): (&mut Contents, u64),
+    ) -> Result<Vec<u8>> {
+        let mut places = Vec::new();
+        while let Some(addresses) = queues.pop(disk, bytes) {
+            for (range, span) in self.heap.places.read(|places| places.spans(&addresses))? {
+                bytes -= span.as_ref().map_or(0, |span| span.len() as u64);
+                places.extend(span.map(|span| (range, span)));
+            }
+        }
+        let judged = self.heap.read_and_judge(&places)?;
+        for (range, is_sound) in judged.parts {
+            let start = at;
+            at += range.end - range.start;
+            match contents.last_mut() {
+                _ if !is_sound => {}
+                Some((last, from)) if (last.end, *from + (last.end - last.start)) == (range.start, start) => {
+                    last.end = range.end
+                }
+                _ => contents.push((range, start)),
+            }
+        }
+        Ok(judged.bytes)
+    }
+}

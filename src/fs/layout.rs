@@ -1,0 +1,185 @@
+//! Which files should each lie on one disk, and where to look for those that do not yet.
+//!
+//! A directory has the layout of the nearest one above it that was given one, so moving a tree changes no
+//! inode in it. Once a volume uses whole files, each change that may leave work for the mover puts a *mark*
+//! on a directory, in the same transaction. So nothing has to search the volume, even after a crash.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+
+use nix::errno::Errno;
+use rangemap::RangeSet;
+
+use super::extents::BATCH_EXTENTS;
+use super::names::DEPTH_MAX;
+use super::read::locate;
+use super::records::{self, MARKS, damaged};
+use super::{Flags, Fs, Ino, Inode, Result};
+use crate::catalog::{self, Need, Tables, Txn};
+use crate::error::{self, refuse};
+use crate::status::Layout;
+use crate::store::{DiskIndex, Segment};
+
+const MARKS_AT_ONCE: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mark {
+    pub directory: Ino,
+    /// Its layout has changed, so all that is below it may have to move. Otherwise only its own files may.
+    pub is_deep: bool,
+}
+
+impl Mark {
+    fn key(self) -> Vec<u8> {
+        [MARKS[0], &self.directory.0.to_be_bytes(), &[self.is_deep.into()]].concat()
+    }
+
+    /// The value differs each time, which tells the mover whether it has seen the last change.
+    fn put(self, txn: &mut Txn) {
+        txn.put(&self.key(), records::encode(&txn.version()));
+    }
+}
+
+/// A layout, and the directory that was given it.
+pub type Inherited = Option<(Layout, Ino)>;
+
+fn own_layout(inode: &Inode) -> Option<Layout> {
+    let given = [(Flags::WHOLE, Layout::Whole), (Flags::STRIPED, Layout::Striped)];
+    given.into_iter().find(|(flag, _)| inode.flags.contains(*flag)).map(|(_, layout)| layout)
+}
+
+fn inherited(tables: &impl Tables, mut ino: Ino) -> Result<Inherited> {
+    for _ in 0..DEPTH_MAX {
+        let inode = match Inode::load(tables, ino) {
+            Err(Errno::ESTALE) => return Ok(None),
+            loaded => loaded?,
+        };
+        if own_layout(&inode).is_some() || ino.live() == Ino::ROOT {
+            return Ok(own_layout(&inode).map(|layout| (layout, ino)));
+        }
+        ino = inode.parent;
+    }
+    Err(damaged("chain of directories"))
+}
+
+/// Part of a file's data that lies in one place.
+pub struct Run<'a> {
+    pub addresses: Range<u64>,
+    /// `None` while it is in memory.
+    pub segment: Option<&'a Segment>,
+    /// Set if that segment is packed.
+    pub disk: Option<DiskIndex>,
+    /// Another file has it too, or this one has it twice.
+    pub is_shared: bool,
+}
+
+impl Fs {
+    pub fn uses_whole_files(&self) -> bool {
+        self.uses_whole_files.load(SeqCst)
+    }
+
+    /// For when a root has the feature.
+    pub fn note_whole_files(&self) {
+        self.uses_whole_files.store(true, SeqCst);
+    }
+
+    /// That of a file is its directory's, or of several the one that it was last given a name in.
+    pub fn layout(&self, ino: Ino) -> Result<Inherited> {
+        self.view(|view| inherited(view, ino))
+    }
+
+    pub fn check_may_set_layout(&self, directory: Ino) -> error::Result<()> {
+        match self.attributes(directory) {
+            _ if !directory.is_live() => refuse!("a snapshot never changes; give a directory outside `.blrcfs`"),
+            Ok(inode) if inode.is_directory() => Ok(()),
+            Ok(_) => refuse!("only a directory can be given a layout; give the one that the file is in"),
+            Err(errno) => refuse!("the directory cannot be read: {}; see `blrcfs status`", errno.desc()),
+        }
+    }
+
+    /// With `None` it follows the directory above it again.
+    pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
+        self.change(Need::Commit, |txn| {
+            let mut inode = Inode::load_directory(txn, directory)?;
+            inode.flags.set(Flags::WHOLE, layout == Some(Layout::Whole));
+            inode.flags.set(Flags::STRIPED, layout == Some(Layout::Striped));
+            inode.save(txn);
+            self.mark(txn, directory, true);
+            Ok(())
+        })
+    }
+
+    pub(super) fn mark(&self, txn: &mut Txn, directory: Ino, is_deep: bool) {
+        if self.uses_whole_files() {
+            Mark { directory, is_deep }.put(txn);
+        }
+    }
+
+    /// For an inode that has come from one directory to another.
+    pub(super) fn mark_arrival(&self, txn: &mut Txn, ino: Ino, [from, to]: [Ino; 2]) -> Result<()> {
+        if self.uses_whole_files() && from != to {
+            let is_whole = |directory| Ok::<_, Errno>(matches!(inherited(txn, directory)?, Some((Layout::Whole, _))));
+            match (Inode::load(txn, ino)?.is_directory(), is_whole(from)?, is_whole(to)?) {
+                (false, _, true) => self.mark(txn, to, false),
+                (_, was, is) if was != is => self.mark(txn, ino, true),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The first `limit`, each with its value.
+    pub fn marks(&self, limit: usize) -> error::Result<Vec<(Mark, Vec<u8>)>> {
+        let decode = |(key, value): (Vec<u8>, Vec<u8>)| {
+            let (ino, rest) = key[MARKS[0].len()..].split_first_chunk()?;
+            Some((Mark { directory: Ino(u64::from_be_bytes(*ino)), is_deep: rest == [1] }, value))
+        };
+        Ok(self.catalog.view(|view| view.scan(MARKS[0], MARKS[1], limit))?.into_iter().filter_map(decode).collect())
+    }
+
+    pub fn add_marks(&self, marks: &[Mark]) -> error::Result<()> {
+        marks.chunks(MARKS_AT_ONCE).try_for_each(|marks| {
+            self.catalog.change(Need::Housekeeping, |txn| {
+                marks.iter().for_each(|mark| mark.put(txn));
+                Ok(())
+            })
+        })
+    }
+
+    /// Spares those that have been put again since they had these values.
+    pub fn remove_marks(&self, marks: &[(Mark, Vec<u8>)]) -> error::Result<()> {
+        marks.chunks(MARKS_AT_ONCE).try_for_each(|marks| {
+            self.catalog.change(Need::Housekeeping, |txn| {
+                for (mark, value) in marks {
+                    if txn.get(&mark.key())?.as_ref() == Some(value) {
+                        txn.delete(&mark.key());
+                    }
+                }
+                Ok(())
+            })
+        })
+    }
+
+    /// Shows `visit` the file's data in order, except what is known to be unreadable.
+    pub fn each_run(&self, ino: Ino, mut visit: impl FnMut(Run)) -> Result<()> {
+        let (mut rest, heap) = (0..u64::MAX, &self.catalog.heap);
+        loop {
+            let (pieces, shared) = self.view(|view| -> Result<_> {
+                let (pieces, mut shared) =
+                    (locate(view, &Inode::load_file(view, ino)?, &rest, BATCH_EXTENTS)?, RangeSet::new());
+                for (extent, _) in pieces.iter().filter(|_| self.catalog.is_any_data_shared()) {
+                    shared.extend(catalog::shared_by_files(view.tables, extent.addresses())?);
+                }
+                Ok((pieces, shared))
+            })?;
+            let Some((last, _)) = pieces.last() else { return Ok(()) };
+            rest.start = last.end();
+            for (addresses, span) in pieces.iter().flat_map(|(_, located)| located.runs()) {
+                let (segment, disk) = (span.map(|span| span.segment()), span.and_then(|span| span.sole_disk()));
+                for addresses in RangeSet::from_iter(heap.unreadable(addresses.clone(), false)?).gaps(&addresses) {
+                    visit(Run { is_shared: shared.overlaps(&addresses), addresses, segment, disk });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,296 @@
+//! A disposable copy of the catalog's shards, on a disk that need not sleep.
+//!
+//! A block that passes its checksum is right wherever it came from. So the copy is never flushed, has no
+//! vote and is never trusted: whatever it cannot give at once comes from the members. It has a drive of its
+//! own, so when it hangs nothing else does.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::disk::{Access, BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
+use crate::locks::{Mutex, Turn};
+use crate::store::context::Context;
+use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::shard;
+use crate::store::ids::Column;
+use crate::store::io::Reader;
+use crate::store::members::{Members, Notices};
+use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, SegmentTable, Span};
+use crate::text::escape_path;
+
+const READ_PATIENCE: Duration = Duration::from_secs(1);
+const QUEUED_BYTES_MAX: usize = 32 << 20;
+/// The pause after trouble doubles between these. The longer ones let the members fall asleep.
+const PAUSES: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(600)];
+
+#[derive(Clone, Copy, Default)]
+struct Cached {
+    /// The rows that the file has, or will have once the queue is written.
+    rows: u32,
+    is_checked: bool,
+}
+
+#[derive(Default)]
+struct Contents {
+    drive: Option<Drive>,
+    /// By file name.
+    copies: BTreeMap<String, Cached>,
+    writes: Vec<(Pending<()>, usize)>,
+    is_complete: bool,
+}
+
+#[derive(Default)]
+struct Filler {
+    is_listed: bool,
+    pause: Duration,
+    retry_at: Duration,
+    has_complained: bool,
+}
+
+pub struct CatalogCache {
+    context: Arc<Context>,
+    members: Arc<Members>,
+    segments: Arc<SegmentTable>,
+    reader: Arc<Reader>,
+    notices: Arc<Notices>,
+    /// A folder that only this volume uses, so that nothing else is ever deleted from it.
+    path: Option<PathBuf>,
+    contents: Mutex<Contents>,
+    filler: Turn<Filler>,
+}
+
+fn name_of(segment: &Segment) -> String {
+    shard::name(segment.id, None)
+}
+
+impl CatalogCache {
+    pub fn new(
+        context: &Arc<Context>,
+        members: &Arc<Members>,
+        segments: &Arc<SegmentTable>,
+        reader: &Arc<Reader>,
+        notices: &Arc<Notices>,
+    ) -> CatalogCache {
+        let given = context.options.catalog_cache.as_ref().filter(|_| !context.options.inspect);
+        let path = given.map(|given| given.join(context.volume.to_string()));
+        let drive = path.as_ref().map(|path| Drive::for_cache(&context.host, path));
+        CatalogCache {
+            context: context.clone(),
+            members: members.clone(),
+            segments: segments.clone(),
+            reader: reader.clone(),
+            notices: notices.clone(),
+            path,
+            contents: Mutex::new(Contents { drive, ..Contents::default() }),
+            filler: Turn::default(),
+        }
+    }
+
+    /// `None` if there is no cache.
+    pub fn is_complete(&self) -> Option<bool> {
+        self.path.as_ref().map(|_| self.contents.lock().is_complete)
+    }
+
+    fn salt(&self, segment: &Segment) -> Salt {
+        Salt::new(self.context.volume, segment.id, Column::default())
+    }
+
+    /// Gives the first of these rows, for as long as they are sound.
+    fn fetch(&self, drive: &Drive, lane: Lane, segment: &Segment, rows: Range<u32>) -> Pending<Buffer> {
+        let (name, salt) = (name_of(segment), self.salt(segment));
+        drive.submit(lane, move |drive, dir| {
+            if lane == Lane::Write {
+                // The file may have been deleted and made again.
+                drive.forget_reader(&name);
+            }
+            let mut blocks = Buffer::new(rows.len() * BLOCK)?;
+            let offset = u64::from(rows.start) * BLOCK as u64;
+            let len = drive.reader(dir, &name).and_then(|file| Ok(file.read_at(&mut blocks, offset)?)).unwrap_or(0);
+            let sound = salt.verify(&blocks[..len], rows.start).take_while(|&is_sound| is_sound).count();
+            Ok(blocks.cut_to(sound * BLOCK))
+        })
+    }
+
+    /// Returns whether it has filled `out` with this span of a catalog segment.
+    pub(super) fn read(&self, span: &Span, out: &mut [u8]) -> bool {
+        let (Some(_), Some(piece)) = (&self.path, span.pieces().next()) else { return false };
+        let (name, contents) = (name_of(span.segment()), self.contents.lock());
+        let may_have = contents.copies.get(&name).is_none_or(|copy| !copy.is_checked || piece.rows.end <= copy.rows);
+        let Some(drive) = contents.drive.clone().filter(|drive| may_have && drive.is_alive()) else { return false };
+        drop(contents);
+        let deadline = self.context.host.uptime() + READ_PATIENCE;
+        let answer = self.fetch(&drive, Lane::Read, span.segment(), piece.rows.clone());
+        while answer.wait_briefly().is_none() {
+            if self.context.host.uptime() > deadline {
+                drive.fail(Fault::new(std::io::ErrorKind::TimedOut, "it does not answer"));
+            }
+        }
+        let blocks = answer.peek().and_then(Result::ok).filter(|blocks| blocks.len() == piece.rows.len() * BLOCK);
+        match blocks {
+            Some(blocks) => block::unpack(blocks, piece.skip, out),
+            None => self.contents.lock().copies.entry(name).or_default().is_checked = false,
+        }
+        blocks.is_some()
+    }
+
+    /// Copies rows that the members have, if they are the next that it lacks. Never waits.
+    pub(super) fn append(&self, segment: &Segment, first_row: u32, blocks: &Arc<Buffer>) {
+        let mut contents = self.contents.lock();
+        let has_room = contents.writes.iter().map(|(_, bytes)| bytes).sum::<usize>() < QUEUED_BYTES_MAX;
+        let Some(drive) = contents.drive.clone().filter(|drive| has_room && drive.is_alive()) else { return };
+        let name = name_of(segment);
+        let copy = contents.copies.entry(name.clone()).or_insert(Cached { rows: 0, is_checked: first_row == 0 });
+        if copy.is_checked && copy.rows == first_row {
+            copy.rows += (blocks.len() / BLOCK) as u32;
+            let (blocks, bytes) = (blocks.clone(), blocks.len());
+            let write = drive.submit(Lane::Write, move |_, dir| {
+                dir.make_shard_folder()?;
+                Ok(dir.open(&name, Access::Write)?.write_at(&blocks, u64::from(first_row) * BLOCK as u64)?)
+            });
+            contents.writes.push((write, bytes));
+        }
+    }
+
+    pub(in crate::store) fn release(&self) {
+        let drive = self.contents.lock().drive.take();
+        drive.inspect(Drive::release);
+    }
+}
+
+/// Keeping it filled.
+impl CatalogCache {
+    /// Does a little of that. Returns whether there is more to do at once.
+    pub fn tend(&self) -> bool {
+        let (Some(path), now) = (&self.path, self.context.host.uptime()) else { return false };
+        let filler = &mut *self.filler.take();
+        let Some(drive) = self.drive(path, filler).filter(|_| now >= filler.retry_at) else { return false };
+        let outcome = self.step(&drive, filler);
+        if let Err(fault) = &outcome {
+            self.doubt_all(filler);
+            filler.pause = (2 * filler.pause).clamp(PAUSES[0], PAUSES[1]);
+            filler.retry_at = self.context.host.uptime() + filler.pause;
+            if self.notices.about(path).is_none() {
+                let name = escape_path(path);
+                let notice = format!(
+                    "the catalog cache {name} cannot be kept up to date, so browsing may wake the disks: {fault}; check that directory"
+                );
+                self.notices.post(path, notice);
+            }
+        } else if self.contents.lock().is_complete {
+            filler.pause = Duration::ZERO;
+            self.notices.withdraw(path);
+        }
+        outcome.unwrap_or(false)
+    }
+
+    /// A new one once the trouble with the last has been reported, the pause is over and nothing hangs.
+    fn drive(&self, path: &std::path::Path, filler: &Filler) -> Option<Drive> {
+        let drive = &mut self.contents.lock().drive;
+        let is_due = !filler.is_listed && !filler.pause.is_zero() && self.context.host.uptime() >= filler.retry_at;
+        if drive.as_ref().is_some_and(|drive| is_due && !drive.is_alive() && drive.is_drained()) {
+            *drive = Some(Drive::for_cache(&self.context.host, path));
+        }
+        drive.clone()
+    }
+
+    fn doubt_all(&self, filler: &mut Filler) {
+        let contents = &mut *self.contents.lock();
+        contents.copies.values_mut().for_each(|copy| copy.is_checked = false);
+        contents.writes.retain(|(write, _)| write.peek().is_none());
+        (contents.is_complete, filler.is_listed) = (false, false);
+    }
+
+    fn step(&self, drive: &Drive, filler: &mut Filler) -> Result<bool, Fault> {
+        let writes = self.contents.lock().writes.clone();
+        writes.iter().try_for_each(|(write, _)| write.wait().map(drop).map_err(Fault::clone))?;
+        self.contents.lock().writes.drain(..writes.len());
+        if !filler.is_listed {
+            self.list(drive)?;
+            filler.is_listed = true;
+        }
+        drive.probe(false).wait().map_err(Fault::clone)?;
+        if drive.take_rescan_request() {
+            self.doubt_all(filler);
+            return Ok(true);
+        }
+        // The copies are looked at first, so that one of a segment that is new meanwhile is not among them.
+        let mut copies = self.contents.lock().copies.clone();
+        let mut work = None;
+        for segment in self.segments.read().iter().filter(|segment| segment.is_catalog()) {
+            let copy = copies.remove(&name_of(segment)).unwrap_or_default();
+            if work.is_none() && segment.rows > 0 && (!copy.is_checked || copy.rows < segment.rows) {
+                work = Some((segment.clone(), copy));
+            }
+        }
+        copies.into_keys().try_for_each(|name| self.remove(drive, name))?;
+        self.contents.lock().is_complete = work.is_none();
+        match work {
+            None => Ok(false),
+            Some((segment, copy)) if copy.is_checked => self.fill(&segment, copy.rows),
+            Some((segment, _)) => self.check(drive, &segment, filler).map(|()| true),
+        }
+    }
+
+    /// Learns which shards are there.
+    fn list(&self, drive: &Drive) -> Result<(), Fault> {
+        let listing = drive.submit(Lane::Write, |_, dir| {
+            dir.make_shard_folder()?;
+            Ok(dir.list(names::SHARDS)?)
+        });
+        let found = listing.wait().map_err(Fault::clone)?.iter().filter_map(|name| name.to_str());
+        let copies = &mut self.contents.lock().copies;
+        for name in found.filter(|name| name.ends_with(".catalog") && shard::number_in_name(name).is_some()) {
+            copies.entry(format!("{}/{name}", names::SHARDS)).or_default();
+        }
+        Ok(())
+    }
+
+    fn remove(&self, drive: &Drive, name: String) -> Result<(), Fault> {
+        self.contents.lock().copies.remove(&name);
+        let removal = drive.submit(Lane::Write, move |drive, dir| {
+            drive.forget_reader(&name);
+            Ok(dir.remove(&name)?)
+        });
+        removal.wait().err().filter(|fault| !fault.is_missing()).map_or(Ok(()), |fault| Err(fault.clone()))
+    }
+
+    /// Finds out how much of a copy is sound.
+    fn check(&self, drive: &Drive, segment: &Segment, filler: &mut Filler) -> Result<(), Fault> {
+        let mut rows = 0;
+        while rows < segment.rows {
+            let wanted = rows..segment.rows.min(rows + CELL_ROWS_MAX);
+            let answer = self.fetch(drive, Lane::Write, segment, wanted.clone());
+            rows += (answer.wait().map_err(Fault::clone)?.len() / BLOCK) as u32;
+            if rows < wanted.end {
+                break;
+            }
+        }
+        if rows < segment.rows && !std::mem::replace(&mut filler.has_complained, true) && filler.pause.is_zero() {
+            log::info!("the catalog cache is new, out of date or damaged, and is being filled from the disks");
+        }
+        self.contents.lock().copies.insert(name_of(segment), Cached { rows, is_checked: true });
+        Ok(())
+    }
+
+    /// Copies some rows from a member, if one is awake. Returns whether it did.
+    fn fill(&self, segment: &Segment, first_row: u32) -> Result<bool, Fault> {
+        let members = self.members.view();
+        let rows = (segment.rows - first_row).min(CELL_ROWS_MAX) as usize;
+        let place = Place::in_catalog(segment.number(), u64::from(first_row) * PAYLOAD as u64, (rows * PAYLOAD) as u64);
+        let is_any_awake = members.drives(members.voters()).any(|(_, drive)| !drive.may_be_asleep());
+        let Some(span) = Span::within(segment.clone(), place).filter(|_| is_any_awake) else { return Ok(false) };
+        let (mut bytes, mut blocks) = (vec![0; rows * PAYLOAD], Buffer::new(rows * BLOCK)?);
+        let Ok(losses) = self.reader.read(&[span], &mut bytes, Lane::Background) else { return Ok(false) };
+        block::pack(&mut blocks, 0, &bytes);
+        self.salt(segment).toggle(&mut blocks, first_row);
+        // A row that no member could give must fail its checksum here too, as zeros do.
+        for lost in losses.bytes {
+            blocks[lost.start / PAYLOAD * BLOCK..lost.end.div_ceil(PAYLOAD) * BLOCK].fill(0);
+        }
+        self.append(segment, first_row, &Arc::new(blocks));
+        Ok(true)
+    }
+}

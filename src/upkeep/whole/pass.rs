@@ -1,0 +1,259 @@
+//! One pass over some directories, which lays their files out as they should lie.
+//!
+//! It gathers the files that are to be whole, packs those that fit together, and stripes those that are
+//! packed and should not be. All that it knows is in memory. The marks stay until it ends, so after a crash
+//! the next pass finds what is left.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+
+use super::assign::{Bond, Chooser};
+use super::pool::{Pool, Waiting};
+use super::survey;
+use crate::catalog::Queues;
+use crate::error::Error;
+use crate::fs::{self, Inherited, Ino, Inode, Mark, Walk};
+use crate::status::Layout;
+use crate::store::{Floor, PerDisk, Role, Segment};
+use crate::upkeep::pace::Pacer;
+use crate::upkeep::{Stop, Upkeep};
+
+const MARKS_MAX: usize = 1 << 16;
+const LOOKS_PER_TURN: usize = 256;
+/// A file that has changed within this many seconds is left alone, unless the owner has asked.
+const QUIET_SECONDS: u64 = 20;
+/// After this long, being whole matters more to a file than being with its directory.
+const PATIENCE_SECONDS: u64 = 24 * 3600;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Purpose {
+    /// It only finds out how much is waiting.
+    Count,
+    Unasked,
+    Defrag,
+    /// It keeps files whole that a `remove` or a `recode` has to move.
+    Reshape,
+}
+
+/// Files that have been given their disks.
+struct Batch {
+    queues: Queues,
+    directories: BTreeSet<Ino>,
+    rows_left: u64,
+}
+
+pub struct Pass {
+    pub purpose: Purpose,
+    marks: Vec<(Mark, Vec<u8>)>,
+    walk: Walk,
+    /// The last directory that was met, and its layout.
+    layout: (Ino, Inherited),
+    pool: Pool,
+    batch: Option<Batch>,
+    /// What is left to stripe of one file.
+    striping: VecDeque<Range<u64>>,
+    /// Some file could not be striped or looked at, so the deep marks have to stay.
+    is_incomplete: bool,
+    pub has_met_busy_files: bool,
+    pub has_moved_data: bool,
+}
+
+impl Pass {
+    /// It covers these trees, and whatever is marked.
+    pub fn new(upkeep: &Upkeep, purpose: Purpose, roots: &[Ino]) -> Result<Pass, Stop> {
+        let marks = upkeep.fs.marks(MARKS_MAX)?;
+        let marked = |is_deep| marks.iter().filter(move |(mark, _)| mark.is_deep == is_deep).map(|it| it.0.directory);
+        let walk = match roots.contains(&Ino::ROOT) || marked(true).any(|ino| ino == Ino::ROOT) {
+            true => Walk::new(&[Ino::ROOT]),
+            false => Walk::new(&Vec::from_iter(roots.iter().copied().chain(marked(true)))).and_files_of(
+                marked(false).filter(|&ino| !matches!(upkeep.fs.layout(ino), Ok(None | Some((Layout::Striped, _))))),
+            ),
+        };
+        Ok(Pass {
+            purpose,
+            marks,
+            walk,
+            layout: Default::default(),
+            pool: Pool::default(),
+            batch: None,
+            striping: VecDeque::new(),
+            is_incomplete: matches!(purpose, Purpose::Count | Purpose::Reshape),
+            has_met_busy_files: false,
+            has_moved_data: false,
+        })
+    }
+
+    /// The bytes that it has found waiting, and not packed.
+    pub fn waiting_bytes(&self) -> u64 {
+        self.pool.left_bytes + self.pool.bytes() + self.batch.as_ref().map_or(0, |batch| batch.queues.bytes())
+    }
+
+    pub fn has_sequel(&self) -> bool {
+        self.has_moved_data && self.pool.has_sequel
+    }
+
+    /// Takes a turn, and returns whether that was the last. After an error other than a halt it is of no use.
+    pub fn step(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<bool, Stop> {
+        if !self.striping.is_empty() {
+            self.stripe_some(upkeep, pacer)?;
+        } else if self.batch.is_some() {
+            self.pack_some(upkeep, pacer)?;
+        } else if !self.walk.is_over() && !self.pool.is_full() {
+            self.gather(upkeep);
+        } else if !self.plan(upkeep, pacer) && self.walk.is_over() {
+            return self.update_marks(upkeep).map(|()| true);
+        }
+        Ok(false)
+    }
+
+    fn gather(&mut self, upkeep: &Upkeep) {
+        for _ in 0..LOOKS_PER_TURN {
+            let looked =
+                self.walk.step(&upkeep.fs).and_then(|found| found.map_or(Ok(()), |it| self.look_at(upkeep, it)));
+            if let Err(errno) = looked.or_else(|errno| if errno == nix::Error::ESTALE { Ok(()) } else { Err(errno) }) {
+                log::debug!("a file whose records cannot be read stays as it lies: {errno}");
+                self.is_incomplete = true;
+            }
+            if self.walk.is_over() || self.pool.is_full() || !self.striping.is_empty() {
+                break;
+            }
+        }
+    }
+
+    fn look_at(&mut self, upkeep: &Upkeep, (directory, ino): (Option<Ino>, Ino)) -> fs::Result<()> {
+        let (fs, file) = (&upkeep.fs, upkeep.fs.attributes(ino)?);
+        let directory = directory.unwrap_or(file.directory());
+        if self.layout.0 != directory {
+            self.layout = (directory, fs.layout(directory)?);
+        }
+        // Of a file's several names, one in a whole directory wins unless a later one is in a striped one.
+        let newest = if file.links > 1 { fs.layout(ino)? } else { self.layout.1 };
+        match (self.layout.1, newest.map(|(layout, _)| layout)) {
+            _ if file.stored_bytes == 0 || file.links == 0 => {}
+            (Some((Layout::Whole, root)), None | Some(Layout::Whole)) => {
+                self.consider(upkeep, &file, directory, root)?
+            }
+            (None, _) if file.links > 1 => {}
+            (_, Some(Layout::Whole)) => {}
+            _ if matches!(self.purpose, Purpose::Count | Purpose::Reshape) => {}
+            _ => {
+                let needs = survey::to_be_striped(fs, ino)?;
+                self.is_incomplete |= needs.is_partial;
+                self.pool.has_sequel |= needs.is_partial;
+                self.striping = needs.ranges.into();
+            }
+        }
+        Ok(())
+    }
+
+    /// `root` is the directory that was given the layout.
+    fn consider(&mut self, upkeep: &Upkeep, file: &Inode, directory: Ino, root: Ino) -> fs::Result<()> {
+        let (members, is_reshaping) = (upkeep.store.members.view(), self.purpose == Purpose::Reshape);
+        let leaving = members.with_role(Role::Leaving);
+        let has_to_go = |segment: &Segment| {
+            segment.packed_disks().intersects(leaving)
+                || is_reshaping
+                    && upkeep.store.jobs.get().recode_from.is_some()
+                    && segment.code().is_some_and(|code| !members.is_current(code))
+        };
+        let needs = survey::to_be_whole(&upkeep.fs, file.ino, |segment| is_reshaping && has_to_go(segment))?;
+        needs.disk.inspect(|&disk| {
+            self.pool.note_home(directory, disk, needs.file_bytes - needs.bytes.min(needs.file_bytes))
+        });
+        let age = upkeep.fs.now().seconds().abs_diff(file.changed.seconds());
+        let (is_asked, is_patient) = (is_reshaping || self.purpose == Purpose::Defrag, age < PATIENCE_SECONDS);
+        if needs.bytes > 0 && !is_asked && age < QUIET_SECONDS {
+            self.has_met_busy_files = true;
+            self.pool.leave(directory, needs.bytes);
+        } else if needs.bytes > 0 {
+            // Files that lie in the root itself are a library rather than a season or an album.
+            let bond = |is_firm: bool| if is_firm && is_patient && !is_reshaping { Bond::Firm } else { Bond::Weak };
+            self.pool.add(Waiting { directory, needs, bonds: [bond(!is_asked && directory != root), bond(true)] });
+        }
+        Ok(())
+    }
+
+    /// Returns whether it made a batch.
+    fn plan(&mut self, upkeep: &Upkeep, pacer: &Pacer) -> bool {
+        let (rooms, mut packed) = (upkeep.store.allocator.rooms(), PerDisk::<u64>::default());
+        for segment in upkeep.store.segments.read().iter() {
+            segment.packed_disks().iter().for_each(|disk| packed[disk] += u64::from(segment.rows));
+        }
+        let choose = |is_last_chance| {
+            let percent = upkeep.store.context.options.padding_percent;
+            let chosen = Chooser::new(&rooms, &self.pool.candidates(is_last_chance), &packed, percent).choose();
+            // Padding is dead data, which a full volume would have to clean away again.
+            Some(chosen).filter(|chosen| chosen.bytes > 0 && chosen.padding <= upkeep.catalog.space().free / 2)
+        };
+        let chosen = match self.purpose {
+            _ if self.pool.bytes() == 0 => None,
+            Purpose::Count => None,
+            Purpose::Reshape if self.walk.is_over() => choose(true).or_else(|| choose(false)),
+            Purpose::Reshape => choose(false).or_else(|| self.pool.is_half_full().then(|| choose(true))?),
+            Purpose::Unasked | Purpose::Defrag => choose(false),
+        };
+        let Some(chosen) = chosen else {
+            if self.walk.is_over() || self.pool.is_half_full() {
+                self.pool.leave_all();
+            }
+            return false;
+        };
+        let (queues, directories) = self.pool.take(&chosen);
+        pacer.set_left(0, chosen.bytes);
+        // A little slack allows fewer and longer segments.
+        self.batch = Some(Batch { queues, directories, rows_left: chosen.rows + chosen.rows / 200 });
+        true
+    }
+
+    /// Writes one segment.
+    fn pack_some(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<(), Stop> {
+        let Some(mut batch) = self.batch.take() else { return Ok(()) };
+        let (rooms, loads, mover) = (upkeep.store.allocator.rooms(), batch.queues.loads(), &upkeep.catalog.mover);
+        let floor = if self.purpose == Purpose::Reshape { Floor::Mover } else { Floor::Writer };
+        batch.rows_left = batch.rows_left.max(rooms.forecast(&loads).map_or(0, |forecast| forecast.rows));
+        let Some((packing, rows)) = rooms.next_packing(&loads, batch.rows_left) else {
+            return Err(Error::TooFewDisks.into());
+        };
+        let has_room = || mover.packer.rows_above(&packing, floor) >= rows.into();
+        if !has_room() {
+            upkeep.catalog.committer.free_dead_segments()?;
+            upkeep.store.purger.measure_freed();
+        }
+        if has_room() {
+            let rows =
+                mover.packer.pack(&mut batch.queues, (packing, rows), floor, &mut |bytes| pacer.pace(bytes).is_ok())?;
+            (batch.rows_left, self.has_moved_data) = (batch.rows_left.saturating_sub(rows.into()), true);
+        } else if !mover.make_room(self.purpose == Purpose::Reshape)? {
+            self.pool.left_directories.append(&mut batch.directories);
+            self.pool.left_bytes += std::mem::take(&mut batch.queues).bytes();
+        }
+        self.batch = Some(batch).filter(|batch| batch.queues.bytes() > 0);
+        Ok(pacer.check()?)
+    }
+
+    fn stripe_some(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<(), Stop> {
+        match upkeep.catalog.mover.stripe(&mut self.striping) {
+            Err(Error::Full) if upkeep.catalog.mover.make_room(false)? => {}
+            Err(Error::Full) => (self.striping, self.is_incomplete) = (VecDeque::new(), true),
+            moved => {
+                self.has_moved_data = true;
+                pacer.pace(moved?)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves a mark on just those directories that have files waiting.
+    fn update_marks(&mut self, upkeep: &Upkeep) -> Result<(), Stop> {
+        let left = &self.pool.left_directories;
+        let (known, is_incomplete) = (BTreeSet::from_iter(self.marks.iter().map(|it| it.0)), self.is_incomplete);
+        let wanted = left.iter().map(|&directory| Mark { directory, is_deep: false });
+        upkeep.fs.add_marks(&Vec::from_iter(wanted.filter(|mark| !known.contains(mark))))?;
+        self.marks.retain(|(mark, _)| if mark.is_deep { !is_incomplete } else { !left.contains(&mark.directory) });
+        if self.has_moved_data {
+            // A crash must not keep the end of a mark and lose the moves that it stood for.
+            upkeep.catalog.committer.commit_changes()?;
+        }
+        Ok(upkeep.fs.remove_marks(&self.marks)?)
+    }
+}
