@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import random
 import time
@@ -17,14 +18,15 @@ import harddisk_files as files
 from harddisk_figures import Figures
 from harddisk_files import KIB
 from harddisk_model import SLOWDOWN, Shelf
-from machine import GIB, MIB, Cost, run, timed
-from systems import System
+from machine import GIB, MIB, Cost, Disk, run, timed
+from systems import BLRCFS, Blrcfs, System
 from work import PAGE, make_durable
 
 STREAM_BYTES = GIB
 CROWD, CROWD_BYTES = 4, 256 * MIB
 TORRENT_FILES, TORRENT_BYTES, PIECE_BYTES, PIECES_A_SYNC = 2, 128 * MIB, 256 * KIB, 32
 IMAGE_BYTES, OVERWRITES, OVERWRITES_A_SYNC = 256 * MIB, 2000, 50
+FILMS, FILM_BYTES = 8, 384 * MIB
 QUIET_SECONDS = 30
 SMALL_FILES, FILES_A_FOLDER = 5000, 50
 SMALL_SYNCS, LARGE_SYNCS = 60, 40
@@ -182,6 +184,36 @@ def busy(trial: Trial) -> None:
     files.in_turn(files.read, {film: STREAM_BYTES, **dict.fromkeys(saves.result(), PROBE_BYTES)})
 
 
+def whole(trial: Trial) -> None:
+    """On blrcfs each film is laid on one disk, as it is on mergerfs."""
+    system, mib = trial.system, FILM_BYTES / MIB
+    films = [system.root / f"film{index}" for index in range(FILMS)]
+    files.in_turn(files.write, dict.fromkeys(films, FILM_BYTES))
+    if isinstance(system, Blrcfs):
+        system.cool()
+        before = traffic(system.members)
+        with trial.rate("Lay films out whole", FILMS * mib):
+            run(BLRCFS, "layout", system.root, "whole")
+            run(BLRCFS, "defrag", system.root)
+        for what, was, now in zip(("read", "written"), before, traffic(system.members)):
+            trial.figures.counts.add(f"Lay out 1 MiB, MiB {what}", system.name, (now - was) / FILMS / FILM_BYTES)
+        homes = [json.loads(run(BLRCFS, "where", "--json", film))["disks"] for film in films]
+        if sorted(homes) != [[disk] for disk in range(FILMS)]:
+            raise SystemExit(f"the films should lie on a disk each, and lie on {homes}")
+    system.cool()
+    with trial.rate("Read a whole film", mib):
+        files.read(films[0], FILM_BYTES)
+    for readers in (4, 6):
+        system.cool()
+        with trial.rate(f"Read {readers} whole films at once", readers * mib):
+            files.at_once(files.read, dict.fromkeys(films[:readers], FILM_BYTES))
+
+
+def traffic(disks: Sequence[Disk]) -> list[int]:
+    """The bytes read and written so far."""
+    return [sum(512 * int(disk.about("stat").split()[field]) for disk in disks) for field in (2, 6)]
+
+
 TIMED: dict[str, Callable[[Trial], None]] = {
-    part.__name__: part for part in (stream, crowd, scattered, small, sync, busy)
+    part.__name__: part for part in (stream, crowd, scattered, small, sync, busy, whole)
 }

@@ -10,7 +10,7 @@ use super::commit::Committer;
 use super::heap::Heap;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::store::{DiskIndex, Floor, Loads, PAYLOAD, PackedWriter, Packing, Store};
+use crate::store::{DiskIndex, Floor, Loads, PAYLOAD, PackedWriter, Packing, Span, Store};
 
 /// A flush costs each disk three seeks, so it covers this many steps.
 const STEPS_PER_FLUSH: u32 = 2;
@@ -98,9 +98,16 @@ impl Packer {
                 break;
             }
             let (before, queued) = (u64::from(writer.rows()) * PAYLOAD as u64, queues.bytes());
-            let take = |(disk, contents)| self.take(queues, disk, (step * PAYLOAD) as u64, (contents, before));
-            let columns: Vec<_> =
-                writer.data_disks().into_iter().zip(&mut contents).map(take).collect::<Result<_>>()?;
+            let take = |disk| self.take(queues, disk, (step * PAYLOAD) as u64);
+            let places: Vec<_> = writer.data_disks().into_iter().map(take).collect::<Result<_>>()?;
+            // In one read, so that the disks of all the files work at once.
+            let judged = self.heap.read_and_judge(&places.concat())?;
+            let (mut rest, mut parts, mut columns) = (&judged.bytes[..], judged.parts.into_iter(), Vec::new());
+            for (places, contents) in places.iter().zip(&mut contents) {
+                let len = places.iter().map(|(_, span)| span.len()).sum();
+                note_sound(contents, &mut parts, before..before + len as u64);
+                columns.extend(rest.split_off(..len));
+            }
             writer.append(&columns)?;
             if steps % STEPS_PER_FLUSH == 0 {
                 writer.flush()?;
@@ -122,15 +129,8 @@ impl Packer {
         Ok(writer.rows())
     }
 
-    /// Reads `bytes` from a queue, or all that it has, and notes what they are. What has been freed is passed
-    /// over, and what cannot be read stays where it is.
-    fn take(
-        &self,
-        queues: &mut Queues,
-        disk: DiskIndex,
-        mut bytes: u64,
-        (contents, mut at): (&mut Contents, u64),
-    ) -> Result<Vec<u8>> {
+    /// The places of `bytes` from a queue, or of all that it has. What has been freed is passed over.
+    fn take(&self, queues: &mut Queues, disk: DiskIndex, mut bytes: u64) -> Result<Vec<(Range<u64>, Span)>> {
         let mut places = Vec::new();
         while let Some(addresses) = queues.pop(disk, bytes) {
             for (range, span) in self.heap.places.read(|places| places.spans(&addresses))? {
@@ -138,18 +138,21 @@ impl Packer {
                 places.extend(span.map(|span| (range, span)));
             }
         }
-        let judged = self.heap.read_and_judge(&places)?;
-        for (range, is_sound) in judged.parts {
-            let start = at;
-            at += range.end - range.start;
-            match contents.last_mut() {
-                _ if !is_sound => {}
-                Some((last, from)) if (last.end, *from + (last.end - last.start)) == (range.start, start) => {
-                    last.end = range.end
-                }
-                _ => contents.push((range, start)),
+        Ok(places)
+    }
+}
+
+/// Takes the parts that fill these bytes of a column. Those that could not be read stay where they are.
+fn note_sound(contents: &mut Contents, parts: &mut impl Iterator<Item = (Range<u64>, bool)>, mut left: Range<u64>) {
+    while let Some((range, is_sound)) = (!left.is_empty()).then(|| parts.next()).flatten() {
+        let at = left.start;
+        left.start += range.end - range.start;
+        match contents.last_mut() {
+            _ if !is_sound => {}
+            Some((last, from)) if (last.end, *from + (last.end - last.start)) == (range.start, at) => {
+                last.end = range.end
             }
+            _ => contents.push((range, at)),
         }
-        Ok(judged.bytes)
     }
 }

@@ -183,6 +183,17 @@ impl<'a> Restorer<'a> {
         Ok(reply == Reply::IsSame(true))
     }
 
+    fn copy_layout(&self, source: &Node, new: Node) -> Result<Node> {
+        let ask = |request| self.daemon.ask(&request).map_err(io::Error::other);
+        if source.about.is_dir()
+            && let Reply::Layout(Some((layout, given_to))) = ask(Request::Layout(source.about.ino()))?
+            && given_to == source.about.ino()
+        {
+            ask(Request::SetLayout(new.about.ino(), Some(layout)))?;
+        }
+        Ok(new)
+    }
+
     /// Makes a copy of the source under this name, in place of `old`. That of a directory is empty.
     fn put(&self, source: &Node, directory: &Node, name: &OsStr, old: Option<&Node>) -> Result<Node> {
         let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-restoring-{:x}", source.about.ino())));
@@ -213,7 +224,7 @@ impl<'a> Restorer<'a> {
         let _ = remove_passing();
         let new = match whole {
             Some(file) => link(&file, &passing).map(|()| file).map_err(io::Error::from),
-            None => make_special(source, directory, &passing),
+            None => make_special(source, directory, &passing).and_then(|new| self.copy_layout(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &passing, to, name, how);
         let swap = || match old {

@@ -428,3 +428,24 @@ fn readers_see_whole_writes_while_data_is_overwritten_committed_and_moved() {
         readers.into_iter().for_each(|reader| reader.join().unwrap());
     });
 }
+
+#[test]
+fn a_read_waits_for_a_disk_that_may_be_spinning_up_and_goes_round_it_only_later() {
+    let rig = Rig::with_threads("parity:n=4", |_| {});
+    let film = rig.file("film").unwrap();
+    rig.fs().whereabouts(film).unwrap();
+    rig.pass(600 * SECOND);
+    thread::scope(|scope| {
+        let _release = Release(&rig);
+        rig.machine.hang(|request| request.verb == Verb::Read && is_data_shard(request.name));
+        let read = scope.spawn(|| rig.fs().read(film, 0, &mut [0; 100]));
+        rig.until_hung(1);
+        rig.linger(12 * SECOND, &[0, 1, 2, 3]);
+        assert_eq!(rig.status().state, State::Healthy);
+        assert_eq!(rig.machine.world().hung_requests, 1);
+        rig.linger(4 * SECOND, &[0, 1, 2, 3]);
+        rig.until_hung(4);
+        rig.machine.unhang();
+        assert_eq!(finish("the read", read), Ok(100));
+    });
+}

@@ -41,8 +41,9 @@ impl PackedWriter {
     }
 
     /// Adds as many whole bands as the longest needs, and pads the rest.
-    pub fn append(&mut self, columns: &[Vec<u8>]) -> Result<()> {
-        let (longest, step) = (columns.iter().map(Vec::len).max().unwrap_or(0), CELL_ROWS_MAX as usize * PAYLOAD);
+    pub fn append(&mut self, columns: &[&[u8]]) -> Result<()> {
+        let (longest, step) =
+            (columns.iter().map(|bytes| bytes.len()).max().unwrap_or(0), CELL_ROWS_MAX as usize * PAYLOAD);
         for at in (0..longest).step_by(step) {
             let rows = (longest - at).min(step).div_ceil(PAYLOAD).next_multiple_of(self.segment().w());
             let mut blocks = Buffer::new(columns.len() * rows * BLOCK)?;
