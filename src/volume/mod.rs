@@ -104,7 +104,10 @@ impl Volume {
             volume.fs.prepare_to_write();
             // A volume that others have filled still mounts, and commits once there is room.
             match volume.catalog.committer.commit_changes() {
-                Ok(()) | Err(Error::Full) => Ok(volume),
+                Ok(()) | Err(Error::Full) => {
+                    store.purger.purge_some();
+                    Ok(volume)
+                }
                 Err(error) => Err(error),
             }
         };

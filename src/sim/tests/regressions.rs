@@ -361,3 +361,19 @@ fn a_degraded_volume_of_mixed_disks_accepts_only_what_it_can_keep() {
     let refusal = (0..99).find_map(|mib| rig.try_write("file", mib * MIB, &noise(mib, MIB)).err());
     assert_eq!((refusal, rig.fs().sync()), (Some(Errno::ENOSPC), Ok(())));
 }
+
+#[test]
+fn what_crashes_leave_is_deleted_although_each_mount_ends_before_its_chores() {
+    let mut rig = Rig::new("parity:n=3");
+    let mut counts = Vec::new();
+    for _ in 0..6 {
+        rig.try_write("never saved", 0, &noise(1, 600_000)).unwrap();
+        rig.machine.world().crash = Some(crate::sim::machine::Crash::Kill);
+        rig.reboot();
+        let data_shards = |rig: &Rig| rig.machine.disk(0).shards().iter().filter(|it| is_data_shard(it)).count();
+        let left = data_shards(&rig);
+        rig.mount();
+        counts.push((left, data_shards(&rig)));
+    }
+    assert_eq!(counts, [(1, 0); 6]);
+}

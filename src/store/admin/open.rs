@@ -102,6 +102,10 @@ pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options) -> Res
     store.context.set_read_only(options.read_only || !options.degraded && !members.has_majority());
     if !store.context.is_read_only() {
         begin_mount(&store, promised, options.degraded)?;
+        // Ahead of the first commit, or what one crash after another leaves could fill a small disk.
+        if is_small(&store) {
+            store.rescanner.delete_all_strays();
+        }
     } else if !members.has_majority() && !options.inspect {
         let notice = format!(
             "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}{}",
@@ -167,11 +171,15 @@ fn check_decodable(store: &Store) -> Result<()> {
     Ok(())
 }
 
+fn is_small(store: &Store) -> bool {
+    store.segments.read().iter().nth(PROMPT_SCAN_SEGMENTS_MAX).is_none()
+}
+
 /// Finds out what the disks lack, as far as that cannot be left until the volume is in use.
 fn scan_first(store: &Store) {
     store.rescanner.request_for_all();
     let members = store.members.view();
-    let is_small = store.segments.read().iter().nth(PROMPT_SCAN_SEGMENTS_MAX).is_none();
+    let is_small = is_small(store);
     let is_current =
         |device: &Device| device.entry().root.is_some_and(|root| root.history == *members.quorum().history());
     let devices = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?)));

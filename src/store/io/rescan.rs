@@ -98,9 +98,15 @@ impl Rescanner {
     pub fn release_leftovers(&self) -> bool {
         let members = self.members.view();
         members.is_last_root_final() && {
-            members.drives(members.responsive()).for_each(|(disk, drive)| self.delete_strays(disk, drive));
+            self.delete_all_strays();
             self.segments.release_leftovers(members.quorum().history().mount())
         }
+    }
+
+    /// They go after the next commit.
+    pub(in crate::store) fn delete_all_strays(&self) {
+        let members = self.members.view();
+        members.drives(members.responsive()).for_each(|(disk, drive)| self.delete_strays(disk, drive));
     }
 
     fn record(&self, disk: DiskIndex, drive: &Drive, shortfall: &Shortfall) -> bool {

@@ -174,7 +174,9 @@ impl Rooms {
                 false => short += 1,
             }
         }
-        roomy > short + filled || short == 0 && roomy >= filled
+        // With others away, a commit may need every disk that is here.
+        let is_quorum = self.members.quorum().is_met(roomy, self.members.voters().len());
+        roomy > short + filled && (short == 0 || is_quorum) || short == 0 && roomy >= filled
     }
 
     /// The bytes of changed records that most disks have room to commit. Each small one may cost a
