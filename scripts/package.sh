@@ -21,10 +21,10 @@ mkdir -p DEBIAN etc/blrcfs usr/sbin usr/lib/systemd/system-generators usr/share/
 install -Ds "$BLRCFS" usr/bin/blrcfs
 ln -s ../bin/blrcfs usr/sbin/mount.fuse.blrcfs
 ln -s ../../../bin/blrcfs usr/lib/systemd/system-generators/blrcfs-generator
-install -Dm644 -t usr/lib/systemd/system "$repo/systemd/blrcfs@.service"
+install -Dm644 -t usr/lib/systemd/system "$repo"/systemd/*.service
 install -D -t usr/share/blrcfs/hooks "$repo"/systemd/hooks/*
 install -m644 -t usr/share/doc/blrcfs "$repo/README.md" "$repo/systemd/example.toml"
-install -m644 -t usr/share/doc/blrcfs/docs "$repo"/docs/*.md
+install -m644 -t usr/share/doc/blrcfs/docs "$repo"/docs/*
 cat "$repo"/LICENSE-{MIT,APACHE} >usr/share/doc/blrcfs/copyright
 "$BLRCFS" manpages usr/share/man/man1
 gzip -9n usr/share/man/man1/*
@@ -44,6 +44,7 @@ Architecture: $architecture
 Maintainer: ${DEBFULLNAME:-blrcfs} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $(du -sk . | cut -f 1)
 Depends: fuse3, ${libraries#*=}
+Suggests: smartmontools
 Section: admin
 Priority: optional
 Description: filesystem that stripes files over disks with locally repairable codes

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Installs the package in a fresh Debian container without a network, boots it with systemd, and
-# tries the unit, fstab, an automount and an ordinary user's mount. Its disks are bind mounts, since a
-# container has no device units. Needs root. Set BLRCFS to use a binary that is already built.
+# tries the unit, fstab, an automount, an ordinary user's mount, an import and the status page. Its disks
+# are bind mounts, since a container has no device units. Needs root. Set BLRCFS to use a binary that is
+# already built.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -17,7 +18,7 @@ container="" init=""
 clean_up() {
     if (($? != 0)); then
         tail -n 20 "$home/console" || true
-        inside journalctl --no-pager -n 40 -u 'blrcfs@*' || true
+        inside journalctl --no-pager -n 40 -u 'blrcfs*' || true
     fi
     if [[ -n $init ]]; then kill -KILL "$init" || true; fi
     if [[ -n $container ]]; then wait "$container" || true; fi
@@ -68,13 +69,21 @@ intact() {
     inside cmp /usr/bin/blrcfs /srv/pool/kept
 }
 
+page() {
+    inside curl --fail --silent --show-error "${@:2}" "http://127.0.0.1:8437$1"
+}
+
+page_has() {
+    [[ $(page "$1" "${@:3}") == *"$2"* ]]
+}
+
 step "Making the container"
 package=$("$repo/scripts/package.sh" "$home")
 # shellcheck source=/dev/null
 suite=$(. /etc/os-release && echo "$VERSION_CODENAME")
 # shellcheck disable=SC2016 # apt fills these in.
 mirror=$(apt-get indextargets --format '$(REPO_URI)' "Codename: $suite" | sort -u | sed -n 1p)
-mmdebstrap --quiet --variant=essential --include=systemd,systemd-sysv,fuse3 "$suite" "$root" "$mirror"
+mmdebstrap --quiet --variant=essential --include=systemd,systemd-sysv,fuse3,curl "$suite" "$root" "$mirror"
 cp "$package" "$root/root/blrcfs.deb"
 mkdir -p "$root"/{var/disks,mnt}/disk{0..7} "$root/var/log/journal"
 for disk in disk{0..7}; do
@@ -216,6 +225,58 @@ inside setpriv --reuid user --regid user --clear-groups sh -ec 'cd /home/user; m
     blrcfs unmount pool; blrcfs mount a b c pool; grep mine pool/file; blrcfs status a b c'
 inside blrcfs status /home/user/pool
 inside blrcfs unmount /home/user/pool
+
+step "From full disks, through import, to the status page"
+inside sh -ec 'mv /etc/blrcfs/pool.toml /root; mkdir /mnt/parity1 /var/disks/parity1
+    mount --bind /var/disks/parity1 /mnt/parity1'
+inside umount /mnt/disk{1..3}
+for disk in disk{1..3}; do
+    inside sh -ec "mkdir -p /var/disks/old-$disk/films; mount --bind /var/disks/old-$disk /mnt/$disk
+        cd /mnt/$disk; cp /usr/bin/blrcfs films/$disk; ln films/$disk $disk.link; chown user $disk.link
+        echo $disk >notes.txt; echo SNAPCNT2 >snapraid.content"
+done
+inside mkdir /mnt/{disk1,disk2,disk3,parity1}/blrcfs
+inside sh -c 'blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/*/blrcfs'
+inside systemctl enable --now blrcfs@pool
+inside blrcfs import --dry-run /mnt/disk{1,2,3} /srv/pool
+[[ -z $(inside ls -A /srv/pool) ]] || die "the dry run moved something"
+inside blrcfs import /mnt/disk{1,2,3} /srv/pool
+for disk in disk{1..3}; do
+    inside cmp /usr/bin/blrcfs "/srv/pool/films/$disk"
+    [[ $(inside stat -c '%h %U' "/srv/pool/$disk.link") == "2 user" ]] || die "a link or an owner was lost"
+    [[ $(inside ls -Am "/mnt/$disk") == "blrcfs, snapraid.content" ]] || die "the wrong files stayed on $disk"
+done
+[[ $(inside cat /srv/pool/notes{,.conflict1,.conflict2}.txt | xargs) == "disk1 disk2 disk3" ]] ||
+    die "a conflict was not kept"
+inside systemctl enable --now blrcfs-web
+eventually page_has / "<h1>/srv/pool</h1>"
+page_has / "<title>blrcfs: healthy</title>"
+page_has /status.json '"path": "/mnt/parity1/blrcfs"'
+page_has /metrics 'mountpoint="/srv/pool",state="healthy"} 1'
+inside test -s /usr/share/doc/blrcfs/docs/status-page.png
+
+step "The page needs no privilege, takes options, and follows the volume"
+server=$(inside systemctl show --value --property MainPID blrcfs-web)
+[[ $(inside stat -c %u "/proc/$server") != 0 ]] || die "the page is served by root"
+inside systemd-analyze verify --man=no blrcfs-web.service blrcfs@pool.service
+inside systemd-analyze security --no-pager --threshold=20 blrcfs-web | tail -n 1
+page_has / "not this server's name" --no-fail --header "Host: nas.lan"
+echo 'BLRCFS_WEB_OPTIONS=--listen 127.0.0.1:8437 --host nas.lan' >"$root/etc/default/blrcfs-web"
+inside systemctl stop blrcfs@pool
+eventually page_has / "no longer mounted"
+inside systemctl restart blrcfs-web
+eventually page_has / "No volume is mounted" --header "Host: nas.lan"
+inside systemctl start blrcfs@pool
+eventually page_has / "<title>blrcfs: healthy</title>"
+inside systemctl disable --now blrcfs-web blrcfs@pool
+
+step "That volume is destroyed, and nothing else"
+id=$(inside blrcfs status --json /mnt/{disk1,disk2,disk3,parity1}/blrcfs | sed -n 's/.*"volume": "\(.*\)".*/\1/p')
+inside blrcfs destroy --id "$id" /mnt/{disk1,disk2,disk3,parity1}/blrcfs
+inside rmdir /mnt/{disk1,disk2,disk3,parity1}/blrcfs
+inside ls /mnt/disk{1..3}/snapraid.content
+inside umount /mnt/{disk1,disk2,disk3,parity1}
+inside mv /root/pool.toml /etc/blrcfs
 
 step "Installed by hand, without the package"
 cp "$root/usr/bin/blrcfs" "$repo/systemd/blrcfs@.service" "$root/root"
