@@ -8,7 +8,7 @@ set -euo pipefail
 . "$(dirname "$0")/lib.sh"
 
 need python3:python3 fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs \
-    mergerfs:mergerfs wipefs:util-linux
+    mergerfs:mergerfs wipefs:util-linux rsync:rsync
 find_binary
 if [[ $* == *harddisk* && -z ${PLATTER:-} ]]; then
     need_cargo

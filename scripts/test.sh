@@ -9,7 +9,7 @@ cd "$repo"
 need_cargo
 need fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs \
     fsfreeze:util-linux script:bsdutils curl:curl getfattr:attr fio:fio sqlite3:sqlite3 openssl:openssl \
-    bsdtar:libarchive-tools setfacl:acl setpriv:util-linux
+    bsdtar:libarchive-tools setfacl:acl setpriv:util-linux chromium:chromium strace:strace
 [[ -c /dev/fuse ]] || die "there is no /dev/fuse; run \`modprobe fuse\`"
 
 # Tests on real mounts spend most of their time waiting.

@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// The volume's id, in hexadecimal.
     pub volume: String,
+    /// `None` if it is not mounted.
+    #[serde(default)]
+    pub mountpoint: Option<String>,
     pub state: State,
     /// The oldest on-disk format that has all its `features`.
     #[serde(default = "one")]
@@ -48,6 +51,55 @@ pub struct Status {
     pub last_scrub: Option<u64>,
     /// Whole sentences on anything else the owner should know, such as an ignored directory.
     pub notices: Vec<String>,
+    /// The last of this mount, oldest first.
+    #[serde(default)]
+    pub events: Vec<PastEvent>,
+}
+
+impl Status {
+    pub fn hide_file_names(&mut self) {
+        let affected = self.catalog_loss.iter_mut().flat_map(|loss| &mut loss.files).map(|file| &mut file.path);
+        for path in self.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected) {
+            *path = "/(only the owner and root see the name)".into();
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PastEvent {
+    /// In seconds since 1970.
+    pub time: u64,
+    pub event: String,
+    pub severity: String,
+    pub message: String,
+}
+
+/// The drive that a disk is on, and its filesystem.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Hardware {
+    pub device: Option<String>,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    pub uuid: Option<String>,
+}
+
+/// What a drive last said of itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Smart {
+    /// When, in seconds since 1970.
+    pub checked: u64,
+    /// Its own health check.
+    pub passed: Option<bool>,
+    /// `None` too once the reading is an hour old.
+    pub celsius: Option<i64>,
+    pub hours: Option<u64>,
+    /// Counts of sectors, or what NVMe and SAS have in their place.
+    pub reallocated: Option<u64>,
+    pub pending: Option<u64>,
+    pub uncorrectable: Option<u64>,
+    /// Of NVMe drives.
+    pub percent_worn: Option<u64>,
+    pub percent_spare: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -82,6 +134,14 @@ pub struct DiskStatus {
     pub index: usize,
     /// Where the disk is, or was last seen.
     pub path: String,
+    /// As last seen, if it is away.
+    #[serde(flatten)]
+    pub hardware: Hardware,
+    #[serde(default)]
+    pub smart: Option<Smart>,
+    /// Why SMART has marked it as `failing`.
+    #[serde(default)]
+    pub smart_warning: Option<String>,
     pub state: DiskState,
     /// True for a spare, present or not.
     pub spare: bool,
@@ -89,7 +149,7 @@ pub struct DiskStatus {
     pub leaving: bool,
     pub checksum_errors: u64,
     pub io_errors: u64,
-    /// True when it keeps producing errors, and should be replaced.
+    /// True when it keeps producing errors or SMART warns of it, so that it should be replaced.
     pub failing: bool,
     /// True when other programs have taken the free space of its filesystem.
     pub crowded_out: bool,
@@ -108,6 +168,21 @@ pub struct DiskStatus {
     /// Since the daemon last sent it a request. `None` if it is away, or the volume is not mounted.
     #[serde(default)]
     pub idle_seconds: Option<u64>,
+}
+
+impl Hardware {
+    /// What is known of it, such as `/dev/sdb, WDC WD80EFAX, serial VAG12345, UUID 0a1b…`.
+    pub fn describe(&self) -> Vec<String> {
+        let parts = [("", &self.device), ("", &self.model), ("serial ", &self.serial), ("UUID ", &self.uuid)];
+        parts.into_iter().filter_map(|(label, value)| Some(format!("{label}{}", value.as_ref()?))).collect()
+    }
+}
+
+impl DiskStatus {
+    /// As a sentence names it.
+    pub fn name(&self) -> String {
+        format!("disk {} ({})", self.index, [vec![self.path.clone()], self.hardware.describe()].concat().join(", "))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -11,11 +11,12 @@ from pathlib import Path
 import chart
 import compare
 import harddisk
+import moving_in
 import scale
 import slow
 import snapshots
 
-SUITES = ["compare", "slow", *scale.STEPS, "snapshots"]
+SUITES = ["compare", "slow", *scale.STEPS, "snapshots", "import"]
 SECONDS_MAX = 2 * 3600
 
 
@@ -57,6 +58,9 @@ def main() -> None:
     if "snapshots" in options.suites:
         print(flush=True)
         snapshots.report(scratch, options.rounds)
+    if "import" in options.suites:
+        print(flush=True)
+        moving_in.report(scratch, options.rounds)
 
 
 if __name__ == "__main__":

@@ -55,6 +55,12 @@ pub struct Evacuation {
     pub is_stuck: bool,
 }
 
+struct Rewritten {
+    /// None had to stay.
+    is_all: bool,
+    was_packed: bool,
+}
+
 impl Evacuation {
     pub fn of(segment: SegmentNumber, on_loss: OnLoss) -> Evacuation {
         Evacuation { segment, on_loss, from: 0, is_stuck: false }
@@ -95,12 +101,14 @@ impl Mover {
             .heap
             .places
             .read(|places| places.held_by(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes))?;
-        let Some((last, span)) = places.last() else { return Ok(0) };
-        if !self.rewrite(stream, &places, evacuation.on_loss)? {
+        let Some((last, _)) = places.last() else { return Ok(0) };
+        let Rewritten { is_all, was_packed } = self.rewrite(stream, &places, evacuation.on_loss)?;
+        // It may have been packed only since it was read.
+        self.has_broken_files.fetch_or(was_packed, SeqCst);
+        if !is_all {
             evacuation.is_stuck = true;
             self.stuck.lock().0.insert(evacuation.segment);
         }
-        self.has_broken_files.fetch_or(span.segment().is_packed(), SeqCst);
         evacuation.from = last.end;
         Ok(places.iter().map(|(_, span)| span.len() as u64).sum())
     }
@@ -128,13 +136,13 @@ impl Mover {
         Ok(bytes)
     }
 
-    /// Writes the data of these places to stripes. Returns whether none had to stay.
+    /// Writes the data of these places to stripes.
     fn rewrite(
         &self,
         kept_stream: &mut Option<WriteStream>,
         places: &[(Range<u64>, Span)],
         on_loss: OnLoss,
-    ) -> Result<bool> {
+    ) -> Result<Rewritten> {
         self.find_room(places.iter().map(|(_, span)| span.len() as u64).sum())?;
         let judged = self.heap.read_and_judge(places)?;
 
@@ -159,8 +167,7 @@ impl Mover {
         if on_loss == OnLoss::GiveUp && !judged.in_doubt {
             moved.extend(unsound.drain(..).map(|addresses| (addresses, None)));
         }
-        self.committer.relocate(moved)?;
-        Ok(unsound.is_empty())
+        Ok(Rewritten { is_all: unsound.is_empty(), was_packed: self.committer.relocate(moved)? })
     }
 
     fn find_room(&self, bytes: u64) -> Result<()> {

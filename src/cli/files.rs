@@ -94,7 +94,10 @@ impl SetLayout {
             daemon.ask(&Request::SetLayout(about.ino(), layout))?;
             upgrade(&before, &daemon.report()?.status).inspect(|text| say(text));
         }
-        let found = match daemon.ask(&Request::Layout(about.ino()))? {
+        // A file may have other names, in directories with other layouts.
+        let real = self.path.canonicalize()?;
+        let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
+        let found = match daemon.ask(&Request::Layout(directory.ino()))? {
             Reply::Layout(found) => found,
             other => bail!(other.unexpected()),
         };
@@ -150,6 +153,9 @@ impl Where {
         let found = match daemon.ask(&Request::Where(about.ino()))? {
             Reply::Where(found) if self.json => return print_json(&found),
             Reply::Where(found) if found.extents == 0 => return print(&[format!("{name} has no data on the disks.")]),
+            Reply::Where(found) if found.disks.is_empty() => {
+                return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
+            }
             Reply::Where(found) => found,
             other => bail!(other.unexpected()),
         };

@@ -2,12 +2,25 @@
 
 use super::report::{Subject, holdup};
 use crate::daemon::events::word;
-use crate::status::{DiskState, DiskStatus, State, Status};
+use crate::status::{DiskState, DiskStatus, Smart, State, Status};
 
 /// Further labels, each after a comma, and the value.
 type Sample = (String, u64);
 
-pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
+const HEADING_LINES: usize = 2;
+
+pub fn render(volumes: &[(Status, Subject)]) -> Vec<String> {
+    let all = Vec::from_iter(volumes.iter().map(|(status, subject)| metrics_of(status, subject)));
+    // All the samples of a metric must come together, after one heading.
+    let lines_of = |(index, first): (usize, &Vec<String>)| {
+        let others = all[1..].iter().flat_map(move |metrics| &metrics[index][HEADING_LINES..]);
+        Vec::from_iter(first.iter().chain(others).cloned())
+    };
+    all.first().into_iter().flatten().enumerate().flat_map(lines_of).collect()
+}
+
+/// The lines of each metric.
+fn metrics_of(status: &Status, subject: &Subject) -> Vec<Vec<String>> {
     let mut volume = format!("volume=\"{}\"", status.volume);
     if let Subject::Mounted(point) = subject {
         volume += &label("mountpoint", point);
@@ -15,16 +28,17 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     let mut lines = Vec::new();
     let mut metric = |name: &str, help: &str, samples: Vec<Sample>| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        lines.push(format!("# HELP blrcfs_{name} {help}"));
-        lines.push(format!("# TYPE blrcfs_{name} {kind}"));
-        for (labels, value) in samples {
-            lines.push(format!("blrcfs_{name}{{{volume}{labels}}} {value}"));
-        }
+        let heading: [_; HEADING_LINES] =
+            [format!("# HELP blrcfs_{name} {help}"), format!("# TYPE blrcfs_{name} {kind}")];
+        let samples = samples.into_iter().map(|(labels, value)| format!("blrcfs_{name}{{{volume}{labels}}} {value}"));
+        lines.push(heading.into_iter().chain(samples).collect());
     };
     let one = |value: u64| vec![(String::new(), value)];
-    let each_disk = |value: fn(&DiskStatus) -> u64| {
-        let labels = |disk: &DiskStatus| label("disk", &disk.index.to_string()) + &label("path", &disk.path);
-        Vec::from_iter(status.disks.iter().map(|disk| (labels(disk), value(disk))))
+    let labels = |disk: &DiskStatus| label("disk", &disk.index.to_string()) + &label("path", &disk.path);
+    let each_disk =
+        |value: fn(&DiskStatus) -> u64| Vec::from_iter(status.disks.iter().map(|disk| (labels(disk), value(disk))));
+    let each_drive = |value: fn(&Smart) -> Option<u64>| {
+        Vec::from_iter(status.disks.iter().filter_map(|disk| Some((labels(disk), value(disk.smart.as_ref()?)?))))
     };
     let states = [State::Healthy, State::Degraded, State::Rebuilding, State::Failed];
     let states = states.map(|state| (label("state", &word(state)), (state == status.state).into()));
@@ -90,6 +104,10 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         each_disk(|disk| disk.idle_seconds.unwrap_or(0)),
     );
     metric("disk_lacking_bytes", "What the disk has yet to be given.", each_disk(|disk| disk.lacking_bytes));
+    metric("disk_temperature_celsius", "By SMART.", each_drive(|smart| smart.celsius?.try_into().ok()));
+    metric("disk_reallocated_sectors", "By SMART.", each_drive(|smart| smart.reallocated));
+    metric("disk_pending_sectors", "By SMART.", each_drive(|smart| smart.pending));
+    metric("disk_uncorrectable_sectors", "By SMART.", each_drive(|smart| smart.uncorrectable));
     lines
 }
 
@@ -108,6 +126,6 @@ mod tests {
         let mut status = healthy();
         status.disks[0].path = crate::text::escape(b"/a\"}\n");
         let wanted = r#"blrcfs_disk_up{volume="abc",disk="0",path="/a\"}\\n"} 1"#;
-        assert!(render(&status, &Subject::Unmounted).contains(&wanted.to_owned()));
+        assert!(render(&[(status, Subject::Unmounted)]).contains(&wanted.to_owned()));
     }
 }

@@ -2,15 +2,18 @@
 
 mod choice;
 mod codes;
+mod destroy;
 mod files;
 mod follow;
 mod fstab;
 mod generate;
+mod import;
 mod init;
 mod layout;
 mod listing;
 mod metrics;
 mod mount;
+mod node;
 mod plan;
 mod remount;
 mod report;
@@ -22,6 +25,7 @@ mod status;
 mod target;
 mod unmount;
 mod unmounted;
+mod web;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -52,6 +56,8 @@ enum Command {
     #[command(alias = "umount")]
     Unmount(unmount::Args),
     Status(status::Args),
+    Web(web::Args),
+    Import(import::Args),
     Scrub(scrub::Args),
     Replace(reshape::Replace),
     Add(reshape::Add),
@@ -71,6 +77,7 @@ enum Command {
     /// Give up the running job, losing nothing
     #[command(after_help = "Example:\n  blrcfs cancel /srv/pool")]
     Cancel(reshape::Steer),
+    Destroy(destroy::Args),
     TestHook(mount::TestHook),
     Codes(codes::Args),
     Completions(generate::Completions),
@@ -142,6 +149,9 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
         Command::Status(args) => status::run(args),
+        Command::Web(args) => done(args.run()),
+        Command::Import(args) => done(args.run()),
+        Command::Destroy(args) => done(args.run()),
         Command::Scrub(args) => scrub::run(args),
         Command::Replace(args) => done(args.run()),
         Command::Add(args) => done(args.run()),

@@ -28,6 +28,7 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   hook_timeout=TIME    Kill a hook after this long [1m]
   low_space=PERCENT    Run the hook when less is free [10%]
   catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
+  smart_every=TIME     How often to ask a spinning drive for SMART data, or never [10m]
   log=FILE             Log here, instead of to syslog or standard error
   allow_other          Let other users in [on for root]
   suid, dev, noexec, sync, dirsync, fsname=NAME

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::layout::{count, table};
 use crate::daemon::events::{describe_job, snapshot_to_delete, summary, word};
-use crate::status::{DiskState, DiskStatus, Job, JobKind, Outcome, State, Status};
+use crate::status::{DiskState, DiskStatus, Hardware, Job, JobKind, Outcome, Smart, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
@@ -74,6 +74,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         lines.push(format!("Job       {}", describe_job(job)));
     }
     lines.extend(disks(status));
+    lines.extend(drives(status));
     lines.extend(damage(status));
     lines.extend(catalog_loss(status));
     let is_drawn = |notice: &String| status.disks.iter().any(|disk| disk.reason.as_ref() == Some(notice));
@@ -150,22 +151,11 @@ pub fn progress(job: &Job) -> String {
 
 /// Each disk once, under the first local group that holds it. Groups may overlap, so a heading
 /// lists all of its members.
-pub fn disks(status: &Status) -> Vec<String> {
-    let rows = table(status.disks.iter().map(|disk| {
-        let fill = match disk.size_bytes {
-            0 => String::new(),
-            size => format!("{} of {}", format_bytes(disk.used_bytes), format_bytes(size)),
-        };
-        [format!("{:>2}", disk.index), disk.path.clone(), word(disk.state), fill, remarks(disk)]
-    }));
-    let mut left: Vec<(&DiskStatus, String)> = status.disks.iter().zip(rows).collect();
-    let mut lines = vec![String::new()];
+pub fn disk_groups(status: &Status) -> Vec<(String, Vec<&DiskStatus>)> {
+    let (mut left, mut groups) = (Vec::from_iter(&status.disks), Vec::new());
     let mut section = |heading: String, belongs: &dyn Fn(&DiskStatus) -> bool, always: bool| {
-        let rows = Vec::from_iter(left.extract_if(.., |(disk, _)| belongs(disk)).map(|(_, row)| row));
-        if always || !rows.is_empty() {
-            lines.push(heading);
-            lines.extend(rows);
-        }
+        let disks = Vec::from_iter(left.extract_if(.., |disk| belongs(disk)));
+        groups.extend((always || !disks.is_empty()).then_some((heading, disks)));
     };
     for group in &status.local_groups {
         let members: Vec<String> = group.iter().map(usize::to_string).collect();
@@ -178,15 +168,60 @@ pub fn disks(status: &Status) -> Vec<String> {
     let others = if status.local_groups.is_empty() { "Disks" } else { "Other disks" };
     section(others.into(), &|disk| !disk.spare, false);
     section("Spares".into(), &|_| true, false);
+    groups
+}
+
+pub fn disks(status: &Status) -> Vec<String> {
+    let groups = disk_groups(status);
+    let mut rows = table(groups.iter().flat_map(|(_, disks)| disks).map(|disk| {
+        let fill = match disk.size_bytes {
+            0 => String::new(),
+            size => format!("{} of {}", format_bytes(disk.used_bytes), format_bytes(size)),
+        };
+        [format!("{:>2}", disk.index), disk.path.clone(), word(disk.state), fill, remarks(disk)]
+    }))
+    .into_iter();
+    let mut lines = vec![String::new()];
+    for (heading, disks) in groups {
+        lines.push(heading);
+        lines.extend(rows.by_ref().take(disks.len()));
+    }
     lines
 }
 
-fn remarks(disk: &DiskStatus) -> String {
-    let errors = |number: u64, kind: &str| {
-        (number > 0).then(|| format!("{number} {kind} error{}", if number == 1 { "" } else { "s" }))
-    };
-    let remarks = [
+/// What to look for in the case, and what each drive says of itself.
+fn drives(status: &Status) -> Vec<String> {
+    let known = status.disks.iter().filter(|disk| disk.hardware != Hardware::default());
+    let rows = table(known.map(|disk| {
+        let Hardware { device, model, serial, uuid } = disk.hardware.clone();
+        let [device, model, serial, uuid] =
+            [device, model, serial.map(|it| format!("serial {it}")), uuid].map(Option::unwrap_or_default);
+        let health = match &disk.smart {
+            _ if matches!(disk.state, DiskState::Missing | DiskState::Failed) => "as last seen".into(),
+            Some(smart) => {
+                let (celsius, hours) =
+                    (smart.celsius.map(|it| format!("{it} °C")), smart.hours.map(|it| format!("{it} hours")));
+                let worn = smart.percent_worn.map(|it| format!("{it}% worn"));
+                Vec::from_iter([celsius, hours, worn, bad_sectors(smart)].into_iter().flatten()).join(", ")
+            }
+            None => String::new(),
+        };
+        [format!("{:>2}", disk.index), device, model, serial, uuid, health]
+    }));
+    if rows.is_empty() { rows } else { [vec![String::new(), "Drives".into()], rows].concat() }
+}
+
+pub fn bad_sectors(smart: &Smart) -> Option<String> {
+    let counts =
+        [("reallocated", smart.reallocated), ("pending", smart.pending), ("uncorrectable", smart.uncorrectable)];
+    let known = Vec::from_iter(counts.into_iter().filter_map(|(name, count)| Some(format!("{} {name}", count?))));
+    (!known.is_empty()).then(|| known.join(", "))
+}
+
+pub fn troubles(disk: &DiskStatus) -> Vec<String> {
+    let troubles = [
         disk.failing.then(|| "FAILING".to_owned()),
+        disk.smart_warning.clone(),
         disk.out_of_inodes.then(|| "its filesystem is out of inodes".to_owned()),
         (disk.crowded_out && !disk.out_of_inodes).then(|| "other programs have filled its filesystem".to_owned()),
         disk.leaving.then(|| "leaving".to_owned()),
@@ -196,11 +231,17 @@ fn remarks(disk: &DiskStatus) -> String {
             .map(|reason| reason.replacen(&format!("{} ", disk.path), "it ", 1))
             .filter(|_| disk.state != DiskState::Stale || disk.slow),
         (disk.lacking_bytes > 0).then(|| format!("lacks {}", format_bytes(disk.lacking_bytes))),
-        errors(disk.checksum_errors, "checksum"),
-        errors(disk.io_errors, "I/O"),
-        disk.idle_seconds.map(|seconds| format!("idle for {}", format_duration(Duration::from_secs(seconds)))),
     ];
-    Vec::from_iter(remarks.into_iter().flatten()).join("; ")
+    troubles.into_iter().flatten().collect()
+}
+
+fn remarks(disk: &DiskStatus) -> String {
+    let errors = |number: u64, kind: &str| {
+        (number > 0).then(|| format!("{number} {kind} error{}", if number == 1 { "" } else { "s" }))
+    };
+    let idle = disk.idle_seconds.map(|seconds| format!("idle for {}", format_duration(Duration::from_secs(seconds))));
+    let others = [errors(disk.checksum_errors, "checksum"), errors(disk.io_errors, "I/O"), idle];
+    Vec::from_iter(troubles(disk).into_iter().chain(others.into_iter().flatten())).join("; ")
 }
 
 pub fn damage(status: &Status) -> Vec<String> {
@@ -234,7 +275,7 @@ fn not_shown(files: usize) -> Option<String> {
     (more > 0).then(|| format!("  and {more} more, which `blrcfs status --json` lists"))
 }
 
-fn next_step(status: &Status, subject: &Subject) -> String {
+pub fn next_step(status: &Status, subject: &Subject) -> String {
     let find = |wanted: fn(&DiskStatus) -> bool| status.disks.iter().find(|disk| wanted(disk));
     let away =
         find(|disk| !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed));

@@ -10,6 +10,7 @@ use super::layout::{print, print_json};
 use super::report::{self, Subject};
 use super::target::Target;
 use super::{Exit, metrics};
+use crate::daemon::control::Daemon;
 use crate::daemon::leftover;
 use crate::daemon::mounts::MountTable;
 use crate::daemon::process::within;
@@ -27,6 +28,7 @@ const ANSWER_TIME_MAX: Duration = Duration::from_millis(1900);
 #[command(after_help = "Exits 0 if healthy, 3 if degraded or rebuilding, and 4 if data is lost.
 
 Examples:
+  blrcfs status
   blrcfs status /srv/pool
   blrcfs status --watch /srv/pool
   blrcfs status --json /mnt/disk*
@@ -41,24 +43,78 @@ pub struct Args {
     /// Redraw a mounted volume every second, until Ctrl-C
     #[arg(short, long, group = "form")]
     watch: bool,
-    /// The mount point, or the disks
-    #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
+    /// The mount point, or the disks [default: every mounted volume]
+    #[arg(value_name = "MOUNTPOINT | DIR")]
     paths: Vec<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<Exit> {
+    if args.paths.is_empty() {
+        return run_for_all(&args);
+    }
     let target = Target::find(&args.paths)?;
     let (status, subject) = fetch(&target)?;
     if args.json {
         print_json(&status)?;
     } else if args.prometheus {
-        print(&metrics::render(&status, &subject))?;
+        print(&metrics::render(&[(status.clone(), subject)]))?;
     } else if args.watch && matches!(target, Target::Served(_)) {
         watch(target, &args.paths, report::render(&status, &subject));
     } else {
         print(&report::render(&status, &subject))?;
     }
     Ok(status.state.into())
+}
+
+/// A mount point, and what its daemon answered.
+type Answer = (String, Result<(Status, Subject)>);
+
+fn fetch_all() -> Result<Vec<Answer>> {
+    let mounts = MountTable::read()?.volumes();
+    let ask = |mount| fetch(&Target::Served(Daemon::of_mount(mount)?));
+    Ok(std::thread::scope(|scope| {
+        let asking =
+            Vec::from_iter(mounts.iter().map(|mount| (escape_path(&mount.point), scope.spawn(move || ask(mount)))));
+        asking.into_iter().filter_map(|(point, asking)| Some((point, asking.join().ok()?))).collect()
+    }))
+}
+
+fn run_for_all(args: &Args) -> Result<Exit> {
+    loop {
+        let (mut answers, mut lines, mut json, mut exits) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for (point, fetched) in fetch_all()? {
+            lines.extend((!lines.is_empty()).then(|| format!("\n{}\n", "-".repeat(72))));
+            match fetched {
+                Ok((status, subject)) => {
+                    lines.extend(report::render(&status, &subject));
+                    json.push(serde_json::to_value(&status)?);
+                    exits.push(status.state.into());
+                    answers.push((status, subject));
+                }
+                Err(error) => {
+                    lines.push(format!("{point} gives no status: {error:#}"));
+                    json.push(serde_json::json!({ "mountpoint": point, "error": format!("{error:#}") }));
+                    exits.push(Exit::Failed);
+                }
+            }
+        }
+        lines.extend(
+            exits
+                .is_empty()
+                .then(|| "No volume is mounted. Mount one, or list its disks after `blrcfs status`.".into()),
+        );
+        match args {
+            Args { json: true, .. } => print_json(&serde_json::json!({ "volumes": json }))?,
+            Args { prometheus: true, .. } => print(&metrics::render(&answers))?,
+            Args { watch: true, .. } if redraw(&lines).is_ok() => {
+                std::thread::sleep(Duration::from_secs(1));
+                continue;
+            }
+            _ => print(&lines)?,
+        }
+        let mut worst_first = [Exit::DataLost, Exit::Failed, Exit::Degraded, Exit::Done].into_iter();
+        return Ok(worst_first.find(|exit| exits.contains(exit)).unwrap_or(Exit::Failed));
+    }
 }
 
 /// Outlasts a daemon that restarts, and ends when nobody reads any more.

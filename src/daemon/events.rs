@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use log::Level;
 
-use crate::status::{DiskState, EndedJob, JobKind, Outcome, State, Status};
+use crate::status::{DiskState, DiskStatus, EndedJob, Hardware, JobKind, Outcome, State, Status};
 use crate::units::{format_bytes, format_duration};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +21,21 @@ impl Event {
         Event { name, level, message, details: Vec::new() }
     }
 
+    pub fn severity(&self) -> &'static str {
+        match self.level {
+            Level::Error => "error",
+            Level::Warn => "warning",
+            _ => "info",
+        }
+    }
+
+    fn about(self, disk: &DiskStatus) -> Event {
+        let Hardware { device, model, serial, uuid } = &disk.hardware;
+        let known = [("DISK_DEVICE", device), ("DISK_MODEL", model), ("DISK_SERIAL", serial), ("DISK_UUID", uuid)];
+        let event = self.with("DISK", &disk.path).with("DISK_INDEX", disk.index);
+        known.into_iter().fold(event, |event, (name, value)| event.with(name, value.as_deref().unwrap_or_default()))
+    }
+
     pub fn with(mut self, name: &'static str, value: impl ToString) -> Event {
         self.details.push((name, value.to_string()));
         self
@@ -33,7 +48,7 @@ pub struct Told {
     tolerates: Option<usize>,
     unhealthy: bool,
     away: BTreeSet<usize>,
-    failing: BTreeSet<(usize, String)>,
+    failing: BTreeSet<(usize, String, Option<String>)>,
     failed: bool,
     damaged: BTreeSet<String>,
     catalog_loss: Option<u64>,
@@ -70,8 +85,8 @@ impl Told {
         let away = away.filter(|disk| matches!(disk.state, DiskState::Missing | DiskState::Failed));
         let unhealthy = status.state != State::Healthy;
         // A disk that was just added is being filled, which puts nothing at risk.
-        let dropped = self.tolerates.map_or(unhealthy, |told| status.tolerates < told)
-            || away.clone().any(|disk| !self.away.contains(&disk.index));
+        let newly_away = away.clone().find(|disk| !self.away.contains(&disk.index));
+        let dropped = self.tolerates.map_or(unhealthy, |told| status.tolerates < told) || newly_away.is_some();
         let restored = self.unhealthy && !unhealthy;
         self.away = away.map(|disk| disk.index).collect();
         self.tolerates = Some(status.tolerates);
@@ -80,9 +95,11 @@ impl Told {
         if dropped {
             for disk in status.disks.iter().filter(|disk| !matches!(disk.state, DiskState::Online | DiskState::Spare)) {
                 let state = if disk.slow { "slow".into() } else { word(disk.state) };
-                message += &format!("; disk {} ({}) is {state}", disk.index, disk.path);
+                message += &format!("; {} is {state}", disk.name());
             }
-            return Some(Event::new("protection-dropped", Level::Warn, message));
+            return Some(
+                newly_away.into_iter().fold(Event::new("protection-dropped", Level::Warn, message), Event::about),
+            );
         }
         restored.then(|| Event::new("protection-restored", Level::Info, message))
     }
@@ -91,14 +108,18 @@ impl Told {
         let told = std::mem::take(&mut self.failing);
         let mut events = Vec::new();
         for disk in status.disks.iter().filter(|disk| disk.failing) {
-            let key = (disk.index, disk.path.clone());
+            let key = (disk.index, disk.path.clone(), disk.smart_warning.clone());
             if !told.contains(&key) {
-                let message = format!(
-                    "disk {} ({}) is failing, with {} checksum and {} I/O errors; replace it",
-                    disk.index, disk.path, disk.checksum_errors, disk.io_errors
-                );
-                let event = Event::new("disk-failing", Level::Warn, message);
-                events.push(event.with("DISK", &disk.path).with("DISK_INDEX", disk.index));
+                let message = match &disk.smart_warning {
+                    Some(warning) => format!("{} is failing, by SMART: {warning}; replace it", disk.name()),
+                    None => format!(
+                        "{} is failing, with {} checksum and {} I/O errors; replace it",
+                        disk.name(),
+                        disk.checksum_errors,
+                        disk.io_errors
+                    ),
+                };
+                events.push(Event::new("disk-failing", Level::Warn, message).about(disk));
             }
             self.failing.insert(key);
         }
@@ -228,12 +249,15 @@ pub fn word(value: impl std::fmt::Debug) -> String {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::status::{CodeStatus, DamagedFile, DiskStatus, SpaceStatus};
+    use crate::status::{CodeStatus, DamagedFile, SpaceStatus};
 
     pub fn healthy() -> Status {
         let disk = |index| DiskStatus {
             index,
             path: format!("/mnt/disk{index}"),
+            hardware: Hardware::default(),
+            smart: None,
+            smart_warning: None,
             state: DiskState::Online,
             spare: false,
             leaving: false,
@@ -251,6 +275,7 @@ pub mod tests {
         };
         Status {
             volume: "abc".into(),
+            mountpoint: None,
             state: State::Healthy,
             format: 1,
             features: Vec::new(),
@@ -272,6 +297,7 @@ pub mod tests {
             ended_jobs: Vec::new(),
             last_scrub: None,
             notices: Vec::new(),
+            events: Vec::new(),
         }
     }
 

@@ -3,23 +3,26 @@
 //! Hooks start in the order of their events. A slow one delays the next by a moment at most, and
 //! is killed, with all that it started, when its time is up.
 
+use std::collections::VecDeque;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, bounded};
-use log::Level;
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
+use parking_lot::Mutex;
 
 use super::events::Event;
 use super::process;
 use super::settings::Settings;
+use crate::status::PastEvent;
 use crate::text::{escape, escape_path};
 use crate::units::format_duration;
 
 const QUEUE_MAX: usize = 256;
+const RECENT_MAX: usize = 20;
 const TURN: Duration = Duration::from_secs(2);
 
 /// Runs the hook for one event, and waits for it.
@@ -28,17 +31,12 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
         return Ok(());
     };
     let name = escape(program.as_bytes());
-    let severity = match event.level {
-        Level::Error => "error",
-        Level::Warn => "warning",
-        _ => "info",
-    };
     let details = event.details.iter();
     let mut command = Command::new(program);
     command
         .args(arguments)
         .env("BLRCFS_EVENT", event.name)
-        .env("BLRCFS_SEVERITY", severity)
+        .env("BLRCFS_SEVERITY", event.severity())
         .env("BLRCFS_MESSAGE", &event.message)
         .env("BLRCFS_MOUNTPOINT", escape_path(&settings.mountpoint))
         .envs(details.map(|(name, value)| (format!("BLRCFS_{name}"), value)))
@@ -63,7 +61,10 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
     bail!("the hook {name} was killed after {}; fix it, or raise hook_timeout", format_duration(settings.hook_timeout))
 }
 
-pub struct Hooks(Sender<Task>);
+pub struct Hooks {
+    queue: Sender<Task>,
+    recent: Mutex<VecDeque<PastEvent>>,
+}
 
 enum Task {
     Run(Event),
@@ -83,21 +84,38 @@ impl Hooks {
                 }
             }
         })?;
-        Ok(Hooks(queue))
+        Ok(Hooks { queue, recent: Mutex::default() })
     }
 
     /// Logs the event and queues its hook. Never waits.
     pub fn raise(&self, event: Event) {
         log::log!(event.level, "{}", event.message);
-        if self.0.try_send(Task::Run(event)).is_err() {
+        let time = UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs());
+        let past = PastEvent {
+            time,
+            event: event.name.into(),
+            severity: event.severity().into(),
+            message: event.message.clone(),
+        };
+        let mut recent = self.recent.lock();
+        if recent.len() == RECENT_MAX {
+            recent.pop_front();
+        }
+        recent.push_back(past);
+        drop(recent);
+        if self.queue.try_send(Task::Run(event)).is_err() {
             log::error!("an event was dropped, because {QUEUE_MAX} are waiting for the hook");
         }
+    }
+
+    pub fn recent(&self) -> Vec<PastEvent> {
+        self.recent.lock().iter().cloned().collect()
     }
 
     /// Gives queued hooks a few seconds to start.
     pub fn finish(&self) {
         let (mark, reached) = bounded(0);
-        if self.0.try_send(Task::Mark(mark)).is_ok() {
+        if self.queue.try_send(Task::Mark(mark)).is_ok() {
             let _ = reached.recv_timeout(TURN * 2);
         }
     }

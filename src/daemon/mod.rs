@@ -19,6 +19,7 @@ mod preflight;
 pub mod process;
 mod remount;
 pub mod settings;
+mod smart;
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -118,7 +119,7 @@ impl Running {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
             let remounts = Remounts::start(volume, &session, settings, &mount)?;
-            let mounted = Mounted { mount: mount.clone(), remounts, listing: listing.clone() };
+            let mounted = Mounted { mount: mount.clone(), remounts, listing: listing.clone(), hooks: hooks.clone() };
             let server = Server::start(volume, Some(mounted))?;
             let how = if options.read_only { " read-only" } else { "" };
             let health = monitor::headline(&status);

@@ -14,6 +14,7 @@ use super::events::{Told, summary, word};
 use super::hooks::Hooks;
 use super::listing::Listing;
 use super::settings::Settings;
+use super::smart::Poller;
 use super::{logging, paths, process};
 use crate::status::Status;
 use crate::volume::Volume;
@@ -33,6 +34,7 @@ struct Lookout {
     hooks: Arc<Hooks>,
     low_space: u64,
     told: Told,
+    smart: Option<(Poller, Duration)>,
 }
 
 impl Monitor {
@@ -63,6 +65,7 @@ impl Monitor {
             hooks: hooks.clone(),
             low_space: settings.low_space,
             told: Told::default(),
+            smart: settings.smart_every.map(|every| (Poller::default(), every)),
         })));
         let shared = lookout.clone();
         process::spawn("monitor", move || {
@@ -77,6 +80,7 @@ impl Monitor {
     /// the disks go.
     pub fn finish(self) {
         if let Some(mut lookout) = self.lookout.lock().take() {
+            lookout.smart = None;
             lookout.round();
         }
     }
@@ -97,6 +101,9 @@ impl Lookout {
             notify(&[NotifyState::Watchdog]);
         } else {
             log::error!("a background thread has stalled; if that lasts, mount again");
+        }
+        if let Some((poller, every)) = &mut self.smart {
+            poller.poll(&self.volume, *every);
         }
         logging::tick();
     }

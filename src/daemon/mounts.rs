@@ -21,6 +21,7 @@ pub struct Mount {
     pub point: PathBuf,
     /// `major:minor`, which bind mounts of it share.
     pub device: String,
+    pub kind: String,
     pub is_blrcfs: bool,
     /// Who mounted it, if it is FUSE.
     pub owner: u32,
@@ -61,6 +62,7 @@ impl MountTable {
                 nosuid: line.has_mount_option("nosuid"),
                 nodev: line.has_mount_option("nodev"),
                 noexec: line.has_mount_option("noexec"),
+                kind: line.kind,
                 point: line.point,
                 device: line.device,
                 owner: owner.unwrap_or(0),
@@ -86,6 +88,13 @@ impl MountTable {
     /// Every mount of the volume with this device number.
     pub fn of_volume(&self, device: &str) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(move |mount| mount.is_blrcfs && mount.device == device)
+    }
+
+    /// The first mount of each volume.
+    pub fn volumes(&self) -> Vec<Mount> {
+        let is_first =
+            |mount: &&Mount| self.of_volume(&mount.device).next().is_some_and(|first| std::ptr::eq(first, *mount));
+        self.0.iter().filter(is_first).cloned().collect()
     }
 
     pub fn volume_at(&self, point: &Path) -> Option<&Mount> {

@@ -26,6 +26,8 @@ pub struct Settings {
     /// The hook runs when less than this percentage is free.
     pub low_space: u64,
     pub log: Option<PathBuf>,
+    /// How often a drive that is spinning is asked for its SMART data.
+    pub smart_every: Option<Duration>,
 }
 
 impl Default for Settings {
@@ -40,6 +42,7 @@ impl Default for Settings {
             hook_timeout: Duration::from_secs(60),
             low_space: 10,
             log: None,
+            smart_every: Some(Duration::from_secs(600)),
         }
     }
 }
@@ -47,7 +50,7 @@ impl Default for Settings {
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage inspect io cache disk_timeout scrub_every \
     scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache allow_other suid nosuid dev nodev \
-    noexec sync dirsync fsname hook hook_timeout low_space log";
+    noexec sync dirsync fsname hook hook_timeout low_space log smart_every";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
@@ -121,6 +124,7 @@ impl Settings {
                     .filter(|percent| *percent < 100)
                     .with_context(|| format!("{value:?} is no share of the volume; give 0% to 99%"))?;
             }
+            "smart_every" => self.smart_every = unless_off(value, period)?,
             "log" => self.log = Some(full_path(value)?),
             "remount" => bail!("it belongs after `mount -o`, and not in a file"),
             _ => return Ok(false),

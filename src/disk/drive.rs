@@ -20,6 +20,7 @@ use super::pulse::Pulse;
 use super::{Access, Dir, Fault, File, Free, Host, Pending, Site, names};
 use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
+use crate::status::Hardware;
 
 /// Reads go round a disk that has spent this long on one.
 const SLOW_AFTER: Duration = Duration::from_secs(1);
@@ -66,6 +67,7 @@ struct Shared {
     timeout: Duration,
     fault: OnceLock<Fault>,
     site: OnceLock<Site>,
+    hardware: OnceLock<Hardware>,
     held: Mutex<Held>,
     pulse: Pulse,
     /// Bytes ever queued for writing.
@@ -129,6 +131,7 @@ impl Drive {
             timeout,
             fault: OnceLock::new(),
             site: OnceLock::new(),
+            hardware: OnceLock::new(),
             held: Mutex::default(),
             pulse: Pulse::new(THREADS),
             grown: AtomicU64::new(0),
@@ -150,6 +153,11 @@ impl Drive {
     pub fn site(&self) -> &Site {
         static UNKNOWN: OnceLock<Site> = OnceLock::new();
         self.0.site.get().unwrap_or_else(|| UNKNOWN.get_or_init(Site::default))
+    }
+
+    /// `None` until it has been probed.
+    pub fn hardware(&self) -> Option<&Hardware> {
+        self.0.hardware.get()
     }
 
     pub fn is(&self, other: &Drive) -> bool {
@@ -428,7 +436,10 @@ impl Drive {
 
     /// Fails the drive if its directory has gone, without waking the disk.
     pub fn probe(&self, writable: bool) -> Pending<()> {
-        self.ask(move |drive, dir| drive.check_directory(dir, writable))
+        self.ask(move |drive, dir| {
+            drive.0.hardware.get_or_init(|| dir.hardware());
+            drive.check_directory(dir, writable)
+        })
     }
 
     /// The same check, from within a request.

@@ -7,6 +7,7 @@
 
 mod buffer;
 mod drive;
+mod hardware;
 pub mod label;
 mod lock;
 mod mapping;
@@ -15,8 +16,8 @@ mod pulse;
 mod real;
 pub mod record;
 mod site;
+mod uuid;
 mod writer;
-mod xfs;
 
 use std::ffi::OsString;
 use std::io;
@@ -28,11 +29,13 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use drive::{Drive, Lane, Room};
+pub use hardware::tidy;
 pub use pending::{Fault, Pending};
 pub use real::real_host;
 pub use writer::ShardWriter;
 
 use crate::options::IoMode;
+use crate::status::Hardware;
 
 /// The size and alignment of every read and write.
 pub const BLOCK: usize = 4096;
@@ -70,6 +73,9 @@ pub trait Host: Send + Sync {
 /// ever written into the mount point that a disk leaves behind. Names are relative to it.
 pub trait Dir: Send + Sync {
     fn site(&self) -> Site;
+    fn hardware(&self) -> Hardware {
+        Hardware::default()
+    }
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>>;
     fn length(&self, name: &str) -> io::Result<u64>;
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;

@@ -24,6 +24,7 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use super::lock::DirLock;
 use super::{Access, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
+use crate::status::Hardware;
 
 pub fn real_host() -> Arc<dyn Host> {
     Arc::new(RealHost { started: Instant::now() })
@@ -152,6 +153,10 @@ fn gone(what: String) -> io::Error {
 impl Dir for RealDir {
     fn site(&self) -> Site {
         self.site.clone()
+    }
+
+    fn hardware(&self) -> Hardware {
+        site::hardware(&self.top)
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>> {

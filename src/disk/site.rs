@@ -11,8 +11,9 @@ use nix::sys::stat::{major, makedev, minor};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 
-use super::{Identity, Site, xfs};
+use super::{Identity, Site, hardware, uuid};
 use crate::mountinfo;
+use crate::status::Hardware;
 
 /// `top` is the directory at `path`, open.
 pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
@@ -33,12 +34,22 @@ pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
     })
 }
 
+pub fn hardware(top: &fs::File) -> Hardware {
+    let device = top.metadata().map_or(0, |about| about.dev());
+    let block_device = if major(device) == 0 { mounted_from(top).and_then(|(_, source)| source) } else { Some(device) };
+    block_device.map(|device| hardware::of(top, device)).unwrap_or_default()
+}
+
 fn filesystem_id(top: &fs::File) -> io::Result<u64> {
-    Ok(match xfs::uuid(top) {
-        // Folded as ext4 folds its own. The top bit tells it from a device number.
-        Some([first, second]) => (first ^ second) | 1 << 63,
-        None => fstatvfs(top)?.filesystem_id() as u64,
-    })
+    Ok(
+        match uuid::of_xfs(top)
+            .map(|bytes| [0, 8].map(|at| u64::from_le_bytes(std::array::from_fn(|byte| bytes[at + byte]))))
+        {
+            // Folded as ext4 folds its own. The top bit tells it from a device number.
+            Some([first, second]) => (first ^ second) | 1 << 63,
+            None => fstatvfs(top)?.filesystem_id() as u64,
+        },
+    )
 }
 
 /// Whether the directory's filesystem refuses writes. Reads no disk.

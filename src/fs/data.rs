@@ -73,7 +73,7 @@ impl Fs {
                     extents::punch(txn, file, &(offset..offset + length))?;
                     reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
                     let extent = Extent { offset, address: txn.store(stream, piece)?, length };
-                    self.mark(txn, file.parent, false);
+                    self.mark_change(txn, file)?;
                     extents::insert(txn, file, extent)
                 })
             };
@@ -172,7 +172,7 @@ impl Fs {
         let copied = in_steps(length, |done| {
             self.edit(Need::Records, target, Origin::Call(strip), |txn, target| {
                 target.check_may_write_at(to + done)?;
-                self.mark(txn, target.parent, false);
+                self.mark_change(txn, target)?;
                 let source = Inode::load_file(&Files { tables: txn, shortcuts: &self.shortcuts }, source)?;
                 let offsets = from + done..source.size.min(from + length);
                 share_batch(txn, &self.shortcuts, (&source, offsets), (target, to + done))

@@ -4,6 +4,7 @@
 //! inode in it. Once a volume uses whole files, each change that may leave work for the mover puts a *mark*
 //! on a directory, in the same transaction. So nothing has to search the volume, even after a crash.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -13,7 +14,7 @@ use rangemap::RangeSet;
 use super::extents::BATCH_EXTENTS;
 use super::names::DEPTH_MAX;
 use super::read::locate;
-use super::records::{self, MARKS, damaged};
+use super::records::{self, MARKS, Tag, damaged};
 use super::{Flags, Fs, Ino, Inode, Result};
 use crate::catalog::{self, Need, Tables, Txn};
 use crate::error::{self, refuse};
@@ -24,6 +25,7 @@ const MARKS_AT_ONCE: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mark {
+    /// Or a file.
     pub directory: Ino,
     /// Its layout has changed, so all that is below it may have to move. Otherwise only its own files may.
     pub is_deep: bool,
@@ -62,6 +64,12 @@ fn inherited(tables: &impl Tables, mut ino: Ino) -> Result<Inherited> {
     Err(damaged("chain of directories"))
 }
 
+fn directory_of(tables: &impl Tables, file: &Inode) -> Result<Option<Ino>> {
+    let entry = tables.get(&file.parent.key_at(Tag::ByCookie, file.cookie))?;
+    let entry = entry.map(|value| records::decode::<(Ino, u8, &[u8])>(&value).map(|(ino, ..)| ino)).transpose()?;
+    Ok((entry == Some(file.ino)).then_some(file.parent))
+}
+
 /// Part of a file's data that lies in one place.
 pub struct Run<'a> {
     pub addresses: Range<u64>,
@@ -83,9 +91,26 @@ impl Fs {
         self.uses_whole_files.store(true, SeqCst);
     }
 
-    /// That of a file is its directory's, or of several the one that it was last given a name in.
+    /// That of a file goes by the directory that it was last given a name in, even if that name has gone.
     pub fn layout(&self, ino: Ino) -> Result<Inherited> {
         self.view(|view| inherited(view, ino))
+    }
+
+    /// Where the file was last given a name, unless that name has gone.
+    pub fn directory_of(&self, file: &Inode) -> Result<Option<Ino>> {
+        self.view(|view| directory_of(view, file))
+    }
+
+    /// Whether it is one of these, or is below one.
+    pub fn is_under(&self, mut ino: Ino, tops: &BTreeSet<Ino>) -> bool {
+        for _ in 0..DEPTH_MAX {
+            match self.attributes(ino) {
+                _ if tops.contains(&ino) || tops.contains(&Ino::ROOT) => return true,
+                Ok(inode) if ino != Ino::ROOT => ino = inode.parent,
+                _ => break,
+            }
+        }
+        false
     }
 
     pub fn check_may_set_layout(&self, directory: Ino) -> error::Result<()> {
@@ -113,6 +138,15 @@ impl Fs {
         if self.uses_whole_files() {
             Mark { directory, is_deep }.put(txn);
         }
+    }
+
+    /// For a file that has new data. It is marked itself unless its one directory is known.
+    pub(super) fn mark_change(&self, txn: &mut Txn, file: &Inode) -> Result<()> {
+        if self.uses_whole_files() && file.links > 0 {
+            let directory = directory_of(txn, file)?.filter(|_| file.links == 1);
+            self.mark(txn, directory.unwrap_or(file.ino), false);
+        }
+        Ok(())
     }
 
     /// For an inode that has come from one directory to another.

@@ -27,7 +27,6 @@ pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
 /// The range of keys that list where the mover has work.
 pub const MARKS: [&[u8]; 2] = [b"q", b"r"];
 pub const COUNTERS: &[u8] = b"n";
-pub const TIDYING: &[u8] = b"f";
 
 /// An inode number. None is ever used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -234,11 +233,6 @@ impl Inode {
 
     pub fn kind(&self) -> Kind {
         Kind::of(self.mode).expect("checked when the inode was made or decoded")
-    }
-
-    /// Where it was last given a name.
-    pub fn directory(&self) -> Ino {
-        self.parent
     }
 
     pub(super) fn is_directory(&self) -> bool {

@@ -63,7 +63,7 @@ impl Upkeep {
         self.commit_jobs()?;
         let mut registry = self.registry.lock();
         (registry.try_afresh, registry.has_new_command) = (true, true);
-        Ok(registry.post(kind, self.store.context.host.uptime()))
+        Ok(registry.post(kind, self.store.context.host.uptime(), false))
     }
 
     /// Joins the scrub that is running, if there is one.
@@ -207,7 +207,10 @@ impl Upkeep {
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);
         match kind {
-            JobKind::Rebuild => drop(self.registry.lock().held.insert(kind)),
+            JobKind::Rebuild => {
+                self.registry.lock().held.insert(kind);
+                self.forget_rebuild();
+            }
             JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.store, disk, Role::Data)),
             JobKind::Recode => {
                 earlier.into_iter().for_each(|code| admin::set_code(&self.store, code));

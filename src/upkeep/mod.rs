@@ -155,8 +155,23 @@ impl Upkeep {
             stopping: false.into(),
         };
         upkeep.load_defrag();
-        upkeep.post_jobs(&BTreeSet::new());
+        if upkeep.store.context.options.inspect {
+            upkeep.post_unfinished_jobs();
+        }
+        match upkeep.post_jobs(&BTreeSet::new()).into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
+            Some((_, id)) => upkeep.show_rebuild_progress(id),
+            None => upkeep.forget_rebuild(),
+        }
         upkeep
+    }
+
+    /// For the status of a volume that is not mounted.
+    fn post_unfinished_jobs(&self) {
+        for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, &BTreeSet::new())) {
+            let registry = &mut *self.registry.lock();
+            let id = registry.post(kind, Duration::ZERO, false);
+            registry.set_waiting(id, Some(Wait { what: "the volume to be mounted".into(), is_room: false }));
+        }
     }
 
     /// Ends the turn under way soon. The jobs stay on record.
@@ -224,9 +239,9 @@ impl Upkeep {
         // A command under way posts its own job, once that is durable.
         if let Some(_command) = self.commands.try_take().filter(|_| !self.catalog.is_read_only()) {
             for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, beyond_repair)) {
-                let mut registry = self.registry.lock();
+                let (is_paused, mut registry) = (self.store.jobs.get().paused.contains(&kind), self.registry.lock());
                 if !registry.held.contains(&kind) {
-                    registry.post(kind, self.store.context.host.uptime());
+                    registry.post(kind, self.store.context.host.uptime(), is_paused);
                 }
             }
         }
@@ -302,7 +317,8 @@ impl Upkeep {
         }
         match kind {
             JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind, beyond_repair) => return Ok(()),
-            JobKind::Rebuild | JobKind::Remove => {}
+            JobKind::Rebuild => self.forget_rebuild(),
+            JobKind::Remove => {}
             JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
             JobKind::Scrub => self.end_scrub(true),

@@ -6,10 +6,14 @@ use std::time::Duration;
 use super::pace::Pacer;
 use super::{Plan, Progress, Stop, Task, Upkeep};
 use crate::disk::BLOCK;
+use crate::fs::Note;
+use crate::status::JobKind;
 use crate::store::admin;
 use crate::store::{Copied, Copying, DiskIndex, DiskSet, Segment, SegmentNumber, Segments};
 use crate::units::format_bytes;
 
+/// A shorter rebuild is not worth a record.
+const REMEMBERED_FROM_BYTES: u64 = 1 << 20;
 const SEGMENTS_PER_TURN: usize = 16;
 /// Shards copied within this time are flushed together, which costs a disk's filesystem little
 /// more than one flush. The next is read meanwhile.
@@ -27,6 +31,30 @@ fn bytes_lacked(segment: &Segment, disk: DiskIndex) -> u64 {
 }
 
 impl Upkeep {
+    /// For a rebuild that an earlier mount began.
+    pub(super) fn show_rebuild_progress(&self, id: u64) {
+        let (responsive, total) = (self.store.members.view().responsive(), self.fs.note::<u64>(Note::Rebuild));
+        let lacked = |segment: &Segment| {
+            (segment.incomplete() & responsive).iter().map(|disk| bytes_lacked(segment, disk)).sum::<u64>()
+        };
+        let left = lacking(&self.store.segments.read(), responsive).map(lacked).sum();
+        self.registry.lock().set_left(id, total.unwrap_or(0).min(1 << 62).saturating_sub(left), left);
+    }
+
+    /// Only the showing of progress depends on it.
+    fn remember_rebuild(&self) {
+        let total = self.jobs().into_iter().find(|job| job.kind == JobKind::Rebuild).map(|job| job.total_bytes);
+        if total.is_some_and(|total| total >= REMEMBERED_FROM_BYTES) && total != self.fs.note(Note::Rebuild) {
+            let _ = self.fs.save_note(Note::Rebuild, total.as_ref());
+        }
+    }
+
+    pub(super) fn forget_rebuild(&self) {
+        if self.fs.note::<u64>(Note::Rebuild).is_some() {
+            let _ = self.fs.save_note(Note::Rebuild, None::<&u64>);
+        }
+    }
+
     pub(super) fn rebuild(
         &self,
         plan: &mut Plan,
@@ -38,6 +66,7 @@ impl Upkeep {
         }
         // Until its lack is on record, a file that a power cut left with holes would pass for whole.
         if !std::mem::replace(&mut plan.is_on_record, true) {
+            self.remember_rebuild();
             self.catalog.committer.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
         }
         let (mut group, mut flushing, mut unsolved) = (Vec::new(), Vec::new(), BTreeSet::new());

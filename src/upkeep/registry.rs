@@ -42,9 +42,13 @@ pub struct Wait {
 
 impl JobRegistry {
     /// The id of the job of this kind, which starts now if there was none.
-    pub fn post(&mut self, kind: JobKind, started: Duration) -> u64 {
+    pub fn post(&mut self, kind: JobKind, started: Duration, is_paused: bool) -> u64 {
         let run = self.runs.entry(kind).or_insert_with(|| {
-            log::info!("{} started", name(kind));
+            log::info!(
+                "{} {}",
+                name(kind),
+                if is_paused { "is paused; `blrcfs resume` lets it go on" } else { "started" }
+            );
             self.last_id += 1;
             RunningJob {
                 id: self.last_id,
@@ -136,7 +140,14 @@ impl JobRegistry {
             return self.ended.iter().find(|job| job.id == id).cloned().map(JobState::Ended);
         };
         let ahead = jobs[..at].iter().find(|job| !job.paused && job.waiting_for.is_none());
-        let waiting_for = jobs[at].waiting_for.clone().or(ahead.map(|job| format!("{} to finish", name(job.kind))));
+        let turn = ahead.map(|ahead| match (ahead.kind, jobs[at].kind) {
+            // A disk that was just added lacks the catalog, and nothing has been lost.
+            (JobKind::Rebuild, JobKind::Rebalance) => {
+                "every disk to get the catalog, and any data that it lacks".into()
+            }
+            (kind, _) => format!("{} to finish", name(kind)),
+        });
+        let waiting_for = jobs[at].waiting_for.clone().or(turn);
         Some(JobState::Running(Job { waiting_for, ..jobs[at].clone() }))
     }
 

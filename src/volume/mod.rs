@@ -1,6 +1,7 @@
 //! One volume, put together: what the daemon, the commands and the simulator talk to.
 
 mod access;
+mod drives;
 mod report;
 mod snapshots;
 mod threads;
@@ -35,6 +36,7 @@ pub struct Volume {
     upkeep: Upkeep,
     threads: Mutex<threads::Threads>,
     survey: Mutex<report::Survey>,
+    drives: Mutex<drives::Drives>,
     scheduler: Turn<snapshots::Scheduler>,
     /// Why the schedule's last turn failed.
     schedule_error: Mutex<Option<Error>>,
@@ -58,7 +60,8 @@ impl Volume {
         let fs = Fs::open(catalog.clone())
             .map(Arc::new)
             .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
-        Ok(Volume {
+        let volume = Volume {
+            drives: Mutex::default(),
             store,
             upkeep: Upkeep::new(catalog.clone(), fs.clone()),
             fs,
@@ -67,7 +70,9 @@ impl Volume {
             survey: Mutex::default(),
             scheduler: Turn::default(),
             schedule_error: Mutex::default(),
-        })
+        };
+        volume.load_drives();
+        Ok(volume)
     }
 
     /// Makes a volume whose root directory belongs to `owner` (uid, gid).
@@ -80,7 +85,10 @@ impl Volume {
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
             catalog.committer.commit()?;
             store.prober.probe_and_measure();
-            Ok(Volume::on(store.clone(), catalog)?.status())
+            let volume = Volume::on(store.clone(), catalog)?;
+            volume.save_drives();
+            volume.catalog.committer.commit_changes()?;
+            Ok(volume.status())
         };
         let status = format().inspect_err(|_| admin::erase(&store));
         admin::release(&store);
@@ -102,6 +110,7 @@ impl Volume {
             let catalog = Arc::new(Catalog::open(store.clone(), &journal, fs::FSCK)?);
             let volume = Volume::on(store.clone(), catalog)?;
             volume.fs.prepare_to_write();
+            volume.save_drives();
             // A volume that others have filled still mounts, and commits once there is room.
             match volume.catalog.committer.commit_changes() {
                 Ok(()) | Err(Error::Full) => {
@@ -167,6 +176,7 @@ impl Volume {
             Chore::Cache => self.store.pages.cache.tend(),
             Chore::Schedule => {
                 self.follow_schedule();
+                self.save_drives();
                 false
             }
         };
@@ -195,6 +205,7 @@ impl Volume {
     fn save(&self) -> Result<()> {
         self.fs.forget_all();
         self.upkeep.mark_broken_files();
+        self.save_drives();
         let deadline = self.store.context.host.uptime() + REAP_PATIENCE;
         while self.fs.reap().unwrap_or(false) && self.store.context.host.uptime() < deadline {}
         self.catalog.set_closed(true);
@@ -207,6 +218,15 @@ impl Volume {
     /// Makes every finished change durable.
     pub fn sync(&self) -> Result<()> {
         self.with_all_disks(|| self.catalog.committer.sync())
+    }
+
+    /// Has every finished change written to its shards, so that reading it back reads them, and measures the
+    /// disks' room anew.
+    pub fn commit(&self) -> Result<()> {
+        self.with_all_disks(|| self.catalog.committer.commit_changes())?;
+        self.store.reader.forget_read_ahead();
+        self.store.prober.probe_and_measure();
+        Ok(())
     }
 
     /// Disks may have come back since they were last looked for.

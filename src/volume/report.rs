@@ -60,7 +60,8 @@ impl Volume {
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.committer.error());
         let (catalog_loss, (snapshots, oldest_snapshot)) = (self.catalog.salvager.loss(), self.fs.roster().summary());
         let (rooms, record) = (self.store.allocator.rooms(), self.store.jobs.get());
-        let (disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
+        let (mut disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
+        self.describe_drives(&mut disks);
         let (unusable_bytes, unlock) = admin::unusable(&rooms);
         let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
         let (is_away, is_lagging) =
@@ -111,6 +112,7 @@ impl Volume {
         }));
         Status {
             volume: self.store.context.volume.to_string(),
+            mountpoint: None,
             state,
             format: rooms.members().features().format_version(),
             features: rooms.members().features().names(),
@@ -153,6 +155,7 @@ impl Volume {
             ended_jobs,
             last_scrub: record.last_scrub,
             notices,
+            events: Vec::new(),
         }
     }
 }

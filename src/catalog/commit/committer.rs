@@ -170,8 +170,8 @@ impl Committer {
         state.placer.place_flushed(1)
     }
 
-    /// Gives new places, or none, to what is still live of this data.
-    pub(in crate::catalog) fn relocate(&self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<()> {
+    /// As [`Placer::relocate`].
+    pub(in crate::catalog) fn relocate(&self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<bool> {
         self.state.take().placer.relocate(moved)
     }
 

@@ -10,7 +10,7 @@ use rangemap::RangeSet;
 
 use crate::catalog::heap::{Heap, PlaceWriter};
 use crate::error::{Error, Result};
-use crate::store::{Place, SegmentNumber, Store, Stripe, WriteClass, WriteStream};
+use crate::store::{Place, Segment, SegmentNumber, Store, Stripe, WriteClass, WriteStream};
 
 const RETRIED_AT_ONCE: usize = 4;
 
@@ -137,13 +137,16 @@ impl Placer {
         Ok(())
     }
 
-    /// Gives new places, or none, to what is still live of this data.
-    pub fn relocate(&mut self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<()> {
+    /// Gives new places, or none, to what is still live of this data. Returns whether any had been packed.
+    pub fn relocate(&mut self, moved: Vec<(Range<u64>, Option<Place>)>) -> Result<bool> {
+        let mut was_packed = false;
         for moved in moved {
-            let left = self.places.relocate(moved)?;
-            self.since_root.needed.extend(left.into_iter().filter_map(|(_, place)| Some(place?.segment)));
+            for left in self.places.relocate(moved)?.into_iter().filter_map(|(_, place)| place) {
+                was_packed |= self.store.segments.read().get(left.segment).is_some_and(Segment::is_packed);
+                self.since_root.needed.insert(left.segment);
+            }
         }
-        Ok(())
+        Ok(was_packed)
     }
 
     /// The way out when other programs have left no room to commit in, not even the ballast: the

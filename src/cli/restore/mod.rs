@@ -3,7 +3,6 @@
 //! It works through the mount, as `cp` would, so that the kernel's caches and programs that watch for
 //! changes see every file come back.
 
-mod node;
 mod tree;
 
 use std::ffi::OsString;
@@ -13,11 +12,11 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::layout::{count, print};
+use super::node::Node;
 use super::{say, target};
 use crate::daemon::control::{Daemon, Request};
 use crate::fs::Ino;
 use crate::text::escape_path;
-use node::Node;
 use tree::{Outcome, Restorer};
 
 const PATHS_SHOWN: usize = 20;
@@ -72,7 +71,7 @@ impl Args {
             path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
         let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&self.name)).unwrap_or(&path);
         let find = |node: Node, step| node.child(step).ok().flatten();
-        if path.iter().try_fold(Node::of(snapshot.fd.try_clone()?)?, find).is_none() {
+        if path.iter().try_fold(snapshot.again()?, find).is_none() {
             bail!(
                 "the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot"
             );

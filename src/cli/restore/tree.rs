@@ -9,10 +9,10 @@ use std::io::{self, Result};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, CWD, FileType, IFlags, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::node::Node;
+use crate::cli::node::Node;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
 
@@ -66,8 +66,7 @@ impl<'a> Restorer<'a> {
 
     /// `made` gets the directories that it makes on the way, each after its source.
     fn descend(&mut self, snapshot: &Node, path: &Path, made: &mut Vec<(Node, Node)>) -> Result<()> {
-        let copy = |node: &Node| Node::of(node.fd.try_clone()?);
-        let (mut source, mut directory) = (copy(snapshot)?, copy(self.root)?);
+        let (mut source, mut directory) = (snapshot.again()?, self.root.again()?);
         let Some(name) = path.file_name() else { return self.merge(&source, &directory, path, 0) };
         for step in path.parent().into_iter().flatten() {
             source = source.child(step)?.ok_or(Errno::NOENT)?;
@@ -76,7 +75,7 @@ impl<'a> Restorer<'a> {
                 Some(_) => return Err(io::Error::other("a file is in the way of a directory above it; move that")),
                 None => {
                     let new = self.put(&source, &directory, step, None)?;
-                    made.push((copy(&source)?, copy(&new)?));
+                    made.push((source.again()?, new.again()?));
                     new
                 }
             };
@@ -137,7 +136,7 @@ impl<'a> Restorer<'a> {
             self.note_surviving_links(source, live, path, 0);
         }
         self.restore_entries(source, live, path, depth)?;
-        let live = Node::of(live.fd.try_clone()?)?;
+        let live = live.again()?;
         let is_same = self.is_same(source, &live)?;
         if self.force && (!is_same || live.about.modified()? != source.about.modified()?) {
             return finish(source, &live);
@@ -169,7 +168,7 @@ impl<'a> Restorer<'a> {
     }
 
     fn first_name_of(&self, ino: u64) -> Option<Node> {
-        let ((path, live), root) = (self.linked.get(&ino)?, Node::of(self.root.fd.try_clone().ok()?).ok()?);
+        let ((path, live), root) = (self.linked.get(&ino)?, self.root.again().ok()?);
         path.iter().try_fold(root, |node, name| node.child(name).ok()?).filter(|node| node.about.ino() == *live)
     }
 
@@ -224,7 +223,7 @@ impl<'a> Restorer<'a> {
         let _ = remove_passing();
         let new = match whole {
             Some(file) => link(&file, &passing).map(|()| file).map_err(io::Error::from),
-            None => make_special(source, directory, &passing).and_then(|new| self.copy_layout(source, new)),
+            None => directory.make_like(source, &passing).and_then(|new| self.copy_layout(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &passing, to, name, how);
         let swap = || match old {
@@ -236,22 +235,6 @@ impl<'a> Restorer<'a> {
         let named = new.and_then(|new| Ok(swap().map(|()| new)?));
         named.inspect_err(|_| _ = remove_passing())
     }
-}
-
-/// Anything but a regular file.
-fn make_special(source: &Node, directory: &Node, name: &OsStr) -> Result<Node> {
-    match FileType::from_raw_mode(source.about.mode()) {
-        FileType::Directory => fs::mkdirat(&directory.fd, name, Mode::RWXU)?,
-        FileType::Symlink => fs::symlinkat(fs::readlinkat(&source.fd, "", Vec::new())?, &directory.fd, name)?,
-        kind => fs::mknodat(&directory.fd, name, kind, Mode::empty(), source.about.rdev())?,
-    }
-    let is_ours = |new: &Node| {
-        new.about.file_type() == source.about.file_type()
-            && new.about.uid() == rustix::process::geteuid().as_raw()
-            && new.about.nlink() == 1 + u64::from(new.about.is_dir())
-    };
-    let new = directory.child(name)?.filter(is_ours).ok_or(io::Error::other("another program took its place"))?;
-    new.take_attributes(source).map(|()| new)
 }
 
 /// Filling a directory has changed its times.

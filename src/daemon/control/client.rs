@@ -50,15 +50,18 @@ impl Daemon {
         let start = Instant::now();
         // The socket appears just after the mount does.
         while start.elapsed() < Duration::from_secs(1) {
-            let mut found = find(|_, device| device == mount.device)?;
-            found.retain(|daemon| [0, mount.owner].contains(&daemon.uid));
-            if let Some(daemon) = found.pop() {
+            if let Some(daemon) = Daemon::of_mount_now(mount)? {
                 return Ok(daemon);
             }
             ensure!(!mount.is_dead(), "the daemon behind {name} has died; mount the volume again");
             std::thread::sleep(Duration::from_millis(20));
         }
         bail!("cannot reach the daemon behind {name}; run this in its network namespace")
+    }
+
+    /// The same with no waiting, and without touching the mount.
+    pub fn of_mount_now(mount: &Mount) -> Result<Option<Daemon>> {
+        Ok(find(|_, device| device == mount.device)?.into_iter().rfind(|daemon| [0, mount.owner].contains(&daemon.uid)))
     }
 
     /// The daemon that serves `dirs`. It must be ours, root's, or that of one of their owners.
@@ -117,8 +120,14 @@ impl Daemon {
     }
 
     pub fn report(&self) -> Result<Report> {
-        match self.ask(&Request::Status)? {
-            Reply::Status { status, mountpoint, stopping } => Ok(Report { status: *status, mountpoint, stopping }),
+        self.report_within(REPLY_TIME_MAX)
+    }
+
+    pub fn report_within(&self, limit: Duration) -> Result<Report> {
+        match self.hear(&mut self.tell(&Request::Status)?, Some(limit))? {
+            Reply::Status { status, mountpoint, stopping } => {
+                Ok(Report { status: Status { mountpoint: mountpoint.clone(), ..*status }, mountpoint, stopping })
+            }
             other => Err(other.unexpected()),
         }
     }

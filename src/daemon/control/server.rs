@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use super::wire::{Disk, Line, Reply, Request};
 use super::{Daemon, PREFIX};
 use crate::code::{COLUMNS_MAX, Checks, Code};
+use crate::daemon::hooks::Hooks;
 use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
@@ -40,6 +41,7 @@ pub struct Mounted {
     pub mount: Mount,
     pub remounts: Arc<Remounts>,
     pub listing: Arc<Listing>,
+    pub hooks: Arc<Hooks>,
 }
 
 pub struct Server {
@@ -169,17 +171,11 @@ impl Server {
                 let flags = self.mounted.as_ref().and_then(|mounted| mounted.remounts.kernel_flags());
                 status.writable &= !flags.is_some_and(|flags| flags.read_only);
                 if !trusted {
-                    let affected =
-                        status.catalog_loss.iter_mut().flat_map(|loss| &mut loss.files).map(|file| &mut file.path);
-                    for path in status.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected) {
-                        *path = "/(only the owner and root see the name)".into();
-                    }
+                    status.hide_file_names();
                 }
-                Reply::Status {
-                    status,
-                    mountpoint: self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point)),
-                    stopping: self.is_stopping(),
-                }
+                status.events = self.mounted.iter().flat_map(|mounted| mounted.hooks.recent()).collect();
+                let mountpoint = self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point));
+                Reply::Status { status, mountpoint, stopping: self.is_stopping() }
             }
             _ if !trusted => {
                 bail!("only root and the user who mounted the volume may do that; try sudo")
@@ -236,6 +232,7 @@ impl Server {
             }
             Request::Remounted(flags) => self.mounted()?.remounts.complete(flags).map(|()| Reply::Done)?,
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
+            Request::Commit => volume.commit().map(|()| Reply::Done)?,
             Request::Pause => volume.pause().map(|()| Reply::Done)?,
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,

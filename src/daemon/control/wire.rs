@@ -42,6 +42,8 @@ pub enum Request {
     Cancel,
     /// Makes every finished change durable.
     Sync,
+    /// The same, and takes them out of the daemon's memory.
+    Commit,
     /// What the next mount will be given.
     Listing,
     /// The directory that each disk was last seen in.

@@ -377,3 +377,55 @@ fn what_crashes_leave_is_deleted_although_each_mount_ends_before_its_chores() {
     }
     assert_eq!(counts, [(1, 0); 6]);
 }
+
+#[test]
+fn once_a_deleted_shard_is_rebuilt_new_data_does_not_go_to_the_deleted_file() {
+    let rig = Rig::new("parity:n=3");
+    rig.put("first", 2 * MIB);
+    let shards = rig.machine.disk(0).shards();
+    shards.iter().filter(|name| is_data_shard(name)).for_each(|name| rig.machine.disk(0).delete(name));
+    rig.scrub();
+    rig.finish_chores();
+    rig.assert_healthy();
+    rig.put("second", 2 * MIB);
+    rig.assert_healthy();
+}
+
+#[test]
+fn a_rebuild_keeps_its_progress_over_a_crash_and_shows_while_unmounted() {
+    let mut rig = Rig::new("parity:n=3");
+    rig.pull(&[0]);
+    rig.finish_chores();
+    rig.put("film", 8 * MIB);
+    rig.plug(&[0]);
+    rig.volume().do_chore(Chore::Probe);
+    let job = |rig: &Rig| rig.status().job.map_or((0, 0), |job| (job.done_bytes, job.total_bytes));
+    assert!((0..1000).any(|_| {
+        rig.pass(SECOND);
+        rig.round();
+        job(&rig).0 > 0
+    }));
+    rig.put("note", 1);
+    rig.volume().commit().unwrap();
+    let (done, total) = job(&rig);
+    rig.cut_power();
+    let usual = rig.options.clone();
+    (rig.options.read_only, rig.options.inspect) = (true, true);
+    rig.mount();
+    assert_eq!(rig.status().job.and_then(|job| job.waiting_for).as_deref(), Some("the volume to be mounted"));
+    rig.unmount();
+    rig.options = usual;
+    rig.mount();
+    assert!(job(&rig).0 >= done / 2 && job(&rig).1 >= total, "{:?} after {done} of {total}", job(&rig));
+}
+
+#[test]
+fn a_block_beyond_repair_counts_against_its_disk_once() {
+    let rig = Rig::new("parity:n=3");
+    rig.put("film", MIB);
+    let flipped = [0, 1].map(|disk| rig.flip_rows(disk, |row| row == 3));
+    for _ in 0..3 {
+        assert!(rig.scrub().unrecoverable_blocks > 0);
+        assert_eq!([0, 1].map(|disk| rig.status().disks[disk].checksum_errors), flipped);
+    }
+}

@@ -230,3 +230,37 @@ fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
     rig.lay_out();
     assert!(many.iter().filter(|&&file| rig.is_packed(file)).count() > 1400 && rig.waste() < 5);
 }
+
+#[test]
+fn only_a_large_flat_directory_is_split_beside_seasons_also_by_a_recode() {
+    let mut rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
+    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    let seasons = ["a", "b", "c", "d"].map(|name| rig.shelve(rig.directory(Ino::ROOT, name), 4, MIB / 2));
+    let films = rig.shelve(rig.directory(Ino::ROOT, "films"), 12, MIB);
+    let check = |rig: &Rig| {
+        rig.assert_whole(&films);
+        assert!(seasons.iter().all(|season| season.iter().all(|&it| rig.disks_of(it) == rig.disks_of(season[0]))));
+    };
+    rig.lay_out();
+    check(&rig);
+    let new = rig.new_disk(64 * MIB);
+    rig.finish(rig.volume().add(&[new], false).map(Option::unwrap));
+    rig.finish(rig.volume().recode(code("parity:n=5")));
+    check(&rig);
+}
+
+#[test]
+fn a_link_that_came_and_went_leaves_a_film_whole_and_a_defrag_keeps_to_its_path() {
+    let (rig, directory, films) = Rig::with_films("parity:n=4", &[64 * MIB; 4]);
+    let (film, other) =
+        (rig.shelve(rig.directory(directory, "long"), 4, 4 * MIB)[0], rig.directory(Ino::ROOT, "other"));
+    rig.finish(rig.volume().defrag(other));
+    assert!(!rig.is_packed(film));
+    rig.lay_out();
+    rig.fs().link(film, other, b"link").unwrap();
+    rig.fs().unlink(other, b"link").unwrap();
+    rig.finish(rig.volume().defrag(film));
+    rig.write_at(film, 0, 100);
+    rig.wait(40 * SECOND, &CHORES);
+    rig.assert_whole(&[&films[..], &[film]].concat());
+}

@@ -11,10 +11,13 @@ mod open;
 
 mod report;
 
+mod destroy;
+
 #[cfg(test)]
 pub mod testing;
 
 pub use access::{allow_writes, forbid_writes};
+pub use destroy::Doomed;
 pub use open::{announce_closing, create, erase, identify, open, release};
 pub use reconfigure::{
     DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, switch_on,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use crate::disk::BLOCK;
-use crate::status::{DiskState, DiskStatus};
+use crate::status::{DiskState, DiskStatus, Hardware};
 use crate::store::format::block::PAYLOAD;
 use crate::store::format::root::{Member, Role};
 use crate::store::ids::{DiskIndex, DiskSet, Element};
@@ -46,6 +46,9 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
     DiskStatus {
         index: disk.get(),
         path: drive.map_or(member.path.clone(), |drive| escape_path(drive.path())),
+        hardware: Hardware::default(),
+        smart: None,
+        smart_warning: None,
         state,
         spare: member.role == Role::Spare,
         leaving: member.role == Role::Leaving,

@@ -1,6 +1,6 @@
 //! The names of shard files.
 
-use crate::disk::names;
+use crate::disk::{Dir, names};
 use crate::store::ids::{Column, SegmentId, SegmentNumber};
 
 /// Far above any shard that we write, and low enough that no arithmetic on rows overflows.
@@ -24,4 +24,10 @@ pub fn number_in_name(name: &str) -> Option<SegmentNumber> {
 
 pub fn is_from_mount(name: &str, mount: u64) -> bool {
     name.contains(&format!("-{mount:016x}."))
+}
+
+/// Whether the directory lists any shard.
+pub fn any_in(dir: &dyn Dir) -> bool {
+    let listing = dir.list(names::SHARDS).unwrap_or_default();
+    listing.iter().filter_map(|name| name.to_str()).any(|name| number_in_name(name).is_some())
 }

@@ -17,6 +17,7 @@ use crate::store::members::Members;
 use crate::store::segments::{Segment, whole_bands};
 
 /// Rows that a disk should have given and did not.
+#[derive(Clone)]
 pub struct BadRows {
     pub drive: Drive,
     pub rows: Vec<u32>,

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::ahead::{ReadAhead, Run};
 use super::fetch::Fetcher;
-use super::gather::{Cause, Gather};
-use super::suspects::{Suspect, Suspects};
+use super::gather::{BadRows, Cause, Gather};
+use super::suspects::{Suspect, Suspects, Unrepaired};
 use crate::disk::{BLOCK, Buffer, Lane};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
@@ -47,6 +47,7 @@ pub struct Reader {
     fetcher: Fetcher,
     ahead: ReadAhead,
     suspects: Suspects,
+    pub(super) unrepaired: Unrepaired,
 }
 
 impl Reader {
@@ -58,6 +59,7 @@ impl Reader {
             fetcher,
             ahead: ReadAhead::new(context.options.cache_bytes),
             suspects: Suspects::default(),
+            unrepaired: Unrepaired::default(),
         }
     }
 
@@ -127,10 +129,16 @@ impl Reader {
             let known = self.suspects.add(Suspect { segment: gather.segment().number(), disk, rows });
             // Two reads may share a block.
             bad.rows.retain(|row| known.as_ref().is_none_or(|known| !known.contains(row)));
-            if !bad.rows.is_empty() {
-                let (checksum_errors, io_errors) = bad.errors();
-                self.members.count_errors(disk, checksum_errors, io_errors);
-            }
+            self.count(gather.segment(), disk, bad);
+        }
+    }
+
+    /// Rows that could not be repaired have been counted already.
+    pub(super) fn count(&self, segment: &Segment, disk: DiskIndex, mut bad: BadRows) {
+        bad.rows.retain(|&row| !self.unrepaired.contains((segment.number(), disk), row));
+        if !bad.rows.is_empty() {
+            let (checksum_errors, io_errors) = bad.errors();
+            self.members.count_errors(disk, checksum_errors, io_errors);
         }
     }
 

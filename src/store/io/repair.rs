@@ -160,15 +160,17 @@ impl Repairer {
             bad.drive.request_rescan();
             return 0;
         } else if counts_errors {
-            let (checksum_errors, io_errors) = bad.errors();
-            self.members.count_errors(disk, checksum_errors, io_errors);
+            self.reader.count(gather.segment(), disk, bad.clone());
         }
         let mut unsolved = 0;
         for run in bad.rows.chunk_by(|row, next| row + 1 == *next) {
             let (mut row, end) = (run[0], run[0] + run.len() as u32);
             while row < end {
                 let solution = gather.solve(disk, row..end);
-                row = solution.as_ref().map_or(row + 1, |solution| solution.rows.end);
+                let rows = solution.as_ref().map_or(row..row + 1, |solution| solution.rows.clone());
+                let stays_bad = solution.is_none() || self.context.is_read_only();
+                row = rows.end;
+                self.reader.unrepaired.set((gather.segment().number(), disk), rows, stays_bad);
                 let new = || Patch::new(&bad.drive, gather.segment().shard_name(disk));
                 match solution {
                     Some(_) if self.context.is_read_only() => {}

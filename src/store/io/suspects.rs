@@ -1,4 +1,4 @@
-//! Rows where readers met damage, which wait for read repair.
+//! Rows where readers met damage, which wait for read repair, and those that it had to leave.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -20,6 +20,31 @@ type Neighbourhood = (SegmentNumber, DiskIndex, u32);
 
 #[derive(Default)]
 pub struct Suspects(Mutex<BTreeMap<Neighbourhood, Range<u32>>>);
+
+/// Bad rows that have been counted against their disk, and are still bad.
+#[derive(Default)]
+pub struct Unrepaired(Mutex<BTreeMap<Neighbourhood, [u64; CELL_ROWS_MAX as usize / 64]>>);
+
+impl Unrepaired {
+    fn bit((segment, disk): (SegmentNumber, DiskIndex), row: u32) -> (Neighbourhood, usize, u64) {
+        ((segment, disk, row / CELL_ROWS_MAX), (row % CELL_ROWS_MAX / 64) as usize, 1 << (row % 64))
+    }
+
+    pub fn contains(&self, shard: (SegmentNumber, DiskIndex), row: u32) -> bool {
+        let (key, word, bit) = Unrepaired::bit(shard, row);
+        self.0.lock().get(&key).is_some_and(|words| words[word] & bit != 0)
+    }
+
+    pub fn set(&self, shard: (SegmentNumber, DiskIndex), rows: Range<u32>, is_unrepaired: bool) {
+        let mut known = self.0.lock();
+        for (key, word, bit) in rows.map(|row| Unrepaired::bit(shard, row)) {
+            if known.contains_key(&key) || is_unrepaired && known.len() < SUSPECTS_MAX {
+                let word = &mut known.entry(key).or_default()[word];
+                *word = if is_unrepaired { *word | bit } else { *word & !bit };
+            }
+        }
+    }
+}
 
 impl Suspect {
     fn key(&self) -> Neighbourhood {

@@ -242,6 +242,7 @@ impl OpenSegment {
             && self.rows.end + cell_rows <= *rows_max
             && !writers.iter().any(|(_, shard)| shard.is_spoilt())
             && !skipped.iter().any(has_room)
+            && !writer.segments.read().get(segment.number()).is_some_and(|now| now.has_lost_rows)
     }
 
     pub fn flush(&mut self) -> SegmentFlush {

@@ -143,6 +143,10 @@ impl Device {
             self.drive.submit(Lane::Write, move |_, dir| Ok(dir.remove(&name)?));
         }
         self.drive.submit(Lane::Write, |_, dir| {
+            // The label stays for as long as any data does, so that this can be tried again.
+            if shard::any_in(dir) {
+                return Err(Fault::new(std::io::ErrorKind::DirectoryNotEmpty, "a shard cannot be deleted"));
+            }
             for name in names::ALL.iter().rev() {
                 let _ = dir.remove(name);
             }

@@ -24,6 +24,7 @@ use crate::code::Code;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
 use crate::locks::RwLock;
+use crate::status::Hardware;
 use crate::store::format::code::shorten;
 use crate::store::format::features::Features;
 use crate::store::format::ring::RingEntry;
@@ -389,7 +390,9 @@ impl Membership {
         if !fault.is_missing() {
             self.edit(disk, |member| member.count_errors(0, 1));
         }
-        Some((Level::Error, format!("{} is set aside: {fault}", self.name(disk))))
+        let known = self.slots[disk].device.iter().filter_map(|device| device.drive.hardware());
+        let drive = String::from_iter(known.flat_map(Hardware::describe).map(|fact| format!("; {fact}")));
+        Some((Level::Error, format!("{} is set aside: {fault}{drive}", self.name(disk))))
     }
 
     /// A member that failed at this path is now simply missing.

@@ -39,14 +39,16 @@ pub struct Segment {
     pub behind: Vec<(DiskIndex, u32)>,
     /// The last scrub that needs no more of it.
     pub scrubbed: u32,
+    /// A shard has been found deleted or cut short, so its writer may hold a file that is no longer there.
+    pub has_lost_rows: bool,
     pin: Arc<()>,
     lease: Weak<()>,
 }
 
 impl Segment {
     pub fn new(id: SegmentId, scheme: Option<Arc<Scheme>>, placement: Arc<Placement>, rows: u32) -> Segment {
-        let (pin, lease) = (Arc::new(()), Weak::new());
-        Segment { id, scheme, placement, rows, taken: rows, live: 0, behind: Vec::new(), scrubbed: 0, pin, lease }
+        let (pin, lease, behind, has_lost_rows) = (Arc::new(()), Weak::new(), Vec::new(), false);
+        Segment { id, scheme, placement, rows, taken: rows, live: 0, behind, scrubbed: 0, has_lost_rows, pin, lease }
     }
 
     pub(super) fn lease(&mut self) -> Lease {

@@ -260,7 +260,10 @@ impl SegmentTable {
         let (mut table, mut count) = (self.0.write(), 0);
         for &(number, rows) in shortfall {
             if table.get(number).is_some_and(|segment| segment.disks().contains(disk) && segment.rows_on(disk) > rows) {
-                table.update(number, |segment| segment.set_rows_on(disk, rows));
+                table.update(number, |segment| {
+                    segment.set_rows_on(disk, rows);
+                    segment.has_lost_rows = true;
+                });
                 count += 1;
             }
         }

@@ -13,5 +13,5 @@ mod allocator;
 pub use allocator::{Allocation, Allocator, WriteClass};
 pub use ballast::Urgency;
 pub use packing::{Forecast, Loads, Packing};
-pub use room::{Floor, capacity_when_new};
+pub use room::{Floor, capacity_when_new, reserve};
 pub use rooms::Rooms;

@@ -11,7 +11,7 @@ const TRIMS_MAX: usize = 200;
 const SPLIT_GAIN_PERCENT: u64 = 25;
 
 /// How firmly the files of a directory keep to one disk.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Bond {
     /// The directory is on several already.
     Loose,
@@ -47,6 +47,8 @@ pub struct Assignment {
 pub struct Chooser<'a> {
     rooms: &'a Rooms,
     candidates: &'a [Candidate],
+    /// The bytes of the candidates in each.
+    directories: BTreeMap<Ino, u64>,
     padding_percent: u64,
     /// The order in which to start on empty disks.
     disks: Vec<DiskIndex>,
@@ -70,16 +72,21 @@ impl<'a> Chooser<'a> {
         }
         let mut disks = Vec::from_iter(usable);
         disks.sort_by_key(|&disk| (packed[disk] * 1000 / shares[disk], Reverse(shares[disk])));
-        Chooser { rooms, candidates, padding_percent, disks, room, shares }
+        let mut directories = BTreeMap::new();
+        candidates.iter().for_each(|file| *directories.entry(file.directory).or_default() += file.bytes);
+        Chooser { rooms, candidates, directories, padding_percent, disks, room, shares }
     }
 
+    /// Splits as few directories as will do, the largest first.
     pub fn choose(&self) -> Assignment {
-        let (together, apart) = (self.trimmed(Bond::Loose), self.trimmed(Bond::Weak));
-        let is_forced = self.candidates.iter().any(|file| file.is_displaced);
-        let is_too_padded = together.padding * 100 > together.bytes * self.padding_percent;
-        let should_split = apart.bytes * 100 > together.bytes * (100 + SPLIT_GAIN_PERCENT)
-            || is_forced && is_too_padded && apart.padding < together.padding;
-        if should_split { apart } else { together }
+        let (total, k) = (self.candidates.iter().map(|file| file.bytes).sum::<u64>(), self.rooms.members().code().k());
+        let (apart, is_forced) = (self.trimmed(0), self.candidates.iter().any(|file| file.is_displaced));
+        let will_do = |it: &Assignment| {
+            let is_too_padded = it.padding * 100 > it.bytes * self.padding_percent && apart.padding < it.padding;
+            apart.bytes * 100 <= it.bytes * (100 + SPLIT_GAIN_PERCENT) && !(is_forced && is_too_padded)
+        };
+        let limits = [u64::MAX, total / k as u64, total / self.disks.len().max(1) as u64];
+        limits.into_iter().map(|limit| self.trimmed(limit)).find(will_do).unwrap_or(apart)
     }
 
     /// A change to a large file is worth its padding even if nothing else is packed.
@@ -89,11 +96,12 @@ impl<'a> Chooser<'a> {
         file.is_displaced || taken - file.bytes <= file.file_bytes / 100 * self.padding_percent
     }
 
-    /// Leaves files out until the rest need little enough padding. Bonds up to `broken` are disregarded.
-    fn trimmed(&self, broken: Bond) -> Assignment {
+    /// Leaves files out until the rest need little enough padding. A weak bond holds only a directory of up
+    /// to `split_above` bytes together.
+    fn trimmed(&self, split_above: u64) -> Assignment {
         let mut is_in = vec![true; self.candidates.len()];
         for round in 0..=TRIMS_MAX {
-            let (disks, loads) = self.assign(&is_in, broken);
+            let (disks, loads) = self.assign(&is_in, split_above);
             let loads = Loads::of_bytes(self.disks.iter().map(|&disk| (disk, loads[disk])));
             let Some(forecast) = self.rooms.forecast(&loads) else { break };
             let chosen = || self.candidates.iter().zip(&disks).filter_map(|(file, disk)| disk.and(Some(file)));
@@ -127,7 +135,7 @@ impl<'a> Chooser<'a> {
         if small.is_empty() { optional(disk).min_by_key(bytes).map(|index| vec![index]) } else { Some(small) }
     }
 
-    fn assign(&self, is_in: &[bool], broken: Bond) -> (Vec<Option<DiskIndex>>, PerDisk<u64>) {
+    fn assign(&self, is_in: &[bool], split_above: u64) -> (Vec<Option<DiskIndex>>, PerDisk<u64>) {
         let (files, mut loads) = (self.candidates, PerDisk::<u64>::default());
         let (mut disks, mut groups, mut loose) = (vec![None; files.len()], BTreeMap::<_, Vec<_>>::new(), Vec::new());
         let mut give = |loads: &mut PerDisk<u64>, index: usize, disk: Option<DiskIndex>| {
@@ -137,7 +145,11 @@ impl<'a> Chooser<'a> {
         for (index, file) in files.iter().enumerate().filter(|(index, _)| is_in[*index]) {
             match file.disk {
                 Some(_) => give(&mut loads, index, file.disk),
-                None if file.bond <= broken => loose.push(index),
+                None if file.bond == Bond::Loose
+                    || file.bond == Bond::Weak && self.directories[&file.directory] > split_above =>
+                {
+                    loose.push(index)
+                }
                 None => groups.entry(file.directory).or_default().push(index),
             }
         }

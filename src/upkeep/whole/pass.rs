@@ -12,7 +12,7 @@ use super::pool::{Pool, Waiting};
 use super::survey;
 use crate::catalog::Queues;
 use crate::error::Error;
-use crate::fs::{self, Inherited, Ino, Inode, Mark, Walk};
+use crate::fs::{self, Inherited, Ino, Inode, Kind, Mark, Walk};
 use crate::status::Layout;
 use crate::store::{Floor, PerDisk, Role, Segment};
 use crate::upkeep::pace::Pacer;
@@ -59,16 +59,22 @@ pub struct Pass {
 }
 
 impl Pass {
-    /// It covers these trees, and whatever is marked.
+    /// It covers these trees or, given none, whatever is marked.
     pub fn new(upkeep: &Upkeep, purpose: Purpose, roots: &[Ino]) -> Result<Pass, Stop> {
-        let marks = upkeep.fs.marks(MARKS_MAX)?;
+        let (fs, mut tops, mut marks) =
+            (&upkeep.fs, BTreeSet::from_iter(roots.iter().copied()), upkeep.fs.marks(MARKS_MAX)?);
+        marks.retain(|(mark, _)| roots.is_empty() || fs.is_under(mark.directory, &tops));
         let marked = |is_deep| marks.iter().filter(move |(mark, _)| mark.is_deep == is_deep).map(|it| it.0.directory);
-        let walk = match roots.contains(&Ino::ROOT) || marked(true).any(|ino| ino == Ino::ROOT) {
-            true => Walk::new(&[Ino::ROOT]),
-            false => Walk::new(&Vec::from_iter(roots.iter().copied().chain(marked(true)))).and_files_of(
-                marked(false).filter(|&ino| !matches!(upkeep.fs.layout(ino), Ok(None | Some((Layout::Striped, _))))),
-            ),
+        // Nothing is to be met twice. A directory is older than most of what is below it.
+        for ino in marked(true) {
+            tops.extend((!fs.is_under(ino, &tops)).then_some(ino));
+        }
+        let is_striped_directory = |&ino: &Ino| {
+            fs.attributes(ino).is_ok_and(|inode| inode.kind() == Kind::Directory)
+                && matches!(fs.layout(ino), Ok(None | Some((Layout::Striped, _))))
         };
+        let others = marked(false).filter(|ino| !fs.is_under(*ino, &tops) && !is_striped_directory(ino));
+        let walk = Walk::new(&Vec::from_iter(tops.iter().copied())).and_files_of(others);
         Ok(Pass {
             purpose,
             marks,
@@ -122,16 +128,31 @@ impl Pass {
 
     fn look_at(&mut self, upkeep: &Upkeep, (directory, ino): (Option<Ino>, Ino)) -> fs::Result<()> {
         let (fs, file) = (&upkeep.fs, upkeep.fs.attributes(ino)?);
-        let directory = directory.unwrap_or(file.directory());
-        if self.layout.0 != directory {
-            self.layout = (directory, fs.layout(directory)?);
+        if file.stored_bytes == 0 || file.links == 0 {
+            return Ok(());
         }
+        let is_in_doubt = file.links > 1 || directory.is_none();
+        let newest = if is_in_doubt { fs.directory_of(&file)? } else { directory };
+        let layout = match directory.or(newest) {
+            Some(directory) if self.layout.0 == directory => self.layout.1,
+            Some(directory) => {
+                self.layout = (directory, fs.layout(directory)?);
+                self.layout.1
+            }
+            None => None,
+        };
+        let of_newest =
+            if is_in_doubt { newest.map(|newest| fs.layout(newest)).transpose()?.flatten() } else { layout };
         // Of a file's several names, one in a whole directory wins unless a later one is in a striped one.
-        let newest = if file.links > 1 { fs.layout(ino)? } else { self.layout.1 };
-        match (self.layout.1, newest.map(|(layout, _)| layout)) {
-            _ if file.stored_bytes == 0 || file.links == 0 => {}
+        match (layout, of_newest.map(|(layout, _)| layout)) {
             (Some((Layout::Whole, root)), None | Some(Layout::Whole)) => {
-                self.consider(upkeep, &file, directory, root)?
+                self.consider(upkeep, &file, directory.or(newest).unwrap_or(ino), root)?
+            }
+            // Its other names cannot be found from here, so it is taken to be meant as it mostly lies.
+            (None, _) if directory.is_none() && (file.links > 1 || newest.is_none()) => {
+                if survey::to_be_striped(fs, ino)?.bytes > 0 {
+                    self.consider(upkeep, &file, ino, ino)?;
+                }
             }
             (None, _) if file.links > 1 => {}
             (_, Some(Layout::Whole)) => {}

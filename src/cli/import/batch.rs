@@ -1,0 +1,266 @@
+//! Moving files, a batch at a time: copy, commit, read back, and only then remove.
+//!
+//! A copy takes its name only once it is whole, with all its attributes. So a name that is taken by an equal
+//! file needs no copy, whether that is a duplicate from another source or the work of a run that was cut
+//! short, and running the command again carries on with nothing to remember.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::{File, Metadata};
+use std::io::{self, Result};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags};
+
+use super::data::{Copier, Digest};
+use super::folders::{Folders, all_taken, candidates, make_whole};
+use super::holding;
+use super::lease::is_being_written;
+use super::tree::{Item, LastOpened, Name, Tree};
+use crate::cli::node::{Node, times_of};
+
+/// Any change to a file alters one of these. Renaming it alters only the last two.
+fn stamp(about: &Metadata) -> [i64; 7] {
+    let [device, inode, len] = [about.dev(), about.ino(), about.len()].map(|number| number as i64);
+    [device, inode, len, about.mtime(), about.mtime_nsec(), about.ctime(), about.ctime_nsec()]
+}
+
+fn changed() -> io::Error {
+    io::Error::other("it changed while it was being copied")
+}
+
+/// A name in the target that stands for one in a source.
+struct Placed {
+    /// Which of its item's names it stands for.
+    rank: usize,
+    folder: usize,
+    name: OsString,
+    inode: u64,
+    is_new: bool,
+    /// What it must read back as, unless an earlier name has the same inode.
+    digest: Option<Digest>,
+}
+
+/// An item whose source is still there.
+pub struct Copied {
+    pub item: usize,
+    stamp: [i64; 7],
+    /// For each of its names.
+    placed: Vec<Placed>,
+    /// How many of its names are in [`holding`].
+    held: usize,
+}
+
+pub struct Mover<'a> {
+    tree: &'a Tree,
+    folders: &'a Folders<'a>,
+    copier: Copier,
+    sources: LastOpened,
+    targets: LastOpened,
+}
+
+impl<'a> Mover<'a> {
+    pub fn new(tree: &'a Tree, folders: &'a Folders<'a>) -> Result<Mover<'a>> {
+        Ok(Mover { tree, folders, copier: Copier::new()?, sources: Default::default(), targets: Default::default() })
+    }
+
+    fn source_folder(&mut self, name: &Name) -> Result<&Node> {
+        self.sources.get((name.source, name.folder), || self.tree.open(name.source, name.folder))
+    }
+
+    fn target_folder(&mut self, folder: usize) -> Result<&Node> {
+        self.targets.get((0, folder), || self.folders.open(folder))
+    }
+
+    /// The item under one of its names, which no program is writing.
+    fn source(&mut self, item: &Item, name: &Name, is_held: bool) -> Result<Node> {
+        let folder = self.source_folder(name)?;
+        let node = if is_held { holding::open(folder)?.child(&name.name) } else { folder.child(&name.name) };
+        let node = node?.ok_or(io::Error::other("another program has moved or removed it"))?;
+        if (node.about.dev(), node.about.ino()) != item.id || node.about.is_dir() {
+            return Err(changed());
+        } else if node.about.is_file() && is_being_written(&node.read()?) {
+            return Err(io::Error::other("a program has it open for writing"));
+        }
+        node.again()
+    }
+
+    /// Gives each of the item's names a counterpart in the target. After an error it has none that it made.
+    pub fn copy(&mut self, index: usize, progress: &dyn Fn(u64)) -> Result<Copied> {
+        let item = &self.tree.items[index];
+        let (source, mut first) = (self.source(item, &item.names[0], false)?, None);
+        let mut copied = Copied { item: index, stamp: stamp(&source.about), placed: Vec::new(), held: 0 };
+        let mut names = Vec::from_iter(item.names.iter().enumerate());
+        // If it is there already under one name, the others become links to that.
+        names.sort_by_cached_key(|(_, it)| {
+            !self.target_folder(it.folder).is_ok_and(|folder| matches!(folder.child(&it.name), Ok(Some(_))))
+        });
+        let outcome = names.into_iter().try_for_each(|name| {
+            copied.placed.push(self.place(&source, name, &mut first, progress)?);
+            Ok(())
+        });
+        outcome.inspect_err(|_| self.undo(&copied)).map(|()| copied)
+    }
+
+    /// `first` is the file that the item's earlier names have.
+    fn place(
+        &mut self,
+        source: &Node,
+        (rank, name): (usize, &Name),
+        first: &mut Option<Node>,
+        progress: &dyn Fn(u64),
+    ) -> Result<Placed> {
+        let (folder, directory) = (name.folder, self.target_folder(name.folder)?.again()?);
+        for name in candidates(&name.name) {
+            let (node, is_new, digest) = match (directory.child(&name)?, &first) {
+                (Some(found), Some(first)) if found.about.ino() == first.about.ino() => (found, false, None),
+                (Some(found), _) => match self.compare(source, &found)? {
+                    None => continue,
+                    digest => (found, false, digest),
+                },
+                (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.again())?, true, None),
+                (None, None) => {
+                    let (node, digest) = self.create(source, &directory, &name, progress)?;
+                    (node, true, Some(digest))
+                }
+            };
+            let inode = node.about.ino();
+            first.get_or_insert(node);
+            return Ok(Placed { rank, folder, name, inode, is_new, digest });
+        }
+        Err(all_taken())
+    }
+
+    fn create(
+        &mut self,
+        source: &Node,
+        directory: &Node,
+        name: &OsStr,
+        progress: &dyn Fn(u64),
+    ) -> Result<(Node, Digest)> {
+        if !source.about.is_file() {
+            return Ok((make_whole(source, directory, name, |_| Ok(()))?, Digest::default()));
+        }
+        // Past the kernel's cache, which the reading back must not be served from.
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+        let file = File::from(fs::openat(&directory.fd, ".", flags, Mode::RUSR | Mode::WUSR)?);
+        let outcome = self.copier.copy(&source.read()?, source.about.len(), &file, progress);
+        if stamp(&source.again()?.about) != stamp(&source.about) {
+            return Err(changed());
+        }
+        let (digest, node) = (outcome?, Node::of(file.into())?);
+        node.take_attributes(source)?;
+        let flags = source.flags().unwrap_or(IFlags::empty()) & (IFlags::NODUMP | IFlags::NOATIME);
+        if !flags.is_empty() {
+            node.set_flags(flags)?;
+            node.set_times(&times_of(&source.about))?;
+        }
+        link(&node, directory, name).map(|()| (node, digest))
+    }
+
+    /// `None` unless all that is worth keeping of them is equal. Their times may differ.
+    fn compare(&mut self, source: &Node, found: &Node) -> Result<Option<Digest>> {
+        let facts = |it: &Metadata| (it.mode(), it.uid(), it.gid(), it.len(), it.rdev());
+        let target = |it: &Node| it.about.is_symlink().then(|| fs::readlinkat(&it.fd, "", Vec::new())).transpose();
+        if facts(&source.about) != facts(&found.about)
+            || source.xattrs()? != found.xattrs()?
+            || target(source)? != target(found)?
+        {
+            return Ok(None);
+        }
+        match source.about.is_file() {
+            true => self.copier.compare(&source.read()?, &read_directly(found)?, source.about.len()),
+            false => Ok(Some(Digest::default())),
+        }
+    }
+
+    fn find(&mut self, Placed { folder, name, inode, .. }: &Placed) -> Result<Node> {
+        let found = self.target_folder(*folder)?.child(name)?.filter(|found| found.about.ino() == *inode);
+        found.ok_or(io::Error::other("its copy has been removed"))
+    }
+
+    /// Reads the copies back. The caller has had them written to the disks.
+    pub fn verify(&mut self, copied: &Copied) -> Result<()> {
+        for placed @ Placed { digest, .. } in &copied.placed {
+            let found = self.find(placed)?;
+            if let Some(digest) = digest.as_ref().filter(|_| found.about.is_file())
+                && !self.copier.matches(&read_directly(&found)?, found.about.len(), digest)?
+            {
+                return Err(io::Error::other("its copy read back differently; test this machine's memory"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts the source out of other programs' reach, unless it has changed since it was copied.
+    pub fn hold_source(&mut self, copied: &mut Copied) -> Result<()> {
+        let item = &self.tree.items[copied.item];
+        for name in &item.names {
+            (stamp(&self.source(item, name, false)?.about) == copied.stamp).then_some(()).ok_or_else(changed)?;
+        }
+        for name in &item.names {
+            match holding::put(self.source_folder(name)?, &name.name) {
+                // Only removing files makes room on a disk that is quite full.
+                Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
+                    break;
+                }
+                put => put.map_err(|error| io::Error::other(format!("it cannot be removed: {error}")))?,
+            }
+            copied.held += 1;
+        }
+        Ok(())
+    }
+
+    /// The last look at both sides. The copy may be one that an earlier item has since taken back.
+    pub fn check_again(&mut self, copied: &Copied) -> Result<()> {
+        let item = &self.tree.items[copied.item];
+        copied.placed.iter().try_for_each(|placed| self.find(placed).map(drop))?;
+        item.names.iter().enumerate().try_for_each(|(rank, name)| {
+            let now = stamp(&self.source(item, name, rank < copied.held)?.about);
+            (now[..5] == copied.stamp[..5]).then_some(()).ok_or_else(changed)
+        })
+    }
+
+    pub fn remove_source(&mut self, copied: &Copied) -> Result<()> {
+        self.tree.items[copied.item].names.iter().enumerate().try_for_each(|(rank, name)| {
+            let folder = self.source_folder(name)?;
+            let folder = if rank < copied.held { holding::open(folder) } else { folder.again() };
+            Ok(fs::unlinkat(&folder?.fd, &name.name, AtFlags::empty())?)
+        })
+    }
+
+    /// Takes back the names that were made, so that the next run finds them free. One whose source has gone
+    /// may be the only copy, and stays.
+    pub fn undo(&mut self, copied: &Copied) {
+        let item = &self.tree.items[copied.item];
+        for name in &item.names[..copied.held] {
+            let _ = self.source_folder(name).and_then(|folder| holding::give_back(folder, &name.name));
+        }
+        for placed in copied.placed.iter().filter(|placed| placed.is_new) {
+            let name = &item.names[placed.rank];
+            let is_there = self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_))));
+            if let Some(folder) = self.target_folder(placed.folder).ok().filter(|_| is_there)
+                && folder.child(&placed.name).ok().flatten().is_some_and(|found| found.about.ino() == placed.inode)
+            {
+                let _ = fs::unlinkat(&folder.fd, &placed.name, AtFlags::empty());
+            }
+        }
+    }
+
+    /// Each source that has had to take another name, with that name from the target.
+    pub fn renamed(&self, copied: &Copied) -> Vec<(PathBuf, PathBuf)> {
+        let pairs = copied.placed.iter().map(|placed| (&self.tree.items[copied.item].names[placed.rank], placed));
+        let paths = |(name, placed): (&Name, &Placed)| {
+            (self.tree.path(name), self.folders.path(placed.folder).join(&placed.name))
+        };
+        pairs.filter(|(name, placed)| name.name != placed.name).map(paths).collect()
+    }
+}
+
+fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
+    Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
+}
+
+fn read_directly(file: &Node) -> Result<File> {
+    Ok(fs::open(file.path(), OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC, Mode::empty())?.into())
+}

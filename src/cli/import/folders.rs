@@ -1,0 +1,145 @@
+//! The directories of the target.
+//!
+//! Moving files changes the times of directories on both sides. So a directory that an import makes keeps
+//! its proper times in an attribute until the import is over, which may be several runs later.
+
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Result};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps, XattrFlags};
+use rustix::io::Errno;
+
+use super::tree::{Tree, descend};
+use crate::cli::node::Node;
+use crate::fs::{Ino, NAME_BYTES_MAX};
+
+pub const TIMES: &str = "user.blrcfs.import";
+const ALTERNATIVES_MAX: usize = 1000;
+const EXTENSION_BYTES_MAX: usize = 16;
+
+/// The name, and then those to try if that is taken: `film.conflict1.mkv` and so on.
+pub fn candidates(name: &OsStr) -> impl Iterator<Item = OsString> {
+    let bytes = name.as_bytes();
+    let dot =
+        bytes.iter().rposition(|&byte| byte == b'.').filter(|&at| at > 0 && bytes.len() - at <= EXTENSION_BYTES_MAX);
+    let (stem, extension) = bytes.split_at(dot.unwrap_or(bytes.len()));
+    let alternative = move |number: usize| {
+        let mark = format!(".conflict{number}");
+        let stem = &stem[..stem.len().min(NAME_BYTES_MAX - mark.len() - extension.len())];
+        OsString::from_vec([stem, mark.as_bytes(), extension].concat())
+    };
+    std::iter::once(name.to_owned()).chain((1..=ALTERNATIVES_MAX).map(alternative))
+}
+
+pub fn all_taken() -> io::Error {
+    io::Error::other(format!("its name and {ALTERNATIVES_MAX} like it are taken"))
+}
+
+/// Makes a copy of anything but a regular file under a passing name, has `prepare` finish it, and then names it.
+pub fn make_whole(
+    source: &Node,
+    directory: &Node,
+    name: &OsStr,
+    prepare: impl FnOnce(&Node) -> Result<()>,
+) -> Result<Node> {
+    let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-importing-{:x}", source.about.ino())));
+    let remove =
+        || fs::unlinkat(to, &passing, if source.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() });
+    // It may be left from a run that was cut short.
+    let _ = remove();
+    let named = directory.make_like(source, &passing).and_then(|new| {
+        prepare(&new)?;
+        fs::renameat_with(to, &passing, to, name, RenameFlags::NOREPLACE)?;
+        Ok(new)
+    });
+    named.inspect_err(|_| _ = remove())
+}
+
+fn encode(Timestamps { last_access, last_modification }: &Timestamps) -> String {
+    let [accessed, modified] = [last_access, last_modification].map(|time| format!("{} {}", time.tv_sec, time.tv_nsec));
+    format!("{accessed} {modified}")
+}
+
+fn decode(text: &[u8]) -> Option<Timestamps> {
+    let mut numbers = str::from_utf8(text).ok()?.split(' ').map(str::parse::<i64>);
+    let mut time = || Some(Timespec { tv_sec: numbers.next()?.ok()?, tv_nsec: numbers.next()?.ok()? as _ });
+    Some(Timestamps { last_access: time()?, last_modification: time()? })
+}
+
+pub struct Folders<'a> {
+    tree: &'a Tree,
+    top: &'a Node,
+    /// What each is called here, once it is there.
+    names: Vec<Option<OsString>>,
+}
+
+impl<'a> Folders<'a> {
+    pub fn new(tree: &'a Tree, top: &'a Node) -> Folders<'a> {
+        Folders { tree, top, names: vec![None; tree.folders.len()] }
+    }
+
+    fn names_to(&self, folder: usize) -> Option<Vec<&OsStr>> {
+        self.tree.chain(folder).into_iter().map(|folder| self.names[folder].as_deref()).collect()
+    }
+
+    pub fn open(&self, folder: usize) -> Result<Node> {
+        descend(self.top, self.names_to(folder).ok_or(io::Error::other("its directory could not be made"))?)
+    }
+
+    /// From the target.
+    pub fn path(&self, folder: usize) -> PathBuf {
+        self.names_to(folder).unwrap_or_default().into_iter().map(Path::new).collect()
+    }
+
+    /// Finds or makes it. Returns whether it had to take another name.
+    pub fn make(&mut self, index: usize) -> Result<bool> {
+        let folder = &self.tree.folders[index];
+        let (parent, source) = (self.open(folder.parent)?, self.tree.open(folder.sources[0], index)?);
+        for name in candidates(&folder.name).skip(folder.is_shadowed.into()) {
+            match parent.child(&name)? {
+                Some(found) if !found.about.is_dir() || Ino(found.about.ino()) == Ino::CONTROL => continue,
+                Some(_) => {}
+                None => drop(make_whole(&source, &parent, &name, |new| {
+                    // Its owner must be able to fill it, whatever its mode is to be.
+                    fs::chmod(new.path(), Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?;
+                    Ok(fs::setxattr(new.path(), TIMES, encode(&folder.times).as_bytes(), XattrFlags::empty())?)
+                })?),
+            }
+            return Ok(*self.names[index].insert(name) != folder.name);
+        }
+        Err(all_taken())
+    }
+
+    /// Gives a directory that an import made its times and its mode.
+    pub fn finish(&self, index: usize) -> Result<()> {
+        let (node, mut value) = (self.open(index)?, [0; 96]);
+        let times = match fs::getxattr(node.path(), TIMES, &mut value[..]) {
+            Err(Errno::NODATA) => return Ok(()),
+            length => decode(&value[..length?]),
+        };
+        times.map_or(Ok(()), |times| node.set_times(&times))?;
+        fs::removexattr(node.path(), TIMES)?;
+        let mode = self.tree.open(self.tree.folders[index].sources[0], index)?.about.mode();
+        let lent = !mode & Mode::RWXU.bits();
+        Ok(if lent == 0 { Ok(()) } else { fs::chmod(node.path(), Mode::from_raw_mode(node.about.mode() & !lent)) }?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn another_name_keeps_the_extension_and_fits() {
+        let second = |name: &str| candidates(name.as_ref()).nth(1).unwrap().into_string().unwrap();
+        assert_eq!(
+            ["a.b.mkv", ".profile", "plain"].map(second),
+            ["a.b.conflict1.mkv", ".profile.conflict1", "plain.conflict1"]
+        );
+        let long = second(&format!("{}.mkv", "x".repeat(251)));
+        assert!(long.len() == 255 && long.ends_with("x.conflict1.mkv"));
+    }
+}

@@ -1,0 +1,50 @@
+//! Where a source file waits between losing its name and being removed.
+//!
+//! No call removes a file only if it is unchanged. So it is first moved into a directory beside it, where no
+//! program finds it, and is checked once more there.
+
+use std::ffi::OsStr;
+use std::io::{ErrorKind, Result};
+
+use rustix::fs::{self, AtFlags, Mode, RenameFlags};
+use rustix::io::Errno;
+
+use super::folders::{all_taken, candidates};
+use crate::cli::node::Node;
+
+pub const NAME: &str = ".blrcfs-removing";
+
+pub fn open(directory: &Node) -> Result<Node> {
+    directory.child(NAME.as_ref())?.filter(|node| node.about.is_dir()).ok_or(ErrorKind::NotFound.into())
+}
+
+pub fn put(directory: &Node, name: &OsStr) -> Result<()> {
+    let holding = open(directory).or_else(|_| {
+        fs::mkdirat(&directory.fd, NAME, Mode::RWXU)?;
+        open(directory)
+    })?;
+    Ok(fs::renameat_with(&directory.fd, name, &holding.fd, name, RenameFlags::NOREPLACE).or_else(|errno| {
+        // NFS takes no flags.
+        if errno == Errno::INVAL { fs::renameat(&directory.fd, name, &holding.fd, name) } else { Err(errno) }
+    })?)
+}
+
+/// Gives back whatever is held beside this directory's files, under another name if its own has been taken.
+pub fn empty(directory: &Node) -> Result<()> {
+    let Ok(holding) = open(directory) else { return Ok(()) };
+    holding.names()?.iter().try_for_each(|name| give_back(directory, name))?;
+    Ok(fs::unlinkat(&directory.fd, NAME, AtFlags::REMOVEDIR)?)
+}
+
+pub fn give_back(directory: &Node, name: &OsStr) -> Result<()> {
+    let holding = open(directory)?;
+    for new in candidates(name) {
+        match fs::renameat_with(&holding.fd, name, &directory.fd, &new, RenameFlags::NOREPLACE) {
+            Err(Errno::EXIST) => {}
+            Err(Errno::INVAL) if directory.child(&new)?.is_some() => {}
+            Err(Errno::INVAL) => return Ok(fs::renameat(&holding.fd, name, &directory.fd, &new)?),
+            renamed => return Ok(renamed?),
+        }
+    }
+    Err(all_taken())
+}

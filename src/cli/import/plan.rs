@@ -1,0 +1,119 @@
+//! The order in which to move the files, and whether there is room at every step of it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::room::Room;
+use super::tree::Tree;
+
+/// A source is kept to until it has given this much, so that the files of a directory stay together.
+const TURN_BYTES_MAX: u64 = 1 << 30;
+const HARD_DISK_BYTES_A_SECOND: u64 = 120 << 20;
+const HARD_DISK_FILES_A_SECOND: u64 = 200;
+
+#[derive(Default)]
+pub struct Plan {
+    /// Those that do not fit come last.
+    pub order: Vec<usize>,
+    /// All the data, and that which finds no room.
+    pub bytes: u64,
+    pub bytes_over: u64,
+    pub free_afterwards: u64,
+    /// Whether the room at some step is less than the largest file.
+    pub is_tight: bool,
+    pub time: Duration,
+}
+
+struct Planner<'a> {
+    tree: &'a Tree,
+    room: Room,
+    least_free: u64,
+    is_taken: Vec<bool>,
+    order: Vec<usize>,
+}
+
+impl Planner<'_> {
+    /// Returns false if it has to wait for more room.
+    fn take(&mut self, index: usize) -> bool {
+        let item = &self.tree.items[index];
+        if std::mem::replace(&mut self.is_taken[index], true) {
+            return true;
+        }
+        let mut pending = item.after.clone();
+        while let Some(earlier) = pending.pop() {
+            if !self.is_taken[earlier] && self.place(earlier) {
+                self.is_taken[earlier] = true;
+                pending.extend(self.tree.items[earlier].after.iter().copied());
+            }
+        }
+        self.is_taken[index] = item.after.iter().all(|&earlier| self.is_taken[earlier]) && self.place(index);
+        self.is_taken[index]
+    }
+
+    fn place(&mut self, index: usize) -> bool {
+        let item = &self.tree.items[index];
+        if item.bytes > self.room.free() {
+            return false;
+        }
+        self.room.fill(item);
+        self.room.gain(self.tree.sources[item.names[0].source].filesystem, item.frees());
+        self.least_free = self.least_free.min(self.room.free());
+        self.order.push(index);
+        true
+    }
+
+    /// Always takes from the disk that has the least room. Returns the items that did not fit.
+    fn round(&mut self, items: Vec<usize>) -> Vec<usize> {
+        let (mut queues, mut left) = (vec![VecDeque::new(); self.tree.sources.len()], Vec::new());
+        items.into_iter().for_each(|index| queues[self.tree.items[index].names[0].source].push_back(index));
+        let fullest = |queues: &[VecDeque<usize>], room: &Room| {
+            let sources = (0..queues.len()).filter(|&source| !queues[source].is_empty());
+            sources.min_by_key(|&source| room.on(self.tree.sources[source].filesystem))
+        };
+        while let Some(source) = fullest(&queues, &self.room) {
+            let (mut budget, mut misses) = ((self.room.free() / 16).clamp(1, TURN_BYTES_MAX), 0);
+            while let Some(index) = queues[source].pop_front_if(|_| budget > 0) {
+                if self.take(index) {
+                    (budget, misses) = (budget.saturating_sub(self.tree.items[index].allocated), 0);
+                    continue;
+                }
+                // Smaller files may make room for it.
+                queues[source].push_back(index);
+                misses += 1;
+                if misses >= queues[source].len() {
+                    left.extend(queues[source].drain(..));
+                }
+            }
+        }
+        left
+    }
+}
+
+/// Of the items that are `left`.
+pub fn plan(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
+    let (k, count, mut is_taken) = (room.k as u64, left.len() as u64, vec![true; tree.items.len()]);
+    left.iter().for_each(|&index| is_taken[index] = false);
+    let sizes = left.iter().map(|&index| tree.items[index].bytes);
+    let (bytes, largest) = (sizes.clone().sum::<u64>(), sizes.max().unwrap_or(0));
+    // Those that have a copy already only free room.
+    left.sort_by_key(|&index| (tree.items[index].bytes > 0, index));
+    let mut planner = Planner { tree, least_free: room.free(), room, is_taken, order: Vec::new() };
+    loop {
+        let before = planner.order.len();
+        left = planner.round(left);
+        if left.is_empty() || planner.order.len() == before {
+            break;
+        }
+    }
+    // One disk reads each file, and then all write it and read it back.
+    let seconds = (bytes + 2 * bytes / k) / HARD_DISK_BYTES_A_SECOND + count / HARD_DISK_FILES_A_SECOND;
+    left.retain(|&index| !planner.is_taken[index]);
+    Plan {
+        bytes,
+        bytes_over: left.iter().map(|&index| tree.items[index].bytes.max(1)).sum(),
+        is_tight: planner.least_free < largest,
+        free_afterwards: planner.room.free(),
+        order: [planner.order, left].concat(),
+        time: Duration::from_secs(seconds.max(1)),
+    }
+}

@@ -1,0 +1,92 @@
+//! A model of how the volume's room changes as files move into it.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use super::tree::Item;
+use crate::code::usable_bytes;
+use crate::disk::real_host;
+use crate::options::IoMode;
+use crate::status::Status;
+use crate::store::reserve;
+use crate::text::unescape_path;
+
+/// What a name costs the catalog on every disk, with its dead pages.
+const RECORD_BYTES: u64 = 512;
+
+/// Equal for directories that draw on the same free space.
+pub fn filesystem_of(path: &Path) -> Option<u64> {
+    real_host().open(path, IoMode::default()).ok().map(|dir| dir.site().device)
+}
+
+#[derive(Clone)]
+struct Member {
+    filesystem: u64,
+    /// What the volume has on it and could still take, and the free part of that.
+    size: u64,
+    free: u64,
+}
+
+impl Member {
+    fn room(&self) -> u64 {
+        self.free.saturating_sub(reserve(self.size))
+    }
+}
+
+#[derive(Clone)]
+pub struct Room {
+    members: Vec<Member>,
+    n: usize,
+    pub k: usize,
+    /// What `df` promises beyond the model, such as room that cleaning will free.
+    error: i64,
+}
+
+impl Room {
+    pub fn of(status: &Status) -> Room {
+        let members = status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| Member {
+            // No source is on a disk that is away.
+            filesystem: disk.idle_seconds.and_then(|_| filesystem_of(&unescape_path(&disk.path))).unwrap_or(u64::MAX),
+            size: disk.size_bytes,
+            free: disk.size_bytes.saturating_sub(disk.used_bytes + disk.lacking_bytes),
+        });
+        let room = Room { members: members.collect(), n: status.code.n, k: status.code.k, error: 0 };
+        Room { error: status.space.free_bytes.wrapping_sub(room.free()) as i64, ..room }
+    }
+
+    pub fn count_as_deleted(&mut self, file: &Path) {
+        if let (Some(filesystem), Ok(about)) = (file.parent().and_then(filesystem_of), file.metadata()) {
+            self.gain(filesystem, about.blocks().saturating_mul(512));
+        }
+    }
+
+    pub fn free(&self) -> u64 {
+        let bytes = usable_bytes(self.n, self.k, &Vec::from_iter(self.members.iter().map(Member::room)));
+        // Checksums take a thousandth.
+        (bytes - bytes / 1000).saturating_add_signed(self.error)
+    }
+
+    /// The least room of the members on this filesystem.
+    pub fn on(&self, filesystem: u64) -> u64 {
+        self.members.iter().filter(|it| it.filesystem == filesystem).map(Member::room).min().unwrap_or(u64::MAX)
+    }
+
+    /// Each new segment takes the disks with the most room.
+    pub fn fill(&mut self, item: &Item) {
+        let mut left = (item.bytes + item.bytes / 1000).div_ceil(self.k as u64);
+        let step = (left / 16).max(1 << 20);
+        while left > 0 {
+            self.members.sort_by_key(|member| std::cmp::Reverse(member.room()));
+            self.members.iter_mut().take(self.n).for_each(|it| it.free = it.free.saturating_sub(left.min(step)));
+            left -= left.min(step);
+        }
+        self.members.iter_mut().for_each(|it| it.free = it.free.saturating_sub(RECORD_BYTES * item.names.len() as u64));
+    }
+
+    pub fn gain(&mut self, filesystem: u64, bytes: u64) {
+        let count = self.members.iter().filter(|member| member.filesystem == filesystem).count() as u64;
+        for member in self.members.iter_mut().filter(|member| member.filesystem == filesystem) {
+            (member.size, member.free) = (member.size + bytes / count, member.free + bytes / count);
+        }
+    }
+}

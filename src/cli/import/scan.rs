@@ -1,0 +1,172 @@
+//! Listing the sources.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+
+use super::exclude::Exclusions;
+use super::folders::TIMES;
+use super::holding;
+use super::tree::{Folder, Item, Name, Source, Tree, descend};
+use crate::cli::node::{Node, times_of};
+
+/// Each takes about 200 bytes of memory.
+const NAMES_MAX: usize = 20_000_000;
+const DEPTH_MAX: usize = 1000;
+
+/// What the owner should hear of.
+#[derive(Default)]
+pub struct Findings {
+    /// Each path with its reason.
+    pub excluded: Vec<(PathBuf, String)>,
+    pub unreadable: Vec<(PathBuf, String)>,
+    /// Entries whose name is taken, each with whether the other has the same size, and so may be the same file.
+    pub conflicts: Vec<(PathBuf, bool)>,
+    /// Directories that join one with other attributes.
+    pub overruled: Vec<PathBuf>,
+}
+
+struct Scanner<'a> {
+    tree: Tree,
+    target: &'a Node,
+    exclusions: &'a Exclusions,
+    is_dry: bool,
+    findings: Findings,
+    /// The items that have several names.
+    linked: HashMap<(u64, u64), usize>,
+    names: usize,
+}
+
+/// What two directories must share to be merged with no loss.
+fn attributes(directory: &Node) -> impl PartialEq + use<> {
+    let (about, mut xattrs) = (&directory.about, directory.xattrs().unwrap_or_default());
+    // An import that is under way has added these.
+    xattrs.remove(OsStr::new(TIMES));
+    (about.mode() | 0o700, about.uid(), about.gid(), xattrs)
+}
+
+/// Unless it `is_dry`, files get back the names that a run which was cut short had taken from them.
+pub fn scan(sources: Vec<Source>, target: &Node, exclusions: &Exclusions, is_dry: bool) -> Result<(Tree, Findings)> {
+    let (all, times) = ((0..sources.len()).collect(), times_of(&target.about));
+    let top = Folder { parent: 0, name: OsString::new(), sources: all, times, is_shadowed: false };
+    let tree = Tree { sources, folders: vec![top], items: Vec::new() };
+    let mut scanner =
+        Scanner { tree, target, exclusions, is_dry, findings: Findings::default(), linked: HashMap::new(), names: 0 };
+    let mut pending = vec![0];
+    while let Some(folder) = pending.pop() {
+        let known = scanner.tree.folders.len();
+        scanner.scan_folder(folder);
+        pending.extend((known..scanner.tree.folders.len()).rev());
+        ensure!(
+            scanner.names <= NAMES_MAX,
+            "the sources hold over {NAMES_MAX} names; import their directories in turn"
+        );
+    }
+    Ok((scanner.tree, scanner.findings))
+}
+
+impl Scanner<'_> {
+    fn scan_folder(&mut self, folder: usize) {
+        let (mut entries, chain) = (BTreeMap::<OsString, Vec<(usize, Metadata)>>::new(), self.tree.chain(folder));
+        let there = descend(self.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
+        let mut kept = there.as_ref().map(attributes);
+        for source in self.tree.folders[folder].sources.clone() {
+            let listing = match chain.len() {
+                DEPTH_MAX.. => Err(std::io::Error::other(format!("it lies {DEPTH_MAX} directories deep"))),
+                _ => self.tree.open(source, folder).and_then(|node| {
+                    if !self.is_dry {
+                        holding::empty(&node)?;
+                    }
+                    let own = attributes(&node);
+                    if kept.as_ref().is_some_and(|kept| *kept != own) {
+                        self.findings.overruled.push(self.tree.folder_path(source, folder));
+                    }
+                    kept.get_or_insert(own);
+                    Ok((node.names()?, node))
+                }),
+            };
+            match listing {
+                Err(error) => self.findings.unreadable.push((self.tree.folder_path(source, folder), error.to_string())),
+                Ok((names, node)) => names.into_iter().for_each(|name| {
+                    let about = self.look_at(&node, (source, folder), &name);
+                    about.into_iter().for_each(|about| entries.entry(name.clone()).or_default().push((source, about)));
+                }),
+            }
+        }
+        for (name, found) in entries {
+            let existing = there.as_ref().and_then(|there| there.child(&name).ok()?).map(|node| node.about);
+            self.add(folder, name, found, existing);
+        }
+    }
+
+    /// `None` if it is not to be taken.
+    fn look_at(&mut self, directory: &Node, (source, folder): (usize, usize), name: &OsStr) -> Option<Metadata> {
+        let (list, reason) = match directory.child(name) {
+            Ok(None) => return None,
+            Err(error) if error.kind() == ErrorKind::CrossesDevices => {
+                (&mut self.findings.excluded, "it is a mount point".into())
+            }
+            Err(error) => (&mut self.findings.unreadable, error.to_string()),
+            Ok(Some(node)) if node.about.is_dir() && node.about.dev() != directory.about.dev() => {
+                (&mut self.findings.unreadable, "it is a subvolume; import it by itself".into())
+            }
+            Ok(Some(node)) if node.about.is_dir() && name == holding::NAME => return None,
+            Ok(Some(node)) => match self.exclusions.reason(name, &node, folder == 0) {
+                Some(reason) => (&mut self.findings.excluded, reason.into()),
+                None => return Some(node.about),
+            },
+        };
+        list.push((self.tree.folder_path(source, folder).join(name), reason));
+        None
+    }
+
+    /// Adds what the sources have under one name, of which the target may have something already.
+    fn add(&mut self, folder: usize, name: OsString, found: Vec<(usize, Metadata)>, existing: Option<Metadata>) {
+        let (mut merged, mut earlier_item) = (None::<usize>, None);
+        for (rank, (source, about)) in found.iter().enumerate() {
+            self.names += 1;
+            let rivals = || existing.iter().chain(found[..rank].iter().map(|(_, about)| about));
+            let is_twin = |other: &Metadata| (other.file_type(), other.len()) == (about.file_type(), about.len());
+            if rivals().next().is_some_and(|first| !(first.is_dir() && about.is_dir())) {
+                let path = self.tree.folder_path(*source, folder).join(&name);
+                self.findings.conflicts.push((path, !about.is_dir() && rivals().any(is_twin)));
+            }
+            match merged {
+                Some(index) if about.is_dir() => self.tree.folders[index].sources.push(*source),
+                None if about.is_dir() => {
+                    let (sources, times) = ([*source][..].into(), times_of(about));
+                    merged = Some(self.tree.folders.len());
+                    self.tree.folders.push(Folder {
+                        parent: folder,
+                        name: name.clone(),
+                        sources,
+                        times,
+                        is_shadowed: rank > 0,
+                    });
+                }
+                _ => {
+                    let index = self.item_for(about);
+                    let item = &mut self.tree.items[index];
+                    item.names.push(Name { source: *source, folder, name: name.clone() });
+                    item.after.extend(earlier_item.replace(index));
+                    // It is very likely a copy, or was imported by a run that was cut short.
+                    if rivals().any(|other| is_twin(other) && other.modified().ok() == about.modified().ok()) {
+                        item.bytes = 0;
+                    }
+                }
+            }
+        }
+    }
+
+    fn item_for(&mut self, about: &Metadata) -> usize {
+        let (item, next) = (Item::of(about), self.tree.items.len());
+        let index = if item.links > 1 { *self.linked.entry(item.id).or_insert(next) } else { next };
+        self.tree.items.extend((index == next).then_some(item));
+        index
+    }
+}

@@ -1,0 +1,87 @@
+//! Refusing sources from which nothing could be moved safely.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{self, AtFlags};
+
+use super::exclude::is_member;
+use super::room::filesystem_of;
+use super::tree::Source;
+use crate::cli::node::Node;
+use crate::daemon::mounts::{Mount, MountTable};
+use crate::text::escape_path;
+
+const SOURCES_MAX: usize = 256;
+const LOCK_WAIT: Duration = Duration::from_secs(5);
+const BTRFS_MAGIC: u32 = 0x9123_683e;
+const ZFS_MAGIC: u32 = 0x2fc1_2fc1;
+/// Removing a name from these removes it from every branch, also where it hid another file.
+const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.unionfs", "fuse.unionfs-fuse", "aufs"];
+
+/// Also returns the locks that keep other imports off them.
+pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>)> {
+    ensure!(given.len() <= SOURCES_MAX, "there are over {SOURCES_MAX} sources; import them in several runs");
+    let (table, mut sources, mut locks) = (MountTable::read()?, Vec::<Source>::new(), Vec::new());
+    for path in given {
+        let name = escape_path(path);
+        let opened = path.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
+        let (root, path) = opened.with_context(|| format!("cannot use {name}; give a directory as each source"))?;
+        if let Some(mount) = table.holding(&path) {
+            ensure!(mount.device != volume.device, "{name} is in the volume itself; use `mv` there");
+            ensure!(
+                !UNIONS.contains(&&*mount.kind),
+                "{name} is a union of several disks; give each of those disks instead"
+            );
+        }
+        if let Some(disk) = path.ancestors().find(|path| Node::directory(path).is_ok_and(|node| is_member(&node))) {
+            bail!(
+                "{} is a disk of a blrcfs volume, and nothing is taken from there; leave {name} out",
+                escape_path(disk)
+            );
+        }
+        let holds =
+            |outer: &Path, inner: &Path| inner.starts_with(outer) && table.holding(inner) == table.holding(outer);
+        if let Some(other) = sources.iter().find(|it| holds(&it.path, &path) || holds(&path, &it.path)) {
+            bail!("{name} and {} overlap; give each directory once", escape_path(&other.path));
+        }
+        let is_read_only = fs::fstatvfs(&root.fd).is_ok_and(|it| it.f_flag.contains(fs::StatVfsMountFlags::RDONLY));
+        ensure!(
+            !is_read_only,
+            "{name} is read-only, so nothing can be moved from it; remount it, or copy with `rsync -aHAX`"
+        );
+        let lock = root.read().with_context(|| format!("cannot read {name}; run this as its owner, or with sudo"))?;
+        // One that has just been killed may still be waiting for a disk.
+        let began = Instant::now();
+        while matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
+            ensure!(
+                began.elapsed() < LOCK_WAIT,
+                "{name} is given twice, or another import is using it; wait for that one"
+            );
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        locks.push(lock);
+        sources.push(Source { filesystem: filesystem_of(&path).unwrap_or(0), path, root });
+    }
+    Ok((sources, locks))
+}
+
+/// A source that is the target by another way, such as NFS, would have each file taken for its own copy.
+pub fn check_apart(sources: &[Source], target: &Node) -> Result<()> {
+    let probe = OsString::from(format!(".blrcfs-importing-{:x}", fastrand::u64(..)));
+    // Only a name that is there at the time shows it.
+    fs::symlinkat("nowhere", &target.fd, &probe).context("cannot write to the target; see `blrcfs status`")?;
+    let same = sources.iter().find(|source| matches!(source.root.child(&probe), Ok(Some(_))));
+    fs::unlinkat(&target.fd, &probe, AtFlags::empty())?;
+    same.map_or(Ok(()), |same| {
+        bail!("{} shows the target itself; give the disks that hold the old files", escape_path(&same.path))
+    })
+}
+
+/// Whether removing a file may free nothing, because a snapshot holds it.
+pub fn may_have_snapshots(source: &Source) -> bool {
+    fs::fstatfs(&source.root.fd).is_ok_and(|about| [BTRFS_MAGIC, ZFS_MAGIC].contains(&(about.f_type as u32)))
+}

@@ -1,0 +1,38 @@
+//! Small records that the volume keeps for itself. Releases that do not know one leave it alone, and none
+//! does harm when it is out of date or lost.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Fs;
+use crate::catalog::{Need, Tables};
+use crate::disk::record;
+
+/// Each is its key.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Note {
+    Drives = b'd',
+    /// What is still to be defragmented.
+    Tidying = b'f',
+    /// All that the rebuild under way has had to do.
+    Rebuild = b'g',
+}
+
+impl Fs {
+    /// `None` too if it cannot be read.
+    pub fn note<T: DeserializeOwned>(&self, note: Note) -> Option<T> {
+        record::decode(&self.catalog.view(|view| view.get(&[note as u8])).ok()??)
+    }
+
+    /// It is durable with the next commit.
+    pub fn save_note(&self, note: Note, value: Option<&impl Serialize>) -> crate::error::Result<()> {
+        self.catalog.change(Need::Housekeeping, |txn| {
+            match value {
+                Some(value) => txn.put(&[note as u8], record::encode(value)),
+                None => txn.delete(&[note as u8]),
+            }
+            Ok(())
+        })
+    }
+}
