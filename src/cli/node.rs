@@ -99,16 +99,22 @@ impl Node {
     pub fn take_attributes(&self, source: &Node) -> Result<()> {
         let (path, about, xattrs) = (self.path(), &source.about, source.xattrs()?);
         let (uid, gid) = (Uid::from_raw(about.uid()), Gid::from_raw(about.gid()));
-        fs::chownat(&self.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+        // Nothing can have changed a file that has no name, so calls that would leave it as it is can be saved.
+        let is_owned = self.about.nlink() == 0 && (self.about.uid(), self.about.gid()) == (about.uid(), about.gid());
+        if !is_owned {
+            fs::chownat(&self.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+        }
         // A new file inherits its directory's default ACL.
-        for name in self.xattr_names()?.iter().filter(|name| !xattrs.contains_key(*name)) {
+        let inherited = self.xattr_names()?;
+        for name in inherited.iter().filter(|name| !xattrs.contains_key(*name)) {
             fs::removexattr(&path, name)?;
         }
         // An ACL may take away the right to set the others.
         for (name, value) in xattrs.iter().rev() {
             fs::setxattr(&path, name, value, XattrFlags::empty())?;
         }
-        if !about.is_symlink() {
+        let is_plain = self.about.nlink() == 0 && inherited.is_empty() && xattrs.is_empty();
+        if !(about.is_symlink() || is_plain && self.about.mode() == about.mode()) {
             fs::chmod(&path, Mode::from_raw_mode(about.mode()))?;
         }
         self.set_times(&times_of(about))

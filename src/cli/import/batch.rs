@@ -110,7 +110,8 @@ impl<'a> Mover<'a> {
         first: &mut Option<Node>,
         progress: &dyn Fn(u64),
     ) -> Result<Placed> {
-        let (folder, directory) = (name.folder, self.target_folder(name.folder)?.again()?);
+        let (folder, open) = (name.folder, self.target_folder(name.folder)?);
+        let directory = Node { fd: open.fd.try_clone()?, about: open.about.clone() };
         for name in candidates(&name.name) {
             let (node, is_new, digest) = match (directory.child(&name)?, &first) {
                 (Some(found), Some(first)) if found.about.ino() == first.about.ino() => (found, false, None),
@@ -143,7 +144,8 @@ impl<'a> Mover<'a> {
         }
         // Past the kernel's cache, which the reading back must not be served from.
         let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
-        let file = File::from(fs::openat(&directory.fd, ".", flags, Mode::RUSR | Mode::WUSR)?);
+        let mode = Mode::from_raw_mode(source.about.mode() & 0o777) | Mode::RUSR | Mode::WUSR;
+        let file = File::from(fs::openat(&directory.fd, ".", flags, mode)?);
         let outcome = self.copier.copy(&source.read()?, source.about.len(), &file, progress);
         if stamp(&source.again()?.about) != stamp(&source.about) {
             return Err(changed());
@@ -211,10 +213,10 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// The last look at both sides. The copy may be one that an earlier item has since taken back.
+    /// The last look at both sides. A copy that another item made may since have been taken back.
     pub fn check_again(&mut self, copied: &Copied) -> Result<()> {
         let item = &self.tree.items[copied.item];
-        copied.placed.iter().try_for_each(|placed| self.find(placed).map(drop))?;
+        copied.placed.iter().filter(|placed| !placed.is_new).try_for_each(|placed| self.find(placed).map(drop))?;
         item.names.iter().enumerate().try_for_each(|(rank, name)| {
             let now = stamp(&self.source(item, name, rank < copied.held)?.about);
             (now[..5] == copied.stamp[..5]).then_some(()).ok_or_else(changed)

@@ -396,7 +396,7 @@ fn a_rebuild_keeps_its_progress_over_a_crash_and_shows_while_unmounted() {
     let mut rig = Rig::new("parity:n=3");
     rig.pull(&[0]);
     rig.finish_chores();
-    rig.put("film", 8 * MIB);
+    rig.put("film", 20 * MIB);
     rig.plug(&[0]);
     rig.volume().do_chore(Chore::Probe);
     let job = |rig: &Rig| rig.status().job.map_or((0, 0), |job| (job.done_bytes, job.total_bytes));
@@ -408,6 +408,7 @@ fn a_rebuild_keeps_its_progress_over_a_crash_and_shows_while_unmounted() {
     rig.put("note", 1);
     rig.volume().commit().unwrap();
     let (done, total) = job(&rig);
+    assert!(done < total);
     rig.cut_power();
     let usual = rig.options.clone();
     (rig.options.read_only, rig.options.inspect) = (true, true);
