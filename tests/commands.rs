@@ -24,7 +24,8 @@ fn every_command_has_examples_a_man_page_and_completions() {
     assert!(names.len() >= 15, "{help}");
     for name in names {
         blrcfs(name).arg("--help").exits(0).says("Example");
-        blrcfs(name).exits(2);
+        let needs_no_argument = ["status", "web"].contains(&name);
+        blrcfs(name).args(needs_no_argument.then_some("--no-such-flag")).exits(2);
         assert!(scratch.mnt.join(format!("blrcfs-{name}.1")).is_file());
         assert!(completions.contains(name));
     }
