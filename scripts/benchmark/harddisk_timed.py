@@ -195,7 +195,7 @@ def whole(trial: Trial) -> None:
         with trial.rate("Lay films out whole", FILMS * mib):
             run(BLRCFS, "layout", system.root, "whole")
             run(BLRCFS, "defrag", system.root)
-        for what, was, now in zip(("read", "written"), before, traffic(system.members)):
+        for what, was, now in zip(("read", "written"), before, traffic(system.members), strict=True):
             trial.figures.counts.add(f"Lay out 1 MiB, MiB {what}", system.name, (now - was) / FILMS / FILM_BYTES)
         homes = [json.loads(run(BLRCFS, "where", "--json", film))["disks"] for film in films]
         if sorted(homes) != [[disk] for disk in range(FILMS)]:

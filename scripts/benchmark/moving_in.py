@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -33,7 +34,7 @@ def by_rsync(source: Path, target: Path) -> None:
     drop_caches()
     for folder, _, names in os.walk(target):
         for name in names:
-            with open(f"{folder}/{name}", "rb", buffering=0) as file:
+            with Path(folder, name).open("rb", buffering=0) as file:
                 while file.read(MIB):
                     pass
 
@@ -53,7 +54,7 @@ def report(scratch: Path, rounds: int) -> None:
                         source = system.spare.path / "old"
                         make(source)
                         drop_caches()
-                        seconds[name, move].append(timed(lambda: move(source, system.root)).seconds)
+                        seconds[name, move].append(timed(partial(move, source, system.root)).seconds)
     print("| Work | `import` | `rsync` and a read-back | Speed as a ratio |\n|---|--:|--:|--:|")
     for name in loads:
         ours, theirs = (median(seconds[name, move]) for move in (by_import, by_rsync))
