@@ -23,10 +23,16 @@ pub fn put(directory: &Node, name: &OsStr) -> Result<()> {
         fs::mkdirat(&directory.fd, NAME, Mode::RWXU)?;
         open(directory)
     })?;
-    Ok(fs::renameat_with(&directory.fd, name, &holding.fd, name, RenameFlags::NOREPLACE).or_else(|errno| {
+    rename_if_free((directory, name), (&holding, name))
+}
+
+fn rename_if_free((from, old): (&Node, &OsStr), (to, new): (&Node, &OsStr)) -> Result<()> {
+    match fs::renameat_with(&from.fd, old, &to.fd, new, RenameFlags::NOREPLACE) {
         // NFS takes no flags.
-        if errno == Errno::INVAL { fs::renameat(&directory.fd, name, &holding.fd, name) } else { Err(errno) }
-    })?)
+        Err(Errno::INVAL) if to.child(new)?.is_some() => Err(Errno::EXIST.into()),
+        Err(Errno::INVAL) => Ok(fs::renameat(&from.fd, old, &to.fd, new)?),
+        renamed => Ok(renamed?),
+    }
 }
 
 /// Gives back whatever is held beside this directory's files, under another name if its own has been taken.
@@ -39,11 +45,9 @@ pub fn empty(directory: &Node) -> Result<()> {
 pub fn give_back(directory: &Node, name: &OsStr) -> Result<()> {
     let holding = open(directory)?;
     for new in candidates(name) {
-        match fs::renameat_with(&holding.fd, name, &directory.fd, &new, RenameFlags::NOREPLACE) {
-            Err(Errno::EXIST) => {}
-            Err(Errno::INVAL) if directory.child(&new)?.is_some() => {}
-            Err(Errno::INVAL) => return Ok(fs::renameat(&holding.fd, name, &directory.fd, &new)?),
-            renamed => return Ok(renamed?),
+        match rename_if_free((&holding, name), (directory, &new)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+            renamed => return renamed,
         }
     }
     Err(all_taken())

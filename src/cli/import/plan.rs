@@ -11,7 +11,6 @@ const TURN_BYTES_MAX: u64 = 1 << 30;
 const HARD_DISK_BYTES_A_SECOND: u64 = 120 << 20;
 const HARD_DISK_FILES_A_SECOND: u64 = 200;
 
-#[derive(Default)]
 pub struct Plan {
     /// Those that do not fit come last.
     pub order: Vec<usize>,
