@@ -52,7 +52,7 @@ struct FailedSearch {
 enum Shortage {
     /// Live data and reservations leave too little above this floor.
     Claimed(Floor),
-    /// Dead data, or data in a bulkier code, is in the way.
+    /// Dead data, data in a bulkier code, or uneven disks are in the way.
     Physical(Floor),
 }
 
@@ -228,16 +228,16 @@ impl Admission {
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
                     self.mover.seal().map(|()| true)?
                 }
+                // It moves single shards, which is cheaper than what a writer can do.
+                Shortage::Physical(_) if self.is_rebalancing() && host.uptime() < start + REBALANCE_PATIENCE => {
+                    host.sleep(DELETION_LAG);
+                    true
+                }
+                Shortage::Physical(_) if self.mover.even_out()? => true,
                 _ => {
-                    let jobs = self.store.jobs.get();
-                    let is_rebalancing =
-                        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance) && host.is_threaded();
                     host.sleep(DELETION_LAG);
                     let before = std::mem::replace(&mut claimed, self.claimed());
                     claimed < before
-                        || matches!(shortage, Shortage::Physical(_))
-                            && is_rebalancing
-                            && host.uptime() < start + REBALANCE_PATIENCE
                 }
             };
             if !made_progress {
@@ -245,6 +245,11 @@ impl Admission {
                 return Err(Error::Full);
             }
         }
+    }
+
+    fn is_rebalancing(&self) -> bool {
+        let jobs = self.store.jobs.get();
+        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance) && self.store.context.host.is_threaded()
     }
 
     /// Whether a mapping may dirty more pages, which would claim `growth` bytes. It is stopped well above

@@ -259,6 +259,23 @@ impl Mover {
         }
         let last_resort = || self.bulky().or_else(|| self.sparsest_of(|rooms, segment| is_sparse(rooms, segment, 100)));
         let segment = cheap.or_else(|| self.sparsest(100)).or_else(|| at_any_cost.then(last_resort)?);
+        self.empty(segment)
+    }
+
+    /// Moves a segment onto a disk whose room `df` counts and new data cannot reach, as when a rebalance was
+    /// cancelled. That frees room on the others. Returns whether there was one to move.
+    pub fn even_out(&self) -> Result<bool> {
+        let stranded = self.store.allocator.rooms().stranded();
+        let helps = |rooms: &Rooms, segment: &Segment| {
+            // With less, the move might only strand as much elsewhere.
+            let is_worth_it = |disk| stranded[disk] >= 2 * segment.shard_bytes().max(rooms.on(disk).shard_bytes());
+            (rooms.responsive() - segment.disks()).iter().any(is_worth_it)
+        };
+        let striped = self.sparsest_of(|rooms, segment| !segment.is_packed() && helps(rooms, segment));
+        self.empty(striped.or_else(|| self.sparsest_of(helps)))
+    }
+
+    fn empty(&self, segment: Option<SegmentNumber>) -> Result<bool> {
         let Some(mut evacuation) = segment.map(|segment| Evacuation::of(segment, OnLoss::Keep)) else {
             return Ok(false);
         };

@@ -1,10 +1,11 @@
 //! Adding, removing and recoding, and spares.
 
 use super::*;
+use crate::fs::Ino;
 use crate::sim::machine::path_of;
 use crate::sim::rig::{MIB, SECOND, code};
-use crate::status::{DiskState, JobKind, Outcome};
-use crate::volume::{Chore, DiskName};
+use crate::status::{DiskState, JobKind, Layout, Outcome};
+use crate::volume::{Chore, DiskName, Volume};
 
 /// Cuts the power all through a job. Afterwards nothing may be lost, even with another disk gone,
 /// and the job must either finish by itself or never have started.
@@ -86,6 +87,27 @@ fn the_room_that_a_recode_promises_can_be_written_before_it_has_run() {
     rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn the_room_that_a_new_disk_brings_can_be_written_without_its_rebalance() {
+    for (spec, layout) in
+        [("parity:n=3", Layout::Striped), ("parity:n=3", Layout::Whole), ("best:n=6,d=3", Layout::Striped)]
+    {
+        for stop in [Volume::pause, Volume::cancel] {
+            let mut rig = Rig::new(spec);
+            rig.volume().set_layout(Ino::ROOT, Some(layout)).unwrap();
+            let bytes = rig.status().space.free_bytes / 8;
+            (0..6).for_each(|file| rig.put(&file.to_string(), bytes));
+            rig.finish(rig.volume().defrag(Ino::ROOT));
+            let new = [rig.new_disk(16 * MIB)];
+            rig.volume().add(&new, false).unwrap();
+            stop(rig.volume()).unwrap();
+            rig.file("new").unwrap();
+            rig.put("new", rig.status().space.free_bytes / 100 * 95);
+            rig.assert_survives_each(0..rig.dirs.len());
+        }
+    }
 }
 
 #[test]

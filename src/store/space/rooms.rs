@@ -10,7 +10,7 @@ use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::store::format::block::PAYLOAD;
 use crate::store::format::root::Role;
-use crate::store::ids::{DiskIndex, DiskSet, Element, MembershipEpoch};
+use crate::store::ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk};
 use crate::store::members::Membership;
 use crate::store::segments::{CELL_ROWS_MAX, Placement, Segments};
 
@@ -145,6 +145,16 @@ impl Rooms {
         let rooms = self.for_writers(self.candidates());
         let rooms = rooms.map(|room| if counts(&room) { room.above(floor) } else { 0 });
         payload(self.code().n(), self.code().k(), rooms).min(self.writable_without_absent(floor))
+    }
+
+    /// On each disk, the room that new segments cannot reach, because the other disks would fill first.
+    pub fn stranded(&self) -> PerDisk<u64> {
+        let reached = self.writable_bytes(Floor::Mover) / (self.code().k() * PAYLOAD) as u64 * BLOCK as u64;
+        let mut stranded = PerDisk::default();
+        for disk in self.candidates().iter().filter(|_| self.is_full_width()) {
+            stranded[disk] = self.on(disk).above(Floor::Mover).saturating_sub(reached);
+        }
+        stranded
     }
 
     /// With fewer disks here than columns, each is in every new segment, and the room of those that are
