@@ -18,7 +18,7 @@ END
 }
 
 simulate() {
-    cargo test --locked --quiet --lib -- --nocapture "$@"
+    cargo test --locked --quiet --profile simulation --lib -- --nocapture "$@"
 }
 
 # plant NAME FILE OLD NEW: in NEW, `BUG` is true when that bug is switched on.

@@ -110,6 +110,8 @@ pub fn run(seed: u64) -> (Totals, u64) {
     (run.totals).insert("file operations", workload.operations);
     (run.totals).insert("operations refused for room", workload.refusals_for_room);
     (run.totals).insert("snapshots", workload.snapshots);
+    (run.totals).insert("reservations", workload.reservations);
+    (run.totals).insert("writes into reserved room", workload.reserved_writes);
     (run.totals).insert("rewrites in a race", workload.rewrites);
     (run.totals).insert("writes to a stream of their own", workload.own_stream_writes);
     let digest = run.rig.machine.world().digest;
@@ -142,6 +144,7 @@ impl Run {
         };
         let mut workload = Workload::new(&rig.machine, rig.fs(), bytes_max, write_bytes_max);
         workload.makes_snapshots = rng.bool();
+        workload.makes_reservations = rng.bool();
         let mut run = Run {
             rig,
             rng,

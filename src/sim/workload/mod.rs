@@ -1,8 +1,11 @@
 //! Random file operations, each made on the engine and on the model.
 
 mod layout;
+mod reservations;
 mod snapshots;
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -32,6 +35,9 @@ pub struct Workload {
     pub rewrites: u64,
     pub snapshots: u64,
     pub makes_snapshots: bool,
+    pub reservations: u64,
+    pub reserved_writes: u64,
+    pub makes_reservations: bool,
     pub own_stream_writes: u64,
     machine: Machine,
     rng: Rng,
@@ -40,6 +46,8 @@ pub struct Workload {
     write_bytes_max: usize,
     /// A file that was deleted while open.
     orphan: Option<(Ino, Arc<Node>)>,
+    /// For some files, a range that was reserved and has since been neither given back nor shared.
+    provided: BTreeMap<Ino, Range<usize>>,
 }
 
 impl Workload {
@@ -52,18 +60,23 @@ impl Workload {
             rewrites: 0,
             snapshots: 0,
             makes_snapshots: false,
+            reservations: 0,
+            reserved_writes: 0,
+            makes_reservations: false,
             own_stream_writes: 0,
             machine: machine.clone(),
             rng: machine.world().rng.fork(),
             bytes_max,
             write_bytes_max,
             orphan: None,
+            provided: BTreeMap::new(),
         }
     }
 
     /// Goes on from what a new mount holds.
     pub fn restart(&mut self, found: Tree) {
         (self.timeline, self.orphan) = (Timeline::new(found), None);
+        self.provided.clear();
     }
 
     pub fn step(&mut self, fs: &Fs) {
@@ -73,6 +86,7 @@ impl Workload {
         let file = self.rng.choice(tree.all(Kind::File));
         let outcome = match (self.rng.u8(..if self.makes_snapshots { 48 } else { 44 }), file) {
             (44.., _) => self.use_snapshots(fs),
+            (4..10, Some(file)) if self.makes_reservations && !is_crowded => self.use_reservations(fs, file),
             (..20 | 40..42, _) if is_crowded => self.unlink(fs),
             (_, None) | (0..4, _) => self.create(fs),
             (4..20, Some(file)) => self.write(fs, file),
@@ -197,6 +211,7 @@ impl Workload {
     fn truncate(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let size = self.rng.usize(..self.size_of(file) + 9000);
         log::debug!("truncate {file:?} to {size}");
+        self.provided.remove(&file);
         let changes = Changes { size: Some(size as u64), ..Changes::default() };
         fs.set_attributes(file, &changes)?;
         self.timeline.step().edit(file).bytes.resize(size, 0);
@@ -204,7 +219,7 @@ impl Workload {
     }
 
     /// A part of the file that is not empty unless the file is.
-    fn part_of(&mut self, size: usize) -> std::ops::Range<usize> {
+    fn part_of(&mut self, size: usize) -> Range<usize> {
         let start = self.rng.usize(..size.max(1));
         let end = start + self.rng.usize(1..=self.write_bytes_max);
         start..end.min(size)
@@ -213,6 +228,7 @@ impl Workload {
     fn punch(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let hole = self.part_of(self.size_of(file));
         log::debug!("punch {hole:?} of {file:?}");
+        self.provided.remove(&file);
         let how = Allocate { punch: true, reserve: false, keep_size: true };
         let range = (hole.start as u64, hole.len().max(1) as u64);
         fs.allocate(file, range, how, KEEP)?;
@@ -228,6 +244,7 @@ impl Workload {
         };
         let to = self.rng.usize(..=self.size_of(target));
         log::debug!("copy {part:?} of {source:?} to {to} of {target:?}");
+        self.provided.retain(|&file, _| file != source && file != target);
         let from = (source, part.start as u64);
         let count = fs.copy_range(from, (target, to as u64), part.len() as u64, KEEP)?;
         assert_eq!(count as usize, part.len());

@@ -27,6 +27,7 @@ impl Workload {
     fn create_snapshot(&mut self, fs: &Fs) -> Result<()> {
         let name = self.operations.to_string().into_bytes();
         log::debug!("create snapshot {}", self.operations);
+        self.provided.clear();
         fs.create_snapshot(&name, false)?;
         let tree = self.timeline.step();
         let frozen = Tree(tree.0.clone(), Default::default());
@@ -61,6 +62,7 @@ impl Workload {
         let part = self.part_of(bytes.len());
         if !part.is_empty() {
             log::debug!("restore {part:?} of {source:?} to {target:?}");
+            self.provided.remove(&target);
             let (from, at) = (source.at(fs.snapshot(name)?.epoch), part.start as u64);
             assert_eq!(fs.copy_range((from, at), (target, at), part.len() as u64, KEEP)? as usize, part.len());
             self.timeline.step().edit(target).write(part.start, &bytes[part]);
