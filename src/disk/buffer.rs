@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use memmap2::{Advice, MmapMut};
+use rustix::param::page_size;
 
 use super::BLOCK;
 use crate::error::{Error, Result};
@@ -41,7 +42,8 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(len: usize) -> Result<Buffer> {
-        let size = if len > MIB { len.next_multiple_of(2 * MIB) } else { len.max(BLOCK).next_power_of_two() };
+        // A mapping takes whole pages, and the spares must be counted at what they take.
+        let size = if len > MIB { len.next_multiple_of(2 * MIB) } else { len.max(page_size()).next_power_of_two() };
         let mut spares = SPARES.lock();
         if let Some(map) = spares.by_size.get_mut(&size).and_then(Vec::pop) {
             spares.bytes -= size;
@@ -118,4 +120,9 @@ impl Drop for Buffer {
         }
         drop(spares);
     }
+}
+
+#[test]
+fn the_smallest_buffer_is_counted_as_a_whole_page() {
+    assert_eq!(Buffer::new(BLOCK).unwrap().map.as_ref().unwrap().len(), page_size());
 }

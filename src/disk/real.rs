@@ -20,9 +20,10 @@ use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+use rustix::param::page_size;
 
 use super::lock::DirLock;
-use super::{Access, Dir, File, Free, Host, Lock, Site, mapping, names, site};
+use super::{Access, BLOCK, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 use crate::status::Hardware;
 
@@ -314,10 +315,19 @@ impl RealFile {
 
     /// Keeps a second copy out of memory, and makes the next read come from the device.
     fn drop_cached(&self, offset: u64, len: usize) {
-        if !self.direct.load(Relaxed) {
+        // Where pages are larger than our blocks, those of btrfs may be too. It then serves a direct read of less
+        // than one from the cache.
+        if !self.direct.load(Relaxed) || page_size() > BLOCK {
+            let (offset, len) = whole_pages(offset, len as u64, page_size() as u64);
             let _ = posix_fadvise(&self.file, offset as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
         }
     }
+}
+
+/// Widens an offset and a length, since the kernel keeps a page that is dropped only in part.
+fn whole_pages(offset: u64, len: u64, page_bytes: u64) -> (u64, u64) {
+    let start = offset - offset % page_bytes;
+    (start, (offset + len).next_multiple_of(page_bytes) - start)
 }
 
 impl File for RealFile {
@@ -375,4 +385,13 @@ impl File for RealFile {
     fn length(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.len())
     }
+}
+
+#[test]
+fn a_block_is_dropped_from_the_cache_with_every_page_that_it_touches() {
+    assert_eq!(whole_pages(20 << 10, 4 << 10, 4 << 10), (20 << 10, 4 << 10));
+    assert_eq!(whole_pages(20 << 10, 4 << 10, 16 << 10), (16 << 10, 16 << 10));
+    assert_eq!(whole_pages(60 << 10, 8 << 10, 64 << 10), (0, 128 << 10));
+    // That length stands for the whole file.
+    assert_eq!(whole_pages(0, 0, 16 << 10), (0, 0));
 }

@@ -42,6 +42,12 @@ fn check(schedule: &Schedule, block_bytes: usize, len: usize, seed: u64) {
 }
 
 #[test]
+#[cfg(target_arch = "aarch64")]
+fn neon_is_the_kernel_on_arm() {
+    assert_eq!(super::kernel_name(), "neon");
+}
+
+#[test]
 fn every_kernel_matches_bytewise_xor_at_any_length_and_alignment() {
     for seed in 0..600 {
         let mut rng = Rng::with_seed(seed);
