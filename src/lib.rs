@@ -41,6 +41,9 @@ mod daemon;
 
 mod cli;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 /// Runs the `blrcfs` command with this process's arguments.
 pub fn run() -> std::process::ExitCode {
     cli::run()

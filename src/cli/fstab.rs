@@ -17,7 +17,7 @@ use crate::fuse::MountOptions;
 /// Mount a blrcfs volume for mount(8)
 #[derive(Debug, clap::Parser)]
 #[command(name = "mount.fuse.blrcfs")]
-struct Args {
+pub struct Args {
     /// Full paths or globs joined by colons, or a config file ending in .toml
     #[arg(allow_hyphen_values = true)]
     source: PathBuf,
@@ -90,7 +90,7 @@ fn fstab_defaults() -> MountOptions {
 }
 
 /// Splits at each colon that comes before a slash, so that names may hold colons.
-fn split(source: &OsStr) -> Vec<PathBuf> {
+pub fn split(source: &OsStr) -> Vec<PathBuf> {
     let pieces = source.as_bytes().chunk_by(|&one, &next| [one, next] != *b":/");
     let path = |piece: &[u8]| OsStr::from_bytes(piece.strip_suffix(b":").unwrap_or(piece)).into();
     pieces.map(path).collect()

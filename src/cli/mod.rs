@@ -4,19 +4,19 @@ mod choice;
 mod codes;
 mod destroy;
 mod files;
-mod follow;
-mod fstab;
+pub mod follow;
+pub mod fstab;
 mod generate;
-mod import;
+pub mod import;
 mod init;
 mod layout;
 mod listing;
-mod metrics;
+pub mod metrics;
 mod mount;
 mod node;
-mod plan;
+pub mod plan;
 mod remount;
-mod report;
+pub mod report;
 mod reshape;
 mod restore;
 mod scrub;
@@ -25,7 +25,7 @@ mod status;
 mod target;
 mod unmount;
 mod unmounted;
-mod web;
+pub mod web;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -49,7 +49,7 @@ Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded or rebuilding
 
 #[derive(Debug, Parser)]
 #[command(name = "blrcfs", version, about, after_help = OVERVIEW, max_term_width = 100)]
-enum Command {
+pub enum Command {
     Plan(plan::Args),
     Init(init::Args),
     Mount(mount::Args),
@@ -85,7 +85,7 @@ enum Command {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Exit {
+pub enum Exit {
     Done = 0,
     Failed = 1,
     Usage = 2,

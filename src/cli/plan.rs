@@ -102,7 +102,7 @@ fn parse_speed(text: &str) -> anyhow::Result<u64> {
     speed.filter(|&speed| speed >= 10_000).context("write a speed of 10 kB/s or more, such as 150MB/s")
 }
 
-fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>> {
+pub fn disk_sizes(disks: Option<usize>, words: &[String]) -> anyhow::Result<Vec<u64>> {
     let too_many = format!("a plan covers at most {COLUMNS_MAX} disks; plan for a smaller volume");
     ensure!(disks.is_none_or(|disks| disks <= COLUMNS_MAX), too_many);
     let mut sizes = Vec::new();

@@ -10,20 +10,19 @@ use crate::mountinfo::unescape;
 /// another fstab.
 pub fn mount_points() -> BTreeSet<PathBuf> {
     let fstab = std::env::var_os("LIBMOUNT_FSTAB").unwrap_or("/etc/fstab".into());
-    let fstab = std::fs::read(fstab).unwrap_or_default();
-    let mut points: BTreeSet<PathBuf> = fstab
-        .split(|&byte| byte == b'\n')
-        .filter(|line| !line.trim_ascii_start().starts_with(b"#"))
-        .filter_map(|line| {
-            let fields = line.split(u8::is_ascii_whitespace);
-            fields.filter(|field| !field.is_empty()).nth(1).map(unescape)
-        })
-        .collect();
+    let mut points = BTreeSet::from_iter(points_in(&std::fs::read(fstab).unwrap_or_default()));
     for unit in paths::files_in("/etc/systemd/system", "mount") {
-        let text = std::fs::read_to_string(unit).unwrap_or_default();
-        let mut pairs = text.lines().filter_map(|line| line.split_once('='));
-        let place = pairs.find(|(key, _)| key.trim() == "Where");
-        points.extend(place.map(|(_, path)| path.trim().into()));
+        points.extend(point_of_unit(&std::fs::read_to_string(unit).unwrap_or_default()));
     }
     points
+}
+
+pub fn points_in(fstab: &[u8]) -> impl Iterator<Item = PathBuf> {
+    let lines = fstab.split(|&byte| byte == b'\n').filter(|line| !line.trim_ascii_start().starts_with(b"#"));
+    lines.filter_map(|line| line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).nth(1).map(unescape))
+}
+
+pub fn point_of_unit(text: &str) -> Option<PathBuf> {
+    let mut pairs = text.lines().filter_map(|line| line.split_once('='));
+    pairs.find(|(key, _)| key.trim() == "Where").map(|(_, path)| path.trim().into())
 }

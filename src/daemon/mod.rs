@@ -19,7 +19,7 @@ mod preflight;
 pub mod process;
 mod remount;
 pub mod settings;
-mod smart;
+pub mod smart;
 
 use std::fs::File;
 use std::path::PathBuf;

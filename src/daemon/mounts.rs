@@ -52,7 +52,7 @@ impl MountTable {
         Some(Self::parse(&std::fs::read(format!("/proc/{pid}/mountinfo")).ok()?))
     }
 
-    fn parse(bytes: &[u8]) -> MountTable {
+    pub fn parse(bytes: &[u8]) -> MountTable {
         let mount = |line: mountinfo::Line| {
             let owner = line.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
             Mount {

@@ -83,7 +83,7 @@ fn attribute(report: &Value, id: u64, words: &[&str]) -> Option<u64> {
     shown.or(row["raw"]["value"].as_u64()).filter(|_| is_meant)
 }
 
-fn parse(code: i32, output: &[u8]) -> Option<(Smart, Hardware)> {
+pub fn parse(code: i32, output: &[u8]) -> Option<(Smart, Hardware)> {
     let report: Value = serde_json::from_slice(output).ok().filter(|_| code & NO_ANSWER == 0)?;
     let nvme = &report["nvme_smart_health_information_log"];
     let scsi = ["read", "write", "verify"]

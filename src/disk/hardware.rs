@@ -41,6 +41,12 @@ pub fn tidy(bytes: &[u8]) -> Option<String> {
     Some(text).filter(|text| !text.is_empty())
 }
 
+/// From a device's file in udev's database.
+pub fn udev_value(facts: &str, key: &str) -> Option<String> {
+    let value = facts.lines().find_map(|line| line.strip_prefix("E:")?.strip_prefix(key)?.strip_prefix('='))?;
+    tidy(unescape_path(value).as_os_str().as_encoded_bytes())
+}
+
 /// The drives under a device.
 fn drives_under(node: PathBuf, layers: usize) -> Vec<PathBuf> {
     let whole = node.parent().filter(|_| node.join("partition").exists()).map_or(node.clone(), Path::to_owned);
@@ -82,9 +88,7 @@ impl Places<'_> {
 
     fn udev(&self, node: &Path, key: &str) -> Option<String> {
         let number = fs::read_to_string(node.join("dev")).ok()?;
-        let facts = fs::read_to_string(self.udev.join(format!("b{}", number.trim()))).ok()?;
-        let value = facts.lines().find_map(|line| line.strip_prefix("E:")?.strip_prefix(key)?.strip_prefix('='))?;
-        tidy(unescape_path(value).as_os_str().as_encoded_bytes())
+        udev_value(&fs::read_to_string(self.udev.join(format!("b{}", number.trim()))).ok()?, key)
     }
 
     fn btrfs_uuid(&self, node: &Path) -> Option<String> {

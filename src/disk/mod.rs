@@ -7,7 +7,7 @@
 
 mod buffer;
 mod drive;
-mod hardware;
+pub mod hardware;
 pub mod label;
 mod lock;
 mod mapping;

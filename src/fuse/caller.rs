@@ -29,7 +29,7 @@ impl Caller {
         caller
     }
 
-    fn parse(status: &str) -> Caller {
+    pub fn parse(status: &str) -> Caller {
         let field = |name: &str| status.lines().find_map(|line| line.strip_prefix(name));
         let ids = |name| field(name).unwrap_or("").split_whitespace().filter_map(|id| id.parse::<u32>().ok());
         // A kernel thread has no memory of its own. An NFS server's shows as root whoever it acts for.
@@ -64,7 +64,7 @@ pub fn is_in_page_fault(request: &Request) -> Option<bool> {
 }
 
 /// The line holds the call's number or -1, any arguments, the stack pointer and the program counter.
-fn is_page_fault(line: &str) -> bool {
+pub fn is_page_fault(line: &str) -> bool {
     match line.split_whitespace().next().and_then(|number| number.parse::<c_long>().ok()) {
         // A worker of io_uring is in no call either, but has no program counter.
         Some(-1) => !line.trim_end().ends_with(" 0x0"),

@@ -4,8 +4,8 @@
 //! be killed.
 
 mod adapter;
-mod caller;
-mod chattr;
+pub mod caller;
+pub mod chattr;
 mod handle;
 mod mappings;
 mod relay;

@@ -39,7 +39,7 @@ pub use format::code::CodeRecord;
 pub use format::features::Features;
 pub use format::journal::JOURNAL_RECORD_BYTES_MAX;
 pub use format::manifest::PAGE;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use format::ring::RingEntry;
 pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};

@@ -111,7 +111,8 @@ impl Node {
                 Some(Ok(fields)) => {
                     bytes.truncate(fields.last().map_or(0, |last| last.end));
                     let is_expected = pointer.checksum.is_none_or(|checksum| XxHash3_128::oneshot(&bytes) == checksum);
-                    return Ok(is_expected.then_some(Node { bytes, fields }));
+                    // A fuzzer could not forge the checksums.
+                    return Ok((is_expected || cfg!(fuzzing)).then_some(Node { bytes, fields }));
                 }
                 _ => return Ok(None),
             }

@@ -25,7 +25,7 @@ pub struct Exclusions {
 }
 
 /// The parity and content files that a SnapRAID configuration names, or only the former.
-fn snapraid_files(config: &str, with_content: bool) -> Vec<String> {
+pub fn snapraid_files(config: &str, with_content: bool) -> Vec<String> {
     let files_of = |line: &str| {
         let (key, value) = line.trim().split_once(char::is_whitespace)?;
         match key.to_lowercase() {

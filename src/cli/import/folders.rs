@@ -58,12 +58,12 @@ pub fn make_whole(
     named.inspect_err(|_| _ = remove())
 }
 
-fn encode(Timestamps { last_access, last_modification }: &Timestamps) -> String {
+pub fn encode(Timestamps { last_access, last_modification }: &Timestamps) -> String {
     let [accessed, modified] = [last_access, last_modification].map(|time| format!("{} {}", time.tv_sec, time.tv_nsec));
     format!("{accessed} {modified}")
 }
 
-fn decode(text: &[u8]) -> Option<Timestamps> {
+pub fn decode(text: &[u8]) -> Option<Timestamps> {
     let mut numbers = str::from_utf8(text).ok()?.split(' ').map(str::parse::<i64>);
     let mut time = || Some(Timespec { tv_sec: numbers.next()?.ok()?, tv_nsec: numbers.next()?.ok()? as _ });
     Some(Timestamps { last_access: time()?, last_modification: time()? })

@@ -4,8 +4,8 @@
 
 mod batch;
 mod data;
-mod exclude;
-mod folders;
+pub mod exclude;
+pub mod folders;
 mod holding;
 mod lease;
 mod plan;

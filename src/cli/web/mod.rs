@@ -1,9 +1,9 @@
 //! `blrcfs web`: a read-only page about every mounted volume. It asks the daemons as any user may, and so needs no
 //! privilege and wakes no disk.
 
-mod page;
-mod server;
-mod volumes;
+pub mod page;
+pub mod server;
+pub mod volumes;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 

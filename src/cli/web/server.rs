@@ -79,18 +79,16 @@ async fn converse(site: Arc<Site>, stream: TcpStream) -> Result<()> {
     Ok(builder.keep_alive(false).half_close(true).serve_connection(TokioIo::new(stream), service).await?)
 }
 
-impl Site {
-    /// Another site's name can be made to lead here, and its scripts could then read the page.
-    fn is_meant(&self, request: &Request<Incoming>, reached_at: IpAddr) -> bool {
-        let given = request.headers().get_all(header::HOST).iter().map(|host| host.to_str().unwrap_or_default());
-        let mut names = given.chain(request.uri().authority().map(Authority::as_str)).map(host_in).peekable();
-        let is_ours = |name: String| self.hosts.contains(&name) || name.parse() == Ok(reached_at);
-        names.peek().is_some() && names.all(|name| name.is_some_and(is_ours))
-    }
+/// Another site's name can be made to lead here, and its scripts could then read the page.
+pub fn is_meant<Body>(hosts: &[String], request: &Request<Body>, reached_at: IpAddr) -> bool {
+    let given = request.headers().get_all(header::HOST).iter().map(|host| host.to_str().unwrap_or_default());
+    let mut names = given.chain(request.uri().authority().map(Authority::as_str)).map(host_in).peekable();
+    let is_ours = |name: String| hosts.contains(&name) || name.parse() == Ok(reached_at);
+    names.peek().is_some() && names.all(|name| name.is_some_and(is_ours))
 }
 
 async fn answer(site: Arc<Site>, reached_at: IpAddr, request: Request<Incoming>) -> Reply {
-    if !site.is_meant(&request, reached_at) {
+    if !is_meant(&site.hosts, &request, reached_at) {
         return reply(
             StatusCode::FORBIDDEN,
             PLAIN,

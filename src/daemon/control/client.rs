@@ -186,7 +186,10 @@ impl Reply {
 /// The daemons whose volume id and device are wanted. No other socket is contacted.
 fn find(wanted: impl Fn(&str, &str) -> bool) -> Result<Vec<Daemon>> {
     let table = std::fs::read("/proc/net/unix").context("cannot read /proc/net/unix")?;
-    let table = String::from_utf8_lossy(&table);
+    Ok(sockets_in(&String::from_utf8_lossy(&table), wanted).into_iter().filter_map(Daemon::named).collect())
+}
+
+pub fn sockets_in(table: &str, wanted: impl Fn(&str, &str) -> bool) -> Vec<&str> {
     let mut names: Vec<&str> = table
         .lines()
         .filter_map(|line| {
@@ -197,7 +200,7 @@ fn find(wanted: impl Fn(&str, &str) -> bool) -> Result<Vec<Daemon>> {
         .collect();
     names.sort_unstable();
     names.dedup();
-    Ok(names.into_iter().filter_map(Daemon::named).collect())
+    names
 }
 
 fn dial(name: &str) -> Option<(UnixStream, Daemon)> {

@@ -12,5 +12,7 @@ mod wire;
 pub use client::{Daemon, Report};
 pub use server::{Mounted, Server};
 pub use wire::{Disk, Reply, Request};
+#[cfg(any(test, fuzzing))]
+pub use {client::sockets_in, wire::Line};
 
 const PREFIX: &str = "blrcfs/";

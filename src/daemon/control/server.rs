@@ -145,7 +145,7 @@ impl Server {
         .inspect_err(|_| _ = self.connections[class].fetch_sub(1, SeqCst))
     }
 
-    fn converse(&self, mut line: Line, trusted: bool) {
+    pub fn converse(&self, mut line: Line, trusted: bool) {
         let bytes_max = REQUEST_BYTES_MAX[usize::from(trusted)];
         let request = line
             .receive(bytes_max, Some(REQUEST_TIME_MAX))

@@ -13,7 +13,8 @@ mod report;
 
 mod destroy;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(fuzzing, allow(dead_code))]
 pub mod testing;
 
 pub use access::{allow_writes, forbid_writes};

@@ -21,12 +21,16 @@ pub fn invent_segments(store: &Store, count: usize, rows: u32) {
     }
 }
 
+/// The shard that holds each page of the catalog, and where in its payload.
+pub fn page_places(store: &Store) -> Vec<(u64, String, usize)> {
+    let place = |(page, at): (u64, PageAt)| {
+        (page, store.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default()), at.offset as usize)
+    };
+    store.pages.select(|_| true).into_iter().map(place).collect()
+}
+
 /// The shard and the rows that hold each page of the catalog.
 pub fn page_rows(store: &Store) -> Vec<(u64, String, Range<usize>)> {
-    let rows = |(page, at): (u64, PageAt)| {
-        let bytes = at.offset as usize..at.offset as usize + PAGE;
-        let shard = store.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default());
-        (page, shard, bytes.start / PAYLOAD..bytes.end.div_ceil(PAYLOAD))
-    };
-    store.pages.select(|_| true).into_iter().map(rows).collect()
+    let rows = |(page, shard, start): (_, _, usize)| (page, shard, start / PAYLOAD..(start + PAGE).div_ceil(PAYLOAD));
+    page_places(store).into_iter().map(rows).collect()
 }
