@@ -29,7 +29,7 @@ pub struct Rig {
     pub options: Options,
     /// What each mount is given.
     pub dirs: Vec<PathBuf>,
-    /// Some mount has dropped deleted data before it could record the deletion.
+    /// An earlier mount has dropped deleted data before it could record the deletion.
     pub has_purged_early: bool,
     volume: Option<Arc<Volume>>,
 }

@@ -115,6 +115,8 @@ impl Run {
             Ok(found) => {
                 workload.timeline.check_after_crash(&found);
                 if !is_read_only {
+                    // A deleted file that is back may be readable, and yet have lost some of its shards.
+                    self.is_over = std::mem::take(&mut self.rig.has_purged_early) && found != *workload.timeline.now();
                     workload.restart(found);
                     return Ok(true);
                 }

@@ -150,7 +150,7 @@ impl Workload {
     }
 
     fn bytes(&mut self, most: usize) -> Vec<u8> {
-        let most = [100, 5000, most / 4, most][self.rng.usize(..4)].min(most);
+        let most = [100, 5000, most / 4, most][self.rng.usize(..4)].clamp(1, most);
         let mut bytes = vec![0; self.rng.usize(1..=most)];
         self.rng.fill(&mut bytes);
         bytes
