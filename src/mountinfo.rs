@@ -1,6 +1,7 @@
 //! The kernel's mount table. Reading it enters no filesystem, so it works when one is stuck.
 
 use std::ffi::OsString;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
@@ -10,6 +11,8 @@ pub struct Line {
     pub id: String,
     /// `major:minor`.
     pub device: String,
+    /// The directory of the filesystem that it shows, which for a bind mount need not be the top.
+    pub root: PathBuf,
     pub point: PathBuf,
     /// Of this one mount.
     pub mount_options: String,
@@ -29,6 +32,13 @@ impl Line {
     }
 }
 
+/// The mount through which a file was opened.
+pub fn mount_of(file: &impl AsRawFd) -> Option<Line> {
+    let about = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
+    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
+    parse(&std::fs::read(OURS).ok()?).find(|mount| mount.id == id)
+}
+
 /// A mount comes after any that it hides.
 pub fn parse(table: &[u8]) -> impl Iterator<Item = Line> {
     table.split(|&byte| byte == b'\n').filter_map(|line| {
@@ -38,6 +48,7 @@ pub fn parse(table: &[u8]) -> impl Iterator<Item = Line> {
         Some(Line {
             id: text(0)?,
             device: text(2)?,
+            root: unescape(fields.get(3)?),
             point: unescape(fields.get(4)?),
             mount_options: text(5)?,
             kind: text(dash + 1)?,

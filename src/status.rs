@@ -23,6 +23,9 @@ pub struct Status {
     pub writable: bool,
     /// True while changes cannot be saved because the disks are full.
     pub needs_room: bool,
+    /// True while `blrcfs import` is moving files in, which may bring room with them.
+    #[serde(default)]
+    pub importing: bool,
     pub disks: Vec<DiskStatus>,
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,

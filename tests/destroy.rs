@@ -19,7 +19,7 @@ fn it_is_refused_while_mounted_unconfirmed_or_given_two_volumes() {
     destroy(&volume, &id).exits(1).says("mounted");
     volume.unmount();
     destroy(&volume, "0123").exits(1).says("nothing was removed");
-    blrcfs("destroy").args(&volume.disks).exits(1).says("no id was typed");
+    blrcfs("destroy").args(&volume.disks).exits(1).says("holds 4 B of files").says("no id was typed");
     destroy(&volume, &id).args(&other.disks).exits(1);
     volume.mount(&[]);
     other.mount(&[]);

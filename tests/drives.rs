@@ -73,6 +73,7 @@ fn a_rising_count_and_a_failed_check_mark_the_disk_and_reach_the_hook() {
     volume.unmount();
     mount_with_smart(&volume);
     assert_eq!(volume.status()["disks"][0]["failing"], true);
+    volume.command("status").exits(0).says("mnt is healthy, but disk");
     answer_with(&volume, false, 9);
     wait_for_text(&volume, "events", "failed its own health check");
 }

@@ -106,6 +106,26 @@ fn a_recode_goes_on_after_a_pause_a_crash_and_a_lost_disk() {
 }
 
 #[test]
+fn add_says_that_it_waits_for_a_rebuild_and_the_log_says_that_one_is_paused() {
+    let mut volume = Scratch::new(3);
+    volume.start(&["--code", "parity:n=3"], CRAWL, 80);
+    let [new, more] = [(); 2].map(|()| volume.add_dir());
+    volume.command("replace").args(["--background", "0"]).arg(new).exits(0);
+    let said = volume.home.join("said");
+    let mut add = volume.command("add").arg(more).stderr(fs::File::create(&said).unwrap()).spawn().unwrap();
+    let words = "the rebalance is waiting for every disk to get the catalog, and any data that it lacks";
+    wait_for(words, || fs::read_to_string(&said).unwrap().contains(words));
+    add.kill().and_then(|()| add.wait()).unwrap();
+    volume.command("pause").exits(0).says("Paused the rebuild");
+    volume.unmount();
+    blrcfs("status").args(&volume.disks).exits(3).says("Job       rebuild");
+    let before = volume.log().len();
+    volume.mount(CRAWL);
+    let log = &volume.log()[before..];
+    assert!(log.contains("the rebuild is paused; `blrcfs resume`") && !log.contains("rebuild started"), "{log}");
+}
+
+#[test]
 fn a_removal_can_be_cancelled_and_one_cut_by_a_crash_is_finished() {
     let volume = Scratch::on_loops(3, 128);
     volume.start(&["--code", "mirror:n=2"], CRAWL, 40);

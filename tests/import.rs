@@ -86,8 +86,9 @@ fn a_file_that_is_being_written_or_is_unreadable_stays_and_is_listed() {
     let volume = Scratch::mounted(3);
     volume.shell("cd; mkdir old; echo 1 | tee old/fine old/busy old/locked; chmod 0 old/locked").exits(0);
     let writer = fs::File::options().append(true).open(volume.home.join("old/busy")).unwrap();
+    std::os::unix::fs::fchown(&writer, Some(1234), None).unwrap();
     let mut powerless = Command::new("setpriv");
-    powerless.args(["--bounding-set=-dac_override,-dac_read_search", common::BINARY, "import"]);
+    powerless.args(["--bounding-set=-dac_override,-dac_read_search,-lease,-sys_ptrace", common::BINARY, "import"]);
     let ran = powerless.arg(volume.home.join("old")).arg(&volume.mnt).exits(1);
     ran.says("old/busy stays where it is").says("old/locked stays where it is");
     assert_eq!(volume.shell("ls; ls ~/old").exits(0).out, "fine\nbusy\nlocked\n");
@@ -111,6 +112,87 @@ fn a_write_or_a_new_file_in_the_last_moment_is_kept_and_listed() {
     import(&volume, &["old"]).exits(0);
     // A racer that lost has written a new file, and then both are kept.
     assert_eq!(volume.shell("cat a* b* late | sort -u").exits(0).out, "more\nnew\nold\n");
+}
+
+/// Imports `old`, and runs `meanwhile` in `$HOME` when the copies have been read back and no source has been touched.
+fn import_racing(volume: &Scratch, make: &str, meanwhile: &str) -> Command {
+    let race = format!(
+        r#"cd; mkdir old; {make}
+        strace -f -o trace -e trace=mkdirat -e inject=mkdirat:signal=STOP:when=1 "$0" import old mnt & first=$!
+        until grep -qs 'stopped by' trace; do sleep 0.01; done
+        go_on() {{ kill -CONT $(head -1 trace | cut -d' ' -f1); }}
+        trap go_on EXIT; {meanwhile}
+        trap - EXIT; go_on; wait $first"#
+    );
+    let mut command = volume.shell(&race);
+    command.arg(common::BINARY);
+    command
+}
+
+#[test]
+fn a_write_to_a_copy_is_kept() {
+    let volume = Scratch::mounted(3);
+    let meanwhile = "echo source | tee -a old/a; echo copy >>mnt/a; exec 3>>mnt/b; echo source >>old/b";
+    import_racing(&volume, "echo old | tee old/a old/b", meanwhile).exits(1).says("its copy has been changed");
+    assert_eq!(volume.shell("ls -A; cat a b ~/old/a").exits(0).out, "a\nb\nold\ncopy\nold\nold\nsource\n");
+}
+
+#[test]
+fn a_write_that_alters_no_time_is_kept() {
+    let volume = Scratch::mounted(3);
+    let write = |text| format!("echo {text} >old/a; touch -d 2100-01-01 old/a");
+    import_racing(&volume, &write("old"), &write("new")).exits(1).says("it changed");
+    assert_eq!(volume.shell("ls -A; cat ~/old/a").exits(0).out, "new\n");
+}
+
+#[test]
+fn a_second_import_cannot_rely_on_a_copy_that_the_first_takes_back() {
+    let volume = Scratch::mounted(3);
+    let meanwhile = r#"echo changed >old/a; "$0" import other mnt || "$0" status mnt"#;
+    let ran = import_racing(&volume, "mkdir other; echo same | tee old/a other/a", meanwhile).exits(1);
+    ran.says("another import is running").says("let the import finish");
+    import(&volume, &["other", "old"]).exits(0);
+    assert_eq!(volume.shell("cat a a.conflict1").exits(0).out, "same\nchanged\n");
+}
+
+#[test]
+fn a_good_copy_is_kept_when_the_disk_of_its_source_fails() {
+    let volume = Scratch::mounted(3);
+    volume.shell("cd; mkdir old; echo only >old/a").exits(0);
+    let mut failing = Command::new("strace");
+    failing.args(["-o", "/dev/null", "-e", "inject=renameat2:error=EIO", common::BINARY, "import"]);
+    failing.arg(volume.home.join("old")).arg(&volume.mnt).exits(1).says("it was copied, and cannot be removed");
+    volume.expect("a", b"only\n");
+}
+
+#[test]
+fn bind_mounts_disguise_no_source_and_no_target() {
+    require_root();
+    let volume = Scratch::mounted(3);
+    let make = "mkdir in; cd; mkdir -p old/inner over/pool; echo 1 >old/inner/a
+        bind() { mkdir -p $2; mount --bind $1 $2; }
+        bind old/inner inner; bind disk0 member; bind disk0/shards shards; bind mnt/in in
+        bind mnt over/pool; mount -t tmpfs none over; mkdir over/pool";
+    volume.shell(make).exits(0);
+    import(&volume, &["old", "inner"]).exits(1).says("overlap");
+    import(&volume, &["member"]).exits(1).says("is a disk of a blrcfs volume");
+    import(&volume, &["shards"]).exits(1).says("is a disk of a blrcfs volume");
+    import(&volume, &["in"]).exits(1).says("in the volume itself");
+    let into = |target| blrcfs("import").args(["inner", target]).current_dir(&volume.home).run();
+    assert_eq!(into("over/pool").says("not in a mounted volume").code, 1);
+    assert_eq!(into("in").code, 0);
+    volume.expect("in/a", b"1\n");
+}
+
+#[test]
+fn nothing_moves_into_a_volume_that_has_lost_its_redundancy_unless_forced() {
+    let volume = Scratch::new(3);
+    volume.init(&["--code", "parity:n=3"]);
+    volume.take_away(2);
+    volume.mount(&[]);
+    volume.shell("cd; mkdir old; echo 1 >old/a").exits(0);
+    import(&volume, &["old"]).exits(1).says("--force");
+    import(&volume, &["old"]).arg("--force").exits(0).says("Moved 1 file");
 }
 
 #[test]
@@ -232,6 +314,20 @@ fn the_room_that_each_file_leaves_takes_the_next() {
     pool.import().exits(0);
     pool.volume.remount(&[]);
     pool.assert_moved();
+}
+
+#[test]
+fn a_large_file_goes_while_there_is_room_for_it_beside_its_source() {
+    // The volume's room shrinks with each file, since these disks hold it twice.
+    let mut volume = Scratch::on_loops(2, 64);
+    volume.shell("cd; mkdir disk0/old disk0/blrcfs disk1/blrcfs").exits(0);
+    let old = volume.disks[0].join("old");
+    (0..12).for_each(|name| fs::write(old.join(name.to_string()), vec![1; MIB]).unwrap());
+    fs::write(old.join("last"), vec![2; 18 * MIB]).unwrap();
+    volume.disks.iter_mut().for_each(|disk| disk.push("blrcfs"));
+    volume.init(&["--code", "mirror:n=2"]);
+    volume.mount(&[]);
+    import(&volume, &[old]).exits(0).says("Moved 13 files");
 }
 
 #[test]

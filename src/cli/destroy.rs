@@ -6,12 +6,14 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 
 use super::layout::{count, print};
-use super::say;
+use super::target::Target;
+use super::{say, status};
 use crate::daemon::control::Daemon;
 use crate::daemon::paths;
 use crate::disk::real_host;
 use crate::store::admin::Doomed;
 use crate::text::escape_path;
+use crate::units::format_bytes;
 
 const ANSWER_BYTES_MAX: u64 = 256;
 
@@ -42,7 +44,7 @@ impl Args {
             Ok(())
         };
         check_unmounted()?;
-        let given = self.id.map_or_else(|| ask(&id, &paths), Ok)?;
+        let given = self.id.map_or_else(|| ask(&id, &paths, &dirs), Ok)?;
         ensure!(
             given.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}').eq_ignore_ascii_case(&id),
             "that is not the id of the volume on these disks, which is {id}; nothing was removed"
@@ -59,7 +61,11 @@ impl Args {
     }
 }
 
-fn ask(id: &str, paths: &[String]) -> Result<String> {
+fn ask(id: &str, paths: &[String], dirs: &[PathBuf]) -> Result<String> {
+    // It may be past opening.
+    if let Ok((status, _)) = status::fetch(&Target::Unmounted(dirs.to_vec())) {
+        say(&format!("The volume holds {} of files.", format_bytes(status.space.used_bytes)));
+    }
     say(&format!("This deletes every file of the volume {id} from:\n  {}\nType its id to go on:", paths.join("\n  ")));
     let mut answer = String::new();
     std::io::stdin()

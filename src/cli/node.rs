@@ -40,6 +40,10 @@ impl Node {
         Node::of(fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
     }
 
+    pub fn try_clone(&self) -> Result<Node> {
+        Ok(Node { fd: self.fd.try_clone()?, about: self.about.clone() })
+    }
+
     /// Another descriptor of it, with its attributes as they are now.
     pub fn again(&self) -> Result<Node> {
         Node::of(self.fd.try_clone()?)

@@ -120,7 +120,7 @@ pub fn unusable(status: &Status) -> Option<String> {
     let size = format_bytes(status.space.unusable_bytes);
     // The size of a disk that is away is only remembered.
     let is_whole = status.state == State::Healthy;
-    let unlock = status.space.unlock.as_ref().filter(|_| is_whole)?;
+    let unlock = status.space.unlock.as_ref().filter(|_| is_whole && !status.importing)?;
     Some(format!("Unusable  {size} on the larger disks; {unlock}"))
 }
 
@@ -341,6 +341,7 @@ pub fn next_step(status: &Status, subject: &Subject) -> String {
         _ if status.writable && status.tolerates + 1 < status.code.d => {
             format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
         }
+        _ if status.importing => "let the import finish; it has checked that its files will fit".into(),
         _ if let Some(oldest) = snapshot_to_delete(status).filter(|_| is_low) => format!(
             "snapshots hold {}, and `blrcfs snapshot list` says how much each. To delete the oldest: blrcfs snapshot delete {point} {}",
             format_bytes(status.space.snapshot_bytes),
@@ -370,11 +371,15 @@ mod tests {
         let mut status = healthy();
         assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
         assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
+        status.space.free_bytes = 0;
+        assert!(last(&status).contains("blrcfs add"));
+        assert!(last(&Status { importing: true, ..status.clone() }).contains("let the import finish"));
         status.disks[2].crowded_out = true;
         assert!(last(&status).contains("other programs have filled"));
         status.disks[3].slow = true;
         assert!(last(&status).contains("check disk 3"));
         status.disks[1].failing = true;
+        assert!(verdict(&status).starts_with("is healthy, but disk 1 is failing: survives"));
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
         (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);
         assert!(last(&status).ends_with("blrcfs replace '/my pool' 5 NEW_DIR"));

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use super::layout::{print, print_json};
 use super::report::{self, Subject};
-use super::target::Target;
+use super::target::{Target, ask_each_volume};
 use super::{Exit, metrics};
 use crate::daemon::control::Daemon;
 use crate::daemon::leftover;
@@ -66,23 +66,10 @@ pub fn run(args: Args) -> Result<Exit> {
     Ok(status.state.into())
 }
 
-/// A mount point, and what its daemon answered.
-type Answer = (String, Result<(Status, Subject)>);
-
-fn fetch_all() -> Result<Vec<Answer>> {
-    let mounts = MountTable::read()?.volumes();
-    let ask = |mount| fetch(&Target::Served(Daemon::of_mount(mount)?));
-    Ok(std::thread::scope(|scope| {
-        let asking =
-            Vec::from_iter(mounts.iter().map(|mount| (escape_path(&mount.point), scope.spawn(move || ask(mount)))));
-        asking.into_iter().filter_map(|(point, asking)| Some((point, asking.join().ok()?))).collect()
-    }))
-}
-
 fn run_for_all(args: &Args) -> Result<Exit> {
     loop {
         let (mut answers, mut lines, mut json, mut exits) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
-        for (point, fetched) in fetch_all()? {
+        for (point, fetched) in ask_each_volume(|mount| fetch(&Target::Served(Daemon::of_mount(mount)?)))? {
             lines.extend((!lines.is_empty()).then(|| format!("\n{}\n", "-".repeat(72))));
             match fetched {
                 Ok((status, subject)) => {
@@ -135,7 +122,7 @@ fn watch(mut target: Target, paths: &[PathBuf], mut lines: Vec<String>) {
     }
 }
 
-fn fetch(target: &Target) -> Result<(Status, Subject)> {
+pub fn fetch(target: &Target) -> Result<(Status, Subject)> {
     match target {
         Target::Served(daemon) => {
             let (pid, asked) = (daemon.pid, daemon.clone());

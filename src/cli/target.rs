@@ -16,6 +16,17 @@ use crate::volume::Volume;
 /// How long all the disks get to show their labels, before any one of them will do.
 const LABELS_PATIENCE: Duration = Duration::from_millis(300);
 
+/// Asks all the mounted volumes at once, so that one that is stuck holds up no other. Each answer comes with its
+/// mount point.
+pub fn ask_each_volume<T: Send>(ask: impl Fn(&Mount) -> T + Sync) -> Result<Vec<(String, T)>> {
+    let (mounts, ask) = (MountTable::read()?.volumes(), &ask);
+    Ok(std::thread::scope(|scope| {
+        let asking =
+            Vec::from_iter(mounts.iter().map(|mount| scope.spawn(move || (escape_path(&mount.point), ask(mount)))));
+        asking.into_iter().filter_map(|asking| asking.join().ok()).collect()
+    }))
+}
+
 pub enum Target {
     Served(Daemon),
     Unmounted(Vec<PathBuf>),

@@ -167,7 +167,7 @@ impl Told {
     fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
         let (free, total) = (status.space.free_bytes, status.space.total_bytes);
         let below = |percent| u128::from(free) * 100 < u128::from(total) * u128::from(percent);
-        let is_news = below(percent) && !self.low_on_space;
+        let is_news = below(percent) && !self.low_on_space && !status.importing;
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         (is_news && self.out_of_inodes.is_empty()).then(|| {
@@ -230,7 +230,14 @@ pub fn summary(status: &Status) -> String {
         (_, 1) => format!("survives the loss of any one{more} disk"),
         (_, losses) => format!("survives the loss of any {losses}{more} disks"),
     };
-    format!("{}: {outlook}", word(status.state))
+    let failing = Vec::from_iter(status.disks.iter().filter(|disk| disk.failing).map(|disk| disk.index.to_string()));
+    let link = if status.state == State::Healthy { "but" } else { "and" };
+    let warning = match &failing[..] {
+        [] => String::new(),
+        [disk] => format!(", {link} disk {disk} is failing"),
+        [others @ .., last] => format!(", {link} disks {} and {last} are failing", others.join(", ")),
+    };
+    format!("{}{warning}: {outlook}", word(status.state))
 }
 
 /// A job as a sentence names it.
@@ -283,6 +290,7 @@ pub mod tests {
             tolerates: 3,
             writable: true,
             needs_room: false,
+            importing: false,
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
@@ -318,7 +326,8 @@ pub mod tests {
         step(&|s| (s.state, s.tolerates) = (State::Rebuilding, 2), &[]);
         step(&|s| *s = healthy(), &["protection-restored"]);
         step(&|s| s.disks[2].failing = true, &["disk-failing"]);
-        step(&|s| s.space.free_bytes = 99, &["space-low"]);
+        step(&|s| (s.space.free_bytes, s.importing) = (99, true), &[]);
+        step(&|s| s.importing = false, &["space-low"]);
         step(&|s| (s.writable, s.needs_room) = (false, true), &["writes-stopped"]);
         step(&|s| s.space.free_bytes = 110, &[]);
         step(&|s| s.space.free_bytes = 99, &[]);

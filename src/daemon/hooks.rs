@@ -6,12 +6,10 @@
 use std::collections::VecDeque;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use crossbeam::channel::{Sender, bounded};
-use nix::sys::signal::{Signal, killpg};
-use nix::unistd::Pid;
 use parking_lot::Mutex;
 
 use super::events::Event;
@@ -45,20 +43,15 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
     for ours in [process::LAUNCHED, "NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
         command.env_remove(ours);
     }
-    let mut child = command.spawn().with_context(|| {
+    let child = command.spawn().with_context(|| {
         format!("cannot run the hook {name}; name an executable file, with any arguments in a list")
     })?;
-    let start = Instant::now();
-    while start.elapsed() < settings.hook_timeout {
-        if let Some(status) = child.try_wait()? {
-            ensure!(status.success(), "the hook {name} failed ({status})");
-            return Ok(());
-        }
-        std::thread::sleep(Duration::from_millis(20));
-    }
-    killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
-    child.wait()?;
-    bail!("the hook {name} was killed after {}; fix it, or raise hook_timeout", format_duration(settings.hook_timeout))
+    let status = process::wait_or_kill(child, settings.hook_timeout)?.with_context(|| {
+        let limit = format_duration(settings.hook_timeout);
+        format!("the hook {name} was killed after {limit}; fix it, or raise hook_timeout")
+    })?;
+    ensure!(status.success(), "the hook {name} failed ({status})");
+    Ok(())
 }
 
 pub struct Hooks {

@@ -3,11 +3,13 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 
 /// Tells the process that `launch` started it.
 pub const LAUNCHED: &str = "BLRCFS_LAUNCHED";
@@ -84,6 +86,19 @@ pub fn prepare() {
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let thread = std::thread::Builder::new().name(name.into());
     thread.spawn(work).map(drop)
+}
+
+/// Waits for a child that leads a process group. Once `limit` has passed, kills the group and gives `None`.
+pub fn wait_or_kill(mut child: Child, limit: Duration) -> io::Result<Option<ExitStatus>> {
+    let start = Instant::now();
+    while start.elapsed() < limit {
+        if let Some(status) = child.try_wait()? {
+            return Ok(Some(status));
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    killpg(Pid::from_raw(child.id() as i32), Signal::SIGKILL)?;
+    child.wait().map(|_| None)
 }
 
 /// Gives `None` if `work` outlasts `limit`, and leaves it running.

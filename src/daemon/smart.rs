@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, Read};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -61,17 +62,14 @@ fn ask(device: &str) -> io::Result<(i32, Vec<u8>)> {
     let start = |program| {
         let mut command = Command::new(program);
         command.args(["--json", "-n", "standby", "-i", "-H", "-A", "-l", "error", device]).env_remove("NOTIFY_SOCKET");
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).process_group(0).spawn()
     };
     let (mut child, began) = (start(PROGRAMS[0]).or_else(|_| start(PROGRAMS[1]))?, Instant::now());
     let (pipe, mut output) = (child.stdout.take(), Vec::new());
     let read = move || pipe?.take(OUTPUT_BYTES_MAX).read_to_end(&mut output).ok().map(|_| output);
     let output = process::within(TIME_MAX, read).flatten();
-    while output.is_some() && child.try_wait()?.is_none() && began.elapsed() < TIME_MAX {
-        std::thread::sleep(Duration::from_millis(10));
-    }
-    child.kill()?;
-    child.wait()?.code().zip(output).ok_or(io::ErrorKind::TimedOut.into())
+    let status = process::wait_or_kill(child, TIME_MAX.saturating_sub(began.elapsed()))?;
+    status.and_then(|status| status.code()).zip(output).ok_or(io::ErrorKind::TimedOut.into())
 }
 
 /// The raw value of an ATA attribute. Some solid-state drives use these numbers for other things.

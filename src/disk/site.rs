@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
@@ -12,7 +11,7 @@ use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 
 use super::{Identity, Site, hardware, uuid};
-use crate::mountinfo;
+use crate::mountinfo::{self, mount_of};
 use crate::status::Hardware;
 
 /// `top` is the directory at `path`, open.
@@ -58,12 +57,6 @@ pub fn is_read_only(top: &fs::File) -> io::Result<bool> {
     let has_given_up = |mount: mountinfo::Line| mount.has_option("emergency_ro");
     Ok(fstatvfs(top)?.flags().contains(FsFlags::ST_RDONLY)
         || fstatfs(top)?.filesystem_type() == EXT4_SUPER_MAGIC && mount_of(top).is_some_and(has_given_up))
-}
-
-fn mount_of(top: &fs::File) -> Option<mountinfo::Line> {
-    let about = fs::read_to_string(format!("/proc/self/fdinfo/{}", top.as_raw_fd())).ok()?;
-    let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    mountinfo::parse(&fs::read(mountinfo::OURS).ok()?).find(|mount| mount.id == id)
 }
 
 /// The device number of the whole filesystem, and of the block device that it was mounted from.

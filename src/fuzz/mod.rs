@@ -4,8 +4,6 @@
 
 mod calls;
 mod disks;
-#[cfg(test)]
-mod findings;
 mod memory;
 mod messages;
 mod numbers;

@@ -155,23 +155,11 @@ impl Upkeep {
             stopping: false.into(),
         };
         upkeep.load_defrag();
-        if upkeep.store.context.options.inspect {
-            upkeep.post_unfinished_jobs();
-        }
         match upkeep.post_jobs(&BTreeSet::new()).into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => upkeep.show_rebuild_progress(id),
             None => upkeep.forget_rebuild(),
         }
         upkeep
-    }
-
-    /// For the status of a volume that is not mounted.
-    fn post_unfinished_jobs(&self) {
-        for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, &BTreeSet::new())) {
-            let registry = &mut *self.registry.lock();
-            let id = registry.post(kind, Duration::ZERO, false);
-            registry.set_waiting(id, Some(Wait { what: "the volume to be mounted".into(), is_room: false }));
-        }
     }
 
     /// Ends the turn under way soon. The jobs stay on record.
@@ -236,12 +224,18 @@ impl Upkeep {
 
     /// Puts every job that is called for in the registry, and returns those on it.
     fn post_jobs(&self, beyond_repair: &BTreeSet<SegmentNumber>) -> Vec<(JobKind, u64)> {
+        // The status of a volume that is not mounted shows them too.
+        let is_unmounted = self.store.context.options.inspect;
         // A command under way posts its own job, once that is durable.
-        if let Some(_command) = self.commands.try_take().filter(|_| !self.catalog.is_read_only()) {
+        if let Some(_command) = self.commands.try_take().filter(|_| is_unmounted || !self.catalog.is_read_only()) {
             for kind in KINDS.into_iter().filter(|&kind| self.is_called_for(kind, beyond_repair)) {
                 let (is_paused, mut registry) = (self.store.jobs.get().paused.contains(&kind), self.registry.lock());
                 if !registry.held.contains(&kind) {
-                    registry.post(kind, self.store.context.host.uptime(), is_paused);
+                    let id = registry.post(kind, self.store.context.host.uptime(), is_paused);
+                    if is_unmounted {
+                        registry
+                            .set_waiting(id, Some(Wait { what: "the volume to be mounted".into(), is_room: false }));
+                    }
                 }
             }
         }

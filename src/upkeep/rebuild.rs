@@ -30,14 +30,15 @@ fn bytes_lacked(segment: &Segment, disk: DiskIndex) -> u64 {
     u64::from(segment.rows - segment.rows_on(disk)) * BLOCK as u64
 }
 
+fn bytes_left<'a>(segments: impl Iterator<Item = &'a Segment>, disks: DiskSet) -> u64 {
+    segments.flat_map(|segment| (segment.incomplete() & disks).iter().map(|disk| bytes_lacked(segment, disk))).sum()
+}
+
 impl Upkeep {
     /// For a rebuild that an earlier mount began.
     pub(super) fn show_rebuild_progress(&self, id: u64) {
         let (responsive, total) = (self.store.members.view().responsive(), self.fs.note::<u64>(Note::Rebuild));
-        let lacked = |segment: &Segment| {
-            (segment.incomplete() & responsive).iter().map(|disk| bytes_lacked(segment, disk)).sum::<u64>()
-        };
-        let left = lacking(&self.store.segments.read(), responsive).map(lacked).sum();
+        let left = bytes_left(lacking(&self.store.segments.read(), responsive), responsive);
         self.registry.lock().set_left(id, total.unwrap_or(0).min(1 << 62).saturating_sub(left), left);
     }
 
@@ -109,15 +110,15 @@ impl Upkeep {
         pacer: &Pacer,
     ) -> Result<bool, Stop> {
         let (rooms, table) = (self.store.allocator.rooms(), self.store.segments.read());
-        let (responsive, mut left, mut full) = (rooms.responsive(), 0, None);
+        let (responsive, mut full) = (rooms.responsive(), None);
         let mut segments: Vec<&Segment> =
             lacking(&table, responsive).filter(|segment| !beyond_repair.contains(&segment.number())).collect();
+        let left = bytes_left(segments.iter().copied(), responsive);
         segments.retain(|segment| {
             let mut fits = false;
             for disk in segment.incomplete() & responsive {
-                let bytes = bytes_lacked(segment, disk);
-                (left, plan.disks) = (left + bytes, plan.disks.with(disk));
-                if rooms.on(disk).can_catch_up(bytes) { fits = true } else { full = Some(disk) }
+                plan.disks = plan.disks.with(disk);
+                if rooms.on(disk).can_catch_up(bytes_lacked(segment, disk)) { fits = true } else { full = Some(disk) }
             }
             fits
         });

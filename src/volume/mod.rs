@@ -9,6 +9,7 @@ mod threads;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 pub use crate::store::admin::DiskName;
@@ -40,6 +41,7 @@ pub struct Volume {
     scheduler: Turn<snapshots::Scheduler>,
     /// Why the schedule's last turn failed.
     schedule_error: Mutex<Option<Error>>,
+    importing: AtomicBool,
 }
 
 /// One round of a volume's background work. Each has a thread of its own, so that none waits
@@ -70,6 +72,7 @@ impl Volume {
             survey: Mutex::default(),
             scheduler: Turn::default(),
             schedule_error: Mutex::default(),
+            importing: false.into(),
         };
         volume.load_drives();
         Ok(volume)
@@ -227,6 +230,13 @@ impl Volume {
         self.store.reader.forget_read_ahead();
         self.store.prober.probe_and_measure();
         Ok(())
+    }
+
+    /// Counts an import as running for as long as `wait` takes. `None` if one is already.
+    pub fn while_importing<T>(&self, wait: impl FnOnce() -> T) -> Option<T> {
+        let outcome = (!self.importing.swap(true, SeqCst)).then(wait)?;
+        self.importing.store(false, SeqCst);
+        Some(outcome)
     }
 
     /// Disks may have come back since they were last looked for.

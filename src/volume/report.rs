@@ -1,6 +1,7 @@
 //! The volume's status.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
@@ -127,6 +128,7 @@ impl Volume {
             tolerates: if is_lost { 0 } else { health.tolerates },
             writable: !self.is_read_only() && blocked.is_none(),
             needs_room: blocked == Some(Error::Full),
+            importing: self.importing.load(SeqCst),
             disks,
             local_groups: rooms
                 .members()

@@ -9,20 +9,44 @@ use std::fs::{File, Metadata};
 use std::io::{self, Result};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::time::UNIX_EPOCH;
 
 use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags};
 
 use super::data::{Copier, Digest};
 use super::folders::{Folders, all_taken, candidates, make_whole};
 use super::holding;
-use super::lease::is_being_written;
+use super::lease::Writers;
 use super::tree::{Item, LastOpened, Name, Tree};
 use crate::cli::node::{Node, times_of};
 
-/// Any change to a file alters one of these. Renaming it alters only the last two.
-fn stamp(about: &Metadata) -> [i64; 7] {
-    let [device, inode, len] = [about.dev(), about.ino(), about.len()].map(|number| number as i64);
-    [device, inode, len, about.mtime(), about.mtime_nsec(), about.ctime(), about.ctime_nsec()]
+/// The coarsest filesystems keep times to two seconds, and a second change within those may alter no time.
+const CLOCK_STEP_SECONDS: i64 = 2;
+
+/// Tells one state of a file from another.
+#[derive(Clone, Copy, PartialEq)]
+struct Stamp {
+    id: (u64, u64),
+    len: u64,
+    modified: (i64, i64),
+    /// Any change alters this, also a rename or a new link.
+    changed: (i64, i64),
+}
+
+impl Stamp {
+    fn of(Node { about, .. }: &Node) -> Stamp {
+        let (modified, changed) = ((about.mtime(), about.mtime_nsec()), (about.ctime(), about.ctime_nsec()));
+        Stamp { id: (about.dev(), about.ino()), len: about.len(), modified, changed }
+    }
+
+    fn has_same_data(&self, node: &Node) -> bool {
+        Stamp { changed: self.changed, ..Stamp::of(node) } == *self
+    }
+
+    fn is_recent(&self) -> bool {
+        UNIX_EPOCH.elapsed().map_or(0, |now| now.as_secs() as i64) - CLOCK_STEP_SECONDS
+            <= self.changed.max(self.modified).0
+    }
 }
 
 fn changed() -> io::Error {
@@ -35,7 +59,8 @@ struct Placed {
     rank: usize,
     folder: usize,
     name: OsString,
-    inode: u64,
+    /// From before any other program could have changed it.
+    stamp: Stamp,
     is_new: bool,
     /// What it must read back as, unless an earlier name has the same inode.
     digest: Option<Digest>,
@@ -44,7 +69,9 @@ struct Placed {
 /// An item whose source is still there.
 pub struct Copied {
     pub item: usize,
-    stamp: [i64; 7],
+    stamp: Stamp,
+    /// If so, a change may not show in its stamp.
+    was_recent: bool,
     /// For each of its names.
     placed: Vec<Placed>,
     /// How many of its names are in [`holding`].
@@ -57,11 +84,13 @@ pub struct Mover<'a> {
     copier: Copier,
     sources: LastOpened,
     targets: LastOpened,
+    writers: Writers,
 }
 
 impl<'a> Mover<'a> {
     pub fn new(tree: &'a Tree, folders: &'a Folders<'a>) -> Result<Mover<'a>> {
-        Ok(Mover { tree, folders, copier: Copier::new()?, sources: Default::default(), targets: Default::default() })
+        let (sources, targets, writers) = Default::default();
+        Ok(Mover { tree, folders, copier: Copier::new()?, sources, targets, writers })
     }
 
     fn source_folder(&mut self, name: &Name) -> Result<&Node> {
@@ -79,7 +108,7 @@ impl<'a> Mover<'a> {
         let node = node?.ok_or(io::Error::other("another program has moved or removed it"))?;
         if (node.about.dev(), node.about.ino()) != item.id || node.about.is_dir() {
             return Err(changed());
-        } else if node.about.is_file() && is_being_written(&node.read()?) {
+        } else if self.writers.have_open(&node)? {
             return Err(io::Error::other("a program has it open for writing"));
         }
         node.again()
@@ -89,7 +118,8 @@ impl<'a> Mover<'a> {
     pub fn copy(&mut self, index: usize, progress: &dyn Fn(u64)) -> Result<Copied> {
         let item = &self.tree.items[index];
         let (source, mut first) = (self.source(item, &item.names[0], false)?, None);
-        let mut copied = Copied { item: index, stamp: stamp(&source.about), placed: Vec::new(), held: 0 };
+        let stamp = Stamp::of(&source);
+        let mut copied = Copied { item: index, stamp, was_recent: stamp.is_recent(), placed: Vec::new(), held: 0 };
         let mut names = Vec::from_iter(item.names.iter().enumerate());
         // If it is there already under one name, the others become links to that.
         names.sort_by_cached_key(|(_, it)| {
@@ -110,8 +140,7 @@ impl<'a> Mover<'a> {
         first: &mut Option<Node>,
         progress: &dyn Fn(u64),
     ) -> Result<Placed> {
-        let (folder, open) = (name.folder, self.target_folder(name.folder)?);
-        let directory = Node { fd: open.fd.try_clone()?, about: open.about.clone() };
+        let (folder, directory) = (name.folder, self.target_folder(name.folder)?.try_clone()?);
         for name in candidates(&name.name) {
             let (node, is_new, digest) = match (directory.child(&name)?, &first) {
                 (Some(found), Some(first)) if found.about.ino() == first.about.ino() => (found, false, None),
@@ -119,15 +148,15 @@ impl<'a> Mover<'a> {
                     None => continue,
                     digest => (found, false, digest),
                 },
-                (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.again())?, true, None),
+                (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
                 (None, None) => {
                     let (node, digest) = self.create(source, &directory, &name, progress)?;
                     (node, true, Some(digest))
                 }
             };
-            let inode = node.about.ino();
+            let stamp = Stamp::of(&node);
             first.get_or_insert(node);
-            return Ok(Placed { rank, folder, name, inode, is_new, digest });
+            return Ok(Placed { rank, folder, name, stamp, is_new, digest });
         }
         Err(all_taken())
     }
@@ -147,7 +176,7 @@ impl<'a> Mover<'a> {
         let mode = Mode::from_raw_mode(source.about.mode() & 0o777) | Mode::RUSR | Mode::WUSR;
         let file = File::from(fs::openat(&directory.fd, ".", flags, mode)?);
         let outcome = self.copier.copy(&source.read()?, source.about.len(), &file, progress);
-        if stamp(&source.again()?.about) != stamp(&source.about) {
+        if Stamp::of(&source.again()?) != Stamp::of(source) {
             return Err(changed());
         }
         let (digest, node) = (outcome?, Node::of(file.into())?);
@@ -157,6 +186,7 @@ impl<'a> Mover<'a> {
             node.set_flags(flags)?;
             node.set_times(&times_of(&source.about))?;
         }
+        let node = node.again()?;
         link(&node, directory, name).map(|()| (node, digest))
     }
 
@@ -170,15 +200,16 @@ impl<'a> Mover<'a> {
         {
             return Ok(None);
         }
-        match source.about.is_file() {
-            true => self.copier.compare(&source.read()?, &read_directly(found)?, source.about.len()),
-            false => Ok(Some(Digest::default())),
-        }
+        if source.about.is_file() { self.compare_data(source, found) } else { Ok(Some(Digest::default())) }
     }
 
-    fn find(&mut self, Placed { folder, name, inode, .. }: &Placed) -> Result<Node> {
-        let found = self.target_folder(*folder)?.child(name)?.filter(|found| found.about.ino() == *inode);
-        found.ok_or(io::Error::other("its copy has been removed"))
+    fn compare_data(&mut self, source: &Node, found: &Node) -> Result<Option<Digest>> {
+        self.copier.compare(&source.read()?, &read_directly(found)?, source.about.len())
+    }
+
+    fn find(&mut self, Placed { folder, name, stamp, .. }: &Placed) -> Result<Node> {
+        let found = self.target_folder(*folder)?.child(name)?.filter(|found| stamp.has_same_data(found));
+        found.ok_or(io::Error::other("its copy has been changed or removed"))
     }
 
     /// Reads the copies back. The caller has had them written to the disks.
@@ -188,6 +219,7 @@ impl<'a> Mover<'a> {
             if let Some(digest) = digest.as_ref().filter(|_| found.about.is_file())
                 && !self.copier.matches(&read_directly(&found)?, found.about.len(), digest)?
             {
+                self.find(placed)?;
                 return Err(io::Error::other("its copy read back differently; test this machine's memory"));
             }
         }
@@ -198,29 +230,34 @@ impl<'a> Mover<'a> {
     pub fn hold_source(&mut self, copied: &mut Copied) -> Result<()> {
         let item = &self.tree.items[copied.item];
         for name in &item.names {
-            (stamp(&self.source(item, name, false)?.about) == copied.stamp).then_some(()).ok_or_else(changed)?;
+            (Stamp::of(&self.source(item, name, false)?) == copied.stamp).then_some(()).ok_or_else(changed)?;
         }
         for name in &item.names {
-            match holding::put(self.source_folder(name)?, &name.name) {
-                // Only removing files makes room on a disk that is quite full.
-                Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {
-                    break;
-                }
-                put => put.map_err(|error| io::Error::other(format!("it cannot be removed: {error}")))?,
+            if !holding::put(self.source_folder(name)?, &name.name)? {
+                break;
             }
             copied.held += 1;
         }
         Ok(())
     }
 
+    /// Call it between holding a batch and looking at it again.
+    pub fn forget_writers(&mut self) {
+        self.writers.forget();
+    }
+
     /// The last look at both sides. A copy that another item made may since have been taken back.
     pub fn check_again(&mut self, copied: &Copied) -> Result<()> {
         let item = &self.tree.items[copied.item];
-        copied.placed.iter().filter(|placed| !placed.is_new).try_for_each(|placed| self.find(placed).map(drop))?;
-        item.names.iter().enumerate().try_for_each(|(rank, name)| {
-            let now = stamp(&self.source(item, name, rank < copied.held)?.about);
-            (now[..5] == copied.stamp[..5]).then_some(()).ok_or_else(changed)
-        })
+        for (at, placed) in copied.placed.iter().enumerate() {
+            let copy = self.find(placed)?;
+            let source = self.source(item, &item.names[placed.rank], placed.rank < copied.held)?;
+            let must_compare = at == 0 && copied.was_recent && source.about.is_file();
+            if !copied.stamp.has_same_data(&source) || must_compare && self.compare_data(&source, &copy)?.is_none() {
+                return Err(changed());
+            }
+        }
+        Ok(())
     }
 
     pub fn remove_source(&mut self, copied: &Copied) -> Result<()> {
@@ -231,22 +268,39 @@ impl<'a> Mover<'a> {
         })
     }
 
+    pub fn release_source(&mut self, copied: &Copied) {
+        for name in &self.tree.items[copied.item].names[..copied.held] {
+            let _ = self.source_folder(name).and_then(|folder| holding::give_back(folder, &name.name));
+        }
+    }
+
     /// Takes back the names that were made, so that the next run finds them free. One whose source has gone
     /// may be the only copy, and stays.
     pub fn undo(&mut self, copied: &Copied) {
-        let item = &self.tree.items[copied.item];
-        for name in &item.names[..copied.held] {
-            let _ = self.source_folder(name).and_then(|folder| holding::give_back(folder, &name.name));
-        }
         for placed in copied.placed.iter().filter(|placed| placed.is_new) {
-            let name = &item.names[placed.rank];
-            let is_there = self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_))));
-            if let Some(folder) = self.target_folder(placed.folder).ok().filter(|_| is_there)
-                && folder.child(&placed.name).ok().flatten().is_some_and(|found| found.about.ino() == placed.inode)
-            {
-                let _ = fs::unlinkat(&folder.fd, &placed.name, AtFlags::empty());
+            let name = &self.tree.items[copied.item].names[placed.rank];
+            if self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_)))) {
+                let _ = self.remove_copy(placed);
             }
         }
+    }
+
+    /// Programs can write to a copy as soon as it has a name, so it is removed as warily as a source.
+    fn remove_copy(&mut self, placed: &Placed) -> Result<()> {
+        let (folder, name) = (self.target_folder(placed.folder)?.again()?, &placed.name);
+        let mut is_untouched = |folder: &Node| -> Result<bool> {
+            let Some(copy) = folder.child(name)? else { return Ok(false) };
+            self.writers.forget();
+            Ok(!self.writers.have_open(&copy)? && placed.stamp.has_same_data(&copy.again()?))
+        };
+        if !is_untouched(&folder)? {
+            return Ok(());
+        }
+        let removed = holding::put(&folder, name).and_then(|is_held| {
+            let place = if is_held { holding::open(&folder) } else { folder.again() }?;
+            Ok(if is_untouched(&place)? { fs::unlinkat(&place.fd, name, AtFlags::empty()) } else { Ok(()) }?)
+        });
+        holding::empty(&folder).and(removed)
     }
 
     /// Each source that has had to take another name, with that name from the target.

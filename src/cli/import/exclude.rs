@@ -55,7 +55,8 @@ pub fn is_member(directory: &Node) -> bool {
 
 impl Exclusions {
     pub fn add_member(&mut self, path: &Path) {
-        self.members.extend(id_of(path));
+        // A link or a bind mount may have put its shards elsewhere.
+        self.members.extend([id_of(path), id_of(&path.join(names::SHARDS))].into_iter().flatten());
     }
 
     pub fn add_snapraid_config(&mut self, path: &Path) -> Result<()> {

@@ -1,4 +1,4 @@
-//! Where a source file waits between losing its name and being removed.
+//! Where a file waits between losing its name and being removed.
 //!
 //! No call removes a file only if it is unchanged. So it is first moved into a directory beside it, where no
 //! program finds it, and is checked once more there.
@@ -18,12 +18,16 @@ pub fn open(directory: &Node) -> Result<Node> {
     directory.child(NAME.as_ref())?.filter(|node| node.about.is_dir()).ok_or(ErrorKind::NotFound.into())
 }
 
-pub fn put(directory: &Node, name: &OsStr) -> Result<()> {
+/// Returns false if there is no room for that, which only removing files can make.
+pub fn put(directory: &Node, name: &OsStr) -> Result<bool> {
     let holding = open(directory).or_else(|_| {
         fs::mkdirat(&directory.fd, NAME, Mode::RWXU)?;
         open(directory)
-    })?;
-    rename_if_free((directory, name), (&holding, name))
+    });
+    match holding.and_then(|holding| rename_if_free((directory, name), (&holding, name))) {
+        Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Ok(false),
+        renamed => renamed.map(|()| true),
+    }
 }
 
 fn rename_if_free((from, old): (&Node, &OsStr), (to, new): (&Node, &OsStr)) -> Result<()> {

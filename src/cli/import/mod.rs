@@ -27,7 +27,7 @@ use super::node::Node;
 use super::say;
 use crate::daemon::control::{Daemon, Request};
 use crate::daemon::events::summary;
-use crate::daemon::mounts::{MountTable, trigger_automounts};
+use crate::daemon::mounts::trigger_automounts;
 use crate::daemon::paths;
 use crate::status::{State, Status};
 use crate::text::{escape_path, unescape_path};
@@ -52,6 +52,9 @@ pub struct Args {
     /// Say whether it will fit, how long it should take and what would conflict, and move nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// Go on even if the volume could not survive the loss of another disk
+    #[arg(long)]
+    force: bool,
     /// Names SnapRAID's parity and content files, which stay [default: /etc/snapraid.conf, if it exists]
     #[arg(long, value_name = "FILE")]
     snapraid_config: Option<PathBuf>,
@@ -69,13 +72,19 @@ impl Args {
         let opened = self.target.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
         let (target, path) =
             opened.with_context(|| format!("cannot use {name} as the target; make it, in a mounted volume"))?;
-        let mount = MountTable::read()?.volume_holding(&path).cloned();
-        let mount =
-            mount.with_context(|| format!("{name} is not in a mounted volume; give one last, after the sources"))?;
-        let (daemon, (sources, _locks)) = (Daemon::of_mount(&mount)?, sources::open(&self.sources, &mount)?);
+        let mount = sources::volume_of(&target)?
+            .with_context(|| format!("{name} is not in a mounted volume; give one last, after the sources"))?;
+        let daemon = Daemon::of_mount(&mount)?;
+        // A second import might remove a source for the sake of a copy that the first then takes back.
+        let _turn = (!self.dry_run).then(|| daemon.begin_import()).transpose()?;
+        let (sources, _locks) = sources::open(&self.sources, &mount)?;
         let status = daemon.report()?.status;
         ensure!(status.writable, "the volume takes no writes; `blrcfs status` says why");
-        if status.state != State::Healthy {
+        ensure!(
+            status.tolerates > 0 || status.code.d == 1 || self.force,
+            "the volume has no redundancy left, so files are safer where they are; see `blrcfs status`, or give --force"
+        );
+        if status.state != State::Healthy || status.disks.iter().any(|disk| disk.failing) {
             say(&format!("blrcfs: warning: the volume is {}", summary(&status)));
         }
 
@@ -102,7 +111,7 @@ impl Args {
         if !self.dry_run {
             sources::check_apart(&tree.sources, &target)?;
             signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
-            let outcome = run::run(&tree, plan.bytes, (&target, &path), &daemon)?;
+            let outcome = run::run(&tree, plan, (&target, &path), &daemon)?;
             let (rest, findings) = scan::scan(tree.sources, &target, &exclusions, false)?;
             let moved = format!("Moved {} to {name}.", count(outcome.moved, "file", "files"));
             print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
@@ -145,6 +154,12 @@ fn forecast(tree: &Tree, findings: &Findings, plan: &Plan, is_dry: bool) -> Vec<
             escape_path(&source.path)
         )
     }));
+    lines.extend(tree.sources.iter().filter(|source| lease::is_networked(&source.root)).map(|source| {
+        format!(
+            "Note: stop other machines from writing to {}, since their open files cannot be seen",
+            escape_path(&source.path)
+        )
+    }));
     lines.extend(findings.conflicts.iter().filter(|_| is_dry).map(|(path, may_be_same)| match may_be_same {
         true => {
             format!("Conflict: {} has the name and size of another; both are kept if they differ", escape_path(path))
@@ -162,7 +177,7 @@ fn forecast(tree: &Tree, findings: &Findings, plan: &Plan, is_dry: bool) -> Vec<
         lines.push(format!("It will fit, with about {free} to spare, and should take about {time} on hard disks."));
         lines.extend(
             plan.is_tight
-                .then(|| "That is little beside its largest file, so it may yet stop for want of room.".into()),
+                .then(|| "At one point there will be little to spare, so it may yet stop for want of room.".into()),
         );
     }
     lines

@@ -1,5 +1,6 @@
 //! The order in which to move the files, and whether there is room at every step of it.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -8,6 +9,8 @@ use super::tree::Tree;
 
 /// A source is kept to until it has given this much, so that the files of a directory stay together.
 const TURN_BYTES_MAX: u64 = 1 << 30;
+/// What the model may be out by on each disk, since the catalog grows in steps and commits leave gaps.
+const ERROR_BYTES: u64 = 4 << 20;
 const HARD_DISK_BYTES_A_SECOND: u64 = 120 << 20;
 const HARD_DISK_FILES_A_SECOND: u64 = 200;
 
@@ -18,7 +21,7 @@ pub struct Plan {
     pub bytes: u64,
     pub bytes_over: u64,
     pub free_afterwards: u64,
-    /// Whether the room at some step is less than the largest file.
+    /// Whether the room at some step is less than the largest file, or might be.
     pub is_tight: bool,
     pub time: Duration,
 }
@@ -88,14 +91,26 @@ impl Planner<'_> {
     }
 }
 
-/// Of the items that are `left`.
+/// Of the items that are `left`. They keep their order while there is room to spare. Otherwise the largest go
+/// as soon as they fit, since the room may shrink as the move goes on.
 pub fn plan(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
+    left.sort_unstable();
+    let in_order = plan_from(tree, room.clone(), left.clone());
+    if in_order.bytes_over == 0 && !in_order.is_tight {
+        return in_order;
+    }
+    left.sort_by_key(|&index| Reverse(tree.items[index].bytes));
+    let by_size = plan_from(tree, room, left);
+    if by_size.bytes_over <= in_order.bytes_over { by_size } else { in_order }
+}
+
+fn plan_from(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     let (k, count, mut is_taken) = (room.k as u64, left.len() as u64, vec![true; tree.items.len()]);
     left.iter().for_each(|&index| is_taken[index] = false);
     let sizes = left.iter().map(|&index| tree.items[index].bytes);
     let (bytes, largest) = (sizes.clone().sum::<u64>(), sizes.max().unwrap_or(0));
     // Those that have a copy already only free room.
-    left.sort_by_key(|&index| (tree.items[index].bytes > 0, index));
+    left.sort_by_key(|&index| tree.items[index].bytes > 0);
     let mut planner = Planner { tree, least_free: room.free(), room, is_taken, order: Vec::new() };
     loop {
         let before = planner.order.len();
@@ -110,7 +125,7 @@ pub fn plan(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     Plan {
         bytes,
         bytes_over: left.iter().map(|&index| tree.items[index].bytes.max(1)).sum(),
-        is_tight: planner.least_free < largest,
+        is_tight: planner.least_free < largest + k * ERROR_BYTES,
         free_afterwards: planner.room.free(),
         order: [planner.order, left].concat(),
         time: Duration::from_secs(seconds.max(1)),

@@ -13,7 +13,7 @@ use rustix::fs::{self, AtFlags};
 use super::batch::{Copied, Mover};
 use super::folders::Folders;
 use super::holding;
-use super::plan::plan;
+use super::plan::{Plan, plan};
 use super::room::Room;
 use super::tree::Tree;
 use crate::cli::layout::print;
@@ -80,7 +80,7 @@ fn tell_conflict(old: &Path, new: &Path) {
     let _ = print(&[format!("Conflict: {} is now {}", escape_path(old), escape_path(new))]);
 }
 
-pub fn run(tree: &Tree, bytes: u64, (target, target_path): (&Node, &Path), daemon: &Daemon) -> Result<Outcome> {
+pub fn run(tree: &Tree, plan: Plan, (target, target_path): (&Node, &Path), daemon: &Daemon) -> Result<Outcome> {
     let (mut folders, mut outcome) = (Folders::new(tree, target), Outcome::default());
     let first_path = |folder: usize| tree.folder_path(tree.folders[folder].sources[0], folder);
     let mut made = Vec::new();
@@ -95,11 +95,11 @@ pub fn run(tree: &Tree, bytes: u64, (target, target_path): (&Node, &Path), daemo
             Err(error) => outcome.left.push((first_path(folder), error.to_string())),
         }
     }
-    let (mover, progress) = (Mover::new(tree, &folders)?, Progress::new(bytes)?);
+    let (mover, progress) = (Mover::new(tree, &folders)?, Progress::new(plan.bytes)?);
     let (batch, stayed, was_protected) = (Vec::new(), HashSet::new(), daemon.report()?.status.tolerates > 0);
     let mut run =
         Run { tree, target, target_path, daemon, mover, progress, batch, budget: 0, stayed, was_protected, outcome };
-    run.move_all(Vec::from_iter(0..tree.items.len()))?;
+    run.move_all(plan.order)?;
     made.retain(|&folder| folders.finish(folder).inspect_err(|error| run.leave(first_path(folder), error)).is_ok());
     run.commit()?;
     for folder in made.into_iter().rev().map(|folder| &tree.folders[folder]) {
@@ -126,6 +126,7 @@ impl Run<'_> {
 
     /// Files that find no room wait for those after them to make some.
     fn move_all(&mut self, mut order: Vec<usize>) -> Result<()> {
+        self.end_batch()?;
         loop {
             let (before, waiting) = (self.outcome.moved, self.try_each(order)?);
             if waiting.is_empty() || self.outcome.moved == before {
@@ -139,27 +140,28 @@ impl Run<'_> {
                 return Ok(());
             }
             waiting.iter().for_each(|index| _ = self.stayed.remove(index));
-            order = waiting;
+            order = self.plan(waiting)?;
         }
+    }
+
+    fn plan(&self, items: Vec<usize>) -> Result<Vec<usize>> {
+        Ok(plan(self.tree, Room::of(&self.daemon.report()?.status), items).order)
     }
 
     /// Returns those that have to wait. The model of the room drifts, so the order is planned anew each time
     /// that half as much as is free has moved.
     fn try_each(&mut self, mut left: Vec<usize>) -> Result<Vec<usize>> {
         let mut waiting = Vec::new();
-        self.end_batch()?;
         while !left.is_empty() {
-            let room = Room::of(&self.daemon.report()?.status);
-            let mut stretch = (room.free() / 2).max(STRETCH_BYTES_MIN);
-            let mut order = plan(self.tree, room, left).order.into_iter();
+            let (mut stretch, mut order) = ((self.free_bytes() / 2).max(STRETCH_BYTES_MIN), left.into_iter());
             while let Some(index) = (stretch > 0).then(|| order.next()).flatten() {
                 match self.add(index)? {
                     true => stretch = stretch.saturating_sub(self.tree.items[index].bytes),
                     false => waiting.push(index),
                 }
             }
-            left = order.collect();
             self.end_batch()?;
+            left = self.plan(order.collect())?;
         }
         Ok(waiting)
     }
@@ -208,11 +210,14 @@ impl Run<'_> {
     fn end_batch(&mut self) -> Result<()> {
         if !self.batch.is_empty() {
             self.commit()?;
+            let mut batch = std::mem::take(&mut self.batch);
+            batch.retain(|copied| self.mover.verify(copied).map_err(|error| self.undo(copied, &error)).is_ok());
+            // Reading back may be what shows that a disk has gone.
             ensure!(
                 !self.was_protected || self.daemon.report()?.status.tolerates > 0,
                 "the volume has lost its redundancy, so the import has stopped with nothing lost; see `blrcfs status`"
             );
-            self.remove_sources();
+            self.remove_sources(batch);
             // Some filesystems count the room as free only once they have saved its freeing.
             self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
         }
@@ -225,28 +230,23 @@ impl Run<'_> {
         fs::fstatvfs(&self.target.fd).map_or(0, |about| about.f_bavail.saturating_mul(about.f_frsize))
     }
 
-    fn remove_sources(&mut self) {
-        let mut batch = std::mem::take(&mut self.batch);
+    fn remove_sources(&mut self, mut batch: Vec<Copied>) {
         let names = batch.iter().flat_map(|copied| &self.tree.items[copied.item].names);
         let folders = BTreeSet::from_iter(names.map(|name| (name.source, name.folder)));
-        batch.retain(|copied| self.passes(copied, |mover| mover.verify(copied)));
         batch.retain_mut(|copied| {
-            let held = self.mover.hold_source(copied);
-            self.passes(copied, |_| held)
+            self.mover.hold_source(copied).map_err(|error| self.keep_source(copied, &error)).is_ok()
         });
+        self.mover.forget_writers();
         for copied in &batch {
-            if !self.passes(copied, |mover| mover.check_again(copied)) {
-                continue;
-            }
-            for (old, new) in self.mover.renamed(copied) {
-                self.progress.bar.suspend(|| tell_conflict(&old, &self.target_path.join(new)));
-            }
-            match self.mover.remove_source(copied) {
+            let removed = self.mover.check_again(copied).and_then(|()| {
+                for (old, new) in self.mover.renamed(copied) {
+                    self.progress.bar.suspend(|| tell_conflict(&old, &self.target_path.join(new)));
+                }
+                self.mover.remove_source(copied)
+            });
+            match removed {
                 Ok(()) => self.outcome.moved += self.tree.items[copied.item].names.len(),
-                Err(error) => self.leave_item(
-                    copied.item,
-                    &io::Error::other(format!("it was copied, and cannot be removed: {error}")),
-                ),
+                Err(error) => self.keep_source(copied, &error),
             }
         }
         // The last scan lists any that stays.
@@ -255,12 +255,20 @@ impl Run<'_> {
             .for_each(|(source, folder)| _ = self.tree.open(source, folder).map(|it| holding::empty(&it)));
     }
 
-    /// If not, the item is as it was before it was copied.
-    fn passes(&mut self, copied: &Copied, check: impl FnOnce(&mut Mover) -> io::Result<()>) -> bool {
-        let Err(error) = check(&mut self.mover) else { return true };
+    /// For an item whose copy has been read back. If the error is the system's, the source's disk may be dying,
+    /// and the copy is kept. Any other says that the copy is out of date.
+    fn keep_source(&mut self, copied: &Copied, error: &io::Error) {
+        self.mover.release_source(copied);
+        match error.raw_os_error() {
+            Some(_) => self
+                .leave_item(copied.item, &io::Error::other(format!("it was copied, and cannot be removed: {error}"))),
+            None => self.undo(copied, error),
+        }
+    }
+
+    fn undo(&mut self, copied: &Copied, error: &io::Error) {
         self.mover.undo(copied);
         self.stayed.insert(copied.item);
-        self.leave_item(copied.item, &error);
-        false
+        self.leave_item(copied.item, error);
     }
 }

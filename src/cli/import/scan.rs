@@ -74,6 +74,8 @@ impl Scanner<'_> {
     fn scan_folder(&mut self, folder: usize) {
         let (mut entries, chain) = (BTreeMap::<OsString, Vec<(usize, Metadata)>>::new(), self.tree.chain(folder));
         let there = descend(self.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
+        // Where that fails, a copy stays under the name that it was held by.
+        there.iter().filter(|_| !self.is_dry).for_each(|there| _ = holding::empty(there));
         let mut kept = there.as_ref().map(attributes);
         for source in self.tree.folders[folder].sources.clone() {
             let listing = match chain.len() {

@@ -13,6 +13,8 @@ use super::room::filesystem_of;
 use super::tree::Source;
 use crate::cli::node::Node;
 use crate::daemon::mounts::{Mount, MountTable};
+use crate::mountinfo::{self, Line};
+use crate::store::admin::is_shard_name;
 use crate::text::escape_path;
 
 const SOURCES_MAX: usize = 256;
@@ -22,32 +24,60 @@ const ZFS_MAGIC: u32 = 0x2fc1_2fc1;
 /// Removing a name from these removes it from every branch, also where it hid another file.
 const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.unionfs", "fuse.unionfs-fuse", "aufs"];
 
+/// Where a directory lies in its filesystem, whichever mount it was reached through.
+struct Place {
+    device: String,
+    kind: String,
+    path: PathBuf,
+}
+
+impl Place {
+    fn of(directory: &Node, path: &Path) -> Place {
+        match mountinfo::mount_of(&directory.fd) {
+            Some(Line { device, kind, root, point, .. }) => {
+                Place { device, kind, path: root.join(path.strip_prefix(point).unwrap_or(path)) }
+            }
+            // The table leaves out the mount that a chroot is in.
+            None => Place { device: String::new(), kind: String::new(), path: path.to_owned() },
+        }
+    }
+
+    fn overlaps(&self, other: &Place) -> bool {
+        self.device == other.device && (self.path.starts_with(&other.path) || other.path.starts_with(&self.path))
+    }
+}
+
+/// The mount of the volume that the directory is in. Its path alone might lead to one that another mount hides.
+pub fn volume_of(target: &Node) -> Result<Option<Mount>> {
+    let (table, mount) = (MountTable::read()?, mountinfo::mount_of(&target.fd));
+    Ok(mount.and_then(|mount| table.of_volume(&mount.device).find(|it| it.point == mount.point).cloned()))
+}
+
 /// Also returns the locks that keep other imports off them.
 pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>)> {
     ensure!(given.len() <= SOURCES_MAX, "there are over {SOURCES_MAX} sources; import them in several runs");
-    let (table, mut sources, mut locks) = (MountTable::read()?, Vec::<Source>::new(), Vec::new());
+    let (mut sources, mut places, mut locks) = (Vec::<Source>::new(), Vec::<Place>::new(), Vec::new());
     for path in given {
         let name = escape_path(path);
         let opened = path.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
         let (root, path) = opened.with_context(|| format!("cannot use {name}; give a directory as each source"))?;
-        if let Some(mount) = table.holding(&path) {
-            ensure!(mount.device != volume.device, "{name} is in the volume itself; use `mv` there");
-            ensure!(
-                !UNIONS.contains(&&*mount.kind),
-                "{name} is a union of several disks; give each of those disks instead"
-            );
-        }
-        if let Some(disk) = path.ancestors().find(|path| Node::directory(path).is_ok_and(|node| is_member(&node))) {
+        let place = Place::of(&root, &path);
+        ensure!(place.device != volume.device, "{name} is in the volume itself; use `mv` there");
+        ensure!(
+            !UNIONS.contains(&&*place.kind),
+            "{name} is a union of several disks; give each of those disks instead"
+        );
+        let member = path.ancestors().find(|path| Node::directory(path).is_ok_and(|node| is_member(&node)));
+        if let Some(disk) = member.or_else(|| holds_shards(&root).then_some(&path)) {
             bail!(
                 "{} is a disk of a blrcfs volume, and nothing is taken from there; leave {name} out",
                 escape_path(disk)
             );
         }
-        let holds =
-            |outer: &Path, inner: &Path| inner.starts_with(outer) && table.holding(inner) == table.holding(outer);
-        if let Some(other) = sources.iter().find(|it| holds(&it.path, &path) || holds(&path, &it.path)) {
-            bail!("{name} and {} overlap; give each directory once", escape_path(&other.path));
+        if let Some(other) = places.iter().position(|other| other.overlaps(&place)) {
+            bail!("{name} and {} overlap; give each directory once", escape_path(&sources[other].path));
         }
+        places.push(place);
         let is_read_only = fs::fstatvfs(&root.fd).is_ok_and(|it| it.f_flag.contains(fs::StatVfsMountFlags::RDONLY));
         ensure!(
             !is_read_only,
@@ -57,16 +87,18 @@ pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>
         // One that has just been killed may still be waiting for a disk.
         let began = Instant::now();
         while matches!(lock.try_lock(), Err(std::fs::TryLockError::WouldBlock)) {
-            ensure!(
-                began.elapsed() < LOCK_WAIT,
-                "{name} is given twice, or another import is using it; wait for that one"
-            );
+            ensure!(began.elapsed() < LOCK_WAIT, "another import is using {name}; wait for that one");
             std::thread::sleep(Duration::from_millis(20));
         }
         locks.push(lock);
         sources.push(Source { filesystem: filesystem_of(&path).unwrap_or(0), path, root });
     }
     Ok((sources, locks))
+}
+
+/// A bind mount can show a member's shards without the rest of it.
+fn holds_shards(directory: &Node) -> bool {
+    directory.names().is_ok_and(|names| names.iter().filter_map(|name| name.to_str()).any(is_shard_name))
 }
 
 /// A source that is the target by another way, such as NFS, would have each file taken for its own copy.

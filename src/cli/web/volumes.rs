@@ -5,10 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use serde::Serialize;
 
+use crate::cli::target::ask_each_volume;
 use crate::daemon::control::Daemon;
-use crate::daemon::mounts::{Mount, MountTable};
+use crate::daemon::mounts::Mount;
 use crate::status::{State, Status};
-use crate::text::escape_path;
 
 /// However many ask, the daemons are asked no more often.
 const FRESH_FOR: Duration = Duration::from_millis(500);
@@ -58,21 +58,16 @@ impl Volumes {
     }
 
     fn refresh(&mut self) {
-        let mounts = MountTable::read().map(|table| table.volumes()).unwrap_or_default();
-        let answers: Vec<_> = std::thread::scope(|scope| {
-            let asking = Vec::from_iter(mounts.iter().map(|mount| scope.spawn(|| ask(mount))));
-            asking.into_iter().map(|asking| asking.join().ok().flatten()).collect()
-        });
+        let answers = ask_each_volume(ask).unwrap_or_default();
         let is_current = |heard: &Heard| {
             let id = heard.last.as_ref().map(|(status, _)| &status.volume);
-            answers.iter().flatten().any(|status| Some(&status.volume) == id)
+            answers.iter().flat_map(|(_, answer)| answer).any(|status| Some(&status.volume) == id)
         };
         // One that is now mounted elsewhere has not gone.
         let has_room = self.by_mountpoint.len() < VOLUMES_MAX;
         self.by_mountpoint.retain(|_, heard| has_room && !is_current(heard));
         self.by_mountpoint.values_mut().for_each(|heard| heard.error = Some("it is no longer mounted".into()));
-        for (mount, answer) in mounts.iter().zip(answers) {
-            let mountpoint = escape_path(&mount.point);
+        for (mountpoint, answer) in answers {
             let earlier = self.by_mountpoint.remove(&mountpoint).and_then(|heard| heard.last);
             let error = answer.is_none().then(|| "its daemon has stopped answering".into());
             let last = answer.map(|status| (status, SystemTime::now())).or(earlier);

@@ -23,6 +23,8 @@ const REPLY_BYTES_MAX: u64 = 256 << 20;
 const REPLY_TIME_MAX: Duration = Duration::from_secs(600);
 /// A daemon that is stuck must not hold up a search among all of them.
 const SEARCH_TIME_MAX: Duration = Duration::from_millis(1500);
+/// An import that has just been killed may still be waiting for a disk.
+const IMPORT_WAIT: Duration = Duration::from_secs(5);
 const GONE: &str = "the daemon has stopped; an unfinished job resumes at the next mount";
 
 #[derive(Clone, Debug)]
@@ -136,6 +138,19 @@ impl Daemon {
         let mut line = self.tell(&Request::AwaitClose { stop })?;
         self.hear(&mut line, Some(REPLY_TIME_MAX))?;
         Ok(Closing(line))
+    }
+
+    /// The volume takes no other import until what this gives is dropped.
+    pub fn begin_import(&self) -> Result<impl Sized + use<>> {
+        let start = Instant::now();
+        loop {
+            let mut line = self.tell(&Request::Import)?;
+            if self.hear(&mut line, Some(REPLY_TIME_MAX))? != Reply::Busy {
+                return Ok(line);
+            }
+            ensure!(start.elapsed() < IMPORT_WAIT, "another import is running on this volume; wait for that one");
+            std::thread::sleep(Duration::from_millis(20));
+        }
     }
 
     fn tell(&self, request: &Request) -> Result<Line> {

@@ -233,6 +233,10 @@ impl Server {
             Request::Remounted(flags) => self.mounted()?.remounts.complete(flags).map(|()| Reply::Done)?,
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
             Request::Commit => volume.commit().map(|()| Reply::Done)?,
+            Request::Import => {
+                let until_hangup = || line.send(&Reply::Done).map(|()| drop(line.receive::<Request>(1, None)));
+                volume.while_importing(until_hangup).transpose()?.map_or(Reply::Busy, |()| Reply::Done)
+            }
             Request::Pause => volume.pause().map(|()| Reply::Done)?,
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,

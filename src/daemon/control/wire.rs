@@ -81,6 +81,8 @@ pub enum Request {
     Diff(OsString, Option<OsString>),
     /// Whether two inodes have the same attributes and share all their data.
     IsSame(u64, u64),
+    /// Answered with `Busy` if another import runs. After `Done`, this one runs until it hangs up.
+    Import,
 }
 
 impl Request {
@@ -121,6 +123,7 @@ pub enum Reply {
     Changes(Vec<Change>),
     IsSame(bool),
     Done,
+    Busy,
     Closed,
     Failed(String),
 }

@@ -12,6 +12,10 @@ use crate::store::members::Device;
 use crate::store::members::election::choose_volume;
 use crate::store::members::examine::{self, Content, Found, examine, examine_given};
 
+pub fn is_shard_name(name: &str) -> bool {
+    shard::number_in_name(name).is_some()
+}
+
 /// Disks that all belong to one volume.
 pub struct Doomed {
     pub volume: VolumeId,

@@ -18,7 +18,7 @@ mod destroy;
 pub mod testing;
 
 pub use access::{allow_writes, forbid_writes};
-pub use destroy::Doomed;
+pub use destroy::{Doomed, is_shard_name};
 pub use open::{announce_closing, create, erase, identify, open, release};
 pub use reconfigure::{
     DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, switch_on,
