@@ -1,0 +1,122 @@
+"""The live tree and the snapshots."""
+
+import stat
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from catalog import Catalog
+from wire import Fields, FormatError, key_number, number_at, require, versioned
+
+INODE, TARGET, ATTRIBUTE, EXTENT, BY_NAME, BY_COOKIE, RESERVATION = range(7)
+ZEROS = bytes(1 << 20)
+
+Time = tuple[int, int]
+
+
+class Inode(NamedTuple):
+    flags: int
+    mode: int
+    uid: int
+    gid: int
+    links: int
+    device: int
+    size: int
+    stored: int
+    accessed: Time
+    modified: Time
+    changed: Time
+    born: Time
+    parent: int
+    cookie: int
+    entries: int
+    cookies_used: int
+    attributes: int
+    attribute_bytes: int
+
+
+class Snapshot(NamedTuple):
+    epoch: int
+    name: bytes
+    time: Time
+    scheduled: bool
+    highest_inode: int
+    unreadable: list[tuple[bytes, bytes]]
+
+
+def _read_inode(f: Fields) -> Inode:
+    return Inode._make([*(f.number() for _ in range(8)), *(f.time() for _ in range(4)), *(f.number() for _ in range(6))])
+
+
+def _read_snapshot(f: Fields, epoch: int) -> Snapshot:
+    return Snapshot(epoch, f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string())))
+
+
+def snapshots(catalog: Catalog) -> Iterator[Snapshot]:
+    for key in catalog.keys(b"s"):
+        yield versioned(catalog.records[key], lambda f, key=key: _read_snapshot(f, number_at(key, 1)))  # type: ignore[misc]
+
+
+def saved(catalog: Catalog, prefix: bytes) -> Iterator[tuple[bytes, int, bytes | None]]:
+    """The live key, the epoch and the value of each saved record whose live key is `i` and this prefix."""
+    for key in catalog.keys(b"v" + prefix):
+        require(key[-9] == 0, f"the key {key!r} is malformed")
+        value = versioned(catalog.records[key], lambda f: f.optional(f.string))
+        yield b"i" + key[1:-9], number_at(key, len(key) - 8), value
+
+
+class Tree:
+    """The live files, or those of one snapshot."""
+
+    def __init__(self, catalog: Catalog, snapshot: Snapshot | None = None) -> None:
+        self._catalog = catalog
+        self._snapshot = snapshot
+
+    def shown_number(self, number: int) -> int:
+        return 2**63 + self._snapshot.epoch * 2**40 + number if self._snapshot else number
+
+    def records(self, number: int, kind: int) -> dict[bytes, bytes]:
+        """An inode's records of one kind, by the rest of their keys."""
+        prefix = b"i" + key_number(number) + bytes([kind])
+        found: dict[bytes, bytes | None] = {key: self._catalog.records[key] for key in self._catalog.keys(prefix)}
+        if self._snapshot:
+            require(number <= self._snapshot.highest_inode, f"inode {number} is newer than its snapshot")
+            later = [record for record in saved(self._catalog, prefix[1:]) if record[1] >= self._snapshot.epoch]
+            found.update((key, value) for key, _, value in sorted(later, key=lambda record: -record[1]))
+        return {key[len(prefix) :]: value for key, value in sorted(found.items()) if value is not None}
+
+    def _only(self, number: int, kind: int) -> bytes:
+        value = self.records(number, kind).get(b"")
+        if value is None:
+            raise FormatError(f"inode {number} lacks its record {kind}")
+        return value
+
+    def inode(self, number: int) -> Inode:
+        return versioned(self._only(number, INODE), _read_inode)
+
+    def target(self, number: int) -> bytes:
+        return versioned(self._only(number, TARGET), Fields.string)
+
+    def attributes(self, number: int) -> dict[bytes, bytes]:
+        return {name: versioned(value, Fields.string) for name, value in self.records(number, ATTRIBUTE).items()}
+
+    def entries(self, number: int) -> dict[bytes, tuple[int, int]]:
+        return {name: versioned(value, Fields.pair) for name, value in self.records(number, BY_NAME).items()}
+
+    def extents(self, number: int) -> list[tuple[int, int, int]]:
+        """Each one's offset, address and length."""
+        records = self.records(number, EXTENT).items()
+        return [(number_at(key, 0), *versioned(value, Fields.pair)) for key, value in records]
+
+    def contents(self, number: int) -> Iterator[bytes]:
+        at = 0
+        for offset, address, length in [*self.extents(number), (self.inode(number).size, 0, 0)]:
+            require(at <= offset, f"the extents of inode {number} overlap or pass its end")
+            yield from (ZEROS[: offset - start] for start in range(at, offset, len(ZEROS)))
+            yield from self._catalog.read(address, length)
+            at = offset + length
+
+    def walk(self, path: bytes = b".", number: int = 1) -> Iterator[tuple[bytes, int]]:
+        yield path, number
+        if stat.S_ISDIR(self.inode(number).mode):
+            for name, (child, _) in self.entries(number).items():
+                yield from self.walk(path + b"/" + name, child)

@@ -1,0 +1,65 @@
+"""A tree in the words of tests/fixtures/list.sh, which are those of stat, sha256sum, getfattr and cat -v."""
+
+import hashlib
+import re
+import stat
+from collections.abc import Iterator
+
+from files import Time, Tree
+
+ESCAPES = dict(zip(b"\a\b\t\n\v\f\r", b"abtnvfr", strict=True))
+
+
+def _quoted(name: bytes) -> bytes:
+    def escape(run: re.Match[bytes]) -> bytes:
+        escapes = (b"\\%c" % ESCAPES[byte] if byte in ESCAPES else b"\\%03o" % byte for byte in run[0])
+        return b"'$'" + b"".join(escapes) + (b"''" if run.end() < len(run.string) else b"")
+
+    return b"'" + re.sub(rb"[^ -~]+", escape, name.replace(b"'", b"'\\''")) + b"'"
+
+
+def _visible(line: bytes) -> bytes:
+    line = re.sub(rb"[\x80-\xff]", lambda byte: b"M-" + _caret(byte[0][0] - 128), line)
+    return re.sub(rb"[^\t\n -~]", lambda byte: _caret(byte[0][0]), line)
+
+
+def _caret(byte: int) -> bytes:
+    return b"%c" % byte if 32 <= byte < 127 else b"^%c" % (byte ^ 64)
+
+
+def _time(time: Time) -> bytes:
+    nanoseconds = time[0] * 10**9 + time[1]
+    return b"%s%d.%09d" % (b"-" if nanoseconds < 0 else b"", *divmod(abs(nanoseconds), 10**9))
+
+
+def _stat(tree: Tree, path: bytes, number: int) -> bytes:
+    it = tree.inode(number)
+    name = _quoted(path) + (b" -> " + _quoted(tree.target(number)) if stat.S_ISLNK(it.mode) else b"")
+    device = (it.device >> 8 & 0xFFF, it.device & 0xFF | it.device >> 20 << 8)
+    numbers = (tree.shown_number(number), it.mode, it.uid, it.gid, it.links, it.size, *device)
+    middle = b"inode %d, mode %x, owner %d:%d, links %d, size %d, device %x:%x" % numbers
+    return b"%s %s, times %s %s" % (name, middle, _time(it.modified), _time(it.changed))
+
+
+def _checksum(tree: Tree, path: bytes, number: int) -> bytes:
+    digest = hashlib.sha256()
+    for piece in tree.contents(number):
+        digest.update(piece)
+    name = path.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
+    return _visible((b"" if name == path else b"\\") + digest.hexdigest().encode() + b"  " + name)
+
+
+def _in_octal(name: bytes, special: bytes) -> bytes:
+    return b"".join(b"\\%03o" % byte if byte in special else b"%c" % byte for byte in name)
+
+
+def lines(tree: Tree) -> Iterator[bytes]:
+    files = sorted(tree.walk())
+    yield from (_stat(tree, path, number) for path, number in files)
+    yield from (_checksum(tree, path, number) for path, number in files if stat.S_ISREG(tree.inode(number).mode))
+    for path, number in files:
+        if attributes := tree.attributes(number):
+            yield _visible(b"# file: " + _in_octal(path.removeprefix(b"./"), b"\n\r\\"))
+            for name, value in attributes.items():
+                yield _visible(_in_octal(name, b"\n\r\\=") + b"=0x" + value.hex().encode())
+            yield b""

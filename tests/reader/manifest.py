@@ -1,0 +1,87 @@
+"""The chain of manifest records, which gives the segments and the catalog's file."""
+
+from typing import NamedTuple
+
+from codes import read_code
+from roots import Position, Root, read_position
+from shards import PAYLOAD, Scheme, Segment, Shards
+from wire import Fields, require, versioned
+
+PAGE = 4096
+CHAIN_MAX = 128
+
+
+class Record(NamedTuple):
+    previous: Position | None
+    lacking: int
+    segments: list[Segment]
+    removed: list[int]
+    length: int
+    pages_kept: int
+    pages: list[tuple[int, int, int, int]]
+
+
+def _read_segment(f: Fields, schemes: list[Scheme]) -> Segment:
+    number, mount, scheme = f.number(), f.number(), f.optional(f.number)
+    return Segment(
+        number,
+        mount,
+        scheme=None if scheme is None else schemes[scheme],
+        disks=f.string(),
+        rows=f.number(),
+        live=f.number(),
+        lacks=dict(f.sequence(lambda: (f.byte(), f.number()))),
+        scrub=f.number(),
+    )
+
+
+def _read_record(f: Fields) -> Record:
+    previous, lacking = f.optional(lambda: read_position(f)), f.number()
+    schemes = f.sequence(lambda: Scheme(read_code(f), f.sequence(f.number)))
+    return Record(
+        previous,
+        lacking,
+        segments=f.sequence(lambda: _read_segment(f, schemes)),
+        removed=f.sequence(f.number),
+        length=f.number(),
+        pages_kept=f.number(),
+        pages=f.sequence(lambda: (*f.pair(), *f.pair())),
+    )
+
+
+class Manifest:
+    def __init__(self, root: Root, shards: Shards) -> None:
+        self._shards = shards
+        self._pages: dict[int, tuple[int, int]] = {}
+        self.segments: dict[int, Segment] = {}
+        self.length = 0
+        chain, position = [], root.manifest
+        while position:
+            data = shards.read(Segment(position.number, position.mount), 0, position.offset, position.length)
+            chain.append((position, versioned(data, _read_record)))
+            require(len(chain) <= CHAIN_MAX, "the manifest's chain is too long")
+            position = chain[-1][1].previous
+        for position, record in reversed(chain):
+            self._apply(position, record)
+
+    def _apply(self, position: Position, record: Record) -> None:
+        self.segments.update((segment.number, segment) for segment in record.segments)
+        for number in record.removed:
+            self.segments.pop(number, None)
+        own = self.segments.setdefault(position.number, Segment(position.number, position.mount))
+        own.rows = max(own.rows, -(-(position.offset + position.length) // PAYLOAD))
+        self.length = record.length
+        self._pages = {page: where for page, where in self._pages.items() if page < record.pages_kept}
+        for first, count, number, offset in record.pages:
+            self._pages.update((first + page, (number, offset + page * PAGE)) for page in range(count))
+
+    def segment(self, number: int) -> Segment:
+        require(number in self.segments, f"the manifest lacks segment {number}")
+        return self.segments[number]
+
+    def page(self, page: int) -> bytes:
+        require(page * PAGE < self.length, f"page {page} is past the end of the catalog")
+        if page not in self._pages:
+            return bytes(PAGE)
+        number, offset = self._pages[page]
+        return self._shards.read(self.segment(number), 0, offset, PAGE)

@@ -1,0 +1,185 @@
+"""Envelopes, labels and roots, and the choice of the root in force."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from codes import Code, read_code
+from wire import Fields, crc, little, require
+
+BLOCK = 4096
+RING_ENTRY = 128 * 1024
+FEATURES = ("vector_codes", "snapshots", "whole_files")
+SPARE = 2
+
+
+class Position(NamedTuple):
+    number: int
+    mount: int
+    offset: int
+    length: int
+
+
+class Mount(NamedTuple):
+    id: int
+    lacked_majority: bool
+    last: int
+    last_change: int
+    last_acknowledged: int
+
+
+class Member(NamedTuple):
+    id: int
+    role: int
+    column: int
+    path: bytes
+    directory: tuple[int, int, tuple[int, int] | None]
+    size: int
+    filling: bool
+    replaced: list[int]
+    errors: tuple[int, int, int]
+    erred: bool
+
+
+class Jobs(NamedTuple):
+    scrub: int
+    progress: tuple[int, int] | None
+    ended: int | None
+    schedule: int
+    rebalance: bool
+    earlier_code: Code | None
+    paused: list[int]
+
+
+class Root(NamedTuple):
+    features: int
+    volume: tuple[int, int]
+    epoch: int
+    mounts: list[Mount]
+    ever_lacked_majority: bool
+    members: dict[int, Member]
+    outgoing: list[int]
+    sent_to: list[int]
+    code: Code
+    manifest: Position | None
+    next_segment: int
+    jobs: Jobs
+    lost_pages: dict[int, int]
+
+
+@dataclass(frozen=True)
+class Disk:
+    path: Path
+    volume: tuple[int, int]
+    id: int
+    root: Root | None
+
+
+def read_file(path: Path, offset: int = 0, length: int = -1) -> bytes:
+    """What cannot be read is as good as absent."""
+    try:
+        with path.open("rb") as file:
+            file.seek(offset)
+            return file.read(length)
+    except OSError:
+        return b""
+
+
+def whole_blocks(length: int) -> int:
+    return -(-length // BLOCK) * BLOCK
+
+
+def open_envelope(data: bytes, at: int, magic: bytes) -> tuple[int, Fields, int] | None:
+    """The version, the body and the offset of the next block, if a sound envelope starts here."""
+    if data[at : at + 8] != magic or at + 16 > len(data):
+        return None
+    version, end = little(data, at + 8, 4), at + 16 + little(data, at + 12, 4)
+    if end + 4 > len(data) or crc(data[at:end]) != little(data, end, 4):
+        return None
+    require(version == 1 or (version, magic) == (2, b"BLRCFS-R"), f"format {version} is unknown")
+    return version, Fields(data[at + 16 : end]), whole_blocks(end + 4)
+
+
+def read_position(fields: Fields) -> Position:
+    return Position(*fields.pair(), *fields.pair())
+
+
+def _read_member(f: Fields) -> Member:
+    return Member(
+        id=f.number(),
+        role=f.byte(),
+        column=f.byte(),
+        path=f.string(),
+        directory=(f.number(), f.number(), f.optional(f.pair)),
+        size=f.number(),
+        filling=f.flag(),
+        replaced=f.sequence(f.number),
+        errors=(f.number(), f.number(), f.number()),
+        erred=f.flag(),
+    )
+
+
+def _read_jobs(f: Fields) -> Jobs:
+    return Jobs(
+        scrub=f.number(),
+        progress=f.optional(f.pair),
+        ended=f.optional(f.number),
+        schedule=f.number(),
+        rebalance=f.flag(),
+        earlier_code=f.optional(lambda: read_code(f)),
+        paused=f.sequence(f.byte),
+    )
+
+
+def _read_root(f: Fields, features: int) -> Root:
+    return Root(
+        features=features,
+        volume=f.pair(),
+        epoch=f.number(),
+        mounts=f.sequence(lambda: Mount(f.number(), f.flag(), f.number(), f.number(), f.number())),
+        ever_lacked_majority=f.flag(),
+        members=dict(f.sequence(lambda: (f.byte(), _read_member(f)))),
+        outgoing=f.sequence(f.number),
+        sent_to=f.sequence(f.number),
+        code=read_code(f),
+        manifest=f.optional(lambda: read_position(f)),
+        next_segment=f.number(),
+        jobs=_read_jobs(f),
+        lost_pages=dict(f.sequence(f.pair)),
+    )
+
+
+def _read_entry(version: int, fields: Fields) -> tuple[int, int, Root | None]:
+    features = fields.number() if version == 2 else 0
+    require(features >> len(FEATURES) == 0, f"the features {features:#x} are unknown")
+    disk, serial, _promised = fields.number(), fields.number(), fields.number()
+    root = fields.optional(lambda: _read_root(fields, features))
+    fields.end()
+    return serial, disk, root
+
+
+def open_disk(path: Path) -> Disk | None:
+    ring = read_file(path / "roots")
+    label = open_envelope(read_file(path / "label"), 0, b"BLRCFS-L") or open_envelope(ring, 0, b"BLRCFS-L")
+    if label is None:
+        return None
+    volume, disk = label[1].pair(), label[1].number()
+    require(label[1].number() == 0, "a label has unknown features")
+    label[1].end()
+    # The length in a damaged first copy cannot be trusted to find the second, so every block is tried.
+    found = (open_envelope(ring, at, b"BLRCFS-R") for at in range(BLOCK, BLOCK + 4 * RING_ENTRY, BLOCK))
+    entries = [_read_entry(version, fields) for version, fields, _ in filter(None, found)]
+    own = {serial: root for serial, owner, root in entries if owner == disk}
+    return Disk(path, volume, disk, own[max(own)] if own else None)
+
+
+def choose_root(disks: list[Disk]) -> Root:
+    require(len({disk.volume for disk in disks}) == 1, "the directories must hold exactly one volume")
+    roots = [disk.root for disk in disks if disk.root and disk.root.volume == disk.volume]
+    require(roots, "no disk has a root")
+    newest = max(roots, key=lambda root: (root.epoch, root.mounts[-1].last))
+    known = {mount.id: mount.last for mount in newest.mounts}
+    for root in roots:
+        forked = any(mount.last_acknowledged > known.get(mount.id, 0) for mount in root.mounts)
+        require(not forked, "the histories have forked")
+    return newest

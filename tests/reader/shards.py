@@ -1,0 +1,129 @@
+"""Checked blocks from shards, rebuilt where they must be, and the data that places refer to."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import xor
+from pathlib import Path
+from typing import NamedTuple
+
+from codes import Code
+from roots import BLOCK, Disk, Root, read_file
+from wire import FormatError, bits, crc, little, require
+
+PAYLOAD = BLOCK - 4
+ZEROS_CRC = crc(bytes(PAYLOAD))
+WORD = 2**64 - 1
+
+
+class LostError(FormatError):
+    """The disks given cannot supply these bytes."""
+
+
+class Scheme(NamedTuple):
+    code: Code
+    rotations: list[int]
+
+
+@dataclass
+class Segment:
+    number: int
+    mount: int
+    # None for a catalog segment.
+    scheme: Scheme | None = None
+    disks: bytes = b""
+    rows: int = 0
+    live: int = 0
+    lacks: dict[int, int] = field(default_factory=dict)
+    scrub: int = 0
+
+
+class Place(NamedTuple):
+    segment: int
+    row: int
+    rows: int
+    offset: int
+
+
+def _mix(x: int) -> int:
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 & WORD
+    x = (x ^ x >> 27) * 0x94D049BB133111EB & WORD
+    return x ^ x >> 31
+
+
+def xor_of(payloads: list[bytes]) -> bytes:
+    return reduce(xor, (int.from_bytes(payload) for payload in payloads), 0).to_bytes(PAYLOAD)
+
+
+class Shards:
+    def __init__(self, root: Root, disks: list[Disk]) -> None:
+        self._volume = root.volume
+        self.counts: Counter[str] = Counter()
+        # For each index, the directories of that member and then of those that it replaced.
+        self.directories = {
+            index: [disk.path for wanted in (member.id, *member.replaced) for disk in disks if disk.id == wanted]
+            for index, member in root.members.items()
+        }
+
+    def stored(self, directories: list[Path], segment: Segment, column: int, row: int) -> bytes | None:
+        """The payload of a block, from the first of these directories where it is sound."""
+        name = f"{segment.number:010x}-{segment.mount:016x}.{column if segment.scheme else 'catalog'}"
+        salt = reduce(lambda salt, word: _mix(salt ^ word), (*self._volume, segment.mount, segment.number, column), 0)
+        for directory in directories:
+            block = read_file(directory / "shards" / name, row * BLOCK, BLOCK)
+            if len(block) < BLOCK:
+                continue
+            payload = block[:PAYLOAD]
+            if little(block, PAYLOAD, 4) == crc(payload) ^ ZEROS_CRC ^ max(1, _mix(salt ^ row) & 0xFFFFFFFF):
+                return payload
+            self.counts["bad checksums"] += 1
+        return None
+
+    def band(self, segment: Segment, code: Code, first: int) -> list[bytes | None]:
+        rows = range(first, first + code.w)
+        return [self._on_its_disk(segment, column, row) for column in range(code.n) for row in rows]
+
+    def _on_its_disk(self, segment: Segment, column: int, row: int) -> bytes | None:
+        return self.stored(self.directories.get(segment.disks[column], []), segment, column, row)
+
+    def _payload(self, segment: Segment, column: int, row: int) -> bytes:
+        if segment.scheme is None:
+            everywhere = [path for paths in self.directories.values() for path in paths]
+            payload = self.stored(everywhere, segment, 0, row)
+        else:
+            require(row < segment.rows, f"row {row} of segment {segment.number} is not flushed")
+            code = segment.scheme.code
+            payload = self._on_its_disk(segment, column, row) or self._rebuild(segment, code, column, row)
+        if payload is None:
+            raise LostError(f"row {row} of column {column} of segment {segment.number} is lost")
+        return payload
+
+    def _rebuild(self, segment: Segment, code: Code, column: int, row: int) -> bytes | None:
+        band = self.band(segment, code, row - row % code.w)
+        unknown = sum(1 << block for block, payload in enumerate(band) if payload is None)
+        sources = code.sources(column * code.w + row % code.w, unknown)
+        if sources is None:
+            return None
+        self.counts[f"blocks rebuilt with w = {code.w}"] += 1
+        return xor_of([band[block] or b"" for block in sources])
+
+    def read(self, segment: Segment, column: int, offset: int, length: int) -> bytes:
+        """Payload bytes of one shard."""
+        rows = range(offset // PAYLOAD, -(-(offset + length) // PAYLOAD))
+        return b"".join(self._payload(segment, column, row) for row in rows)[offset % PAYLOAD :][:length]
+
+    def read_place(self, segment: Segment, place: Place, skip: int, length: int) -> bytes:
+        if segment.scheme is None:
+            raise FormatError(f"file data lies in catalog segment {segment.number}")
+        code, rotations = segment.scheme
+        require(place.rows and place.rows % code.w == place.row % code.w == 0, "a stripe is not whole bands")
+        cell_bytes, at, pieces = place.rows * PAYLOAD, place.offset + skip, []
+        while length:
+            cell, within = divmod(at, cell_bytes)
+            stripe, cell = divmod(cell, code.k)
+            row = place.row + stripe * place.rows
+            column = bits(rotations[(segment.number + row // 256) % len(rotations)])[cell]
+            piece = min(length, cell_bytes - within)
+            pieces.append(self.read(segment, column, row * PAYLOAD + within, piece))
+            at, length = at + piece, length - piece
+        return b"".join(pieces)

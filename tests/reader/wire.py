@@ -1,0 +1,105 @@
+"""Postcard, and the two checksums."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import crc32c
+import xxhash
+
+T = TypeVar("T")
+
+
+class FormatError(Exception):
+    """The bytes are not what the format pages say."""
+
+
+def require(holds: object, complaint: str) -> None:
+    if not holds:
+        raise FormatError(complaint)
+
+
+def crc(data: bytes) -> int:
+    return int(crc32c.crc32c(data))
+
+
+def xxh3(data: bytes) -> int:
+    return int(xxhash.xxh3_128_intdigest(data))
+
+
+def little(data: bytes, start: int, width: int) -> int:
+    require(start + width <= len(data), "a number is cut short")
+    return int.from_bytes(data[start : start + width], "little")
+
+
+def key_number(number: int) -> bytes:
+    return number.to_bytes(8, "big")
+
+
+def number_at(key: bytes, start: int) -> int:
+    require(start + 8 <= len(key), f"the key {key!r} is cut short")
+    return int.from_bytes(key[start : start + 8], "big")
+
+
+def bits(mask: int) -> list[int]:
+    return [bit for bit in range(mask.bit_length()) if mask >> bit & 1]
+
+
+class Fields:
+    """Gives the fields of one structure in order."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._at = 0
+
+    def _take(self, count: int) -> bytes:
+        require(self._at + count <= len(self._data), "a structure is cut short")
+        self._at += count
+        return self._data[self._at - count : self._at]
+
+    def byte(self) -> int:
+        return self._take(1)[0]
+
+    def flag(self) -> bool:
+        byte = self.byte()
+        require(byte < 2, f"a flag is {byte}")
+        return byte == 1
+
+    def number(self) -> int:
+        number = 0
+        for shift in range(0, 70, 7):
+            byte = self.byte()
+            number |= (byte & 0x7F) << shift
+            if byte < 0x80:
+                return number
+        raise FormatError("a varint is too long")
+
+    def signed(self) -> int:
+        number = self.number()
+        return number >> 1 ^ -(number & 1)
+
+    def pair(self) -> tuple[int, int]:
+        return self.number(), self.number()
+
+    def time(self) -> tuple[int, int]:
+        return self.signed(), self.number()
+
+    def string(self) -> bytes:
+        return self._take(self.number())
+
+    def optional(self, read: Callable[[], T]) -> T | None:
+        return read() if self.flag() else None
+
+    def sequence(self, read: Callable[[], T]) -> list[T]:
+        return [read() for _ in range(self.number())]
+
+    def end(self) -> None:
+        require(self._at == len(self._data), f"{len(self._data) - self._at} bytes follow the last field")
+
+
+def versioned(data: bytes, read: Callable[[Fields], T]) -> T:
+    """Decodes a version byte, the fields, and nothing more."""
+    fields = Fields(data)
+    require(fields.byte() == 1, "a record has an unknown version")
+    value = read(fields)
+    fields.end()
+    return value
