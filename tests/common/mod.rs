@@ -7,6 +7,7 @@
 
 mod contents;
 mod disk;
+mod fixtures;
 mod run;
 
 use std::collections::BTreeMap;
@@ -26,6 +27,7 @@ use serde_json::Value;
 
 pub use contents::{EIGHT, in_both_io_modes, rot, shards};
 pub use disk::LoopDisk;
+pub use fixtures::assert_same_listing;
 pub use run::{BINARY, Ran, Run, blrcfs, wait_for};
 
 pub const MIB: usize = 1 << 20;

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+from election import choose_root
 from journal import replay
 from manifest import Manifest
 from redb import read_table
-from roots import choose_root, open_disk
+from roots import open_disk
 from shards import LostError, Place, Shards
 from wire import Fields, number_at, require, versioned
 

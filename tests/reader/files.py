@@ -2,9 +2,11 @@
 
 import stat
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from catalog import Catalog
+from shards import LostError
 from wire import Fields, FormatError, key_number, number_at, require, versioned
 
 INODE, TARGET, ATTRIBUTE, EXTENT, BY_NAME, BY_COOKIE, RESERVATION = range(7)
@@ -43,17 +45,17 @@ class Snapshot(NamedTuple):
     unreadable: list[tuple[bytes, bytes]]
 
 
-def _read_inode(f: Fields) -> Inode:
-    return Inode._make([*(f.number() for _ in range(8)), *(f.time() for _ in range(4)), *(f.number() for _ in range(6))])
+def read_inode(f: Fields) -> Inode:
+    return Inode._make(read() for read, count in ((f.number, 8), (f.time, 4), (f.number, 6)) for _ in range(count))
 
 
-def _read_snapshot(f: Fields, epoch: int) -> Snapshot:
+def _read_snapshot(epoch: int, f: Fields) -> Snapshot:
     return Snapshot(epoch, f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string())))
 
 
 def snapshots(catalog: Catalog) -> Iterator[Snapshot]:
     for key in catalog.keys(b"s"):
-        yield versioned(catalog.records[key], lambda f, key=key: _read_snapshot(f, number_at(key, 1)))  # type: ignore[misc]
+        yield versioned(catalog.records[key], partial(_read_snapshot, number_at(key, 1)))
 
 
 def saved(catalog: Catalog, prefix: bytes) -> Iterator[tuple[bytes, int, bytes | None]]:
@@ -80,6 +82,9 @@ class Tree:
         found: dict[bytes, bytes | None] = {key: self._catalog.records[key] for key in self._catalog.keys(prefix)}
         if self._snapshot:
             require(number <= self._snapshot.highest_inode, f"inode {number} is newer than its snapshot")
+            end = prefix[:-1] + bytes([kind + 1])
+            if any(start < end and prefix < stop for start, stop in self._snapshot.unreadable):
+                raise LostError(f"a salvage may have cost the snapshot records of inode {number}")
             later = [record for record in saved(self._catalog, prefix[1:]) if record[1] >= self._snapshot.epoch]
             found.update((key, value) for key, _, value in sorted(later, key=lambda record: -record[1]))
         return {key[len(prefix) :]: value for key, value in sorted(found.items()) if value is not None}
@@ -91,7 +96,7 @@ class Tree:
         return value
 
     def inode(self, number: int) -> Inode:
-        return versioned(self._only(number, INODE), _read_inode)
+        return versioned(self._only(number, INODE), read_inode)
 
     def target(self, number: int) -> bytes:
         return versioned(self._only(number, TARGET), Fields.string)

@@ -6,6 +6,7 @@ import stat
 from collections.abc import Iterator
 
 from files import Time, Tree
+from shards import LostError
 
 ESCAPES = dict(zip(b"\a\b\t\n\v\f\r", b"abtnvfr", strict=True))
 
@@ -32,34 +33,43 @@ def _time(time: Time) -> bytes:
     return b"%s%d.%09d" % (b"-" if nanoseconds < 0 else b"", *divmod(abs(nanoseconds), 10**9))
 
 
-def _stat(tree: Tree, path: bytes, number: int) -> bytes:
+def _stat(tree: Tree, path: bytes, number: int) -> Iterator[bytes]:
     it = tree.inode(number)
     name = _quoted(path) + (b" -> " + _quoted(tree.target(number)) if stat.S_ISLNK(it.mode) else b"")
     device = (it.device >> 8 & 0xFFF, it.device & 0xFF | it.device >> 20 << 8)
     numbers = (tree.shown_number(number), it.mode, it.uid, it.gid, it.links, it.size, *device)
     middle = b"inode %d, mode %x, owner %d:%d, links %d, size %d, device %x:%x" % numbers
-    return b"%s %s, times %s %s" % (name, middle, _time(it.modified), _time(it.changed))
+    yield b"%s %s, times %s %s" % (name, middle, _time(it.modified), _time(it.changed))
 
 
-def _checksum(tree: Tree, path: bytes, number: int) -> bytes:
+def _checksum(tree: Tree, path: bytes, number: int) -> Iterator[bytes]:
+    if not stat.S_ISREG(tree.inode(number).mode):
+        return
     digest = hashlib.sha256()
     for piece in tree.contents(number):
         digest.update(piece)
     name = path.replace(b"\\", b"\\\\").replace(b"\n", b"\\n").replace(b"\r", b"\\r")
-    return _visible((b"" if name == path else b"\\") + digest.hexdigest().encode() + b"  " + name)
+    yield _visible((b"" if name == path else b"\\") + digest.hexdigest().encode() + b"  " + name)
 
 
 def _in_octal(name: bytes, special: bytes) -> bytes:
     return b"".join(b"\\%03o" % byte if byte in special else b"%c" % byte for byte in name)
 
 
-def lines(tree: Tree) -> Iterator[bytes]:
+def _attributes(tree: Tree, path: bytes, number: int) -> Iterator[bytes]:
+    if attributes := tree.attributes(number):
+        yield _visible(b"# file: " + _in_octal(path.removeprefix(b"./"), b"\n\r\\"))
+        for name, value in attributes.items():
+            yield _visible(_in_octal(name, b"\n\r\\=") + b"=0x" + value.hex().encode())
+        yield b""
+
+
+def lines(tree: Tree, losses: list[LostError]) -> Iterator[bytes]:
+    """What cannot be read is left out, and added to `losses`."""
     files = sorted(tree.walk())
-    yield from (_stat(tree, path, number) for path, number in files)
-    yield from (_checksum(tree, path, number) for path, number in files if stat.S_ISREG(tree.inode(number).mode))
-    for path, number in files:
-        if attributes := tree.attributes(number):
-            yield _visible(b"# file: " + _in_octal(path.removeprefix(b"./"), b"\n\r\\"))
-            for name, value in attributes.items():
-                yield _visible(_in_octal(name, b"\n\r\\=") + b"=0x" + value.hex().encode())
-            yield b""
+    for describe in (_stat, _checksum, _attributes):
+        for path, number in files:
+            try:
+                yield from describe(tree, path, number)
+            except LostError as loss:
+                losses.append(LostError(f"{path!r}: {loss}"))

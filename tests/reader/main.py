@@ -1,30 +1,43 @@
-"""Lists every file of a volume and of its snapshots. It follows docs/format.md and shares no code with blrcfs."""
+"""Lists every file of a volume and of its snapshots. It follows docs/format.md, and shares no code with blrcfs.
+
+Standard error gets a line for each thing that was repaired or lost. The exit status is 4 if anything was lost.
+"""
 
 import argparse
 import sys
 from pathlib import Path
 
+from audit import audit
 from catalog import Catalog
+from census import census
 from files import Tree, snapshots
 from listing import lines
+from shards import LostError
 from wire import FormatError
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directories", nargs="+", type=Path, metavar="DIR", help="the disks, which are only read")
+    parser.add_argument("--audit", action="store_true", help="check every record and block, and say what is in use")
     arguments = parser.parse_args()
     catalog, out = Catalog(arguments.directories), sys.stdout.buffer
-    out.writelines(line + b"\n" for line in lines(Tree(catalog)))
+    losses: list[LostError] = []
+    out.writelines(line + b"\n" for line in lines(Tree(catalog), losses))
     for snapshot in sorted(snapshots(catalog), key=lambda snapshot: snapshot.name):
         out.write(b"== snapshot %s\n" % snapshot.name)
-        out.writelines(line + b"\n" for line in lines(Tree(catalog, snapshot)))
-    for what, count in sorted(catalog.shards.counts.items()):
-        print(f"{what}: {count}", file=sys.stderr)
+        out.writelines(line + b"\n" for line in lines(Tree(catalog, snapshot), losses))
+    notes = [f"lost: {loss}" for loss in losses]
+    if arguments.audit:
+        notes += [f"uses: {kind}" for kind in sorted(set(census(catalog)))]
+        audit(catalog)
+    notes += [f"{what}: {count}" for what, count in sorted(catalog.shards.counts.items())]
+    sys.stderr.writelines(note + "\n" for note in notes)
+    return 4 if losses else 0
 
 
 if __name__ == "__main__":
     try:
-        main()
+        sys.exit(main())
     except FormatError as error:
         sys.exit(f"reader: {error}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from codes import read_code
 from roots import Position, Root, read_position
 from shards import PAYLOAD, Scheme, Segment, Shards
-from wire import Fields, require, versioned
+from wire import Fields, bits, require, versioned
 
 PAGE = 4096
 CHAIN_MAX = 128
@@ -65,10 +65,11 @@ class Manifest:
             self._apply(position, record)
 
     def _apply(self, position: Position, record: Record) -> None:
-        self.segments.update((segment.number, segment) for segment in record.segments)
         for number in record.removed:
             self.segments.pop(number, None)
-        own = self.segments.setdefault(position.number, Segment(position.number, position.mount))
+        self.segments.update((segment.number, segment) for segment in record.segments)
+        own = self.segment(position.number)
+        own.lacks = dict.fromkeys(bits(record.lacking), own.rows) | own.lacks
         own.rows = max(own.rows, -(-(position.offset + position.length) // PAYLOAD))
         self.length = record.length
         self._pages = {page: where for page, where in self._pages.items() if page < record.pages_kept}

@@ -28,7 +28,7 @@ def read_table(read_page: Callable[[int], bytes]) -> dict[bytes, bytes]:
         else:
             numbers = 8 + 16 * (count + 1)
             end = little(node, numbers + 8 * (count + 1) + 4 * (count - 1), 4)
-            require(node[0] == BRANCH and xxh3(node[:end]) == checksum, f"the branch at page {first} fails its checksum")
+            require(node[0] == BRANCH and xxh3(node[:end]) == checksum, f"the branch at page {first} is not sound")
             for child in range(count + 1):
                 yield from walk(little(node, numbers + 8 * child, 8), little(node, 8 + 16 * child, 16))
 

@@ -1,4 +1,4 @@
-"""Envelopes, labels and roots, and the choice of the root in force."""
+"""Envelopes, labels and roots."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,8 @@ from wire import Fields, crc, little, require
 BLOCK = 4096
 RING_ENTRY = 128 * 1024
 FEATURES = ("vector_codes", "snapshots", "whole_files")
-SPARE = 2
+ROLES = ("data", "leaving", "spare")
+JOBS = ("rebuild", "remove", "recode", "rebalance", "scrub")
 
 
 class Position(NamedTuple):
@@ -30,7 +31,7 @@ class Mount(NamedTuple):
 
 class Member(NamedTuple):
     id: int
-    role: int
+    role: str
     column: int
     path: bytes
     directory: tuple[int, int, tuple[int, int] | None]
@@ -48,7 +49,7 @@ class Jobs(NamedTuple):
     schedule: int
     rebalance: bool
     earlier_code: Code | None
-    paused: list[int]
+    paused: list[str]
 
 
 class Root(NamedTuple):
@@ -107,7 +108,7 @@ def read_position(fields: Fields) -> Position:
 def _read_member(f: Fields) -> Member:
     return Member(
         id=f.number(),
-        role=f.byte(),
+        role=f.choice(ROLES),
         column=f.byte(),
         path=f.string(),
         directory=(f.number(), f.number(), f.optional(f.pair)),
@@ -127,7 +128,7 @@ def _read_jobs(f: Fields) -> Jobs:
         schedule=f.number(),
         rebalance=f.flag(),
         earlier_code=f.optional(lambda: read_code(f)),
-        paused=f.sequence(f.byte),
+        paused=f.sequence(lambda: f.choice(JOBS)),
     )
 
 
@@ -171,15 +172,3 @@ def open_disk(path: Path) -> Disk | None:
     entries = [_read_entry(version, fields) for version, fields, _ in filter(None, found)]
     own = {serial: root for serial, owner, root in entries if owner == disk}
     return Disk(path, volume, disk, own[max(own)] if own else None)
-
-
-def choose_root(disks: list[Disk]) -> Root:
-    require(len({disk.volume for disk in disks}) == 1, "the directories must hold exactly one volume")
-    roots = [disk.root for disk in disks if disk.root and disk.root.volume == disk.volume]
-    require(roots, "no disk has a root")
-    newest = max(roots, key=lambda root: (root.epoch, root.mounts[-1].last))
-    known = {mount.id: mount.last for mount in newest.mounts}
-    for root in roots:
-        forked = any(mount.last_acknowledged > known.get(mount.id, 0) for mount in root.mounts)
-        require(not forked, "the histories have forked")
-    return newest

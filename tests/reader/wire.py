@@ -59,10 +59,13 @@ class Fields:
     def byte(self) -> int:
         return self._take(1)[0]
 
-    def flag(self) -> bool:
+    def choice(self, choices: tuple[T, ...]) -> T:
         byte = self.byte()
-        require(byte < 2, f"a flag is {byte}")
-        return byte == 1
+        require(byte < len(choices), f"{byte} is none of {choices}")
+        return choices[byte]
+
+    def flag(self) -> bool:
+        return self.choice((False, True))
 
     def number(self) -> int:
         number = 0

@@ -1,0 +1,111 @@
+//! `tests/reader` follows the format pages, so these tests fail when blrcfs departs from them.
+
+mod common;
+
+use std::collections::BTreeSet;
+use std::process::Command;
+
+use common::{MIB, Run, Scratch, assert_same_listing, blrcfs, rot};
+
+/// All that `census.py` can name, but for `lost pages`, which a salvage clears at once.
+const KINDS: &str = "feature vector_codes, feature snapshots, feature whole_files, \
+    role data, role leaving, role spare, member being filled, error counts, mount without a majority, \
+    scrub ended, scrub running, rebalance wanted, earlier code, \
+    paused rebuild, paused remove, paused recode, paused rebalance, paused scrub, \
+    striped w=1, striped w=2, striped w=4, packed w=2, rows that a disk lacks, data given up, \
+    journal records, journal deletions, journal freed, journal data, \
+    record D, record H, record L, record N, record P, record R, record S, record V, \
+    record d, record f, record g, record n, record o, record q0, record q1, record r, \
+    record i0, record i1, record i2, record i3, record i4, record i5, record i6, \
+    record s, record t, record u, record v, record w, record y, \
+    saved i0, saved i1, saved i2, saved i3, saved i4, saved i5, saved absence, \
+    scheduled snapshot, snapshot by hand, snapshot with gaps, \
+    file type 1, file type 2, file type 4, file type 6, file type 8, file type 10, file type 12, \
+    flag 4, flag 5, flag 6, flag 7, flag 29, flag 30, flag 31";
+
+fn read_without(volume: &Scratch, lost: &[usize]) -> Command {
+    // Only the system's own Python sees the modules that Debian installs.
+    let mut command = Command::new("/usr/bin/python3");
+    command.args(["-B", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/reader/main.py")]);
+    command.args(volume.disks.iter().enumerate().filter(|(at, _)| !lost.contains(at)).map(|(_, disk)| disk));
+    command
+}
+
+#[test]
+fn the_fixtures_read_as_listed_and_have_every_kind_of_record() {
+    let mut kinds = BTreeSet::new();
+    for (name, disks, code) in [("format-1", 10, 0), ("format-2", 10, 0), ("format-2-damaged", 6, 4)] {
+        let (volume, wanted) = Scratch::from_fixture(name, disks);
+        let ran = read_without(&volume, &[]).arg("--audit").exits(code);
+        assert_same_listing(&ran.out, &wanted);
+        let used = ran.err.lines().filter_map(|line| line.strip_prefix("uses: ")).map(String::from);
+        kinds.extend(used.filter(|_| name != "format-1"));
+    }
+    assert_eq!(kinds, KINDS.split(", ").map(String::from).collect());
+}
+
+#[test]
+fn a_binary_code_makes_up_for_lost_disks_and_rot() {
+    let (volume, wanted) = Scratch::from_fixture("format-1", 10);
+    rot(&volume.disks[2]);
+    let ran = read_without(&volume, &[1]).arg("--audit").exits(0).says("rebuilt with w = 1").says("bad checksums");
+    assert_same_listing(&ran.out, &wanted);
+    read_without(&volume, &[0, 1, 2, 3, 5, 6]).exits(4).says("lost: b'./a/large'");
+}
+
+#[test]
+fn vector_codes_make_up_for_lost_disks() {
+    let (volume, wanted) = Scratch::from_fixture("format-2", 10);
+    let mut notes = String::new();
+    for lost in [[1, 4], [4, 7]] {
+        let ran = read_without(&volume, &lost).exits(0);
+        assert_same_listing(&ran.out, &wanted);
+        notes += &ran.err;
+    }
+    assert!(notes.contains("rebuilt with w = 2") && notes.contains("rebuilt with w = 4"), "{notes}");
+}
+
+#[test]
+fn the_widest_field_is_read_too() {
+    let volume = Scratch::new(18);
+    volume.start(&["--code", "vector:n=18,k=16,d=3"], &[], 1);
+    let wanted = volume.list().exits(0).out;
+    volume.unmount();
+    let ran = read_without(&volume, &[2, 11]).arg("--audit").exits(0).says("rebuilt with w = 8");
+    assert_same_listing(&ran.out, &wanted);
+}
+
+#[test]
+fn changes_outweigh_a_later_epoch_and_a_fork_is_refused() {
+    let volume = Scratch::new(2);
+    volume.init(&["--code", "mirror:n=2"]);
+    let run_alone = |disk: usize, script: &str| {
+        volume.mount_with(blrcfs("mount").args(["-f", "-o", "degraded"]).arg(&volume.disks[disk]).arg(&volume.mnt));
+        volume.shell(script).exits(0);
+        let listing = volume.list().exits(0).out;
+        volume.unmount();
+        listing
+    };
+    let wanted = run_alone(0, "echo kept >first");
+    run_alone(1, "ls");
+    run_alone(1, "ls");
+    assert_same_listing(&read_without(&volume, &[]).exits(0).out, &wanted);
+    run_alone(1, "echo kept >second");
+    read_without(&volume, &[]).exits(1).says("forked");
+    blrcfs("status").args(&volume.disks).exits(1).says("diverged");
+}
+
+/// The fixtures cannot show that a new version of a crate writes something else.
+#[test]
+fn what_this_build_writes_is_read_too() {
+    let volume = Scratch::new(6);
+    volume.start(&["--code", "vector:n=6,k=4,d=3"], &[], 2);
+    volume.shell("mkdir d; cd d; seq 100 | xargs touch; setfattr -n user.a -v b 1; fallocate -l 9000 2").exits(0);
+    blrcfs("snapshot").arg("create").arg(&volume.mnt).arg("before").exits(0);
+    volume.keep("film", 3, MIB);
+    volume.keep("d/3", 4, 1000);
+    let wanted = volume.list().exits(0).out;
+    volume.crash();
+    assert_same_listing(&read_without(&volume, &[]).arg("--audit").exits(0).out, &wanted);
+    assert_same_listing(&read_without(&volume, &[0, 3]).exits(0).says("rebuilt").out, &wanted);
+}

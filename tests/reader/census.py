@@ -1,0 +1,104 @@
+"""Decodes every record, and names what of the format a volume uses."""
+
+from collections.abc import Callable, Iterator
+
+from catalog import Catalog, read_place
+from files import read_inode, saved, snapshots
+from roots import FEATURES, Root
+from wire import Fields, FormatError, bits, require, versioned
+
+
+def _drive(f: Fields) -> object:
+    names = f.number(), [f.optional(f.string) for _ in range(4)]
+    return names, [f.optional(f.number) for _ in range(3)], f.optional(lambda: (f.number(), f.string()))
+
+
+# By the first letter of the key, and for `i` the byte after the inode. None stands for an empty value.
+VALUES: dict[str, Callable[[Fields], object] | None] = {
+    "D": lambda f: f.sequence(f.pair),
+    "H": Fields.number,
+    "L": lambda f: (f.number(), f.sequence(lambda: (f.string(), f.string()))),
+    "N": lambda f: (f.pair(), f.number()),
+    "P": read_place,
+    "R": None,
+    "S": Fields.pair,
+    "V": Fields.number,
+    "d": lambda f: f.sequence(lambda: _drive(f)),
+    "f": lambda f: (f.sequence(f.number), f.flag(), f.sequence(f.number)),
+    "g": Fields.number,
+    "i0": read_inode,
+    "i1": Fields.string,
+    "i2": Fields.string,
+    "i3": Fields.pair,
+    "i4": Fields.pair,
+    "i5": lambda f: (f.number(), f.byte(), f.string()),
+    "i6": Fields.number,
+    "n": Fields.pair,
+    "o": lambda _: None,
+    "q0": Fields.number,
+    "q1": Fields.number,
+    "r": lambda f: (f.pair(), f.number()),
+    "s": lambda f: (f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string()))),
+    "t": lambda f: (f.pair(), f.time()),
+    "u": lambda f: (f.string(), f.number()),
+    "v": lambda f: f.optional(f.string),
+    "w": None,
+    "y": Fields.number,
+}
+
+
+def kind_of(key: bytes) -> str:
+    return f"{key[0]:c}{key[9]}" if key[0] in b"iq" else f"{key[0]:c}"
+
+
+def _decode(key: bytes, value: bytes) -> str:
+    kind = kind_of(key)
+    require(kind in VALUES, f"the key {key!r} is of no known kind")
+    if read := VALUES[kind]:
+        versioned(value, read)
+    elif value:
+        raise FormatError(f"the value of {key!r} is not empty")
+    return kind
+
+
+def _in_root(root: Root) -> Iterator[str]:
+    yield from (f"feature {FEATURES[bit]}" for bit in bits(root.features))
+    yield from (f"role {member.role}" for member in root.members.values())
+    yield from (f"paused {job}" for job in root.jobs.paused)
+    optional = {
+        "mount without a majority": root.ever_lacked_majority,
+        "member being filled": any(member.filling and member.replaced for member in root.members.values()),
+        "error counts": any(any(member.errors) for member in root.members.values()),
+        "scrub ended": root.jobs.ended,
+        "scrub running": root.jobs.progress,
+        "rebalance wanted": root.jobs.rebalance,
+        "earlier code": root.jobs.earlier_code,
+        "lost pages": root.lost_pages,
+    }
+    yield from (name for name, value in optional.items() if value)
+
+
+def census(catalog: Catalog) -> Iterator[str]:
+    yield from _in_root(catalog.root)
+    for segment in catalog.manifest.segments.values():
+        if segment.scheme and segment.live:
+            yield f"{'packed' if len(segment.scheme.rotations) == 1 else 'striped'} w={segment.scheme.code.w}"
+        if any(row < segment.rows for row in segment.lacks.values()):
+            yield "rows that a disk lacks"
+    for changes in catalog.journal:
+        deletes = any(value is None for _, value in changes.records)
+        parts = {"records": changes.records, "deletions": deletes, "freed": changes.freed, "data": changes.data}
+        yield from (f"journal {name}" for name, part in parts.items() if part)
+    for key, value in catalog.records.items():
+        kind = _decode(key, value)
+        yield f"record {kind}"
+        if kind == "i0":
+            inode = versioned(value, read_inode)
+            yield f"file type {inode.mode >> 12}"
+            yield from (f"flag {bit}" for bit in bits(inode.flags))
+    yield from ("data given up" for _, place in catalog.runs.values() if place is None)
+    yield from ("saved absence" if old is None else f"saved {_decode(key, old)}" for key, _, old in saved(catalog, b""))
+    for snapshot in snapshots(catalog):
+        yield "scheduled snapshot" if snapshot.scheduled else "snapshot by hand"
+        if snapshot.unreadable:
+            yield "snapshot with gaps"
