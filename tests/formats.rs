@@ -20,7 +20,7 @@ fn check_sound(format: u32) {
     volume.verify_healed(&[]);
     volume.mount_with(blrcfs("mount").arg("-f").args(&volume.disks[1..]).arg(&volume.mnt));
     assert_same_listing(&volume.list().exits(0).out, &wanted);
-    volume.keep("later", 1, 100_000);
+    volume.keep("newer", 1, 100_000);
     assert_eq!(volume.status()["format"], format);
     volume.unmount();
     volume.verify_without(&[0]);
