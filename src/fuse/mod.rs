@@ -8,6 +8,7 @@ pub mod caller;
 pub mod chattr;
 mod handle;
 mod mappings;
+mod nfs;
 mod relay;
 mod translate;
 

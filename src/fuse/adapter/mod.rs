@@ -18,6 +18,7 @@ use nix::libc::{O_APPEND, O_DIRECT, O_DSYNC, S_ISGID, S_ISUID, SEEK_DATA, SEEK_H
 
 use super::caller::{self, Caller};
 use super::handle::Handle;
+use super::nfs::NfsServer;
 use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
 use super::{Connection, chattr, negotiate};
@@ -36,6 +37,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     connection: Arc<Connection>,
     syncs: Relay<ReplyEmpty>,
+    nfs: NfsServer,
     memory_bytes: u64,
 }
 
@@ -69,22 +71,23 @@ impl Adapter {
     pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
         let memory_bytes = nix::sys::sysinfo::sysinfo().map_or(u64::MAX, |system| system.ram_total());
         fs.set_memory_bytes(memory_bytes);
-        Adapter { fs, connection, syncs: Relay::new(), memory_bytes }
+        Adapter { fs, connection, syncs: Relay::new(), nfs: NfsServer::new(), memory_bytes }
     }
 
-    /// Passes on the outcome of a change, once that is as durable as the mount options ask. The
-    /// kernel sees to `sync` for writes, and to nothing else.
-    fn durably<T>(&self, scope: Scope, outcome: Result<T>) -> Result<T> {
+    /// Passes on the outcome of a change, once that is as durable as the mount options ask, or as NFS
+    /// promises. The kernel sees to `sync` for writes, and to nothing else.
+    fn durably<T>(&self, request: &Request, scope: Scope, outcome: Result<T>) -> Result<T> {
         let value = outcome?;
-        if self.connection.is_sync.load(Relaxed) || scope == Scope::Names && self.connection.is_dirsync {
+        let is_asked = self.connection.is_sync.load(Relaxed) || scope == Scope::Names && self.connection.is_dirsync;
+        if is_asked || self.nfs.has_thread(request.pid()) {
             self.fs.sync()?;
         }
         Ok(value)
     }
 
     /// The same for a change through an open file, which may ask for more itself.
-    fn durably_through<T>(&self, handle: FileHandle, outcome: Result<T>) -> Result<T> {
-        let value = self.durably(Scope::Inode, outcome)?;
+    fn durably_through<T>(&self, request: &Request, handle: FileHandle, outcome: Result<T>) -> Result<T> {
+        let value = self.durably(request, Scope::Inode, outcome)?;
         if Handle::from(handle).is_sync {
             self.fs.sync()?;
         }
@@ -92,13 +95,13 @@ impl Adapter {
     }
 
     /// The same for a new name, whose inode the kernel will not hold if it hears of an error.
-    fn durably_named(&self, outcome: Result<Inode>) -> Result<Inode> {
+    fn durably_named(&self, request: &Request, outcome: Result<Inode>) -> Result<Inode> {
         let ino = outcome.as_ref().map_err(|errno| *errno)?.ino;
-        self.durably(Scope::Names, outcome).inspect_err(|_| self.fs.forget(ino, 1))
+        self.durably(request, Scope::Names, outcome).inspect_err(|_| self.fs.forget(ino, 1))
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
-        self.durably_named(self.fs.create(Ino(parent.0), name.as_bytes(), new))
+    fn make(&self, request: &Request, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
+        self.durably_named(request, self.fs.create(Ino(parent.0), name.as_bytes(), new))
     }
 
     fn open_existing(&self, ino: Ino, flags: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
@@ -238,16 +241,16 @@ impl Adapter {
         if changes.modified.is_some() {
             self.connection.mappings.set_stamped(ino, true);
         }
-        self.durably(Scope::Inode, Ok(changed))
+        self.durably(request, Scope::Inode, Ok(changed))
     }
 
-    fn change_flags(&self, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
+    fn change_flags(&self, request: &Request, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
         if self.fs.attributes(ino)?.check_may_alter().is_ok() {
             self.connection.mappings.set_newly_protected(ino, true);
         }
         let outcome = chattr::ioctl(&self.fs, ino, command, argument);
         self.forget_attributes(ino);
-        self.durably(Scope::Inode, outcome)
+        self.durably(request, Scope::Inode, outcome)
     }
 
     fn xattr_rules(&self, req: &Request, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {

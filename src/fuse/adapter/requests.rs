@@ -74,7 +74,7 @@ impl Filesystem for Adapter {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -83,12 +83,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(reply, || self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
+        entry(reply, || self.make(request, parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -96,18 +96,26 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(reply, || self.make(parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner)));
+        entry(reply, || self.make(request, parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner)));
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let target = target.as_os_str().as_bytes();
         let new = NewFile { target, ..new_file(Kind::Symlink.bits(), 0, owner) };
-        entry(reply, || self.make(parent, name, &new));
+        entry(reply, || self.make(request, parent, name, &new));
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -117,7 +125,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let create = || self.make(parent, name, &new_file(mode, umask, owner));
+        let create = || self.make(request, parent, name, &new_file(mode, umask, owner));
         answer!(reply, create(), |inode| self.reply_created(&inode, flags, reply));
     }
 
@@ -141,21 +149,21 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, || self.durably_named(self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, || self.durably_named(request, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.durably(Scope::Names, self.fs.unlink(Ino(parent.0), name.as_bytes())));
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.durably(request, Scope::Names, self.fs.unlink(Ino(parent.0), name.as_bytes())));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.durably(Scope::Names, self.fs.remove_directory(Ino(parent.0), name.as_bytes())));
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.durably(request, Scope::Names, self.fs.remove_directory(Ino(parent.0), name.as_bytes())));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -167,7 +175,7 @@ impl Filesystem for Adapter {
         let from = (Ino(parent.0), name.as_bytes());
         let to = (Ino(new_parent.0), new_name.as_bytes());
         let rename = || self.fs.rename(from, to, translate::rename(flags, whiteout_owner)?);
-        answer!(reply, self.durably(Scope::Names, rename()));
+        answer!(reply, self.durably(request, Scope::Names, rename()));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -256,7 +264,10 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        if let Err(errno) = self.nfs.admit_flush(request.pid()) {
+            return reply.error(translate::errno(errno));
+        }
         self.connection.mappings.set_stamped(Ino(ino.0), false);
         self.connection.mappings.set_newly_protected(Ino(ino.0), false);
         self.fs.expect_sync(Ino(ino.0));
@@ -323,7 +334,7 @@ impl Filesystem for Adapter {
     ) {
         let (ino, name) = (Ino(ino.0), name.as_bytes());
         let set = |how| self.fs.set_xattr(ino, name, value, how);
-        answer!(reply, self.durably(Scope::Inode, self.xattr_rules(request, ino, name, flags).and_then(set)));
+        answer!(reply, self.durably(request, Scope::Inode, self.xattr_rules(request, ino, name, flags).and_then(set)));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -341,8 +352,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.durably(Scope::Inode, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.durably(request, Scope::Inode, self.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
     }
 
     fn fallocate(
@@ -364,7 +375,7 @@ impl Filesystem for Adapter {
             }
             Ok(())
         };
-        answer!(reply, self.durably_through(handle, allocate()));
+        answer!(reply, self.durably_through(request, handle, allocate()));
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
@@ -396,12 +407,12 @@ impl Filesystem for Adapter {
         let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
         let copy = |strip| self.fs.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
         let copy = || self.change_contents(request, target.0, || !Caller::of(request).is_root(), copy);
-        answer!(reply, self.durably_through(handle, copy()), |copied| reply.written(copied as u32));
+        answer!(reply, self.durably_through(request, handle, copy()), |copied| reply.written(copied as u32));
     }
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -411,7 +422,7 @@ impl Filesystem for Adapter {
         reply: ReplyIoctl,
     ) {
         let run = || match chattr::is_change(command) {
-            true => self.change_flags(Ino(ino.0), command, argument),
+            true => self.change_flags(request, Ino(ino.0), command, argument),
             false => chattr::ioctl(&self.fs, Ino(ino.0), command, argument),
         };
         answer!(reply, run(), |bytes| reply.ioctl(0, &bytes));
