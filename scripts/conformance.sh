@@ -4,6 +4,8 @@
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/rig.sh
+. "$repo/scripts/rig.sh"
 
 usage() {
     cat <<'END'
@@ -18,7 +20,6 @@ FSX_SEED   replays a run (default: random, and printed)
 END
 }
 
-tools=$(realpath -m "${CARGO_TARGET_DIR:-$repo/target}/conformance")
 all=(pjdfstest fsx-healthy fsx-degraded fsx-rebuilding sqlite rsync git samba cargo)
 checks=()
 steps=1000000
@@ -36,64 +37,10 @@ done
 steps=${FSX_STEPS:-$steps}
 
 # The checks change users and make device nodes.
-if ((EUID != 0)); then
-    find_binary
-    exec sudo env PATH="$PATH" RUSTUP_HOME="${RUSTUP_HOME:-$HOME/.rustup}" BLRCFS="$BLRCFS" \
-        FSX_STEPS="$steps" FSX_SEED="${FSX_SEED:-}" TMPDIR="${TMPDIR:-/tmp}" "$0" "$@"
-fi
+((EUID == 0)) || rerun_as_root "FSX_STEPS FSX_SEED TMPDIR" "$@"
 
-need_packages() {
-    local missing=() package
-    for package in "$@"; do
-        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-            missing+=("$package")
-    done
-    ((${#missing[@]})) || return 0
-    apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -qqy --no-install-recommends "${missing[@]}" >/dev/null
-}
-
-# Debug builds take a fraction of the time. Only the loops of fsx itself need optimising.
-need_crate() {
-    [[ -x $tools/bin/$1 ]] ||
-        CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug \
-            --config 'profile.dev.package.fsx.opt-level=2' \
-            --root "$tools" --target-dir "$tools/build" "$1@$2"
-}
-
-# Bounds a tool that hangs. The clean-up then ends the daemon, which frees whatever is stuck.
-limited() {
-    timeout --kill-after=10 "$limit" "$@"
-}
-
-blrcfs() {
-    limited "$BLRCFS" "$@"
-}
-
-state() {
-    { blrcfs status --json "$mnt" || true; } | jq -r .state
-}
-
-expect_state() {
-    [[ $(state) == "$1" ]] || die "the volume is $(state), not $1"
-}
-
-# Mounts the given disks. The daemon is our child, so the clean-up can always end it.
 mount_volume() {
-    "$BLRCFS" mount --foreground -o suid,dev "$@" "$mnt" >>"$home/daemon.log" 2>&1 &
-    daemon=$!
-    for _ in {1..600}; do
-        mountpoint -q "$mnt" && [[ -n $(state 2>/dev/null) ]] && return
-        kill -0 "$daemon" || break
-        sleep 0.1
-    done
-    die "the volume did not mount"
-}
-
-unmount_volume() {
-    blrcfs unmount "$mnt" >/dev/null
-    wait "$daemon"
-    daemon=
+    start_daemon -o suid,dev "$@" "$mnt"
 }
 
 # What is read after this comes from the disks, and from no cache.
@@ -109,15 +56,13 @@ clean_up() {
     for job in $(jobs -p); do
         [[ $job == "$daemon" ]] || kill "$job" 2>/dev/null || true
     done
-    [[ -z $daemon ]] || kill -KILL "$daemon" 2>/dev/null || true
-    umount --lazy --force "$mnt" 2>/dev/null || true
+    kill_daemon
     wait
     rm -rf --one-file-system "$home"
 }
 
 check_pjdfstest() {
-    need_packages libacl1-dev
-    need_crate pjdfstest 0.2.2
+    need_tool pjdfstest
     cat >"$home/pjdfstest.toml" <<END
 [features]
 posix_fallocate = {}
@@ -139,40 +84,10 @@ END
 
 run_fsx() {
     local seed=${FSX_SEED:-$SRANDOM} batch=10000 left
-    cat >"$home/fsx.toml" <<'END'
-# A long file that is seldom cut short keeps data until the daemon has only the disks to read it from.
-flen = 16777216
-[opsize]
-max = 65536
-[weights]
-close_open = 2
-read = 10
-write = 10
-mapread = 10
-mapwrite = 3
-invalidate = 1
-truncate = 0.5
-fsync = 1
-fdatasync = 1
-posix_fallocate = 1
-punch_hole = 2
-sendfile = 2
-posix_fadvise = 4
-copy_file_range = 2
-END
     echo "$steps steps from seed $seed"
-    # fsx never unmaps what it has read, so one long run would pass the kernel's limit on mappings.
     for ((left = steps; left > 0; left -= batch)); do
-        limited "$tools/bin/fsx" -f "$home/fsx.toml" -N "$((left < batch ? left : batch))" -S "$((seed++))" \
-            -P "$home" "$mnt/fsx" >"$home/out" 2>&1 || die "seed $((seed - 1)): $(tail -n 50 "$home/out")"
-    done &
-    local fsx=$!
-    # Emptying the kernel's cache makes reads reach the daemon.
-    while kill -0 "$fsx" 2>/dev/null; do
-        dd if="$mnt/fsx" iflag=nocache count=0 2>/dev/null || true
-        sleep 0.2
+        fsx_batch "$((left < batch ? left : batch))" "$((seed++))" "$mnt/fsx"
     done
-    wait "$fsx"
 }
 
 expect_files_to_last() {
@@ -182,14 +97,14 @@ expect_files_to_last() {
 }
 
 check_fsx-healthy() {
-    need_crate fsx 0.3.2
+    need_tool fsx
     run_fsx
     expect_state healthy
     expect_files_to_last
 }
 
 check_fsx-degraded() {
-    need_crate fsx 0.3.2
+    need_tool fsx
     disks=("${disks[@]:3}")
     remount
     expect_state degraded
@@ -199,15 +114,15 @@ check_fsx-degraded() {
 
 # Destroys and rebuilds one disk after another for as long as fsx runs.
 check_fsx-rebuilding() {
-    need_crate fsx 0.3.2
+    need_tool fsx
     head -c 64M /dev/urandom >"$mnt/ballast"
     sha256sum "$mnt/ballast" >"$home/ballast"
     run_fsx &
     local fsx=$! rebuilds=0 lost index
     while ((rebuilds == 0)) || kill -0 "$fsx" 2>/dev/null; do
         lost=${disks[0]}
-        index=$({ blrcfs status --json "$mnt" || true; } |
-            jq --arg path "$lost" '.disks[] | select(.path == $path) | .index')
+        # shellcheck disable=SC2016
+        index=$(query --arg path "$lost" '.disks[] | select(.path == $path) | .index')
         disks=("${disks[@]:1}" "$home/new$((++rebuilds))")
         mkdir "${disks[-1]}"
         mv "$lost" "$home/lost"
@@ -321,6 +236,7 @@ END
 }
 
 check_cargo() {
+    need_cargo
     need_packages git
     limited git clone --quiet --no-local "$repo" "$mnt/clone"
     limited nice cargo build --quiet --locked --config profile.dev.opt-level=0 \
@@ -346,7 +262,6 @@ run_check() (
 )
 
 find_binary
-need_cargo
 mkdir -p "$tools"
 need jq:jq
 for check in "${checks[@]}"; do

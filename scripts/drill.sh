@@ -7,22 +7,24 @@
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/rig.sh
+. "$repo/scripts/rig.sh"
 
 case $* in
     "" | --no-pause) ;;
     *) echo "usage: $0 [--no-pause]" >&2 && exit 2 ;;
 esac
 if [[ -z $* && -t 0 ]]; then pause=true; else pause=false; fi
-need losetup:mount mkfs.ext4:e2fsprogs
+need losetup:mount mkfs.ext4:e2fsprogs jq:jq
 find_binary
 ((EUID == 0)) || exec sudo env "BLRCFS=$BLRCFS" "$0" "$@"
 
 home=$(mktemp -d "${TMPDIR:-/var/tmp}/blrcfs-drill.XXXXXX")
-devices=()
+mnt=$home/pool
+limit=1m
 clean_up() {
     "$BLRCFS" unmount --force "$home/pool" 2>/dev/null || true
     umount --lazy "$home"/disk? 2>/dev/null || true
-    ((${#devices[@]} == 0)) || losetup --detach "${devices[@]}"
     rm -rf --one-file-system "$home"
 }
 trap clean_up EXIT
@@ -33,14 +35,6 @@ next() {
     step "$@"
 }
 
-wait_until() {
-    for _ in {1..240}; do
-        if [[ $("$BLRCFS" status pool) == *" is $1: "* ]]; then return; fi
-        sleep 0.5
-    done
-    die "the volume did not become $1"
-}
-
 verify() {
     checksums pool/files | cmp - wanted || die "the files differ"
     cmp film pool/film
@@ -48,12 +42,9 @@ verify() {
 }
 
 step "Making eight disks of 1 GiB in $home, and a volume on them"
-mkdir disk{0..7} pool
-for disk in disk?; do
-    truncate --size 1G "$disk.img"
-    devices+=("$(losetup --find --show "$disk.img")")
-    mkfs.ext4 -q -m0 -E lazy_journal_init=1 "${devices[-1]}"
-    mount -o noinit_itable "${devices[-1]}" "$disk"
+mkdir pool
+for disk in disk{0..7}; do
+    new_disk "$disk" 1G
 done
 show 0 init disk?
 show 0 mount -o "log=$home/daemon.log" disk? pool
@@ -64,7 +55,7 @@ echo "In another terminal you can run: $BLRCFS status --watch $home/pool"
 
 next "Pulling disk2 while the volume is mounted"
 umount --lazy disk2
-wait_until degraded
+await_state degraded 120
 show 3 status pool
 
 next "Writing a file while it is away"
@@ -73,8 +64,8 @@ dd if=film of=pool/film bs=1M conv=fsync status=none
 verify
 
 next "Putting disk2 back; it is given only what it missed"
-mount -o noinit_itable "${devices[2]}" disk2
-wait_until healthy
+plug disk2
+await_state healthy 120
 show 0 status pool
 
 next "Rotting disk6, and scrubbing"

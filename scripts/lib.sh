@@ -55,6 +55,44 @@ need_python_linters() {
     echo "${pins[*]}" >"$venv/pins"
 }
 
+need_packages() {
+    local missing=() package
+    for package; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    install_packages "${missing[@]}"
+}
+
+# need_tool pjdfstest|fsx builds it into $tools/bin. Debug builds take a fraction of the time, and only the
+# loops of fsx itself need optimising.
+tools=$(realpath -m "${CARGO_TARGET_DIR:-$repo/target}/conformance")
+need_tool() {
+    local -A versions=([pjdfstest]=0.2.2 [fsx]=0.3.2)
+    [[ ! -x $tools/bin/$1 ]] || return 0
+    need_cargo
+    [[ $1 != pjdfstest ]] || need_packages libacl1-dev
+    CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug \
+        --config 'profile.dev.package.fsx.opt-level=2' \
+        --root "$tools" --target-dir "$tools/build" "$1@${versions[$1]}"
+}
+
+# Prints the mirror from which this host takes the Debian release named.
+debian_mirror() {
+    # shellcheck disable=SC2016 # apt fills this in.
+    apt-get indextargets --format '$(REPO_URI)' "Codename: $1" | sort -u | sed -n 1p
+}
+
+# eventually COMMAND... tries until it succeeds, for $patience seconds.
+patience=60
+eventually() {
+    local deadline=$((SECONDS + patience))
+    until "$@" &>/dev/null; do
+        ((SECONDS < deadline)) || die "still not true after $patience s: $*"
+        sleep "$((patience / 300)).2"
+    done
+}
+
 # Sets BLRCFS to a fresh release build, unless it already names a binary.
 find_binary() {
     if [[ -z ${BLRCFS:-} ]]; then
