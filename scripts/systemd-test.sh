@@ -30,14 +30,6 @@ inside() {
     timeout 120 nsenter --target "$init" --all env -i PATH=/usr/sbin:/usr/bin "$@"
 }
 
-eventually() {
-    for _ in {1..300}; do
-        if "$@" &>/dev/null; then return; fi
-        sleep 0.2
-    done
-    die "still not true after a minute: $*"
-}
-
 has_init() {
     init=$(pgrep --parent "$container" --exact systemd)
 }
@@ -81,9 +73,7 @@ step "Making the container"
 package=$("$repo/scripts/package.sh" "$home")
 # shellcheck source=/dev/null
 suite=$(. /etc/os-release && echo "$VERSION_CODENAME")
-# shellcheck disable=SC2016 # apt fills these in.
-mirror=$(apt-get indextargets --format '$(REPO_URI)' "Codename: $suite" | sort -u | sed -n 1p)
-mmdebstrap --quiet --variant=essential --include=systemd,systemd-sysv,fuse3,curl "$suite" "$root" "$mirror"
+mmdebstrap --quiet --variant=essential --include=systemd,systemd-sysv,fuse3,curl "$suite" "$root" "$(debian_mirror "$suite")"
 cp "$package" "$root/root/blrcfs.deb"
 mkdir -p "$root"/{var/disks,mnt}/disk{0..7} "$root/var/log/journal"
 for disk in disk{0..7}; do
