@@ -1,0 +1,192 @@
+"""Each release opens a volume whole, in whatever state the other has left it."""
+
+import os
+import shutil
+
+import pytest
+from harness import CRAWL, NEW, OLD, run, wait_for
+
+pytestmark = pytest.mark.parametrize(("first", "second"), [(OLD, NEW), (NEW, OLD)], ids=["upgrade", "downgrade"])
+
+
+@pytest.mark.parametrize(
+    ("disks", "code", "options"),
+    [(2, "mirror:n=2", ""), (4, "parity:n=4", "io=mmap"), (7, "hamming:m=3", ""), (9, "bg:n=8,r=3", "")],
+)
+def test_after_an_unmount(volume, first, second, disks, code, options):
+    volume.start(first, disks, code, options, mib=24)
+    volume.command("add --spare", volume.add_disk())
+    volume.hand_over(second)
+
+
+def test_with_a_journal_to_replay(volume, first, second):
+    volume.start(first)
+    # A commit may come between the last change and the crash, and leave nothing to replay.
+    for turn in range(10):
+        with (volume.mnt / "orphan").open("wb", buffering=0) as orphan:
+            orphan.write(b"deleted while open")
+            volume.shell("rm orphan; seq 2000 >late$0; mv late$0 first/a; truncate -s -100 first/patched", turn)
+            wanted = volume.listing()
+            volume.daemon.kill()
+            # The old release flushes at every close, which fails now.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), orphan.fileno())
+        volume.crash()
+        if listing_without_journals(volume, first) != wanted:
+            return volume.check_whole(second, wanted)
+        volume.mount(first)
+    pytest.fail("no crash left a journal")
+
+
+def listing_without_journals(volume, binary):
+    copies = [shutil.copytree(disk, volume.home / "copies" / disk.name) for disk in volume.disks]
+    for journal in (copy / "journal" for copy in copies):
+        journal.write_bytes(bytes(journal.stat().st_size))
+    volume.serve(binary, "-o", "ro", *copies, volume.mnt)
+    listing = volume.listing()
+    volume.unmount()
+    shutil.rmtree(volume.home / "copies")
+    return listing
+
+
+def test_after_a_crash_in_the_middle_of_writing(volume, first, second):
+    volume.start(first)
+    volume.shell(f"head -c 40M /dev/urandom >unsynced; kill -KILL {volume.daemon.pid}; exit")
+    volume.crash()
+    # What the release that crashed would have found.
+    volume.mount(first, "ro")
+    volume.hand_over(second)
+
+
+def test_with_a_stale_disk(volume, first, second):
+    volume.start(first, 3)
+    volume.unmount()
+    volume.mount(first, without=volume.disks[1:2])
+    volume.write("missed")
+    wanted = volume.listing()
+    volume.unmount()
+    volume.mount(second, "ro")
+    assert volume.status()["disks"][1]["state"] == "stale"
+    volume.unmount()
+    volume.check_whole(second, wanted)
+
+
+def test_with_half_of_a_mirror_written_alone(volume, first, second):
+    volume.start(first, 2, "mirror:n=2")
+    volume.unmount()
+    volume.mount(first, "degraded", without=volume.disks[:1])
+    volume.write("missed")
+    volume.hand_over(second)
+
+
+@pytest.mark.parametrize("filesystem", ["ext4", "xfs", "btrfs"])
+def test_a_wiped_disk_is_still_known_and_refilled(volume, first, second, filesystem):
+    volume.filesystem = filesystem
+    volume.start(first, 3)
+    wanted = volume.listing()
+    volume.unmount()
+    run("find", volume.disks[1], "-mindepth", "1", "-delete")
+    volume.check_whole(second, wanted)
+
+
+def replace_a_live_disk(volume):
+    volume.command("replace --background", "1", volume.add_disk())
+
+
+def replace_a_dead_disk(volume):
+    volume.unmount()
+    del volume.disks[1]
+    volume.mount(volume.binary, CRAWL)
+    replace_a_live_disk(volume)
+
+
+def catch_up(volume):
+    volume.unmount()
+    volume.mount(volume.binary, without=volume.disks[1:2])
+    volume.write("missed", 40)
+    volume.unmount()
+    volume.mount(volume.binary, CRAWL)
+
+
+JOBS = {
+    "replace_live": ("rebuild", replace_a_live_disk),
+    "replace_dead": ("rebuild", replace_a_dead_disk),
+    "catch_up": ("rebuild", catch_up),
+    "remove": ("remove", lambda volume: volume.command("remove --background", "1")),
+    "recode": ("recode", lambda volume: volume.command("recode --background --code parity:n=4")),
+    "add": ("rebalance", lambda volume: volume.command("add --background", volume.add_disk())),
+    "scrub": ("scrub", lambda volume: volume.command("scrub --background")),
+}
+
+
+@pytest.mark.parametrize("ending", ["crash", "pause"])
+@pytest.mark.parametrize("job", JOBS)
+def test_with_a_job_half_done(volume, first, second, job, ending):
+    kind, begin = JOBS[job]
+    volume.start(first, options=CRAWL, mib=100)
+    begin(volume)
+    volume.wait_for_progress(kind)
+    wanted = volume.listing()
+    if ending == "pause":
+        volume.command("pause")
+        volume.unmount()
+    else:
+        volume.crash()
+
+    volume.mount(second, CRAWL)
+    wait_for(lambda: (job := volume.status()["job"]) and job["kind"] == kind)
+    assert volume.status()["job"]["paused"] == (ending == "pause")
+    assert volume.listing() == wanted
+    if ending == "pause":
+        volume.command("resume")
+    volume.unmount()
+
+    volume.mount(second)
+    volume.wait_for_rest()
+    status = volume.status()
+    assert (kind, "done") in [(job["kind"], job["outcome"]) for job in status["ended_jobs"]]
+    assert len(status["disks"]) == {"remove": 3, "add": 5}.get(job, 4)
+    assert status["code"]["n"] == (4 if job == "recode" else 3)
+    volume.unmount()
+    volume.check_whole(second, wanted)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_after_a_job(volume, first, second, job):
+    volume.start(first, options=CRAWL)
+    JOBS[job][1](volume)
+    volume.unmount()
+    volume.mount(first)
+    volume.wait_for_rest()
+    volume.hand_over(second)
+
+
+def test_a_disk_that_one_removes_can_be_added_again(volume, first, second):
+    volume.start(first)
+    volume.hand_over(second)
+    volume.command("remove", "1")
+    volume.hand_over(first)
+    volume.command("add", volume.disks[1])
+    volume.hand_over(second)
+
+
+def test_with_damage_that_cannot_be_repaired(volume, first, second):
+    volume.start(first, 2, "mirror:n=2")
+    volume.unmount()
+    for disk in volume.disks:
+        largest = max((disk / "shards").iterdir(), key=lambda shard: (shard.stat().st_size, shard.name))
+        with largest.open("r+b") as shard:
+            os.pwrite(shard.fileno(), b"bit rot", 2 << 20)
+
+    def damage():
+        wait_for(lambda: (status := volume.status())["damaged_files"] and status["damaged_files_complete"])
+        return sorted(volume.status()["damaged_files"], key=lambda file: file["path"])
+
+    volume.mount(first)
+    volume.command("scrub", exits=(4,))
+    found = damage()
+    volume.unmount()
+    volume.mount(second)
+    assert damage() == found
+    volume.shell("rm first/a/large first/shared")
+    volume.wait_for_rest()
+    volume.hand_over(first)

@@ -1,0 +1,64 @@
+"""The old release's own integration tests, run on the new binary, and on each mix of command and daemon."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from harness import NEW, OLD, RELEASE, run
+
+# The path that was compiled into them.
+BINARY = RELEASE / "target/release/blrcfs"
+
+# Where behaviour was changed on purpose, with the words of the failure. Today's tests of these names check the rest.
+CHANGED = {
+    # `status` needs no argument now.
+    "every_command_has_examples_a_man_page_and_completions": "wanted [2], got 1",
+    # It allows no new field in `code`.
+    "status_keeps_its_fields_and_exit_codes": '"w": Number(1)',
+    # `fallocate` reserves room, which `st_blocks` counts.
+    "fallocate_punches_zeroes_and_extends": f"left: {9 << 20}",
+}
+# These do most of their work through the control socket.
+TALKATIVE = ["commands", "control", "growing"]
+
+
+def cases(suites):
+    for suite in suites:
+        for line in run(RELEASE / "suite" / suite, "--list", "--format=terse").stdout.splitlines():
+            yield suite, line.removesuffix(": test")
+
+
+def check(suite, name, is_changed):
+    # They have time limits of their own, and clean up when those pass.
+    ran = subprocess.run([RELEASE / "suite" / suite, "--exact", name], cwd=RELEASE, capture_output=True, text=True)
+    assert (CHANGED[name] if is_changed else "ok. 1 passed") in ran.stdout, ran.stdout + ran.stderr
+
+
+@pytest.fixture(scope="module")
+def copies():
+    """Of both binaries, where other users can run them."""
+    with tempfile.TemporaryDirectory(prefix="blrcfs-compatibility-") as folder:
+        Path(folder).chmod(0o755)
+        yield {binary: shutil.copy(binary, f"{folder}/{name}") for name, binary in [("old", OLD), ("new", NEW)]}
+
+
+@pytest.fixture(autouse=True)
+def no_binary_yet():
+    BINARY.parent.mkdir(parents=True, exist_ok=True)
+    BINARY.unlink(missing_ok=True)
+
+
+@pytest.mark.parametrize(("suite", "name"), list(cases(sorted(path.name for path in (RELEASE / "suite").iterdir()))))
+def test_the_new_binary(suite, name):
+    BINARY.symlink_to(NEW)
+    check(suite, name, name in CHANGED)
+
+
+@pytest.mark.parametrize(("suite", "name"), list(cases(TALKATIVE)))
+@pytest.mark.parametrize(("command", "daemon"), [(NEW, OLD), (OLD, NEW)], ids=["old_daemon", "old_command"])
+def test_mixed(copies, command, daemon, suite, name):
+    BINARY.write_text(f'#!/bin/sh\n[ "$1" != mount ] || exec "{copies[daemon]}" "$@"\nexec "{copies[command]}" "$@"\n')
+    BINARY.chmod(0o755)
+    check(suite, name, name in CHANGED and command == NEW)
