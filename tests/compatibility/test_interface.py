@@ -15,7 +15,9 @@ def lacks(old, new, same_values, path=""):
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         pairs = [(f"{path}[{at}]", *pair) for at, pair in enumerate(zip(old, new, strict=True))]
     else:
-        is_kept = old == new if same_values or isinstance(old, list) else type(old) is type(new)
+        # A null does not tell what type the field has otherwise.
+        has_its_type = new is not ... if old is None else type(old) is type(new)
+        is_kept = old == new if same_values or isinstance(old, list) else has_its_type
         return [] if is_kept else [f"{path}: {old!r} became {new!r}"]
     return [found for at, one, other in pairs for found in lacks(one, other, same_values, at)]
 
@@ -75,7 +77,7 @@ def test_mount_options_and_config_keys(tmp_path):
 
 
 def test_every_code_keeps_its_parity_checks():
-    specs = set(re.findall(r"[a-z-]+:[a-z]+=\d[\w=,:+]*", run(OLD, "codes", "list").stdout))
+    specs = set(re.findall(r"[a-z-]+:[a-z]+=\d(?:[=,:+]?\w)*", run(OLD, "codes", "list").stdout))
     for disks in range(2, 25):
         specs |= {code["spec"] for code in json.loads(run(OLD, "plan", "--json", "--disks", disks).stdout)["choices"]}
     assert len(specs) > 50
