@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use super::pace::Pacer;
 use super::{Plan, Progress, Stop, Task, Upkeep};
+use crate::catalog::OnLoss;
 use crate::disk::BLOCK;
 use crate::fs::Note;
 use crate::status::JobKind;
 use crate::store::admin;
-use crate::store::{Copied, Copying, DiskIndex, DiskSet, Segment, SegmentNumber, Segments};
+use crate::store::{Copied, Copying, DiskIndex, DiskSet, Role, Segment, SegmentNumber, Segments};
 use crate::units::format_bytes;
 
 /// A shorter rebuild is not worth a record.
@@ -62,8 +63,14 @@ impl Upkeep {
         beyond_repair: &mut BTreeSet<SegmentNumber>,
         pacer: &mut Pacer,
     ) -> Result<Progress, Stop> {
-        if plan.tasks.is_empty() && !self.plan_rebuild(plan, beyond_repair, pacer)? {
-            return self.end_rebuild(plan, beyond_repair);
+        if plan.tasks.is_empty() {
+            let full = self.plan_rebuild(plan, beyond_repair, pacer);
+            if plan.tasks.is_empty() {
+                return match full {
+                    Some(disk) => self.relieve(disk, plan, pacer),
+                    None => self.end_rebuild(plan, beyond_repair),
+                };
+            }
         }
         // Until its lack is on record, a file that a power cut left with holes would pass for whole.
         if !std::mem::replace(&mut plan.is_on_record, true) {
@@ -102,13 +109,13 @@ impl Upkeep {
         Ok(Progress::Worked)
     }
 
-    /// Returns whether anything is left.
+    /// Returns a disk that has no room for something that it lacks, if there is one.
     fn plan_rebuild(
         &self,
         plan: &mut Plan,
         beyond_repair: &BTreeSet<SegmentNumber>,
         pacer: &Pacer,
-    ) -> Result<bool, Stop> {
+    ) -> Option<DiskIndex> {
         let (rooms, table) = (self.store.allocator.rooms(), self.store.segments.read());
         let (responsive, mut full) = (rooms.responsive(), None);
         let mut segments: Vec<&Segment> =
@@ -128,18 +135,35 @@ impl Upkeep {
         });
         plan.tasks = segments.iter().map(|segment| Task::of(segment.number())).collect();
         drop(table);
-        let full = full.map(|disk| {
-            format!(
-                "{} more room on {}, which is full",
-                format_bytes(rooms.on(disk).shortage()),
-                rooms.members().name(disk)
-            )
-        });
         pacer.set_left(0, left);
-        match full {
-            Some(reason) if plan.tasks.is_empty() => Err(Stop::wait_for_room(reason)),
-            _ => Ok(!plan.tasks.is_empty()),
+        full
+    }
+
+    /// While too few disks were here, this one may have been given more than its share. If the code can do
+    /// without it, one segment moves to the others. The room that other programs have taken is waited for.
+    fn relieve(&self, disk: DiskIndex, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        let rooms = self.store.allocator.rooms();
+        let (members, shortage) = (rooms.members(), format_bytes(rooms.on(disk).shortage()));
+        let wait = Stop::wait_for_room(format!("{shortage} more room on {}, which is full", members.name(disk)));
+        let others = (members.with_role(Role::Data) & rooms.responsive()).without(disk);
+        if others.len() < members.code().n() || rooms.on(disk).is_externally_full() {
+            return Err(wait);
         }
+        let table = self.store.segments.read();
+        let held = table.iter().filter(|it| !it.is_catalog() && it.live > 0 && it.disks().contains(disk));
+        let chosen = held.filter(|it| !plan.stuck.contains(&it.number())).max_by_key(|it| bytes_lacked(it, disk));
+        let Some((number, is_open)) = chosen.map(|it| (it.number(), it.is_open())) else { return Err(wait) };
+        drop(table);
+        if is_open {
+            self.catalog.mover.seal()?;
+        }
+        match self.move_off(number, disk, OnLoss::Keep, pacer) {
+            Err(Stop::Waiting(_)) => return Err(wait),
+            outcome => plan.stuck.extend((!outcome?).then_some(number)),
+        }
+        self.catalog.committer.free_dead_segments()?;
+        self.store.purger.measure_freed();
+        Ok(Progress::Worked)
     }
 
     /// One that fails does not keep the others from counting.

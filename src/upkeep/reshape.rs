@@ -108,21 +108,34 @@ impl Upkeep {
             return if plan.stuck.is_empty() { self.retire(leaving) } else { Err(unreadable("remove")) };
         };
         for from in leaving {
-            let shard = self.store.segments.pin(number).map(|segment| (segment.disks(), segment.shard_bytes()));
-            let Some((holders, bytes)) = shard.filter(|(holders, _)| holders.contains(from)) else { continue };
-            let rooms = self.store.allocator.rooms();
-            let takers = (rooms.members().with_role(Role::Data) & rooms.responsive()) - holders;
-            let to = takers.iter().max_by_key(|&disk| rooms.on(disk).headroom());
-            if !to.map_or(Ok(false), |to| self.move_shard(number, (from, to), pacer))? {
-                self.check_full_width()?;
-                if !self.evacuate(number, OnLoss::GiveUp, &mut |bytes| pacer.pace_aside(bytes))? {
-                    plan.stuck.insert(number);
-                }
-                pacer.skip(bytes);
+            if !self.move_off(number, from, OnLoss::GiveUp, pacer)? {
+                plan.stuck.insert(number);
                 break;
             }
         }
         Ok(Progress::Worked)
+    }
+
+    /// Takes a segment off a disk. Returns false if some of its data cannot be read, and stays.
+    pub(super) fn move_off(
+        &self,
+        number: SegmentNumber,
+        from: DiskIndex,
+        on_loss: OnLoss,
+        pacer: &mut Pacer,
+    ) -> Result<bool, Stop> {
+        let segment = self.store.segments.pin(number).filter(|it| it.live > 0 && it.disks().contains(from));
+        let Some((holders, bytes)) = segment.map(|it| (it.disks(), it.shard_bytes())) else { return Ok(true) };
+        let rooms = self.store.allocator.rooms();
+        let takers = (rooms.members().with_role(Role::Data) & rooms.responsive()) - holders;
+        let to = takers.iter().max_by_key(|&disk| rooms.on(disk).headroom());
+        if to.map_or(Ok(false), |to| self.move_shard(number, (from, to), pacer))? {
+            return Ok(true);
+        }
+        self.check_full_width()?;
+        let is_emptied = self.evacuate(number, on_loss, &mut |bytes| pacer.pace_aside(bytes))?;
+        pacer.skip(bytes);
+        Ok(is_emptied)
     }
 
     fn retire(&self, leaving: DiskSet) -> Result<Progress, Stop> {

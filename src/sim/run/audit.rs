@@ -1,5 +1,7 @@
 //! Checks that the volume heals, and that what it says of itself is true.
 
+use std::collections::BTreeSet;
+
 use super::ledger::{Member, disk_of};
 use super::{Run, Step};
 use crate::catalog::Tables;
@@ -31,13 +33,19 @@ impl Run {
             return Ok(());
         }
         assert!(status.writable, "writes have not resumed: {status:#?}");
+        // One that ran out of room while it stood in for dead disks has to wait until those are replaced.
+        let is_crowded = status.job.as_ref().is_some_and(|job| job.needs_room)
+            && self.ledger.voters().filter(|voter| !is_dead(voter.disk)).count() <= status.code.n
+            && self.ledger.voters().count() > status.code.n;
+        let waiting = status.disks.iter().filter(|disk| is_crowded && disk.state == DiskState::Stale);
+        let waiting = BTreeSet::from_iter(waiting.map(|disk| disk.index));
         for disk in &status.disks {
             let is_back = matches!(disk.state, DiskState::Online | DiskState::Spare);
             let is_damaged = self.ledger.damaged.contains(&disk_of(&disk.path));
-            let is_excused = is_dead(disk_of(&disk.path)) || is_damaged;
+            let is_excused = is_dead(disk_of(&disk.path)) || is_damaged || waiting.contains(&disk.index);
             assert!(is_back || is_excused, "{disk:?} is not back: {status:#?}");
         }
-        self.ledger.stale.clear();
+        self.ledger.stale = waiting;
         self.ledger.fewest_voters = usize::MAX;
         self.observe()?;
         self.forget_former_members();

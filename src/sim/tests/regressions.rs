@@ -430,3 +430,16 @@ fn a_block_beyond_repair_counts_against_its_disk_once() {
         assert_eq!([0, 1].map(|disk| rig.status().disks[disk].checksum_errors), flipped);
     }
 }
+
+#[test]
+fn a_disk_that_ran_out_while_others_were_away_hands_its_share_to_them() {
+    let rig = Rig::with_disks("mirror:n=4", &[8, 24, 24, 24, 24].map(|size| size * MIB));
+    rig.pull(&[3, 4]);
+    rig.finish_chores();
+    rig.put("film", 12 * MIB);
+    assert!(rig.status().disks[0].lacking_bytes > 0);
+    rig.plug(&[3, 4]);
+    rig.finish_chores();
+    rig.assert_healthy();
+    rig.assert_survives(&[1, 2, 3]);
+}
