@@ -63,7 +63,7 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
     let recode = |spec| Request::recode(&Code::parse(spec).expect(spec));
     let conversations: [&[Request]; 9] = [
         &[Request::Status, Request::Identities, Request::Listing, Request::Sync, Request::Commit],
-        &[Request::Scrub, Request::Job(1), Request::Job(2), Request::Status],
+        &[Request::Scrub, Request::Job(1), Request::Job(2), Request::FullStatus, Request::Import],
         &[Request::Pause, Request::Resume, Request::Cancel, Request::AwaitClose { stop: false }],
         &[Request::Cancel, recode("mirror:n=2"), Request::Remove(Disk::Index(3))],
         &[Request::Cancel, recode("vector:n=4,k=2,d=3")],

@@ -42,6 +42,10 @@ pub struct Report {
     pub stopping: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the volume is served by an older release, which cannot do that; unmount it and mount it again")]
+struct TooOld;
+
 /// A daemon's promise to say when its disks are free.
 pub struct Closing(Line);
 
@@ -126,7 +130,12 @@ impl Daemon {
     }
 
     pub fn report_within(&self, limit: Duration) -> Result<Report> {
-        match self.hear(&mut self.tell(&Request::Status)?, Some(limit))? {
+        let ask = |request| self.hear(&mut self.tell(request)?, Some(limit));
+        let reply = match ask(&Request::FullStatus) {
+            Err(error) if error.is::<TooOld>() => ask(&Request::Status),
+            reply => reply,
+        };
+        match reply? {
             Reply::Status { status, mountpoint, stopping } => {
                 Ok(Report { status: Status { mountpoint: mountpoint.clone(), ..*status }, mountpoint, stopping })
             }
@@ -164,6 +173,8 @@ impl Daemon {
 
     fn hear(&self, line: &mut Line, limit: Option<Duration>) -> Result<Reply> {
         match line.receive(REPLY_BYTES_MAX, limit) {
+            // Every release gives serde's words for a request that it does not know.
+            Ok(Reply::Failed(why)) if why.contains("mount the volume again: unknown variant") => bail!(TooOld),
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(reply) => Ok(reply),
             Err(error) => match error.kind() {

@@ -26,6 +26,7 @@ use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
 use crate::fs::{Epoch, Ino};
+use crate::status::JobKind;
 use crate::text::{escape, escape_path};
 use crate::volume::{DiskName, Volume};
 
@@ -166,8 +167,13 @@ impl Server {
     fn answer(&self, request: Request, trusted: bool, line: &mut Line) -> Result<Reply> {
         let volume = &self.volume;
         Ok(match request {
-            Request::Status => {
+            Request::Status | Request::FullStatus => {
                 let mut status = Box::new(volume.status());
+                let ended = status.ended_jobs.iter_mut().map(|job| &mut job.kind);
+                let kinds = status.job.iter_mut().map(|job| &mut job.kind).chain(ended);
+                for kind in kinds.filter(|kind| **kind == JobKind::Defrag && request == Request::Status) {
+                    *kind = JobKind::Rebalance;
+                }
                 let flags = self.mounted.as_ref().and_then(|mounted| mounted.remounts.kernel_flags());
                 status.writable &= !flags.is_some_and(|flags| flags.read_only);
                 if !trusted {

@@ -20,7 +20,9 @@ use crate::status::{Change, JobState, Layout, ListedSnapshot, Status, Whereabout
 /// Paths are absolute, and travel as bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
+    /// As version 0.1.0 asks, whose commands cannot read of a `defrag`. They are told of a rebalance.
     Status,
+    FullStatus,
     Scrub,
     Replace {
         old: Disk,
