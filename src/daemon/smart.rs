@@ -88,7 +88,8 @@ pub fn parse(code: i32, output: &[u8]) -> Option<(Smart, Hardware)> {
         .map(|verb| report["scsi_error_counter_log"][verb]["total_uncorrected_errors"].as_u64());
     let reading = Smart {
         passed: (code & FAILING != 0).then_some(false).or(report["smart_status"]["passed"].as_bool()),
-        celsius: report["temperature"]["current"].as_i64().or(nvme["temperature"].as_i64()),
+        // For a SCSI drive without a sensor, smartctl gives 0.
+        celsius: report["temperature"]["current"].as_i64().or(nvme["temperature"].as_i64()).filter(|&it| it != 0),
         hours: report["power_on_time"]["hours"].as_u64().or(nvme["power_on_hours"].as_u64()),
         reallocated: attribute(&report, 5, &["Realloc", "Retired"]).or(report["scsi_grown_defect_list"].as_u64()),
         pending: attribute(&report, 197, &["Pending"]).or(report["scsi_pending_defects"]["count"].as_u64()),
@@ -121,6 +122,13 @@ mod tests {
     fn counts(code: i32, report: Value) -> Option<(Option<bool>, [Option<u64>; 3])> {
         let (smart, _) = parse(code, report.to_string().as_bytes())?;
         Some((smart.passed, [smart.reallocated, smart.pending, smart.uncorrectable]))
+    }
+
+    #[test]
+    fn a_drive_without_a_sensor_has_no_temperature() {
+        let report = |current| json!({"smart_status": {"passed": true}, "temperature": {"current": current}});
+        let celsius = |current| parse(0, report(current).to_string().as_bytes()).unwrap().0.celsius;
+        assert_eq!([0, 35].map(celsius), [None, Some(35)]);
     }
 
     #[test]
