@@ -56,6 +56,14 @@ impl Node {
         Ok(open(OFlags::NOATIME).or_else(|_| open(OFlags::empty()))?.into())
     }
 
+    /// Makes a file with no name in this directory, open for writing.
+    pub fn create_unnamed(&self, flags: OFlags, mode: Mode) -> Result<OwnedFd> {
+        match fs::openat(&self.fd, ".", OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC | flags, mode) {
+            Err(Errno::OPNOTSUPP) => Err(io::Error::other("this takes Linux 6.1 or later; use rsync instead")),
+            created => Ok(created?),
+        }
+    }
+
     pub fn child(&self, name: &OsStr) -> Result<Option<Node>> {
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         match fs::openat2(&self.fd, name, flags, Mode::empty(), ResolveFlags::NO_XDEV) {

@@ -171,10 +171,9 @@ impl<'a> Mover<'a> {
         if !source.about.is_file() {
             return Ok((make_whole(source, directory, name, |_| Ok(()))?, Digest::default()));
         }
-        // Past the kernel's cache, which the reading back must not be served from.
-        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::DIRECT | OFlags::CLOEXEC;
         let mode = Mode::from_raw_mode(source.about.mode() & 0o777) | Mode::RUSR | Mode::WUSR;
-        let file = File::from(fs::openat(&directory.fd, ".", flags, mode)?);
+        // Past the kernel's cache, which the reading back must not be served from.
+        let file = File::from(directory.create_unnamed(OFlags::DIRECT, mode)?);
         let outcome = self.copier.copy(&source.read()?, source.about.len(), &file, progress);
         if Stamp::of(&source.again()?) != Stamp::of(source) {
             return Err(changed());

@@ -201,12 +201,7 @@ impl<'a> Restorer<'a> {
             || fs::unlinkat(to, &passing, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &passing, AtFlags::REMOVEDIR));
         let whole = match self.first_name_of(source.about.ino()) {
             None if source.about.is_file() => {
-                let file = Node::of(fs::openat(
-                    to,
-                    ".",
-                    OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC,
-                    Mode::RUSR | Mode::WUSR,
-                )?)?;
+                let file = Node::of(directory.create_unnamed(OFlags::empty(), Mode::RUSR | Mode::WUSR)?)?;
                 file.take_data(source)?;
                 Some(file.take_attributes(source).map(|()| file)?)
             }
