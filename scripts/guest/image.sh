@@ -5,7 +5,7 @@ image=$(realpath -m "${CARGO_TARGET_DIR:-$repo/target}/guest")
 
 guest_packages=(tiny-initramfs linux-image-amd64 systemd-sysv udev dbus openssh-server iproute2 procps
     fuse3 e2fsprogs xfsprogs smartmontools python3 jq rsync attr acl
-    nfs-kernel-server nbd-client nbd-server docker.io busybox-static)
+    nfs-kernel-server nbd-client nbd-server docker.io apparmor busybox-static)
 
 # Builds the image unless this very file has built it. A build that fails keeps what it has downloaded.
 need_image() {
@@ -19,6 +19,7 @@ need_image() {
     cp "$root/vmlinuz" "$root/initrd.img" "$image"
     rm -f "$image/root.img"
     mkfs.ext4 -q -E lazy_itable_init=0 -d "$root" "$image/root.img" 6G
+    rm -rf --one-file-system "$root"
     cp "$recipe" "$image/built-by"
 }
 
@@ -70,7 +71,7 @@ configure_debian() {
     # A scenario starts what it needs, which keeps each boot short.
     systemctl --quiet --root "$root" enable systemd-networkd.service
     systemctl --quiet --root "$root" disable docker.{service,socket} containerd.service nfs-{server,blkmap}.service \
-        nfs-client.target rpcbind.{service,socket} smartmontools.service e2scrub_reap.service
+        nfs-client.target rpcbind.{service,socket} smartmontools.service e2scrub_reap.service apparmor.service
     systemctl --quiet --root "$root" mask timers.target getty.target systemd-logind.service
     rm -f "$root"/etc/rc?.d/S*
 }

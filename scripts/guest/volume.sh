@@ -60,7 +60,7 @@ start_unit() {
 make_wait_for_volume() {
     inside mkdir -p "/etc/systemd/system/$1.service.d"
     manual installing '^(\[Unit\]|Requires=|After=)' | append "/etc/systemd/system/$1.service.d/override.conf"
-    inside systemctl daemon-reload
+    inside sh -c "$(manual installing '^sudo systemctl add-wants ' | sed "s/^sudo //; s/SERVICE/$1/")"
 }
 
 # status_has FILTER is true if jq finds that true of the volume's status.

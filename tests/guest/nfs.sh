@@ -43,7 +43,8 @@ for version in "${versions[@]}"; do
         while kill -0 "$daemon" 2>/dev/null; do sleep 0.1; done' "/srv/pool/share/film$version" "$lan_card"
     eventually inside ls /srv/pool/share
     inside sh -c "exportfs -f; ip link set $lan_card up"
-    wait "$copy"
+    # Version 4 keeps the file open in the mount that has died, so its client gets an error.
+    wait "$copy" || { ((version == 4)) && continue; }
     [[ $(inside cksum "/srv/pool/share/film$version") == "$(on otherhost inside sh -c 'cksum </tmp/film') "* ]] ||
         die "the client was told that its file was durable, and it differs"
 done

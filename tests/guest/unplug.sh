@@ -21,7 +21,7 @@ for number in 2 3; do
     eventually status_has ".state == \"degraded\" and (.disks[$number].state | IN(\"failed\", \"missing\"))"
     await_steps busy 30
     status_has ".disks[$number] | .serial == \"SN-disk$number\" and .lacking_bytes > 0"
-    { inside blrcfs status /srv/pool || true; } | tee /dev/stderr | grep "SN-disk$number .*as last seen" >/dev/null
+    { inside blrcfs status /srv/pool || true; } | grep "SN-disk$number .*as last seen"
     inside journalctl --no-pager --unit blrcfs@pool --priority warning --grep "SN-disk$number"
 
     step "Plugging it in again"
