@@ -33,11 +33,11 @@ USES = {
 }
 
 
-def check_refused(volume, disks):
+def check_refused(volume, disks, reason="newer"):
     before = fingerprint(volume.disks)
     mounts = [["mount", "-f", "-o", options] for options in ["rw", "ro", "degraded", "ro,salvage", "ro,inspect"]]
     for words in [*([*mount, *disks, volume.mnt] for mount in mounts), ["status", *disks], ["scrub", *disks]]:
-        assert "newer" in run(OLD, *words, exits=(1,)).stderr
+        assert reason in run(OLD, *words, exits=(1,)).stderr
     run(OLD, "init", *disks, exits=(1, 2))
     assert fingerprint(volume.disks) == before
 
@@ -54,8 +54,11 @@ def test_every_disk_is_refused(volume, use, ending):
     getattr(volume, ending)()
 
     check_refused(volume, volume.disks)
-    for disk in volume.disks:
+    *members, spare = volume.disks
+    for disk in members:
         check_refused(volume, [disk])
+    # A spare holds no data, and is sent no roots.
+    check_refused(volume, [spare], "blrcfs: ")
     volume.mount(NEW)
     status = volume.status()
     assert (status["format"], status["features"]) == (2, [feature])

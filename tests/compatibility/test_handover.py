@@ -85,6 +85,12 @@ def test_a_wiped_disk_is_still_known_and_refilled(volume, first, second, filesys
     wanted = volume.listing()
     volume.unmount()
     run("find", volume.disks[1], "-mindepth", "1", "-delete")
+    # The new release knows XFS by its UUID, which the old one cannot match. So that one waits to be told.
+    if (filesystem, second) == ("xfs", OLD):
+        volume.mount(OLD)
+        assert (volume.listing(), volume.status()["disks"][1]["state"]) == (wanted, "missing")
+        volume.command("replace", "1", volume.disks[1])
+        volume.unmount()
     volume.check_whole(second, wanted)
 
 
@@ -118,11 +124,16 @@ JOBS = {
 }
 
 
+def disks_for(job):
+    """With more disks than columns, new data would go round one that is away."""
+    return 3 if job == "catch_up" else 4
+
+
 @pytest.mark.parametrize("ending", ["crash", "pause"])
 @pytest.mark.parametrize("job", JOBS)
 def test_with_a_job_half_done(volume, first, second, job, ending):
     kind, begin = JOBS[job]
-    volume.start(first, options=CRAWL, mib=100)
+    volume.start(first, disks_for(job), options=CRAWL, mib=100)
     begin(volume)
     volume.wait_for_progress(kind)
     wanted = volume.listing()
@@ -144,7 +155,7 @@ def test_with_a_job_half_done(volume, first, second, job, ending):
     volume.wait_for_rest()
     status = volume.status()
     assert (kind, "done") in [(job["kind"], job["outcome"]) for job in status["ended_jobs"]]
-    assert len(status["disks"]) == {"remove": 3, "add": 5}.get(job, 4)
+    assert len(status["disks"]) == {"remove": 3, "add": 5}.get(job, disks_for(job))
     assert status["code"]["n"] == (4 if job == "recode" else 3)
     volume.unmount()
     volume.check_whole(second, wanted)
@@ -152,7 +163,7 @@ def test_with_a_job_half_done(volume, first, second, job, ending):
 
 @pytest.mark.parametrize("job", JOBS)
 def test_after_a_job(volume, first, second, job):
-    volume.start(first, options=CRAWL)
+    volume.start(first, disks_for(job), options=CRAWL)
     JOBS[job][1](volume)
     volume.unmount()
     volume.mount(first)
