@@ -102,7 +102,7 @@ impl Mover {
             .places
             .read(|places| places.held_by(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes))?;
         let Some((last, _)) = places.last() else { return Ok(0) };
-        let Rewritten { is_all, was_packed } = self.rewrite(stream, &places, evacuation.on_loss)?;
+        let Rewritten { is_all, was_packed } = self.rewrite(stream, &places, evacuation.on_loss, Floor::Mover)?;
         // It may have been packed only since it was read.
         self.has_broken_files.fetch_or(was_packed, SeqCst);
         if !is_all {
@@ -126,7 +126,8 @@ impl Mover {
                 break;
             }
         }
-        self.rewrite(stream, &places, OnLoss::Keep)?;
+        // This may empty no segment, so it must leave the room for emptying one.
+        self.rewrite(stream, &places, OnLoss::Keep, Floor::Writer)?;
         let mut left = bytes;
         while let Some(first) = addresses.front_mut().filter(|_| left > 0) {
             let done = left.min(first.end - first.start);
@@ -142,8 +143,9 @@ impl Mover {
         kept_stream: &mut Option<WriteStream>,
         places: &[(Range<u64>, Span)],
         on_loss: OnLoss,
+        floor: Floor,
     ) -> Result<Rewritten> {
-        self.find_room(places.iter().map(|(_, span)| span.len() as u64).sum())?;
+        self.find_room(places.iter().map(|(_, span)| span.len() as u64).sum(), floor)?;
         let judged = self.heap.read_and_judge(places)?;
 
         // An error drops the stream, with whatever it had half sent.
@@ -170,8 +172,8 @@ impl Mover {
         Ok(Rewritten { is_all: unsound.is_empty(), was_packed: self.committer.relocate(moved)? })
     }
 
-    fn find_room(&self, bytes: u64) -> Result<()> {
-        let has_room = || self.store.allocator.rooms().writable_bytes(Floor::Mover) >= bytes;
+    fn find_room(&self, bytes: u64, floor: Floor) -> Result<()> {
+        let has_room = || self.store.allocator.rooms().writable_bytes(floor) >= bytes;
         if !has_room() {
             self.committer.free_dead_segments()?;
             self.store.purger.measure_freed();

@@ -264,3 +264,14 @@ fn a_link_that_came_and_went_leaves_a_film_whole_and_a_defrag_keeps_to_its_path(
     rig.wait(40 * SECOND, &CHORES);
     rig.assert_whole(&[&films[..], &[film]].concat());
 }
+
+#[test]
+fn a_recode_that_keeps_files_whole_leaves_itself_the_room_to_finish() {
+    let (rig, _, _) = Rig::with_films("mirror:n=3", &[48 * MIB; 4]);
+    let job = rig.volume().recode(code("parity:n=4"));
+    rig.volume().pause().unwrap();
+    rig.put("filler", rig.status().space.free_bytes / 2);
+    rig.volume().resume().unwrap();
+    assert_eq!(rig.finish(job).outcome, crate::status::Outcome::Done);
+    rig.assert_survives(&[0]);
+}

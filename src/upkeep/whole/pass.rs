@@ -230,7 +230,8 @@ impl Pass {
     fn pack_some(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<(), Stop> {
         let Some(mut batch) = self.batch.take() else { return Ok(()) };
         let (rooms, loads, mover) = (upkeep.store.allocator.rooms(), batch.queues.loads(), &upkeep.catalog.mover);
-        let floor = if self.purpose == Purpose::Reshape { Floor::Mover } else { Floor::Writer };
+        // It takes a little from many segments and may empty none, so it must leave the cleaner's room alone.
+        let floor = Floor::Writer;
         batch.rows_left = batch.rows_left.max(rooms.forecast(&loads).map_or(0, |forecast| forecast.rows));
         let Some((packing, rows)) = rooms.next_packing(&loads, batch.rows_left) else {
             return Err(Error::TooFewDisks.into());
