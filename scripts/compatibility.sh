@@ -45,6 +45,7 @@ need pytest-3:python3-pytest fusermount3:fuse3 ip:iproute2 mkfs.ext4:e2fsprogs m
 
 # Control sockets belong to a network namespace, so a command that looks for all daemons finds only ours.
 step "Testing $("$BLRCFS" --version) against $("$RELEASE/blrcfs" --version)"
-as_root env "BLRCFS=$BLRCFS" "RELEASE=$RELEASE" PYTHONDONTWRITEBYTECODE=1 \
+# A test types Ctrl-C, which a job in the background would ignore.
+as_root env --default-signal=INT "BLRCFS=$BLRCFS" "RELEASE=$RELEASE" PYTHONDONTWRITEBYTECODE=1 \
     unshare --net sh -c 'ip link set lo up && exec "$@"' - \
     pytest-3 -p no:cacheprovider --verbose --tb=short "$repo/tests/compatibility" "$@"

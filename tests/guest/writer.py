@@ -6,6 +6,7 @@ usage: writer write DIR SEED          prints a line as each step is fsynced, unt
        writer check DIR SEED STEPS unordered    the same, but that part need not be the start
 """
 
+import contextlib
 import itertools
 import os
 import random
@@ -52,8 +53,9 @@ def write(directory: Path, seed: str) -> None:
     parent = os.open(directory, os.O_RDONLY)
     for number, step in enumerate(steps(seed), 1):
         path = directory / step.name
+        # An NFS client that repeats an unlink or a rename after a crash is told that the file has gone.
         if step.kind == "delete":
-            path.unlink()
+            path.unlink(missing_ok=True)
         else:
             target = directory / TEMPORARY if step.kind == "replace" else path
             with os.fdopen(os.open(target, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as file:
@@ -62,7 +64,8 @@ def write(directory: Path, seed: str) -> None:
                 file.flush()
                 os.fsync(file)
             if target != path:
-                target.rename(path)
+                with contextlib.suppress(FileNotFoundError):
+                    target.rename(path)
         if step.kind == "replace" or step.before.keys() != step.after.keys():
             os.fsync(parent)
         print(number, flush=True)
