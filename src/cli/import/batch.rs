@@ -169,7 +169,7 @@ impl<'a> Mover<'a> {
         progress: &dyn Fn(u64),
     ) -> Result<(Node, Digest)> {
         if !source.about.is_file() {
-            return Ok((make_whole(source, directory, name, |_| Ok(()))?, Digest::default()));
+            return Ok((make_whole(source, directory, name, |_| Ok(()))?.again()?, Digest::default()));
         }
         let mode = Mode::from_raw_mode(source.about.mode() & 0o777) | Mode::RUSR | Mode::WUSR;
         // Past the kernel's cache, which the reading back must not be served from.
