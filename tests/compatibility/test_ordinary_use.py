@@ -124,7 +124,8 @@ def test_a_volume_that_one_release_fills_can_be_emptied_by_the_other(volume, fir
             with (volume.mnt / f"piece{number}").open("wb") as file:
                 file.write(os.urandom(MIB))
                 os.fsync(file.fileno())
-    volume.shell(f"rm piece{number}")
+    # The old release would give that error once more to `sync`.
+    (volume.mnt / f"piece{number}").unlink(missing_ok=True)
     wanted = volume.listing()
     volume.unmount()
     volume.mount(second)

@@ -16,6 +16,7 @@ inside systemctl enable --now docker
     die "Docker does not keep its layers on the volume with overlay2"
 
 step "Making an image of two layers"
+# shellcheck disable=SC2016
 inside bash -ec 'mkdir -p /tmp/image/{bin,old,gone}; cd /tmp/image; cp /bin/busybox bin; echo lower | tee old/file gone/file
     for name in sh cat cp cmp ls mv rm test chown stat; do ln bin/busybox "bin/$name"; done
     tar -c . | docker import - base
