@@ -22,7 +22,7 @@ CHANGED = {
     # `fallocate` reserves room, which `st_blocks` counts.
     "fallocate_punches_zeroes_and_extends": f"left: {9 << 20}",
 }
-# A commit can overtake the first one's fault. In the second, the old daemon can leave a file on the disk that it retires.
+# A commit can overtake the first one's fault. In the second, the old daemon can leave a file on the retired disk.
 RACY = [
     "changes_that_cannot_be_saved_yet_keep_the_volume_mounted",
     "a_removal_can_be_cancelled_and_one_cut_by_a_crash_is_finished",

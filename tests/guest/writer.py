@@ -85,7 +85,7 @@ def is_during(step: Step, found: Files, is_ordered: bool) -> bool:
     if not is_ordered:
         triples = zip(now, old.ljust(len(new), b"\0"), new, strict=False)
         return len(old) <= len(now) <= len(new) and all(byte in (was, will_be) for byte, was, will_be in triples)
-    written = len(os.path.commonprefix([new, now]))
+    written = len(os.path.commonprefix([new, now]))  # noqa: RUF071
     return now[written:] == old[written:] and len(now) >= len(old)
 
 
