@@ -46,8 +46,8 @@ on otherhost boot
 on otherhost inside systemctl start nbd-server
 expect_both_lost
 for number in 4 5; do
+    inside nbd-client -d "/dev/nbd$((5 - number))"
     eventually inside umount "/mnt/disk$number"
-    inside nbd-client -d "/dev/nbd$((5 - number))" || true
 done
 attach
 stop_writer busy
