@@ -138,6 +138,39 @@ fn a_write_to_a_copy_is_kept() {
 }
 
 #[test]
+fn a_change_to_a_copy_is_kept_though_it_leaves_the_time_of_modification() {
+    let volume = Scratch::mounted(3);
+    let meanwhile = "echo new >mnt/a; touch -r old/a mnt/a; chmod 600 mnt/b; echo source | tee -a old/a old/b";
+    import_racing(&volume, "echo old | tee old/a old/b", meanwhile).exits(1);
+    assert_eq!(volume.shell("cat a; stat -c %a b").exits(0).out, "new\n600\n");
+}
+
+#[test]
+fn the_first_of_three_sources_keeps_a_name_though_the_last_is_the_fullest() {
+    let mut volume = Scratch::on_loops(3, 64);
+    let make = "cd; for n in 0 1 2; do mkdir disk$n/old disk$n/blrcfs; echo $n >disk$n/old/a; done
+        head -c 5M /dev/urandom >disk2/old/z";
+    volume.shell(make).exits(0);
+    let sources = Vec::from_iter(volume.disks.iter().map(|disk| disk.join("old")));
+    volume.disks.iter_mut().for_each(|disk| disk.push("blrcfs"));
+    volume.init(&[]);
+    volume.mount(&[]);
+    import(&volume, &sources).exits(0);
+    assert_eq!(volume.shell("cat a a.conflict1 a.conflict2").exits(0).out, "0\n1\n2\n");
+}
+
+#[test]
+fn the_forecast_counts_the_room_of_deleted_files_once() {
+    let volume = Scratch::on_loops(3, 48);
+    let make = "for n in $(seq 300); do head -c 100K /dev/urandom >$n; done; sync .; rm *[05]; sync .
+        mkdir ~/old; for n in $(seq 100); do fallocate -l 1M ~/old/$n; done";
+    volume.init(&[]);
+    volume.mount(&[]);
+    volume.shell(make).exits(0);
+    import(&volume, &["old"]).arg("--dry-run").exits(1).says("not fit");
+}
+
+#[test]
 fn a_write_that_alters_no_time_is_kept() {
     let volume = Scratch::mounted(3);
     let write = |text| format!("echo {text} >old/a; touch -d 2100-01-01 old/a");
@@ -319,15 +352,17 @@ fn the_room_that_each_file_leaves_takes_the_next() {
 #[test]
 fn a_large_file_goes_while_there_is_room_for_it_beside_its_source() {
     // The volume's room shrinks with each file, since these disks hold it twice.
-    let mut volume = Scratch::on_loops(2, 64);
+    let mut volume = Scratch::on_loops(2, 128);
     volume.shell("cd; mkdir disk0/old disk0/blrcfs disk1/blrcfs").exits(0);
     let old = volume.disks[0].join("old");
-    (0..12).for_each(|name| fs::write(old.join(name.to_string()), vec![1; MIB]).unwrap());
-    fs::write(old.join("last"), vec![2; 18 * MIB]).unwrap();
+    (0..48).for_each(|name| fs::write(old.join(name.to_string()), vec![1; MIB]).unwrap());
+    // The volume can have three quarters of what is then free, and later 12 MiB less.
+    let room = nix::sys::statvfs::statvfs(&old).unwrap();
+    fs::write(old.join("last"), vec![2; (room.blocks_available() * room.fragment_size()) as usize * 35 / 100]).unwrap();
     volume.disks.iter_mut().for_each(|disk| disk.push("blrcfs"));
     volume.init(&["--code", "mirror:n=2"]);
     volume.mount(&[]);
-    import(&volume, &[old]).exits(0).says("Moved 13 files");
+    import(&volume, &[old]).exits(0).says("Moved 49 files");
 }
 
 #[test]

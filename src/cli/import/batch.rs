@@ -53,6 +53,10 @@ fn changed() -> io::Error {
     io::Error::other("it changed while it was being copied")
 }
 
+fn copy_changed() -> io::Error {
+    io::Error::other("its copy has been changed or removed")
+}
+
 /// A name in the target that stands for one in a source.
 struct Placed {
     /// Which of its item's names it stands for.
@@ -129,6 +133,11 @@ impl<'a> Mover<'a> {
             copied.placed.push(self.place(&source, name, &mut first, progress)?);
             Ok(())
         });
+        // Each link has altered this time.
+        if let Some(Ok(now)) = first.map(|first| first.again()) {
+            let is_its = |placed: &&mut Placed| placed.stamp.id == Stamp::of(&now).id;
+            copied.placed.iter_mut().filter(is_its).for_each(|placed| placed.stamp.changed = Stamp::of(&now).changed);
+        }
         outcome.inspect_err(|_| self.undo(&copied)).map(|()| copied)
     }
 
@@ -208,7 +217,12 @@ impl<'a> Mover<'a> {
 
     fn find(&mut self, Placed { folder, name, stamp, .. }: &Placed) -> Result<Node> {
         let found = self.target_folder(*folder)?.child(name)?.filter(|found| stamp.has_same_data(found));
-        found.ok_or(io::Error::other("its copy has been changed or removed"))
+        found.ok_or_else(copy_changed)
+    }
+
+    /// Whether nothing at all has been done to it, even by a program that puts the time of modification back.
+    fn is_as_made(&mut self, placed: &Placed) -> bool {
+        self.find(placed).is_ok_and(|found| Stamp::of(&found) == placed.stamp)
     }
 
     /// Reads the copies back. The caller has had them written to the disks.
@@ -218,7 +232,7 @@ impl<'a> Mover<'a> {
             if let Some(digest) = digest.as_ref().filter(|_| found.about.is_file())
                 && !self.copier.matches(&read_directly(&found)?, found.about.len(), digest)?
             {
-                self.find(placed)?;
+                self.is_as_made(placed).then_some(()).ok_or_else(copy_changed)?;
                 return Err(io::Error::other("its copy read back differently; test this machine's memory"));
             }
         }
@@ -276,7 +290,7 @@ impl<'a> Mover<'a> {
     /// Takes back the names that were made, so that the next run finds them free. One whose source has gone
     /// may be the only copy, and stays.
     pub fn undo(&mut self, copied: &Copied) {
-        for placed in copied.placed.iter().filter(|placed| placed.is_new) {
+        for placed in Vec::from_iter(copied.placed.iter().filter(|placed| placed.is_new && self.is_as_made(placed))) {
             let name = &self.tree.items[copied.item].names[placed.rank];
             if self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_)))) {
                 let _ = self.remove_copy(placed);

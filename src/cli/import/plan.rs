@@ -1,7 +1,7 @@
 //! The order in which to move the files, and whether there is room at every step of it.
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
 use super::room::Room;
@@ -35,21 +35,21 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// Returns false if it has to wait for more room.
+    /// Takes it after all that have a better claim to one of its names. Returns false if it has to wait for room.
     fn take(&mut self, index: usize) -> bool {
-        let item = &self.tree.items[index];
-        if std::mem::replace(&mut self.is_taken[index], true) {
-            return true;
-        }
-        let mut pending = item.after.clone();
-        while let Some(earlier) = pending.pop() {
-            if !self.is_taken[earlier] && self.place(earlier) {
-                self.is_taken[earlier] = true;
-                pending.extend(self.tree.items[earlier].after.iter().copied());
+        // Hard links can make the claims go round in a circle.
+        let (mut path, mut seen) = (vec![index], HashSet::from([index]));
+        while let Some(&last) = path.last().filter(|_| !self.is_taken[index]) {
+            match self.tree.items[last].after.iter().find(|&&earlier| !self.is_taken[earlier] && seen.insert(earlier)) {
+                Some(&earlier) => path.push(earlier),
+                None if self.place(last) => {
+                    self.is_taken[last] = true;
+                    path.pop();
+                }
+                None => return false,
             }
         }
-        self.is_taken[index] = item.after.iter().all(|&earlier| self.is_taken[earlier]) && self.place(index);
-        self.is_taken[index]
+        true
     }
 
     fn place(&mut self, index: usize) -> bool {
@@ -122,6 +122,7 @@ fn plan_from(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     // One disk reads each file, and then all write it and read it back.
     let seconds = (bytes + 2 * bytes / k) / HARD_DISK_BYTES_A_SECOND + count / HARD_DISK_FILES_A_SECOND;
     left.retain(|&index| !planner.is_taken[index]);
+    left.sort_unstable();
     Plan {
         bytes,
         bytes_over: left.iter().map(|&index| tree.items[index].bytes.max(1)).sum(),

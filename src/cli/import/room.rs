@@ -71,9 +71,11 @@ impl Room {
         self.members.iter().filter(|it| it.filesystem == filesystem).map(Member::room).min().unwrap_or(u64::MAX)
     }
 
-    /// Each new segment takes the disks with the most room.
+    /// What only `df` knows of goes first. Then each new segment takes the disks with the most room.
     pub fn fill(&mut self, item: &Item) {
-        let mut left = (item.bytes + item.bytes / 1000).div_ceil(self.k as u64);
+        let unmodelled = item.bytes.min(self.error.max(0) as u64);
+        self.error -= unmodelled as i64;
+        let mut left = (item.bytes - unmodelled + item.bytes / 1000).div_ceil(self.k as u64);
         let step = (left / 16).max(1 << 20);
         while left > 0 {
             self.members.sort_by_key(|member| std::cmp::Reverse(member.room()));
