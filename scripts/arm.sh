@@ -71,12 +71,14 @@ built() {
 
 # The tests start the binary by its path, and this kernel may not know what to do with one for ARM.
 binary=$(built bin)
+rm -f "$home/blrcfs"
 mv "$binary" "$home/blrcfs"
 printf '#!/bin/sh\nexec qemu-aarch64 "%s" "$@"\n' "$home/blrcfs" | install /dev/stdin "$binary"
 
 for bytes in "${page_sizes[@]}"; do
     step "With pages of $bytes bytes"
-    emulated=(env QEMU_LD_PREFIX=/usr/aarch64-linux-gnu "QEMU_PAGESIZE=$bytes" qemu-aarch64)
-    "${emulated[@]}" "$(built lib)" --quiet xor:: disk:: store::format:: fs::records:: fs::holes:: fuse:: sim::tests::codes
+    # With larger pages, QEMU crashes while a backtrace is printed.
+    emulated=(env RUST_BACKTRACE=0 QEMU_LD_PREFIX=/usr/aarch64-linux-gnu "QEMU_PAGESIZE=$bytes" qemu-aarch64)
+    "${emulated[@]}" "$(built lib)" --quiet xor:: disk:: store::format:: catalog::records:: fs::tests:: fuse:: sim::tests::codes
     as_root "${emulated[@]}" "$(built test)" --quiet
 done
