@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::at_every_cut;
+use super::space::fill;
 use crate::fs::{Ino, Kind, NewFile, Origin, Privileges, Rename};
 use crate::sim::rig::{CHORES, MIB, Rig, SECOND, code, noise};
 use crate::status::{Layout, State};
@@ -166,6 +167,26 @@ fn a_directory_that_is_striped_again_has_its_files_moved_back() {
     assert!(!rig.volume().catalog().store.segments.read().iter().any(|segment| segment.is_packed()));
     assert!(!films.iter().any(|&film| rig.is_packed(film)) && rig.fs().marks(9).unwrap().is_empty());
     rig.assert_holds(&wanted);
+}
+
+#[test]
+fn a_defrag_with_no_room_to_stripe_waits_for_some() {
+    let rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
+    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    let seasons = ["a", "b", "c"].map(|name| rig.directory(Ino::ROOT, name));
+    let [films, ..] = seasons.map(|season| rig.shelve(season, 32, MIB));
+    rig.lay_out();
+    fill(&rig, "filler");
+    // One season leaves a gap that the cleaner cannot close, so striping it frees nothing.
+    let directory = seasons[0];
+    rig.volume().set_layout(directory, Some(Layout::Striped)).unwrap();
+    let job = rig.volume().defrag(directory);
+    rig.finish_chores();
+    assert!(films.iter().any(|&film| rig.is_packed(film)), "there was room after all");
+    assert!(rig.status().job.is_some_and(|job| job.needs_room), "{:?}", rig.status().job);
+    rig.delete("filler");
+    rig.finish(job);
+    assert!(!films.iter().any(|&film| rig.is_packed(film)));
 }
 
 #[test]

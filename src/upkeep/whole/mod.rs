@@ -85,6 +85,7 @@ impl Upkeep {
                 passes.ended = if pass.has_sequel() { passes.ended + 1 } else { PASSES_MAX };
             }
             Ok(false) | Err(Stop::Halted) => passes.running = Some(pass),
+            Err(Stop::Waiting(_)) if pass.is_striping() => passes.running = Some(pass),
             Err(_) => {}
         }
         turn.map(|_| false)

@@ -98,9 +98,14 @@ impl Pass {
         self.has_moved_data && self.pool.has_sequel
     }
 
-    /// Takes a turn, and returns whether that was the last. After an error other than a halt it is of no use.
+    pub fn is_striping(&self) -> bool {
+        !self.striping.is_empty()
+    }
+
+    /// Takes a turn, and returns whether that was the last. After an error it is of no use, unless that was a
+    /// halt or it is striping.
     pub fn step(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<bool, Stop> {
-        if !self.striping.is_empty() {
+        if self.is_striping() {
             self.stripe_some(upkeep, pacer)?;
         } else if self.batch.is_some() {
             self.pack_some(upkeep, pacer)?;
@@ -120,7 +125,7 @@ impl Pass {
                 log::debug!("a file whose records cannot be read stays as it lies: {errno}");
                 self.is_incomplete = true;
             }
-            if self.walk.is_over() || self.pool.is_full() || !self.striping.is_empty() {
+            if self.walk.is_over() || self.pool.is_full() || self.is_striping() {
                 break;
             }
         }
@@ -256,10 +261,14 @@ impl Pass {
     fn stripe_some(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<(), Stop> {
         match upkeep.catalog.mover.stripe(&mut self.striping) {
             Err(Error::Full) if upkeep.catalog.mover.make_room(false)? => {}
-            Err(Error::Full) => (self.striping, self.is_incomplete) = (VecDeque::new(), true),
+            // Nothing counts what is left to stripe, so a job has to wait rather than end as if it were done.
+            Err(Error::Full) if self.purpose != Purpose::Defrag => {
+                (self.striping, self.is_incomplete) = (VecDeque::new(), true)
+            }
             moved => {
+                let bytes = moved?;
                 self.has_moved_data = true;
-                pacer.pace(moved?)?;
+                pacer.pace(bytes)?;
             }
         }
         Ok(())
