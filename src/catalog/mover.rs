@@ -175,8 +175,7 @@ impl Mover {
     fn find_room(&self, bytes: u64, floor: Floor) -> Result<()> {
         let has_room = || self.store.allocator.rooms().writable_bytes(floor) >= bytes;
         if !has_room() {
-            self.committer.free_dead_segments()?;
-            self.store.purger.measure_freed();
+            self.committer.reclaim_room()?;
         }
         if has_room() { Ok(()) } else { Err(Error::Full) }
     }
@@ -195,8 +194,7 @@ impl Mover {
         let Some(mut step) = compaction::plan(&self.heap, &rooms, &candidates)? else { return Ok(false) };
         let has_room = || self.packer.rows_above(&step.segment.0, Floor::Mover) >= step.segment.1.into();
         if !has_room() {
-            self.committer.free_dead_segments()?;
-            self.store.purger.measure_freed();
+            self.committer.reclaim_room()?;
         }
         if !has_room() {
             return Ok(false);

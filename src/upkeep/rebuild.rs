@@ -161,8 +161,7 @@ impl Upkeep {
             Err(Stop::Waiting(_)) => return Err(wait),
             outcome => plan.stuck.extend((!outcome?).then_some(number)),
         }
-        self.catalog.committer.free_dead_segments()?;
-        self.store.purger.measure_freed();
+        self.catalog.committer.reclaim_room()?;
         Ok(Progress::Worked)
     }
 

@@ -160,6 +160,13 @@ impl Committer {
         Ok(())
     }
 
+    /// The same, after which the allocator knows of the room.
+    pub fn reclaim_room(&self) -> Result<()> {
+        self.free_dead_segments()?;
+        self.store.purger.measure_freed();
+        Ok(())
+    }
+
     /// Frees the memory of at least one flush, unless `bytes` more would stay within `limit` by now.
     pub(in crate::catalog) fn relieve_memory(&self, bytes: u64, limit: u64) -> Result<()> {
         let mut state = self.state.take();

@@ -134,9 +134,10 @@ impl<'a> Mover<'a> {
             Ok(())
         });
         // Each link has altered this time.
-        if let Some(Ok(now)) = first.map(|first| first.again()) {
-            let is_its = |placed: &&mut Placed| placed.stamp.id == Stamp::of(&now).id;
-            copied.placed.iter_mut().filter(is_its).for_each(|placed| placed.stamp.changed = Stamp::of(&now).changed);
+        if let Some(now) = first.and_then(|first| first.again().ok()).map(|node| Stamp::of(&node)) {
+            for placed in copied.placed.iter_mut().filter(|placed| placed.stamp.id == now.id) {
+                placed.stamp.changed = now.changed;
+            }
         }
         outcome.inspect_err(|_| self.undo(&copied)).map(|()| copied)
     }
@@ -232,7 +233,9 @@ impl<'a> Mover<'a> {
             if let Some(digest) = digest.as_ref().filter(|_| found.about.is_file())
                 && !self.copier.matches(&read_directly(&found)?, found.about.len(), digest)?
             {
-                self.is_as_made(placed).then_some(()).ok_or_else(copy_changed)?;
+                if !self.is_as_made(placed) {
+                    return Err(copy_changed());
+                }
                 return Err(io::Error::other("its copy read back differently; test this machine's memory"));
             }
         }

@@ -243,8 +243,7 @@ impl Pass {
         };
         let has_room = || mover.packer.rows_above(&packing, floor) >= rows.into();
         if !has_room() {
-            upkeep.catalog.committer.free_dead_segments()?;
-            upkeep.store.purger.measure_freed();
+            upkeep.catalog.committer.reclaim_room()?;
         }
         if has_room() {
             let rows =
