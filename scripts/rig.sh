@@ -26,17 +26,17 @@ query() {
     { blrcfs status --json "$mnt" || true; } | jq -r "$@"
 }
 
+has_state() {
+    [[ $(query .state) == "$1" ]]
+}
+
 expect_state() {
-    [[ $(query .state) == "$1" ]] || die "the volume is $(query .state), not $1"
+    has_state "$1" || die "the volume is $(query .state), not $1"
 }
 
 # await_state STATE SECONDS
 await_state() {
-    local deadline=$((SECONDS + $2))
-    until [[ $(query .state) == "$1" ]]; do
-        ((SECONDS < deadline)) || die "the volume did not become $1 in $2 s"
-        sleep 0.5
-    done
+    patience=$2 eventually has_state "$1"
 }
 
 # Runs `blrcfs mount` with these arguments. The daemon is our child, so the clean-up can always end it.

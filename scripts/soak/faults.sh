@@ -15,21 +15,17 @@ thaw() {
 
 # The filesystem stops at once, and loses what was not flushed. The daemon must then let go of it.
 pull() {
-    local deadline=$((SECONDS + 120))
     xfs_io -x -c shutdown "$1/lost+found"
-    until umount "$1" 2>/dev/null; do
-        ((SECONDS < deadline)) || die "$1 is still in use two minutes after it died"
-        sleep 1
-    done
+    patience=120 eventually umount "$1"
+}
+
+disk_has_state() {
+    [[ $(query ".disks[] | select(.path == \"$1\") | .state") =~ ^($2)$ ]]
 }
 
 # expect_disk DIR STATES waits for status to give the disk one of those states.
 expect_disk() {
-    local deadline=$((SECONDS + 120))
-    until [[ $(query ".disks[] | select(.path == \"$1\") | .state") =~ ^($2)$ ]]; do
-        ((SECONDS < deadline)) || die "status does not show $1 as $2"
-        sleep 1
-    done
+    patience=120 eventually disk_has_state "$1" "$2"
 }
 
 fault_pull() {

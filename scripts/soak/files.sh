@@ -169,16 +169,17 @@ check_brim() {
     rm "$mnt/brim"
 }
 
+has_all_its_room() {
+    (($(fullness) <= 5))
+}
+
 # With every snapshot and file deleted, all the room must come back.
 check_emptying() {
-    local name deadline=$((SECONDS + 600))
+    local name
     for name in "$snapshots"/*; do
         blrcfs snapshot delete "$mnt" "${name##*/}" >/dev/null
     done
     rm -r "${mnt:?}"/*
-    until (($(fullness) <= 5)); do
-        ((SECONDS < deadline)) || die "an empty volume is $(($(fullness) / 10))% full"
-        sleep 2
-    done
+    patience=600 eventually has_all_its_room
     note "Emptied, the volume has $(($(query .space.used_bytes) >> 10)) KiB in use."
 }
