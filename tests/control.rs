@@ -2,15 +2,17 @@
 
 mod common;
 
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::time::Duration;
 
 use common::*;
+use nix::sys::signal::Signal;
 
 /// The socket's name holds the volume's id.
 fn address(volume: &Scratch) -> SocketAddr {
@@ -101,4 +103,58 @@ fn a_request_that_is_too_long_or_never_ends_is_cut_off() {
         stream.read_to_end(&mut Vec::new()).unwrap();
     }
     volume.unmount();
+}
+
+fn device(volume: &Scratch) -> u64 {
+    volume.mnt.metadata().unwrap().dev()
+}
+
+#[test]
+fn a_daemon_that_has_lost_its_mount_is_not_taken_for_the_next() {
+    require_root();
+    let pair = [Scratch::mounted(2), Scratch::mounted(2)];
+    let ids = pair.each_ref().map(|volume| volume.status()["volume"].clone());
+    pair.iter().for_each(Scratch::unmount);
+    for (last, next) in [(0, 1), (1, 0)] {
+        // Any other mount on this machine may get the number first.
+        wait_for("a device number to pass on", || {
+            pair[last].mount(&[]);
+            let number = device(&pair[last]);
+            pair[last].signal(Signal::SIGSTOP);
+            nix::mount::umount(&pair[last].mnt).unwrap();
+            pair[next].mount(&[]);
+            let has_passed_on = device(&pair[next]) == number;
+            assert_eq!(pair[next].status()["volume"], ids[next]);
+            pair[last].signal(Signal::SIGCONT);
+            assert_eq!(pair[last].wait(), 0);
+            pair[next].unmount();
+            has_passed_on
+        });
+    }
+}
+
+#[test]
+fn a_daemon_that_says_its_mount_has_gone_is_asked_nothing_more() {
+    let volume = Scratch::mounted(2);
+    assert_eq!(exchange(&address(&volume), b"\"HasMount\"\n"), "{\"HasMount\":true}\n");
+    let (major, minor) = (nix::sys::stat::major(device(&volume)), nix::sys::stat::minor(device(&volume)));
+    volume.crash();
+    let name = format!("blrcfs/last/{major}:{minor}/{}", std::process::id());
+    let address = SocketAddr::from_abstract_name(name).unwrap();
+    let listener = UnixListener::bind_addr(&address).unwrap();
+    let last = std::thread::spawn(move || {
+        let answer = |mut peer: UnixStream| {
+            let request = BufReader::new(&peer).lines().next()?.unwrap();
+            let _ = peer.write_all(b"{\"HasMount\":false}\n");
+            Some(request)
+        };
+        let requests = listener.incoming().flatten().filter_map(answer);
+        requests.take_while(|request| request != "end").collect::<Vec<_>>()
+    });
+    let ran = volume.command("status").run();
+    exchange(&address, b"end\n");
+    let mut requests = last.join().unwrap();
+    requests.dedup();
+    assert_eq!(requests, ["\"HasMount\""]);
+    ran.says("has died");
 }

@@ -119,7 +119,13 @@ impl Running {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
             let remounts = Remounts::start(volume, &session, settings, &mount)?;
-            let mounted = Mounted { mount: mount.clone(), remounts, listing: listing.clone(), hooks: hooks.clone() };
+            let mounted = Mounted {
+                mount: mount.clone(),
+                session: session.clone(),
+                remounts,
+                listing: listing.clone(),
+                hooks: hooks.clone(),
+            };
             let server = Server::start(volume, Some(mounted))?;
             let how = if options.read_only { " read-only" } else { "" };
             let health = monitor::headline(&status);
@@ -162,7 +168,7 @@ impl Running {
     fn detach(&self) -> Option<std::io::Result<()>> {
         let table = MountTable::read().ok();
         let topmost = table.as_ref().and_then(|table| table.volume_at(&self.mount.point));
-        let is_attached = topmost.is_some_and(|mount| mount.device == self.mount.device);
+        let is_attached = topmost.is_some_and(|mount| mount.device == self.mount.device) && self.session.is_connected();
         self.session.collect_dirty_pages(is_attached);
         if is_attached && let Err(error) = self.session.unmount() {
             log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));

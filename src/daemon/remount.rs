@@ -80,7 +80,8 @@ impl Remounts {
 
     /// `None` if the volume is no longer mounted in our namespace.
     pub fn kernel_flags(&self) -> Option<SuperFlags> {
-        MountTable::read().ok()?.of_volume(&self.device).next().map(|mount| mount.flags)
+        let flags = MountTable::read().ok()?.of_volume(&self.device).next()?.flags;
+        self.session.is_connected().then_some(flags)
     }
 
     /// Waits for a change that is under way, and allows no more.

@@ -13,6 +13,7 @@ mod relay;
 mod translate;
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -20,6 +21,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use fuser::{Config, InitFlags, KernelConfig, MountOption, Notifier, SessionACL, SessionUnmounter, Version};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::{Condvar, Mutex};
 
 use crate::catalog::WRITE_BYTES_MAX;
@@ -101,6 +103,7 @@ struct Connection {
 
 struct Shared {
     mountpoint: PathBuf,
+    device: OwnedFd,
     connection: Arc<Connection>,
     unmounter: Mutex<SessionUnmounter>,
     outcome: Mutex<Option<io::Result<()>>>,
@@ -123,6 +126,7 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
     }
     let shared = Arc::new(Shared {
         mountpoint,
+        device: session.as_fd().try_clone_to_owned()?,
         connection,
         unmounter: Mutex::new(session.unmount_callable()),
         outcome: Mutex::new(None),
@@ -147,6 +151,12 @@ impl Session {
             Ok(()) => Ok(()),
             Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
         })
+    }
+
+    /// True while the mount's device number is ours: the kernel ends the connection before it frees that.
+    pub fn is_connected(&self) -> bool {
+        // With no event asked for, only the error of an ended connection is reported.
+        poll(&mut [PollFd::new(self.0.device.as_fd(), PollFlags::empty())], PollTimeout::ZERO) != Ok(1)
     }
 
     /// Has the kernel hand over the pages that shared mappings have dirtied. Without a path to the

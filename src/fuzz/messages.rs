@@ -62,7 +62,7 @@ fn line(message: &impl serde::Serialize) -> Vec<u8> {
 pub fn request_seeds() -> Vec<Vec<u8>> {
     let recode = |spec| Request::recode(&Code::parse(spec).expect(spec));
     let conversations: [&[Request]; 9] = [
-        &[Request::Status, Request::Identities, Request::Listing, Request::Sync, Request::Commit],
+        &[Request::Status, Request::Identities, Request::Listing, Request::Sync, Request::Commit, Request::HasMount],
         &[Request::Scrub, Request::Job(1), Request::Job(2), Request::FullStatus, Request::Import],
         &[Request::Pause, Request::Resume, Request::Cancel, Request::AwaitClose { stop: false }],
         &[Request::Cancel, recode("mirror:n=2"), Request::Remove(Disk::Index(3))],

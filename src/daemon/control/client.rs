@@ -13,7 +13,7 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, get
 
 use super::PREFIX;
 use super::wire::{Line, Reply, Request};
-use crate::daemon::mounts::Mount;
+use crate::daemon::mounts::{Mount, MountTable};
 use crate::daemon::process;
 use crate::status::Status;
 use crate::text::escape_path;
@@ -23,6 +23,8 @@ const REPLY_BYTES_MAX: u64 = 256 << 20;
 const REPLY_TIME_MAX: Duration = Duration::from_secs(600);
 /// A daemon that is stuck must not hold up a search among all of them.
 const SEARCH_TIME_MAX: Duration = Duration::from_millis(1500);
+/// To say whether it still has its mount, which takes no lock and no disk.
+const CLAIM_TIME_MAX: Duration = Duration::from_millis(500);
 /// An import that has just been killed may still be waiting for a disk.
 const IMPORT_WAIT: Duration = Duration::from_secs(5);
 const GONE: &str = "the daemon has stopped; an unfinished job resumes at the next mount";
@@ -65,9 +67,25 @@ impl Daemon {
         bail!("cannot reach the daemon behind {name}; run this in its network namespace")
     }
 
-    /// The same with no waiting, and without touching the mount.
+    /// The same without waiting for one to appear, and without touching the mount.
     pub fn of_mount_now(mount: &Mount) -> Result<Option<Daemon>> {
-        Ok(find(|_, device| device == mount.device)?.into_iter().rfind(|daemon| [0, mount.owner].contains(&daemon.uid)))
+        let mut found = find(|_, device| device == mount.device)?;
+        found.retain(|daemon| [0, mount.owner].contains(&daemon.uid));
+        // The kernel gives a device number to the next mount while the last one's daemon still closes.
+        // One that has its mount after this look at the table had the number during it.
+        if !MountTable::read()?.of_volume(&mount.device).any(|now| now.point == mount.point) {
+            return Ok(None);
+        }
+        let mut unsure = None;
+        for daemon in found {
+            match daemon.ask_within(&Request::HasMount, CLAIM_TIME_MAX) {
+                Ok(Reply::HasMount(true)) => return Ok(Some(daemon)),
+                Ok(Reply::HasMount(false)) => {}
+                // It is stuck, or of version 0.1.0.
+                _ => unsure = Some(daemon),
+            }
+        }
+        Ok(unsure)
     }
 
     /// The daemon that serves `dirs`. It must be ours, root's, or that of one of their owners.
@@ -111,7 +129,11 @@ impl Daemon {
     }
 
     pub fn ask(&self, request: &Request) -> Result<Reply> {
-        self.hear(&mut self.tell(request)?, Some(REPLY_TIME_MAX))
+        self.ask_within(request, REPLY_TIME_MAX)
+    }
+
+    fn ask_within(&self, request: &Request, limit: Duration) -> Result<Reply> {
+        self.hear(&mut self.tell(request)?, Some(limit))
     }
 
     /// For a request whose answer comes in parts, until `Done`.
@@ -130,9 +152,8 @@ impl Daemon {
     }
 
     pub fn report_within(&self, limit: Duration) -> Result<Report> {
-        let ask = |request| self.hear(&mut self.tell(request)?, Some(limit));
-        let reply = match ask(&Request::FullStatus) {
-            Err(error) if error.is::<TooOld>() => ask(&Request::Status),
+        let reply = match self.ask_within(&Request::FullStatus, limit) {
+            Err(error) if error.is::<TooOld>() => self.ask_within(&Request::Status, limit),
             reply => reply,
         };
         match reply? {

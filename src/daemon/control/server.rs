@@ -26,6 +26,7 @@ use crate::daemon::mounts::Mount;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
 use crate::fs::{Epoch, Ino};
+use crate::fuse::Session;
 use crate::status::JobKind;
 use crate::text::{escape, escape_path};
 use crate::volume::{DiskName, Volume};
@@ -40,6 +41,7 @@ const CONNECTIONS_MAX: [usize; 2] = [16, 64];
 /// What a daemon has, and a scrub of unmounted disks has not.
 pub struct Mounted {
     pub mount: Mount,
+    pub session: Session,
     pub remounts: Arc<Remounts>,
     pub listing: Arc<Listing>,
     pub hooks: Arc<Hooks>,
@@ -100,7 +102,7 @@ impl Server {
     /// Closes the volume, and tells those who wait how that went.
     pub fn close(&self) -> Result<()> {
         self.stop();
-        // The kernel may give our device number to the very next mount, so stop answering to it.
+        // Commands of version 0.1.0 would take us for the next mount that gets our device number.
         self.deaf.store(true, SeqCst);
         let _ = shutdown(self.listener.as_raw_fd(), Shutdown::Both);
         self.mounted.iter().for_each(|mounted| mounted.remounts.finish());
@@ -183,6 +185,7 @@ impl Server {
                 let mountpoint = self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point));
                 Reply::Status { status, mountpoint, stopping: self.is_stopping() }
             }
+            Request::HasMount => Reply::HasMount(self.mounted.as_ref().is_some_and(|it| it.session.is_connected())),
             _ if !trusted => {
                 bail!("only root and the user who mounted the volume may do that; try sudo")
             }

@@ -85,6 +85,8 @@ pub enum Request {
     IsSame(u64, u64),
     /// Answered with `Busy` if another import runs. After `Done`, this one runs until it hangs up.
     Import,
+    /// Whether the device number in the socket's name is still this daemon's.
+    HasMount,
 }
 
 impl Request {
@@ -124,6 +126,7 @@ pub enum Reply {
     Snapshots(Vec<ListedSnapshot>),
     Changes(Vec<Change>),
     IsSame(bool),
+    HasMount(bool),
     Done,
     Busy,
     Closed,
