@@ -16,8 +16,8 @@ case $* in
 esac
 if [[ -z $* && -t 0 ]]; then pause=true; else pause=false; fi
 need losetup:mount mkfs.ext4:e2fsprogs jq:jq
+((EUID == 0)) || rerun_as_root TMPDIR "$@"
 find_binary
-((EUID == 0)) || exec sudo env "BLRCFS=$BLRCFS" "$0" "$@"
 
 home=$(mktemp -d "${TMPDIR:-/var/tmp}/blrcfs-drill.XXXXXX")
 mnt=$home/pool

@@ -117,6 +117,14 @@ show() {
     ((status == wanted)) || die "that exited with $status rather than $wanted"
 }
 
+# Takes what `scrub --json` prints.
+expect_clean_report() {
+    local report
+    report=$(jq -c .)
+    jq -e '.checked_bytes > 0 and .repaired_blocks == 0 and .unrecoverable_blocks == 0' <<<"${report:-null}" >/dev/null ||
+        die "the scrub read nothing, or found damage: $report"
+}
+
 # Copies real files into the directory given: the binary, this project, and the system's manuals.
 copy_samples() {
     mkdir "$1"

@@ -6,6 +6,7 @@
 rerun_as_root() {
     local name passed=()
     find_binary
+    PATH=$PATH:/usr/sbin:/sbin
     for name in BLRCFS PATH $1; do
         [[ -z ${!name:-} ]] || passed+=("$name=${!name}")
     done

@@ -142,12 +142,6 @@ check_everything() {
     expect_state healthy
 }
 
-expect_clean_scrub() {
-    local found
-    found=$(blrcfs scrub --json "$mnt" | jq -c '[.repaired_blocks, .unrecoverable_blocks]')
-    [[ $found == '[0,0]' ]] || die "blocks that the scrub repaired, and could not: $found"
-}
-
 trap clean_up EXIT
 trap 'exit 130' INT TERM
 cd "$home"
@@ -181,7 +175,7 @@ check_postgres
 stop_postgres fast
 check_postgres_snapshot
 check_everything
-expect_clean_scrub
+blrcfs scrub --json "$mnt" | expect_clean_report
 note "Every check passes, and a scrub finds nothing."
 check_brim
 unmount_volume

@@ -76,9 +76,7 @@ await_health() {
 
 # A scrub that has something to repair would show that a disk had not really caught up.
 expect_clean_scrub() {
-    inside blrcfs scrub --json /srv/pool |
-        jq -ec 'select(.checked_bytes > 0 and .repaired_blocks == 0 and .unrecoverable_blocks == 0)' ||
-        die "the scrub found damage"
+    inside blrcfs scrub --json /srv/pool | expect_clean_report
 }
 
 # The writer names each step once it has been fsynced, and the host keeps that list in $home/NAME.steps.
