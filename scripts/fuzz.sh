@@ -65,7 +65,9 @@ fn start() {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: start(), |input: &[u8]| _ = (TARGET.run)(input));
+libfuzzer_sys::fuzz_target!(init: start(), |input: &[u8]| {
+    (TARGET.run)(input);
+});
 
 libfuzzer_sys::fuzz_mutator!(|data: &mut [u8], len: usize, len_max: usize, seed: u32| {
     if seed % 2 == 0 {

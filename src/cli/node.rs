@@ -30,6 +30,13 @@ pub fn times_of(about: &std::fs::Metadata) -> Timestamps {
     Timestamps { last_access, last_modification: Timespec { tv_sec: about.mtime(), tv_nsec: about.mtime_nsec() as _ } }
 }
 
+/// The settings of btrfs, the second copy of an ACL that XFS shows, and the likes of NFS 4's ACLs.
+fn is_private(xattr: &[u8]) -> bool {
+    xattr.starts_with(b"btrfs.")
+        || xattr.starts_with(b"trusted.SGI_ACL_")
+        || xattr.starts_with(b"system.") && !xattr.starts_with(b"system.posix_acl_")
+}
+
 impl Node {
     pub fn of(fd: OwnedFd) -> Result<Node> {
         let file = std::fs::File::from(fd);
@@ -86,14 +93,13 @@ impl Node {
         names.filter(|name| !name.as_ref().is_ok_and(|name| name == "." || name == "..")).collect()
     }
 
-    /// Without the settings of btrfs, and the second copy of an ACL that XFS shows.
+    /// Without those that only their own kind of filesystem can hold.
     fn xattr_names(&self) -> Result<Vec<OsString>> {
         let mut list = Vec::with_capacity(XATTR_BYTES_MAX);
         match fs::listxattr(self.path(), spare_capacity(&mut list)) {
             Ok(_) | Err(Errno::OPNOTSUPP) => {}
             Err(errno) => return Err(errno.into()),
         }
-        let is_private = |name: &[u8]| name.starts_with(b"btrfs.") || name.starts_with(b"trusted.SGI_ACL_");
         let names = list.split(|&byte| byte == 0).filter(|name| !name.is_empty() && !is_private(name));
         Ok(names.map(|name| OsStr::from_bytes(name).into()).collect())
     }

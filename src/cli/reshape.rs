@@ -13,7 +13,7 @@ use super::{report, say, target, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
-use crate::status::{DiskRead, DiskStatus, EndedJob, Status};
+use crate::status::{DiskRead, DiskStatus, EndedJob, Outcome, Status};
 use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
 
@@ -123,9 +123,13 @@ impl Recode {
 impl Steer {
     pub fn run(self, request: Request, verb: &str) -> Result<()> {
         let daemon = target::daemon_at(&self.mountpoint)?;
-        let job = daemon.report()?.status.job;
+        let mut kind = daemon.report()?.status.job.map(|job| job.kind);
         daemon.ask(&request)?;
-        print(&[format!("{verb} the {}.", job.map_or("job".into(), |job| noun(job.kind)))])
+        if request == Request::Cancel {
+            let ended = daemon.report()?.status.ended_jobs;
+            kind = ended.iter().rfind(|job| job.outcome == Outcome::Cancelled).map(|job| job.kind);
+        }
+        print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
     }
 }
 

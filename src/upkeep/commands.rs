@@ -4,13 +4,14 @@
 use std::path::{Path, PathBuf};
 
 use super::Upkeep;
+use super::rebuild::lacking;
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
 use crate::locks::TurnGuard;
 use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
 use crate::store::admin::{self, DiskName};
-use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms};
+use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment};
 use crate::units::format_bytes;
 
 /// Refuses unless these disks could hold `used` bytes under this code.
@@ -179,6 +180,15 @@ impl Upkeep {
         }
     }
 
+    /// An `add` begins by rebuilding the catalog on its disks, which nobody means to stop.
+    fn job_to_cancel(&self) -> Result<Job> {
+        let (current, responsive) = (self.current_job()?, self.store.members.view().responsive());
+        let is_catching_up = current.kind == JobKind::Rebuild
+            && lacking(&self.store.segments.read(), responsive).all(Segment::is_catalog);
+        let rebalance = self.jobs().into_iter().find(|job| is_catching_up && job.kind == JobKind::Rebalance);
+        Ok(rebalance.unwrap_or(current))
+    }
+
     /// Pauses every job in the registry, since the next would otherwise take over the disks.
     pub fn pause(&self) -> Result<()> {
         let _command = self.begin_command()?;
@@ -202,7 +212,7 @@ impl Upkeep {
     /// comes or goes.
     pub fn cancel(&self) -> Result<()> {
         let _command = self.begin_command()?;
-        let Job { kind, id, .. } = self.current_job()?;
+        let Job { kind, id, .. } = self.job_to_cancel()?;
         let (members, recode_from) = (self.store.members.view(), self.store.jobs.get().recode_from);
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);

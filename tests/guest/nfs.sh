@@ -90,4 +90,10 @@ done
 eventually inside ls /srv/pool/share
 check_all killed
 eventually on otherhost inside sh -c 'touch /mnt/3/share/a /mnt/4/share/b'
+
+step "Importing from a source on version 4, whose files have ACLs of its own kind"
+inside sh -ec 'mkdir -p /mnt/old/films; cp /bin/busybox /mnt/old/films/film
+    exportfs -o rw,no_root_squash,fsid=7 127.0.0.1:/mnt/old; mount --mkdir -o vers=4 127.0.0.1:/mnt/old /mnt/remote
+    getfattr -m - /mnt/remote/films/film | grep system.nfs4_acl
+    blrcfs import /mnt/remote /srv/pool; cmp /bin/busybox /srv/pool/films/film'
 inside dpkg-query --show nfs-kernel-server

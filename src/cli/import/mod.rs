@@ -21,6 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
+use rustix::fs::{Mode, OFlags};
 
 use super::layout::{count, print};
 use super::node::Node;
@@ -110,6 +111,8 @@ impl Args {
         let mut left = findings.unreadable;
         if !self.dry_run {
             sources::check_apart(&tree.sources, &target)?;
+            // An old kernel would let everything move but the files.
+            target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
             signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
             let outcome = run::run(&tree, plan, (&target, &path), &daemon)?;
             let (rest, findings) = scan::scan(tree.sources, &target, &exclusions, false)?;

@@ -8,7 +8,7 @@ use crate::disk::record;
 use crate::fs::Ino;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
-use crate::status::{DiskState, State};
+use crate::status::{DiskState, JobKind, Outcome, State};
 use crate::store::admin;
 use crate::volume::{Chore, DiskName};
 
@@ -442,4 +442,52 @@ fn a_disk_that_ran_out_while_others_were_away_hands_its_share_to_them() {
     rig.finish_chores();
     rig.assert_healthy();
     rig.assert_survives(&[1, 2, 3]);
+}
+
+#[test]
+fn a_disk_that_falls_behind_does_not_seem_to_grow() {
+    for last in [32, 96] {
+        let rig = Rig::with_disks("mirror:n=6", &[32, 96, 96, 96, 96, 96, last].map(|size| size * MIB));
+        rig.pull(&[5, 6]);
+        rig.finish_chores();
+        let total = rig.status().space.total_bytes;
+        rig.put("film", total * 7 / 10);
+        rig.put("other", total / 5);
+        rig.finish_chores();
+        rig.delete("other");
+        rig.finish_chores();
+        let status = rig.status();
+        assert!(status.space.total_bytes <= total + total / 10, "it was {total}: {status:#?}");
+        assert!(status.disks.iter().all(|disk| !disk.crowded_out) && status.disks[0].size_bytes <= 32 * MIB);
+        rig.plug(&[5, 6]);
+        rig.finish_chores();
+        rig.assert_healthy();
+    }
+}
+
+#[test]
+fn cancelling_straight_after_an_add_stops_the_rebalance() {
+    let mut rig = Rig::with_files("parity:n=3");
+    let new = [rig.new_disk(16 * MIB)];
+    rig.volume().add(&new, false).unwrap();
+    rig.volume().do_chore(Chore::Work);
+    assert_eq!(rig.status().job.unwrap().kind, JobKind::Rebuild);
+    rig.volume().cancel().unwrap();
+    rig.finish_chores();
+    let cancelled = rig.status().ended_jobs.into_iter().filter(|job| job.outcome == Outcome::Cancelled);
+    assert_eq!(Vec::from_iter(cancelled.map(|job| job.kind)), [JobKind::Rebalance]);
+    rig.assert_healthy();
+}
+
+#[test]
+fn the_empty_place_of_a_replaced_disk_is_not_mentioned() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.pull(&[0]);
+    rig.finish_chores();
+    let new = rig.new_disk(16 * MIB);
+    rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
+    rig.machine.disk(0).wipe();
+    rig.plug(&[0]);
+    rig.finish_chores();
+    assert_eq!(rig.status().notices, [""; 0]);
 }

@@ -110,8 +110,8 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     }
     let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments.read(), disk) };
     let device = claim(store, found, needed)?.remove(0);
+    watched.retire(&old.path);
     watched.add(&dirs);
-    store.notices.withdraw_shown_as(&old.path);
     store.notices.withdraw(new);
     store.members.change(|members| members.replace(disk, device, &store.segments));
     Ok(())
@@ -135,7 +135,7 @@ fn attach_again(store: &Store, watched: &mut WatchList, disk: DiskIndex, found: 
 
 /// Lets a spare take over from a disk that has been away too long. Returns whether one did.
 pub fn use_spare(store: &Store) -> bool {
-    let _no_arrivals = store.discovery.watched();
+    let mut watched = store.discovery.watched();
     let (rooms, now) = (store.allocator.rooms(), store.context.host.uptime());
     let (members, responsive) = (rooms.members(), rooms.responsive());
     let spares = members.with_role(Role::Spare) & responsive;
@@ -158,6 +158,7 @@ pub fn use_spare(store: &Store) -> bool {
         Some((disk, fitting.min_by_key(|&spare| rooms.on(spare).free).filter(|_| !segments.iter().any(needs_it))?))
     });
     let Some((disk, spare)) = pair else { return false };
+    watched.retire(&members.records()[&disk].path);
     store.members.change(|members| members.replace_by_spare(disk, spare, &store.segments));
     log::warn!("{} has been away too long; the spare {} takes its place", members.name(disk), members.name(spare));
     true

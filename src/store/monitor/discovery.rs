@@ -35,6 +35,8 @@ type Glance = Option<(u64, Identity, Vec<OsString>)>;
 #[derive(Default)]
 struct Watch {
     path: PathBuf,
+    /// Its disk has been replaced, so it is no news if it is empty.
+    is_retired: bool,
     /// The last attempt, which may still be hanging.
     drive: Option<Drive>,
     glance: Glance,
@@ -42,6 +44,16 @@ struct Watch {
     ignored_in: Option<MembershipEpoch>,
     attempts: u32,
     last_attempt: Duration,
+}
+
+impl Watch {
+    fn is_shown_as(&self, shown: &str) -> bool {
+        shorten(&escape_path(&self.path)) == shown
+    }
+
+    fn is_vacated(&self) -> bool {
+        self.is_retired && self.glance.as_ref().is_none_or(|(.., names)| names.is_empty())
+    }
 }
 
 enum Arrival {
@@ -74,7 +86,9 @@ impl WatchList<'_> {
 
     pub fn add(&mut self, dirs: &[PathBuf]) {
         for dir in dirs {
-            if self.watches.len() < WATCHED_MAX && !self.paths().any(|path| path == dir) {
+            if let Some(watch) = self.watches.iter_mut().find(|watch| watch.path == *dir) {
+                watch.is_retired = false;
+            } else if self.watches.len() < WATCHED_MAX {
                 self.watches.push(Watch { path: dir.clone(), ..Watch::default() });
             }
         }
@@ -82,7 +96,13 @@ impl WatchList<'_> {
 
     /// Stops watching a path, as a root records it, whose disk has left the volume.
     pub fn remove(&mut self, shown_as: &str) {
-        self.watches.retain(|watch| shorten(&escape_path(&watch.path)) != shown_as);
+        self.watches.retain(|watch| !watch.is_shown_as(shown_as));
+        self.discovery.notices.withdraw_shown_as(shown_as);
+    }
+
+    /// Goes on watching such a path, since a disk that has been replaced can help to fill its successor.
+    pub fn retire(&mut self, shown_as: &str) {
+        self.watches.iter_mut().filter(|watch| watch.is_shown_as(shown_as)).for_each(|watch| watch.is_retired = true);
         self.discovery.notices.withdraw_shown_as(shown_as);
     }
 
@@ -143,6 +163,11 @@ impl Discovery {
         (watch.attempts, watch.last_attempt) = (watch.attempts + 1, now);
         match examine([drive.clone()]).pop().map_or(Arrival::NotYet(None), |found| self.consider(&found)) {
             Arrival::Attached => self.notices.withdraw(drive.path()),
+            Arrival::Ignored(_) if watch.is_vacated() => {
+                watch.ignored_in = Some(epoch);
+                self.notices.withdraw(drive.path());
+                drive.release();
+            }
             Arrival::Ignored(notice) => {
                 watch.ignored_in = Some(epoch);
                 self.notices.ignore(&drive, notice);

@@ -45,6 +45,8 @@ pub struct Facts {
     pub data: u64,
     pub catalog: u64,
     pub lacking: u64,
+    /// The part of that for which it has no room.
+    pub overdraft: u64,
     /// What the catalog may yet take for dead pages.
     pub catalog_slack: u64,
     pub ballast: u64,
@@ -87,7 +89,10 @@ impl Facts {
 impl DiskRoom {
     pub(super) fn new(facts: Facts) -> DiskRoom {
         let free = if facts.has_inodes(INODES_MIN) { facts.free } else { 0 };
-        let (ours, low) = (free + facts.data + facts.catalog, reserve(facts.last_size) / 4);
+        let ours = (free + facts.data + facts.catalog).saturating_sub(facts.overdraft);
+        let low = reserve(facts.last_size) / 4;
+        // One that is full has not grown. Deleted shards count until they are purged, even those that it never got.
+        let ours = if free < low { ours.min(facts.last_size) } else { ours };
         let taken_by_others =
             Some(facts.last_size.saturating_sub(ours)).filter(|&taken| free < low && taken > low).unwrap_or(0);
         let spare = free.saturating_sub(facts.catalog_slack);
@@ -96,7 +101,9 @@ impl DiskRoom {
 
     /// As if others had taken nothing.
     pub(super) fn excused(self) -> DiskRoom {
-        DiskRoom { spare: self.spare + self.taken_by_others, ..self }
+        let covered = self.facts.overdraft.min(self.taken_by_others);
+        let facts = Facts { overdraft: self.facts.overdraft - covered, ..self.facts };
+        DiskRoom { facts, spare: self.spare + self.taken_by_others - covered, ..self }
     }
 
     pub fn is_externally_full(&self) -> bool {
@@ -133,7 +140,7 @@ impl DiskRoom {
     }
 
     pub(super) fn capacity_above(&self, floor: Floor) -> u64 {
-        (self.spare + self.facts.data).saturating_sub(self.kept(floor))
+        (self.spare + self.facts.data).saturating_sub(self.facts.overdraft + self.kept(floor))
     }
 
     /// The data ballast is taken out of the reserve, so that it costs no capacity.

@@ -49,6 +49,7 @@ impl Rooms {
                 ..Facts::default()
             };
             facts.free = facts.last_size.saturating_sub(facts.data + facts.catalog);
+            facts.overdraft = (facts.data + facts.catalog).saturating_sub(facts.last_size).min(facts.lacking);
             if let Some(device) = device(disk) {
                 // Members on one filesystem split its free space, so as to end up equally full.
                 let ours = filesystem(disk);
@@ -57,8 +58,10 @@ impl Rooms {
                     (count + 1, data + segments.usage(*other).data_bytes)
                 });
                 let measured = device.drive.room();
-                let owed = measured.queued + usage.lacking_bytes.saturating_sub(usage.arriving_bytes);
-                let share = (measured.free.min(DISK_BYTES_MAX) / count).saturating_sub(owed);
+                let unsent = usage.lacking_bytes.saturating_sub(usage.arriving_bytes);
+                let left = (measured.free.min(DISK_BYTES_MAX) / count).saturating_sub(measured.queued);
+                let share = left.saturating_sub(unsent);
+                facts.overdraft = unsent.saturating_sub(left);
                 facts.free = (share + data / count).saturating_sub(facts.data).min(2 * share);
                 facts.measured = Some(measured);
                 (facts.ballast, facts.data_ballast) = (device.ballast.bytes(), device.data_ballast.bytes());

@@ -258,6 +258,7 @@ impl Pass {
     }
 
     fn stripe_some(&mut self, upkeep: &Upkeep, pacer: &mut Pacer) -> Result<(), Stop> {
+        pacer.set_left(0, self.striping.iter().map(|range| range.end - range.start).sum());
         match upkeep.catalog.mover.stripe(&mut self.striping) {
             Err(Error::Full) if upkeep.catalog.mover.make_room(false)? => {}
             // Nothing counts what is left to stripe, so a job has to wait rather than end as if it were done.
