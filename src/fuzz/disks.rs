@@ -346,3 +346,10 @@ pub fn file_seeds() -> Vec<Vec<u8>> {
     let name = name.rsplit('/').next().unwrap_or_default().as_bytes();
     (0..12u8).map(|seed| [&[seed / 2, 3 + seed, seed, 1], name, THEN].concat()).collect()
 }
+
+#[test]
+fn a_catalog_far_longer_than_its_pages_is_refused() {
+    let mut forged: crate::store::ManifestRecord = record::decode(&manifest_seeds()[0]).unwrap();
+    forged.len = 1 << 41;
+    assert!(!manifest(&record::encode(&forged)));
+}

@@ -38,6 +38,8 @@ pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
 pub use format::features::Features;
 pub use format::journal::JOURNAL_RECORD_BYTES_MAX;
+#[cfg(test)]
+pub use format::manifest::ManifestRecord;
 pub use format::manifest::PAGE;
 #[cfg(any(test, fuzzing))]
 pub use format::ring::RingEntry;

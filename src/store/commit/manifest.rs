@@ -15,6 +15,9 @@ use crate::store::io::Reader;
 use crate::store::members::Membership;
 use crate::store::segments::{Place, Placement, Scheme, Segment, SegmentTable, Span};
 
+/// redb takes memory by the length of its file, which it grows only once the pages so far are in use.
+const UNWRITTEN_BYTES_MAX: u64 = 64 << 30;
+
 #[derive(Default)]
 pub struct Chain {
     /// Oldest first.
@@ -56,7 +59,8 @@ impl Chain {
         records.into_iter().rev().try_for_each(|(position, record)| replay.apply(position, record))?;
         let is_sane =
             |segment: &Segment| segment.disks().is_subset(members.all()) && segment.number() < root.next_segment;
-        if !replay.segments.values().all(is_sane) {
+        let len_max = (4 * replay.pages.len() * PAGE) as u64 + UNWRITTEN_BYTES_MAX;
+        if !replay.segments.values().all(is_sane) || replay.len > len_max {
             return Err(corrupt());
         }
         for segment in replay.segments.values_mut().filter(|segment| segment.is_catalog()) {
