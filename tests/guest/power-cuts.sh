@@ -30,9 +30,9 @@ for ((cut = 1; cut <= ${CUTS:-20}; cut++)); do
     for drive in "${absent[@]}"; do
         status_has '.state == "degraded"'
         plug "$drive"
-        eventually inside test -e "/dev/disk/by-label/$drive"
-        inside systemctl start "/mnt/$drive"
     done
+    # Under emulation, another drive may have missed its timeout too.
+    eventually inside systemctl start /mnt/disk{0..5}
     await_health
 done
 
