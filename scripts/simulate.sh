@@ -12,7 +12,7 @@ usage: scripts/simulate.sh              about 130,000 power cuts, then the fuzze
        scripts/simulate.sh --sabotage   plants bugs in a copy of the engine; each must be caught
 
 SIM_FIRST_SEED   where the seeds start (default: 0)
-SIM_SEEDS        how many runs (default: 3000)
+SIM_SEEDS        how many runs (default: 3000); 22500 make a million power cuts
 SIM_CASES        how many cases for each fuzzer (default: 3000)
 END
 }

@@ -268,6 +268,10 @@ impl Host for Machine {
 
     fn sleep(&self, time: Duration) {
         crate::locks::before_waiting();
+        if self.0.is_threaded {
+            // Or a wait for another thread could run out before that has had a turn.
+            std::thread::sleep(Duration::from_millis(2));
+        }
         self.world().clock += time;
         let bystander = self.0.bystander.lock().take();
         if let Some(mut bystander) = bystander {
