@@ -22,11 +22,10 @@ CHANGED = {
     # `fallocate` reserves room, which `st_blocks` counts.
     "fallocate_punches_zeroes_and_extends": f"left: {9 << 20}",
 }
-# A commit can overtake the first one's fault. In the second, the old daemon can leave a file on the retired disk.
-RACY = [
-    "changes_that_cannot_be_saved_yet_keep_the_volume_mounted",
-    "a_removal_can_be_cancelled_and_one_cut_by_a_crash_is_finished",
-]
+# A commit can overtake its fault.
+RACY = ["changes_that_cannot_be_saved_yet_keep_the_volume_mounted"]
+# It wants a removed disk left empty, and the old daemon does not know the `ballast.data` that the new `init` makes.
+MADE_BY_THE_DAEMONS_VERSION = ["a_removal_can_be_cancelled_and_one_cut_by_a_crash_is_finished"]
 # These do most of their work through the control socket.
 TALKATIVE = ["commands", "control", "growing"]
 
@@ -69,6 +68,9 @@ def test_the_new_binary(suite, name):
 @pytest.mark.parametrize(("suite", "name"), list(cases(TALKATIVE)))
 @pytest.mark.parametrize(("command", "daemon"), [(NEW, OLD), (OLD, NEW)], ids=["old_daemon", "old_command"])
 def test_mixed(copies, command, daemon, suite, name):
-    BINARY.write_text(f'#!/bin/sh\n[ "$1" != mount ] || exec "{copies[daemon]}" "$@"\nexec "{copies[command]}" "$@"\n')
+    verbs = "mount | init" if name in MADE_BY_THE_DAEMONS_VERSION else "mount"
+    BINARY.write_text(
+        f'#!/bin/sh\ncase $1 in {verbs}) exec "{copies[daemon]}" "$@" ;; esac\nexec "{copies[command]}" "$@"\n'
+    )
     BINARY.chmod(0o755)
     check(suite, name, name in CHANGED and command == NEW)
