@@ -143,9 +143,13 @@ impl Admission {
             } else if bytes > 0 && !self.heap.unplaced.can_take(bytes, self.store.allocator.held_bytes_max()) {
                 drop(grip);
                 self.committer.relieve_memory(bytes, self.store.allocator.held_bytes_max())?;
-            } else if rooms.as_ref().is_some_and(|rooms| self.shortage(rooms, need, growth).is_some()) {
+            } else if let Some(rooms) = rooms.as_ref().filter(|rooms| self.shortage(rooms, need, growth).is_some()) {
                 drop(grip);
-                self.make_room(need, growth)?;
+                match self.make_room(need, growth) {
+                    // A disk came or went during the search, so the next may end otherwise.
+                    Err(Error::Full) if self.store.members.epoch() != rooms.epoch() => {}
+                    other => other?,
+                }
             } else {
                 return Ok((grip, rooms.filter(|_| bytes > 0).map(|rooms| rooms.capacity())));
             }
@@ -214,6 +218,7 @@ impl Admission {
         if in_vain.as_ref().is_some_and(still_holds) {
             return Err(Error::Full);
         }
+        self.store.rescanner.delete_new_strays();
         let mut is_sealed = false;
         loop {
             self.committer.free_dead_segments()?;

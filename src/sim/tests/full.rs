@@ -7,6 +7,7 @@ use super::space::fill;
 use super::*;
 use crate::fs::{Allocate, Changes, Ino, Origin, Privileges, Rename};
 use crate::sim::rig::{MIB, SECOND, noise};
+use crate::status::DiskState;
 use crate::volume::Chore;
 
 const RESERVE: Allocate = Allocate { punch: false, reserve: true, keep_size: false };
@@ -55,6 +56,37 @@ fn a_full_volume_takes_overwrites_for_ever() {
     rig.fs().sync().unwrap();
     assert_eq!(rig.unreadable_blocks("database", &wanted), 0);
     rig.assert_survives(&[0]);
+}
+
+#[test]
+fn overwrites_go_on_when_a_disk_returns_with_shards_that_were_freed_meanwhile() {
+    const PIECE: u64 = 64 << 10;
+    for spec in ["parity:n=3", "vector:n=8,k=5,d=3"] {
+        for pieces in [10, 40, 160] {
+            let (rig, mut rng) = (Rig::new(spec), Rng::with_seed(1));
+            let mut wanted = noise(1, rig.status().space.free_bytes * 9 / 10 / PIECE * PIECE);
+            assert_eq!(rig.try_write("database", 0, &wanted), Ok(wanted.len()));
+            let mut overwrite = |count| {
+                for round in 0..count {
+                    let (at, piece) = (rng.u64(..wanted.len() as u64 / PIECE) * PIECE, noise(round, PIECE));
+                    assert_eq!(rig.try_write("database", at, &piece), Ok(piece.len()), "{spec} after {pieces}");
+                    wanted[at as usize..][..piece.len()].copy_from_slice(&piece);
+                }
+            };
+            overwrite(300);
+            rig.pull(&[1]);
+            rig.wait(SECOND, &[Chore::Probe, Chore::Discover]);
+            overwrite(pieces);
+            rig.plug(&[1]);
+            // No rescan comes, as when a job keeps its thread busy.
+            rig.wait(10 * SECOND, &[Chore::Probe, Chore::Discover]);
+            assert_eq!(rig.state_of(1), DiskState::Stale);
+            overwrite(100);
+            rig.finish_chores();
+            rig.assert_healthy();
+            assert_eq!(rig.unreadable_blocks("database", &wanted), 0);
+        }
+    }
 }
 
 #[test]

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use super::slow::SlowDisks;
 use crate::disk::{BLOCK, Dir, Drive, Fault, Lane, Pending, names};
+use crate::locks::Mutex;
 use crate::store::context::Context;
 use crate::store::format::shard;
-use crate::store::ids::{Column, DiskIndex, DiskSet, SegmentId};
+use crate::store::ids::{Column, DiskIndex, DiskSet, MembershipEpoch, SegmentId};
 use crate::store::members::Members;
 use crate::store::segments::{SegmentTable, Shortfall};
 use crate::text::escape_path;
@@ -29,6 +31,8 @@ pub struct Rescanner {
     context: Arc<Context>,
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
+    /// When a writer last looked for strays.
+    searched_in: Mutex<Option<MembershipEpoch>>,
 }
 
 /// Each shard comes with the rows that it should have.
@@ -52,7 +56,8 @@ fn measure(dir: &dyn Dir, shards: &[(SegmentId, Option<Column>, u32)]) -> Result
 
 impl Rescanner {
     pub fn new(context: &Arc<Context>, members: &Arc<Members>, segments: &Arc<SegmentTable>) -> Self {
-        Rescanner { context: context.clone(), members: members.clone(), segments: segments.clone() }
+        let (context, members, segments) = (context.clone(), members.clone(), segments.clone());
+        Rescanner { context, members, segments, searched_in: Mutex::default() }
     }
 
     /// Measures the shards that `drive` should hold. They have no holes, so lengths tell all that
@@ -87,7 +92,7 @@ impl Rescanner {
                 Err(fault) => drive.fail(fault),
             }
             if !self.context.is_read_only() {
-                self.delete_strays(disk, drive);
+                self.delete_strays([(disk, drive)]);
             }
         }
         any_lost
@@ -106,7 +111,16 @@ impl Rescanner {
     /// They go after the next commit.
     pub(in crate::store) fn delete_all_strays(&self) {
         let members = self.members.view();
-        members.drives(members.responsive()).for_each(|(disk, drive)| self.delete_strays(disk, drive));
+        self.delete_strays(members.drives(members.responsive()));
+    }
+
+    /// The same, once for each epoch. A disk that has just come back is crowded by what was freed without it,
+    /// and a writer that needs the room cannot wait for the rescan.
+    pub fn delete_new_strays(&self) {
+        let epoch = self.members.epoch();
+        if self.searched_in.lock().replace(epoch) != Some(epoch) {
+            self.delete_all_strays();
+        }
     }
 
     fn record(&self, disk: DiskIndex, drive: &Drive, shortfall: &Shortfall) -> bool {
@@ -123,9 +137,16 @@ impl Rescanner {
 
     /// Finds shards that no segment owns: those of a mount that crashed before its commit, and
     /// those freed while the disk was away.
-    fn delete_strays(&self, disk: DiskIndex, drive: &Drive) {
-        if let Ok(listing) = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?)).wait() {
-            self.segments.delete_strays(disk, listing.iter().filter_map(|name| name.to_str()));
+    fn delete_strays<'a>(&self, drives: impl IntoIterator<Item = (DiskIndex, &'a Drive)>) {
+        let list = |drive: &Drive| drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
+        let (disks, listings): (Vec<_>, Vec<_>) = drives.into_iter().map(|(disk, drive)| (disk, list(drive))).unzip();
+        SlowDisks::wait_unless_bypassed(&listings);
+        for (disk, listing) in disks.into_iter().zip(&listings) {
+            match listing.peek() {
+                Some(Ok(files)) => self.segments.delete_strays(disk, files.iter().filter_map(|name| name.to_str())),
+                Some(Err(_)) => {}
+                None => listing.drive().request_rescan(),
+            }
         }
     }
 }

@@ -84,7 +84,7 @@ impl SlowDisks {
 
     /// Waits for requests that only some disks may have work in front of, so that none can be called
     /// slow for them. Gives up on a disk once it has been bypassed for other writes.
-    pub fn wait_unless_bypassed(requests: &[Pending<()>]) {
+    pub fn wait_unless_bypassed<T>(requests: &[Pending<T>]) {
         requests.iter().for_each(|request| while !request.drive().is_bypassed() && request.wait_briefly().is_none() {});
     }
 
