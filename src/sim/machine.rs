@@ -131,6 +131,10 @@ impl World {
         self.when(is_due, event);
     }
 
+    pub fn events_to_come(&self) -> usize {
+        self.tripwires.len()
+    }
+
     pub fn cut_power(&mut self) {
         self.crash = Some(Crash::PowerCut);
     }

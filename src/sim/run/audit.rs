@@ -106,12 +106,24 @@ impl Run {
         Ok(())
     }
 
+    /// A probe may write ballast, and so set off a planned fault on a disk that it has passed already.
+    fn probe_until_settled(&self) {
+        let events_to_come = || self.rig.machine.world().events_to_come();
+        loop {
+            let before = events_to_come();
+            self.rig.volume().do_chore(Chore::Probe);
+            if events_to_come() == before {
+                return;
+            }
+        }
+    }
+
     /// Takes as many disks from a copy as `tolerates` allows, cuts its power and reads it all.
     pub(super) fn audit_tolerates(&mut self) -> Step {
         if self.rng.bool() {
             self.workload.lock().sync(self.rig.fs());
         }
-        self.rig.volume().do_chore(Chore::Probe);
+        self.probe_until_settled();
         self.observe()?;
         let status = self.rig.status();
         let at_least = (self.ledger.distance - 1).saturating_sub(self.ledger.unsound());
