@@ -22,7 +22,8 @@ use crate::store::{Floor, MembershipEpoch, Rooms, Store};
 const FULL_FOR: Duration = Duration::from_millis(250);
 /// Time for the kernel to let go of files that were just deleted.
 const DELETION_LAG: Duration = Duration::from_millis(50);
-const REBALANCE_PATIENCE: Duration = Duration::from_secs(120);
+/// How long a search waits for room that others are about to free.
+const PATIENCE: Duration = Duration::from_secs(120);
 /// On each disk. A hard disk writes this in about 30 ms.
 const SHORT_QUEUE_BYTES: u64 = 4 << 20;
 /// Writers of small files do not make way, and may keep the queues long for ever.
@@ -207,7 +208,10 @@ impl Admission {
     }
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
-        let mut in_vain = self.in_vain.take();
+        // A rewrite pins what it copies. So it waits for no pins, nor for a search that may, and what it fails
+        // to find another may.
+        let has_pins = matches!(need, Need::Rewrite(_));
+        let mut in_vain = if has_pins { self.in_vain.try_take().ok_or(Error::Full)? } else { self.in_vain.take() };
         let (host, shortage) =
             (&self.store.context.host, || self.shortage(&self.store.allocator.rooms(), need, growth));
         let (start, mut claimed, epoch) = (host.uptime(), self.claimed(), self.store.members.epoch());
@@ -219,7 +223,8 @@ impl Admission {
             return Err(Error::Full);
         }
         self.store.rescanner.delete_new_strays();
-        let mut is_sealed = false;
+        let (deadline, mut is_sealed) = (start + PATIENCE, false);
+        let may_wait_for_pins = || !has_pins && host.is_threaded() && host.uptime() < deadline;
         loop {
             self.committer.free_dead_segments()?;
             if shortage().is_some() {
@@ -229,12 +234,14 @@ impl Admission {
             let made_progress = match shortage {
                 // Nothing can be freed on a disk while it is bypassed.
                 _ if self.store.slow_disks.recall() => true,
+                // Cleaning on would use up the mover's room, if what it empties is pinned as well.
+                Shortage::Physical(_) if may_wait_for_pins() && self.store.purger.wait_for_pins(deadline) => true,
                 Shortage::Physical(_) if self.mover.make_room(true)? => true,
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
                     self.mover.seal().map(|()| true)?
                 }
                 // It moves single shards, which is cheaper than what a writer can do.
-                Shortage::Physical(_) if self.is_rebalancing() && host.uptime() < start + REBALANCE_PATIENCE => {
+                Shortage::Physical(_) if self.is_rebalancing() && host.uptime() < deadline => {
                     host.sleep(DELETION_LAG);
                     true
                 }
@@ -246,7 +253,7 @@ impl Admission {
                 }
             };
             if !made_progress {
-                *in_vain = Some(FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
+                *in_vain = (!has_pins).then(|| FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
                 return Err(Error::Full);
             }
         }

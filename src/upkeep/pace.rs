@@ -16,6 +16,7 @@ pub struct Pacer<'a> {
     upkeep: &'a Upkeep,
     job: Option<(JobKind, u64)>,
     epoch: MembershipEpoch,
+    pin_recalls: u64,
     reads: PerDisk<u64>,
     last_paced: Duration,
     paced_until: Duration,
@@ -28,7 +29,8 @@ impl<'a> Pacer<'a> {
         let (store, epoch) = (&upkeep.store, upkeep.store.members.epoch());
         let mut reads = PerDisk::default();
         DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
-        Pacer { upkeep, job, epoch, reads, last_paced: store.context.host.uptime(), paced_until, is_patient }
+        let (pin_recalls, last_paced) = (store.purger.pin_recalls(), store.context.host.uptime());
+        Pacer { upkeep, job, epoch, pin_recalls, reads, last_paced, paced_until, is_patient }
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
@@ -75,9 +77,11 @@ impl<'a> Pacer<'a> {
         if self.may_go_on() { Ok(()) } else { Err(Halt) }
     }
 
-    /// A change of disks ends the turn, since something may now be more urgent.
+    /// A change of disks ends the turn, since something may now be more urgent. So does a writer that needs
+    /// the room of pinned shards.
     fn may_go_on(&self) -> bool {
         self.upkeep.store.members.epoch() == self.epoch
+            && self.upkeep.store.purger.pin_recalls() == self.pin_recalls
             && self.job.is_none_or(|(kind, _)| !self.upkeep.store.jobs.get().paused.contains(&kind))
             && (self.is_patient || !self.upkeep.store.rescanner.is_due())
             && !self.upkeep.is_stopping()

@@ -449,3 +449,67 @@ fn a_read_waits_for_a_disk_that_may_be_spinning_up_and_goes_round_it_only_later(
         assert_eq!(finish("the read", read), Ok(100));
     });
 }
+
+/// A file that fills the volume. Each call of what is returned writes all of it again, in the seed's order.
+fn overwriter(rig: &Rig) -> impl Fn(u64) + Sync {
+    const PIECE: u64 = 256 << 10;
+    let pieces = rig.status().space.free_bytes * 97 / 100 / PIECE;
+    let overwrite = move |seed| {
+        let mut order = Vec::from_iter(0..pieces);
+        fastrand::Rng::with_seed(seed).shuffle(&mut order);
+        for piece in order {
+            assert_eq!(rig.try_write("database", piece * PIECE, &noise(piece, PIECE)), Ok(PIECE as usize));
+        }
+        rig.fs().sync().unwrap();
+    };
+    overwrite(0);
+    overwrite
+}
+
+#[test]
+fn a_writer_waits_for_the_room_that_a_scrub_has_pinned() {
+    let rig = Rig::with_threads("parity:n=3", |_| {});
+    let overwrite = overwriter(&rig);
+    let (job, (resume, resumed)) = (rig.volume().scrub(), crossbeam::channel::bounded::<()>(0));
+    let (rest, rests) = crossbeam::channel::unbounded();
+    let hold_up = move || _ = (rest.send(()), resumed.recv());
+    thread::scope(|scope| {
+        let scrub = scope.spawn(|| {
+            let turns = || std::iter::repeat_with(|| rig.volume().do_chore(Chore::Work)).find(|wait| !wait.is_zero());
+            rig.machine.beside(hold_up, turns)
+        });
+        rests.recv_timeout(PATIENCE).expect("the scrub rests in its turn");
+        let (writer, start) = (scope.spawn(|| overwrite(1)), rig.machine.world().clock);
+        until("the writer waits", || writer.is_finished() || rig.machine.world().clock > start + 10 * SECOND);
+        drop(resume);
+        finish("the writer", writer);
+        finish("the scrub's turns", scrub);
+    });
+    assert_eq!(rig.finish(job).scrub.unwrap().unrecoverable_blocks, 0);
+    rig.until_healthy();
+}
+
+#[test]
+fn a_slow_job_lets_go_of_dead_shards_for_a_writer() {
+    let mut rig = Rig::with_threads("parity:n=3", |_| {});
+    rig.unmount();
+    rig.options.scrub_rate = Some(1);
+    rig.mount();
+    rig.delete("film");
+    rig.finish_chores();
+    let overwrite = overwriter(&rig);
+    let store = &rig.volume().catalog().store;
+    // With the catalog done, its first turn takes file data.
+    rig.volume().scrub().unwrap();
+    let catalog = Vec::from_iter(store.segments.read().iter().filter(|it| it.is_catalog()).map(|it| it.number()));
+    catalog.into_iter().for_each(|number| store.segments.mark_scrubbed(number, store.jobs.get().scrub));
+    thread::scope(|scope| {
+        let (start, turn) = (rig.machine.world().clock, scope.spawn(|| rig.volume().do_chore(Chore::Work)));
+        until("the scrub rests", || rig.machine.world().clock > start + SECOND);
+        let written = scope.spawn(|| (1..3).for_each(&overwrite)).join();
+        let has_let_go = turn.is_finished();
+        rig.volume().cancel().unwrap();
+        assert!(written.is_ok() && has_let_go);
+    });
+    rig.until_healthy();
+}

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use super::slow::SlowDisks;
 use crate::disk::{Drive, Fault, Pending, names};
@@ -9,7 +11,11 @@ use crate::locks::Mutex;
 use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
 use crate::store::members::Members;
-use crate::store::segments::SegmentTable;
+use crate::store::segments::{SegmentTable, is_pinned};
+
+/// A read is over by then. Recalling costs a job the shard that it was working on.
+const RECALL_PINS_AFTER: Duration = Duration::from_millis(250);
+const PIN_POLL: Duration = Duration::from_millis(10);
 
 /// Deletions on one disk. Their bytes count as in use until the disk has been measured after them.
 struct Deletions {
@@ -24,6 +30,7 @@ pub struct Purger {
     members: Arc<Members>,
     segments: Arc<SegmentTable>,
     under_way: Mutex<Vec<Deletions>>,
+    pin_recalls: AtomicU64,
     #[cfg(test)]
     pub has_purged_early: std::sync::OnceLock<()>,
 }
@@ -44,6 +51,7 @@ impl Purger {
             members,
             segments,
             under_way: Mutex::default(),
+            pin_recalls: 0.into(),
             #[cfg(test)]
             has_purged_early: Default::default(),
         }
@@ -87,6 +95,27 @@ impl Purger {
         while self.purge_some() {
             self.wait_for_disks(Drive::measure);
         }
+    }
+
+    /// Waits until the shards that are dead now have no pin, or until that uptime. Returns whether there
+    /// are any that can go. The caller must hold no pin, nor anything that a job with one may wait for.
+    pub fn wait_for_pins(&self, deadline: Duration) -> bool {
+        let (host, mut pinned) = (&self.context.host, self.segments.pins_of_dead());
+        let (dead, mut recall_at) = (pinned.len(), Some(host.uptime() + RECALL_PINS_AFTER));
+        loop {
+            pinned.retain(is_pinned);
+            if pinned.is_empty() || host.uptime() >= deadline {
+                return pinned.len() < dead;
+            } else if recall_at.take_if(|at| host.uptime() >= *at).is_some() {
+                self.pin_recalls.fetch_add(1, SeqCst);
+            }
+            host.sleep(PIN_POLL);
+        }
+    }
+
+    /// A job must end its turn, and so drop its pins, when this changes.
+    pub fn pin_recalls(&self) -> u64 {
+        self.pin_recalls.load(SeqCst)
     }
 
     /// Deletes the shards of empty segments, other than those `needed`, without waiting for a root

@@ -34,13 +34,17 @@ pub struct PendingDelete {
     pub after: DraftNumber,
 }
 
+/// A segment that is empty, or has only moved a shard, is still in the table, whose own copy is no reader.
+pub fn is_pinned(pins: &Weak<()>) -> bool {
+    pins.strong_count() > 1
+}
+
 /// Takes out a few of those that may go, from each of these disks.
 pub fn take_due(pending: &mut Vec<PendingDelete>, acknowledged: DraftNumber, disks: DiskSet) -> Vec<PendingDelete> {
     let mut counts = PerDisk::<usize>::default();
     let is_due = |shard: &mut PendingDelete| {
-        // A segment that has only moved a shard is still in the table, whose own copy is no reader.
         let is_due = shard.after <= acknowledged
-            && shard.pins.strong_count() <= 1
+            && !is_pinned(&shard.pins)
             && disks.contains(shard.disk)
             && counts[shard.disk] < DELETIONS_AT_ONCE;
         counts[shard.disk] += usize::from(is_due);

@@ -4,7 +4,7 @@
 //! some of them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::deletes::{self, DraftNumber, PendingDelete};
 use super::layout::{Place, Span};
@@ -430,6 +430,14 @@ impl SegmentTable {
     pub fn may_have_deletes(&self) -> bool {
         let table = self.read();
         !table.pending_deletes.is_empty() || !table.empty.is_empty()
+    }
+
+    /// The pins of data shards that are dead and still take room.
+    pub fn pins_of_dead(&self) -> Vec<Weak<()>> {
+        let table = self.read();
+        let empty = table.empty.iter().filter_map(|&number| table.get(number)).filter(|segment| !segment.is_open());
+        let dropped = table.pending_deletes.iter().filter(|shard| shard.data_bytes > 0);
+        empty.map(Segment::pins).chain(dropped.map(|shard| shard.pins.clone())).collect()
     }
 
     /// Has `queue` start deleting some of the shards that may go from these disks. It runs under
