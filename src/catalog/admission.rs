@@ -129,9 +129,9 @@ impl Admission {
             if table.versions().is_closed {
                 return Err(Error::ReadOnly);
             } else if let (Need::Rewrite(_), Some(rooms)) = (need, &rooms)
-                && rooms.writable_bytes(Floor::Mover) < bytes
+                && (rooms.writable_bytes(Floor::Mover) < bytes || self.shortage(rooms, need, growth).is_some())
             {
-                // The copy would lack a shard that the data has now.
+                // The copy would lack a shard that the data has now, or needs room that its own pins may hold.
                 return Err(Error::Full);
             } else if table.weight() > budget {
                 drop(grip);
@@ -208,14 +208,11 @@ impl Admission {
     }
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
-        // A rewrite pins what it copies. So it waits for no pins, nor for a search that may, and what it fails
-        // to find another may.
-        let has_pins = matches!(need, Need::Rewrite(_));
-        let mut in_vain = if has_pins { self.in_vain.try_take().ok_or(Error::Full)? } else { self.in_vain.take() };
-        let (host, shortage) =
+        let mut in_vain = self.in_vain.take();
+        let (host, find_shortage) =
             (&self.store.context.host, || self.shortage(&self.store.allocator.rooms(), need, growth));
         let (start, mut claimed, epoch) = (host.uptime(), self.claimed(), self.store.members.epoch());
-        let Some(first) = shortage() else { return Ok(()) };
+        let Some(first) = find_shortage() else { return Ok(()) };
         let still_holds = |last: &FailedSearch| {
             (last.shortage, last.epoch) == (first, epoch) && start < last.ended + FULL_FOR && claimed >= last.claimed
         };
@@ -224,44 +221,49 @@ impl Admission {
         }
         self.store.rescanner.delete_new_strays();
         let (deadline, mut is_sealed) = (start + PATIENCE, false);
-        let may_wait_for_pins = || !has_pins && host.is_threaded() && host.uptime() < deadline;
+        let may_wait = || host.is_threaded() && host.uptime() < deadline && !self.store.context.is_read_only();
+        let wait_for_pins = || may_wait() && self.store.purger.wait_for_pins(deadline);
         loop {
             self.committer.free_dead_segments()?;
-            if shortage().is_some() {
+            if find_shortage().is_some() {
                 self.store.purger.measure_freed();
             }
-            let Some(shortage) = shortage() else { return Ok(()) };
-            let made_progress = match shortage {
+            let Some(shortage) = find_shortage() else { return Ok(()) };
+            let mut take_step = || match shortage {
                 // Nothing can be freed on a disk while it is bypassed.
-                _ if self.store.slow_disks.recall() => true,
+                _ if self.store.slow_disks.recall() => Ok(true),
                 // Cleaning on would use up the mover's room, if what it empties is pinned as well.
-                Shortage::Physical(_) if may_wait_for_pins() && self.store.purger.wait_for_pins(deadline) => true,
-                Shortage::Physical(_) if self.mover.make_room(true)? => true,
-                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => {
-                    self.mover.seal().map(|()| true)?
-                }
+                Shortage::Physical(_) if wait_for_pins() || self.mover.make_room(true)? => Ok(true),
+                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.mover.seal().map(|()| true),
                 // It moves single shards, which is cheaper than what a writer can do.
-                Shortage::Physical(_) if self.is_rebalancing() && host.uptime() < deadline => {
+                Shortage::Physical(_) if self.is_rebalancing() && may_wait() => {
                     host.sleep(DELETION_LAG);
-                    true
+                    Ok(true)
                 }
-                Shortage::Physical(_) if self.mover.even_out()? => true,
+                Shortage::Physical(_) if self.mover.even_out()? => Ok(true),
                 _ => {
                     host.sleep(DELETION_LAG);
                     let before = std::mem::replace(&mut claimed, self.claimed());
-                    claimed < before
+                    Ok(claimed < before)
                 }
             };
-            if !made_progress {
-                *in_vain = (!has_pins).then(|| FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
-                return Err(Error::Full);
+            // Another thread may have emptied a segment during the step.
+            let has_hope = || matches!(shortage, Shortage::Physical(_)) && wait_for_pins() || find_shortage().is_none();
+            match take_step() {
+                Ok(true) => {}
+                Ok(false) | Err(Error::Full) if has_hope() => {}
+                Ok(false) => {
+                    *in_vain = Some(FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
+                    return Err(Error::Full);
+                }
+                Err(error) => return Err(error),
             }
         }
     }
 
     fn is_rebalancing(&self) -> bool {
         let jobs = self.store.jobs.get();
-        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance) && self.store.context.host.is_threaded()
+        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance)
     }
 
     /// Whether a mapping may dirty more pages, which would claim `growth` bytes. It is stopped well above

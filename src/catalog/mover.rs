@@ -81,6 +81,11 @@ impl Mover {
         self.committer.commit_changes()
     }
 
+    #[cfg(test)]
+    pub fn is_busy(&self) -> bool {
+        self.stream.try_take().is_none()
+    }
+
     pub fn note_broken_files(&self) {
         self.has_broken_files.store(true, SeqCst);
     }

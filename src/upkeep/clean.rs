@@ -95,8 +95,7 @@ impl Upkeep {
         if !is_tight && (is_degraded || self.store.context.was_used_within(CLEAN_WHEN_QUIET_FOR)) {
             return false;
         }
-        let (percent, mut pacer) =
-            (if is_tight { TIGHT_PERCENT } else { SPARSE_PERCENT }, Pacer::new(self, None, now, true));
+        let (percent, mut pacer) = (if is_tight { TIGHT_PERCENT } else { SPARSE_PERCENT }, Pacer::unasked(self));
         let cleaned = self.clean_one(percent, &mut |bytes| pacer.pace(bytes));
         match cleaned {
             Ok(true) => {}

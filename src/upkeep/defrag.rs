@@ -8,7 +8,7 @@ use super::clean::SPARSE_PERCENT;
 use super::pace::Pacer;
 use super::whole::Purpose;
 use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk};
 use crate::status::{JobKind, Layout};
 use crate::store::Floor;
@@ -72,7 +72,7 @@ impl Upkeep {
             return Ok(Progress::Worked);
         } else if plan.passes.has_moved_data {
             // The disks should be free to sleep once the job has ended.
-            plan.passes.has_moved_data = self.clean_one(SPARSE_PERCENT, &mut |bytes| pacer.pace_aside(bytes))?;
+            plan.passes.has_moved_data = self.clean_one(SPARSE_PERCENT, &mut |bytes| pacer.pace_later(bytes))?;
             return Ok(Progress::Worked);
         }
         let sweep = plan.sweep.get_or_insert_with(|| Sweep::Counting(Walk::new(&roots), 0));
@@ -101,7 +101,12 @@ impl Upkeep {
                         continue;
                     };
                     let is_scattered = window.is_scattered(Standard::Strict);
-                    if is_scattered {
+                    if is_scattered && !self.has_room_to_rewrite(window.bytes()) {
+                        let bytes = window.bytes();
+                        // Its pins would keep whatever is cleaned.
+                        drop(window);
+                        return self.clean_to_rewrite(bytes, pacer);
+                    } else if is_scattered {
                         self.fs.rewrite(&window)?;
                     }
                     *file = Some((ino, window.end));
@@ -111,6 +116,22 @@ impl Upkeep {
                     }
                 }
             }
+        }
+        Ok(Progress::Worked)
+    }
+
+    fn has_room_to_rewrite(&self, bytes: u64) -> bool {
+        let rooms = self.store.allocator.rooms();
+        rooms.writable_bytes(Floor::Writer) >= bytes + rooms.stripe_bytes()
+    }
+
+    fn clean_to_rewrite(&self, bytes: u64, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        self.catalog.committer.reclaim_room()?;
+        if !self.has_room_to_rewrite(bytes) {
+            if !self.catalog.mover.make_room(false)? {
+                return Err(Error::Full.into());
+            }
+            pacer.pace_aside(bytes)?;
         }
         Ok(Progress::Worked)
     }
@@ -131,7 +152,7 @@ impl Upkeep {
         }
         let next = self.fs.scattered().next_quiet(now).filter(|_| context.options.auto_defrag);
         let Some((ino, from)) = next.filter(|_| self.check_full_width().is_ok()) else { return false };
-        let mut pacer = Pacer::new(self, None, now, true);
+        let mut pacer = Pacer::unasked(self);
         match self.rewrite_if_due(ino, from) {
             Ok((to, bytes)) => {
                 self.fs.scattered().advance(ino, from, to);

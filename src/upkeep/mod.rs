@@ -34,6 +34,7 @@ const KINDS: [JobKind; 6] =
     [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub, JobKind::Defrag];
 /// A job that waits is tried again this often, and whenever a disk comes or goes.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+const PATIENCE_MIN: Duration = Duration::from_secs(1);
 
 pub struct Upkeep {
     catalog: Arc<Catalog>,
@@ -63,9 +64,9 @@ struct Work {
     /// When to try defragmenting unasked again, after trouble.
     defrag_at: Duration,
     whole: whole::Unasked,
-    was_halted: bool,
-    /// The last turn was cut short for no lost shard, so a rescan that is due must not end this one.
-    is_patient: bool,
+    /// How long the next turn goes on although a rescan is due. It doubles with each turn that one cuts
+    /// short for no lost shard, so that false alarms cannot keep a job from getting on.
+    patience: Duration,
 }
 
 /// The rest of one job, worked out anew when it runs out or the disks change.
@@ -190,7 +191,9 @@ impl Upkeep {
     pub fn step(&self) -> bool {
         let work = &mut *self.work.take();
         let lost_shards = self.store.rescanner.rescan();
-        work.is_patient = std::mem::take(&mut work.was_halted) && !lost_shards;
+        if lost_shards {
+            work.patience = Duration::ZERO;
+        }
         let epoch = self.store.members.epoch();
         let is_new_epoch = std::mem::replace(&mut work.epoch, epoch) != epoch;
         if is_new_epoch || lost_shards || std::mem::take(&mut self.registry.lock().try_afresh) {
@@ -260,9 +263,9 @@ impl Upkeep {
         if self.store.jobs.get().paused.contains(&kind) || self.store.context.host.uptime() < plan.retry_at {
             return false;
         }
-        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, work.is_patient);
-        let writable = self.store.allocator.check_writable();
-        let turn = writable.map_err(Stop::from).and_then(|()| match kind {
+        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, work.patience);
+        let ready = pacer.begin_turn().map_err(Stop::from).and_then(|()| Ok(self.store.allocator.check_writable()?));
+        let turn = ready.and_then(|()| match kind {
             JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
             JobKind::Remove => self.drain(plan, pacer),
             JobKind::Recode => self.recode_some(plan, pacer),
@@ -275,14 +278,16 @@ impl Upkeep {
             Progress::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
             Progress::Worked => Ok(()),
         });
+        work.patience = match turn {
+            Err(Stop::Halted) if self.store.rescanner.is_due() => work.patience.saturating_mul(2).max(PATIENCE_MIN),
+            Ok(()) => Duration::ZERO,
+            Err(_) => work.patience,
+        };
         let (now, mut registry) = (self.store.context.host.uptime(), self.registry.lock());
         registry.set_waiting(id, None);
         match turn {
             Ok(()) => {}
-            Err(Stop::Halted) => {
-                plan.tasks.clear();
-                work.was_halted = true;
-            }
+            Err(Stop::Halted) => plan.tasks.clear(),
             Err(Stop::Waiting(wait)) => {
                 (plan.tasks, plan.retry_at) = (VecDeque::new(), now + RETRY_AFTER);
                 registry.set_waiting(id, Some(wait));

@@ -20,17 +20,28 @@ pub struct Pacer<'a> {
     reads: PerDisk<u64>,
     last_paced: Duration,
     paced_until: Duration,
-    /// Whether it goes on while shards may have been lost.
-    is_patient: bool,
+    /// Until then it goes on while shards may have been lost.
+    patient_until: Duration,
 }
 
 impl<'a> Pacer<'a> {
-    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration, is_patient: bool) -> Pacer<'a> {
+    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration, patience: Duration) -> Self {
         let (store, epoch) = (&upkeep.store, upkeep.store.members.epoch());
         let mut reads = PerDisk::default();
         DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
         let (pin_recalls, last_paced) = (store.purger.pin_recalls(), store.context.host.uptime());
-        Pacer { upkeep, job, epoch, pin_recalls, reads, last_paced, paced_until, is_patient }
+        let patient_until = last_paced.saturating_add(patience);
+        Pacer { upkeep, job, epoch, pin_recalls, reads, last_paced, paced_until, patient_until }
+    }
+
+    /// For work that is no job. It has no rate limit, so its turns are short.
+    pub fn unasked(upkeep: &'a Upkeep) -> Self {
+        Pacer::new(upkeep, None, Duration::ZERO, Duration::MAX)
+    }
+
+    /// Sleeps off what the last turn owes to the rate limit.
+    pub fn begin_turn(&mut self) -> Result<(), Halt> {
+        if self.paced_until > self.last_paced { self.sleep_until(self.paced_until) } else { Ok(()) }
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
@@ -39,12 +50,20 @@ impl<'a> Pacer<'a> {
 
     /// Counts `bytes` as progress.
     pub fn pace(&mut self, bytes: u64) -> Result<(), Halt> {
-        self.rest(bytes, bytes)
+        let until = self.count(bytes, bytes);
+        self.sleep_until(until.max(self.paced_until))
     }
 
     /// For work on the side, which takes the disks' time and is no progress.
     pub fn pace_aside(&mut self, bytes: u64) -> Result<(), Halt> {
-        self.rest(bytes, 0)
+        let until = self.count(bytes, 0);
+        self.sleep_until(until.max(self.paced_until))
+    }
+
+    /// The same for work that writers may be waiting behind. The next turn sleeps for the rate limit.
+    pub fn pace_later(&mut self, bytes: u64) -> Result<(), Halt> {
+        let until = self.count(bytes, 0);
+        self.sleep_until(until)
     }
 
     /// Counts progress that was made on the side.
@@ -52,7 +71,8 @@ impl<'a> Pacer<'a> {
         self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, bytes, Duration::ZERO));
     }
 
-    fn rest(&mut self, bytes: u64, progress: u64) -> Result<(), Halt> {
+    /// Returns until when to give way to applications.
+    fn count(&mut self, bytes: u64, progress: u64) -> Duration {
         let (store, began) = (&self.upkeep.store, self.last_paced);
         let now = store.context.host.uptime();
         let rate = match self.job {
@@ -64,12 +84,17 @@ impl<'a> Pacer<'a> {
         self.paced_until = self.paced_until.max(began) + allowed;
         let yielded =
             if store.context.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
-        let until = self.paced_until.max(now + yielded);
-        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, progress, until - began));
-        while self.may_go_on() && store.context.host.uptime() < until {
-            store.context.host.sleep(until.saturating_sub(store.context.host.uptime()).min(NAP));
+        let time = allowed.max(now + yielded - began);
+        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, progress, time));
+        now + yielded
+    }
+
+    fn sleep_until(&mut self, until: Duration) -> Result<(), Halt> {
+        let host = &self.upkeep.store.context.host;
+        while self.may_go_on() && host.uptime() < until {
+            host.sleep(until.saturating_sub(host.uptime()).min(NAP));
         }
-        self.last_paced = store.context.host.uptime();
+        self.last_paced = host.uptime();
         self.check()
     }
 
@@ -83,7 +108,7 @@ impl<'a> Pacer<'a> {
         self.upkeep.store.members.epoch() == self.epoch
             && self.upkeep.store.purger.pin_recalls() == self.pin_recalls
             && self.job.is_none_or(|(kind, _)| !self.upkeep.store.jobs.get().paused.contains(&kind))
-            && (self.is_patient || !self.upkeep.store.rescanner.is_due())
+            && (self.upkeep.store.context.host.uptime() < self.patient_until || !self.upkeep.store.rescanner.is_due())
             && !self.upkeep.is_stopping()
             && self.job.is_none_or(|(_, id)| self.upkeep.registry.lock().is_running(id))
     }

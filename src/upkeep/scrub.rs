@@ -63,8 +63,10 @@ impl Upkeep {
             return self.report_scrub();
         }
         let segments = self.segments_to_scrub(plan);
-        let findings = self.store.repairer.check(&segments, &mut |bytes| pacer.pace(bytes));
+        let mut findings = self.store.repairer.check(&segments, &mut |bytes| pacer.pace(bytes));
         let numbers: Vec<_> = segments.into_iter().map(|segment| segment.number()).collect();
+        // It will be checked again from the start, and then these blocks will be sound.
+        findings.pop_if(|last| last.was_halted).inspect(|checked| self.count_repairs(0, checked.repaired_blocks));
         findings.iter().for_each(|checked| self.count_repairs(checked.bytes, checked.repaired_blocks));
         for (&number, &checked) in numbers.iter().zip(&findings) {
             if checked.unsolved_blocks > 0 {

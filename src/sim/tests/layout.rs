@@ -70,6 +70,26 @@ fn a_defrag_changes_nothing_but_the_layout() {
 }
 
 #[test]
+fn a_defrag_cleans_for_itself_on_a_nearly_full_volume() {
+    let mut rig = Rig::with_disks("parity:n=3", &[48 * MIB; 3]);
+    (rig.options.auto_defrag, rig.options.cache_bytes) = (false, 64 * MIB);
+    rig.remount();
+    let (pieces, mut rng) = (rig.status().space.free_bytes * 94 / 100 / 65536, Rng::with_seed(5));
+    rig.put("image", pieces * 65536);
+    for write in 0..2 * pieces {
+        rig.try_write("image", rng.u64(..pieces) * 65536, &noise(write, 65536)).unwrap();
+    }
+    let (before, wanted) = (rig.extents("image"), rig.tree());
+    rig.volume().defrag(Ino::ROOT).unwrap();
+    while let Some(job) = rig.status().job {
+        assert!(!job.needs_room);
+        rig.round();
+    }
+    assert!(rig.extents("image") < before / 4);
+    rig.assert_holds(&wanted);
+}
+
+#[test]
 fn a_defrag_resumes_after_a_power_cut_at_any_point() {
     let mut rig = Rig::with_scattered_image();
     rig.options.auto_defrag = false;

@@ -9,7 +9,7 @@ use crate::fs::Ino;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, JobKind, Outcome, State};
-use crate::store::admin;
+use crate::store::{DiskIndex, admin};
 use crate::volume::{Chore, DiskName};
 
 /// Mounts with `-o degraded` and without these disks.
@@ -230,6 +230,86 @@ fn shards_that_vanish_during_a_slow_job_are_noticed_at_once() {
     assert!(rig.machine.world().clock < start + SECOND);
     rig.volume().do_chore(Chore::Work);
     rig.assert_survives(&[1]);
+}
+
+/// A volume on which a scrub has begun that would take days.
+fn with_a_slow_scrub() -> Rig {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.unmount();
+    rig.options.scrub_rate = Some(1000);
+    rig.mount();
+    rig.finish_chores();
+    rig.volume().scrub().unwrap();
+    rig
+}
+
+/// Takes a turn, in whose every rest a rescan is asked for. Returns how long it took.
+fn turn_under_alarms(rig: &Rig) -> std::time::Duration {
+    let (store, start) = (rig.volume().catalog().store.clone(), rig.machine.world().clock);
+    rig.machine.beside(move || store.rescanner.request_for_all(), || rig.volume().do_chore(Chore::Work));
+    rig.machine.world().clock - start
+}
+
+#[test]
+fn a_false_alarm_puts_off_the_next_rescan_only_briefly_and_many_stop_no_job() {
+    let rig = with_a_slow_scrub();
+    assert!((0..3).all(|_| turn_under_alarms(&rig) < 3 * SECOND));
+    assert!((0..1000).any(|_| (turn_under_alarms(&rig), rig.status().job).1.is_none()));
+}
+
+#[test]
+fn turns_that_are_cut_short_keep_to_the_rate_limit() {
+    let rig = with_a_slow_scrub();
+    let read = || rig.volume().catalog().store.reader.background_bytes(DiskIndex::default());
+    turn_under_alarms(&rig);
+    let after_one = read();
+    turn_under_alarms(&rig);
+    assert!(after_one > 0 && read() == after_one);
+}
+
+#[test]
+fn a_scrub_reports_the_repairs_of_a_turn_that_was_cut_short() {
+    let rig = with_a_slow_scrub();
+    let (flipped, job) = (rig.flip_rows(0, |row| row == 0), rig.volume().scrub());
+    while rig.status().job.is_some() {
+        let volume = rig.volume().clone();
+        // Each turn that repairs something is ended.
+        let mut errors = volume.status().disks[0].checksum_errors;
+        let pause = move || {
+            let now = volume.status().disks[0].checksum_errors;
+            if std::mem::replace(&mut errors, now) != now {
+                volume.pause().unwrap();
+            }
+        };
+        rig.machine.beside(pause, || rig.volume().do_chore(Chore::Work));
+        let _ = rig.volume().resume();
+    }
+    assert!(flipped > 0 && rig.finish(job).scrub.unwrap().repaired_blocks == flipped);
+}
+
+#[test]
+fn a_read_that_an_unmount_overtakes_finds_no_damage() {
+    let mut rig = Rig::new("parity:n=3");
+    rig.put("film", MIB);
+    rig.fs().sync().unwrap();
+    let (volume, film) = (rig.volume().clone(), rig.file("film").unwrap());
+    rig.fs().whereabouts(film).unwrap();
+    rig.unmount();
+    let before = volume.catalog().heap.damage_generation();
+    assert_eq!(volume.fs().read(film, 0, &mut [0; 100]), Err(Errno::EIO));
+    assert_eq!(volume.catalog().heap.damage_generation(), before);
+}
+
+#[test]
+fn the_size_of_a_volume_stays_when_a_disk_goes() {
+    let rig = Rig::with_disks("parity:n=4", &[300 * MIB; 4]);
+    rig.put("film", MIB);
+    rig.finish_chores();
+    let before = rig.status().space.total_bytes;
+    rig.pull(&[1]);
+    rig.wait(SECOND, &[Chore::Probe]);
+    let after = rig.status().space.total_bytes;
+    assert!(after.abs_diff(before) < MIB, "{after} after {before}");
 }
 
 #[test]

@@ -208,6 +208,24 @@ fn files_stay_whole_through_every_job() {
 }
 
 #[test]
+fn a_slow_defrag_does_not_rest_in_the_way_of_writers() {
+    let (mut rig, directory, _) = Rig::with_films("parity:n=4", &[48 * MIB; 4]);
+    rig.unmount();
+    rig.options.rebuild_rate = Some(100_000);
+    rig.mount();
+    (0..24).filter(|it| it % 4 > 0).for_each(|it| rig.fs().unlink(directory, it.to_string().as_bytes()).unwrap());
+    rig.shelve(rig.directory(directory, "new"), 12, MIB);
+    let (job, waste) = (rig.volume().defrag(Ino::ROOT), rig.waste());
+    let (volume, mut naps) = (rig.volume().clone(), 0);
+    let watch = move || {
+        naps = if volume.catalog().mover.is_busy() { naps + 1 } else { 0 };
+        assert!(naps < 20);
+    };
+    rig.machine.beside(watch, || rig.finish(job));
+    assert!(rig.waste() < waste);
+}
+
+#[test]
 fn cleaning_keeps_files_whole_until_a_full_volume_needs_the_last_of_the_room() {
     for spec in CODES {
         let sizes = vec![128 * MIB / code(spec).k() as u64; code(spec).n()];

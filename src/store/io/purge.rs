@@ -101,12 +101,14 @@ impl Purger {
     /// are any that can go. The caller must hold no pin, nor anything that a job with one may wait for.
     pub fn wait_for_pins(&self, deadline: Duration) -> bool {
         let (host, mut pinned) = (&self.context.host, self.segments.pins_of_dead());
-        let (dead, mut recall_at) = (pinned.len(), Some(host.uptime() + RECALL_PINS_AFTER));
+        let (dead, start, mut recall_after) = (pinned.len(), host.uptime(), RECALL_PINS_AFTER);
         loop {
             pinned.retain(is_pinned);
             if pinned.is_empty() || host.uptime() >= deadline {
                 return pinned.len() < dead;
-            } else if recall_at.take_if(|at| host.uptime() >= *at).is_some() {
+            } else if host.uptime() >= start + recall_after {
+                // A segment that has only moved a shard lives on, so the job's next turn may pin it again.
+                recall_after *= 2;
                 self.pin_recalls.fetch_add(1, SeqCst);
             }
             host.sleep(PIN_POLL);

@@ -105,6 +105,10 @@ impl Reader {
             self.note_bad_rows(&gather);
             if !lost.is_empty() {
                 let members = self.members.view();
+                if members.is_released() {
+                    // A forced unmount has overtaken the read, and nothing is lost.
+                    return Err(Error::TooFewDisks);
+                }
                 losses.in_doubt |=
                     gather.met_io_error() || members.awaits_a_disk(gather.segment()) || members.epoch() != epoch;
                 losses.bytes.extend(lost.into_iter().map(|lost| at + lost.start..at + lost.end));

@@ -33,6 +33,8 @@ pub struct Checked {
     pub repaired_blocks: u64,
     /// These may hold only dead data or parity.
     pub unsolved_blocks: u64,
+    /// Some rows were left unchecked.
+    pub was_halted: bool,
 }
 
 /// Cuts the rows into chunks for upkeep to read.
@@ -93,13 +95,19 @@ impl Repairer {
     }
 
     /// Reads every block of the segments from the disks themselves, and rewrites the bad ones.
-    /// Gives the findings of as many as it got through before `pace` halted it.
+    /// Gives the findings of as many as it had begun when `pace` halted it.
     pub fn check(&self, segments: &[Segment], pace: Pace) -> Vec<Checked> {
         let chunks_of = |segment| self.chunks_to_check(segment, DiskSet::ALL, 0..segment.rows);
         let mut chunks = ahead(segments.iter().flat_map(chunks_of));
-        let check =
-            |segment| self.check_chunks(segment, chunks.by_ref().take(chunks_of(segment).len()), true, pace).ok();
-        segments.iter().map_while(check).collect()
+        let mut findings = Vec::new();
+        for segment in segments {
+            let checked = self.check_chunks(segment, chunks.by_ref().take(chunks_of(segment).len()), true, pace);
+            findings.push(checked);
+            if checked.was_halted {
+                break;
+            }
+        }
+        findings
     }
 
     /// Repairs one piece of the damage that readers met.
@@ -112,7 +120,7 @@ impl Repairer {
         // Readers would otherwise meet the old blocks again, and count them again.
         self.reader.forget_read_ahead();
         self.reader.suspects().remove(&suspect);
-        Some((suspect.segment, checked.and_then(Result::ok).unwrap_or_default()))
+        Some((suspect.segment, checked.unwrap_or_default()))
     }
 
     fn check_chunks<'a>(
@@ -121,7 +129,7 @@ impl Repairer {
         mut chunks: impl Iterator<Item = Gather<'a>>,
         counts_errors: bool,
         pace: Pace,
-    ) -> Result<Checked, Halt> {
+    ) -> Checked {
         let (mut checked, mut patches) = (Checked::default(), BTreeMap::new());
         let halted = chunks.try_for_each(|mut gather| {
             let read = gather.asked();
@@ -142,7 +150,7 @@ impl Repairer {
                 }
             }
         }
-        halted.map(|()| checked)
+        Checked { was_halted: halted.is_err(), ..checked }
     }
 
     /// Starts rewriting the disk's bad rows, and returns how many of them cannot be rebuilt.

@@ -407,6 +407,10 @@ impl Membership {
     pub fn note_release(&mut self) {
         self.is_released = true;
     }
+
+    pub fn is_released(&self) -> bool {
+        self.is_released
+    }
 }
 
 /// Changes of members and code.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::room::{SHARD_BYTES_MAX, reserve};
+use super::room::{DATA_BALLAST_SHARE, SHARD_BYTES_MAX, reserve};
 use super::rooms::Rooms;
 use crate::disk::{BLOCK, Lane, Pending};
 use crate::store::format::root::Role;
@@ -27,7 +27,7 @@ pub enum Urgency {
 fn data_target(members: &Membership, disk_bytes: u64, cache_bytes: u64) -> u64 {
     let k = members.code().k() as u64;
     let bytes = (cache_bytes / 2 / k / 4 * 5)
-        .min(disk_bytes / 64)
+        .min(disk_bytes / DATA_BALLAST_SHARE)
         .min(reserve(disk_bytes) / 4)
         .clamp(HELD_BYTES_MIN / k / 4 * 5, SHARD_BYTES_MAX);
     bytes.next_multiple_of((members.code().w() * BLOCK) as u64)

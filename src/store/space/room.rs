@@ -19,6 +19,8 @@ pub const SHARD_BYTES_MAX: u64 = 256 * MIB;
 const SHARDS_PER_DISK: u64 = 1 << 16;
 /// With fewer inodes than this a disk takes no new data, so that what is in memory can still go there.
 const INODES_MIN: u64 = 16;
+/// The data ballast takes at most one part in this many of a disk.
+pub const DATA_BALLAST_SHARE: u64 = 64;
 
 /// How much of the reserve must be left alone, in eighths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::room::{DiskRoom, Facts, Floor, SHARD_BYTES_USUAL, payload};
+use super::room::{DATA_BALLAST_SHARE, DiskRoom, Facts, Floor, SHARD_BYTES_USUAL, payload};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
@@ -65,6 +65,10 @@ impl Rooms {
                 facts.free = (share + data / count).saturating_sub(facts.data).min(2 * share);
                 facts.measured = Some(measured);
                 (facts.ballast, facts.data_ballast) = (device.ballast.bytes(), device.data_ballast.bytes());
+            } else if member.role != Role::Spare {
+                // The size that it last had leaves out its ballast, which will be like the others'.
+                let others = epoch.responsive.iter().filter_map(|other| Some(device(other)?.data_ballast.bytes()));
+                facts.data_ballast = others.max().unwrap_or(0).min(facts.last_size / DATA_BALLAST_SHARE);
             }
             rooms.push(DiskRoom::new(facts));
         }

@@ -144,7 +144,7 @@ impl Upkeep {
                 Box::new(pass)
             }
         };
-        let turn = pass.step(self, &mut Pacer::new(self, None, now, true));
+        let turn = pass.step(self, &mut Pacer::unasked(self));
         let end = self.store.context.host.uptime();
         work.worked += if pass.has_moved_data { Duration::ZERO } else { end - now };
         match turn {
