@@ -24,6 +24,8 @@ const FULL_FOR: Duration = Duration::from_millis(250);
 const DELETION_LAG: Duration = Duration::from_millis(50);
 /// How long a search waits for room that others are about to free.
 const PATIENCE: Duration = Duration::from_secs(120);
+/// The same, while it could still clean instead.
+const BRIEF_PATIENCE: Duration = Duration::from_millis(500);
 /// On each disk. A hard disk writes this in about 30 ms.
 const SHORT_QUEUE_BYTES: u64 = 4 << 20;
 /// Writers of small files do not make way, and may keep the queues long for ever.
@@ -221,8 +223,10 @@ impl Admission {
         }
         self.store.rescanner.delete_new_strays();
         let (deadline, mut is_sealed) = (start + PATIENCE, false);
-        let may_wait = || host.is_threaded() && host.uptime() < deadline && !self.store.context.is_read_only();
-        let wait_for_pins = || may_wait() && self.store.purger.wait_for_pins(deadline);
+        let may_wait = |until| host.is_threaded() && host.uptime() < until && !self.store.context.is_read_only();
+        let wait_for_pins = |until| may_wait(until) && self.store.purger.wait_for_pins(until);
+        let clean =
+            || self.mover.make_room(false).or_else(|error| (error == Error::Full).then_some(false).ok_or(error));
         loop {
             self.committer.free_dead_segments()?;
             if find_shortage().is_some() {
@@ -230,13 +234,13 @@ impl Admission {
             }
             let Some(shortage) = find_shortage() else { return Ok(()) };
             let mut take_step = || match shortage {
-                // Nothing can be freed on a disk while it is bypassed.
-                _ if self.store.slow_disks.recall() => Ok(true),
-                // Cleaning on would use up the mover's room, if what it empties is pinned as well.
-                Shortage::Physical(_) if wait_for_pins() || self.mover.make_room(true)? => Ok(true),
+                Shortage::Physical(_) if wait_for_pins(start + BRIEF_PATIENCE) || clean()? => Ok(true),
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.mover.seal().map(|()| true),
+                // A hung disk may make these two take long.
+                _ if self.store.slow_disks.recall() => Ok(true),
+                Shortage::Physical(_) if wait_for_pins(deadline) || self.mover.make_room(true)? => Ok(true),
                 // It moves single shards, which is cheaper than what a writer can do.
-                Shortage::Physical(_) if self.is_rebalancing() && may_wait() => {
+                Shortage::Physical(_) if self.is_rebalancing() && may_wait(deadline) => {
                     host.sleep(DELETION_LAG);
                     Ok(true)
                 }
@@ -248,7 +252,8 @@ impl Admission {
                 }
             };
             // Another thread may have emptied a segment during the step.
-            let has_hope = || matches!(shortage, Shortage::Physical(_)) && wait_for_pins() || find_shortage().is_none();
+            let has_hope =
+                || matches!(shortage, Shortage::Physical(_)) && wait_for_pins(deadline) || find_shortage().is_none();
             match take_step() {
                 Ok(true) => {}
                 Ok(false) | Err(Error::Full) if has_hope() => {}

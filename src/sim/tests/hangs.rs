@@ -513,3 +513,31 @@ fn a_slow_job_lets_go_of_dead_shards_for_a_writer() {
     });
     rig.until_healthy();
 }
+
+#[test]
+fn a_writer_cleans_for_itself_rather_than_wait_for_a_hung_disk() {
+    for is_pinned in [false, true] {
+        let rig = Rig::with_threads("parity:n=3", |_| {});
+        let overwrite = overwriter(&rig);
+        thread::scope(|scope| {
+            let _release = Release(&rig);
+            rig.machine.hang(|request| request.disk == 1);
+            if is_pinned {
+                let store = &rig.volume().catalog().store;
+                let pinned = store.segments.read().iter().find(|it| !it.is_catalog() && it.live > 0).cloned();
+                scope.spawn(|| store.repairer.check(&Vec::from_iter(pinned), &mut |_| Ok(())));
+                rig.until_hung(1);
+            }
+            let (start, writer) = (rig.machine.world().clock, scope.spawn(|| (1..3).for_each(&overwrite)));
+            until("the writer finishes", || {
+                if rig.state_of(1) == DiskState::Online {
+                    rig.tick(&[1]);
+                }
+                writer.is_finished()
+            });
+            assert!(rig.machine.world().clock < start + 100 * SECOND, "it waited for the pin as long as it could");
+        });
+        rig.until_healthy();
+        rig.assert_survives_each(0..3);
+    }
+}
