@@ -4,6 +4,7 @@
 //! of room does the cleaner's work itself, and hears `Full` only when nothing is left to reclaim. It
 //! does all its waiting without the baton, so it holds up no reader, and no writer that needs less.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use super::heap::Heap;
 use super::mover::Mover;
 use super::streams::StreamId;
 use super::transactions::Transactions;
-use super::txn::{Need, Txn, TxnEnd};
+use super::txn::{Need, Txn, TxnEnd, WRITE_BYTES_MAX};
 use crate::error::{Error, Result};
 use crate::locks::{Grip, Turn};
 use crate::status::JobKind;
@@ -178,6 +179,15 @@ impl Admission {
         (StreamId::OWN_MAX.min((self.store.allocator.held_bytes_max() / stripe_bytes / 2) as usize), stripe_bytes)
     }
 
+    /// For a job whose [`Need::Rewrite`] was refused, once it has dropped its pins. Returns whether a search
+    /// has made room.
+    pub fn make_room_to_rewrite(&self) -> Result<bool> {
+        let need = Need::Rewrite(WRITE_BYTES_MAX as u64);
+        // The search would wait for a rebalance, which needs this thread.
+        let may_help = !self.is_rebalancing() && self.shortage(&self.store.allocator.rooms(), need, 0).is_some();
+        if may_help { self.make_room(need, 0).map(|()| true) } else { Ok(false) }
+    }
+
     pub fn has_room_for_records(&self) -> bool {
         self.store.allocator.rooms().has_room_for_records(self.transactions.table.weight())
     }
@@ -222,7 +232,7 @@ impl Admission {
             return Err(Error::Full);
         }
         self.store.rescanner.delete_new_strays();
-        let (deadline, mut is_sealed) = (start + PATIENCE, false);
+        let (deadline, mut is_sealed) = (LazyCell::new(|| host.uptime() + PATIENCE), false);
         let may_wait = |until| host.is_threaded() && host.uptime() < until && !self.store.context.is_read_only();
         let wait_for_pins = |until| may_wait(until) && self.store.purger.wait_for_pins(until);
         let clean =
@@ -238,9 +248,9 @@ impl Admission {
                 Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.mover.seal().map(|()| true),
                 // A hung disk may make these two take long.
                 _ if self.store.slow_disks.recall() => Ok(true),
-                Shortage::Physical(_) if wait_for_pins(deadline) || self.mover.make_room(true)? => Ok(true),
+                Shortage::Physical(_) if wait_for_pins(*deadline) || self.mover.make_room(true)? => Ok(true),
                 // It moves single shards, which is cheaper than what a writer can do.
-                Shortage::Physical(_) if self.is_rebalancing() && may_wait(deadline) => {
+                Shortage::Physical(_) if self.is_rebalancing() && may_wait(*deadline) => {
                     host.sleep(DELETION_LAG);
                     Ok(true)
                 }
@@ -253,7 +263,7 @@ impl Admission {
             };
             // Another thread may have emptied a segment during the step.
             let has_hope =
-                || matches!(shortage, Shortage::Physical(_)) && wait_for_pins(deadline) || find_shortage().is_none();
+                || matches!(shortage, Shortage::Physical(_)) && wait_for_pins(*deadline) || find_shortage().is_none();
             match take_step() {
                 Ok(true) => {}
                 Ok(false) | Err(Error::Full) if has_hope() => {}

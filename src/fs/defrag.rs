@@ -46,6 +46,11 @@ impl Window {
         self.parts.iter().map(|(part, _)| part.length).sum()
     }
 
+    /// Where those bytes start.
+    pub fn start(&self) -> u64 {
+        self.parts.first().map_or(self.end, |(part, _)| part.offset)
+    }
+
     /// Never if part of it is packed, since a rewrite would stripe that.
     pub fn is_scattered(&self, standard: Standard) -> bool {
         if self.parts.iter().any(|(_, located)| !located.packed_disks().is_empty()) {
@@ -107,29 +112,29 @@ impl Fs {
         }
     }
 
-    /// Stores the window's data again, in order. What cannot be read stays where it is.
-    pub fn rewrite(&self, Window { ino, parts, .. }: &Window) -> crate::error::Result<()> {
+    /// Stores the window's data again, in order. What cannot be read stays where it is. After an error the
+    /// window has what is left.
+    pub fn rewrite(&self, Window { ino, parts, .. }: &mut Window) -> crate::error::Result<()> {
         self.catalog.heap.prefetch(parts.iter().map(|(_, located)| located), Urge::Soon);
-        let mut rest = &parts[..];
-        while !rest.is_empty() {
+        while !parts.is_empty() {
             let mut bytes = 0;
             let fits = |(part, _): &&(Extent, Located)| {
                 bytes += part.length;
                 bytes <= WRITE_BYTES_MAX as u64
             };
-            let batch;
-            (batch, rest) = rest.split_at(rest.iter().take(BATCH_EXTENTS).take_while(fits).count());
+            let count = parts.iter().take(BATCH_EXTENTS).take_while(fits).count();
             let read = |(part, located): &(Extent, Located)| {
                 let mut data = vec![0; part.length as usize];
                 self.catalog.heap.read(located, &mut data).ok().map(|()| (*part, data))
             };
-            let copies = Vec::from_iter(batch.iter().filter_map(read));
+            let copies = Vec::from_iter(parts[..count].iter().filter_map(read));
             let need = Need::Rewrite(copies.iter().map(|(part, _)| part.length).sum());
             match self.transact(need, |txn| swap(txn, *ino, &copies).map_err(Refusal::File)) {
                 Err(Refusal::Volume(error)) => return Err(error),
                 Err(Refusal::File(errno)) => log::debug!("part of inode {} stays as it lies: {errno}", ino.0),
                 Ok(()) => {}
             }
+            parts.drain(..count);
         }
         Ok(())
     }

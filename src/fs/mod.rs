@@ -56,7 +56,7 @@ use snapshots::Files;
 pub use acl::ACCESS as ACCESS_ACL;
 pub use attributes::{Changes, Privileges};
 pub use data::{Allocate, Origin};
-pub use defrag::Standard;
+pub use defrag::{Standard, Window};
 pub use directory::{DirEntry, NAME_BYTES_MAX};
 pub use flags::Flags;
 pub use fsck::FSCK;

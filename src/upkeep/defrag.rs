@@ -9,7 +9,7 @@ use super::pace::Pacer;
 use super::whole::Purpose;
 use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
 use crate::error::{Error, Result, refuse};
-use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk};
+use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk, Window};
 use crate::status::{JobKind, Layout};
 use crate::store::Floor;
 
@@ -100,40 +100,34 @@ impl Upkeep {
                         *file = None;
                         continue;
                     };
-                    let is_scattered = window.is_scattered(Standard::Strict);
-                    if is_scattered && !self.has_room_to_rewrite(window.bytes()) {
-                        let bytes = window.bytes();
-                        // Its pins would keep whatever is cleaned.
-                        drop(window);
-                        return self.clean_to_rewrite(bytes, pacer);
-                    } else if is_scattered {
-                        self.fs.rewrite(&window)?;
+                    if window.is_scattered(Standard::Strict) {
+                        return self.rewrite_for_job(window, |from| *file = Some((ino, from)), pacer);
                     }
                     *file = Some((ino, window.end));
-                    match is_scattered {
-                        true => return Ok(pacer.pace(window.stored_bytes).map(|()| Progress::Worked)?),
-                        false => pacer.skip(window.stored_bytes),
-                    }
+                    pacer.skip(window.stored_bytes);
                 }
             }
         }
         Ok(Progress::Worked)
     }
 
-    fn has_room_to_rewrite(&self, bytes: u64) -> bool {
-        let rooms = self.store.allocator.rooms();
-        rooms.writable_bytes(Floor::Writer) >= bytes + rooms.stripe_bytes()
-    }
-
-    fn clean_to_rewrite(&self, bytes: u64, pacer: &mut Pacer) -> Result<Progress, Stop> {
-        self.catalog.committer.reclaim_room()?;
-        if !self.has_room_to_rewrite(bytes) {
-            if !self.catalog.mover.make_room(false)? {
-                return Err(Error::Full.into());
-            }
-            pacer.pace_aside(bytes)?;
+    /// Tells `resume_at` how far it got.
+    fn rewrite_for_job(
+        &self,
+        mut window: Window,
+        resume_at: impl FnOnce(u64),
+        pacer: &mut Pacer,
+    ) -> Result<Progress, Stop> {
+        let rewritten = self.fs.rewrite(&mut window);
+        resume_at(window.start());
+        let done = window.stored_bytes.saturating_sub(window.bytes());
+        // Its pins would keep whatever is cleaned.
+        drop(window);
+        match rewritten {
+            Err(Error::Full) if self.catalog.admission.make_room_to_rewrite()? => {}
+            other => other?,
         }
-        Ok(Progress::Worked)
+        Ok(pacer.pace(done).map(|()| Progress::Worked)?)
     }
 
     /// Packing a file puts it in order too, so it need not be written twice.
@@ -167,15 +161,16 @@ impl Upkeep {
 
     /// Returns where to go on, and how many bytes it wrote.
     fn rewrite_if_due(&self, ino: Ino, from: u64) -> Result<(u64, u64)> {
-        let Ok(Some(window)) = self.fs.window(ino, from) else { return Ok((u64::MAX, 0)) };
+        let Ok(Some(mut window)) = self.fs.window(ino, from) else { return Ok((u64::MAX, 0)) };
         // Nobody asked for this, so it must not make the cleaner work or a writer wait.
         let is_due = window.is_scattered(Standard::Lenient)
             && self.store.allocator.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
             && self.fs.scattered().spend(ino, window.bytes(), self.store.context.host.uptime());
+        let bytes = if is_due { window.bytes() } else { 0 };
         if is_due {
-            self.fs.rewrite(&window)?;
+            self.fs.rewrite(&mut window)?;
         }
-        Ok((window.end, if is_due { window.bytes() } else { 0 }))
+        Ok((window.end, bytes))
     }
 }
 

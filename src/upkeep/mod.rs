@@ -64,9 +64,6 @@ struct Work {
     /// When to try defragmenting unasked again, after trouble.
     defrag_at: Duration,
     whole: whole::Unasked,
-    /// How long the next turn goes on although a rescan is due. It doubles with each turn that one cuts
-    /// short for no lost shard, so that false alarms cannot keep a job from getting on.
-    patience: Duration,
 }
 
 /// The rest of one job, worked out anew when it runs out or the disks change.
@@ -84,6 +81,9 @@ struct Plan {
     /// When a rate limit next lets it go on, and when to try again after waiting.
     paced_until: Duration,
     retry_at: Duration,
+    /// How long the next turn goes on although a rescan is due. It doubles with each turn that one cuts
+    /// short for no lost shard, so that false alarms cannot keep a job from getting on.
+    patience: Duration,
 }
 
 #[derive(Clone, Copy)]
@@ -191,9 +191,6 @@ impl Upkeep {
     pub fn step(&self) -> bool {
         let work = &mut *self.work.take();
         let lost_shards = self.store.rescanner.rescan();
-        if lost_shards {
-            work.patience = Duration::ZERO;
-        }
         let epoch = self.store.members.epoch();
         let is_new_epoch = std::mem::replace(&mut work.epoch, epoch) != epoch;
         if is_new_epoch || lost_shards || std::mem::take(&mut self.registry.lock().try_afresh) {
@@ -263,7 +260,7 @@ impl Upkeep {
         if self.store.jobs.get().paused.contains(&kind) || self.store.context.host.uptime() < plan.retry_at {
             return false;
         }
-        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, work.patience);
+        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, plan.patience);
         let ready = pacer.begin_turn().map_err(Stop::from).and_then(|()| Ok(self.store.allocator.check_writable()?));
         let turn = ready.and_then(|()| match kind {
             JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
@@ -278,10 +275,12 @@ impl Upkeep {
             Progress::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
             Progress::Worked => Ok(()),
         });
-        work.patience = match turn {
-            Err(Stop::Halted) if self.store.rescanner.is_due() => work.patience.saturating_mul(2).max(PATIENCE_MIN),
+        plan.patience = match turn {
+            Err(Stop::Halted) if self.store.rescanner.is_due() && !pacer.is_recalled() => {
+                plan.patience.saturating_mul(2).max(PATIENCE_MIN)
+            }
             Ok(()) => Duration::ZERO,
-            Err(_) => work.patience,
+            Err(_) => plan.patience,
         };
         let (now, mut registry) = (self.store.context.host.uptime(), self.registry.lock());
         registry.set_waiting(id, None);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Upkeep;
 use crate::status::JobKind;
-use crate::store::{DiskSet, Halt, MembershipEpoch, PerDisk};
+use crate::store::{DiskSet, Halt, MembershipEpoch, PerDisk, SegmentNumber};
 
 /// While applications have used the volume this recently, a job rests as long as it works.
 const YIELD_WITHIN: Duration = Duration::from_millis(500);
@@ -17,6 +17,8 @@ pub struct Pacer<'a> {
     job: Option<(JobKind, u64)>,
     epoch: MembershipEpoch,
     pin_recalls: u64,
+    /// What this turn has pinned, if it says.
+    pinned: Vec<SegmentNumber>,
     reads: PerDisk<u64>,
     last_paced: Duration,
     paced_until: Duration,
@@ -31,7 +33,7 @@ impl<'a> Pacer<'a> {
         DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
         let (pin_recalls, last_paced) = (store.purger.pin_recalls(), store.context.host.uptime());
         let patient_until = last_paced.saturating_add(patience);
-        Pacer { upkeep, job, epoch, pin_recalls, reads, last_paced, paced_until, patient_until }
+        Pacer { upkeep, job, epoch, pin_recalls, pinned: Vec::new(), reads, last_paced, paced_until, patient_until }
     }
 
     /// For work that is no job. It has no rate limit, so its turns are short.
@@ -98,6 +100,17 @@ impl<'a> Pacer<'a> {
         self.check()
     }
 
+    /// A halt loses the work on a whole shard, so a turn that names its pins is spared for those of others.
+    pub fn note_pin(&mut self, segment: SegmentNumber) {
+        self.pinned.push(segment);
+    }
+
+    pub fn is_recalled(&self) -> bool {
+        let store = &self.upkeep.store;
+        store.purger.pin_recalls() != self.pin_recalls
+            && (self.pinned.is_empty() || self.pinned.iter().any(|&segment| store.segments.has_dead_shards(segment)))
+    }
+
     pub fn check(&self) -> Result<(), Halt> {
         if self.may_go_on() { Ok(()) } else { Err(Halt) }
     }
@@ -106,7 +119,7 @@ impl<'a> Pacer<'a> {
     /// the room of pinned shards.
     fn may_go_on(&self) -> bool {
         self.upkeep.store.members.epoch() == self.epoch
-            && self.upkeep.store.purger.pin_recalls() == self.pin_recalls
+            && !self.is_recalled()
             && self.job.is_none_or(|(kind, _)| !self.upkeep.store.jobs.get().paused.contains(&kind))
             && (self.upkeep.store.context.host.uptime() < self.patient_until || !self.upkeep.store.rescanner.is_due())
             && !self.upkeep.is_stopping()

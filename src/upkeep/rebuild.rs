@@ -82,6 +82,7 @@ impl Upkeep {
         let mut copy_some = || {
             for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
                 let Some(segment) = self.store.segments.pin(segment).filter(Segment::matters) else { continue };
+                pacer.note_pin(segment.number());
                 for disk in segment.incomplete() {
                     if !self.store.allocator.rooms().on(disk).can_catch_up(bytes_lacked(&segment, disk)) {
                         continue;

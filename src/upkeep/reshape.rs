@@ -66,6 +66,7 @@ impl Upkeep {
         let room = self.store.allocator.rooms().on(to).above(Floor::Writer);
         let fits = |segment: &Segment| segment.live > 0 && segment.shard_bytes() <= room;
         let Some(segment) = self.store.segments.pin(number).filter(fits) else { return Ok(false) };
+        pacer.note_pin(number);
         if segment.packed_disks().contains(from) {
             self.catalog.mover.note_broken_files();
         }

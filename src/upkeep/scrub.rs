@@ -63,6 +63,7 @@ impl Upkeep {
             return self.report_scrub();
         }
         let segments = self.segments_to_scrub(plan);
+        segments.iter().for_each(|segment| pacer.note_pin(segment.number()));
         let mut findings = self.store.repairer.check(&segments, &mut |bytes| pacer.pace(bytes));
         let numbers: Vec<_> = segments.into_iter().map(|segment| segment.number()).collect();
         // It will be checked again from the start, and then these blocks will be sound.

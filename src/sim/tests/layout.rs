@@ -72,9 +72,9 @@ fn a_defrag_changes_nothing_but_the_layout() {
 #[test]
 fn a_defrag_cleans_for_itself_on_a_nearly_full_volume() {
     let mut rig = Rig::with_disks("parity:n=3", &[48 * MIB; 3]);
-    (rig.options.auto_defrag, rig.options.cache_bytes) = (false, 64 * MIB);
+    (rig.options.auto_defrag, rig.options.cache_bytes) = (false, 256 * MIB);
     rig.remount();
-    let (pieces, mut rng) = (rig.status().space.free_bytes * 94 / 100 / 65536, Rng::with_seed(5));
+    let (pieces, mut rng) = (rig.status().space.free_bytes * 97 / 100 / 65536, Rng::with_seed(5));
     rig.put("image", pieces * 65536);
     for write in 0..2 * pieces {
         rig.try_write("image", rng.u64(..pieces) * 65536, &noise(write, 65536)).unwrap();
@@ -85,7 +85,7 @@ fn a_defrag_cleans_for_itself_on_a_nearly_full_volume() {
         assert!(!job.needs_room);
         rig.round();
     }
-    assert!(rig.extents("image") < before / 4);
+    assert!(rig.extents("image") < before / 4, "{} of {before}", rig.extents("image"));
     rig.assert_holds(&wanted);
 }
 
@@ -136,11 +136,11 @@ fn a_paused_defrag_stays_paused_over_a_mount_and_a_cancelled_one_is_gone() {
 fn what_is_written_or_shared_while_it_is_being_rewritten_stays_so() {
     let rig = Rig::with_scattered_image();
     let (fs, image, copy) = (rig.fs(), rig.file("image").unwrap(), rig.file("copy").unwrap());
-    let window = fs.window(image, 0).unwrap().unwrap();
+    let mut window = fs.window(image, 0).unwrap().unwrap();
     rig.try_write("image", 5000, &noise(1, 70_000)).unwrap();
     fs.copy_range((image, 200_000), (copy, 0), 300_000, Privileges::Keep).unwrap();
     let (wanted, used) = (rig.tree(), fs.usage().unwrap().space.used);
-    fs.rewrite(&window).unwrap();
+    fs.rewrite(&mut window).unwrap();
     rig.finish(rig.volume().defrag(Ino::ROOT));
     rig.assert_holds(&wanted);
     assert_eq!(fs.usage().unwrap().space.used, used, "shared data was copied");

@@ -288,6 +288,26 @@ fn a_scrub_reports_the_repairs_of_a_turn_that_was_cut_short() {
 }
 
 #[test]
+fn a_slow_rebuild_goes_on_while_writers_wait_for_the_pins_of_others() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.unmount();
+    rig.options.rebuild_rate = Some(100_000);
+    rig.data_shards(0).iter().for_each(|name| rig.machine.disk(0).delete(name));
+    rig.mount();
+    rig.put("doomed", MIB);
+    let store = rig.volume().catalog().store.clone();
+    let newest = store.segments.read().iter().filter(|it| !it.is_catalog()).last().cloned();
+    rig.delete("doomed");
+    while rig.fs().reap().unwrap() {}
+    rig.volume().catalog().mover.seal().unwrap();
+    let recalls = store.purger.pin_recalls();
+    let wait = move || _ = store.purger.wait_for_pins(store.context.host.uptime() + SECOND / 2);
+    rig.machine.beside(wait, || (0..20).for_each(|_| _ = rig.volume().do_chore(Chore::Work)));
+    assert!(rig.volume().catalog().store.purger.pin_recalls() > recalls && newest.is_some());
+    assert_eq!(rig.status().state, State::Healthy);
+}
+
+#[test]
 fn a_read_that_an_unmount_overtakes_finds_no_damage() {
     let mut rig = Rig::new("parity:n=3");
     rig.put("film", MIB);

@@ -37,7 +37,7 @@ impl Workload {
     pub(super) fn race_with_rewrite(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         log::debug!("look at {file:?} to rewrite it");
         let window = fs.window(file, self.rng.u64(..=self.size_of(file) as u64 / 2));
-        let Ok(Some(window)) = window.inspect_err(|&errno| self.judge(errno, self.excuses.reads)) else {
+        let Ok(Some(mut window)) = window.inspect_err(|&errno| self.judge(errno, self.excuses.reads)) else {
             return Ok(());
         };
         for _ in 0..self.rng.usize(..4) {
@@ -51,6 +51,6 @@ impl Workload {
         log::debug!("rewrite {file:?}");
         self.rewrites += 1;
         // It is refused where a write would still be taken, since it must not lower protection.
-        Ok(fs.rewrite(&window).or_else(|error| if error == Error::Full { Ok(()) } else { Err(error) })?)
+        Ok(fs.rewrite(&mut window).or_else(|error| if error == Error::Full { Ok(()) } else { Err(error) })?)
     }
 }

@@ -13,7 +13,7 @@ use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
 use crate::store::members::Members;
 use crate::store::segments::{SegmentTable, is_pinned};
 
-/// A read is over by then. Recalling costs a job the shard that it was working on.
+/// Most reads, and many turns of a job, are over by then.
 const RECALL_PINS_AFTER: Duration = Duration::from_millis(250);
 const PIN_POLL: Duration = Duration::from_millis(10);
 
@@ -115,7 +115,7 @@ impl Purger {
         }
     }
 
-    /// A job must end its turn, and so drop its pins, when this changes.
+    /// When this changes, a job that pins dead shards must end its turn.
     pub fn pin_recalls(&self) -> u64 {
         self.pin_recalls.load(SeqCst)
     }

@@ -432,6 +432,12 @@ impl SegmentTable {
         !table.pending_deletes.is_empty() || !table.empty.is_empty()
     }
 
+    pub fn has_dead_shards(&self, number: SegmentNumber) -> bool {
+        let table = self.read();
+        !table.get(number).is_some_and(Segment::matters)
+            || table.pending_deletes.iter().any(|shard| shard.segment == number)
+    }
+
     /// The pins of data shards that are dead and still take room.
     pub fn pins_of_dead(&self) -> Vec<Weak<()>> {
         let table = self.read();
