@@ -215,11 +215,7 @@ fn a_repair_that_a_disk_refuses_still_counts_against_tolerates() {
 
 #[test]
 fn shards_that_vanish_during_a_slow_job_are_noticed_at_once() {
-    let mut rig = Rig::with_files("parity:n=3");
-    rig.unmount();
-    rig.options.scrub_rate = Some(1000);
-    rig.mount();
-    rig.volume().scrub().unwrap();
+    let rig = with_a_slow_scrub();
     let (machine, volume, mut doomed) = (rig.machine.clone(), rig.volume().clone(), rig.data_shards(0));
     let vandal = move || {
         doomed.drain(..).for_each(|name| machine.disk(0).delete(&name));

@@ -1,5 +1,6 @@
 //! The room on all the disks at one moment, and which of them a new segment would take.
 
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -37,6 +38,9 @@ impl Rooms {
         let device = |disk| members.slot(disk).device.as_ref().filter(|_| epoch.responsive.contains(disk));
         let filesystem = |disk| device(disk).map(|device| device.drive.site().device);
         let filesystems = SmallVec::<[_; 16]>::from_iter(data_disks.iter().map(|disk| (disk, filesystem(disk))));
+        let largest_ballast = LazyCell::new(|| {
+            epoch.responsive.iter().filter_map(|disk| Some(device(disk)?.data_ballast.bytes())).max().unwrap_or(0)
+        });
         let mut rooms = Vec::with_capacity(members.records().len());
         for (&disk, member) in members.records() {
             let usage = segments.usage(disk);
@@ -67,8 +71,7 @@ impl Rooms {
                 (facts.ballast, facts.data_ballast) = (device.ballast.bytes(), device.data_ballast.bytes());
             } else if member.role != Role::Spare {
                 // The size that it last had leaves out its ballast, which will be like the others'.
-                let others = epoch.responsive.iter().filter_map(|other| Some(device(other)?.data_ballast.bytes()));
-                facts.data_ballast = others.max().unwrap_or(0).min(facts.last_size / DATA_BALLAST_SHARE);
+                facts.data_ballast = (*largest_ballast).min(facts.last_size / DATA_BALLAST_SHARE);
             }
             rooms.push(DiskRoom::new(facts));
         }

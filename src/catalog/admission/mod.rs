@@ -4,7 +4,8 @@
 //! of room does the cleaner's work itself, and hears `Full` only when nothing is left to reclaim. It
 //! does all its waiting without the baton, so it holds up no reader, and no writer that needs less.
 
-use std::cell::LazyCell;
+mod search;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,16 +18,9 @@ use super::txn::{Need, Txn, TxnEnd, WRITE_BYTES_MAX};
 use crate::error::{Error, Result};
 use crate::locks::{Grip, Turn};
 use crate::status::JobKind;
-use crate::store::{Floor, MembershipEpoch, Rooms, Store};
+use crate::store::{Floor, Rooms, Store};
+use search::{FailedSearch, Search};
 
-/// How long a search for room that found none is taken as still true.
-const FULL_FOR: Duration = Duration::from_millis(250);
-/// Time for the kernel to let go of files that were just deleted.
-const DELETION_LAG: Duration = Duration::from_millis(50);
-/// How long a search waits for room that others are about to free.
-const PATIENCE: Duration = Duration::from_secs(120);
-/// The same, while it could still clean instead.
-const BRIEF_PATIENCE: Duration = Duration::from_millis(500);
 /// On each disk. A hard disk writes this in about 30 ms.
 const SHORT_QUEUE_BYTES: u64 = 4 << 20;
 /// Writers of small files do not make way, and may keep the queues long for ever.
@@ -43,13 +37,6 @@ pub struct Admission {
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
     in_vain: Turn<Option<FailedSearch>>,
-}
-
-struct FailedSearch {
-    shortage: Shortage,
-    ended: Duration,
-    claimed: u64,
-    epoch: MembershipEpoch,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -221,59 +208,7 @@ impl Admission {
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
         let mut in_vain = self.in_vain.take();
-        let (host, find_shortage) =
-            (&self.store.context.host, || self.shortage(&self.store.allocator.rooms(), need, growth));
-        let (start, mut claimed, epoch) = (host.uptime(), self.claimed(), self.store.members.epoch());
-        let Some(first) = find_shortage() else { return Ok(()) };
-        let still_holds = |last: &FailedSearch| {
-            (last.shortage, last.epoch) == (first, epoch) && start < last.ended + FULL_FOR && claimed >= last.claimed
-        };
-        if in_vain.as_ref().is_some_and(still_holds) {
-            return Err(Error::Full);
-        }
-        self.store.rescanner.delete_new_strays();
-        let (deadline, mut is_sealed) = (LazyCell::new(|| host.uptime() + PATIENCE), false);
-        let may_wait = |until| host.is_threaded() && host.uptime() < until && !self.store.context.is_read_only();
-        let wait_for_pins = |until| may_wait(until) && self.store.purger.wait_for_pins(until);
-        let clean =
-            || self.mover.make_room(false).or_else(|error| (error == Error::Full).then_some(false).ok_or(error));
-        loop {
-            self.committer.free_dead_segments()?;
-            if find_shortage().is_some() {
-                self.store.purger.measure_freed();
-            }
-            let Some(shortage) = find_shortage() else { return Ok(()) };
-            let mut take_step = || match shortage {
-                Shortage::Physical(_) if wait_for_pins(start + BRIEF_PATIENCE) || clean()? => Ok(true),
-                Shortage::Physical(_) if !std::mem::replace(&mut is_sealed, true) => self.mover.seal().map(|()| true),
-                // A hung disk may make these two take long.
-                _ if self.store.slow_disks.recall() => Ok(true),
-                Shortage::Physical(_) if wait_for_pins(*deadline) || self.mover.make_room(true)? => Ok(true),
-                // It moves single shards, which is cheaper than what a writer can do.
-                Shortage::Physical(_) if self.is_rebalancing() && may_wait(*deadline) => {
-                    host.sleep(DELETION_LAG);
-                    Ok(true)
-                }
-                Shortage::Physical(_) if self.mover.even_out()? => Ok(true),
-                _ => {
-                    host.sleep(DELETION_LAG);
-                    let before = std::mem::replace(&mut claimed, self.claimed());
-                    Ok(claimed < before)
-                }
-            };
-            // Another thread may have emptied a segment during the step.
-            let has_hope =
-                || matches!(shortage, Shortage::Physical(_)) && wait_for_pins(*deadline) || find_shortage().is_none();
-            match take_step() {
-                Ok(true) => {}
-                Ok(false) | Err(Error::Full) if has_hope() => {}
-                Ok(false) => {
-                    *in_vain = Some(FailedSearch { shortage, ended: host.uptime(), claimed, epoch });
-                    return Err(Error::Full);
-                }
-                Err(error) => return Err(error),
-            }
-        }
+        Search::new(self, need, growth).run(&mut in_vain)
     }
 
     fn is_rebalancing(&self) -> bool {
