@@ -32,7 +32,7 @@ boot_in_every_way() {
 
     step "A drive comes late, but within its timeout"
     # Emulation could otherwise use up the time before the host can look.
-    inside sed -i '/^LABEL=disk3/s/timeout=30s/timeout=10min/' /etc/fstab
+    inside sed -i '/^LABEL=disk3/s/timeout=90s/timeout=10min/' /etc/fstab
     shut_down reboot
     boot disk3
     eventually inside sh -c 'systemctl is-active /mnt/disk[01245] | grep -cx active | grep -x 5'

@@ -27,7 +27,8 @@ install_package() {
 # mount_disks NUMBER... gives each a mount point and the manual's line in fstab. Odd ones are XFS.
 mount_disks() {
     local line number
-    line=$(manual installing '^LABEL=disk0 ')
+    # An emulated machine can take all of the manual's 30 seconds to find drives that are there.
+    line=$(manual installing '^LABEL=disk0 ' | sed s/timeout=30s/timeout=90s/)
     for number; do
         sed "s/disk0/disk$number/g; s/ext4/$(filesystem_of "$number")/" <<<"$line"
     done | append /etc/fstab
