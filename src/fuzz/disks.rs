@@ -353,3 +353,32 @@ fn a_catalog_far_longer_than_its_pages_is_refused() {
     forged.len = 1 << 41;
     assert!(!manifest(&record::encode(&forged)));
 }
+
+#[test]
+fn a_catalog_that_would_free_a_page_beyond_its_end_is_salvaged_whole() {
+    let mut tried = 0;
+    for page in 0..page_places().len() {
+        let Some(at) = first_page_to_free(page) else { continue };
+        let mut image = specimen::image();
+        let (name, start) = &page_places()[page];
+        on_copies(&mut image, name, |shard| patch(shard, start + at, &(5u64 << 20).to_le_bytes()));
+        let volume = Volume::open(&host_on(image.clone()).1, &dirs(), options()).unwrap();
+        let (fs, mut found) = (volume.fs(), [0; KEPT.1]);
+        assert_eq!(fs.read(fs.lookup(Ino::ROOT, KEPT.0).unwrap().ino, 0, &mut found), Ok(KEPT.1));
+        assert!(found[..] == specimen::noise(KEPT.1));
+        volume.sync().unwrap();
+        tried += usize::from(volume.status().catalog_loss.is_some_and(|loss| loss.files.is_empty()));
+        assert!(exercise(image));
+    }
+    assert!(tried > 0, "the specimen has no pages to free");
+}
+
+/// Where this page names a page to free, if it looks like a leaf of redb's lists. Their keys take 16 bytes.
+#[cfg(test)]
+fn first_page_to_free(page: usize) -> Option<usize> {
+    let bytes = &page_seeds()[2 * page][3..];
+    let (count, first_end) = (usize::from(bytes[2]), usize::from(u16::from_le_bytes([bytes[4], bytes[5]])));
+    let list = 4 + (4 + 16) * count;
+    let listed = usize::from(*bytes.get(list)?);
+    (bytes[0] == 1 && listed > 0 && first_end >= list + 2 + 8 * listed).then_some(list + 2)
+}

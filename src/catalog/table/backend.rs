@@ -52,11 +52,13 @@ impl CommittedFile {
     }
 
     pub fn read(&self, number: u64, out: &mut [u8; PAGE]) -> Result<()> {
-        if find(&self.unsaved.read(), number, out) {
-            return Ok(());
-        }
-        let read = self.store.pages.read(self.first_page + number, out);
-        read.inspect_err(|_| *self.failed_page.lock() = Some(number))
+        self.peek(number, out).inspect_err(|_| *self.failed_page.lock() = Some(number))
+    }
+
+    /// A read whose failure calls for no salvage.
+    pub(super) fn peek(&self, number: u64, out: &mut [u8; PAGE]) -> Result<()> {
+        let is_unsaved = find(&self.unsaved.read(), number, out);
+        if is_unsaved { Ok(()) } else { self.store.pages.read(self.first_page + number, out) }
     }
 
     pub fn unsaved_pages(&self) -> Vec<u64> {

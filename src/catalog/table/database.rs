@@ -9,6 +9,7 @@ use std::sync::Arc;
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
 
 use super::backend::{Backend, CommittedFile};
+use super::bookkeeping;
 use super::memtable::Memtable;
 use super::survivors::allocator_pages;
 use crate::catalog::records::TABLE_NAME;
@@ -32,6 +33,8 @@ pub struct Database {
 struct Instance {
     open: Option<(redb::Database, Backend)>,
     version: Version,
+    /// Once is enough, since redb writes all later pages itself.
+    is_checked: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -171,9 +174,14 @@ impl Database {
 
     fn reopen(&self, instance: &mut Instance) -> Result<()> {
         self.close(instance);
+        if !instance.is_checked && !bookkeeping::is_sound(&self.file) {
+            log::error!("the catalog's record of which pages are in use makes no sense");
+            return Err(Error::Unreadable);
+        }
         let (backend, cache_bytes) = (Backend::new(&self.file), self.store.context.options.cache_bytes as usize / 4);
         let open = || redb::Database::builder().set_cache_size(cache_bytes).create_with_backend(backend.clone());
         let (database, _) = instance.open.insert((guarded(open).map_err(failed)?, backend));
+        instance.is_checked = true;
         if self.file.len() == 0 {
             write_to(database, &[]).map_err(failed)?;
         }

@@ -6,6 +6,8 @@ mod survivors;
 
 mod backend;
 
+mod bookkeeping;
+
 mod memtable;
 
 mod database;

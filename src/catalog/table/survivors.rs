@@ -5,6 +5,7 @@
 //! were. Its allocator can tell: a leaf that is in use, and that no tree reaches, is one of them.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use rangemap::RangeSet;
 
@@ -17,7 +18,7 @@ use crate::store::PAGE;
 
 const ALLOCATOR: &[u8] = b"allocator_state";
 /// The pages that the user's tables no longer reach, and that a later transaction will free.
-const UNREACHABLE: &[u8] = b"data_pages_unreachable";
+pub const UNREACHABLE: &[u8] = b"data_pages_unreachable";
 
 /// The keys among which records may be missing.
 pub type Gaps = RangeSet<Vec<u8>>;
@@ -79,9 +80,15 @@ pub fn each_leaf(file: &impl Pages, search: Search, mut visit: impl FnMut(&Node)
 }
 
 /// The roots of the user's table of tables, and of redb's own.
-fn roots(header: &[u8; PAGE]) -> (Option<Pointer>, Option<Pointer>) {
+pub fn roots(header: &[u8; PAGE]) -> (Option<Pointer>, Option<Pointer>) {
     let slot = &header[64 + 128 * usize::from(header[9] & 1)..];
     (Pointer::parse(slot, 8, 16), Pointer::parse(slot, 40, 48))
+}
+
+/// The runs of pages in one of redb's lists of those to be freed.
+pub fn listed_pages(list: &[u8]) -> impl Iterator<Item = Range<u64>> {
+    let count = number::<2>(list, 0).unwrap_or(0) as usize;
+    (0..count).filter_map(|index| number::<8>(list, 2 + 8 * index)).map(pages_of)
 }
 
 /// The pages that say which others are in use. Either they or the branches find every leaf, so the
@@ -167,10 +174,7 @@ impl AllocatorState {
                 _ => {}
             }
         }
-        for (_, list) in unreachable {
-            let count = number::<2>(&list, 0).unwrap_or(0) as usize;
-            not_the_users.extend((0..count).filter_map(|index| number::<8>(&list, 2 + 8 * index)).map(pages_of));
-        }
+        not_the_users.extend(unreachable.iter().flat_map(|(_, list)| listed_pages(list)));
         not_the_users.into_iter().for_each(|pages| in_use.remove(pages));
         // Regions are numbered from zero, and their keys sort first.
         let lacks_a_region = lost_state.iter().any(|keys| keys.start < vec![3])
