@@ -338,7 +338,7 @@ pub fn next_step(status: &Status, subject: &Subject) -> String {
             format!("start the rebuild again: blrcfs resume {point}")
         }
         _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
-        _ if status.writable && status.tolerates + 1 < status.code.d => {
+        _ if status.writable && status.tolerates < status.code.d.saturating_sub(1) => {
             format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
         }
         _ if status.importing => "let the import finish; it has checked that its files will fit".into(),
@@ -371,6 +371,8 @@ mod tests {
         let mut status = healthy();
         assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
         assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
+        assert!(last(&Status { tolerates: 0, ..healthy() }).contains("blrcfs recode"));
+        assert!(last(&Status { tolerates: usize::MAX, ..healthy() }).contains("nothing is needed"));
         status.space.free_bytes = 0;
         assert!(last(&status).contains("blrcfs add"));
         assert!(last(&Status { importing: true, ..status.clone() }).contains("let the import finish"));
