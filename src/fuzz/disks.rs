@@ -355,6 +355,11 @@ fn a_catalog_far_longer_than_its_pages_is_refused() {
 }
 
 #[test]
+fn a_page_whose_keys_are_out_of_order_causes_no_panic() {
+    assert!(pages(b"\x07\x08\x05\x00;"));
+}
+
+#[test]
 fn a_catalog_that_would_free_a_page_beyond_its_end_is_salvaged_whole() {
     let mut tried = 0;
     for page in 0..page_places().len() {

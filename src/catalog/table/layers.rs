@@ -1,6 +1,6 @@
 //! Reading through memtables into redb.
 
-use redb::ReadableTable;
+use redb::{ReadableTable, StorageError};
 
 use super::database::Stored;
 use super::memtable::Memtable;
@@ -23,7 +23,7 @@ impl<const N: usize> Layers<'_, N> {
             return Ok(Vec::new());
         }
         self.stored.read(|table| {
-            let mut found = Vec::new();
+            let mut found: Vec<Record> = Vec::new();
             let mut stored = table.range(from..to)?;
             let mut ranges = self.memtables.map(|memtable| memtable.range(from, to));
             let mut next_stored = step(&mut stored, backwards).transpose()?;
@@ -35,6 +35,11 @@ impl<const N: usize> Layers<'_, N> {
                     .map(|(key, _)| &***key)
                     .chain(next_stored.as_ref().map(|(key, _)| key.value()));
                 let Some(key) = (if backwards { keys.max() } else { keys.min() }).map(<[u8]>::to_vec) else { break };
+                // redb takes the order of a page's keys on trust.
+                let is_next = found.last().is_none_or(|(last, _)| if backwards { key < *last } else { key > *last });
+                if !is_next || !(from..to).contains(&&key[..]) {
+                    return Err(StorageError::Corrupted("its keys are out of order".into()));
+                }
                 let mut newest = None;
                 for (head, range) in heads.iter_mut().zip(&mut ranges) {
                     if let Some((_, value)) = head.filter(|(at, _)| ***at == *key) {
