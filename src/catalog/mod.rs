@@ -33,6 +33,8 @@ mod compaction;
 
 mod mover;
 
+mod room_search;
+
 mod admission;
 
 mod wiring;

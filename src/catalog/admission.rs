@@ -4,22 +4,19 @@
 //! of room does the cleaner's work itself, and hears `Full` only when nothing is left to reclaim. It
 //! does all its waiting without the baton, so it holds up no reader, and no writer that needs less.
 
-mod search;
-
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::commit::Committer;
 use super::heap::Heap;
 use super::mover::Mover;
+use super::room_search::{FailedSearch, Search, Shortage, is_rebalancing};
 use super::streams::StreamId;
 use super::transactions::Transactions;
 use super::txn::{Need, Txn, TxnEnd, WRITE_BYTES_MAX};
 use crate::error::{Error, Result};
 use crate::locks::{Grip, Turn};
-use crate::status::JobKind;
 use crate::store::{Floor, Rooms, Store};
-use search::{FailedSearch, Search};
 
 /// On each disk. A hard disk writes this in about 30 ms.
 const SHORT_QUEUE_BYTES: u64 = 4 << 20;
@@ -37,14 +34,6 @@ pub struct Admission {
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
     in_vain: Turn<Option<FailedSearch>>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Shortage {
-    /// Live data and reservations leave too little above this floor.
-    Claimed(Floor),
-    /// Dead data, data in a bulkier code, or uneven disks are in the way.
-    Physical(Floor),
 }
 
 impl Admission {
@@ -171,7 +160,7 @@ impl Admission {
     pub fn make_room_to_rewrite(&self) -> Result<bool> {
         let need = Need::Rewrite(WRITE_BYTES_MAX as u64);
         // The search would wait for a rebalance, which needs this thread.
-        let may_help = !self.is_rebalancing() && self.shortage(&self.store.allocator.rooms(), need, 0).is_some();
+        let may_help = !is_rebalancing(&self.store) && self.shortage(&self.store.allocator.rooms(), need, 0).is_some();
         if may_help { self.make_room(need, 0).map(|()| true) } else { Ok(false) }
     }
 
@@ -208,12 +197,9 @@ impl Admission {
 
     fn make_room(&self, need: Need, growth: u64) -> Result<()> {
         let mut in_vain = self.in_vain.take();
-        Search::new(self, need, growth).run(&mut in_vain)
-    }
-
-    fn is_rebalancing(&self) -> bool {
-        let jobs = self.store.jobs.get();
-        jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance)
+        let find_shortage = || self.shortage(&self.store.allocator.rooms(), need, growth);
+        Search::new(&self.store, &self.transactions.table, &self.committer, &self.mover, &find_shortage)
+            .run(&mut in_vain)
     }
 
     /// Whether a mapping may dirty more pages, which would claim `growth` bytes. It is stopped well above

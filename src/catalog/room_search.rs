@@ -4,9 +4,12 @@ use std::cell::OnceCell;
 use std::mem::replace;
 use std::time::Duration;
 
-use super::{Admission, Need, Shortage};
+use super::commit::Committer;
+use super::mover::Mover;
+use super::table::Table;
 use crate::error::{Error, Result};
-use crate::store::MembershipEpoch;
+use crate::status::JobKind;
+use crate::store::{Floor, MembershipEpoch, Store};
 
 /// How long a search that found no room is taken as still true.
 const FULL_FOR: Duration = Duration::from_millis(250);
@@ -17,6 +20,14 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// The same, while it could still clean instead.
 const BRIEF_PATIENCE: Duration = Duration::from_millis(500);
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shortage {
+    /// Live data and reservations leave too little above this floor.
+    Claimed(Floor),
+    /// Dead data, data in a bulkier code, or uneven disks are in the way.
+    Physical(Floor),
+}
+
 pub struct FailedSearch {
     shortage: Shortage,
     ended: Duration,
@@ -25,9 +36,11 @@ pub struct FailedSearch {
 }
 
 pub struct Search<'a> {
-    admission: &'a Admission,
-    need: Need,
-    growth: u64,
+    store: &'a Store,
+    table: &'a Table,
+    committer: &'a Committer,
+    mover: &'a Mover,
+    find_shortage: &'a dyn Fn() -> Option<Shortage>,
     start: Duration,
     epoch: MembershipEpoch,
     /// As last seen. Deletions lower it.
@@ -37,15 +50,21 @@ pub struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
-    pub fn new(admission: &'a Admission, need: Need, growth: u64) -> Search<'a> {
-        let store = &admission.store;
-        let (start, claimed, epoch) = (store.context.host.uptime(), admission.claimed(), store.members.epoch());
-        Search { admission, need, growth, start, epoch, claimed, deadline: OnceCell::new(), has_sealed: false }
+    pub fn new(
+        store: &'a Store,
+        table: &'a Table,
+        committer: &'a Committer,
+        mover: &'a Mover,
+        find_shortage: &'a dyn Fn() -> Option<Shortage>,
+    ) -> Search<'a> {
+        let (start, claimed, epoch) = (store.context.host.uptime(), table.totals().claimed(), store.members.epoch());
+        let (deadline, has_sealed) = (OnceCell::new(), false);
+        Search { store, table, committer, mover, find_shortage, start, epoch, claimed, deadline, has_sealed }
     }
 
     /// `in_vain` is the last search that found no room, and becomes this one if it finds none.
     pub fn run(mut self, in_vain: &mut Option<FailedSearch>) -> Result<()> {
-        let Admission { store, committer, .. } = self.admission;
+        let Search { store, committer, .. } = self;
         let Some(first) = self.shortage() else { return Ok(()) };
         if in_vain.as_ref().is_some_and(|last| self.repeats(last, first)) {
             return Err(Error::Full);
@@ -71,7 +90,7 @@ impl<'a> Search<'a> {
     }
 
     fn shortage(&self) -> Option<Shortage> {
-        self.admission.shortage(&self.admission.store.allocator.rooms(), self.need, self.growth)
+        (self.find_shortage)()
     }
 
     fn repeats(&self, last: &FailedSearch, shortage: Shortage) -> bool {
@@ -82,7 +101,7 @@ impl<'a> Search<'a> {
 
     /// Returns whether it did anything that may have helped.
     fn take_step(&mut self, shortage: Shortage) -> Result<bool> {
-        let Admission { store, mover, .. } = self.admission;
+        let Search { store, mover, .. } = *self;
         match shortage {
             Shortage::Physical(_) if self.wait_for_pins(self.start + BRIEF_PATIENCE) || self.clean()? => Ok(true),
             Shortage::Physical(_) if !replace(&mut self.has_sealed, true) => mover.seal().map(|()| true),
@@ -90,7 +109,7 @@ impl<'a> Search<'a> {
             _ if store.slow_disks.recall() => Ok(true),
             Shortage::Physical(_) if self.wait_for_pins(self.deadline()) || mover.make_room(true)? => Ok(true),
             // It moves single shards, which is cheaper than what a writer can do.
-            Shortage::Physical(_) if self.admission.is_rebalancing() && self.may_wait(self.deadline()) => {
+            Shortage::Physical(_) if is_rebalancing(store) && self.may_wait(self.deadline()) => {
                 store.context.host.sleep(DELETION_LAG);
                 Ok(true)
             }
@@ -106,7 +125,7 @@ impl<'a> Search<'a> {
 
     /// A cleaner that lacks room itself does not end the search, since later steps may give it some.
     fn clean(&self) -> Result<bool> {
-        match self.admission.mover.make_room(false) {
+        match self.mover.make_room(false) {
             Err(Error::Full) => Ok(false),
             other => other,
         }
@@ -114,22 +133,27 @@ impl<'a> Search<'a> {
 
     /// Counted from the first long wait, so that slow cleaning does not use it up.
     fn deadline(&self) -> Duration {
-        *self.deadline.get_or_init(|| self.admission.store.context.host.uptime() + PATIENCE)
+        *self.deadline.get_or_init(|| self.store.context.host.uptime() + PATIENCE)
     }
 
     fn may_wait(&self, until: Duration) -> bool {
-        let context = &self.admission.store.context;
+        let context = &self.store.context;
         context.host.is_threaded() && context.host.uptime() < until && !context.is_read_only()
     }
 
     fn wait_for_pins(&self, until: Duration) -> bool {
-        self.may_wait(until) && self.admission.store.purger.wait_for_pins(until)
+        self.may_wait(until) && self.store.purger.wait_for_pins(until)
     }
 
     /// Returns whether any came.
     fn wait_for_deletions(&mut self) -> bool {
-        self.admission.store.context.host.sleep(DELETION_LAG);
-        let before = replace(&mut self.claimed, self.admission.claimed());
+        self.store.context.host.sleep(DELETION_LAG);
+        let before = replace(&mut self.claimed, self.table.totals().claimed());
         self.claimed < before
     }
+}
+
+pub fn is_rebalancing(store: &Store) -> bool {
+    let jobs = store.jobs.get();
+    jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance)
 }
