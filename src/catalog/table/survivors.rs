@@ -174,7 +174,13 @@ impl AllocatorState {
                 _ => {}
             }
         }
-        not_the_users.extend(unreachable.iter().flat_map(|(_, list)| listed_pages(list)));
+        for pages in unreachable.iter().flat_map(|(_, list)| listed_pages(list)) {
+            // A wrong entry hides the stale page that it should have named.
+            if in_use.gaps(&pages).next().is_some() {
+                return Ok(None);
+            }
+            not_the_users.insert(pages);
+        }
         not_the_users.into_iter().for_each(|pages| in_use.remove(pages));
         // Regions are numbered from zero, and their keys sort first.
         let lacks_a_region = lost_state.iter().any(|keys| keys.start < vec![3])

@@ -17,7 +17,7 @@ const BRANCH: u8 = 2;
 pub const REGION_PAGES: u64 = 1 << 20;
 /// No node of ours comes near this.
 const NODE_PAGES_MAX: u64 = 1 << 13;
-/// Every key of every table sorts before this.
+/// Every key of the catalog sorts before this.
 const AFTER_ALL_KEYS: [u8; 1] = [0xff];
 
 pub type Keys = Range<Vec<u8>>;
@@ -205,7 +205,8 @@ pub fn walk(
             }
             None => {
                 least_lost_depth = least_lost_depth.min(depth);
-                missed.keys.extend(Some(keys).filter(|keys| keys.start < keys.end));
+                // redb's own tables have numbers for keys, which do not sort as their bytes do.
+                missed.keys.insert(if keys.start < keys.end { keys } else { all_keys() });
             }
         }
     }
@@ -225,4 +226,22 @@ pub fn read_all(
         Ok(())
     })?;
     Ok((entries, missed.keys))
+}
+
+#[test]
+fn a_lost_leaf_is_missed_whatever_the_bytes_of_the_key_before_it() {
+    for transaction in [1u128, 0xff] {
+        let key = transaction.to_le_bytes();
+        let leaf = [&[LEAF, 0, 1, 0][..], &key, &[7]].concat();
+        let checksums = [XxHash3_128::oneshot(&leaf), 0].map(u128::to_le_bytes).concat();
+        let children = [1, 2].map(u64::to_le_bytes).concat();
+        let branch = [&[BRANCH, 0, 1, 0, 0, 0, 0, 0][..], &checksums, &children, &key].concat();
+        let page = |node: &[u8]| std::sync::Arc::new(std::array::from_fn(|at| node.get(at).copied().unwrap_or(0)));
+        let pages = [(1, page(&branch)), (2, page(&leaf))].into();
+        let file = crate::store::PageChanges { len: 4 * PAGE as u64, pages_kept: 0, pages };
+        let (root, widths) = (Some(Pointer { page: 1, checksum: None }), Widths { key: Some(16), value: Some(1) });
+        let (entries, gaps) = read_all(&file, Tree { root, widths }, &mut RangeSet::new()).unwrap();
+        assert_eq!(entries, [(key.to_vec(), vec![7])]);
+        assert!(!gaps.is_empty(), "after transaction {transaction}");
+    }
 }
