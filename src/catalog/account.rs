@@ -70,6 +70,10 @@ impl Account {
         rooms.capacity(floor, self.transactions.table.totals().counters.used)
     }
 
+    fn unclaimed(&self, rooms: &Rooms) -> u64 {
+        rooms.capacity_at_most(Floor::Overdraft).saturating_sub(self.claimed())
+    }
+
     /// The most that may be claimed above this floor.
     pub(super) fn limit(&self, rooms: &Rooms, floor: Floor) -> u64 {
         let (members, mut pledged) = (rooms.members(), self.mapped.load(SeqCst));
@@ -108,8 +112,7 @@ impl Account {
     /// The most memory that uncommitted records may take. They count only once they are committed, at up to three
     /// times that on every disk, and must not carry the claims far past their limit.
     pub(super) fn records_budget(&self, rooms: &Rooms) -> u64 {
-        let unclaimed = rooms.capacity_at_most(Floor::Overdraft).saturating_sub(self.claimed());
-        (unclaimed / rooms.members().code().k() as u64 / 8).max(rooms.geometry.stock.file_bytes / 2)
+        (self.unclaimed(rooms) / rooms.members().code().k() as u64 / 8).max(rooms.geometry.stock.file_bytes / 2)
     }
 
     /// Whether a new name could be made without waiting.
@@ -125,7 +128,7 @@ impl Account {
 
     /// The most that could be pledged to mappings.
     pub fn room_for_mappings(&self) -> u64 {
-        self.store.allocator.rooms().capacity_at_most(Floor::Overdraft).saturating_sub(self.claimed())
+        self.unclaimed(&self.store.allocator.rooms())
     }
 
     /// What pledges can draw on once `df` shows nothing free.

@@ -7,14 +7,19 @@ use crate::fs::Ino;
 use crate::sim::model::Tree;
 use crate::sim::rig::{MIB, SECOND, noise};
 
-#[test]
-fn no_one_block_of_a_lone_disk_costs_anything_but_its_own_file_data() {
+/// A mirror whose manifest has a long first record, so that the chain has one more for each round.
+fn with_manifest_chain(rounds: u64) -> Rig {
     let mut rig = Rig::with_files("mirror:n=2");
-    // A long first record, so that the chain has several.
     (0..400).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
-    for round in 0..8 {
+    for round in 0..rounds {
         rig.put_bytes(&format!("round {round}"), &noise(round, 9000));
     }
+    rig
+}
+
+#[test]
+fn no_one_block_of_a_lone_disk_costs_anything_but_its_own_file_data() {
+    let mut rig = with_manifest_chain(8);
     let tree = rig.tree();
     rig.unmount();
     rig.pull(&[1]);
@@ -43,11 +48,7 @@ fn no_one_block_of_a_lone_disk_costs_anything_but_its_own_file_data() {
 
 #[test]
 fn no_three_neighbouring_blocks_take_a_record_of_the_manifest() {
-    let mut rig = Rig::with_files("mirror:n=2");
-    (0..400).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
-    for round in 0..3 {
-        rig.put_bytes(&format!("round {round}"), &noise(round, 9000));
-    }
+    let mut rig = with_manifest_chain(3);
     let tree = rig.tree();
     super::salvage::unmount_later(&mut rig);
     let mut tried = 0;

@@ -242,7 +242,7 @@ impl CatalogCache {
         });
         let found = listing.wait().map_err(Fault::clone)?.iter().filter_map(|name| name.to_str());
         let copies = &mut self.contents.lock().copies;
-        for name in found.filter(|name| name.ends_with(".catalog") && shard::number_in_name(name).is_some()) {
+        for name in found.filter(|name| shard::is_catalog(name.as_bytes()) && shard::number_in_name(name).is_some()) {
             copies.entry(format!("{}/{name}", names::SHARDS)).or_default();
         }
         Ok(())

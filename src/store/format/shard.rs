@@ -22,6 +22,10 @@ pub fn number_in_name(name: &str) -> Option<SegmentNumber> {
     u64::from_str_radix(number, 16).ok().filter(|_| is_ours).map(SegmentNumber)
 }
 
+pub fn is_catalog(name: &[u8]) -> bool {
+    name.ends_with(b".catalog")
+}
+
 pub fn is_from_mount(name: &str, mount: u64) -> bool {
     name.contains(&format!("-{mount:016x}."))
 }

@@ -14,6 +14,7 @@ use crate::error::{Result, refuse};
 use crate::options::Options;
 use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
 use crate::store::format::root::Root;
+use crate::store::format::shard;
 use crate::store::ids::DISKS_MAX;
 use crate::text::{escape, escape_path};
 
@@ -111,7 +112,7 @@ fn has_data(drive: &Drive) -> bool {
     let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
     listing.wait().map_or_else(
         |fault| !fault.is_missing(),
-        |shards| !shards.iter().all(|name| name.as_bytes().ends_with(b".catalog")),
+        |shards| !shards.iter().all(|name| shard::is_catalog(name.as_bytes())),
     )
 }
 

@@ -460,7 +460,7 @@ impl SegmentTable {
             segment: file.segment,
             name: file.name.clone(),
             bytes: file.bytes,
-            is_catalog: file.name.ends_with(".catalog"),
+            is_catalog: shard::is_catalog(file.name.as_bytes()),
             pins: Default::default(),
             after,
             is_stray: true,
