@@ -9,7 +9,7 @@ use crate::sim::rig::{MIB, SECOND, noise};
 
 /// A mirror whose manifest has a long first record, so that the chain has one more for each round.
 fn with_manifest_chain(rounds: u64) -> Rig {
-    let mut rig = Rig::with_files("mirror:n=2");
+    let rig = Rig::with_files("mirror:n=2");
     (0..400).for_each(|file| _ = rig.file(&format!("{file:0100}")).unwrap());
     for round in 0..rounds {
         rig.put_bytes(&format!("round {round}"), &noise(round, 9000));
