@@ -7,7 +7,7 @@ cd "$repo"
 
 usage() {
     cat <<'END'
-usage: scripts/simulate.sh              about 130,000 power cuts, then the fuzzers
+usage: scripts/simulate.sh              about 140,000 power cuts, then the fuzzers
        scripts/simulate.sh SEED         replays one run, with its log
        scripts/simulate.sh --sabotage   plants bugs in a copy of the engine; each must be caught
 

@@ -177,7 +177,7 @@ class Volume:
     def check_whole(self, binary, wanted):
         """Mounts with `binary`, which must find these files, heal, and keep them through the loss of disks.
 
-        It then changes the volume, and the other release must read that. `binary` has it mounted at the end.
+        It then changes the volume, which the old release must refuse untouched. `binary` has it mounted at the end.
         """
         self.mount(binary, "ro")
         assert self.listing() == wanted
@@ -190,13 +190,16 @@ class Volume:
         assert (report["repaired_blocks"], report["unrecoverable_blocks"]) == (0, 0)
         self.write(f"later-{len(wanted)}")
         wanted, status = self.listing(), self.status()
-        assert status.get("format", 1) == 1
+        assert status["format"] == 3
         assert status["tolerates"] == status["code"]["d"] - 1
         self.unmount()
 
         members = [Path(disk["path"]) for disk in status["disks"] if not disk["spare"]]
-        for reader, lost in [(OLD, members[: status["tolerates"]]), (NEW, members[-status["tolerates"] :])]:
-            self.mount(reader, "ro", without=lost)
+        before = fingerprint(members)
+        assert "newer blrcfs" in run(OLD, "mount", "--foreground", *members, self.mnt, exits=(1,)).stderr
+        assert fingerprint(members) == before
+        for lost in [members[: status["tolerates"]], members[-status["tolerates"] :]]:
+            self.mount(binary, "ro", without=lost)
             assert self.listing() == wanted
             self.unmount()
         self.mount(binary)

@@ -86,12 +86,6 @@ def test_a_wiped_disk_is_still_known_and_refilled(volume, first, second, filesys
     wanted = volume.listing()
     volume.unmount()
     run("find", volume.disks[1], "-mindepth", "1", "-delete")
-    # The new release knows XFS by its UUID, which the old one cannot match. So that one waits to be told.
-    if (filesystem, second) == ("xfs", OLD):
-        volume.mount(OLD)
-        assert (volume.listing(), volume.status()["disks"][1]["state"]) == (wanted, "missing")
-        volume.command("replace", "1", volume.disks[1])
-        volume.unmount()
     volume.check_whole(second, wanted)
 
 
@@ -172,11 +166,10 @@ def test_after_a_job(volume, first, second, job):
     volume.hand_over(second)
 
 
-def test_a_disk_that_one_removes_can_be_added_again(volume, first, second):
+def test_a_disk_that_the_old_release_removed_can_be_added_again(volume, first, second):
     volume.start(first)
-    volume.hand_over(second)
     volume.command("remove", "1")
-    volume.hand_over(first)
+    volume.hand_over(second)
     volume.command("add", volume.disks[1])
     volume.hand_over(second)
 
@@ -201,7 +194,7 @@ def test_with_damage_that_cannot_be_repaired(volume, first, second):
     assert damage() == found
     volume.shell("rm first/a/large first/shared")
     volume.wait_for_rest()
-    volume.hand_over(first)
+    volume.hand_over(second)
 
 
 def test_a_volume_that_was_left_full_can_be_emptied(volume, first, second):
