@@ -77,6 +77,11 @@ pub struct Rollback {
     pub journal_records: u64,
 }
 
+/// A root may hold any number.
+pub fn format_commit_time(time: u64) -> String {
+    format_time(time.min(i64::MAX as u64) as i64)
+}
+
 impl Rollback {
     /// What cannot be read.
     pub fn cause(&self) -> &'static str {
@@ -86,15 +91,19 @@ impl Rollback {
     /// How old the state is, to follow "the files are".
     pub fn age(&self) -> String {
         let commits = if self.commits == 1 { "1 commit".into() } else { format!("{} commits", self.commits) };
-        let show = |time: u64| format_time(time.min(i64::MAX as u64) as i64);
         match (self.time, self.newest_time) {
             (time, _) if self.journal_records > 0 => format!(
                 "as they were before the last {} or more saves to the journal{}",
                 self.journal_records,
-                time.map(|time| format!(", which came after the commit at {}", show(time))).unwrap_or_default()
+                time.map(|time| format!(", which came after the commit at {}", format_commit_time(time)))
+                    .unwrap_or_default()
             ),
             (Some(time), Some(newest)) => {
-                format!("as they were at {}, {commits} before the last one at {}", show(time), show(newest))
+                format!(
+                    "as they were at {}, {commits} before the last one at {}",
+                    format_commit_time(time),
+                    format_commit_time(newest)
+                )
             }
             _ => format!("as they were {commits} before the last one"),
         }

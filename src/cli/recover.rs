@@ -6,10 +6,11 @@ use anyhow::{Result, bail, ensure};
 
 use super::layout::print;
 use super::report;
+use crate::daemon::events::word;
 use crate::daemon::paths;
 use crate::disk::real_host;
 use crate::options::Keep;
-use crate::schedule::format_time;
+use crate::status::format_commit_time;
 use crate::units::format_bytes;
 use crate::volume::{RecoveryPlan, Volume, WriteOff};
 
@@ -49,7 +50,7 @@ impl Args {
         match &choices.whole {
             Some(whole) if !self.force => {
                 print(&comparison(&choices.newest, whole))?;
-                let state = if keep == Keep::Whole { "whole" } else { "newest" };
+                let state = word(keep);
                 bail!(
                     "nothing was changed. To look at either first: blrcfs mount -o ro,salvage,keep={state} {words} MOUNTPOINT. To go on: blrcfs recover --force --keep {state} {words}"
                 );
@@ -67,7 +68,7 @@ impl Args {
 
 fn comparison(newest: &RecoveryPlan, whole: &RecoveryPlan) -> Vec<String> {
     let mut lines = vec!["The newest state that can be read has lost records, and an earlier one is whole.".to_owned()];
-    for (name, plan) in [("newest", newest), ("whole", whole)] {
+    for (name, plan) in [(word(Keep::Newest), newest), (word(Keep::Whole), whole)] {
         let heading = format!("With --keep {name}, the volume holds {}:", format_bytes(plan.status.space.used_bytes));
         lines.extend([String::new(), heading]);
         lines.extend(losses(plan).iter().filter(|line| !line.is_empty()).map(|line| format!("  {line}")));
@@ -88,7 +89,7 @@ fn lost_changes(plan: &RecoveryPlan) -> Vec<String> {
         ),
         None => format!(
             "The files will be as the last commit on these disks left them{}.",
-            plan.time.map(|time| format!(", at {}", format_time(time.min(i64::MAX as u64) as i64))).unwrap_or_default()
+            plan.time.map(|time| format!(", at {}", format_commit_time(time))).unwrap_or_default()
         ),
     }];
     if plan.salvages_catalog() {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::paths::absolute;
 use crate::fuse::MountOptions;
-use crate::options::{IoMode, Keep, Options};
+use crate::options::{IoMode, Options};
 use crate::schedule::Schedule;
 use crate::units::{format_bytes, parse_bytes, parse_duration};
 
@@ -81,11 +81,10 @@ impl Settings {
             "degraded" => volume.degraded = switch(value)?,
             "salvage" => volume.salvage = switch(value)?,
             "keep" => {
-                volume.keep = match tidy(value).as_str() {
-                    "newest" => Some(Keep::Newest),
-                    "whole" => Some(Keep::Whole),
-                    _ => bail!("{value:?} is no state of the volume; choose newest or whole"),
-                }
+                let Ok(keep) = clap::ValueEnum::from_str(&tidy(value), false) else {
+                    bail!("{value:?} is no state of the volume; choose newest or whole")
+                };
+                volume.keep = Some(keep);
             }
             "inspect" => volume.inspect = switch(value)?,
             "io" => {
@@ -261,7 +260,7 @@ mod tests {
             read_only: true,
             degraded: true,
             salvage: true,
-            keep: Some(Keep::Whole),
+            keep: Some(crate::options::Keep::Whole),
             inspect: true,
             io: IoMode::Mmap,
             cache_bytes: 1 << 30,
