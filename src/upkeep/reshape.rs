@@ -21,7 +21,7 @@ fn unreadable(command: &str) -> Stop {
 fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
     let disks = rooms.members().with_role(Role::Data) & rooms.responsive();
     let mut headroom = PerDisk::default();
-    disks.iter().for_each(|disk| headroom[disk] = rooms.on(disk).headroom() + segments.kept_on(disk).0 as i64);
+    disks.iter().for_each(|disk| headroom[disk] = rooms.on(disk).headroom() + segments.kept_on(disk) as i64);
     let (mut tasks, mut total) = (Vec::new(), 0);
     for segment in segments.iter().filter(|segment| !segment.is_catalog() && !segment.is_open() && segment.live > 0) {
         // Moving one shard of a whole file would leave it on two disks.

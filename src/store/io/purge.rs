@@ -159,9 +159,9 @@ impl Purger {
     pub fn wait_for_kept(&self, disks: DiskSet, bytes: u64) -> bool {
         let (host, segments) = (&self.context.host, &self.segments);
         let bytes = if self.patience.lock().left(host.uptime()).is_zero() { 0 } else { bytes };
-        let Some(disk) = disks.iter().find(|&disk| segments.read().kept_on(disk).0 > bytes) else { return false };
-        let oldest = segments.read().kept_on(disk).1;
-        while oldest.is_some() && segments.read().kept_on(disk).1 == oldest {
+        let Some(disk) = disks.iter().find(|&disk| segments.read().kept_on(disk) > bytes) else { return false };
+        let oldest = segments.read().kept_since(disk);
+        while oldest.is_some() && segments.read().kept_since(disk) == oldest {
             if self.patience.lock().spend(KEPT_POLL, host.uptime()) {
                 host.sleep(KEPT_POLL);
                 segments.release_kept(Release::Expired(host.uptime()));

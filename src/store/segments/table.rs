@@ -100,10 +100,14 @@ impl Segments {
         self.version
     }
 
-    /// The bytes that this disk keeps only for earlier roots, and since when it has kept the oldest.
-    pub fn kept_on(&self, disk: DiskIndex) -> (u64, Option<Duration>) {
-        let kept = || self.kept().filter(|shard| shard.disk == disk);
-        (kept().map(|shard| shard.bytes).sum(), kept().filter_map(|shard| shard.kept_since).min())
+    /// The bytes that this disk keeps only for earlier roots.
+    pub fn kept_on(&self, disk: DiskIndex) -> u64 {
+        self.kept().filter(|shard| shard.disk == disk).map(|shard| shard.bytes).sum()
+    }
+
+    /// Since when it has kept the oldest of them.
+    pub fn kept_since(&self, disk: DiskIndex) -> Option<Duration> {
+        self.kept().filter(|shard| shard.disk == disk).filter_map(|shard| shard.kept_since).min()
     }
 
     fn kept(&self) -> impl Iterator<Item = &PendingDelete> {
