@@ -7,21 +7,19 @@ import shutil
 import pytest
 from harness import CRAWL, MIB, NEW, OLD, run, wait_for
 
-pytestmark = pytest.mark.parametrize(("first", "second"), [(OLD, NEW)], ids=["upgrade"])
-
 
 @pytest.mark.parametrize(
     ("disks", "code", "options"),
     [(2, "mirror:n=2", ""), (4, "parity:n=4", "io=mmap"), (7, "hamming:m=3", ""), (9, "bg:n=8,r=3", "")],
 )
-def test_after_an_unmount(volume, first, second, disks, code, options):
-    volume.start(first, disks, code, options, mib=24)
+def test_after_an_unmount(volume, disks, code, options):
+    volume.start(OLD, disks, code, options, mib=24)
     volume.command("add --spare", volume.add_disk())
-    volume.hand_over(second)
+    volume.hand_over(NEW)
 
 
-def test_with_a_journal_to_replay(volume, first, second):
-    volume.start(first)
+def test_with_a_journal_to_replay(volume):
+    volume.start(OLD)
     # A commit may come between the last change and the crash, and leave nothing to replay.
     for turn in range(10):
         with (volume.mnt / "orphan").open("wb", buffering=0) as orphan:
@@ -32,9 +30,9 @@ def test_with_a_journal_to_replay(volume, first, second):
             # The old release flushes at every close, which fails now.
             os.dup2(os.open(os.devnull, os.O_WRONLY), orphan.fileno())
         volume.crash()
-        if listing_without_journals(volume, first) != wanted:
-            return volume.check_whole(second, wanted)
-        volume.mount(first)
+        if listing_without_journals(volume, OLD) != wanted:
+            return volume.check_whole(NEW, wanted)
+        volume.mount(OLD)
     pytest.fail("no crash left a journal")
 
 
@@ -49,44 +47,44 @@ def listing_without_journals(volume, binary):
     return listing
 
 
-def test_after_a_crash_in_the_middle_of_writing(volume, first, second):
-    volume.start(first)
+def test_after_a_crash_in_the_middle_of_writing(volume):
+    volume.start(OLD)
     volume.shell(f"head -c 40M /dev/urandom >unsynced; kill -KILL {volume.daemon.pid}; exit")
     volume.crash()
     # What the release that crashed would have found.
-    volume.mount(first, "ro")
-    volume.hand_over(second)
+    volume.mount(OLD, "ro")
+    volume.hand_over(NEW)
 
 
-def test_with_a_stale_disk(volume, first, second):
-    volume.start(first, 3)
+def test_with_a_stale_disk(volume):
+    volume.start(OLD, 3)
     volume.unmount()
-    volume.mount(first, without=volume.disks[1:2])
+    volume.mount(OLD, without=volume.disks[1:2])
     volume.write("missed")
     wanted = volume.listing()
     volume.unmount()
-    volume.mount(second, "ro")
+    volume.mount(NEW, "ro")
     assert volume.status()["disks"][1]["state"] == "stale"
     volume.unmount()
-    volume.check_whole(second, wanted)
+    volume.check_whole(NEW, wanted)
 
 
-def test_with_half_of_a_mirror_written_alone(volume, first, second):
-    volume.start(first, 2, "mirror:n=2")
+def test_with_half_of_a_mirror_written_alone(volume):
+    volume.start(OLD, 2, "mirror:n=2")
     volume.unmount()
-    volume.mount(first, "degraded", without=volume.disks[:1])
+    volume.mount(OLD, "degraded", without=volume.disks[:1])
     volume.write("missed")
-    volume.hand_over(second)
+    volume.hand_over(NEW)
 
 
 @pytest.mark.parametrize("filesystem", ["ext4", "xfs", "btrfs"])
-def test_a_wiped_disk_is_still_known_and_refilled(volume, first, second, filesystem):
+def test_a_wiped_disk_is_still_known_and_refilled(volume, filesystem):
     volume.filesystem = filesystem
-    volume.start(first, 3)
+    volume.start(OLD, 3)
     wanted = volume.listing()
     volume.unmount()
     run("find", volume.disks[1], "-mindepth", "1", "-delete")
-    volume.check_whole(second, wanted)
+    volume.check_whole(NEW, wanted)
 
 
 def replace_a_live_disk(volume):
@@ -126,9 +124,9 @@ def disks_for(job):
 
 @pytest.mark.parametrize("ending", ["crash", "pause"])
 @pytest.mark.parametrize("job", JOBS)
-def test_with_a_job_half_done(volume, first, second, job, ending):
+def test_with_a_job_half_done(volume, job, ending):
     kind, begin = JOBS[job]
-    volume.start(first, disks_for(job), options=CRAWL, mib=100)
+    volume.start(OLD, disks_for(job), options=CRAWL, mib=100)
     begin(volume)
     volume.wait_for_progress(kind)
     wanted = volume.listing()
@@ -138,7 +136,7 @@ def test_with_a_job_half_done(volume, first, second, job, ending):
     else:
         volume.crash()
 
-    volume.mount(second, CRAWL)
+    volume.mount(NEW, CRAWL)
     wait_for(lambda: (job := volume.status()["job"]) and job["kind"] == kind)
     assert volume.status()["job"]["paused"] == (ending == "pause")
     assert volume.listing() == wanted
@@ -146,36 +144,36 @@ def test_with_a_job_half_done(volume, first, second, job, ending):
         volume.command("resume")
     volume.unmount()
 
-    volume.mount(second)
+    volume.mount(NEW)
     volume.wait_for_rest()
     status = volume.status()
     assert (kind, "done") in [(job["kind"], job["outcome"]) for job in status["ended_jobs"]]
     assert len(status["disks"]) == {"remove": 3, "add": 5}.get(job, disks_for(job))
     assert status["code"]["n"] == (4 if job == "recode" else 3)
     volume.unmount()
-    volume.check_whole(second, wanted)
+    volume.check_whole(NEW, wanted)
 
 
 @pytest.mark.parametrize("job", JOBS)
-def test_after_a_job(volume, first, second, job):
-    volume.start(first, disks_for(job), options=CRAWL)
+def test_after_a_job(volume, job):
+    volume.start(OLD, disks_for(job), options=CRAWL)
     JOBS[job][1](volume)
     volume.unmount()
-    volume.mount(first)
+    volume.mount(OLD)
     volume.wait_for_rest()
-    volume.hand_over(second)
+    volume.hand_over(NEW)
 
 
-def test_a_disk_that_the_old_release_removed_can_be_added_again(volume, first, second):
-    volume.start(first)
+def test_a_disk_that_the_old_release_removed_can_be_added_again(volume):
+    volume.start(OLD)
     volume.command("remove", "1")
-    volume.hand_over(second)
+    volume.hand_over(NEW)
     volume.command("add", volume.disks[1])
-    volume.hand_over(second)
+    volume.hand_over(NEW)
 
 
-def test_with_damage_that_cannot_be_repaired(volume, first, second):
-    volume.start(first, 2, "mirror:n=2")
+def test_with_damage_that_cannot_be_repaired(volume):
+    volume.start(OLD, 2, "mirror:n=2")
     volume.unmount()
     for disk in volume.disks:
         largest = max((disk / "shards").iterdir(), key=lambda shard: (shard.stat().st_size, shard.name))
@@ -186,19 +184,19 @@ def test_with_damage_that_cannot_be_repaired(volume, first, second):
         wait_for(lambda: (status := volume.status())["damaged_files"] and status["damaged_files_complete"])
         return sorted(volume.status()["damaged_files"], key=lambda file: file["path"])
 
-    volume.mount(first)
+    volume.mount(OLD)
     volume.command("scrub", exits=(4,))
     found = damage()
     volume.unmount()
-    volume.mount(second)
+    volume.mount(NEW)
     assert damage() == found
     volume.shell("rm first/a/large first/shared")
     volume.wait_for_rest()
-    volume.hand_over(second)
+    volume.hand_over(NEW)
 
 
-def test_a_volume_that_was_left_full_can_be_emptied(volume, first, second):
-    volume.start(first, 3)
+def test_a_volume_that_was_left_full_can_be_emptied(volume):
+    volume.start(OLD, 3)
     with pytest.raises(OSError, match=os.strerror(errno.ENOSPC)):
         for number in range(1000):
             with (volume.mnt / f"piece{number}").open("wb") as file:
@@ -208,7 +206,7 @@ def test_a_volume_that_was_left_full_can_be_emptied(volume, first, second):
     (volume.mnt / f"piece{number}").unlink(missing_ok=True)
     wanted = volume.listing()
     volume.unmount()
-    volume.mount(second)
+    volume.mount(NEW)
     assert volume.listing() == wanted
     volume.shell("rm piece*[02468]; head -c 40M /dev/urandom >after")
-    volume.hand_over(second)
+    volume.hand_over(NEW)
