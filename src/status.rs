@@ -184,6 +184,8 @@ pub struct DiskStatus {
     pub spare: bool,
     /// True while `remove` drains it.
     pub leaving: bool,
+    /// The path of the disk that it replaces, while that one still counts towards `tolerates`.
+    pub replaces: Option<String>,
     pub checksum_errors: u64,
     pub io_errors: u64,
     /// True when it keeps producing errors or SMART warns of it, so that it should be replaced.
@@ -381,6 +383,8 @@ pub struct ScrubReport {
     pub checked_bytes: u64,
     pub repaired_blocks: u64,
     pub unrecoverable_blocks: u64,
+    /// On disks that were away. A scrub that leaves any has failed.
+    pub unchecked_bytes: u64,
 }
 
 /// How one job stands.

@@ -14,7 +14,7 @@ use crate::daemon::events::{describe_job, noun, word};
 use crate::status::{EndedJob, JobState, Outcome};
 use crate::text::quote;
 
-/// Gives the job once it is done, or `None` after Ctrl-C. One that did not finish is an error.
+/// Gives the job once it is done, or `None` after Ctrl-C. One that did not finish is an error, unless it has findings.
 pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
     let interrupted = Arc::new(AtomicBool::new(false));
     // A second Ctrl-C ends us even if the daemon is not answering.
@@ -38,7 +38,7 @@ pub fn follow(daemon: &Daemon, id: u64) -> Result<Option<EndedJob>> {
                 told = holdup;
             }
             Reply::Job(JobState::Ended(job)) => {
-                ensure!(job.outcome == Outcome::Done, describe_job(&job));
+                ensure!(job.outcome == Outcome::Done || job.scrub.is_some(), describe_job(&job));
                 return Ok(Some(job));
             }
             other => bail!(other.unexpected()),

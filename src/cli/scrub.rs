@@ -12,13 +12,13 @@ use crate::daemon::control::{Daemon, Reply, Request, Server};
 use crate::daemon::process;
 use crate::disk::real_host;
 use crate::options::Options;
-use crate::status::{EndedJob, Status};
+use crate::status::{EndedJob, State, Status};
 use crate::volume::Volume;
 
 /// Check every byte on every disk, and repair what is wrong
 #[derive(Debug, clap::Args)]
 #[command(
-    after_help = "Exits 0 if all is well or was repaired, 3 if the volume is still degraded, and 4 if data is lost.
+    after_help = "Exits 0 if all is well or was repaired, 3 if the volume is still degraded or a disk could not be checked, and 4 if data is lost.
 
 Examples:
   blrcfs scrub /srv/pool
@@ -64,6 +64,7 @@ pub fn run(args: Args) -> Result<Exit> {
         print(&lines)?;
     }
     Ok(match findings.unrecoverable_blocks {
+        0 if findings.unchecked_bytes > 0 && status.state == State::Healthy => State::Degraded.into(),
         0 => status.state.into(),
         _ => Exit::DataLost,
     })

@@ -205,9 +205,7 @@ pub fn describe_job(job: &EndedJob) -> String {
         Outcome::Cancelled => format!("the {name} was cancelled after {time}"),
         Outcome::Failed => format!("the {name} failed after {time}"),
     };
-    if let Some(error) = &job.error {
-        text += &format!(": {error}");
-    } else if let Some(scrub) = job.scrub {
+    if let Some(scrub) = job.scrub {
         text += &format!(
             ": {} checked, {} repaired, {} unrecoverable",
             format_bytes(scrub.checked_bytes),
@@ -217,6 +215,9 @@ pub fn describe_job(job: &EndedJob) -> String {
             },
             scrub.unrecoverable_blocks
         );
+    }
+    if let Some(error) = &job.error {
+        text += &format!("{} {error}", if job.scrub.is_some() { ";" } else { ":" });
     }
     text
 }
@@ -268,6 +269,7 @@ pub mod tests {
             state: DiskState::Online,
             spare: false,
             leaving: false,
+            replaces: None,
             checksum_errors: 0,
             io_errors: 0,
             failing: false,

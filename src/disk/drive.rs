@@ -17,13 +17,14 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 use lru::LruCache;
 
 use super::pulse::Pulse;
+use super::reader::ShardReader;
 use super::{Access, Dir, Fault, File, Free, Host, Pending, Site, names};
 use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
 use crate::status::Hardware;
 
 /// Reads go round a disk that has spent this long on one.
-const SLOW_AFTER: Duration = Duration::from_secs(1);
+pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
 const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_THREADS: usize = 4;
 const AHEAD_THREADS: usize = 2;
@@ -72,6 +73,7 @@ struct Shared {
     hardware: OnceLock<Hardware>,
     held: Mutex<Held>,
     pulse: Pulse,
+    shard_reader: ShardReader,
     /// Bytes ever queued for writing.
     grown: AtomicU64,
     /// What was last found free, and `grown` at that point in the queue.
@@ -137,6 +139,7 @@ impl Drive {
             hardware: OnceLock::new(),
             held: Mutex::default(),
             pulse: Pulse::new(THREADS),
+            shard_reader: ShardReader::new(host),
             grown: AtomicU64::new(0),
             measured: Mutex::default(),
             refused: AtomicU64::new(0),
@@ -191,6 +194,12 @@ impl Drive {
         !self.0.is_cache && self.0.pulse.may_be_spinning_up(self.0.host.uptime())
     }
 
+    /// Lets each that is still spinning up count its time from when the last of the others came up.
+    pub fn share_spin_ups(drives: &[&Drive]) {
+        let last = drives.iter().filter_map(|drive| drive.0.pulse.spun_up()).max();
+        drives.iter().for_each(|drive| drive.0.pulse.note_others_spun_up(last));
+    }
+
     /// Since the last request that may have needed the platters.
     pub fn idle_for(&self) -> Duration {
         self.0.pulse.idle_for(self.0.host.uptime())
@@ -238,7 +247,12 @@ impl Drive {
     }
 
     pub fn enforce_deadline(&self) {
-        if self.longest_request(0..THREADS) > self.0.timeout && !self.may_be_spinning_up() {
+        let since_trial = || self.0.host.uptime().saturating_sub(self.0.shard_reader.excused_until());
+        if self.longest_request(0..THREADS) > self.0.timeout
+            && !self.may_be_spinning_up()
+            && since_trial() > self.0.timeout
+        {
+            self.0.shard_reader.note_timeout();
             let text = format!("it did not answer within {}", crate::units::format_duration(self.0.timeout));
             self.fail(Fault::new(ErrorKind::TimedOut, &text));
         }
@@ -369,6 +383,10 @@ impl Drive {
     fn hold<T>(&self, change: impl FnOnce(&mut Held) -> T) -> Result<T, Fault> {
         let mut held = self.0.held.lock();
         self.fault().map_or_else(|| Ok(change(&mut held)), Err)
+    }
+
+    pub fn shard_reader(&self) -> &ShardReader {
+        &self.0.shard_reader
     }
 
     /// An open file to read, kept for the next request.

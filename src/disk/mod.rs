@@ -13,9 +13,11 @@ mod lock;
 mod mapping;
 mod pending;
 mod pulse;
+mod reader;
 mod real;
 pub mod record;
 mod site;
+mod slow_blocks;
 mod uuid;
 mod writer;
 

@@ -1,4 +1,8 @@
 //! How promptly a drive answers. All times are uptimes.
+//!
+//! A drive that gets a request after a long rest may have to spin up. It is given time for that, until it has
+//! answered its first slow request. An enclosure starts its drives one after another, so that time starts afresh
+//! whenever another drive has come up.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
@@ -7,7 +11,13 @@ use std::time::Duration;
 const STALL: Duration = Duration::from_millis(500);
 /// A disk that has had no request for this long may have spun down.
 const ASLEEP_AFTER: Duration = Duration::from_secs(60);
-const SPIN_UP: Duration = Duration::from_secs(15);
+/// The first requests may be answered from memory, but one within this time needs the platters.
+const WAKES_WITHIN: Duration = Duration::from_secs(15);
+const SPIN_UP_MIN: Duration = Duration::from_secs(2);
+/// Seagate allows its large drives 30 s, and 20 s more when they are hot or cold.
+const SPIN_UP_MAX: Duration = Duration::from_secs(60);
+/// Time to answer what has queued up meanwhile.
+const BACKLOG: Duration = Duration::from_secs(5);
 
 /// A time in microseconds plus one, or zero for none.
 #[derive(Default)]
@@ -23,6 +33,7 @@ impl Moment {
     }
 }
 
+#[derive(Default)]
 pub struct Pulse {
     /// For each of the drive's threads, when its request began.
     running: Box<[Moment]>,
@@ -30,17 +41,20 @@ pub struct Pulse {
     stalled: Box<[Moment]>,
     last_use: Moment,
     woken: Moment,
+    spun_up: Moment,
+    others_spun_up: Moment,
 }
 
 impl Pulse {
     pub fn new(threads: usize) -> Pulse {
         let moments = || (0..threads).map(|_| Moment::default()).collect();
-        Pulse { running: moments(), stalled: moments(), last_use: Moment::default(), woken: Moment::default() }
+        Pulse { running: moments(), stalled: moments(), ..Pulse::default() }
     }
 
     /// Notes a request that may need the platters.
     pub fn note_use(&self, now: Duration) {
-        if self.may_be_asleep(now) {
+        if self.may_be_asleep(now) && !(0..self.running.len()).any(|thread| self.is_stalled(thread, now)) {
+            self.spun_up.set(None);
             self.woken.set(Some(now));
         }
         self.last_use.set(Some(now));
@@ -55,7 +69,21 @@ impl Pulse {
     }
 
     pub fn may_be_spinning_up(&self, now: Duration) -> bool {
-        self.woken.get().is_some_and(|woken| now < woken + SPIN_UP)
+        let Some(woken) = self.woken.get() else { return false };
+        let is_first = |began: &Moment| began.get().is_some_and(|began| began < woken + WAKES_WITHIN);
+        let its_turn = self.others_spun_up.get().map_or(woken, |others| others.max(woken));
+        now < woken + WAKES_WITHIN
+            || now < its_turn + SPIN_UP_MAX && self.running.iter().any(is_first) && self.spun_up().is_none()
+            || self.spun_up().is_some_and(|spun_up| now < spun_up + BACKLOG)
+    }
+
+    /// When it answered the first slow request since it was last woken.
+    pub fn spun_up(&self) -> Option<Duration> {
+        self.spun_up.get()
+    }
+
+    pub fn note_others_spun_up(&self, last: Option<Duration>) {
+        self.others_spun_up.set(last.max(self.others_spun_up.get()));
     }
 
     pub fn begin(&self, thread: usize, now: Duration) {
@@ -64,7 +92,11 @@ impl Pulse {
 
     pub fn end(&self, thread: usize, now: Duration) {
         if self.is_stalled(thread, now) {
-            self.stalled[thread].set(Some(now));
+            if !self.may_be_spinning_up(now) {
+                self.stalled[thread].set(Some(now));
+            } else if self.spun_up().is_none() && self.began(thread).is_some_and(|began| now > began + SPIN_UP_MIN) {
+                self.spun_up.set(Some(now));
+            }
         }
         self.running[thread].set(None);
     }

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::{Buffer, Dir, Drive, Fault, File, Lane, Pending, names};
+use super::{BLOCK, Buffer, Dir, Drive, Fault, File, Lane, Pending, names};
 use crate::locks::Mutex;
 use crate::options::IoMode;
 
@@ -88,7 +88,10 @@ impl ShardWriter {
                 expect_length(file, offset.max(state.end))?;
                 state.name_unsynced |= offset == 0;
                 state.end = state.end.max(offset + len as u64);
-                write(file)
+                write(file)?;
+                let row = (offset / BLOCK as u64) as u32;
+                drive.shard_reader().note_written(&run.name, &(row..row + (len / BLOCK) as u32));
+                Ok(())
             })
         })
     }

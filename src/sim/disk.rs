@@ -136,6 +136,7 @@ pub struct Disk {
     /// Counts changes that someone else made to the shard folder.
     pub tamperings: u64,
     pub read_bytes: u64,
+    pub failed_reads: u64,
     pub written_bytes: u64,
     /// Requests that would wake it.
     pub requests: u64,

@@ -201,6 +201,7 @@ impl File for SimFile {
         let mut done = 0;
         for (out, block) in out.chunks_mut(BLOCK).zip(blocks) {
             if matches!(block, Block::Unreadable) {
+                disk.failed_reads += 1;
                 return Err(Errno::EIO.into());
             }
             out.copy_from_slice(block.bytes());

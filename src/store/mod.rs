@@ -46,7 +46,7 @@ pub use format::recovery::Issued;
 pub use format::ring::RingEntry;
 pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
-pub use io::{Copied, Copying, Flush, Halt, PackedWriter, Stripe, Urge, WriteStream};
+pub use io::{Checked, Copied, Copying, Flush, Halt, PackedWriter, Stripe, Urge, WriteStream};
 pub use segments::{Place, Release, Segment, Segments, Span};
 pub use space::{Floor, Forecast, Loads, Packing, Rooms, WRITE_BYTES_MAX, capacity_when_new, reserve};
 pub use wiring::Store;

@@ -68,6 +68,7 @@ impl Upkeep {
     /// Repairs one piece of the damage that readers met. Returns whether there was any.
     pub fn repair_next(&self) -> bool {
         let Some((number, checked)) = self.store.repairer.repair_next() else { return false };
+        self.count_repairs(0, checked.repaired_blocks);
         // Readers keep meeting what cannot be repaired, and once is enough to look into it.
         let epoch = self.store.members.epoch();
         if checked.unsolved_blocks > 0 && self.registry.lock().is_first_evacuation(number, epoch) {

@@ -89,7 +89,7 @@ impl Upkeep {
                     let file = file.and_then(|(_, ino)| self.fs.attributes(ino).ok());
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
-                Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished(None)),
+                Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished),
                 Sweep::Working(walk, file @ None) => {
                     *file =
                         or_skip(walk.step(&self.fs)).map(|(_, ino)| (ino, 0)).filter(|&(ino, _)| self.is_striped(ino))

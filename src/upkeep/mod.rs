@@ -74,6 +74,7 @@ struct Plan {
     stuck: BTreeSet<SegmentNumber>,
     /// The disks that a rebuild has been filling.
     disks: DiskSet,
+    partly: BTreeMap<SegmentNumber, scrub::Partly>,
     sweep: Option<Sweep>,
     passes: whole::Passes,
     /// A root says what they lack.
@@ -138,7 +139,9 @@ impl From<Error> for Stop {
 
 enum Progress {
     Worked,
-    Finished(Option<ScrubReport>),
+    Finished,
+    /// With why it has not checked everything, if so.
+    Scrubbed(ScrubReport, Option<String>),
 }
 
 impl Upkeep {
@@ -196,7 +199,9 @@ impl Upkeep {
         if is_new_epoch || lost_shards || std::mem::take(&mut self.registry.lock().try_afresh) {
             work.beyond_repair.clear();
             work.whole.restart();
-            work.plans.values_mut().for_each(|plan| *plan = Plan { disks: plan.disks, ..Plan::default() });
+            for plan in work.plans.values_mut() {
+                *plan = Plan { disks: plan.disks, partly: std::mem::take(&mut plan.partly), ..Plan::default() };
+            }
             self.registry.lock().held.clear();
         }
         // A little at each step, so that a long list holds up no rebuild.
@@ -272,7 +277,8 @@ impl Upkeep {
         });
         plan.paced_until = pacer.end_turn();
         let turn = turn.and_then(|turn| match turn {
-            Progress::Finished(report) => self.finish(kind, id, report, &work.beyond_repair),
+            Progress::Finished => self.finish(kind, id, (None, None), &work.beyond_repair),
+            Progress::Scrubbed(report, error) => self.finish(kind, id, (Some(report), error), &work.beyond_repair),
             Progress::Worked => Ok(()),
         });
         plan.patience = match turn {
@@ -306,7 +312,7 @@ impl Upkeep {
         &self,
         kind: JobKind,
         id: u64,
-        report: Option<ScrubReport>,
+        (report, error): (Option<ScrubReport>, Option<String>),
         beyond_repair: &BTreeSet<SegmentNumber>,
     ) -> Result<(), Stop> {
         let _command = self.commands.take();
@@ -319,12 +325,13 @@ impl Upkeep {
             JobKind::Remove => {}
             JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.end_scrub(true),
+            JobKind::Scrub => self.end_scrub(error.is_none()),
             JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.save_defrag()?;
         self.catalog.committer.commit_and_purge()?;
-        self.registry.lock().end(id, Outcome::Done, None, report, self.store.context.host.uptime());
+        let outcome = if error.is_some() { Outcome::Failed } else { Outcome::Done };
+        self.registry.lock().end(id, outcome, error, report, self.store.context.host.uptime());
         Ok(())
     }
 }

@@ -205,6 +205,6 @@ impl Upkeep {
             let reason = "some data cannot be rebuilt from the disks present; reconnect or replace the disks that are away, or restore the files that `blrcfs status` lists";
             return Err(Stop::Broken(reason.into()));
         }
-        Ok(Progress::Finished(None))
+        Ok(Progress::Finished)
     }
 }

@@ -160,7 +160,7 @@ impl Upkeep {
             self.catalog.committer.commit()?;
             erase();
         }
-        Ok(Progress::Finished(None))
+        Ok(Progress::Finished)
     }
 
     pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
@@ -185,7 +185,7 @@ impl Upkeep {
             (0..plan.tasks.len()).take_while(|_| !short.is_empty()).min_by_key(|&at| Reverse(relief(&plan.tasks[at])));
         drop(segments);
         let Some(Task { segment, .. }) = plan.tasks.remove(next.unwrap_or(0)) else {
-            return if plan.stuck.is_empty() { Ok(Progress::Finished(None)) } else { Err(unreadable("recode")) };
+            return if plan.stuck.is_empty() { Ok(Progress::Finished) } else { Err(unreadable("recode")) };
         };
         if !self.evacuate(segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
             plan.stuck.insert(segment);
@@ -201,7 +201,7 @@ impl Upkeep {
             plan.tasks = tasks.into_iter().filter(|task| !plan.stuck.contains(&task.segment)).collect();
             pacer.set_left(0, left);
         }
-        let Some(Task { segment, between }) = plan.tasks.pop_front() else { return Ok(Progress::Finished(None)) };
+        let Some(Task { segment, between }) = plan.tasks.pop_front() else { return Ok(Progress::Finished) };
         self.move_shard(segment, between, pacer)?;
         // Each segment is considered once, so the job ends however writers shift the balance.
         plan.stuck.insert(segment);

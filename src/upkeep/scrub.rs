@@ -1,16 +1,29 @@
 //! Reading everything back from the disks, and repairing what is wrong.
 //!
 //! Each segment records the last scrub that checked it, so a scrub can take them in any order and
-//! resume anywhere.
+//! resume anywhere. A segment of which a disk was away does not count as checked. It is read again if
+//! that disk returns, and otherwise the scrub fails once it has done the rest.
 
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::pace::Pacer;
 use super::{Plan, Progress, Stop, Task, Upkeep};
 use crate::status::{JobKind, ScrubReport};
-use crate::store::Segment;
+use crate::store::{Checked, DiskSet, Segment};
+use crate::units::format_bytes;
 
 const TURN_SHARD_BYTES: u64 = 32 << 20;
+/// So that a disk which keeps dropping out cannot make a scrub endless.
+const TRIES_MAX: u32 = 8;
+/// A disk that timed out on a read is waited for this many times as long again, and at least a minute.
+const TIMEOUTS_AWAITED: u32 = 10;
+
+/// The last findings for a segment that was checked without some of its disks.
+#[derive(Default)]
+pub struct Partly {
+    checked: Checked,
+    tries: u32,
+}
 
 impl Upkeep {
     fn seconds_since_1970(&self) -> u64 {
@@ -56,11 +69,12 @@ impl Upkeep {
 
     pub(super) fn scrub_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         let scrub = self.store.jobs.get().scrub;
+        self.await_retrying_disks()?;
         if plan.tasks.is_empty() {
             self.plan_scrub(plan, scrub, pacer);
         }
         if plan.tasks.is_empty() {
-            return self.report_scrub();
+            return self.report_scrub(plan);
         }
         let segments = self.segments_to_scrub(plan);
         segments.iter().for_each(|segment| pacer.note_pin(segment.number()));
@@ -68,12 +82,20 @@ impl Upkeep {
         let numbers: Vec<_> = segments.into_iter().map(|segment| segment.number()).collect();
         // It will be checked again from the start, and then these blocks will be sound.
         findings.pop_if(|last| last.was_halted).inspect(|checked| self.count_repairs(0, checked.repaired_blocks));
-        findings.iter().for_each(|checked| self.count_repairs(checked.bytes, checked.repaired_blocks));
+        for checked in &findings {
+            self.count_repairs(if checked.unchecked.is_empty() { checked.bytes } else { 0 }, checked.repaired_blocks);
+        }
         for (&number, &checked) in numbers.iter().zip(&findings) {
             if checked.unsolved_blocks > 0 {
                 self.evacuate_damaged(number, &mut |bytes| pacer.pace_aside(bytes))?;
             }
-            self.store.segments.mark_scrubbed(number, scrub);
+            if checked.unchecked.is_empty() {
+                plan.partly.remove(&number);
+                self.store.segments.mark_scrubbed(number, scrub);
+            } else {
+                let partly = plan.partly.entry(number).or_default();
+                *partly = Partly { checked, tries: partly.tries + 1 };
+            }
             let online = self.store.members.view().online();
             let is_whole = self.store.segments.pin(number).is_none_or(|segment| segment.is_readable_with(online));
             if is_whole && checked.unsolved_blocks == 0 {
@@ -81,6 +103,21 @@ impl Upkeep {
             }
         }
         if findings.len() == numbers.len() { Ok(Progress::Worked) } else { Err(Stop::Halted) }
+    }
+
+    /// Going on without a disk that is only retrying a bad sector would mean reading everything twice.
+    fn await_retrying_disks(&self) -> Result<(), Stop> {
+        let (members, context) = (self.store.members.view(), &self.store.context);
+        let patience = context.options.disk_timeout.saturating_mul(TIMEOUTS_AWAITED).max(Duration::from_secs(60));
+        let is_retrying = |&disk: &_| {
+            let slot = members.slot(disk);
+            slot.device.as_ref().is_some_and(|device| device.drive.shard_reader().has_timed_out_reading())
+                && slot.away_since.is_none_or(|since| context.host.uptime() < since.saturating_add(patience))
+        };
+        match (members.voters() - members.online()).iter().find(is_retrying) {
+            Some(disk) => Err(Stop::wait_for(format!("{} to get past a read", members.name(disk)))),
+            None => Ok(()),
+        }
     }
 
     /// Small segments share a turn, so that the disks do not idle between them. None of them can
@@ -100,8 +137,14 @@ impl Upkeep {
 
     fn plan_scrub(&self, plan: &mut Plan, scrub: u32, pacer: &Pacer) {
         let (online, table) = (self.store.members.view().online(), self.store.segments.read());
-        let mut segments: Vec<&Segment> =
-            table.iter().filter(|segment| segment.scrubbed != scrub && segment.matters()).collect();
+        plan.partly.retain(|&number, _| table.get(number).is_some_and(Segment::matters));
+        // A disk that has left the segment leaves nothing to check either.
+        let is_due = |segment: &Segment| {
+            plan.partly.get(&segment.number()).is_none_or(|Partly { checked, tries }| {
+                *tries < TRIES_MAX && !checked.unchecked.is_subset(segment.disks() - online)
+            })
+        };
+        let mut segments = Vec::from_iter(table.iter().filter(|it| it.scrubbed != scrub && it.matters() && is_due(it)));
         segments.sort_by_cached_key(|segment| segment.margin_with(online));
         plan.tasks = segments.iter().map(|segment| Task::of(segment.number())).collect();
         let left = segments.iter().map(|segment| segment.shard_bytes() * (segment.disks() & online).len() as u64).sum();
@@ -110,7 +153,7 @@ impl Upkeep {
         pacer.set_left(done, left);
     }
 
-    fn report_scrub(&self) -> Result<Progress, Stop> {
+    fn report_scrub(&self, plan: &Plan) -> Result<Progress, Stop> {
         self.count_repairs(0, self.store.repairer.check_devices());
         if self.catalog.heap.damage_generation().is_some() || self.store.pages.lost_count() > 0 {
             // Data that was deleted meanwhile is no loss.
@@ -126,6 +169,18 @@ impl Upkeep {
             return Err(Stop::Halted);
         }
         let (checked_bytes, repaired_blocks) = self.store.jobs.get().scrub_progress.unwrap_or_default();
-        Ok(Progress::Finished(Some(ScrubReport { checked_bytes, repaired_blocks, unrecoverable_blocks })))
+        let mut report = ScrubReport { checked_bytes, repaired_blocks, unrecoverable_blocks, unchecked_bytes: 0 };
+        let (members, mut away) = (self.store.members.view(), DiskSet::EMPTY);
+        for Partly { checked, .. } in plan.partly.values() {
+            report.checked_bytes = report.checked_bytes.saturating_add(checked.bytes);
+            report.unchecked_bytes += checked.unchecked_bytes;
+            away |= checked.unchecked;
+        }
+        let names = Vec::from_iter(away.iter().map(|disk| members.name(disk))).join(", ");
+        let shortfall = (!away.is_empty()).then(|| {
+            let bytes = format_bytes(report.unchecked_bytes);
+            format!("{bytes} on {names} could not be checked; reconnect or replace what is away, and scrub again")
+        });
+        Ok(Progress::Scrubbed(report, shortfall))
     }
 }

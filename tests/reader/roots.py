@@ -68,6 +68,7 @@ class Recovery(NamedTuple):
     issued: tuple[int, int, int]
     parity_from: int
     written_off: list[int]
+    whole_predecessors: list[tuple[int, int]]
 
 
 class Root(NamedTuple):
@@ -162,6 +163,7 @@ def _read_recovery(f: Fields) -> Recovery:
         issued=(f.number(), f.number(), f.number()),
         parity_from=f.number(),
         written_off=f.sequence(f.number),
+        whole_predecessors=f.sequence(lambda: (f.number(), f.number())),
     )
 
 

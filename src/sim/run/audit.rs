@@ -124,7 +124,7 @@ impl Run {
         for disk in status.disks.iter().filter(|disk| !disk.spare) {
             match disk.state {
                 DiskState::Missing | DiskState::Failed => lost.push(disk_of(&disk.path)),
-                _ => present.push(disk_of(&disk.path)),
+                _ => present.extend([&disk.path].into_iter().chain(&disk.replaces).map(|path| disk_of(path))),
             }
         }
         // The engine cannot know of silent damage, so those disks are the first to go.

@@ -1,6 +1,6 @@
 //! Real threads on disks that hang. What must not wait has to finish while they still do.
 //!
-//! No disk ever times out here, and the clock moves only where a test moves it.
+//! No disk times out here unless a test says so, and the clock moves only where a test moves it.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::{self, ScopedJoinHandle};
@@ -22,7 +22,7 @@ const FILM_BYTES: u64 = 3 * MIB;
 const CROWD: usize = 2000;
 
 /// Releases the disks when a test fails, so that its threads can end.
-struct Release<'a>(&'a Rig);
+pub(super) struct Release<'a>(pub &'a Rig);
 
 impl Drop for Release<'_> {
     fn drop(&mut self) {
@@ -31,7 +31,7 @@ impl Drop for Release<'_> {
 }
 
 #[track_caller]
-fn until(what: &str, mut has_happened: impl FnMut() -> bool) {
+pub(super) fn until(what: &str, mut has_happened: impl FnMut() -> bool) {
     let start = Instant::now();
     while !has_happened() {
         assert!(start.elapsed() < PATIENCE, "this never happened: {what}");
@@ -40,7 +40,7 @@ fn until(what: &str, mut has_happened: impl FnMut() -> bool) {
 }
 
 #[track_caller]
-fn finish<T>(what: &str, work: ScopedJoinHandle<T>) -> T {
+pub(super) fn finish<T>(what: &str, work: ScopedJoinHandle<T>) -> T {
     until(what, || work.is_finished());
     work.join().unwrap()
 }
@@ -51,7 +51,7 @@ fn is_catalog_read(request: &Request) -> bool {
 
 impl Rig {
     /// Freshly mounted, so that nothing is cached.
-    fn with_threads(spec: &str, prepare: impl FnOnce(&Rig)) -> Rig {
+    pub(super) fn with_threads(spec: &str, prepare: impl FnOnce(&Rig)) -> Rig {
         let mut rig = Rig::create(Machine::new(1, true), code(spec), &vec![64 * MIB; code(spec).n()]);
         rig.options.disk_timeout = Duration::from_secs(365 * 24 * 3600);
         rig.mount();
@@ -63,7 +63,7 @@ impl Rig {
         rig
     }
 
-    fn until_hung(&self, requests: usize) {
+    pub(super) fn until_hung(&self, requests: usize) {
         until("requests hang", || self.machine.world().hung_requests >= requests);
     }
 
@@ -76,7 +76,7 @@ impl Rig {
     }
 
     /// Lets this much time pass, and gives every waiter a chance to notice.
-    fn linger(&self, time: Duration, hung: &[usize]) {
+    pub(super) fn linger(&self, time: Duration, hung: &[usize]) {
         let end = self.machine.world().clock + time;
         until("time passes", || {
             self.tick(hung);
@@ -85,7 +85,7 @@ impl Rig {
         thread::sleep(Duration::from_millis(200));
     }
 
-    fn read_film(&self) {
+    pub(super) fn read_film(&self) {
         let (file, mut found) = (self.file("film").unwrap(), vec![0; FILM_BYTES as usize]);
         assert_eq!(self.fs().read(file, 0, &mut found), Ok(found.len()));
         assert!(found == noise(1, FILM_BYTES));
@@ -319,7 +319,36 @@ fn disks_that_all_spin_up_are_not_slow() {
 fn a_disk_that_has_been_idle_gets_time_to_spin_up() {
     let rig = Rig::with_threads("bg:n=8,r=3", |_| ());
     rig.linger(100 * SECOND, &[]);
-    assert_is_waited_for(&rig, &[5], 10 * SECOND);
+    assert_is_waited_for(&rig, &[5], 50 * SECOND);
+}
+
+#[test]
+fn disks_that_spin_up_one_after_another_raise_no_alarm() {
+    let mut rig = Rig::with_threads("parity:n=4", |_| ());
+    rig.unmount();
+    rig.options.disk_timeout = 30 * SECOND;
+    rig.mount();
+    rig.linger(100 * SECOND, &[]);
+    thread::scope(|scope| {
+        let release = Release(&rig);
+        rig.machine.hang(|_| true);
+        let writer = scope.spawn(|| rig.put("new", MIB));
+        rig.until_hung(4);
+        for last in 0..4 {
+            for _ in 0..4 {
+                rig.linger(10 * SECOND, &[0, 1, 2, 3]);
+                rig.volume().do_chore(Chore::Probe);
+                rig.assert_healthy();
+            }
+            rig.machine.hang(move |request| request.disk > last);
+            let members = rig.volume().catalog().store.members.view();
+            let (_, drive) = members.drives(DiskSet::ALL).nth(last).unwrap();
+            until("the disk catches up", || !drive.has_writes_outstanding());
+        }
+        drop(release);
+        finish("the write", writer);
+    });
+    rig.assert_healthy();
 }
 
 #[test]
@@ -445,7 +474,7 @@ fn a_read_waits_for_a_disk_that_may_be_spinning_up_and_goes_round_it_only_later(
         rig.machine.hang(|request| request.verb == Verb::Read && is_data_shard(request.name));
         let read = scope.spawn(|| rig.fs().read(film, 0, &mut [0; 100]));
         rig.until_hung(1);
-        rig.linger(12 * SECOND, &[0, 1, 2, 3]);
+        rig.linger(57 * SECOND, &[0, 1, 2, 3]);
         assert_eq!(rig.status().state, State::Healthy);
         assert_eq!(rig.machine.world().hung_requests, 1);
         rig.linger(4 * SECOND, &[0, 1, 2, 3]);

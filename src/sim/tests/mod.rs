@@ -1,5 +1,6 @@
 //! Scripted tests, each named after what it promises.
 
+mod ailing;
 mod allocations;
 mod codes;
 mod faults;

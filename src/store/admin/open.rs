@@ -261,6 +261,7 @@ fn scan_first(store: &Store, has_gone_back: bool) {
             Err(fault) => device.drive.fail(fault),
         }
     }
+    store.rescanner.check_sources();
 }
 
 /// Makes a mount that finds the disks locked wait for them.

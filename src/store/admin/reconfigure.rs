@@ -102,12 +102,8 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     };
     if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
         return attach_again(store, &mut watched, disk, &found[0]);
-    } else if !can_spare(&members, &store.segments.read(), disk) {
-        refuse!(
-            "some data cannot be rebuilt without {}; first reconnect or replace the disks that are away, and let them catch up",
-            members.name(disk)
-        );
     }
+    check_replaceable(&members, &store.segments.read(), disk)?;
     let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments.read(), disk) };
     let device = claim(store, found, needed)?.remove(0);
     watched.retire(&old.path);
@@ -115,6 +111,18 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     store.notices.withdraw(new);
     store.members.change(|members| members.replace(disk, device, &store.segments));
     Ok(())
+}
+
+/// A disk that lacks nothing goes on standing in for its successor, so it may be replaced while others are still
+/// being filled. While one is away, though, the owner has more likely named the wrong disk.
+fn check_replaceable(members: &Membership, segments: &Segments, disk: DiskIndex) -> Result<()> {
+    let remedy = match members.is_any_voter_away() {
+        _ if can_spare(members, segments, disk) => return Ok(()),
+        false if members.is_whole(disk, segments) => return Ok(()),
+        false => "let the rebuild finish first",
+        true => "first reconnect or replace the disks that are away, and let them catch up",
+    };
+    refuse!("some data cannot be rebuilt without {}; {remedy}", members.name(disk))
 }
 
 fn attach_again(store: &Store, watched: &mut WatchList, disk: DiskIndex, found: &Found) -> Result<()> {

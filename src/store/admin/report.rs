@@ -52,6 +52,10 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         state,
         spare: member.role == Role::Spare,
         leaving: member.role == Role::Leaving,
+        replaces: members
+            .whole_source(disk)
+            .filter(|(it, _)| it.is_checked)
+            .map(|(it, _)| escape_path(it.drive.path())),
         checksum_errors: member.checksum_errors,
         io_errors: member.io_errors,
         failing: member.is_failing(),

@@ -7,12 +7,12 @@
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use crate::disk::label::DiskId;
 use crate::locks::Mutex;
 use crate::status;
 use crate::store::context::Context;
 use crate::store::format::recovery::{Commit, EARLIER_MAX, Issued, RecoveryRecord};
 use crate::store::format::root::Root;
+use crate::store::members::Membership;
 use crate::store::segments::KEPT_FOR;
 
 /// This many of the newest commits are always listed. The rest are spread over the time that shards are kept.
@@ -90,9 +90,10 @@ impl Lineage {
         (*address, *inode, *snapshot) = (now.address.max(*address), now.inode.max(*inode), now.snapshot.max(*snapshot));
     }
 
-    pub(super) fn draft(&self, written_off: Vec<DiskId>) -> RecoveryRecord {
+    pub(super) fn draft(&self, members: &Membership) -> RecoveryRecord {
+        let (written_off, whole_predecessors) = (members.written_off(), members.whole_predecessors().clone());
         let time = self.context.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        RecoveryRecord { time, written_off, ..self.state.lock().record.clone() }
+        RecoveryRecord { time, written_off, whole_predecessors, ..self.state.lock().record.clone() }
     }
 
     pub(super) fn acknowledge(&self, root: &Root) {

@@ -1,4 +1,6 @@
-//! What a root of format 3 keeps so that the volume can do without its newest commits.
+//! What a root of format 3 keeps so that the volume can do without its newest commits, or some of its disks.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
@@ -41,11 +43,13 @@ pub struct RecoveryRecord {
     pub parity_from: SegmentNumber,
     /// The voters that a recovery did without, and that have not been seen since.
     pub written_off: Vec<DiskId>,
+    /// Disks that lacked nothing when they were replaced, each with the first segment that came after it.
+    pub whole_predecessors: BTreeMap<DiskId, SegmentNumber>,
 }
 
 impl RecoveryRecord {
     pub(super) fn is_bounded(&self) -> bool {
-        self.earlier.len() <= EARLIER_MAX && self.written_off.len() <= 2 * DISKS_MAX
+        self.earlier.len() <= EARLIER_MAX && self.written_off.len().max(self.whole_predecessors.len()) <= 2 * DISKS_MAX
     }
 }
 
@@ -65,7 +69,8 @@ mod tests {
             issued: Issued { address: 10, inode: 11, snapshot: 12 },
             parity_from: SegmentNumber(13),
             written_off: vec![DiskId(14)],
+            whole_predecessors: [(DiskId(15), SegmentNumber(16))].into(),
         };
-        assert_eq!(to_bytes(&record), [1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 1, 14]);
+        assert_eq!(to_bytes(&record), [1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 1, 14, 1, 15, 16]);
     }
 }

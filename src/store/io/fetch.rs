@@ -68,7 +68,7 @@ impl Fetcher {
             let file =
                 if lane == Lane::Background { dir.open(&name, Access::Read)? } else { drive.reader(dir, &name)? };
             let mut buffer = Buffer::new(rows.len() * BLOCK)?;
-            let len = file.read_at(&mut buffer, u64::from(rows.start) * BLOCK as u64)?;
+            let len = drive.shard_reader().read(&*file, &name, rows.start, &mut buffer)?;
             Ok(Blocks { buffer, salt, first_row: rows.start, sound: vec![OnceLock::new(); len / BLOCK] })
         })
     }

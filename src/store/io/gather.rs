@@ -53,6 +53,16 @@ impl Recipe {
     }
 }
 
+/// When a disk that was replaced is asked instead of its successor. Each is tried in turn.
+#[derive(Clone, Copy, PartialEq)]
+enum AskSources {
+    WhereLacking,
+    /// A successor may have more than is on record.
+    Never,
+    /// Or less: a mount reads the manifest before it has any records.
+    Always,
+}
+
 pub struct Gather<'a> {
     members: &'a Members,
     fetcher: &'a Fetcher,
@@ -62,10 +72,9 @@ pub struct Gather<'a> {
     /// `None` if the disks themselves must be asked.
     ahead: Option<&'a ReadAhead>,
     answers: Vec<(DiskIndex, Pending<Blocks>)>,
-    /// Whether a disk that was replaced is asked for the rows that its successor lacks.
-    asks_replace_sources: bool,
-    /// The second try, since a successor may have more than is on record.
-    without_replace_sources: Option<Box<Gather<'a>>>,
+    ask_sources: AskSources,
+    /// The same rows, with the next choice of sources.
+    next_try: Option<Box<Gather<'a>>>,
     /// The same for whole bands, if the rows are not and a repair has needed them.
     widened: Option<Box<Gather<'a>>>,
     /// The blocks of one band, each read by itself, from disks that failed to give more at once.
@@ -82,8 +91,8 @@ impl<'a> Gather<'a> {
             lane,
             ahead: None,
             answers: Vec::new(),
-            asks_replace_sources: true,
-            without_replace_sources: None,
+            ask_sources: AskSources::WhereLacking,
+            next_try: None,
             widened: None,
             singles: Vec::new(),
         }
@@ -120,8 +129,11 @@ impl<'a> Gather<'a> {
             let blocks = self.ahead.and_then(|ahead| ahead.take(self.run_on(disk))).or_else(|| {
                 let members = self.members.view();
                 let source = members.replace_source(disk);
-                let is_lacking = self.asks_replace_sources && self.segment.rows_on(disk) < self.rows.end;
-                let drive = source.filter(|_| is_lacking).or(members.drive(disk)).or(source)?;
+                let prefers_source = match self.ask_sources {
+                    AskSources::WhereLacking => self.segment.rows_on(disk) < self.rows.end,
+                    other => other == AskSources::Always,
+                };
+                let drive = source.filter(|_| prefers_source).or(members.drive(disk)).or(source)?;
                 Some(self.fetcher.fetch(drive, self.lane, self.segment, disk, self.rows()))
             });
             self.answers.extend(blocks.map(|blocks| (disk, blocks)));
@@ -147,7 +159,7 @@ impl<'a> Gather<'a> {
             // A bad sector takes seconds to fail, and would fail a longer request too.
             let failed = self.answers.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Err(_))));
             let (answers, ahead) = (failed.cloned().collect(), self.ahead);
-            Gather { answers, ahead, asks_replace_sources: self.asks_replace_sources, ..wider }.into()
+            Gather { answers, ahead, ask_sources: self.ask_sources, ..wider }.into()
         })
     }
 
@@ -221,7 +233,7 @@ impl<'a> Gather<'a> {
     pub fn solve(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
         self.solve_as_asked(disk, rows.clone())
             .or_else(|| self.solve_alone(disk, rows.start))
-            .or_else(|| self.solve_without_replace_sources(disk, rows))
+            .or_else(|| self.solve_with_other_sources(disk, rows))
     }
 
     fn solve_as_asked(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
@@ -303,18 +315,20 @@ impl<'a> Gather<'a> {
             return None;
         }
         let mut alone = Gather::new(self.members, self.fetcher, self.segment, row..row + 1, Lane::Background);
-        alone.asks_replace_sources = self.asks_replace_sources;
+        alone.ask_sources = self.ask_sources;
         alone.answers = self.answers.iter().filter(|(_, blocks)| blocks.has_succeeded()).cloned().collect();
         alone.solve(disk, row..row + 1)
     }
 
-    fn solve_without_replace_sources(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
-        if !self.asks_replace_sources || !self.segment.disks().intersects(self.members.view().with_replace_source()) {
-            return None;
-        }
+    fn solve_with_other_sources(&mut self, disk: DiskIndex, rows: Range<u32>) -> Option<Solution> {
+        let ask_sources = match self.ask_sources {
+            _ if !self.segment.disks().intersects(self.members.view().with_replace_source()) => return None,
+            AskSources::WhereLacking => AskSources::Never,
+            AskSources::Never => AskSources::Always,
+            AskSources::Always => return None,
+        };
         let again = Gather::new(self.members, self.fetcher, self.segment, self.rows(), self.lane);
-        let again = || Gather { asks_replace_sources: false, ..again }.into();
-        self.without_replace_sources.get_or_insert_with(again).solve(disk, rows)
+        self.next_try.get_or_insert_with(|| Gather { ask_sources, ..again }.into()).solve(disk, rows)
     }
 
     pub fn met_io_error(&self) -> bool {
@@ -324,6 +338,16 @@ impl<'a> Gather<'a> {
 
     pub fn wait(&self, disk: DiskIndex) {
         let _ = self.answer(disk).map(Pending::wait);
+    }
+
+    /// Whether the member itself has shown which of its rows are sound and which are not, and is still in use.
+    pub fn has_heard_from(&self, disk: DiskIndex) -> bool {
+        self.answer(disk).is_some_and(|answer| self.is_from_member(disk, answer))
+            && self.bad_rows(disk).is_none_or(|bad| bad.cause != Cause::Absent)
+    }
+
+    fn is_from_member(&self, disk: DiskIndex, answer: &Pending<Blocks>) -> bool {
+        self.members.view().drive(disk).is_some_and(|drive| drive.is(answer.drive()))
     }
 
     /// As [`Gather::bad_rows`], for every disk that was asked.
@@ -346,7 +370,10 @@ impl<'a> Gather<'a> {
                 (rows, if is_short { Cause::Absent } else { Cause::Checksum })
             }
         };
-        let is_in_use = self.members.view().drive(disk).is_some_and(|drive| drive.is(answer.drive()));
-        (is_in_use && !rows.is_empty()).then(|| BadRows { drive: answer.drive().clone(), rows, cause })
+        (self.is_from_member(disk, answer) && !rows.is_empty()).then(|| BadRows {
+            drive: answer.drive().clone(),
+            rows,
+            cause,
+        })
     }
 }

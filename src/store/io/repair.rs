@@ -7,8 +7,10 @@ use std::sync::Arc;
 use super::gather::{Cause, Gather};
 use super::patch::Patch;
 use super::reader::Reader;
+use super::suspects::Suspect;
 use crate::disk::{BLOCK, Lane};
 use crate::store::context::Context;
+use crate::store::format::shard;
 use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
 use crate::store::members::Members;
 use crate::store::segments::{Segment, SegmentTable};
@@ -33,7 +35,10 @@ pub struct Checked {
     pub repaired_blocks: u64,
     /// These may hold only dead data or parity.
     pub unsolved_blocks: u64,
-    /// Some rows were left unchecked.
+    /// The disks that were away for some of their rows, and how much that was.
+    pub unchecked: DiskSet,
+    pub unchecked_bytes: u64,
+    /// It was told to stop before the end.
     pub was_halted: bool,
 }
 
@@ -112,6 +117,7 @@ impl Repairer {
 
     /// Repairs one piece of the damage that readers met.
     pub fn repair_next(&self) -> Option<(SegmentNumber, Checked)> {
+        self.collect_slow_blocks();
         let suspect = self.reader.suspects().first()?;
         let checked = self.segments.pin(suspect.segment).map(|segment| {
             let chunks = ahead(self.chunks_to_check(&segment, DiskSet::of(suspect.disk), suspect.rows.clone()));
@@ -121,6 +127,17 @@ impl Repairer {
         self.reader.forget_read_ahead();
         self.reader.suspects().remove(&suspect);
         Some((suspect.segment, checked.unwrap_or_default()))
+    }
+
+    /// Their readers went round them long before they failed, and so have not seen that.
+    fn collect_slow_blocks(&self) {
+        for (disk, drive) in self.members.view().drives(DiskSet::ALL) {
+            while let Some((name, rows)) = drive.shard_reader().take_unreported() {
+                if let Some(segment) = name.rsplit('/').next().and_then(shard::number_in_name) {
+                    self.reader.suspects().add(Suspect { segment, disk, rows });
+                }
+            }
+        }
     }
 
     fn check_chunks<'a>(
@@ -136,9 +153,13 @@ impl Repairer {
             for disk in read {
                 checked.unsolved_blocks += self.check_shard(&mut gather, disk, counts_errors, &mut patches);
             }
-            let bytes = (gather.rows().len() * BLOCK * read.len()) as u64;
-            checked.bytes += bytes;
-            pace(bytes)
+            let owing = segment.disks() - segment.behind_at(gather.rows().start + 1);
+            let unchecked = DiskSet::from_iter(owing.iter().filter(|&disk| !gather.has_heard_from(disk)));
+            let bytes_on = |disks: DiskSet| (gather.rows().len() * BLOCK * disks.len()) as u64;
+            checked.unchecked |= unchecked;
+            checked.unchecked_bytes += bytes_on(unchecked);
+            checked.bytes += bytes_on(read - unchecked);
+            pace(bytes_on(read))
         });
         patches.values_mut().for_each(Patch::flush);
         for (disk, mut patch) in patches {

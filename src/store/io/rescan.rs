@@ -18,6 +18,11 @@ const FILES_AT_ONCE: usize = 256;
 pub struct Scan(Vec<Pending<Shortfall>>);
 
 impl Scan {
+    fn start(drive: &Drive, owed: &[(SegmentId, Option<Column>, u32)]) -> Scan {
+        let start = |shards: Vec<_>| drive.submit(Lane::Background, move |_, dir| measure(dir, &shards));
+        Scan(owed.chunks(FILES_AT_ONCE).map(Vec::from).map(start).collect())
+    }
+
     pub fn wait(&self) -> Result<Shortfall, Fault> {
         self.0.iter().try_fold(Vec::new(), |mut all, part| {
             all.extend(part.wait().map_err(Fault::clone)?);
@@ -64,8 +69,27 @@ impl Rescanner {
         let held = segments.iter().filter(|segment| segment.disks().contains(disk) && segment.rows_on(disk) > 0);
         let owed = Vec::from_iter(held.map(|segment| (segment.id, segment.shard_column(disk), segment.rows_on(disk))));
         drop(segments);
-        let start = |shards: Vec<_>| drive.submit(Lane::Background, move |_, dir| measure(dir, &shards));
-        Scan(owed.chunks(FILES_AT_ONCE).map(Vec::from).map(start).collect())
+        Scan::start(drive, &owed)
+    }
+
+    /// Makes sure that each replace source which counts towards `tolerates` has what its successor lacks.
+    pub(in crate::store) fn check_sources(&self) {
+        let members = self.members.view();
+        for (disk, (source, end)) in members.all().iter().filter_map(|disk| Some((disk, members.whole_source(disk)?))) {
+            if !source.drive.take_rescan_request() && source.is_checked {
+                continue;
+            }
+            let segments = self.segments.read();
+            let lacked = segments.iter().filter(|it| it.number() < end && it.incomplete().contains(disk));
+            let owed = Vec::from_iter(lacked.map(|segment| (segment.id, segment.shard_column(disk), segment.rows)));
+            drop(segments);
+            match Scan::start(&source.drive, &owed).wait() {
+                Ok(shortfall) => {
+                    self.members.change(|it| it.note_source_checked(disk, &source.drive, shortfall.is_empty()))
+                }
+                Err(fault) => source.drive.fail(fault),
+            }
+        }
     }
 
     pub fn is_due(&self) -> bool {
@@ -90,6 +114,7 @@ impl Rescanner {
             }
             self.delete_strays([(disk, drive)]);
         }
+        self.check_sources();
         any_lost
     }
 

@@ -19,7 +19,7 @@ use log::Level;
 use super::columns;
 use super::device::Device;
 use super::quorum::Quorum;
-use super::slot::Slot;
+use super::slot::{ReplaceSource, Slot};
 use crate::code::Code;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
@@ -29,8 +29,8 @@ use crate::store::format::code::shorten;
 use crate::store::format::features::Features;
 use crate::store::format::ring::RingEntry;
 use crate::store::format::root::{Member, PREDECESSORS_MAX, Role, Root};
-use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, MembershipEpoch, MountEpoch, PerDisk};
-use crate::store::segments::{Segment, SegmentTable};
+use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, MembershipEpoch, MountEpoch, PerDisk, SegmentNumber};
+use crate::store::segments::{Segment, SegmentTable, Segments};
 use crate::text::{escape_path, unescape_path};
 
 pub struct Members(RwLock<Arc<Membership>>);
@@ -45,6 +45,7 @@ impl Members {
             slots: PerDisk::default(),
             departing: Vec::new(),
             written_off: root.recovery.written_off.clone(),
+            whole_predecessors: root.recovery.whole_predecessors.clone(),
             returned: DiskSet::EMPTY,
             last_departure: None,
             is_released: false,
@@ -105,6 +106,8 @@ pub struct Membership {
     departing: Vec<Device>,
     /// Voters that a recovery did without, and that have not been seen since.
     written_off: Vec<DiskId>,
+    /// Disks that lacked nothing when they were replaced, each with the first segment that came after it.
+    whole_predecessors: BTreeMap<DiskId, SegmentNumber>,
     /// Members that had been given up, and have just been attached.
     returned: DiskSet,
     /// The uptime when a member that had been online was last found to be away.
@@ -194,7 +197,7 @@ impl Membership {
             member.predecessors.iter().for_each(|id| _ = roster.entry(*id).or_default());
         }
         for (&disk, member) in &self.records {
-            let source = self.slots[disk].replace_source.as_ref();
+            let source = self.slots[disk].replace_source.as_ref().map(|source| &source.drive);
             let drives = [(Some(&member.disk), self.drive(disk)), (member.predecessors.first(), source)];
             roster.extend(drives.into_iter().filter_map(|(id, drive)| Some((*id?, Some(drive?.path().into())))));
         }
@@ -233,7 +236,8 @@ impl Membership {
 
     /// The same, with the disks that are being replaced.
     pub fn all_drives(&self) -> impl Iterator<Item = &Drive> {
-        self.devices().map(|device| &device.drive).chain(self.slots.values().flat_map(|slot| &slot.replace_source))
+        let sources = self.slots.values().flat_map(|slot| &slot.replace_source).map(|source| &source.drive);
+        self.devices().map(|device| &device.drive).chain(sources)
     }
 
     /// Whether `drive` is the latest to have had this slot, alive or not.
@@ -256,7 +260,23 @@ impl Membership {
     }
 
     pub fn replace_source(&self, disk: DiskIndex) -> Option<&Drive> {
-        self.slots[disk].replace_source.as_ref().filter(|drive| drive.is_alive())
+        self.slots[disk].replace_source.as_ref().map(|source| &source.drive).filter(|drive| drive.is_alive())
+    }
+
+    pub fn whole_predecessors(&self) -> &BTreeMap<DiskId, SegmentNumber> {
+        &self.whole_predecessors
+    }
+
+    /// The member's replace source if that should have its shard of every segment before the one given.
+    pub fn whole_source(&self, disk: DiskIndex) -> Option<(&ReplaceSource, SegmentNumber)> {
+        let source = self.slots[disk].replace_source.as_ref().filter(|source| source.drive.is_alive())?;
+        Some((source, *self.whole_predecessors.get(&source.id)?))
+    }
+
+    /// For each member whose replace source is known to stand in for it, the first segment for which it does not.
+    pub fn stand_ins(&self) -> Vec<(DiskIndex, SegmentNumber)> {
+        let sources = self.all().iter().filter_map(|disk| Some((disk, self.whole_source(disk)?)));
+        sources.filter(|(_, (source, _))| source.is_checked).map(|(disk, (_, end))| (disk, end)).collect()
     }
 
     /// The members whose predecessor can still be read.
@@ -376,6 +396,9 @@ impl Membership {
         self.returned |= self.given_up() & DiskSet::of(disk);
         self.written_off.retain(|&other| other != device.label.disk);
         let slot = &mut self.slots[disk];
+        if let Some(earlier) = slot.device.as_ref().filter(|earlier| earlier.label == device.label) {
+            device.drive.shard_reader().inherit(earlier.drive.shard_reader());
+        }
         (slot.device, slot.away_since, slot.lacks_root) = (Some(device), None, false);
         self.generation += 1;
     }
@@ -393,9 +416,19 @@ impl Membership {
     pub fn attach_replace_source(&mut self, device: &Device) -> bool {
         let successors = self.select(|_, member| member.predecessors.contains(&device.label.disk));
         let Some(disk) = (successors - self.with_replace_source()).iter().next() else { return false };
-        self.slots[disk].replace_source = Some(device.drive.clone());
+        let source = ReplaceSource { id: device.label.disk, drive: device.drive.clone(), is_checked: false };
+        if let Some(earlier) = self.slots[disk].replace_source.replace(source).filter(|it| it.id == device.label.disk) {
+            device.drive.shard_reader().inherit(earlier.drive.shard_reader());
+        }
         self.generation += 1;
         true
+    }
+
+    pub fn note_source_checked(&mut self, disk: DiskIndex, drive: &Drive, is_whole: bool) {
+        if let Some(source) = self.slots[disk].replace_source.as_mut().filter(|source| source.drive.is(drive)) {
+            source.is_checked = true;
+            self.is_changed |= !is_whole && self.whole_predecessors.remove(&source.id).is_some();
+        }
     }
 
     /// Keeps a disk that is no member any more, if the next root needs its vote.
@@ -486,11 +519,30 @@ impl Membership {
         let predecessors = [old.disk].into_iter().chain(old.predecessors).take(PREDECESSORS_MAX).collect();
         self.records.insert(disk, Member { column: old.column, predecessors, ..Member::new(&device, old.role) });
         if let Some(leaving) = self.device(disk).cloned() {
-            self.slots[disk].replace_source = Some(leaving.drive.clone());
+            let table = segments.read();
+            self.whole_predecessors.extend(self.is_whole(disk, &table).then(|| (old.disk, table.next_number())));
+            // For rows that are on their way just now.
+            leaving.drive.request_rescan();
+            let source = ReplaceSource { id: old.disk, drive: leaving.drive.clone(), is_checked: true };
+            self.slots[disk].replace_source = Some(source);
             self.departing.push(leaving);
         }
+        self.forget_former_predecessors();
         self.attach(disk, device);
         self.mark_blank(disk, segments);
+    }
+
+    /// Whether the member answers, and lacks nothing.
+    pub fn is_whole(&self, disk: DiskIndex, segments: &Segments) -> bool {
+        self.responsive_device(disk).is_some() && segments.usage(disk).lacking_bytes == 0
+    }
+
+    /// Keeps at most one for each member that is being filled.
+    fn forget_former_predecessors(&mut self) {
+        let latest =
+            |member: &Member| member.predecessors.iter().copied().find(|id| self.whole_predecessors.contains_key(id));
+        let kept = Vec::from_iter(self.records.values().filter_map(latest));
+        self.whole_predecessors.retain(|id, _| kept.contains(id));
     }
 
     pub fn replace_by_spare(&mut self, disk: DiskIndex, spare: DiskIndex, segments: &SegmentTable) {
@@ -505,6 +557,7 @@ impl Membership {
         self.departing.extend(self.device(disk).cloned());
         self.records.remove(&disk);
         self.slots[disk] = Slot::default();
+        self.forget_former_predecessors();
         self.regroup(DiskSet::EMPTY, segments);
         segments.forget_disk(disk);
     }
@@ -536,7 +589,8 @@ impl Membership {
         for disk in filled & self.select(|_, member| member.blank || !member.predecessors.is_empty()) {
             self.edit(disk, |member| (member.blank, member.predecessors) = (false, Vec::new()));
         }
-        filled.iter().filter_map(|disk| self.slots[disk].replace_source.take()).collect()
+        self.forget_former_predecessors();
+        filled.iter().filter_map(|disk| self.slots[disk].replace_source.take()).map(|source| source.drive).collect()
     }
 }
 

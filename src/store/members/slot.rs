@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::device::Device;
 use crate::disk::Drive;
+use crate::disk::label::DiskId;
 use crate::store::format::code::shorten;
 use crate::store::format::root::{Member, Role};
 use crate::store::ids::Column;
@@ -18,14 +19,22 @@ const FAILING_ERRORS: u64 = 20;
 pub struct Slot {
     /// Stays after its drive fails, to say why.
     pub device: Option<Device>,
-    /// A working disk that this one replaces. It is read only as a last resort.
-    pub replace_source: Option<Drive>,
+    pub replace_source: Option<ReplaceSource>,
     /// The uptime when the member was found to be away.
     pub away_since: Option<Duration>,
     /// It has gone away during this mount, at least once.
     pub has_left: bool,
     /// It has an older root, which a mount that relied on it would adopt.
     pub lacks_root: bool,
+}
+
+/// A working disk that a member replaces. It is read only as a last resort.
+#[derive(Clone)]
+pub struct ReplaceSource {
+    pub id: DiskId,
+    pub drive: Drive,
+    /// It has been seen to hold its shards since it was attached.
+    pub is_checked: bool,
 }
 
 impl Member {

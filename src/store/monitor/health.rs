@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::locks::Mutex;
 use crate::store::commit::PageMap;
-use crate::store::ids::{DiskSet, MembershipEpoch};
-use crate::store::segments::{SegmentTable, Segments};
+use crate::store::ids::{DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
+use crate::store::segments::{Segment, SegmentTable, Segments};
 use crate::store::space::{Allocator, Rooms};
 
 #[derive(Clone, Copy, Debug)]
@@ -19,8 +19,8 @@ pub struct Health {
     pub other_code_bytes: u64,
 }
 
-/// The version of the segments, the epoch, and the disks with a replace source.
-type AsOf = (u64, MembershipEpoch, DiskSet);
+/// The version of the segments, the epoch, the disks with a replace source, and those whose source stands in for them.
+type AsOf = (u64, MembershipEpoch, DiskSet, DiskSet);
 
 /// Working it out takes a walk over every segment.
 pub struct HealthCache {
@@ -39,22 +39,28 @@ impl HealthCache {
     pub fn get(&self) -> Health {
         let (mut last, has_lost_pages) = (self.last.lock(), self.pages.lost_count() > 0);
         let (rooms, segments) = (self.allocator.rooms(), self.segments.read());
-        let as_of = (segments.version(), rooms.epoch(), rooms.members().with_replace_source());
+        let (members, stand_ins) = (rooms.members(), rooms.members().stand_ins());
+        let standing_in = stand_ins.iter().map(|(disk, _)| *disk).collect();
+        let as_of = (segments.version(), rooms.epoch(), members.with_replace_source(), standing_in);
         let health = match *last {
             Some((at, health)) if at == as_of => health,
-            _ => last.insert((as_of, assess(&rooms, &segments))).1,
+            _ => last.insert((as_of, assess(&rooms, &segments, &stand_ins))).1,
         };
         Health { catalog_is_lost: health.catalog_is_lost || has_lost_pages, ..health }
     }
 }
 
-fn assess(rooms: &Rooms, segments: &Segments) -> Health {
+fn assess(rooms: &Rooms, segments: &Segments, stand_ins: &[(DiskIndex, SegmentNumber)]) -> Health {
     let (members, responsive) = (rooms.members(), rooms.responsive());
+    let margin_of = |segment: &Segment| {
+        let covered = stand_ins.iter().filter(|(_, end)| segment.number() < *end).map(|(disk, _)| *disk);
+        segment.placement.margin(segment.lost(responsive) - (DiskSet::from_iter(covered) & responsive))
+    };
     let rooted = (responsive & members.voters()).iter().filter(|&disk| !members.slot(disk).lacks_root).count();
     let tolerates = rooms.next_margin().unwrap_or(0).min(rooted.saturating_sub(1));
     let mut health = Health { tolerates, undecodable: None, catalog_is_lost: false, other_code_bytes: 0 };
     for segment in segments.iter().filter(|segment| segment.rows > 0 && segment.matters()) {
-        let margin = segment.margin_with(responsive);
+        let margin = margin_of(segment);
         health.tolerates = health.tolerates.min(margin.unwrap_or(0));
         if margin.is_none() && segment.live > 0 && members.is_out_of_reach(segment) {
             let mark = health.undecodable.unwrap_or(rooms.epoch().generation).wrapping_mul(31);
@@ -67,7 +73,7 @@ fn assess(rooms: &Rooms, segments: &Segments) -> Health {
         }
     }
     for segment in segments.vacated() {
-        health.tolerates = health.tolerates.min(segment.margin_with(responsive).unwrap_or(0));
+        health.tolerates = health.tolerates.min(margin_of(segment).unwrap_or(0));
     }
     health
 }

@@ -32,7 +32,13 @@ impl Prober {
 
     /// Never waits for a disk.
     pub fn probe(&self) {
-        self.members.view().drives(DiskSet::ALL).for_each(|(_, drive)| drive.enforce_deadline());
+        let members = self.members.view();
+        let sources = Vec::from_iter(members.all().iter().filter_map(|disk| members.replace_source(disk)));
+        let drives =
+            Vec::from_iter(members.drives(DiskSet::ALL).map(|(_, drive)| drive).chain(sources.iter().copied()));
+        Drive::share_spin_ups(&drives);
+        drives.iter().for_each(|drive| drive.enforce_deadline());
+        sources.iter().filter(|source| !source.has_writes_outstanding()).for_each(|source| _ = source.probe(false));
         self.note_departures();
         self.slow_disks.review();
         let (is_writable, now) = (!self.context.is_read_only(), self.context.host.uptime());

@@ -153,6 +153,10 @@ impl Segments {
         Some(segment)
     }
 
+    pub fn next_number(&self) -> SegmentNumber {
+        self.next_number
+    }
+
     fn count(&mut self, segment: &Segment, apply: fn(u64, u64) -> u64) {
         if segment.is_catalog() {
             self.catalog_bytes = apply(self.catalog_bytes, segment.taken_bytes());

@@ -1,0 +1,200 @@
+//! Sectors that are slow to fail, and scrubs and replacements that say no more and no less than is so.
+
+use std::thread;
+
+use super::hangs::{Release, finish, until};
+use super::*;
+use crate::sim::rig::{MIB, SECOND};
+use crate::status::{DiskState, EndedJob, JobState, Outcome, State};
+use crate::store::admin::DiskName;
+use crate::volume::Chore;
+
+fn ended(rig: &Rig, id: u64) -> EndedJob {
+    rig.finish_chores();
+    match rig.volume().job(id) {
+        Some(JobState::Ended(ended)) => ended,
+        other => panic!("{other:#?}"),
+    }
+}
+
+/// Several segments, each checked in a turn of its own.
+fn with_segments(spec: &str) -> Rig {
+    let mut rig = Rig::new(spec);
+    for file in 0..4 {
+        rig.put(&format!("file {file}"), MIB);
+        rig.unmount();
+        rig.options.scrub_rate = Some(1 << 40);
+        rig.mount();
+    }
+    rig
+}
+
+#[test]
+fn a_scrub_without_a_disk_checks_the_others_and_is_not_recorded() {
+    let rig = with_segments("bg:n=8,r=3");
+    let whole = rig.scrub();
+    let last = rig.status().last_scrub;
+    rig.flip(2, &rig.data_shards(2)[3], |row| row == 0);
+    let id = rig.volume().scrub().unwrap();
+    rig.volume().do_chore(Chore::Work);
+    rig.pull(&[1]);
+    let job = ended(&rig, id);
+    let report = job.scrub.unwrap();
+    assert_eq!((job.outcome, report.repaired_blocks, rig.status().last_scrub), (Outcome::Failed, 1, last));
+    assert!(job.error.unwrap().contains("on disk 1 "));
+    assert!(report.unchecked_bytes > 0 && report.checked_bytes >= whole.checked_bytes * 7 / 8, "{report:?}");
+}
+
+#[test]
+fn a_scrub_goes_back_for_a_disk_that_returns() {
+    let rig = with_segments("bg:n=8,r=3");
+    let rotten = rig.flip_rows(1, |row| row == 0);
+    let id = rig.volume().scrub().unwrap();
+    rig.pull(&[1]);
+    rig.wait(SECOND, &[Chore::Probe]);
+    (0..3).for_each(|_| _ = rig.volume().do_chore(Chore::Work));
+    assert!(matches!(rig.volume().job(id), Some(JobState::Running(job)) if job.done_bytes > 0));
+    rig.plug(&[1]);
+    let job = ended(&rig, id);
+    assert_eq!((job.outcome, job.scrub.unwrap().unchecked_bytes), (Outcome::Done, 0));
+    assert_eq!(rig.status().disks[1].checksum_errors, rotten);
+    assert!(rig.status().last_scrub.is_some());
+}
+
+/// A bad sector in the film's shard on disk 1. Gives the name of that shard.
+fn with_bad_sector(prepare: impl FnOnce(&mut Rig)) -> (Rig, String) {
+    let mut rig = Rig::with_threads("parity:n=3", |rig| rig.put("later", 20 * MIB));
+    rig.unmount();
+    rig.options.disk_timeout = 30 * SECOND;
+    prepare(&mut rig);
+    rig.mount();
+    let shard = rig.data_shards(1).remove(0);
+    rig.machine.disk(1).file(&shard).blocks[70] = Block::Unreadable;
+    (rig, shard)
+}
+
+/// Does chores until `is_done`. Meanwhile the first read of the shard takes so long that its disk is set aside.
+fn time_out_on(rig: &Rig, shard: &str, is_done: impl Fn() -> bool + Sync) {
+    let shard = shard.to_owned();
+    rig.machine.hang(move |request| (request.disk, request.verb, request.name) == (1, Verb::Read, &shard));
+    thread::scope(|scope| {
+        let release = Release(rig);
+        let chores = scope.spawn(|| until("it is done", || !rig.round() && is_done()));
+        rig.until_hung(1);
+        until("the disk is set aside", || {
+            rig.linger(10 * SECOND, &[1]);
+            rig.volume().do_chore(Chore::Probe);
+            rig.state_of(1) == DiskState::Failed
+        });
+        drop(release);
+        until("the disk is back", || {
+            rig.linger(SECOND, &[]);
+            chores.is_finished() || rig.state_of(1) == DiskState::Online
+        });
+        finish("the chores", chores);
+    });
+}
+
+#[test]
+fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
+    let (rig, shard) = with_bad_sector(|_| ());
+    let last = rig.data_shards(1).pop().unwrap();
+    assert!(last != shard && rig.flip(1, &last, |row| row == 3) == 1);
+    let id = rig.volume().scrub().unwrap();
+    rig.volume().catalog().store.rescanner.rescan();
+    time_out_on(&rig, &shard, || matches!(rig.volume().job(id), Some(JobState::Ended(_))));
+    assert_eq!(ended(&rig, id).outcome, Outcome::Done);
+    assert_eq!((rig.status().disks[1].checksum_errors, rig.scrub().repaired_blocks), (1, 0));
+    assert!(rig.machine.disk(1).failed_reads <= 1, "the sector was read again");
+    rig.assert_healthy();
+}
+
+#[test]
+fn a_rebuild_that_needs_a_slow_sector_loses_only_that() {
+    let (mut rig, shard) = with_bad_sector(|rig| rig.pull(&[0]));
+    let id = replace(&mut rig, 0);
+    rig.volume().catalog().store.rescanner.rescan();
+    time_out_on(&rig, &shard, || matches!(rig.volume().job(id), Some(JobState::Ended(_))));
+    rig.finish_chores();
+    let damaged = rig.status().damaged_files;
+    let lost: u64 = damaged.iter().flat_map(|file| &file.ranges).map(|[start, end]| end - start).sum();
+    assert!((1..=2 * 4096).contains(&lost), "{damaged:?}");
+}
+
+fn replace(rig: &mut Rig, disk: usize) -> u64 {
+    let new = rig.new_disk(64 * MIB);
+    rig.volume().replace(&DiskName::Index(disk), &new).unwrap()
+}
+
+/// Whichever disk goes, old or new, and whatever the power does.
+#[track_caller]
+fn assert_tolerates_one(rig: &Rig) {
+    assert_eq!(rig.status().tolerates, 1, "{:#?}", rig.status());
+    for lost in 0..rig.dirs.len() {
+        let mut copy = rig.copy_without(&[lost]);
+        copy.options.read_only = true;
+        assert_eq!(copy.try_mount(), Ok(()), "without {lost}");
+        copy.assert_holds(&rig.tree());
+    }
+}
+
+#[test]
+fn healthy_disks_that_are_being_replaced_still_count() {
+    for spec in ["mirror:n=2", "parity:n=3"] {
+        let mut rig = Rig::with_files(spec);
+        replace(&mut rig, 0);
+        assert_tolerates_one(&rig);
+        rig.put("between", MIB);
+        replace(&mut rig, 1);
+        assert_tolerates_one(&rig);
+        rig.cut_power();
+        rig.mount();
+        assert_eq!(rig.status().disks[1].replaces.as_deref(), rig.dirs[1].to_str());
+        while rig.status().state != State::Healthy {
+            assert_tolerates_one(&rig);
+            rig.round();
+        }
+        rig.finish_chores();
+        rig.pull(&[0, 1]);
+        rig.assert_survives(&[]);
+        rig.assert_healthy();
+    }
+}
+
+#[test]
+fn a_replaced_disk_stops_counting_when_it_goes_or_loses_a_shard() {
+    let mut rig = Rig::with_files("parity:n=3");
+    replace(&mut rig, 0);
+    rig.volume().pause().unwrap();
+    let tolerates = |rig: &Rig| {
+        rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Work]);
+        rig.status().tolerates
+    };
+    assert_eq!(tolerates(&rig), 1);
+    rig.pull(&[0]);
+    assert_eq!(tolerates(&rig), 0);
+    rig.plug(&[0]);
+    assert_eq!(tolerates(&rig), 1);
+    let shard = rig.data_shards(0).remove(0);
+    rig.machine.disk(0).delete(&shard);
+    assert_eq!(tolerates(&rig), 0);
+}
+
+#[test]
+fn a_disk_that_was_behind_when_it_was_replaced_does_not_count() {
+    let mut rig = Rig::with_files("parity:n=3");
+    rig.pull(&[0]);
+    rig.put("missed", MIB);
+    rig.plug(&[0]);
+    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover]);
+    replace(&mut rig, 0);
+    assert_eq!(rig.status().tolerates, 0);
+    // The second old disk stands in for its successor, but the first successor could not.
+    replace(&mut rig, 1);
+    let new = rig.new_disk(16 * MIB);
+    assert_refused(rig.volume().replace(&DiskName::Index(1), &new), "let the rebuild finish first");
+    let tree = rig.tree();
+    rig.finish_chores();
+    rig.assert_healthy();
+    rig.assert_holds(&tree);
+}
