@@ -179,17 +179,29 @@ impl Rig {
         panic!("the chores never end: {:#?}", self.status());
     }
 
-    pub fn finish(&self, job: Result<u64>) -> EndedJob {
-        let id = job.expect("the command is accepted");
+    pub fn run_to_end(&self, job: u64) -> EndedJob {
         self.finish_chores();
-        match self.volume().job(id) {
-            Some(JobState::Ended(ended)) if ended.outcome == Outcome::Done => ended,
-            other => panic!("the job is not done: {other:#?}"),
+        match self.volume().job(job) {
+            Some(JobState::Ended(ended)) => ended,
+            other => panic!("the job has not ended: {other:#?}"),
         }
+    }
+
+    pub fn finish(&self, job: Result<u64>) -> EndedJob {
+        let ended = self.run_to_end(job.expect("the command is accepted"));
+        assert_eq!(ended.outcome, Outcome::Done, "{ended:#?}");
+        ended
     }
 
     pub fn scrub(&self) -> ScrubReport {
         self.finish(self.volume().scrub()).scrub.expect("a report")
+    }
+
+    /// With a disk away, which must make it fail.
+    pub fn scrub_degraded(&self) -> ScrubReport {
+        let ended = self.run_to_end(self.volume().scrub().expect("the command is accepted"));
+        assert_eq!(ended.outcome, Outcome::Failed);
+        ended.scrub.filter(|report| report.unchecked_bytes > 0).expect("a report of what was left out")
     }
 
     /// The file of this name in the root directory, made if need be.

@@ -5,17 +5,9 @@ use std::thread;
 use super::hangs::{Release, finish, until};
 use super::*;
 use crate::sim::rig::{MIB, SECOND};
-use crate::status::{DiskState, EndedJob, JobState, Outcome, State};
+use crate::status::{DiskState, JobState, Outcome, State};
 use crate::store::admin::DiskName;
 use crate::volume::Chore;
-
-fn ended(rig: &Rig, id: u64) -> EndedJob {
-    rig.finish_chores();
-    match rig.volume().job(id) {
-        Some(JobState::Ended(ended)) => ended,
-        other => panic!("{other:#?}"),
-    }
-}
 
 /// Several segments, each checked in a turn of its own.
 fn with_segments(spec: &str) -> Rig {
@@ -38,7 +30,7 @@ fn a_scrub_without_a_disk_checks_the_others_and_is_not_recorded() {
     let id = rig.volume().scrub().unwrap();
     rig.volume().do_chore(Chore::Work);
     rig.pull(&[1]);
-    let job = ended(&rig, id);
+    let job = rig.run_to_end(id);
     let report = job.scrub.unwrap();
     assert_eq!((job.outcome, report.repaired_blocks, rig.status().last_scrub), (Outcome::Failed, 1, last));
     assert!(job.error.unwrap().contains("on disk 1 "));
@@ -55,7 +47,7 @@ fn a_scrub_goes_back_for_a_disk_that_returns() {
     (0..3).for_each(|_| _ = rig.volume().do_chore(Chore::Work));
     assert!(matches!(rig.volume().job(id), Some(JobState::Running(job)) if job.done_bytes > 0));
     rig.plug(&[1]);
-    let job = ended(&rig, id);
+    let job = rig.run_to_end(id);
     assert_eq!((job.outcome, job.scrub.unwrap().unchecked_bytes), (Outcome::Done, 0));
     assert_eq!(rig.status().disks[1].checksum_errors, rotten);
     assert!(rig.status().last_scrub.is_some());
@@ -103,7 +95,7 @@ fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
     let id = rig.volume().scrub().unwrap();
     rig.volume().catalog().store.rescanner.rescan();
     time_out_on(&rig, &shard, || matches!(rig.volume().job(id), Some(JobState::Ended(_))));
-    assert_eq!(ended(&rig, id).outcome, Outcome::Done);
+    assert_eq!(rig.run_to_end(id).outcome, Outcome::Done);
     assert_eq!((rig.status().disks[1].checksum_errors, rig.scrub().repaired_blocks), (1, 0));
     assert!(rig.machine.disk(1).failed_reads <= 1, "the sector was read again");
     rig.assert_healthy();

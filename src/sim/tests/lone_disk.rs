@@ -40,7 +40,7 @@ fn no_one_block_of_a_lone_disk_costs_anything_but_its_own_file_data() {
         copy.machine.disk(0).rot(&name, row, &mut Rng::with_seed(tried));
         copy.mount();
         copy.assert_holds(&tree);
-        assert_eq!((copy.scrub().unrecoverable_blocks, copy.status().catalog_loss), (0, None));
+        assert_eq!((copy.scrub_degraded().unrecoverable_blocks, copy.status().catalog_loss), (0, None));
         tried += 1;
     }
     assert!(tried > 100, "{tried} blocks");

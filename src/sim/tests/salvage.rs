@@ -254,7 +254,7 @@ fn a_page_is_not_given_up_while_a_disk_that_has_it_is_away() {
     let mut rig = without_block(&rig, 2, &shards[shards.len() / 2], 10);
     rig.pull(&[2]);
     rig.mount();
-    assert!(rig.scrub().unrecoverable_blocks > 0);
+    assert!(rig.scrub_degraded().unrecoverable_blocks > 0);
     rig.cut_power();
     rig.mount();
     assert_eq!(rig.status().state, State::Failed);

@@ -61,9 +61,12 @@ fn member_at(store: &Store, members: &Membership, path: &Path) -> Option<DiskInd
 /// Whether everything that can be read now could be without this disk, or any that is slow.
 fn can_spare(members: &Membership, segments: &Segments, disk: DiskIndex) -> bool {
     let (online, others) = (members.online(), members.responsive().without(disk));
-    segments
-        .iter()
-        .all(|segment| !segment.matters() || segment.is_readable_with(others) || !segment.is_readable_with(online))
+    // A disk that is away takes nothing with it. One that is here takes the place of its own replace source.
+    let is_readable = |segment| match online.contains(disk) {
+        true => !members.is_out_of_reach(segment),
+        false => segment.is_readable_with(online),
+    };
+    segments.iter().all(|segment| !segment.matters() || segment.is_readable_with(others) || !is_readable(segment))
 }
 
 fn bytes_to_replace(segments: &Segments, disk: DiskIndex) -> u64 {
