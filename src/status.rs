@@ -304,6 +304,9 @@ pub struct ListedSnapshot {
     pub held_bytes: u64,
     /// The schedule made it, and will delete it.
     pub scheduled: bool,
+    /// A program has something in it open, so the schedule spares it.
+    #[serde(default)]
+    pub in_use: bool,
 }
 
 /// A line of `blrcfs snapshot diff`.

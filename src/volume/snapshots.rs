@@ -68,6 +68,7 @@ impl Volume {
                 created: snapshot.created.seconds(),
                 held_bytes: self.fs.held_bytes(&snapshot)?,
                 scheduled: snapshot.is_scheduled,
+                in_use: false,
             })
         };
         self.fs.snapshots()?.into_iter().map(list).collect()
