@@ -66,6 +66,13 @@ impl Period {
     }
 }
 
+impl std::fmt::Display for Schedule {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let rules = Vec::from_iter(self.0.iter().map(|(period, count)| format!("{count} {period:?}")));
+        out.write_str(&rules.join(", ").to_lowercase())
+    }
+}
+
 impl Schedule {
     /// Commas, spaces and `+` all separate its parts.
     pub fn parse(text: &str) -> Result<Schedule, ScheduleError> {
@@ -154,6 +161,7 @@ mod tests {
         for text in ["", "hourly", "24", "0 daily", "1001 daily", "-1 daily", "1 daily, 2 daily", "9 weeks", "7 é"] {
             assert!(Schedule::parse(text).is_err(), "{text}");
         }
+        assert_eq!(usual().to_string(), "24 hourly, 7 daily, 12 monthly");
         assert_eq!(name_for(START), "2027-01-15_08.00.00");
     }
 

@@ -1,9 +1,14 @@
 //! What a volume says about itself. These types are the JSON of `blrcfs status`, so a field
 //! keeps its name and meaning for good. Paths are escaped to plain text.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use crate::schedule::format_time;
+
+/// The default of the setting `low_space`.
+pub const LOW_SPACE_PERCENT: u64 = 10;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Status {
@@ -41,6 +46,12 @@ pub struct Status {
     /// How many there are, and the name of the oldest.
     pub snapshots: u32,
     pub oldest_snapshot: Option<String>,
+    /// The newest hundred, newest first.
+    pub recent_snapshots: Vec<RecentSnapshot>,
+    /// Such as `24 hourly, 7 daily`. `None` if there is none, or the volume is not mounted.
+    pub snapshot_schedule: Option<String>,
+    /// Why the schedule's last turn failed.
+    pub snapshot_error: Option<String>,
     pub damaged_files: Vec<DamagedFile>,
     /// False while `damaged_files` is still being worked out, or was cut short.
     pub damaged_files_complete: bool,
@@ -51,6 +62,14 @@ pub struct Status {
     pub ended_jobs: Vec<EndedJob>,
     /// When the last full scrub ended, in seconds since 1970.
     pub last_scrub: Option<u64>,
+    /// `None` if scrubs are not scheduled, or the volume is not mounted.
+    pub scrub_every_seconds: Option<u64>,
+    /// True if the schedule should long since have finished a scrub.
+    pub scrub_overdue: bool,
+    /// The share of free space below which the owner is warned.
+    pub low_space_percent: u64,
+    /// Why the hook is not taking events.
+    pub hook_error: Option<String>,
     /// Whole sentences on anything else the owner should know, such as an ignored directory.
     pub notices: Vec<String>,
     /// The last of this mount, oldest first.
@@ -63,6 +82,18 @@ impl Status {
         for path in self.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected) {
             *path = "/(only the owner and root see the name)".into();
         }
+        self.ended_jobs.iter_mut().flat_map(|job| &mut job.skipped).for_each(|skipped| skipped.paths.clear());
+    }
+
+    /// The last job of each kind, if it failed and its work is still to be done. The most recent comes first.
+    pub fn failed_jobs(&self) -> impl Iterator<Item = &EndedJob> {
+        let mut seen = BTreeSet::from_iter(self.job.as_ref().map(|job| job.kind));
+        let lasts = self.ended_jobs.iter().rev().filter(move |job| seen.insert(job.kind));
+        lasts.filter(|job| job.outcome == Outcome::Failed).filter(|job| match job.kind {
+            JobKind::Rebuild => self.state != State::Healthy,
+            JobKind::Remove => self.disks.iter().any(|disk| disk.leaving),
+            _ => true,
+        })
     }
 }
 
@@ -253,6 +284,13 @@ pub struct SpaceStatus {
     pub unlock: Option<String>,
 }
 
+impl SpaceStatus {
+    /// Whether less than this share is free.
+    pub fn is_below(&self, percent: u64) -> bool {
+        u128::from(self.free_bytes) * 100 < u128::from(self.total_bytes) * u128::from(percent)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DamagedFile {
     /// From the volume's root, starting with `/`.
@@ -292,6 +330,15 @@ pub struct Whereabouts {
     pub disks: Vec<usize>,
     /// The runs that its data lies in.
     pub extents: u64,
+}
+
+/// What is known of a snapshot without reading a disk.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct RecentSnapshot {
+    pub name: String,
+    /// In seconds since 1970.
+    pub created: u64,
+    pub scheduled: bool,
 }
 
 /// A line of `blrcfs snapshot list`.
@@ -365,6 +412,30 @@ pub struct EndedJob {
     pub reads: Vec<DiskRead>,
     /// The findings, if it was a scrub.
     pub scrub: Option<ScrubReport>,
+    /// What a defrag left as it lay.
+    pub skipped: Vec<Skipped>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Skipped {
+    pub reason: SkipReason,
+    pub bytes: u64,
+    /// How many files it is known to lie in.
+    pub files: u64,
+    /// Of the first few, from the volume's root.
+    pub paths: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SkipReason {
+    Unreadable,
+    /// With a snapshot or another file.
+    Shared,
+    /// It is to be whole, and the volume is too full.
+    NoRoom,
+    /// It is to be whole, and too little else is waiting to fill the other disks.
+    NoCompany,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -134,13 +134,14 @@ pub fn unescape_path(text: &str) -> PathBuf {
 
 /// A shell word for a path that has been escaped to plain text.
 pub fn quote(text: &str) -> String {
-    if text.chars().all(|c| c.is_alphanumeric() || "/._-+:@,=".contains(c)) {
-        text.to_owned()
-    } else if text.contains(['\\', '\'']) {
-        // A stray backslash from another user's daemon could otherwise end the quotes, or keep them open.
-        format!("$'{}'", escape_path(&unescape_path(text)).replace('\'', "\\'"))
-    } else {
-        format!("'{text}'")
+    let is_safe = |c: char| c.is_alphanumeric() || "/._-+:@,=".contains(c);
+    // A stray backslash from another user's daemon could otherwise end the quotes, or keep them open.
+    let name = unescape_path(text);
+    match name.to_str().filter(|name| !name.contains(is_hidden)) {
+        Some(name) if name.chars().all(is_safe) && name.starts_with(|c| c != '=') => name.to_owned(),
+        Some(name) => format!("'{}'", name.replace('\'', r"'\''")),
+        // Only this form can spell what is not printable. Not every shell has it.
+        None => format!("$'{}'", escape_path(&name).replace('\'', "\\'")),
     }
 }
 
@@ -192,6 +193,6 @@ mod tests {
         let once = escape(&Vec::from_iter(0..=255));
         assert_eq!(escape_hidden(&once), once);
         assert_eq!(escape_hidden("a\\\n\u{9b}é"), r"a\\n\xc2\x9bé");
-        assert_eq!([r"a\n'b", r"a\'; b\"].map(quote), [r"$'a\n\'b'", r"$'a\\\'; b\\'"]);
+        assert_eq!([r"a\n'b", r"a\'; b\"].map(quote), [r"$'a\n\'b'", r"'a\'\''; b\'"]);
     }
 }

@@ -15,6 +15,8 @@ pub enum UnitError {
     Size(String),
     #[error("{0:?} is not a duration; write one like 30s, 1h30m or 2 weeks, below 500 years")]
     Duration(String),
+    #[error("{text:?} could mean minutes or months; write {minutes:?} for minutes, or {months:?} for months")]
+    MinutesOrMonths { text: String, minutes: String, months: String },
 }
 
 /// Reads a size. A number alone is bytes.
@@ -46,6 +48,19 @@ pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
         u64::try_from(nanos).ok().map(Duration::from_nanos)
     };
     parse().ok_or_else(|| UnitError::Duration(text.chars().take(TEXT_BYTES_MAX).collect()))
+}
+
+/// As `parse_duration`, for a time that might well be up to `months_max` months long. systemd and others write
+/// those as `1M`, which here would be a minute.
+pub fn parse_long_duration(text: &str, months_max: u64) -> Result<Duration, UnitError> {
+    let duration = parse_duration(text)?;
+    let text = text.trim();
+    let Some(number) = text.strip_suffix('M') else { return Ok(duration) };
+    let (minutes, months) = (format!("{number}min"), format!("{number}mo"));
+    // After hours, as in `1H30M`, it can only be minutes.
+    let is_ambiguous = !number.contains(['h', 'H'])
+        && parse_duration(&months).is_ok_and(|long| long.as_nanos() <= u128::from(months_max) * 30 * DAY);
+    if is_ambiguous { Err(UnitError::MinutesOrMonths { text: text.into(), minutes, months }) } else { Ok(duration) }
 }
 
 fn normalise(text: &str) -> Option<String> {
@@ -157,6 +172,17 @@ mod tests {
         }
         for text in ["", "30", "1h30", "h", "-1s", "1 fortnight", "999999y"] {
             assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_capital_m_is_refused_where_months_would_make_sense() {
+        for text in ["1M", " 6 M ", "1.5M", "1W1M"] {
+            let said = parse_long_duration(text, 6).unwrap_err().to_string();
+            assert!(said.contains("min\" for minutes") && said.contains("mo\" for months"), "{said}");
+        }
+        for text in ["1m", "15M", "1H1M", "1M30S", "1MIN", "1MO"] {
+            assert_eq!(parse_long_duration(text, 6), parse_duration(text), "{text}");
         }
     }
 

@@ -52,6 +52,23 @@ fn defrag_tidies_a_tree_and_changes_no_time() {
 }
 
 #[test]
+fn defrag_names_what_it_skips() {
+    let volume = Scratch::new(4);
+    scattered_image(&volume, &["-o", "auto_defrag=off"]);
+    volume.shell("mkdir films").exits(0);
+    blrcfs("layout").arg(volume.mnt.join("films")).arg("whole").exits(0);
+    volume.write("films/alone", &random_bytes(2, 8 * MIB));
+    volume.write("tidy", &random_bytes(3, MIB));
+    blrcfs("snapshot").arg("create").arg(&volume.mnt).arg("s").exits(0);
+    let ran = volume.command("defrag").exits(0).says("24.0 MiB that a snapshot or another file shares");
+    let ran = ran.says("  /image").says("8.0 MiB that is waiting for other files").says("  /films/alone");
+    assert!(!ran.out.contains("tidy"));
+    blrcfs("snapshot").arg("delete").arg(&volume.mnt).arg("s").exits(0);
+    wait_for("nothing to be skipped", || !blrcfs("defrag").arg(volume.mnt.join("image")).exits(0).out.contains("skip"));
+    assert!(extents(&volume.mnt.join("image")) < 8);
+}
+
+#[test]
 fn writes_that_race_with_a_defrag_are_kept() {
     let volume = Scratch::new(4);
     let (mut wanted, image) = (scattered_image(&volume, &[]), volume.mnt.join("image"));

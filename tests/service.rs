@@ -111,12 +111,39 @@ fn the_hook_hears_of_low_space_a_failing_disk_and_lost_data() {
 }
 
 #[test]
+fn the_hook_is_tried_until_it_has_heard_of_an_overdue_scrub() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.init(&[]);
+    volume.mount(&[]);
+    volume.write("film", &vec![1; 4 * MIB]);
+    volume.unmount();
+    let hook = noting_hook(&volume, "").replace("'echo", r#"'test -e "$0.network" || exit 1; echo"#);
+    let more = "\nsnapshots = '5 minutely'\nscrub_every = '1s'\nscrub_rate = '64K/s'";
+    volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(config(&volume, &(hook + more))));
+    wait_for("a snapshot", || volume.status()["snapshots"] == 1);
+    volume.command("status").exits(0).says("Schedule  5 minutely").says("; the newest is ");
+    volume.wait_for_notice("alerts are not getting out");
+    volume.command("status").exits(0).says("OVERDUE");
+    fs::write(volume.home.join("events.network"), "").unwrap();
+    wait_for_event(&volume, "scrub-overdue");
+    wait_for("the hook to be trusted again", || volume.status()["hook_error"].is_null());
+    let metrics = volume.command("status").arg("--prometheus").exits(0).out;
+    let value = |name| metrics.lines().find(|it| it.starts_with(name)).unwrap().rsplit(' ').next().unwrap();
+    assert_eq!(["blrcfs_scrub_overdue", "blrcfs_snapshot_schedule", "blrcfs_needs_attention"].map(value), ["1"; 3]);
+    assert_ne!(value("blrcfs_last_snapshot_timestamp_seconds"), "0");
+}
+
+#[test]
 fn the_hook_hears_of_a_volume_that_does_not_mount() {
     let volume = Scratch::new(3);
     volume.init(&[]);
     volume.take_away(0);
     volume.take_away(1);
-    blrcfs("mount").arg("--config").arg(config(&volume, &noting_hook(&volume, ""))).exits(1);
+    let second_time = r#"'test -e "$0.tried" || { touch "$0.tried"; exit 1; }; echo"#;
+    blrcfs("mount")
+        .arg("--config")
+        .arg(config(&volume, &noting_hook(&volume, "").replace("'echo", second_time)))
+        .exits(1);
     wait_for_event(&volume, "mount-failed");
     blrcfs("test-hook").args(["-o", "hook=/bin/false"]).exits(1).says("failed");
     blrcfs("test-hook").arg("--config").arg(config(&volume, "")).exits(1).says("no hook");

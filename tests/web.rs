@@ -1,15 +1,18 @@
 //! The status page, in headless Chromium and over bare HTTP. Set `SCREENSHOTS` to a directory to keep pictures.
 
+#[path = "web/browser.rs"]
+mod browser;
 mod common;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use browser::Browser;
 use common::{MIB, Run, Scratch, blrcfs, random_bytes, wait_for};
 use nix::sys::signal::Signal;
+use serde_json::{Value, json};
 
 struct Web {
     server: Child,
@@ -37,24 +40,6 @@ impl Web {
     fn get(&self, path: &str) -> String {
         self.send(&format!("GET {path} HTTP/1.1\r\nHost: {}\r\n\r\n", self.address))
     }
-
-    /// What Chromium shows of the volume, once the server has caught up with `words`.
-    fn look(&self, volume: &Scratch, words: &str) -> String {
-        let mountpoint = format!("<h1>{}</h1>", volume.mnt.display());
-        let part = |page: String| Some(page.split_once(&mountpoint)?.1.split("</article>").next()?.to_owned());
-        wait_for(words, || part(self.get("/")).is_some_and(|part| part.contains(words)));
-        let mut chromium = Command::new("chromium");
-        // Its sandbox refuses to start as root.
-        chromium.args(nix::unistd::geteuid().is_root().then_some("--no-sandbox"));
-        chromium.args(["--headless", "--disable-gpu", "--disable-background-networking", "--no-proxy-server"]);
-        chromium.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
-        chromium.arg(format!("--user-data-dir={}/chromium", volume.home.display())).arg("--window-size=1100,1100");
-        let picture = std::env::var_os("SCREENSHOTS").map(|dir| PathBuf::from(dir).join(format!("{words}.png")));
-        chromium.args(picture.map(|path| format!("--screenshot={}", path.display())));
-        let shown = part(chromium.arg("--dump-dom").arg(format!("http://{}/", self.address)).exits(0).out).unwrap();
-        assert!(shown.contains(words), "{shown}");
-        shown
-    }
 }
 
 impl Drop for Web {
@@ -64,27 +49,146 @@ impl Drop for Web {
     }
 }
 
+/// The page in one tab, which is never reloaded. Other tests' volumes are on it too.
+struct Tab {
+    browser: Browser,
+    web: Web,
+}
+
+impl Tab {
+    fn open(scratch: &Scratch) -> Tab {
+        let web = Web::start();
+        Tab { browser: Browser::open(&scratch.home, &format!("http://{}/", web.address)), web }
+    }
+
+    /// Evaluates a script in which `it` is the volume's part of the page.
+    fn ask(&mut self, volume: &Scratch, script: &str) -> Value {
+        let name = json!(volume.mnt.to_str().unwrap());
+        let find = format!("[...document.querySelectorAll('h1')].find(it => it.textContent == {name})?.parentNode");
+        self.browser.evaluate(&format!("(it => it && ({script}))({find})"))
+    }
+
+    /// What can be seen of the volume, once that includes `words`.
+    #[track_caller]
+    fn look(&mut self, volume: &Scratch, words: &str) -> String {
+        let mut text = String::new();
+        wait_for(words, || {
+            text = self.ask(volume, "it.innerText").as_str().unwrap_or_default().to_owned();
+            text.contains(words)
+        });
+        for scheme in ["dark", "light"] {
+            let features = json!([{ "name": "prefers-color-scheme", "value": scheme }]);
+            self.browser.call("Emulation.setEmulatedMedia", json!({ "features": features }));
+            let worst = self.browser.evaluate(include_str!("web/contrast.js"));
+            assert!(worst["ratio"].as_f64().unwrap() >= 4.5, "{scheme}: {worst}");
+        }
+        self.browser.keep_picture(words);
+        text
+    }
+
+    fn looks(&mut self, volume: &Scratch) -> Value {
+        self.ask(volume, "it.querySelector('.banner').className + ' ' + it.querySelector('.sign').textContent")
+    }
+
+    fn place(&mut self, volume: &Scratch) -> u64 {
+        self.ask(volume, "[...it.parentNode.children].indexOf(it)").as_u64().unwrap()
+    }
+
+    /// Returns once the page has been fetched twice more.
+    fn await_updates(&mut self) {
+        let mut fetches = || self.browser.evaluate("performance.getEntriesByType('resource').length").as_u64();
+        let before = fetches().unwrap();
+        wait_for("two updates", || fetches().unwrap() >= before + 2);
+    }
+}
+
 #[test]
-fn the_page_follows_a_volume_from_health_to_failure() {
-    let (volume, web) = (Scratch::new(8), Web::start());
-    volume.init(&[]);
-    volume.mount(&["-o", "rebuild_rate=100K"]);
+fn the_page_follows_a_volume_from_health_to_failure_while_text_is_selected() {
+    let volume = Scratch::on_loops(4, 96);
+    volume.init(&["--tolerate", "2"]);
+    volume.mount(&["-o", "rebuild_rate=100K,snapshots=3 daily"]);
     volume.write("private-name", &random_bytes(1, 4 * MIB));
     blrcfs("snapshot").arg("create").arg(&volume.mnt).arg("<img src=x>").exits(0);
-    assert!(web.look(&volume, "Healthy").contains("&lt;img src=x&gt;"));
-    volume.take_away(2);
-    volume.wait_for_state("degraded");
-    assert!(web.look(&volume, "Degraded").contains("blrcfs replace"));
-    volume.write("more", &random_bytes(2, 40 * MIB));
-    volume.bring_back(2);
-    assert!(web.look(&volume, "Rebuild").contains("<progress"));
-    (0..6).for_each(|disk| volume.take_away(disk));
-    volume.wait_for_state("failed");
-    assert!(!web.look(&volume, "Failed").contains("private-name"));
-    assert!(!web.get("/status.json").contains("private-name"));
-    volume.signal(Signal::SIGSTOP);
-    web.look(&volume, "No answer");
-    volume.crash();
+    volume.shell("fallocate -l 2M reserved").exits(0);
+    let mut tab = Tab::open(&volume);
+    let text = tab.look(&volume, "Healthy");
+    assert!(["<img src=x>", "3 daily", "Reserved", "nothing is needed"].iter().all(|it| text.contains(it)), "{text}");
+    assert_eq!(tab.looks(&volume), "banner good ✓");
+    tab.ask(&volume, "getSelection().selectAllChildren(it.querySelector('.command code'))");
+
+    volume.leave_free(0);
+    assert!(!tab.look(&volume, "it is full").contains("nothing is needed"));
+    assert_eq!(tab.looks(&volume), "banner warn !");
+    std::fs::remove_file(volume.mnt.join("filler")).unwrap();
+    tab.ask(&volume, "getSelection().selectAllChildren(it.querySelector('h1'))");
+    volume.loops[0].unplug();
+    assert!(tab.look(&volume, "Degraded").contains("blrcfs replace"));
+    assert_eq!(tab.looks(&volume), "banner warn !");
+    volume.loops[1].unplug();
+    tab.look(&volume, "one more lost disk");
+    assert_eq!(tab.looks(&volume), "banner bad !!");
+    volume.loops[2].unplug();
+    assert!(!tab.look(&volume, "Failed").contains("private-name"));
+    assert!(!tab.web.get("/status.json").contains("private-name"));
+    assert!(!tab.browser.evaluate("getSelection().isCollapsed").as_bool().unwrap());
+}
+
+#[test]
+fn no_good_news_outlives_its_daemon_or_the_server() {
+    let [crashed, unmounted, weak] = [(); 3].map(|()| Scratch::new(3));
+    for volume in [&crashed, &unmounted, &weak] {
+        volume.init(&[]);
+        volume.mount(&["-o", "rebuild_rate=100K"]);
+    }
+    let mut tab = Tab::open(&weak);
+    let is_free_of_good_news = |text: String| ["ealthy", "✓", "nothing is"].iter().all(|it| !text.contains(it));
+    tab.look(&crashed, "healthy");
+    tab.browser.evaluate("getSelection().selectAllChildren(document.body)");
+    crashed.signal(Signal::SIGSTOP);
+    assert!(is_free_of_good_news(tab.look(&crashed, "stopped answering")));
+    crashed.crash();
+    // As systemd does.
+    crashed.command("unmount").arg("--if-dead").exits(0);
+    unmounted.unmount();
+    weak.take_away(2);
+    weak.wait_for_state("degraded");
+    weak.write("more", &random_bytes(2, 8 * MIB));
+    weak.bring_back(2);
+    assert!(is_free_of_good_news(tab.look(&crashed, "the daemon died")));
+    assert!(is_free_of_good_news(tab.look(&unmounted, "Unmounted")));
+    tab.look(&weak, "Rebuild");
+    assert!(tab.place(&crashed) < tab.place(&weak) && tab.place(&weak) < tab.place(&unmounted));
+
+    tab.web.server.kill().unwrap();
+    wait_for("a warning", || tab.browser.evaluate("document.title") == "blrcfs: no answer");
+    let text = tab.browser.evaluate("document.body.innerText").as_str().unwrap().to_owned();
+    assert!(text.contains("No answer from the server") && !text.contains('✓'), "{text}");
+}
+
+#[test]
+fn the_command_is_copied_by_keyboard_and_works_for_any_name() {
+    let mut volume = Scratch::new(2);
+    volume.mnt = volume.home.join("it's  a $(pool) <b>\u{a0}!");
+    std::fs::create_dir(&volume.mnt).unwrap();
+    volume.init(&[]);
+    volume.mount(&["-o", "low_space=0"]);
+    volume.take_away(1);
+    let mut tab = Tab::open(&volume);
+    tab.look(&volume, "blrcfs replace");
+    // From the start of its part of the page, the button is the first stop.
+    tab.ask(&volume, "getSelection().collapse(it, 0)");
+    tab.browser.press("Tab", 9, "");
+    tab.browser.press("Enter", 13, "\r");
+    let command = tab.browser.evaluate("navigator.clipboard.readText()");
+    let script = format!("blrcfs() {{ printf '%s\\n' \"$@\"; }}; {}", command.as_str().unwrap());
+    let words = Command::new("sh").args(["-c", &script]).exits(0).out;
+    assert_eq!(words, format!("replace\n{}\n1\nNEW_DIR\n", volume.mnt.display()));
+
+    // Only a change of some volume's verdict is announced.
+    tab.browser.evaluate(include_str!("web/announcements.js"));
+    tab.await_updates();
+    assert_eq!(tab.browser.evaluate("repeats"), json!([]));
+    assert_eq!(tab.browser.evaluate("document.activeElement.tagName"), "BUTTON");
 }
 
 #[test]

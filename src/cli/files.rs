@@ -7,12 +7,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, print_json, table};
-use super::report::{upgrade, waiting};
+use super::report::upgrade;
 use super::say;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::events::word;
 use crate::daemon::mounts::MountTable;
-use crate::status::Layout;
+use crate::status::{Layout, SkipReason, Skipped};
 use crate::text::{escape_path, quote};
 
 /// Show or choose how the files under a directory lie on the disks
@@ -138,12 +138,30 @@ impl Defrag {
             Reply::Started(_) if self.background => print(&[goes_on(&mountpoint)]),
             Reply::Started(id) => {
                 let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
-                let waiting = daemon.report().ok().and_then(|report| waiting(&report.status));
-                print(&Vec::from_iter([sentence(&job)].into_iter().chain(waiting.map(|text| format!("{text}.")))))
+                print(&Vec::from_iter([sentence(&job)].into_iter().chain(job.skipped.iter().flat_map(explain))))
             }
             other => bail!(other.unexpected()),
         }
     }
+}
+
+/// Why, what would help, and in which files.
+fn explain(skipped: &Skipped) -> Vec<String> {
+    let remedy = match skipped.reason {
+        SkipReason::Unreadable => "What cannot be read stays where it is; `blrcfs status` says what is damaged.",
+        SkipReason::Shared => {
+            "A copy of shared data would take more room. Delete the snapshots first, or replace a file with a copy made by `cat`."
+        }
+        SkipReason::NoRoom => {
+            "Laying files out whole takes free room for a while; they stay striped until there is some."
+        }
+        SkipReason::NoCompany => {
+            "A whole file shares its parity with files on other disks, so it stays striped until enough others are waiting."
+        }
+    };
+    let more = skipped.files.saturating_sub(skipped.paths.len() as u64);
+    let files = skipped.paths.iter().cloned().chain((more > 0).then(|| format!("and {more} more")));
+    [String::new(), remedy.into()].into_iter().chain(files.map(|file| format!("  {file}"))).collect()
 }
 
 impl Where {

@@ -1,5 +1,6 @@
 //! A volume's status in Prometheus's text format.
 
+use super::advice::advise;
 use super::report::{Subject, holdup};
 use crate::daemon::events::word;
 use crate::status::{DiskState, DiskStatus, Smart, State, Status};
@@ -53,6 +54,14 @@ fn metrics_of(status: &Status, subject: &Subject) -> Vec<Vec<String>> {
     metric("free_bytes", "Room left.", one(status.space.free_bytes));
     metric("snapshots", "How many snapshots there are.", one(status.snapshots.into()));
     metric("snapshot_bytes", "Room in use that only snapshots hold.", one(status.space.snapshot_bytes));
+    let newest = status.recent_snapshots.first().map_or(0, |newest| newest.created);
+    metric("last_snapshot_timestamp_seconds", "When the newest snapshot was made, or 0.", one(newest));
+    let schedule = status.snapshot_schedule.iter().map(|schedule| (label("schedule", schedule), 1));
+    metric("snapshot_schedule", "1, with the schedule as a label, if there is one.", schedule.collect());
+    let is_stopped = status.snapshot_error.is_some();
+    metric("snapshot_failing", "1 if the last scheduled snapshot failed.", one(is_stopped.into()));
+    metric("hook_failing", "1 if the hook is not taking events.", one(status.hook_error.is_some().into()));
+    metric("needs_attention", "1 if there is something to do.", one(advise(status, subject).is_needed.into()));
     metric(
         "waiting_bytes",
         "Data that is meant to be whole, and is still striped.",
@@ -64,6 +73,9 @@ fn metrics_of(status: &Status, subject: &Subject) -> Vec<Vec<String>> {
         "When the last full scrub ended, or 0.",
         one(status.last_scrub.unwrap_or(0)),
     );
+    let every = status.scrub_every_seconds.unwrap_or(0);
+    metric("scrub_interval_seconds", "From one scheduled scrub to the next, or 0.", one(every));
+    metric("scrub_overdue", "1 if a scrub should long since have finished.", one(status.scrub_overdue.into()));
     metric(
         "job_done_bytes",
         "Work that the running job has done.",

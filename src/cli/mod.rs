@@ -1,5 +1,6 @@
 //! The command line. Scripts depend on its exit codes and its JSON.
 
+mod advice;
 mod choice;
 mod codes;
 mod destroy;

@@ -9,7 +9,7 @@ use super::layout::{count, percent, print, print_json, table};
 use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
 use crate::store::capacity_when_new;
-use crate::units::{format_bytes, format_duration, parse_bytes, parse_duration};
+use crate::units::{format_bytes, format_duration, parse_bytes, parse_long_duration};
 
 const EXAMPLES: &str = "Examples:
   blrcfs plan --disks 8
@@ -53,7 +53,7 @@ pub struct Args {
     #[arg(long, value_name = "SPEED", default_value = "1GiB/s", value_parser = parse_speed)]
     total_speed: u64,
     /// The time from a failure until its rebuild starts
-    #[arg(long, value_name = "TIME", default_value = "2 days", value_parser = parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "2 days", value_parser = |text: &str| parse_long_duration(text, 12))]
     replace_time: Duration,
 }
 

@@ -1,11 +1,12 @@
 //! A volume's status in words: the verdict first, and the command to run last.
 
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
+use super::advice::advise;
 use super::layout::{count, table};
-use crate::daemon::events::{describe_job, snapshot_to_delete, summary, word};
-use crate::status::{DiskState, DiskStatus, Hardware, Job, JobKind, Outcome, Smart, State, Status};
+use crate::daemon::events::{describe_job, summary, word};
+use crate::status::{DiskState, DiskStatus, Hardware, Job, Smart, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
@@ -27,64 +28,105 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         Subject::LeftOver => ("The volume", " (not mounted here, but still in use)"),
     };
     let space = &status.space;
-    let mut lines = vec![
-        format!("{name}{how} {}.", verdict(status)),
-        String::new(),
-        format!("Code      {}", code(status)),
-        format!(
-            "Space     {} used, {} free, of {}",
-            format_bytes(space.used_bytes),
-            format_bytes(space.free_bytes),
-            format_bytes(space.total_bytes)
-        ),
-    ];
-    if space.reserved_bytes > 0 {
-        lines.push(format!(
-            "Reserved  {} of that, by programs that have yet to write it",
-            format_bytes(space.reserved_bytes)
-        ));
-    }
-    if status.snapshots > 0 || space.snapshot_bytes > 0 {
-        lines.push(format!("Snapshots {}, holding {} of that", status.snapshots, format_bytes(space.snapshot_bytes)));
-    }
-    if space.pledged_bytes > 0 {
-        let bytes = format_bytes(space.pledged_bytes);
-        lines.push(format!("Kept      {bytes} more, for stores to mapped files and for deleting what snapshots have"));
-    }
-    lines.extend(waiting(status).map(|text| format!("Layout    {text}")));
-    lines.extend(status.catalog_cached.map(|is_complete| match is_complete {
-        true => "Cache     holds the catalog, so browsing wakes no disk".into(),
-        false => "Cache     lacks part of the catalog, and is filled while a disk is spinning".into(),
-    }));
-    lines.extend(unusable(status));
-    lines.extend(format(status));
-    lines.push(match status.last_scrub {
-        Some(time) => {
-            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            let age = Duration::from_secs(now.as_secs().saturating_sub(time));
-            format!("Scrubbed  {} ago", format_duration(age))
-        }
-        None => "Scrubbed  never".into(),
-    });
-    if let Some(job) = &status.job {
+    let [used, free, total] = [space.used_bytes, space.free_bytes, space.total_bytes].map(format_bytes);
+    let mut facts = vec![("Code", code(status)), ("Space", format!("{used} used, {free} free, of {total}"))];
+    facts.extend(space_facts(status));
+    facts.extend(snapshot_facts(status, subject));
+    facts.extend(volume_facts(status));
+    facts.extend(job_facts(status, subject));
+    facts.extend(status.job.as_ref().map(|job| {
         let share = job.done_bytes as f64 / job.total_bytes.max(1) as f64;
         let filled = "#".repeat((share.min(1.0) * 20.0) as usize);
-        lines.push(format!("Job       {} [{filled:-<20}] {}", word(job.kind), progress(job)));
-    } else if let Some(job) = status.ended_jobs.last().filter(|job| job.outcome == Outcome::Failed) {
-        lines.push(format!("Job       {}", describe_job(job)));
-    }
+        ("Job", format!("{} [{filled:-<20}] {}", word(job.kind), progress(job)))
+    }));
+    let mut lines = vec![format!("{name}{how} {}.", verdict(status)), String::new()];
+    lines.extend(facts.iter().map(line));
     lines.extend(disks(status));
     lines.extend(drives(status));
     lines.extend(damage(status));
     lines.extend(catalog_loss(status));
-    let is_drawn = |notice: &String| status.disks.iter().any(|disk| disk.reason.as_ref() == Some(notice));
-    let notices = status.notices.iter().filter(|notice| !is_drawn(notice));
-    let notes = Vec::from_iter(notices.map(|notice| format!("Note: {notice}")));
+    let notes = Vec::from_iter(notes(status).map(|notice| format!("Note: {notice}")));
     if !notes.is_empty() {
         lines.extend([vec![String::new()], notes].concat());
     }
-    lines.extend([String::new(), next_step(status, subject)]);
+    lines.extend([String::new(), advise(status, subject).to_string()]);
     lines
+}
+
+/// A label, and what there is to say under it. The page shows these too.
+pub type Fact = (&'static str, String);
+
+fn line((label, text): &Fact) -> String {
+    format!("{label:9} {text}")
+}
+
+/// How long ago a time in seconds since 1970 was.
+pub fn age(time: u64) -> String {
+    let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    format_duration(Duration::from_secs(now.saturating_sub(time)))
+}
+
+pub fn space_facts(status: &Status) -> Vec<Fact> {
+    let some = |bytes: u64| (bytes > 0).then(|| format_bytes(bytes));
+    let facts = [
+        some(status.space.reserved_bytes)
+            .map(|bytes| ("Reserved", format!("{bytes} of what is used, by programs that have yet to write it"))),
+        some(status.space.pledged_bytes).map(|bytes| {
+            ("Kept", format!("{bytes} more, for stores to mapped files and for deleting what snapshots have"))
+        }),
+        unusable_fact(status),
+    ];
+    facts.into_iter().flatten().collect()
+}
+
+pub fn snapshot_facts(status: &Status, subject: &Subject) -> Vec<Fact> {
+    let mut facts = Vec::new();
+    if status.snapshots > 0 || status.space.snapshot_bytes > 0 {
+        let newest = status.recent_snapshots.first().map(|it| format!("; the newest is {} old", age(it.created)));
+        let (bytes, newest) = (format_bytes(status.space.snapshot_bytes), newest.unwrap_or_default());
+        facts.push(("Snapshots", format!("{}, holding {bytes} of what is used{newest}", status.snapshots)));
+    }
+    if matches!(subject, Subject::Mounted(_)) {
+        let schedule = match (&status.snapshot_schedule, &status.snapshot_error) {
+            (None, _) => "none, so snapshots are made only on command".into(),
+            (Some(schedule), None) => format!("{schedule}, whenever files have changed"),
+            (Some(schedule), Some(_)) => format!("{schedule}, STOPPED"),
+        };
+        facts.push(("Schedule", schedule));
+    }
+    facts
+}
+
+pub fn volume_facts(status: &Status) -> Vec<Fact> {
+    let waiting = status.waiting_bytes.filter(|&bytes| bytes > 0).map(format_bytes);
+    let facts = [
+        waiting.map(|bytes| ("Layout", format!("{bytes} is waiting to be laid out whole, and is striped meanwhile"))),
+        status.catalog_cached.map(|is_complete| match is_complete {
+            true => ("Cache", "holds the catalog, so browsing wakes no disk".into()),
+            false => ("Cache", "lacks part of the catalog, and is filled while a disk is spinning".into()),
+        }),
+        format_fact(status),
+    ];
+    facts.into_iter().flatten().collect()
+}
+
+/// All but the job that is running.
+pub fn job_facts(status: &Status, subject: &Subject) -> Vec<Fact> {
+    let last = status.last_scrub.map_or("never".into(), |time| format!("{} ago", age(time)));
+    let every = status.scrub_every_seconds.map(|seconds| format_duration(Duration::from_secs(seconds)));
+    let plan = match every {
+        _ if !matches!(subject, Subject::Mounted(_)) => String::new(),
+        Some(every) if status.scrub_overdue => format!("; OVERDUE, since one is scheduled every {every}"),
+        Some(every) => format!("; scheduled every {every}"),
+        None => "; not scheduled".into(),
+    };
+    let failed = status.failed_jobs().map(|job| ("Job", describe_job(job)));
+    [("Scrubbed", last + &plan)].into_iter().chain(failed).collect()
+}
+
+/// The notices that are not shown with a disk.
+pub fn notes(status: &Status) -> impl Iterator<Item = &String> {
+    status.notices.iter().filter(|&notice| status.disks.iter().all(|disk| disk.reason.as_ref() != Some(notice)))
 }
 
 pub fn code(status: &Status) -> String {
@@ -99,10 +141,14 @@ pub fn code(status: &Status) -> String {
 }
 
 /// Says nothing of format 1, which every release opens.
-pub fn format(status: &Status) -> Option<String> {
+fn format_fact(status: &Status) -> Option<Fact> {
     let features = status.features.join(", ").replace('_', " ");
     (status.format > 1)
-        .then(|| format!("Format    {}, for {features}; older releases refuse this volume", status.format))
+        .then(|| ("Format", format!("{}, for {features}; older releases refuse this volume", status.format)))
+}
+
+pub fn format(status: &Status) -> Option<String> {
+    format_fact(status).as_ref().map(line)
 }
 
 /// What to say when a command has switched a feature on.
@@ -111,17 +157,16 @@ pub fn upgrade(before: &Status, after: &Status) -> Option<String> {
     Some(format!("blrcfs: the volume now uses {new} (format {}), so older releases will refuse it", after.format))
 }
 
-pub fn waiting(status: &Status) -> Option<String> {
-    let bytes = format_bytes(status.waiting_bytes.filter(|&bytes| bytes > 0)?);
-    Some(format!("{bytes} is waiting to be laid out whole, and is striped meanwhile"))
+pub fn unusable(status: &Status) -> Option<String> {
+    unusable_fact(status).as_ref().map(line)
 }
 
-pub fn unusable(status: &Status) -> Option<String> {
+fn unusable_fact(status: &Status) -> Option<Fact> {
     let size = format_bytes(status.space.unusable_bytes);
     // The size of a disk that is away is only remembered.
     let is_whole = status.state == State::Healthy;
     let unlock = status.space.unlock.as_ref().filter(|_| is_whole && !status.importing)?;
-    Some(format!("Unusable  {size} on the larger disks; {unlock}"))
+    Some(("Unusable", format!("{size} on the larger disks; {unlock}")))
 }
 
 /// `is healthy: ...`, to follow the volume's name.
@@ -275,98 +320,6 @@ fn not_shown(files: usize) -> Option<String> {
     (more > 0).then(|| format!("  and {more} more, which `blrcfs status --json` lists"))
 }
 
-pub fn next_step(status: &Status, subject: &Subject) -> String {
-    let find = |wanted: fn(&DiskStatus) -> bool| status.disks.iter().find(|disk| wanted(disk));
-    let away =
-        find(|disk| !disk.spare && !disk.leaving && matches!(disk.state, DiskState::Missing | DiskState::Failed));
-    if matches!(subject, Subject::LeftOver) {
-        return "Next: free the disks as the note above says, and mount the volume again".into();
-    }
-    let paths: Vec<String> = status.disks.iter().map(|disk| quote(&disk.path)).collect();
-    if status.needs_recovery {
-        let first = if away.is_some() { "reconnect the disks that are away. If they are gone for good, " } else { "" };
-        let then = match subject {
-            Subject::Mounted(_) => "copy out what you need, or unmount and",
-            _ => "mount with `-o ro,salvage` to read what is left, or",
-        };
-        return format!("Next: {first}{then} see what writing again would cost: blrcfs recover {}", paths.join(" "));
-    }
-    let Subject::Mounted(point) = subject else {
-        let mount = |options| format!("blrcfs mount {options}{} MOUNTPOINT", paths.join(" "));
-        return match (status.state, away) {
-            (State::Failed, Some(_)) => format!(
-                "Next: reconnect the disks that are away. If they are gone for good: {}",
-                mount("-o ro,salvage ")
-            ),
-            _ => format!("Next: {}", mount("")),
-        };
-    };
-    let point = quote(point);
-    let replace = |disk: &DiskStatus| format!("blrcfs replace {point} {} NEW_DIR", disk.index);
-    let watch = format!("blrcfs status --watch {point}");
-    let is_low = status.space.free_bytes < status.space.total_bytes / 10;
-    let last_ended = status.ended_jobs.last().map(|job| (job.kind, job.outcome));
-    let advice = match (&status.job, away, find(|disk| disk.failing && !disk.leaving)) {
-        (_, Some(_), _) if status.state == State::Failed => {
-            format!("reconnect the disks that are away, then: {watch}")
-        }
-        (_, None, _) if status.salvaged => {
-            format!("to write, mount it again without `ro` and `salvage`. First: blrcfs unmount {point}")
-        }
-        (_, Some(_), _) if !status.writable => format!(
-            "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First: blrcfs unmount {point}"
-        ),
-        (_, None, _) if find(|disk| disk.out_of_inodes).is_some() => {
-            format!("delete other programs' files from the filesystems that are out of inodes, then: {watch}")
-        }
-        _ if status.needs_room => {
-            format!("free some room on the disks' own filesystems, or delete large files in the volume, then: {watch}")
-        }
-        (Some(job), ..) if job.paused => format!("blrcfs resume {point}"),
-        (_, Some(disk), _) if find(|disk| disk.state == DiskState::Spare).is_some() => {
-            format!("reconnect disk {}, or let the spare take over: {watch}", disk.index)
-        }
-        (_, Some(disk), _) => format!("reconnect disk {}, or: {}", disk.index, replace(disk)),
-        _ if status.state == State::Failed => {
-            format!("restore or delete the damaged files, then: blrcfs scrub {point}")
-        }
-        (_, _, Some(disk)) => format!("disk {} is failing: {}", disk.index, replace(disk)),
-        _ if let Some(disk) = find(|disk| disk.slow) => {
-            format!("check disk {} and its cable; it catches up by itself once it answers: {watch}", disk.index)
-        }
-        _ if find(|disk| disk.crowded_out).is_some() => {
-            format!("free some room on the filesystems that other programs have filled, then: {watch}")
-        }
-        (Some(job), ..) if job.needs_room => format!("free some room on the disks or in the volume, then: {watch}"),
-        (Some(_), ..) => watch,
-        _ if status.state != State::Healthy && !status.writable => {
-            format!(
-                "see to any note above, and make it writable so that it can heal: blrcfs mount -o remount,rw {point}"
-            )
-        }
-        _ if status.state == State::Rebuilding => watch,
-        _ if status.state == State::Degraded && last_ended == Some((JobKind::Rebuild, Outcome::Cancelled)) => {
-            format!("start the rebuild again: blrcfs resume {point}")
-        }
-        _ if status.state == State::Degraded => format!("blrcfs scrub {point}"),
-        _ if status.writable && status.tolerates < status.code.d.saturating_sub(1) => {
-            format!("blrcfs recode {point} --code {}", quote(&status.code.spec))
-        }
-        _ if status.importing => "let the import finish; it has checked that its files will fit".into(),
-        _ if let Some(oldest) = snapshot_to_delete(status).filter(|_| is_low) => format!(
-            "snapshots hold {}, and `blrcfs snapshot list` says how much each. To delete the oldest: blrcfs snapshot delete {point} {}",
-            format_bytes(status.space.snapshot_bytes),
-            quote(oldest)
-        ),
-        _ if is_low && status.snapshots > 0 => {
-            format!("delete files and the snapshots that have them, or: blrcfs add {point} NEW_DIR")
-        }
-        _ if is_low => format!("delete files, or: blrcfs add {point} NEW_DIR"),
-        _ => format!("nothing is needed. To check every byte: blrcfs scrub {point}"),
-    };
-    format!("Next: {advice}")
-}
-
 pub fn words(paths: &[PathBuf]) -> String {
     Vec::from_iter(paths.iter().map(|path| quote(&escape_path(path)))).join(" ")
 }
@@ -377,33 +330,10 @@ mod tests {
     use crate::daemon::events::tests::healthy;
 
     #[test]
-    fn the_report_ends_with_the_command_that_helps_most() {
-        let last = |status: &Status| render(status, &Subject::Mounted("/my pool".into())).pop().unwrap();
+    fn the_verdict_names_a_failing_disk() {
         let mut status = healthy();
-        assert!(last(&status).ends_with("blrcfs scrub '/my pool'"));
-        assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
-        assert!(last(&Status { tolerates: 0, ..healthy() }).contains("blrcfs recode"));
-        assert!(last(&Status { tolerates: usize::MAX, ..healthy() }).contains("nothing is needed"));
-        assert!(last(&Status { salvaged: true, writable: false, ..healthy() }).contains("mount it again"));
-        assert!(last(&Status { needs_recovery: true, writable: false, ..healthy() }).contains("blrcfs recover /"));
-        status.space.free_bytes = 0;
-        assert!(last(&status).contains("blrcfs add"));
-        assert!(last(&Status { importing: true, ..status.clone() }).contains("let the import finish"));
-        status.disks[2].crowded_out = true;
-        assert!(last(&status).contains("other programs have filled"));
-        status.disks[3].slow = true;
-        assert!(last(&status).contains("check disk 3"));
         status.disks[1].failing = true;
         assert!(verdict(&status).starts_with("is healthy, but disk 1 is failing: survives"));
-        assert!(last(&status).ends_with("blrcfs replace '/my pool' 1 NEW_DIR"));
-        (status.state, status.disks[5].state) = (State::Degraded, DiskState::Missing);
-        assert!(last(&status).ends_with("blrcfs replace '/my pool' 5 NEW_DIR"));
-        status.disks[7].state = DiskState::Spare;
-        assert!(last(&status).contains("let the spare take over"));
-        status.writable = false;
-        assert!(last(&status).contains("-o degraded"));
-        status.state = State::Failed;
-        assert!(last(&status).contains("reconnect the disks"));
     }
 
     #[test]
@@ -419,7 +349,7 @@ mod tests {
     #[test]
     fn a_shell_reads_a_quoted_path_back() {
         use std::os::unix::ffi::OsStrExt;
-        for name in [&b"/plain"[..], b"/a b$x*", b"/it's\\\n\xff"] {
+        for name in [&b"/plain"[..], b"/a  b$x*!", b"/it's\\", b"/it's\\\n\xff", b"=x", b""] {
             let word = words(&[std::ffi::OsStr::from_bytes(name).into()]);
             let mut shell = std::process::Command::new("bash");
             let output = shell.args(["-c", &format!("printf %s {word}")]).output();

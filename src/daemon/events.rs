@@ -1,24 +1,31 @@
 //! What is worth telling the owner, found by comparing each status with what was already told.
 
 use std::collections::BTreeSet;
+use std::time::UNIX_EPOCH;
 
 use log::Level;
 
-use crate::status::{DiskState, DiskStatus, EndedJob, Hardware, JobKind, Outcome, State, Status};
+use crate::status::{
+    DiskState, DiskStatus, EndedJob, Hardware, JobKind, Outcome, SkipReason, State, Status, format_commit_time,
+};
 use crate::units::{format_bytes, format_duration};
+
+pub const RESTORED: &str = "protection-restored";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub name: &'static str,
     pub level: Level,
     pub message: String,
+    /// In seconds since 1970.
+    pub time: u64,
     /// For the hook's environment, where each name gets `BLRCFS_` before it.
     pub details: Vec<(&'static str, String)>,
 }
 
 impl Event {
     pub fn new(name: &'static str, level: Level, message: String) -> Event {
-        Event { name, level, message, details: Vec::new() }
+        Event { name, level, message, time: UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), details: Vec::new() }
     }
 
     pub fn severity(&self) -> &'static str {
@@ -56,6 +63,9 @@ pub struct Told {
     out_of_inodes: BTreeSet<usize>,
     was_writable: Option<bool>,
     jobs: BTreeSet<u64>,
+    snapshots_stopped: bool,
+    /// The last scrub, at the time that the next was found overdue.
+    overdue_after: Option<Option<u64>>,
 }
 
 impl Told {
@@ -66,6 +76,8 @@ impl Told {
         events.extend(self.writes(status));
         events.extend(self.inodes(status));
         events.extend(self.space(status, low_space_percent));
+        events.extend(self.snapshots(status));
+        events.extend(self.scrubs(status));
         let ended = status.ended_jobs.iter();
         events.extend(ended.clone().filter(|job| !self.jobs.contains(&job.id)).map(job_ended));
         self.jobs = ended.map(|job| job.id).collect();
@@ -101,7 +113,7 @@ impl Told {
                 newly_away.into_iter().fold(Event::new("protection-dropped", Level::Warn, message), Event::about),
             );
         }
-        restored.then(|| Event::new("protection-restored", Level::Info, message))
+        restored.then(|| Event::new(RESTORED, Level::Info, message))
     }
 
     fn failing_disks(&mut self, status: &Status) -> Vec<Event> {
@@ -154,6 +166,21 @@ impl Told {
         })
     }
 
+    fn snapshots(&mut self, status: &Status) -> Option<Event> {
+        let was_told = std::mem::replace(&mut self.snapshots_stopped, status.snapshot_error.is_some());
+        let error = status.snapshot_error.as_ref().filter(|_| !was_told)?;
+        Some(Event::new("snapshot-failed", Level::Error, format!("scheduled snapshots have stopped: {error}")))
+    }
+
+    fn scrubs(&mut self, status: &Status) -> Option<Event> {
+        (status.scrub_overdue && self.overdue_after.replace(status.last_scrub) != Some(status.last_scrub)).then(|| {
+            let last = status.last_scrub.map(|time| format!("the last finished at {}", format_commit_time(time)));
+            let last = last.unwrap_or("none has ever finished".into());
+            let message = format!("a scrub is overdue: {last}; `blrcfs status` says what to do");
+            Event::new("scrub-overdue", Level::Warn, message)
+        })
+    }
+
     fn inodes(&mut self, status: &Status) -> Option<Event> {
         let short = Vec::from_iter(status.disks.iter().filter(|disk| disk.out_of_inodes));
         let told = std::mem::replace(&mut self.out_of_inodes, short.iter().map(|disk| disk.index).collect());
@@ -166,7 +193,7 @@ impl Told {
 
     fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
         let (free, total) = (status.space.free_bytes, status.space.total_bytes);
-        let below = |percent| u128::from(free) * 100 < u128::from(total) * u128::from(percent);
+        let below = |percent| status.space.is_below(percent);
         let is_news = below(percent) && !self.low_on_space && !status.importing;
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
@@ -219,7 +246,22 @@ pub fn describe_job(job: &EndedJob) -> String {
     if let Some(error) = &job.error {
         text += &format!("{} {error}", if job.scrub.is_some() { ";" } else { ":" });
     }
+    if !job.skipped.is_empty() {
+        let amount = |bytes| if bytes > 0 { format_bytes(bytes) } else { "records".into() };
+        let reasons = job.skipped.iter().map(|it| format!("{} {}", amount(it.bytes), excuse(it.reason)));
+        text += &format!(", and skipped {}", Vec::from_iter(reasons).join(" and "));
+    }
     text
+}
+
+/// To follow an amount of data.
+fn excuse(reason: SkipReason) -> &'static str {
+    match reason {
+        SkipReason::Unreadable => "that cannot be read",
+        SkipReason::Shared => "that a snapshot or another file shares",
+        SkipReason::NoRoom => "that there is no room to lay out whole",
+        SkipReason::NoCompany => "that is waiting for other files to be laid out whole with",
+    }
 }
 
 /// The volume's health in a few words.
@@ -303,15 +345,27 @@ pub mod tests {
             catalog_cached: None,
             snapshots: 0,
             oldest_snapshot: None,
+            recent_snapshots: Vec::new(),
+            snapshot_schedule: None,
+            snapshot_error: None,
             damaged_files: Vec::new(),
             damaged_files_complete: true,
             catalog_loss: None,
             job: None,
             ended_jobs: Vec::new(),
             last_scrub: None,
+            scrub_every_seconds: None,
+            scrub_overdue: false,
+            low_space_percent: 10,
+            hook_error: None,
             notices: Vec::new(),
             events: Vec::new(),
         }
+    }
+
+    pub fn ended(kind: JobKind, outcome: Outcome) -> EndedJob {
+        let (reads, skipped) = Default::default();
+        EndedJob { id: 1, kind, outcome, error: None, seconds: 1, reads, scrub: None, skipped }
     }
 
     #[test]
@@ -340,15 +394,14 @@ pub mod tests {
         step(&|s| s.space.free_bytes = 0, &["space-low"]);
         let file = DamagedFile { path: "/a".into(), ranges: vec![[0, 1]] };
         step(&|s| s.damaged_files.push(file.clone()), &["data-lost"]);
-        let job = EndedJob {
-            id: 1,
-            kind: JobKind::Scrub,
-            outcome: Outcome::Done,
-            error: None,
-            seconds: 1,
-            reads: Vec::new(),
-            scrub: None,
-        };
-        step(&|s| s.ended_jobs.push(job.clone()), &["job-ended"]);
+        step(&|s| s.ended_jobs.push(ended(JobKind::Scrub, Outcome::Done)), &["job-ended"]);
+        step(&|s| s.snapshot_error = Some("1 MiB is short".into()), &["snapshot-failed"]);
+        step(&|s| s.snapshot_error = Some("2 MiB is short".into()), &[]);
+        step(&|s| s.snapshot_error = None, &[]);
+        step(&|s| s.snapshot_error = Some("1 MiB is short".into()), &["snapshot-failed"]);
+        step(&|s| s.scrub_overdue = true, &["scrub-overdue"]);
+        step(&|s| s.scrub_overdue = false, &[]);
+        step(&|s| s.scrub_overdue = true, &[]);
+        step(&|s| s.last_scrub = Some(1), &["scrub-overdue"]);
     }
 }

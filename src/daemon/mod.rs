@@ -58,10 +58,9 @@ pub fn serve(mut settings: Settings) -> Result<()> {
     std::env::set_current_dir("/")?;
 
     let running = Running::start(&settings).inspect_err(|error| {
-        settings.hook_timeout = settings.hook_timeout.min(LAST_HOOK_TIME_MAX);
         let message = format!("the volume could not be mounted: {error:#}");
         let event = Event::new("mount-failed", Level::Error, message);
-        if let Err(error) = hooks::run(&settings, &event) {
+        if let Err(error) = hooks::run_within(&settings, &event, LAST_HOOK_TIME_MAX) {
             log::error!("{error:#}");
         }
     })?;

@@ -9,7 +9,7 @@ use super::paths::absolute;
 use crate::fuse::MountOptions;
 use crate::options::{IoMode, Options};
 use crate::schedule::Schedule;
-use crate::units::{format_bytes, parse_bytes, parse_duration};
+use crate::units::{format_bytes, parse_bytes, parse_long_duration};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -40,7 +40,7 @@ impl Default for Settings {
             kernel: MountOptions { allow_other: nix::unistd::geteuid().is_root(), ..MountOptions::default() },
             hook: Vec::new(),
             hook_timeout: Duration::from_secs(60),
-            low_space: 10,
+            low_space: crate::status::LOW_SPACE_PERCENT,
             log: None,
             smart_every: Some(Duration::from_secs(600)),
         }
@@ -103,11 +103,11 @@ impl Settings {
                     format_bytes(least)
                 );
             }
-            "disk_timeout" => volume.disk_timeout = period(value)?,
-            "scrub_every" => volume.scrub_every = unless_off(value, period)?,
+            "disk_timeout" => volume.disk_timeout = period(value, 0)?,
+            "scrub_every" => volume.scrub_every = unless_off(value, |value| period(value, 1200))?,
             "scrub_rate" => volume.scrub_rate = unless_off(value, rate)?,
             "rebuild_rate" => volume.rebuild_rate = unless_off(value, rate)?,
-            "spare_after" => volume.spare_after = parse_duration(value)?,
+            "spare_after" => volume.spare_after = parse_long_duration(value, 3)?,
             "auto_defrag" => volume.auto_defrag = switch(value)?,
             "snapshots" => volume.snapshots = Schedule::parse(value)?,
             "catalog_cache" => volume.catalog_cache = unless_off(value, full_path)?,
@@ -125,14 +125,14 @@ impl Settings {
             "nofuseblk" => kernel.plain = switch(value)?,
             "fsname" => kernel.source = value.to_owned(),
             "hook" => self.set_hook(vec![value.to_owned()])?,
-            "hook_timeout" => self.hook_timeout = period(value)?,
+            "hook_timeout" => self.hook_timeout = period(value, 0)?,
             "low_space" => {
                 let percent = value.trim_end_matches(['%', ' ']).parse().ok();
                 self.low_space = percent
                     .filter(|percent| *percent < 100)
                     .with_context(|| format!("{value:?} is no share of the volume; give 0% to 99%"))?;
             }
-            "smart_every" => self.smart_every = unless_off(value, period)?,
+            "smart_every" => self.smart_every = unless_off(value, |value| period(value, 3))?,
             "log" => self.log = Some(full_path(value)?),
             "remount" => bail!("it belongs after `mount -o`, and not in a file"),
             _ => return Ok(false),
@@ -221,14 +221,16 @@ fn unless_off<T>(value: &str, parse: fn(&str) -> Result<T>) -> Result<Option<T>>
     }
 }
 
-fn period(value: &str) -> Result<Duration> {
-    let period = parse_duration(match tidy(value).as_str() {
+/// Someone might mean to set it to as many as `months_max` months.
+fn period(value: &str, months_max: u64) -> Result<Duration> {
+    let text = match tidy(value).as_str() {
         "daily" => "1d",
         "weekly" => "1w",
         "monthly" => "1mo",
         "yearly" => "1y",
         _ => value,
-    })?;
+    };
+    let period = parse_long_duration(text, months_max)?;
     ensure!(period.as_secs() > 0, "{value:?} is too short; give at least 1s");
     Ok(period)
 }
@@ -291,6 +293,8 @@ mod tests {
             ("cache=256", "16.0 MiB"),
             ("io", "direct or mmap"),
             ("scrub_rate=50", "50M/s"),
+            ("scrub_every=1M", "minutes or months"),
+            ("spare_after=1M", "minutes or months"),
             ("disk_timeout=0", "at least 1s"),
             ("hook=notify.sh", "starts with /"),
             ("ro=maybe", "true or false"),

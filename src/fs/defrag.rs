@@ -31,6 +31,7 @@ pub enum Standard {
 }
 
 /// Part of a file, as it was at one moment.
+#[derive(Default)]
 pub struct Window {
     ino: Ino,
     /// Where the next one starts.
@@ -38,6 +39,20 @@ pub struct Window {
     pub stored_bytes: u64,
     /// What is not shared, in parts that each fit one change.
     parts: Pieces,
+    /// How all of it lies, if some is shared.
+    spread: Spread,
+    /// What a rewrite has had to leave.
+    pub unreadable_bytes: u64,
+}
+
+impl Standard {
+    fn is_missed_by(self, spread: &Spread, bytes: u64) -> bool {
+        let (spare, fragment_bytes) = match self {
+            Standard::Lenient => (8, 512 << 10),
+            Standard::Strict => (2, 4 << 20),
+        };
+        spread.fragments > spare + bytes / fragment_bytes || spread.places > 64 + bytes / PLACE_BYTES_MIN
+    }
 }
 
 impl Window {
@@ -58,11 +73,13 @@ impl Window {
         }
         let mut spread = Spread::default();
         self.parts.iter().for_each(|(_, located)| spread.add(located));
-        let (spare, fragment_bytes) = match standard {
-            Standard::Lenient => (8, 512 << 10),
-            Standard::Strict => (2, 4 << 20),
-        };
-        spread.fragments > spare + self.bytes() / fragment_bytes || spread.places > 64 + self.bytes() / PLACE_BYTES_MIN
+        standard.is_missed_by(&spread, self.bytes())
+    }
+
+    /// The shared bytes that would be worth writing again. Ask before a rewrite.
+    pub fn scattered_shared_bytes(&self) -> u64 {
+        let is_scattered = Standard::Strict.is_missed_by(&self.spread, self.stored_bytes);
+        if is_scattered { self.stored_bytes.saturating_sub(self.bytes()) } else { 0 }
     }
 }
 
@@ -90,7 +107,7 @@ impl Fs {
             let offsets = start..(start / size + 1) * size;
             let found = extents::overlapping(view, &file, &offsets, WINDOW_EXTENTS_MAX)?;
             let end = found.get(WINDOW_EXTENTS_MAX - 1).map_or(offsets.end, |last| last.end().min(offsets.end));
-            let mut window = Window { ino, end, stored_bytes: 0, parts: Vec::new() };
+            let mut window = Window { ino, end, ..Window::default() };
             let holder = Holder::of(view, ino, Epoch::NOW)?;
             for (start, extent) in found.iter().map(|extent| (extent.offset, extent.clip(&offsets))) {
                 window.stored_bytes += extent.length;
@@ -104,6 +121,11 @@ impl Fs {
                     }
                 }
             }
+            if window.bytes() < window.stored_bytes {
+                for extent in &found {
+                    window.spread.add(&view.locate(extent.clip(&offsets).addresses())?);
+                }
+            }
             Ok(Some(window))
         };
         match self.catalog.view(find) {
@@ -114,7 +136,7 @@ impl Fs {
 
     /// Stores the window's data again, in order. What cannot be read stays where it is. After an error the
     /// window has what is left.
-    pub fn rewrite(&self, Window { ino, parts, .. }: &mut Window) -> crate::error::Result<()> {
+    pub fn rewrite(&self, Window { ino, parts, unreadable_bytes, .. }: &mut Window) -> crate::error::Result<()> {
         self.catalog.heap.prefetch(parts.iter().map(|(_, located)| located), Urge::Soon);
         while !parts.is_empty() {
             let mut bytes = 0;
@@ -128,12 +150,17 @@ impl Fs {
                 self.catalog.heap.read(located, &mut data).ok().map(|()| (*part, data))
             };
             let copies = Vec::from_iter(parts[..count].iter().filter_map(read));
-            match self.transact(Need::Rewrite, &|| false, |txn| swap(txn, *ino, &copies).map_err(Refusal::File)) {
+            let swapped =
+                self.transact(Need::Rewrite, &|| false, |txn| swap(txn, *ino, &copies).map_err(Refusal::File));
+            let done_bytes = match swapped {
                 Err(Refusal::Volume(error)) => return Err(error),
-                Err(Refusal::File(errno)) => log::debug!("part of inode {} stays as it lies: {errno}", ino.0),
-                Ok(()) => {}
-            }
-            parts.drain(..count);
+                Ok(()) | Err(Refusal::File(Errno::ESTALE)) => copies.iter().map(|(part, _)| part.length).sum(),
+                Err(Refusal::File(errno)) => {
+                    log::debug!("part of inode {} stays as it lies: {errno}", ino.0);
+                    0
+                }
+            };
+            *unreadable_bytes += parts.drain(..count).map(|(part, _)| part.length).sum::<u64>() - done_bytes;
         }
         Ok(())
     }

@@ -84,7 +84,8 @@ pub fn replies(input: &[u8]) -> bool {
             let shown = report::render(&status, &subject).concat();
             assert!(!shown.contains(|c: char| c.is_control() && c != '\n'), "a daemon can drive a terminal");
             metrics::render(&[(*status.clone(), subject)]);
-            let heard = Heard { mountpoint: "/pool".into(), error: None, last: Some((*status, SystemTime::now())) };
+            let last = Some((*status, SystemTime::now()));
+            let heard = Heard { mountpoint: "/pool".into(), error: None, unmounted: false, last };
             assert!(!page::render(&[heard]).expect("a page").contains("<zz"), "markup is not escaped");
         }
         Ok(Reply::Job(JobState::Running(job))) => drop(report::progress(&job)),

@@ -231,7 +231,7 @@ impl Upkeep {
             JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
-        self.registry.lock().end(id, Outcome::Cancelled, None, None, self.store.context.host.uptime());
+        self.registry.lock().end(id, Outcome::Cancelled, Default::default(), self.store.context.host.uptime());
         self.commit_jobs()?;
         // An open segment of the code that was given up would go on counting against `tolerates`.
         if kind == JobKind::Recode { self.catalog.mover.seal() } else { Ok(()) }

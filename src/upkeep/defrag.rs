@@ -6,11 +6,12 @@
 
 use super::clean::SPARSE_PERCENT;
 use super::pace::Pacer;
+use super::skips::Skips;
 use super::whole::Purpose;
-use super::{Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
+use super::{Findings, Plan, Progress, RETRY_AFTER, Stop, Upkeep, Work};
 use crate::error::{Error, Result, refuse};
 use crate::fs::{Ino, ROOTS_MAX, Standard, Tidying, Walk, Window};
-use crate::status::{JobKind, Layout};
+use crate::status::{JobKind, Layout, SkipReason};
 use crate::store::Floor;
 
 /// Files or windows looked at in one turn, which ends sooner if one is rewritten.
@@ -76,6 +77,7 @@ impl Upkeep {
             return Ok(Progress::Worked);
         }
         let sweep = plan.sweep.get_or_insert_with(|| Sweep::Counting(Walk::new(&roots), 0));
+        let skips = &mut plan.passes.skips;
         for _ in 0..LOOKS_PER_TURN {
             match sweep {
                 Sweep::Counting(walk, total) if walk.is_over() => {
@@ -89,20 +91,23 @@ impl Upkeep {
                     let file = file.and_then(|(_, ino)| self.fs.attributes(ino).ok());
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
-                Sweep::Working(walk, None) if walk.is_over() => return Ok(Progress::Finished),
+                Sweep::Working(walk, None) if walk.is_over() => {
+                    return Ok(Progress::Reported(Findings { skipped: skips.report(&self.fs), ..Findings::default() }));
+                }
                 Sweep::Working(walk, file @ None) => {
-                    *file =
-                        or_skip(walk.step(&self.fs)).map(|(_, ino)| (ino, 0)).filter(|&(ino, _)| self.is_striped(ino))
+                    let found = or_skip(walk.step(&self.fs), None, skips);
+                    *file = found.map(|(_, ino)| (ino, 0)).filter(|&(ino, _)| self.is_striped(ino))
                 }
                 Sweep::Working(_, file) => {
                     let (ino, from) = file.unwrap_or_default();
-                    let Some(window) = or_skip(self.fs.window(ino, from)) else {
+                    let Some(window) = or_skip(self.fs.window(ino, from), Some(ino), skips) else {
                         *file = None;
                         continue;
                     };
                     if window.is_scattered(Standard::Strict) {
-                        return self.rewrite_for_job(window, |from| *file = Some((ino, from)), pacer);
+                        return self.rewrite_for_job((ino, window), file, skips, pacer);
                     }
+                    skips.note(SkipReason::Shared, Some(ino), window.scattered_shared_bytes());
                     *file = Some((ino, window.end));
                     pacer.skip(window.stored_bytes);
                 }
@@ -111,15 +116,22 @@ impl Upkeep {
         Ok(Progress::Worked)
     }
 
-    /// Tells `resume_at` how far it got.
+    /// Sets `resume_at` to how far it got.
     fn rewrite_for_job(
         &self,
-        mut window: Window,
-        resume_at: impl FnOnce(u64),
+        (ino, mut window): (Ino, Window),
+        resume_at: &mut Option<(Ino, u64)>,
+        skips: &mut Skips,
         pacer: &mut Pacer,
     ) -> Result<Progress, Stop> {
+        let shared_bytes = window.scattered_shared_bytes();
         let rewritten = self.fs.rewrite(&mut window);
-        resume_at(window.start());
+        *resume_at = Some((ino, window.start()));
+        // A window that is not done is looked at again.
+        skips.note(SkipReason::Shared, Some(ino), if rewritten.is_ok() { shared_bytes } else { 0 });
+        if window.unreadable_bytes > 0 {
+            skips.note(SkipReason::Unreadable, Some(ino), window.unreadable_bytes);
+        }
         let done = window.stored_bytes.saturating_sub(window.bytes());
         // Its pins would keep whatever is cleaned.
         drop(window);
@@ -175,6 +187,6 @@ impl Upkeep {
 }
 
 /// Damage to one file must not end the work on others.
-fn or_skip<T>(found: crate::fs::Result<Option<T>>) -> Option<T> {
-    found.inspect_err(|errno| log::warn!("the defrag passes over records that cannot be read: {errno}")).ok()?
+fn or_skip<T>(found: crate::fs::Result<Option<T>>, file: Option<Ino>, skips: &mut Skips) -> Option<T> {
+    found.inspect_err(|_| skips.note(SkipReason::Unreadable, file, 0)).ok()?
 }

@@ -13,6 +13,7 @@ mod rebuild;
 mod registry;
 mod reshape;
 mod scrub;
+mod skips;
 mod whole;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -22,13 +23,13 @@ use std::time::Duration;
 
 use crate::catalog::Catalog;
 use crate::error::Error;
-use crate::fs::Fs;
+use crate::fs::{Fs, Ino};
 use crate::locks::{Mutex, Turn};
-use crate::status::{JobKind, Outcome, ScrubReport};
+use crate::status::{JobKind, Outcome};
 use crate::store::{DiskIndex, DiskSet, Halt, MembershipEpoch, Role, SegmentNumber, Store};
 use defrag::{DefragState, Sweep};
 use pace::Pacer;
-use registry::{JobRegistry, Wait};
+use registry::{Findings, JobRegistry, Wait};
 
 const KINDS: [JobKind; 6] =
     [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub, JobKind::Defrag];
@@ -40,6 +41,8 @@ pub struct Upkeep {
     catalog: Arc<Catalog>,
     store: Arc<Store>,
     fs: Arc<Fs>,
+    /// When the volume was made, in seconds since 1970.
+    born: u64,
     defrag: Mutex<DefragState>,
     waiting_bytes: Mutex<Option<u64>>,
     work: Turn<Work>,
@@ -140,14 +143,16 @@ impl From<Error> for Stop {
 enum Progress {
     Worked,
     Finished,
-    /// With why it has not checked everything, if so.
-    Scrubbed(ScrubReport, Option<String>),
+    /// The same, with something to tell.
+    Reported(Findings),
 }
 
 impl Upkeep {
     pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> Upkeep {
         let store = catalog.store.clone();
+        let born = fs.attributes(Ino::ROOT).ok().and_then(|root| root.born.seconds().try_into().ok());
         let upkeep = Upkeep {
+            born: born.unwrap_or(store.jobs.get().scrub_clock),
             catalog,
             store,
             fs,
@@ -277,8 +282,8 @@ impl Upkeep {
         });
         plan.paced_until = pacer.end_turn();
         let turn = turn.and_then(|turn| match turn {
-            Progress::Finished => self.finish(kind, id, (None, None), &work.beyond_repair),
-            Progress::Scrubbed(report, error) => self.finish(kind, id, (Some(report), error), &work.beyond_repair),
+            Progress::Finished => self.finish(kind, id, Findings::default(), &work.beyond_repair),
+            Progress::Reported(findings) => self.finish(kind, id, findings, &work.beyond_repair),
             Progress::Worked => Ok(()),
         });
         plan.patience = match turn {
@@ -300,9 +305,9 @@ impl Upkeep {
             }
             Err(Stop::Failed(reason)) => {
                 registry.held.insert(kind);
-                registry.end(id, Outcome::Failed, Some(reason), None, now);
+                registry.end(id, Outcome::Failed, Findings::failure(reason), now);
             }
-            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, Some(reason), None, now),
+            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, Findings::failure(reason), now),
         }
         true
     }
@@ -312,7 +317,7 @@ impl Upkeep {
         &self,
         kind: JobKind,
         id: u64,
-        (report, error): (Option<ScrubReport>, Option<String>),
+        findings: Findings,
         beyond_repair: &BTreeSet<SegmentNumber>,
     ) -> Result<(), Stop> {
         let _command = self.commands.take();
@@ -325,13 +330,13 @@ impl Upkeep {
             JobKind::Remove => {}
             JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.end_scrub(error.is_none()),
+            JobKind::Scrub => self.end_scrub(findings.error.is_none()),
             JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.save_defrag()?;
         self.catalog.committer.commit_and_purge()?;
-        let outcome = if error.is_some() { Outcome::Failed } else { Outcome::Done };
-        self.registry.lock().end(id, outcome, error, report, self.store.context.host.uptime());
+        let outcome = if findings.error.is_some() { Outcome::Failed } else { Outcome::Done };
+        self.registry.lock().end(id, outcome, findings, self.store.context.host.uptime());
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use crate::status::{DiskRead, EndedJob, Job, JobKind, JobState, Outcome, ScrubReport};
+use crate::status::{DiskRead, EndedJob, Job, JobKind, JobState, Outcome, ScrubReport, Skipped};
 use crate::store::{DiskIndex, Element, MembershipEpoch, SegmentNumber};
 
 const ENDED_JOBS_KEPT: usize = 32;
@@ -38,6 +38,20 @@ pub struct Wait {
     /// To follow "waiting for".
     pub what: String,
     pub is_room: bool,
+}
+
+/// What a job has to tell at its end.
+#[derive(Default)]
+pub struct Findings {
+    pub error: Option<String>,
+    pub scrub: Option<ScrubReport>,
+    pub skipped: Vec<Skipped>,
+}
+
+impl Findings {
+    pub fn failure(reason: String) -> Findings {
+        Findings { error: Some(reason), ..Findings::default() }
+    }
 }
 
 impl JobRegistry {
@@ -101,12 +115,12 @@ impl JobRegistry {
         self.with(id, |run| run.wait = wait);
     }
 
-    pub fn end(&mut self, id: u64, outcome: Outcome, error: Option<String>, scrub: Option<ScrubReport>, now: Duration) {
+    pub fn end(&mut self, id: u64, outcome: Outcome, Findings { error, scrub, skipped }: Findings, now: Duration) {
         let Some((kind, run)) = self.runs.extract_if(.., |_, run| run.id == id).next() else { return };
         log::debug!("{} ended: {outcome:?} {error:?}", name(kind));
         let seconds = now.saturating_sub(run.started).as_secs();
         let reads = run.read.into_iter().map(|(disk, bytes)| DiskRead { index: disk.get(), bytes }).collect();
-        self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, reads, scrub });
+        self.ended.push_back(EndedJob { id, kind, outcome, error, seconds, reads, scrub, skipped });
         self.ended.drain(..self.ended.len().saturating_sub(ENDED_JOBS_KEPT));
     }
 

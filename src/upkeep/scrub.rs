@@ -7,7 +7,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use super::pace::Pacer;
-use super::{Plan, Progress, Stop, Task, Upkeep};
+use super::{Findings, Plan, Progress, Stop, Task, Upkeep};
 use crate::status::{JobKind, ScrubReport};
 use crate::store::{Checked, DiskSet, Segment};
 use crate::units::format_bytes;
@@ -30,12 +30,40 @@ impl Upkeep {
         self.store.context.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
     }
 
-    pub(super) fn schedule_scrub(&self) {
-        let (now, clock) = (self.seconds_since_1970(), self.store.jobs.get().scrub_clock);
+    /// A look at disks that are not mounted does not know their settings.
+    pub fn scrub_every(&self) -> Option<Duration> {
+        self.store.context.options.scrub_every.filter(|_| !self.store.context.options.inspect)
+    }
+
+    fn is_scrub_due(&self) -> bool {
         // A clock that was once far ahead must not put scrubs off for years.
-        if self.store.context.options.scrub_every.is_some_and(|every| now.abs_diff(clock) >= every.as_secs().max(1)) {
+        let since = self.seconds_since_1970().abs_diff(self.store.jobs.get().scrub_clock);
+        self.scrub_every().is_some_and(|every| since >= every.as_secs().max(1))
+    }
+
+    pub(super) fn schedule_scrub(&self) {
+        if self.is_scrub_due() {
             self.begin_scrub();
         }
+    }
+
+    /// Whether half as long again as `scrub_every` has passed without a whole scrub, and none is in sight. One
+    /// is in sight if it is about to start, as after the machine was off, or will end within that period.
+    pub fn is_scrub_overdue(&self) -> bool {
+        let Some(every) = self.scrub_every().map(|every| every.as_secs()) else { return false };
+        let (record, jobs) = (self.store.jobs.get(), self.jobs());
+        let age = self.seconds_since_1970().saturating_sub(record.last_scrub.unwrap_or(self.born));
+        let is_in_sight = match jobs.first() {
+            _ if self.catalog.is_read_only() => false,
+            _ if jobs.iter().all(|job| job.kind != JobKind::Scrub) => {
+                self.is_scrub_due() && !self.registry.lock().held.contains(&JobKind::Scrub)
+            }
+            job => job.is_some_and(|job| {
+                let is_moving = !job.paused && job.waiting_for.is_none();
+                is_moving && job.seconds_left.is_none_or(|left| left <= every)
+            }),
+        };
+        age > every + every / 2 && !is_in_sight
     }
 
     pub(super) fn begin_scrub(&self) {
@@ -181,6 +209,6 @@ impl Upkeep {
             let bytes = format_bytes(report.unchecked_bytes);
             format!("{bytes} on {names} could not be checked; reconnect or replace what is away, and scrub again")
         });
-        Ok(Progress::Scrubbed(report, shortfall))
+        Ok(Progress::Reported(Findings { error: shortfall, scrub: Some(report), skipped: Vec::new() }))
     }
 }

@@ -9,7 +9,7 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 use super::Volume;
 use crate::error::Error;
 use crate::fs::Fs;
-use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, SpaceStatus, State, Status};
+use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, LOW_SPACE_PERCENT, SpaceStatus, State, Status};
 use crate::store::{Element, admin};
 use crate::units::format_bytes;
 
@@ -98,9 +98,11 @@ impl Volume {
             let waiting = if has_unsaved { "; changes wait in memory, and a stop would lose them" } else { "" };
             format!("writes have stopped: {cause}{waiting}")
         }));
-        notices.extend(
-            self.schedule_error.lock().iter().map(|error| format!("scheduled snapshots have stopped: {error}")),
-        );
+        let options = &self.store.context.options;
+        let snapshot_schedule = Some(options.snapshots.to_string()).filter(|schedule| !schedule.is_empty());
+        let is_following = snapshot_schedule.is_some() && !self.is_read_only();
+        let snapshot_error = self.schedule_error.lock().as_ref().filter(|_| is_following).map(Error::to_string);
+        notices.extend(snapshot_error.iter().map(|error| format!("scheduled snapshots have stopped: {error}")));
         notices.extend(self.fs.roster().advice().filter(|_| space.free == 0));
         if self.store.pages.has_rescued() {
             notices.push("only the catalog cache has some of the last changes; keep it until a writable mount has saved them again".into());
@@ -163,12 +165,19 @@ impl Volume {
             catalog_cached: self.store.pages.cache.is_complete(),
             snapshots,
             oldest_snapshot,
+            recent_snapshots: self.fs.roster().recent(),
+            snapshot_schedule,
+            snapshot_error,
             damaged_files,
             damaged_files_complete,
             catalog_loss,
             job: jobs.into_iter().next(),
             ended_jobs,
             last_scrub: record.last_scrub,
+            scrub_every_seconds: self.upkeep.scrub_every().map(|every| every.as_secs()),
+            scrub_overdue: self.upkeep.is_scrub_overdue(),
+            low_space_percent: LOW_SPACE_PERCENT,
+            hook_error: None,
             notices,
             events: Vec::new(),
         }

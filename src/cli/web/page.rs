@@ -1,65 +1,86 @@
 //! The page. The template escapes every value.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
 use askama::Template;
 
+use super::mood::Mood;
 use super::volumes::Heard;
+use crate::cli::advice::{Advice, advise};
 use crate::cli::report::{self, Subject};
 use crate::daemon::events::{summary, word};
-use crate::status::{DiskState, DiskStatus, State, Status};
+use crate::status::{State, Status, format_commit_time};
+use crate::text::quote;
 use crate::units::{format_bytes, format_duration};
 
 #[derive(Template)]
 #[template(path = "page.html", config = "src/cli/web/askama.toml")]
 struct Page<'a> {
-    volumes: &'a [Heard],
+    /// The worst first.
+    volumes: Vec<Shown<'a>>,
+}
+
+/// A volume as the page shows it.
+struct Shown<'a> {
+    heard: &'a Heard,
+    subject: Subject,
+    mood: Mood,
+    /// It has no figure that moves, since a screen reader says it whenever it changes.
+    verdict: String,
+    advice: Option<Advice>,
 }
 
 pub fn render(volumes: &[Heard]) -> Result<String> {
+    let mut volumes = Vec::from_iter(volumes.iter().map(Shown::new));
+    volumes.sort_by_key(|shown| std::cmp::Reverse(shown.mood));
     Ok(Page { volumes }.render()?)
 }
 
-/// A class for the style sheet, and a sign for those who cannot tell its colours apart.
-struct Mood(&'static str, &'static str);
+impl<'a> Shown<'a> {
+    fn new(heard: &'a Heard) -> Shown<'a> {
+        let subject = Subject::Mounted(heard.mountpoint.clone());
+        let (mood, verdict, advice) = match heard.current() {
+            Some(status) => {
+                let advice = advise(status, &subject);
+                let mood = Mood::of_volume(status, &advice);
+                let before = if mood == Mood::Needy { "needs attention, though " } else { "" };
+                let after = if status.writable { "" } else { " (not writable)" };
+                (mood, format!("{before}{}{after}", summary(status)), Some(advice))
+            }
+            None if heard.unmounted => (Mood::Unmounted, "unmounted".into(), None),
+            None => {
+                let text = "read its log, and restart its service or mount it again. To ask it once more";
+                let advice = Advice::run(text, format!("blrcfs status {}", quote(&heard.mountpoint)));
+                (Mood::Silent, format!("no answer: {}", heard.error.as_deref().unwrap_or_default()), Some(advice))
+            }
+        };
+        Shown { heard, subject, mood, verdict: verdict[..1].to_uppercase() + &verdict[1..], advice }
+    }
 
-const GOOD: Mood = Mood("good", "✓");
-const BUSY: Mood = Mood("warn", "↻");
-const WARN: Mood = Mood("warn", "!");
-const BAD: Mood = Mood("bad", "✕");
+    /// Of a volume that gives no status now. Only bad news is worth repeating.
+    fn last_words(&self) -> Option<String> {
+        let (status, time) = self.heard.last.as_ref().filter(|_| self.heard.current().is_none())?;
+        let how = (status.state != State::Healthy).then(|| format!(", when its state was {}", summary(status)));
+        let age = format_duration(time.elapsed().unwrap_or_default());
+        Some(format!("It last answered {age} ago{}.", how.unwrap_or_default()))
+    }
+}
 
 impl Page<'_> {
     fn title(&self) -> String {
-        let worst = self.volumes.iter().map(|heard| heard.current().map(|status| status.state));
-        match worst.max_by_key(|state| state.map_or(u8::MAX, |state| [0, 2, 1, 3][state as usize])) {
-            None => "no volume".into(),
-            Some(None) => "no answer".into(),
-            Some(Some(state)) => word(state),
+        let Some(worst) = self.volumes.first() else { return "no volume".into() };
+        match (worst.mood, worst.heard.current()) {
+            (Mood::Unmounted, _) => "unmounted".into(),
+            (_, None) => "no answer".into(),
+            (Mood::Needy, _) => "needs attention".into(),
+            (Mood::AtRisk, Some(status)) => format!("{}, at risk", word(status.state)),
+            (_, Some(status)) => word(status.state),
         }
     }
 
-    fn mood(&self, status: &Status) -> Mood {
-        match status.state {
-            State::Healthy if status.disks.iter().any(|disk| disk.failing) => WARN,
-            State::Healthy => GOOD,
-            State::Degraded => WARN,
-            State::Rebuilding => BUSY,
-            State::Failed => BAD,
-        }
-    }
-
-    fn disk_mood(&self, disk: &DiskStatus) -> Mood {
-        match disk.state {
-            DiskState::Missing | DiskState::Failed => BAD,
-            _ if disk.failing || disk.crowded_out => WARN,
-            DiskState::Stale | DiskState::Rebuilding => BUSY,
-            DiskState::Online | DiskState::Spare => GOOD,
-        }
-    }
-
-    fn next_step(&self, heard: &Heard, status: &Status) -> String {
-        report::next_step(status, &Subject::Mounted(heard.mountpoint.clone()))
+    fn files_that_lost_records(&self, status: &Status) -> usize {
+        status.catalog_loss.as_ref().map_or(0, |loss| loss.files.len())
     }
 
     fn bytes(&self, bytes: &u64) -> String {
@@ -70,12 +91,11 @@ impl Page<'_> {
         format_duration(Duration::from_secs(*seconds))
     }
 
-    fn since(&self, time: &SystemTime) -> String {
-        format_duration(time.elapsed().unwrap_or_default())
+    fn age(&self, time: &u64) -> String {
+        report::age(*time)
     }
 
-    /// For seconds since 1970.
-    fn age(&self, time: &u64) -> String {
-        self.since(&SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(*time)).unwrap_or(SystemTime::now()))
+    fn date(&self, time: &u64) -> String {
+        format_commit_time(*time)
     }
 }

@@ -156,8 +156,13 @@ impl Daemon {
     }
 
     pub fn await_close(&self, stop: bool) -> Result<Closing> {
+        self.await_close_within(stop, REPLY_TIME_MAX)
+    }
+
+    /// The limit is for the promise, and not for keeping it.
+    pub fn await_close_within(&self, stop: bool, limit: Duration) -> Result<Closing> {
         let mut line = self.tell(&Request::AwaitClose { stop })?;
-        self.hear(&mut line, Some(REPLY_TIME_MAX))?;
+        self.hear(&mut line, Some(limit))?;
         Ok(Closing(line))
     }
 

@@ -10,7 +10,7 @@ mod server;
 mod socket;
 mod wire;
 
-pub use client::{Daemon, Report, UNREACHABLE};
+pub use client::{Closing, Daemon, Report, UNREACHABLE};
 pub use server::{Mounted, Server};
 pub use socket::sweep;
 pub use wire::{Disk, Reply, Request};

@@ -1,7 +1,7 @@
 //! The daemon's end of the control channel.
 //!
 //! Those with [`Authority`] may ask anything. Others may ask for the status, without file
-//! names, and have connections of their own to use up, so they cannot shut the owner out.
+//! names, and to be told when the volume is closed. They have connections of their own to use up, so they cannot shut the owner out.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -36,6 +36,8 @@ const LAST_EDIT_TIME_MAX: Duration = Duration::from_secs(10);
 const REQUEST_BYTES_MAX: [u64; 2] = [4 << 10, 2 << 20];
 const CHANGES_AT_ONCE: usize = 256;
 const CONNECTIONS_MAX: [usize; 2] = [16, 64];
+/// A stranger is told of the close only if fewer than this many are waiting for it.
+const ONLOOKERS_MAX: usize = 16;
 
 /// What a daemon has, and a scrub of unmounted disks has not.
 pub struct Mounted {
@@ -140,15 +142,16 @@ impl Server {
         let request = line
             .receive(bytes_max, Some(REQUEST_TIME_MAX))
             .context("the daemon cannot read the request; if blrcfs was upgraded, restart the volume's service");
-        let waits = matches!(request, Ok(Request::AwaitClose { .. }));
+        let waits = matches!(request, Ok(Request::AwaitClose { stop }) if trusted || !stop);
         // Held from before the answer, so that `close` cannot slip in between.
-        let waiting = (waits && trusted).then(|| self.waiting.lock());
-        let reply = request.and_then(|request| self.answer(request, trusted, &mut line));
+        let mut waiting = waits.then(|| self.waiting.lock());
+        waiting.iter_mut().for_each(|waiting| waiting.retain_mut(Line::is_open));
+        waiting.take_if(|waiting| !trusted && waiting.len() >= ONLOOKERS_MAX);
+        let reply = request.and_then(|request| self.answer(request, trusted || waiting.is_some(), &mut line));
         let reply = reply.unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
         if line.send(&reply).is_ok()
             && let Some(mut waiting) = waiting
         {
-            waiting.retain_mut(Line::is_open);
             waiting.push(line);
         }
     }
@@ -163,7 +166,7 @@ impl Server {
                 if !trusted {
                     status.hide_file_names();
                 }
-                status.events = self.mounted.iter().flat_map(|mounted| mounted.hooks.recent()).collect();
+                self.mounted.iter().for_each(|mounted| mounted.hooks.annotate(&mut status));
                 let mountpoint = self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point));
                 Reply::Status { status, mountpoint, stopping: self.is_stopping() }
             }

@@ -11,8 +11,11 @@ use crate::fs::mappings::Shortfall;
 use crate::fs::records::INODES;
 use crate::fs::{Fs, Ino, NAME_BYTES_MAX};
 use crate::locks::Mutex;
+use crate::status::RecentSnapshot;
 use crate::text::escape;
 use crate::units::format_bytes;
+
+const RECENT_MAX: usize = 100;
 
 /// What must be known of snapshots without reading the catalog.
 #[derive(Default)]
@@ -21,6 +24,7 @@ pub struct Roster {
     has_had_any: AtomicBool,
     /// How many there are and the name of the oldest, as of this version of the catalog.
     summary: Mutex<(u64, u32, Option<String>)>,
+    recent: Mutex<Vec<RecentSnapshot>>,
     /// Counts the reasons to sweep, and those that have been seen to.
     sweeps_begun: AtomicU64,
     sweeps_ended: AtomicU64,
@@ -32,6 +36,18 @@ pub struct Roster {
 pub fn probe(tables: &impl Tables) -> Result<Option<(u32, Option<String>)>> {
     let Some(tally) = records::load::<Tally>(tables, TALLY)? else { return Ok(None) };
     Ok(Some((tally.count, Snapshot::from(tables, Epoch(0), 1)?.pop().map(|oldest| escape(&oldest.name)))))
+}
+
+/// Newest first. It ends at a record that cannot be read, since no mount should fail for this.
+fn recent(tables: &impl Tables) -> Vec<RecentSnapshot> {
+    let up_to = |epoch| Snapshot::up_to(tables, epoch).ok().flatten();
+    let all = std::iter::successors(up_to(Epoch::NOW), |newer| up_to(newer.epoch.previous()));
+    let describe = |it: Snapshot| RecentSnapshot {
+        name: escape(&it.name),
+        created: it.created.seconds().max(0) as u64,
+        scheduled: it.is_scheduled,
+    };
+    all.take(RECENT_MAX).map(describe).collect()
 }
 
 impl Roster {
@@ -49,6 +65,10 @@ impl Roster {
         Some(format!(
             "the volume is too full to delete or rename what a snapshot has, which takes room and frees none; delete the oldest snapshot, {oldest}"
         ))
+    }
+
+    pub fn recent(&self) -> Vec<RecentSnapshot> {
+        self.recent.lock().clone()
     }
 
     /// The count, and the name of the oldest.
@@ -114,8 +134,10 @@ impl Fs {
         let Some((count, oldest)) = self.catalog.view(|view| probe(view))? else { return Ok(()) };
         self.roster.has_had_any.store(true, SeqCst);
         self.roster.sweeps_begun.fetch_add(1, SeqCst);
+        let recent = self.catalog.view(|view| Result::Ok(recent(view)))?;
         let summary = &mut *self.roster.summary.lock();
         if summary.0 <= version {
+            *self.roster.recent.lock() = recent;
             *summary = (version, count, oldest);
             self.catalog.account.set_has_snapshots(count > 0);
             self.roster.is_in_the_way.fetch_and(count > 0, SeqCst);

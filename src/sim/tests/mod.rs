@@ -15,6 +15,7 @@ mod recover;
 mod regressions;
 mod reshape;
 mod salvage;
+mod schedules;
 mod seeds;
 mod sleep;
 mod snapshots;

@@ -9,6 +9,7 @@ mod survey;
 use std::time::Duration;
 
 use super::pace::Pacer;
+use super::skips::Skips;
 use super::{RETRY_AFTER, Stop, Upkeep};
 use crate::fs::{Ino, Mark};
 use crate::status::JobKind;
@@ -31,6 +32,8 @@ pub struct Passes {
     running: Option<Box<Pass>>,
     ended: u32,
     pub has_moved_data: bool,
+    /// What the last pass left. A defrag goes on to add what it leaves of striped files.
+    pub skips: Skips,
 }
 
 /// The work that nobody has asked for.
@@ -82,6 +85,7 @@ impl Upkeep {
         match turn {
             Ok(true) => {
                 *self.waiting_bytes.lock() = Some(pass.waiting_bytes());
+                passes.skips = pass.skips().clone();
                 passes.ended = if pass.has_sequel() { passes.ended + 1 } else { PASSES_MAX };
             }
             Ok(false) | Err(Stop::Halted) => passes.running = Some(pass),

@@ -13,9 +13,10 @@ use super::survey;
 use crate::catalog::Queues;
 use crate::error::Error;
 use crate::fs::{self, Inherited, Ino, Inode, Kind, Mark, Walk};
-use crate::status::Layout;
+use crate::status::{Layout, SkipReason};
 use crate::store::{Floor, PerDisk, Role, Segment};
 use crate::upkeep::pace::Pacer;
+use crate::upkeep::skips::Skips;
 use crate::upkeep::{Stop, Upkeep};
 
 const MARKS_MAX: usize = 1 << 16;
@@ -94,6 +95,10 @@ impl Pass {
         self.pool.left_bytes + self.pool.bytes() + self.batch.as_ref().map_or(0, |batch| batch.queues.bytes())
     }
 
+    pub fn skips(&self) -> &Skips {
+        &self.pool.skips
+    }
+
     pub fn has_sequel(&self) -> bool {
         self.has_moved_data && self.pool.has_sequel
     }
@@ -123,6 +128,7 @@ impl Pass {
                 self.walk.step(&upkeep.fs).and_then(|found| found.map_or(Ok(()), |it| self.look_at(upkeep, it)));
             if let Err(errno) = looked.or_else(|errno| if errno == nix::Error::ESTALE { Ok(()) } else { Err(errno) }) {
                 log::debug!("a file whose records cannot be read stays as it lies: {errno}");
+                self.pool.skips.note(SkipReason::Unreadable, None, 0);
                 self.is_incomplete = true;
             }
             if self.walk.is_over() || self.pool.is_full() || self.is_striping() {
@@ -194,7 +200,8 @@ impl Pass {
         } else if needs.bytes > 0 {
             // Files that lie in the root itself are a library rather than a season or an album.
             let bond = |is_firm: bool| if is_firm && is_patient && !is_reshaping { Bond::Firm } else { Bond::Weak };
-            self.pool.add(Waiting { directory, needs, bonds: [bond(!is_asked && directory != root), bond(true)] });
+            let bonds = [bond(!is_asked && directory != root), bond(true)];
+            self.pool.add(Waiting { ino: file.ino, directory, needs, bonds });
         }
         Ok(())
     }
@@ -220,7 +227,8 @@ impl Pass {
         };
         let Some(chosen) = chosen else {
             if self.walk.is_over() || self.pool.is_half_full() {
-                self.pool.leave_all();
+                let is_full = upkeep.catalog.account.space().free < self.pool.bytes();
+                self.pool.leave_all(if is_full { SkipReason::NoRoom } else { SkipReason::NoCompany });
             }
             return false;
         };
@@ -251,6 +259,7 @@ impl Pass {
             (batch.rows_left, self.has_moved_data) = (batch.rows_left.saturating_sub(rows.into()), true);
         } else if !mover.make_room(self.purpose == Purpose::Reshape)? {
             self.pool.left_directories.append(&mut batch.directories);
+            self.pool.skips.note(SkipReason::NoRoom, None, batch.queues.bytes());
             self.pool.left_bytes += std::mem::take(&mut batch.queues).bytes();
         }
         self.batch = Some(batch).filter(|batch| batch.queues.bytes() > 0);

@@ -10,7 +10,9 @@ use super::assign::{Assignment, Bond, Candidate};
 use super::survey::Needs;
 use crate::catalog::Queues;
 use crate::fs::Ino;
+use crate::status::SkipReason;
 use crate::store::{DiskIndex, DiskSet};
+use crate::upkeep::skips::Skips;
 
 /// What is planned at once.
 const FILES_MAX: usize = 1 << 14;
@@ -18,6 +20,7 @@ const RANGES_MAX: usize = 1 << 18;
 const HOMES_MAX: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 
 pub struct Waiting {
+    pub ino: Ino,
     pub directory: Ino,
     pub needs: Needs,
     /// The firmest bond that it may have if its directory is new or growing fast, and if not.
@@ -34,6 +37,7 @@ pub struct Pool {
     /// What this pass will not pack.
     pub left_directories: BTreeSet<Ino>,
     pub left_bytes: u64,
+    pub skips: Skips,
     /// Some of that could be packed by another pass, once this one is done.
     pub has_sequel: bool,
 }
@@ -47,6 +51,7 @@ impl Default for Pool {
             homes: LruCache::sparse(HOMES_MAX),
             left_directories: BTreeSet::new(),
             left_bytes: 0,
+            skips: Skips::default(),
             has_sequel: false,
         }
     }
@@ -85,6 +90,7 @@ impl Pool {
         }
         if is_copy {
             // The rest of it follows the shared part, once that has a disk.
+            self.skips.note(SkipReason::Shared, Some(file.ino), own_bytes);
             return self.left_bytes += own_bytes;
         }
         for range in std::mem::take(&mut file.needs.ranges) {
@@ -100,7 +106,7 @@ impl Pool {
     pub fn candidates(&self, is_last_chance: bool) -> Vec<Candidate> {
         let mut waiting = BTreeMap::<Ino, u64>::new();
         self.files.iter().for_each(|file| *waiting.entry(file.directory).or_default() += file.needs.bytes);
-        let candidate = |&Waiting { directory, ref needs, bonds }: &Waiting| {
+        let candidate = |&Waiting { directory, ref needs, bonds, .. }: &Waiting| {
             let (disks, bytes) = self.homes.peek(&directory).copied().unwrap_or_default();
             Candidate {
                 directory,
@@ -135,8 +141,11 @@ impl Pool {
     }
 
     /// Gives up on all that is in it.
-    pub fn leave_all(&mut self) {
-        std::mem::take(&mut self.files).into_iter().for_each(|file| self.leave(file.directory, file.needs.bytes));
+    pub fn leave_all(&mut self, reason: SkipReason) {
+        for file in std::mem::take(&mut self.files) {
+            self.skips.note(reason, Some(file.ino), file.needs.bytes);
+            self.leave(file.directory, file.needs.bytes);
+        }
         (self.ranges, self.claimed) = (0, RangeSet::new());
     }
 }
