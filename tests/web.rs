@@ -121,13 +121,14 @@ fn the_page_follows_a_volume_from_health_to_failure_while_text_is_selected() {
     assert_eq!(tab.looks(&volume), "banner warn !");
     std::fs::remove_file(volume.mnt.join("filler")).unwrap();
     tab.ask(&volume, "getSelection().selectAllChildren(it.querySelector('h1'))");
-    volume.loops[0].unplug();
+    let pull = |disk: usize| Command::new("umount").arg("-l").arg(&volume.disks[disk]).exits(0);
+    pull(0);
     assert!(tab.look(&volume, "Degraded").contains("blrcfs replace"));
     assert_eq!(tab.looks(&volume), "banner warn !");
-    volume.loops[1].unplug();
+    pull(1);
     tab.look(&volume, "one more lost disk");
     assert_eq!(tab.looks(&volume), "banner bad !!");
-    volume.loops[2].unplug();
+    pull(2);
     assert!(!tab.look(&volume, "Failed").contains("private-name"));
     assert!(!tab.web.get("/status.json").contains("private-name"));
     assert!(!tab.browser.evaluate("getSelection().isCollapsed").as_bool().unwrap());
@@ -142,7 +143,7 @@ fn no_good_news_outlives_its_daemon_or_the_server() {
     }
     let mut tab = Tab::open(&weak);
     let is_free_of_good_news = |text: String| ["ealthy", "✓", "nothing is"].iter().all(|it| !text.contains(it));
-    tab.look(&crashed, "healthy");
+    tab.look(&crashed, "Healthy");
     tab.browser.evaluate("getSelection().selectAllChildren(document.body)");
     crashed.signal(Signal::SIGSTOP);
     assert!(is_free_of_good_news(tab.look(&crashed, "stopped answering")));
@@ -160,7 +161,7 @@ fn no_good_news_outlives_its_daemon_or_the_server() {
     assert!(tab.place(&crashed) < tab.place(&weak) && tab.place(&weak) < tab.place(&unmounted));
 
     tab.web.server.kill().unwrap();
-    wait_for("a warning", || tab.browser.evaluate("document.title") == "blrcfs: no answer");
+    wait_for("a warning", || tab.browser.evaluate("document.body.className") == "cut-off");
     let text = tab.browser.evaluate("document.body.innerText").as_str().unwrap().to_owned();
     assert!(text.contains("No answer from the server") && !text.contains('✓'), "{text}");
 }

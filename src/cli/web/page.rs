@@ -44,9 +44,9 @@ impl<'a> Shown<'a> {
             Some(status) => {
                 let advice = advise(status, &subject);
                 let mood = Mood::of_volume(status, &advice);
-                let before = if mood == Mood::Needy { "needs attention, though " } else { "" };
-                let after = if status.writable { "" } else { " (not writable)" };
-                (mood, format!("{before}{}{after}", summary(status)), Some(advice))
+                let healthy = if mood == Mood::Good { "healthy:" } else { "healthy, but needs attention:" };
+                let how = if status.writable { "" } else { " (not writable)" };
+                (mood, summary(status).replacen("healthy:", healthy, 1) + how, Some(advice))
             }
             None if heard.unmounted => (Mood::Unmounted, "unmounted".into(), None),
             None => {

@@ -278,7 +278,7 @@ impl Checkpointer {
             next_segment,
             jobs: self.jobs.draft(),
             lost_pages: self.pages.draft_lost(),
-            recovery: self.lineage.draft(&members),
+            recovery: self.lineage.draft(members),
         };
         Draft { record, root, devices, epoch }
     }
