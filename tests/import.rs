@@ -2,14 +2,14 @@
 
 mod common;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use common::{MIB, Run, Scratch, blrcfs, files_under, random_bytes, require_root, wait_for};
+use common::{MIB, Ran, Run, Scratch, blrcfs, files_under, random_bytes, require_root, wait_for};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -116,9 +116,20 @@ fn a_write_or_a_new_file_in_the_last_moment_is_kept_and_listed() {
 
 /// Imports `old`, and runs `meanwhile` in `$HOME` when the copies have been read back and no source has been touched.
 fn import_racing(volume: &Scratch, make: &str, meanwhile: &str) -> Command {
+    import_stopped_at(volume, ("mkdirat", 1), "old", make, meanwhile)
+}
+
+/// The same after some call of the import's, and with any sources.
+fn import_stopped_at(
+    volume: &Scratch,
+    (call, nth): (&str, u32),
+    sources: &str,
+    make: &str,
+    meanwhile: &str,
+) -> Command {
     let race = format!(
         r#"cd; mkdir old; {make}
-        strace -f -o trace -e trace=mkdirat -e inject=mkdirat:signal=STOP:when=1 "$0" import old mnt & first=$!
+        strace -f -o trace -e trace={call} -e inject={call}:signal=STOP:when={nth} "$0" import {sources} mnt & first=$!
         until grep -qs 'stopped by' trace; do sleep 0.01; done
         go_on() {{ kill -CONT $(head -1 trace | cut -d' ' -f1); }}
         trap go_on EXIT; {meanwhile}
@@ -248,6 +259,293 @@ fn merging_keeps_links_and_rightful_names_and_tells_what_it_overrules() {
     drop(writer);
     import(&volume, &["s1", "s2"]).exits(0);
     assert_eq!(volume.shell("test a -ef b; cat f f.conflict1 .blrcfs.conflict1/c").exits(0).out, "shown\nhidden\nx\n");
+}
+
+/// Runs the command that a refusal has named.
+fn follow_advice(volume: &Scratch, refusal: &Ran) -> Ran {
+    let advice = refusal.err.lines().find_map(|line| line.strip_prefix("  blrcfs ")).expect("a command");
+    volume.shell(&format!(r#""$0" {advice}"#)).arg(common::BINARY).exits(0)
+}
+
+#[test]
+fn cutting_hard_links_is_refused_and_the_command_that_is_named_keeps_them() {
+    let mut volume = Scratch::mounted(3);
+    (0..2).for_each(|_| drop(volume.add_loop(16)));
+    // The second disk's links show only once `torrents` is taken.
+    let make = r#"mkdir media; cd; mkdir -p disk3/media disk3/torrents/done disk3/other disk4/media disk4/torrents "disk4/my seeds"
+        echo 1 >disk3/media/a; ln disk3/media/a disk3/torrents/done/a; echo 2 >disk4/media/b; echo 3 >disk3/other/c
+        echo 4 >disk4/torrents/d; ln disk4/torrents/d "disk4/my seeds/d""#;
+    volume.shell(make).exits(0);
+    let media = |flags: &[&str]| {
+        let mut command = blrcfs("import");
+        command.args(flags).args(["disk3/media", "disk4/media", "mnt/media"]).current_dir(&volume.home).exits(1)
+    };
+    media(&["--dry-run"]).says("disk3/media/a has 1 name outside the sources");
+    let refusal = media(&[]).says("would cut the hard links of 1 file").says("--force");
+    assert_eq!(volume.shell("find . -type f").exits(0).out, "");
+    follow_advice(&volume, &refusal).says("Moved 5 files");
+    volume.shell("test media/a -ef torrents/done/a; test torrents/d -ef 'my seeds/d'; test -f media/b").exits(0);
+    assert_eq!(volume.shell("cd; find disk3 disk4 -type f").exits(0).out, "disk3/other/c\n");
+    follow_advice(&volume, &refusal).says("Moved 0 files");
+}
+
+#[test]
+fn hard_links_are_kept_under_a_target_of_another_name_and_cut_by_force() {
+    let mut volume = Scratch::mounted(3);
+    volume.add_loop(16);
+    let make =
+        "cd ~/disk3; mkdir -p data/tv seeds one two; echo 1 >data/tv/a; ln data/tv/a seeds; echo 2 >one/b; ln one/b two
+        mkdir three; echo 3 >three/c; ln three/c lost+found";
+    volume.shell(make).exits(0);
+    follow_advice(&volume, &import(&volume, &["disk3/data/tv"]).exits(1).says("mnt/data/tv, and `mv`"));
+    import(&volume, &["disk3/three"]).exits(1).says("-samefile");
+    import(&volume, &["disk3/one"]).arg("--force").exits(0).says("warning: it would cut");
+    volume.shell("test data/tv/a -ef seeds/a; cmp b ~/disk3/two/b; test ! -e ~/disk3/one/b").exits(0);
+    import(&volume, &["disk3"]).args(["--only", "../mnt"]).exits(2).says("inside the sources");
+    import(&volume, &["disk3"]).args(["--only", "typo"]).exits(1).says("no source has typo");
+    import(&volume, &["disk3"]).args(["--only", "./two/"]).exits(0).says("Moved 1 file");
+}
+
+/// A volume with room for some 50 MiB, and an empty source at `disk3`.
+fn small_volume_and_source(filesystem: &'static str) -> Scratch {
+    let mut volume = Scratch::on_loops(3, 48);
+    volume.init(&[]);
+    volume.mount(&[]);
+    volume.add_loop_with(320, filesystem);
+    volume.disks.pop();
+    volume
+}
+
+fn used_mib(volume: &Scratch) -> u64 {
+    volume.status()["space"]["used_bytes"].as_u64().unwrap() / MIB as u64
+}
+
+const SUMS: &str = "find . -type f | sort | xargs cksum";
+
+#[test]
+fn shared_data_stays_shared_and_is_counted_once() {
+    for filesystem in ["xfs", "btrfs"] {
+        let volume = small_volume_and_source(filesystem);
+        let make = "cd ~/disk3; head -c 8000001 /dev/urandom >a; for n in $(seq 12); do cp --reflink a copy$n; done
+            head -c 1M /dev/urandom | dd of=copy3 bs=4k seek=300 conv=notrunc; fallocate -p -o 1M -l 1M copy5
+            xfs_io -f -c 'reflink a 2m 4k 4m' shifted; head -c 1M /dev/urandom >itself
+            for n in 1 2 3 4; do xfs_io -c \"reflink itself 0 ${n}m 1m\" itself; done";
+        volume.shell(make).exits(0);
+        let before = volume.shell(&format!("cd ~/disk3; {SUMS}")).exits(0).out;
+        let ran = import(&volume, &["disk3"]).exits(0).says("with 9.6 MiB").says("stays shared");
+        assert!(!ran.out.contains("frees no room"), "{}", ran.out);
+        volume.remount(&[]);
+        assert_eq!((volume.shell(SUMS).exits(0).out, used_mib(&volume)), (before, 9));
+    }
+}
+
+#[test]
+fn data_stays_shared_when_a_run_is_killed_or_has_to_leave_a_file() {
+    let volume = small_volume_and_source("xfs");
+    let make = "cd ~/disk3; head -c 4M /dev/urandom >a; for n in b c d e f; do cp --reflink a $n; done";
+    volume.shell(make).exits(0);
+    let before = volume.shell(&format!("cd ~/disk3; {SUMS}")).exits(0).out;
+    let writer = fs::File::options().append(true).open(volume.home.join("disk3/f")).unwrap();
+    // The first removal is of a probe.
+    for kill in ["linkat:signal=KILL:when=3", "unlinkat:signal=KILL:when=3"] {
+        let mut killed = Command::new("strace");
+        killed.args(["-o", "/dev/null", "-e", &format!("inject={kill}"), common::BINARY, "import", "disk3", "mnt"]);
+        killed.current_dir(&volume.home).exits(-1);
+    }
+    import(&volume, &["disk3"]).arg("-n").exits(1).says("disk3/e stays where it is: it is kept beside its copy");
+    import(&volume, &["disk3"]).exits(1).says("disk3/e stays where it is: it is kept beside its copy");
+    drop(writer);
+    import(&volume, &["disk3"]).exits(0).says("with 0 B");
+    assert_eq!((volume.shell(SUMS).exits(0).out, used_mib(&volume)), (before, 4));
+}
+
+#[test]
+fn data_that_only_seems_shared_is_copied() {
+    let volume = small_volume_and_source("xfs");
+    let make = "head -c 1M /dev/urandom >disk3/a; cp --reflink disk3/a disk3/b";
+    let meanwhile = "echo new | dd of=disk3/b conv=notrunc; cp disk3/b wanted";
+    import_stopped_at(&volume, ("linkat", 1), "disk3", make, meanwhile).exits(0);
+    volume.shell("cmp b ~/wanted; if cmp a b; then false; fi").exits(0);
+}
+
+#[test]
+fn a_copy_that_stands_for_a_removed_duplicate_is_never_taken_back() {
+    let volume = small_volume_and_source("xfs");
+    // `a` is kept for the link, so it is removed after its duplicate.
+    let make = "echo taken >mnt/a; echo only | tee disk3/a old/a; ln -s ~/disk3/a disk3/link";
+    let ran =
+        import_stopped_at(&volume, ("syncfs", 1), "disk3 old", make, "test ! -e old/a; echo new >disk3/a").exits(1);
+    ran.says("it changed");
+    assert_eq!(volume.shell("cat a a.conflict1 ~/disk3/a").exits(0).out, "taken\nonly\nnew\n");
+}
+
+fn spare_mib(forecast: &Ran) -> f64 {
+    let (_, rest) = forecast.out.split_once("with about ").expect("room to spare");
+    rest.split_once(" MiB").unwrap().0.parse().unwrap()
+}
+
+#[test]
+fn subvolumes_share_their_room_and_snapshots_keep_theirs() {
+    let mut volume = Scratch::new(0);
+    volume.add_loop_with(256, "btrfs");
+    volume.add_loop(512);
+    let make = "cd; mkdir disk1/blrcfs; cd disk0; btrfs subvolume create blrcfs; btrfs subvolume create old
+        head -c 16M /dev/urandom >old/a; head -c 16M /dev/urandom >old/b; cp --reflink old/b old/c; sync -f .";
+    volume.shell(make).exits(0);
+    volume.disks.iter_mut().for_each(|disk| disk.push("blrcfs"));
+    volume.init(&["--code", "mirror:n=2"]);
+    volume.mount(&[]);
+    let freed = spare_mib(&import(&volume, &["disk0/old"]).arg("-n").exits(0));
+    volume.shell("cd ~/disk0; btrfs subvolume snapshot -r old past; sync -f .").exits(0);
+    let pinned =
+        spare_mib(&import(&volume, &["disk0/old"]).arg("-n").exits(0).says("32.0 MiB in").says("frees no room"));
+    assert!((20.0..36.0).contains(&(freed - pinned)), "{freed} and {pinned}");
+    import(&volume, &["disk0"]).args(["--only", "old"]).exits(0).says("Moved 3 files");
+}
+
+#[test]
+fn datasets_of_one_pool_share_their_room() {
+    let mut volume = Scratch::on_loops(2, 32);
+    volume.init(&["--code", "mirror:n=2"]);
+    volume.mount(&[]);
+    volume.add_loop(64);
+    volume.shell("for n in $(seq 22); do fallocate -l 1M ~/disk2/$n; done").exits(0);
+    // Only the mount table tells a dataset, so the command is shown one in which the source and a member are such.
+    let forecast = |pool: &str| {
+        let script = format!(
+            r#"sed -E "\, $HOME/disk2 ,s, - ext4 [^ ]*, - zfs tank/films,; \, $HOME/disk[01] ,s, - ext4 [^ ]*, - zfs {pool}/member," \
+            /proc/$$/mountinfo >~/table; mount --bind ~/table /proc/$$/mountinfo; exec "$0" import -n ~/disk2 ~/mnt"#
+        );
+        let mut command = Command::new("unshare");
+        command
+            .args(["-m", "--propagation=slave", "sh", "-ec", &script, common::BINARY])
+            .env("HOME", &volume.home)
+            .run()
+    };
+    forecast("other").says("will not fit");
+    forecast("tank").says("It will fit");
+    volume.shell("mkdir -p ~/disk2/.zfs/snapshot/daily").exits(0);
+    forecast("tank").says("will not fit").says("has snapshots").says(".zfs: it belongs to the disk");
+}
+
+#[test]
+fn a_forecast_can_be_overruled() {
+    let volume = small_volume_and_source("ext4");
+    // Room that was only set aside is counted, and is not copied.
+    volume.shell("cd ~/disk3; for n in $(seq 20); do fallocate -l 8M $n; done").exits(0);
+    import(&volume, &["disk3"]).arg("-n").exits(1).says("the volume would have no room for it");
+    import(&volume, &["disk3"]).exits(1).says("will not fit").says("--force");
+    import(&volume, &["disk3"]).arg("--force").exits(0).says("warning: it will not fit").says("Moved 20 files");
+}
+
+#[test]
+fn symbolic_links_are_mended_or_named_also_by_a_run_that_carries_on() {
+    let make = r#"ln -s ~/a/tv/one earlier; cd; mkdir -p a/tv b/tv b/either outside a/lost+found; ln -s a alias
+        echo one >a/tv/one; echo first >a/film; echo second >b/film; echo file >a/either; echo inner >b/either/inner
+        echo out >outside/file; echo lost >a/lost+found/file; echo same >b/same; ln -s ~/b/same a/same
+        cd b/tv; ln -s ~/a/tv/one absolute; ln -s ~/alias/tv/ aliased; ln -s ../../a/tv/one across; ln -s one merged
+        ln -s ~/b/film renamed; ln -s ../film near; ln -s ../either/inner deep; ln -s ~/a/tv/one twice; ln twice ../again
+        ln -s ~/outside/file far; ln -s ../../outside/file broken; ln -s ~/a/lost+found/file stays; ln -s ~/b/tv/loop loop"#;
+    for kill in [None, Some(2), Some(14), Some(20), Some(26)] {
+        let volume = Scratch::mounted(3);
+        volume.shell(make).exits(0);
+        let forecast = import(&volume, &["a", "b"]).arg("-n").exits(0).says("b/tv/absolute will be mended");
+        let broken = Vec::from_iter(forecast.out.lines().filter(|line| line.starts_with("Broken link")));
+        assert!(
+            matches!(broken[..], [ours, theirs] if ours.contains("tv/broken") && theirs.contains("mnt/earlier")),
+            "{broken:?}"
+        );
+        if let Some(nth) = kill {
+            let mut killed = Command::new("strace");
+            killed.args(["-o", "/dev/null", "-e", &format!("inject=unlinkat:signal=KILL:when={nth}"), common::BINARY]);
+            killed.args(["import", "a", "b", "mnt"]).current_dir(&volume.home).exits(-1);
+        }
+        import(&volume, &["a", "b"]).exits(0).says("mnt/earlier");
+        let read = "cd tv; cat absolute aliased/one across merged twice ../again renamed near deep far stays ../same*
+            readlink absolute merged broken; ls .. . | grep conflict";
+        let wanted = "one one one one one one second second inner out lost same same one one ../../outside/file \
+            either.conflict1 film.conflict1 same.conflict1 ";
+        assert_eq!(volume.shell(read).exits(0).out.replace('\n', " "), wanted, "{kill:?}");
+    }
+}
+
+#[test]
+fn the_dry_run_names_all_that_the_move_then_leaves() {
+    let mut volume = Scratch::mounted(3);
+    volume.add_loop(16);
+    let make = "cd; mkdir old; echo other >old/busy; cd disk3; mkdir shut deep
+        echo 1 | tee fine busy fixed log secret shut/file aquota.user quota.group deep/aquota.user
+        chattr +i fixed shut aquota.user; chattr +a log; chmod 0 secret";
+    volume.shell(make).exits(0);
+    let _writer = fs::File::options().append(true).open(volume.home.join("disk3/busy")).unwrap();
+    let staying = |flags: &[&str]| {
+        let mut command = Command::new("setpriv");
+        command.args(["--bounding-set=-dac_override,-dac_read_search", common::BINARY, "import"]).args(flags);
+        let ran = command.args(["disk3", "old", "mnt"]).current_dir(&volume.home).exits(1);
+        let ran = ran.says("aquota.user: it belongs to the disk").says("quota.group: it belongs to the disk");
+        let paths =
+            ran.err.lines().filter_map(|line| line.split_once(" stays where")?.0.split_once(volume.home.to_str()?));
+        Vec::from_iter(BTreeSet::from_iter(paths.map(|(_, path)| path.to_owned()))).join(" ")
+    };
+    let wanted = "/disk3/busy /disk3/fixed /disk3/log /disk3/secret /disk3/shut/file /old/busy";
+    assert_eq!([staying(&["-n"]), staying(&[])], [wanted; 2]);
+    assert_eq!(volume.shell("find . -name '*quota*'").exits(0).out, "./deep/aquota.user\n");
+}
+
+#[test]
+fn a_directory_that_was_made_ahead_takes_the_owner_and_mode_of_its_source() {
+    require_root();
+    let volume = Scratch::mounted(3);
+    let make = r#"mkdir -p media/films used top; mkdir -m 700 laid private; echo 1 >used/file
+        for it in media/films laid used; do "$0" layout $it whole; done
+        cd; mkdir -p old/media/films old/used old/laid old/private other; echo 1 | tee old/media/films/a other/b
+        chown -R 12:34 old other; chmod 2570 old/* old/media/films other; setfacl -d -m u:42:r old/laid
+        touch -d @1000 old/media/films other"#;
+    volume.shell(make).arg(common::BINARY).exits(0);
+    let mut killed = Command::new("strace");
+    killed.args([
+        "-o",
+        "/dev/null",
+        "-e",
+        "inject=fchmodat:signal=KILL:when=2",
+        common::BINARY,
+        "import",
+        "old",
+        "mnt",
+    ]);
+    killed.current_dir(&volume.home).exits(-1);
+    import(&volume, &["old"]).exits(0).says("old/used joins").says("old/private joins");
+    blrcfs("import").args(["other", "mnt/top"]).current_dir(&volume.home).exits(0);
+    let look = r#"stat -c '%n %u:%g %a' . laid media media/films private top used; stat -c %Y media/films top
+        getfacl -cn laid | grep 42; getfattr -Rd .; "$0" layout media/films"#;
+    let wanted = ". 0:0 755\nlaid 12:34 2570\nmedia 12:34 2570\nmedia/films 12:34 2570\nprivate 0:0 700\n\
+        top 12:34 2570\nused 0:0 755\n1000\n1000\ndefault:user:42:r--\nwhole\n";
+    assert_eq!(volume.shell(look).arg(common::BINARY).exits(0).out, wanted);
+}
+
+#[test]
+fn a_disk_that_stalls_and_is_set_aside_is_waited_for() {
+    let volume = Scratch::on_loops(3, 64);
+    volume.init(&["--code", "parity:n=3"]);
+    volume.mount(&["-o", "disk_timeout=5s"]);
+    let said = volume.home.join("said");
+    let make = "exec 2>said; for n in 1 2 3; do head -c 2M /dev/urandom >old/$n; done; cp -r old wanted";
+    let mut command =
+        import_stopped_at(&volume, ("linkat", 1), "old", make, "until test -e frozen; do sleep 0.01; done");
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| command.run());
+        wait_for("the first copy", || volume.mnt.join("1").exists());
+        volume.loops[1].freeze(true);
+        fs::write(volume.home.join("frozen"), "").unwrap();
+        volume.wait_for_disk(1, &["failed"]);
+        wait_for("it to wait", || fs::read_to_string(&said).unwrap().contains("waiting for disk 1 ("));
+        assert_eq!(files_under(&volume.home.join("old")).len(), 3);
+        volume.loops[1].freeze(false);
+        assert_eq!(running.join().unwrap().says("Moved 3 files").code, 0);
+    });
+    let said = fs::read_to_string(&said).unwrap();
+    assert!(said.contains("which does not answer") && !said.contains("has failed"), "{said}");
+    volume.shell("diff -r . ~/wanted").exits(0);
 }
 
 /// Three data disks and an empty one, each with a member of a mounted volume on it.

@@ -4,19 +4,24 @@
 //! file needs no copy, whether that is a duplicate from another source or the work of a run that was cut
 //! short, and running the command again carries on with nothing to remember.
 
+use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io::{self, Result};
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
 use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags};
 
-use super::data::{Copier, Digest};
+use super::data::{Copier, Digest, Loan};
 use super::folders::{Folders, all_taken, candidates, make_whole};
 use super::holding;
 use super::lease::Writers;
+use super::sharing::{Lenders, Sharing};
+use super::symlinks::{self, Symlinks};
 use super::tree::{Item, LastOpened, Name, Tree};
 use crate::cli::node::{Node, times_of};
 
@@ -85,6 +90,13 @@ pub struct Copied {
 pub struct Mover<'a> {
     tree: &'a Tree,
     folders: &'a Folders<'a>,
+    symlinks: &'a Symlinks,
+    target_path: &'a Path,
+    lenders: Lenders<'a>,
+    /// What the copies that others may need are called, by item and rank.
+    copies: HashMap<(usize, usize), OsString>,
+    /// The inodes in the target that stand for an equal file whose source has gone. They are never taken back.
+    relied_on: HashSet<(u64, u64)>,
     copier: Copier,
     sources: LastOpened,
     targets: LastOpened,
@@ -92,9 +104,27 @@ pub struct Mover<'a> {
 }
 
 impl<'a> Mover<'a> {
-    pub fn new(tree: &'a Tree, folders: &'a Folders<'a>) -> Result<Mover<'a>> {
-        let (sources, targets, writers) = Default::default();
-        Ok(Mover { tree, folders, copier: Copier::new()?, sources, targets, writers })
+    pub fn new(
+        tree: &'a Tree,
+        (folders, target_path): (&'a Folders<'a>, &'a Path),
+        sharing: &'a Sharing,
+        symlinks: &'a Symlinks,
+    ) -> Result<Mover<'a>> {
+        let (copies, relied_on, sources, targets, writers) = Default::default();
+        let (lenders, copier) = (Lenders::new(sharing), Copier::new()?);
+        Ok(Mover {
+            tree,
+            folders,
+            symlinks,
+            target_path,
+            lenders,
+            copies,
+            relied_on,
+            copier,
+            sources,
+            targets,
+            writers,
+        })
     }
 
     fn source_folder(&mut self, name: &Name) -> Result<&Node> {
@@ -129,8 +159,8 @@ impl<'a> Mover<'a> {
         names.sort_by_cached_key(|(_, it)| {
             !self.target_folder(it.folder).is_ok_and(|folder| matches!(folder.child(&it.name), Ok(Some(_))))
         });
-        let outcome = names.into_iter().try_for_each(|name| {
-            copied.placed.push(self.place(&source, name, &mut first, progress)?);
+        let outcome: Result<()> = names.into_iter().try_for_each(|name| {
+            copied.placed.push(self.place((index, &source), name, &mut first, progress)?);
             Ok(())
         });
         // Each link has altered this time.
@@ -139,28 +169,58 @@ impl<'a> Mover<'a> {
                 placed.stamp.changed = now.changed;
             }
         }
-        outcome.inspect_err(|_| self.undo(&copied)).map(|()| copied)
+        outcome.inspect_err(|_| self.undo(&copied))?;
+        let ties = self.tree.ties(index);
+        if !(ties.borrowers.is_empty() && ties.links.is_empty()) {
+            self.copies.extend(copied.placed.iter().map(|placed| ((index, placed.rank), placed.name.clone())));
+            self.lenders.add_copy(index);
+        }
+        Ok(copied)
+    }
+
+    /// The texts that the copy of a symbolic link in this folder may have. A new one gets the first.
+    fn link_texts(&self, (index, source): (usize, &Node), folder: usize) -> Result<Vec<PathBuf>> {
+        let old = symlinks::text_of(source)?;
+        let Some(destination) = self.symlinks.destinations.get(&index) else { return Ok(vec![old]) };
+        let (mut to, renamed) = (self.folders.path(destination.folder), destination.contested);
+        let renamed = renamed.and_then(|name| self.copies.get(&name));
+        to.extend(renamed.into_iter().chain(destination.rest.iter().skip(renamed.iter().len())));
+        if destination.unmended.as_ref() == Some(&to) {
+            return Ok(vec![old]);
+        }
+        // No relative text suits names in several directories. An interruption may have left only one of them.
+        let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.target_path.join(to)];
+        texts.rotate_left(usize::from(self.tree.items[index].names.len() > 1));
+        Ok(texts)
     }
 
     /// `first` is the file that the item's earlier names have.
     fn place(
         &mut self,
-        source: &Node,
+        (index, source): (usize, &Node),
         (rank, name): (usize, &Name),
         first: &mut Option<Node>,
         progress: &dyn Fn(u64),
     ) -> Result<Placed> {
         let (folder, directory) = (name.folder, self.target_folder(name.folder)?.try_clone()?);
+        let texts = if source.about.is_symlink() { self.link_texts((index, source), folder)? } else { Vec::new() };
         for name in candidates(&name.name) {
             let (node, is_new, digest) = match (directory.child(&name)?, &first) {
                 (Some(found), Some(first)) if found.about.ino() == first.about.ino() => (found, false, None),
-                (Some(found), _) => match self.compare(source, &found)? {
+                (Some(found), _) => match self.compare(source, &texts, &found)? {
                     None => continue,
                     digest => (found, false, digest),
                 },
                 (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
+                (None, None) if !source.about.is_file() => {
+                    let node = make_whole(source, &directory, &name, |passing| match texts.first() {
+                        Some(text) => make_link(source, text, &directory, passing),
+                        None => directory.make_like(source, passing),
+                    });
+                    (node?.again()?, true, Some(Digest::default()))
+                }
                 (None, None) => {
-                    let (node, digest) = self.create(source, &directory, &name, progress)?;
+                    let (node, digest) = self.create((index, source), &directory, &name, progress)?;
                     (node, true, Some(digest))
                 }
             };
@@ -173,18 +233,15 @@ impl<'a> Mover<'a> {
 
     fn create(
         &mut self,
-        source: &Node,
+        (index, source): (usize, &Node),
         directory: &Node,
         name: &OsStr,
         progress: &dyn Fn(u64),
     ) -> Result<(Node, Digest)> {
-        if !source.about.is_file() {
-            return Ok((make_whole(source, directory, name, |_| Ok(()))?.again()?, Digest::default()));
-        }
         let mode = Mode::from_raw_mode(source.about.mode() & 0o777) | Mode::RUSR | Mode::WUSR;
         // Past the kernel's cache, which the reading back must not be served from.
         let file = File::from(directory.create_unnamed(OFlags::DIRECT, mode)?);
-        let outcome = self.copier.copy(&source.read()?, source.about.len(), &file, progress);
+        let outcome = self.copy_data((index, source), &file, progress);
         if Stamp::of(&source.again()?) != Stamp::of(source) {
             return Err(changed());
         }
@@ -199,13 +256,35 @@ impl<'a> Mover<'a> {
         link(&node, directory, name).map(|()| (node, digest))
     }
 
-    /// `None` unless all that is worth keeping of them is equal. Their times may differ.
-    fn compare(&mut self, source: &Node, found: &Node) -> Result<Option<Digest>> {
-        let facts = |it: &Metadata| (it.mode(), it.uid(), it.gid(), it.len(), it.rdev());
-        let target = |it: &Node| it.about.is_symlink().then(|| fs::readlinkat(&it.fd, "", Vec::new())).transpose();
+    /// Takes from earlier copies what the source shares with theirs.
+    fn copy_data(&mut self, (index, source): (usize, &Node), to: &File, progress: &dyn Fn(u64)) -> Result<Digest> {
+        let (loans, mut last) = (self.lenders.loans_for(index), None::<(usize, Option<Rc<File>>)>);
+        let open = |item: usize| {
+            let copy = match self.copies.get(&(item, 0)).filter(|_| item != index) {
+                Some(name) => self.folders.open(self.tree.items[item].names[0].folder).ok()?.child(name).ok()??,
+                None => Node::of(to.try_clone().ok()?.into()).ok().filter(|_| item == index)?,
+            };
+            read_directly(&Some(copy).filter(|copy| copy.about.is_file())?).ok().map(Rc::new)
+        };
+        let next_loan = |within: Range<u64>| {
+            loans.overlapping(&within).find_map(|(range, lender)| {
+                let known = last.take().filter(|(item, _)| *item == lender.item);
+                let (_, file) = last.insert(known.unwrap_or_else(|| (lender.item, open(lender.item))));
+                let range = range.start.max(within.start)..range.end.min(within.end);
+                Some(Loan { offset: (i128::from(range.start) + lender.shift) as u64, range, lender: file.clone()? })
+            })
+        };
+        self.copier.copy((&source.read()?, source.about.len()), to, next_loan, progress)
+    }
+
+    /// `None` unless all that is worth keeping of them is equal. Their times may differ. A symbolic link must have one
+    /// of the `texts`.
+    fn compare(&mut self, source: &Node, texts: &[PathBuf], found: &Node) -> Result<Option<Digest>> {
+        let facts = |it: &Metadata| (it.mode(), it.uid(), it.gid(), it.is_file().then_some(it.len()), it.rdev());
+        let is_among = |text: PathBuf| texts.iter().any(|it| it.as_os_str() == text.as_os_str());
         if facts(&source.about) != facts(&found.about)
             || source.xattrs()? != found.xattrs()?
-            || target(source)? != target(found)?
+            || found.about.is_symlink() && !is_among(symlinks::text_of(found)?)
         {
             return Ok(None);
         }
@@ -277,6 +356,7 @@ impl<'a> Mover<'a> {
     }
 
     pub fn remove_source(&mut self, copied: &Copied) -> Result<()> {
+        self.relied_on.extend(copied.placed.iter().filter(|placed| !placed.is_new).map(|placed| placed.stamp.id));
         self.tree.items[copied.item].names.iter().enumerate().try_for_each(|(rank, name)| {
             let folder = self.source_folder(name)?;
             let folder = if rank < copied.held { holding::open(folder) } else { folder.again() };
@@ -293,7 +373,9 @@ impl<'a> Mover<'a> {
     /// Takes back the names that were made, so that the next run finds them free. One whose source has gone
     /// may be the only copy, and stays.
     pub fn undo(&mut self, copied: &Copied) {
-        for placed in Vec::from_iter(copied.placed.iter().filter(|placed| placed.is_new && self.is_as_made(placed))) {
+        let is_ours =
+            |placed: &&Placed| placed.is_new && !self.relied_on.contains(&placed.stamp.id) && self.is_as_made(placed);
+        for placed in Vec::from_iter(copied.placed.iter().filter(is_ours)) {
             let name = &self.tree.items[copied.item].names[placed.rank];
             if self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_)))) {
                 let _ = self.remove_copy(placed);
@@ -331,6 +413,15 @@ impl<'a> Mover<'a> {
 
 fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
     Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
+}
+
+/// As [`Node::make_like`], with another text.
+fn make_link(source: &Node, text: &Path, directory: &Node, name: &OsStr) -> Result<Node> {
+    fs::symlinkat(text, &directory.fd, name)?;
+    let us = rustix::process::geteuid().as_raw();
+    let is_ours = |new: &Node| new.about.is_symlink() && new.about.uid() == us && new.about.nlink() == 1;
+    let new = directory.child(name)?.filter(is_ours).ok_or(io::Error::other("another program took its place"))?;
+    new.take_attributes(source).map(|()| new)
 }
 
 fn read_directly(file: &Node) -> Result<File> {

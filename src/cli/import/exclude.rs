@@ -9,18 +9,22 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
+use super::filesystem::Filesystem;
 use crate::cli::node::Node;
 use crate::disk::names;
-use crate::text;
+use crate::{mountinfo, text};
 
 const CONFIG_BYTES_MAX: usize = 1 << 20;
 const CONTENT_MAGIC: &[u8; 7] = b"SNAPCNT";
 
-/// Each by its device and inode.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Exclusions {
+    /// Unless there are none, only these paths from the top of each source are taken.
+    pub only: Vec<PathBuf>,
+    /// Each by its device and inode.
     members: HashSet<(u64, u64)>,
     snapraid: HashSet<(u64, u64)>,
+    swap: HashSet<(u64, u64)>,
     parity: Vec<PathBuf>,
 }
 
@@ -54,6 +58,23 @@ pub fn is_member(directory: &Node) -> bool {
 }
 
 impl Exclusions {
+    pub fn new(only: Vec<PathBuf>) -> Exclusions {
+        let swaps = std::fs::read("/proc/swaps").unwrap_or_default();
+        let paths = swaps.split(|&byte| byte == b'\n').filter_map(|line| line.split(u8::is_ascii_whitespace).next());
+        let swap = paths.filter(|path| path.starts_with(b"/")).filter_map(|path| id_of(&mountinfo::unescape(path)));
+        Exclusions { only, swap: swap.collect(), ..Exclusions::default() }
+    }
+
+    /// The same, with all that is beside the chosen paths.
+    pub fn widened(&self) -> Exclusions {
+        Exclusions { only: Vec::new(), ..self.clone() }
+    }
+
+    /// Whether all of this path, from the top of a source, is chosen.
+    pub fn takes(&self, path: &Path) -> bool {
+        self.only.is_empty() || self.only.iter().any(|only| path.starts_with(only))
+    }
+
     pub fn add_member(&mut self, path: &Path) {
         // A link or a bind mount may have put its shards elsewhere.
         self.members.extend([id_of(path), id_of(&path.join(names::SHARDS))].into_iter().flatten());
@@ -77,17 +98,22 @@ impl Exclusions {
         &self.parity
     }
 
-    /// Why this entry stays, if it does. `is_at_top` of its source.
-    pub fn reason(&self, name: &OsStr, node: &Node, is_at_top: bool) -> Option<&'static str> {
-        let id = (node.about.dev(), node.about.ino());
-        if node.about.is_dir() && name == "lost+found" {
+    /// Why the entry at this path from the top of its source stays, if it does.
+    pub fn reason(&self, path: &Path, node: &Node, filesystem: &Filesystem) -> Option<&'static str> {
+        let (id, name, is_at_top) = ((node.about.dev(), node.about.ino()), path.file_name()?, path.iter().count() == 1);
+        let is_its_own = is_at_top && name.to_str().is_some_and(|name| filesystem.owns(name));
+        if node.about.is_dir() && name == "lost+found" || is_its_own {
             Some("it belongs to the disk's filesystem")
+        } else if self.swap.contains(&id) {
+            Some("it is in use as swap")
         } else if node.about.is_dir() && (self.members.contains(&id) || is_member(node)) {
             Some("it is a disk of a blrcfs volume")
         } else if node.about.is_file() && (self.snapraid.contains(&id) || looks_like_snapraid(name, node, is_at_top)) {
             Some("it belongs to SnapRAID")
-        } else {
+        } else if self.takes(path) || node.about.is_dir() && self.only.iter().any(|only| only.starts_with(path)) {
             None
+        } else {
+            Some("--only does not name it")
         }
     }
 }

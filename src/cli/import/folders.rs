@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
+use super::placeholder;
 use super::tree::{Tree, descend};
 use crate::cli::node::Node;
 use crate::fs::{Ino, NAME_BYTES_MAX};
@@ -38,20 +39,19 @@ pub fn all_taken() -> io::Error {
     io::Error::other(format!("its name and {ALTERNATIVES_MAX} like it are taken"))
 }
 
-/// Makes a copy of anything but a regular file under a passing name, has `prepare` finish it, and then names it.
+/// Has `make` copy anything but a regular file under a passing name, and then names it.
 pub fn make_whole(
     source: &Node,
     directory: &Node,
     name: &OsStr,
-    prepare: impl FnOnce(&Node) -> Result<()>,
+    make: impl FnOnce(&OsStr) -> Result<Node>,
 ) -> Result<Node> {
     let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-importing-{:x}", source.about.ino())));
     let remove =
         || fs::unlinkat(to, &passing, if source.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() });
     // It may be left from a run that was cut short.
     let _ = remove();
-    let named = directory.make_like(source, &passing).and_then(|new| {
-        prepare(&new)?;
+    let named = make(&passing).and_then(|new| {
         fs::renameat_with(to, &passing, to, name, RenameFlags::NOREPLACE)?;
         Ok(new)
     });
@@ -94,6 +94,18 @@ impl<'a> Folders<'a> {
         self.names_to(folder).unwrap_or_default().into_iter().map(Path::new).collect()
     }
 
+    fn keep_times(&self, index: usize, directory: &Node) -> Result<()> {
+        let times = encode(&self.tree.folders[index].times);
+        Ok(fs::setxattr(directory.path(), TIMES, times.as_bytes(), XattrFlags::empty())?)
+    }
+
+    /// Gives a placeholder what a new directory would have had.
+    pub fn adopt(&self, index: usize) -> Result<()> {
+        let directory = self.open(index)?;
+        self.keep_times(index, &directory)?;
+        placeholder::adopt(&directory, &self.tree.open(self.tree.folders[index].sources[0], index)?)
+    }
+
     /// Finds or makes it. Returns whether it had to take another name.
     pub fn make(&mut self, index: usize) -> Result<bool> {
         let folder = &self.tree.folders[index];
@@ -102,10 +114,11 @@ impl<'a> Folders<'a> {
             match parent.child(&name)? {
                 Some(found) if !found.about.is_dir() || Ino(found.about.ino()) == Ino::CONTROL => continue,
                 Some(_) => {}
-                None => drop(make_whole(&source, &parent, &name, |new| {
+                None => drop(make_whole(&source, &parent, &name, |passing| {
+                    let new = parent.make_like(&source, passing)?;
                     // Its owner must be able to fill it, whatever its mode is to be.
                     fs::chmod(new.path(), Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?;
-                    Ok(fs::setxattr(new.path(), TIMES, encode(&folder.times).as_bytes(), XattrFlags::empty())?)
+                    self.keep_times(index, &new).map(|()| new)
                 })?),
             }
             return Ok(*self.names[index].insert(name) != folder.name);

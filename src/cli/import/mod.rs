@@ -5,22 +5,32 @@
 mod batch;
 mod data;
 pub mod exclude;
+mod extents;
+mod filesystem;
 pub mod folders;
+mod forecast;
+mod hard_links;
 mod holding;
 mod lease;
+mod placeholder;
 mod plan;
 mod room;
 mod run;
 mod scan;
+mod sharing;
 mod sources;
+mod survey;
+mod symlinks;
 mod tree;
+mod wait;
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use rustix::fs::{Mode, OFlags};
 
 use super::layout::{count, print};
@@ -32,12 +42,14 @@ use crate::daemon::mounts::trigger_automounts;
 use crate::daemon::paths;
 use crate::status::{State, Status};
 use crate::text::{escape_path, unescape_path};
-use crate::units::{format_bytes, format_duration};
+use crate::units::format_bytes;
 use exclude::Exclusions;
+use forecast::{Forecast, leaving};
 use plan::Plan;
 use room::Room;
-use scan::Findings;
-use tree::Tree;
+use scan::Scope;
+use tree::{Source, Tree};
+use wait::Watch;
 
 const SNAPRAID_CONFIG: &str = "/etc/snapraid.conf";
 
@@ -48,14 +60,18 @@ It is safe to interrupt, and running it again carries on. Exits 1 if any file ha
 
 Examples:
   blrcfs import --dry-run /mnt/disk1 /mnt/disk2 /mnt/disk3 /srv/pool
-  blrcfs import /mnt/disk1 /mnt/disk2 /mnt/disk3 /srv/pool")]
+  blrcfs import /mnt/disk1 /mnt/disk2 /mnt/disk3 /srv/pool
+  blrcfs import --only media --only torrents /mnt/disk1 /mnt/disk2 /srv/pool")]
 pub struct Args {
-    /// Say whether it will fit, how long it should take and what would conflict, and move nothing
+    /// Say whether it will fit, how long it should take and what would conflict, break or stay, and move nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// Go on even if the volume could not survive the loss of another disk
+    /// Go on even if it seems not to fit, would cut hard links, or the volume could not survive the loss of another disk
     #[arg(long)]
     force: bool,
+    /// Take only this path of each source, to the same path in the target. Give it once for each
+    #[arg(long, value_name = "PATH", value_parser = PathBufValueParser::new().try_map(inner_path))]
+    only: Vec<PathBuf>,
     /// Names SnapRAID's parity and content files, which stay [default: /etc/snapraid.conf, if it exists]
     #[arg(long, value_name = "FILE")]
     snapraid_config: Option<PathBuf>,
@@ -64,6 +80,12 @@ pub struct Args {
     sources: Vec<PathBuf>,
     /// A directory in a mounted volume
     target: PathBuf,
+}
+
+fn inner_path(path: PathBuf) -> Result<PathBuf, &'static str> {
+    let steps = Vec::from_iter(path.components().filter(|step| *step != Component::CurDir));
+    let is_inner = !steps.is_empty() && steps.iter().all(|step| matches!(step, Component::Normal(_)));
+    is_inner.then(|| steps.into_iter().collect()).ok_or("give a path inside the sources, such as `media`")
 }
 
 impl Args {
@@ -79,43 +101,35 @@ impl Args {
         // A second import might remove a source for the sake of a copy that the first then takes back.
         let _turn = (!self.dry_run).then(|| daemon.begin_import()).transpose()?;
         let (sources, _locks) = sources::open(&self.sources, &mount)?;
-        let status = daemon.report()?.status;
-        ensure!(status.writable, "the volume takes no writes; `blrcfs status` says why");
-        ensure!(
-            status.tolerates > 0 || status.code.d == 1 || self.force,
-            "the volume has no redundancy left, so files are safer where they are; see `blrcfs status`, or give --force"
-        );
-        if status.state != State::Healthy || status.disks.iter().any(|disk| disk.failing) {
-            say(&format!("blrcfs: warning: the volume is {}", summary(&status)));
-        }
+        self.check_only(&sources, &path)?;
+        let (watch, status) = self.check_volume(&daemon)?;
+        signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
 
         let exclusions = self.exclusions(&status)?;
-        let (tree, findings) = scan::scan(sources, &target, &exclusions, self.dry_run)?;
-        // That has the disks measured anew.
-        daemon.ask(&Request::Commit).map(drop).or_else(|error| if self.dry_run { Ok(()) } else { Err(error) })?;
-        let (mut room, all) = (Room::of(&daemon.report()?.status), Vec::from_iter(0..tree.items.len()));
-        let plan = plan::plan(&tree, room.clone(), all.clone());
-        print(&forecast(&tree, &findings, &plan, self.dry_run))?;
-        if plan.bytes_over > 0 && !exclusions.parity().is_empty() {
-            exclusions.parity().iter().for_each(|file| room.count_as_deleted(file));
-            ensure!(
-                plan::plan(&tree, room, all).bytes_over > 0,
-                "it will fit once SnapRAID's parity files are deleted, and not before; this run has moved nothing"
-            );
+        let scope = Scope { exclusions: &exclusions, target: &target, daemon: &daemon };
+        let (mut tree, findings) = scan::scan(sources, &scope, self.dry_run)?;
+        let survey = survey::survey(&mut tree, &target);
+        let symlinks = symlinks::resolve(&mut tree, &findings, &scope, &mount.point);
+        // That has the disks measured anew. A dry run may lack the right to ask for it.
+        if self.dry_run {
+            let _ = daemon.ask(&Request::Commit);
+        } else {
+            watch.commit()?;
         }
-        ensure!(
-            plan.bytes_over == 0,
-            "it will not fit: {} would find no room, and this run has moved nothing; delete files, add a disk, or choose a code with more space",
-            format_bytes(plan.bytes_over)
-        );
-        let mut left = findings.unreadable;
+        let room = Room::of(&watch.status()?);
+        let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
+        let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
+        print(&forecast.lines(self.dry_run))?;
+        let mut left = if self.dry_run { forecast.staying(!self.force) } else { Vec::new() };
+        tell_of(&left);
+        let cut_links = hard_links::objection(&self, &tree, &scope, (&path, &mount.point));
+        self.weigh(Vec::from_iter(lack_of_room(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
         if !self.dry_run {
             sources::check_apart(&tree.sources, &target)?;
             // An old kernel would let everything move but the files.
             target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
-            signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
-            let outcome = run::run(&tree, plan, (&target, &path), &daemon)?;
-            let (rest, findings) = scan::scan(tree.sources, &target, &exclusions, false)?;
+            let outcome = run::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
+            let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
             let moved = format!("Moved {} to {name}.", count(outcome.moved, "file", "files"));
             print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
             left = outcome.left;
@@ -123,8 +137,8 @@ impl Args {
             let names = rest.items.iter().flat_map(|item| &item.names);
             let new = names.map(|name| (rest.path(name), "it appeared during the import".to_owned()));
             left.extend(findings.unreadable.into_iter().chain(new).filter(|(path, _)| !known.contains(path)));
+            tell_of(&left);
         }
-        left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
         ensure!(
             left.is_empty(),
             "{} cannot be moved; see to the causes above, and run it again",
@@ -133,8 +147,45 @@ impl Args {
         Ok(())
     }
 
+    /// One that is only in the target may have been moved by a run that was cut short.
+    fn check_only(&self, sources: &[Source], target: &Path) -> Result<()> {
+        for only in &self.only {
+            let mut tops = sources.iter().map(|source| &*source.path).chain([target]);
+            let is_there = tops.any(|top| top.join(only).symlink_metadata().is_ok());
+            ensure!(is_there, "no source has {}; give --only a path from the top of the sources", escape_path(only));
+        }
+        Ok(())
+    }
+
+    fn check_volume<'a>(&self, daemon: &'a Daemon) -> Result<(Watch<'a>, Status)> {
+        let (watch, mut status) = (Watch::new(daemon, !self.force), daemon.report()?.status);
+        if wait::is_recovering(&status) && !self.dry_run {
+            watch.wait()?;
+            status = watch.status()?;
+        }
+        ensure!(status.writable, "the volume takes no writes; `blrcfs status` says why");
+        ensure!(
+            wait::is_protected(&status) || self.force,
+            "the volume has no redundancy left, so files are safer where they are; see `blrcfs status`, or give --force"
+        );
+        if status.state != State::Healthy || status.disks.iter().any(|disk| disk.failing) {
+            say(&format!("blrcfs: warning: the volume is {}", summary(&status)));
+        }
+        Ok((watch, status))
+    }
+
+    /// All are told together, so that the owner knows what `--force` will overrule.
+    fn weigh(&self, objections: Vec<String>) -> Result<()> {
+        let start = if self.force { "warning: " } else { "" };
+        objections.iter().for_each(|objection| say(&format!("blrcfs: {start}{objection}")));
+        if !objections.is_empty() && !self.force {
+            bail!("this run has moved nothing; see to the above, or give --force to go on regardless");
+        }
+        Ok(())
+    }
+
     fn exclusions(&self, status: &Status) -> Result<Exclusions> {
-        let mut exclusions = Exclusions::default();
+        let mut exclusions = Exclusions::new(self.only.clone());
         status.disks.iter().for_each(|disk| exclusions.add_member(&unescape_path(&disk.path)));
         let usual = Some(Path::new(SNAPRAID_CONFIG)).filter(|path| path.exists());
         self.snapraid_config.as_deref().or(usual).map_or(Ok(()), |path| exclusions.add_snapraid_config(path))?;
@@ -142,46 +193,20 @@ impl Args {
     }
 }
 
-fn leaving(findings: &Findings) -> impl Iterator<Item = String> {
-    findings.excluded.iter().map(|(path, why)| format!("Leaving {}: {why}", escape_path(path)))
+fn tell_of(left: &[(PathBuf, String)]) {
+    left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
 }
 
-fn forecast(tree: &Tree, findings: &Findings, plan: &Plan, is_dry: bool) -> Vec<String> {
-    let mut lines = Vec::from_iter(leaving(findings).filter(|_| is_dry));
-    lines.extend(findings.overruled.iter().map(|path| {
-        format!("Note: {} joins a directory with another owner, mode or attributes, which are kept", escape_path(path))
-    }));
-    lines.extend(tree.sources.iter().filter(|source| sources::may_have_snapshots(source)).map(|source| {
-        format!(
-            "Note: delete any snapshots of {} first, since this counts on its files freeing their room",
-            escape_path(&source.path)
-        )
-    }));
-    lines.extend(tree.sources.iter().filter(|source| lease::is_networked(&source.root)).map(|source| {
-        format!(
-            "Note: stop other machines from writing to {}, since their open files cannot be seen",
-            escape_path(&source.path)
-        )
-    }));
-    lines.extend(findings.conflicts.iter().filter(|_| is_dry).map(|(path, may_be_same)| match may_be_same {
-        true => {
-            format!("Conflict: {} has the name and size of another; both are kept if they differ", escape_path(path))
-        }
-        false => format!("Conflict: {} has the name of another; both are kept", escape_path(path)),
-    }));
-    let files = count(tree.items.iter().map(|item| item.names.len()).sum(), "file", "files");
-    lines.push(format!(
-        "There {} {files} to move, with {}.",
-        if files == "1 file" { "is" } else { "are" },
-        format_bytes(plan.bytes)
-    ));
+fn lack_of_room(tree: &Tree, plan: &Plan, mut room: Room, exclusions: &Exclusions) -> Option<String> {
     if plan.bytes_over == 0 {
-        let (free, time) = (format_bytes(plan.free_afterwards), format_duration(plan.time));
-        lines.push(format!("It will fit, with about {free} to spare, and should take about {time} on hard disks."));
-        lines.extend(
-            plan.is_tight
-                .then(|| "At one point there will be little to spare, so it may yet stop for want of room.".into()),
-        );
+        return None;
     }
-    lines
+    exclusions.parity().iter().for_each(|file| room.count_as_deleted(file));
+    if !exclusions.parity().is_empty() && plan::plan(tree, room, plan.order.clone()).bytes_over == 0 {
+        return Some("it will fit once SnapRAID's parity files are deleted, and not before".into());
+    }
+    Some(format!(
+        "it will not fit: {} would find no room; delete files, add a disk, or choose a code with more space",
+        format_bytes(plan.bytes_over)
+    ))
 }

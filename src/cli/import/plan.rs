@@ -20,6 +20,8 @@ pub struct Plan {
     /// All the data, and that which finds no room.
     pub bytes: u64,
     pub bytes_over: u64,
+    /// How many do not fit.
+    pub items_over: usize,
     pub free_afterwards: u64,
     /// Whether the room at some step is less than the largest file, or might be.
     pub is_tight: bool,
@@ -31,22 +33,40 @@ struct Planner<'a> {
     room: Room,
     least_free: u64,
     is_taken: Vec<bool>,
+    /// Those that are known to wait for room, since an item was last placed.
+    blocked: HashSet<usize>,
     order: Vec<usize>,
 }
 
 impl Planner<'_> {
-    /// Takes it after all that have a better claim to one of its names. Returns false if it has to wait for room.
+    /// Takes it, and then those that its source has to stay for. Returns false if it has to wait for room.
     fn take(&mut self, index: usize) -> bool {
+        let mut next = self.order.len();
+        let is_taken = self.take_in_turn(index);
+        while let Some(ties) = self.order.get(next).map(|&placed| self.tree.ties(placed)) {
+            ties.links.iter().chain(&ties.borrowers).for_each(|&later| _ = self.take_in_turn(later));
+            next += 1;
+        }
+        is_taken
+    }
+
+    /// Takes it after all that have a better claim to one of its names, and all that it needs the copies of.
+    fn take_in_turn(&mut self, index: usize) -> bool {
         // Hard links can make the claims go round in a circle.
         let (mut path, mut seen) = (vec![index], HashSet::from([index]));
         while let Some(&last) = path.last().filter(|_| !self.is_taken[index]) {
-            match self.tree.items[last].after.iter().find(|&&earlier| !self.is_taken[earlier] && seen.insert(earlier)) {
-                Some(&earlier) => path.push(earlier),
+            let ties = self.tree.ties(last);
+            let mut earlier = self.tree.items[last].after.iter().chain(&ties.lenders).chain(&ties.leads_to);
+            match earlier.find(|&&earlier| !self.is_taken[earlier] && seen.insert(earlier)) {
+                Some(&earlier) if !self.blocked.contains(&earlier) => path.push(earlier),
                 None if self.place(last) => {
                     self.is_taken[last] = true;
                     path.pop();
                 }
-                None => return false,
+                _ => {
+                    self.blocked.extend(path);
+                    return false;
+                }
             }
         }
         true
@@ -58,7 +78,8 @@ impl Planner<'_> {
             return false;
         }
         self.room.fill(item);
-        self.room.gain(self.tree.sources[item.names[0].source].filesystem, item.frees());
+        self.room.gain(self.tree.filesystem_of(index).pool, item.frees);
+        self.blocked = HashSet::new();
         self.least_free = self.least_free.min(self.room.free());
         self.order.push(index);
         true
@@ -70,13 +91,14 @@ impl Planner<'_> {
         items.into_iter().for_each(|index| queues[self.tree.items[index].names[0].source].push_back(index));
         let fullest = |queues: &[VecDeque<usize>], room: &Room| {
             let sources = (0..queues.len()).filter(|&source| !queues[source].is_empty());
-            sources.min_by_key(|&source| room.on(self.tree.sources[source].filesystem))
+            sources.min_by_key(|&source| room.on(self.tree.sources[source].filesystem.pool))
         };
         while let Some(source) = fullest(&queues, &self.room) {
             let (mut budget, mut misses) = ((self.room.free() / 16).clamp(1, TURN_BYTES_MAX), 0);
             while let Some(index) = queues[source].pop_front_if(|_| budget > 0) {
                 if self.take(index) {
-                    (budget, misses) = (budget.saturating_sub(self.tree.items[index].allocated), 0);
+                    let item = &self.tree.items[index];
+                    (budget, misses) = (budget.saturating_sub(item.bytes.max(item.frees)), 0);
                     continue;
                 }
                 // Smaller files may make room for it.
@@ -111,7 +133,8 @@ fn plan_from(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     let (bytes, largest) = (sizes.clone().sum::<u64>(), sizes.max().unwrap_or(0));
     // Those that have a copy already only free room.
     left.sort_by_key(|&index| tree.items[index].bytes > 0);
-    let mut planner = Planner { tree, least_free: room.free(), room, is_taken, order: Vec::new() };
+    let mut planner =
+        Planner { tree, least_free: room.free(), room, is_taken, blocked: HashSet::new(), order: Vec::new() };
     loop {
         let before = planner.order.len();
         left = planner.round(left);
@@ -126,6 +149,7 @@ fn plan_from(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     Plan {
         bytes,
         bytes_over: left.iter().map(|&index| tree.items[index].bytes.max(1)).sum(),
+        items_over: left.len(),
         is_tight: planner.least_free < largest + k * ERROR_BYTES,
         free_afterwards: planner.room.free(),
         order: [planner.order, left].concat(),

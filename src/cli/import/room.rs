@@ -3,10 +3,9 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use super::filesystem::Filesystem;
 use super::tree::Item;
 use crate::code::usable_bytes;
-use crate::disk::real_host;
-use crate::options::IoMode;
 use crate::status::Status;
 use crate::store::reserve;
 use crate::text::unescape_path;
@@ -14,14 +13,13 @@ use crate::text::unescape_path;
 /// What a name costs the catalog on every disk, with its dead pages.
 const RECORD_BYTES: u64 = 512;
 
-/// Equal for directories that draw on the same free space.
-pub fn filesystem_of(path: &Path) -> Option<u64> {
-    real_host().open(path, IoMode::default()).ok().map(|dir| dir.site().device)
+fn pool_of(directory: &Path) -> Option<u64> {
+    Filesystem::of(directory).map(|filesystem| filesystem.pool)
 }
 
 #[derive(Clone)]
 struct Member {
-    filesystem: u64,
+    pool: u64,
     /// What the volume has on it and could still take, and the free part of that.
     size: u64,
     free: u64,
@@ -46,7 +44,7 @@ impl Room {
     pub fn of(status: &Status) -> Room {
         let members = status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| Member {
             // No source is on a disk that is away.
-            filesystem: disk.idle_seconds.and_then(|_| filesystem_of(&unescape_path(&disk.path))).unwrap_or(u64::MAX),
+            pool: disk.idle_seconds.and_then(|_| pool_of(&unescape_path(&disk.path))).unwrap_or(u64::MAX),
             size: disk.size_bytes,
             free: disk.size_bytes.saturating_sub(disk.used_bytes + disk.lacking_bytes),
         });
@@ -55,8 +53,8 @@ impl Room {
     }
 
     pub fn count_as_deleted(&mut self, file: &Path) {
-        if let (Some(filesystem), Ok(about)) = (file.parent().and_then(filesystem_of), file.metadata()) {
-            self.gain(filesystem, about.blocks().saturating_mul(512));
+        if let (Some(pool), Ok(about)) = (file.parent().and_then(pool_of), file.metadata()) {
+            self.gain(pool, about.blocks().saturating_mul(512));
         }
     }
 
@@ -66,9 +64,9 @@ impl Room {
         (bytes - bytes / 1000).saturating_add_signed(self.error)
     }
 
-    /// The least room of the members on this filesystem.
-    pub fn on(&self, filesystem: u64) -> u64 {
-        self.members.iter().filter(|it| it.filesystem == filesystem).map(Member::room).min().unwrap_or(u64::MAX)
+    /// The least room of the members in this pool.
+    pub fn on(&self, pool: u64) -> u64 {
+        self.members.iter().filter(|it| it.pool == pool).map(Member::room).min().unwrap_or(u64::MAX)
     }
 
     /// What only `df` knows of goes first. Then each new segment takes the disks with the most room.
@@ -85,9 +83,9 @@ impl Room {
         self.members.iter_mut().for_each(|it| it.free = it.free.saturating_sub(RECORD_BYTES * item.names.len() as u64));
     }
 
-    pub fn gain(&mut self, filesystem: u64, bytes: u64) {
-        let count = self.members.iter().filter(|member| member.filesystem == filesystem).count() as u64;
-        for member in self.members.iter_mut().filter(|member| member.filesystem == filesystem) {
+    pub fn gain(&mut self, pool: u64, bytes: u64) {
+        let count = self.members.iter().filter(|member| member.pool == pool).count() as u64;
+        for member in self.members.iter_mut().filter(|member| member.pool == pool) {
             (member.size, member.free) = (member.size + bytes / count, member.free + bytes / count);
         }
     }

@@ -1,31 +1,38 @@
 //! An import from its first directory to its last, with its progress.
 
 use std::cell::Cell;
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rustix::fs::{self, AtFlags};
 
 use super::batch::{Copied, Mover};
 use super::folders::Folders;
+use super::forecast::kept_for;
 use super::holding;
 use super::plan::{Plan, plan};
 use super::room::Room;
+use super::sharing::Sharing;
+use super::symlinks::Symlinks;
 use super::tree::Tree;
+use super::wait::Watch;
 use crate::cli::layout::print;
 use crate::cli::node::Node;
 use crate::cli::say;
-use crate::daemon::control::{Daemon, Request};
 use crate::text::escape_path;
 use crate::units::{format_bytes, format_duration};
 
 const BATCH_BYTES_MAX: u64 = 1 << 30;
 const STRETCH_BYTES_MIN: u64 = 1 << 20;
 const BATCH_ITEMS_MAX: usize = 4096;
+/// A source that stays for another's sake is given up for its room only if it frees this much.
+const WORTH_FREEING_BYTES: u64 = 1 << 20;
+/// ZFS frees the room of removed files in the background, in steps of five seconds.
+const ZFS_FREES_WITHIN: Duration = Duration::from_secs(12);
 /// How often progress is told where there is no terminal.
 const TELL_EVERY: Duration = Duration::from_secs(30);
 
@@ -58,20 +65,31 @@ impl Progress {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Stage {
+    Untried,
+    /// For room, or for another item.
+    Waiting,
+    Failed,
+    Copied,
+    /// Its copy is durable, and has been read back.
+    Verified,
+    Removed,
+}
+
 struct Run<'a> {
     tree: &'a Tree,
     target: &'a Node,
     target_path: &'a Path,
-    daemon: &'a Daemon,
+    watch: &'a Watch<'a>,
     mover: Mover<'a>,
     progress: Progress,
+    stages: Vec<Stage>,
     batch: Vec<Copied>,
     /// What the batch may still take.
     budget: u64,
-    /// The items that have been tried and have no copy.
-    stayed: HashSet<usize>,
-    /// Whether the volume could lose a disk when the import began.
-    was_protected: bool,
+    /// Verified items whose sources stay for the sake of others.
+    kept: Vec<Copied>,
     outcome: Outcome,
 }
 
@@ -80,12 +98,22 @@ fn tell_conflict(old: &Path, new: &Path) {
     let _ = print(&[format!("Conflict: {} is now {}", escape_path(old), escape_path(new))]);
 }
 
-pub fn run(tree: &Tree, plan: Plan, (target, target_path): (&Node, &Path), daemon: &Daemon) -> Result<Outcome> {
+pub fn run(
+    tree: &Tree,
+    (sharing, symlinks): (&Sharing, &Symlinks),
+    plan: Plan,
+    (target, target_path): (&Node, &Path),
+    watch: &Watch,
+) -> Result<Outcome> {
     let (mut folders, mut outcome) = (Folders::new(tree, target), Outcome::default());
     let first_path = |folder: usize| tree.folder_path(tree.folders[folder].sources[0], folder);
     let mut made = Vec::new();
-    for folder in 1..tree.folders.len() {
-        match folders.make(folder) {
+    for folder in 0..tree.folders.len() {
+        let make = || {
+            let is_renamed = folder > 0 && folders.make(folder)?;
+            if tree.folders[folder].is_placeholder { folders.adopt(folder) } else { Ok(()) }.map(|()| is_renamed)
+        };
+        match watch.retrying(make)? {
             Ok(is_renamed) => {
                 if is_renamed {
                     tell_conflict(&first_path(folder), &target_path.join(folders.path(folder)));
@@ -95,14 +123,19 @@ pub fn run(tree: &Tree, plan: Plan, (target, target_path): (&Node, &Path), daemo
             Err(error) => outcome.left.push((first_path(folder), error.to_string())),
         }
     }
-    let (mover, progress) = (Mover::new(tree, &folders)?, Progress::new(plan.bytes)?);
-    let (batch, stayed, was_protected) = (Vec::new(), HashSet::new(), daemon.report()?.status.tolerates > 0);
-    let mut run =
-        Run { tree, target, target_path, daemon, mover, progress, batch, budget: 0, stayed, was_protected, outcome };
+    let (mover, progress) = (Mover::new(tree, (&folders, target_path), sharing, symlinks)?, Progress::new(plan.bytes)?);
+    let (stages, (batch, kept)) = (vec![Stage::Untried; tree.items.len()], Default::default());
+    let mut run = Run { tree, target, target_path, watch, mover, progress, stages, batch, budget: 0, kept, outcome };
     run.move_all(plan.order)?;
-    made.retain(|&folder| folders.finish(folder).inspect_err(|error| run.leave(first_path(folder), error)).is_ok());
-    run.commit()?;
-    for folder in made.into_iter().rev().map(|folder| &tree.folders[folder]) {
+    let mut finished = Vec::new();
+    for folder in made {
+        match watch.retrying(|| folders.finish(folder))? {
+            Ok(()) => finished.extend(Some(folder).filter(|&folder| folder > 0)),
+            Err(error) => run.leave(first_path(folder), &error),
+        }
+    }
+    watch.commit()?;
+    for folder in finished.into_iter().rev().map(|folder| &tree.folders[folder]) {
         // One that still holds something stays.
         let parents = folder.sources.iter().filter_map(|&source| tree.open(source, folder.parent).ok());
         parents.for_each(|parent| _ = fs::unlinkat(&parent.fd, &folder.name, AtFlags::REMOVEDIR));
@@ -119,33 +152,55 @@ impl Run<'_> {
         self.tree.items[index].names.iter().for_each(|name| self.leave(self.tree.path(name), error));
     }
 
-    fn commit(&self) -> Result<()> {
-        let committed = self.daemon.ask(&Request::Commit).map(drop);
-        committed.context("the import has stopped with nothing lost; see `blrcfs status`, and run it again")
-    }
-
     /// Files that find no room wait for those after them to make some.
     fn move_all(&mut self, mut order: Vec<usize>) -> Result<()> {
         self.end_batch()?;
         loop {
-            let (before, waiting) = (self.outcome.moved, self.try_each(order)?);
-            if waiting.is_empty() || self.outcome.moved == before {
-                for index in waiting {
-                    let why = match self.is_outranked(index) {
-                        true => "the file of that name in an earlier source must move first",
-                        false => "the volume has no room for it, or for its attributes",
-                    };
-                    self.leave_item(index, &io::Error::other(why));
+            let (tried, waiting) = (order.len(), self.try_each(order)?);
+            if waiting.is_empty() || waiting.len() == tried && !self.make_room()? {
+                let kept = std::mem::take(&mut self.kept).into_iter().map(|copied| copied.item);
+                for index in waiting.into_iter().chain(kept) {
+                    self.leave_item(index, &io::Error::other(self.why_left(index)));
                 }
                 return Ok(());
             }
-            waiting.iter().for_each(|index| _ = self.stayed.remove(index));
+            waiting.iter().for_each(|&index| self.stages[index] = Stage::Untried);
             order = self.plan(waiting)?;
         }
     }
 
+    fn why_left(&self, index: usize) -> String {
+        let name = |other: usize| escape_path(&self.tree.path(&self.tree.items[other].names[0]));
+        match (self.stages[index], self.awaited(index), self.needed_by(index)) {
+            (Stage::Verified, _, Some(other)) => kept_for(&name(other)),
+            (_, Some(other), _) => format!("{} must move first", name(other)),
+            _ => "the volume has no room for it, or for its attributes".into(),
+        }
+    }
+
+    /// The last resort when nothing fits. Returns whether it is worth trying again.
+    fn make_room(&mut self) -> Result<bool> {
+        let before = self.free_bytes();
+        // The copies still lend their data for as long as this run lasts.
+        let may_go = |copied: &mut Copied| {
+            self.tree.items[copied.item].frees >= WORTH_FREEING_BYTES && self.tree.ties(copied.item).links.is_empty()
+        };
+        let lacks_room = |index| self.stages[index] == Stage::Waiting && self.awaited(index).is_none();
+        if !(0..self.stages.len()).any(lacks_room) {
+            return Ok(false);
+        }
+        let batch = Vec::from_iter(self.kept.extract_if(.., may_go));
+        if !batch.is_empty() {
+            self.remove_sources(batch)?;
+        } else if self.tree.sources.iter().any(|source| source.filesystem.is_zfs()) {
+            std::thread::sleep(ZFS_FREES_WITHIN);
+        }
+        self.end_batch()?;
+        Ok(self.free_bytes() >= before.saturating_add(WORTH_FREEING_BYTES / 2))
+    }
+
     fn plan(&self, items: Vec<usize>) -> Result<Vec<usize>> {
-        Ok(plan(self.tree, Room::of(&self.daemon.report()?.status), items).order)
+        Ok(plan(self.tree, Room::of(&self.watch.status()?), items).order)
     }
 
     /// Returns those that have to wait. The model of the room drifts, so the order is planned anew each time
@@ -166,15 +221,27 @@ impl Run<'_> {
         Ok(waiting)
     }
 
-    /// Whether it would take a name to which another has a better claim.
-    fn is_outranked(&self, index: usize) -> bool {
-        self.tree.items[index].after.iter().any(|earlier| *earlier != index && self.stayed.contains(earlier))
+    /// An item that must have a copy first: one with a better claim to a name, one whose data this would otherwise
+    /// store again, or the one that this links to.
+    fn awaited(&self, index: usize) -> Option<usize> {
+        let (ties, stage) = (self.tree.ties(index), |other: &&usize| self.stages[**other]);
+        let rivals = self.tree.items[index].after.iter().filter(|&&other| other != index);
+        let rivals = rivals.filter(|other| matches!(stage(other), Stage::Waiting | Stage::Failed));
+        let lenders = ties.lenders.iter().filter(|other| stage(other) == Stage::Waiting);
+        rivals.chain(lenders).chain(ties.leads_to.iter().filter(|other| stage(other) < Stage::Copied)).next().copied()
+    }
+
+    /// An item that a later run could not move rightly without this one's source.
+    fn needed_by(&self, index: usize) -> Option<usize> {
+        let ties = self.tree.ties(index);
+        let sharers = ties.lenders.iter().chain(&ties.borrowers).filter(|&&other| self.stages[other] < Stage::Verified);
+        sharers.chain(ties.links.iter().filter(|&&link| self.stages[link] < Stage::Removed)).next().copied()
     }
 
     /// Returns false if it has to wait.
     fn add(&mut self, index: usize) -> Result<bool> {
-        self.stayed.insert(index);
-        if self.is_outranked(index) {
+        self.stages[index] = Stage::Waiting;
+        if self.awaited(index).is_some() {
             return Ok(false);
         }
         let bytes = self.tree.items[index].bytes;
@@ -182,26 +249,32 @@ impl Run<'_> {
             self.end_batch()?;
         }
         let began = self.progress.bar.position();
-        // A copy that fails for want of room would only take more of it, until that is cleaned.
-        let copied = match self.batch.is_empty() && bytes > self.free_bytes() {
-            true => Err(io::ErrorKind::StorageFull.into()),
-            false => self.mover.copy(index, &|bytes| self.progress.add(bytes)),
-        };
-        match copied {
+        let copied = self.watch.retrying(|| {
+            self.progress.bar.set_position(began);
+            // A copy that fails for want of room would only take more of it, until that is cleaned.
+            match self.batch.is_empty() && bytes > self.free_bytes() {
+                true => Err(io::ErrorKind::StorageFull.into()),
+                false => self.mover.copy(index, &|bytes| self.progress.add(bytes)),
+            }
+        });
+        match copied? {
             Ok(copied) => {
                 self.batch.push(copied);
-                self.stayed.remove(&index);
+                self.stages[index] = Stage::Copied;
                 self.budget = self.budget.saturating_sub(bytes);
             }
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {
                 self.progress.bar.set_position(began);
                 return self.end_batch().map(|()| false);
             }
-            // If the volume has gone, every other file would fail as well.
-            Err(error) if error.kind() == io::ErrorKind::NotConnected => {
-                self.commit().map(|()| self.leave_item(index, &error))?
+            Err(error) => {
+                // If the volume has gone, every other file would fail as well.
+                if error.kind() == io::ErrorKind::NotConnected {
+                    self.watch.commit()?;
+                }
+                self.stages[index] = Stage::Failed;
+                self.leave_item(index, &error);
             }
-            Err(error) => self.leave_item(index, &error),
         }
         self.progress.bar.set_position(began + bytes);
         Ok(true)
@@ -209,19 +282,28 @@ impl Run<'_> {
 
     fn end_batch(&mut self) -> Result<()> {
         if !self.batch.is_empty() {
-            self.commit()?;
-            let mut batch = std::mem::take(&mut self.batch);
-            batch.retain(|copied| self.mover.verify(copied).map_err(|error| self.undo(copied, &error)).is_ok());
-            // Reading back may be what shows that a disk has gone.
-            ensure!(
-                !self.was_protected || self.daemon.report()?.status.tolerates > 0,
-                "the volume has lost its redundancy, so the import has stopped with nothing lost; see `blrcfs status`"
-            );
-            self.remove_sources(batch);
-            // Some filesystems count the room as free only once they have saved its freeing.
-            self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
+            self.watch.commit()?;
+            for copied in std::mem::take(&mut self.batch) {
+                match self.watch.retrying(|| self.mover.verify(&copied))? {
+                    Ok(()) => {
+                        self.stages[copied.item] = Stage::Verified;
+                        self.kept.push(copied);
+                    }
+                    Err(error) => self.undo(&copied, &error),
+                }
+            }
         }
-        self.commit()?;
+        // Removing a link may free the file that it leads to.
+        loop {
+            let (ready, kept): (Vec<_>, _) =
+                std::mem::take(&mut self.kept).into_iter().partition(|copied| self.needed_by(copied.item).is_none());
+            self.kept = kept;
+            if ready.is_empty() {
+                break;
+            }
+            self.remove_sources(ready)?;
+        }
+        self.watch.commit()?;
         self.budget = (self.free_bytes() / 2).min(BATCH_BYTES_MAX);
         Ok(())
     }
@@ -230,7 +312,9 @@ impl Run<'_> {
         fs::fstatvfs(&self.target.fd).map_or(0, |about| about.f_bavail.saturating_mul(about.f_frsize))
     }
 
-    fn remove_sources(&mut self, mut batch: Vec<Copied>) {
+    fn remove_sources(&mut self, mut batch: Vec<Copied>) -> Result<()> {
+        // Reading back may be what shows that a disk has gone.
+        self.watch.wait()?;
         let names = batch.iter().flat_map(|copied| &self.tree.items[copied.item].names);
         let folders = BTreeSet::from_iter(names.map(|name| (name.source, name.folder)));
         batch.retain_mut(|copied| {
@@ -245,7 +329,10 @@ impl Run<'_> {
                 self.mover.remove_source(copied)
             });
             match removed {
-                Ok(()) => self.outcome.moved += self.tree.items[copied.item].names.len(),
+                Ok(()) => {
+                    self.stages[copied.item] = Stage::Removed;
+                    self.outcome.moved += self.tree.items[copied.item].names.len();
+                }
                 Err(error) => self.keep_source(copied, &error),
             }
         }
@@ -253,6 +340,9 @@ impl Run<'_> {
         folders
             .into_iter()
             .for_each(|(source, folder)| _ = self.tree.open(source, folder).map(|it| holding::empty(&it)));
+        // Some filesystems count the room as free only once they have saved its freeing.
+        self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
+        Ok(())
     }
 
     /// For an item whose copy has been read back. If the error is the system's, the source's disk may be dying,
@@ -268,7 +358,7 @@ impl Run<'_> {
 
     fn undo(&mut self, copied: &Copied, error: &io::Error) {
         self.mover.undo(copied);
-        self.stayed.insert(copied.item);
+        self.stages[copied.item] = Stage::Failed;
         self.leave_item(copied.item, error);
     }
 }

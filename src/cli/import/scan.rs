@@ -5,19 +5,28 @@ use std::ffi::{OsStr, OsString};
 use std::fs::Metadata;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
 use super::exclude::Exclusions;
 use super::folders::TIMES;
-use super::holding;
 use super::tree::{Folder, Item, Name, Source, Tree, descend};
+use super::{holding, placeholder};
 use crate::cli::node::{Node, times_of};
+use crate::daemon::control::Daemon;
 
 /// Each takes about 200 bytes of memory.
 const NAMES_MAX: usize = 20_000_000;
 const DEPTH_MAX: usize = 1000;
+
+/// What is taken, and where it goes.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub exclusions: &'a Exclusions,
+    pub target: &'a Node,
+    pub daemon: &'a Daemon,
+}
 
 /// What the owner should hear of.
 #[derive(Default)]
@@ -27,14 +36,15 @@ pub struct Findings {
     pub unreadable: Vec<(PathBuf, String)>,
     /// Entries whose name is taken, each with whether the other has the same size, and so may be the same file.
     pub conflicts: Vec<(PathBuf, bool)>,
+    /// The same without directories, as an item and the rank of a name.
+    pub contested: Vec<(usize, usize)>,
     /// Directories that join one with other attributes.
     pub overruled: Vec<PathBuf>,
 }
 
 struct Scanner<'a> {
     tree: Tree,
-    target: &'a Node,
-    exclusions: &'a Exclusions,
+    scope: Scope<'a>,
     is_dry: bool,
     findings: Findings,
     /// The items that have several names.
@@ -51,12 +61,12 @@ fn attributes(directory: &Node) -> impl PartialEq + use<> {
 }
 
 /// Unless it `is_dry`, files get back the names that a run which was cut short had taken from them.
-pub fn scan(sources: Vec<Source>, target: &Node, exclusions: &Exclusions, is_dry: bool) -> Result<(Tree, Findings)> {
-    let (all, times) = ((0..sources.len()).collect(), times_of(&target.about));
-    let top = Folder { parent: 0, name: OsString::new(), sources: all, times, is_shadowed: false };
-    let tree = Tree { sources, folders: vec![top], items: Vec::new() };
-    let mut scanner =
-        Scanner { tree, target, exclusions, is_dry, findings: Findings::default(), linked: HashMap::new(), names: 0 };
+pub fn scan(sources: Vec<Source>, scope: &Scope, is_dry: bool) -> Result<(Tree, Findings)> {
+    let (all, times) = ((0..sources.len()).collect(), times_of(&sources[0].root.about));
+    let top =
+        Folder { parent: 0, name: OsString::new(), sources: all, times, is_shadowed: false, is_placeholder: false };
+    let (tree, findings) = (Tree::new(sources, top), Findings::default());
+    let mut scanner = Scanner { tree, scope: *scope, is_dry, findings, linked: HashMap::new(), names: 0 };
     let mut pending = vec![0];
     while let Some(folder) = pending.pop() {
         let known = scanner.tree.folders.len();
@@ -73,10 +83,15 @@ pub fn scan(sources: Vec<Source>, target: &Node, exclusions: &Exclusions, is_dry
 impl Scanner<'_> {
     fn scan_folder(&mut self, folder: usize) {
         let (mut entries, chain) = (BTreeMap::<OsString, Vec<(usize, Metadata)>>::new(), self.tree.chain(folder));
-        let there = descend(self.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
+        let there = descend(self.scope.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
         // Where that fails, a copy stays under the name that it was held by.
         there.iter().filter(|_| !self.is_dry).for_each(|there| _ = holding::empty(there));
-        let mut kept = there.as_ref().map(attributes);
+        let first = self.tree.open(self.tree.folders[folder].sources[0], folder);
+        let pair = there.as_ref().zip(first.as_ref().ok()).filter(|_| !self.tree.folders[folder].is_shadowed);
+        let is_placeholder = pair.is_some_and(|(there, first)| placeholder::is_one(there, first, self.scope.daemon));
+        self.tree.folders[folder].is_placeholder = is_placeholder;
+        let mut kept = there.as_ref().filter(|_| !is_placeholder).map(attributes);
+        let path = self.tree.relative_folder(folder);
         for source in self.tree.folders[folder].sources.clone() {
             let listing = match chain.len() {
                 DEPTH_MAX.. => Err(std::io::Error::other(format!("it lies {DEPTH_MAX} directories deep"))),
@@ -89,15 +104,22 @@ impl Scanner<'_> {
                         self.findings.overruled.push(self.tree.folder_path(source, folder));
                     }
                     kept.get_or_insert(own);
-                    Ok((node.names()?, node))
+                    let held = holding::open(&node).and_then(|held| Ok((held.names()?, held)));
+                    Ok([(node.names()?, node)].into_iter().chain(held))
                 }),
             };
             match listing {
                 Err(error) => self.findings.unreadable.push((self.tree.folder_path(source, folder), error.to_string())),
-                Ok((names, node)) => names.into_iter().for_each(|name| {
-                    let about = self.look_at(&node, (source, folder), &name);
-                    about.into_iter().for_each(|about| entries.entry(name.clone()).or_default().push((source, about)));
-                }),
+                Ok(listings) => {
+                    for (names, node) in listings {
+                        for name in names {
+                            let about = self.look_at(&node, source, &path.join(&name));
+                            about
+                                .into_iter()
+                                .for_each(|it| entries.entry(name.clone()).or_default().push((source, it)));
+                        }
+                    }
+                }
             }
         }
         for (name, found) in entries {
@@ -106,24 +128,30 @@ impl Scanner<'_> {
         }
     }
 
-    /// `None` if it is not to be taken.
-    fn look_at(&mut self, directory: &Node, (source, folder): (usize, usize), name: &OsStr) -> Option<Metadata> {
+    /// `None` if it is not to be taken. `path` is from the top of the source.
+    fn look_at(&mut self, directory: &Node, source: usize, path: &Path) -> Option<Metadata> {
+        let (name, source, exclusions) = (path.file_name()?, &self.tree.sources[source], self.scope.exclusions);
         let (list, reason) = match directory.child(name) {
             Ok(None) => return None,
             Err(error) if error.kind() == ErrorKind::CrossesDevices => {
                 (&mut self.findings.excluded, "it is a mount point".into())
             }
             Err(error) => (&mut self.findings.unreadable, error.to_string()),
-            Ok(Some(node)) if node.about.is_dir() && node.about.dev() != directory.about.dev() => {
-                (&mut self.findings.unreadable, "it is a subvolume; import it by itself".into())
-            }
             Ok(Some(node)) if node.about.is_dir() && name == holding::NAME => return None,
-            Ok(Some(node)) => match self.exclusions.reason(name, &node, folder == 0) {
-                Some(reason) => (&mut self.findings.excluded, reason.into()),
-                None => return Some(node.about),
-            },
+            Ok(Some(node)) => {
+                let is_subvolume = node.about.is_dir() && node.about.dev() != directory.about.dev();
+                match exclusions.reason(path, &node, &source.filesystem) {
+                    Some(reason) => (&mut self.findings.excluded, reason.into()),
+                    // It may be a snapshot, so it is taken only when it is named.
+                    None if is_subvolume && !exclusions.only.iter().any(|only| only.starts_with(path)) => (
+                        &mut self.findings.unreadable,
+                        "it is a subvolume; import it by itself, or name it with --only".into(),
+                    ),
+                    None => return Some(node.about),
+                }
+            }
         };
-        list.push((self.tree.folder_path(source, folder).join(name), reason));
+        list.push((source.path.join(path), reason));
         None
     }
 
@@ -134,7 +162,8 @@ impl Scanner<'_> {
             self.names += 1;
             let rivals = || existing.iter().chain(found[..rank].iter().map(|(_, about)| about));
             let is_twin = |other: &Metadata| (other.file_type(), other.len()) == (about.file_type(), about.len());
-            if rivals().next().is_some_and(|first| !(first.is_dir() && about.is_dir())) {
+            let is_contested = rivals().next().is_some_and(|first| !(first.is_dir() && about.is_dir()));
+            if is_contested {
                 let path = self.tree.folder_path(*source, folder).join(&name);
                 self.findings.conflicts.push((path, !about.is_dir() && rivals().any(is_twin)));
             }
@@ -149,11 +178,13 @@ impl Scanner<'_> {
                         sources,
                         times,
                         is_shadowed: rank > 0,
+                        is_placeholder: false,
                     });
                 }
                 _ => {
                     let index = self.item_for(about);
                     let item = &mut self.tree.items[index];
+                    self.findings.contested.extend(is_contested.then_some((index, item.names.len())));
                     item.names.push(Name { source: *source, folder, name: name.clone() });
                     item.after.extend(earlier_item.replace(index));
                     // It is very likely a copy, or was imported by a run that was cut short.

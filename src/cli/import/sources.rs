@@ -9,7 +9,6 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{self, AtFlags};
 
 use super::exclude::is_member;
-use super::room::filesystem_of;
 use super::tree::Source;
 use crate::cli::node::Node;
 use crate::daemon::mounts::{Mount, MountTable};
@@ -19,8 +18,6 @@ use crate::text::escape_path;
 
 const SOURCES_MAX: usize = 256;
 const LOCK_WAIT: Duration = Duration::from_secs(5);
-const BTRFS_MAGIC: u32 = 0x9123_683e;
-const ZFS_MAGIC: u32 = 0x2fc1_2fc1;
 /// Removing a name from these removes it from every branch, also where it hid another file.
 const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.unionfs", "fuse.unionfs-fuse", "aufs"];
 
@@ -59,16 +56,17 @@ pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>
     let (mut sources, mut places, mut locks) = (Vec::<Source>::new(), Vec::<Place>::new(), Vec::new());
     for path in given {
         let name = escape_path(path);
-        let opened = path.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
-        let (root, path) = opened.with_context(|| format!("cannot use {name}; give a directory as each source"))?;
-        let place = Place::of(&root, &path);
+        let source =
+            Source::open(path).with_context(|| format!("cannot use {name}; give a directory as each source"))?;
+        let Source { root, path, .. } = &source;
+        let place = Place::of(root, path);
         ensure!(place.device != volume.device, "{name} is in the volume itself; use `mv` there");
         ensure!(
             !UNIONS.contains(&&*place.kind),
             "{name} is a union of several disks; give each of those disks instead"
         );
         let member = path.ancestors().find(|path| Node::directory(path).is_ok_and(|node| is_member(&node)));
-        if let Some(disk) = member.or_else(|| holds_shards(&root).then_some(&path)) {
+        if let Some(disk) = member.or_else(|| holds_shards(root).then_some(path)) {
             bail!(
                 "{} is a disk of a blrcfs volume, and nothing is taken from there; leave {name} out",
                 escape_path(disk)
@@ -91,7 +89,7 @@ pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>
             std::thread::sleep(Duration::from_millis(20));
         }
         locks.push(lock);
-        sources.push(Source { filesystem: filesystem_of(&path).unwrap_or(0), path, root });
+        sources.push(source);
     }
     Ok((sources, locks))
 }
@@ -111,9 +109,4 @@ pub fn check_apart(sources: &[Source], target: &Node) -> Result<()> {
     same.map_or(Ok(()), |same| {
         bail!("{} shows the target itself; give the disks that hold the old files", escape_path(&same.path))
     })
-}
-
-/// Whether removing a file may free nothing, because a snapshot holds it.
-pub fn may_have_snapshots(source: &Source) -> bool {
-    fs::fstatfs(&source.root.fd).is_ok_and(|about| [BTRFS_MAGIC, ZFS_MAGIC].contains(&(about.f_type as u32)))
 }

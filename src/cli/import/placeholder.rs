@@ -1,0 +1,61 @@
+//! Directories that were made in the volume ahead of an import, to be given a layout or to be its target.
+
+use std::ffi::OsStr;
+use std::io::Result;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use rustix::fs::{self, AtFlags, Gid, Mode, Uid, XattrFlags};
+use rustix::process::geteuid;
+
+use super::folders::TIMES;
+use super::survey::may_own_like;
+use crate::cli::node::Node;
+use crate::daemon::control::{Daemon, Reply, Request};
+use crate::fs::Ino;
+
+/// Whether it is one, and can take the attributes of `source`. It has no files, and either has a layout of its own or
+/// is as `mkdir` left it.
+pub fn is_one(directory: &Node, source: &Node, daemon: &Daemon) -> bool {
+    let (about, us) = (&directory.about, geteuid());
+    let is_ours = us.is_root() || us.as_raw() == about.uid();
+    if Ino(about.ino()) == Ino::ROOT || !is_ours || !may_own_like(source) || has_files(directory).unwrap_or(true) {
+        return false;
+    }
+    let Ok(xattrs) = directory.xattrs() else { return false };
+    // A security module labels every new directory.
+    let is_plain = xattrs.keys().all(|name| name.as_encoded_bytes().starts_with(b"security."));
+    let is_fresh = is_plain && about.uid() == us.as_raw() && [0o755, 0o775].contains(&(about.mode() & 0o1777));
+    let has_layout = || matches!(daemon.ask(&Request::Layout(about.ino())), Ok(Reply::Layout(Some((_, from)))) if from == about.ino());
+    is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_layout()
+}
+
+fn has_files(directory: &Node) -> Result<bool> {
+    let mut pending: Vec<PathBuf> = vec![directory.path()];
+    while let Some(path) = pending.pop() {
+        for entry in path.read_dir()? {
+            let entry = entry?;
+            if !entry.file_type()?.is_dir() {
+                return Ok(true);
+            }
+            pending.push(entry.path());
+        }
+    }
+    Ok(false)
+}
+
+/// Gives it the source's owner, mode and extended attributes. The caller has set [`TIMES`], which stays, so that a run
+/// that is cut short here is followed by one that starts over.
+pub fn adopt(directory: &Node, source: &Node) -> Result<()> {
+    let (path, xattrs) = (directory.path(), source.xattrs()?);
+    let (uid, gid) = (Uid::from_raw(source.about.uid()), Gid::from_raw(source.about.gid()));
+    fs::chownat(&directory.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+    for name in directory.xattrs()?.keys().filter(|name| name.as_encoded_bytes().starts_with(b"system.posix_acl_")) {
+        fs::removexattr(&path, name)?;
+    }
+    // An ACL may take away the right to set the others.
+    for (name, value) in xattrs.iter().rev() {
+        fs::setxattr(&path, name, value, XattrFlags::empty())?;
+    }
+    Ok(fs::chmod(&path, Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?)
+}
