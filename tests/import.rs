@@ -340,6 +340,18 @@ fn shared_data_stays_shared_and_is_counted_once() {
 }
 
 #[test]
+fn parts_of_compressed_data_are_told_apart() {
+    let volume = small_volume_and_source("btrfs");
+    let make = "cd ~/disk3; chattr +c .; seq 1000000 | head -c 4M >a; sync -f .; cp --reflink a b
+        xfs_io -f -c 'reflink a 64k 0 1m' part; sync -f .";
+    volume.shell(make).exits(0);
+    let before = volume.shell(&format!("cd ~/disk3; {SUMS}")).exits(0).out;
+    let ran = import(&volume, &["disk3"]).exits(0).says("with 4.1 MiB").says("some files are compressed");
+    assert!(!ran.out.contains("frees no room"), "{}", ran.out);
+    assert_eq!((volume.shell(SUMS).exits(0).out, used_mib(&volume)), (before, 4));
+}
+
+#[test]
 fn data_stays_shared_when_a_run_is_killed_or_has_to_leave_a_file() {
     let volume = small_volume_and_source("xfs");
     let make = "cd ~/disk3; head -c 4M /dev/urandom >a; for n in b c d e f; do cp --reflink a $n; done";

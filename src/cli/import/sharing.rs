@@ -16,8 +16,10 @@ use super::tree::Tree;
 
 /// Each takes up to about 200 bytes of memory. Data beyond that is not shared, and is not counted on to free room.
 const SHARES_MAX: usize = 10_000_000;
-/// A compressed extent has no length on its disk, so each is given this many addresses of its own.
-const COMPRESSED_SHIFT: u32 = 24;
+/// A compressed extent is given this many addresses of its own. Nothing says which part of it a file has, so only parts
+/// of one length are taken to be the same.
+const COMPRESSED_SHIFT: u32 = 36;
+const COMPRESSED_BYTES_MAX: u64 = 128 << 10;
 const COMPRESSED: u128 = 1 << 100;
 const POOL_SHIFT: u32 = 101;
 
@@ -35,7 +37,8 @@ impl Share {
     /// `pool` is the number of the first source in that pool.
     fn of(extent: &Extent, pool: usize, file_len: u64) -> Option<Share> {
         let physical = u128::from(extent.physical);
-        let local = if extent.is_compressed() { COMPRESSED | physical << COMPRESSED_SHIFT } else { physical };
+        let part = u128::from(extent.len.min(COMPRESSED_BYTES_MAX) * COMPRESSED_BYTES_MAX);
+        let local = if extent.is_compressed() { COMPRESSED | physical << COMPRESSED_SHIFT | part } else { physical };
         let (start, len) = ((pool as u128) << POOL_SHIFT | local, file_len.checked_sub(extent.offset)?.min(extent.len));
         let addresses = start..start + u128::from(len);
         (len > 0).then_some(Share { offset: extent.offset, addresses, is_marked: extent.is_shared() })
@@ -122,7 +125,8 @@ impl Sharing {
         for index in order {
             let shares = &self.shares[&index];
             let is_tied = shares.iter().any(|share| repeated.overlaps(&share.addresses));
-            self.free_last(tree, index, (&last, &repeated, &stuck), Some(&holders).filter(|_| is_tied));
+            let may_be_ours = is_tied || shares.iter().any(|share| holders.at(share.addresses.start) > 1);
+            self.free_last(tree, index, (&last, &repeated, &stuck), Some(&holders).filter(|_| may_be_ours));
             if !is_tied {
                 self.shares.remove(&index);
             }
@@ -181,8 +185,11 @@ impl Holders {
         Holders { starts, ends }
     }
 
+    /// Any part of a compressed extent refers to all of it.
     fn at(&self, address: u128) -> usize {
-        self.starts.partition_point(|&start| start <= address) - self.ends.partition_point(|&end| end <= address)
+        let span = if address & COMPRESSED == 0 { 0 } else { (1 << COMPRESSED_SHIFT) - 1 };
+        let (first, last) = (address & !span, address | span);
+        self.starts.partition_point(|&start| start <= last) - self.ends.partition_point(|&end| end <= first)
     }
 }
 
