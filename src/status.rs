@@ -119,13 +119,24 @@ pub struct PastEvent {
     pub message: String,
 }
 
-/// The drive that a disk is on, and its filesystem.
+/// The drive that a disk is on, and its filesystem. Several drives have commas between them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Hardware {
     pub device: Option<String>,
     pub model: Option<String>,
     pub serial: Option<String>,
     pub uuid: Option<String>,
+}
+
+/// One of the drives that a disk is on. Its fields mean what the disk's do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DriveStatus {
+    pub device: String,
+    pub model: Option<String>,
+    pub serial: Option<String>,
+    pub smart: Option<Smart>,
+    pub smart_warning: Option<String>,
+    pub smart_error: Option<String>,
 }
 
 /// What a drive last said of itself.
@@ -145,6 +156,24 @@ pub struct Smart {
     /// Of NVMe drives.
     pub percent_worn: Option<u64>,
     pub percent_spare: Option<u64>,
+}
+
+impl Smart {
+    /// What stands for two drives: the sums of their counts, and the worse of everything else.
+    pub fn worst(self, other: Smart) -> Smart {
+        let sum = |one: Option<u64>, other| one.into_iter().chain(other).reduce(u64::saturating_add);
+        Smart {
+            checked: self.checked.min(other.checked),
+            passed: self.passed.into_iter().chain(other.passed).min(),
+            celsius: self.celsius.max(other.celsius),
+            hours: self.hours.max(other.hours),
+            reallocated: sum(self.reallocated, other.reallocated),
+            pending: sum(self.pending, other.pending),
+            uncorrectable: sum(self.uncorrectable, other.uncorrectable),
+            percent_worn: self.percent_worn.max(other.percent_worn),
+            percent_spare: self.percent_spare.into_iter().chain(other.percent_spare).min(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -179,6 +208,10 @@ pub struct DiskStatus {
     pub smart: Option<Smart>,
     /// Why SMART has marked it as `failing`.
     pub smart_warning: Option<String>,
+    /// Why its drive gave no SMART data when it was last asked.
+    pub smart_error: Option<String>,
+    #[serde(default)]
+    pub drives: Vec<DriveStatus>,
     pub state: DiskState,
     /// True for a spare, present or not.
     pub spare: bool,
@@ -207,6 +240,18 @@ pub struct DiskStatus {
 }
 
 impl Hardware {
+    /// From each drive's device, model and serial number.
+    pub fn of<'a>(
+        drives: impl Iterator<Item = (&'a String, &'a Option<String>, &'a Option<String>)>,
+        uuid: Option<String>,
+    ) -> Hardware {
+        let drives =
+            Vec::from_iter(drives.map(|(device, model, serial)| [Some(device), model.as_ref(), serial.as_ref()]));
+        let all =
+            |fact: usize| drives.iter().filter_map(|it| it[fact].cloned()).reduce(|all, it| format!("{all}, {it}"));
+        Hardware { device: all(0), model: all(1), serial: all(2), uuid }
+    }
+
     /// What is known of it, such as `/dev/sdb, WDC WD80EFAX, serial VAG12345, UUID 0a1b…`.
     pub fn describe(&self) -> Vec<String> {
         let parts = [("", &self.device), ("", &self.model), ("serial ", &self.serial), ("UUID ", &self.uuid)];

@@ -30,6 +30,7 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   low_space=PERCENT    Run the hook when less is free [10%]
   catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
   smart_every=TIME     How often to ask a spinning drive for SMART data, or never [10m]
+  smart_type=TYPE      The device type for smartctl, such as sat; DIR=TYPE for one disk
   log=FILE             Log here, instead of to syslog or standard error
   allow_other          Let other users in [on for root]
   fuseblk=on|off       Take a loop device, so that sync and umount wait for the disks [on for root]

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::layout::{count, table};
 use crate::daemon::events::{describe_job, snapshot_to_delete, summary, word};
-use crate::status::{DiskState, DiskStatus, Hardware, Job, JobKind, Outcome, Smart, State, Status};
+use crate::status::{DiskState, DiskStatus, DriveStatus, Job, JobKind, Outcome, Smart, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
@@ -191,12 +191,12 @@ pub fn disks(status: &Status) -> Vec<String> {
 
 /// What to look for in the case, and what each drive says of itself.
 fn drives(status: &Status) -> Vec<String> {
-    let known = status.disks.iter().filter(|disk| disk.hardware != Hardware::default());
-    let rows = table(known.map(|disk| {
-        let Hardware { device, model, serial, uuid } = disk.hardware.clone();
-        let [device, model, serial, uuid] =
-            [device, model, serial.map(|it| format!("serial {it}")), uuid].map(Option::unwrap_or_default);
-        let health = match &disk.smart {
+    let known = status.disks.iter().flat_map(|disk| disk.drives.iter().map(move |drive| (disk, drive)));
+    let mut rows = table(known.map(|(disk, drive)| {
+        let DriveStatus { device, model, serial, smart, .. } = drive.clone();
+        let [model, serial, uuid] =
+            [model, serial.map(|it| format!("serial {it}")), disk.hardware.uuid.clone()].map(Option::unwrap_or_default);
+        let health = match &smart {
             _ if matches!(disk.state, DiskState::Missing | DiskState::Failed) => "as last seen".into(),
             Some(smart) => {
                 let (celsius, hours) =
@@ -208,7 +208,21 @@ fn drives(status: &Status) -> Vec<String> {
         };
         [format!("{:>2}", disk.index), device, model, serial, uuid, health]
     }));
+    rows.extend(without_smart(status).iter().map(|line| format!("  {line}")));
     if rows.is_empty() { rows } else { [vec![String::new(), "Drives".into()], rows].concat() }
+}
+
+/// A sentence for each reason that drives give no SMART data.
+pub fn without_smart(status: &Status) -> Vec<String> {
+    let mut by_reason = std::collections::BTreeMap::<&String, Vec<String>>::new();
+    for disk in &status.disks {
+        disk.smart_error.iter().for_each(|why| by_reason.entry(why).or_default().push(disk.index.to_string()));
+    }
+    let noun = |disks: &[String]| if disks.len() == 1 { "disk" } else { "disks" };
+    by_reason
+        .iter()
+        .map(|(why, disks)| format!("No SMART data for {} {}: {why}", noun(disks), disks.join(", ")))
+        .collect()
 }
 
 pub fn bad_sectors(smart: &Smart) -> Option<String> {

@@ -266,6 +266,8 @@ pub mod tests {
             hardware: Hardware::default(),
             smart: None,
             smart_warning: None,
+            smart_error: None,
+            drives: Vec::new(),
             state: DiskState::Online,
             spare: false,
             leaving: false,

@@ -34,7 +34,7 @@ struct Lookout {
     hooks: Arc<Hooks>,
     low_space: u64,
     told: Told,
-    smart: Option<(Poller, Duration)>,
+    smart: Option<(Poller, Duration, super::smart::DeviceTypes)>,
 }
 
 impl Monitor {
@@ -46,6 +46,7 @@ impl Monitor {
         dirs: Vec<PathBuf>,
     ) -> Result<Monitor> {
         let (alive, ended) = bounded(0);
+        volume.expect_smart(settings.smart_every.is_some());
         // On a thread of its own, since listing a directory can hang.
         if settings.disks.iter().any(|disk| paths::is_glob(disk)) {
             let (volume, settings, ended) = (volume.clone(), settings.clone(), ended.clone());
@@ -65,7 +66,7 @@ impl Monitor {
             hooks: hooks.clone(),
             low_space: settings.low_space,
             told: Told::default(),
-            smart: settings.smart_every.map(|every| (Poller::default(), every)),
+            smart: settings.smart_every.map(|every| (Poller::default(), every, settings.smart_types.clone())),
         })));
         let shared = lookout.clone();
         process::spawn("monitor", move || {
@@ -102,8 +103,8 @@ impl Lookout {
         } else {
             log::error!("a background thread has stalled; if that lasts, mount again");
         }
-        if let Some((poller, every)) = &mut self.smart {
-            poller.poll(&self.volume, *every);
+        if let Some((poller, every, types)) = &mut self.smart {
+            poller.poll(&self.volume, *every, types);
         }
         logging::tick();
     }

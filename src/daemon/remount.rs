@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 
 use super::mounts::{Mount, MountTable, SuperFlags};
 use super::process;
-use super::settings::Settings;
+use super::settings::{Settings, split_list};
 use crate::fuse::Session;
 use crate::mountinfo;
 use crate::volume::Volume;
@@ -73,8 +73,8 @@ impl Remounts {
         let flags = self.flags.lock();
         ensure!(flags.is_some(), STOPPING);
         let mut wanted = self.settings.clone();
-        for option in options {
-            wanted.set_list(option)?;
+        for option in split_list(&options.join(",")) {
+            wanted.set_list(&option)?;
             if !wanted.differs_only_by_remount(&self.settings) {
                 bail!(
                     "{option} differs from what the volume was mounted with, and cannot change while it is; leave it out, or unmount and mount again"

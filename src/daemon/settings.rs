@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::paths::absolute;
+use super::smart::DeviceTypes;
 use crate::fuse::MountOptions;
 use crate::options::{IoMode, Options};
 use crate::schedule::Schedule;
@@ -28,6 +29,7 @@ pub struct Settings {
     pub log: Option<PathBuf>,
     /// How often a drive that is spinning is asked for its SMART data.
     pub smart_every: Option<Duration>,
+    pub smart_types: DeviceTypes,
 }
 
 impl Default for Settings {
@@ -43,6 +45,7 @@ impl Default for Settings {
             low_space: 10,
             log: None,
             smart_every: Some(Duration::from_secs(600)),
+            smart_types: DeviceTypes::default(),
         }
     }
 }
@@ -50,7 +53,7 @@ impl Default for Settings {
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage keep inspect io cache disk_timeout scrub_every \
     scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache allow_other suid nosuid dev nodev \
-    noexec sync dirsync fuseblk fsname hook hook_timeout low_space log smart_every";
+    noexec sync dirsync fuseblk fsname hook hook_timeout low_space log smart_every smart_type";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
@@ -133,6 +136,7 @@ impl Settings {
                     .with_context(|| format!("{value:?} is no share of the volume; give 0% to 99%"))?;
             }
             "smart_every" => self.smart_every = unless_off(value, period)?,
+            "smart_type" => self.smart_types.add(value)?,
             "log" => self.log = Some(full_path(value)?),
             "remount" => bail!("it belongs after `mount -o`, and not in a file"),
             _ => return Ok(false),
@@ -169,14 +173,19 @@ impl Settings {
     }
 }
 
-/// A schedule has commas of its own. Its parts start with a digit, as no option does.
-fn split_list(list: &str) -> Vec<String> {
+/// A schedule and a device type have commas of their own. Their parts start with a digit, as no option does, or
+/// are among smartctl's few words.
+pub fn split_list(list: &str) -> Vec<String> {
     let mut options: Vec<String> = Vec::new();
     for part in list.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        let is_number = part.starts_with(|it: char| it.is_ascii_digit());
+        let continues = |last: &str| {
+            last.starts_with("snapshots") && is_number
+                || last.starts_with("smart_type")
+                    && (is_number || ["p", "x"].contains(&part) || part == "auto" && last.ends_with("=sat"))
+        };
         match options.last_mut() {
-            Some(last) if tidy(last).starts_with("snapshots") && part.starts_with(|it: char| it.is_ascii_digit()) => {
-                *last += &format!(",{part}")
-            }
+            Some(last) if continues(&tidy(last)) => *last += &format!(",{part}"),
             _ => options.push(part.into()),
         }
     }

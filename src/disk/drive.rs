@@ -18,14 +18,14 @@ use lru::LruCache;
 
 use super::pulse::Pulse;
 use super::reader::ShardReader;
-use super::{Access, Dir, Fault, File, Free, Host, Pending, Site, names};
+use super::{Access, Backing, Dir, Fault, File, Free, Host, Pending, Site, names};
 use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
-use crate::status::Hardware;
 
 /// Reads go round a disk that has spent this long on one.
 pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
 const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
+const BACKING_HOLDS_FOR: Duration = Duration::from_secs(30);
 const READ_THREADS: usize = 4;
 const AHEAD_THREADS: usize = 2;
 const THREADS: usize = 2 + AHEAD_THREADS + READ_THREADS;
@@ -70,7 +70,8 @@ struct Shared {
     timeout: Duration,
     fault: OnceLock<Fault>,
     site: OnceLock<Site>,
-    hardware: OnceLock<Hardware>,
+    /// With the uptime at which it was last looked up.
+    backing: Mutex<Option<(Arc<Backing>, Duration)>>,
     held: Mutex<Held>,
     pulse: Pulse,
     shard_reader: ShardReader,
@@ -136,7 +137,7 @@ impl Drive {
             timeout,
             fault: OnceLock::new(),
             site: OnceLock::new(),
-            hardware: OnceLock::new(),
+            backing: Mutex::default(),
             held: Mutex::default(),
             pulse: Pulse::new(THREADS),
             shard_reader: ShardReader::new(host),
@@ -163,8 +164,17 @@ impl Drive {
     }
 
     /// `None` until it has been probed.
-    pub fn hardware(&self) -> Option<&Hardware> {
-        self.0.hardware.get()
+    pub fn backing(&self) -> Option<Arc<Backing>> {
+        self.0.backing.lock().as_ref().map(|(backing, _)| backing.clone())
+    }
+
+    fn review_backing(&self, dir: &dyn Dir) {
+        let (known, now) = (self.0.backing.lock().clone(), self.0.host.uptime());
+        if known.as_ref().is_none_or(|(_, time)| now >= *time + BACKING_HOLDS_FOR) {
+            let found = dir.backing();
+            let kept = known.map(|(known, _)| known).filter(|known| !known.is_superseded_by(&found));
+            *self.0.backing.lock() = Some((kept.unwrap_or_else(|| found.into()), now));
+        }
     }
 
     pub fn is(&self, other: &Drive) -> bool {
@@ -459,7 +469,7 @@ impl Drive {
     /// Fails the drive if its directory has gone, without waking the disk.
     pub fn probe(&self, writable: bool) -> Pending<()> {
         self.ask(move |drive, dir| {
-            drive.0.hardware.get_or_init(|| dir.hardware());
+            drive.review_backing(dir);
             drive.check_directory(dir, writable)
         })
     }

@@ -31,13 +31,12 @@ use serde::{Deserialize, Serialize};
 
 pub use buffer::Buffer;
 pub use drive::{Drive, Lane, Room};
-pub use hardware::tidy;
+pub use hardware::{Backing, tidy};
 pub use pending::{Fault, Pending};
 pub use real::real_host;
 pub use writer::ShardWriter;
 
 use crate::options::IoMode;
-use crate::status::Hardware;
 
 /// The size and alignment of every read and write.
 pub const BLOCK: usize = 4096;
@@ -85,8 +84,8 @@ pub trait Host: Send + Sync {
 /// ever written into the mount point that a disk leaves behind. Names are relative to it.
 pub trait Dir: Send + Sync {
     fn site(&self) -> Site;
-    fn hardware(&self) -> Hardware {
-        Hardware::default()
+    fn backing(&self) -> Backing {
+        Backing::default()
     }
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>>;
     fn length(&self, name: &str) -> io::Result<u64>;
@@ -154,7 +153,7 @@ pub struct Site {
     pub real_path: PathBuf,
     /// Equal for directories that draw on the same free space.
     pub device: u64,
-    /// Equal for directories that fail together, as far as can be told.
+    /// Equal for directories that fail together, as far as can be told without their [`Backing`].
     pub hardware: String,
     pub identity: Identity,
 }

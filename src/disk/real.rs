@@ -23,9 +23,8 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use rustix::param::page_size;
 
 use super::lock::DirLock;
-use super::{Access, BLOCK, Dir, File, Free, Host, Lock, Site, mapping, names, site};
+use super::{Access, BLOCK, Backing, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
-use crate::status::Hardware;
 
 pub fn real_host() -> Arc<dyn Host> {
     Arc::new(RealHost { started: Instant::now() })
@@ -156,8 +155,8 @@ impl Dir for RealDir {
         self.site.clone()
     }
 
-    fn hardware(&self) -> Hardware {
-        site::hardware(&self.top)
+    fn backing(&self) -> Backing {
+        site::backing(&self.top)
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>> {

@@ -10,9 +10,8 @@ use nix::sys::stat::{major, makedev, minor};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 
-use super::{Identity, Site, hardware, uuid};
+use super::{Backing, Identity, Site, hardware, uuid};
 use crate::mountinfo::{self, mount_of};
-use crate::status::Hardware;
 
 /// `top` is the directory at `path`, open.
 pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
@@ -33,7 +32,7 @@ pub fn of(path: &Path, top: &fs::File) -> io::Result<Site> {
     })
 }
 
-pub fn hardware(top: &fs::File) -> Hardware {
+pub fn backing(top: &fs::File) -> Backing {
     let device = top.metadata().map_or(0, |about| about.dev());
     let block_device = if major(device) == 0 { mounted_from(top).and_then(|(_, source)| source) } else { Some(device) };
     block_device.map(|device| hardware::of(top, device)).unwrap_or_default()

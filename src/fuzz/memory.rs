@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
+use crate::disk::hardware::{Backing, PhysicalDrive};
 use crate::disk::{Access, BLOCK, Dir, File, Free, Host, Identity, Lock, Site, names};
 use crate::options::IoMode;
 
@@ -127,6 +128,11 @@ impl Dir for MemoryDir {
         let device = crc_fast::crc32_iscsi(hardware.as_bytes()).into();
         let identity = Identity { filesystem: device | 1 << 63, inode: 2, born: Some((1, 0)) };
         Site { real_path: self.path.clone(), device, hardware, identity }
+    }
+
+    fn backing(&self) -> Backing {
+        let (device, unit) = (self.path.display().to_string(), self.path.clone());
+        Backing { uuid: None, drives: vec![PhysicalDrive { device, unit, ..PhysicalDrive::default() }] }
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>> {

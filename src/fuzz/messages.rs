@@ -102,19 +102,20 @@ pub fn reply_seeds() -> Vec<Vec<u8>> {
     status.damaged_files = vec![DamagedFile { path: markup(), ranges: vec![[1, 2]] }];
     status.catalog_loss = Some(CatalogLoss { time: 1, files: vec![AffectedFile { path: markup(), lost: markup() }] });
     status.notices.push(markup());
-    let (reading, hardware) = smart::parse(0, &smart_seeds()[0][1..]).expect("a reading");
-    (status.disks[0].smart, status.disks[0].hardware, status.disks[0].path) = (Some(reading), hardware, markup());
+    let reading = smart::parse(0, &smart_seeds()[0][1..]).reading.expect("a reading");
+    let disk = &mut status.disks[0];
+    (disk.smart, disk.smart_error, disk.path) = (Some(reading.smart), Some(markup()), markup());
+    (disk.hardware.model, disk.hardware.serial) = (Some(markup()), Some(markup()));
     seeds.push(line(&Reply::Status { status, mountpoint: Some(markup()), stopping: false }));
     seeds
 }
 
 /// The exit status of `smartctl`, and its output.
 pub fn smart(input: &[u8]) -> bool {
-    let Some((_, named)) = input.split_first().and_then(|(&code, json)| smart::parse(code.into(), json)) else {
-        return false;
-    };
-    assert!(!named.describe().concat().contains(char::is_control), "a drive's name can drive a terminal");
-    true
+    let Some(answer) = input.split_first().map(|(&code, json)| smart::parse(code.into(), json)) else { return false };
+    let shown = [answer.model, answer.serial, answer.reading.as_ref().err().map(ToString::to_string)];
+    assert!(!shown.iter().flatten().any(|text| text.contains(char::is_control)), "a drive can drive a terminal");
+    answer.reading.is_ok()
 }
 
 pub fn smart_seeds() -> Vec<Vec<u8>> {

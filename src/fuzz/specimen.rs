@@ -10,7 +10,7 @@ use crate::disk::Host;
 use crate::fs::{self, Allocate, Changes, Epoch, Fs, Ino, Kind, NewFile, Origin, Privileges, Rename, SetXattr};
 use crate::options::Options;
 use crate::schedule::Schedule;
-use crate::status::{Layout, Smart};
+use crate::status::Layout;
 use crate::volume::{Chore, DiskName, Volume};
 
 const ORIGIN: Origin = Origin::Call(Privileges::Keep);
@@ -100,8 +100,8 @@ fn build() -> anyhow::Result<Image> {
     fs.write(whole, 100, b"changed", ORIGIN)?;
     fs.allocate(copy, (20_000, 5000), Allocate { reserve: true, ..Allocate::default() }, Privileges::Keep)?;
     fs.create_unnamed(Ino::ROOT, &NewFile { mode: Kind::File.bits(), ..NewFile::default() })?;
-    for disk in volume.roster().into_keys().take(1) {
-        volume.note_smart(disk, Smart { pending: Some(1), ..Smart::default() }, &Default::default());
+    for drive in volume.spinning_drives().iter().take(1) {
+        volume.note_smart(drive, &crate::daemon::smart::parse(0, br#"{"scsi_grown_defect_list": 1}"#));
     }
     do_chores(&volume, &*host);
 

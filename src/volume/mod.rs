@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 pub use crate::store::admin::{DiskName, WriteOff};
+pub use drives::{Answer, Candidate, Counter, Reading, Silence};
 #[cfg(test)]
 pub use recover::RecoveryChoices;
 pub use recover::RecoveryPlan;

@@ -92,6 +92,12 @@ fn set(settings: &mut Settings, key: &str, value: &DeValue) -> Result<bool> {
         "mountpoint" | "mount_point" => settings.mountpoint = full_path(&single(value)?)?,
         "options" => settings.set_list(&list(value)?.join(","))?,
         "snapshots" => settings.volume.snapshots = crate::schedule::Schedule::parse(&list(value)?.join(","))?,
+        "smart_type" => match value {
+            DeValue::Table(types) => types.iter().try_for_each(|(path, kind)| {
+                settings.smart_types.add(&format!("{}={}", path.get_ref(), single(kind.get_ref())?))
+            })?,
+            _ => list(value)?.iter().try_for_each(|entry| settings.smart_types.add(entry))?,
+        },
         "hook" => settings.set_hook(list(value)?)?,
         _ => {
             return match single(value) {

@@ -1,7 +1,7 @@
 //! What `status` says of the disks. Nothing here touches one.
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 
 use crate::disk::BLOCK;
 use crate::status::{DiskState, DiskStatus, Hardware};
@@ -49,6 +49,8 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         hardware: Hardware::default(),
         smart: None,
         smart_warning: None,
+        smart_error: None,
+        drives: Vec::new(),
         state,
         spare: member.role == Role::Spare,
         leaving: member.role == Role::Leaving,
@@ -102,11 +104,13 @@ pub fn notices(store: &Store) -> Vec<String> {
     if store.pages.lost_count() > 0 {
         notices.push("part of the catalog is unreadable on every disk present, so some files may be out of reach; reconnect the disks that are away, or replace them to give that part up".into());
     }
-    let mut by_hardware = BTreeMap::<&str, Vec<String>>::new();
+    let mut by_unit = BTreeMap::<PathBuf, Vec<String>>::new();
     for (_, drive) in members.drives(DiskSet::ALL) {
-        by_hardware.entry(&drive.site().hardware).or_default().push(escape_path(drive.path()));
+        let mut units = BTreeSet::from_iter(drive.backing().iter().flat_map(|it| &it.drives).map(|it| it.unit.clone()));
+        units.extend(units.is_empty().then(|| drive.site().hardware.clone().into()));
+        units.into_iter().for_each(|unit| by_unit.entry(unit).or_default().push(escape_path(drive.path())));
     }
-    let shared = by_hardware.values().filter(|paths| paths.len() > 1);
+    let shared = BTreeSet::from_iter(by_unit.values().filter(|paths| paths.len() > 1)).into_iter();
     notices.extend(
         shared.map(|paths| {
             format!("{} are on the same device, so one failure would lose them together", paths.join(", "))

@@ -24,7 +24,6 @@ use crate::code::Code;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
 use crate::locks::RwLock;
-use crate::status::Hardware;
 use crate::store::format::code::shorten;
 use crate::store::format::features::Features;
 use crate::store::format::ring::RingEntry;
@@ -452,8 +451,8 @@ impl Membership {
         if !fault.is_missing() {
             self.edit(disk, |member| member.count_errors(0, 1));
         }
-        let known = self.slots[disk].device.iter().filter_map(|device| device.drive.hardware());
-        let drive = String::from_iter(known.flat_map(Hardware::describe).map(|fact| format!("; {fact}")));
+        let known = self.slots[disk].device.iter().filter_map(|device| device.drive.backing());
+        let drive = String::from_iter(known.flat_map(|it| it.summary().describe()).map(|fact| format!("; {fact}")));
         Some((Level::Error, format!("{} is set aside: {fault}{drive}", self.name(disk))))
     }
 
