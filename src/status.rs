@@ -231,6 +231,8 @@ pub struct DiskStatus {
     pub slow: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,
+    /// Where a missing disk is, if a directory above that was given in its place.
+    pub found_at: Option<String>,
     pub size_bytes: u64,
     pub used_bytes: u64,
     /// What it has yet to be given of the data written so far.

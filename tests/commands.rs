@@ -5,6 +5,7 @@ mod common;
 use std::fs;
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use common::*;
@@ -24,7 +25,7 @@ fn every_command_has_examples_a_man_page_and_completions() {
     assert!(names.len() >= 15, "{help}");
     for name in names {
         blrcfs(name).arg("--help").exits(0).says("Example");
-        let needs_no_argument = ["status", "web"].contains(&name);
+        let needs_no_argument = ["status", "web", "find"].contains(&name);
         blrcfs(name).args(needs_no_argument.then_some("--no-such-flag")).exits(2);
         assert!(scratch.mnt.join(format!("blrcfs-{name}.1")).is_file());
         assert!(completions.contains(name));
@@ -162,6 +163,119 @@ fn reshaping_says_what_was_read_and_what_to_mount_from_now_on() {
     volume.mount(&[]);
     volume.expect("film", &bytes);
     volume.unmount();
+}
+
+fn copy(from: &Path, to: &Path) {
+    Command::new("cp").arg("-a").args([from, to]).exits(0);
+}
+
+#[test]
+fn commands_point_at_disks_that_lie_beneath_the_directories_given() {
+    let mut volume = Scratch::new(4);
+    let tops = volume.disks.clone();
+    volume.disks[0].push("blrcfs");
+    volume.disks[1].push("my data/pool");
+    volume.disks[..2].iter().for_each(|disk| fs::create_dir_all(disk).unwrap());
+    let id = volume.init(&[]).out.split(' ').nth(2).unwrap().to_owned();
+    let [first, second] = [0, 1].map(|disk| volume.disks[disk].display().to_string());
+    let points = |ran: Ran| {
+        let said = format!("{}{}", ran.out, ran.err);
+        let is_misleading =
+            ["blrcfs replace", "blrcfs recover", "salvage", "blrcfs init"].iter().any(|it| said.contains(it));
+        assert!(said.contains(&first) && !is_misleading, "{said}");
+        ran
+    };
+    for given in [&tops[..2], &tops] {
+        points(blrcfs("mount").args(given).arg(&volume.mnt).exits(1)).says(&format!("'{second}'"));
+        points(blrcfs("status").args(given).exits_any(&[1, 4]));
+        points(blrcfs("scrub").args(given).exits(1));
+        points(blrcfs("recover").arg("--force").args(given).exits(1));
+        points(blrcfs("destroy").args(["--id", &id]).args(given).exits(1));
+        points(blrcfs("init").args(given).exits(1));
+    }
+    let members = volume.disks.clone();
+    volume.disks[0].pop();
+    volume.mount(&[]);
+    points(volume.command("status").exits(3)).says("Next: unmount");
+    points(volume.command("replace").arg("0").arg(&tops[0]).exits(1));
+    volume.disks = members;
+    volume.remount(&[]);
+    volume.wait_for_rest();
+    volume.unmount();
+}
+
+#[test]
+fn find_prints_a_config_that_mounts_and_says_what_is_amiss() {
+    let mut volume = Scratch::new(4);
+    volume.disks[0].push("it's \"a\" [disk]");
+    fs::create_dir(&volume.disks[0]).unwrap();
+    volume.init(&["--tolerate", "2"]);
+    let [old, backup] = ["old", "backup"].map(|name| volume.home.join(name));
+    copy(&volume.disks[1], &old);
+    volume.mount(&[]);
+    volume.write("film", b"kept");
+    let find = || {
+        let mut command = blrcfs("find");
+        command.arg(&volume.home);
+        command
+    };
+    let found = |field: &str| find().arg("--json").exits(0).json()["volumes"][0][field].clone();
+    assert_eq!([found("mountpoint"), found("disks")], [json!(volume.mnt), json!(volume.disks)]);
+    volume.signal(Signal::SIGSTOP);
+    assert_eq!(found("disks"), json!(volume.disks));
+    blrcfs("find").arg(&volume.mnt).exits(1).says("in a mounted volume").says("no volume was found");
+    volume.signal(Signal::SIGCONT);
+    volume.unmount();
+
+    copy(&volume.disks[2], &backup);
+    [&volume.disks[1], &volume.disks[3]].iter().for_each(|disk| fs::remove_dir_all(disk).unwrap());
+    let times = || Command::new("stat").args(["-c", "%x %y %z"]).args([&old, &old.join("roots")]).exits(0).out;
+    let before = times();
+    assert_eq!([found("missing"), found("stale")], [json!([3]), json!([1])]);
+    assert_eq!(found("disks"), json!([volume.disks[0], volume.disks[2], old]));
+    let config =
+        find().arg("--mountpoint").arg(&volume.mnt).exits(0).says("backup is a copy of").says("disk 3 is missing");
+    assert_eq!(times(), before);
+    fs::write(volume.home.join("pool.toml"), config.out).unwrap();
+    volume.mount_with(blrcfs("mount").args(["--foreground", "--config"]).arg(volume.home.join("pool.toml")));
+    volume.expect("film", b"kept");
+    volume.unmount();
+    blrcfs("find").arg(volume.home.join("pool.toml")).exits(1).says("give a directory");
+}
+
+#[test]
+fn find_keeps_volumes_and_diverged_halves_apart() {
+    let mut volume = Scratch::new(2);
+    volume.init(&[]);
+    let halves = std::mem::take(&mut volume.disks);
+    for half in &halves {
+        volume.disks = vec![half.clone()];
+        volume.mount(&["-o", "degraded"]);
+        volume.write("file", b"its own");
+        volume.unmount();
+    }
+    volume.disks.clear();
+    let others = [(); 2].map(|()| volume.add_dir());
+    volume.init(&[]);
+    let found = blrcfs("find").arg("--json").arg(&volume.home).exits(0).says("have diverged").json();
+    let disks = Vec::from_iter(found["volumes"].as_array().unwrap().iter().map(|volume| &volume["disks"]));
+    assert_eq!(json!(disks), json!([[halves[0]], [halves[1]], others]));
+}
+
+/// In a root of its own, where the test's filesystems are the only ones.
+#[test]
+fn plain_find_searches_every_mounted_filesystem() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.init(&[]);
+    let libraries = Command::new("ldd").arg(BINARY).exits(0).out;
+    let libraries = libraries.split_whitespace().filter(|word| word.starts_with('/'));
+    Command::new("cp").args(["--parents", "-L"]).args(libraries).arg(&volume.home).exits(0);
+    let [program, proc]: [PathBuf; 2] = ["program", "proc"].map(|name| volume.home.join(name));
+    fs::write(&program, "").and_then(|()| fs::create_dir(&proc)).unwrap();
+    Command::new("mount").args(["--bind", BINARY]).arg(&program).exits(0);
+    Command::new("mount").args(["-t", "proc", "proc"]).arg(&proc).exits(0);
+    let found = Command::new("chroot").arg(&volume.home).args(["/program", "find", "--json"]).exits(0).json();
+    assert_eq!([&found["volumes"][0]["disks"], &found["notices"]], [&json!(["/disk0", "/disk1"]), &json!([])]);
 }
 
 #[test]

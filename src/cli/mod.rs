@@ -4,6 +4,7 @@ mod choice;
 mod codes;
 mod destroy;
 mod files;
+mod find;
 pub mod follow;
 pub mod fstab;
 mod generate;
@@ -56,6 +57,7 @@ pub enum Command {
     Mount(mount::Args),
     #[command(alias = "umount")]
     Unmount(unmount::Args),
+    Find(find::Args),
     Status(status::Args),
     Web(web::Args),
     Import(import::Args),
@@ -150,6 +152,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Init(args) => done(init::run(args)),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
+        Command::Find(args) => done(args.run()),
         Command::Status(args) => status::run(args),
         Command::Web(args) => done(args.run()),
         Command::Import(args) => done(args.run()),

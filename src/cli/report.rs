@@ -296,7 +296,12 @@ pub fn next_step(status: &Status, subject: &Subject) -> String {
     if matches!(subject, Subject::LeftOver) {
         return "Next: free the disks as the note above says, and mount the volume again".into();
     }
-    let paths: Vec<String> = status.disks.iter().map(|disk| quote(&disk.path)).collect();
+    let paths = Vec::from_iter(status.disks.iter().map(|disk| quote(disk.found_at.as_ref().unwrap_or(&disk.path))));
+    if find(|disk| disk.found_at.is_some()).is_some() {
+        let (first, point) =
+            if let Subject::Mounted(it) = subject { ("unmount, then ", quote(it)) } else { ("", "MOUNTPOINT".into()) };
+        return format!("Next: {first}give the disks' own directories: blrcfs mount {} {point}", paths.join(" "));
+    }
     if status.needs_recovery {
         let first = if away.is_some() { "reconnect the disks that are away. If they are gone for good, " } else { "" };
         let then = match subject {

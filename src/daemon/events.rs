@@ -279,6 +279,7 @@ pub mod tests {
             out_of_inodes: false,
             slow: false,
             reason: None,
+            found_at: None,
             size_bytes: 1000,
             used_bytes: 0,
             lacking_bytes: 0,

@@ -10,7 +10,7 @@ use super::control::{Daemon, UNREACHABLE};
 use super::mounts::{MountTable, clear_dead, trigger_automounts};
 use super::settings::Settings;
 use super::{leftover, paths, process};
-use crate::disk::Host;
+use crate::disk::{Host, search};
 use crate::status::Status;
 use crate::text::escape_path;
 use crate::volume::Volume;
@@ -42,7 +42,7 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
     if !settings.volume.inspect {
         wait_for_predecessor(host, &dirs)?;
     }
-    check_mountpoint(host, point)?;
+    check_mountpoint(point)?;
     Ok(dirs)
 }
 
@@ -74,7 +74,7 @@ fn wait_for_predecessor(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-fn check_mountpoint(host: &Arc<dyn Host>, point: &Path) -> Result<()> {
+fn check_mountpoint(point: &Path) -> Result<()> {
     let name = escape_path(point);
     if clear_dead(point)? {
         log::info!("cleared the dead mount at {name}");
@@ -86,7 +86,7 @@ fn check_mountpoint(host: &Arc<dyn Host>, point: &Path) -> Result<()> {
     let mut entries =
         point.read_dir().with_context(|| format!("cannot use the mount point {name}; make it an empty directory"))?;
     for dir in point.ancestors() {
-        if Volume::identify(host, &[dir.to_owned()]).is_ok() {
+        if matches!(search::disk_at(dir), Ok(Some(_))) {
             ensure!(dir != point, "{name} is a disk of a volume; {FORGOTTEN}");
             bail!("the mount point {name} lies inside the disk {}; choose one outside the disks", escape_path(dir));
         }

@@ -16,6 +16,7 @@ mod pulse;
 mod reader;
 mod real;
 pub mod record;
+pub mod search;
 mod site;
 mod slow_blocks;
 mod uuid;
@@ -86,6 +87,10 @@ pub trait Dir: Send + Sync {
     fn site(&self) -> Site;
     fn backing(&self) -> Backing {
         Backing::default()
+    }
+    /// The disks that a glance shows to lie beneath it, for when it has turned out to be none itself.
+    fn disks_below(&self) -> Vec<search::Sighting> {
+        Vec::new()
     }
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>>;
     fn length(&self, name: &str) -> io::Result<u64>;

@@ -23,8 +23,12 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use rustix::param::page_size;
 
 use super::lock::DirLock;
+use super::search::{Finding, Sighting, search};
 use super::{Access, BLOCK, Backing, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
+
+const GLANCE_DEPTH: usize = 3;
+const GLANCE_TIME: Duration = Duration::from_secs(1);
 
 pub fn real_host() -> Arc<dyn Host> {
     Arc::new(RealHost { started: Instant::now() })
@@ -157,6 +161,16 @@ impl Dir for RealDir {
 
     fn backing(&self) -> Backing {
         site::backing(&self.top)
+    }
+
+    fn disks_below(&self) -> Vec<Sighting> {
+        let (top, mut disks) = (&self.site.real_path, Vec::new());
+        search(top, GLANCE_DEPTH, GLANCE_TIME, |finding| {
+            if let Finding::Disk(Sighting { path, label }) = finding {
+                disks.extend(path.strip_prefix(top).map(|below| Sighting { path: self.path.join(below), label }));
+            }
+        });
+        disks
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<OsString>> {

@@ -29,6 +29,11 @@ impl Doomed {
     pub fn find(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Doomed> {
         let mut found = examine_given(host, dirs, &Options::default())?;
         let volume = choose_volume(&found)?;
+        let hides_one =
+            |one: &&Found| one.disks_below().iter().any(|it| it.label.is_some_and(|it| it.volume == volume));
+        if let Some(above) = found.iter().find(hides_one) {
+            refuse!("{}; give that directory, or leave it out. Nothing was removed", above.excuse());
+        }
         let has_shards =
             |one: &Found| matches!(one.drive.submit(Lane::Write, |_, dir| Ok(shard::any_in(dir))).wait(), Ok(true));
         let unlabelled = found.extract_if(.., |one| matches!(one.content, Ok(Content::Unlabelled { .. })));

@@ -17,6 +17,8 @@ mod report;
 
 mod destroy;
 
+mod survey;
+
 #[cfg(any(test, fuzzing))]
 #[cfg_attr(fuzzing, allow(dead_code))]
 pub mod testing;
@@ -29,6 +31,7 @@ pub use reconfigure::{
     use_spare,
 };
 pub use report::{disk_statuses, notices, unusable};
+pub use survey::{Surveyed, survey};
 #[cfg(any(test, fuzzing))]
 pub use testing::open;
 pub use write_off::WriteOff;

@@ -27,6 +27,7 @@ use crate::store::members::examine::{self, Found, examine, examine_given};
 use crate::store::members::write_off::take_back;
 use crate::store::members::{Device, Membership, Notices};
 use crate::store::wiring::Store;
+use crate::text::quote;
 
 /// With more segments than this, disks that hold the newest root are scanned after mounting.
 const PROMPT_SCAN_SEGMENTS_MAX: usize = 4096;
@@ -107,7 +108,10 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
     let notices = Notices::new(!options.inspect && !goal.is_trial);
     let store = Store::new(host, options, notices, &root, code);
     store.discovery.watched().add(dirs);
-    others.iter().for_each(|one| store.notices.ignore(&one.drive, one.excuse()));
+    for one in &others {
+        store.notices.note_disks_below(one);
+        store.notices.ignore(&one.drive, one.excuse());
+    }
     let commits = commits::list(&root, &ours);
     attach_all(&store, ours);
     let journal = load(&store, &root, commits, goal)
@@ -120,6 +124,9 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
 
 /// Returns the journal records that extend the commit.
 fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Result<Option<Vec<Vec<u8>>>> {
+    if let Some(remedy) = overlooked(store).filter(|_| goal.is_recovery) {
+        refuse!("nothing was given up, since some disks are here but were not named; {remedy}");
+    }
     // The ring of a volume of format 1 or 2 may have lost its earlier roots to mounts that were refused.
     if let [only] = commits[..]
         && let Some(manifest) = previous_record(&store.members.view(), &store.reader, &store.pages, only.manifest)
@@ -163,10 +170,12 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
         begin_mount(store, promised, options.degraded)?;
         staying.iter().for_each(|disk| log::info!("{} is back, and stays in the volume", members.name(disk)));
     } else if !members.may_start_writing() && !options.inspect {
+        let remedy = overlooked(store).unwrap_or_else(|| {
+            let or_else = if options.salvage { "" } else { ", or mount with `-o degraded` to write anyway" };
+            format!("reconnect {}{or_else}", members.name_absent())
+        });
         let notice = format!(
-            "no more than half of the disks are here, so the volume is read-only and may be out of date; reconnect {}{}",
-            members.name_absent(),
-            if options.salvage { "" } else { ", or mount with `-o degraded` to write anyway" }
+            "no more than half of the disks are here, so the volume is read-only and may be out of date; {remedy}"
         );
         store.notices.post(Path::new(""), notice);
     }
@@ -231,6 +240,9 @@ fn takes_damage(store: &Store, goal: Goal) -> bool {
 
 fn check_decodable(store: &Store, goal: Goal) -> Result<()> {
     if !decodes(store) && !takes_damage(store, goal) {
+        if let Some(remedy) = overlooked(store) {
+            refuse!("too few disks to decode the volume; {remedy}");
+        }
         refuse!(
             "too few disks to decode the volume; missing: {}. Reconnect them, or mount with `-o ro,salvage` to read what is left. If they are gone for good, `blrcfs recover` makes that writable{}",
             store.members.view().name_absent(),
@@ -238,6 +250,15 @@ fn check_decodable(store: &Store, goal: Goal) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// What to do about absent disks that lie beneath the directories given.
+fn overlooked(store: &Store) -> Option<String> {
+    let members = store.members.view();
+    let absent = (members.all() - members.online()).iter().map(|disk| members.records()[&disk].disk);
+    let dirs = absent.filter_map(|disk| store.notices.found_at(disk)).map(|dir| quote(&dir));
+    dirs.reduce(|all, next| format!("{all} {next}"))
+        .map(|dirs| format!("give these in place of the directories above them: {dirs}"))
 }
 
 fn is_small(store: &Store) -> bool {

@@ -34,7 +34,9 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         _ if member.blank => DiskState::Rebuilding,
         _ => DiskState::Stale,
     };
+    let found_at = store.notices.found_at(member.disk).filter(|_| state == DiskState::Missing);
     let reason = match state {
+        _ if let Some(path) = &found_at => Some(format!("it is in {path}, and the directory above was given instead")),
         DiskState::Missing | DiskState::Failed => {
             fault.map(|fault| fault.to_string()).or_else(|| store.notices.about(Path::new(&member.path)))
         }
@@ -65,6 +67,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         out_of_inodes: room.is_out_of_inodes(),
         slow: is_slow,
         reason,
+        found_at,
         size_bytes: room.size,
         used_bytes: (usage.data_bytes + catalog).saturating_sub(usage.lacking_bytes),
         lacking_bytes: usage.lacking_bytes,

@@ -19,6 +19,7 @@ use crate::disk::label::{DiskId, VolumeId};
 use crate::error::{Result, refuse};
 use crate::store::format::root::Root;
 use crate::store::ids::MountEpoch;
+use crate::text::{escape_path, quote};
 
 /// The volume that most of the directories belong to.
 pub fn choose_volume(found: &[Found]) -> Result<VolumeId> {
@@ -38,9 +39,12 @@ pub fn choose_volume(found: &[Found]) -> Result<VolumeId> {
             let excuses: Vec<String> = found.iter().map(Found::excuse).collect();
             let is_denied =
                 |one: &Found| matches!(&one.content, Err(fault) if fault.kind == std::io::ErrorKind::PermissionDenied);
-            let remedy = match found.iter().any(is_denied) {
-                true => "Run this as the disks' owner, or with sudo",
-                false => "Mount the disks first, or make a volume with `blrcfs init`",
+            let below = found.iter().flat_map(Found::disks_below).map(|disk| quote(&escape_path(&disk.path)));
+            let remedy = match below.reduce(|all, next| format!("{all} {next}")) {
+                Some(dirs) => format!("Give the directories that have the labels: {dirs}"),
+                None if found.iter().any(is_denied) => "Run this as the disks' owner, or with sudo".into(),
+                None => "Mount the disks first, look for them with `blrcfs find`, or make a volume with `blrcfs init`"
+                    .into(),
             };
             refuse!("no blrcfs volume was found: {}. {remedy}", excuses.join("; "))
         }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::device::read_file;
 use crate::disk::label::{Label, VolumeId};
 use crate::disk::record::Unusable;
+use crate::disk::search::Sighting;
 use crate::disk::{BLOCK, Drive, Fault, Host, Lane, Lock, Pending, names};
 use crate::error::{Result, refuse};
 use crate::options::Options;
@@ -30,6 +31,8 @@ pub enum Content {
     Unlabelled {
         any: Option<String>,
         foreign: Option<String>,
+        /// What may have been meant, such as `DIR/blrcfs`.
+        below: Vec<Sighting>,
     },
     Newer(u32),
     Labelled {
@@ -65,6 +68,15 @@ impl Found {
         self.label().is_some_and(|(label, _)| label.volume == volume)
     }
 
+    pub fn disks_below(&self) -> &[Sighting] {
+        if let Ok(Content::Unlabelled { below, .. }) = &self.content { below } else { &[] }
+    }
+
+    fn names_below(&self) -> String {
+        let names = Vec::from_iter(self.disks_below().iter().take(DISKS_MAX).map(|disk| escape_path(&disk.path)));
+        names.join(" and ")
+    }
+
     /// Why it is not a disk of the volume that is being mounted.
     pub fn excuse(&self) -> String {
         let name = self.name();
@@ -72,6 +84,9 @@ impl Found {
             Err(fault) if fault.is_missing() => format!("{name} does not exist"),
             Err(fault) => format!("{name} cannot be read: {fault}"),
             Ok(Content::Unlabelled { any: None, .. }) => format!("{name} is empty, so its disk may not be mounted"),
+            Ok(Content::Unlabelled { below, .. }) if !below.is_empty() => {
+                format!("{name} has no blrcfs label, but there is one in {}", self.names_below())
+            }
             Ok(Content::Unlabelled { .. }) => format!("{name} has no blrcfs label"),
             Ok(Content::Newer(version)) => format!(
                 "{name} was written by a newer blrcfs (format {version}, with features that this one does not know); upgrade blrcfs to use it"
@@ -88,6 +103,10 @@ impl Found {
             Ok(Content::Unlabelled { any: None, .. }) => Ok(()),
             Ok(Content::Unlabelled { foreign: None, .. }) if volume.is_some() && !has_data(&self.drive) => Ok(()),
             Ok(Content::Labelled { label, .. }) if Some(label.volume) == volume && !has_data(&self.drive) => Ok(()),
+            Ok(Content::Unlabelled { below, .. }) if !below.is_empty() => refuse!(
+                "{name} is not empty: it has a disk of a blrcfs volume in {}; `blrcfs find` prints a config that mounts that volume. For a new disk, use an empty directory",
+                self.names_below()
+            ),
             Ok(Content::Unlabelled { any: Some(entry), .. }) => {
                 refuse!("{name} is not empty (it holds `{entry}`); use an empty directory, such as a new one inside it")
             }
@@ -140,6 +159,7 @@ fn start_examining(drive: &Drive) -> Pending<Content> {
                 return Ok(Content::Unlabelled {
                     any: foreign.or(entries.first()).map(show),
                     foreign: foreign.map(show),
+                    below: foreign.map_or(Vec::new(), |_| dir.disks_below()),
                 });
             }
         };

@@ -210,6 +210,7 @@ impl Discovery {
     }
 
     fn consider(&self, found: &Found) -> Arrival {
+        self.notices.note_disks_below(found);
         if found.content.as_ref().is_err_and(|fault| !fault.is_missing()) {
             return Arrival::NotYet(Some(found.excuse()));
         }
