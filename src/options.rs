@@ -24,6 +24,7 @@ pub enum Keep {
     Whole,
 }
 
+/// A reload can change the times, the rates, `auto_defrag` and `snapshots`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     /// Write nothing at all to the disks.

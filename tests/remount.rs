@@ -253,3 +253,98 @@ fn the_daemon_stays_in_the_helpers_process_group_until_it_has_mounted() {
     assert_eq!((before, group()), (helper.id(), daemon));
     volume.command("unmount").exits(0);
 }
+
+/// Writes `home/pool.toml`, with these lines after the disks and the mount point.
+fn configure(volume: &Scratch, lines: &str) {
+    let text = format!("disks = {:?}\nmountpoint = {:?}\n{lines}\n", volume.disks, volume.mnt);
+    fs::write(volume.home.join("pool.toml"), text).unwrap();
+}
+
+fn mount_configured(volume: &Scratch, lines: &str, options: &str) {
+    configure(volume, lines);
+    volume.mount_with(
+        blrcfs("mount").args(["--foreground", "-o", options, "--config"]).arg(volume.home.join("pool.toml")),
+    );
+}
+
+fn reload(volume: &Scratch, lines: &str) -> Ran {
+    configure(volume, lines);
+    volume.command("reload").exits(0)
+}
+
+/// At the old rate, either job would take longer than any wait of a test.
+#[test]
+fn a_reload_changes_the_rate_of_a_running_job_and_starts_a_scrub_that_is_due() {
+    let mut volume = Scratch::new(2);
+    volume.init(&[]);
+    mount_configured(&volume, "scrub_rate = '64K'\nrebuild_rate = '64K'", "");
+    volume.keep("film", 1, 16 * MIB);
+    reload(&volume, "scrub_rate = '64K'\nrebuild_rate = '64K'\nscrub_every = '1s'").says("Now in force: scrub_every\n");
+    volume.wait_for_progress("scrub");
+    reload(&volume, "rebuild_rate = '64K'").says("Now in force: scrub_every, scrub_rate\n");
+    volume.wait_for_rest();
+    let new = volume.add_dir();
+    volume.command("replace").args(["--background", "0"]).arg(new).exits(0);
+    volume.wait_for_progress("rebuild");
+    reload(&volume, "");
+    volume.wait_for_rest();
+    volume.verify();
+    volume.unmount();
+}
+
+#[test]
+fn a_reload_takes_a_hook_a_log_and_a_disk_and_a_bad_file_changes_nothing() {
+    let mut volume = Scratch::on_loops(3, 64);
+    volume.init(&[]);
+    let late = volume.disks.pop().unwrap();
+    mount_configured(&volume, "low_space = 0", "");
+    volume.leave_free(volume.free_bytes() / 2);
+    let [events, log] = ["events", "new.log"].map(|name| volume.home.join(name));
+    let good = format!("low_space = 99\nhook = ['/bin/sh', '-c', 'echo $BLRCFS_EVENT >>$0', {events:?}]");
+    for (bad, complaint) in [
+        ("cache = 'lots'".into(), "line 5"),
+        ("salvage = true".into(), "read-only"),
+        (format!("log = {:?}", volume.mnt.join("log")), "inside the volume"),
+        (format!("log = {:?}", volume.home.join("absent/log")), "cannot write the log"),
+    ] {
+        configure(&volume, &format!("{good}\n{bad}"));
+        volume.command("reload").exits(1).says("nothing was changed").says(complaint);
+    }
+    reload(&volume, &good).says("Now in force: hook, low_space\n").says(&format!("lack them: {}", late.display()));
+    wait_for("the hook", || fs::read_to_string(&events).is_ok_and(|events| events.contains("space-low")));
+    volume.disks.push(late);
+    reload(&volume, &format!("log = {log:?}"));
+    volume.wait_for_disk(2, &["online", "stale"]);
+    wait_for("the log", || fs::read_to_string(&log).unwrap().contains("is back"));
+    reload(&volume, "").says("new mount: log");
+    volume.unmount();
+}
+
+#[test]
+fn a_reload_names_what_it_cannot_change_and_keeps_to_the_options_of_the_mount() {
+    let volume = Scratch::new(2);
+    volume.init(&[]);
+    mount_configured(&volume, "", "scrub_rate=1M,io=mmap");
+    let lines = "scrub_rate = '2M'\nio = 'direct'\ncache = '64M'\nnoexec = true\nsmart_type = {'/a' = 'sat,12'}";
+    reload(&volume, lines).says("in force: smart_type\n").says("mount: noexec, cache\n").says("file: scrub_rate\n");
+    let remount =
+        |options: &str| blrcfs("mount").args(["-o", &format!("remount,{options}")]).arg(&volume.mnt).run().code;
+    assert_eq!([remount("scrub_rate=2M"), remount("ro,noexec,scrub_rate=1M,smart_type=/a=sat,12")], [1, 0]);
+    blrcfs("reload").arg("--config").arg(volume.home.join("pool.toml")).exits(0).says("mount: cache\n");
+    expect_writable(&volume, false);
+    assert_eq!(remount("rw"), 0);
+    expect_writable(&volume, true);
+
+    let program = volume.home.join("blrcfs");
+    Command::new("cp").arg(BINARY).arg(&program).exits(0);
+    Command::new(program).arg("reload").arg(&volume.mnt).uid(65534).gid(65534).exits(1).says("only root");
+    volume.remount(&[]);
+    volume.command("reload").exits(1).says("not mounted from a config file");
+    volume.unmount();
+
+    // As mount(8) would call it. The mount point in the file then means nothing.
+    let file = volume.home.join("pool.toml");
+    fs::write(&file, format!("disks = {:?}\nmountpoint = '/elsewhere'", volume.disks)).unwrap();
+    Command::new(BINARY).args([&file, &volume.mnt]).args(["-o", "rw,dev,suid"]).exits(0);
+    assert!(volume.command("reload").exits(0).out.ends_with("and changed nothing.\n"));
+}

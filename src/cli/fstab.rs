@@ -74,7 +74,7 @@ pub fn run(words: Vec<OsString>) -> Result<Exit> {
         settings.mountpoint = paths::absolute(&args.mountpoint)?;
         // `mount -a` knows a line is mounted by finding its source in the mount table.
         settings.kernel.source = args.source.to_string_lossy().into_owned();
-        Ok(settings)
+        Ok(Settings { is_from_fstab: true, ..settings })
     })
 }
 

@@ -17,6 +17,7 @@ mod mount;
 mod node;
 pub mod plan;
 mod recover;
+mod reload;
 mod remount;
 pub mod report;
 mod reshape;
@@ -57,6 +58,7 @@ pub enum Command {
     Mount(mount::Args),
     #[command(alias = "umount")]
     Unmount(unmount::Args),
+    Reload(reload::Args),
     Find(find::Args),
     Status(status::Args),
     Web(web::Args),
@@ -152,6 +154,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Init(args) => done(init::run(args)),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
+        Command::Reload(args) => done(args.run()),
         Command::Find(args) => done(args.run()),
         Command::Status(args) => status::run(args),
         Command::Web(args) => done(args.run()),

@@ -98,10 +98,8 @@ pub fn start(foreground: bool, options: &[String], load: impl FnOnce() -> Result
     Ok(Exit::Done)
 }
 
-fn with_options(mut settings: Settings, options: &[String]) -> Result<Settings> {
-    let applied = settings.set_list(&options.join(",")).and_then(|()| settings.check());
-    applied.map_err(|error| Usage(format!("{error:#}")))?;
-    Ok(settings)
+fn with_options(settings: Settings, options: &[String]) -> Result<Settings> {
+    Ok(settings.override_with(options).map_err(|error| Usage(format!("{error:#}")))?)
 }
 
 /// Send a test event to a hook, and wait for it

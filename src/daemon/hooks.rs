@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
@@ -56,6 +57,7 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
 
 pub struct Hooks {
     queue: Sender<Task>,
+    settings: Arc<Mutex<Settings>>,
     recent: Mutex<VecDeque<PastEvent>>,
 }
 
@@ -68,16 +70,22 @@ enum Task {
 impl Hooks {
     pub fn start(settings: &Settings) -> Result<Hooks> {
         let (queue, tasks) = bounded(QUEUE_MAX);
-        let settings = std::sync::Arc::new(settings.clone());
+        let settings = Arc::new(Mutex::new(settings.clone()));
+        let current = settings.clone();
         process::spawn("hooks", move || {
             for task in tasks {
                 if let Task::Run(event) = task {
-                    let settings = settings.clone();
+                    let settings = current.lock().clone();
                     process::within(TURN, move || run(&settings, &event).map_err(|error| log::error!("{error:#}")));
                 }
             }
         })?;
-        Ok(Hooks { queue, recent: Mutex::default() })
+        Ok(Hooks { queue, settings, recent: Mutex::default() })
+    }
+
+    /// Hooks that start from now on go by these.
+    pub fn configure(&self, settings: &Settings) {
+        self.settings.lock().clone_from(settings);
     }
 
     /// Logs the event and queues its hook. Never waits.

@@ -170,7 +170,7 @@ impl Listing {
     }
 
     /// Reads the file anew each time, since its owner may have changed it.
-    fn read(&self, path: &Path) -> Result<(ConfigFile, Vec<PathBuf>)> {
+    pub fn read(&self, path: &Path) -> Result<(ConfigFile, Vec<PathBuf>)> {
         let file = ConfigFile::read(path, &self.mountpoint)?;
         let entries = config::disks_in(&file.bytes).context("it has a mistake")?;
         let ours = Vec::from_iter(self.volume.roster().into_values().flatten());

@@ -17,6 +17,7 @@ pub mod mounts;
 pub mod paths;
 mod preflight;
 pub mod process;
+pub mod reload;
 mod remount;
 pub mod settings;
 pub mod smart;
@@ -42,6 +43,7 @@ use listing::Listing;
 use logging::Style;
 use monitor::{Monitor, notify};
 use mounts::{Mount, MountTable};
+use reload::Reloader;
 use remount::Remounts;
 use settings::Settings;
 
@@ -81,11 +83,7 @@ impl Running {
     fn start(settings: &Settings) -> Result<Running> {
         let host = crate::disk::real_host();
         let dirs = preflight::check(&host, settings)?;
-        let log = settings.log.as_ref().map(|path| {
-            let file = File::options().append(true).create(true).open(path);
-            file.with_context(|| format!("cannot write the log {}", escape_path(path)))
-        });
-        let log = log.transpose()?;
+        let log = open_log(settings)?;
         let volume = Volume::open(&host, &dirs, settings.volume.clone())?;
         Running::mount(&volume, settings, dirs, log).inspect_err(|_| {
             if let Err(error) = volume.close() {
@@ -110,6 +108,7 @@ impl Running {
         let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
         let hooks = Arc::new(Hooks::start(settings)?);
         let listing = Arc::new(Listing::new(volume, settings));
+        let reloader = Arc::new(Reloader::new(volume, &hooks, &listing, settings));
         volume.start();
         let session = fuse::mount(volume.fs().clone(), point, &options).with_context(|| {
             format!("cannot mount at {name} (that takes /dev/fuse and, for a user other than root, fusermount3 and a mount point of their own)")
@@ -118,13 +117,14 @@ impl Running {
         let rest = || {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
-            let remounts = Remounts::start(volume, &session, settings, &mount)?;
+            let remounts = Remounts::start(volume, &session, &reloader, &mount)?;
             let mounted = Mounted {
                 mount: mount.clone(),
                 session: session.clone(),
                 remounts,
                 listing: listing.clone(),
                 hooks: hooks.clone(),
+                reloader: reloader.clone(),
             };
             let server = Server::start(volume, Some(mounted))?;
             let how = if options.read_only { " read-only" } else { "" };
@@ -136,7 +136,7 @@ impl Running {
             leave_the_terminal(log.as_ref())?;
             say_so();
             notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
-            let monitor = Monitor::start(volume, settings, &hooks, listing, dirs)?;
+            let monitor = Monitor::start(volume, &reloader, &hooks, listing, dirs)?;
             Ok(Running { session: session.clone(), mount, server, signals, hooks, monitor })
         };
         rest().inspect_err(|_| drop(session.unmount()))
@@ -180,6 +180,14 @@ impl Running {
         }
         ended
     }
+}
+
+fn open_log(settings: &Settings) -> Result<Option<File>> {
+    let open = |path: &PathBuf| {
+        let file = File::options().append(true).create(true).open(path);
+        file.with_context(|| format!("cannot write the log {}", escape_path(path)))
+    };
+    settings.log.as_ref().map(open).transpose()
 }
 
 /// Sends the log where it belongs from now on, and lets a waiting `blrcfs mount` return.

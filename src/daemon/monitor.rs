@@ -1,4 +1,4 @@
-//! The daemon's rounds: events, news for systemd, disks that globs have come to match, and disks
+//! The daemon's rounds: events, news for systemd, disks that a glob or a reload has come to name, and disks
 //! that the config file need no longer list.
 
 use std::path::PathBuf;
@@ -13,7 +13,7 @@ use sd_notify::NotifyState;
 use super::events::{Told, summary, word};
 use super::hooks::Hooks;
 use super::listing::Listing;
-use super::settings::Settings;
+use super::reload::Reloader;
 use super::smart::Poller;
 use super::{logging, paths, process};
 use crate::status::Status;
@@ -32,25 +32,25 @@ pub struct Monitor {
 struct Lookout {
     volume: Arc<Volume>,
     hooks: Arc<Hooks>,
-    low_space: u64,
+    reloader: Arc<Reloader>,
     told: Told,
-    smart: Option<(Poller, Duration, super::smart::DeviceTypes)>,
+    smart: Option<Poller>,
 }
 
 impl Monitor {
     pub fn start(
         volume: &Arc<Volume>,
-        settings: &Settings,
+        reloader: &Arc<Reloader>,
         hooks: &Arc<Hooks>,
         listing: Arc<Listing>,
         dirs: Vec<PathBuf>,
     ) -> Result<Monitor> {
         let (alive, ended) = bounded(0);
-        volume.expect_smart(settings.smart_every.is_some());
+        let settings = reloader.settings();
         // On a thread of its own, since listing a directory can hang.
-        if settings.disks.iter().any(|disk| paths::is_glob(disk)) {
-            let (volume, settings, ended) = (volume.clone(), settings.clone(), ended.clone());
-            process::spawn("globs", move || follow_globs(&volume, &settings, dirs, &ended))?;
+        if settings.config.is_some() || settings.disks.iter().any(|disk| paths::is_glob(disk)) {
+            let (volume, reloader, ended) = (volume.clone(), reloader.clone(), ended.clone());
+            process::spawn("globs", move || follow_globs(&volume, &reloader, dirs, &ended))?;
         }
         // Likewise, since the config file may be on any disk.
         if settings.config.is_some() {
@@ -64,9 +64,9 @@ impl Monitor {
         let lookout = Arc::new(Mutex::new(Some(Lookout {
             volume: volume.clone(),
             hooks: hooks.clone(),
-            low_space: settings.low_space,
+            reloader: reloader.clone(),
             told: Told::default(),
-            smart: settings.smart_every.map(|every| (Poller::default(), every, settings.smart_types.clone())),
+            smart: Some(Poller::default()),
         })));
         let shared = lookout.clone();
         process::spawn("monitor", move || {
@@ -89,12 +89,14 @@ impl Monitor {
 
 impl Lookout {
     fn round(&mut self) {
+        let settings = self.reloader.settings();
+        self.volume.expect_smart(settings.smart_every.is_some());
         let was_read_only = self.volume.is_read_only();
         let status = self.volume.status();
         if was_read_only || self.volume.is_read_only() {
             self.told.expect_no_writes();
         }
-        for event in self.told.news(&status, self.low_space) {
+        for event in self.told.news(&status, settings.low_space) {
             self.hooks.raise(event);
         }
         notify(&[NotifyState::Status(&headline(&status))]);
@@ -103,8 +105,8 @@ impl Lookout {
         } else {
             log::error!("a background thread has stalled; if that lasts, mount again");
         }
-        if let Some((poller, every, types)) = &mut self.smart {
-            poller.poll(&self.volume, *every, types);
+        if let Some((poller, every)) = self.smart.as_mut().zip(settings.smart_every) {
+            poller.poll(&self.volume, every, &settings.smart_types);
         }
         logging::tick();
     }
@@ -132,8 +134,9 @@ fn pause(ended: &Receiver<()>, time: Duration) -> bool {
     ended.recv_timeout(time) == Err(RecvTimeoutError::Timeout)
 }
 
-fn follow_globs(volume: &Volume, settings: &Settings, mut known: Vec<PathBuf>, ended: &Receiver<()>) {
+fn follow_globs(volume: &Volume, reloader: &Reloader, mut known: Vec<PathBuf>, ended: &Receiver<()>) {
     while pause(ended, GLOBS_EVERY) {
+        let settings = reloader.settings();
         let found = paths::expand(&settings.disks, &settings.mountpoint);
         for dir in found.inspect_err(|error| log::warn!("{error:#}")).unwrap_or_default() {
             if known.contains(&dir) {

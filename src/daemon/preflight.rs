@@ -30,6 +30,16 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
         bail!("no directory matches {}; mount the disks, or correct the pattern", escape_path(pattern));
     }
     paths::keep_apart(&dirs, point)?;
+    check_files(settings, point)?;
+    if !settings.volume.inspect {
+        wait_for_predecessor(host, &dirs)?;
+    }
+    check_mountpoint(point)?;
+    Ok(dirs)
+}
+
+/// Refuses a hook, log or cache that the daemon could reach only through its own mount.
+pub fn check_files(settings: &Settings, point: &Path) -> Result<()> {
     let table = MountTable::read()?;
     let hook = settings.hook.first().map(Path::new);
     for path in hook.into_iter().chain(settings.log.as_deref()).chain(settings.volume.catalog_cache.as_deref()) {
@@ -39,11 +49,7 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
             escape_path(path)
         );
     }
-    if !settings.volume.inspect {
-        wait_for_predecessor(host, &dirs)?;
-    }
-    check_mountpoint(point)?;
-    Ok(dirs)
+    Ok(())
 }
 
 /// The engine waits for a daemon that is closing its disks. This covers the time before that,

@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 
 use super::mounts::{Mount, MountTable, SuperFlags};
 use super::process;
-use super::settings::{Settings, split_list};
+use super::reload::Reloader;
+use super::settings::split_list;
 use crate::fuse::Session;
 use crate::mountinfo;
 use crate::volume::Volume;
@@ -26,7 +27,7 @@ const LOOK_EVERY_MILLISECONDS: u16 = 1000;
 pub struct Remounts {
     volume: Arc<Volume>,
     session: Session,
-    settings: Settings,
+    reloader: Arc<Reloader>,
     device: String,
     /// The flags last acted on, or `None` once the daemon is stopping. Held for a whole change.
     flags: Mutex<Option<SuperFlags>>,
@@ -35,11 +36,16 @@ pub struct Remounts {
 }
 
 impl Remounts {
-    pub fn start(volume: &Arc<Volume>, session: &Session, settings: &Settings, mount: &Mount) -> Result<Arc<Remounts>> {
+    pub fn start(
+        volume: &Arc<Volume>,
+        session: &Session,
+        reloader: &Arc<Reloader>,
+        mount: &Mount,
+    ) -> Result<Arc<Remounts>> {
         let remounts = Arc::new(Remounts {
             volume: volume.clone(),
             session: session.clone(),
-            settings: settings.clone(),
+            reloader: reloader.clone(),
             device: mount.device.clone(),
             flags: Mutex::new(Some(mount.flags)),
             is_read_only: mount.flags.read_only.into(),
@@ -61,8 +67,11 @@ impl Remounts {
     fn adopt(&self, flags: SuperFlags) -> Result<()> {
         self.session.set_sync(flags.sync);
         self.is_read_only.fetch_or(flags.read_only, SeqCst);
-        let outcome =
-            if flags.read_only { self.forbid_writes() } else { self.allow_writes(self.settings.volume.degraded) };
+        let outcome = if flags.read_only {
+            self.forbid_writes()
+        } else {
+            self.allow_writes(self.reloader.settings().volume.degraded)
+        };
         self.is_read_only.store(flags.read_only, SeqCst);
         outcome
     }
@@ -72,12 +81,13 @@ impl Remounts {
     pub fn prepare(&self, options: &[String], writable: bool) -> Result<()> {
         let flags = self.flags.lock();
         ensure!(flags.is_some(), STOPPING);
-        let mut wanted = self.settings.clone();
+        let current = self.reloader.settings();
+        let mut wanted = (*current).clone();
         for option in split_list(&options.join(",")) {
             wanted.set_list(&option)?;
-            if !wanted.differs_only_by_remount(&self.settings) {
+            if !wanted.differs_only_by_remount(&current) {
                 bail!(
-                    "{option} differs from what the volume was mounted with, and cannot change while it is; leave it out, or unmount and mount again"
+                    "{option} differs from what the volume is mounted with, and cannot change by a remount; leave it out, and use `blrcfs reload` or unmount and mount again"
                 );
             }
         }

@@ -16,6 +16,10 @@ use crate::units::{format_bytes, parse_bytes, parse_duration};
 pub struct Settings {
     /// The file that they were read from.
     pub config: Option<PathBuf>,
+    /// The options that the command added, which win over the file's.
+    pub overrides: Vec<String>,
+    /// Then the mount point and `fsname` are not the file's either.
+    pub is_from_fstab: bool,
     /// Absolute paths or globs.
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
@@ -36,6 +40,8 @@ impl Default for Settings {
     fn default() -> Settings {
         Settings {
             config: None,
+            overrides: Vec::new(),
+            is_from_fstab: false,
             disks: Vec::new(),
             mountpoint: PathBuf::new(),
             volume: Options::default(),
@@ -61,6 +67,12 @@ const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail
     nolazytime default_permissions nonempty subtype";
 
 impl Settings {
+    pub fn override_with(mut self, options: &[String]) -> Result<Settings> {
+        self.set_list(&options.join(","))?;
+        self.check()?;
+        Ok(Settings { overrides: options.into(), ..self })
+    }
+
     /// Applies a list such as `ro,cache=1G`. Later options win.
     pub fn set_list(&mut self, list: &str) -> Result<()> {
         for option in split_list(list) {

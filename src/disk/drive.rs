@@ -67,7 +67,7 @@ struct Shared {
     io: IoMode,
     /// Its directory is made when it is first needed.
     is_cache: bool,
-    timeout: Duration,
+    timeout: Mutex<Duration>,
     fault: OnceLock<Fault>,
     site: OnceLock<Site>,
     /// With the uptime at which it was last looked up.
@@ -134,7 +134,7 @@ impl Drive {
             path: path.into(),
             io,
             is_cache,
-            timeout,
+            timeout: Mutex::new(timeout),
             fault: OnceLock::new(),
             site: OnceLock::new(),
             backing: Mutex::default(),
@@ -256,14 +256,16 @@ impl Drive {
         began.map_or(Duration::ZERO, |began| self.0.host.uptime().saturating_sub(began))
     }
 
+    pub fn set_timeout(&self, timeout: Duration) {
+        *self.0.timeout.lock() = timeout;
+    }
+
     pub fn enforce_deadline(&self) {
+        let timeout = *self.0.timeout.lock();
         let since_trial = || self.0.host.uptime().saturating_sub(self.0.shard_reader.excused_until());
-        if self.longest_request(0..THREADS) > self.0.timeout
-            && !self.may_be_spinning_up()
-            && since_trial() > self.0.timeout
-        {
+        if self.longest_request(0..THREADS) > timeout && !self.may_be_spinning_up() && since_trial() > timeout {
             self.0.shard_reader.note_timeout();
-            let text = format!("it did not answer within {}", crate::units::format_duration(self.0.timeout));
+            let text = format!("it did not answer within {}", crate::units::format_duration(timeout));
             self.fail(Fault::new(ErrorKind::TimedOut, &text));
         }
     }

@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use crate::disk::label::VolumeId;
 use crate::disk::{Drive, Host};
+use crate::locks::Mutex;
 use crate::options::Options;
 
 pub struct Context {
     pub host: Arc<dyn Host>,
-    /// As the mount was given them. [`Context::is_read_only`] says whether it writes now.
+    /// As the mount was given them. [`Context::is_read_only`] says whether it writes now, and
+    /// [`Context::current_options`] has those that a reload can change.
     pub options: Options,
+    current_options: Mutex<Arc<Options>>,
     pub volume: VolumeId,
     is_read_only: AtomicBool,
     /// What this mount shows lacks pages of the catalog that the disks have not given up.
@@ -25,6 +28,7 @@ impl Context {
     pub(super) fn new(host: &Arc<dyn Host>, options: Options, volume: VolumeId) -> Context {
         Context {
             host: host.clone(),
+            current_options: Mutex::new(options.clone().into()),
             options,
             volume,
             is_read_only: false.into(),
@@ -33,8 +37,17 @@ impl Context {
         }
     }
 
+    /// Ask anew for each decision.
+    pub fn current_options(&self) -> Arc<Options> {
+        self.current_options.lock().clone()
+    }
+
+    pub fn reconfigure(&self, options: &Options) {
+        *self.current_options.lock() = options.clone().into();
+    }
+
     pub(super) fn drive_at(&self, path: &Path) -> Drive {
-        Drive::new(&self.host, path, &self.options)
+        Drive::new(&self.host, path, &self.current_options())
     }
 
     pub fn is_read_only(&self) -> bool {

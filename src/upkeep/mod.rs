@@ -80,7 +80,7 @@ struct Plan {
     /// A root says what they lack.
     is_on_record: bool,
     /// When a rate limit next lets it go on, and when to try again after waiting.
-    paced_until: Duration,
+    limit: pace::Limit,
     retry_at: Duration,
     /// How long the next turn goes on although a rescan is due. It doubles with each turn that one cuts
     /// short for no lost shard, so that false alarms cannot keep a job from getting on.
@@ -265,7 +265,7 @@ impl Upkeep {
         if self.store.jobs.get().paused.contains(&kind) || self.store.context.host.uptime() < plan.retry_at {
             return false;
         }
-        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.paced_until, plan.patience);
+        let pacer = &mut Pacer::new(self, Some((kind, id)), plan.limit, plan.patience);
         let ready = pacer.begin_turn().map_err(Stop::from).and_then(|()| Ok(self.store.allocator.check_writable()?));
         let turn = ready.and_then(|()| match kind {
             JobKind::Rebuild => self.rebuild(plan, &mut work.beyond_repair, pacer),
@@ -275,7 +275,7 @@ impl Upkeep {
             JobKind::Scrub => self.scrub_some(plan, pacer),
             JobKind::Defrag => self.defrag_some(plan, pacer),
         });
-        plan.paced_until = pacer.end_turn();
+        plan.limit = pacer.end_turn();
         let turn = turn.and_then(|turn| match turn {
             Progress::Finished => self.finish(kind, id, (None, None), &work.beyond_repair),
             Progress::Scrubbed(report, error) => self.finish(kind, id, (Some(report), error), &work.beyond_repair),

@@ -11,6 +11,13 @@ const YIELD_WITHIN: Duration = Duration::from_millis(500);
 const YIELD_MAX: Duration = Duration::from_millis(500);
 const NAP: Duration = Duration::from_millis(50);
 
+/// A job's rate limit, and the uptime until which it must rest to keep to that.
+#[derive(Clone, Copy, Default)]
+pub struct Limit {
+    rate: Option<u64>,
+    until: Duration,
+}
+
 /// One turn of a job, or of the cleaner, which is none.
 pub struct Pacer<'a> {
     upkeep: &'a Upkeep,
@@ -21,29 +28,29 @@ pub struct Pacer<'a> {
     pinned: Vec<SegmentNumber>,
     reads: PerDisk<u64>,
     last_paced: Duration,
-    paced_until: Duration,
+    limit: Limit,
     /// Until then it goes on while shards may have been lost.
     patient_until: Duration,
 }
 
 impl<'a> Pacer<'a> {
-    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, paced_until: Duration, patience: Duration) -> Self {
+    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, limit: Limit, patience: Duration) -> Self {
         let (store, epoch) = (&upkeep.store, upkeep.store.members.epoch());
         let mut reads = PerDisk::default();
         DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
         let (pin_recalls, last_paced) = (store.purger.pin_recalls(), store.context.host.uptime());
         let patient_until = last_paced.saturating_add(patience);
-        Pacer { upkeep, job, epoch, pin_recalls, pinned: Vec::new(), reads, last_paced, paced_until, patient_until }
+        Pacer { upkeep, job, epoch, pin_recalls, pinned: Vec::new(), reads, last_paced, limit, patient_until }
     }
 
     /// For work that is no job. It has no rate limit, so its turns are short.
     pub fn unasked(upkeep: &'a Upkeep) -> Self {
-        Pacer::new(upkeep, None, Duration::ZERO, Duration::MAX)
+        Pacer::new(upkeep, None, Limit::default(), Duration::MAX)
     }
 
     /// Sleeps off what the last turn owes to the rate limit.
     pub fn begin_turn(&mut self) -> Result<(), Halt> {
-        if self.paced_until > self.last_paced { self.sleep_until(self.paced_until) } else { Ok(()) }
+        if self.limit.until > self.last_paced { self.rest(Duration::ZERO, true) } else { Ok(()) }
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
@@ -53,19 +60,19 @@ impl<'a> Pacer<'a> {
     /// Counts `bytes` as progress.
     pub fn pace(&mut self, bytes: u64) -> Result<(), Halt> {
         let until = self.count(bytes, bytes);
-        self.sleep_until(until.max(self.paced_until))
+        self.rest(until, true)
     }
 
     /// For work on the side, which takes the disks' time and is no progress.
     pub fn pace_aside(&mut self, bytes: u64) -> Result<(), Halt> {
         let until = self.count(bytes, 0);
-        self.sleep_until(until.max(self.paced_until))
+        self.rest(until, true)
     }
 
     /// The same for work that writers may be waiting behind. The next turn sleeps for the rate limit.
     pub fn pace_later(&mut self, bytes: u64) -> Result<(), Halt> {
         let until = self.count(bytes, 0);
-        self.sleep_until(until)
+        self.rest(until, false)
     }
 
     /// Counts progress that was made on the side.
@@ -73,17 +80,26 @@ impl<'a> Pacer<'a> {
         self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, bytes, Duration::ZERO));
     }
 
+    /// Takes up a rate that has been changed. What was owed to the old one, perhaps minutes, is forgiven.
+    fn follow_rate(&mut self) -> Limit {
+        if let Some((kind, id)) = self.job {
+            let options = self.upkeep.store.context.current_options();
+            let rate = if kind == JobKind::Scrub { options.scrub_rate } else { options.rebuild_rate };
+            if rate != self.limit.rate {
+                self.limit = Limit { rate, until: Duration::ZERO };
+                self.upkeep.registry.lock().forget_speed(id);
+            }
+        }
+        self.limit
+    }
+
     /// Returns until when to give way to applications.
     fn count(&mut self, bytes: u64, progress: u64) -> Duration {
+        let rate = self.follow_rate().rate;
         let (store, began) = (&self.upkeep.store, self.last_paced);
         let now = store.context.host.uptime();
-        let rate = match self.job {
-            Some((JobKind::Scrub, _)) => store.context.options.scrub_rate,
-            Some(_) => store.context.options.rebuild_rate,
-            None => None,
-        };
         let allowed = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
-        self.paced_until = self.paced_until.max(began) + allowed;
+        self.limit.until = self.limit.until.max(began) + allowed;
         let yielded =
             if store.context.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
         let time = allowed.max(now + yielded - began);
@@ -91,9 +107,12 @@ impl<'a> Pacer<'a> {
         now + yielded
     }
 
-    fn sleep_until(&mut self, until: Duration) -> Result<(), Halt> {
+    fn rest(&mut self, least_until: Duration, keeps_to_rate: bool) -> Result<(), Halt> {
         let host = &self.upkeep.store.context.host;
-        while self.may_go_on() && host.uptime() < until {
+        while self.may_go_on()
+            && let until = if keeps_to_rate { self.follow_rate().until.max(least_until) } else { least_until }
+            && host.uptime() < until
+        {
             host.sleep(until.saturating_sub(host.uptime()).min(NAP));
         }
         self.last_paced = host.uptime();
@@ -127,10 +146,10 @@ impl<'a> Pacer<'a> {
     }
 
     /// Returns when the rate limit lets the next turn go on.
-    pub fn end_turn(&self) -> Duration {
+    pub fn end_turn(&self) -> Limit {
         let reader = &self.upkeep.store.reader;
         let read = DiskSet::ALL.iter().map(|disk| (disk, reader.background_bytes(disk) - self.reads[disk]));
         self.job.inspect(|(_, id)| self.upkeep.registry.lock().add_reads(*id, read));
-        self.paced_until
+        self.limit
     }
 }

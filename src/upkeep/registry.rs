@@ -91,6 +91,11 @@ impl JobRegistry {
         });
     }
 
+    /// For when its speed so far says nothing of the time left.
+    pub fn forget_speed(&mut self, id: u64) {
+        self.with(id, |run| run.timed = (0, Duration::ZERO));
+    }
+
     pub fn add_reads(&mut self, id: u64, reads: impl Iterator<Item = (DiskIndex, u64)>) {
         self.with(id, |run| {
             reads.filter(|(_, bytes)| *bytes > 0).for_each(|(disk, bytes)| *run.read.entry(disk).or_default() += bytes)

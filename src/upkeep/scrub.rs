@@ -33,7 +33,13 @@ impl Upkeep {
     pub(super) fn schedule_scrub(&self) {
         let (now, clock) = (self.seconds_since_1970(), self.store.jobs.get().scrub_clock);
         // A clock that was once far ahead must not put scrubs off for years.
-        if self.store.context.options.scrub_every.is_some_and(|every| now.abs_diff(clock) >= every.as_secs().max(1)) {
+        if self
+            .store
+            .context
+            .current_options()
+            .scrub_every
+            .is_some_and(|every| now.abs_diff(clock) >= every.as_secs().max(1))
+        {
             self.begin_scrub();
         }
     }
@@ -108,7 +114,8 @@ impl Upkeep {
     /// Going on without a disk that is only retrying a bad sector would mean reading everything twice.
     fn await_retrying_disks(&self) -> Result<(), Stop> {
         let (members, context) = (self.store.members.view(), &self.store.context);
-        let patience = context.options.disk_timeout.saturating_mul(TIMEOUTS_AWAITED).max(Duration::from_secs(60));
+        let patience =
+            context.current_options().disk_timeout.saturating_mul(TIMEOUTS_AWAITED).max(Duration::from_secs(60));
         let is_retrying = |&disk: &_| {
             let slot = members.slot(disk);
             slot.device.as_ref().is_some_and(|device| device.drive.shard_reader().has_timed_out_reading())
@@ -125,7 +132,7 @@ impl Upkeep {
     fn segments_to_scrub(&self, plan: &mut Plan) -> Vec<Segment> {
         let (mut segments, mut bytes) = (Vec::new(), 0);
         while bytes < TURN_SHARD_BYTES
-            && (segments.is_empty() || self.store.context.options.scrub_rate.is_none())
+            && (segments.is_empty() || self.store.context.current_options().scrub_rate.is_none())
             && let Some(task) = plan.tasks.pop_front()
         {
             let segment = self.store.segments.pin(task.segment).filter(Segment::matters);

@@ -149,6 +149,12 @@ impl Volume {
         assemble().inspect_err(|_| admin::release(&store))
     }
 
+    /// Takes those of the options that can change while it is mounted. Jobs that are running follow.
+    pub fn reconfigure(&self, options: &Options) {
+        self.store.context.reconfigure(options);
+        [Chore::Probe, Chore::Work, Chore::Schedule].into_iter().for_each(|chore| self.wake(chore));
+    }
+
     /// Also watches these directories for members that are away.
     pub fn watch(&self, dirs: &[PathBuf]) {
         self.store.discovery.watched().add(dirs);

@@ -34,8 +34,12 @@ pub fn load(path: &Path) -> Result<Settings> {
 
 /// The entries of `disks`, as `load` would find them in a file of these bytes.
 pub fn disks_in(bytes: &[u8]) -> Result<Vec<PathBuf>> {
+    Ok(from_bytes(bytes)?.disks)
+}
+
+pub fn from_bytes(bytes: &[u8]) -> Result<Settings> {
     let text = text::decode(bytes).or_else(|| text::decode(String::from_utf8_lossy(bytes).as_bytes()));
-    Ok(parse(&plain_spaces(&text.context("it is not plain text")?))?.disks)
+    parse(&plain_spaces(&text.context("it is not plain text")?))
 }
 
 /// Text pasted from a web page has no-break spaces. Those before a line's first quote are layout.

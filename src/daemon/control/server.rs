@@ -23,6 +23,7 @@ use crate::code::{COLUMNS_MAX, Checks, Code};
 use crate::daemon::hooks::Hooks;
 use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
+use crate::daemon::reload::Reloader;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
 use crate::fs::{Epoch, Ino};
@@ -44,6 +45,7 @@ pub struct Mounted {
     pub remounts: Arc<Remounts>,
     pub listing: Arc<Listing>,
     pub hooks: Arc<Hooks>,
+    pub reloader: Arc<Reloader>,
 }
 
 pub struct Server {
@@ -219,6 +221,7 @@ impl Server {
             Request::Diff(old, new) => self.diff([Some(old), new], line).map(|()| Reply::Done)?,
             Request::IsSame(one, other) => Reply::IsSame(volume.fs().is_same(Ino(one), Ino(other))?),
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
+            Request::Reload => Reply::Reloaded(self.mounted()?.reloader.reload()?),
             Request::Identities => Reply::Identities(volume.identities()),
             Request::Remount { options, writable } => {
                 self.mounted()?.remounts.prepare(&options, writable).map(|()| Reply::Done)?

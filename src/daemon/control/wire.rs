@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
+use crate::daemon::reload::Reloaded;
 use crate::disk::Identity;
 use crate::status::{Change, JobState, Layout, ListedSnapshot, Status, Whereabouts};
 
@@ -85,6 +86,8 @@ pub enum Request {
     Import,
     /// Whether the device number in the socket's name is still this daemon's.
     HasMount,
+    /// Takes changed settings from the config file.
+    Reload,
 }
 
 impl Request {
@@ -125,6 +128,7 @@ pub enum Reply {
     Changes(Vec<Change>),
     IsSame(bool),
     HasMount(bool),
+    Reloaded(Reloaded),
     Done,
     Busy,
     Closed,

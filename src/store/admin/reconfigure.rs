@@ -82,7 +82,7 @@ pub fn add_disks(store: &Store, dirs: &[PathBuf], role: Role) -> Result<()> {
             had + dirs.len()
         );
     }
-    let devices = claim(store, examine_given(&store.context.host, dirs, &store.context.options)?, 0)?;
+    let devices = claim(store, examine_given(&store.context.host, dirs, &store.context.current_options())?, 0)?;
     watched.add(dirs);
     dirs.iter().for_each(|dir| store.notices.withdraw(dir));
     store.members.change(|members| {
@@ -98,7 +98,7 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     let mut watched = store.discovery.watched();
     store.members.view().responsive_device(disk).inspect(|device| _ = device.drive.probe(true).wait());
     let dirs = [new.to_path_buf()];
-    let found = examine_given(&store.context.host, &dirs, &store.context.options)?;
+    let found = examine_given(&store.context.host, &dirs, &store.context.current_options())?;
     let members = store.members.view();
     let Some(old) = members.records().get(&disk) else {
         refuse!("disk {disk} has just left the volume; `blrcfs status` lists those that are in it")
@@ -157,7 +157,7 @@ pub fn use_spare(store: &Store) -> bool {
         members
             .slot(disk)
             .away_since
-            .is_some_and(|since| now >= since.saturating_add(store.context.options.spare_after))
+            .is_some_and(|since| now >= since.saturating_add(store.context.current_options().spare_after))
     };
     let pair = (members.with_role(Role::Data) - members.online()).iter().filter(is_overdue).find_map(|disk| {
         let segments = store.segments.read();

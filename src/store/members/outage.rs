@@ -46,7 +46,7 @@ impl Outage {
     /// Returns false instead if the time for waiting is over. `held_since` starts as `None`.
     pub fn wait_a_moment(&self, held_since: &mut Option<Duration>) -> bool {
         locks::before_waiting();
-        let (host, timeout) = (&self.context.host, self.context.options.disk_timeout);
+        let (host, timeout) = (&self.context.host, self.context.current_options().disk_timeout);
         let now = host.uptime();
         let held_since = *held_since.get_or_insert(now);
         let Some(left_at) = self.members.view().last_departure(now) else { return false };

@@ -36,6 +36,8 @@ impl Prober {
         let sources = Vec::from_iter(members.all().iter().filter_map(|disk| members.replace_source(disk)));
         let drives =
             Vec::from_iter(members.drives(DiskSet::ALL).map(|(_, drive)| drive).chain(sources.iter().copied()));
+        let timeout = self.context.current_options().disk_timeout;
+        drives.iter().for_each(|drive| drive.set_timeout(timeout));
         Drive::share_spin_ups(&drives);
         drives.iter().for_each(|drive| drive.enforce_deadline());
         sources.iter().filter(|source| !source.has_writes_outstanding()).for_each(|source| _ = source.probe(false));

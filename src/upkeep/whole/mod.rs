@@ -45,6 +45,8 @@ pub struct Unasked {
     began_with: u64,
     /// The bytes in use when last seen, when that was, and whether they had grown much.
     growth: (u64, Duration, bool),
+    /// What `auto_defrag` was then.
+    was_allowed: bool,
 }
 
 impl Unasked {
@@ -128,7 +130,11 @@ impl Upkeep {
             work.growth = (used, now, used > work.growth.0 + COPYING_BYTES);
         }
         let is_reshaping = |(kind, _): &(JobKind, u64)| matches!(kind, JobKind::Remove | JobKind::Recode);
-        let may_move = self.store.context.options.auto_defrag
+        let is_allowed = self.store.context.current_options().auto_defrag;
+        if std::mem::replace(&mut work.was_allowed, is_allowed) != is_allowed {
+            work.settled = None;
+        }
+        let may_move = is_allowed
             && !work.growth.2
             && self.check_full_width().is_ok()
             && !self.registry.lock().running().iter().any(is_reshaping);
@@ -150,9 +156,8 @@ impl Upkeep {
         match turn {
             Ok(true) => {
                 *self.waiting_bytes.lock() = Some(pass.waiting_bytes());
-                let is_final = !pass.has_met_busy_files
-                    && !pass.has_sequel()
-                    && (pass.purpose == Purpose::Unasked || !self.store.context.options.auto_defrag);
+                let is_final =
+                    !pass.has_met_busy_files && !pass.has_sequel() && (pass.purpose == Purpose::Unasked || !is_allowed);
                 work.settled = is_final.then_some((work.began_with, end));
                 work.look_at = end + LOOK_EVERY.max(work.worked * LOOKING_SHARE);
             }
