@@ -23,6 +23,8 @@ ln -s ../bin/blrcfs usr/sbin/mount.fuse.blrcfs
 ln -s ../bin/blrcfs usr/sbin/mount.fuseblk.blrcfs
 ln -s ../../../bin/blrcfs usr/lib/systemd/system-generators/blrcfs-generator
 install -Dm644 -t usr/lib/systemd/system "$repo"/systemd/*.service
+install -Dm644 "$repo/systemd/needrestart.conf" etc/needrestart/conf.d/blrcfs.conf
+echo /etc/needrestart/conf.d/blrcfs.conf >DEBIAN/conffiles
 install -D -t usr/share/blrcfs/hooks "$repo"/systemd/hooks/*
 install -m644 -t usr/share/doc/blrcfs "$repo/README.md" "$repo/systemd/example.toml"
 install -m644 -t usr/share/doc/blrcfs/docs "$repo"/docs/*

@@ -110,6 +110,19 @@ has StatusText healthy
 has After mnt-disk7.mount
 inside systemctl status --no-pager blrcfs@pool
 
+step "A reload keeps the daemon, and needrestart leaves it alone"
+daemon=$(inside systemctl show --value --property MainPID blrcfs@pool)
+echo 'scrub_rate = "lots"' >>"$root/etc/blrcfs/pool.toml"
+inside sh -c '! systemctl reload blrcfs@pool'
+sed -i s/lots/500M/ "$root/etc/blrcfs/pool.toml"
+inside systemctl reload blrcfs@pool
+eventually inside sh -c 'journalctl --no-pager --unit blrcfs@pool | grep "changed: scrub_rate"'
+has MainPID "$daemon"
+intact
+# shellcheck disable=SC2016
+inside perl -e 'require "/etc/needrestart/conf.d/blrcfs.conf"; my ($name, $restart) = %{$nrconf{override_rc}};
+    exit !(q(blrcfs@pool.service) =~ /$name/ && !$restart)'
+
 step "The unit keeps its config file right"
 inside mkdir /var/spare
 inside chown nobody /etc/blrcfs/pool.toml

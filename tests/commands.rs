@@ -279,6 +279,19 @@ fn plain_find_searches_every_mounted_filesystem() {
 }
 
 #[test]
+fn needrestart_spares_the_volumes_and_redb_is_pinned() {
+    let conf = concat!(env!("CARGO_MANIFEST_DIR"), "/systemd/needrestart.conf");
+    let script = r#"%nrconf = (override_rc => {qr(^dbus) => 0}); do shift; die $@ if $@; my $rules = $nrconf{override_rc};
+        for my $unit (@ARGV) { print "$unit " if grep { $unit =~ /$_/ && !$rules->{$_} } keys %$rules }"#;
+    let units = ["dbus.service", "blrcfs@pool.service", "blrcfs-web.service"];
+    assert_eq!(
+        Command::new("perl").args(["-e", script, conf]).args(units).exits(0).out,
+        "dbus.service blrcfs@pool.service "
+    );
+    assert!(include_str!("../Cargo.toml").contains("\nredb = \"="));
+}
+
+#[test]
 fn the_demo_and_the_drill_run_and_clean_up() {
     require_root();
     for (script, ending) in [("demo", "Every byte survived"), ("drill", "has healed")] {
