@@ -177,6 +177,9 @@ fn commands_point_at_disks_that_lie_beneath_the_directories_given() {
     volume.disks[1].push("my data/pool");
     volume.disks[..2].iter().for_each(|disk| fs::create_dir_all(disk).unwrap());
     let id = volume.init(&[]).out.split(' ').nth(2).unwrap().to_owned();
+    volume.mount(&[]);
+    volume.keep("film", 1, MIB);
+    volume.unmount();
     let [first, second] = [0, 1].map(|disk| volume.disks[disk].display().to_string());
     let points = |ran: Ran| {
         let said = format!("{}{}", ran.out, ran.err);

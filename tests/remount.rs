@@ -321,6 +321,21 @@ fn a_reload_takes_a_hook_a_log_and_a_disk_and_a_bad_file_changes_nothing() {
 }
 
 #[test]
+fn a_reload_shortens_the_waits_for_a_hung_disk_and_for_its_spare() {
+    let mut volume = Scratch::on_loops(3, 64);
+    volume.init(&[]);
+    mount_configured(&volume, "disk_timeout = '1h'\nspare_after = '1h'", "");
+    let spare = volume.add_loop(64);
+    volume.command("add").arg("--spare").arg(&spare).exits(0);
+    reload(&volume, "disk_timeout = '2s'\nspare_after = '1s'").says("Now in force: disks, disk_timeout, spare_after\n");
+    volume.loops[0].freeze(true);
+    volume.write("file", b"goes round it");
+    wait_for("the spare", || volume.status()["disks"][0]["path"] == spare.to_str().unwrap());
+    volume.loops[0].freeze(false);
+    volume.unmount();
+}
+
+#[test]
 fn a_reload_names_what_it_cannot_change_and_keeps_to_the_options_of_the_mount() {
     let volume = Scratch::new(2);
     volume.init(&[]);
