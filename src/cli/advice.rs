@@ -48,10 +48,15 @@ impl fmt::Display for Advice {
 
 pub fn advise(status: &Status, subject: &Subject) -> Advice {
     let is_any_away = status.disks.iter().any(is_away);
-    let paths = Vec::from_iter(status.disks.iter().map(|disk| quote(&disk.path))).join(" ");
+    let paths = status.disks.iter().map(|disk| quote(disk.found_at.as_ref().unwrap_or(&disk.path)));
+    let (paths, is_misplaced) = (Vec::from_iter(paths).join(" "), status.disks.iter().any(|it| it.found_at.is_some()));
     let reconnect = "reconnect the disks that are away. If they are gone for good";
     match subject {
         Subject::LeftOver => Advice::to("free the disks as the note above says, and mount the volume again"),
+        Subject::Mounted(point) if is_misplaced => {
+            Advice::run("unmount, then give the disks' own directories", format!("blrcfs mount {paths} {}", quote(point)))
+        }
+        _ if is_misplaced => Advice::run("give the disks' own directories", format!("blrcfs mount {paths} MOUNTPOINT")),
         _ if status.needs_recovery => {
             let first = if is_any_away { format!("{reconnect}, ") } else { String::new() };
             let then = match subject {

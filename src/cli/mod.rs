@@ -5,6 +5,7 @@ mod choice;
 mod codes;
 mod destroy;
 mod files;
+mod find;
 pub mod follow;
 pub mod fstab;
 mod generate;
@@ -17,6 +18,7 @@ mod mount;
 mod node;
 pub mod plan;
 mod recover;
+mod reload;
 mod remount;
 pub mod report;
 mod reshape;
@@ -57,6 +59,8 @@ pub enum Command {
     Mount(mount::Args),
     #[command(alias = "umount")]
     Unmount(unmount::Args),
+    Reload(reload::Args),
+    Find(find::Args),
     Status(status::Args),
     Web(web::Args),
     Import(import::Args),
@@ -151,6 +155,8 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Init(args) => done(init::run(args)),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
+        Command::Reload(args) => done(args.run()),
+        Command::Find(args) => done(args.run()),
         Command::Status(args) => status::run(args),
         Command::Web(args) => done(args.run()),
         Command::Import(args) => done(args.run()),

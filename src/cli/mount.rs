@@ -30,6 +30,7 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   low_space=PERCENT    Run the hook when less is free [10%]
   catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
   smart_every=TIME     How often to ask a spinning drive for SMART data, or never [10m]
+  smart_type=TYPE      The device type for smartctl, such as sat; DIR=TYPE for one disk
   log=FILE             Log here, instead of to syslog or standard error
   allow_other          Let other users in [on for root]
   fuseblk=on|off       Take a loop device, so that sync and umount wait for the disks [on for root]
@@ -97,10 +98,8 @@ pub fn start(foreground: bool, options: &[String], load: impl FnOnce() -> Result
     Ok(Exit::Done)
 }
 
-fn with_options(mut settings: Settings, options: &[String]) -> Result<Settings> {
-    let applied = settings.set_list(&options.join(",")).and_then(|()| settings.check());
-    applied.map_err(|error| Usage(format!("{error:#}")))?;
-    Ok(settings)
+fn with_options(settings: Settings, options: &[String]) -> Result<Settings> {
+    Ok(settings.override_with(options).map_err(|error| Usage(format!("{error:#}")))?)
 }
 
 /// Send a test event to a hook, and wait for it

@@ -10,7 +10,7 @@ use super::control::{Daemon, UNREACHABLE};
 use super::mounts::{MountTable, clear_dead, trigger_automounts};
 use super::settings::Settings;
 use super::{leftover, paths, process};
-use crate::disk::Host;
+use crate::disk::{Host, search};
 use crate::status::Status;
 use crate::text::escape_path;
 use crate::volume::Volume;
@@ -30,6 +30,16 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
         bail!("no directory matches {}; mount the disks, or correct the pattern", escape_path(pattern));
     }
     paths::keep_apart(&dirs, point)?;
+    check_files(settings, point)?;
+    if !settings.volume.inspect {
+        wait_for_predecessor(host, &dirs)?;
+    }
+    check_mountpoint(point)?;
+    Ok(dirs)
+}
+
+/// Refuses a hook, log or cache that the daemon could reach only through its own mount.
+pub fn check_files(settings: &Settings, point: &Path) -> Result<()> {
     let table = MountTable::read()?;
     let hook = settings.hook.first().map(Path::new);
     for path in hook.into_iter().chain(settings.log.as_deref()).chain(settings.volume.catalog_cache.as_deref()) {
@@ -39,11 +49,7 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
             escape_path(path)
         );
     }
-    if !settings.volume.inspect {
-        wait_for_predecessor(host, &dirs)?;
-    }
-    check_mountpoint(host, point)?;
-    Ok(dirs)
+    Ok(())
 }
 
 /// The engine waits for a daemon that is closing its disks. This covers the time before that,
@@ -74,7 +80,7 @@ fn wait_for_predecessor(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-fn check_mountpoint(host: &Arc<dyn Host>, point: &Path) -> Result<()> {
+fn check_mountpoint(point: &Path) -> Result<()> {
     let name = escape_path(point);
     if clear_dead(point)? {
         log::info!("cleared the dead mount at {name}");
@@ -86,7 +92,7 @@ fn check_mountpoint(host: &Arc<dyn Host>, point: &Path) -> Result<()> {
     let mut entries =
         point.read_dir().with_context(|| format!("cannot use the mount point {name}; make it an empty directory"))?;
     for dir in point.ancestors() {
-        if Volume::identify(host, &[dir.to_owned()]).is_ok() {
+        if matches!(search::disk_at(dir), Ok(Some(_))) {
             ensure!(dir != point, "{name} is a disk of a volume; {FORGOTTEN}");
             bail!("the mount point {name} lies inside the disk {}; choose one outside the disks", escape_path(dir));
         }

@@ -45,7 +45,8 @@ impl Upkeep {
 
     /// Brings the catalog's record up to date. The caller has the turn for commands.
     pub(super) fn save_defrag(&self) -> Result<()> {
-        let files = if self.store.context.options.auto_defrag { self.fs.scattered().list() } else { Vec::new() };
+        let files =
+            if self.store.context.current_options().auto_defrag { self.fs.scattered().list() } else { Vec::new() };
         let DefragState { roots, saved } = self.defrag.lock().clone();
         let is_paused = !roots.is_empty() && self.store.jobs.get().paused.contains(&JobKind::Defrag);
         let wanted = Tidying { roots, is_paused, files };
@@ -156,7 +157,7 @@ impl Upkeep {
         if let Some(_command) = self.commands.try_take() {
             let _ = self.save_defrag();
         }
-        let next = self.fs.scattered().next_quiet(now).filter(|_| context.options.auto_defrag);
+        let next = self.fs.scattered().next_quiet(now).filter(|_| context.current_options().auto_defrag);
         let Some((ino, from)) = next.filter(|_| self.check_full_width().is_ok()) else { return false };
         let mut pacer = Pacer::unasked(self);
         match self.rewrite_if_due(ino, from) {

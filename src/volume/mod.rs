@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 pub use crate::store::admin::{DiskName, WriteOff};
+pub use drives::{Answer, Candidate, Counter, Reading, Silence};
 #[cfg(test)]
 pub use recover::RecoveryChoices;
 pub use recover::RecoveryPlan;
@@ -146,6 +147,12 @@ impl Volume {
             }
         };
         assemble().inspect_err(|_| admin::release(&store))
+    }
+
+    /// Takes those of the options that can change while it is mounted. Jobs that are running follow.
+    pub fn reconfigure(&self, options: &Options) {
+        self.store.context.reconfigure(options);
+        [Chore::Probe, Chore::Work, Chore::Schedule].into_iter().for_each(|chore| self.wake(chore));
     }
 
     /// Also watches these directories for members that are away.

@@ -98,7 +98,7 @@ impl Volume {
             let waiting = if has_unsaved { "; changes wait in memory, and a stop would lose them" } else { "" };
             format!("writes have stopped: {cause}{waiting}")
         }));
-        let options = &self.store.context.options;
+        let options = self.store.context.current_options();
         let snapshot_schedule = Some(options.snapshots.to_string()).filter(|schedule| !schedule.is_empty());
         let is_following = snapshot_schedule.is_some() && !self.is_read_only();
         let snapshot_error = self.schedule_error.lock().as_ref().filter(|_| is_following).map(Error::to_string);
