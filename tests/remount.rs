@@ -375,3 +375,22 @@ fn a_reload_starts_a_snapshot_schedule() {
     wait_for("a snapshot", || volume.status()["snapshots"] != 0);
     volume.unmount();
 }
+
+#[test]
+fn the_hook_hears_of_a_scheduled_snapshot_that_fails() {
+    let volume = Scratch::on_loops(2, 64);
+    volume.init(&[]);
+    mount_configured(&volume, "", "");
+    // A snapshot would leave no room for stores to this mapping.
+    volume.write("image", &vec![1; volume.free_bytes() * 2 / 3]);
+    let file = std::fs::File::options().read(true).write(true).open(volume.mnt.join("image")).unwrap();
+    let _mapping = memmap2::MmapRaw::map_raw(&file).unwrap();
+    let events = volume.home.join("events");
+    let hook = format!("hook = ['/bin/sh', '-c', 'echo $BLRCFS_EVENT $BLRCFS_MESSAGE >>$0', '{}']", events.display());
+    reload(&volume, &format!("snapshots = '24 hourly'\n{hook}"));
+    let heard = || std::fs::read_to_string(&events).unwrap_or_default();
+    wait_for("the alert", || heard().contains("snapshot-failed") && heard().contains("/image"));
+    assert!(!volume.command("status").exits(0).says("24 hourly, STOPPED").out.contains("nothing is needed"));
+    reload(&volume, "");
+    volume.command("status").exits(0).says("nothing is needed");
+}

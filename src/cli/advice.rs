@@ -53,9 +53,10 @@ pub fn advise(status: &Status, subject: &Subject) -> Advice {
     let reconnect = "reconnect the disks that are away. If they are gone for good";
     match subject {
         Subject::LeftOver => Advice::to("free the disks as the note above says, and mount the volume again"),
-        Subject::Mounted(point) if is_misplaced => {
-            Advice::run("unmount, then give the disks' own directories", format!("blrcfs mount {paths} {}", quote(point)))
-        }
+        Subject::Mounted(point) if is_misplaced => Advice::run(
+            "unmount, then give the disks' own directories",
+            format!("blrcfs mount {paths} {}", quote(point)),
+        ),
         _ if is_misplaced => Advice::run("give the disks' own directories", format!("blrcfs mount {paths} MOUNTPOINT")),
         _ if status.needs_recovery => {
             let first = if is_any_away { format!("{reconnect}, ") } else { String::new() };
