@@ -384,7 +384,8 @@ fn the_hook_hears_of_a_scheduled_snapshot_that_fails() {
     // A snapshot would leave no room for stores to this mapping.
     volume.write("image", &vec![1; volume.free_bytes() * 2 / 3]);
     let file = std::fs::File::options().read(true).write(true).open(volume.mnt.join("image")).unwrap();
-    let _mapping = memmap2::MmapRaw::map_raw(&file).unwrap();
+    let mapping = memmap2::MmapRaw::map_raw(&file).unwrap();
+    mapping.advise(memmap2::Advice::PopulateRead).unwrap();
     let events = volume.home.join("events");
     let hook = format!("hook = ['/bin/sh', '-c', 'echo $BLRCFS_EVENT $BLRCFS_MESSAGE >>$0', '{}']", events.display());
     reload(&volume, &format!("snapshots = '24 hourly'\n{hook}"));
