@@ -1,6 +1,7 @@
 //! `blrcfs snapshot` and its commands.
 
 use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -9,6 +10,8 @@ use super::layout::{print, print_json, table};
 use super::{report, restore, say, target};
 use crate::daemon::control::{Reply, Request};
 use crate::daemon::events::word;
+use crate::fs::Ino;
+use crate::fuse::programs;
 use crate::schedule::format_time;
 use crate::text::escape_path;
 use crate::units::format_bytes;
@@ -39,7 +42,7 @@ pub enum Command {
         /// Where the volume is mounted
         mountpoint: PathBuf,
     },
-    /// Delete a snapshot; its room comes back in the background
+    /// Delete a snapshot; its room comes back once no program is using it
     #[command(after_help = "Example:\n  blrcfs snapshot delete /srv/pool before-upgrade")]
     Delete {
         /// Where the volume is mounted
@@ -68,14 +71,17 @@ impl Command {
         match self {
             Command::Create { mountpoint, name } => create(&mountpoint, name),
             Command::List { json, mountpoint } => list(&mountpoint, json),
-            Command::Delete { mountpoint, name } => {
-                target::daemon_at(&mountpoint)?.ask(&Request::DeleteSnapshot(name.clone()))?;
-                print(&[format!("Deleted {}. Its room comes back in the background.", escape_path(name.as_ref()))])
-            }
+            Command::Delete { mountpoint, name } => delete(&mountpoint, name),
             Command::Diff { json, mountpoint, name, other } => diff(&mountpoint, Request::Diff(name, other), json),
             Command::Restore(args) => args.run(),
         }
     }
+}
+
+/// Whether one of the user's own files stands where this folder of snapshots should be.
+pub fn is_hidden(folder: &Path) -> bool {
+    let is_shut_out = |error: std::io::Error| error.kind() == std::io::ErrorKind::PermissionDenied;
+    folder.metadata().map_or_else(|error| !is_shut_out(error), |about| Ino(about.ino()) != Ino::SNAPSHOTS)
 }
 
 fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
@@ -86,16 +92,26 @@ fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
     let folder = mountpoint.join(".blrcfs/snapshots");
     match created? {
         Reply::Created(name) => {
-            if folder
-                .metadata()
-                .map_or(true, |it| std::os::unix::fs::MetadataExt::ino(&it) != crate::fs::Ino::SNAPSHOTS.0)
-            {
+            if is_hidden(&folder) {
                 say(&format!("blrcfs: a file of yours hides {}; rename it to browse or restore", escape_path(&folder)));
             }
             print(&[format!("{}/{name}", escape_path(&folder))])
         }
         other => bail!(other.unexpected()),
     }
+}
+
+fn delete(mountpoint: &Path, name: OsString) -> Result<()> {
+    let (daemon, shown) = (target::daemon_at(mountpoint)?, escape_path(name.as_ref()));
+    let about = mountpoint.join(".blrcfs/snapshots").join(&name).metadata().ok();
+    daemon.ask(&Request::DeleteSnapshot(name))?;
+    let users = about.and_then(|about| programs::in_snapshots(about.dev()).remove(&Ino(about.ino()).snapshot()?));
+    print(&[match users {
+        Some(users) => {
+            format!("Deleted {shown}. Its room comes back once it is no longer used by {}.", users.join(", "))
+        }
+        None => format!("Deleted {shown}. Its room comes back in the background."),
+    }])
 }
 
 fn list(mountpoint: &Path, json: bool) -> Result<()> {
@@ -112,9 +128,16 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
     }
     let rows = snapshots.into_iter().map(|it| {
         let by = if it.scheduled { "schedule" } else { "command" };
-        [it.name, format_time(it.created), by.into(), format_bytes(it.held_bytes)]
+        [
+            it.name,
+            format_time(it.created),
+            by.into(),
+            format_bytes(it.held_bytes),
+            if it.in_use { "yes" } else { "no" }.into(),
+        ]
     });
-    let mut lines = table(std::iter::once(["Name", "Made", "By", "Deleting it frees"].map(String::from)).chain(rows));
+    let mut lines =
+        table(std::iter::once(["Name", "Made", "By", "Deleting it frees", "In use"].map(String::from)).chain(rows));
     lines.push(format!(
         "\nTogether they hold {}. What several share is freed with the last of them.",
         format_bytes(total)

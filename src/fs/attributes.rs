@@ -54,13 +54,15 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
-        ino.check_live()?;
+        if changes.touch || changes.accessed.or(changes.modified).is_some() {
+            ino.check_live()?;
+        }
         let need = match changes.size {
             Some(size) if size <= self.attributes(ino)?.size => Need::Nothing,
             _ => Need::Commit,
         };
         loop {
-            let (inode, done) = self.change(need, |txn| {
+            let (inode, done) = self.change_attributes(ino, need, |txn| {
                 let mut inode = Inode::load(txn, ino)?;
                 let done = apply(txn, &mut inode, changes, self.now())?;
                 inode.save(txn);

@@ -211,7 +211,9 @@ impl Fs {
 pub(super) fn path(view: &impl Tables, ino: Ino, other: Option<EntryAt>) -> Result<Option<String>> {
     let top = match ino.is_live() {
         true => Some(String::new()),
-        false => Snapshot::load(view, ino.epoch())?.map(|it| format!("/.blrcfs/snapshots/{}", text::escape(&it.name))),
+        false => Snapshot::load(view, ino.epoch())?.map(|it| {
+            format!("/.blrcfs/snapshots/{}", text::escape(if it.is_lingering() { b"(deleted)" } else { &it.name }))
+        }),
     };
     Ok(top.zip(path_within(view, ino, other)?).map(|(top, path)| top + &path))
 }

@@ -352,7 +352,8 @@ impl<'a> Checker<'a> {
             tries += 1;
             name = format!("lost+found.{tries}");
         }
-        let ino = Ino(self.counters.last_ino.0.checked_add(1).ok_or(Errno::EOVERFLOW)?);
+        let ino = Some(Ino(self.counters.last_ino.0.saturating_add(1))).filter(|ino| ino.is_live());
+        let ino = ino.ok_or(Errno::EOVERFLOW)?;
         InodeCounters { last_ino: ino, ..self.counters }.save(txn);
         let set_flags = |txn: &mut Txn, flags| {
             let mut root = Inode::load(txn, Ino::ROOT)?;

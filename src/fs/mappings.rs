@@ -161,7 +161,7 @@ impl Fs {
     }
 
     fn is_any_data_shared(&self) -> bool {
-        self.catalog.is_any_data_shared() || self.roster.summary().0 > 0
+        self.catalog.is_any_data_shared() || self.roster.has_any()
     }
 
     fn may_be_exposed(&self, file: &Inode) -> bool {

@@ -69,7 +69,7 @@ pub use names::{NewFile, Rename};
 pub use notes::Note;
 pub use records::{Ino, Inode, Kind, Time};
 pub use sequential::FORGOTTEN_AFTER;
-pub use snapshots::{Epoch, Snapshot, is_fleeting};
+pub use snapshots::{Epoch, Programs, Snapshot, is_fleeting};
 pub use tidying::{ROOTS_MAX, Tidying};
 pub use walk::Walk;
 pub use xattr::SetXattr;
@@ -147,6 +147,9 @@ impl Fs {
         if let Err(errno) = self.numbers.prepare(&self.catalog) {
             log::debug!("inode numbers will be leased later: {errno}");
         }
+        if let Err(error) = self.skip_epochs_in_doubt() {
+            log::debug!("no numbers of snapshots were skipped: {error}");
+        }
         self.audit_reservations();
     }
 
@@ -186,6 +189,22 @@ impl Fs {
             could_free && self.reap().is_ok() || self.review_pledges()
         };
         self.transact(need, &reclaim, change)
+    }
+
+    /// The same for a change to an inode's owner, permissions or extended attributes, which the folders that lead to
+    /// the snapshots take too.
+    fn change_attributes<'a, T>(
+        &'a self,
+        ino: Ino,
+        need: Need,
+        change: impl FnMut(&mut Txn<'a>) -> Result<T>,
+    ) -> Result<T> {
+        if !ino.is_folder() {
+            return ino.check_live().and_then(|()| self.change(need, change));
+        }
+        let value = self.change(need, change)?;
+        self.review_roster()?;
+        Ok(value)
     }
 
     /// Every change to an inode's records goes through here, so that snapshots keep the old ones.

@@ -51,8 +51,11 @@ impl Renewal {
         let length = ((self.last.end - self.last.start) * 4).clamp(LEASE_MIN, LEASE_MAX);
         let end = catalog.change(Need::Housekeeping, |txn| {
             let mut counters = InodeCounters::load(txn)?;
-            let start = counters.last_ino.0.saturating_add(1).max(self.last.end);
-            let end = start.checked_add(skipped + length).ok_or(Errno::EOVERFLOW)?;
+            // A salvage may have had to guess the count.
+            let last = counters.last_ino.0.max(catalog.store.lineage.issued().inode);
+            let start = last.saturating_add(1).max(self.last.end);
+            let end = start.checked_add(skipped + length).filter(|&end| Ino(end - 1).is_live());
+            let end = end.ok_or(Errno::EOVERFLOW)?;
             counters.last_ino = Ino(end - 1);
             counters.save(txn);
             Ok::<_, Errno>(end)

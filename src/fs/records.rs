@@ -26,6 +26,8 @@ pub const ORPHANS: [&[u8]; 2] = [b"o", b"p"];
 pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
 /// The range of keys that list where the mover has work.
 pub const MARKS: [&[u8]; 2] = [b"q", b"r"];
+/// The range of keys that hold what has been set on `.blrcfs` and `.blrcfs/snapshots`.
+pub const FOLDERS: [&[u8]; 2] = [b"z", b"{"];
 pub const COUNTERS: &[u8] = b"n";
 
 /// An inode number. None is ever used twice.
@@ -47,8 +49,13 @@ pub enum Tag {
 impl Ino {
     pub const ROOT: Ino = Ino(1);
 
+    /// The folders' records lie apart, since nothing that goes through all files should meet them.
+    fn range(self, tag: Tag) -> &'static [u8] {
+        if self.is_folder() && matches!(tag, Tag::Inode | Tag::Xattr) { FOLDERS[0] } else { INODES[0] }
+    }
+
     pub(super) fn key(self, tag: Tag, suffix: &[u8]) -> Vec<u8> {
-        [INODES[0], &self.0.to_be_bytes(), &[tag as u8], suffix].concat()
+        [self.range(tag), &self.0.to_be_bytes(), &[tag as u8], suffix].concat()
     }
 
     pub(super) fn key_at(self, tag: Tag, number: u64) -> Vec<u8> {
@@ -57,7 +64,7 @@ impl Ino {
 
     /// The first key after all those with this tag.
     pub(super) fn key_after(self, tag: Tag) -> Vec<u8> {
-        [INODES[0], &self.0.to_be_bytes(), &[tag as u8 + 1]].concat()
+        [self.range(tag), &self.0.to_be_bytes(), &[tag as u8 + 1]].concat()
     }
 
     pub(super) fn orphan_key(self) -> Vec<u8> {
@@ -248,9 +255,7 @@ impl Inode {
             && inode.stored_bytes <= inode.size
             && times.iter().all(|time| time.nanos < NANOS_PER_SECOND);
         match sound {
-            true if ino != Ino::ROOT && ino.live() == Ino::ROOT && ino != Ino::CONTROL => {
-                Ok(Inode { ino, parent: Ino::SNAPSHOTS, ..inode })
-            }
+            true if ino.is_snapshot_root() => Ok(Inode { ino, parent: Ino::SNAPSHOTS, ..inode }),
             true => Ok(Inode { ino, parent: ino.beside(inode.parent), ..inode }),
             false => Err(damaged("inode")),
         }
@@ -258,6 +263,9 @@ impl Inode {
 
     /// Gives `ESTALE` for an inode that has been freed.
     pub(super) fn load(tables: &impl Tables, ino: Ino) -> Result<Inode> {
+        if ino.is_folder() {
+            return super::snapshots::folder(tables, ino)?.ok_or(Errno::ESTALE);
+        }
         let bytes = tables.get(&ino.key(Tag::Inode, &[]))?;
         let mut inode = Inode::decode(ino, &bytes.ok_or(Errno::ESTALE)?)?;
         if inode.flags.contains(Flags::HAS_RESERVATIONS) {

@@ -13,7 +13,7 @@ use crate::catalog::{Need, Tables, Txn};
 const NAME_BYTES_MAX: usize = 255;
 const VALUE_BYTES_MAX: usize = 64 << 10;
 /// So many of the longest names still fit in the 64 KiB that `listxattr` can return.
-const COUNT_MAX: u32 = 256;
+pub const COUNT_MAX: u32 = 256;
 const TOTAL_BYTES_MAX: u32 = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,12 +87,11 @@ impl Fs {
     }
 
     pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
-        ino.check_live()?;
         check_name(name)?;
         if value.len() > VALUE_BYTES_MAX {
             return Err(Errno::E2BIG);
         }
-        self.change(Need::Records, |txn| {
+        self.change_attributes(ino, Need::Records, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             inode.check_may_alter()?;
             match get(txn, &inode, name)? {
@@ -111,9 +110,8 @@ impl Fs {
     }
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        ino.check_live()?;
         check_name(name)?;
-        self.change(Need::Commit, |txn| {
+        self.change_attributes(ino, Need::Commit, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             inode.check_may_alter()?;
             if remove(txn, &mut inode, name)? {

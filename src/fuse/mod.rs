@@ -12,8 +12,10 @@ mod handle;
 mod loop_device;
 mod nfs;
 mod page_cache;
+pub mod programs;
 mod relay;
 mod translate;
+mod unlisted;
 mod workers;
 
 use std::io;
@@ -162,7 +164,11 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
         None => fuser::Session::new(adapter, &mountpoint, &options.config())?,
     };
     connection.kernel.get_or_init(|| session.notifier());
-    if let Err(error) = widen_read_ahead(&mountpoint) {
+    let listed = find_in_table(&mountpoint);
+    if let Some(device) = listed.as_ref().ok().and_then(device_number) {
+        connection.fs.set_program_search(move || programs::in_snapshots(device));
+    }
+    if let Err(error) = listed.and_then(|mount| widen_read_ahead(&mount)) {
         log::debug!("keeping the kernel's default read-ahead, which only root can raise: {error}");
     }
     let device = session.as_fd().try_clone_to_owned()?;
@@ -276,10 +282,18 @@ fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 }
 
 /// Finds the mount's device in the mount table, since `stat` would enter the mount.
-fn widen_read_ahead(mountpoint: &Path) -> io::Result<()> {
+fn find_in_table(mountpoint: &Path) -> io::Result<mountinfo::Line> {
     let table = std::fs::read(mountinfo::OURS)?;
     let topmost = mountinfo::parse(&table).filter(|mount| mount.point == mountpoint).last();
-    let mount = topmost.ok_or(io::ErrorKind::NotFound)?;
+    Ok(topmost.ok_or(io::ErrorKind::NotFound)?)
+}
+
+fn device_number(mount: &mountinfo::Line) -> Option<u64> {
+    let (major, minor) = mount.device.split_once(':')?;
+    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+fn widen_read_ahead(mount: &mountinfo::Line) -> io::Result<()> {
     let suffix = if mount.kind.starts_with("fuseblk") { "-fuseblk" } else { "" };
     std::fs::write(format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device), READ_AHEAD_KIB.to_string())
 }

@@ -275,7 +275,12 @@ pub fn record_seeds() -> Vec<Vec<u8>> {
         (b"D".into(), record::encode(&vec![5..99u64, 200..250])),
         (b"L".into(), record::encode(&(1u64, [("/a", "b")].as_slice()))),
     ];
-    specimen_records().iter().chain(&losses).map(|(key, value)| record_step(key, value)).collect()
+    // Nor has it a snapshot that lingers, or permissions on their folder, for which the root's inode will do.
+    let records = specimen_records();
+    let root = records.iter().find(|(key, _)| key.starts_with(b"i")).expect("the root").1.clone();
+    let folder = [&b"z"[..], &crate::fs::Ino::SNAPSHOTS.0.to_be_bytes(), &[0]].concat();
+    let of_snapshots = [([&b"x"[..], &1u64.to_be_bytes()].concat(), record::encode(&())), (folder, root)];
+    records.iter().chain(&losses).chain(&of_snapshots).map(|(key, value)| record_step(key, value)).collect()
 }
 
 /// The shard and the offset in its payload of each of the catalog's pages.

@@ -16,6 +16,13 @@ const JUMP_SECONDS: u64 = 120;
 /// Nothing is pruned for this long after that, by when the clock has usually been set right.
 const DISTRUSTED_FOR: Duration = Duration::from_secs(2 * 3600);
 
+/// A snapshot counts as in use for this long after a request, or for one turn of a minutely schedule.
+const IN_USE_FOR: Duration = Duration::from_secs(600);
+const MINUTE: Duration = Duration::from_secs(60);
+/// How often to see whether a snapshot that was spared, or that lingers, is still in use.
+const SPARED_FOR: Duration = Duration::from_secs(15);
+const SEARCH_EVERY: Duration = Duration::from_secs(5);
+
 #[derive(Default)]
 pub struct Scheduler {
     /// The last turn that was taken or skipped, and the version of the catalog before it.
@@ -24,8 +31,9 @@ pub struct Scheduler {
     booted: Option<i64>,
     prunes_from: Duration,
     retry_at: Duration,
-    /// A turn has made a snapshot, and the old ones have not been pruned since.
+    /// A turn has made a snapshot, and the old ones have not all been pruned since.
     owes_pruning: bool,
+    search_at: Duration,
 }
 
 impl Volume {
@@ -55,29 +63,42 @@ impl Volume {
         names.find(|name| self.fs.snapshot(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
     }
 
+    /// Programs that are using it go on, and it keeps its room until they are done.
     pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
+        self.fs.search_for_programs();
         self.fs.delete_snapshot(name, None)?;
         self.wake(super::Chore::Repair);
         self.sync()
     }
 
     pub fn list_snapshots(&self) -> Result<Vec<ListedSnapshot>> {
+        self.fs.search_for_programs();
         let list = |snapshot: Snapshot| {
             Ok(ListedSnapshot {
                 name: escape(&snapshot.name),
                 created: snapshot.created.seconds(),
                 held_bytes: self.fs.held_bytes(&snapshot)?,
                 scheduled: snapshot.is_scheduled,
-                in_use: false,
+                in_use: self.is_in_use(&snapshot),
             })
         };
         self.fs.snapshots()?.into_iter().map(list).collect()
+    }
+
+    fn is_in_use(&self, snapshot: &Snapshot) -> bool {
+        let schedule = &self.store.context.options.snapshots;
+        let is_minutely = schedule.turn(0) != schedule.turn(MINUTE.as_secs() as i64);
+        self.fs.is_in_use(snapshot.epoch, if is_minutely { MINUTE } else { IN_USE_FOR })
     }
 
     /// Costs nothing between turns, and reads nothing in a turn if the volume has been idle.
     pub(super) fn follow_schedule(&self) {
         let (schedule, state) = (&self.store.context.options.snapshots, &mut *self.scheduler.take());
         let (now, uptime, version) = (self.fs.now().seconds(), self.catalog.uptime(), self.catalog.version());
+        if uptime >= state.search_at && !self.fs.roster().lingering().is_empty() {
+            self.fs.search_for_programs();
+            state.search_at = uptime + SEARCH_EVERY;
+        }
         let Some(turn) = schedule.turn(now).filter(|_| !self.is_read_only()) else { return };
         let booted = now - self.store.context.host.uptime_with_suspend().as_secs() as i64;
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
@@ -86,14 +107,10 @@ impl Volume {
         let may_prune = uptime >= state.prunes_from && self.store.sleep.are_all_awake();
         let outcome = match state.last {
             _ if uptime < state.retry_at => return,
-            Some((last, _)) if last == turn && state.owes_pruning && may_prune => {
-                self.prune(now).map(|()| state.owes_pruning = false)
-            }
+            Some((last, _)) if last == turn && state.owes_pruning && may_prune => self.prune(now, state),
             Some((last, _)) if last == turn => return,
             Some((_, last)) if last == version => return state.last = Some((turn, version)),
-            _ => self
-                .take_turn(now, may_prune, &mut state.owes_pruning)
-                .map(|version| state.last = Some((turn, version))),
+            _ => self.take_turn(now, may_prune, state).map(|version| state.last = Some((turn, version))),
         };
         let earlier = std::mem::replace(&mut *self.schedule_error.lock(), outcome.clone().err());
         if let Err(error) = outcome {
@@ -109,7 +126,7 @@ impl Volume {
     }
 
     /// Returns a version of the catalog up to which the newest scheduled snapshot has every change.
-    fn take_turn(&self, now: i64, may_prune: bool, owes_pruning: &mut bool) -> Result<u64> {
+    fn take_turn(&self, now: i64, may_prune: bool, state: &mut Scheduler) -> Result<u64> {
         let schedule = &self.store.context.options.snapshots;
         let is_due = match self.scheduled()?.last() {
             Some(last) => {
@@ -119,22 +136,33 @@ impl Volume {
         };
         if is_due {
             self.make_snapshot(None, true)?;
-            *owes_pruning = true;
+            state.owes_pruning = true;
         }
-        if *owes_pruning && may_prune {
-            self.prune(now)?;
-            *owes_pruning = false;
+        if state.owes_pruning && may_prune {
+            self.prune(now, state)?;
         }
         let version = self.catalog.version();
         let has_changed = self.scheduled()?.last().map_or(Ok(true), |last| self.fs.has_changed_since(last))?;
         Ok(if has_changed { u64::MAX } else { version })
     }
 
-    fn prune(&self, now: i64) -> Result<()> {
+    /// Whatever is spared stays owed.
+    fn prune(&self, now: i64, state: &mut Scheduler) -> Result<()> {
         let snapshots = self.scheduled()?;
         let times = Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.created.seconds()));
-        for index in self.store.context.options.snapshots.expired(&times, now) {
-            self.fs.delete_snapshot(&snapshots[index].name, Some(snapshots[index].epoch))?;
+        let (expired, mut has_spared) = (self.store.context.options.snapshots.expired(&times, now), false);
+        if !expired.is_empty() {
+            self.fs.search_for_programs();
+        }
+        for snapshot in expired.into_iter().map(|index| &snapshots[index]) {
+            match self.is_in_use(snapshot) {
+                true => has_spared = true,
+                false => self.fs.delete_snapshot(&snapshot.name, Some(snapshot.epoch))?,
+            }
+        }
+        state.owes_pruning = has_spared;
+        if has_spared {
+            state.prunes_from = self.catalog.uptime() + SPARED_FOR;
         }
         // The sweep moves the version on too, and one more look after that might wake a disk.
         while self.fs.roster().is_sweeping() && !self.upkeep.is_stopping() && self.fs.reap().is_ok() {}

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from catalog import Catalog
 from census import kind_of
-from files import BY_COOKIE, RESERVATION, Tree, saved, snapshots
+from files import ATTRIBUTE, BY_COOKIE, INODE, PAST, RESERVATION, Tree, read_inode, saved, snapshots
 from shards import PAYLOAD, Place, Segment, xor_of
 from wire import Fields, bits, key_number, number_at, require, versioned
 
@@ -91,6 +91,18 @@ def _check_snapshots(catalog: Catalog) -> None:
     require(names == {it.name: it.epoch for it in snapshots(catalog)}, "the y records differ from the snapshots")
     count = catalog.get(b"t", lambda f: (f.number(), f.number(), f.time())[1]) or 0
     require(count == len(names), "t differs from the snapshots")
+    deleted = {b"x" + key_number(it.epoch) for it in snapshots(catalog, deleted=True)}
+    require(deleted == set(catalog.keys(b"x")), "the x records differ from the snapshots")
+
+
+def _check_folders(catalog: Catalog) -> None:
+    for number in {number_at(key, 1) for key in catalog.keys(b"z")}:
+        prefix = b"z" + key_number(number)
+        inode = catalog.get(prefix + bytes([INODE]), read_inode)
+        values = [versioned(catalog.records[key], Fields.string) for key in catalog.keys(prefix + bytes([ATTRIBUTE]))]
+        counts = (inode.attributes, inode.attribute_bytes) if inode else None
+        require(number - PAST in (1, 2), f"the z records of {number} are of neither folder")
+        require(counts == (len(values), sum(map(len, values))), f"folder {number} differs from its attributes")
 
 
 def _check_parity(catalog: Catalog, segment: Segment) -> None:
@@ -111,7 +123,7 @@ def _check_parity(catalog: Catalog, segment: Segment) -> None:
 
 
 def audit(catalog: Catalog) -> None:
-    for check in (_check_references, _check_places, _check_inodes, _check_snapshots):
+    for check in (_check_references, _check_places, _check_inodes, _check_snapshots, _check_folders):
         check(catalog)
     for segment in catalog.manifest.segments.values():
         _check_parity(catalog, segment)

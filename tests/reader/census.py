@@ -13,7 +13,7 @@ def _drive(f: Fields) -> object:
     return names, [f.optional(f.number) for _ in range(3)], f.optional(lambda: (f.number(), f.string()))
 
 
-# By the first letter of the key, and for `i` the byte after the inode. None stands for an empty value.
+# By the first letter of the key, and for `i`, `q` and `z` the byte after the inode. None stands for an empty value.
 VALUES: dict[str, Callable[[Fields], object] | None] = {
     "D": lambda f: f.sequence(f.pair),
     "H": Fields.number,
@@ -43,12 +43,15 @@ VALUES: dict[str, Callable[[Fields], object] | None] = {
     "u": lambda f: (f.string(), f.number()),
     "v": lambda f: f.optional(f.string),
     "w": None,
+    "x": lambda _: None,
     "y": Fields.number,
+    "z0": read_inode,
+    "z2": Fields.string,
 }
 
 
 def kind_of(key: bytes) -> str:
-    return f"{key[0]:c}{key[9]}" if key[0] in b"iq" else f"{key[0]:c}"
+    return f"{key[0]:c}{key[9]}" if key[0] in b"iqz" else f"{key[0]:c}"
 
 
 def _decode(key: bytes, value: bytes) -> str:

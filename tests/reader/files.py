@@ -10,6 +10,7 @@ from shards import LostError
 from wire import Fields, FormatError, key_number, number_at, require, versioned
 
 INODE, TARGET, ATTRIBUTE, EXTENT, BY_NAME, BY_COOKIE, RESERVATION = range(7)
+PAST = 2**48
 ZEROS = bytes(1 << 20)
 
 Time = tuple[int, int]
@@ -53,9 +54,12 @@ def _read_snapshot(epoch: int, f: Fields) -> Snapshot:
     return Snapshot(epoch, f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string())))
 
 
-def snapshots(catalog: Catalog) -> Iterator[Snapshot]:
+def snapshots(catalog: Catalog, deleted: bool = False) -> Iterator[Snapshot]:
+    """Those that have a name, or else those that were deleted while they were in use."""
     for key in catalog.keys(b"s"):
-        yield versioned(catalog.records[key], partial(_read_snapshot, number_at(key, 1)))
+        snapshot = versioned(catalog.records[key], partial(_read_snapshot, number_at(key, 1)))
+        if deleted == (not snapshot.name):
+            yield snapshot
 
 
 def saved(catalog: Catalog, prefix: bytes) -> Iterator[tuple[bytes, int, bytes | None]]:
@@ -74,7 +78,10 @@ class Tree:
         self._snapshot = snapshot
 
     def shown_number(self, number: int) -> int:
-        return 2**63 + self._snapshot.epoch * 2**40 + number if self._snapshot else number
+        if not self._snapshot:
+            return number
+        epoch = self._snapshot.epoch
+        return PAST + epoch * 2**32 + number if epoch <= 2_000_000 and number < 2**32 else 2**63 + epoch * 2**40 + number
 
     def records(self, number: int, kind: int) -> dict[bytes, bytes]:
         """An inode's records of one kind, by the rest of their keys."""

@@ -150,6 +150,14 @@ impl Differ<'_> {
 impl Fs {
     /// Reports each difference once, in no order.
     pub fn diff(&self, sides: [Epoch; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
+        let [old, new] = sides.map(|side| Ino::ROOT.at(side));
+        self.pin(old)?;
+        let outcome = self.pin(new).and_then(|()| (self.diff_pinned(sides, report), self.unpin(new)).0);
+        self.unpin(old);
+        outcome
+    }
+
+    fn diff_pinned(&self, sides: [Epoch; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
         let (first, until) = (sides[0].min(sides[1]), sides[0].max(sides[1]));
         let (mut differ, mut from) = (Differ { fs: self, sides, report, linked: BTreeSet::new() }, first.key(INDEX));
         loop {
@@ -166,9 +174,7 @@ impl Fs {
             keys.iter().try_for_each(|key| differ.follow_key(key))?;
             from = next;
         }
-        differ.search_for_linked()?;
-        // One that was deleted meanwhile would have looked empty.
-        sides.iter().try_for_each(|&side| self.attributes(Ino::ROOT.at(side)).map(drop))
+        differ.search_for_linked()
     }
 
     /// Whether two inodes have the same attributes and the very same data. It reads no data, so a file that

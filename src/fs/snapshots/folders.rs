@@ -1,15 +1,18 @@
-//! `.blrcfs` and `.blrcfs/snapshots`, whose records are made up as they are read.
+//! `.blrcfs` and `.blrcfs/snapshots`, whose entries are made up as they are read. Only their owners,
+//! permissions and extended attributes are stored, once they have been set.
 //!
 //! They exist from the first snapshot on, and `.blrcfs` is in no listing. If the root has a real directory
 //! of that name, `snapshots` is found in that instead.
 
+use nix::unistd::{getegid, geteuid};
+
 use super::records::{self, Epoch, Snapshot, TALLY, Tally};
-use crate::catalog::{Record, Tables};
+use crate::catalog::{Gaps, Record, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;
-use crate::fs::directory::Link;
+use crate::fs::directory::{Link, find};
 use crate::fs::records::{FIRST_COOKIE, Tag, split_key};
-use crate::fs::{Ino, Inode, Kind};
+use crate::fs::{Fs, Ino, Inode, Kind, Time, xattr};
 
 const CONTROL: &[u8] = b".blrcfs";
 const SNAPSHOTS: &[u8] = b"snapshots";
@@ -37,24 +40,88 @@ fn cookie(epoch: Epoch) -> u64 {
     FIRST_COOKIE + epoch.previous().0
 }
 
-fn inode(tables: &impl Tables, ino: Ino, tally: Tally) -> Result<Inode> {
-    let mut inode = Inode::new(ino, Kind::Directory.bits() | 0o555, 0, 0, tally.changed);
+/// It belongs to the user who mounted, who can therefore change that.
+fn unset(ino: Ino, permissions: u32, now: Time) -> Inode {
+    Inode::new(ino, Kind::Directory.bits() | permissions, geteuid().as_raw(), getegid().as_raw(), now)
+}
+
+/// The inode of either folder, or `None` before the first snapshot.
+pub fn folder(tables: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
+    let Some(tally) = records::load::<Tally>(tables, TALLY)? else { return Ok(None) };
+    let mut inode = unset(ino, 0o555, tally.changed);
+    if let Some(bytes) = tables.get(&ino.key(Tag::Inode, &[]))? {
+        let set = Inode::decode(ino, &bytes).ok().filter(Inode::is_directory).ok_or_else(records::corrupt)?;
+        (inode.mode, inode.uid, inode.gid) = (set.mode, set.uid, set.gid);
+        (inode.xattrs, inode.xattr_bytes, inode.changed) =
+            (set.xattrs, set.xattr_bytes, set.changed.max(tally.changed));
+    }
     (inode.parent, inode.entries, inode.cookies_used) = match ino {
         Ino::CONTROL => (Ino::ROOT, 1, 1),
         _ => (control(tables)?, tally.count.into(), tally.last_epoch.0),
     };
     inode.links = (inode.entries as u32).saturating_add(2);
-    Ok(inode)
+    Ok(Some(inode))
+}
+
+/// Whether the permissions let every user list the snapshots. An ACL may shut some out.
+pub fn are_public(tables: &impl Tables) -> Result<bool> {
+    let allows = |ino: Ino, bits: u32| -> Result<bool> {
+        let inode = tables.get(&ino.key(Tag::Inode, &[]))?.map(|bytes| Inode::decode(ino, &bytes));
+        let has_acl = tables.get(&ino.key(Tag::Xattr, crate::fs::ACCESS_ACL))?.is_some();
+        Ok(!has_acl && inode.is_none_or(|inode| inode.is_ok_and(|inode| inode.mode & bits == bits)))
+    };
+    Ok(allows(Ino::CONTROL, 0o011)? && allows(Ino::SNAPSHOTS, 0o055)?)
+}
+
+/// For when it is not known who was let in: shuts out all but the user who mounted.
+pub fn close(txn: &mut Txn) -> Result<()> {
+    reset(txn, Ino::SNAPSHOTS, 0o700)
+}
+
+fn reset(txn: &mut Txn, ino: Ino, permissions: u32) -> Result<()> {
+    for (key, _) in txn.scan(&ino.key(Tag::Xattr, &[]), &ino.key_after(Tag::Xattr), xattr::COUNT_MAX as usize)? {
+        txn.delete(&key);
+    }
+    unset(ino, permissions, txn.now().into()).save(txn);
+    Ok(())
+}
+
+/// Closes the snapshots if a salvage may have lost what kept others out. Returns whether it did.
+pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<bool> {
+    let mut is_any_lost = false;
+    for ino in [Ino::CONTROL, Ino::SNAPSHOTS] {
+        let (key, end) = (ino.key(Tag::Inode, &[]), ino.key_after(Tag::Xattr));
+        let xattrs = txn.scan(&ino.key(Tag::Xattr, &[]), &end, xattr::COUNT_MAX as usize)?.len();
+        let is_whole = match txn.get(&key)? {
+            Some(bytes) => Inode::decode(ino, &bytes).is_ok_and(|inode| inode.xattrs as usize == xattrs),
+            None => !gaps.contains(&key),
+        };
+        if !is_whole {
+            reset(txn, ino, 0o555)?;
+            is_any_lost = true;
+        }
+    }
+    if is_any_lost { close(txn).map(|()| true) } else { Ok(false) }
+}
+
+impl Fs {
+    /// The name that the directory has for this inode, if its listing leaves that out.
+    pub fn unlisted_name(&self, directory: Ino, ino: Ino) -> crate::fs::Result<Option<&'static [u8]>> {
+        if !directory.is_live() || !ino.is_folder() {
+            return Ok(None);
+        }
+        let name = if ino == Ino::CONTROL { CONTROL } else { SNAPSHOTS };
+        self.view(|view| {
+            let is_hidden = find(view, directory, name)?.is_none() && hidden_entry(view, directory, name)? == Some(ino);
+            Ok(is_hidden.then_some(name))
+        })
+    }
 }
 
 pub fn get(tables: &impl Tables, key: &[u8]) -> Result<Option<Vec<u8>>> {
-    Ok(match (split_key(key, Tag::Inode), split_key(key, Tag::ByName)) {
-        (Some((ino @ (Ino::CONTROL | Ino::SNAPSHOTS), _)), _) => match records::load(tables, TALLY)? {
-            Some(tally) => Some(encode(&inode(tables, ino, tally)?)),
-            None => None,
-        },
-        (_, Some((Ino::CONTROL, SNAPSHOTS))) => Some(encode(&Link { ino: Ino::SNAPSHOTS, cookie: FIRST_COOKIE })),
-        (_, Some((Ino::SNAPSHOTS, name))) => Snapshot::named(tables, name)?
+    Ok(match split_key(key, Tag::ByName) {
+        Some((Ino::CONTROL, SNAPSHOTS)) => Some(encode(&Link { ino: Ino::SNAPSHOTS, cookie: FIRST_COOKIE })),
+        Some((Ino::SNAPSHOTS, name)) => Snapshot::named(tables, name)?
             .map(|snapshot| encode(&Link { ino: Ino::ROOT.at(snapshot.epoch), cookie: cookie(snapshot.epoch) })),
         _ => None,
     })
@@ -72,7 +139,7 @@ pub fn scan(tables: &impl Tables, from: &[u8], limit: usize) -> Result<Vec<Recor
     Ok(match directory {
         Ino::CONTROL if first <= FIRST_COOKIE && limit > 0 => vec![entry(FIRST_COOKIE, Ino::SNAPSHOTS, SNAPSHOTS)],
         Ino::SNAPSHOTS => {
-            let snapshots = Snapshot::from(tables, Epoch(first.saturating_sub(FIRST_COOKIE) + 1), limit)?;
+            let snapshots = Snapshot::listed_from(tables, Epoch(first.saturating_sub(FIRST_COOKIE) + 1), limit)?;
             snapshots.iter().map(|it| entry(cookie(it.epoch), Ino::ROOT.at(it.epoch), &it.name)).collect()
         }
         _ => Vec::new(),

@@ -7,6 +7,8 @@
 
 mod records;
 
+mod numbering;
+
 mod history;
 
 mod folders;
@@ -21,11 +23,14 @@ mod diff;
 
 mod repair;
 
+mod users;
+
 mod roster;
 
-pub use folders::{hidden_entry, is_fleeting};
+pub use folders::{folder, hidden_entry, is_fleeting};
 pub use history::{Holder, forget_absence, save_changed};
 pub use past::{Files, Shortcuts};
 pub use records::{Epoch, SAVED, Snapshot, split_saved};
 pub use repair::{repair, saved_extents, skip_epochs};
 pub use roster::{Roster, probe};
+pub use users::Programs;

@@ -37,7 +37,8 @@ fn rekey(key: &[u8], ino: Ino) -> Vec<u8> {
 impl<T: Tables> Files<'_, T> {
     /// Whether the snapshot has the inode at all. Fails if it may have lost any of these live keys.
     fn has(&self, ino: Ino, from: &[u8], to: &[u8]) -> Result<bool> {
-        let Some(snapshot) = Snapshot::load(self.tables, ino.epoch())? else { return Ok(false) };
+        let Some(epoch) = ino.snapshot() else { return Ok(false) };
+        let Some(snapshot) = Snapshot::load(self.tables, epoch)? else { return Ok(false) };
         match snapshot.gaps.iter().any(|(start, end)| &start[..] < to && from < &end[..]) {
             true => Err(Error::Unreadable),
             false => Ok(ino.live() <= snapshot.last_ino),
@@ -116,7 +117,7 @@ impl<T: Tables> Tables for Files<'_, T> {
         let Some(ino) = ino_of(key).filter(|ino| !ino.is_live()) else { return self.tables.get(key) };
         let live = rekey(key, ino.live());
         match ino.epoch() {
-            Epoch(0) => folders::get(self.tables, key),
+            _ if ino.is_folder() => folders::get(self.tables, key),
             epoch if self.has(ino, &live, &successor(&live))? => value_at(self.tables, &live, epoch),
             _ => Ok(None),
         }
@@ -124,6 +125,9 @@ impl<T: Tables> Tables for Files<'_, T> {
 
     fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
         let Some(ino) = ino_of(from).filter(|ino| !ino.is_live()) else { return self.tables.last(from, to) };
+        if ino.snapshot().is_none() {
+            return Ok(None);
+        }
         let found = self.last_by_shortcut(ino, from, to)?;
         let start = found.as_ref().map_or(from, |(key, _)| key);
         let is_there = self.has(ino, &rekey(start, ino.live()), &rekey(to, ino.live()))?;
@@ -134,7 +138,7 @@ impl<T: Tables> Tables for Files<'_, T> {
         let Some(ino) = ino_of(from).filter(|ino| !ino.is_live()) else { return self.tables.scan(from, to, limit) };
         let (start, end) = (rekey(from, ino.live()), rekey(to, ino.live()));
         let found = match ino.epoch() {
-            Epoch(0) => return folders::scan(self.tables, from, limit),
+            _ if ino.is_folder() => return folders::scan(self.tables, from, limit),
             epoch if self.has(ino, &start, &end)? => self.first_at(epoch, &start, &end, limit)?,
             _ => Vec::new(),
         };

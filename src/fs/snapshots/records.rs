@@ -1,4 +1,4 @@
-//! The keys and values of snapshots, and the numbers of their inodes; see `docs/format-files.md`.
+//! The keys and values of snapshots; see `docs/format-files.md`.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -18,12 +18,10 @@ pub const SWEEPS: [&[u8]; 2] = [b"u", b"v"];
 pub const SAVED: [&[u8]; 2] = [b"v", b"w"];
 /// The same keys, with the epoch first.
 pub const INDEX: [&[u8]; 2] = [b"w", b"x"];
+/// By epoch, the snapshots that are deleted and may still have readers.
+pub const LINGERING: [&[u8]; 2] = [b"x", b"y"];
 pub const NAMES: [&[u8]; 2] = [b"y", b"z"];
 pub const TALLY: &[u8] = b"t";
-
-/// The number of a snapshot's inode is this bit, then the epoch, then the live number.
-const PAST: u64 = 1 << 63;
-const LIVE_BITS: u32 = 40;
 
 /// Counts snapshots from 1. None is used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -31,7 +29,7 @@ pub struct Epoch(pub u64);
 
 impl Epoch {
     /// After every snapshot's.
-    pub const NOW: Epoch = Epoch(PAST >> LIVE_BITS);
+    pub const NOW: Epoch = Epoch(1 << 23);
 
     pub fn next(self) -> Epoch {
         Epoch(self.0.saturating_add(1))
@@ -55,45 +53,11 @@ impl Epoch {
     }
 }
 
-impl Ino {
-    /// `.blrcfs`, and the directory of snapshots in it. They have epoch 0.
-    pub const CONTROL: Ino = Ino(PAST | 1);
-    pub const SNAPSHOTS: Ino = Ino(PAST | 2);
-    /// No snapshot can hold a higher one.
-    pub(super) const LIVE_MAX: Ino = Ino((1 << LIVE_BITS) - 1);
-
-    /// This inode as the snapshot has it.
-    pub fn at(self, epoch: Epoch) -> Ino {
-        if epoch == Epoch::NOW { self } else { Ino(PAST | epoch.0 << LIVE_BITS | self.0 & Ino::LIVE_MAX.0) }
-    }
-
-    pub fn epoch(self) -> Epoch {
-        if self.is_live() { Epoch::NOW } else { Epoch((self.0 & !PAST) >> LIVE_BITS) }
-    }
-
-    pub fn is_live(self) -> bool {
-        self.0 & PAST == 0
-    }
-
-    pub fn live(self) -> Ino {
-        if self.is_live() { self } else { Ino(self.0 & Ino::LIVE_MAX.0) }
-    }
-
-    /// What a number in one of this inode's records stands for.
-    pub(in crate::fs) fn beside(self, other: Ino) -> Ino {
-        if self.epoch() == Epoch(0) { other } else { other.at(self.epoch()) }
-    }
-
-    /// Nothing in a snapshot can be changed.
-    pub fn check_live(self) -> crate::fs::Result<()> {
-        if self.is_live() { Ok(()) } else { Err(nix::errno::Errno::EROFS) }
-    }
-}
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     #[serde(skip)]
     pub epoch: Epoch,
+    /// Empty once it is deleted. It then *lingers* for as long as something holds it.
     pub name: Vec<u8>,
     pub created: Time,
     pub is_scheduled: bool,
@@ -128,6 +92,23 @@ impl Snapshot {
         tables.scan(&epoch.key(SNAPSHOTS), SNAPSHOTS[1], limit)?.into_iter().map(Snapshot::decode).collect()
     }
 
+    /// The same without those that linger.
+    pub(super) fn listed_from(tables: &impl Tables, mut epoch: Epoch, limit: usize) -> Result<Vec<Snapshot>> {
+        let (limit, mut listed) = (limit.min(SNAPSHOTS_MAX as usize), Vec::new());
+        while listed.len() < limit
+            && let page = Snapshot::from(tables, epoch, limit - listed.len())?
+            && let Some(last) = page.last()
+        {
+            epoch = last.epoch.next();
+            listed.extend(page.into_iter().filter(|snapshot| !snapshot.is_lingering()));
+        }
+        Ok(listed)
+    }
+
+    pub fn is_lingering(&self) -> bool {
+        self.name.is_empty()
+    }
+
     /// The epoch of the next snapshot, or [`Epoch::NOW`].
     pub(super) fn next_epoch(&self, tables: &impl Tables) -> Result<Epoch> {
         Ok(Snapshot::from(tables, self.epoch.next(), 1)?.pop().map_or(Epoch::NOW, |next| next.epoch))
@@ -135,7 +116,10 @@ impl Snapshot {
 
     pub(super) fn save(&self, txn: &mut Txn) {
         txn.put(&self.epoch.key(SNAPSHOTS), encode(self));
-        txn.put(&name_key(&self.name), encode(&self.epoch));
+        match self.is_lingering() {
+            true => txn.put(&self.epoch.key(LINGERING), encode(&())),
+            false => txn.put(&name_key(&self.name), encode(&self.epoch)),
+        }
     }
 }
 
@@ -143,6 +127,7 @@ impl Snapshot {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Tally {
     pub last_epoch: Epoch,
+    /// Without those that linger.
     pub count: u32,
     /// When a snapshot last came or went.
     pub changed: Time,

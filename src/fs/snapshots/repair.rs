@@ -5,12 +5,13 @@
 
 use std::ops::Range;
 
+use super::folders;
 use super::history::addresses_in;
 use super::records::{self, Epoch, INDEX, NAMES, SAVED, SNAPSHOTS, SWEEPS, Snapshot, Sweep, TALLY, Tally};
 use crate::catalog::{Gaps, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;
-use crate::fs::records::{INODES, each_record};
+use crate::fs::records::{FOLDERS, INODES, each_record};
 use crate::status::AffectedFile;
 use crate::text::escape;
 
@@ -59,7 +60,7 @@ fn doubtful_keys(gaps: &Gaps) -> Gaps {
 pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
     let is_hit = |range: [&[u8]; 2]| gaps.overlaps(&(range[0].to_vec()..range[1].to_vec()));
     let (mut snapshots, tally) = (Snapshot::from(txn, Epoch(0), usize::MAX)?, records::load::<Tally>(txn, TALLY)?);
-    if tally.is_none() && txn.scan(SNAPSHOTS[0], NAMES[1], 1)?.is_empty() {
+    if tally.is_none() && txn.scan(SNAPSHOTS[0], FOLDERS[1], 1)?.is_empty() {
         return Ok(Vec::new());
     }
     let (doubtful, mut affected) = (doubtful_keys(gaps), Vec::new());
@@ -81,7 +82,12 @@ pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
             snapshot.gaps[GAPS_MAX - 1].1 = end;
         }
         snapshot.save(txn);
-        (!doubtful.is_empty()).then(|| note(&snapshot.name, "perhaps some of its files, which give errors"));
+        if !doubtful.is_empty() && !snapshot.is_lingering() {
+            note(&snapshot.name, "perhaps some of its files, which give errors");
+        }
+    }
+    if folders::repair(txn, gaps)? {
+        note(b"", "any owner, permissions or ACLs that it was given, so it is closed to other users");
     }
     let mut last_epoch = snapshots.last().map(|last| last.epoch).unwrap_or_default();
     each_record(txn, SAVED, |txn, saved, _| -> Result<()> {
@@ -95,6 +101,7 @@ pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
     if is_hit(SNAPSHOTS) || is_hit(SWEEPS) {
         txn.put(&Epoch(0).key(SWEEPS), encode(&Sweep { from: INDEX[0].into(), until: last_epoch.next() }));
     }
-    txn.put(TALLY, encode(&Tally { last_epoch, count: snapshots.len() as u32, changed: txn.now().into() }));
+    let count = snapshots.iter().filter(|snapshot| !snapshot.is_lingering()).count() as u32;
+    txn.put(TALLY, encode(&Tally { last_epoch, count, changed: txn.now().into() }));
     Ok(affected)
 }

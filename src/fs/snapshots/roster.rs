@@ -1,9 +1,14 @@
 //! Making, listing and deleting snapshots. The caller makes each change durable.
+//!
+//! Deleting takes two changes, as it does for a file. The first takes the snapshot's name. It then *lingers* until
+//! nothing holds it, or until the next mount, and the second hands it to the sweep.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use super::records::{self, Epoch, INDEX, SNAPSHOTS_MAX, SWEEPS, Snapshot, Sweep, TALLY, Tally, ino_of};
+use super::folders;
+use super::records::{self, Epoch, INDEX, LINGERING, SNAPSHOTS_MAX, SWEEPS, Snapshot, Sweep, TALLY, Tally, ino_of};
 use super::sweep::sweep;
+use super::users::Users;
 use crate::catalog::{Need, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::{Result, refuse};
@@ -11,16 +16,29 @@ use crate::fs::mappings::Shortfall;
 use crate::fs::records::INODES;
 use crate::fs::{Fs, Ino, NAME_BYTES_MAX};
 use crate::locks::Mutex;
+use crate::store::Features;
 use crate::text::escape;
 use crate::units::format_bytes;
+
+/// More than the snapshots that can be in view and not yet durable when a crash comes.
+const EPOCHS_SKIPPED_BY_MOUNT: u64 = 4;
+
+#[derive(Default)]
+pub struct Summary {
+    count: u32,
+    oldest: Option<String>,
+    lingering: Vec<Epoch>,
+    is_private: bool,
+}
 
 /// What must be known of snapshots without reading the catalog.
 #[derive(Default)]
 pub struct Roster {
     /// Set before the first is made. Until then, changes need not look for any.
     has_had_any: AtomicBool,
-    /// How many there are and the name of the oldest, as of this version of the catalog.
-    summary: Mutex<(u64, u32, Option<String>)>,
+    /// As of this version of the catalog.
+    summary: Mutex<(u64, Summary)>,
+    pub(super) users: Users,
     /// Counts the reasons to sweep, and those that have been seen to.
     sweeps_begun: AtomicU64,
     sweeps_ended: AtomicU64,
@@ -29,9 +47,16 @@ pub struct Roster {
 }
 
 /// Reads what a mount needs.
-pub fn probe(tables: &impl Tables) -> Result<Option<(u32, Option<String>)>> {
-    let Some(tally) = records::load::<Tally>(tables, TALLY)? else { return Ok(None) };
-    Ok(Some((tally.count, Snapshot::from(tables, Epoch(0), 1)?.pop().map(|oldest| escape(&oldest.name)))))
+pub fn probe(tables: &impl Tables) -> Result<Option<Summary>> {
+    let Some(Tally { count, .. }) = records::load(tables, TALLY)? else { return Ok(None) };
+    let oldest = Snapshot::listed_from(tables, Epoch(0), 1)?.pop().map(|oldest| escape(&oldest.name));
+    Ok(Some(Summary { count, oldest, lingering: lingering(tables)?, is_private: !folders::are_public(tables)? }))
+}
+
+fn lingering(tables: &impl Tables) -> Result<Vec<Epoch>> {
+    let records = tables.scan(LINGERING[0], LINGERING[1], SNAPSHOTS_MAX as usize)?;
+    let epoch = |key: &[u8]| Epoch::in_key(key).ok().filter(|epoch| epoch.key(LINGERING) == key);
+    Ok(records.iter().filter_map(|(key, _)| epoch(key)).collect())
 }
 
 impl Roster {
@@ -39,22 +64,44 @@ impl Roster {
         self.has_had_any.load(SeqCst)
     }
 
-    pub fn is_sweeping(&self) -> bool {
-        self.sweeps_ended.load(SeqCst) < self.sweeps_begun.load(SeqCst)
+    /// Whether any keeps old data, even if it only lingers.
+    pub fn has_any(&self) -> bool {
+        let summary = &self.summary.lock().1;
+        summary.count > 0 || !summary.lingering.is_empty()
     }
 
-    /// Names the snapshot to delete, if that is the only way to go on deleting files.
+    pub fn lingering(&self) -> Vec<Epoch> {
+        self.summary.lock().1.lingering.clone()
+    }
+
+    pub fn is_sweeping(&self) -> bool {
+        self.sweeps_ended.load(SeqCst) < self.sweeps_begun.load(SeqCst)
+            || self.lingering().into_iter().any(|epoch| !self.users.is_held(epoch))
+    }
+
+    /// What to do about snapshots that stand in the way of making room. Every user may see it.
     pub fn advice(&self) -> Option<String> {
+        if let Some(epoch) = self.lingering().into_iter().find(|&epoch| self.users.is_held(epoch)) {
+            let programs = Some(self.users.programs(epoch).join(", ")).filter(|names| !names.is_empty());
+            let programs = programs.as_deref().unwrap_or("the programs or NFS clients that have its files open");
+            return Some(format!("a deleted snapshot keeps its room while it is in use; stop {programs}"));
+        }
         let oldest = self.summary().1.filter(|_| self.is_in_the_way.load(SeqCst))?;
+        let name = if self.is_private() { String::new() } else { format!(", {oldest}") };
         Some(format!(
-            "the volume is too full to delete or rename what a snapshot has, which takes room and frees none; delete the oldest snapshot, {oldest}"
+            "the volume is too full to delete or rename what a snapshot has, which takes room and frees none; delete the oldest snapshot{name}"
         ))
+    }
+
+    /// Whether some users may not list the snapshots, and so must not learn their names in any other way.
+    pub fn is_private(&self) -> bool {
+        self.summary.lock().1.is_private
     }
 
     /// The count, and the name of the oldest.
     pub fn summary(&self) -> (u32, Option<String>) {
-        let (_, count, oldest) = self.summary.lock().clone();
-        (count, oldest)
+        let summary = &self.summary.lock().1;
+        (summary.count, summary.oldest.clone())
     }
 }
 
@@ -80,10 +127,15 @@ fn check_new(tables: &impl Tables, name: &[u8]) -> Result<(Tally, Ino)> {
     let last_ino = last_live.max(Snapshot::up_to(tables, Epoch::NOW)?.map(|it| it.last_ino)).unwrap_or(Ino::ROOT);
     if Snapshot::named(tables, name)?.is_some() {
         refuse!("a snapshot named {} already exists; choose another name, or delete that one", escape(name));
-    } else if tally.count >= SNAPSHOTS_MAX {
+    } else if tally.count as usize + lingering(tables)?.len() >= SNAPSHOTS_MAX as usize {
         refuse!("the volume has {SNAPSHOTS_MAX} snapshots, which is the most that it takes; delete some");
-    } else if tally.last_epoch.next() >= Epoch::NOW || last_ino > Ino::LIVE_MAX {
-        refuse!("the volume has used up its numbers for snapshots; copy the files to a new volume");
+    } else if tally.last_epoch >= Epoch::LAST {
+        refuse!("the volume has used up its {} numbers for snapshots; copy the files to a new volume", Epoch::LAST.0);
+    } else if last_ino > Ino::SNAPSHOT_MAX {
+        refuse!(
+            "the volume has used over {} inode numbers, which is more than a snapshot can hold; copy the files to a new volume",
+            Ino::SNAPSHOT_MAX.0
+        );
     }
     Ok((Tally { last_epoch: tally.last_epoch.next(), count: tally.count + 1, ..tally }, last_ino))
 }
@@ -103,22 +155,57 @@ fn save_tally(txn: &mut Txn, tally: Tally) {
     txn.put(TALLY, encode(&Tally { changed: changed.into(), ..tally }));
 }
 
+/// Hands a snapshot that lingers to the sweep.
+fn retire(txn: &mut Txn, epoch: Epoch) -> Result<()> {
+    if let Some(snapshot) = Snapshot::load(txn, epoch)?.filter(Snapshot::is_lingering) {
+        let tally = records::load::<Tally>(txn, TALLY)?.unwrap_or_default();
+        let until = snapshot.next_epoch(txn)?.min(tally.last_epoch.next());
+        txn.put(&epoch.key(SWEEPS), encode(&Sweep { from: epoch.key(INDEX), until }));
+        txn.delete(&epoch.key(records::SNAPSHOTS));
+    }
+    txn.delete(&epoch.key(LINGERING));
+    Ok(())
+}
+
 impl Fs {
     pub fn roster(&self) -> &Roster {
         &self.roster
     }
 
-    /// For a mount, and after whatever may have made or deleted a snapshot.
+    /// For a mount, and after whatever may have made or deleted a snapshot, or changed who may see them.
     pub fn review_roster(&self) -> Result<()> {
         let version = self.catalog.version();
-        let Some((count, oldest)) = self.catalog.view(|view| probe(view))? else { return Ok(()) };
+        let Some(found) = self.catalog.view(|view| probe(view))? else { return Ok(()) };
         self.roster.has_had_any.store(true, SeqCst);
         self.roster.sweeps_begun.fetch_add(1, SeqCst);
         let summary = &mut *self.roster.summary.lock();
         if summary.0 <= version {
-            *summary = (version, count, oldest);
-            self.catalog.account.set_has_snapshots(count > 0);
-            self.roster.is_in_the_way.fetch_and(count > 0, SeqCst);
+            self.catalog.account.set_has_snapshots(found.count > 0 || !found.lingering.is_empty());
+            self.roster.is_in_the_way.fetch_and(found.count > 0, SeqCst);
+            *summary = (version, found);
+        }
+        Ok(())
+    }
+
+    /// For the mount's own commit to make durable. A snapshot can be browsed before it is durable, and if a crash
+    /// then left its epoch to a later one, a file handle would come to show other data.
+    pub(in crate::fs) fn skip_epochs_in_doubt(&self) -> Result<()> {
+        if !self.catalog.store.members.view().features().contains(Features::SNAPSHOTS) {
+            return Ok(());
+        }
+        let (has_lost_records, issued) =
+            (self.catalog.salvager.has_lost_records(), self.catalog.store.lineage.issued());
+        let has_closed = self.catalog.change(Need::Housekeeping, |txn| -> Result<_> {
+            let found = records::load::<Tally>(txn, TALLY)?;
+            let tally = found.unwrap_or(Tally { changed: txn.now().into(), ..Tally::default() });
+            let last_epoch = Epoch(tally.last_epoch.0.max(issued.snapshot).saturating_add(EPOCHS_SKIPPED_BY_MOUNT));
+            txn.put(TALLY, encode(&Tally { last_epoch: last_epoch.min(Epoch::NOW.previous()), ..tally }));
+            // A salvage that found no trace of snapshots could not know that their folder had permissions.
+            (found.is_none() && has_lost_records).then(|| folders::close(txn)).transpose()
+        })?;
+        if has_closed.is_some() {
+            log::warn!("any permissions of .blrcfs/snapshots were lost, so it is closed to other users; see `chmod`");
+            self.review_roster()?;
         }
         Ok(())
     }
@@ -132,7 +219,7 @@ impl Fs {
 
     /// Oldest first.
     pub fn snapshots(&self) -> Result<Vec<Snapshot>> {
-        self.catalog.view(|view| Snapshot::from(view, Epoch(0), usize::MAX))
+        self.catalog.view(|view| Snapshot::listed_from(view, Epoch(0), usize::MAX))
     }
 
     pub fn snapshot(&self, name: &[u8]) -> Result<Snapshot> {
@@ -170,20 +257,32 @@ impl Fs {
         }
     }
 
-    /// Its room comes back as [`Fs::reap`] is called. With an epoch, it spares a newer one of that name.
+    /// Its room comes back as [`Fs::reap`] is called, once nothing holds it. With an epoch, it spares a newer one
+    /// of that name.
     pub fn delete_snapshot(&self, name: &[u8], epoch: Option<Epoch>) -> Result<()> {
         self.catalog.change(Need::Nothing, |txn| -> Result<()> {
             let (snapshot, tally) = (find(txn, name)?, records::load::<Tally>(txn, TALLY)?.unwrap_or_default());
             if epoch.is_none_or(|epoch| epoch == snapshot.epoch) {
-                let until = snapshot.next_epoch(txn)?.min(tally.last_epoch.next());
-                txn.put(&snapshot.epoch.key(SWEEPS), encode(&Sweep { from: snapshot.epoch.key(INDEX), until }));
-                txn.delete(&snapshot.epoch.key(records::SNAPSHOTS));
+                Snapshot { name: Vec::new(), ..snapshot }.save(txn);
                 txn.delete(&records::name_key(name));
                 save_tally(txn, Tally { count: tally.count.saturating_sub(1), ..tally });
             }
             Ok(())
         })?;
-        self.review_roster()
+        self.review_roster()?;
+        if let Err(error) = self.retire_released() {
+            log::debug!("the deleted snapshot will be freed later: {error}");
+        }
+        Ok(())
+    }
+
+    fn retire_released(&self) -> Result<()> {
+        for epoch in self.roster.lingering().into_iter().filter(|&epoch| self.roster.users.try_seal(epoch)) {
+            self.catalog.change(Need::Housekeeping, |txn| retire(txn, epoch))?;
+            self.review_roster()?;
+            self.roster.users.forget(epoch);
+        }
+        Ok(())
     }
 
     pub fn has_changed_since(&self, snapshot: &Snapshot) -> Result<bool> {
@@ -192,6 +291,7 @@ impl Fs {
 
     /// Frees a batch of what deleted snapshots held.
     pub(in crate::fs) fn sweep(&self) -> Result<()> {
+        self.retire_released()?;
         let begun = self.roster.sweeps_begun.load(SeqCst);
         if !self.catalog.change(Need::Housekeeping, sweep)? {
             self.roster.sweeps_ended.fetch_max(begun, SeqCst);

@@ -6,6 +6,7 @@
 use std::borrow::Borrow;
 use std::ffi::OsStr;
 use std::io;
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -21,11 +22,16 @@ use super::handle::Handle;
 use super::nfs::NfsServer;
 use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
+use super::unlisted::{Climbs, Listing};
 use super::workers::Workers;
 use super::{Connection, FREE_THREADS, THREADS, chattr, negotiate, page_cache};
-use crate::fs::{self, Caching, Changes, Fs, Ino, Inode, Kind, NewFile, Origin, Privileges, Result, SetXattr};
+use crate::fs::{
+    self, Caching, Changes, DirEntry, Fs, Ino, Inode, Kind, NewFile, Origin, Privileges, Result, SetXattr,
+};
 
 const LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// A program that reads a snapshot out of the kernel's cache must still be heard of, or the schedule would delete it.
+const SNAPSHOT_LIFETIME: Duration = Duration::from_secs(20);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 /// The least that an entry takes in a reply to `readdir`, and to `readdirplus`.
@@ -40,6 +46,7 @@ pub struct Adapter {
     connection: Arc<Connection>,
     syncs: Arc<Relay<ReplyEmpty>>,
     nfs: Arc<NfsServer>,
+    climbs: Arc<Climbs>,
     workers: Arc<Workers>,
 }
 
@@ -72,7 +79,8 @@ macro_rules! answer {
 impl Adapter {
     pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
         let workers = Workers::new(THREADS - FREE_THREADS).into();
-        Adapter { fs, connection, syncs: Relay::new().into(), nfs: NfsServer::new().into(), workers }
+        let (syncs, nfs, climbs) = (Relay::new().into(), NfsServer::new().into(), Arc::default());
+        Adapter { fs, connection, syncs, nfs, climbs, workers }
     }
 
     /// Runs a request that may wait for a disk.
@@ -124,6 +132,49 @@ impl Adapter {
         self.durably_named(sender, self.fs.create(Ino(parent.0), name.as_bytes(), new))
     }
 
+    /// Gives `None` for a name that does not exist.
+    fn find(&self, sender: Sender, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+        let found = match self.fs.lookup(parent, name) {
+            Err(Errno::ENOENT) => None,
+            found => Some(found?),
+        };
+        self.fs.note_use(parent);
+        if let Some(above) = found.as_ref().map(|inode| inode.ino).filter(|_| name == b"..")
+            && let Some(name) = self.fs.unlisted_name(above, parent).inspect_err(|_| self.fs.forget(above, 1))?
+        {
+            self.climbs.expect(sender.pid, above, (name, parent));
+            self.forget_listing(above);
+        }
+        Ok(found)
+    }
+
+    /// A look at a snapshot's own directory, as by `ls -l .blrcfs/snapshots`, is no use of it.
+    fn attributes(&self, ino: Ino) -> Result<Inode> {
+        let inode = self.fs.attributes(ino)?;
+        if !ino.is_snapshot_root() {
+            self.fs.note_use(ino);
+        }
+        Ok(inode)
+    }
+
+    /// Gives the one entry that the listing is to have, or else the cookie that it goes on after.
+    fn begin_listing(&self, sender: Sender, directory: Ino, after: u64) -> ControlFlow<DirEntry, u64> {
+        self.fs.note_use(directory);
+        match self.climbs.listing(sender.pid, directory, after) {
+            Listing::Unlisted(entry) => ControlFlow::Break(entry),
+            Listing::Uncached(after) => {
+                self.forget_listing(directory);
+                ControlFlow::Continue(after)
+            }
+            Listing::Usual => ControlFlow::Continue(after),
+        }
+    }
+
+    /// A directory's pages are never dirty, so this waits for no write-back.
+    fn forget_listing(&self, directory: Ino) {
+        let _ = self.connection.kernel.wait().inval_inode(INodeNo(directory.0), 0, 0);
+    }
+
     fn open_existing(&self, ino: Ino, flags: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
         if flags.acc_mode() != OpenAccMode::O_RDONLY {
             self.connection.expect_change();
@@ -134,7 +185,9 @@ impl Adapter {
                 _ => file.check_may_append()?,
             }
         }
-        self.new_handle(ino, flags)
+        self.fs.pin(ino)?;
+        self.fs.note_use(ino);
+        self.new_handle(ino, flags).inspect_err(|_| self.fs.unpin(ino))
     }
 
     fn new_handle(&self, ino: Ino, flags: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
@@ -237,8 +290,12 @@ fn loses_setgid(sender: Sender, inode: &Inode) -> bool {
 }
 
 /// Snapshots come and go without the kernel's knowledge, so it must ask again each time on the way to them.
-fn lifetime(is_fleeting: bool) -> &'static Duration {
-    if is_fleeting { &Duration::ZERO } else { &LIFETIME }
+fn lifetime(ino: Ino, is_fleeting: bool) -> &'static Duration {
+    match ino {
+        _ if is_fleeting || ino == Ino::SNAPSHOTS => &Duration::ZERO,
+        _ if ino.is_live() => &LIFETIME,
+        _ => &SNAPSHOT_LIFETIME,
+    }
 }
 
 fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {

@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::disk::Buffer;
-use crate::fs::DirEntry;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -17,15 +16,13 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let sender = Sender::from(request);
         self.serve_with(name, move |this, name| {
-            let find = || match this.fs.lookup(Ino(parent.0), name.as_bytes()) {
-                Err(Errno::ENOENT) => Ok(translate::absent()),
-                found => found.map(|inode| attr(&inode)),
-            };
-            answer!(reply, find(), |attr| {
-                let is_fleeting = fs::is_fleeting(Ino(parent.0), name.as_bytes()) || attr.ino.0 == Ino::SNAPSHOTS.0;
-                reply.entry(lifetime(is_fleeting), &attr, GENERATION);
+            let (parent, name) = (Ino(parent.0), name.as_bytes());
+            answer!(reply, this.find(sender, parent, name), |found| {
+                let ttl = lifetime(found.as_ref().map_or(parent, |inode| inode.ino), fs::is_fleeting(parent, name));
+                reply.entry(ttl, &found.as_ref().map_or_else(translate::absent, attr), GENERATION);
             });
         });
     }
@@ -39,16 +36,15 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve(move |this| {
-            answer!(reply, this.fs.attributes(Ino(ino.0)), |inode| reply
-                .attr(lifetime(inode.ino == Ino::SNAPSHOTS), &attr(&inode)));
+            answer!(reply, this.attributes(Ino(ino.0)), |inode| reply.attr(lifetime(inode.ino, false), &attr(&inode)));
         });
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.serve(move |this| {
-            answer!(reply, this.fs.attributes(Ino(ino.0)), |inode| {
+            answer!(reply, this.attributes(Ino(ino.0)), |inode| {
                 let btime = Some(inode.born.into());
-                reply.statx(lifetime(inode.ino == Ino::SNAPSHOTS), &StatxAttr { btime, ..attr(&inode).into() });
+                reply.statx(lifetime(inode.ino, false), &StatxAttr { btime, ..attr(&inode).into() });
             });
         });
     }
@@ -84,7 +80,7 @@ impl Filesystem for Adapter {
             let changes =
                 Changes { permissions: mode, uid, gid, size, accessed, modified, touch, strip: Privileges::Keep };
             let set = || this.set_attributes(sender, Ino(ino.0), changes, drop_set_id);
-            answer!(reply, set(), |inode| reply.attr(&LIFETIME, &attr(&inode)));
+            answer!(reply, set(), |inode| reply.attr(lifetime(inode.ino, false), &attr(&inode)));
         });
     }
 
@@ -267,6 +263,8 @@ impl Filesystem for Adapter {
         if Handle::from(handle).mappable.is_some() {
             self.fs.release_mappable(Ino(ino.0));
         }
+        self.fs.note_use(Ino(ino.0));
+        self.fs.unpin(Ino(ino.0));
         reply.ok();
     }
 
@@ -358,10 +356,15 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+    fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
+        let sender = Sender::from(request);
         self.serve(move |this| {
             let limit = reply.remaining_capacity() / ENTRY_BYTES_MIN;
-            answer!(reply, this.fs.list(Ino(ino.0), after, limit), |entries| {
+            let list = || match this.begin_listing(sender, Ino(ino.0), after) {
+                ControlFlow::Break(entry) => Ok(vec![entry]),
+                ControlFlow::Continue(after) => this.fs.list(Ino(ino.0), after, limit),
+            };
+            answer!(reply, list(), |entries| {
                 for entry in entries {
                     let (ino, kind) = (INodeNo(entry.ino.0), translate::file_type(entry.kind));
                     if reply.add(ino, entry.cookie, kind, OsStr::from_bytes(&entry.name)) {
@@ -373,21 +376,19 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn readdirplus(&self, _: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
+    fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
+        let sender = Sender::from(request);
         self.serve(move |this| {
-            let limit = reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN;
-            let add = |entry: &DirEntry, inode: &Inode| {
+            let (directory, limit) = (Ino(ino.0), reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN);
+            let mut add = |entry: &DirEntry, inode: &Inode| {
                 let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
-                !reply.add(
-                    attr.ino,
-                    entry.cookie,
-                    name,
-                    lifetime(fs::is_fleeting(Ino(ino.0), &entry.name)),
-                    &attr,
-                    GENERATION,
-                )
+                let ttl = lifetime(inode.ino, fs::is_fleeting(directory, &entry.name));
+                !reply.add(attr.ino, entry.cookie, name, ttl, &attr, GENERATION)
             };
-            let listed = or_abort(|| this.fs.list_and_hold(Ino(ino.0), after, limit, add));
+            let listed = or_abort(|| match this.begin_listing(sender, directory, after) {
+                ControlFlow::Break(entry) => this.fs.attributes(entry.ino).map(|inode| _ = add(&entry, &inode)),
+                ControlFlow::Continue(after) => this.fs.list_and_hold(directory, after, limit, add),
+            });
             answer!(reply, listed);
         });
     }

@@ -1,10 +1,13 @@
 //! Snapshots beside jobs, damage, a full volume and the clock. The seeded runs check their contents.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use nix::errno::Errno;
 
 use super::salvage::{blocks_of_pages, unmount_later, without_block};
 use super::{assert_refused, at_every_cut};
-use crate::fs::{Allocate, Ino, Kind, NewFile, Privileges};
+use crate::fs::{Allocate, Changes, Epoch, Ino, Kind, NewFile, Privileges, Programs};
 use crate::schedule::Schedule;
 use crate::sim::model::Tree;
 use crate::sim::rig::{CHORES, MIB, Rig, SECOND, code, noise};
@@ -16,6 +19,10 @@ const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);
 impl Rig {
     fn snap(&self, name: &str) {
         self.volume().create_snapshot(Some(name.as_bytes())).unwrap();
+    }
+
+    fn epoch_of(&self, name: &str) -> Epoch {
+        self.fs().snapshot(name.as_bytes()).unwrap().epoch
     }
 
     fn used(&self) -> [u64; 2] {
@@ -143,6 +150,7 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
     let frozen = rig.tree().1[&b"a"[..]].clone();
     names.iter().step_by(2).for_each(|name| _ = rig.try_write(name, 1000, &noise(2, 1000)).unwrap());
     names.iter().step_by(3).for_each(|name| rig.delete(name));
+    rig.fs().set_attributes(Ino::SNAPSHOTS, &Changes { permissions: Some(0o750), ..Changes::default() }).unwrap();
     unmount_later(&mut rig);
     let mut outcomes = [0; 2];
     for (_, shard, row) in blocks_of_pages(&rig) {
@@ -151,6 +159,8 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
         let _ = Tree::read(copy.fs());
         copy.finish_chores();
         copy.scrub_whatever_comes();
+        let permissions = copy.fs().attributes(Ino::SNAPSHOTS).map(|folder| folder.mode & 0o777);
+        assert!(matches!(permissions, Ok(0o750 | 0o700)), "row {row} of {shard}: {permissions:?}");
         let Ok(snapshot) = copy.fs().snapshot(b"a") else { continue };
         for (ino, node) in frozen.0.iter().filter(|(_, node)| node.kind() == Kind::File) {
             let mut bytes = [0; 4000];
@@ -227,4 +237,114 @@ fn a_clock_that_leaps_about_prunes_nothing_until_it_has_been_steady() {
     }
     (0..6).for_each(|_| change_and_wait(HOUR));
     assert!(!rig.snapshot_names().contains(&history[0]), "{:?}", rig.snapshot_names());
+}
+
+#[test]
+fn the_schedule_spares_what_is_in_use_and_deletes_it_afterwards() {
+    let mut rig = Rig::create(crate::sim::machine::Machine::new(1, false), code("parity:n=3"), &[16 * MIB; 3]);
+    (rig.options.snapshots, rig.options.scrub_every) = (Schedule::parse("1 hourly").unwrap(), None);
+    rig.mount();
+    let take_turn = || {
+        rig.put("file", 5000);
+        rig.pass(HOUR);
+        rig.wait(10 * SECOND, &CHORES);
+        Ino::ROOT.at(rig.fs().snapshots().unwrap().pop().unwrap().epoch)
+    };
+    let are_there = |roots: [Ino; 3]| {
+        // Nothing is pruned while the disks sleep.
+        rig.put("file", 5000);
+        rig.wait(20 * SECOND, &CHORES);
+        roots.map(|root| rig.fs().snapshots().unwrap().iter().any(|snapshot| snapshot.epoch == root.epoch()))
+    };
+    let opened = take_turn();
+    rig.fs().pin(opened).unwrap();
+    let (entered, is_inside) = (take_turn(), Arc::new(AtomicBool::new(true)));
+    let seen = is_inside.clone();
+    rig.fs().set_program_search(move || Programs::from_iter(seen.load(SeqCst).then(|| (entered.epoch(), Vec::new()))));
+    rig.fs().note_use(Ino::SNAPSHOTS);
+    let browsed = take_turn();
+    rig.put("file", 5000);
+    for _ in 0..12 {
+        rig.fs().note_use(browsed);
+        rig.pass(HOUR / 12);
+        rig.wait(2 * SECOND, &CHORES);
+    }
+    let roots = [opened, entered, browsed];
+    assert_eq!(are_there(roots), [true; 3]);
+    let in_use = Vec::from_iter(rig.volume().list_snapshots().unwrap().iter().map(|it| it.in_use));
+    assert_eq!(in_use, [true, true, true, false]);
+    rig.pass(HOUR / 6);
+    assert_eq!(are_there(roots), [true, true, false]);
+    is_inside.store(false, SeqCst);
+    assert_eq!(are_there(roots), [true, false, false]);
+    rig.fs().unpin(opened);
+    assert_eq!(are_there(roots), [false; 3]);
+}
+
+#[test]
+fn a_deleted_snapshot_lasts_for_its_reader_and_no_longer_than_the_mount() {
+    let rig = Rig::new("parity:n=3");
+    ["gone", "changed"].iter().for_each(|name| rig.put_bytes(name, &noise(1, MIB)));
+    rig.snap("a");
+    let file = rig.file("changed").unwrap().at(rig.epoch_of("a"));
+    rig.delete("gone");
+    rig.fs().pin(file).unwrap();
+    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.put_bytes("changed", &noise(2, MIB));
+    rig.put("filler", rig.status().space.free_bytes - MIB / 8);
+    assert_eq!(rig.try_write("new", 0, &noise(3, MIB)), Err(Errno::ENOSPC));
+    assert!(rig.fs().roster().advice().unwrap().contains("stop the programs"));
+    ["filler", "new"].iter().for_each(|name| rig.delete(name));
+    rig.finish_chores();
+    let mut bytes = vec![0; MIB as usize];
+    assert!(rig.fs().read(file, 0, &mut bytes) == Ok(bytes.len()) && bytes == noise(1, MIB));
+    assert_eq!((rig.snapshot_names().len(), rig.used()), (0, [3 * MIB, 2 * MIB]));
+
+    rig.commit();
+    let wanted = rig.tree();
+    let finish = |copy: &mut Rig| {
+        copy.mount();
+        copy.finish_chores();
+        copy.assert_holds(&wanted);
+        assert_eq!((copy.used(), copy.fs().pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
+    };
+    at_every_cut(&rig, 1, |copy| (0..3).for_each(|_| _ = (copy.round(), copy.pass(3 * SECOND))), finish);
+    rig.fs().unpin(file);
+    rig.finish_chores();
+    assert_eq!((rig.used(), rig.fs().pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
+}
+
+#[test]
+fn a_snapshot_that_a_crash_takes_leaves_its_numbers_to_no_other() {
+    let mut rig = Rig::new("parity:n=3");
+    rig.snap("kept");
+    let mut last = rig.epoch_of("kept");
+    for _ in 0..3 {
+        rig.fs().create_snapshot(b"lost", false).unwrap();
+        assert!(rig.epoch_of("lost") > last);
+        last = rig.epoch_of("lost");
+        rig.cut_power();
+        rig.mount();
+    }
+}
+
+#[test]
+fn snapshots_are_made_up_to_the_limits_of_their_numbers_and_then_refused() {
+    let having_issued = |inode, snapshot| {
+        let mut rig = Rig::new("parity:n=3");
+        rig.snap("first");
+        rig.volume().catalog().store.lineage.note_issued(crate::store::Issued { inode, snapshot, address: 0 });
+        rig.put("early", 5000);
+        rig.commit();
+        rig.unmount();
+        rig.mount();
+        rig.put("late", 5000);
+        rig
+    };
+    let rig = having_issued(Ino::SNAPSHOT_MAX.0 - 5000, Epoch::LAST.0 - 5);
+    rig.snap("last");
+    let ino = rig.file("late").unwrap().at(rig.epoch_of("last"));
+    assert_eq!((ino.epoch(), ino.0 >> 52, rig.fs().attributes(ino).unwrap().size), (Epoch::LAST, 1, 5000));
+    assert_refused(rig.volume().create_snapshot(Some(b"more")), "2000000 numbers");
+    assert_refused(having_issued(Ino::SNAPSHOT_MAX.0, 0).volume().create_snapshot(None), "4294967295 inode numbers");
 }
