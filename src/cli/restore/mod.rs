@@ -3,6 +3,7 @@
 //! It works through the mount, as `cp` would, so that the kernel's caches and programs that watch for
 //! changes see every file come back.
 
+mod links;
 mod tree;
 
 use std::ffi::OsString;
@@ -13,13 +14,16 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::layout::{count, print};
 use super::node::Node;
+use super::snapshot::is_hidden;
 use super::{say, target};
-use crate::daemon::control::{Daemon, Request};
+use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
 use crate::text::escape_path;
 use tree::{Outcome, Restorer};
 
 const PATHS_SHOWN: usize = 20;
+/// Each level holds two descriptors open, of the 1,024 that a process usually has.
+const DEPTH_MAX: usize = 400;
 
 /// Put a file or a tree back as it was, sharing its data
 #[derive(Debug, clap::Args)]
@@ -52,6 +56,21 @@ fn within(path: &Path, root: &Node) -> Option<PathBuf> {
     })
 }
 
+fn find(top: &Node, path: &Path) -> Option<Node> {
+    path.iter().try_fold(top.again().ok()?, |node, name| node.child(name).ok()?)
+}
+
+/// Whether a live file is as the snapshot has it.
+fn is_same(daemon: &Daemon, source: &Node, live: &Node) -> std::io::Result<bool> {
+    let (ours, theirs) = (&source.about, &live.about);
+    let stamp = |it: &std::fs::Metadata| (Ino(it.ino()).live(), it.ctime(), it.ctime_nsec());
+    if stamp(ours) == stamp(theirs) || (ours.mode(), ours.len()) != (theirs.mode(), theirs.len()) {
+        return Ok(stamp(ours) == stamp(theirs));
+    }
+    let reply = daemon.ask(&Request::IsSame(ours.ino(), theirs.ino())).map_err(std::io::Error::other)?;
+    Ok(reply == Reply::IsSame(true))
+}
+
 impl Args {
     pub fn run(self) -> Result<()> {
         let mount = target::mount_in_use_at(&self.mountpoint)?;
@@ -60,9 +79,13 @@ impl Args {
         daemon.ask(&Request::FindSnapshot(self.name.clone()))?;
         ensure!(!mount.flags.read_only, "{point} is mounted read-only; mount it writable first");
         let (name, shown) = (escape_path(self.name.as_ref()), escape_path(&self.path));
-        let snapshot = Node::directory(&mount.point.join(".blrcfs/snapshots").join(&self.name)).ok();
-        let snapshot = snapshot.filter(|snapshot| !Ino(snapshot.about.ino()).is_live()).with_context(|| {
-            format!("{point}/.blrcfs/snapshots is hidden; rename your own file of that name, or use the volume's whole mount")
+        let folder = mount.point.join(".blrcfs/snapshots");
+        ensure!(
+            !is_hidden(&folder),
+            "{point}/.blrcfs/snapshots is hidden; rename your own file of that name, or use the volume's whole mount"
+        );
+        let snapshot = Node::directory(&folder.join(&self.name)).with_context(|| {
+            format!("cannot open {point}/.blrcfs/snapshots/{name}; see who may, with `getfacl` on the folders above it")
         })?;
         // From outside the volume, a relative path can only mean one from its root.
         let from_root = || within(&mount.point.join(&self.path), &root).filter(|_| self.path.is_relative());
@@ -70,8 +93,7 @@ impl Args {
         let path =
             path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
         let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&self.name)).unwrap_or(&path);
-        let find = |node: Node, step| node.child(step).ok().flatten();
-        if path.iter().try_fold(snapshot.again()?, find).is_none() {
+        if find(&snapshot, path).is_none() {
             bail!(
                 "the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot"
             );
@@ -82,10 +104,14 @@ impl Args {
     }
 }
 
-fn report(Outcome { restored, unchanged, kept, failed }: &Outcome, mountpoint: &Path) -> Result<()> {
+fn report(Outcome { restored, unchanged, kept, unlinked, failed }: &Outcome, mountpoint: &Path) -> Result<()> {
     let name = |path: &Path| escape_path(&mountpoint.join(path));
     failed.iter().for_each(|(path, error)| say(&format!("blrcfs: cannot restore {}: {error}", name(path))));
     kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} exists, and differs", name(path))));
+    for (path, other, cause) in unlinked {
+        let other = other.as_deref().map_or("a file elsewhere".into(), name);
+        say(&format!("blrcfs: {} is no longer a hard link to {other}, which {cause}", name(path)));
+    }
     let files = |number| count(number, "file", "files");
     print(&[format!("Restored {}, and found {unchanged} unchanged.", files(*restored as usize))])?;
     ensure!(

@@ -3,7 +3,6 @@
 //! Each file is made whole, with no name or a passing one, before it takes its own. So a crash leaves no
 //! half of one, and running the command again carries on.
 
-use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Result};
 use std::os::unix::fs::MetadataExt;
@@ -12,12 +11,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
+use super::links::{Links, Search};
+use super::{DEPTH_MAX, find, is_same};
 use crate::cli::node::Node;
 use crate::daemon::control::{Daemon, Reply, Request};
-use crate::fs::Ino;
 
-/// Each level holds two descriptors open, of the 1,024 that a process usually has.
-const DEPTH_MAX: usize = 400;
 const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 
 #[derive(Default)]
@@ -27,14 +25,15 @@ pub struct Outcome {
     /// Paths from the volume's root: those that differ and were left, and those that failed.
     pub kept: Vec<PathBuf>,
     pub failed: Vec<(PathBuf, io::Error)>,
+    /// Files that came back without a hard link that they had: the other name, if known, and what is wrong with it.
+    pub unlinked: Vec<(PathBuf, Option<PathBuf>, String)>,
 }
 
 pub struct Restorer<'a> {
     daemon: &'a Daemon,
     root: &'a Node,
     force: bool,
-    /// For files with several names, by their number in the snapshot: the first live name, and the live number.
-    linked: HashMap<u64, (PathBuf, u64)>,
+    links: Links,
     /// Flags that would forbid further names wait until the end.
     flags: Vec<(u64, IFlags)>,
     outcome: Outcome,
@@ -42,11 +41,12 @@ pub struct Restorer<'a> {
 
 impl<'a> Restorer<'a> {
     pub fn new(daemon: &'a Daemon, root: &'a Node, force: bool) -> Restorer<'a> {
-        Restorer { daemon, root, force, linked: HashMap::new(), flags: Vec::new(), outcome: Outcome::default() }
+        Restorer { daemon, root, force, links: Links::default(), flags: Vec::new(), outcome: Outcome::default() }
     }
 
     /// `path` is from the root of both, and directories on the way to it are made if need be.
     pub fn run(mut self, snapshot: &Node, path: &Path) -> Outcome {
+        self.links = Search { daemon: self.daemon, snapshot, root: self.root, force: self.force }.run(path);
         let mut above = Vec::new();
         let result = self.descend(snapshot, path, &mut above);
         self.note(path, result);
@@ -55,7 +55,7 @@ impl<'a> Restorer<'a> {
         }
         for (ino, flags) in std::mem::take(&mut self.flags) {
             let result = self.first_name_of(ino).map_or(Ok(()), |file| file.set_flags(flags));
-            self.note(&self.linked[&ino].0.clone(), result);
+            self.note(&self.links.live[&ino].0.clone(), result);
         }
         self.outcome
     }
@@ -74,7 +74,7 @@ impl<'a> Restorer<'a> {
                 Some(found) if found.about.is_dir() => found,
                 Some(_) => return Err(io::Error::other("a file is in the way of a directory above it; move that")),
                 None => {
-                    let new = self.put(&source, &directory, step, None)?;
+                    let new = self.put(&source, None, &directory, step, None)?;
                     made.push((source.again()?, new.again()?));
                     new
                 }
@@ -102,7 +102,7 @@ impl<'a> Restorer<'a> {
             Some(found) if found.about.is_dir() && source.about.is_dir() => {
                 return self.merge(&source, &found, path, depth);
             }
-            Some(found) if self.is_same(&source, &found)? => {
+            Some(found) if is_same(self.daemon, &source, &found)? => {
                 self.outcome.unchanged += 1;
                 self.note_name(&source, &found, path);
                 return Ok(());
@@ -117,7 +117,7 @@ impl<'a> Restorer<'a> {
             }
             _ => {}
         }
-        let new = self.put(&source, to, name, found.as_ref())?;
+        let new = self.put_linked(&source, to, (name, path), found.as_ref())?;
         self.outcome.restored += 1;
         if source.about.is_dir() {
             self.restore_entries(&source, &new, path, depth)?;
@@ -132,12 +132,9 @@ impl<'a> Restorer<'a> {
 
     /// For a directory that is on both sides.
     fn merge(&mut self, source: &Node, live: &Node, path: &Path, depth: usize) -> Result<()> {
-        if depth == 0 {
-            self.note_surviving_links(source, live, path, 0);
-        }
         self.restore_entries(source, live, path, depth)?;
         let live = live.again()?;
-        let is_same = self.is_same(source, &live)?;
+        let is_same = is_same(self.daemon, source, &live)?;
         if self.force && (!is_same || live.about.modified()? != source.about.modified()?) {
             return finish(source, &live);
         }
@@ -145,41 +142,16 @@ impl<'a> Restorer<'a> {
         Ok(())
     }
 
-    /// Finds the unchanged files that a missing name may be a link to. Trouble is for the restore to meet.
-    fn note_surviving_links(&mut self, from: &Node, to: &Node, path: &Path, depth: usize) {
-        for name in from.names().unwrap_or_default() {
-            let (Ok(Some(source)), Ok(Some(live))) = (from.child(&name), to.child(&name)) else { continue };
-            if source.about.is_dir() && live.about.is_dir() && depth < DEPTH_MAX {
-                self.note_surviving_links(&source, &live, &path.join(name), depth + 1);
-            } else if !source.about.is_dir()
-                && source.about.nlink() > 1
-                && self.is_same(&source, &live).unwrap_or(false)
-            {
-                self.note_name(&source, &live, &path.join(name));
-            }
-        }
-    }
-
     /// Returns whether it is the first of several.
     fn note_name(&mut self, source: &Node, live: &Node, path: &Path) -> bool {
-        let is_first = source.about.nlink() > 1 && !self.linked.contains_key(&source.about.ino());
-        self.linked.extend(is_first.then(|| (source.about.ino(), (path.into(), live.about.ino()))));
+        let is_first = source.about.nlink() > 1 && !self.links.live.contains_key(&source.about.ino());
+        self.links.live.extend(is_first.then(|| (source.about.ino(), (path.into(), live.about.ino()))));
         is_first
     }
 
     fn first_name_of(&self, ino: u64) -> Option<Node> {
-        let ((path, live), root) = (self.linked.get(&ino)?, self.root.again().ok()?);
-        path.iter().try_fold(root, |node, name| node.child(name).ok()?).filter(|node| node.about.ino() == *live)
-    }
-
-    fn is_same(&self, source: &Node, live: &Node) -> Result<bool> {
-        let (ours, theirs) = (&source.about, &live.about);
-        let stamp = |it: &std::fs::Metadata| (Ino(it.ino()).live(), it.ctime(), it.ctime_nsec());
-        if stamp(ours) == stamp(theirs) || (ours.mode(), ours.len()) != (theirs.mode(), theirs.len()) {
-            return Ok(stamp(ours) == stamp(theirs));
-        }
-        let reply = self.daemon.ask(&Request::IsSame(ours.ino(), theirs.ino())).map_err(io::Error::other)?;
-        Ok(reply == Reply::IsSame(true))
+        let (path, live) = self.links.live.get(&ino)?;
+        find(self.root, path).filter(|node| node.about.ino() == *live)
     }
 
     fn copy_layout(&self, source: &Node, new: Node) -> Result<Node> {
@@ -193,13 +165,44 @@ impl<'a> Restorer<'a> {
         Ok(new)
     }
 
-    /// Makes a copy of the source under this name, in place of `old`. That of a directory is empty.
-    fn put(&self, source: &Node, directory: &Node, name: &OsStr, old: Option<&Node>) -> Result<Node> {
+    /// Links to a live file that is the same as the source if it can, and otherwise makes a copy.
+    fn put_linked(
+        &mut self,
+        source: &Node,
+        to: &Node,
+        (name, path): (&OsStr, &Path),
+        old: Option<&Node>,
+    ) -> Result<Node> {
+        let (ino, mut cause) = (source.about.ino(), "has changed or gone".to_owned());
+        let refusals = [Errno::PERM, Errno::MLINK].map(Some);
+        match self.first_name_of(ino).map(|file| self.put(source, Some(file), to, name, old)) {
+            Some(Err(error)) if refusals.contains(&Errno::from_io_error(&error)) => {
+                cause = format!("takes no more names: {error}");
+            }
+            Some(linked) => return linked,
+            None => {}
+        }
+        let copy = self.put(source, None, to, name, old)?;
+        // Its other names in the tree will be links to this copy.
+        let other = self.links.live.remove(&ino).map(|(other, _)| Some(other)).or(self.links.cut.remove(&ino));
+        self.outcome.unlinked.extend(other.map(|other| (path.into(), other, cause)));
+        Ok(copy)
+    }
+
+    /// Gives this name to `same`, or else to a copy of the source, in place of `old`. The copy of a directory is empty.
+    fn put(
+        &self,
+        source: &Node,
+        same: Option<Node>,
+        directory: &Node,
+        name: &OsStr,
+        old: Option<&Node>,
+    ) -> Result<Node> {
         let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-restoring-{:x}", source.about.ino())));
         // It never removes a directory that has anything in it.
         let remove_passing =
             || fs::unlinkat(to, &passing, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &passing, AtFlags::REMOVEDIR));
-        let whole = match self.first_name_of(source.about.ino()) {
+        let whole = match same {
             None if source.about.is_file() => {
                 let file = Node::of(directory.create_unnamed(OFlags::empty(), Mode::RUSR | Mode::WUSR)?)?;
                 file.take_data(source)?;
