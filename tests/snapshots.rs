@@ -2,8 +2,11 @@
 
 mod common;
 
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use common::{MIB, Run, Scratch, blrcfs, random_bytes, wait_for};
 
@@ -17,6 +20,23 @@ const ASSORTED: &str = "mkdir -p tree/deep/er tree/empty; cd tree; echo one >dee
 const DESCRIBE: &str =
     "find . -printf '%p %y %m %U:%G %s %b %n %T@ %l\\n' | sort; find . -type f -exec cksum {} + | sort
     find . -print0 | sort -z | xargs -0 getfattr -hdm -";
+
+/// With paths, saves their file handles. Without, opens those, and prints where each leads and what is in it.
+const HANDLES: &str = "import ctypes, os, pickle, sys
+libc, store = ctypes.CDLL(None, use_errno=True), os.environ['HOME'] + '/handles'
+def handle(path):
+    found = ctypes.create_string_buffer((128).to_bytes(4, sys.byteorder), 136)
+    assert libc.name_to_handle_at(-100, path.encode(), found, ctypes.byref(ctypes.c_int()), 0) == 0
+    return found.raw
+if sys.argv[1:]:
+    sys.exit(pickle.dump([handle(path) for path in sys.argv[1:]], open(store, 'wb', 0)))
+for saved in pickle.load(open(store, 'rb')):
+    fd = libc.open_by_handle_at(os.open('.', 0), saved, 0)
+    if fd < 0:
+        print(os.strerror(ctypes.get_errno()))
+    else:
+        print(os.path.relpath(os.readlink(f'/proc/self/fd/{fd}')), *os.listdir(fd))";
+const AS_STRANGER: &str = "setpriv --reuid 4321 --regid 4321 --clear-groups";
 
 fn snapshot(volume: &Scratch, verb: &str) -> Command {
     let mut command = blrcfs("snapshot");
@@ -57,7 +77,7 @@ fn a_snapshot_shows_everything_as_it_was_under_numbers_of_its_own_and_outlasts_a
         output(&volume, "ls -A . .blrcfs .blrcfs/snapshots | tr '\\n' ' '"),
         ".: tree  .blrcfs: snapshots  .blrcfs/snapshots: a "
     );
-    let as_stranger = "setpriv --reuid 4321 --regid 4321 --clear-groups cat .blrcfs/snapshots/a/tree";
+    let as_stranger = format!("{AS_STRANGER} cat .blrcfs/snapshots/a/tree");
     volume.shell(&format!("{as_stranger}/other; ! {as_stranger}/private")).exits(0).says("Permission denied");
 }
 
@@ -75,6 +95,8 @@ fn not_even_root_can_change_one() {
         "ln $s/other linked",
         "chmod 777 $s/private",
         "touch $s",
+        "chmod 700 .blrcfs/snapshots/a",
+        "touch .blrcfs/snapshots",
         "setfattr -n user.x -v 1 $s/other",
         "chattr +i $s/other",
         "rmdir .blrcfs/snapshots/a",
@@ -191,4 +213,145 @@ fn a_full_volume_names_the_snapshot_to_delete_and_deletes_it() {
     volume.command("status").exits(0).says("snapshots hold").says("blrcfs snapshot delete");
     snapshot(&volume, "delete").arg("a").exits(0);
     volume.write("new", &vec![1; 30 * MIB]);
+}
+
+#[test]
+fn inode_numbers_are_distinct_and_fit_a_double_so_bsdtar_keeps_hard_links_apart() {
+    let volume = Scratch::mounted(4);
+    volume.shell("mkdir d; for n in 1 2 3 4 5; do echo $n >d/episode$n; ln d/episode$n seed$n; done").exits(0);
+    ["a", "b"].iter().for_each(|name| drop(snapshot(&volume, "create").arg(name).exits(0)));
+    let mut numbers = BTreeSet::new();
+    let mut directories = vec![volume.mnt.clone(), volume.mnt.join(".blrcfs")];
+    while let Some(directory) = directories.pop() {
+        numbers.insert(directory.metadata().unwrap().ino());
+        for entry in directory.read_dir().unwrap().map(Result::unwrap) {
+            assert_eq!(std::os::unix::fs::DirEntryExt::ino(&entry), entry.metadata().unwrap().ino());
+            numbers.insert(entry.metadata().unwrap().ino());
+            directories.extend(entry.path().is_dir().then(|| entry.path()));
+        }
+    }
+    assert!(numbers.len() == 3 * 7 + 2 && numbers.last() < Some(&(1 << 53)), "{numbers:?}");
+    let unpack = "mkdir ~/out; bsdtar -cf - -C .blrcfs/snapshots/a . | bsdtar -xf - -C ~/out; cd ~/out
+        test seed3 -ef d/episode3; cat d/* seed* | tr -d '\\n'";
+    assert_eq!(output(&volume, unpack), "1234512345");
+}
+
+#[test]
+fn handles_of_directories_in_a_snapshot_outlast_the_kernels_cache() {
+    let volume = Scratch::mounted(4);
+    std::fs::write(volume.home.join("handles.py"), HANDLES).unwrap();
+    volume.shell("mkdir -p deep/er; : >deep/er/file").exits(0);
+    snapshot(&volume, "create").arg("a").exits(0);
+    let save = "s=.blrcfs/snapshots; python3 ~/handles.py $s/a/deep/er $s/a $s .blrcfs";
+    let wanted = ".blrcfs/snapshots/a/deep/er file\n.blrcfs/snapshots/a deep\n.blrcfs/snapshots a\n.blrcfs snapshots\n";
+    volume.shell(save).exits(0);
+    // The kernel may or may not have the root's listing, and must never show `.blrcfs` in it.
+    for before in ["", "ls >/dev/null;"] {
+        volume.remount(&[]);
+        assert_eq!(output(&volume, &format!("{before} python3 ~/handles.py")), wanted);
+        assert_eq!(output(&volume, "ls -A; ls -A"), "deep\ndeep\n");
+    }
+    snapshot(&volume, "delete").arg("a").exits(0);
+    snapshot(&volume, "create").arg("a").exits(0);
+    volume.remount(&[]);
+    assert!(output(&volume, "python3 ~/handles.py").starts_with(&"Stale file handle\n".repeat(2)));
+
+    // In a real `.blrcfs`, it is `snapshots` that no listing has.
+    let volume = Scratch::mounted(4);
+    std::fs::write(volume.home.join("handles.py"), HANDLES).unwrap();
+    volume.shell("mkdir .blrcfs").exits(0);
+    snapshot(&volume, "create").arg("a").exits(0);
+    volume.shell("python3 ~/handles.py .blrcfs/snapshots/a").exits(0);
+    volume.remount(&[]);
+    assert_eq!(output(&volume, "ls .blrcfs; python3 ~/handles.py; ls .blrcfs"), ".blrcfs/snapshots/a .blrcfs\n");
+}
+
+#[test]
+fn a_snapshot_that_is_deleted_serves_those_who_use_it_and_then_frees_its_room() {
+    let (volume, film) = (Scratch::mounted(4), random_bytes(1, 8 * MIB));
+    volume.write("film", &film);
+    volume.write("note", b"old");
+    let names = ["opened", "entered", "listed", "read", "idle"];
+    names.iter().for_each(|name| drop(snapshot(&volume, "create").arg(name).exits(0)));
+    volume.shell("rm film note; ls -l .blrcfs/snapshots; cat .blrcfs/snapshots/read/note").exits(0);
+    let folder = volume.mnt.join(".blrcfs/snapshots");
+    let (mut file, listing) = (File::open(folder.join("opened/film")).unwrap(), folder.join("listed").read_dir());
+    let mut backup = Command::new("sh");
+    backup.args(["-c", "read go; cat note"]).current_dir(folder.join("entered"));
+    let backup = backup.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let listed = snapshot(&volume, "list").arg("--json").exits(0).json();
+    assert_eq!([0, 1, 2, 3, 4].map(|at| listed["snapshots"][at]["in_use"] == true), [true, true, true, true, false]);
+    snapshot(&volume, "list").exits(0).says("In use");
+
+    snapshot(&volume, "delete").arg("entered").exits(0).says(&format!("used by sh (process {})", backup.id()));
+    ["opened", "listed"].iter().for_each(|name| drop(snapshot(&volume, "delete").arg(name).exits(0).says("used by")));
+    ["read", "idle"].iter().for_each(|name| drop(snapshot(&volume, "delete").arg(name).exits(0).says("background")));
+    assert_eq!((output(&volume, "ls .blrcfs/snapshots"), &volume.status()["snapshots"]), (String::new(), &0.into()));
+    snapshot(&volume, "create").arg("opened").exits(0);
+    assert_eq!(listing.unwrap().count(), 2);
+    assert_eq!(backup.wait_with_output().unwrap().stdout, b"old");
+    let mut read = Vec::new();
+    file.read_to_end(&mut read).unwrap();
+    assert!(read == film);
+    drop(file);
+    wait_for("the room", || volume.status()["space"]["used_bytes"] == 0);
+}
+
+#[test]
+fn permissions_of_the_folders_are_enforced_and_outlast_a_kill() {
+    let volume = Scratch::mounted(4);
+    volume.write("keys", b"private");
+    ["a", "deleted"].iter().for_each(|name| drop(snapshot(&volume, "create").arg(name).exits(0)));
+    let read = format!("{AS_STRANGER} cat .blrcfs/snapshots/a/keys");
+    let steps = [
+        ("chmod 700 .blrcfs/snapshots", 1),
+        ("setfacl -m u:4321:rx .blrcfs/snapshots", 0),
+        ("chmod g-x .blrcfs/snapshots", 1),
+        ("setfacl -b .blrcfs/snapshots; chown :4321 .blrcfs/snapshots; chmod 750 .blrcfs/snapshots", 0),
+        ("setfacl -m u:4321:- .blrcfs", 1),
+    ];
+    volume.shell(&format!("{read}; {AS_STRANGER} chmod 777 .blrcfs/snapshots")).exits(1).says("not permitted");
+    for (change, code) in steps {
+        volume.shell(change).exits(0);
+        volume.shell(&read).exits(code);
+    }
+    let (describe, reader) =
+        ("getfacl -n .blrcfs .blrcfs/snapshots", File::open(volume.mnt.join(".blrcfs/snapshots/deleted/keys")));
+    let wanted = output(&volume, describe);
+    snapshot(&volume, "delete").arg("deleted").exits(0);
+    volume.crash();
+    drop(reader.unwrap());
+    let mut audit = Command::new("/usr/bin/python3");
+    audit.args(["-B", concat!(env!("CARGO_MANIFEST_DIR"), "/tests/reader/main.py"), "--audit"]).args(&volume.disks);
+    let listing = audit.exits(0).says("record x").says("record z0").says("record z2").out;
+    volume.mount(&[]);
+    assert_eq!((volume.list().exits(0).out, output(&volume, describe)), (listing, wanted));
+    volume.shell(&read).exits(1).says("Permission denied");
+    volume.shell("mkdir .blrcfs/snapshots/b").exits(1).says("Read-only");
+    std::fs::copy(env!("CARGO_BIN_EXE_blrcfs"), volume.home.join("blrcfs")).unwrap();
+    for command in ["list .", "diff . a", "restore . a keys"] {
+        volume.shell(&format!("{AS_STRANGER} ~/blrcfs snapshot {command}")).exits(1).says("only root");
+    }
+}
+
+#[test]
+fn restoring_one_folder_keeps_its_hard_links_to_the_outside_or_says_why_not() {
+    let volume = Scratch::mounted(4);
+    let make = "mkdir -p media/deep torrents; for f in same moved changed gone locked; do
+        echo $f >torrents/$f; ln torrents/$f media/$f; ln torrents/$f media/deep/$f; done; chattr +i torrents/locked";
+    volume.shell(make).exits(0);
+    snapshot(&volume, "create").arg("a").exits(0);
+    let spoil = "chattr -i torrents/locked; rm -r media torrents/gone; chattr +i torrents/locked
+        mv torrents/moved elsewhere; echo more >>torrents/changed";
+    volume.shell(spoil).exits(0);
+    let restore = |path: &str| snapshot(&volume, "restore").arg("a").arg(volume.mnt.join(path)).exits(0);
+    let ran = restore("media").says("torrents/changed, which has changed").says("torrents/gone, which has");
+    assert_eq!(ran.says("torrents/locked, which takes no more names").err.lines().count(), 3);
+    let check = "test media/same -ef torrents/same; test media/moved -ef elsewhere
+        for f in same moved changed gone locked; do test media/$f -ef media/deep/$f; grep -x $f media/$f; done
+        test $(stat -c %h media/changed) = 2; chattr -i torrents/locked media/locked";
+    volume.shell(check).exits(0);
+    // The other name is now a copy from the snapshot, and no longer the inode that it had.
+    assert_eq!(restore("torrents/gone").err, "");
+    volume.shell("test torrents/gone -ef media/gone").exits(0);
 }

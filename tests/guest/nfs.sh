@@ -79,6 +79,18 @@ for version in "${versions[@]}"; do
     ! on otherhost inside touch "$snapshots/kept/share/new" || die "the client wrote to a snapshot"
 done
 
+step "Working in a snapshot while the server forgets it"
+for version in "${versions[@]}"; do
+    on otherhost inside sh -ec "cd /mnt/$version/.blrcfs/snapshots/kept/share; touch /run/entered$version
+        until [ -e /run/forgotten$version ]; do sleep 0.1; done
+        echo 3 >/proc/sys/vm/drop_caches; ls . .. ../.. >/dev/null" &
+    worker=$!
+    eventually on otherhost inside test -e "/run/entered$version"
+    inside sh -c 'exportfs -f; echo 3 >/proc/sys/vm/drop_caches'
+    on otherhost inside touch "/run/forgotten$version"
+    wait "$worker" || die "the client lost its working directory in a snapshot"
+done
+
 step "Killing the daemon; the client may get errors, and loses nothing that it has fsynced"
 start_all killed
 inside systemctl kill --signal KILL blrcfs@pool
