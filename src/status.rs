@@ -48,6 +48,8 @@ pub struct Status {
     pub oldest_snapshot: Option<String>,
     /// The newest hundred, newest first.
     pub recent_snapshots: Vec<RecentSnapshot>,
+    /// True if some users may not list the snapshots.
+    pub snapshots_private: bool,
     /// Such as `24 hourly, 7 daily`. `None` if there is none, or the volume is not mounted.
     pub snapshot_schedule: Option<String>,
     /// Why the schedule's last turn failed.
@@ -83,6 +85,10 @@ impl Status {
             *path = "/(only the owner and root see the name)".into();
         }
         self.ended_jobs.iter_mut().flat_map(|job| &mut job.skipped).for_each(|skipped| skipped.paths.clear());
+        if self.snapshots_private {
+            self.oldest_snapshot = None;
+            self.recent_snapshots.iter_mut().for_each(|snapshot| snapshot.name = "(private)".into());
+        }
     }
 
     /// The last job of each kind, if it failed and its work is still to be done. The most recent comes first.

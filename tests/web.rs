@@ -115,6 +115,8 @@ fn the_page_follows_a_volume_from_health_to_failure_while_text_is_selected() {
     assert!(["<img src=x>", "3 daily", "Reserved", "nothing is needed"].iter().all(|it| text.contains(it)), "{text}");
     assert_eq!(tab.looks(&volume), "banner good ✓");
     tab.ask(&volume, "getSelection().selectAllChildren(it.querySelector('.command code'))");
+    volume.shell("chmod 700 .blrcfs/snapshots").exits(0);
+    assert!(!tab.look(&volume, "(private)").contains("<img") && !tab.web.get("/status.json").contains("<img"));
 
     volume.leave_free(0);
     assert!(!tab.look(&volume, "it is full").contains("nothing is needed"));

@@ -201,10 +201,12 @@ impl Told {
             let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
             let remedy = match snapshot_to_delete(status) {
                 _ if is_crowded => "remove other programs' files from its disks".into(),
-                Some(oldest) => format!(
-                    "snapshots hold {}, so delete the oldest ({oldest}) or add disks",
-                    format_bytes(status.space.snapshot_bytes)
-                ),
+                Some(oldest) => {
+                    // Every user can read the events in the status.
+                    let name = if status.snapshots_private { String::new() } else { format!(" ({oldest})") };
+                    let bytes = format_bytes(status.space.snapshot_bytes);
+                    format!("snapshots hold {bytes}, so delete the oldest{name} or add disks")
+                }
                 None => "delete files or add disks".to_owned(),
             };
             let message = format!("only {} of {} is free; {remedy}", format_bytes(free), format_bytes(total));
@@ -349,6 +351,7 @@ pub mod tests {
             snapshots: 0,
             oldest_snapshot: None,
             recent_snapshots: Vec::new(),
+            snapshots_private: false,
             snapshot_schedule: None,
             snapshot_error: None,
             damaged_files: Vec::new(),

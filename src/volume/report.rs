@@ -166,6 +166,7 @@ impl Volume {
             snapshots,
             oldest_snapshot,
             recent_snapshots: self.fs.roster().recent(),
+            snapshots_private: self.fs.roster().is_private(),
             snapshot_schedule,
             snapshot_error,
             damaged_files,

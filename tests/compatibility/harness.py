@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import subprocess
 import threading
 import time
@@ -159,8 +160,9 @@ class Volume:
             os.fsync(file.fileno())
 
     def listing(self):
-        """Everything about the files that a volume must keep."""
-        return run(LIST, self.mnt).stdout.splitlines()
+        """Everything about the files that a volume must keep. Of an inode number in a snapshot, that is the low half."""
+        listed = run(LIST, self.mnt).stdout
+        return re.sub(r"(?<= inode )\d+(?=, mode )", lambda number: str(int(number[0]) % 2**32), listed).splitlines()
 
     def wait_for_progress(self, kind):
         wait_for(lambda: (job := self.status()["job"]) and job["kind"] == kind and job["done_bytes"] > 0)
