@@ -299,6 +299,7 @@ fn hard_links_are_kept_under_a_target_of_another_name_and_cut_by_force() {
     volume.shell(make).exits(0);
     follow_advice(&volume, &import(&volume, &["disk3/data/tv"]).exits(1).says("mnt/data/tv, and `mv`"));
     import(&volume, &["disk3/three"]).exits(1).says("-samefile");
+    import(&volume, &["disk3/one", "disk3/three"]).exits(1).says("mnt/one and ").says("mnt/three, and `mv`");
     import(&volume, &["disk3/one"]).arg("--force").exits(0).says("warning: it would cut");
     volume.shell("test data/tv/a -ef seeds/a; cmp b ~/disk3/two/b; test ! -e ~/disk3/one/b").exits(0);
     import(&volume, &["disk3"]).args(["--only", "../mnt"]).exits(2).says("inside the sources");
@@ -446,8 +447,66 @@ fn a_forecast_can_be_overruled() {
     // Room that was only set aside is counted, and is not copied.
     volume.shell("cd ~/disk3; for n in $(seq 20); do fallocate -l 8M $n; done").exits(0);
     import(&volume, &["disk3"]).arg("-n").exits(1).says("the volume would have no room for it");
+    import(&volume, &["disk3"]).args(["-n", "--force"]).exits(1).says("the volume would have no room for it");
     import(&volume, &["disk3"]).exits(1).says("will not fit").says("--force");
     import(&volume, &["disk3"]).arg("--force").exits(0).says("warning: it will not fit").says("Moved 20 files");
+}
+
+#[test]
+fn a_file_that_only_looks_like_its_copy_is_counted() {
+    let volume = Scratch::mounted(3);
+    volume.shell("mkdir ~/old; head -c 1M /dev/urandom >a; cp -a a ~/old; chmod 400 a").exits(0);
+    import(&volume, &["old"]).arg("-n").exits(0).says("with 1.0 MiB").says("has the name of another; both are kept");
+}
+
+#[test]
+fn files_that_find_no_room_do_not_each_cost_a_commit() {
+    let volume = small_volume_and_source("ext4");
+    let script = r#"cd; for n in $(seq 40); do fallocate -l 4M disk3/$n; done
+        strace -f -o trace -s 99 -e trace=write,writev,sendto,sendmsg "$0" import --force disk3 mnt"#;
+    volume.leave_free(2 * MIB);
+    volume.shell(script).arg(common::BINARY).exits(1).says("40 entries cannot be moved");
+    let commits = fs::read_to_string(volume.home.join("trace")).unwrap().to_lowercase().matches("commit").count();
+    assert!((1..20).contains(&commits), "{commits}");
+}
+
+#[test]
+fn links_that_are_made_or_replaced_during_a_run_are_kept() {
+    let mut volume = Scratch::mounted(3);
+    volume.add_loop(16);
+    let make = "echo 1 >disk3/a; echo 2 >disk3/b; ln -s ~/disk3/a disk3/latest";
+    // ext4 gives the new link the inode number of the old one.
+    let meanwhile = "rm disk3/latest; ln -s ~/disk3/b disk3/latest; ln disk3/a disk3/twin";
+    let ran = import_stopped_at(&volume, ("symlinkat", 1), "disk3", make, meanwhile).exits(1);
+    ran.says("latest stays where it is: it changed").says("a stays where it is: it was given another hard link");
+    import(&volume, &["disk3"]).exits(0);
+    assert_eq!(volume.shell("test a -ef twin; readlink latest").exits(0).out, "b\n");
+}
+
+#[test]
+fn a_link_into_a_directory_that_cannot_be_made_yet_keeps_its_way() {
+    let volume = Scratch::mounted(3);
+    let script = r#"cd; mkdir -p old/d; echo inner >old/d/a; echo outer >old/a; ln -s d/a old/near; ln -s ~/old/d/a old/far
+        strace -o /dev/null -e inject=mkdirat:error=EIO:when=1 "$0" import old mnt"#;
+    volume.shell(script).arg(common::BINARY).exits(1).says("its directory could not be made");
+    import(&volume, &["old"]).exits(0);
+    assert_eq!(volume.shell("cat near far").exits(0).out, "inner\ninner\n");
+}
+
+#[test]
+fn links_through_a_bind_mount_are_mended_and_those_into_a_union_are_named() {
+    let mut volume = Scratch::mounted(3);
+    volume.add_loop(16);
+    let make = "cd; mkdir -p old/media bound; echo 1 | tee old/media/a disk3/a; mount --bind old/media bound
+        ln -s ~/bound/a old/bound; ln -s ~/disk3/a old/pooled";
+    volume.shell(make).exits(0);
+    // Only the mount table tells a union, so the command is shown one in which `disk3` is such.
+    let script = r#"sed "\, $HOME/disk3 ,s, - ext4 , - fuse.mergerfs ," /proc/$$/mountinfo >~/table
+        mount --bind ~/table /proc/$$/mountinfo; exec "$0" import ~/old ~/mnt"#;
+    let mut command = Command::new("unshare");
+    command.args(["-m", "--propagation=slave", "sh", "-ec", script, common::BINARY]).env("HOME", &volume.home);
+    command.exits(0).says("disk3/a leads into a union");
+    assert_eq!(volume.shell("readlink bound").exits(0).out, "media/a\n");
 }
 
 #[test]
@@ -509,8 +568,9 @@ fn a_directory_that_was_made_ahead_takes_the_owner_and_mode_of_its_source() {
     require_root();
     let volume = Scratch::mounted(3);
     let make = r#"mkdir -p media/films used top; mkdir -m 700 laid private; echo 1 >used/file
+        mkdir -m 2775 shared; chgrp 56 shared; mkdir -m 755 shared/inner
         for it in media/films laid used; do "$0" layout $it whole; done
-        cd; mkdir -p old/media/films old/used old/laid old/private other; echo 1 | tee old/media/films/a other/b
+        cd; mkdir -p old/media/films old/used old/laid old/private old/shared/inner other; echo 1 | tee old/media/films/a other/b
         chown -R 12:34 old other; chmod 2570 old/* old/media/films other; setfacl -d -m u:42:r old/laid
         touch -d @1000 old/media/films other"#;
     volume.shell(make).arg(common::BINARY).exits(0);
@@ -529,9 +589,9 @@ fn a_directory_that_was_made_ahead_takes_the_owner_and_mode_of_its_source() {
     import(&volume, &["old"]).exits(0).says("old/used joins").says("old/private joins");
     blrcfs("import").args(["other", "mnt/top"]).current_dir(&volume.home).exits(0);
     let look = r#"stat -c '%n %u:%g %a' . laid media media/films private top used; stat -c %Y media/films top
-        getfacl -cn laid | grep 42; getfattr -Rd .; "$0" layout media/films"#;
+        stat -c %g shared shared/inner; getfacl -cn laid | grep 42; getfattr -Rd .; "$0" layout media/films"#;
     let wanted = ". 0:0 755\nlaid 12:34 2570\nmedia 12:34 2570\nmedia/films 12:34 2570\nprivate 0:0 700\n\
-        top 12:34 2570\nused 0:0 755\n1000\n1000\ndefault:user:42:r--\nwhole\n";
+        top 12:34 2570\nused 0:0 755\n1000\n1000\n56\n34\ndefault:user:42:r--\nwhole\n";
     assert_eq!(volume.shell(look).arg(common::BINARY).exits(0).out, wanted);
 }
 

@@ -6,7 +6,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io::{self, Result};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
@@ -22,7 +22,7 @@ use super::holding;
 use super::lease::Writers;
 use super::sharing::{Lenders, Sharing};
 use super::symlinks::{self, Symlinks};
-use super::tree::{Item, LastOpened, Name, Tree};
+use super::tree::{Item, LastOpened, Name, Tree, facts};
 use crate::cli::node::{Node, times_of};
 
 /// The coarsest filesystems keep times to two seconds, and a second change within those may alter no time.
@@ -142,6 +142,8 @@ impl<'a> Mover<'a> {
         let node = node?.ok_or(io::Error::other("another program has moved or removed it"))?;
         if (node.about.dev(), node.about.ino()) != item.id || node.about.is_dir() {
             return Err(changed());
+        } else if node.about.nlink() > item.links {
+            return Err(io::Error::other("it was given another hard link during the import"));
         } else if self.writers.have_open(&node)? {
             return Err(io::Error::other("a program has it open for writing"));
         }
@@ -182,6 +184,10 @@ impl<'a> Mover<'a> {
     fn link_texts(&self, (index, source): (usize, &Node), folder: usize) -> Result<Vec<PathBuf>> {
         let old = symlinks::text_of(source)?;
         let Some(destination) = self.symlinks.destinations.get(&index) else { return Ok(vec![old]) };
+        // A link that has replaced it may have been given the same inode number.
+        if old != destination.text {
+            return Err(changed());
+        }
         let (mut to, renamed) = (self.folders.path(destination.folder), destination.contested);
         let renamed = renamed.and_then(|name| self.copies.get(&name));
         to.extend(renamed.into_iter().chain(destination.rest.iter().skip(renamed.iter().len())));
@@ -280,7 +286,6 @@ impl<'a> Mover<'a> {
     /// `None` unless all that is worth keeping of them is equal. Their times may differ. A symbolic link must have one
     /// of the `texts`.
     fn compare(&mut self, source: &Node, texts: &[PathBuf], found: &Node) -> Result<Option<Digest>> {
-        let facts = |it: &Metadata| (it.mode(), it.uid(), it.gid(), it.is_file().then_some(it.len()), it.rdev());
         let is_among = |text: PathBuf| texts.iter().any(|it| it.as_os_str() == text.as_os_str());
         if facts(&source.about) != facts(&found.about)
             || source.xattrs()? != found.xattrs()?

@@ -7,7 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{self, Result};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
@@ -81,17 +81,16 @@ impl<'a> Folders<'a> {
         Folders { tree, top, names: vec![None; tree.folders.len()] }
     }
 
-    fn names_to(&self, folder: usize) -> Option<Vec<&OsStr>> {
-        self.tree.chain(folder).into_iter().map(|folder| self.names[folder].as_deref()).collect()
-    }
-
     pub fn open(&self, folder: usize) -> Result<Node> {
-        descend(self.top, self.names_to(folder).ok_or(io::Error::other("its directory could not be made"))?)
+        let names =
+            Option::<Vec<_>>::from_iter(self.tree.chain(folder).into_iter().map(|it| self.names[it].as_deref()));
+        descend(self.top, names.ok_or(io::Error::other("its directory could not be made"))?)
     }
 
-    /// From the target.
+    /// From the target. One that could not be made is expected under its own name, from a later run.
     pub fn path(&self, folder: usize) -> PathBuf {
-        self.names_to(folder).unwrap_or_default().into_iter().map(Path::new).collect()
+        let name = |it: usize| self.names[it].as_ref().unwrap_or(&self.tree.folders[it].name);
+        self.tree.chain(folder).into_iter().map(name).collect()
     }
 
     fn keep_times(&self, index: usize, directory: &Node) -> Result<()> {

@@ -106,7 +106,7 @@ impl Forecast<'_> {
         }
         let warning = "some files are compressed, and will free less room than this counts on";
         notes.extend(self.survey.has_compressed_files.then(|| warning.into()));
-        let (mended, staying) = (self.mended().len(), self.staying(false).len());
+        let (mended, staying) = (self.mended().len(), self.staying().len());
         if !is_dry && mended > 0 {
             notes.push(format!(
                 "{} will be mended to lead into the volume",
@@ -123,9 +123,9 @@ impl Forecast<'_> {
     }
 
     /// What the move would leave behind, apart from what it never takes, each with why.
-    pub fn staying(&self, with_those_over: bool) -> Vec<(PathBuf, String)> {
+    pub fn staying(&self) -> Vec<(PathBuf, String)> {
         let Forecast { tree, survey, plan, .. } = *self;
-        let over = plan.order.iter().rev().take(plan.items_over).filter(|_| with_those_over);
+        let over = plan.order.iter().rev().take(plan.items_over);
         let mut items =
             BTreeMap::from_iter(over.map(|&item| (item, "the volume would have no room for it".to_owned())));
         items.extend(survey.stuck_items.iter().map(|it| (it.item, it.why.clone())));

@@ -126,11 +126,13 @@ pub fn objection(args: &Args, tree: &Tree, scope: &Scope, (target, point): (&Pat
             "{harm}. No directory that can be imported with these has the other names; `find DISK -xdev -samefile FILE` shows them"
         ));
     };
-    let first = tree.sources.iter().find(|source| !apart.iter().any(|it| it.path == source.path))?;
-    let inner = first.path.strip_prefix(&wider.tops[0]).ok()?;
-    // The files land where they were meant to if the target is named as its source is.
-    let outer =
-        target.ancestors().nth(inner.iter().count()).filter(|it| target.ends_with(inner) && it.starts_with(point));
+    let taken = tree.sources.iter().filter(|source| !apart.iter().any(|it| it.path == source.path));
+    let inners = BTreeSet::from_iter(taken.filter_map(|source| {
+        wider.tops.iter().filter_map(|top| source.path.strip_prefix(top).ok()).min_by_key(|it| it.iter().count())
+    }));
+    // The files land where they were meant to if the target is named as its sources are.
+    let inner = inners.first().filter(|inner| inners.len() == 1 && target.ends_with(inner));
+    let outer = inner.and_then(|inner| target.ancestors().nth(inner.iter().count())).filter(|it| it.starts_with(point));
     let mut command = vec![PathBuf::from("blrcfs"), "import".into()];
     command.extend(args.dry_run.then(|| "--dry-run".into()));
     command.extend((wider.cut > 0).then(|| "--force".into()));
@@ -143,7 +145,8 @@ pub fn objection(args: &Args, tree: &Tree, scope: &Scope, (target, point): (&Pat
     let but = if wider.cut == 0 { String::new() } else { format!(" of all but {}", count(wider.cut, "file", "files")) };
     let mut text = format!("{harm}. This moves the other names too, and keeps the links{but}:\n  {}", words(&command));
     if outer.is_none() {
-        text += &format!("\nThe files are then in {}, and `mv` keeps their links", escape_path(&target.join(inner)));
+        let places = Vec::from_iter(inners.iter().map(|inner| escape_path(&target.join(inner)))).join(" and ");
+        text += &format!("\nThe files are then in {places}, and `mv` keeps their links");
     }
     if !apart.is_empty() {
         text += &format!("\nAfterwards import {}", words(&Vec::from_iter(apart.iter().map(|it| it.path.clone()))));

@@ -120,7 +120,7 @@ impl Args {
         let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
         let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
         print(&forecast.lines(self.dry_run))?;
-        let mut left = if self.dry_run { forecast.staying(!self.force) } else { Vec::new() };
+        let mut left = if self.dry_run { forecast.staying() } else { Vec::new() };
         tell_of(&left);
         let cut_links = hard_links::objection(&self, &tree, &scope, (&path, &mount.point));
         self.weigh(Vec::from_iter(lack_of_room(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;

@@ -1,12 +1,13 @@
 //! Directories that were made in the volume ahead of an import, to be given a layout or to be its target.
 
 use std::ffi::OsStr;
+use std::fs::Metadata;
 use std::io::Result;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use rustix::fs::{self, AtFlags, Gid, Mode, Uid, XattrFlags};
-use rustix::process::geteuid;
+use rustix::process::{getegid, geteuid};
 
 use super::folders::TIMES;
 use super::survey::may_own_like;
@@ -25,7 +26,13 @@ pub fn is_one(directory: &Node, source: &Node, daemon: &Daemon) -> bool {
     let Ok(xattrs) = directory.xattrs() else { return false };
     // A security module labels every new directory.
     let is_plain = xattrs.keys().all(|name| name.as_encoded_bytes().starts_with(b"security."));
-    let is_fresh = is_plain && about.uid() == us.as_raw() && [0o755, 0o775].contains(&(about.mode() & 0o1777));
+    // A directory with the set-group-id bit hands down that and its group.
+    let group = |it: &Metadata| (it.gid(), it.mode() & Mode::SGID.bits() != 0);
+    let is_handed_down = || directory.path().join("..").metadata().is_ok_and(|it| group(&it) == (about.gid(), true));
+    let is_fresh = is_plain
+        && about.uid() == us.as_raw()
+        && [0o755, 0o775].contains(&(about.mode() & 0o1777))
+        && (group(about) == (getegid().as_raw(), false) || is_handed_down());
     let has_layout = || matches!(daemon.ask(&Request::Layout(about.ino())), Ok(Reply::Layout(Some((_, from)))) if from == about.ino());
     is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_layout()
 }

@@ -245,17 +245,18 @@ impl Run<'_> {
             return Ok(false);
         }
         let bytes = self.tree.items[index].bytes;
-        if bytes > self.budget || self.batch.len() >= BATCH_ITEMS_MAX {
+        if bytes > self.budget && !self.batch.is_empty() || self.batch.len() >= BATCH_ITEMS_MAX {
             self.end_batch()?;
         }
-        let began = self.progress.bar.position();
+        let (began, mut is_tried) = (self.progress.bar.position(), false);
         let copied = self.watch.retrying(|| {
             self.progress.bar.set_position(began);
             // A copy that fails for want of room would only take more of it, until that is cleaned.
-            match self.batch.is_empty() && bytes > self.free_bytes() {
-                true => Err(io::ErrorKind::StorageFull.into()),
-                false => self.mover.copy(index, &|bytes| self.progress.add(bytes)),
+            if self.batch.is_empty() && bytes > self.free_bytes() {
+                return Err(io::ErrorKind::StorageFull.into());
             }
+            is_tried = true;
+            self.mover.copy(index, &|bytes| self.progress.add(bytes))
         });
         match copied? {
             Ok(copied) => {
@@ -265,7 +266,7 @@ impl Run<'_> {
             }
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {
                 self.progress.bar.set_position(began);
-                return self.end_batch().map(|()| false);
+                return if is_tried { self.end_batch().map(|()| false) } else { Ok(false) };
             }
             Err(error) => {
                 // If the volume has gone, every other file would fail as well.

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 
 use super::exclude::Exclusions;
 use super::folders::TIMES;
-use super::tree::{Folder, Item, Name, Source, Tree, descend};
+use super::tree::{Folder, Item, Name, Source, Tree, descend, facts};
 use super::{holding, placeholder};
 use crate::cli::node::{Node, times_of};
 use crate::daemon::control::Daemon;
@@ -34,12 +34,14 @@ pub struct Findings {
     /// Each path with its reason.
     pub excluded: Vec<(PathBuf, String)>,
     pub unreadable: Vec<(PathBuf, String)>,
-    /// Entries whose name is taken, each with whether the other has the same size, and so may be the same file.
+    /// Entries whose name is taken, each with whether the other may be the same file.
     pub conflicts: Vec<(PathBuf, bool)>,
     /// The same without directories, as an item and the rank of a name.
     pub contested: Vec<(usize, usize)>,
     /// Directories that join one with other attributes.
     pub overruled: Vec<PathBuf>,
+    /// The source and the folder of each directory, by device and inode, since a bind mount may give it another path.
+    pub directories: HashMap<(u64, u64), (usize, usize)>,
 }
 
 struct Scanner<'a> {
@@ -105,7 +107,9 @@ impl Scanner<'_> {
                     }
                     kept.get_or_insert(own);
                     let held = holding::open(&node).and_then(|held| Ok((held.names()?, held)));
-                    Ok([(node.names()?, node)].into_iter().chain(held))
+                    let names = node.names()?;
+                    self.findings.directories.insert((node.about.dev(), node.about.ino()), (source, folder));
+                    Ok([(names, node)].into_iter().chain(held))
                 }),
             };
             match listing {
@@ -161,7 +165,7 @@ impl Scanner<'_> {
         for (rank, (source, about)) in found.iter().enumerate() {
             self.names += 1;
             let rivals = || existing.iter().chain(found[..rank].iter().map(|(_, about)| about));
-            let is_twin = |other: &Metadata| (other.file_type(), other.len()) == (about.file_type(), about.len());
+            let is_twin = |other: &Metadata| facts(other) == facts(about);
             let is_contested = rivals().next().is_some_and(|first| !(first.is_dir() && about.is_dir()));
             if is_contested {
                 let path = self.tree.folder_path(*source, folder).join(&name);

@@ -21,6 +21,16 @@ const LOCK_WAIT: Duration = Duration::from_secs(5);
 /// Removing a name from these removes it from every branch, also where it hid another file.
 const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.unionfs", "fuse.unionfs-fuse", "aufs"];
 
+/// Those of the mounted unions.
+pub fn union_devices() -> Vec<u64> {
+    let table = std::fs::read(mountinfo::OURS).unwrap_or_default();
+    let device = |mount: Line| {
+        let (major, minor) = mount.device.split_once(':')?;
+        Some(fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+    };
+    mountinfo::parse(&table).filter(|mount| UNIONS.contains(&&*mount.kind)).filter_map(device).collect()
+}
+
 /// Where a directory lies in its filesystem, whichever mount it was reached through.
 struct Place {
     device: String,

@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 
 use super::scan::{Findings, Scope};
+use super::sources;
 use super::tree::{Name, Tree};
 use crate::cli::node::Node;
 use crate::fs::Ino;
@@ -24,6 +25,8 @@ const HOPS_MAX: usize = 40;
 
 /// Where a link leads in the merged tree.
 pub struct Destination {
+    /// What this was worked out from.
+    pub text: PathBuf,
     pub folder: usize,
     /// What follows that, which need not exist.
     pub rest: Vec<OsString>,
@@ -50,6 +53,7 @@ enum Place {
 struct Resolver<'a> {
     tree: &'a Tree,
     scope: &'a Scope<'a>,
+    directories: &'a HashMap<(u64, u64), (usize, usize)>,
     children: HashMap<(usize, &'a OsStr), usize>,
     staying: HashSet<&'a Path>,
     /// The item and the rank for each source, folder and name.
@@ -71,17 +75,11 @@ impl<'a> Resolver<'a> {
         Resolver {
             tree,
             scope,
+            directories: &findings.directories,
             children: folders.map(|(index, folder)| ((folder.parent, &*folder.name), index)).collect(),
             staying: findings.excluded.iter().chain(&findings.unreadable).map(|(path, _)| &**path).collect(),
             contested: contested.collect(),
         }
-    }
-
-    /// A source is known by its inode, since a bind mount may give it another path.
-    fn place(&self, path: PathBuf, about: &std::fs::Metadata) -> Place {
-        let is_it = |root: &Node| (root.about.dev(), root.about.ino()) == (about.dev(), about.ino());
-        let source = self.tree.sources.iter().position(|source| is_it(&source.root));
-        source.map_or(Place::Outside(path), |source| Place::Inside(source, 0))
     }
 
     /// Follows a link's text as Linux would, but for the links inside the sources, which move too. `None` unless it
@@ -115,8 +113,8 @@ impl<'a> Resolver<'a> {
         left.reverse();
         let contested = left.first().and_then(|name| self.contested.get(&(source, folder, &**name)).copied());
         let path = PathBuf::from_iter(tree.relative_folder(folder).iter().chain(left.iter().map(|it| &**it)));
-        let moves = self.scope.exclusions.takes(&path);
-        moves.then_some(Destination { folder, rest: left, contested, unmended: (!is_rerouted).then_some(path) })
+        let (moves, unmended) = (self.scope.exclusions.takes(&path), (!is_rerouted).then_some(path));
+        moves.then(|| Destination { text: text.to_owned(), folder, rest: left, contested, unmended })
     }
 
     /// Takes one step through what does not move. `None` if that leads nowhere.
@@ -125,7 +123,8 @@ impl<'a> Resolver<'a> {
         let path = if step == ".." { from.parent().unwrap_or(&from).to_owned() } else { from.join(step) };
         let about = path.symlink_metadata().ok()?;
         if !about.is_symlink() {
-            return Some(self.place(path, &about));
+            let inside = self.directories.get(&(about.dev(), about.ino()));
+            return Some(inside.map_or(Place::Outside(path), |&(source, folder)| Place::Inside(source, folder)));
         }
         *hops += 1;
         left.extend(steps(&path.read_link().ok().filter(|_| *hops <= HOPS_MAX)?));
@@ -159,6 +158,7 @@ fn sentence(path: &Path, text: &Path, why: &str) -> String {
 /// Finds where each link leads, and ties it to a file whose name it must wait for. The volume is mounted at `point`.
 pub fn resolve(tree: &mut Tree, findings: &Findings, scope: &Scope, point: &Path) -> Symlinks {
     let (resolver, mut links) = (Resolver::new(tree, findings, scope), Symlinks::default());
+    let unions = sources::union_devices();
     for (index, item) in tree.items.iter().enumerate().filter(|(_, item)| item.is_symlink) {
         let name = &item.names[0];
         let Some(node) = tree.open(name.source, name.folder).ok().and_then(|it| name.open_in(&it).ok()?) else {
@@ -179,6 +179,9 @@ pub fn resolve(tree: &mut Tree, findings: &Findings, scope: &Scope, point: &Path
             }
             None if text.is_absolute() && now.is_err() => "leads nowhere already",
             None if text.is_relative() && now.is_ok() => "leads by a relative path to something that is not moved",
+            None if now.is_ok_and(|it| unions.contains(&it.dev())) => {
+                "leads into a union such as mergerfs, which does not show what has moved"
+            }
             None => continue,
         };
         links.broken.push(sentence(&path, &text, why));

@@ -54,6 +54,11 @@ impl Name {
     }
 }
 
+/// What two files must have in common for one to stand for the other, apart from contents and extended attributes.
+pub fn facts(it: &Metadata) -> impl PartialEq + use<> {
+    (it.mode(), it.uid(), it.gid(), it.is_file().then_some(it.len()), it.rdev())
+}
+
 /// Anything but a directory, with all the names that it has in the sources.
 pub struct Item {
     pub names: SmallVec<[Name; 1]>,

@@ -15,6 +15,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// How long nothing may get better while a disk is silent, which usually passes, and while one has failed or gone.
 const SILENCE_MAX: Duration = Duration::from_secs(3600);
 const ABSENCE_MAX: Duration = Duration::from_secs(60);
+/// A file on a bad sector fails each time, and each time stalls the member that is on the same disk.
+const ATTEMPTS_MAX: usize = 3;
 const STOPPED: &str = "the import has stopped with nothing lost; see `blrcfs status`, and run it again";
 
 pub fn is_protected(status: &Status) -> bool {
@@ -102,12 +104,32 @@ impl<'a> Watch<'a> {
     }
 
     /// Tries again if it failed while the volume was not ready.
-    pub fn retrying<T, E>(&self, mut attempt: impl FnMut() -> Result<T, E>) -> Result<Result<T, E>> {
-        loop {
-            let outcome = attempt();
-            if outcome.is_ok() || !self.wait()? {
-                return Ok(outcome);
-            }
+    pub fn retrying<T, E>(&self, attempt: impl FnMut() -> Result<T, E>) -> Result<Result<T, E>> {
+        retry(attempt, || self.wait())
+    }
+}
+
+fn retry<T, E>(mut attempt: impl FnMut() -> Result<T, E>, wait: impl Fn() -> Result<bool>) -> Result<Result<T, E>> {
+    let mut attempts = 0;
+    loop {
+        let outcome = attempt();
+        attempts += 1;
+        if outcome.is_ok() || !wait()? || attempts == ATTEMPTS_MAX {
+            return Ok(outcome);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_stalls_the_volume_each_time_is_given_up() {
+        let errors = |is_stalled| {
+            let mut outcomes = (1..100).map(Err).chain([Ok(())]);
+            retry(|| outcomes.next().unwrap(), || Ok(is_stalled)).unwrap()
+        };
+        assert_eq!([errors(false), errors(true)], [Err(1), Err(ATTEMPTS_MAX)]);
     }
 }
