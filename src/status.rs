@@ -256,6 +256,8 @@ pub struct DiskStatus {
     pub leaving: bool,
     /// The path of the disk that it replaces, while that one still counts towards `tolerates`.
     pub replaces: Option<String>,
+    /// True while it is being filled from a disk that lacked nothing, and that one is away.
+    pub source_away: bool,
     pub checksum_errors: u64,
     pub io_errors: u64,
     /// True when it keeps producing errors or SMART warns of it, so that it should be replaced.

@@ -244,7 +244,7 @@ impl Mover {
                 && segment.live > 0
                 && is_worth_moving(&rooms, segment)
                 && !stuck.contains(&segment.number())
-                && segment.is_readable_with(rooms.responsive())
+                && rooms.members().can_read(segment, rooms.responsive())
         };
         let ranked = |it: &Segment| (it.live * 1024 / it.payload_bytes().max(1), it.number(), it.rows);
         let mut found = Vec::from_iter(self.store.segments.read().iter().filter(is_candidate).map(ranked));

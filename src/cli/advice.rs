@@ -47,8 +47,9 @@ impl fmt::Display for Advice {
 }
 
 pub fn advise(status: &Status, subject: &Subject) -> Advice {
-    let is_any_away = status.disks.iter().any(is_away);
+    let is_any_away = status.disks.iter().any(|disk| is_away(disk) || disk.source_away);
     let paths = status.disks.iter().map(|disk| quote(disk.found_at.as_ref().unwrap_or(&disk.path)));
+    let paths = paths.chain(status.disks.iter().filter_map(|disk| disk.replaces.as_ref()).map(|path| quote(path)));
     let (paths, is_misplaced) = (Vec::from_iter(paths).join(" "), status.disks.iter().any(|it| it.found_at.is_some()));
     let reconnect = "reconnect the disks that are away. If they are gone for good";
     match subject {
@@ -115,6 +116,9 @@ impl Adviser<'_> {
         let last_ended = status.ended_jobs.last().map(|job| (job.kind, job.outcome));
         Some(match self.disk(is_away) {
             Some(_) if status.state == State::Failed => self.watch("reconnect the disks that are away, then"),
+            None if status.state == State::Failed && self.disk(|disk| disk.source_away).is_some() => {
+                self.watch("reconnect the old disks that are being replaced, and mount with them too. Then")
+            }
             Some(_) if !status.writable => self.command(
                 "reconnect the disks that are away. To replace them instead, mount it writable, which takes `-o degraded` with half of them gone. First",
                 "unmount",

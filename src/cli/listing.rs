@@ -119,7 +119,7 @@ fn by_hand(before: &Status, after: &Status) -> Vec<String> {
     let is_rebuilding = after.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
     let is_replaced = is_rebuilding && before.disks.len() == after.disks.len();
     let when = match () {
-        () if is_replaced => "Until the job has ended, list the old disk too if it can be read. After that",
+        () if is_replaced => "Until the job has ended, also list each old disk that can be read. After that",
         () if staying.len() < after.disks.len() => "When the job has ended",
         () => "From now on",
     };

@@ -10,6 +10,7 @@ use crate::status::{
 };
 use crate::units::{format_bytes, format_duration};
 
+pub const DROPPED: &str = "protection-dropped";
 pub const RESTORED: &str = "protection-restored";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -98,7 +99,8 @@ impl Told {
         let unhealthy = status.state != State::Healthy;
         // A disk that was just added is being filled, which puts nothing at risk.
         let newly_away = away.clone().find(|disk| !self.away.contains(&disk.index));
-        let dropped = self.tolerates.map_or(unhealthy, |told| status.tolerates < told) || newly_away.is_some();
+        let at_first = if unhealthy { status.code.d.saturating_sub(1).max(1) } else { 0 };
+        let dropped = status.tolerates < self.tolerates.unwrap_or(at_first) || newly_away.is_some();
         let restored = self.unhealthy && !unhealthy;
         self.away = away.map(|disk| disk.index).collect();
         self.tolerates = Some(status.tolerates);
@@ -109,9 +111,7 @@ impl Told {
                 let state = if disk.slow { "slow".into() } else { word(disk.state) };
                 message += &format!("; {} is {state}", disk.name());
             }
-            return Some(
-                newly_away.into_iter().fold(Event::new("protection-dropped", Level::Warn, message), Event::about),
-            );
+            return Some(newly_away.into_iter().fold(Event::new(DROPPED, Level::Warn, message), Event::about));
         }
         restored.then(|| Event::new(RESTORED, Level::Info, message))
     }
@@ -316,6 +316,7 @@ pub mod tests {
             spare: false,
             leaving: false,
             replaces: None,
+            source_away: false,
             checksum_errors: 0,
             io_errors: 0,
             failing: false,

@@ -5,7 +5,7 @@
 //!
 //! An event whose hook fails is tried again for a day, since the network may be down. Later events do not
 //! wait for it, because a hook may fail for just one kind of event. So a late event says when it happened,
-//! and good news is dropped once there has been worse.
+//! and word that protection is restored is withheld once it has dropped again.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::os::unix::process::CommandExt;
@@ -17,7 +17,7 @@ use anyhow::{Context, Result, ensure};
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use parking_lot::Mutex;
 
-use super::events::{Event, RESTORED};
+use super::events::{DROPPED, Event, RESTORED};
 use super::process;
 use super::settings::Settings;
 use crate::status::{PastEvent, Status, format_commit_time};
@@ -118,7 +118,7 @@ struct Retries {
 impl Retries {
     fn admit(&mut self, event: Event, raised: Instant) -> Delivery {
         self.last_number += 1;
-        if event.level <= log::Level::Warn {
+        if event.name == DROPPED {
             self.last_bad_news = self.last_number;
         }
         Delivery { number: self.last_number, event, raised }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use nix::unistd::AccessFlags;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -112,6 +113,11 @@ impl Reloader {
             let dirs = paths::expand(&wanted.disks, &old.mountpoint)?;
             paths::keep_apart(&dirs, &old.mountpoint)?;
             preflight::check_files(&wanted, &old.mountpoint)?;
+            if let Some(hook) = wanted.hook.first().filter(|_| wanted.hook != old.hook) {
+                nix::unistd::access(hook.as_str(), AccessFlags::X_OK).with_context(|| {
+                    format!("cannot run the hook {}; name an executable file", escape_path(hook.as_ref()))
+                })?;
+            }
             let ours = Vec::from_iter(self.volume.roster().into_values().flatten());
             let unlisted = paths::unmatched(&wanted.disks, &ours, &old.mountpoint)?;
             let need_mount = need_mount(&old, &wanted)?;

@@ -17,13 +17,15 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 use lru::LruCache;
 
 use super::pulse::Pulse;
-use super::reader::ShardReader;
-use super::{Access, Backing, Dir, Fault, File, Free, Host, Pending, Site, names};
+use super::reader::{ShardReader, TRIAL_TIME_MAX};
+use super::{Access, BLOCK, Backing, Dir, Fault, File, Free, Host, Pending, Site, names};
 use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
 
 /// Reads go round a disk that has spent this long on one.
 pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
+/// A disk that timed out on a read is waited for this many times as long again, and at least a minute.
+const TIMEOUTS_AWAITED: u32 = 10;
 const CACHE_TIMEOUT: Duration = Duration::from_secs(5);
 const BACKING_HOLDS_FOR: Duration = Duration::from_secs(30);
 const READ_THREADS: usize = 4;
@@ -204,6 +206,18 @@ impl Drive {
         !self.0.is_cache && self.0.pulse.may_be_spinning_up(self.0.host.uptime())
     }
 
+    /// Runs `start`, which makes the first requests of drives that may be asleep, and waits for them all.
+    pub fn wake_with<T>(drives: &[Drive], start: impl Fn(&Drive) -> Pending<T>) -> Vec<Pending<T>> {
+        drives.iter().for_each(|drive| drive.0.pulse.set_woken(Some(drive.0.host.uptime())));
+        let requests = Vec::from_iter(drives.iter().map(start));
+        while let Some(request) = requests.iter().find(|request| request.peek().is_none()) {
+            Drive::share_spin_ups(&Vec::from_iter(drives));
+            request.wait_briefly();
+        }
+        drives.iter().for_each(|drive| drive.0.pulse.set_woken(None));
+        requests
+    }
+
     /// Lets each that is still spinning up count its time from when the last of the others came up.
     pub fn share_spin_ups(drives: &[&Drive]) {
         let last = drives.iter().filter_map(|drive| drive.0.pulse.spun_up()).max();
@@ -268,6 +282,19 @@ impl Drive {
             let text = format!("it did not answer within {}", crate::units::format_duration(timeout));
             self.fail(Fault::new(ErrorKind::TimedOut, &text));
         }
+    }
+
+    /// Puts off the deadline, for a read that no other disk can answer.
+    pub fn excuse_slow_read(&self) {
+        if (SLOW_AFTER..TRIAL_TIME_MAX).contains(&self.longest_request(0..THREADS)) {
+            self.0.shard_reader.excuse();
+        }
+    }
+
+    /// Whether it was set aside over a read, so lately that it may only be retrying a bad sector.
+    pub fn may_be_retrying(&self) -> bool {
+        let patience = self.0.timeout.lock().saturating_mul(TIMEOUTS_AWAITED).max(Duration::from_secs(60));
+        self.0.shard_reader.timed_out_reading().is_some_and(|at| self.0.host.uptime() < at.saturating_add(patience))
     }
 
     /// Sets the drive aside for good.
@@ -438,6 +465,8 @@ impl Drive {
             return Err(Fault::new(ErrorKind::NotFound, &format!("its `{name}` has vanished")));
         }
         file.write_at(bytes, offset)?;
+        let row = (offset / BLOCK as u64) as u32;
+        self.0.shard_reader.note_written(name, &(row..row + (bytes.len() / BLOCK) as u32));
         Ok(file.sync()?)
     }
 

@@ -54,10 +54,15 @@ impl Pulse {
     /// Notes a request that may need the platters.
     pub fn note_use(&self, now: Duration) {
         if self.may_be_asleep(now) && !(0..self.running.len()).any(|thread| self.is_stalled(thread, now)) {
-            self.spun_up.set(None);
-            self.woken.set(Some(now));
+            self.set_woken(Some(now));
         }
         self.last_use.set(Some(now));
+    }
+
+    /// `None` for a drive that is known to be spinning.
+    pub fn set_woken(&self, time: Option<Duration>) {
+        self.spun_up.set(None);
+        self.woken.set(time);
     }
 
     pub fn idle_for(&self, now: Duration) -> Duration {

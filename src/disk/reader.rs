@@ -1,4 +1,4 @@
-//! Reading shards from a drive, with care for its [slow blocks](super::slow_blocks).
+//! Reading files from a drive, with care for its [slow blocks](super::slow_blocks).
 
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -10,8 +10,8 @@ use super::slow_blocks::{Permit, SlowBlocks};
 use super::{BLOCK, Fault, File, Host};
 use crate::locks::Mutex;
 
-/// How long a trial may hold up the whole drive. Linux itself gives up on a command after about three minutes.
-const TRIAL_TIME_MAX: Duration = Duration::from_secs(600);
+/// How long one read may hold up the whole drive. Linux itself gives up on a command after about three minutes.
+pub(super) const TRIAL_TIME_MAX: Duration = Duration::from_secs(600);
 
 /// One drive's.
 pub struct ShardReader {
@@ -23,10 +23,11 @@ pub struct ShardReader {
 struct State {
     slow: SlowBlocks,
     reads: usize,
-    /// When each trial that is under way began, and when the last one ended.
+    /// When each trial that is under way began.
     trials: Vec<Duration>,
-    last_trial: Duration,
-    has_timed_out: bool,
+    /// When a trial last ended, or a read was last excused.
+    last_excuse: Duration,
+    timed_out_at: Option<Duration>,
 }
 
 impl ShardReader {
@@ -51,10 +52,10 @@ impl ShardReader {
 
         let (now, state) = (self.host.uptime(), &mut *self.state.lock());
         state.reads -= 1;
-        let (is_slow, has_failed) = (now > began + SLOW_AFTER, outcome.is_err() || state.has_timed_out);
+        let (is_slow, has_failed) = (now > began + SLOW_AFTER, outcome.is_err() || state.timed_out_at.is_some());
         if permit == Permit::Trial {
             state.trials.extract_if(.., |other| *other == began).next();
-            state.last_trial = now;
+            state.last_excuse = now;
         }
         match permit {
             Permit::Trial if !is_slow => state.slow.forget(shard, &rows),
@@ -65,32 +66,36 @@ impl ShardReader {
         Ok(outcome?)
     }
 
-    pub(super) fn note_written(&self, shard: &str, rows: &Range<u32>) {
+    pub fn note_written(&self, shard: &str, rows: &Range<u32>) {
         self.state.lock().slow.forget(shard, rows);
     }
 
     pub(super) fn note_timeout(&self) {
-        self.state.lock().has_timed_out = true;
+        self.state.lock().timed_out_at.get_or_insert(self.host.uptime());
+    }
+
+    pub(super) fn excuse(&self) {
+        self.state.lock().last_excuse = self.host.uptime();
     }
 
     /// Until this uptime, trials account for the drive's slowness.
     pub(super) fn excused_until(&self) -> Duration {
         let state = self.state.lock();
-        state.trials.first().map_or(state.last_trial, |began| *began + TRIAL_TIME_MAX)
+        state.trials.first().map_or(state.last_excuse, |began| *began + TRIAL_TIME_MAX)
     }
 
-    /// Whether a slow sector may be why the drive timed out.
-    pub fn has_timed_out_reading(&self) -> bool {
+    /// When the drive timed out, if a slow sector may be why.
+    pub fn timed_out_reading(&self) -> Option<Duration> {
         let state = self.state.lock();
-        state.has_timed_out && (state.reads > 0 || !state.slow.is_empty())
+        state.timed_out_at.filter(|_| state.reads > 0 || !state.slow.is_empty())
     }
 
     /// Carries on from the same disk's last attachment. If that ended for another reason than a timeout, such as a
     /// pulled cable, its failures say nothing of the sectors.
     pub fn inherit(&self, earlier: &ShardReader) {
-        if earlier.has_timed_out_reading() {
+        if earlier.timed_out_reading().is_some() {
             let slow = earlier.state.lock().slow.clone();
-            self.state.lock().slow = slow;
+            self.state.lock().slow.merge(slow);
         }
     }
 

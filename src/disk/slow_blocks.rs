@@ -63,6 +63,13 @@ impl SlowBlocks {
         }
     }
 
+    /// What is known here already is the newer.
+    pub fn merge(&mut self, earlier: SlowBlocks) {
+        let newer = std::mem::replace(self, earlier);
+        self.suspects.extend(newer.suspects);
+        self.unreported.extend(newer.unreported);
+    }
+
     pub fn note_failed_trial(&mut self, shard: &str, row: u32, now: Duration) {
         self.suspects.entry((shard.into(), row)).and_modify(|failed| *failed = Some(now));
     }

@@ -17,6 +17,8 @@ pub enum Note {
     Tidying = b'f',
     /// All that the rebuild under way has had to do.
     Rebuild = b'g',
+    /// The last scrub could not check everything.
+    FailedScrub = b'e',
 }
 
 impl Fs {

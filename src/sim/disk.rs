@@ -137,6 +137,8 @@ pub struct Disk {
     pub tamperings: u64,
     pub read_bytes: u64,
     pub failed_reads: u64,
+    /// How long each of those takes.
+    pub time_to_fail: std::time::Duration,
     pub written_bytes: u64,
     /// Requests that would wake it.
     pub requests: u64,

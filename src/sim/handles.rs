@@ -195,12 +195,14 @@ fn first_block(offset: u64, len: usize) -> usize {
 
 impl File for SimFile {
     fn read_at(&self, out: &mut [u8], offset: u64) -> io::Result<usize> {
-        let disk = &mut self.cable.request(Verb::Read, &self.name)?.disks[self.cable.disk];
+        let world = &mut *self.cable.request(Verb::Read, &self.name)?;
+        let disk = &mut world.disks[self.cable.disk];
         let blocks = disk.node(self.node).blocks.iter();
         let blocks = blocks.skip(first_block(offset, out.len()));
         let mut done = 0;
         for (out, block) in out.chunks_mut(BLOCK).zip(blocks) {
             if matches!(block, Block::Unreadable) {
+                world.clock += disk.time_to_fail;
                 disk.failed_reads += 1;
                 return Err(Errno::EIO.into());
             }

@@ -6,9 +6,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqC
 use std::time::Duration;
 
 use crate::disk::label::VolumeId;
-use crate::disk::{Drive, Host};
+use crate::disk::{Drive, Host, Lane};
 use crate::locks::Mutex;
 use crate::options::Options;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Phase {
+    Opening,
+    Serving,
+    Closing,
+}
 
 pub struct Context {
     pub host: Arc<dyn Host>,
@@ -17,6 +24,7 @@ pub struct Context {
     pub options: Options,
     current_options: Mutex<Arc<Options>>,
     pub volume: VolumeId,
+    phase: Mutex<Phase>,
     is_read_only: AtomicBool,
     /// What this mount shows lacks pages of the catalog that the disks have not given up.
     is_salvaged: AtomicBool,
@@ -31,6 +39,7 @@ impl Context {
             current_options: Mutex::new(options.clone().into()),
             options,
             volume,
+            phase: Mutex::new(Phase::Opening),
             is_read_only: false.into(),
             is_salvaged: false.into(),
             last_used: 0.into(),
@@ -48,6 +57,20 @@ impl Context {
 
     pub(super) fn drive_at(&self, path: &Path) -> Drive {
         Drive::new(&self.host, path, &self.current_options())
+    }
+
+    pub fn enter(&self, phase: Phase) {
+        *self.phase.lock() = phase;
+    }
+
+    /// Whether a read that only one disk can answer is worth waiting for past that disk's deadline. An application
+    /// gets an error instead.
+    pub(super) fn is_patient(&self, lane: Lane) -> bool {
+        match *self.phase.lock() {
+            Phase::Opening => !self.options.inspect,
+            Phase::Serving => lane == Lane::Background,
+            Phase::Closing => false,
+        }
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -34,6 +34,7 @@ mod wiring;
 pub mod admin;
 
 pub use commit::{Condition, PageChanges, Rollback, STAGED_PAGES};
+pub use context::Phase;
 pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
 pub use format::features::Features;

@@ -227,7 +227,7 @@ impl Upkeep {
                 self.store.jobs.change(|jobs| jobs.recode_from = None);
             }
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.end_scrub(false),
+            JobKind::Scrub => self.end_scrub(Outcome::Cancelled),
             JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.store.jobs.change(|jobs| jobs.paused.remove(&kind));

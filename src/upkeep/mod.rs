@@ -23,10 +23,11 @@ use std::time::Duration;
 
 use crate::catalog::Catalog;
 use crate::error::Error;
-use crate::fs::{Fs, Ino};
+use crate::fs::{Fs, Ino, Note};
 use crate::locks::{Mutex, Turn};
 use crate::status::{JobKind, Outcome};
 use crate::store::{DiskIndex, DiskSet, Halt, MembershipEpoch, Role, SegmentNumber, Store};
+use crate::text::escape_path;
 use defrag::{DefragState, Sweep};
 use pace::Pacer;
 use registry::{Findings, JobRegistry, Wait};
@@ -75,7 +76,7 @@ struct Plan {
     tasks: VecDeque<Task>,
     /// Segments that hold unreadable data.
     stuck: BTreeSet<SegmentNumber>,
-    /// The disks that a rebuild has been filling.
+    /// The disks that a rebuild has been filling, or whose own files a scrub could not check.
     disks: DiskSet,
     partly: BTreeMap<SegmentNumber, scrub::Partly>,
     sweep: Option<Sweep>,
@@ -164,6 +165,7 @@ impl Upkeep {
             stopping: false.into(),
         };
         upkeep.load_defrag();
+        upkeep.registry.lock().owes_scrub = upkeep.fs.note(Note::FailedScrub).unwrap_or(false);
         match upkeep.post_jobs(&BTreeSet::new()).into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => upkeep.show_rebuild_progress(id),
             None => upkeep.forget_rebuild(),
@@ -281,6 +283,10 @@ impl Upkeep {
             JobKind::Defrag => self.defrag_some(plan, pacer),
         });
         plan.limit = pacer.end_turn();
+        let turn = match turn {
+            Err(Stop::Failed(_) | Stop::Broken(_)) => self.await_retrying_disk().and(turn),
+            turn => turn,
+        };
         let turn = turn.and_then(|turn| match turn {
             Progress::Finished => self.finish(kind, id, Findings::default(), &work.beyond_repair),
             Progress::Reported(findings) => self.finish(kind, id, findings, &work.beyond_repair),
@@ -312,6 +318,13 @@ impl Upkeep {
         true
     }
 
+    fn await_retrying_disk(&self) -> Result<(), Stop> {
+        match self.store.members.view().retrying() {
+            Some(drive) => Err(Stop::wait_for(format!("{} to get past a read", escape_path(drive.path())))),
+            None => Ok(()),
+        }
+    }
+
     /// A job is reported done only once that is durable, and if no command has given it more.
     fn finish(
         &self,
@@ -324,18 +337,18 @@ impl Upkeep {
         if std::mem::take(&mut self.registry.lock().has_new_command) || !self.registry.lock().is_running(id) {
             return Ok(());
         }
+        let outcome = if findings.error.is_some() { Outcome::Failed } else { Outcome::Done };
         match kind {
             JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind, beyond_repair) => return Ok(()),
             JobKind::Rebuild => self.forget_rebuild(),
             JobKind::Remove => {}
             JobKind::Recode => self.store.jobs.change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.end_scrub(findings.error.is_none()),
+            JobKind::Scrub => self.end_scrub(outcome),
             JobKind::Defrag => self.defrag.lock().roots.clear(),
         }
         self.save_defrag()?;
         self.catalog.committer.commit_and_purge()?;
-        let outcome = if findings.error.is_some() { Outcome::Failed } else { Outcome::Done };
         self.registry.lock().end(id, outcome, findings, self.store.context.host.uptime());
         Ok(())
     }

@@ -18,6 +18,8 @@ pub struct JobRegistry {
     /// Set by commands: plans may be out of date, and a job about to finish should look again.
     pub try_afresh: bool,
     pub has_new_command: bool,
+    /// The last scrub could not check everything.
+    pub owes_scrub: bool,
     /// The damaged segments that data has been moved out of, and in which epoch.
     evacuated: (BTreeSet<SegmentNumber>, MembershipEpoch),
 }

@@ -8,15 +8,17 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::pace::Pacer;
 use super::{Findings, Plan, Progress, Stop, Task, Upkeep};
-use crate::status::{JobKind, ScrubReport};
-use crate::store::{Checked, DiskSet, Segment};
+use crate::disk::BLOCK;
+use crate::fs::Note;
+use crate::status::{JobKind, Outcome, ScrubReport};
+use crate::store::{Checked, Segment};
 use crate::units::format_bytes;
 
 const TURN_SHARD_BYTES: u64 = 32 << 20;
 /// So that a disk which keeps dropping out cannot make a scrub endless.
 const TRIES_MAX: u32 = 8;
-/// A disk that timed out on a read is waited for this many times as long again, and at least a minute.
-const TIMEOUTS_AWAITED: u32 = 10;
+/// A scrub that could not check everything is repeated this much later, or once the disks are all back.
+const REPEAT_AFTER: Duration = Duration::from_secs(24 * 3600);
 
 /// The last findings for a segment that was checked without some of its disks.
 #[derive(Default)]
@@ -38,7 +40,10 @@ impl Upkeep {
     fn is_scrub_due(&self) -> bool {
         // A clock that was once far ahead must not put scrubs off for years.
         let since = self.seconds_since_1970().abs_diff(self.store.jobs.get().scrub_clock);
-        self.scrub_every().is_some_and(|every| since >= every.as_secs().max(1))
+        let is_to_repeat = since >= REPEAT_AFTER.as_secs()
+            && self.registry.lock().owes_scrub
+            && !self.store.members.view().is_any_voter_away();
+        self.scrub_every().is_some_and(|every| since >= every.as_secs().max(1) || is_to_repeat)
     }
 
     pub(super) fn schedule_scrub(&self) {
@@ -75,8 +80,12 @@ impl Upkeep {
         }
     }
 
-    pub(super) fn end_scrub(&self, is_complete: bool) {
-        let now = self.seconds_since_1970();
+    pub(super) fn end_scrub(&self, outcome: Outcome) {
+        let (now, is_complete, has_failed) =
+            (self.seconds_since_1970(), outcome == Outcome::Done, outcome == Outcome::Failed);
+        if std::mem::replace(&mut self.registry.lock().owes_scrub, has_failed) != has_failed {
+            let _ = self.fs.save_note(Note::FailedScrub, has_failed.then_some(&true));
+        }
         self.store.members.review_errors(is_complete);
         self.store.jobs.change(|jobs| {
             (jobs.scrub_progress, jobs.scrub_clock) = (None, now);
@@ -97,7 +106,8 @@ impl Upkeep {
 
     pub(super) fn scrub_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
         let scrub = self.store.jobs.get().scrub;
-        self.await_retrying_disks()?;
+        // Going on without a disk that is only retrying a bad sector would mean reading everything twice.
+        self.await_retrying_disk()?;
         if plan.tasks.is_empty() {
             self.plan_scrub(plan, scrub, pacer);
         }
@@ -133,22 +143,6 @@ impl Upkeep {
         if findings.len() == numbers.len() { Ok(Progress::Worked) } else { Err(Stop::Halted) }
     }
 
-    /// Going on without a disk that is only retrying a bad sector would mean reading everything twice.
-    fn await_retrying_disks(&self) -> Result<(), Stop> {
-        let (members, context) = (self.store.members.view(), &self.store.context);
-        let patience =
-            context.current_options().disk_timeout.saturating_mul(TIMEOUTS_AWAITED).max(Duration::from_secs(60));
-        let is_retrying = |&disk: &_| {
-            let slot = members.slot(disk);
-            slot.device.as_ref().is_some_and(|device| device.drive.shard_reader().has_timed_out_reading())
-                && slot.away_since.is_none_or(|since| context.host.uptime() < since.saturating_add(patience))
-        };
-        match (members.voters() - members.online()).iter().find(is_retrying) {
-            Some(disk) => Err(Stop::wait_for(format!("{} to get past a read", members.name(disk)))),
-            None => Ok(()),
-        }
-    }
-
     /// Small segments share a turn, so that the disks do not idle between them. None of them can
     /// be freed meanwhile, so under a rate limit each has its own.
     fn segments_to_scrub(&self, plan: &mut Plan) -> Vec<Segment> {
@@ -182,8 +176,11 @@ impl Upkeep {
         pacer.set_left(done, left);
     }
 
-    fn report_scrub(&self, plan: &Plan) -> Result<Progress, Stop> {
-        self.count_repairs(0, self.store.repairer.check_devices());
+    fn report_scrub(&self, plan: &mut Plan) -> Result<Progress, Stop> {
+        let (repaired, failed) = self.store.repairer.check_devices();
+        self.count_repairs(0, repaired);
+        plan.disks = (plan.disks - self.store.members.view().online()) | failed;
+        self.await_retrying_disk()?;
         if self.catalog.heap.damage_generation().is_some() || self.store.pages.lost_count() > 0 {
             // Data that was deleted meanwhile is no loss.
             self.catalog.committer.commit_changes()?;
@@ -199,7 +196,8 @@ impl Upkeep {
         }
         let (checked_bytes, repaired_blocks) = self.store.jobs.get().scrub_progress.unwrap_or_default();
         let mut report = ScrubReport { checked_bytes, repaired_blocks, unrecoverable_blocks, unchecked_bytes: 0 };
-        let (members, mut away) = (self.store.members.view(), DiskSet::EMPTY);
+        let (members, mut away) = (self.store.members.view(), plan.disks);
+        report.unchecked_bytes = (away.len() * BLOCK) as u64;
         for Partly { checked, .. } in plan.partly.values() {
             report.checked_bytes = report.checked_bytes.saturating_add(checked.bytes);
             report.unchecked_bytes += checked.unchecked_bytes;

@@ -29,7 +29,7 @@ use crate::locks::{Mutex, Turn};
 use crate::options::Options;
 use crate::status::{JobState, Layout, Status};
 use crate::store::admin::{self, Goal};
-use crate::store::{Element, Store};
+use crate::store::{Element, Phase, Store};
 use crate::upkeep::Upkeep;
 
 /// Deleted files that take longer than this to free are left to the next mount.
@@ -141,6 +141,7 @@ impl Volume {
             match volume.catalog.committer.commit_changes() {
                 Ok(()) | Err(Error::Full) => {
                     store.purger.purge_some();
+                    store.context.enter(Phase::Serving);
                     Ok(volume)
                 }
                 Err(error) => Err(error),

@@ -77,7 +77,7 @@ impl Volume {
             || !damaged_files.is_empty()
             || !damaged_files_complete
             || health.catalog_is_lost
-            || health.undecodable.is_some() && is_away;
+            || health.undecodable.is_some() && (is_away || disks.iter().any(|disk| disk.source_away));
         let has_unsaved = commit_error.is_some();
         let blocked = rooms.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
         let state = match () {

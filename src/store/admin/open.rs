@@ -16,6 +16,7 @@ use crate::disk::{Drive, Host, Lane, Lock};
 use crate::error::{Error, Result, refuse};
 use crate::options::Options;
 use crate::store::commit::{Condition, Replay, previous_record};
+use crate::store::context::Phase;
 use crate::store::format::code::CodeRecord;
 use crate::store::format::features::Features;
 use crate::store::format::history::History;
@@ -287,6 +288,7 @@ fn scan_first(store: &Store, has_gone_back: bool) {
 
 /// Makes a mount that finds the disks locked wait for them.
 pub fn announce_closing(store: &Store) {
+    store.context.enter(Phase::Closing);
     for drive in store.members.view().all_drives() {
         drive.submit(Lane::Read, |_, dir| {
             dir.announce_closing();

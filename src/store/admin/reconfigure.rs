@@ -106,6 +106,9 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
         return attach_again(store, &mut watched, disk, &found[0]);
     }
+    if let Some(path) = store.notices.found_at(old.disk).filter(|_| members.drive(disk).is_none()) {
+        refuse!("disk {disk} is not lost: it is in {path}; mount the volume with that directory");
+    }
     check_replaceable(&members, &store.segments.read(), disk)?;
     let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments.read(), disk) };
     let device = claim(store, found, needed)?.remove(0);
@@ -163,7 +166,7 @@ pub fn use_spare(store: &Store) -> bool {
         let segments = store.segments.read();
         // Data that only this disk could complete keeps its slot open.
         let needs_it = |segment: &Segment| {
-            segment.live > 0 && segment.disks().contains(disk) && !segment.is_readable_with(responsive)
+            segment.live > 0 && segment.disks().contains(disk) && !members.can_read(segment, responsive)
         };
         let fitting = spares.iter().filter(|&spare| rooms.on(spare).size >= bytes_to_replace(&segments, disk));
         Some((disk, fitting.min_by_key(|&spare| rooms.on(spare).size).filter(|_| !segments.iter().any(needs_it))?))

@@ -60,6 +60,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
             .whole_source(disk)
             .filter(|(it, _)| it.is_checked)
             .map(|(it, _)| escape_path(it.drive.path())),
+        source_away: members.without_their_source().contains(disk),
         checksum_errors: member.checksum_errors,
         io_errors: member.io_errors,
         failing: member.is_failing(),
@@ -103,6 +104,12 @@ pub fn notices(store: &Store) -> Vec<String> {
             "{} is still read until disk {disk} is filled; keep it connected",
             escape_path(source.path())
         ));
+    }
+    for disk in members.without_their_source() {
+        let source = members.slot(disk).replace_source.as_ref();
+        let path = source.map_or(String::new(), |source| format!(" ({})", escape_path(source.drive.path())));
+        notices
+            .push(format!("the old disk{path} that disk {disk} is being filled from is away; reconnect it if you can"));
     }
     if store.pages.lost_count() > 0 {
         notices.push("part of the catalog is unreadable on every disk present, so some files may be out of reach; reconnect the disks that are away, or replace them to give that part up".into());

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::disk::Host;
 use crate::disk::label::{DiskId, VolumeId};
-use crate::disk::{Drive, Host};
 use crate::options::Options;
 use crate::store::format::root::{Role, Root};
 use crate::store::ids::Element;
 use crate::store::members::election::{choose_root, side_of};
-use crate::store::members::examine::{Found, examine, is_same_directory};
+use crate::store::members::examine::{Found, is_same_directory, wake_and_examine};
 use crate::store::members::fork::{self, Verdict};
 
 #[derive(Debug, serde::Serialize)]
@@ -33,7 +33,7 @@ pub fn survey(
     dirs: &[PathBuf],
     mut is_served: impl FnMut(&str, &[PathBuf]) -> bool,
 ) -> (Vec<Surveyed>, Vec<String>) {
-    let found = examine(dirs.iter().map(|dir| Drive::new(host, dir, &Options::default())));
+    let found = wake_and_examine(host, dirs, &Options::default());
     found.iter().for_each(|one| one.drive.release());
     let (mut by_volume, mut excuses) = (BTreeMap::<VolumeId, Vec<Found>>::new(), Vec::new());
     for one in found {
@@ -122,8 +122,15 @@ fn describe(root: &Root, mut found: Vec<Found>, is_served: &mut impl FnMut(&str,
             Some(_) => {}
         }
     }
+    let is_awaited = |old: &DiskId| {
+        root.recovery.whole_predecessors.contains_key(old) && kept.iter().all(|one| id_of(one) != Some(*old))
+    };
+    let orphaned = Vec::from_iter(root.members.iter().filter(|(_, member)| member.predecessors.iter().any(is_awaited)));
+    notices.extend(
+        orphaned.iter().map(|(index, _)| format!("the old disk that disk {index} is being filled from is missing")),
+    );
     let tolerates = root.code.code().map_or(0, |code| code.distance().saturating_sub(1));
-    if lacking > 0 {
+    if lacking > 0 || !orphaned.is_empty() {
         notices.push(
             match lacking + stale.len() > tolerates || lacking * 2 >= root.voter_ids().len() {
                 true => {

@@ -23,7 +23,10 @@ pub struct WriteOff {
 impl WriteOff {
     pub fn of(store: &Store) -> WriteOff {
         let (members, are_leaving) = (store.members.view(), !decodes(store));
-        let disks = Vec::from_iter((members.voters() - members.online()).iter().map(|disk| members.name(disk)));
+        let mut disks = Vec::from_iter((members.voters() - members.online()).iter().map(|disk| members.name(disk)));
+        disks.extend(
+            members.without_their_source().iter().map(|disk| format!("the old disk that disk {disk} replaces")),
+        );
         let new_code = code_without(&members, !members.online()).filter(|_| are_leaving);
         WriteOff { disks, are_leaving, new_code }
     }

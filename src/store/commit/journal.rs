@@ -132,7 +132,7 @@ impl Journal {
         let read = |(_, drive): (_, &Drive)| {
             drive.submit(Lane::Read, move |drive, dir| {
                 // A disk whose journal cannot be read must not count as one that has no records.
-                read_file(dir, names::JOURNAL, JOURNAL_BYTES).inspect_err(|fault| drive.fail(fault.clone()))
+                read_file(drive, dir, names::JOURNAL, JOURNAL_BYTES).inspect_err(|fault| drive.fail(fault.clone()))
             })
         };
         let reads = Vec::from_iter(members.drives(members.voters()).map(read));

@@ -73,6 +73,13 @@ impl Fetcher {
         })
     }
 
+    /// For a request that no other disk can stand in for.
+    pub fn insist_on(&self, request: &Pending<Blocks>, lane: Lane) {
+        if self.context.is_patient(lane) {
+            request.drive().excuse_slow_read();
+        }
+    }
+
     pub fn background_bytes(&self, disk: DiskIndex) -> u64 {
         self.background_bytes[disk].load(Relaxed)
     }

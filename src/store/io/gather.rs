@@ -246,8 +246,11 @@ impl<'a> Gather<'a> {
             self.ask(recipe.sources);
             let (w, first_band) = (recipe.w(), whole_bands(&(rows.start..rows.start + 1), recipe.w()));
             if let Some(awaited) = (recipe.sources - self.known(&first_band).0).iter().next() {
-                // The choice is made again meanwhile, in case that disk turns out to be slow.
-                self.answer(awaited).and_then(Pending::wait_briefly);
+                // The choice is made again meanwhile, so a disk that is slow is chosen only for want of another.
+                if let Some(answer) = self.answer(awaited) {
+                    self.fetcher.insist_on(answer, self.lane);
+                    answer.wait_briefly();
+                }
                 continue;
             }
             let answers = || self.segment.placement.in_order(recipe.sources).filter_map(|source| self.answer(source));
@@ -337,7 +340,19 @@ impl<'a> Gather<'a> {
     }
 
     pub fn wait(&self, disk: DiskIndex) {
-        let _ = self.answer(disk).map(Pending::wait);
+        while let Some(answer) = self.answer(disk).filter(|answer| answer.wait_briefly().is_none()) {
+            let members = self.members.view();
+            if !members.can_read(self.segment, members.online().without(disk)) {
+                self.fetcher.insist_on(answer, self.lane);
+            }
+        }
+    }
+
+    /// The drive that was asked for the shard, if it has shown that some rows are not sound.
+    pub fn drive_at_fault(&self, disk: DiskIndex) -> Option<&Drive> {
+        self.answer(disk)
+            .map(Pending::drive)
+            .filter(|drive| drive.is_alive() && self.known(&self.rows).1.contains(disk))
     }
 
     /// Whether the member itself has shown which of its rows are sound and which are not, and is still in use.

@@ -94,9 +94,15 @@ impl Repairer {
         rows: Range<u32>,
     ) -> impl ExactSizeIterator<Item = Gather<'a>> {
         chunks(&self.context, &self.reader, segment, rows).map(move |mut gather| {
-            gather.ask(disks - segment.behind_at(gather.rows().start + 1));
+            gather.ask(disks - (segment.behind_at(gather.rows().start + 1) - self.stand_ins_for(segment)));
             gather
         })
+    }
+
+    /// The disks whose replace source counts for them here.
+    fn stand_ins_for(&self, segment: &Segment) -> DiskSet {
+        let stand_ins = self.members.view().stand_ins().into_iter();
+        stand_ins.filter(|(_, end)| segment.number() < *end).map(|(disk, _)| disk).collect()
     }
 
     /// Reads every block of the segments from the disks themselves, and rewrites the bad ones.
@@ -183,7 +189,10 @@ impl Repairer {
         patches: &mut BTreeMap<DiskIndex, Patch>,
     ) -> u64 {
         gather.wait(disk);
-        let Some(bad) = gather.bad_rows(disk) else { return 0 };
+        let Some(bad) = gather.bad_rows(disk) else {
+            self.check_source(gather, disk);
+            return 0;
+        };
         // A power cut could leave a rewritten file with holes, so its loss goes on record first.
         if bad.cause == Cause::Absent {
             bad.drive.request_rescan();
@@ -211,12 +220,25 @@ impl Repairer {
         unsolved
     }
 
-    /// Checks the labels and roots of every disk, and returns how many blocks were rewritten.
-    pub fn check_devices(&self) -> u64 {
+    /// A replace source is never written, so one that is damaged stops counting instead.
+    fn check_source(&self, gather: &Gather, disk: DiskIndex) {
         let members = self.members.view();
+        let source = members.replace_source(disk);
+        if let Some(drive) = gather.drive_at_fault(disk).filter(|drive| source.is_some_and(|it| it.is(drive))) {
+            self.members.change(|members| members.note_source_checked(disk, drive, false));
+        }
+    }
+
+    /// Checks the labels and roots of every disk. Returns how many blocks were rewritten, and the disks that failed
+    /// meanwhile.
+    pub fn check_devices(&self) -> (u64, DiskSet) {
+        let (members, mut repaired, mut failed) = (self.members.view(), 0, DiskSet::EMPTY);
         let checks = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?.scrub())));
-        let repaired =
-            Vec::from_iter(checks).into_iter().map(|(disk, check)| (disk, check.wait().copied().unwrap_or(0)));
-        repaired.inspect(|&(disk, blocks)| self.members.count_errors(disk, blocks, 0)).map(|(_, blocks)| blocks).sum()
+        for (disk, check) in Vec::from_iter(checks) {
+            let blocks = check.wait().copied().inspect_err(|_| failed = failed.with(disk)).unwrap_or(0);
+            self.members.count_errors(disk, blocks, 0);
+            repaired += blocks;
+        }
+        (repaired, failed)
     }
 }

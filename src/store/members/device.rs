@@ -14,22 +14,22 @@ use crate::store::format::shard;
 use crate::store::ids::MountEpoch;
 
 /// Up to `limit` bytes of a file. A block that cannot be read comes back as zeros.
-pub fn read_file(dir: &dyn Dir, name: &str, limit: usize) -> Result<Buffer, Fault> {
+pub fn read_file(drive: &Drive, dir: &dyn Dir, name: &str, limit: usize) -> Result<Buffer, Fault> {
     let file = match dir.open(name, Access::Read) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Buffer::default()),
         other => other?,
     };
     let mut buffer = Buffer::new(limit)?;
-    let error = match file.read_at(&mut buffer, 0) {
+    let error = match drive.shard_reader().read(&*file, name, 0, &mut buffer) {
         Ok(len) => return Ok(buffer.cut_to(len)),
         Err(error) => error,
     };
     let mut any_read = false;
     buffer.fill(0);
-    for (block, offset) in buffer.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
-        any_read |= file.read_at(block, offset).is_ok();
+    for (block, row) in buffer.chunks_mut(BLOCK).zip(0..) {
+        any_read |= drive.shard_reader().read(&*file, name, row, block).is_ok();
     }
-    if any_read { Ok(buffer) } else { Err(error.into()) }
+    if any_read { Ok(buffer) } else { Err(error) }
 }
 
 /// A drive with the label of a member.
@@ -81,7 +81,10 @@ impl Device {
     fn serial_of_repeat(&self, dir: &dyn Dir) -> u64 {
         let entry = self.entry();
         let needs_ring = entry.root.as_ref().is_some_and(|root| root.recovery.earlier.is_empty());
-        let roots = needs_ring.then(|| read_file(dir, names::ROOTS, ROOTS_BYTES).ok()).flatten().unwrap_or_default();
+        let roots = needs_ring
+            .then(|| read_file(&self.drive, dir, names::ROOTS, ROOTS_BYTES).ok())
+            .flatten()
+            .unwrap_or_default();
         entry.serial_of_repeat(&RingEntry::all(&self.label, &roots).unwrap_or_default())
     }
 
@@ -112,10 +115,11 @@ impl Device {
         let wanted = Buffer::padded(&self.label.encode())?;
         let mut repaired = 0;
         for name in [names::ROOTS, names::LABEL] {
-            if read_file(dir, name, BLOCK).ok().as_deref() != Some(&wanted) {
+            if read_file(&self.drive, dir, name, BLOCK).ok().as_deref() != Some(&wanted) {
                 let file = dir.open(name, Access::Write)?;
                 file.write_at(&wanted, 0)?;
                 file.sync()?;
+                self.drive.shard_reader().note_written(name, &(0..1));
                 repaired += 1;
             }
         }
@@ -129,7 +133,7 @@ impl Device {
             let repair = || {
                 // Repairing a directory that was wiped would make it look like a whole disk.
                 drive.check_directory(dir, true)?;
-                let roots = read_file(dir, names::ROOTS, ROOTS_BYTES).unwrap_or_default();
+                let roots = read_file(drive, dir, names::ROOTS, ROOTS_BYTES).unwrap_or_default();
                 let damaged = RingEntry::newest(&device.label, &roots) != Ok((device.entry(), 2));
                 if damaged {
                     device.advance(dir, |_| ())?;

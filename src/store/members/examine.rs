@@ -136,12 +136,16 @@ fn has_data(drive: &Drive) -> bool {
 }
 
 fn start_examining(drive: &Drive) -> Pending<Content> {
-    drive.submit(Lane::Background, |_, dir| {
+    drive.submit(Lane::Background, |drive, dir| {
         let mut entries = dir.list(names::TOP)?;
         entries.retain(|name| name != "lost+found");
         entries.sort();
         let read = |name: &str, limit| {
-            if entries.iter().any(|entry| entry == name) { read_file(dir, name, limit) } else { Ok(Default::default()) }
+            if entries.iter().any(|entry| entry == name) {
+                read_file(drive, dir, name, limit)
+            } else {
+                Ok(Default::default())
+            }
         };
         let (label, roots) = match (read(names::LABEL, BLOCK), read(names::ROOTS, ROOTS_BYTES)) {
             // Without its roots a disk would vote as if it had never seen any.
@@ -172,13 +176,19 @@ fn start_examining(drive: &Drive) -> Pending<Content> {
     })
 }
 
+fn finish_examining(content: &Pending<Content>) -> Found {
+    Found { drive: content.drive().clone(), content: content.wait().cloned().map_err(Fault::clone) }
+}
+
 pub fn examine(drives: impl IntoIterator<Item = Drive>) -> Vec<Found> {
     let started: Vec<_> = drives.into_iter().map(|drive| start_examining(&drive)).collect();
-    let finish = |content: &Pending<Content>| Found {
-        drive: content.drive().clone(),
-        content: content.wait().cloned().map_err(Fault::clone),
-    };
-    started.iter().map(finish).collect()
+    started.iter().map(finish_examining).collect()
+}
+
+/// The same for disks that may have to spin up first.
+pub fn wake_and_examine(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) -> Vec<Found> {
+    let drives = Vec::from_iter(dirs.iter().map(|dir| Drive::new(host, dir, options)));
+    Drive::wake_with(&drives, start_examining).iter().map(finish_examining).collect()
 }
 
 /// Examines directories that a user named, none of which may be another or lie inside one.
@@ -186,7 +196,7 @@ pub fn examine_given(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) 
     if dirs.len() > DIRS_MAX {
         refuse!("{} directories were given, and a volume has at most {DISKS_MAX} disks; list only its own", dirs.len());
     }
-    let found = examine(dirs.iter().map(|dir| Drive::new(host, dir, options)));
+    let found = wake_and_examine(host, dirs, options);
     for (at, one) in found.iter().enumerate().filter(|(_, one)| one.content.is_ok()) {
         found[..at]
             .iter()

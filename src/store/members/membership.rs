@@ -285,7 +285,23 @@ impl Membership {
 
     /// Whether the records say that some of its rows cannot be had from the disks present.
     pub fn is_out_of_reach(&self, segment: &Segment) -> bool {
-        !segment.placement.survives(segment.lost(self.online()) - self.with_replace_source())
+        !self.can_read(segment, self.online())
+    }
+
+    /// Whether these disks and the replace sources should have enough of it.
+    pub fn can_read(&self, segment: &Segment, present: DiskSet) -> bool {
+        segment.placement.survives(segment.lost(present) - self.with_replace_source())
+    }
+
+    /// The members that are still being filled from a whole disk, which is away.
+    pub fn without_their_source(&self) -> DiskSet {
+        let has_one = |member: &Member| member.predecessors.iter().any(|id| self.whole_predecessors.contains_key(id));
+        self.select(|disk, member| has_one(member) && self.whole_source(disk).is_none())
+    }
+
+    /// A disk that was set aside, but may only be retrying a bad sector.
+    pub fn retrying(&self) -> Option<&Drive> {
+        self.all_drives().find(|drive| drive.may_be_retrying())
     }
 
     /// Whether a disk that is away, or one that was replaced, may have more of the segment.

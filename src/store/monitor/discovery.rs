@@ -41,6 +41,8 @@ struct Watch {
     is_retired: bool,
     /// The last attempt, which may still be hanging.
     drive: Option<Drive>,
+    /// The last drive here that timed out on a read. It knows which blocks to avoid.
+    timed_out: Option<Drive>,
     glance: Glance,
     /// The epoch in which it was found to be of no use.
     ignored_in: Option<MembershipEpoch>,
@@ -155,7 +157,12 @@ impl Discovery {
     }
 
     fn look_at(&self, watch: &mut Watch) {
+        let members = self.members.view();
+        let earlier = Vec::from_iter(watch.drive.iter().chain(&watch.timed_out).chain(members.all_drives()));
+        let has_timed_out = |it: &&Drive| it.path() == watch.path && it.shard_reader().timed_out_reading().is_some();
+        watch.timed_out = earlier.into_iter().find(has_timed_out).cloned();
         let drive = watch.drive.insert(self.context.drive_at(&watch.path)).clone();
+        watch.timed_out.iter().for_each(|earlier| drive.shard_reader().inherit(earlier.shard_reader()));
         let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::TOP)?));
         let glance = listing.wait().ok().cloned().map(|mut names| {
             names.sort();
@@ -175,7 +182,10 @@ impl Discovery {
         }
         (watch.attempts, watch.last_attempt) = (watch.attempts + 1, now);
         match examine([drive.clone()]).pop().map_or(Arrival::NotYet(None), |found| self.consider(&found)) {
-            Arrival::Attached => self.notices.withdraw(drive.path()),
+            Arrival::Attached => {
+                watch.timed_out = None;
+                self.notices.withdraw(drive.path());
+            }
             Arrival::Ignored(_) if watch.is_vacated() => {
                 watch.ignored_in = Some(epoch);
                 self.notices.withdraw(drive.path());
