@@ -52,7 +52,7 @@ fn check(folder: &Path, path: &str) -> usize {
 
 #[test]
 fn each_module_uses_only_those_above_it() {
-    for layer in ["store", "catalog"] {
+    for layer in ["store", "catalog", "fs", "upkeep"] {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(layer);
         assert!(check(&folder, &format!("crate::{layer}")) > 20, "few imports were found in {layer}");
     }

@@ -55,7 +55,7 @@ impl Account {
     }
 
     pub fn space(&self) -> Space {
-        let (totals, rooms) = (self.transactions.table.totals(), self.store.allocator.rooms());
+        let (totals, rooms) = (self.transactions.table.totals(), self.store.rooms());
         let (used, limit) = (totals.claimed(), self.limit(&rooms, Floor::Growth));
         let total = limit.max(used);
         let pledged = self.capacity(&rooms, Floor::Growth).saturating_sub(total);
@@ -118,7 +118,7 @@ impl Account {
     /// Whether a new name could be made without waiting.
     pub fn has_room_for_records(&self) -> bool {
         let demand = Demand { floor: Some(Floor::Records), ..Demand::default() };
-        self.shortage(&self.store.allocator.rooms(), demand, 0).is_none()
+        self.shortage(&self.store.rooms(), demand, 0).is_none()
     }
 
     /// Whether the last write found that the catalog had outgrown its part of the reserve.
@@ -128,12 +128,12 @@ impl Account {
 
     /// The most that could be pledged to mappings.
     pub fn room_for_mappings(&self) -> u64 {
-        self.unclaimed(&self.store.allocator.rooms())
+        self.unclaimed(&self.store.rooms())
     }
 
     /// What pledges can draw on once `df` shows nothing free.
     pub fn overdraft(&self) -> u64 {
-        let rooms = self.store.allocator.rooms();
+        let rooms = self.store.rooms();
         rooms.capacity_at_most(Floor::Overdraft).saturating_sub(rooms.capacity_at_most(Floor::Growth))
     }
 

@@ -73,7 +73,7 @@ impl Admission {
     ) -> Result<T, E> {
         let (mut overtaken, mut granted) = (0, 0);
         loop {
-            self.store.outage.outlast(|| self.check_open(need))?;
+            self.store.log.outage.outlast(|| self.check_open(need))?;
             let mut grip = self.transactions.take_baton();
             if overtaken >= OVERTAKEN_MAX {
                 grip.keep();
@@ -91,7 +91,7 @@ impl Admission {
                 overtaken += 1;
             } else if let Some(obstacle) = self.obstacle(demand, &mut granted) {
                 drop((grip, ready));
-                match self.store.outage.outlast(|| self.overcome(obstacle, need, demand, granted)) {
+                match self.store.log.outage.outlast(|| self.overcome(obstacle, need, demand, granted)) {
                     // The next try gets a larger budget: deleting may be what lets a commit through.
                     Err(Error::Full) if need.is_way_out() && self.committer.stretch_budget() => {}
                     Err(Error::Full) if reclaim() => *self.in_vain.take() = None,
@@ -105,21 +105,21 @@ impl Admission {
     }
 
     fn check_open(&self, need: Need) -> Result<()> {
-        if self.store.context.is_read_only() || self.transactions.table.versions().is_closed {
+        if self.store.is_read_only() || self.transactions.table.versions().is_closed {
             return Err(Error::ReadOnly);
         }
         // While commits fail, a change that was accepted could not be kept.
         if !need.is_way_out() && self.committer.error().is_some() {
             self.committer.commit_changes()?;
         }
-        self.store.allocator.check_writable()
+        self.store.check_writable()
     }
 
     /// `granted` keeps the highest limit that the change has seen. The commit that it waits for takes a little
     /// room, and must not turn away a write that `df` had room for.
     fn obstacle(&self, demand: Demand, granted: &mut u64) -> Option<Obstacle> {
         // Most changes need no room, and are quicker for not asking.
-        let rooms = (demand.floor.is_some() || demand.data_bytes > 0).then(|| self.store.allocator.rooms());
+        let rooms = (demand.floor.is_some() || demand.data_bytes > 0).then(|| self.store.rooms());
         let mut budget = self.committer.records_budget();
         if let Some(rooms) = &rooms {
             budget = budget.min(self.account.records_budget(rooms));
@@ -143,17 +143,15 @@ impl Admission {
             Obstacle::Room(_) if need == Need::Rewrite => Err(Error::Full),
             Obstacle::Room(shortage) => self.make_room(shortage, demand, granted),
             Obstacle::Records(budget) => {
-                self.committer.commit_above(budget).map(|()| _ = self.store.purger.purge_some())
+                self.committer.commit_above(budget).map(|()| _ = self.store.log.purger.purge_some())
             }
-            Obstacle::Data => {
-                self.committer.relieve_memory(demand.data_bytes, self.store.allocator.geometry().held_bytes_max)
-            }
+            Obstacle::Data => self.committer.relieve_memory(demand.data_bytes, self.store.geometry().held_bytes_max),
         }
     }
 
     fn make_room(&self, first: Shortage, demand: Demand, granted: u64) -> Result<()> {
         let mut in_vain = self.in_vain.take();
-        let find_shortage = || self.account.shortage(&self.store.allocator.rooms(), demand, granted);
+        let find_shortage = || self.account.shortage(&self.store.rooms(), demand, granted);
         Search::new(&self.store, &self.account, &self.committer, &self.mover).run(
             (first, demand),
             &find_shortage,
@@ -171,7 +169,7 @@ impl Admission {
     pub fn make_room_to_rewrite(&self) -> Result<bool> {
         let demand = Demand { data_bytes: WRITE_BYTES_MAX as u64, ..Demand::default() };
         // The search would wait for a rebalance, which needs this thread.
-        match self.account.shortage(&self.store.allocator.rooms(), demand, 0).filter(|_| !is_rebalancing(&self.store)) {
+        match self.account.shortage(&self.store.rooms(), demand, 0).filter(|_| !is_rebalancing(&self.store)) {
             Some(shortage) => self.make_room(shortage, demand, 0).map(|()| true),
             None => Ok(false),
         }
@@ -180,8 +178,8 @@ impl Admission {
     /// Holds a bulk writer back until little is on its way to the disks, so that others' requests, and the
     /// commit that their `fsync` needs, queue behind little. An error is left for the write to meet.
     pub fn make_way(&self, bytes: u64) {
-        let limit = SHORT_QUEUE_BYTES * self.store.members.view().code().k() as u64;
-        let (host, unplaced) = (&self.store.context.host, &self.heap.unplaced);
+        let limit = SHORT_QUEUE_BYTES * self.store.members().code().k() as u64;
+        let (host, unplaced) = (self.store.host(), &self.heap.unplaced);
         let deadline = host.uptime() + MAKING_WAY_MAX;
         while !unplaced.can_take(bytes, limit)
             && self.committer.relieve_memory(bytes, limit).is_ok()
@@ -192,7 +190,7 @@ impl Admission {
     /// How many large writers can have a stream of their own, and what a stripe holds. Each stream keeps an
     /// open one in memory.
     pub fn own_streams(&self) -> (usize, u64) {
-        let geometry = self.store.allocator.geometry();
+        let geometry = self.store.geometry();
         (StreamId::OWN_MAX.min((geometry.held_bytes_max / geometry.stripe_bytes / 2) as usize), geometry.stripe_bytes)
     }
 }

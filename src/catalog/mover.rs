@@ -93,8 +93,8 @@ impl Mover {
     }
 
     fn step_bytes(&self) -> u64 {
-        let stripe_bytes = self.store.allocator.geometry().stripe_bytes;
-        (self.store.context.options.cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes
+        let stripe_bytes = self.store.geometry().stripe_bytes;
+        (self.store.mount_options().cache_bytes / 16 / stripe_bytes).max(1) * stripe_bytes
     }
 
     /// Moves some more, and returns how many bytes it handled: zero at the end.
@@ -105,15 +105,24 @@ impl Mover {
             .places
             .read(|places| places.held_by(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes))?;
         let Some((last, _)) = places.last() else { return Ok(0) };
-        let Rewritten { is_all, was_packed } = self.rewrite(stream, &places, evacuation.on_loss, Floor::Mover)?;
-        // It may have been packed only since it was read.
-        self.has_broken_files.fetch_or(was_packed, SeqCst);
-        if !is_all {
-            evacuation.is_stuck = true;
-            self.stuck.lock().0.insert(evacuation.segment);
-        }
+        evacuation.is_stuck |= !self.move_out_of(&[evacuation.segment], stream, &places, evacuation.on_loss)?;
         evacuation.from = last.end;
         Ok(places.iter().map(|(_, span)| span.len() as u64).sum())
+    }
+
+    /// Rewrites places that lie in these segments, and returns whether all of them went.
+    fn move_out_of(
+        &self,
+        segments: &[SegmentNumber],
+        stream: &mut Option<WriteStream>,
+        places: &[(Range<u64>, Span)],
+        on_loss: OnLoss,
+    ) -> Result<bool> {
+        let Rewritten { is_all, was_packed } = self.rewrite(stream, places, on_loss, Floor::Mover)?;
+        // It may have been packed only since it was read.
+        self.has_broken_files.fetch_or(was_packed, SeqCst);
+        self.stuck.lock().0.extend(segments.iter().filter(|_| !is_all));
+        Ok(is_all)
     }
 
     /// Stripes the first of these addresses, takes them off the list, and returns how many bytes that was.
@@ -152,7 +161,7 @@ impl Mover {
         let judged = self.heap.read_and_judge(places)?;
 
         // An error drops the stream, with whatever it had half sent.
-        let mut stream = kept_stream.take().unwrap_or_else(|| WriteStream::new(&self.store.writer));
+        let mut stream = kept_stream.take().unwrap_or_else(|| WriteStream::new(&self.store.log.writer));
         let (mut rest, mut unsound) = (judged.bytes.as_slice(), Vec::new());
         for (addresses, is_sound) in judged.parts {
             let part;
@@ -175,7 +184,7 @@ impl Mover {
     }
 
     fn find_room(&self, bytes: u64, floor: Floor) -> Result<()> {
-        let has_room = || self.store.allocator.rooms().writable_bytes(floor) >= bytes;
+        let has_room = || self.store.rooms().writable_bytes(floor) >= bytes;
         if !has_room() {
             self.committer.reclaim_room()?;
         }
@@ -190,15 +199,11 @@ impl Mover {
     /// Takes a step in cleaning packed segments of which under `percent` is live. Returns whether there was one.
     pub fn compact(&self, percent: u64, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
         let _one_move_at_a_time = self.stream.take();
-        let (rooms, percent) = (self.store.allocator.rooms(), percent.min(SPARSE_PERCENT_MAX));
+        let (rooms, percent) = (self.store.rooms(), percent.min(SPARSE_PERCENT_MAX));
         let is_wanted = |rooms: &Rooms, segment: &Segment| segment.is_packed() && is_sparse(rooms, segment, percent);
         let candidates = self.sparsest_first(COMPACTED_AMONG, is_wanted);
         let Some(mut step) = compaction::plan(&self.heap, &rooms, &candidates)? else { return Ok(false) };
-        let has_room = || self.packer.rows_above(&step.segment.0, Floor::Mover) >= step.segment.1.into();
-        if !has_room() {
-            self.committer.reclaim_room()?;
-        }
-        if !has_room() {
+        if !self.packer.find_room(&step.segment, Floor::Mover)? {
             return Ok(false);
         }
         let mut is_cut_short = false;
@@ -207,7 +212,7 @@ impl Mover {
             !is_cut_short
         })?;
         // What cannot be read stays behind, and must not be chosen again and again.
-        if !is_cut_short && self.store.segments.read().get(step.victim).is_some_and(|victim| victim.live > 0) {
+        if !is_cut_short && self.store.segments().get(step.victim).is_some_and(|victim| victim.live > 0) {
             self.stuck.lock().0.insert(step.victim);
         }
         Ok(true)
@@ -219,7 +224,7 @@ impl Mover {
             let code = rooms.members().code();
             segment.placement.n() * code.k() > code.n() * segment.k() && rooms.is_full_width()
         };
-        let short = self.store.allocator.rooms().short_of(Floor::Writer, 1);
+        let short = self.store.rooms().short_of(Floor::Writer, 1);
         self.sparsest_of(|rooms, segment| is_bulky(rooms, segment) && short.is_subset(segment.disks()))
             .or_else(|| self.sparsest_of(is_bulky))
     }
@@ -234,7 +239,7 @@ impl Mover {
         limit: usize,
         is_worth_moving: impl Fn(&Rooms, &Segment) -> bool,
     ) -> Vec<(SegmentNumber, u32)> {
-        let ((stuck, epoch), rooms) = (&mut *self.stuck.lock(), self.store.allocator.rooms());
+        let ((stuck, epoch), rooms) = (&mut *self.stuck.lock(), self.store.rooms());
         if std::mem::replace(epoch, rooms.epoch()) != rooms.epoch() {
             stuck.clear();
         }
@@ -247,7 +252,7 @@ impl Mover {
                 && rooms.members().can_read(segment, rooms.responsive())
         };
         let ranked = |it: &Segment| (it.live * 1024 / it.payload_bytes().max(1), it.number(), it.rows);
-        let mut found = Vec::from_iter(self.store.segments.read().iter().filter(is_candidate).map(ranked));
+        let mut found = Vec::from_iter(self.store.segments().iter().filter(is_candidate).map(ranked));
         found.sort_unstable();
         found.into_iter().take(limit).map(|(_, number, rows)| (number, rows)).collect()
     }
@@ -277,26 +282,24 @@ impl Mover {
         };
         let (mut tiny, mut places, mut live, mut dead) = (Vec::new(), Vec::new(), 0, 0);
         for (number, _) in self.sparsest_first(COMPACTED_AMONG, is_tiny) {
-            let Some(segment) = self.store.segments.pin(number).filter(|_| live < step_bytes) else { break };
+            let Some(segment) = self.store.pin(number).filter(|_| live < step_bytes) else { break };
             places.extend(self.heap.places.read(|places| places.held_by(number, 0, usize::MAX, u64::MAX))?);
             (live, dead) = (live + segment.live, dead + segment.payload_bytes() - segment.live);
             tiny.push(number);
         }
-        let members = self.store.members.view();
+        let members = self.store.members();
         if places.is_empty() || dead < 2 * (members.code().k() * members.code().w() * PAYLOAD) as u64 {
             return Ok(false);
         }
         places.sort_by_key(|(addresses, _)| addresses.start);
-        let Rewritten { is_all, was_packed } = self.rewrite(stream, &places, OnLoss::Keep, Floor::Mover)?;
-        self.has_broken_files.fetch_or(was_packed, SeqCst);
-        self.stuck.lock().0.extend(tiny.into_iter().filter(|_| !is_all));
+        self.move_out_of(&tiny, stream, &places, OnLoss::Keep)?;
         Ok(true)
     }
 
     /// Moves a segment onto a disk whose room `df` counts and new data cannot reach, as when a rebalance was
     /// cancelled. That frees room on the others. Returns whether there was one to move.
     pub fn even_out(&self) -> Result<bool> {
-        let stranded = self.store.allocator.rooms().stranded();
+        let stranded = self.store.rooms().stranded();
         let helps = |rooms: &Rooms, segment: &Segment| {
             // With less, the move might only strand as much elsewhere.
             let is_worth_it = |disk| stranded[disk] >= 2 * segment.shard_bytes().max(rooms.on(disk).shard_bytes());

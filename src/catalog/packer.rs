@@ -10,7 +10,7 @@ use super::commit::Committer;
 use super::heap::Heap;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::store::{DiskIndex, Floor, Loads, PAYLOAD, PackedWriter, Packing, Span, Store};
+use crate::store::{DiskIndex, DiskSet, Floor, Loads, PAYLOAD, PackedWriter, Packing, Span, Store};
 
 /// A flush costs each disk three seeks, so it covers this many steps.
 const STEPS_PER_FLUSH: u32 = 2;
@@ -70,10 +70,19 @@ impl Packer {
         Packer { store: store.clone(), heap: heap.clone(), committer: committer.clone() }
     }
 
-    /// The rows that each of its disks could take.
-    pub fn rows_above(&self, packing: &Packing, floor: Floor) -> u64 {
-        let rooms = self.store.allocator.rooms();
-        packing.placement.disks().iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64
+    /// The rows that each of these disks could take.
+    fn rows_above(&self, disks: DiskSet, floor: Floor) -> u64 {
+        let rooms = self.store.rooms();
+        disks.iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64
+    }
+
+    /// Returns whether a segment of so many rows fits, once dead shards have been deleted if need be.
+    pub fn find_room(&self, (packing, rows): &(Packing, u32), floor: Floor) -> Result<bool> {
+        let fits = || self.rows_above(packing.placement.disks(), floor) >= u64::from(*rows);
+        if !fits() {
+            self.committer.reclaim_room()?;
+        }
+        Ok(fits())
     }
 
     /// Fills one segment of at most `rows` from the queues. It ends early if the disks come down to `floor`,
@@ -87,12 +96,11 @@ impl Packer {
         go_on: &mut dyn FnMut(u64) -> bool,
     ) -> Result<u32> {
         let (disks, k, w) = (packing.placement.disks(), packing.placement.k(), packing.placement.w());
-        let mut writer = PackedWriter::open(&self.store.writer, packing)?;
-        let step_rows = (self.store.context.options.cache_bytes as usize / 16 / BLOCK / k).next_multiple_of(w) as u32;
+        let mut writer = PackedWriter::open(&self.store.log.writer, packing)?;
+        let step_rows = (self.store.mount_options().cache_bytes as usize / 16 / BLOCK / k).next_multiple_of(w) as u32;
         let mut contents = vec![Contents::new(); k];
         for steps in 1.. {
-            let rooms = self.store.allocator.rooms();
-            let room = disks.iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64;
+            let room = self.rows_above(disks, floor);
             let step = u64::from(step_rows.min(rows.saturating_sub(writer.rows()))).min(room) as usize / w * w;
             if step == 0 {
                 break;

@@ -50,7 +50,7 @@ pub struct Search<'a> {
 
 impl<'a> Search<'a> {
     pub fn new(store: &'a Store, account: &'a Account, committer: &'a Committer, mover: &'a Mover) -> Search<'a> {
-        let (start, claimed, epoch) = (store.context.host.uptime(), account.claimed(), store.members.epoch());
+        let (start, claimed, epoch) = (store.uptime(), account.claimed(), store.epoch());
         let (deadline, has_sealed, tidying_commits, evening) = (OnceCell::new(), false, 0, (0, 0));
         Search {
             store,
@@ -81,16 +81,16 @@ impl<'a> Search<'a> {
             return Err(Error::Full);
         }
         loop {
-            store.rescanner.delete_new_strays();
+            store.log.rescanner.delete_new_strays();
             committer.free_dead_segments()?;
             if find_shortage().is_some() {
-                store.purger.measure_freed();
+                store.log.purger.measure_freed();
             }
             let Some(shortage) = find_shortage() else { return Ok(()) };
             // Another thread may have freed room during the last step.
             if !self.take_step(shortage)? && find_shortage().is_some() {
-                log::debug!("no room was found: {shortage:?} with {:?}", store.allocator.rooms());
-                let ended = store.context.host.uptime();
+                log::debug!("no room was found: {shortage:?} with {:?}", store.rooms());
+                let ended = store.uptime();
                 *in_vain = Some(FailedSearch { shortage, data_bytes, ended, claimed: self.claimed, epoch: self.epoch });
                 return Err(Error::Full);
             }
@@ -108,12 +108,12 @@ impl<'a> Search<'a> {
         let Search { store, mover, .. } = *self;
         let is_physical = shortage == Shortage::Physical;
         // Cleaning makes commits, which would only add to what is kept.
-        Ok(is_physical && self.wait_for_kept(store.allocator.geometry().kept_bytes_max)
+        Ok(is_physical && self.wait_for_kept(store.geometry().kept_bytes_max)
             || self.tidy_catalog()
             || is_physical && (self.wait_for_pins(self.start + BRIEF_PATIENCE) || moved(mover.make_room(false))?)
             || is_physical && !replace(&mut self.has_sealed, true) && mover.seal().map(|()| true)?
             // A hung disk may make the rest take long.
-            || store.slow_disks.recall()
+            || store.log.slow_disks.recall()
             || is_physical && (self.wait_for_pins(self.deadline()) || moved(mover.make_room(true))?)
             || is_physical && (self.wait_for_rebalance() || self.even_out()?)
             || self.wait_for_others()
@@ -122,7 +122,7 @@ impl<'a> Search<'a> {
 
     /// Each move frees room on some disks and takes it on others, so only a new high shows that they help.
     fn even_out(&mut self) -> Result<bool> {
-        let rooms = self.store.allocator.rooms();
+        let rooms = self.store.rooms();
         let (writable, (most, in_vain)) = (rooms.writable_bytes(Floor::Mover), &mut self.evening);
         (*most, *in_vain) = if writable > *most { (writable, 0) } else { (*most, *in_vain + 1) };
         Ok(*in_vain <= MOVES_IN_VAIN_PER_DISK * rooms.members().all().len() && moved(self.mover.even_out())?)
@@ -137,37 +137,36 @@ impl<'a> Search<'a> {
 
     /// Counted from the first long wait, so that slow cleaning does not use it up.
     fn deadline(&self) -> Duration {
-        *self.deadline.get_or_init(|| self.store.context.host.uptime() + PATIENCE)
+        *self.deadline.get_or_init(|| self.store.uptime() + PATIENCE)
     }
 
     fn may_wait(&self, until: Duration) -> bool {
-        let context = &self.store.context;
-        context.host.is_threaded() && context.host.uptime() < until && !context.is_read_only()
+        self.store.host().is_threaded() && self.store.uptime() < until && !self.store.is_read_only()
     }
 
     fn wait_for_pins(&self, until: Duration) -> bool {
-        self.may_wait(until) && self.store.purger.wait_for_pins(until)
+        self.may_wait(until) && self.store.log.purger.wait_for_pins(until)
     }
 
     /// Waits if a disk that is short of room keeps more than `bytes` of the catalog for earlier roots.
     fn wait_for_kept(&self, bytes: u64) -> bool {
-        let rooms = self.store.allocator.rooms();
+        let rooms = self.store.rooms();
         // No write needs more than this, with its padding and the data in memory before it.
         let short = rooms.short_of(Floor::Writer, 2 * (WRITE_BYTES_MAX as u64 + rooms.geometry.held_bytes_max));
-        self.store.purger.wait_for_kept(short, bytes)
+        self.store.log.purger.wait_for_kept(short, bytes)
     }
 
     /// It moves single shards, which is cheaper than what a writer can do.
     fn wait_for_rebalance(&self) -> bool {
         let is_worth_it = is_rebalancing(self.store) && self.may_wait(self.deadline());
-        self.store.context.host.sleep(DELETION_LAG * u32::from(is_worth_it));
+        self.store.host().sleep(DELETION_LAG * u32::from(is_worth_it));
         is_worth_it
     }
 
     /// Returns whether anything was deleted meanwhile, or a disk came or went.
     fn wait_for_others(&mut self) -> bool {
-        self.store.context.host.sleep(DELETION_LAG);
-        let (claimed, epoch) = (self.account.claimed(), self.store.members.epoch());
+        self.store.host().sleep(DELETION_LAG);
+        let (claimed, epoch) = (self.account.claimed(), self.store.epoch());
         (claimed < replace(&mut self.claimed, claimed)) | (epoch != replace(&mut self.epoch, epoch))
     }
 }
@@ -178,6 +177,6 @@ fn moved(outcome: Result<bool>) -> Result<bool> {
 }
 
 pub fn is_rebalancing(store: &Store) -> bool {
-    let jobs = store.jobs.get();
+    let jobs = store.jobs().get();
     jobs.rebalance && !jobs.paused.contains(&JobKind::Rebalance)
 }

@@ -58,9 +58,9 @@ impl Transactions {
     /// The caller has held the baton since [`Transactions::can_apply`].
     pub(super) fn apply(&self, Ready { batch, data, .. }: Ready) -> Result<()> {
         if !batch.is_housekeeping {
-            self.store.context.note_use();
+            self.store.note_use();
             // Every change ends in a commit, which needs them all.
-            self.store.sleep.wake(DiskSet::ALL);
+            self.store.sleep().wake(DiskSet::ALL);
         }
         self.apply_batch(batch, data)
     }

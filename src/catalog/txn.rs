@@ -117,7 +117,7 @@ impl<'a> Txn<'a> {
     /// While a disk is away, refuses a change to a page that only that disk could give. No commit
     /// could succeed after it.
     pub(super) fn check_pages(&self) -> Result<()> {
-        if self.batch.records.is_empty() || !self.store.members.view().is_any_voter_away() {
+        if self.batch.records.is_empty() || !self.store.members().is_any_voter_away() {
             return Ok(());
         }
         let mut new_records = self.batch.records.iter().filter(|(key, _)| self.snapshot.active.get(key).is_none());
@@ -140,7 +140,7 @@ impl<'a> Txn<'a> {
     }
 
     pub fn now(&self) -> SystemTime {
-        self.store.context.host.now()
+        self.store.host().now()
     }
 
     pub fn put(&mut self, key: &[u8], value: Vec<u8>) {
@@ -188,7 +188,7 @@ impl<'a> Txn<'a> {
         let Some(freed) = self.snapshot.totals.claimed().checked_sub(self.batch.totals.claimed()) else { return false };
         let is_growing = self.has_saved
             && matches!(self.need, Need::Nothing | Need::Commit)
-            && freed < (self.batch.records.bytes() * self.store.members.view().code().k()) as u64;
+            && freed < (self.batch.records.bytes() * self.store.members().code().k()) as u64;
         self.demand.floor = self.demand.floor.or(is_growing.then_some(Floor::Overdraft));
         is_growing
     }

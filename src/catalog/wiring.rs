@@ -79,15 +79,15 @@ impl Catalog {
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.store.context.is_read_only()
+        self.store.is_read_only()
     }
 
     pub fn uptime(&self) -> Duration {
-        self.store.context.host.uptime()
+        self.store.uptime()
     }
 
     /// The time by the volume's clock, which the simulator controls.
     pub fn now(&self) -> SystemTime {
-        self.store.context.host.now()
+        self.store.host().now()
     }
 }

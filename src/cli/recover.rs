@@ -12,7 +12,7 @@ use crate::disk::real_host;
 use crate::options::Keep;
 use crate::status::format_commit_time;
 use crate::units::format_bytes;
-use crate::volume::{RecoveryPlan, Volume, WriteOff};
+use crate::volume::{Opener, RecoveryPlan, Volume, WriteOff};
 
 /// Make a volume that mounts only with `ro,salvage`, or not at all, writable again
 #[derive(Debug, clap::Args)]
@@ -40,7 +40,7 @@ impl Args {
         let (host, dirs) = (real_host(), paths::all_absolute(&self.dirs)?);
         let (_, is_in_use) = Volume::identify(&host, &dirs)?;
         ensure!(!is_in_use, "the volume is mounted; unmount it first");
-        let (choices, words) = (Volume::plan_recovery(&host, &dirs)?, report::words(&dirs));
+        let (choices, words) = (Opener { host: &host, dirs: &dirs }.plan_recovery()?, report::words(&dirs));
         let next = format!("Next: blrcfs mount {words} MOUNTPOINT");
         if !choices.newest.is_needed {
             return print(&["The volume can be mounted and written as it is, so nothing was changed.".into(), next]);
@@ -61,7 +61,7 @@ impl Args {
             self.force,
             "nothing was changed. To look first: blrcfs mount -o ro,salvage {words} MOUNTPOINT. To go on: blrcfs recover --force {words}"
         );
-        Volume::recover(&host, &dirs, plan)?;
+        Opener { host: &host, dirs: &dirs }.recover(plan)?;
         print(&[String::new(), "The volume is recovered, and can be written again.".into(), next])
     }
 }

@@ -90,7 +90,7 @@ impl Monitor {
 impl Lookout {
     fn round(&mut self) {
         let settings = self.reloader.settings();
-        self.volume.expect_smart(settings.smart_every.is_some());
+        self.volume.drives.expect_smart(settings.smart_every.is_some());
         let was_read_only = self.volume.is_read_only();
         let status = self.volume.status();
         if was_read_only || self.volume.is_read_only() {

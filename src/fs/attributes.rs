@@ -1,39 +1,16 @@
-//! `stat`, `chmod`, `chown`, `utimes` and `truncate`. None of them needs free space.
+//! `chmod`, `chown`, `utimes`, `truncate`, `chattr` and extended attributes.
+
+use std::sync::Arc;
 
 use nix::errno::Errno;
-use nix::libc::{S_ISGID, S_ISUID, S_IXGRP};
+use nix::libc::S_ISGID;
 
-use super::extents::BATCH_EXTENTS;
-use super::records::FILE_BYTES_MAX;
-use super::{Fs, Ino, Inode, Kind, Result, Time, acl, extents, reservations, xattr};
+use super::editor::{Editor, Privileges};
+use super::files::Files;
+use super::mappings::Mappings;
+use super::records::keys::FILE_BYTES_MAX;
+use super::records::{Flags, Ino, Inode, Kind, Result, Time, acl, reservations, xattr};
 use crate::catalog::{Need, Txn};
-
-/// Which privileges a change takes from a file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Privileges {
-    #[default]
-    Keep,
-    DropCapabilities,
-    /// The set-user-id bit as well, and the set-group-id bit if the group may execute the file.
-    DropSetId,
-    /// The set-group-id bit in any case, as for a writer outside the file's group.
-    DropAll,
-}
-
-impl Privileges {
-    pub(super) fn apply(self, txn: &mut Txn, inode: &mut Inode) -> Result<()> {
-        if self == Privileges::Keep || inode.is_directory() {
-            return Ok(());
-        }
-        xattr::remove(txn, inode, b"security.capability")?;
-        inode.mode &= !match self {
-            Privileges::DropSetId if inode.mode & S_IXGRP == 0 => S_ISUID,
-            Privileges::DropSetId | Privileges::DropAll => S_ISUID | S_ISGID,
-            _ => 0,
-        };
-        Ok(())
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
@@ -48,31 +25,100 @@ pub struct Changes {
     pub strip: Privileges,
 }
 
-impl Fs {
-    pub fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.view(|view| Inode::load(view, ino))
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SetXattr {
+    pub must_be_new: bool,
+    pub must_exist: bool,
+    /// For an access ACL set by someone outside the file's group, as `chmod` would.
+    pub clear_setgid: bool,
+}
+
+pub struct Attributes {
+    files: Arc<Files>,
+    editor: Arc<Editor>,
+    mappings: Arc<Mappings>,
+}
+
+impl Attributes {
+    pub(super) fn new(files: &Arc<Files>, editor: &Arc<Editor>, mappings: &Arc<Mappings>) -> Attributes {
+        Attributes { files: files.clone(), editor: editor.clone(), mappings: mappings.clone() }
     }
 
-    pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
+    /// None of these changes needs free space.
+    pub fn set(&self, ino: Ino, changes: &Changes) -> Result<Inode> {
         if changes.touch || changes.accessed.or(changes.modified).is_some() {
             ino.check_live()?;
         }
         let need = match changes.size {
-            Some(size) if size <= self.attributes(ino)?.size => Need::Nothing,
+            Some(size) if size <= self.files.attributes(ino)?.size => Need::Nothing,
             _ => Need::Commit,
         };
         loop {
-            let (inode, done) = self.change_attributes(ino, need, |txn| {
+            let (inode, done) = self.editor.change_attributes(ino, need, |txn| {
                 let mut inode = Inode::load(txn, ino)?;
-                let done = apply(txn, &mut inode, changes, self.now())?;
+                let done = apply(txn, &mut inode, changes, self.files.now())?;
                 inode.save(txn);
                 Ok((inode, done))
             })?;
             if done {
-                changes.size.inspect(|&size| self.note_dropped(ino, size..u64::MAX));
+                changes.size.inspect(|&size| self.mappings.note_dropped(ino, size..u64::MAX));
                 return Ok(inode);
             }
         }
+    }
+
+    /// Replaces the public flags.
+    pub fn set_flags(&self, ino: Ino, flags: Flags) -> Result<()> {
+        ino.check_live()?;
+        if !Flags::PUBLIC.contains(flags) {
+            return Err(Errno::EOPNOTSUPP);
+        }
+        // Lifting a flag may be the first step of deleting a file to make room.
+        let need = if flags.intersects(Flags::PROTECTIVE) { Need::Commit } else { Need::Nothing };
+        self.editor.change(need, |txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            (inode.flags, inode.changed) = (inode.flags.difference(Flags::PUBLIC) | flags, self.files.now());
+            inode.save(txn);
+            Ok(())
+        })
+    }
+
+    pub fn set_xattr(&self, ino: Ino, name: &[u8], value: &[u8], how: SetXattr) -> Result<()> {
+        xattr::check_name(name)?;
+        if value.len() > xattr::VALUE_BYTES_MAX {
+            return Err(Errno::E2BIG);
+        }
+        self.editor.change_attributes(ino, Need::Records, |txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            inode.check_may_alter()?;
+            match xattr::get(txn, &inode, name)? {
+                Some(_) if how.must_be_new => return Err(Errno::EEXIST),
+                None if how.must_exist => return Err(Errno::ENODATA),
+                _ if acl::is_acl(name) => acl::set(txn, &mut inode, name, value)?,
+                _ => xattr::put(txn, &mut inode, name, value)?,
+            }
+            if how.clear_setgid {
+                inode.mode &= !S_ISGID;
+            }
+            inode.changed = self.files.now();
+            inode.save(txn);
+            Ok(())
+        })
+    }
+
+    pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
+        xattr::check_name(name)?;
+        self.editor.change_attributes(ino, Need::Commit, |txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            inode.check_may_alter()?;
+            if xattr::remove(txn, &mut inode, name)? {
+                inode.changed = self.files.now();
+                inode.save(txn);
+            } else if !acl::is_acl(name) {
+                return Err(Errno::ENODATA);
+            }
+            Ok(())
+        })
     }
 }
 
@@ -90,7 +136,7 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
             Kind::Directory => return Err(Errno::EISDIR),
             _ => return Err(Errno::EINVAL),
         }
-        done = resize(txn, inode, size)?;
+        done = reservations::resize(txn, inode, size)?;
         inode.modified = now;
     }
     if changes.touch {
@@ -107,16 +153,4 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
     inode.modified = changes.modified.unwrap_or(inode.modified);
     inode.changed = now;
     Ok(done)
-}
-
-/// Takes one step towards `size`, and returns whether that was the last. As on ext4, a file that
-/// does not grow gives back what it had reserved past its new end.
-pub fn resize(txn: &mut Txn, file: &mut Inode, size: u64) -> Result<bool> {
-    reservations::tracking(txn, file, |txn, file| {
-        if size > file.size {
-            file.size = size;
-            return Ok(true);
-        }
-        Ok(reservations::release(txn, file, &(size..u64::MAX), BATCH_EXTENTS)? && extents::shrink(txn, file, size)?)
-    })
 }

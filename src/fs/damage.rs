@@ -6,29 +6,37 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
 
-use super::extents::{self, BATCH_EXTENTS, Extent};
-use super::names::DEPTH_MAX;
-use super::records::{self, INODES, Tag, damaged};
-use super::snapshots::{Epoch, Files, Holder, SAVED, Snapshot, split_saved};
-use super::{DirEntry, Fs, Ino, Inode, Result};
-use crate::catalog::{Tables, View};
+use super::files::Files;
+use super::records::extent_map::BATCH_EXTENTS;
+use super::records::keys::INODES;
+use super::records::paths::{EntryAt, load_named, path};
+use super::records::snapshot::{SAVED, split_saved};
+use super::records::{DirEntry, Epoch, Extent, Holder, Ino, Result, Tag, WithSnapshots, extent_map, keys};
+use crate::catalog::{Catalog, Tables, View};
+use crate::locks::Turn;
 use crate::status::DamagedFile;
-use crate::text;
 
 pub const FILES_MAX: usize = 1000;
 /// Past this many, a file's last range is stretched over the rest.
 pub const RANGES_MAX: usize = 64;
 const RECORDS_PER_VIEW: usize = 512;
 
-/// A directory and a cookie in it.
-type EntryAt = (Ino, u64);
+pub struct Damage {
+    catalog: Arc<Catalog>,
+    files: Arc<Files>,
+    known: Turn<DamagedFiles>,
+    /// Counts the operations that brought damaged data into another named file.
+    spreads: AtomicU64,
+}
 
 #[derive(Default)]
-pub struct DamagedFiles {
+struct DamagedFiles {
     /// The damage generation and the count of spreads that `files` reflects.
     as_of: Option<(u64, u64)>,
     /// With each, a name found by searching, if the one in its inode was gone.
@@ -38,16 +46,20 @@ pub struct DamagedFiles {
     lost_bytes: u64,
 }
 
-impl Fs {
+impl Damage {
+    pub(super) fn new(files: &Arc<Files>) -> Damage {
+        Damage { catalog: files.catalog.clone(), files: files.clone(), known: Turn::default(), spreads: 0.into() }
+    }
+
     /// The files with unreadable ranges, and whether that is all of them. A file with several
     /// names is listed under one.
     pub fn damaged_files(&self) -> Result<(Vec<DamagedFile>, bool)> {
-        let mut known = self.damage.take();
+        let mut known = self.known.take();
         let Some(generation) = self.catalog.heap.damage_generation() else {
             *known = DamagedFiles::default();
             return Ok((Vec::new(), true));
         };
-        let as_of = Some((generation, self.spreads.load(Ordering::Relaxed)));
+        let as_of = Some((generation, self.spreads.load(Relaxed)));
         if known.as_of != as_of {
             *known = self.find_damage()?;
             known.as_of = as_of;
@@ -59,13 +71,13 @@ impl Fs {
             let lost = self.lost_ranges(ino, is_any_undecodable)?;
             if !lost.is_empty() {
                 ranges.insert(ino, lost);
-                if self.view(|view| path(view, ino, entry_at))?.is_none() {
+                if self.files.view(|view| path(view, ino, entry_at))?.is_none() {
                     nameless.push(ino);
                 }
             }
         }
         let lost_bytes = ranges.values().flatten().fold(0, |sum: u64, [start, end]| sum.saturating_add(end - start));
-        if std::mem::replace(&mut known.lost_bytes, lost_bytes) > lost_bytes && self.roster.has_had_any() {
+        if std::mem::replace(&mut known.lost_bytes, lost_bytes) > lost_bytes && self.files.roster.has_had_any() {
             known.as_of = None;
             drop(known);
             return self.damaged_files();
@@ -80,7 +92,7 @@ impl Fs {
         let mut complete = !known.cut_short;
         let mut files = Vec::new();
         for (ino, ranges) in ranges {
-            match self.view(|view| path(view, ino, known.files[&ino]))? {
+            match self.files.view(|view| path(view, ino, known.files[&ino]))? {
                 Some(path) => files.push(DamagedFile { path, ranges }),
                 None => complete = false,
             }
@@ -93,7 +105,7 @@ impl Fs {
     pub(super) fn note_spread(&self, ino: Ino) {
         let lost = || self.lost_ranges(ino, self.catalog.heap.is_any_undecodable());
         if self.catalog.heap.damage_generation().is_some() && lost() != Ok(Vec::new()) {
-            self.spreads.fetch_add(1, Ordering::Relaxed);
+            self.spreads.fetch_add(1, Relaxed);
         }
     }
 
@@ -106,16 +118,16 @@ impl Fs {
     ) -> Result<()> {
         for range in [INODES, SAVED] {
             let mut from = range[0].to_vec();
-            while let page = self.view(|view| view.scan(&from, range[1], RECORDS_PER_VIEW))?
+            while let page = self.files.view(|view| view.scan(&from, range[1], RECORDS_PER_VIEW))?
                 && let Some((last, _)) = page.last()
             {
-                from = records::successor(last);
+                from = keys::successor(last);
                 for (key, value) in page {
                     let ((key, epoch), value) = match range == SAVED {
-                        true => (split_saved(&key)?, records::decode(&value)?),
+                        true => (split_saved(&key)?, keys::decode(&value)?),
                         false => ((key, Epoch::NOW), Some(value)),
                     };
-                    if let (Some((ino, _)), Some(value)) = (records::split_key(&key, tag), value)
+                    if let (Some((ino, _)), Some(value)) = (keys::split_key(&key, tag), value)
                         && visit(ino, epoch, &key, &value)?.is_break()
                     {
                         return Ok(());
@@ -137,7 +149,7 @@ impl Fs {
             {
                 return Ok(ControlFlow::Continue(()));
             }
-            let named = self.view(|view| match load_named(view, ino)? {
+            let named = self.files.view(|view| match load_named(view, ino)? {
                 Some(_) if epoch == Epoch::NOW => Ok::<_, Errno>(Some(ino)),
                 _ => Ok(Holder::of(view, ino, epoch)?.map(|holder| ino.at(holder.epoch))),
             })?;
@@ -165,7 +177,7 @@ impl Fs {
             nameless.retain(|&ino| {
                 let entry_at = Some((directory.at(ino.epoch()), entry.cookie));
                 let is_its_name =
-                    ino.live() == entry.ino && matches!(self.view(|view| path(view, ino, entry_at)), Ok(Some(_)));
+                    ino.live() == entry.ino && matches!(self.files.view(|view| path(view, ino, entry_at)), Ok(Some(_)));
                 is_its_name.then(|| known.files.insert(ino, entry_at)).is_none()
             });
             Ok(match nameless.is_empty() {
@@ -180,10 +192,12 @@ impl Fs {
         let mut ranges: Vec<[u64; 2]> = Vec::new();
         let mut left = 0..u64::MAX;
         loop {
-            let batch = |view: &Files<View>| {
-                load_named(view, ino)?.map(|file| extents::overlapping(view, &file, &left, BATCH_EXTENTS)).transpose()
+            let batch = |view: &WithSnapshots<View>| {
+                load_named(view, ino)?
+                    .map(|file| extent_map::overlapping(view, &file, &left, BATCH_EXTENTS))
+                    .transpose()
             };
-            let Some(found) = self.view(batch)? else { return Ok(Vec::new()) };
+            let Some(found) = self.files.view(batch)? else { return Ok(Vec::new()) };
             for extent in found.iter().map(|extent| extent.clip(&left)) {
                 for lost in self.catalog.heap.unreadable(extent.addresses(), is_any_undecodable)? {
                     let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
@@ -199,56 +213,5 @@ impl Fs {
                 None => return Ok(ranges),
             }
         }
-    }
-
-    /// What to call a file in a message.
-    pub fn describe(&self, ino: Ino) -> String {
-        self.view(|view| path(view, ino, None)).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
-    }
-}
-
-/// `None` if neither the inode's own hint nor `other` is a name of it.
-pub(super) fn path(view: &impl Tables, ino: Ino, other: Option<EntryAt>) -> Result<Option<String>> {
-    let top = match ino.is_live() {
-        true => Some(String::new()),
-        false => Snapshot::load(view, ino.epoch())?.map(|it| {
-            format!("/.blrcfs/snapshots/{}", text::escape(if it.is_lingering() { b"(deleted)" } else { &it.name }))
-        }),
-    };
-    Ok(top.zip(path_within(view, ino, other)?).map(|(top, path)| top + &path))
-}
-
-/// The same from the root of the inode's own snapshot.
-pub(super) fn path_within(view: &impl Tables, mut ino: Ino, mut other: Option<EntryAt>) -> Result<Option<String>> {
-    let mut names = Vec::new();
-    while ino.live() != Ino::ROOT {
-        let Some(inode) = load_named(view, ino)? else {
-            return Ok(None);
-        };
-        let mut found = None;
-        for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
-            let key = parent.key_at(Tag::ByCookie, cookie);
-            let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
-            if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
-                found = Some((parent, entry.name));
-            }
-        }
-        let Some((parent, name)) = found else {
-            return Ok(None);
-        };
-        if names.len() == DEPTH_MAX {
-            return Err(damaged("chain of directories"));
-        }
-        names.push(format!("/{}", text::escape(&name)));
-        ino = parent;
-    }
-    Ok(Some(names.into_iter().rev().collect()))
-}
-
-/// The inode, unless it is gone or has no name left.
-pub(super) fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
-    match Inode::load(view, ino) {
-        Err(Errno::ESTALE) => Ok(None),
-        inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),
     }
 }

@@ -5,21 +5,23 @@
 //! on a directory, in the same transaction. So nothing has to search the volume, even after a crash.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
-use rangemap::RangeSet;
 
-use super::extents::BATCH_EXTENTS;
-use super::names::DEPTH_MAX;
-use super::read::locate;
-use super::records::{self, MARKS, Tag, damaged};
-use super::{Flags, Fs, Ino, Inode, Result};
-use crate::catalog::{self, Need, Tables, Txn};
-use crate::error::{self, refuse};
+use super::editor::Editor;
+use super::files::Files;
+use super::records::keys::MARKS;
+use super::records::paths::DEPTH_MAX;
+use super::records::{Flags, Ino, Inode, Result, Tag, damaged, keys};
+use crate::catalog::{Catalog, Need, Tables, Txn};
+use crate::disk::record::encode;
+use crate::error;
+use crate::error::refuse;
 use crate::status::Layout;
-use crate::store::{DiskIndex, Segment};
+use crate::store::Features;
 
 const MARKS_AT_ONCE: usize = 256;
 
@@ -38,7 +40,7 @@ impl Mark {
 
     /// The value differs each time, which tells the mover whether it has seen the last change.
     fn put(self, txn: &mut Txn) {
-        txn.put(&self.key(), records::encode(&txn.version()));
+        txn.put(&self.key(), encode(&txn.version()));
     }
 }
 
@@ -66,22 +68,23 @@ fn inherited(tables: &impl Tables, mut ino: Ino) -> Result<Inherited> {
 
 fn directory_of(tables: &impl Tables, file: &Inode) -> Result<Option<Ino>> {
     let entry = tables.get(&file.parent.key_at(Tag::ByCookie, file.cookie))?;
-    let entry = entry.map(|value| records::decode::<(Ino, u8, &[u8])>(&value).map(|(ino, ..)| ino)).transpose()?;
+    let entry = entry.map(|value| keys::decode::<(Ino, u8, &[u8])>(&value).map(|(ino, ..)| ino)).transpose()?;
     Ok((entry == Some(file.ino)).then_some(file.parent))
 }
 
-/// Part of a file's data that lies in one place.
-pub struct Run<'a> {
-    pub addresses: Range<u64>,
-    /// `None` while it is in memory.
-    pub segment: Option<&'a Segment>,
-    /// Set if that segment is packed.
-    pub disk: Option<DiskIndex>,
-    /// Another file has it too, or this one has it twice.
-    pub is_shared: bool,
+pub struct Layouts {
+    catalog: Arc<Catalog>,
+    files: Arc<Files>,
+    editor: Arc<Editor>,
+    uses_whole_files: AtomicBool,
 }
 
-impl Fs {
+impl Layouts {
+    pub(super) fn new(files: &Arc<Files>, editor: &Arc<Editor>) -> Layouts {
+        let uses_whole_files = files.catalog.store.members().features().contains(Features::WHOLE_FILES).into();
+        Layouts { catalog: files.catalog.clone(), files: files.clone(), editor: editor.clone(), uses_whole_files }
+    }
+
     pub fn uses_whole_files(&self) -> bool {
         self.uses_whole_files.load(SeqCst)
     }
@@ -92,19 +95,19 @@ impl Fs {
     }
 
     /// That of a file goes by the directory that it was last given a name in, even if that name has gone.
-    pub fn layout(&self, ino: Ino) -> Result<Inherited> {
-        self.view(|view| inherited(view, ino))
+    pub fn of(&self, ino: Ino) -> Result<Inherited> {
+        self.files.view(|view| inherited(view, ino))
     }
 
     /// Where the file was last given a name, unless that name has gone.
     pub fn directory_of(&self, file: &Inode) -> Result<Option<Ino>> {
-        self.view(|view| directory_of(view, file))
+        self.files.view(|view| directory_of(view, file))
     }
 
     /// Whether it is one of these, or is below one.
     pub fn is_under(&self, mut ino: Ino, tops: &BTreeSet<Ino>) -> bool {
         for _ in 0..DEPTH_MAX {
-            match self.attributes(ino) {
+            match self.files.attributes(ino) {
                 _ if tops.contains(&ino) || tops.contains(&Ino::ROOT) => return true,
                 Ok(inode) if ino != Ino::ROOT => ino = inode.parent,
                 _ => break,
@@ -113,8 +116,8 @@ impl Fs {
         false
     }
 
-    pub fn check_may_set_layout(&self, directory: Ino) -> error::Result<()> {
-        match self.attributes(directory) {
+    pub fn check_may_set(&self, directory: Ino) -> error::Result<()> {
+        match self.files.attributes(directory) {
             _ if !directory.is_live() => refuse!("a snapshot never changes; give a directory outside `.blrcfs`"),
             Ok(inode) if inode.is_directory() => Ok(()),
             Ok(_) => refuse!("only a directory can be given a layout; give the one that the file is in"),
@@ -123,8 +126,8 @@ impl Fs {
     }
 
     /// With `None` it follows the directory above it again.
-    pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        self.change(Need::Commit, |txn| {
+    pub fn set(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
+        self.editor.change(Need::Commit, |txn| {
             let mut inode = Inode::load_directory(txn, directory)?;
             inode.flags.set(Flags::WHOLE, layout == Some(Layout::Whole));
             inode.flags.set(Flags::STRIPED, layout == Some(Layout::Striped));
@@ -192,28 +195,5 @@ impl Fs {
                 Ok(())
             })
         })
-    }
-
-    /// Shows `visit` the file's data in order, except what is known to be unreadable.
-    pub fn each_run(&self, ino: Ino, mut visit: impl FnMut(Run)) -> Result<()> {
-        let (mut rest, heap) = (0..u64::MAX, &self.catalog.heap);
-        loop {
-            let (pieces, shared) = self.view(|view| -> Result<_> {
-                let (pieces, mut shared) =
-                    (locate(view, &Inode::load_file(view, ino)?, &rest, BATCH_EXTENTS)?, RangeSet::new());
-                for (extent, _) in pieces.iter().filter(|_| self.catalog.is_any_data_shared()) {
-                    shared.extend(catalog::shared_by_files(view.tables, extent.addresses())?);
-                }
-                Ok((pieces, shared))
-            })?;
-            let Some((last, _)) = pieces.last() else { return Ok(()) };
-            rest.start = last.end();
-            for (addresses, span) in pieces.iter().flat_map(|(_, located)| located.runs()) {
-                let (segment, disk) = (span.map(|span| span.segment()), span.and_then(|span| span.sole_disk()));
-                for addresses in RangeSet::from_iter(heap.unreadable(addresses.clone(), false)?).gaps(&addresses) {
-                    visit(Run { is_shared: shared.overlaps(&addresses), addresses, segment, disk });
-                }
-            }
-        }
     }
 }

@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use nix::errno::Errno;
 
-use super::{Fs, Ino, Kind, Result};
+use super::files::Files;
+use super::records::{Ino, Kind, Result};
 
 const ENTRIES_AT_ONCE: usize = 256;
 
@@ -32,11 +33,11 @@ impl Walk {
     }
 
     /// Takes a bounded step, which may or may not come to a file. One that is not a root comes with its directory.
-    pub fn step(&mut self, fs: &Fs) -> Result<Option<(Option<Ino>, Ino)>> {
+    pub fn step(&mut self, files: &Files) -> Result<Option<(Option<Ino>, Ino)>> {
         if self.files.is_empty()
             && let Some((directory, after, is_deep)) = self.directories.pop()
         {
-            match fs.list(directory, after, ENTRIES_AT_ONCE) {
+            match files.list(directory, after, ENTRIES_AT_ONCE) {
                 Err(Errno::ENOTDIR) => self.files.push_back((None, directory)),
                 Err(Errno::ESTALE) => {}
                 listed => {

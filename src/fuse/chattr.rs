@@ -27,12 +27,12 @@ pub fn is_change(command: u32) -> bool {
 
 /// Returns the bytes of the reply.
 pub fn ioctl(fs: &Fs, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
-    let current = || fs.attributes(ino).map(|inode| inode.flags & Flags::PUBLIC);
+    let current = || fs.files.attributes(ino).map(|inode| inode.flags & Flags::PUBLIC);
     let given =
         || argument.split_first_chunk().map(|(bits, rest)| (u32::from_ne_bytes(*bits), rest)).ok_or(Errno::EINVAL);
     match command {
         GETFLAGS => Ok(current()?.bits().to_ne_bytes().into()),
-        SETFLAGS => fs.set_flags(ino, Flags::from_bits_retain(given()?.0)).map(|()| Vec::new()),
+        SETFLAGS => fs.attributes.set_flags(ino, Flags::from_bits_retain(given()?.0)).map(|()| Vec::new()),
         FSGETXATTR => {
             let flags = current()?;
             let bits: u32 = XFLAGS.iter().filter(|(flag, _)| flags.contains(*flag)).map(|(_, bit)| bit).sum();
@@ -44,7 +44,7 @@ pub fn ioctl(fs: &Fs, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>
             if known.clone().count() != bits.count_ones() as usize || rest.iter().any(|&byte| byte != 0) {
                 return Err(Errno::EOPNOTSUPP);
             }
-            fs.set_flags(ino, known.map(|(flag, _)| *flag).collect()).map(|()| Vec::new())
+            fs.attributes.set_flags(ino, known.map(|(flag, _)| *flag).collect()).map(|()| Vec::new())
         }
         // Terminal probes are routine.
         _ => Err(Errno::ENOTTY),

@@ -166,7 +166,7 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
     connection.kernel.get_or_init(|| session.notifier());
     let listed = find_in_table(&mountpoint);
     if let Some(device) = listed.as_ref().ok().and_then(device_number) {
-        connection.fs.set_program_search(move || programs::in_snapshots(device));
+        connection.fs.files.roster.users.set_program_search(move || programs::in_snapshots(device));
     }
     if let Err(error) = listed.and_then(|mount| widen_read_ahead(&mount)) {
         log::debug!("keeping the kernel's default read-ahead, which only root can raise: {error}");
@@ -210,7 +210,7 @@ impl Session {
     /// mount that takes a general `sync`, which is not waited for, since other filesystems may hang it.
     pub fn collect_dirty_pages(&self, is_attached: bool) {
         let Connection { fs, write_backs, .. } = &*self.0.connection;
-        if !fs.is_any_mappable() {
+        if !fs.mappings.is_any_mappable() {
             return;
         }
         let mut command = Command::new("sync");
@@ -222,7 +222,7 @@ impl Session {
         };
         // Newer kernels let `sync` return as soon as the write-back has begun.
         let (start, mut was_busy) = (Instant::now(), Instant::now());
-        while was_busy.elapsed() < WRITE_BACK_SILENCE && fs.is_any_mappable() {
+        while was_busy.elapsed() < WRITE_BACK_SILENCE && fs.mappings.is_any_mappable() {
             if start.elapsed() > WRITE_BACK_TIME_MAX {
                 return log::warn!("programs that still have files mapped may lose their last stores");
             }

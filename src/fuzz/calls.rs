@@ -16,16 +16,16 @@ pub fn attributes(input: &[u8]) -> bool {
     let mut is_valid = false;
     for (file, kind) in [(b"d", Kind::Directory), (b"f", Kind::File), (b"l", Kind::Symlink)] {
         let ino = make(fs, Ino::ROOT, file, kind).expect("a new file");
-        if fs.set_xattr(ino, name, value, SetXattr::default()).is_ok() {
+        if fs.attributes.set_xattr(ino, name, value, SetXattr::default()).is_ok() {
             is_valid = true;
-            assert!(name.starts_with(b"system.") || fs.xattr(ino, name).is_ok_and(|stored| stored == value));
-            fs.set_attributes(ino, &Changes { permissions: Some(0o640), ..Changes::default() }).expect("chmod");
+            assert!(name.starts_with(b"system.") || fs.files.xattr(ino, name).is_ok_and(|stored| stored == value));
+            fs.attributes.set(ino, &Changes { permissions: Some(0o640), ..Changes::default() }).expect("chmod");
             assert!(kind != Kind::Directory || make(fs, ino, b"heir", Kind::Directory).is_ok());
         }
         if let Some((command, argument)) = value.split_first_chunk() {
             is_valid |= chattr::ioctl(fs, ino, u32::from_ne_bytes(*command), argument).is_ok();
         }
-        fs.attributes(ino).and(fs.xattr_names(ino)).expect("its records are sound");
+        fs.files.attributes(ino).and(fs.files.xattr_names(ino)).expect("its records are sound");
     }
     is_valid
 }

@@ -340,7 +340,7 @@ pub fn files(input: &[u8]) -> bool {
     }
     if let Ok(volume) = Volume::open(&host_on(image.clone()).1, &dirs(), options()) {
         let (fs, mut found) = (volume.fs(), [0; KEPT.1]);
-        if let Ok(len) = fs.lookup(Ino::ROOT, KEPT.0).and_then(|kept| fs.read(kept.ino, 0, &mut found)) {
+        if let Ok(len) = fs.names.lookup(Ino::ROOT, KEPT.0).and_then(|kept| fs.reader.read(kept.ino, 0, &mut found)) {
             assert!(found[..len] == specimen::noise(KEPT.1), "a file has the wrong bytes");
         }
     }
@@ -375,7 +375,7 @@ fn a_catalog_that_would_free_a_page_beyond_its_end_is_salvaged_whole() {
         on_copies(&mut image, name, |shard| patch(shard, start + at, &(5u64 << 20).to_le_bytes()));
         let volume = Volume::open(&host_on(image.clone()).1, &dirs(), options()).unwrap();
         let (fs, mut found) = (volume.fs(), [0; KEPT.1]);
-        assert_eq!(fs.read(fs.lookup(Ino::ROOT, KEPT.0).unwrap().ino, 0, &mut found), Ok(KEPT.1));
+        assert_eq!(fs.reader.read(fs.names.lookup(Ino::ROOT, KEPT.0).unwrap().ino, 0, &mut found), Ok(KEPT.1));
         assert!(found[..] == specimen::noise(KEPT.1));
         volume.sync().unwrap();
         tried += usize::from(volume.status().catalog_loss.is_some_and(|loss| loss.files.is_empty()));

@@ -56,8 +56,8 @@ pub fn acl() -> Vec<u8> {
 
 pub fn make(fs: &Fs, parent: Ino, name: &[u8], kind: Kind) -> fs::Result<Ino> {
     let new = NewFile { mode: kind.bits() | 0o755, target: b"kept", ..NewFile::default() };
-    let ino = fs.create(parent, name, &new)?.ino;
-    fs.forget(ino, 1);
+    let ino = fs.names.create(parent, name, &new)?.ino;
+    fs.orphans.forget(ino, 1);
     Ok(ino)
 }
 
@@ -85,23 +85,23 @@ fn build() -> anyhow::Result<Image> {
     let fs = volume.fs();
     let put = |parent, name: &[u8], len| {
         let file = make(fs, parent, name, Kind::File)?;
-        fs.write(file, 0, &noise(len), ORIGIN).map(|_| file)
+        fs.writer.write(file, 0, &noise(len), ORIGIN).map(|_| file)
     };
     let kept = put(Ino::ROOT, KEPT.0, KEPT.1)?;
     let folder = make(fs, Ino::ROOT, b"folder", Kind::Directory)?;
-    fs.set_xattr(folder, DEFAULT_ACL, &acl(), SetXattr::default())?;
+    fs.attributes.set_xattr(folder, DEFAULT_ACL, &acl(), SetXattr::default())?;
     volume.set_layout(folder, Some(Layout::Whole))?;
     let whole = put(folder, b"whole", 9000)?;
     make(fs, folder, b"link", Kind::Symlink)?;
     let copy = put(Ino::ROOT, b"copy", 10)?;
-    fs.copy_range((kept, 10), (copy, 5000), 9000, Privileges::Keep)?;
-    fs.link(copy, folder, b"again")?;
-    volume.create_snapshot(Some(b"first"))?;
-    fs.write(whole, 100, b"changed", ORIGIN)?;
-    fs.allocate(copy, (20_000, 5000), Allocate { reserve: true, ..Allocate::default() }, Privileges::Keep)?;
-    fs.create_unnamed(Ino::ROOT, &NewFile { mode: Kind::File.bits(), ..NewFile::default() })?;
-    for drive in volume.spinning_drives().iter().take(1) {
-        volume.note_smart(drive, &crate::daemon::smart::parse(0, br#"{"scsi_grown_defect_list": 1}"#));
+    fs.writer.copy_range((kept, 10), (copy, 5000), 9000, Privileges::Keep)?;
+    fs.names.link(copy, folder, b"again")?;
+    volume.snapshots.create(Some(b"first"))?;
+    fs.writer.write(whole, 100, b"changed", ORIGIN)?;
+    fs.writer.allocate(copy, (20_000, 5000), Allocate { reserve: true, ..Allocate::default() }, Privileges::Keep)?;
+    fs.names.create_unnamed(Ino::ROOT, &NewFile { mode: Kind::File.bits(), ..NewFile::default() })?;
+    for drive in volume.drives.spinning_drives().iter().take(1) {
+        volume.drives.note_smart(drive, &crate::daemon::smart::parse(0, br#"{"scsi_grown_defect_list": 1}"#));
     }
     do_chores(&volume, &*host);
 
@@ -114,7 +114,7 @@ fn build() -> anyhow::Result<Image> {
     volume.recode(Code::parse("vector:n=4,k=2,d=3")?)?;
     put(Ino::ROOT, b"vector", 20_000)?;
     volume.commit()?;
-    fs.unlink(Ino::ROOT, b"missed")?;
+    fs.names.unlink(Ino::ROOT, b"missed")?;
     put(Ino::ROOT, b"small", 5)?;
     volume.sync()?;
     Ok(machine.0.lock().clone())
@@ -129,22 +129,22 @@ pub fn exercise(image: Image) -> bool {
     let mut next = 0;
     while let Some(&(_, _, ino)) = entries.get(next).filter(|_| next < ENTRIES_MAX) {
         read(fs, ino);
-        let listed = fs.list(ino, 0, ENTRIES_MAX).unwrap_or_default().into_iter();
+        let listed = fs.files.list(ino, 0, ENTRIES_MAX).unwrap_or_default().into_iter();
         entries.extend(listed.filter(|it| !it.name.starts_with(b".")).map(|it| (ino, it.name, it.ino)));
         next += 1;
     }
-    let _ = (volume.status(), volume.list_snapshots(), fs.diff([Epoch(1), Epoch::NOW], &mut |_| Ok(())));
+    let _ = (volume.status(), volume.snapshots.list(), fs.snapshots.diff([Epoch(1), Epoch::NOW], &mut |_| Ok(())));
     for (parent, name, ino) in entries.iter().take(ENTRIES_MAX) {
-        if fs.lookup(*parent, name).is_ok() && ino.is_live() && name != KEPT.0 {
+        if fs.names.lookup(*parent, name).is_ok() && ino.is_live() && name != KEPT.0 {
             change(fs, *ino);
         }
     }
-    if let Ok(folder) = fs.lookup(Ino::ROOT, b"folder") {
-        let _ = fs.rename((Ino::ROOT, b"small"), (folder.ino, b"again"), Rename::Replace);
+    if let Ok(folder) = fs.names.lookup(Ino::ROOT, b"folder") {
+        let _ = fs.names.rename((Ino::ROOT, b"small"), (folder.ino, b"again"), Rename::Replace);
     }
-    let _ = (fs.unlink(Ino::ROOT, b"copy"), volume.sync());
-    fs.forget_all();
-    let _ = (volume.delete_snapshot(b"first"), volume.defrag(Ino::ROOT), volume.scrub());
+    let _ = (fs.names.unlink(Ino::ROOT, b"copy"), volume.sync());
+    fs.orphans.forget_all();
+    let _ = (volume.snapshots.delete(b"first"), volume.defrag(Ino::ROOT), volume.scrub());
     do_chores(&volume, &*host);
     let _ = (volume.status(), volume.remove(&DiskName::Index(0)), volume.close());
     true
@@ -152,16 +152,27 @@ pub fn exercise(image: Image) -> bool {
 
 fn read(fs: &Fs, ino: Ino) {
     let times = |inode: fs::Inode| [inode.accessed, inode.modified, inode.changed, inode.born].map(SystemTime::from);
-    let _ = (fs.attributes(ino).map(times), fs.read(ino, 0, &mut [0; KEPT.1]), fs.read_link(ino), fs.describe(ino));
-    let _ = (fs.seek_data(ino, 11), fs.seek_hole(ino, 0));
-    let _ = (fs.whereabouts(ino), fs.layout(ino), fs.unprovided(ino, 0..1 << 16), fs.is_same(ino, ino.live()));
-    fs.xattr_names(ino).into_iter().flatten().for_each(|name| _ = fs.xattr(ino, &name));
+    let _ = (
+        fs.files.attributes(ino).map(times),
+        fs.reader.read(ino, 0, &mut [0; KEPT.1]),
+        fs.files.read_link(ino),
+        fs.files.describe(ino),
+    );
+    let _ = (fs.reader.seek_data(ino, 11), fs.reader.seek_hole(ino, 0));
+    let _ = (
+        fs.defragmenter.whereabouts(ino),
+        fs.layouts.of(ino),
+        fs.files.unprovided(ino, 0..1 << 16),
+        fs.snapshots.is_same(ino, ino.live()),
+    );
+    fs.files.xattr_names(ino).into_iter().flatten().for_each(|name| _ = fs.files.xattr(ino, &name));
 }
 
 fn change(fs: &Fs, ino: Ino) {
     let zero = Allocate { punch: true, reserve: true, keep_size: false };
-    let _ = (fs.write(ino, 5, b"new", ORIGIN), fs.copy_range((ino, 0), (ino, 21_000), 30, Privileges::Keep));
-    let _ = (fs.allocate(ino, (6000, 20), zero, Privileges::Keep), make(fs, ino, b"new", Kind::Directory));
-    let _ = fs.set_attributes(ino, &Changes { permissions: Some(0o600), ..Changes::default() });
-    let _ = fs.set_attributes(ino, &Changes { size: Some(7000), ..Changes::default() });
+    let _ =
+        (fs.writer.write(ino, 5, b"new", ORIGIN), fs.writer.copy_range((ino, 0), (ino, 21_000), 30, Privileges::Keep));
+    let _ = (fs.writer.allocate(ino, (6000, 20), zero, Privileges::Keep), make(fs, ino, b"new", Kind::Directory));
+    let _ = fs.attributes.set(ino, &Changes { permissions: Some(0o600), ..Changes::default() });
+    let _ = fs.attributes.set(ino, &Changes { size: Some(7000), ..Changes::default() });
 }

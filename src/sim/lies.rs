@@ -12,7 +12,8 @@ use super::model::Tree;
 use super::rig::{Rig, SECOND, noise};
 use crate::error::{Error, Result};
 use crate::fs::{Ino, Kind};
-use crate::volume::{Chore, RecoveryChoices, Volume};
+use crate::volume::Opener;
+use crate::volume::{Chore, RecoveryChoices};
 
 /// The contents of the files that were made while the drives lied. None is written twice.
 type Made = BTreeMap<Ino, Vec<u8>>;
@@ -25,15 +26,15 @@ pub struct Aftermath {
 
 impl Rig {
     pub fn plan_recovery(&self) -> RecoveryChoices {
-        Volume::plan_recovery(&self.machine.host(), &self.dirs).expect("some state can be read")
+        Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery().expect("some state can be read")
     }
 
     /// As `blrcfs recover --force`.
     pub fn try_recover(&self) -> Result<()> {
-        let choices = Volume::plan_recovery(&self.machine.host(), &self.dirs)?;
+        let choices = Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery()?;
         let plan = choices.plan(choices.default)?;
         assert!(plan.is_needed, "there is nothing to recover: {plan:#?}");
-        Volume::recover(&self.machine.host(), &self.dirs, plan).map(drop)
+        Opener { host: &self.machine.host(), dirs: &self.dirs }.recover(plan).map(drop)
     }
 
     /// Does what a refusal says. Returns whether there was one.
@@ -72,7 +73,7 @@ impl Rig {
             assert!(written == Ok(bytes.len()) || free < bytes.len() as u64, "{written:?} with {free} free");
             made.extend(self.file(&name).map(|ino| (ino, bytes[..written.unwrap_or(0)].to_vec())));
             match rng.u8(..4) {
-                0 => _ = self.fs().unlink(Ino::ROOT, format!("lie {}", rng.usize(..=number)).as_bytes()),
+                0 => _ = self.fs().names.unlink(Ino::ROOT, format!("lie {}", rng.usize(..=number)).as_bytes()),
                 1 => self.wait(3 * SECOND, &[Chore::Commit]),
                 _ => self.fs().sync().expect("sync"),
             }
@@ -85,14 +86,14 @@ impl Rig {
         let mut unreadable = Vec::new();
         let (mut harmed, mut is_any_gone) = (0, false);
         for (ino, bytes) in old.chain(made.iter().map(|(ino, bytes)| (*ino, bytes))) {
-            let (is_old, inode) = (before.0.contains_key(&ino), self.fs().attributes(ino));
+            let (is_old, inode) = (before.0.contains_key(&ino), self.fs().files.attributes(ino));
             let Some(inode) = inode.ok().filter(|inode| inode.links > 0) else {
                 (harmed, is_any_gone) = (harmed + usize::from(is_old), is_any_gone || is_old);
                 continue;
             };
             let is_lost = |offset: &usize| {
                 let mut found = [0xee; 4096];
-                match self.fs().read(ino, *offset as u64, &mut found) {
+                match self.fs().reader.read(ino, *offset as u64, &mut found) {
                     Ok(count) => assert!(bytes[*offset..].starts_with(&found[..count]), "{ino:?} is wrong at {offset}"),
                     Err(Errno::EIO) => return true,
                     Err(errno) => panic!("{errno} in {ino:?}"),
@@ -114,7 +115,7 @@ impl Rig {
                 .paths()
                 .into_iter()
                 .filter(|(_, node)| before.0.get(&ino).is_some_and(|it| std::ptr::eq(&**it, *node)));
-            let mut names = paths.map(|(path, _)| path).chain([self.fs().describe(ino)]);
+            let mut names = paths.map(|(path, _)| path).chain([self.fs().files.describe(ino)]);
             assert!(names.any(|path| named.contains(&path)), "{ino:?} fails unannounced: {status:#?}");
         }
         harmed

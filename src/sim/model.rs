@@ -37,19 +37,19 @@ impl Node {
 
     fn read(fs: &Fs, inode: &Inode) -> Result<Node> {
         let mut node = Node { mode: inode.mode, uid: inode.uid, ..Node::default() };
-        for name in fs.xattr_names(inode.ino)? {
-            let value = fs.xattr(inode.ino, &name)?;
+        for name in fs.files.xattr_names(inode.ino)? {
+            let value = fs.files.xattr(inode.ino, &name)?;
             node.xattrs.insert(name, value);
         }
         match inode.kind() {
             Kind::Directory => {
-                let entries = fs.list(inode.ino, 0, usize::MAX)?.into_iter().skip(2);
+                let entries = fs.files.list(inode.ino, 0, usize::MAX)?.into_iter().skip(2);
                 node.entries = entries.map(|entry| (entry.name, entry.ino.live())).collect();
             }
-            Kind::Symlink => node.bytes = fs.read_link(inode.ino)?,
+            Kind::Symlink => node.bytes = fs.files.read_link(inode.ino)?,
             _ => {
                 node.bytes = vec![0xee; inode.size as usize];
-                let count = fs.read(inode.ino, 0, &mut node.bytes)?;
+                let count = fs.reader.read(inode.ino, 0, &mut node.bytes)?;
                 assert_eq!(count, node.bytes.len(), "a short read of {:?}", inode.ino);
             }
         }
@@ -71,8 +71,8 @@ impl Tree {
     /// Reads every name and byte.
     pub fn read(fs: &Fs) -> Result<Tree> {
         let mut tree = Tree::read_at(fs, Epoch::NOW)?;
-        for entry in if fs.roster().has_had_any() && fs.attributes(Ino::SNAPSHOTS) != Err(Errno::ESTALE) {
-            fs.list(Ino::SNAPSHOTS, 2, usize::MAX)?
+        for entry in if fs.files.roster.has_had_any() && fs.files.attributes(Ino::SNAPSHOTS) != Err(Errno::ESTALE) {
+            fs.files.list(Ino::SNAPSHOTS, 2, usize::MAX)?
         } else {
             Vec::new()
         } {
@@ -86,7 +86,7 @@ impl Tree {
         let mut waiting = vec![Ino::ROOT];
         while let Some(ino) = waiting.pop() {
             if let Entry::Vacant(slot) = tree.0.entry(ino) {
-                let inode = fs.attributes(ino.at(epoch))?;
+                let inode = fs.files.attributes(ino.at(epoch))?;
                 let node = Node::read(fs, &inode)?;
                 waiting.extend(node.entries.values());
                 links.extend((inode.kind() != Kind::Directory).then_some((ino, inode.links)));

@@ -207,14 +207,14 @@ impl Rig {
     /// The file of this name in the root directory, made if need be.
     pub fn file(&self, name: &str) -> Result<Ino, Errno> {
         let new = NewFile { mode: Kind::File.bits() | 0o644, ..NewFile::default() };
-        let found = self.fs().lookup(Ino::ROOT, name.as_bytes());
-        let inode = found.or_else(|_| self.fs().create(Ino::ROOT, name.as_bytes(), &new))?;
-        self.fs().forget(inode.ino, 1);
+        let found = self.fs().names.lookup(Ino::ROOT, name.as_bytes());
+        let inode = found.or_else(|_| self.fs().names.create(Ino::ROOT, name.as_bytes(), &new))?;
+        self.fs().orphans.forget(inode.ino, 1);
         Ok(inode.ino)
     }
 
     pub fn try_write(&self, name: &str, offset: u64, bytes: &[u8]) -> Result<usize, Errno> {
-        (self.fs()).write(self.file(name)?, offset, bytes, Origin::Call(Privileges::Keep))
+        (self.fs()).writer.write(self.file(name)?, offset, bytes, Origin::Call(Privileges::Keep))
     }
 
     /// Writes this much noise to the file, and syncs.
@@ -225,7 +225,7 @@ impl Rig {
     }
 
     pub fn delete(&self, name: &str) {
-        self.fs().unlink(Ino::ROOT, name.as_bytes()).expect(name);
+        self.fs().names.unlink(Ino::ROOT, name.as_bytes()).expect(name);
     }
 
     #[track_caller]

@@ -31,10 +31,13 @@ mod monitor;
 
 mod wiring;
 
+mod state;
+
+mod maintenance;
+
 pub mod admin;
 
 pub use commit::{Condition, PageChanges, Rollback, STAGED_PAGES};
-pub use context::Phase;
 pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
 pub use format::features::Features;
@@ -47,7 +50,7 @@ pub use format::recovery::Issued;
 pub use format::ring::RingEntry;
 pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
-pub use io::{Checked, Copied, Copying, Flush, Halt, PackedWriter, Stripe, Urge, WriteStream};
+pub use io::{Checked, Copied, Copying, Flush, Halt, Pace, PackedWriter, Stripe, Urge, WriteStream};
 pub use segments::{Place, Release, Segment, Segments, Span};
 pub use space::{Floor, Forecast, Loads, Packing, Rooms, WRITE_BYTES_MAX, capacity_when_new, reserve};
 pub use wiring::Store;

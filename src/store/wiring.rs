@@ -17,29 +17,36 @@ use crate::code::Code;
 use crate::disk::Host;
 use crate::options::Options;
 
+/// The layers above ask through its methods, in `state.rs` and `maintenance.rs`. Only the catalog uses the log.
 pub struct Store {
-    pub context: Arc<Context>,
-    pub jobs: Arc<Jobs>,
+    pub log: Log,
+    pub(super) context: Arc<Context>,
+    pub(super) jobs: Arc<Jobs>,
+    pub(super) segments: Arc<SegmentTable>,
+    pub(super) members: Arc<Members>,
+    pub(super) notices: Arc<Notices>,
+    pub(super) sleep: Sleep,
+    pub(super) allocator: Arc<Allocator>,
+    pub(super) repairer: Repairer,
+    pub(super) copier: Copier,
+    pub(super) prober: Prober,
+    pub(super) discovery: Discovery,
+    pub(super) health: HealthCache,
+}
+
+/// Writes, reads, commits and frees data.
+pub struct Log {
     pub segments: Arc<SegmentTable>,
-    pub members: Arc<Members>,
-    pub notices: Arc<Notices>,
-    pub outage: Outage,
-    pub sleep: Sleep,
-    pub allocator: Arc<Allocator>,
-    pub slow_disks: Arc<SlowDisks>,
     pub writer: Arc<Writer>,
     pub reader: Arc<Reader>,
-    pub repairer: Repairer,
-    pub copier: Copier,
-    pub rescanner: Arc<Rescanner>,
-    pub purger: Purger,
     pub pages: Arc<PageMap>,
     pub journal: Arc<Journal>,
     pub lineage: Arc<Lineage>,
     pub checkpointer: Checkpointer,
-    pub prober: Prober,
-    pub discovery: Discovery,
-    pub health: HealthCache,
+    pub purger: Purger,
+    pub rescanner: Arc<Rescanner>,
+    pub slow_disks: Arc<SlowDisks>,
+    pub outage: Outage,
 }
 
 impl Store {
@@ -60,28 +67,31 @@ impl Store {
         let journal = Arc::new(Journal::new(&members, &allocator, &slow_disks));
         let lineage = Arc::new(Lineage::new(&context, root));
         Store {
-            outage: Outage::new(&context, &members),
             sleep: Sleep::new(&context, &members),
             repairer: Repairer::new(&context, &members, &segments, &reader),
             copier: Copier::new(&context, &members, &segments, &reader),
-            purger: Purger::new(&context, &members, &segments),
-            checkpointer: Checkpointer::new(&writer, &jobs, &pages, &journal, &lineage),
             prober: Prober::new(&context, &members, &allocator, &slow_disks),
             discovery: Discovery::new(&context, &members, &segments, &jobs, &allocator, &rescanner, &notices),
             health: HealthCache::new(&allocator, &segments, &pages),
+            log: Log {
+                outage: Outage::new(&context, &members),
+                purger: Purger::new(&context, &members, &segments),
+                checkpointer: Checkpointer::new(&writer, &jobs, &pages, &journal, &lineage),
+                segments: segments.clone(),
+                writer,
+                reader,
+                pages,
+                journal,
+                lineage,
+                rescanner,
+                slow_disks,
+            },
             context,
             jobs,
             segments,
             members,
             notices,
             allocator,
-            slow_disks,
-            writer,
-            reader,
-            rescanner,
-            pages,
-            journal,
-            lineage,
         }
     }
 }

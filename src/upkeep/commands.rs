@@ -2,16 +2,18 @@
 //! and returns once its change is durable.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use super::Upkeep;
 use super::rebuild::lacking;
+use super::runner::Upkeep;
+use super::{rebuild, scrub_schedule};
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
 use crate::locks::TurnGuard;
 use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
-use crate::store::admin::{self, DiskName};
-use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment};
+use crate::store::admin::DiskName;
+use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment, admin};
 use crate::units::format_bytes;
 
 /// Refuses unless these disks could hold `used` bytes under this code.
@@ -43,134 +45,144 @@ fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str
 impl Upkeep {
     /// No other command, and no change to or from read-only, comes while this is held.
     pub fn begin_command(&self) -> Result<TurnGuard<'_, ()>> {
-        let turn = self.commands.take();
-        if self.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(turn) }
+        let turn = self.cx.commands.take();
+        if self.cx.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(turn) }
     }
 
     fn begin_change_of_disks(&self) -> Result<TurnGuard<'_, ()>> {
         let turn = self.begin_command()?;
-        self.store.allocator.check_writable()?;
-        self.catalog.committer.commit_changes()?;
+        self.cx.store.check_writable()?;
+        self.cx.catalog.committer.commit_changes()?;
         Ok(turn)
     }
 
     fn commit_jobs(&self) -> Result<()> {
-        self.save_defrag()?;
-        self.catalog.committer.commit()
+        self.cx.defrag_queue.save(&self.cx.store, &self.cx.fs)?;
+        self.cx.catalog.committer.commit()
     }
 
     fn start(&self, kind: JobKind) -> Result<u64> {
-        self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
+        self.cx.store.jobs().change(|jobs| jobs.paused.remove(&kind));
         self.commit_jobs()?;
-        let mut registry = self.registry.lock();
-        (registry.try_afresh, registry.has_new_command) = (true, true);
-        Ok(registry.post(kind, self.store.context.host.uptime(), false))
+        let mut registry = self.cx.registry.lock();
+        registry.note_command();
+        Ok(registry.post(kind, self.cx.store.uptime(), false))
     }
 
     /// Joins the scrub that is running, if there is one.
     pub fn scrub(&self) -> Result<u64> {
         // No member changes, so the commit in `start` is the only one needed.
         let _command = self.begin_command()?;
-        self.store.allocator.check_writable()?;
-        self.begin_scrub();
-        self.store.rescanner.request_for_all();
+        self.cx.store.check_writable()?;
+        scrub_schedule::begin(&self.cx);
+        self.cx.store.request_rescans();
         self.start(JobKind::Scrub)
     }
 
     pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
         let _command = self.begin_change_of_disks()?;
-        admin::replace_disk(&self.store, admin::find_member(&self.store, old)?, new)?;
-        self.store.prober.probe_and_measure();
+        admin::replace_disk(&self.cx.store, admin::find_member(&self.cx.store, old)?, new)?;
+        self.cx.store.probe_and_measure();
         self.start(JobKind::Rebuild)
     }
 
     /// Spares need no job.
     pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
         let _command = self.begin_change_of_disks()?;
-        admin::add_disks(&self.store, dirs, if spare { Role::Spare } else { Role::Data })?;
-        self.store.prober.probe_and_measure();
+        admin::add_disks(&self.cx.store, dirs, if spare { Role::Spare } else { Role::Data })?;
+        self.cx.store.probe_and_measure();
         if spare {
-            return self.catalog.committer.commit().map(|()| None);
+            return self.cx.catalog.committer.commit().map(|()| None);
         }
         self.start(JobKind::Rebalance).map(Some)
     }
 
     pub fn remove(&self, disk: &DiskName) -> Result<u64> {
         let _command = self.begin_change_of_disks()?;
-        let disk = admin::find_member(&self.store, disk)?;
-        let members = self.store.members.view();
+        let disk = admin::find_member(&self.cx.store, disk)?;
+        let members = self.cx.store.members();
         let (code, rest) = (members.code(), members.with_role(Role::Data).without(disk));
         if members.with_role(Role::Spare).contains(disk) {
-            let erase = admin::drop_member(&self.store, disk);
-            self.catalog.committer.commit()?;
+            let erase = admin::drop_member(&self.cx.store, disk);
+            self.cx.catalog.committer.commit()?;
             erase.into_iter().for_each(|erase| erase());
         } else {
-            let used = self.catalog.account.space().used;
-            check_fit(&self.store.allocator.rooms(), code, rest, used, "first `blrcfs recode` to a code that fits")?;
-            admin::set_role(&self.store, disk, Role::Leaving);
+            let used = self.cx.catalog.account.space().used;
+            check_fit(&self.cx.store.rooms(), code, rest, used, "first `blrcfs recode` to a code that fits")?;
+            admin::set_role(&self.cx.store, disk, Role::Leaving);
         }
         self.start(JobKind::Remove)
     }
 
     pub fn recode(&self, code: Code) -> Result<u64> {
         let _command = self.begin_change_of_disks()?;
-        let (used, rooms) = (self.catalog.account.space().used, self.store.allocator.rooms());
+        let (used, rooms) = (self.cx.catalog.account.space().used, self.cx.store.rooms());
         let members = rooms.members();
         check_fit(&rooms, &code, members.with_role(Role::Data), used, "choose another code with `blrcfs plan`")?;
         let (from, is_new) = (CodeRecord::of(members.code()), !members.is_current(&code));
         // The job goes on record first, so no commit can hold the new code without it.
-        self.store.jobs.change(|jobs| jobs.recode_from = jobs.recode_from.take().filter(|_| !is_new).or(Some(from)));
-        admin::set_code(&self.store, code);
+        self.cx
+            .store
+            .jobs()
+            .change(|jobs| jobs.recode_from = jobs.recode_from.take().filter(|_| !is_new).or(Some(from)));
+        admin::set_code(&self.cx.store, code);
         self.start(JobKind::Recode)
     }
 
     /// Joins the defrag that is running, if there is one.
     pub fn defrag(&self, root: Ino) -> Result<u64> {
         let _command = self.begin_command()?;
-        self.store.allocator.check_writable()?;
+        self.cx.store.check_writable()?;
         if !root.is_live() {
             refuse!("a snapshot is never rewritten; give a path outside `.blrcfs`");
         }
-        self.add_defrag_root(root)?;
+        self.cx.defrag_queue.add(root)?;
         self.start(JobKind::Defrag)
     }
 
     /// With `None` the directory follows the one above it again.
     pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
         let _command = self.begin_command()?;
-        self.fs.check_may_set_layout(directory)?;
+        self.cx.fs.layouts.check_may_set(directory)?;
         if layout == Some(Layout::Whole) {
-            self.store.allocator.check_writable()?;
-            if admin::switch_on(&self.store, Features::WHOLE_FILES) {
-                self.catalog.committer.commit()?;
-                log::info!("the volume now uses whole files, so older releases will refuse it");
+            self.cx.store.check_writable()?;
+            if admin::switch_on(&self.cx.store, Features::WHOLE_FILES) {
+                self.cx.catalog.committer.commit()?;
             }
-            self.fs.note_whole_files();
+            self.cx.fs.layouts.note_whole_files();
         }
-        if let Err(errno) = self.fs.set_layout(directory, layout) {
+        if let Err(errno) = self.cx.fs.layouts.set(directory, layout) {
             refuse!("the layout cannot be set: {}; see `blrcfs status`", errno.desc());
         }
         // What a pass has planned may no longer be wanted.
-        let registry = &mut *self.registry.lock();
-        (registry.try_afresh, registry.has_new_command) = (true, true);
+        self.cx.registry.lock().note_command();
         Ok(())
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {
-        let paused = self.store.jobs.get().paused;
-        self.registry.lock().state_of(id, &paused)
+        let paused = self.cx.store.jobs().get().paused;
+        self.cx.registry.lock().state_of(id, &paused)
     }
 
-    /// The jobs in the registry, the one that is getting on first.
     pub fn jobs(&self) -> Vec<Job> {
-        let paused = self.store.jobs.get().paused;
-        let mut jobs = self.registry.lock().jobs(&paused);
-        jobs.sort_by_key(|job| (job.paused, job.waiting_for.is_some()));
-        jobs
+        self.cx.jobs()
+    }
+
+    /// The bytes that are to be whole and are not, if a pass has counted them.
+    pub fn waiting_bytes(&self) -> Option<u64> {
+        self.cx.registry.lock().waiting_bytes
+    }
+
+    pub fn scrub_every(&self) -> Option<Duration> {
+        scrub_schedule::every(&self.cx)
+    }
+
+    pub fn is_scrub_overdue(&self) -> bool {
+        self.scrubs.is_overdue(&self.cx)
     }
 
     pub fn ended_jobs(&self) -> Vec<EndedJob> {
-        self.registry.lock().ended()
+        self.cx.registry.lock().ended()
     }
 
     fn current_job(&self) -> Result<Job> {
@@ -182,9 +194,9 @@ impl Upkeep {
 
     /// An `add` begins by rebuilding the catalog on its disks, which nobody means to stop.
     fn job_to_cancel(&self) -> Result<Job> {
-        let (current, responsive) = (self.current_job()?, self.store.members.view().responsive());
-        let is_catching_up = current.kind == JobKind::Rebuild
-            && lacking(&self.store.segments.read(), responsive).all(Segment::is_catalog);
+        let (current, responsive) = (self.current_job()?, self.cx.store.members().responsive());
+        let is_catching_up =
+            current.kind == JobKind::Rebuild && lacking(&self.cx.store.segments(), responsive).all(Segment::is_catalog);
         let rebalance = self.jobs().into_iter().find(|job| is_catching_up && job.kind == JobKind::Rebalance);
         Ok(rebalance.unwrap_or(current))
     }
@@ -194,17 +206,17 @@ impl Upkeep {
         let _command = self.begin_command()?;
         self.current_job()?;
         let jobs = self.jobs();
-        self.store.jobs.change(|record| record.paused.extend(jobs.iter().map(|job| job.kind)));
+        self.cx.store.jobs().change(|record| record.paused.extend(jobs.iter().map(|job| job.kind)));
         self.commit_jobs()
     }
 
     pub fn resume(&self) -> Result<()> {
         let _command = self.begin_command()?;
-        if self.registry.lock().held.is_empty() {
+        if self.cx.registry.lock().held.is_empty() {
             self.current_job()?;
         }
-        self.store.jobs.change(|jobs| jobs.paused.clear());
-        self.registry.lock().try_afresh = true;
+        self.cx.store.jobs().change(|jobs| jobs.paused.clear());
+        self.cx.registry.lock().try_afresh = true;
         self.commit_jobs()
     }
 
@@ -213,27 +225,27 @@ impl Upkeep {
     pub fn cancel(&self) -> Result<()> {
         let _command = self.begin_command()?;
         let Job { kind, id, .. } = self.job_to_cancel()?;
-        let (members, recode_from) = (self.store.members.view(), self.store.jobs.get().recode_from);
+        let (members, recode_from) = (self.cx.store.members(), self.cx.store.jobs().get().recode_from);
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);
         match kind {
             JobKind::Rebuild => {
-                self.registry.lock().held.insert(kind);
-                self.forget_rebuild();
+                self.cx.registry.lock().held.insert(kind);
+                rebuild::forget_total(&self.cx);
             }
-            JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.store, disk, Role::Data)),
+            JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.cx.store, disk, Role::Data)),
             JobKind::Recode => {
-                earlier.into_iter().for_each(|code| admin::set_code(&self.store, code));
-                self.store.jobs.change(|jobs| jobs.recode_from = None);
+                earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code));
+                self.cx.store.jobs().change(|jobs| jobs.recode_from = None);
             }
-            JobKind::Rebalance => self.store.jobs.change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.end_scrub(Outcome::Cancelled),
-            JobKind::Defrag => self.defrag.lock().roots.clear(),
+            JobKind::Rebalance => self.cx.store.jobs().change(|jobs| jobs.rebalance = false),
+            JobKind::Scrub => self.scrubs.end(&self.cx, Outcome::Cancelled),
+            JobKind::Defrag => self.cx.defrag_queue.clear(),
         }
-        self.store.jobs.change(|jobs| jobs.paused.remove(&kind));
-        self.registry.lock().end(id, Outcome::Cancelled, Default::default(), self.store.context.host.uptime());
+        self.cx.store.jobs().change(|jobs| jobs.paused.remove(&kind));
+        self.cx.registry.lock().end(id, Outcome::Cancelled, Default::default(), self.cx.store.uptime());
         self.commit_jobs()?;
         // An open segment of the code that was given up would go on counting against `tolerates`.
-        if kind == JobKind::Recode { self.catalog.mover.seal() } else { Ok(()) }
+        if kind == JobKind::Recode { self.cx.catalog.mover.seal() } else { Ok(()) }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::Upkeep;
+use super::context::JobContext;
+use crate::error::Result;
 use crate::status::JobKind;
 use crate::store::{DiskSet, Halt, MembershipEpoch, PerDisk, SegmentNumber};
 
@@ -18,9 +19,9 @@ pub struct Limit {
     until: Duration,
 }
 
-/// One turn of a job, or of the cleaner, which is none.
+/// One turn of a job, or of automatic work.
 pub struct Pacer<'a> {
-    upkeep: &'a Upkeep,
+    cx: &'a JobContext,
     job: Option<(JobKind, u64)>,
     epoch: MembershipEpoch,
     pin_recalls: u64,
@@ -34,18 +35,18 @@ pub struct Pacer<'a> {
 }
 
 impl<'a> Pacer<'a> {
-    pub fn new(upkeep: &'a Upkeep, job: Option<(JobKind, u64)>, limit: Limit, patience: Duration) -> Self {
-        let (store, epoch) = (&upkeep.store, upkeep.store.members.epoch());
+    pub fn new(cx: &'a JobContext, job: Option<(JobKind, u64)>, limit: Limit, patience: Duration) -> Self {
+        let (store, epoch) = (&cx.store, cx.store.epoch());
         let mut reads = PerDisk::default();
-        DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.reader.background_bytes(disk));
-        let (pin_recalls, last_paced) = (store.purger.pin_recalls(), store.context.host.uptime());
+        DiskSet::ALL.iter().for_each(|disk| reads[disk] = store.background_bytes(disk));
+        let (pin_recalls, last_paced) = (store.pin_recalls(), store.uptime());
         let patient_until = last_paced.saturating_add(patience);
-        Pacer { upkeep, job, epoch, pin_recalls, pinned: Vec::new(), reads, last_paced, limit, patient_until }
+        Pacer { cx, job, epoch, pin_recalls, pinned: Vec::new(), reads, last_paced, limit, patient_until }
     }
 
     /// For work that is no job. It has no rate limit, so its turns are short.
-    pub fn unasked(upkeep: &'a Upkeep) -> Self {
-        Pacer::new(upkeep, None, Limit::default(), Duration::MAX)
+    pub fn automatic(cx: &'a JobContext) -> Self {
+        Pacer::new(cx, None, Limit::default(), Duration::MAX)
     }
 
     /// Sleeps off what the last turn owes to the rate limit.
@@ -54,7 +55,7 @@ impl<'a> Pacer<'a> {
     }
 
     pub fn set_left(&self, done_at_least: u64, left: u64) {
-        self.job.inspect(|(_, id)| self.upkeep.registry.lock().set_left(*id, done_at_least, left));
+        self.job.inspect(|(_, id)| self.cx.registry.lock().set_left(*id, done_at_least, left));
     }
 
     /// Counts `bytes` as progress.
@@ -77,17 +78,17 @@ impl<'a> Pacer<'a> {
 
     /// Counts progress that was made on the side.
     pub fn skip(&self, bytes: u64) {
-        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, bytes, Duration::ZERO));
+        self.job.inspect(|(_, id)| self.cx.registry.lock().advance(*id, bytes, Duration::ZERO));
     }
 
     /// Takes up a rate that has been changed. What was owed to the old one, perhaps minutes, is forgiven.
     fn follow_rate(&mut self) -> Limit {
         if let Some((kind, id)) = self.job {
-            let options = self.upkeep.store.context.current_options();
+            let options = self.cx.store.options();
             let rate = if kind == JobKind::Scrub { options.scrub_rate } else { options.rebuild_rate };
             if rate != self.limit.rate {
                 self.limit = Limit { rate, until: Duration::ZERO };
-                self.upkeep.registry.lock().forget_speed(id);
+                self.cx.registry.lock().forget_speed(id);
             }
         }
         self.limit
@@ -96,19 +97,18 @@ impl<'a> Pacer<'a> {
     /// Returns until when to give way to applications.
     fn count(&mut self, bytes: u64, progress: u64) -> Duration {
         let rate = self.follow_rate().rate;
-        let (store, began) = (&self.upkeep.store, self.last_paced);
-        let now = store.context.host.uptime();
+        let (store, began) = (&self.cx.store, self.last_paced);
+        let now = store.uptime();
         let allowed = rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
         self.limit.until = self.limit.until.max(began) + allowed;
-        let yielded =
-            if store.context.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
+        let yielded = if store.was_used_within(YIELD_WITHIN) { (now - began).min(YIELD_MAX) } else { Duration::ZERO };
         let time = allowed.max(now + yielded - began);
-        self.job.inspect(|(_, id)| self.upkeep.registry.lock().advance(*id, progress, time));
+        self.job.inspect(|(_, id)| self.cx.registry.lock().advance(*id, progress, time));
         now + yielded
     }
 
     fn rest(&mut self, least_until: Duration, keeps_to_rate: bool) -> Result<(), Halt> {
-        let host = &self.upkeep.store.context.host;
+        let host = self.cx.store.host();
         while self.may_go_on()
             && let until = if keeps_to_rate { self.follow_rate().until.max(least_until) } else { least_until }
             && host.uptime() < until
@@ -125,9 +125,9 @@ impl<'a> Pacer<'a> {
     }
 
     pub fn is_recalled(&self) -> bool {
-        let store = &self.upkeep.store;
-        store.purger.pin_recalls() != self.pin_recalls
-            && (self.pinned.is_empty() || self.pinned.iter().any(|&segment| store.segments.has_dead_shards(segment)))
+        let store = &self.cx.store;
+        store.pin_recalls() != self.pin_recalls
+            && (self.pinned.is_empty() || self.pinned.iter().any(|&segment| store.has_dead_shards(segment)))
     }
 
     pub fn check(&self) -> Result<(), Halt> {
@@ -137,19 +137,18 @@ impl<'a> Pacer<'a> {
     /// A change of disks ends the turn, since something may now be more urgent. So does a writer that needs
     /// the room of pinned shards.
     fn may_go_on(&self) -> bool {
-        self.upkeep.store.members.epoch() == self.epoch
+        self.cx.store.epoch() == self.epoch
             && !self.is_recalled()
-            && self.job.is_none_or(|(kind, _)| !self.upkeep.store.jobs.get().paused.contains(&kind))
-            && (self.upkeep.store.context.host.uptime() < self.patient_until || !self.upkeep.store.rescanner.is_due())
-            && !self.upkeep.is_stopping()
-            && self.job.is_none_or(|(_, id)| self.upkeep.registry.lock().is_running(id))
+            && self.job.is_none_or(|(kind, _)| !self.cx.store.jobs().get().paused.contains(&kind))
+            && (self.cx.store.uptime() < self.patient_until || !self.cx.store.is_rescan_due())
+            && !self.cx.is_stopping()
+            && self.job.is_none_or(|(_, id)| self.cx.registry.lock().is_running(id))
     }
 
     /// Returns when the rate limit lets the next turn go on.
     pub fn end_turn(&self) -> Limit {
-        let reader = &self.upkeep.store.reader;
-        let read = DiskSet::ALL.iter().map(|disk| (disk, reader.background_bytes(disk) - self.reads[disk]));
-        self.job.inspect(|(_, id)| self.upkeep.registry.lock().add_reads(*id, read));
+        let read = DiskSet::ALL.iter().map(|disk| (disk, self.cx.store.background_bytes(disk) - self.reads[disk]));
+        self.job.inspect(|(_, id)| self.cx.registry.lock().add_reads(*id, read));
         self.limit
     }
 }

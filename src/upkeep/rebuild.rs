@@ -1,16 +1,19 @@
 //! Giving each disk that responds the rows that it lacks, the most endangered segments first.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
+use super::context::{JobContext, Stop};
+use super::job::{Job, Progress};
 use super::pace::Pacer;
-use super::{Plan, Progress, Stop, Task, Upkeep};
+use super::repair::{count_repairs, evacuate_damaged};
+use super::reshape::move_off;
 use crate::catalog::OnLoss;
 use crate::disk::BLOCK;
+use crate::error::Result;
 use crate::fs::Note;
 use crate::status::JobKind;
-use crate::store::admin;
-use crate::store::{Copied, Copying, DiskIndex, DiskSet, Role, Segment, SegmentNumber, Segments};
+use crate::store::{Copied, Copying, DiskIndex, DiskSet, Role, Segment, SegmentNumber, Segments, admin};
 use crate::units::format_bytes;
 
 /// A shorter rebuild is not worth a record.
@@ -35,63 +38,54 @@ fn bytes_left<'a>(segments: impl Iterator<Item = &'a Segment>, disks: DiskSet) -
     segments.flat_map(|segment| (segment.incomplete() & disks).iter().map(|disk| bytes_lacked(segment, disk))).sum()
 }
 
-impl Upkeep {
-    /// For a rebuild that an earlier mount began.
-    pub(super) fn show_rebuild_progress(&self, id: u64) {
-        let (responsive, total) = (self.store.members.view().responsive(), self.fs.note::<u64>(Note::Rebuild));
-        let left = bytes_left(lacking(&self.store.segments.read(), responsive), responsive);
-        self.registry.lock().set_left(id, total.unwrap_or(0).min(1 << 62).saturating_sub(left), left);
-    }
+/// Whether a disk that responds lacks something that may yet be rebuilt.
+pub fn is_called_for(cx: &JobContext) -> bool {
+    let (responsive, beyond_repair) = (cx.store.members().responsive(), cx.registry.lock().beyond_repair.clone());
+    lacking(&cx.store.segments(), responsive).any(|segment| !beyond_repair.contains(&segment.number()))
+}
 
-    /// Only the showing of progress depends on it.
-    fn remember_rebuild(&self) {
-        let total = self.jobs().into_iter().find(|job| job.kind == JobKind::Rebuild).map(|job| job.total_bytes);
-        if total.is_some_and(|total| total >= REMEMBERED_FROM_BYTES) && total != self.fs.note(Note::Rebuild) {
-            let _ = self.fs.save_note(Note::Rebuild, total.as_ref());
-        }
-    }
+#[derive(Default)]
+pub struct Rebuild {
+    tasks: VecDeque<SegmentNumber>,
+    /// Segments that could not be moved off a full disk.
+    stuck: BTreeSet<SegmentNumber>,
+    /// The disks that it has been filling.
+    disks: DiskSet,
+    /// A root says what they lack.
+    is_on_record: bool,
+}
 
-    pub(super) fn forget_rebuild(&self) {
-        if self.fs.note::<u64>(Note::Rebuild).is_some() {
-            let _ = self.fs.save_note(Note::Rebuild, None::<&u64>);
-        }
-    }
-
-    pub(super) fn rebuild(
-        &self,
-        plan: &mut Plan,
-        beyond_repair: &mut BTreeSet<SegmentNumber>,
-        pacer: &mut Pacer,
-    ) -> Result<Progress, Stop> {
-        if plan.tasks.is_empty() {
-            let full = self.plan_rebuild(plan, beyond_repair, pacer);
-            if plan.tasks.is_empty() {
+impl Job for Rebuild {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        if self.tasks.is_empty() {
+            let full = self.plan(cx, pacer);
+            if self.tasks.is_empty() {
                 return match full {
-                    Some(disk) => self.relieve(disk, plan, pacer),
-                    None => self.end_rebuild(plan, beyond_repair),
+                    Some(disk) => self.relieve(cx, disk, pacer),
+                    None => self.end(cx),
                 };
             }
         }
         // Until its lack is on record, a file that a power cut left with holes would pass for whole.
-        if !std::mem::replace(&mut plan.is_on_record, true) {
-            self.remember_rebuild();
-            self.catalog.committer.commit_changes().inspect_err(|_| plan.is_on_record = false)?;
+        if !std::mem::replace(&mut self.is_on_record, true) {
+            remember_total(cx);
+            cx.catalog.committer.commit_changes().inspect_err(|_| self.is_on_record = false)?;
         }
         let (mut group, mut flushing, mut unsolved) = (Vec::new(), Vec::new(), BTreeSet::new());
-        let mut due = self.store.context.host.uptime() + GROUP_TIME;
+        let mut due = cx.store.uptime() + GROUP_TIME;
         let mut copy_some = || {
-            for Task { segment, .. } in plan.tasks.drain(..plan.tasks.len().min(SEGMENTS_PER_TURN)) {
-                let Some(segment) = self.store.segments.pin(segment).filter(Segment::matters) else { continue };
+            for segment in self.tasks.drain(..self.tasks.len().min(SEGMENTS_PER_TURN)) {
+                let Some(segment) = cx.store.pin(segment).filter(Segment::matters) else { continue };
                 pacer.note_pin(segment.number());
                 for disk in segment.incomplete() {
-                    if !self.store.allocator.rooms().on(disk).can_catch_up(bytes_lacked(&segment, disk)) {
+                    if !cx.store.rooms().on(disk).can_catch_up(bytes_lacked(&segment, disk)) {
                         continue;
                     }
                     pacer.check()?;
-                    group.extend(self.store.copier.copy(&segment, disk, disk, &mut |bytes| pacer.pace(bytes))?);
-                    self.finish_copies(std::mem::take(&mut flushing), &mut unsolved)?;
-                    if self.store.context.host.uptime() >= due {
-                        due = self.store.context.host.uptime() + GROUP_TIME;
+                    group.extend(cx.store.copy_shard(&segment, disk, disk, &mut |bytes| pacer.pace(bytes))?);
+                    finish_copies(cx, std::mem::take(&mut flushing), &mut unsolved)?;
+                    if cx.store.uptime() >= due {
+                        due = cx.store.uptime() + GROUP_TIME;
                         group.iter_mut().for_each(Copying::flush);
                         flushing.append(&mut group);
                     }
@@ -101,23 +95,29 @@ impl Upkeep {
         };
         let copied: Result<(), Stop> = copy_some();
         flushing.append(&mut group);
-        copied.and(self.finish_copies(flushing, &mut unsolved))?;
+        copied.and(finish_copies(cx, flushing, &mut unsolved))?;
         for segment in unsolved {
-            self.evacuate_damaged(segment, &mut |bytes| pacer.pace_aside(bytes))?;
-            beyond_repair.insert(segment);
+            evacuate_damaged(cx, segment, &mut |bytes| pacer.pace_aside(bytes))?;
+            cx.registry.lock().beyond_repair.insert(segment);
         }
-        admin::finish_rebuilds(&self.store);
+        admin::finish_rebuilds(&cx.store);
         Ok(Progress::Worked)
     }
 
+    fn drop_tasks(&mut self) {
+        self.tasks.clear();
+    }
+
+    fn start_afresh(&mut self) {
+        *self = Rebuild { disks: self.disks, ..Rebuild::default() };
+    }
+}
+
+impl Rebuild {
     /// Returns a disk that has no room for something that it lacks, if there is one.
-    fn plan_rebuild(
-        &self,
-        plan: &mut Plan,
-        beyond_repair: &BTreeSet<SegmentNumber>,
-        pacer: &Pacer,
-    ) -> Option<DiskIndex> {
-        let (rooms, table) = (self.store.allocator.rooms(), self.store.segments.read());
+    fn plan(&mut self, cx: &JobContext, pacer: &Pacer) -> Option<DiskIndex> {
+        let beyond_repair = cx.registry.lock().beyond_repair.clone();
+        let (rooms, table) = (cx.store.rooms(), cx.store.segments());
         let (responsive, mut full) = (rooms.responsive(), None);
         let mut segments: Vec<&Segment> =
             lacking(&table, responsive).filter(|segment| !beyond_repair.contains(&segment.number())).collect();
@@ -125,7 +125,7 @@ impl Upkeep {
         segments.retain(|segment| {
             let mut fits = false;
             for disk in segment.incomplete() & responsive {
-                plan.disks = plan.disks.with(disk);
+                self.disks = self.disks.with(disk);
                 if rooms.on(disk).can_catch_up(bytes_lacked(segment, disk)) { fits = true } else { full = Some(disk) }
             }
             fits
@@ -134,66 +134,43 @@ impl Upkeep {
         segments.sort_by_cached_key(|segment| {
             (!segment.is_catalog(), segment.margin_with(responsive).unwrap_or(usize::MAX))
         });
-        plan.tasks = segments.iter().map(|segment| Task::of(segment.number())).collect();
+        self.tasks = segments.iter().map(|segment| segment.number()).collect();
         drop(table);
         pacer.set_left(0, left);
         full
     }
 
     /// The disk has no room for what it lacks. If the code can do without it, one such segment moves to the others.
-    fn relieve(&self, disk: DiskIndex, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
-        let rooms = self.store.allocator.rooms();
+    fn relieve(&mut self, cx: &JobContext, disk: DiskIndex, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        let rooms = cx.store.rooms();
         let (members, shortage) = (rooms.members(), format_bytes(rooms.on(disk).shortage()));
         let wait = Stop::wait_for_room(format!("{shortage} more room on {}, which is full", members.name(disk)));
         let others = (members.with_role(Role::Data) & rooms.responsive()).without(disk);
         if others.len() < members.code().n() {
             return Err(wait);
         }
-        let table = self.store.segments.read();
+        let table = cx.store.segments();
         let held = table.iter().filter(|it| !it.is_catalog() && it.live > 0 && it.incomplete().contains(disk));
-        let chosen = held.filter(|it| !plan.stuck.contains(&it.number())).max_by_key(|it| bytes_lacked(it, disk));
+        let chosen = held.filter(|it| !self.stuck.contains(&it.number())).max_by_key(|it| bytes_lacked(it, disk));
         let Some((number, is_open)) = chosen.map(|it| (it.number(), it.is_open())) else { return Err(wait) };
         drop(table);
         if is_open {
-            self.catalog.mover.seal()?;
+            cx.catalog.mover.seal()?;
         }
-        match self.move_off(number, disk, OnLoss::Keep, pacer) {
+        match move_off(cx, number, disk, OnLoss::Keep, pacer) {
             Err(Stop::Waiting(_)) => return Err(wait),
-            outcome => plan.stuck.extend((!outcome?).then_some(number)),
+            outcome => self.stuck.extend((!outcome?).then_some(number)),
         }
-        self.catalog.committer.reclaim_room()?;
+        cx.catalog.committer.reclaim_room()?;
         Ok(Progress::Worked)
     }
 
-    /// One that fails does not keep the others from counting.
-    fn finish_copies(&self, mut copies: Vec<Copying>, unsolved: &mut BTreeSet<SegmentNumber>) -> Result<(), Stop> {
-        copies.iter_mut().for_each(Copying::flush);
-        let outcomes: Vec<_> = copies.into_iter().map(|copying| self.finish_copy(copying, unsolved)).collect();
-        outcomes.into_iter().collect()
-    }
-
-    fn finish_copy(&self, copying: Copying, unsolved: &mut BTreeSet<SegmentNumber>) -> Result<(), Stop> {
-        let segment = copying.segment();
-        match copying.finish() {
-            Copied::Whole(blocks) => self.count_repairs(0, blocks),
-            Copied::Unsolved => drop(unsolved.insert(segment)),
-            // Its name can never be used again, so its data moves to another segment.
-            Copied::Refused(fault) if fault.is_corrupt() => drop(unsolved.insert(segment)),
-            // The next rescan says how much of the file is left.
-            Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
-            Copied::Refused(fault) if fault.is_full() => {
-                return Err(Stop::wait_for_room("room on a disk that is full"));
-            }
-            Copied::Refused(fault) => return Err(Stop::wait_for(format!("a disk that refused a write ({fault})"))),
-        }
-        Ok(())
-    }
-
-    fn end_rebuild(&self, plan: &Plan, beyond_repair: &BTreeSet<SegmentNumber>) -> Result<Progress, Stop> {
-        self.catalog.committer.commit_and_purge()?;
-        admin::finish_rebuilds(&self.store);
-        let (members, segments) = (self.store.members.view(), self.store.segments.read());
-        let (responsive, unfinished) = (members.responsive(), segments.lagging(plan.disks));
+    fn end(&self, cx: &JobContext) -> Result<Progress, Stop> {
+        cx.catalog.committer.commit_and_purge()?;
+        admin::finish_rebuilds(&cx.store);
+        let beyond_repair = cx.registry.lock().beyond_repair.clone();
+        let (members, segments) = (cx.store.members(), cx.store.segments());
+        let (responsive, unfinished) = (members.responsive(), segments.lagging(self.disks));
         if lacking(&segments, responsive).any(|segment| !beyond_repair.contains(&segment.number())) {
             return Ok(Progress::Worked);
         } else if let Some(disk) = (unfinished - members.online()).iter().next() {
@@ -207,4 +184,53 @@ impl Upkeep {
         }
         Ok(Progress::Finished)
     }
+}
+
+/// For a rebuild that an earlier mount began.
+pub fn show_progress(cx: &JobContext, id: u64) {
+    let (responsive, total) = (cx.store.members().responsive(), cx.fs.files.note::<u64>(Note::Rebuild));
+    let left = bytes_left(lacking(&cx.store.segments(), responsive), responsive);
+    cx.registry.lock().set_left(id, total.unwrap_or(0).min(1 << 62).saturating_sub(left), left);
+}
+
+/// Only the showing of progress depends on it.
+fn remember_total(cx: &JobContext) {
+    let total = cx.jobs().into_iter().find(|job| job.kind == JobKind::Rebuild).map(|job| job.total_bytes);
+    if total.is_some_and(|total| total >= REMEMBERED_FROM_BYTES) && total != cx.fs.files.note(Note::Rebuild) {
+        let _ = cx.fs.files.save_note(Note::Rebuild, total.as_ref());
+    }
+}
+
+pub fn forget_total(cx: &JobContext) {
+    if cx.fs.files.note::<u64>(Note::Rebuild).is_some() {
+        let _ = cx.fs.files.save_note(Note::Rebuild, None::<&u64>);
+    }
+}
+
+/// One that fails does not keep the others from counting.
+fn finish_copies(
+    cx: &JobContext,
+    mut copies: Vec<Copying>,
+    unsolved: &mut BTreeSet<SegmentNumber>,
+) -> Result<(), Stop> {
+    copies.iter_mut().for_each(Copying::flush);
+    let outcomes: Vec<_> = copies.into_iter().map(|copying| finish_copy(cx, copying, unsolved)).collect();
+    outcomes.into_iter().collect()
+}
+
+fn finish_copy(cx: &JobContext, copying: Copying, unsolved: &mut BTreeSet<SegmentNumber>) -> Result<(), Stop> {
+    let segment = copying.segment();
+    match copying.finish() {
+        Copied::Whole(blocks) => count_repairs(cx, 0, blocks),
+        Copied::Unsolved => drop(unsolved.insert(segment)),
+        // Its name can never be used again, so its data moves to another segment.
+        Copied::Refused(fault) if fault.is_corrupt() => drop(unsolved.insert(segment)),
+        // The next rescan says how much of the file is left.
+        Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
+        Copied::Refused(fault) if fault.is_full() => {
+            return Err(Stop::wait_for_room("room on a disk that is full"));
+        }
+        Copied::Refused(fault) => return Err(Stop::wait_for(format!("a disk that refused a write ({fault})"))),
+    }
+    Ok(())
 }

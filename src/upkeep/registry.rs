@@ -15,11 +15,13 @@ pub struct JobRegistry {
     last_id: u64,
     /// Jobs that failed or were cancelled, and do not start again until something changes.
     pub held: BTreeSet<JobKind>,
-    /// Set by commands: plans may be out of date, and a job about to finish should look again.
+    /// Every job is to be planned anew.
     pub try_afresh: bool,
     pub has_new_command: bool,
-    /// The last scrub could not check everything.
-    pub owes_scrub: bool,
+    /// Segments that could not be rebuilt with the disks that are here.
+    pub beyond_repair: BTreeSet<SegmentNumber>,
+    /// The bytes that are to be whole and are not, if a pass has counted them.
+    pub waiting_bytes: Option<u64>,
     /// The damaged segments that data has been moved out of, and in which epoch.
     evacuated: (BTreeSet<SegmentNumber>, MembershipEpoch),
 }
@@ -77,6 +79,11 @@ impl JobRegistry {
             }
         });
         run.id
+    }
+
+    /// After a command, plans may be out of date, and a job that is about to finish should look again.
+    pub fn note_command(&mut self) {
+        (self.try_afresh, self.has_new_command) = (true, true);
     }
 
     /// Most urgent first.

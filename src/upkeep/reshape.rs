@@ -4,12 +4,15 @@
 //! one. Otherwise the segment's live data is written afresh.
 
 use std::cmp::Reverse;
+use std::collections::{BTreeSet, VecDeque};
 
+use super::context::{JobContext, Stop};
+use super::job::{Job, Progress};
+use super::mover::{Passes, evacuate};
 use super::pace::Pacer;
-use super::{Plan, Progress, Stop, Task, Upkeep};
 use crate::catalog::OnLoss;
-use crate::store::admin;
-use crate::store::{Copied, DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms, Segment, SegmentNumber, Segments};
+use crate::error::Result;
+use crate::store::{Copied, DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms, Segment, SegmentNumber, Segments, admin};
 
 fn unreadable(command: &str) -> Stop {
     Stop::Failed(format!(
@@ -17,8 +20,14 @@ fn unreadable(command: &str) -> Stop {
     ))
 }
 
+struct ShardMove {
+    segment: SegmentNumber,
+    /// The disk to move it from, and the one to move it to.
+    between: (DiskIndex, DiskIndex),
+}
+
 /// The moves that leave the disks with about the same room each, and their bytes.
-fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
+fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<ShardMove>, u64) {
     let disks = rooms.members().with_role(Role::Data) & rooms.responsive();
     let mut headroom = PerDisk::default();
     disks.iter().for_each(|disk| headroom[disk] = rooms.on(disk).headroom() + segments.kept_on(disk) as i64);
@@ -40,171 +49,209 @@ fn plan_moves(rooms: &Rooms, segments: &Segments) -> (Vec<Task>, u64) {
             }
             (headroom[from], headroom[to]) = (headroom[from] + bytes, headroom[to] - bytes);
             (givers, takers) = (givers.without(from), takers.without(to));
-            tasks.push(Task { segment: segment.number(), between: (from, to) });
+            tasks.push(ShardMove { segment: segment.number(), between: (from, to) });
             total += bytes as u64;
         }
     }
     (tasks, total)
 }
 
-impl Upkeep {
-    /// Data that is written afresh without a disk could end up less protected than it was.
-    pub(super) fn check_full_width(&self) -> Result<(), Stop> {
-        let rooms = self.store.allocator.rooms();
-        match (rooms.candidates() - rooms.responsive()).iter().next() {
-            Some(disk) => Err(Stop::wait_for(format!("{} to be reconnected or replaced", rooms.members().name(disk)))),
-            None if rooms.is_full_width() => Ok(()),
-            None => Err(Stop::wait_for_room("room on the disks that other programs have filled")),
-        }
+/// Returns whether the shard moved.
+fn move_shard(
+    cx: &JobContext,
+    number: SegmentNumber,
+    (from, to): (DiskIndex, DiskIndex),
+    pacer: &mut Pacer,
+) -> Result<bool, Stop> {
+    let room = || cx.store.rooms().on(to).above(Floor::Writer);
+    let bytes = cx.store.segments().get(number).map_or(0, Segment::shard_bytes);
+    if bytes > room() && cx.store.keeps_data_on(DiskSet::of(to)) {
+        cx.catalog.committer.reclaim_room()?;
     }
-
-    /// Returns whether the shard moved.
-    fn move_shard(
-        &self,
-        number: SegmentNumber,
-        (from, to): (DiskIndex, DiskIndex),
-        pacer: &mut Pacer,
-    ) -> Result<bool, Stop> {
-        let room = || self.store.allocator.rooms().on(to).above(Floor::Writer);
-        let bytes = self.store.segments.read().get(number).map_or(0, Segment::shard_bytes);
-        if bytes > room() && self.store.segments.keeps_data_on(DiskSet::of(to)) {
-            self.catalog.committer.reclaim_room()?;
-        }
-        let room = room();
-        let fits = |segment: &Segment| segment.live > 0 && segment.shard_bytes() <= room;
-        let Some(segment) = self.store.segments.pin(number).filter(fits) else { return Ok(false) };
-        pacer.note_pin(number);
-        if segment.packed_disks().contains(from) {
-            self.catalog.mover.note_broken_files();
-        }
-        let copying = self.store.copier.copy(&segment, from, to, &mut |bytes| pacer.pace(bytes))?;
-        Ok(matches!(copying.map(|copying| copying.finish()), Some(Copied::Whole(_))))
+    let room = room();
+    let fits = |segment: &Segment| segment.live > 0 && segment.shard_bytes() <= room;
+    let Some(segment) = cx.store.pin(number).filter(fits) else { return Ok(false) };
+    pacer.note_pin(number);
+    if segment.packed_disks().contains(from) {
+        cx.catalog.mover.note_broken_files();
     }
+    let copying = cx.store.copy_shard(&segment, from, to, &mut |bytes| pacer.pace(bytes))?;
+    Ok(matches!(copying.map(|copying| copying.finish()), Some(Copied::Whole(_))))
+}
 
+/// Takes a segment off a disk. Returns false if some of its data cannot be read, and stays.
+pub fn move_off(
+    cx: &JobContext,
+    number: SegmentNumber,
+    from: DiskIndex,
+    on_loss: OnLoss,
+    pacer: &mut Pacer,
+) -> Result<bool, Stop> {
+    let segment = cx.store.pin(number).filter(|it| it.live > 0 && it.disks().contains(from));
+    let Some((holders, bytes)) = segment.map(|it| (it.disks(), it.shard_bytes())) else { return Ok(true) };
+    let rooms = cx.store.rooms();
+    let takers = (rooms.members().with_role(Role::Data) & rooms.responsive()) - holders;
+    let to = takers.iter().max_by_key(|&disk| rooms.on(disk).headroom());
+    if to.map_or(Ok(false), |to| move_shard(cx, number, (from, to), pacer))? {
+        return Ok(true);
+    }
+    cx.check_full_width()?;
+    let is_emptied = evacuate(cx, number, on_loss, &mut |bytes| pacer.pace_aside(bytes))?;
+    pacer.skip(bytes);
+    Ok(is_emptied)
+}
+
+/// The segments that a job has to empty.
+#[derive(Default)]
+struct Worklist {
+    tasks: VecDeque<SegmentNumber>,
+    /// Those that hold unreadable data.
+    stuck: BTreeSet<SegmentNumber>,
+    passes: Passes,
+}
+
+impl Worklist {
     /// Lists the data segments that `wanted` picks, once none of them can grow any more.
-    fn plan_segments(
-        &self,
-        plan: &mut Plan,
-        pacer: &Pacer,
-        wanted: impl Fn(&Segment) -> Option<u64>,
-    ) -> Result<(), Stop> {
-        self.catalog.mover.seal()?;
-        let (online, table) = (self.store.members.view().online(), self.store.segments.read());
+    fn plan(&mut self, cx: &JobContext, pacer: &Pacer, wanted: impl Fn(&Segment) -> Option<u64>) -> Result<(), Stop> {
+        cx.catalog.mover.seal()?;
+        let (online, table) = (cx.store.members().online(), cx.store.segments());
         let segments = table
             .iter()
-            .filter(|segment| !segment.is_catalog() && segment.live > 0 && !plan.stuck.contains(&segment.number()));
+            .filter(|segment| !segment.is_catalog() && segment.live > 0 && !self.stuck.contains(&segment.number()));
         let mut chosen: Vec<_> = segments.filter_map(|segment| Some((segment, wanted(segment)?))).collect();
         chosen.sort_by_cached_key(|(segment, _)| segment.margin_with(online));
-        plan.tasks = chosen.iter().map(|(segment, _)| Task::of(segment.number())).collect();
-        plan.stuck.retain(|&number| table.get(number).is_some_and(|segment| segment.live > 0));
+        self.tasks = chosen.iter().map(|(segment, _)| segment.number()).collect();
+        self.stuck.retain(|&number| table.get(number).is_some_and(|segment| segment.live > 0));
         let left = chosen.iter().map(|(_, bytes)| bytes).sum();
         drop(table);
         pacer.set_left(0, left);
         Ok(())
     }
+}
 
-    pub(super) fn drain(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
-        let leaving = self.store.members.view().with_role(Role::Leaving);
-        if plan.tasks.is_empty() {
-            if !self.keep_whole(&mut plan.passes, |segment| segment.packed_disks().intersects(leaving), pacer)? {
+#[derive(Default)]
+pub struct Remove(Worklist);
+
+impl Job for Remove {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        let list = &mut self.0;
+        let leaving = cx.store.members().with_role(Role::Leaving);
+        if list.tasks.is_empty() {
+            if !list.passes.keep_whole(cx, |segment| segment.packed_disks().intersects(leaving), pacer)? {
                 return Ok(Progress::Worked);
             }
             let bytes = |segment: &Segment| segment.shard_bytes() * (segment.disks() & leaving).len() as u64;
-            self.plan_segments(plan, pacer, |segment| Some(bytes(segment)).filter(|&bytes| bytes > 0))?;
+            list.plan(cx, pacer, |segment| Some(bytes(segment)).filter(|&bytes| bytes > 0))?;
         }
-        let Some(Task { segment: number, .. }) = plan.tasks.pop_front() else {
-            return if plan.stuck.is_empty() { self.retire(leaving) } else { Err(unreadable("remove")) };
+        let Some(number) = list.tasks.pop_front() else {
+            return if list.stuck.is_empty() { retire(cx, leaving) } else { Err(unreadable("remove")) };
         };
         for from in leaving {
-            if !self.move_off(number, from, OnLoss::GiveUp, pacer)? {
-                plan.stuck.insert(number);
+            if !move_off(cx, number, from, OnLoss::GiveUp, pacer)? {
+                list.stuck.insert(number);
                 break;
             }
         }
         Ok(Progress::Worked)
     }
 
-    /// Takes a segment off a disk. Returns false if some of its data cannot be read, and stays.
-    pub(super) fn move_off(
-        &self,
-        number: SegmentNumber,
-        from: DiskIndex,
-        on_loss: OnLoss,
-        pacer: &mut Pacer,
-    ) -> Result<bool, Stop> {
-        let segment = self.store.segments.pin(number).filter(|it| it.live > 0 && it.disks().contains(from));
-        let Some((holders, bytes)) = segment.map(|it| (it.disks(), it.shard_bytes())) else { return Ok(true) };
-        let rooms = self.store.allocator.rooms();
-        let takers = (rooms.members().with_role(Role::Data) & rooms.responsive()) - holders;
-        let to = takers.iter().max_by_key(|&disk| rooms.on(disk).headroom());
-        if to.map_or(Ok(false), |to| self.move_shard(number, (from, to), pacer))? {
-            return Ok(true);
-        }
-        self.check_full_width()?;
-        let is_emptied = self.evacuate(number, on_loss, &mut |bytes| pacer.pace_aside(bytes))?;
-        pacer.skip(bytes);
-        Ok(is_emptied)
+    fn drop_tasks(&mut self) {
+        self.0.tasks.clear();
     }
 
-    fn retire(&self, leaving: DiskSet) -> Result<Progress, Stop> {
-        self.catalog.committer.commit_and_purge()?;
-        // No commit that has data on a disk can be gone back to once the disk has left.
-        if self.store.segments.keeps_data_on(leaving) {
-            return Err(Stop::wait_for("the other drives to empty their caches"));
-        }
-        for disk in leaving {
-            let _command = self.commands.take();
-            let Some(erase) = admin::drop_member(&self.store, disk) else {
-                return Err(Stop::wait_for("the disk's last readers, and a whole catalog on another disk"));
-            };
-            self.catalog.committer.commit()?;
-            erase();
-        }
-        Ok(Progress::Finished)
+    fn start_afresh(&mut self) {
+        *self = Remove::default();
     }
+}
 
-    pub(super) fn recode_some(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
+fn retire(cx: &JobContext, leaving: DiskSet) -> Result<Progress, Stop> {
+    cx.catalog.committer.commit_and_purge()?;
+    // No commit that has data on a disk can be gone back to once the disk has left.
+    if cx.store.keeps_data_on(leaving) {
+        return Err(Stop::wait_for("the other drives to empty their caches"));
+    }
+    for disk in leaving {
+        let _command = cx.commands.take();
+        let Some(erase) = admin::drop_member(&cx.store, disk) else {
+            return Err(Stop::wait_for("the disk's last readers, and a whole catalog on another disk"));
+        };
+        cx.catalog.committer.commit()?;
+        erase();
+    }
+    Ok(Progress::Finished)
+}
+
+#[derive(Default)]
+pub struct Recode(Worklist);
+
+impl Job for Recode {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        let list = &mut self.0;
         // Until they have left, this job's record is what remembers the code that they would bring back.
-        if !self.store.members.view().given_up().is_empty() {
+        if !cx.store.members().given_up().is_empty() {
             return Err(Stop::wait_for("the disks that a recovery gave up to leave"));
         }
-        self.check_full_width()?;
-        if plan.tasks.is_empty() {
-            let members = self.store.members.view();
+        cx.check_full_width()?;
+        if list.tasks.is_empty() {
+            let members = cx.store.members();
             let is_old = |segment: &Segment| segment.code().is_some_and(|code| !members.is_current(code));
-            if !self.keep_whole(&mut plan.passes, is_old, pacer)? {
+            if !list.passes.keep_whole(cx, is_old, pacer)? {
                 return Ok(Progress::Worked);
             }
-            self.plan_segments(plan, pacer, |segment| is_old(segment).then_some(segment.live))?;
+            list.plan(cx, pacer, |segment| is_old(segment).then_some(segment.live))?;
         }
         // New segments may have to take the fullest disks, so old ones must leave those first.
-        let short = self.store.allocator.rooms().short_of(Floor::Writer, 1);
-        let segments = self.store.segments.read();
-        let relief = |task: &Task| segments.get(task.segment).map_or(0, |it| (it.disks() & short).len());
+        let short = cx.store.rooms().short_of(Floor::Writer, 1);
+        let segments = cx.store.segments();
+        let relief = |&number: &SegmentNumber| segments.get(number).map_or(0, |it| (it.disks() & short).len());
         let next =
-            (0..plan.tasks.len()).take_while(|_| !short.is_empty()).min_by_key(|&at| Reverse(relief(&plan.tasks[at])));
+            (0..list.tasks.len()).take_while(|_| !short.is_empty()).min_by_key(|&at| Reverse(relief(&list.tasks[at])));
         drop(segments);
-        let Some(Task { segment, .. }) = plan.tasks.remove(next.unwrap_or(0)) else {
-            return if plan.stuck.is_empty() { Ok(Progress::Finished) } else { Err(unreadable("recode")) };
+        let Some(segment) = list.tasks.remove(next.unwrap_or(0)) else {
+            return if list.stuck.is_empty() { Ok(Progress::Finished) } else { Err(unreadable("recode")) };
         };
-        if !self.evacuate(segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
-            plan.stuck.insert(segment);
+        if !evacuate(cx, segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
+            list.stuck.insert(segment);
         }
         Ok(Progress::Worked)
     }
 
-    pub(super) fn rebalance(&self, plan: &mut Plan, pacer: &mut Pacer) -> Result<Progress, Stop> {
-        if plan.tasks.is_empty() {
-            self.catalog.mover.seal()?;
-            self.catalog.committer.commit_and_purge()?;
-            let (tasks, left) = plan_moves(&self.store.allocator.rooms(), &self.store.segments.read());
-            plan.tasks = tasks.into_iter().filter(|task| !plan.stuck.contains(&task.segment)).collect();
+    fn drop_tasks(&mut self) {
+        self.0.tasks.clear();
+    }
+
+    fn start_afresh(&mut self) {
+        *self = Recode::default();
+    }
+}
+
+#[derive(Default)]
+pub struct Rebalance {
+    tasks: VecDeque<ShardMove>,
+    considered: BTreeSet<SegmentNumber>,
+}
+
+impl Job for Rebalance {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        if self.tasks.is_empty() {
+            cx.catalog.mover.seal()?;
+            cx.catalog.committer.commit_and_purge()?;
+            let (tasks, left) = plan_moves(&cx.store.rooms(), &cx.store.segments());
+            self.tasks = tasks.into_iter().filter(|task| !self.considered.contains(&task.segment)).collect();
             pacer.set_left(0, left);
         }
-        let Some(Task { segment, between }) = plan.tasks.pop_front() else { return Ok(Progress::Finished) };
-        self.move_shard(segment, between, pacer)?;
+        let Some(ShardMove { segment, between }) = self.tasks.pop_front() else { return Ok(Progress::Finished) };
+        move_shard(cx, segment, between, pacer)?;
         // Each segment is considered once, so the job ends however writers shift the balance.
-        plan.stuck.insert(segment);
+        self.considered.insert(segment);
         Ok(Progress::Worked)
+    }
+
+    fn drop_tasks(&mut self) {
+        self.tasks.clear();
+    }
+
+    fn start_afresh(&mut self) {
+        *self = Rebalance::default();
     }
 }

@@ -17,7 +17,8 @@ pub use crate::store::admin::{DiskName, WriteOff};
 pub use drives::{Answer, Candidate, Counter, Reading, Silence};
 #[cfg(test)]
 pub use recover::RecoveryChoices;
-pub use recover::RecoveryPlan;
+pub use recover::{Opener, RecoveryPlan};
+pub use threads::Chore;
 
 use crate::catalog::Catalog;
 use crate::code::Code;
@@ -25,12 +26,15 @@ use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
-use crate::locks::{Mutex, Turn};
+use crate::locks::Mutex;
 use crate::options::Options;
 use crate::status::{JobState, Layout, Status};
-use crate::store::admin::{self, Goal};
-use crate::store::{Element, Phase, Store};
+use crate::store::admin;
+use crate::store::{Element, Store};
 use crate::upkeep::Upkeep;
+use drives::DriveWatch;
+use snapshots::SnapshotKeeper;
+use threads::Threads;
 
 /// Deleted files that take longer than this to free are left to the next mount.
 const REAP_PATIENCE: Duration = Duration::from_secs(2);
@@ -40,27 +44,12 @@ pub struct Volume {
     store: Arc<Store>,
     catalog: Arc<Catalog>,
     fs: Arc<Fs>,
-    upkeep: Upkeep,
-    threads: Mutex<threads::Threads>,
+    upkeep: Arc<Upkeep>,
+    threads: Threads,
     survey: Mutex<report::Survey>,
-    drives: Mutex<drives::Drives>,
-    scheduler: Turn<snapshots::Scheduler>,
-    /// Why the schedule's last turn failed.
-    schedule_error: Mutex<Option<Error>>,
+    pub drives: DriveWatch,
+    pub snapshots: SnapshotKeeper,
     importing: AtomicBool,
-}
-
-/// One round of a volume's background work. Each has a thread of its own, so that none waits
-/// for a disk that hangs another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
-    Commit,
-    Probe,
-    Discover,
-    Repair,
-    Work,
-    Schedule,
-    Cache,
 }
 
 impl Volume {
@@ -68,20 +57,18 @@ impl Volume {
         let fs = Fs::open(catalog.clone())
             .map(Arc::new)
             .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
-        let volume = Volume {
-            drives: Mutex::default(),
+        let upkeep = Arc::new(Upkeep::new(catalog.clone(), fs.clone()));
+        Ok(Volume {
+            drives: DriveWatch::load(&store, &fs),
+            snapshots: SnapshotKeeper::new(&catalog, &fs, &upkeep),
             store,
-            upkeep: Upkeep::new(catalog.clone(), fs.clone()),
-            fs,
             catalog,
-            threads: Mutex::default(),
+            fs,
+            upkeep,
+            threads: Threads::default(),
             survey: Mutex::default(),
-            scheduler: Turn::default(),
-            schedule_error: Mutex::default(),
             importing: false.into(),
-        };
-        volume.load_drives();
-        Ok(volume)
+        })
     }
 
     /// Makes a volume whose root directory belongs to `owner` (uid, gid).
@@ -93,9 +80,9 @@ impl Volume {
                 |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
             Fs::format(&catalog, owner.0, owner.1).map_err(refused)?;
             catalog.committer.commit()?;
-            store.prober.probe_and_measure();
+            store.probe_and_measure();
             let volume = Volume::on(store.clone(), catalog)?;
-            volume.save_drives();
+            volume.drives.save();
             volume.catalog.committer.commit_changes()?;
             Ok(volume.status())
         };
@@ -113,21 +100,13 @@ impl Volume {
     /// Directories that are not members now are named in the notices and watched. A minority
     /// opens read-only. Only `salvage` ever shows an earlier commit than the last.
     pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<Arc<Volume>> {
-        let (is_logged, open) =
-            (!options.inspect, if options.salvage { Volume::open_to_salvage } else { Volume::open_newest });
-        let volume = open(host, dirs, options)?;
+        let (is_logged, opener) = (!options.inspect, Opener { host, dirs });
+        let volume = if options.salvage { opener.open_to_salvage(options) } else { opener.open_newest(options) }?;
         if is_logged {
             volume.catalog.salvager.log_losses();
             volume.recovery_notices().for_each(|notice| log::warn!("{notice}"));
         }
         Ok(Arc::new(volume))
-    }
-
-    /// As [`admin::open_for`].
-    fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options, goal: Goal) -> Result<Option<Volume>> {
-        admin::open_for(host, dirs, options, goal)?
-            .map(|(store, journal)| Volume::assemble(store, &journal))
-            .transpose()
     }
 
     fn assemble(store: Store, journal: &[Vec<u8>]) -> Result<Volume> {
@@ -136,12 +115,11 @@ impl Volume {
             let catalog = Arc::new(Catalog::open(store.clone(), journal, fs::FSCK)?);
             let volume = Volume::on(store.clone(), catalog)?;
             volume.fs.prepare_to_write();
-            volume.save_drives();
+            volume.drives.save();
             // A volume that others have filled still mounts, and commits once there is room.
             match volume.catalog.committer.commit_changes() {
                 Ok(()) | Err(Error::Full) => {
-                    store.purger.purge_some();
-                    store.context.enter(Phase::Serving);
+                    store.note_mounted();
                     Ok(volume)
                 }
                 Err(error) => Err(error),
@@ -152,23 +130,23 @@ impl Volume {
 
     /// Takes those of the options that can change while it is mounted. Jobs that are running follow.
     pub fn reconfigure(&self, options: &Options) {
-        self.store.context.reconfigure(options);
-        [Chore::Probe, Chore::Work, Chore::Schedule].into_iter().for_each(|chore| self.wake(chore));
+        self.store.reconfigure(options);
+        [Chore::Probe, Chore::Work, Chore::Schedule].into_iter().for_each(|chore| self.threads.wake(chore));
     }
 
     /// Also watches these directories for members that are away.
     pub fn watch(&self, dirs: &[PathBuf]) {
-        self.store.discovery.watched().add(dirs);
+        self.store.watched().add(dirs);
     }
 
     /// The disks that the next mount may need, with their paths where those are known.
     pub fn roster(&self) -> BTreeMap<DiskId, Option<PathBuf>> {
-        self.store.members.view().roster()
+        self.store.members().roster()
     }
 
     /// For each disk's index, the directory that it was last seen in.
     pub fn identities(&self) -> BTreeMap<usize, Identity> {
-        self.store.members.view().records().iter().map(|(disk, member)| (disk.get(), member.identity)).collect()
+        self.store.members().records().iter().map(|(disk, member)| (disk.get(), member.identity)).collect()
     }
 
     pub fn fs(&self) -> &Arc<Fs> {
@@ -190,26 +168,26 @@ impl Volume {
             Chore::Commit if self.is_read_only() => false,
             Chore::Commit => return self.catalog.committer.tick(),
             Chore::Probe => {
-                self.store.prober.probe();
-                if !self.store.context.was_used_within(fs::FORGOTTEN_AFTER) && self.upkeep.jobs().is_empty() {
-                    self.store.reader.forget_read_ahead();
+                self.store.probe();
+                if !self.store.was_used_within(fs::FORGOTTEN_AFTER) && self.upkeep.jobs().is_empty() {
+                    self.store.forget_read_ahead();
                     // Simulated volumes share a process, and its spare buffers.
-                    if self.store.context.host.is_threaded() {
+                    if self.store.host().is_threaded() {
                         Buffer::release_spares();
                     }
                 }
                 false
             }
             Chore::Discover => {
-                self.store.discovery.watched().discover();
+                self.store.watched().discover();
                 !self.is_read_only() && admin::use_spare(&self.store) && self.catalog.committer.commit().is_ok()
             }
-            Chore::Repair => self.upkeep.repair_next() | self.fs.reap().unwrap_or(false) | self.fs.audit_reservations(),
+            Chore::Repair => self.upkeep.repair_next() | self.fs.orphans.reap().unwrap_or(false),
             Chore::Work => self.upkeep.step(),
-            Chore::Cache => self.store.pages.cache.tend(),
+            Chore::Cache => self.store.catalog_cache().tend(),
             Chore::Schedule => {
-                self.follow_schedule();
-                self.save_drives();
+                self.snapshots.follow_schedule();
+                self.drives.save();
                 false
             }
         };
@@ -229,20 +207,20 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         self.announce_closing();
         self.upkeep.stop();
-        self.stop_threads();
+        self.threads.stop();
         let saved = if self.is_read_only() { Ok(()) } else { self.save() };
         admin::release(&self.store);
         saved
     }
 
     fn save(&self) -> Result<()> {
-        self.fs.forget_all();
-        self.upkeep.mark_broken_files();
-        self.save_drives();
-        let deadline = self.store.context.host.uptime() + REAP_PATIENCE;
-        while self.fs.reap().unwrap_or(false) && self.store.context.host.uptime() < deadline {}
+        self.fs.orphans.forget_all();
+        self.upkeep.prepare_to_close();
+        self.drives.save();
+        let deadline = self.store.uptime() + REAP_PATIENCE;
+        while self.fs.orphans.reap().unwrap_or(false) && self.store.uptime() < deadline {}
         self.catalog.set_closed(true);
-        self.with_all_disks(|| self.catalog.mover.seal())?;
+        self.store.with_all_disks(|| self.catalog.mover.seal())?;
         // Everything is durable, and the next mount deletes what is left.
         let _ = self.catalog.committer.commit_and_purge();
         Ok(())
@@ -250,15 +228,15 @@ impl Volume {
 
     /// Makes every finished change durable.
     pub fn sync(&self) -> Result<()> {
-        self.with_all_disks(|| self.catalog.committer.sync())
+        self.store.with_all_disks(|| self.catalog.committer.sync())
     }
 
     /// Has every finished change written to its shards, so that reading it back reads them, and measures the
     /// disks' room anew.
     pub fn commit(&self) -> Result<()> {
-        self.with_all_disks(|| self.catalog.committer.commit_changes())?;
-        self.store.reader.forget_read_ahead();
-        self.store.prober.probe_and_measure();
+        self.store.with_all_disks(|| self.catalog.committer.commit_changes())?;
+        self.store.forget_read_ahead();
+        self.store.probe_and_measure();
         Ok(())
     }
 
@@ -267,17 +245,6 @@ impl Volume {
         let outcome = (!self.importing.swap(true, SeqCst)).then(wait)?;
         self.importing.store(false, SeqCst);
         Some(outcome)
-    }
-
-    /// Disks may have come back since they were last looked for.
-    fn with_all_disks(&self, save: impl Fn() -> Result<()>) -> Result<()> {
-        save().or_else(|_| {
-            self.store.outage.outlast(|| {
-                self.store.prober.probe();
-                self.store.discovery.watched().discover_now();
-                save()
-            })
-        })
     }
 
     /// Each of these records a job durably, and returns its id.
@@ -330,7 +297,7 @@ impl Volume {
     }
 
     fn with_worker_woken<T>(&self, result: Result<T>) -> Result<T> {
-        self.wake(Chore::Work);
+        self.threads.wake(Chore::Work);
         result
     }
 }

@@ -55,9 +55,9 @@ pub struct RecoveryPlan {
 impl RecoveryPlan {
     fn of(volume: &Volume, goal: Goal) -> RecoveryPlan {
         let (status, write_off, is_partial) = (volume.status(), WriteOff::of(&volume.store), volume.is_partial());
-        let (condition, members) = (volume.store.lineage.condition(), volume.store.members.view());
+        let (condition, members) = (volume.store.lineage().condition(), volume.store.members());
         let is_needed = status.needs_recovery || condition.lacks_pages || !members.may_start_writing();
-        RecoveryPlan { status, time: volume.store.lineage.time(), write_off, is_needed, is_partial, goal, condition }
+        RecoveryPlan { status, time: volume.store.lineage().time(), write_off, is_needed, is_partial, goal, condition }
     }
 
     pub fn salvages_catalog(&self) -> bool {
@@ -97,10 +97,24 @@ fn none_whole() -> Error {
     )
 }
 
-impl Volume {
+/// The disks that a mount or a recovery was given.
+#[derive(Clone, Copy)]
+pub struct Opener<'a> {
+    pub host: &'a Arc<dyn Host>,
+    pub dirs: &'a [PathBuf],
+}
+
+impl Opener<'_> {
+    /// As [`admin::open_for`].
+    fn open_for(self, options: Options, goal: Goal) -> Result<Option<Volume>> {
+        admin::open_for(self.host, self.dirs, options, goal)?
+            .map(|(store, journal)| Volume::assemble(store, &journal))
+            .transpose()
+    }
+
     /// Opens the last commit, or refuses. One that is torn is salvaged unless an earlier one has what it lost.
-    pub(super) fn open_newest(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<Volume> {
-        let open = |options, goal| Volume::open_for(host, dirs, options, goal)?.ok_or(Error::Unreadable);
+    pub(super) fn open_newest(self, options: Options) -> Result<Volume> {
+        let open = |options, goal| self.open_for(options, goal)?.ok_or(Error::Unreadable);
         let opened = open(options.clone(), Goal::default()).or_else(|error| {
             if !is_damage(&error) {
                 return Err(error);
@@ -108,8 +122,8 @@ impl Volume {
             let reading = Options { read_only: true, salvage: true, ..options.clone() };
             let goal = Goal { is_trial: true, ..Goal::default() };
             let trial = open(reading.clone(), goal)?;
-            let has_gone_back = trial.store.lineage.condition().rollback.is_some();
-            let (_, default) = Volume::alternative_to(host, dirs, &reading, (trial, goal))?;
+            let has_gone_back = trial.store.lineage().condition().rollback.is_some();
+            let (_, default) = self.alternative_to(&reading, (trial, goal))?;
             match has_gone_back || default == Keep::Whole {
                 true => Err(error),
                 false => open(options.clone(), Goal { takes_torn: true, ..Goal::default() }),
@@ -118,30 +132,25 @@ impl Volume {
         opened.map_err(|error| if is_damage(&error) { refusal(&error) } else { error })
     }
 
-    pub(super) fn open_to_salvage(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<Volume> {
+    pub(super) fn open_to_salvage(self, options: Options) -> Result<Volume> {
         let none = if options.keep == Some(Keep::Whole) { none_whole } else { none_readable };
-        let (volume, goal) = Volume::search(host, dirs, &options, Goal::default())?.ok_or_else(none)?;
+        let (volume, goal) = self.search(&options, Goal::default())?.ok_or_else(none)?;
         if options.keep.is_some() || !volume.is_partial() {
             return Ok(volume);
         }
-        let (_, default) = Volume::alternative_to(host, dirs, &options, (volume, goal))?;
-        Volume::open_to_salvage(host, dirs, Options { keep: Some(default), ..options })
+        let (_, default) = self.alternative_to(&options, (volume, goal))?;
+        self.open_to_salvage(Options { keep: Some(default), ..options })
     }
 
     /// Lets go of the volume. If it is partial, finds the newest commit that is not, and says which loses less of
     /// what is old.
-    fn alternative_to(
-        host: &Arc<dyn Host>,
-        dirs: &[PathBuf],
-        options: &Options,
-        (volume, goal): (Volume, Goal),
-    ) -> Result<(Option<RecoveryPlan>, Keep)> {
+    fn alternative_to(self, options: &Options, (volume, goal): (Volume, Goal)) -> Result<(Option<RecoveryPlan>, Keep)> {
         let (is_partial, lost) = (volume.is_partial(), volume.catalog.salvager.lost_keys());
         admin::release(&volume.store);
         drop(volume);
         let options = Options { keep: Some(Keep::Whole), ..options.clone() };
         let before = Goal { commits_back: goal.commits_back + 1, ..goal };
-        let whole = if is_partial { Volume::search(host, dirs, &options, before)? } else { None };
+        let whole = if is_partial { self.search(&options, before)? } else { None };
         let has_lost = whole.as_ref().is_some_and(|(whole, _)| whole.catalog.salvager.has_any_lost_by(&lost));
         let plan = whole.as_ref().map(|(whole, goal)| RecoveryPlan::of(whole, *goal));
         whole.inspect(|(whole, _)| admin::release(&whole.store));
@@ -149,14 +158,9 @@ impl Volume {
     }
 
     /// Opens the newest commit from `first` back that can be read, and is of the kind that the options keep.
-    fn search(
-        host: &Arc<dyn Host>,
-        dirs: &[PathBuf],
-        options: &Options,
-        first: Goal,
-    ) -> Result<Option<(Volume, Goal)>> {
+    fn search(self, options: &Options, first: Goal) -> Result<Option<(Volume, Goal)>> {
         for goal in (first.commits_back..).map(|commits_back| Goal { commits_back, ..first }) {
-            match Volume::open_for(host, dirs, options.clone(), goal) {
+            match self.open_for(options.clone(), goal) {
                 Ok(Some(volume)) if options.keep == Some(Keep::Whole) && volume.is_partial() => {
                     admin::release(&volume.store)
                 }
@@ -169,42 +173,25 @@ impl Volume {
         Ok(None)
     }
 
-    /// Whether the commit that it shows is torn, and has lost records.
-    pub(super) fn is_partial(&self) -> bool {
-        self.store.lineage.condition().is_torn && self.catalog.salvager.has_lost_records()
-    }
-
-    /// What the owner must know of a mount that shows less than was saved.
-    pub(super) fn recovery_notices(&self) -> impl Iterator<Item = String> {
-        let earlier = self.store.lineage.condition().rollback.map(|rollback| rollback.report()).map(|rollback| {
-            let (cause, age) = (rollback.cause(), rollback.age());
-            format!(
-                "{cause} cannot be read whole, so the files are shown {age}; `blrcfs recover` makes that final, and the volume writable"
-            )
-        });
-        let partial = "the state that is shown has lost records; `-o ro,salvage,keep=whole` shows the newest that lost none, and `blrcfs recover` compares the two";
-        earlier.into_iter().chain(self.is_partial().then(|| partial.into()))
-    }
-
     /// Reads the whole catalog, and changes nothing.
-    pub fn plan_recovery(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<RecoveryChoices> {
+    pub fn plan_recovery(self) -> Result<RecoveryChoices> {
         let options = Options { read_only: true, salvage: true, ..Options::default() };
         let first = Goal { is_recovery: true, ..Goal::default() };
-        let (volume, goal) = Volume::search(host, dirs, &options, first)?.ok_or_else(none_readable)?;
+        let (volume, goal) = self.search(&options, first)?.ok_or_else(none_readable)?;
         let newest = RecoveryPlan::of(&volume, goal);
-        let (whole, default) = Volume::alternative_to(host, dirs, &options, (volume, goal))?;
+        let (whole, default) = self.alternative_to(&options, (volume, goal))?;
         Ok(RecoveryChoices { newest, whole, default })
     }
 
     /// Returns the status of the recovered volume, once that is durable.
-    pub fn recover(host: &Arc<dyn Host>, dirs: &[PathBuf], plan: &RecoveryPlan) -> Result<Status> {
+    pub fn recover(self, plan: &RecoveryPlan) -> Result<Status> {
         // A cable that fails for a moment makes a commit look lost, and giving one up cannot be undone.
-        let RecoveryChoices { newest, whole, .. } = Volume::plan_recovery(host, dirs)?;
+        let RecoveryChoices { newest, whole, .. } = self.plan_recovery()?;
         let is_same = whole.iter().chain([&newest]).any(|again| again.agrees_with(plan));
         let options = Options { degraded: true, ..Options::default() };
-        let opened = if is_same { admin::open_for(host, dirs, options, plan.goal)? } else { None };
+        let opened = if is_same { admin::open_for(self.host, self.dirs, options, plan.goal)? } else { None };
         let Some((store, journal)) = opened else { return Err(changed()) };
-        if store.lineage.condition() != plan.condition || WriteOff::of(&store).disks != plan.write_off.disks {
+        if store.lineage().condition() != plan.condition || WriteOff::of(&store).disks != plan.write_off.disks {
             admin::release(&store);
             return Err(changed());
         }

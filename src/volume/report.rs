@@ -26,14 +26,14 @@ pub struct Survey {
 }
 
 fn survey(fs: &Fs) -> Damaged {
-    fs.damaged_files().unwrap_or_default()
+    fs.damage.damaged_files().unwrap_or_default()
 }
 
 impl Volume {
     fn damaged_files(&self) -> Damaged {
         if self.catalog.heap.damage_generation().is_none() {
             return (Vec::new(), true);
-        } else if !self.is_started() {
+        } else if !self.threads.are_started() {
             return survey(&self.fs);
         }
         let running = self
@@ -54,22 +54,40 @@ impl Volume {
         answer.inspect(|(files, _)| survey.last.clone_from(files)).unwrap_or_else(|_| (survey.last.clone(), false))
     }
 
+    /// Whether the commit that it shows is torn, and has lost records.
+    pub(super) fn is_partial(&self) -> bool {
+        self.store.lineage().condition().is_torn && self.catalog.salvager.has_lost_records()
+    }
+
+    /// What the owner must know of a mount that shows less than was saved.
+    pub(super) fn recovery_notices(&self) -> impl Iterator<Item = String> {
+        let earlier = self.store.lineage().condition().rollback.map(|rollback| rollback.report()).map(|rollback| {
+            let (cause, age) = (rollback.cause(), rollback.age());
+            format!(
+                "{cause} cannot be read whole, so the files are shown {age}; `blrcfs recover` makes that final, and the volume writable"
+            )
+        });
+        let partial = "the state that is shown has lost records; `-o ro,salvage,keep=whole` shows the newest that lost none, and `blrcfs recover` compares the two";
+        earlier.into_iter().chain(self.is_partial().then(|| partial.into()))
+    }
+
     /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
     pub fn status(&self) -> Status {
         let (damaged_files, damaged_files_complete) = self.damaged_files();
-        let (health, space, jobs) = (self.store.health.get(), self.catalog.account.space(), self.upkeep.jobs());
+        let (health, space, jobs) = (self.store.health(), self.catalog.account.space(), self.upkeep.jobs());
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.committer.error());
-        let (catalog_loss, (snapshots, oldest_snapshot)) = (self.catalog.salvager.loss(), self.fs.roster().summary());
-        let (rooms, record) = (self.store.allocator.rooms(), self.store.jobs.get());
+        let (catalog_loss, (snapshots, oldest_snapshot)) =
+            (self.catalog.salvager.loss(), self.fs.files.roster.summary());
+        let (rooms, record) = (self.store.rooms(), self.store.jobs().get());
         let (mut disks, code) = (admin::disk_statuses(&self.store, &rooms), rooms.members().code());
-        self.describe_drives(&mut disks);
+        self.drives.describe(&mut disks);
         let (unusable_bytes, unlock) = admin::unusable(&rooms);
         let any_disk = |states: &[DiskState]| disks.iter().any(|disk| !disk.spare && states.contains(&disk.state));
         let (is_away, is_lagging) =
             (any_disk(&[DiskState::Missing, DiskState::Failed]), any_disk(&[DiskState::Stale, DiskState::Rebuilding]));
         let is_rebuilding =
             jobs.iter().any(|job| job.kind == JobKind::Rebuild && !job.paused && job.waiting_for.is_none());
-        let rollback = self.store.lineage.condition().rollback.map(|rollback| rollback.report());
+        let rollback = self.store.lineage().condition().rollback.map(|rollback| rollback.report());
         let needs_recovery =
             admin::needs_recovery(&self.store) || self.is_partial() || commit_error == Some(Error::Unreadable);
         let is_lost = rollback.is_some()
@@ -98,16 +116,13 @@ impl Volume {
             let waiting = if has_unsaved { "; changes wait in memory, and a stop would lose them" } else { "" };
             format!("writes have stopped: {cause}{waiting}")
         }));
-        let options = self.store.context.current_options();
+        let options = self.store.options();
         let snapshot_schedule = Some(options.snapshots.to_string()).filter(|schedule| !schedule.is_empty());
         let is_following = snapshot_schedule.is_some() && !self.is_read_only();
-        let snapshot_error = self.schedule_error.lock().as_ref().filter(|_| is_following).map(Error::to_string);
+        let snapshot_error = self.snapshots.schedule_error().filter(|_| is_following);
         notices.extend(snapshot_error.iter().map(|error| format!("scheduled snapshots have stopped: {error}")));
-        notices.extend(self.fs.roster().advice().filter(|_| space.free == 0));
-        if self.store.pages.has_rescued() {
-            notices.push("only the catalog cache has some of the last changes; keep it until a writable mount has saved them again".into());
-        }
-        if self.fs.has_refused_stores() {
+        notices.extend(self.fs.files.roster.advice().filter(|_| space.free == 0));
+        if self.fs.mappings.has_refused_stores() {
             notices.push("a program's stores to a shared mapping could not be kept; the log names the file".into());
         }
         if health.other_code_bytes > 0 && record.recode_from.is_none() {
@@ -124,7 +139,7 @@ impl Volume {
             format!("part of the catalog was lost on every disk, and the catalog was salvaged; {outcome}")
         }));
         Status {
-            volume: self.store.context.volume.to_string(),
+            volume: self.store.volume().to_string(),
             mountpoint: None,
             state,
             format: rooms.members().features().format_version(),
@@ -141,7 +156,7 @@ impl Volume {
             writable: !self.is_read_only() && blocked.is_none(),
             needs_room: blocked == Some(Error::Full),
             needs_recovery,
-            salvaged: self.store.context.is_salvaged() && !self.store.context.options.inspect,
+            salvaged: admin::is_salvaged(&self.store),
             rollback,
             importing: self.importing.load(SeqCst),
             disks,
@@ -162,11 +177,11 @@ impl Volume {
                 unlock,
             },
             waiting_bytes: self.upkeep.waiting_bytes(),
-            catalog_cached: self.store.pages.cache.is_complete(),
+            catalog_cached: self.store.catalog_cache().is_complete(),
             snapshots,
             oldest_snapshot,
-            recent_snapshots: self.fs.roster().recent(),
-            snapshots_private: self.fs.roster().is_private(),
+            recent_snapshots: self.fs.files.roster.recent(),
+            snapshots_private: self.fs.files.roster.is_private(),
             snapshot_schedule,
             snapshot_error,
             damaged_files,

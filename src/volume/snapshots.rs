@@ -1,14 +1,17 @@
 //! The commands for snapshots, and their schedule.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Volume;
-use crate::error::Result;
-use crate::fs::Snapshot;
+use crate::catalog::Catalog;
+use crate::error::{Error, Result};
+use crate::fs::{Fs, Snapshot};
+use crate::locks::{Mutex, Turn};
 use crate::schedule;
 use crate::status::ListedSnapshot;
-use crate::store::{Features, Issued, admin};
+use crate::store::{Features, Issued, Store, admin};
 use crate::text::escape;
+use crate::upkeep::Upkeep;
 
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 /// The clock has jumped if it drifts this many seconds from the uptime between two looks.
@@ -24,7 +27,7 @@ const SPARED_FOR: Duration = Duration::from_secs(15);
 const SEARCH_EVERY: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Scheduler {
+struct Scheduler {
     /// The last turn that was taken or skipped, and the version of the catalog before it.
     last: Option<(i64, u64)>,
     /// The clock less the uptime, which only a jump changes.
@@ -36,78 +39,100 @@ pub struct Scheduler {
     search_at: Duration,
 }
 
-impl Volume {
+pub struct SnapshotKeeper {
+    store: Arc<Store>,
+    catalog: Arc<Catalog>,
+    fs: Arc<Fs>,
+    upkeep: Arc<Upkeep>,
+    scheduler: Turn<Scheduler>,
+    /// Why the schedule's last turn failed.
+    schedule_error: Mutex<Option<Error>>,
+}
+
+impl SnapshotKeeper {
+    pub(super) fn new(catalog: &Arc<Catalog>, fs: &Arc<Fs>, upkeep: &Arc<Upkeep>) -> SnapshotKeeper {
+        let (store, catalog, fs, upkeep) = (catalog.store.clone(), catalog.clone(), fs.clone(), upkeep.clone());
+        SnapshotKeeper { store, catalog, fs, upkeep, scheduler: Turn::default(), schedule_error: Mutex::default() }
+    }
+
+    pub(super) fn schedule_error(&self) -> Option<String> {
+        self.schedule_error.lock().as_ref().map(Error::to_string)
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.store.with_all_disks(|| self.catalog.committer.sync())
+    }
+
     /// Returns its name once it is durable.
-    pub fn create_snapshot(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
+    pub fn create(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
         self.make_snapshot(name, false)
     }
 
     fn make_snapshot(&self, name: Option<&[u8]>, is_scheduled: bool) -> Result<Vec<u8>> {
         let _command = self.upkeep.begin_command()?;
         let name = name.map_or_else(|| self.name_for_now(), <[u8]>::to_vec);
-        self.fs.check_new_snapshot(&name)?;
-        // The journal could otherwise make a snapshot durable under a root that older releases accept.
+        self.fs.snapshots.check_new(&name)?;
+        // The journal could otherwise make a snapshot durable under a root that lacks the feature.
         if admin::switch_on(&self.store, Features::SNAPSHOTS) {
             self.catalog.committer.commit()?;
-            log::info!("the volume now uses snapshots, so older releases will refuse it");
         }
-        self.fs.create_snapshot(&name, is_scheduled)?;
-        let snapshot = self.fs.snapshot(&name).map_or(0, |made| made.epoch.0);
-        self.store.lineage.note_issued(Issued { snapshot, ..Issued::default() });
+        self.fs.snapshots.create(&name, is_scheduled)?;
+        let snapshot = self.fs.snapshots.get(&name).map_or(0, |made| made.epoch.0);
+        self.store.lineage().note_issued(Issued { snapshot, ..Issued::default() });
         self.sync().map(|()| name)
     }
 
     fn name_for_now(&self) -> Vec<u8> {
-        let time = schedule::name_for(self.fs.now().seconds());
+        let time = schedule::name_for(self.fs.files.now().seconds());
         let mut names = std::iter::once(time.clone()).chain((2..).map(|number| format!("{time}-{number}")));
-        names.find(|name| self.fs.snapshot(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
+        names.find(|name| self.fs.snapshots.get(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
     }
 
     /// Programs that are using it go on, and it keeps its room until they are done.
-    pub fn delete_snapshot(&self, name: &[u8]) -> Result<()> {
-        self.fs.search_for_programs();
-        self.fs.delete_snapshot(name, None)?;
-        self.wake(super::Chore::Repair);
+    pub fn delete(&self, name: &[u8]) -> Result<()> {
+        self.fs.files.roster.users.search_for_programs();
+        self.fs.snapshots.delete(name, None)?;
         self.sync()
     }
 
-    pub fn list_snapshots(&self) -> Result<Vec<ListedSnapshot>> {
-        self.fs.search_for_programs();
+    pub fn list(&self) -> Result<Vec<ListedSnapshot>> {
+        self.fs.files.roster.users.search_for_programs();
         let list = |snapshot: Snapshot| {
             Ok(ListedSnapshot {
                 name: escape(&snapshot.name),
                 created: snapshot.created.seconds(),
-                held_bytes: self.fs.held_bytes(&snapshot)?,
+                held_bytes: self.fs.snapshots.held_bytes(&snapshot)?,
                 scheduled: snapshot.is_scheduled,
                 in_use: self.is_in_use(&snapshot),
             })
         };
-        self.fs.snapshots()?.into_iter().map(list).collect()
+        self.fs.snapshots.list()?.into_iter().map(list).collect()
     }
 
     fn is_in_use(&self, snapshot: &Snapshot) -> bool {
-        let schedule = &self.store.context.current_options().snapshots;
+        let schedule = &self.store.options().snapshots;
         let is_minutely = schedule.turn(0) != schedule.turn(MINUTE.as_secs() as i64);
-        self.fs.is_in_use(snapshot.epoch, if is_minutely { MINUTE } else { IN_USE_FOR })
+        let within = if is_minutely { MINUTE } else { IN_USE_FOR };
+        self.fs.files.roster.users.is_in_use(snapshot.epoch, within, self.catalog.uptime())
     }
 
     /// Costs nothing between turns, and reads nothing in a turn if the volume has been idle.
     pub(super) fn follow_schedule(&self) {
-        let (schedule, state) = (&self.store.context.current_options().snapshots, &mut *self.scheduler.take());
-        let (now, uptime, version) = (self.fs.now().seconds(), self.catalog.uptime(), self.catalog.version());
-        if uptime >= state.search_at && !self.fs.roster().lingering().is_empty() {
-            self.fs.search_for_programs();
+        let (schedule, state) = (&self.store.options().snapshots, &mut *self.scheduler.take());
+        let (now, uptime, version) = (self.fs.files.now().seconds(), self.catalog.uptime(), self.catalog.version());
+        if uptime >= state.search_at && !self.fs.files.roster.lingering().is_empty() {
+            self.fs.files.roster.users.search_for_programs();
             state.search_at = uptime + SEARCH_EVERY;
         }
-        let Some(turn) = schedule.turn(now).filter(|_| !self.is_read_only()) else {
+        let Some(turn) = schedule.turn(now).filter(|_| !self.catalog.is_read_only()) else {
             // A reload or a remount may have ended a schedule that was failing.
             return *self.schedule_error.lock() = None;
         };
-        let booted = now - self.store.context.host.uptime_with_suspend().as_secs() as i64;
+        let booted = now - self.store.host().uptime_with_suspend().as_secs() as i64;
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
             state.prunes_from = uptime + DISTRUSTED_FOR;
         }
-        let may_prune = uptime >= state.prunes_from && self.store.sleep.are_all_awake();
+        let may_prune = uptime >= state.prunes_from && self.store.sleep().are_all_awake();
         let outcome = match state.last {
             _ if uptime < state.retry_at => return,
             Some((last, _)) if last == turn && state.owes_pruning && may_prune => self.prune(now, state),
@@ -125,15 +150,16 @@ impl Volume {
     }
 
     fn scheduled(&self) -> Result<Vec<Snapshot>> {
-        Ok(self.fs.snapshots()?.into_iter().filter(|snapshot| snapshot.is_scheduled).collect())
+        Ok(self.fs.snapshots.list()?.into_iter().filter(|snapshot| snapshot.is_scheduled).collect())
     }
 
     /// Returns a version of the catalog up to which the newest scheduled snapshot has every change.
     fn take_turn(&self, now: i64, may_prune: bool, state: &mut Scheduler) -> Result<u64> {
-        let schedule = &self.store.context.current_options().snapshots;
+        let schedule = &self.store.options().snapshots;
         let is_due = match self.scheduled()?.last() {
             Some(last) => {
-                schedule.turn(last.created.seconds()) != schedule.turn(now) && self.fs.has_changed_since(last)?
+                schedule.turn(last.created.seconds()) != schedule.turn(now)
+                    && self.fs.snapshots.has_changed_since(last)?
             }
             None => true,
         };
@@ -145,7 +171,8 @@ impl Volume {
             self.prune(now, state)?;
         }
         let version = self.catalog.version();
-        let has_changed = self.scheduled()?.last().map_or(Ok(true), |last| self.fs.has_changed_since(last))?;
+        let has_changed =
+            self.scheduled()?.last().map_or(Ok(true), |last| self.fs.snapshots.has_changed_since(last))?;
         Ok(if has_changed { u64::MAX } else { version })
     }
 
@@ -153,14 +180,14 @@ impl Volume {
     fn prune(&self, now: i64, state: &mut Scheduler) -> Result<()> {
         let snapshots = self.scheduled()?;
         let times = Vec::from_iter(snapshots.iter().map(|snapshot| snapshot.created.seconds()));
-        let (expired, mut has_spared) = (self.store.context.current_options().snapshots.expired(&times, now), false);
+        let (expired, mut has_spared) = (self.store.options().snapshots.expired(&times, now), false);
         if !expired.is_empty() {
-            self.fs.search_for_programs();
+            self.fs.files.roster.users.search_for_programs();
         }
         for snapshot in expired.into_iter().map(|index| &snapshots[index]) {
             match self.is_in_use(snapshot) {
                 true => has_spared = true,
-                false => self.fs.delete_snapshot(&snapshot.name, Some(snapshot.epoch))?,
+                false => self.fs.snapshots.delete(&snapshot.name, Some(snapshot.epoch))?,
             }
         }
         state.owes_pruning = has_spared;
@@ -168,7 +195,7 @@ impl Volume {
             state.prunes_from = self.catalog.uptime() + SPARED_FOR;
         }
         // The sweep moves the version on too, and one more look after that might wake a disk.
-        while self.fs.roster().is_sweeping() && !self.upkeep.is_stopping() && self.fs.reap().is_ok() {}
+        while self.fs.files.roster.is_sweeping() && !self.upkeep.is_stopping() && self.fs.orphans.reap().is_ok() {}
         Ok(())
     }
 }

@@ -91,7 +91,7 @@ impl Committer {
     }
 
     fn records_budget_max(&self) -> u64 {
-        self.store.context.options.cache_bytes / 16
+        self.store.mount_options().cache_bytes / 16
     }
 
     /// Raises the budget to its limit, if commits are failing. Returns whether that lets more changes in.
@@ -102,11 +102,11 @@ impl Committer {
 
     /// Whether another commit would make the catalog smaller.
     pub(in crate::catalog) fn is_tidying(&self) -> bool {
-        self.transactions.database.has_pages_to_free() || self.store.checkpointer.is_compacting()
+        self.transactions.database.has_pages_to_free() || self.store.log.checkpointer.is_compacting()
     }
 
     fn review_budget(&self) {
-        let by_room = self.store.allocator.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
+        let by_room = self.store.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
         self.records_budget.store(by_room.min(self.records_budget_max()), SeqCst);
     }
 
@@ -116,7 +116,7 @@ impl Committer {
 
     /// Makes every finished change durable. Those who wait together share one write.
     pub fn sync(&self) -> Result<()> {
-        if self.store.context.is_read_only() {
+        if self.store.is_read_only() {
             Ok(())
         } else {
             self.sync_up_to(self.transactions.table.versions().files_version)
@@ -128,7 +128,7 @@ impl Committer {
         if self.is_durable(version) {
             Ok(())
         } else {
-            self.store.outage.outlast(|| self.sync_in(&mut self.state.take(), version))
+            self.store.log.outage.outlast(|| self.sync_in(&mut self.state.take(), version))
         }
     }
 
@@ -136,11 +136,11 @@ impl Committer {
         if self.is_durable(version) {
             return Ok(());
         }
-        state.timer.note_journalled(self.store.context.host.uptime());
+        state.timer.note_journalled(self.store.uptime());
         if let Some((record, version)) =
             self.transactions.take_intent().map(|(intent, version)| (encode(&intent), version))
             && record.len() <= JOURNAL_RECORD_BYTES_MAX
-            && self.store.journal.write(&record)
+            && self.store.log.journal.write(&record)
         {
             self.durable.store(version, SeqCst);
             return Ok(());
@@ -168,8 +168,8 @@ impl Committer {
     /// Commits, and deletes the shards that may go. Those that earlier roots need stay until their time is up.
     pub fn commit_and_purge(&self) -> Result<()> {
         self.commit_changes()?;
-        self.store.segments.release_kept(Release::Expired(self.store.context.host.uptime()));
-        self.store.purger.purge_all();
+        self.store.log.segments.release_kept(Release::Expired(self.store.uptime()));
+        self.store.log.purger.purge_all();
         Ok(())
     }
 
@@ -177,15 +177,15 @@ impl Committer {
     /// for a caller that lacks room.
     pub fn free_dead_segments(&self) -> Result<()> {
         self.commit_changes()?;
-        self.store.segments.release_kept(Release::Data);
-        self.store.purger.purge_all();
+        self.store.log.segments.release_kept(Release::Data);
+        self.store.log.purger.purge_all();
         Ok(())
     }
 
     /// The same, after which the allocator knows of the room.
     pub fn reclaim_room(&self) -> Result<()> {
         self.free_dead_segments()?;
-        self.store.purger.measure_freed();
+        self.store.log.purger.measure_freed();
         Ok(())
     }
 
@@ -206,22 +206,22 @@ impl Committer {
     }
 
     fn has_changes(&self, state: &mut CommitState) -> bool {
-        !self.store.context.is_read_only()
+        !self.store.is_read_only()
             && (self.transactions.table.versions().version != state.committed
                 || self.error().is_some()
                 || !state.placer.places().uncommitted().is_empty()
                 || self.heap.damage.has_changes()
                 || self.is_tidying()
-                || self.store.checkpointer.has_changes())
+                || self.store.log.checkpointer.has_changes())
     }
 
     fn commit_in(&self, state: &mut CommitState) -> Result<()> {
-        if self.store.context.is_read_only() {
+        if self.store.is_read_only() {
             return Err(Error::ReadOnly);
         }
-        let began = self.store.context.host.uptime();
+        let began = self.store.uptime();
         if self.release_kept_if_short() {
-            self.store.purger.purge_all();
+            self.store.log.purger.purge_all();
         }
         let mut result = self.with_retries(|| self.try_commit(state));
         if result == Err(Error::Unreadable) {
@@ -247,12 +247,12 @@ impl Committer {
         let mut result = attempt();
         for _ in 0..RETRIES {
             let Err(error @ (Error::Full | Error::TooFewDisks)) = &result else { break };
-            self.store.slow_disks.recall();
+            self.store.log.slow_disks.recall();
             if *error == Error::Full {
-                self.store.segments.release_kept(Release::On(!DiskSet::EMPTY));
-                self.store.rescanner.release_leftovers();
-                self.store.purger.purge_all();
-                self.store.purger.measure_freed();
+                self.store.log.segments.release_kept(Release::On(!DiskSet::EMPTY));
+                self.store.log.rescanner.release_leftovers();
+                self.store.log.purger.purge_all();
+                self.store.log.purger.measure_freed();
             }
             result = attempt();
         }
@@ -261,25 +261,25 @@ impl Committer {
 
     /// Shards that only earlier roots need must never take the room of a commit. Returns whether any may go.
     fn release_kept_if_short(&self) -> bool {
-        let rooms = self.store.allocator.rooms();
+        let rooms = self.store.rooms();
         let below = |floor| rooms.short_of(floor, 1);
-        let is_data_released = !below(Floor::Writer).is_empty() && self.store.segments.release_kept(Release::Data);
+        let is_data_released = !below(Floor::Writer).is_empty() && self.store.log.segments.release_kept(Release::Data);
         // What a leaving disk keeps is how its removal knows that earlier roots still list it.
         let away = !rooms.responsive() - rooms.members().with_role(Role::Leaving);
-        is_data_released | self.store.segments.release_kept(Release::On(below(Floor::Mover) | away))
+        is_data_released | self.store.log.segments.release_kept(Release::On(below(Floor::Mover) | away))
     }
 
     fn try_commit(&self, state: &mut CommitState) -> Result<()> {
         // The journal has missed whatever this commit is about to take.
-        self.store.journal.close();
-        self.store.allocator.check_writable()?;
+        self.store.log.journal.close();
+        self.store.check_writable()?;
         let (Cut { records, freed, versions }, flushes) = self.transactions.cut(state.committed);
         state.placer.note_freed(freed);
         state.placer.place_flushed(flushes)?;
         state.placer.unplace_freed()?;
         self.fold(records, state.placer.places())?;
         let address = self.transactions.table.totals().counters.next_address;
-        self.store.lineage.note_issued(Issued { address, ..Issued::default() });
+        self.store.log.lineage.note_issued(Issued { address, ..Issued::default() });
         self.transactions.database.checkpoint(versions.files_version > state.committed)?;
         state.committed = versions.version;
         self.durable.store(versions.version, SeqCst);
@@ -300,13 +300,13 @@ impl Committer {
     }
 
     fn salvage_unless_just_refused(&self, state: &mut CommitState) -> Result<()> {
-        if self.store.context.host.uptime() < state.next_salvage {
+        if self.store.uptime() < state.next_salvage {
             return Err(Error::Unreadable);
         }
         let outcome = self.salvager.salvage(state.placer.places());
         if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
             log::error!("the catalog cannot be salvaged yet: {error}");
-            state.next_salvage = self.store.context.host.uptime() + SALVAGE_AGAIN_AFTER;
+            state.next_salvage = self.store.uptime() + SALVAGE_AGAIN_AFTER;
         }
         outcome.map_err(|error| if matches!(error, Error::Refused(_)) { Error::Unreadable } else { error })
     }
@@ -315,20 +315,20 @@ impl Committer {
     fn is_tiny(&self) -> bool {
         let (record_bytes, freed_bytes) = self.transactions.table.backlog();
         record_bytes.is_some_and(|bytes| bytes.max(freed_bytes) <= TINY_BYTES)
-            && self.store.journal.room() as u64 >= 2 * TINY_BYTES
+            && self.store.log.journal.room() as u64 >= 2 * TINY_BYTES
             && self.error().is_none()
             && !self.heap.damage.has_changes()
-            && !self.store.checkpointer.has_changes()
+            && !self.store.log.checkpointer.has_changes()
     }
 
     /// Bookkeeping that no program can miss is not worth waking the disks for. It goes with the next commit.
     fn can_sleep_on(&self, state: &mut CommitState) -> bool {
         state.committed >= self.transactions.table.versions().files_version
             && self.error().is_none()
-            && !self.store.sleep.are_all_awake()
+            && !self.store.sleep().are_all_awake()
             && state.placer.places().uncommitted().is_empty()
             && !self.heap.damage.has_changes()
-            && !self.store.checkpointer.has_changes()
+            && !self.store.log.checkpointer.has_changes()
     }
 
     /// Does what is due, and returns how soon to call it again.
@@ -342,8 +342,7 @@ impl Committer {
             // A failure here comes up again in the commit, which reports it.
             let _ = state.placer.place_flushed(finished);
         }
-        let (now, is_waiting) =
-            (self.store.context.host.uptime(), || !self.is_durable(version) && self.error().is_none());
+        let (now, is_waiting) = (self.store.uptime(), || !self.is_durable(version) && self.error().is_none());
         let due = match self.has_changes(&mut state) {
             true if !was_salvaged && !is_heavy && self.can_sleep_on(&mut state) => Due::Nothing,
             true if was_salvaged || is_heavy && self.error().is_none() => Due::Commit,
@@ -361,8 +360,8 @@ impl Committer {
             let _ = self.sync_in(&mut state, version);
         }
         drop(state);
-        self.store.segments.release_kept(Release::Expired(now));
-        self.store.purger.purge_some();
+        self.store.log.segments.release_kept(Release::Expired(now));
+        self.store.log.purger.purge_some();
         self.review_budget();
         if is_waiting() { TICK_WHILE_UNSAVED } else { TICK }
     }

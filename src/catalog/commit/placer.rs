@@ -68,10 +68,10 @@ impl Placer {
 
     /// Sends some failed stripes again. All of them get places, or none.
     fn retry_some(&mut self) -> Result<()> {
-        self.store.allocator.check_writable()?;
+        self.store.check_writable()?;
         let count = self.failed.len().min(RETRIED_AT_ONCE);
         // An error drops the stream, with whatever it had half sent.
-        let mut stream = self.retries.take().unwrap_or_else(|| WriteStream::for_retries(&self.store.writer));
+        let mut stream = self.retries.take().unwrap_or_else(|| WriteStream::for_retries(&self.store.log.writer));
         for stripe in &self.failed[..count] {
             for (addresses, skip) in stripe.addresses() {
                 let mut bytes = vec![0; (addresses.end - addresses.start) as usize];
@@ -104,7 +104,7 @@ impl Placer {
         let mut was_packed = false;
         for moved in moved {
             for left in self.places.relocate(moved)?.into_iter().filter_map(|(_, place)| place) {
-                was_packed |= self.store.segments.read().get(left.segment).is_some_and(Segment::is_packed);
+                was_packed |= self.store.segments().get(left.segment).is_some_and(Segment::is_packed);
             }
         }
         Ok(was_packed)

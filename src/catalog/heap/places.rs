@@ -113,7 +113,7 @@ impl PlaceReader<'_> {
     }
 
     fn pin(&self, place: Place) -> Result<Span> {
-        self.store.segments.span(place).ok_or_else(|| Error::Corrupt("data is placed outside every segment".into()))
+        self.store.log.segments.span(place).ok_or_else(|| Error::Corrupt("data is placed outside every segment".into()))
     }
 
     /// The parts of these addresses that have a place, pinned.
@@ -159,8 +159,8 @@ impl PlaceReader<'_> {
     /// Gives a place to addresses that have none, as part of the one before them if it can be.
     fn add(&mut self, (range, place): Placed) {
         let merged = place.and_then(|place| {
-            self.store.segments.count_live(place.segment, place.len as i64);
-            let (k, is_packed) = self.store.segments.read().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
+            self.store.log.segments.count_live(place.segment, place.len as i64);
+            let (k, is_packed) = self.store.segments().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
             if is_packed && place.offset.is_multiple_of(u64::from(place.cell_rows) * PAYLOAD as u64) {
                 // It would lie on two disks.
                 return None;
@@ -180,7 +180,7 @@ impl PlaceReader<'_> {
             self.uncommitted.set(&address_key(PLACES, placed.0.start), None);
             if let Some(place) = place {
                 self.uncommitted.set(&reverse_key(place.segment, placed.0.start), None);
-                self.store.segments.count_live(place.segment, -(place.len as i64));
+                self.store.log.segments.count_live(place.segment, -(place.len as i64));
             }
             let kept = [clip(&placed, 0..addresses.start), clip(&placed, addresses.end..u64::MAX)];
             kept.iter().flatten().for_each(|kept| placed_record(&mut self.uncommitted, kept));

@@ -146,7 +146,7 @@ impl Heap {
                 Source::Lost(_) => return Err(Error::Unreadable),
                 Source::Disks(spans) => {
                     let (lost, start) =
-                        (self.store.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
+                        (self.store.log.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
                     if !lost.is_empty() {
                         self.damage.add(lost.iter().map(|lost| start + lost.start as u64..start + lost.end as u64));
                         return Err(Error::Unreadable);
@@ -160,7 +160,7 @@ impl Heap {
 
     /// Starts reading data that will be wanted soon. Never waits; asking twice is harmless.
     pub fn prefetch<'a>(&self, located: impl IntoIterator<Item = &'a Located>, urge: Urge) {
-        self.store.reader.prefetch(located.into_iter().flat_map(Located::spans), urge);
+        self.store.log.reader.prefetch(located.into_iter().flat_map(Located::spans), urge);
     }
 
     /// The same for whatever has a place among these addresses and lies as `like` does, so that it wakes no
@@ -169,18 +169,18 @@ impl Heap {
         let spans = self.places.read(|places| places.first_spans(&addresses, PREFETCH_PLACES_MAX)).unwrap_or_default();
         let disk = like.spans().next().and_then(Span::sole_disk);
         let alike = spans.iter().flat_map(|(_, span)| span).filter(|span| span.sole_disk() == disk);
-        self.store.reader.prefetch(alike, Urge::Nearby);
+        self.store.log.reader.prefetch(alike, Urge::Nearby);
     }
 
     /// How far ahead all sequential readers together should prefetch. Writers come first for the memory.
     pub fn prefetch_bytes(&self) -> u64 {
-        let budget = self.store.reader.prefetch_bytes();
+        let budget = self.store.log.reader.prefetch_bytes();
         budget.saturating_sub(self.unplaced.held_bytes()).max(budget / 4)
     }
 
     /// The disks that a read would ask.
     pub fn disks_for(&self, located: &Located) -> DiskSet {
-        located.spans().fold(DiskSet::EMPTY, |disks, span| disks | self.store.reader.disks_for(span))
+        located.spans().fold(DiskSet::EMPTY, |disks, span| disks | self.store.log.reader.disks_for(span))
     }
 }
 
@@ -188,14 +188,13 @@ impl Heap {
 impl Heap {
     /// Whether the disks present cannot give all of some segment, going by the records alone.
     pub fn is_any_undecodable(&self) -> bool {
-        self.store.health.get().undecodable.is_some()
+        self.store.health().undecodable.is_some()
     }
 
     /// `None` while nothing is known to be unreadable. Otherwise a number that changes whenever
     /// more addresses may have become so.
     pub fn damage_generation(&self) -> Option<u64> {
-        let (undecodable, (generation, is_any_listed)) =
-            (self.store.health.get().undecodable, self.damage.generation());
+        let (undecodable, (generation, is_any_listed)) = (self.store.health().undecodable, self.damage.generation());
         (undecodable.is_some() || is_any_listed).then(|| generation.wrapping_add(undecodable.unwrap_or(0)))
     }
 
@@ -205,8 +204,10 @@ impl Heap {
         let mut found = RangeSet::from_iter(self.damage.within(&addresses, usize::MAX));
         if is_any_undecodable {
             for (range, span) in self.places.read(|places| places.spans(&addresses))? {
-                let lost =
-                    span.iter().flat_map(|span| self.store.reader.out_of_reach(span)).filter(|lost| !lost.is_empty());
+                let lost = span
+                    .iter()
+                    .flat_map(|span| self.store.log.reader.out_of_reach(span))
+                    .filter(|lost| !lost.is_empty());
                 found.extend(lost.map(|lost| range.start + lost.start as u64..range.start + lost.end as u64));
             }
         }
@@ -215,9 +216,9 @@ impl Heap {
 
     /// The blocks of live data that are listed, or that the disks present cannot give.
     pub fn damaged_blocks(&self, go_on: &dyn Fn() -> bool) -> Result<u64> {
-        let members = self.store.members.view();
+        let members = self.store.members();
         let is_undecodable = |segment: &&Segment| !segment.is_catalog() && members.is_out_of_reach(segment);
-        let undecodable = Vec::from_iter(self.store.segments.read().iter().filter(is_undecodable).map(Segment::number));
+        let undecodable = Vec::from_iter(self.store.segments().iter().filter(is_undecodable).map(Segment::number));
         undecodable.into_iter().take_while(|_| go_on()).try_for_each(|segment| self.survey(segment))?;
         Ok(self.damage.blocks())
     }
@@ -226,7 +227,7 @@ impl Heap {
     pub(in crate::catalog) fn read_and_judge(&self, places: &[(Range<u64>, Span)]) -> Result<Judged> {
         let spans: Vec<Span> = places.iter().map(|(_, span)| span.clone()).collect();
         let mut bytes = vec![0; spans.iter().map(Span::len).sum()];
-        let losses = self.store.reader.read(&spans, &mut bytes, Lane::Background)?;
+        let losses = self.store.log.reader.read(&spans, &mut bytes, Lane::Background)?;
         let (mut parts, mut lost, mut at) = (Vec::new(), losses.bytes.iter().peekable(), 0);
         for (addresses, span) in places {
             let (start, end) = (at, at + span.len());

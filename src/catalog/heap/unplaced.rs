@@ -86,7 +86,7 @@ impl Streams {
 
 impl Unplaced {
     pub fn new(store: &Arc<Store>) -> Unplaced {
-        let open = std::array::from_fn(|_| WriteStream::new(&store.writer));
+        let open = std::array::from_fn(|_| WriteStream::new(&store.log.writer));
         let streams =
             Streams { open, last_used: Default::default(), closed: ClosedStripes::default(), flushes: VecDeque::new() };
         Unplaced { store: store.clone(), streams: Mutex::new(streams) }
@@ -110,8 +110,8 @@ impl Unplaced {
 
     /// Never waits for a disk. After an error, some of the bytes may have been taken.
     pub fn append(&self, stream: StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
-        let (budget, mut streams) = (self.store.allocator.geometry().held_bytes_max, self.streams.lock());
-        streams.last_used[stream.index()] = (stream != StreamId::SHARED).then(|| self.store.context.host.uptime());
+        let (budget, mut streams) = (self.store.geometry().held_bytes_max, self.streams.lock());
+        streams.last_used[stream.index()] = (stream != StreamId::SHARED).then(|| self.store.uptime());
         while !bytes.is_empty() {
             let (taken, closed) = streams.open[stream.index()].append(address, bytes)?;
             (address, bytes) = (address + taken as u64, &bytes[taken..]);
@@ -193,7 +193,7 @@ impl Unplaced {
 
     /// Closes the segments of streams whose writers have finished, so that those can be cleaned or freed.
     pub fn seal_idle(&self) {
-        let (now, Streams { open, last_used, .. }) = (self.store.context.host.uptime(), &mut *self.streams.lock());
+        let (now, Streams { open, last_used, .. }) = (self.store.uptime(), &mut *self.streams.lock());
         for (stream, last_used) in open.iter_mut().zip(last_used) {
             let is_flushed = stream.open_bytes() + stream.unflushed_bytes() == 0;
             if last_used.take_if(|last| is_flushed && now > *last + IDLE_AFTER).is_some() {

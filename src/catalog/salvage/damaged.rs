@@ -17,30 +17,30 @@ const DOUBTFUL_PAGES_MAX: usize = 8;
 
 /// A disk that is away may have the page. `degraded` speaks only for those that were away at the mount.
 pub fn may_give_up(store: &Store) -> bool {
-    let members = store.members.view();
-    let is_excused = store.context.options.degraded || store.context.is_read_only();
+    let members = store.members();
+    let is_excused = store.mount_options().degraded || store.is_read_only();
     !members.is_any_voter_away() || is_excused && !members.has_any_voter_left()
 }
 
 /// A staged database with the records that survive, and the keys among which some may not have. The
 /// old one must not be written until that has been adopted or dropped.
 pub fn copy_survivors(store: &Arc<Store>, old: &Database) -> Result<(Database, Gaps)> {
-    let old = OldFile { store, file: old.file(), epoch: store.members.epoch(), lost: RefCell::default() };
+    let old = OldFile { store, file: old.file(), epoch: store.epoch(), lost: RefCell::default() };
     if !may_give_up(store) {
         return Err(Error::TooFewDisks);
     }
-    let recent = [store.pages.written_since(0), old.file.unsaved_pages()].concat();
+    let recent = [store.log.pages.written_since(0), old.file.unsaved_pages()].concat();
     let (new, mut batch) = (Database::staged(store), Memtable::default());
     let gaps = each_leaf(&old, &recent, |leaf| {
         leaf.entries().for_each(|(key, value)| batch.set(key, Some(value)));
-        if batch.bytes() as u64 > store.context.options.cache_bytes / 8 {
+        if batch.bytes() as u64 > store.mount_options().cache_bytes / 8 {
             new.write(&[&std::mem::take(&mut batch)])?;
             new.stage()?;
         }
         Ok(())
     });
     let copied = gaps.and_then(|gaps| new.write(&[&batch]).and_then(|()| old.confirm()).map(|()| (new, gaps)));
-    copied.inspect_err(|_| store.checkpointer.drop_staged())
+    copied.inspect_err(|_| store.log.checkpointer.drop_staged())
 }
 
 struct OldFile<'a> {
@@ -52,20 +52,20 @@ struct OldFile<'a> {
 
 impl OldFile<'_> {
     fn check_epoch(&self) -> Result<()> {
-        if self.store.members.epoch() == self.epoch { Ok(()) } else { Err(Error::TooFewDisks) }
+        if self.store.epoch() == self.epoch { Ok(()) } else { Err(Error::TooFewDisks) }
     }
 
     /// Reads each lost page once more, now that the others have been copied.
     fn confirm(&self) -> Result<()> {
-        let (options, mut doubtful) = (&self.store.context.options, 0);
+        let (options, mut doubtful) = (self.store.mount_options(), 0);
         for &number in self.lost.borrow().iter() {
-            let losses = self.store.pages.try_read(number, &mut [0; PAGE])?;
+            let losses = self.store.log.pages.try_read(number, &mut [0; PAGE])?;
             if losses.bytes.is_empty() {
                 refuse!("a page of the catalog is readable at times; check the disks' cables and controller");
             }
             doubtful += usize::from(losses.in_doubt);
         }
-        self.store.outage.check_disks_now();
+        self.store.log.outage.check_disks_now();
         self.check_epoch()?;
         if doubtful > DOUBTFUL_PAGES_MAX && !options.degraded && !options.read_only {
             refuse!(

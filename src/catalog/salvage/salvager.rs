@@ -91,13 +91,13 @@ impl Salvager {
     }
 
     fn seconds_now(&self) -> u64 {
-        self.store.context.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+        self.store.host().now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
     }
 
     /// Loads the catalog for a mount, salvaging it if the mount cannot do without a lost page. Gives
     /// [`Error::Unreadable`] if so much is lost that the records cannot be found.
     pub(in crate::catalog) fn load(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
-        let is_due = self.store.lineage.condition().lacks_pages && damaged::may_give_up(&self.store);
+        let is_due = self.store.log.lineage.condition().lacks_pages && damaged::may_give_up(&self.store);
         match if is_due { Err(Error::Unreadable) } else { self.load_as_it_is(journal) } {
             Err(Error::Unreadable) => self.load_survivors(journal, places),
             // Nothing can commit before this is applied, so the root that goes back has it.
@@ -110,7 +110,7 @@ impl Salvager {
 
     /// What this mount gives up for good. One that only reads gives up nothing.
     fn recovery(&self) -> Option<Rollback> {
-        self.store.lineage.condition().rollback.filter(|_| !self.store.context.is_read_only())
+        self.store.log.lineage.condition().rollback.filter(|_| !self.store.is_read_only())
     }
 
     fn load_as_it_is(&self, journal: &[Vec<u8>]) -> Result<()> {
@@ -164,22 +164,22 @@ impl Salvager {
 
     /// Whether a page is known to be lost, and no disk is away that could bring it back.
     pub(in crate::catalog) fn is_due(&self) -> bool {
-        (self.transactions.database.file().has_failed() || self.store.pages.lost_count() > 0)
-            && !self.store.members.view().is_any_voter_away()
+        (self.transactions.database.file().has_failed() || self.store.lost_pages() > 0)
+            && !self.store.members().is_any_voter_away()
     }
 
     /// Leaves its work for the next commit. Does nothing if the pages can be read after all.
     pub(in crate::catalog) fn salvage(&self, places: &mut PlaceWriter) -> Result<()> {
         let database = &self.transactions.database;
         let is_lost = |page| database.file().read(page, &mut [0; PAGE]) == Err(Error::Unreadable);
-        if !database.file().take_failed_page().is_some_and(is_lost) && !self.store.pages.confirm_lost() {
+        if !database.file().take_failed_page().is_some_and(is_lost) && !self.store.log.pages.confirm_lost() {
             return Ok(());
         } else if !damaged::may_give_up(&self.store) {
             return Err(Error::TooFewDisks);
         }
         log::error!("a page of the catalog is unreadable on every disk present; copying the rest to a new one");
         // The journal extends a root that has the old table.
-        self.store.journal.close();
+        self.store.log.journal.close();
         let (survivors, gaps) = copy_survivors(&self.store, database)?;
         // The repairs hold only for the table that they were worked out on, so writers wait.
         let mut grip = self.transactions.take_baton();
@@ -188,7 +188,7 @@ impl Salvager {
             Ok(repairs) => database.adopt(survivors, || self.apply(repairs, places)),
             Err(error) => {
                 drop(survivors);
-                self.store.checkpointer.drop_staged();
+                self.store.log.checkpointer.drop_staged();
                 return Err(error);
             }
         }
@@ -228,18 +228,18 @@ impl Salvager {
         if self.recovery().is_none() {
             return Ok(());
         }
-        let issued = self.store.lineage.issued();
+        let issued = self.store.log.lineage.issued();
         let next_address =
             txn.batch().totals.counters.next_address.max(issued.address).saturating_add(ADDRESSES_SKIPPED);
         txn.skip_addresses(next_address);
         txn.batch().totals.counters.check()?;
-        (self.fsck.skip_issued)(txn, issued, self.store.members.view().features().contains(Features::SNAPSHOTS))
+        (self.fsck.skip_issued)(txn, issued, self.store.members().features().contains(Features::SNAPSHOTS))
     }
 
     fn apply(&self, SalvagePlan { batch, heap, mut news, loss }: SalvagePlan, places: &mut PlaceWriter) {
         if let Some(Recount { records, live, lost }) = heap {
             places.overwrite(records);
-            self.store.segments.set_live(&live);
+            self.store.log.segments.set_live(&live);
             news.extend(self.heap.damage.add_unlogged(lost).map(String::from));
         }
         self.transactions.table.apply(batch);

@@ -58,7 +58,7 @@ impl CommittedFile {
     /// A read whose failure calls for no salvage.
     pub(super) fn peek(&self, number: u64, out: &mut [u8; PAGE]) -> Result<()> {
         let is_unsaved = find(&self.unsaved.read(), number, out);
-        if is_unsaved { Ok(()) } else { self.store.pages.read(self.first_page + number, out) }
+        if is_unsaved { Ok(()) } else { self.store.log.pages.read(self.first_page + number, out) }
     }
 
     pub fn unsaved_pages(&self) -> Vec<u64> {
@@ -108,7 +108,7 @@ pub struct Backend {
 
 impl std::fmt::Debug for Backend {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "the catalog of volume {}", self.committed.store.context.volume)
+        write!(out, "the catalog of volume {}", self.committed.store.volume())
     }
 }
 

@@ -133,7 +133,7 @@ impl Drop for Database {
 impl Database {
     /// Reads nothing until it is first used.
     pub fn new(store: &Arc<Store>) -> Database {
-        Database::on(store, CommittedFile::new(store, 0, store.pages.len()))
+        Database::on(store, CommittedFile::new(store, 0, store.log.pages.len()))
     }
 
     /// An empty one, whose pages the store keeps apart until it is adopted.
@@ -181,7 +181,7 @@ impl Database {
             log::error!("the catalog's record of which pages are in use makes no sense");
             return Err(Error::Unreadable);
         }
-        let (backend, cache_bytes) = (Backend::new(&self.file), self.store.context.options.cache_bytes as usize / 4);
+        let (backend, cache_bytes) = (Backend::new(&self.file), self.store.mount_options().cache_bytes as usize / 4);
         let open = || redb::Database::builder().set_cache_size(cache_bytes).create_with_backend(backend.clone());
         let (database, _) = instance.open.insert((guarded(open).map_err(failed)?, backend));
         instance.is_checked = true;
@@ -221,7 +221,7 @@ impl Database {
     pub fn checkpoint(&self, changes_files: bool) -> Result<()> {
         self.file.save(|pages| {
             self.discard_free_pages(pages)?;
-            self.store.checkpointer.checkpoint(pages, &allocator_pages(pages)?, changes_files)
+            self.store.log.checkpointer.checkpoint(pages, &allocator_pages(pages)?, changes_files)
         })
     }
 
@@ -231,9 +231,9 @@ impl Database {
         self.has_pages_to_free.store(false, SeqCst);
         let Some(PageUse { allocated, in_use }) = PageUse::read(pages)? else { return Ok(()) };
         let count = allocated.iter().map(|run| run.end - run.start).sum::<u64>();
-        let many = in_use / 4 + u64::from(self.store.allocator.geometry().catalog_rows.max(64));
-        if self.store.segments.read().catalog_live() / PAGE as u64 > count + many / 2 {
-            self.store.checkpointer.discard_outside(&allocated);
+        let many = in_use / 4 + u64::from(self.store.geometry().catalog_rows.max(64));
+        if self.store.segments().catalog_live() / PAGE as u64 > count + many / 2 {
+            self.store.log.checkpointer.discard_outside(&allocated);
         }
         self.has_pages_to_free.store(count > in_use + many, SeqCst);
         Ok(())
@@ -246,10 +246,10 @@ impl Database {
 
     /// Moves a staged database's pages out of memory, if the disks may be written.
     pub fn stage(&self) -> Result<()> {
-        if self.store.context.is_read_only() {
+        if self.store.is_read_only() {
             Ok(())
         } else {
-            self.file.save(|pages| self.store.checkpointer.stage(pages))
+            self.file.save(|pages| self.store.log.checkpointer.stage(pages))
         }
     }
 
@@ -258,7 +258,7 @@ impl Database {
         let mut instance = self.instance.take();
         self.close(&mut instance);
         staged.close(&mut staged.instance.take());
-        self.store.checkpointer.adopt_staged();
+        self.store.log.checkpointer.adopt_staged();
         self.file.take_over(&staged.file);
         complete();
         instance.version.contents += 1;

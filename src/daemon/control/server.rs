@@ -208,21 +208,21 @@ impl Server {
             }
             Request::Defrag(ino) => Reply::Started(volume.defrag(Ino(ino))?),
             Request::Where(ino) => {
-                Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
+                Reply::Where(volume.fs().defragmenter.whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
             Request::Layout(ino) => {
-                let layout = volume.fs().layout(Ino(ino)).context("cannot read the layout")?;
+                let layout = volume.fs().layouts.of(Ino(ino)).context("cannot read the layout")?;
                 Reply::Layout(layout.map(|(layout, from)| (layout, from.0)))
             }
             Request::SetLayout(ino, layout) => volume.set_layout(Ino(ino), layout).map(|()| Reply::Done)?,
             Request::CreateSnapshot(name) => {
-                Reply::Created(escape(&volume.create_snapshot(name.as_deref().map(OsStr::as_bytes))?))
+                Reply::Created(escape(&volume.snapshots.create(name.as_deref().map(OsStr::as_bytes))?))
             }
-            Request::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()).map(|()| Reply::Done)?,
-            Request::ListSnapshots => Reply::Snapshots(volume.list_snapshots()?),
-            Request::FindSnapshot(name) => volume.fs().snapshot(name.as_bytes()).map(|_| Reply::Done)?,
+            Request::DeleteSnapshot(name) => volume.snapshots.delete(name.as_bytes()).map(|()| Reply::Done)?,
+            Request::ListSnapshots => Reply::Snapshots(volume.snapshots.list()?),
+            Request::FindSnapshot(name) => volume.fs().snapshots.get(name.as_bytes()).map(|_| Reply::Done)?,
             Request::Diff(old, new) => self.diff([Some(old), new], line).map(|()| Reply::Done)?,
-            Request::IsSame(one, other) => Reply::IsSame(volume.fs().is_same(Ino(one), Ino(other))?),
+            Request::IsSame(one, other) => Reply::IsSame(volume.fs().snapshots.is_same(Ino(one), Ino(other))?),
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Reload => Reply::Reloaded(self.mounted()?.reloader.reload()?),
             Request::Identities => Reply::Identities(volume.identities()),
@@ -245,7 +245,7 @@ impl Server {
     fn diff(&self, names: [Option<OsString>; 2], line: &mut Line) -> Result<()> {
         let (fs, mut changes) = (self.volume.fs(), Vec::new());
         let [old, new] =
-            names.map(|name| name.map_or(Ok(Epoch::NOW), |name| fs.snapshot(name.as_bytes()).map(|it| it.epoch)));
+            names.map(|name| name.map_or(Ok(Epoch::NOW), |name| fs.snapshots.get(name.as_bytes()).map(|it| it.epoch)));
         let mut report = |change| {
             changes.push(change);
             if changes.len() < CHANGES_AT_ONCE {
@@ -253,7 +253,7 @@ impl Server {
             }
             line.send(&Reply::Changes(std::mem::take(&mut changes))).map_err(|_| nix::errno::Errno::EPIPE)
         };
-        fs.diff([old?, new?], &mut report).context("cannot compare them; see `blrcfs status`")?;
+        fs.snapshots.diff([old?, new?], &mut report).context("cannot compare them; see `blrcfs status`")?;
         Ok(line.send(&Reply::Changes(changes))?)
     }
 

@@ -65,7 +65,7 @@ impl Watch {
 impl Poller {
     /// Never waits.
     pub fn poll(&mut self, volume: &Arc<Volume>, every: Duration, types: &DeviceTypes) {
-        for drive in volume.spinning_drives() {
+        for drive in volume.drives.spinning_drives() {
             let watch = self.0.entry(drive.device.clone()).or_insert_with(Watch::new);
             let surely_spins = watch.count(hardware::sectors_moved(&drive.device));
             match &watch.asked {
@@ -91,7 +91,7 @@ impl Poller {
                     Err(error) => Answer::silent(Silence::Other(excuse(&error))),
                 };
                 fails_power_query.fetch_or(answer.reading == Err(Silence::PowerQueryFailed), SeqCst);
-                volume.upgrade().inspect(|volume| volume.note_smart(&drive, &answer));
+                volume.upgrade().inspect(|volume| volume.drives.note_smart(&drive, &answer));
                 drop(running);
             });
         }

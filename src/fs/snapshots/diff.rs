@@ -8,15 +8,16 @@ use std::collections::BTreeSet;
 
 use nix::errno::Errno;
 
-use super::history::saved_since;
-use super::past::Files;
-use super::records::{Epoch, INDEX, read_index};
+use super::manage::Snapshots;
 use crate::catalog::{Tables, View};
-use crate::fs::damage::{load_named, path_within};
-use crate::fs::directory::find;
-use crate::fs::extents::{self, BATCH_EXTENTS, Extent};
-use crate::fs::records::{PREFIX_BYTES, Tag, split_key, successor};
-use crate::fs::{Flags, Fs, Ino, Inode, Kind, Result};
+use crate::fs::files::Files;
+use crate::fs::records::entries::find;
+use crate::fs::records::extent_map::BATCH_EXTENTS;
+use crate::fs::records::history::saved_since;
+use crate::fs::records::keys::{PREFIX_BYTES, split_key, successor};
+use crate::fs::records::paths::{DEPTH_MAX, load_named, path_within};
+use crate::fs::records::snapshot::{INDEX, read_index};
+use crate::fs::records::{Epoch, Extent, Flags, Ino, Inode, Kind, Result, Tag, WithSnapshots, extent_map};
 use crate::status::{Change, ChangeKind};
 use crate::text::escape;
 
@@ -40,7 +41,8 @@ fn directories(pair: &Pair) -> [Option<Ino>; 2] {
 }
 
 struct Differ<'a> {
-    fs: &'a Fs,
+    snapshots: &'a Snapshots,
+    files: &'a Files,
     /// Each is a snapshot's epoch, or [`Epoch::NOW`].
     sides: [Epoch; 2],
     report: &'a mut dyn FnMut(Change) -> Result<()>,
@@ -63,7 +65,7 @@ impl Differ<'_> {
                 open.push((path.len(), directories(&pair), Vec::new()));
             }
             let Some((length, directories, from)) = open.last_mut() else { return Ok(()) };
-            let next = self.fs.view(|files| -> Result<_> {
+            let next = self.files.view(|files| -> Result<_> {
                 let first = |ino: &Ino| files.scan(&ino.key(Tag::ByName, from), &ino.key_after(Tag::ByName), 1);
                 let firsts = directories.iter().flatten().map(first).collect::<Result<Vec<_>, _>>()?;
                 let name = firsts.iter().flatten().map(|(key, _)| key[PREFIX_BYTES..].to_vec()).min();
@@ -76,7 +78,7 @@ impl Differ<'_> {
                 }
                 None => drop(open.pop()),
             }
-            if open.len() > crate::fs::names::DEPTH_MAX {
+            if open.len() > DEPTH_MAX {
                 return Err(Errno::ELOOP);
             }
         }
@@ -87,7 +89,7 @@ impl Differ<'_> {
         match pair {
             [Some(old), Some(new)] if old.ino.live() == new.ino.live() => return Ok(false),
             [Some(old), Some(new)] if old.is_directory() == new.is_directory() => {
-                if !self.fs.is_same(old.ino, new.ino)? {
+                if !self.snapshots.is_same(old.ino, new.ino)? {
                     self.say(ChangeKind::Changed, path, new)?;
                 }
             }
@@ -109,7 +111,7 @@ impl Differ<'_> {
 
     fn search_for_linked(&mut self) -> Result<()> {
         if !self.linked.is_empty() {
-            let [old, new] = self.sides.map(|side| self.fs.attributes(Ino::ROOT.at(side)));
+            let [old, new] = self.sides.map(|side| self.files.attributes(Ino::ROOT.at(side)));
             self.descend(String::new(), [Some(old?), Some(new?)], Differ::name_if_linked)?;
         }
         self.linked.clear();
@@ -117,7 +119,7 @@ impl Differ<'_> {
     }
 
     fn paths(&self, ino: Ino) -> Result<[Option<String>; 2]> {
-        let [old, new] = self.sides.map(|side| self.fs.view(|files| path_within(files, ino.at(side), None)));
+        let [old, new] = self.sides.map(|side| self.files.view(|files| path_within(files, ino.at(side), None)));
         Ok([old?, new?])
     }
 
@@ -127,13 +129,14 @@ impl Differ<'_> {
             if let [Some(path), Some(new)] = self.paths(directory)?
                 && path == new
             {
-                let pair = self.fs.view(|files| children(files, self.sides.map(|it| Some(directory.at(it))), name))?;
+                let pair =
+                    self.files.view(|files| children(files, self.sides.map(|it| Some(directory.at(it))), name))?;
                 self.descend(path + "/" + &escape(name), pair, Differ::compare)?;
             }
         } else if let Some((ino, _)) = split_key(key, Tag::Inode) {
-            let [old, new] = self.sides.map(|side| self.fs.view(|files| load_named(files, ino.at(side))));
+            let [old, new] = self.sides.map(|side| self.files.view(|files| load_named(files, ino.at(side))));
             let (Some(old), Some(new)) = (old?, new?) else { return Ok(()) };
-            if self.fs.is_same(old.ino, new.ino)? {
+            if self.snapshots.is_same(old.ino, new.ino)? {
                 return Ok(());
             }
             match self.paths(ino)? {
@@ -147,7 +150,7 @@ impl Differ<'_> {
     }
 }
 
-impl Fs {
+impl Snapshots {
     /// Reports each difference once, in no order.
     pub fn diff(&self, sides: [Epoch; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
         let [old, new] = sides.map(|side| Ino::ROOT.at(side));
@@ -159,7 +162,8 @@ impl Fs {
 
     fn diff_pinned(&self, sides: [Epoch; 2], report: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
         let (first, until) = (sides[0].min(sides[1]), sides[0].max(sides[1]));
-        let (mut differ, mut from) = (Differ { fs: self, sides, report, linked: BTreeSet::new() }, first.key(INDEX));
+        let (mut differ, mut from) =
+            (Differ { snapshots: self, files: &self.files, sides, report, linked: BTreeSet::new() }, first.key(INDEX));
         loop {
             let (keys, next) = self.catalog.view(|view| -> Result<_> {
                 let ((keys, next), mut firsts) = (read_index(view, &from, until, KEYS_PER_VIEW)?, Vec::new());
@@ -182,11 +186,11 @@ impl Fs {
     /// and times do not count.
     pub fn is_same(&self, one: Ino, other: Ino) -> Result<bool> {
         let describe = |ino| -> Result<_> {
-            let it = self.attributes(ino)?;
+            let it = self.files.attributes(ino)?;
             let contents = (!it.is_directory()).then_some((it.size, it.stored_bytes, it.modified));
-            let target = (it.kind() == Kind::Symlink).then(|| self.read_link(ino)).transpose()?;
-            let xattr = |name: Vec<u8>| Ok((self.xattr(ino, &name).or_else(absent_as_empty)?, name));
-            let xattrs = self.xattr_names(ino)?.into_iter().map(xattr).collect::<Result<Vec<_>>>()?;
+            let target = (it.kind() == Kind::Symlink).then(|| self.files.read_link(ino)).transpose()?;
+            let xattr = |name: Vec<u8>| Ok((self.files.xattr(ino, &name).or_else(absent_as_empty)?, name));
+            let xattrs = self.files.xattr_names(ino)?.into_iter().map(xattr).collect::<Result<Vec<_>>>()?;
             Ok((it.mode, it.uid, it.gid, it.device, it.flags & Flags::PUBLIC, contents, target, xattrs))
         };
         let compare = || {
@@ -195,10 +199,11 @@ impl Fs {
                 return Ok(false);
             }
             loop {
-                let next = |files: &Files<View>, ino| -> Result<Vec<Extent>> {
-                    extents::overlapping(files, &Inode::load(files, ino)?, &(from..u64::MAX), BATCH_EXTENTS)
+                let next = |files: &WithSnapshots<View>, ino| -> Result<Vec<Extent>> {
+                    extent_map::overlapping(files, &Inode::load(files, ino)?, &(from..u64::MAX), BATCH_EXTENTS)
                 };
-                let (ours, theirs) = self.view(|files| Ok::<_, Errno>((next(files, one)?, next(files, other)?)))?;
+                let (ours, theirs) =
+                    self.files.view(|files| Ok::<_, Errno>((next(files, one)?, next(files, other)?)))?;
                 match ours.last() {
                     Some(last) if ours == theirs => from = last.end(),
                     _ => return Ok(ours == theirs),

@@ -3,23 +3,19 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::history::{addresses_in, needed_by, saved_since};
-use super::records::{INDEX, Snapshot, has_tag, read_index};
-use crate::catalog::{self, Tables};
+use super::manage::Snapshots;
+use crate::catalog;
+use crate::catalog::Tables;
 use crate::error::Result;
-use crate::fs::Fs;
-use crate::fs::records::Tag;
+use crate::fs::records::history::{addresses_in, needed_by, saved_since};
+use crate::fs::records::snapshot::{INDEX, has_tag, read_index};
+use crate::fs::records::{Epoch, Snapshot, Tag};
 
 const KEYS_PER_VIEW: usize = 512;
 
 /// The data that no live file has, of an extent that only this snapshot reads, with the saved extents that
 /// refer to each part.
-fn held_by(
-    tables: &impl Tables,
-    snapshot: &Snapshot,
-    key: &[u8],
-    epoch: super::Epoch,
-) -> Result<Vec<(Range<u64>, u64)>> {
+fn held_by(tables: &impl Tables, snapshot: &Snapshot, key: &[u8], epoch: Epoch) -> Result<Vec<(Range<u64>, u64)>> {
     let is_its_alone = has_tag(key, Tag::Extent)
         && needed_by(tables, key, epoch, snapshot.epoch)? == Some(snapshot.epoch)
         && needed_by(tables, key, epoch, snapshot.epoch.previous())?.is_none();
@@ -27,7 +23,7 @@ fn held_by(
     addresses_in(key, value.as_deref())?.map_or(Ok(Vec::new()), |addresses| catalog::held(tables, addresses))
 }
 
-impl Fs {
+impl Snapshots {
     /// It takes as long as there were changes between this snapshot and the next.
     pub fn held_bytes(&self, snapshot: &Snapshot) -> Result<u64> {
         let (mut from, mut bytes) = (snapshot.epoch.key(INDEX), 0);

@@ -1,6 +1,6 @@
 use super::*;
-use crate::fs::extents::BATCH_EXTENTS;
-use crate::fs::holes::block_bytes;
+use crate::fs::mappings::block_bytes;
+use crate::fs::records::extent_map::BATCH_EXTENTS;
 
 const PUNCH: Allocate = Allocate { punch: true, reserve: false, keep_size: true };
 
@@ -8,7 +8,7 @@ const PUNCH: Allocate = Allocate { punch: true, reserve: false, keep_size: true 
 fn comb(rig: &Rig, name: &str, teeth: usize) -> Ino {
     let file = rig.make(ROOT, name, Kind::File);
     for tooth in 0..teeth as u64 {
-        rig.write(file, 2 * tooth, b"x", Origin::Call(KEEP)).unwrap();
+        rig.writer.write(file, 2 * tooth, b"x", Origin::Call(KEEP)).unwrap();
     }
     file
 }
@@ -45,14 +45,14 @@ fn random_edits_match_a_model() {
                     sizes[this] = at;
                 }
                 1 | 2 => {
-                    rig.allocate(file, span, PUNCH, KEEP).unwrap();
+                    rig.writer.allocate(file, span, PUNCH, KEEP).unwrap();
                     models[this][at..at + length].fill(Byte::default());
                 }
                 3 | 4 if shares => {
                     let from = rng.usize(..REACH);
                     lay.extend(models[other][..sizes[other]].iter().skip(from).take(length).map(|byte| byte.value));
                     let (source, target) = ((files[other], from as u64), (file, at as u64));
-                    let copied = rig.copy_range(source, target, length as u64, KEEP);
+                    let copied = rig.writer.copy_range(source, target, length as u64, KEEP);
                     if this == other && from.abs_diff(at) < lay.len() {
                         assert_eq!(copied, Err(Errno::EINVAL), "seed {seed}");
                         continue;
@@ -61,7 +61,7 @@ fn random_edits_match_a_model() {
                 }
                 3 | 4 => {
                     let how = Allocate { punch: rng.bool(), reserve: true, keep_size: rng.bool() };
-                    rig.allocate(file, span, how, KEEP).unwrap();
+                    rig.writer.allocate(file, span, how, KEEP).unwrap();
                     for byte in
                         models[this][at..at + length].iter_mut().filter(|byte| how.punch || byte.value.is_none())
                     {
@@ -71,7 +71,7 @@ fn random_edits_match_a_model() {
                 }
                 _ => {
                     let bytes = Vec::from_iter((0..length).map(|_| rng.u8(..)));
-                    assert_eq!(rig.write(file, at as u64, &bytes, Origin::Call(KEEP)), Ok(length));
+                    assert_eq!(rig.writer.write(file, at as u64, &bytes, Origin::Call(KEEP)), Ok(length));
                     lay.extend(bytes.into_iter().map(Some));
                 }
             }
@@ -81,12 +81,12 @@ fn random_edits_match_a_model() {
                     .for_each(|(byte, value)| *byte = Byte { value, is_reserved: false });
             }
             if rng.u8(..50) == 0 {
-                rig.catalog.committer.commit().unwrap();
+                rig.files.catalog.committer.commit().unwrap();
             }
             let (model, when) = (&models[this][..sizes[this]], format!("seed {seed}, step {step}"));
             assert!(rig.contents(file).into_iter().eq(model.iter().map(|byte| byte.value.unwrap_or(0))), "{when}");
             let reserved = models[this].iter().filter(|byte| byte.is_reserved).count();
-            assert_eq!(rig.attributes(file).unwrap().reserved_bytes, reserved as u64, "{when}");
+            assert_eq!(rig.files.attributes(file).unwrap().reserved_bytes, reserved as u64, "{when}");
 
             let (from, block) = (rng.usize(..REACH), block_bytes() as usize);
             let has_data =
@@ -94,15 +94,16 @@ fn random_edits_match_a_model() {
             let next = |data| (from..model.len()).find(|&at| has_data[at / block] == data);
             let hole = (from < model.len()).then(|| next(false).unwrap_or(model.len()));
             let wanted = [next(true), hole].map(|at| at.map(|at| at as u64).ok_or(Errno::ENXIO));
-            let found = [Fs::seek_data, Fs::seek_hole].map(|seek| seek(&rig, file, from as u64));
+            let found = [crate::fs::data::Reader::seek_data, crate::fs::data::Reader::seek_hole]
+                .map(|seek| seek(&rig.reader, file, from as u64));
             assert_eq!(found, wanted, "{when}");
         }
         rig.check();
         for name in [b"a", b"b"] {
-            rig.unlink(ROOT, name).unwrap();
+            rig.names.unlink(ROOT, name).unwrap();
         }
         rig.check();
-        assert_eq!(rig.catalog.account.space().used, 0, "seed {seed}");
+        assert_eq!(rig.files.catalog.account.space().used, 0, "seed {seed}");
     }
 }
 
@@ -113,10 +114,10 @@ fn a_streamed_file_has_one_extent_and_so_has_its_copy() {
     let piece = vec![1; (2 << 20) + 5];
     let length = piece.len() as u64;
     for at in [0, length] {
-        assert_eq!(rig.write(file, at, &piece, Origin::Call(KEEP)), Ok(piece.len()));
+        assert_eq!(rig.writer.write(file, at, &piece, Origin::Call(KEEP)), Ok(piece.len()));
     }
     for at in [length, 0] {
-        let copied = rig.copy_range((file, at), (copy, at), length, KEEP);
+        let copied = rig.writer.copy_range((file, at), (copy, at), length, KEEP);
         assert_eq!(copied, Ok(length));
     }
     assert_eq!(rig.extents(file).len(), 1);
@@ -130,20 +131,20 @@ fn long_operations_go_in_batches_and_finish() {
     let teeth = 3 * BATCH_EXTENTS + 7;
     let [file, copy] = ["file", "copy"].map(|name| comb(&rig, name, teeth));
     let bytes = rig.contents(file);
-    let copied = rig.copy_range((file, 0), (copy, 1), u64::MAX, KEEP);
+    let copied = rig.writer.copy_range((file, 0), (copy, 1), u64::MAX, KEEP);
     assert_eq!(copied, Ok(bytes.len() as u64));
     assert_eq!(rig.contents(copy)[1..], bytes);
-    rig.allocate(copy, (2, 1 << 60), PUNCH, KEEP).unwrap();
-    assert_eq!(rig.attributes(copy).unwrap().stored_bytes, 2);
+    rig.writer.allocate(copy, (2, 1 << 60), PUNCH, KEEP).unwrap();
+    assert_eq!(rig.files.attributes(copy).unwrap().stored_bytes, 2);
     assert_eq!(rig.resize(file, 3).unwrap().size, 3);
     assert_eq!(rig.contents(file), b"x\0x");
     rig.check();
 
     comb(&rig, "doomed", teeth);
-    rig.unlink(ROOT, b"doomed").unwrap();
+    rig.names.unlink(ROOT, b"doomed").unwrap();
     assert_eq!(rig.inodes(), 4, "one batch should not free it all");
     rig.check();
-    assert_eq!((rig.reap(), rig.inodes()), (Ok(false), 3));
+    assert_eq!((rig.orphans.reap(), rig.inodes()), (Ok(false), 3));
     rig.check();
 }
 
@@ -152,14 +153,14 @@ fn a_file_can_be_as_long_as_an_offset_allows() {
     let rig = Rig::new();
     let file = rig.make(ROOT, "file", Kind::File);
     let end = i64::MAX as u64;
-    assert_eq!(rig.write(file, end - 1, b"z", Origin::Call(KEEP)), Ok(1));
-    assert_eq!(rig.write(file, end, b"z", Origin::Call(KEEP)), Err(Errno::EFBIG));
+    assert_eq!(rig.writer.write(file, end - 1, b"z", Origin::Call(KEEP)), Ok(1));
+    assert_eq!(rig.writer.write(file, end, b"z", Origin::Call(KEEP)), Err(Errno::EFBIG));
     assert_eq!(rig.resize(file, end + 1), Err(Errno::EFBIG));
     let mut tail = [9; 4];
-    assert_eq!(rig.read(file, end - 2, &mut tail), Ok(2));
-    assert_eq!(rig.read(file, u64::MAX, &mut tail), Ok(0));
+    assert_eq!(rig.reader.read(file, end - 2, &mut tail), Ok(2));
+    assert_eq!(rig.reader.read(file, u64::MAX, &mut tail), Ok(0));
     assert_eq!(tail[..2], *b"\0z");
-    assert_eq!(rig.seek_data(file, 0), Ok(end + 1 - block_bytes()));
+    assert_eq!(rig.reader.seek_data(file, 0), Ok(end + 1 - block_bytes()));
     assert_eq!(rig.resize(file, 0).unwrap().stored_bytes, 0);
     rig.check();
 }
@@ -169,57 +170,26 @@ fn an_orphan_lasts_until_forgotten_or_the_next_mount() {
     let rig = Rig::new();
     let file = comb(&rig, "file", 2);
     for _ in 0..2 {
-        rig.lookup(ROOT, b"file").unwrap();
+        rig.names.lookup(ROOT, b"file").unwrap();
     }
-    rig.unlink(ROOT, b"file").unwrap();
-    rig.forget(file, 1);
-    assert_eq!(rig.reap(), Ok(false));
+    rig.names.unlink(ROOT, b"file").unwrap();
+    rig.orphans.forget(file, 1);
+    assert_eq!(rig.orphans.reap(), Ok(false));
     assert_eq!(rig.contents(file), b"x\0x");
-    rig.forget(file, 1);
-    assert_eq!(rig.attributes(file), Err(Errno::ESTALE));
+    rig.orphans.forget(file, 1);
+    assert_eq!(rig.files.attributes(file), Err(Errno::ESTALE));
 
-    let [kept, left] = [(); 2].map(|()| rig.create_unnamed(ROOT, &new(Kind::File)).unwrap().ino);
+    let [kept, left] = [(); 2].map(|()| rig.names.create_unnamed(ROOT, &new(Kind::File)).unwrap().ino);
     assert!(kept > file, "an inode number was used again");
-    rig.link(kept, ROOT, b"kept").unwrap();
+    rig.names.link(kept, ROOT, b"kept").unwrap();
     rig.check();
-    let next = Fs::open(rig.catalog.clone()).unwrap();
-    assert_eq!(next.lookup(left, b"."), Err(Errno::ESTALE));
-    assert_eq!(next.link(left, ROOT, b"back"), Err(Errno::ENOENT));
-    assert_eq!((next.reap(), rig.inodes()), (Ok(false), 2));
+    let next = Fs::open(rig.files.catalog.clone()).unwrap();
+    assert_eq!(next.names.lookup(left, b"."), Err(Errno::ESTALE));
+    assert_eq!(next.names.link(left, ROOT, b"back"), Err(Errno::ENOENT));
+    assert_eq!((next.orphans.reap(), rig.inodes()), (Ok(false), 2));
 
-    rig.unlink(ROOT, b"kept").unwrap();
-    rig.forget_all();
-    assert_eq!((rig.reap(), rig.inodes()), (Ok(false), 1));
-    rig.check();
-}
-
-#[test]
-fn reservations_are_put_right_after_a_release_that_ignores_them() {
-    let rig = Rig::new();
-    let names = ["written", "cut", "deleted", "untouched"];
-    let files = names.map(|name| rig.make(ROOT, name, Kind::File));
-    let reserve = Allocate { reserve: true, ..Allocate::default() };
-    files.iter().for_each(|&file| rig.allocate(file, (0, 1000), reserve, KEEP).unwrap());
-    let [written, cut, deleted, _] = files;
-    rig.lookup(ROOT, b"deleted").unwrap();
-    rig.unlink(ROOT, b"deleted").unwrap();
-    let as_version_0_1 = |txn: &mut Txn| {
-        let (mut first, mut second) = (Inode::load(txn, written)?, Inode::load(txn, cut)?);
-        let extent =
-            Extent { offset: 100, address: txn.store(crate::catalog::StreamId::SHARED, &[1; 300]), length: 300 };
-        extents::insert(txn, &mut first, extent)?;
-        second.size = 50;
-        [first, second].iter().for_each(|file| file.save(txn));
-        [deleted.key(Tag::Inode, &[]), deleted.orphan_key()].iter().for_each(|key| txn.delete(key));
-        InodeCounters { inodes: 4, ..InodeCounters::load(txn)? }.save(txn);
-        Ok::<_, Errno>(())
-    };
-    rig.catalog.change(Need::Data, as_version_0_1).unwrap();
-
-    // One file is put right by its next change, and the rest by the audit.
-    rig.write(written, 0, b"x", Origin::Call(KEEP)).unwrap();
-    assert!(!rig.audit_reservations());
-    assert_eq!([written, cut].map(|file| rig.attributes(file).unwrap().reserved_bytes), [699, 50]);
-    assert_eq!(rig.catalog.account.space().reserved, 699 + 50 + 1000);
+    rig.names.unlink(ROOT, b"kept").unwrap();
+    rig.orphans.forget_all();
+    assert_eq!((rig.orphans.reap(), rig.inodes()), (Ok(false), 1));
     rig.check();
 }

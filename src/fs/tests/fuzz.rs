@@ -26,25 +26,25 @@ fn exercise(rig: &Rig, [dir, file, link]: [Ino; 3]) -> usize {
     let chmod = Changes { permissions: Some(0o600), ..Changes::default() };
     let times = |inode: Inode| [inode.accessed, inode.born].map(SystemTime::from);
     let errors = [
-        rig.lookup(dir, b"file").map(times).err(),
-        rig.list_and_hold(dir, 0, 9, |_, _| true).err(),
-        rig.read_link(link).err(),
-        rig.read(file, 0, &mut [0; 64]).err(),
-        rig.seek_hole(file, 0).err(),
-        rig.xattr_names(file).err(),
-        rig.set_attributes(file, &chmod).err(),
-        rig.write(file, 1, b"overwrite", Origin::Call(Privileges::DropAll)).err(),
-        rig.copy_range((file, 0), (file, 50), 30, KEEP).err(),
-        rig.allocate(file, (3, 20), punch, KEEP).err(),
+        rig.names.lookup(dir, b"file").map(times).err(),
+        rig.names.list_and_hold(dir, 0, 9, |_, _| true).err(),
+        rig.files.read_link(link).err(),
+        rig.reader.read(file, 0, &mut [0; 64]).err(),
+        rig.reader.seek_hole(file, 0).err(),
+        rig.files.xattr_names(file).err(),
+        rig.attributes.set(file, &chmod).err(),
+        rig.writer.write(file, 1, b"overwrite", Origin::Call(Privileges::DropAll)).err(),
+        rig.writer.copy_range((file, 0), (file, 50), 30, KEEP).err(),
+        rig.writer.allocate(file, (3, 20), punch, KEEP).err(),
         rig.resize(file, 2).err(),
-        rig.create(dir, b"new", &new(Kind::Directory)).err(),
-        rig.link(file, dir, b"again").err(),
-        (rig.rename((dir, b"file"), (dir, b"link"), Rename::Replace)).err(),
-        rig.unlink(dir, b"link").err(),
-        rig.unlink(dir, b"again").err(),
+        rig.names.create(dir, b"new", &new(Kind::Directory)).err(),
+        rig.names.link(file, dir, b"again").err(),
+        (rig.names.rename((dir, b"file"), (dir, b"link"), Rename::Replace)).err(),
+        rig.names.unlink(dir, b"link").err(),
+        rig.names.unlink(dir, b"again").err(),
     ];
-    rig.forget_all();
-    let errors = errors.into_iter().chain([rig.reap().err()]);
+    rig.orphans.forget_all();
+    let errors = errors.into_iter().chain([rig.orphans.reap().err()]);
     errors.filter(|&errno| errno == Some(Errno::EIO)).count()
 }
 
@@ -60,11 +60,11 @@ fn operations_survive_any_damaged_record() {
         }
         let mut rng = fastrand::Rng::with_seed(seed);
         let dir = rig.make(ROOT, &seed.to_string(), Kind::Directory);
-        (rig.set_xattr(dir, acl::DEFAULT, &acl, SetXattr::default())).unwrap();
+        (rig.attributes.set_xattr(dir, acl::DEFAULT, &acl, SetXattr::default())).unwrap();
         let file = rig.make(dir, "file", Kind::File);
         let link = rig.make(dir, "link", Kind::Symlink);
         for offset in [0, 8, 20] {
-            rig.write(file, offset, b"data", Origin::Call(KEEP)).unwrap();
+            rig.writer.write(file, offset, b"data", Origin::Call(KEEP)).unwrap();
         }
         let damage = |txn: &mut Txn| -> Result<()> {
             let mut records = txn.scan(&dir.key(Tag::Inode, &[]), INODES[1], 99)?;
@@ -73,7 +73,7 @@ fn operations_survive_any_damaged_record() {
             txn.put(&key, value);
             Ok(())
         };
-        rig.catalog.change(Need::Records, damage).unwrap();
+        rig.files.catalog.change(Need::Records, damage).unwrap();
         noticed += usize::from(exercise(&rig, [dir, file, link]) > 0);
     }
     assert!(noticed > 1000, "only {noticed} were noticed");
@@ -85,7 +85,7 @@ fn the_bytes_of_records_are_those_of_the_format_page() {
     (inode.links, inode.size, inode.parent, inode.cookie) = (1, 300, ROOT, 3);
     let head = [1, 0, 0xa4, 0x83, 2, 0xe8, 7, 100, 1, 0, 0xac, 2, 0];
     let wanted = [&head[..], &[0; 8], &[1, 3, 0, 0, 0, 0]].concat();
-    assert_eq!(records::encode(&inode), wanted);
+    assert_eq!(encode(&inode), wanted);
     let key = b"i\0\0\0\0\0\0\0\x02\x03\0\0\0\0\0\0\x01\0";
     assert_eq!(Ino(2).key_at(Tag::Extent, 256), key);
     let extent = Extent::decode(key, &[1, 7, 9]).unwrap();

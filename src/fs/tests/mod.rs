@@ -6,15 +6,17 @@ mod names;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
+use std::sync::Arc;
 
 use nix::errno::Errno;
 
-use super::extents::Extent;
-use super::records::{INODES, ORPHANS, RESERVERS, Reserver, Tag, split_key};
+use super::records::keys::{self, INODES, ORPHANS, RESERVERS, split_key};
+use super::records::{Extent, InodeCounters, Reserver, Tag, Time, acl, entries, extent_map, reservations};
 use super::*;
-use crate::catalog::{Tables, View};
+use crate::catalog::{Catalog, Need, Tables, Txn, View};
 use crate::code::Code;
 use crate::disk::real_host;
+use crate::disk::record::encode;
 use crate::options::Options;
 use crate::store::admin;
 
@@ -28,7 +30,7 @@ struct Rig {
 
 impl Drop for Rig {
     fn drop(&mut self) {
-        admin::release(&self.catalog.store);
+        admin::release(&self.files.catalog.store);
     }
 }
 
@@ -58,30 +60,30 @@ impl Rig {
 
     /// Makes a file that nothing holds.
     fn make(&self, parent: Ino, name: &str, kind: Kind) -> Ino {
-        let inode = self.create(parent, name.as_bytes(), &new(kind)).unwrap();
-        self.forget(inode.ino, 1);
+        let inode = self.names.create(parent, name.as_bytes(), &new(kind)).unwrap();
+        self.orphans.forget(inode.ino, 1);
         inode.ino
     }
 
     fn resize(&self, ino: Ino, size: u64) -> Result<Inode> {
         let changes = Changes { size: Some(size), ..Changes::default() };
-        self.set_attributes(ino, &changes)
+        self.attributes.set(ino, &changes)
     }
 
     fn contents(&self, ino: Ino) -> Vec<u8> {
-        let mut bytes = vec![0xee; self.attributes(ino).unwrap().size as usize + 1];
-        let length = self.read(ino, 0, &mut bytes).unwrap();
+        let mut bytes = vec![0xee; self.files.attributes(ino).unwrap().size as usize + 1];
+        let length = self.reader.read(ino, 0, &mut bytes).unwrap();
         bytes.truncate(length);
         bytes
     }
 
     fn extents(&self, ino: Ino) -> Vec<Extent> {
-        let file = self.attributes(ino).unwrap();
-        self.catalog.view(|view| extents::overlapping(view, &file, &(0..u64::MAX), usize::MAX)).unwrap()
+        let file = self.files.attributes(ino).unwrap();
+        self.files.catalog.view(|view| extent_map::overlapping(view, &file, &(0..u64::MAX), usize::MAX)).unwrap()
     }
 
     fn names(&self, directory: Ino) -> Vec<String> {
-        let entries = self.list(directory, 2, usize::MAX).unwrap().into_iter();
+        let entries = self.files.list(directory, 2, usize::MAX).unwrap().into_iter();
         Vec::from_iter(entries.map(|entry| String::from_utf8(entry.name).unwrap()))
     }
 
@@ -94,7 +96,7 @@ impl Fs {
     /// Checks that every count and hint agrees with the records, and that none is left over.
     #[track_caller]
     pub fn check(&self) {
-        self.catalog.view(|view| self.check_records(view));
+        self.files.catalog.view(|view| self.check_records(view));
     }
 
     fn check_records(&self, view: &View) {
@@ -124,12 +126,12 @@ impl Fs {
                 inode.reserved_bytes += reserved.end - reserved.start;
             } else if split_key(&key, Tag::Xattr).is_some() {
                 inode.xattrs += 1;
-                inode.xattr_bytes += records::decode::<&[u8]>(&value).unwrap().len() as u32;
+                inode.xattr_bytes += keys::decode::<&[u8]>(&value).unwrap().len() as u32;
             } else if split_key(&key, Tag::ByName).is_some() {
                 by_name += 1;
             } else if split_key(&key, Tag::ByCookie).is_some() {
                 let entry = DirEntry::decode(&key, &value).unwrap();
-                let link = directory::find(view, inode.ino, &entry.name);
+                let link = entries::find(view, inode.ino, &entry.name);
                 let link = link.unwrap().unwrap();
                 assert_eq!((link.ino, link.cookie), (entry.ino, entry.cookie));
                 let child = Inode::load(view, entry.ino).unwrap();
@@ -145,10 +147,10 @@ impl Fs {
         assert_eq!(by_name + 1, names.values().sum::<u32>());
         assert_eq!(counted.len() as u64, InodeCounters::load(view).unwrap().inodes);
         let reservers = counted.values().filter(|inode| inode.reserved_bytes > 0);
-        let reservers = reservers.map(|inode| (inode.ino.reserver_key(), records::encode(&Reserver::of(inode))));
+        let reservers = reservers.map(|inode| (inode.ino.reserver_key(), encode(&Reserver::of(inode))));
         assert_eq!(view.scan(RESERVERS[0], RESERVERS[1], usize::MAX).unwrap(), Vec::from_iter(reservers));
         assert_eq!(
-            self.catalog.account.space().reserved,
+            self.files.catalog.account.space().reserved,
             counted.values().map(|inode| inode.reserved_bytes).sum::<u64>()
         );
         let mut orphans = Vec::new();

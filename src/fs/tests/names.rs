@@ -8,8 +8,8 @@ fn random_changes_of_names_keep_the_tree_sound() {
         for _ in 0..400 {
             let mut pick = || {
                 let mut place = (ROOT, [b'a' + rng.u8(..3)]);
-                while let Ok(found) = rig.lookup(place.0, &place.1) {
-                    rig.forget(found.ino, 1);
+                while let Ok(found) = rig.names.lookup(place.0, &place.1) {
+                    rig.orphans.forget(found.ino, 1);
                     if !found.is_directory() || rng.u8(..3) == 0 {
                         return (place, Some(found.ino));
                     }
@@ -20,14 +20,14 @@ fn random_changes_of_names_keep_the_tree_sound() {
             let (((parent, name), found), ((to, new_name), _)) = (pick(), pick());
             let kinds = [Kind::Directory, Kind::Directory, Kind::File, Kind::Symlink];
             let ways = [Rename::Replace, Rename::NoReplace, Rename::Exchange];
-            let let_go = |inode: Inode| rig.forget(inode.ino, 1);
+            let let_go = |inode: Inode| rig.orphans.forget(inode.ino, 1);
             let action = rng.usize(..done.len());
             let outcome = match action {
-                0 => (rig.create(parent, &name, &new(kinds[rng.usize(..4)]))).map(let_go),
-                1 => rig.link(found.unwrap_or(ROOT), to, &new_name).map(let_go),
-                2 if rng.bool() => rig.unlink(parent, &name),
-                2 => rig.remove_directory(parent, &name),
-                _ => rig.rename((parent, &name), (to, &new_name), ways[rng.usize(..3)]),
+                0 => (rig.names.create(parent, &name, &new(kinds[rng.usize(..4)]))).map(let_go),
+                1 => rig.names.link(found.unwrap_or(ROOT), to, &new_name).map(let_go),
+                2 if rng.bool() => rig.names.unlink(parent, &name),
+                2 => rig.names.remove_directory(parent, &name),
+                _ => rig.names.rename((parent, &name), (to, &new_name), ways[rng.usize(..3)]),
             };
             assert!(!matches!(outcome, Err(Errno::EIO | Errno::ESTALE)), "seed {seed}");
             done[action] += usize::from(outcome.is_ok());
@@ -38,7 +38,7 @@ fn random_changes_of_names_keep_the_tree_sound() {
         let (mut reached, mut left) = (std::collections::BTreeSet::new(), vec![ROOT]);
         while let Some(ino) = left.pop() {
             reached.insert(ino);
-            let entries = rig.list(ino, 2, 9).unwrap_or_default();
+            let entries = rig.files.list(ino, 2, 9).unwrap_or_default();
             left.extend(entries.iter().map(|entry| entry.ino));
         }
         assert_eq!(reached.len() as u64, rig.inodes(), "seed {seed}");
@@ -65,11 +65,11 @@ fn rename_refuses_what_posix_refuses() {
         ((ROOT, "file"), (file, "x"), Rename::Replace, Errno::ENOTDIR),
         ((ROOT, "file"), (ROOT, "a/b"), Rename::Replace, Errno::EINVAL),
     ] {
-        let outcome = rig.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how);
+        let outcome = rig.names.rename((from.0, from.1.as_bytes()), (to.0, to.1.as_bytes()), how);
         assert_eq!(outcome, Err(errno), "{from:?} to {to:?}");
     }
-    rig.link(file, ROOT, b"same").unwrap();
-    let outcome = rig.rename((ROOT, b"file"), (ROOT, b"same"), Rename::Replace);
+    rig.names.link(file, ROOT, b"same").unwrap();
+    let outcome = rig.names.rename((ROOT, b"file"), (ROOT, b"same"), Rename::Replace);
     assert_eq!(outcome, Ok(()));
     assert_eq!(rig.names(ROOT), ["full", "empty", "file", "same"]);
     rig.check();
@@ -81,21 +81,21 @@ fn a_listing_keeps_its_place_through_renames_and_deletions() {
     for name in ["d", "c", "b", "a"] {
         rig.make(ROOT, name, Kind::File);
     }
-    let start = rig.list(ROOT, 0, 4).unwrap();
+    let start = rig.files.list(ROOT, 0, 4).unwrap();
     assert_eq!([&start[1].name[..], &start[3].name], [&b".."[..], b"c"]);
-    rig.unlink(ROOT, b"c").unwrap();
+    rig.names.unlink(ROOT, b"c").unwrap();
     for (from, to) in [(b"d", b"z"), (b"b", b"a")] {
-        rig.rename((ROOT, from), (ROOT, to), Rename::Replace).unwrap();
+        rig.names.rename((ROOT, from), (ROOT, to), Rename::Replace).unwrap();
     }
-    let rest = rig.list(ROOT, start[3].cookie, 9).unwrap();
+    let rest = rig.files.list(ROOT, start[3].cookie, 9).unwrap();
     assert_eq!((rest.len(), rest[0].cookie), (1, start[3].cookie + 2));
     assert_eq!(rig.names(ROOT), ["z", "a"]);
-    assert_eq!(rig.list(ROOT, u64::MAX, 9), Ok(Vec::new()));
+    assert_eq!(rig.files.list(ROOT, u64::MAX, 9), Ok(Vec::new()));
 
     let accept = |entry: &DirEntry, _: &Inode| entry.name != b"a";
-    rig.list_and_hold(ROOT, 0, 9, accept).unwrap();
+    rig.names.list_and_hold(ROOT, 0, 9, accept).unwrap();
     for name in [b"z", b"a"] {
-        rig.unlink(ROOT, name).unwrap();
+        rig.names.unlink(ROOT, name).unwrap();
     }
     assert_eq!(rig.inodes(), 2, "only the accepted entry is held");
     rig.check();
@@ -107,16 +107,16 @@ fn attributes_are_limited_and_freed_with_their_file() {
     let file = rig.make(ROOT, "file", Kind::File);
     let set = |number: usize, bytes| {
         let name = format!("user.{number:0250}");
-        rig.set_xattr(file, name.as_bytes(), &vec![1; bytes], SetXattr::default())
+        rig.attributes.set_xattr(file, name.as_bytes(), &vec![1; bytes], SetXattr::default())
     };
     assert_eq!(set(0, 65537), Err(Errno::E2BIG));
     (0..4).for_each(|number| set(number, 65536).unwrap());
     assert_eq!(set(4, 1), Err(Errno::ENOSPC));
     (0..256).for_each(|number| set(number, 1).unwrap());
     assert_eq!(set(256, 0), Err(Errno::ENOSPC));
-    assert_eq!(rig.xattr_names(file).unwrap().len(), 256);
+    assert_eq!(rig.files.xattr_names(file).unwrap().len(), 256);
     rig.check();
-    rig.unlink(ROOT, b"file").unwrap();
+    rig.names.unlink(ROOT, b"file").unwrap();
     rig.check();
 }
 
@@ -130,11 +130,11 @@ pub fn acl_of(entries: &[(u8, u8)]) -> Vec<u8> {
 fn an_acl_is_stored_only_if_it_is_valid_and_says_more_than_the_mode() {
     let rig = Rig::new();
     let file = rig.make(ROOT, "file", Kind::File);
-    let set = |name, acl: &[_]| rig.set_xattr(file, name, &acl_of(acl), SetXattr::default());
+    let set = |name, acl: &[_]| rig.attributes.set_xattr(file, name, &acl_of(acl), SetXattr::default());
     let rich = [(1, 7), (2, 7), (4, 1), (16, 5), (32, 0)];
     assert_eq!(set(acl::DEFAULT, &rich), Err(Errno::EACCES));
     assert_eq!(set(acl::ACCESS, &rich), Ok(()));
-    assert_eq!(rig.attributes(file).unwrap().mode & 0o777, 0o750);
+    assert_eq!(rig.files.attributes(file).unwrap().mode & 0o777, 0o750);
     for bad in [
         &[(1, 7), (2, 7), (4, 1), (32, 0)][..],
         &[(4, 1), (1, 7), (32, 0)],
@@ -144,7 +144,7 @@ fn an_acl_is_stored_only_if_it_is_valid_and_says_more_than_the_mode() {
         assert_eq!(set(acl::ACCESS, bad), Err(Errno::EINVAL), "{bad:?}");
     }
     assert_eq!(set(acl::ACCESS, &[(1, 6), (4, 4), (32, 1)]), Ok(()));
-    assert_eq!(rig.attributes(file).unwrap().mode & 0o777, 0o641);
-    assert_eq!(rig.xattr(file, acl::ACCESS), Err(Errno::ENODATA));
+    assert_eq!(rig.files.attributes(file).unwrap().mode & 0o777, 0o641);
+    assert_eq!(rig.files.xattr(file, acl::ACCESS), Err(Errno::ENODATA));
     rig.check();
 }

@@ -124,23 +124,24 @@ impl Adapter {
     /// The same for a new name, whose inode the kernel will not hold if it hears of an error.
     fn durably_named(&self, sender: Sender, outcome: Result<Inode>) -> Result<Inode> {
         let ino = outcome.as_ref().map_err(|errno| *errno)?.ino;
-        self.durably(sender, Scope::Names, outcome).inspect_err(|_| self.fs.forget(ino, 1))
+        self.durably(sender, Scope::Names, outcome).inspect_err(|_| self.fs.orphans.forget(ino, 1))
     }
 
     fn make(&self, sender: Sender, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
         self.connection.expect_change();
-        self.durably_named(sender, self.fs.create(Ino(parent.0), name.as_bytes(), new))
+        self.durably_named(sender, self.fs.names.create(Ino(parent.0), name.as_bytes(), new))
     }
 
     /// Gives `None` for a name that does not exist.
     fn find(&self, sender: Sender, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
-        let found = match self.fs.lookup(parent, name) {
+        let found = match self.fs.names.lookup(parent, name) {
             Err(Errno::ENOENT) => None,
             found => Some(found?),
         };
-        self.fs.note_use(parent);
+        self.fs.snapshots.note_use(parent);
         if let Some(above) = found.as_ref().map(|inode| inode.ino).filter(|_| name == b"..")
-            && let Some(name) = self.fs.unlisted_name(above, parent).inspect_err(|_| self.fs.forget(above, 1))?
+            && let Some(name) =
+                self.fs.names.unlisted_name(above, parent).inspect_err(|_| self.fs.orphans.forget(above, 1))?
         {
             self.climbs.expect(sender.pid, above, (name, parent));
             self.forget_listing(above);
@@ -150,16 +151,16 @@ impl Adapter {
 
     /// A look at a snapshot's own directory, as by `ls -l .blrcfs/snapshots`, is no use of it.
     fn attributes(&self, ino: Ino) -> Result<Inode> {
-        let inode = self.fs.attributes(ino)?;
+        let inode = self.fs.files.attributes(ino)?;
         if !ino.is_snapshot_root() {
-            self.fs.note_use(ino);
+            self.fs.snapshots.note_use(ino);
         }
         Ok(inode)
     }
 
     /// Gives the one entry that the listing is to have, or else the cookie that it goes on after.
     fn begin_listing(&self, sender: Sender, directory: Ino, after: u64) -> ControlFlow<DirEntry, u64> {
-        self.fs.note_use(directory);
+        self.fs.snapshots.note_use(directory);
         match self.climbs.listing(sender.pid, directory, after) {
             Listing::Unlisted(entry) => ControlFlow::Break(entry),
             Listing::Uncached(after) => {
@@ -179,35 +180,36 @@ impl Adapter {
         if flags.acc_mode() != OpenAccMode::O_RDONLY {
             self.connection.expect_change();
             ino.check_live()?;
-            let file = self.fs.attributes(ino)?;
+            let file = self.fs.files.attributes(ino)?;
             match flags.0 & O_APPEND {
                 0 => file.check_may_alter()?,
                 _ => file.check_may_append()?,
             }
         }
-        self.fs.pin(ino)?;
-        self.fs.note_use(ino);
-        self.new_handle(ino, flags).inspect_err(|_| self.fs.unpin(ino))
+        self.fs.snapshots.pin(ino)?;
+        self.fs.snapshots.note_use(ino);
+        self.new_handle(ino, flags).inspect_err(|_| self.fs.snapshots.unpin(ino))
     }
 
     fn new_handle(&self, ino: Ino, flags: OpenFlags) -> Result<(FileHandle, FopenFlags)> {
         let (mappable, caching) = match flags.acc_mode() {
             OpenAccMode::O_RDWR => {
-                self.fs.open_mappable(ino, flags.0 & O_DIRECT != 0).map(|(it, how)| (Some(it), how))?
+                self.fs.mappings.open_mappable(ino, flags.0 & O_DIRECT != 0).map(|(it, how)| (Some(it), how))?
             }
-            mode => (None, self.fs.open_unmappable(ino, mode == OpenAccMode::O_RDONLY)),
+            mode => (None, self.fs.mappings.open_unmappable(ino, mode == OpenAccMode::O_RDONLY)),
         };
         let mut how = FopenFlags::empty();
         how.set(FopenFlags::FOPEN_KEEP_CACHE, caching != Caching::Drop);
         how.set(FopenFlags::FOPEN_DIRECT_IO, caching == Caching::Direct);
         // Otherwise closing writes dirty pages back, as `chattr` needs when it sets a flag.
-        how.set(FopenFlags::FOPEN_NOFLUSH, !self.fs.is_mappable(ino));
+        how.set(FopenFlags::FOPEN_NOFLUSH, !self.fs.mappings.is_mappable(ino));
         let handle = Handle { mappable, is_sync: flags.0 & O_DSYNC != 0, is_direct: caching == Caching::Direct };
         Ok((handle.into(), how))
     }
 
     fn reply_created(&self, inode: &Inode, flags: i32, reply: ReplyCreate) {
-        let open = || self.new_handle(inode.ino, OpenFlags(flags)).inspect_err(|_| self.fs.forget(inode.ino, 1));
+        let open =
+            || self.new_handle(inode.ino, OpenFlags(flags)).inspect_err(|_| self.fs.orphans.forget(inode.ino, 1));
         answer!(reply, open(), |(handle, flags)| reply.created(&LIFETIME, &attr(inode), GENERATION, handle, flags));
     }
 
@@ -242,7 +244,7 @@ impl Adapter {
         drop_set_id: impl FnOnce() -> bool,
         change: impl FnOnce(Privileges) -> Result<T>,
     ) -> Result<T> {
-        let inode = self.fs.attributes(ino)?;
+        let inode = self.fs.files.attributes(ino)?;
         let strip = self.privileges(sender, &inode, inode.mode & (S_ISUID | S_ISGID) != 0 && drop_set_id());
         let outcome = change(strip);
         if strip != Privileges::DropCapabilities {
@@ -258,21 +260,21 @@ impl Adapter {
 
     fn set_attributes(&self, sender: Sender, ino: Ino, mut changes: Changes, drop_set_id: bool) -> Result<Inode> {
         self.connection.expect_change();
-        let inode = self.fs.attributes(ino)?;
+        let inode = self.fs.files.attributes(ino)?;
         if drop_set_id || changes.uid.or(changes.gid).is_some() || changes.size.is_some() {
             changes.strip = self.privileges(sender, &inode, drop_set_id);
         }
-        let changed = self.fs.set_attributes(ino, &changes)?;
+        let changed = self.fs.attributes.set(ino, &changes)?;
         if changes.modified.is_some() {
-            self.fs.set_stamped(ino, true);
+            self.fs.mappings.set_stamped(ino, true);
         }
         self.durably(sender, Scope::Inode, Ok(changed))
     }
 
     fn change_flags(&self, sender: Sender, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
         self.connection.expect_change();
-        if self.fs.attributes(ino)?.check_may_alter().is_ok() {
-            self.fs.set_newly_protected(ino, true);
+        if self.fs.files.attributes(ino)?.check_may_alter().is_ok() {
+            self.fs.mappings.set_newly_protected(ino, true);
         }
         let outcome = chattr::ioctl(&self.fs, ino, command, argument);
         self.forget_attributes(ino);
@@ -280,7 +282,7 @@ impl Adapter {
     }
 
     fn xattr_rules(&self, sender: Sender, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
-        let clear_setgid = name == fs::ACCESS_ACL && loses_setgid(sender, &self.fs.attributes(ino)?);
+        let clear_setgid = name == fs::ACCESS_ACL && loses_setgid(sender, &self.fs.files.attributes(ino)?);
         Ok(SetXattr { must_be_new: flags & XATTR_CREATE != 0, must_exist: flags & XATTR_REPLACE != 0, clear_setgid })
     }
 }

@@ -5,7 +5,7 @@ use crate::disk::Buffer;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.fs.set_page_cache(page_cache::negotiate(config));
+        self.fs.mappings.set_page_cache(page_cache::negotiate(config));
         negotiate(config)
     }
 
@@ -29,8 +29,8 @@ impl Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         or_abort(|| match self.workers.try_permit() {
-            Some(_permit) => self.fs.forget(Ino(ino.0), count),
-            None => self.fs.forget_at_once(Ino(ino.0), count),
+            Some(_permit) => self.fs.orphans.forget(Ino(ino.0), count),
+            None => self.fs.orphans.forget_at_once(Ino(ino.0), count),
         });
     }
 
@@ -70,7 +70,7 @@ impl Filesystem for Adapter {
     ) {
         let sender = Sender::from(request);
         self.serve(move |this| {
-            let now = this.fs.now();
+            let now = this.fs.files.now();
             let time = |time| match time {
                 TimeOrNow::SpecificTime(time) => time.into(),
                 TimeOrNow::Now => now,
@@ -86,7 +86,7 @@ impl Filesystem for Adapter {
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
         self.serve(move |this| {
-            let read = || this.fs.read_link(Ino(ino.0));
+            let read = || this.fs.files.read_link(Ino(ino.0));
             answer!(reply, read(), |target| reply.data(&target));
         });
     }
@@ -175,7 +175,7 @@ impl Filesystem for Adapter {
         self.serve(move |this| {
             this.connection.expect_change();
             let new = new_file(mode, umask, owner);
-            let create = || this.fs.create_unnamed(Ino(parent.0), &new);
+            let create = || this.fs.names.create_unnamed(Ino(parent.0), &new);
             answer!(reply, create(), |mut inode| {
                 // The kernel takes one link off by itself.
                 inode.links = 1;
@@ -188,7 +188,7 @@ impl Filesystem for Adapter {
         let sender = Sender::from(request);
         self.serve_with(name, move |this, name| {
             this.connection.expect_change();
-            entry(reply, || this.durably_named(sender, this.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
+            entry(reply, || this.durably_named(sender, this.fs.names.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
         });
     }
 
@@ -196,7 +196,7 @@ impl Filesystem for Adapter {
         let sender = Sender::from(request);
         self.serve_with(name, move |this, name| {
             this.connection.expect_change();
-            answer!(reply, this.durably(sender, Scope::Names, this.fs.unlink(Ino(parent.0), name.as_bytes())));
+            answer!(reply, this.durably(sender, Scope::Names, this.fs.names.unlink(Ino(parent.0), name.as_bytes())));
         });
     }
 
@@ -206,7 +206,7 @@ impl Filesystem for Adapter {
             this.connection.expect_change();
             answer!(
                 reply,
-                this.durably(sender, Scope::Names, this.fs.remove_directory(Ino(parent.0), name.as_bytes()))
+                this.durably(sender, Scope::Names, this.fs.names.remove_directory(Ino(parent.0), name.as_bytes()))
             );
         });
     }
@@ -228,7 +228,7 @@ impl Filesystem for Adapter {
             this.connection.expect_change();
             let from = (Ino(parent.0), name.as_bytes());
             let to = (Ino(new_parent.0), new_name.as_bytes());
-            let rename = || this.fs.rename(from, to, translate::rename(flags, whiteout_owner)?);
+            let rename = || this.fs.names.rename(from, to, translate::rename(flags, whiteout_owner)?);
             answer!(reply, this.durably(sender, Scope::Names, rename()));
         });
     }
@@ -245,9 +245,9 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.fs.set_newly_protected(Ino(ino.0), false);
+        self.fs.mappings.set_newly_protected(Ino(ino.0), false);
         let mappable = Handle::from(handle).mappable;
-        answer!(reply, mappable.map_or(Ok(()), |number| self.fs.check_kept(Ino(ino.0), number)));
+        answer!(reply, mappable.map_or(Ok(()), |number| self.fs.mappings.check_kept(Ino(ino.0), number)));
     }
 
     fn release(
@@ -261,10 +261,10 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         if Handle::from(handle).mappable.is_some() {
-            self.fs.release_mappable(Ino(ino.0));
+            self.fs.mappings.release_mappable(Ino(ino.0));
         }
-        self.fs.note_use(Ino(ino.0));
-        self.fs.unpin(Ino(ino.0));
+        self.fs.snapshots.note_use(Ino(ino.0));
+        self.fs.snapshots.unpin(Ino(ino.0));
         reply.ok();
     }
 
@@ -283,10 +283,10 @@ impl Filesystem for Adapter {
             let read = || -> Result<Buffer> {
                 // Only a read that passes the kernel's cache by names a lock owner.
                 if direct_reader.is_none() {
-                    this.fs.admit_to_cache(Ino(ino.0), offset..offset.saturating_add(size.into()))?;
+                    this.fs.mappings.admit_to_cache(Ino(ino.0), offset..offset.saturating_add(size.into()))?;
                 }
                 let mut buffer = Buffer::new(size as usize)?;
-                let length = this.fs.read(Ino(ino.0), offset, &mut buffer)?;
+                let length = this.fs.reader.read(Ino(ino.0), offset, &mut buffer)?;
                 Ok(buffer.cut_to(length))
             };
             answer!(reply, read(), |bytes| reply.data(&bytes));
@@ -310,14 +310,14 @@ impl Filesystem for Adapter {
             let ino = Ino(ino.0);
             let write = || {
                 if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                    return this.connection.write_backs.during(|| this.fs.write_back(ino, offset, data));
+                    return this.connection.write_backs.during(|| this.fs.writer.write_back(ino, offset, data));
                 }
                 let is_direct = file_flags.0 & O_DIRECT != 0 || Handle::from(handle).is_direct;
                 let drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
                 let write = |strip| match is_direct {
-                    false => this.fs.write_cached(ino, offset, data, strip),
-                    true if file_flags.0 & O_DIRECT == 0 => this.fs.write_direct(ino, offset, data, strip),
-                    true => this.fs.write(ino, offset, data, Origin::Call(strip)),
+                    false => this.fs.writer.write_cached(ino, offset, data, strip),
+                    true if file_flags.0 & O_DIRECT == 0 => this.fs.writer.write_direct(ino, offset, data, strip),
+                    true => this.fs.writer.write(ino, offset, data, Origin::Call(strip)),
                 };
                 let written = this.change_contents(sender, ino, drop_set_id, write)?;
                 // The kernel follows a synchronous write with `fsync`, but not always a direct one.
@@ -337,8 +337,8 @@ impl Filesystem for Adapter {
             if let Err(errno) = this.nfs.admit_flush(sender.pid) {
                 return reply.error(translate::errno(errno));
             }
-            this.fs.set_stamped(Ino(ino.0), false);
-            this.fs.set_newly_protected(Ino(ino.0), false);
+            this.fs.mappings.set_stamped(Ino(ino.0), false);
+            this.fs.mappings.set_newly_protected(Ino(ino.0), false);
             this.fs.expect_sync(Ino(ino.0));
             this.sync(reply);
         });
@@ -362,7 +362,7 @@ impl Filesystem for Adapter {
             let limit = reply.remaining_capacity() / ENTRY_BYTES_MIN;
             let list = || match this.begin_listing(sender, Ino(ino.0), after) {
                 ControlFlow::Break(entry) => Ok(vec![entry]),
-                ControlFlow::Continue(after) => this.fs.list(Ino(ino.0), after, limit),
+                ControlFlow::Continue(after) => this.fs.files.list(Ino(ino.0), after, limit),
             };
             answer!(reply, list(), |entries| {
                 for entry in entries {
@@ -386,8 +386,8 @@ impl Filesystem for Adapter {
                 !reply.add(attr.ino, entry.cookie, name, ttl, &attr, GENERATION)
             };
             let listed = or_abort(|| match this.begin_listing(sender, directory, after) {
-                ControlFlow::Break(entry) => this.fs.attributes(entry.ino).map(|inode| _ = add(&entry, &inode)),
-                ControlFlow::Continue(after) => this.fs.list_and_hold(directory, after, limit, add),
+                ControlFlow::Break(entry) => this.fs.files.attributes(entry.ino).map(|inode| _ = add(&entry, &inode)),
+                ControlFlow::Continue(after) => this.fs.names.list_and_hold(directory, after, limit, add),
             });
             answer!(reply, listed);
         });
@@ -420,7 +420,7 @@ impl Filesystem for Adapter {
         self.serve_with(value, move |this, value| {
             this.connection.expect_change();
             let (ino, name) = (Ino(ino.0), name.as_bytes());
-            let set = |how| this.fs.set_xattr(ino, name, value, how);
+            let set = |how| this.fs.attributes.set_xattr(ino, name, value, how);
             answer!(
                 reply,
                 this.durably(sender, Scope::Inode, this.xattr_rules(sender, ino, name, flags).and_then(set))
@@ -430,7 +430,7 @@ impl Filesystem for Adapter {
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         self.serve_with(name, move |this, name| {
-            sized(reply, room, || this.fs.xattr(Ino(ino.0), name.as_bytes()));
+            sized(reply, room, || this.fs.files.xattr(Ino(ino.0), name.as_bytes()));
         });
     }
 
@@ -438,7 +438,7 @@ impl Filesystem for Adapter {
         let sender = Sender::from(request);
         self.serve(move |this| {
             sized(reply, room, || {
-                let mut names = this.fs.xattr_names(Ino(ino.0))?;
+                let mut names = this.fs.files.xattr_names(Ino(ino.0))?;
                 let is_trusted = |name: &Vec<u8>| name.starts_with(b"trusted.");
                 if names.iter().any(is_trusted) && !Caller::of(sender).is_root() {
                     names.retain(|name| !is_trusted(name));
@@ -452,7 +452,10 @@ impl Filesystem for Adapter {
         let sender = Sender::from(request);
         self.serve_with(name, move |this, name| {
             this.connection.expect_change();
-            answer!(reply, this.durably(sender, Scope::Inode, this.fs.remove_xattr(Ino(ino.0), name.as_bytes())));
+            answer!(
+                reply,
+                this.durably(sender, Scope::Inode, this.fs.attributes.remove_xattr(Ino(ino.0), name.as_bytes()))
+            );
         });
     }
 
@@ -470,7 +473,7 @@ impl Filesystem for Adapter {
         self.serve(move |this| {
             let allocate = || {
                 let (ino, how) = (Ino(ino.0), translate::allocate(mode)?);
-                let allocate = |strip| this.fs.allocate(ino, (offset, length), how, strip);
+                let allocate = |strip| this.fs.writer.allocate(ino, (offset, length), how, strip);
                 this.change_contents(sender, ino, || !Caller::of(sender).is_root(), allocate)
             };
             answer!(reply, this.durably_through(sender, handle, allocate()));
@@ -482,8 +485,8 @@ impl Filesystem for Adapter {
             let seek = || {
                 let (ino, offset) = (Ino(ino.0), u64::try_from(offset).map_err(|_| Errno::ENXIO)?);
                 match whence {
-                    SEEK_DATA => this.fs.seek_data(ino, offset),
-                    SEEK_HOLE => this.fs.seek_hole(ino, offset),
+                    SEEK_DATA => this.fs.reader.seek_data(ino, offset),
+                    SEEK_HOLE => this.fs.reader.seek_hole(ino, offset),
                     _ => Err(Errno::EINVAL),
                 }
             };
@@ -507,7 +510,7 @@ impl Filesystem for Adapter {
         let sender = Sender::from(request);
         self.serve(move |this| {
             let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
-            let copy = |strip| this.fs.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
+            let copy = |strip| this.fs.writer.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
             let copy = || this.change_contents(sender, target.0, || !Caller::of(sender).is_root(), copy);
             answer!(reply, this.durably_through(sender, handle, copy()), |copied| reply.written(copied as u32));
         });

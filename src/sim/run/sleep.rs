@@ -56,7 +56,7 @@ impl Run {
             self.rig.wait(SECOND / 2, &CHORES);
             self.observe()?;
         }
-        if self.rig.volume().catalog().store.segments.read().iter().any(|it| it.is_packed() && it.live > 0) {
+        if self.rig.volume().catalog().store.segments().iter().any(|it| it.is_packed() && it.live > 0) {
             self.count("layouts set with whole files there");
         }
         Ok(())

@@ -133,7 +133,7 @@ fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
     let last = rig.data_shards(1).pop().unwrap();
     assert!(last != shard && rig.flip(1, &last, |row| row == 3) == 1);
     let id = rig.volume().scrub().unwrap();
-    rig.volume().catalog().store.rescanner.rescan();
+    rig.volume().catalog().store.rescan();
     time_out_on(&rig, &shard, || has_ended(&rig, id));
     assert_eq!(rig.run_to_end(id).outcome, Outcome::Done);
     assert_eq!((rig.status().disks[1].checksum_errors, rig.scrub().repaired_blocks), (1, 0));
@@ -145,7 +145,7 @@ fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
 fn a_rebuild_that_needs_a_slow_sector_loses_only_that() {
     let (mut rig, shard) = with_bad_sector(|rig| rig.pull(&[0]));
     let id = replace(&mut rig, 0);
-    rig.volume().catalog().store.rescanner.rescan();
+    rig.volume().catalog().store.rescan();
     assert_is_patient(&rig, &shard, || until("it ends", || !rig.round() && has_ended(&rig, id)));
     lift_deadlines(&rig);
     rig.finish_chores();
@@ -158,7 +158,7 @@ fn a_rebuild_that_needs_a_slow_sector_loses_only_that() {
 fn a_rebuild_waits_for_a_slow_sector_that_is_read_in_the_end() {
     let (mut rig, shard) = with_short_deadline(|rig| rig.pull(&[0]));
     let id = replace(&mut rig, 0);
-    rig.volume().catalog().store.rescanner.rescan();
+    rig.volume().catalog().store.rescan();
     assert_is_patient(&rig, &shard, || until("it ends", || !rig.round() && has_ended(&rig, id)));
     assert_eq!((rig.status().disks[1].io_errors, rig.status().state), (0, State::Healthy));
 }
@@ -200,7 +200,7 @@ fn a_slow_sector_among_the_roots_ends_neither_the_scrub_nor_the_disk() {
     rig.machine.disk(1).file(names::ROOTS).blocks[100] = Block::Unreadable;
     rig.machine.disk(1).time_to_fail = 2 * SECOND;
     let id = rig.volume().scrub().unwrap();
-    rig.volume().catalog().store.rescanner.rescan();
+    rig.volume().catalog().store.rescan();
     time_out_on(&rig, names::ROOTS, || has_ended(&rig, id));
     assert_eq!(rig.run_to_end(id).outcome, Outcome::Done);
     assert!(rig.machine.disk(1).failed_reads <= 2, "the sector was read again and again");

@@ -351,7 +351,7 @@ fn salvage_serves_what_is_left_and_writes_nothing() {
     rig.mount();
     // One or two of each stripe's three cells, and the blocks across their edges.
     assert!((341..=683 + 32).contains(&rig.unreadable_blocks("file", &bytes)));
-    assert_eq!(rig.fs().unlink(Ino::ROOT, b"file"), Err(Errno::EROFS));
+    assert_eq!(rig.fs().names.unlink(Ino::ROOT, b"file"), Err(Errno::EROFS));
     rig.finish_chores();
     rig.unmount();
 }

@@ -14,7 +14,7 @@ const RESERVE: Allocate = Allocate { punch: false, reserve: true, keep_size: fal
 const KEEP: Privileges = Privileges::Keep;
 
 fn reserve(rig: &Rig, name: &str, bytes: u64) -> Result<(), Errno> {
-    rig.fs().allocate(rig.file(name)?, (0, bytes), RESERVE, KEEP)
+    rig.fs().writer.allocate(rig.file(name)?, (0, bytes), RESERVE, KEEP)
 }
 
 /// Writes, and then makes empty files, until neither is allowed.
@@ -102,7 +102,7 @@ fn overwriting_shared_data_frees_nothing_and_so_needs_room() {
     let [source, copy, reserved] = ["source", "copy", "reserved"].map(|name| rig.file(name).unwrap());
     [copy, reserved]
         .iter()
-        .for_each(|&target| assert_eq!(rig.fs().copy_range((source, 0), (target, 0), MIB, KEEP), Ok(MIB)));
+        .for_each(|&target| assert_eq!(rig.fs().writer.copy_range((source, 0), (target, 0), MIB, KEEP), Ok(MIB)));
     reserve(&rig, "reserved", MIB).unwrap();
     fill(&rig, "filler");
     assert_eq!(rig.try_write("copy", 0, &noise(1, MIB)), Err(Errno::ENOSPC));
@@ -193,11 +193,11 @@ fn no_data_goes_before_the_commit_that_frees_it() {
     keep_reserve_files(&rig, 0);
     crowd_for_ever(&rig);
     rig.mount();
-    rig.fs().set_attributes(document, &Changes { size: Some(MIB), ..Changes::default() }).unwrap();
+    rig.fs().attributes.set(document, &Changes { size: Some(MIB), ..Changes::default() }).unwrap();
     rig.delete("film");
     assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
     let touch = Changes { touch: true, ..Changes::default() };
-    assert_eq!(rig.fs().set_attributes(Ino::ROOT, &touch).err(), Some(Errno::ENOSPC), "it could not be kept");
+    assert_eq!(rig.fs().attributes.set(Ino::ROOT, &touch).err(), Some(Errno::ENOSPC), "it could not be kept");
     rig.wait(10 * SECOND, &CHORES);
     rig.cut_power();
     rig.mount();
@@ -290,7 +290,7 @@ fn a_reservation_takes_small_writes_in_any_order() {
         let wanted = noise(1, rig.status().space.free_bytes / 100 * 95);
         reserve(&rig, "torrent", wanted.len() as u64).unwrap();
         if has_snapshot {
-            rig.volume().create_snapshot(None).unwrap();
+            rig.volume().snapshots.create(None).unwrap();
         }
         fill(&rig, "filler");
         let mut pieces = Vec::from_iter(wanted.chunks(block).zip((0..).step_by(block)));
@@ -307,7 +307,7 @@ fn a_reservation_takes_small_writes_in_any_order() {
 fn what_a_snapshot_has_can_be_deleted_from_a_volume_that_filled_since() {
     let (rig, name) = (Rig::with_disks("parity:n=3", &[32 * MIB; 3]), |file: usize| format!("old{file:0200}"));
     (0..3000).for_each(|file| _ = rig.try_write(&name(file), 0, b"text").unwrap());
-    rig.volume().create_snapshot(None).unwrap();
+    rig.volume().snapshots.create(None).unwrap();
     fill_to_the_brim(&rig);
     (0..3000).for_each(|file| rig.delete(&name(file)));
     rig.put("filler", MIB);
@@ -319,11 +319,11 @@ fn where_only_deleting_a_snapshot_helps_the_status_names_it() {
     rig.put("database", MIB);
     let has_room = |&file: &usize| rig.status().space.free_bytes > 0 && rig.file(&name(file)).is_ok();
     let count = (0..).take_while(has_room).count();
-    rig.volume().create_snapshot(Some(b"monday")).unwrap();
-    let unlink = |file| rig.fs().unlink(Ino::ROOT, name(file).as_bytes());
+    rig.volume().snapshots.create(Some(b"monday")).unwrap();
+    let unlink = |file| rig.fs().names.unlink(Ino::ROOT, name(file).as_bytes());
     let refused = (0..count).find(|&file| unlink(file) == Err(Errno::ENOSPC)).expect("the records double");
     rig.assert_notice("delete the oldest snapshot, monday");
-    rig.volume().delete_snapshot(b"monday").unwrap();
+    rig.volume().snapshots.delete(b"monday").unwrap();
     (refused..count).for_each(|file| rig.delete(&name(file)));
     assert_eq!(rig.status().notices, [""; 0]);
 }
@@ -335,7 +335,10 @@ fn no_inode_number_is_given_out_again_after_a_crash() {
         given.extend((0..3).map(|file| rig.file(&format!("{mount} {file}")).unwrap()));
         rig.cut_power();
         rig.mount();
-        assert!(rig.fs().attributes(given[given.len() - 1]).is_err(), "the file was committed, which proves nothing");
+        assert!(
+            rig.fs().files.attributes(given[given.len() - 1]).is_err(),
+            "the file was committed, which proves nothing"
+        );
     }
     assert!(given.is_sorted_by(|earlier, later| earlier < later), "{given:?}");
 }

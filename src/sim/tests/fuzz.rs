@@ -81,7 +81,7 @@ fn specimen(new_code: &str) -> Rig {
     let rig = Rig::with_disks("parity:n=3", &[8 * MIB; 4]);
     rig.put("large", 270_000);
     let (large, copy) = (rig.file("large").unwrap(), rig.file("copy").unwrap());
-    (rig.fs().copy_range((large, 10), (copy, 0), 9000, Privileges::Keep)).unwrap();
+    (rig.fs().writer.copy_range((large, 10), (copy, 0), 9000, Privileges::Keep)).unwrap();
     rig.pull(&[1]);
     rig.put("missed", 20_000);
     rig.plug(&[1]);
@@ -98,11 +98,11 @@ fn exercise(rig: &mut Rig) {
         return;
     }
     let mut buffer = vec![0; 300_000];
-    for entry in rig.fs().list(Ino::ROOT, 0, 100).unwrap_or_default() {
-        let _ = rig.fs().read(entry.ino, 0, &mut buffer);
-        let _ = rig.fs().write(entry.ino, 5, b"new", Origin::Call(Privileges::Keep));
+    for entry in rig.fs().files.list(Ino::ROOT, 0, 100).unwrap_or_default() {
+        let _ = rig.fs().reader.read(entry.ino, 0, &mut buffer);
+        let _ = rig.fs().writer.write(entry.ino, 5, b"new", Origin::Call(Privileges::Keep));
     }
-    let _ = rig.fs().unlink(Ino::ROOT, b"copy");
+    let _ = rig.fs().names.unlink(Ino::ROOT, b"copy");
     let _ = rig.try_write("new", 0, b"new");
     let _ = rig.volume().scrub();
     for _ in 0..30 {

@@ -69,7 +69,7 @@ impl Rig {
 
     /// Moves the clock a little, unless a disk other than these is at work and would seem late.
     fn tick(&self, hung: &[usize]) {
-        let members = self.volume().catalog().store.members.view();
+        let members = self.volume().catalog().store.members();
         if members.drives(DiskSet::ALL).all(|(disk, drive)| hung.contains(&disk.get()) || drive.is_drained()) {
             self.pass(SECOND / 10);
         }
@@ -87,9 +87,9 @@ impl Rig {
 
     pub(super) fn read_film(&self) {
         let (file, mut found) = (self.file("film").unwrap(), vec![0; FILM_BYTES as usize]);
-        assert_eq!(self.fs().read(file, 0, &mut found), Ok(found.len()));
+        assert_eq!(self.fs().reader.read(file, 0, &mut found), Ok(found.len()));
         assert!(found == noise(1, FILM_BYTES));
-        assert_eq!(self.fs().attributes(file).unwrap().size, FILM_BYTES);
+        assert_eq!(self.fs().files.attributes(file).unwrap().size, FILM_BYTES);
     }
 
     fn until_healthy(&self) {
@@ -109,9 +109,9 @@ impl Rig {
     /// A directory whose records take many pages.
     fn make_crowd(&self) {
         let new = |kind: Kind| NewFile { mode: kind.bits() | 0o755, ..NewFile::default() };
-        let crowd = self.fs().create(Ino::ROOT, b"crowd", &new(Kind::Directory)).unwrap().ino;
+        let crowd = self.fs().names.create(Ino::ROOT, b"crowd", &new(Kind::Directory)).unwrap().ino;
         for index in 0..CROWD {
-            self.fs().create(crowd, format!("{index:0100}").as_bytes(), &new(Kind::File)).unwrap();
+            self.fs().names.create(crowd, format!("{index:0100}").as_bytes(), &new(Kind::File)).unwrap();
         }
     }
 }
@@ -131,6 +131,7 @@ fn work_goes_round_a_disk_that_hangs_at(verb: Verb) {
             rig.volume()
                 .catalog()
                 .store
+                .log
                 .segments
                 .release_kept(crate::store::Release::On(!crate::store::DiskSet::EMPTY));
             rig.volume().do_chore(Chore::Commit);
@@ -223,9 +224,9 @@ fn requests_that_wait_for_catalog_pages_hold_up_no_other() {
     rig.machine.hang(is_catalog_read);
     thread::scope(|scope| {
         let release = Release(&rig);
-        let du = scope.spawn(|| rig.fs().list(crowd, 0, usize::MAX));
+        let du = scope.spawn(|| rig.fs().files.list(crowd, 0, usize::MAX));
         rig.until_hung(1);
-        let rm = scope.spawn(|| rig.fs().unlink(crowd, format!("{:0100}", CROWD / 2).as_bytes()));
+        let rm = scope.spawn(|| rig.fs().names.unlink(crowd, format!("{:0100}", CROWD / 2).as_bytes()));
         rig.until_hung(2);
         finish("the others finish", scope.spawn(others));
         assert!(!du.is_finished() && !rm.is_finished());
@@ -234,7 +235,7 @@ fn requests_that_wait_for_catalog_pages_hold_up_no_other() {
         assert_eq!(finish("the listing ends", du).map(|entries| entries.len()), Ok(CROWD + 2));
         assert_eq!(finish("the removal ends", rm), Ok(()));
     });
-    assert_eq!(rig.fs().list(crowd, 0, usize::MAX).map(|entries| entries.len()), Ok(CROWD + 1));
+    assert_eq!(rig.fs().files.list(crowd, 0, usize::MAX).map(|entries| entries.len()), Ok(CROWD + 1));
     rig.fs().check();
 }
 
@@ -302,7 +303,7 @@ fn assert_is_waited_for(rig: &Rig, disks: &[usize], first_wait: Duration) {
             rig.linger(if awake == 0 { first_wait } else { 5 * SECOND }, &disks[awake..]);
             assert!(!writer.is_finished(), "it went round {:?}", &disks[awake..]);
             hang(&disks[awake + 1..]);
-            let members = rig.volume().catalog().store.members.view();
+            let members = rig.volume().catalog().store.members();
             let drive = members.drives(DiskSet::ALL).find(|(disk, _)| disk.get() == disks[awake]).unwrap().1;
             until("the disk catches up", || !drive.has_writes_outstanding());
         }
@@ -341,7 +342,7 @@ fn disks_that_spin_up_one_after_another_raise_no_alarm() {
                 rig.assert_healthy();
             }
             rig.machine.hang(move |request| request.disk > last);
-            let members = rig.volume().catalog().store.members.view();
+            let members = rig.volume().catalog().store.members();
             let (_, drive) = members.drives(DiskSet::ALL).nth(last).unwrap();
             until("the disk catches up", || !drive.has_writes_outstanding());
         }
@@ -364,7 +365,7 @@ fn a_disk_that_the_code_cannot_do_without_is_waited_for() {
 fn a_disk_is_waited_for_if_another_is_full() {
     let rig = Rig::with_threads("parity:n=3", |_| ());
     rig.machine.disk(0).fill(0);
-    rig.volume().catalog().store.prober.probe_and_measure();
+    rig.volume().catalog().store.probe_and_measure();
     assert!(rig.status().disks[0].crowded_out);
     rig.machine.hang(|request| request.disk == 1 && request.verb == Verb::Flush && request.name.ends_with("catalog"));
     thread::scope(|scope| {
@@ -401,7 +402,7 @@ fn a_writer_that_needs_the_room_on_a_bypassed_disk_waits_for_it() {
         let release = Release(&rig);
         let writer = scope.spawn(|| {
             rig.delete("old");
-            while rig.fs().reap().unwrap() {}
+            while rig.fs().orphans.reap().unwrap() {}
             rig.put("new", 70 * MIB);
         });
         let mut requests = 0;
@@ -426,7 +427,7 @@ fn a_disk_that_is_bypassed_as_it_is_replaced_still_votes() {
     rig.pull(&[2]);
     rig.machine.unhang();
     rig.put("second", MIB);
-    assert!(!store.members.view().is_changing_voters());
+    assert!(!store.members().is_changing_voters());
 }
 
 #[test]
@@ -438,7 +439,7 @@ fn readers_see_whole_writes_while_data_is_overwritten_committed_and_moved() {
         let read = || {
             let (mut found, mut newest) = (vec![0; BYTES], 0);
             while !is_over.load(SeqCst) {
-                assert_eq!(rig.fs().read(hot, 0, &mut found), Ok(BYTES));
+                assert_eq!(rig.fs().reader.read(hot, 0, &mut found), Ok(BYTES));
                 assert!(found[0] >= newest && found.iter().all(|&byte| byte == found[0]));
                 newest = found[0];
                 rig.read_film();
@@ -467,12 +468,12 @@ fn readers_see_whole_writes_while_data_is_overwritten_committed_and_moved() {
 fn a_read_waits_for_a_disk_that_may_be_spinning_up_and_goes_round_it_only_later() {
     let rig = Rig::with_threads("parity:n=4", |_| {});
     let film = rig.file("film").unwrap();
-    rig.fs().whereabouts(film).unwrap();
+    rig.fs().defragmenter.whereabouts(film).unwrap();
     rig.pass(600 * SECOND);
     thread::scope(|scope| {
         let _release = Release(&rig);
         rig.machine.hang(|request| request.verb == Verb::Read && is_data_shard(request.name));
-        let read = scope.spawn(|| rig.fs().read(film, 0, &mut [0; 100]));
+        let read = scope.spawn(|| rig.fs().reader.read(film, 0, &mut [0; 100]));
         rig.until_hung(1);
         rig.linger(57 * SECOND, &[0, 1, 2, 3]);
         assert_eq!(rig.status().state, State::Healthy);
@@ -535,8 +536,8 @@ fn a_slow_job_lets_go_of_dead_shards_for_a_writer() {
     let store = &rig.volume().catalog().store;
     // With the catalog done, its first turn takes file data.
     rig.volume().scrub().unwrap();
-    let catalog = Vec::from_iter(store.segments.read().iter().filter(|it| it.is_catalog()).map(|it| it.number()));
-    catalog.into_iter().for_each(|number| store.segments.mark_scrubbed(number, store.jobs.get().scrub));
+    let catalog = Vec::from_iter(store.segments().iter().filter(|it| it.is_catalog()).map(|it| it.number()));
+    catalog.into_iter().for_each(|number| store.mark_scrubbed(number, store.jobs().get().scrub));
     thread::scope(|scope| {
         let (start, turn) = (rig.machine.world().clock, scope.spawn(|| rig.volume().do_chore(Chore::Work)));
         until("the scrub rests", || rig.machine.world().clock > start + SECOND);
@@ -558,8 +559,8 @@ fn a_writer_cleans_for_itself_rather_than_wait_for_a_hung_disk() {
             rig.machine.hang(|request| request.disk == 1);
             if is_pinned {
                 let store = &rig.volume().catalog().store;
-                let pinned = store.segments.read().iter().find(|it| !it.is_catalog() && it.live > 0).cloned();
-                scope.spawn(|| store.repairer.check(&Vec::from_iter(pinned), &mut |_| Ok(())));
+                let pinned = store.segments().iter().find(|it| !it.is_catalog() && it.live > 0).cloned();
+                scope.spawn(|| store.repairer().check(&Vec::from_iter(pinned), &mut |_| Ok(())));
                 rig.until_hung(1);
             }
             let (start, writer) = (rig.machine.world().clock, scope.spawn(|| (1..3).for_each(&overwrite)));

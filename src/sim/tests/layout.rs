@@ -24,7 +24,7 @@ impl Rig {
     }
 
     fn extents(&self, name: &str) -> u64 {
-        self.fs().whereabouts(self.file(name).unwrap()).unwrap().extents
+        self.fs().defragmenter.whereabouts(self.file(name).unwrap()).unwrap().extents
     }
 
     fn requests_of(&self, work: impl FnOnce()) -> u64 {
@@ -58,7 +58,7 @@ fn files_written_at_once_each_lie_together() {
 #[test]
 fn a_defrag_changes_nothing_but_the_layout() {
     let rig = Rig::with_scattered_image();
-    let look = || (rig.tree(), format!("{:?}", rig.fs().attributes(rig.file("image").unwrap())));
+    let look = || (rig.tree(), format!("{:?}", rig.fs().files.attributes(rig.file("image").unwrap())));
     let (before, used) = (look(), rig.fs().usage().unwrap().space.used);
     rig.pass(SECOND);
     rig.finish(rig.volume().defrag(Ino::ROOT));
@@ -136,11 +136,11 @@ fn a_paused_defrag_stays_paused_over_a_mount_and_a_cancelled_one_is_gone() {
 fn what_is_written_or_shared_while_it_is_being_rewritten_stays_so() {
     let rig = Rig::with_scattered_image();
     let (fs, image, copy) = (rig.fs(), rig.file("image").unwrap(), rig.file("copy").unwrap());
-    let mut window = fs.window(image, 0).unwrap().unwrap();
+    let mut window = fs.defragmenter.window(image, 0).unwrap().unwrap();
     rig.try_write("image", 5000, &noise(1, 70_000)).unwrap();
-    fs.copy_range((image, 200_000), (copy, 0), 300_000, Privileges::Keep).unwrap();
+    fs.writer.copy_range((image, 200_000), (copy, 0), 300_000, Privileges::Keep).unwrap();
     let (wanted, used) = (rig.tree(), fs.usage().unwrap().space.used);
-    fs.rewrite(&mut window).unwrap();
+    fs.defragmenter.rewrite(&mut window).unwrap();
     rig.finish(rig.volume().defrag(Ino::ROOT));
     rig.assert_holds(&wanted);
     assert_eq!(fs.usage().unwrap().space.used, used, "shared data was copied");
@@ -193,7 +193,7 @@ fn a_logger_costs_few_requests_and_loses_no_more_than_five_seconds() {
         requests += rig.requests_of(|| rig.wait(SECOND, &[crate::volume::Chore::Commit]));
         let mut copy = rig.copy_without(&[0, 3, 6]);
         copy.mount();
-        let lines = copy.fs().attributes(copy.file("log").unwrap()).unwrap().size / 100;
+        let lines = copy.fs().files.attributes(copy.file("log").unwrap()).unwrap().size / 100;
         assert!(lines + 4 > second, "{lines} lines after {second} s");
     }
     // A dozen journal records, each written and flushed on four disks.
@@ -206,7 +206,7 @@ fn a_backup_of_small_files_takes_far_fewer_requests_than_it_has_files() {
     let names = Vec::from_iter((0..1000).map(|number| format!("{number:04}")));
     names.iter().for_each(|name| _ = rig.try_write(name, 0, &noise(1, 8000)).unwrap());
     rig.remount();
-    let read = |name: &String| assert_eq!(rig.fs().read(rig.file(name).unwrap(), 0, &mut [0; 9000]), Ok(8000));
+    let read = |name: &String| assert_eq!(rig.fs().reader.read(rig.file(name).unwrap(), 0, &mut [0; 9000]), Ok(8000));
     let requests = rig.requests_of(|| names.iter().for_each(read));
     assert!(requests < 150, "{requests} requests");
 }

@@ -122,7 +122,7 @@ impl Rig {
     /// Reads the file 4 KiB at a time. Each read must be right or give `EIO`; counts the latter.
     fn unreadable_blocks(&self, name: &str, wanted: &[u8]) -> usize {
         let (file, mut found) = (self.file(name).unwrap(), [0; 4096]);
-        let is_lost = |(wanted, offset): &(&[u8], u64)| match self.fs().read(file, *offset, &mut found) {
+        let is_lost = |(wanted, offset): &(&[u8], u64)| match self.fs().reader.read(file, *offset, &mut found) {
             Ok(count) if found[..count] == **wanted => false,
             Err(nix::errno::Errno::EIO) => true,
             other => panic!("wrong bytes at {offset}: {other:?}"),

@@ -12,7 +12,8 @@ use crate::sim::model::Tree;
 use crate::sim::rig::{MIB, SECOND, code, noise};
 use crate::status::State;
 use crate::store::RingEntry;
-use crate::volume::{Chore, Volume};
+use crate::volume::Chore;
+use crate::volume::Opener;
 
 /// The catalog's shards on a disk, with their rows.
 type Rows = Vec<(String, usize)>;
@@ -130,7 +131,8 @@ fn the_owner_chooses_between_a_commit_that_lost_records_and_the_whole_one_before
         let mut copy = rig.copy_without(&[]);
         (0..2).for_each(|disk| _ = copy.flip(disk, &name, |row| (first..first + 6).contains(&row)));
         if copy.try_mount().is_ok() {
-            old.iter().for_each(|name| assert_eq!(copy.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap().size, 100));
+            old.iter()
+                .for_each(|name| assert_eq!(copy.fs().names.lookup(Ino::ROOT, name.as_bytes()).unwrap().size, 100));
             assert!(copy.status().catalog_loss.is_some_and(|loss| !loss.files.is_empty()) || copy.tree() == after);
             salvages += usize::from(copy.status().catalog_loss.is_some_and(|loss| !loss.files.is_empty()));
             continue;
@@ -147,7 +149,7 @@ fn the_owner_chooses_between_a_commit_that_lost_records_and_the_whole_one_before
             chosen.options.keep = Some(keep);
             let salvaged = chosen.mount_to_salvage();
             assert!(salvaged.status().needs_recovery && salvaged.status().state == State::Failed);
-            Volume::recover(&chosen.machine.host(), &chosen.dirs, plans.plan(keep).unwrap()).unwrap();
+            Opener { host: &chosen.machine.host(), dirs: &chosen.dirs }.recover(plans.plan(keep).unwrap()).unwrap();
             chosen.mount();
             for rig in [salvaged, chosen] {
                 match keep {
@@ -220,7 +222,7 @@ fn recovery_is_all_or_nothing_whenever_the_power_goes_and_however_often() {
             let plan = copy.plan_recovery().newest;
             if plan.is_needed {
                 copy.machine.world().after(changes, |world| world.cut_power());
-                let _ = Volume::recover(&copy.machine.host(), &copy.dirs, &plan);
+                let _ = Opener { host: &copy.machine.host(), dirs: &copy.dirs }.recover(&plan);
                 was_whole = copy.machine.is_up();
                 copy.machine.world().disarm();
                 copy.cut_power();
@@ -247,7 +249,7 @@ fn a_disk_that_returns_with_the_abandoned_commit_and_its_journal_brings_nothing_
         assert!(rig.status().writable);
         writes_first.then(|| rig.put("later", 300_000));
         let tree = rig.tree();
-        assert_eq!(rig.fs().lookup(Ino::ROOT, b"new").err(), Some(Errno::ENOENT));
+        assert_eq!(rig.fs().names.lookup(Ino::ROOT, b"new").err(), Some(Errno::ENOENT));
 
         let mut remounted = rig.copy_without(&[]);
         remounted.plug(&[away]);
@@ -292,13 +294,13 @@ fn no_number_of_an_abandoned_commit_is_given_out_again() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.commit();
     let rows = rig.catalog_rows(0);
-    rig.volume().create_snapshot(Some(b"abandoned")).unwrap();
+    rig.volume().snapshots.create(Some(b"abandoned")).unwrap();
     rig.put_bytes("new", &noise(1, 400_000));
     // As if many more files had been made than a recovery skips in any case.
-    let lineage = &rig.volume().catalog().store.lineage;
+    let lineage = &rig.volume().catalog().store.lineage();
     lineage.note_issued(crate::store::Issued { inode: 1 << 30, ..Default::default() });
     rig.volume().catalog().committer.commit().unwrap();
-    let (issued, epoch) = (lineage.issued(), rig.fs().snapshot(b"abandoned").unwrap().epoch);
+    let (issued, epoch) = (lineage.issued(), rig.fs().snapshots.get(b"abandoned").unwrap().epoch);
     assert!(issued.address >= 1_900_000 && issued.snapshot == epoch.0, "{issued:?}");
     let shards = rig.machine.disk(0).shards();
     rig.cut_power();
@@ -306,9 +308,9 @@ fn no_number_of_an_abandoned_commit_is_given_out_again() {
     assert!(rig.mount_or_recover());
 
     rig.put_bytes("later", b"x");
-    rig.volume().create_snapshot(Some(b"later")).unwrap();
-    assert!(rig.file("later").unwrap() > Ino(1 << 30) && rig.fs().snapshot(b"later").unwrap().epoch > epoch);
-    assert!(rig.volume().catalog().store.lineage.issued().address > issued.address);
+    rig.volume().snapshots.create(Some(b"later")).unwrap();
+    assert!(rig.file("later").unwrap() > Ino(1 << 30) && rig.fs().snapshots.get(b"later").unwrap().epoch > epoch);
+    assert!(rig.volume().catalog().store.lineage().issued().address > issued.address);
     let number = |name: &String| name.split('-').next().unwrap().to_owned();
     let is_old_or_above = |name: &String| shards.contains(name) || Some(number(name)) > shards.last().map(number);
     assert!(rig.machine.disk(0).shards().iter().all(is_old_or_above));
@@ -321,7 +323,7 @@ fn a_recovery_gives_nothing_up_if_the_disks_read_differently_the_second_time() {
     let plan = rig.plan_recovery().newest;
     rig.plug(&[1]);
     rig.forbid_changes();
-    assert_refused(Volume::recover(&rig.machine.host(), &rig.dirs, &plan), "nothing was given up");
+    assert_refused(Opener { host: &rig.machine.host(), dirs: &rig.dirs }.recover(&plan), "nothing was given up");
     assert!(!rig.plan_recovery().newest.is_needed);
 }
 

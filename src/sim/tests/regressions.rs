@@ -162,7 +162,7 @@ fn deleting_what_did_not_fit_on_disks_filled_from_outside_gets_commits_going_aga
     rig.machine.world().disks.iter_mut().for_each(|disk| disk.fill(0));
     rig.mount();
     rig.machine.world().disks.iter_mut().for_each(|disk| disk.foreign_bytes = 0);
-    rig.volume().catalog().store.members.view().all_drives().for_each(|drive| _ = drive.measure());
+    rig.volume().catalog().store.members().all_drives().for_each(|drive| _ = drive.measure());
     (0..100).for_each(|file| _ = rig.file(&file.to_string()).unwrap());
     (rig.machine.world()).after(0, |world| world.disks.iter_mut().for_each(|disk| disk.fill(0)));
     assert!(rig.try_write("too large", 0, &noise(1, MIB)).is_ok());
@@ -248,7 +248,7 @@ fn with_a_slow_scrub() -> Rig {
 /// Takes a turn, in whose every rest a rescan is asked for. Returns how long it took.
 fn turn_under_alarms(rig: &Rig) -> std::time::Duration {
     let (store, start) = (rig.volume().catalog().store.clone(), rig.machine.world().clock);
-    rig.machine.beside(move || store.rescanner.request_for_all(), || rig.volume().do_chore(Chore::Work));
+    rig.machine.beside(move || store.request_rescans(), || rig.volume().do_chore(Chore::Work));
     rig.machine.world().clock - start
 }
 
@@ -262,7 +262,7 @@ fn a_false_alarm_puts_off_the_next_rescan_only_briefly_and_many_stop_no_job() {
 #[test]
 fn turns_that_are_cut_short_keep_to_the_rate_limit() {
     let rig = with_a_slow_scrub();
-    let read = || rig.volume().catalog().store.reader.background_bytes(DiskIndex::default());
+    let read = || rig.volume().catalog().store.background_bytes(DiskIndex::default());
     turn_under_alarms(&rig);
     let after_one = read();
     turn_under_alarms(&rig);
@@ -298,14 +298,14 @@ fn a_slow_rebuild_goes_on_while_writers_wait_for_the_pins_of_others() {
     rig.mount();
     rig.put("doomed", MIB);
     let store = rig.volume().catalog().store.clone();
-    let newest = store.segments.read().iter().filter(|it| !it.is_catalog()).last().cloned();
+    let newest = store.segments().iter().filter(|it| !it.is_catalog()).last().cloned();
     rig.delete("doomed");
-    while rig.fs().reap().unwrap() {}
+    while rig.fs().orphans.reap().unwrap() {}
     rig.volume().catalog().mover.seal().unwrap();
-    let recalls = store.purger.pin_recalls();
-    let wait = move || _ = store.purger.wait_for_pins(store.context.host.uptime() + SECOND / 2);
+    let recalls = store.pin_recalls();
+    let wait = move || _ = store.log.purger.wait_for_pins(store.uptime() + SECOND / 2);
     rig.machine.beside(wait, || (0..20).for_each(|_| _ = rig.volume().do_chore(Chore::Work)));
-    assert!(rig.volume().catalog().store.purger.pin_recalls() > recalls && newest.is_some());
+    assert!(rig.volume().catalog().store.pin_recalls() > recalls && newest.is_some());
     assert_eq!(rig.status().state, State::Healthy);
 }
 
@@ -315,10 +315,10 @@ fn a_read_that_an_unmount_overtakes_finds_no_damage() {
     rig.put("film", MIB);
     rig.fs().sync().unwrap();
     let (volume, film) = (rig.volume().clone(), rig.file("film").unwrap());
-    rig.fs().whereabouts(film).unwrap();
+    rig.fs().defragmenter.whereabouts(film).unwrap();
     rig.unmount();
     let before = volume.catalog().heap.damage_generation();
-    assert_eq!(volume.fs().read(film, 0, &mut [0; 100]), Err(Errno::EIO));
+    assert_eq!(volume.fs().reader.read(film, 0, &mut [0; 100]), Err(Errno::EIO));
     assert_eq!(volume.catalog().heap.damage_generation(), before);
 }
 
@@ -404,7 +404,7 @@ fn small_writes_that_cannot_be_saved_keep_to_the_cache() {
     assert!(accepted * 2 * MIB <= rig.options.cache_bytes, "{accepted} were accepted");
     (0..3).for_each(|disk| rig.machine.disk(disk).is_over_quota = false);
     rig.finish_chores();
-    assert_eq!(rig.fs().lookup(Ino::ROOT, b"log").unwrap().size, accepted);
+    assert_eq!(rig.fs().names.lookup(Ino::ROOT, b"log").unwrap().size, accepted);
     rig.assert_healthy();
 }
 
@@ -415,7 +415,7 @@ fn a_long_list_of_damage_holds_up_no_rebuild() {
     let (tree, film) = (rig.tree(), rig.file("film").unwrap());
     rig.pull(&[0, 1]);
     rig.wait(2 * SECOND, &[Chore::Probe]);
-    let failed = (0..8 * MIB).step_by(20_000).filter(|&at| rig.fs().read(film, at, &mut [0; 100]).is_err());
+    let failed = (0..8 * MIB).step_by(20_000).filter(|&at| rig.fs().reader.read(film, at, &mut [0; 100]).is_err());
     assert!(failed.count() > 100);
     rig.data_shards(0).iter().for_each(|name| rig.machine.disk(0).delete(name));
     rig.plug(&[0, 1]);

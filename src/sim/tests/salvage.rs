@@ -22,7 +22,10 @@ fn assorted(files: u64, disk_bytes: u64) -> (Rig, Tree) {
     let (fs, mut folder, mut last) = (rig.fs(), Ino::ROOT, None);
     let make = |parent, name: String, kind: Kind| {
         let new = NewFile { mode: kind.bits() | 0o755, uid: 7, target: b"target", ..NewFile::default() };
-        fs.create(parent, name.as_bytes(), &new).map(|inode| (inode.ino, fs.forget(inode.ino, 1)).0).unwrap()
+        fs.names
+            .create(parent, name.as_bytes(), &new)
+            .map(|inode| (inode.ino, fs.orphans.forget(inode.ino, 1)).0)
+            .unwrap()
     };
     for number in 0..files {
         if number % 25 == 0 {
@@ -32,13 +35,22 @@ fn assorted(files: u64, disk_bytes: u64) -> (Rig, Tree) {
         let file = make(folder, format!("{number:040}"), Kind::File);
         // A few have so many extents and holes that those fill pages of their own.
         for piece in 0..if number % 50 == 7 { 250 } else { 1 } {
-            fs.write(file, 100 * piece, &noise(number + piece, rng.u64(1..80)), Origin::Call(KEEP)).unwrap();
+            fs.writer.write(file, 100 * piece, &noise(number + piece, rng.u64(1..80)), Origin::Call(KEEP)).unwrap();
         }
         match (number % 10, last.replace(file)) {
-            (1, _) => fs.set_xattr(file, b"user.note", &noise(number, rng.u64(..6000)), SetXattr::default()).unwrap(),
-            (2, _) => drop(fs.link(file, Ino::ROOT, format!("other {number}").as_bytes()).map(|_| fs.forget(file, 1))),
-            (3, _) => fs.allocate(file, (0, 500), Allocate { reserve: true, ..Allocate::default() }, KEEP).unwrap(),
-            (8, Some(source)) => drop(fs.copy_range((source, 0), (file, 0), 9000, KEEP).unwrap()),
+            (1, _) => fs
+                .attributes
+                .set_xattr(file, b"user.note", &noise(number, rng.u64(..6000)), SetXattr::default())
+                .unwrap(),
+            (2, _) => drop(
+                fs.names
+                    .link(file, Ino::ROOT, format!("other {number}").as_bytes())
+                    .map(|_| fs.orphans.forget(file, 1)),
+            ),
+            (3, _) => {
+                fs.writer.allocate(file, (0, 500), Allocate { reserve: true, ..Allocate::default() }, KEEP).unwrap()
+            }
+            (8, Some(source)) => drop(fs.writer.copy_range((source, 0), (file, 0), 9000, KEEP).unwrap()),
             _ => {}
         }
         if number % (files / 3) == 0 {
@@ -82,7 +94,7 @@ fn paths(rig: &Rig) -> Vec<(Ino, String)> {
     let mut found = vec![(Ino::ROOT, String::new())];
     for index in 0.. {
         let Some((ino, path)) = found.get(index).cloned() else { break };
-        for entry in rig.fs().list(ino, 2, usize::MAX).unwrap_or_default() {
+        for entry in rig.fs().files.list(ino, 2, usize::MAX).unwrap_or_default() {
             found.push((entry.ino, format!("{path}/{}", String::from_utf8_lossy(&entry.name))));
         }
     }
@@ -105,14 +117,14 @@ fn assert_losses_are_named(rig: &Rig, wanted: &Tree) -> usize {
             differing += 1;
             continue;
         }
-        let inode = fs.attributes(ino).unwrap();
+        let inode = fs.files.attributes(ino).unwrap();
         let mut is_same = (inode.mode, inode.uid) == (node.mode, node.uid)
-            && fs.xattr_names(ino).unwrap() == Vec::from_iter(node.xattrs.keys().cloned());
+            && fs.files.xattr_names(ino).unwrap() == Vec::from_iter(node.xattrs.keys().cloned());
         let mut fails = false;
         if inode.kind() == Kind::File {
             for (bytes, offset) in node.bytes.chunks(50).zip((0..).step_by(50)) {
                 let mut found = [0xee; 50];
-                match fs.read(ino, offset, &mut found) {
+                match fs.reader.read(ino, offset, &mut found) {
                     // A file may have lost its size, but then only a hole or after an error.
                     Ok(count) => {
                         let is_cut_fairly = fails || bytes[count.min(bytes.len())..].iter().all(|&byte| byte == 0);
@@ -124,10 +136,12 @@ fn assert_losses_are_named(rig: &Rig, wanted: &Tree) -> usize {
             }
             is_same &= inode.size == node.bytes.len() as u64;
         } else if inode.kind() == Kind::Directory {
-            is_same &=
-                node.entries.iter().all(|(name, child)| fs.lookup(ino, name).is_ok_and(|found| found.ino == *child));
+            is_same &= node
+                .entries
+                .iter()
+                .all(|(name, child)| fs.names.lookup(ino, name).is_ok_and(|found| found.ino == *child));
         } else {
-            is_same &= fs.read_link(ino).as_ref() == Ok(&node.bytes);
+            is_same &= fs.files.read_link(ino).as_ref() == Ok(&node.bytes);
         }
         assert!(
             is_same && !fails || names.any(|(_, path)| named.contains(path.as_str())),
@@ -139,12 +153,12 @@ fn assert_losses_are_named(rig: &Rig, wanted: &Tree) -> usize {
 }
 
 fn delete_everything(rig: &Rig) {
-    rig.fs().forget_all();
+    rig.fs().orphans.forget_all();
     for (directory, _) in paths(rig).into_iter().rev() {
-        for entry in rig.fs().list(directory, 2, usize::MAX).unwrap_or_default() {
+        for entry in rig.fs().files.list(directory, 2, usize::MAX).unwrap_or_default() {
             match entry.kind {
-                Kind::Directory => rig.fs().remove_directory(directory, &entry.name).unwrap(),
-                _ => rig.fs().unlink(directory, &entry.name).unwrap(),
+                Kind::Directory => rig.fs().names.remove_directory(directory, &entry.name).unwrap(),
+                _ => rig.fs().names.unlink(directory, &entry.name).unwrap(),
             }
         }
     }
@@ -235,7 +249,7 @@ fn changes_that_were_synced_outlast_the_loss_of_any_page_under_them() {
             }
             copy.scrub();
             let mut found = vec![0; bytes.len()];
-            assert_eq!(copy.fs().read(file, 0, &mut found), Ok(bytes.len()), "without page {page}");
+            assert_eq!(copy.fs().reader.read(file, 0, &mut found), Ok(bytes.len()), "without page {page}");
             assert!(found == bytes, "without page {page}");
             copy.fs().check();
             salvages += usize::from(copy.status().catalog_loss.is_some());
@@ -285,14 +299,14 @@ fn a_fault_in_front_of_all_the_disks_gives_nothing_up() {
         assert_eq!(rig.fs().sync(), Err(Errno::ENOSPC));
         spared.delete("other 2");
         for rig in [&rig, &spared] {
-            let file = rig.fs().lookup(Ino::ROOT, b"other 1502").unwrap().ino;
+            let file = rig.fs().names.lookup(Ino::ROOT, b"other 1502").unwrap().ino;
             let punch = Allocate { punch: true, keep_size: true, ..Allocate::default() };
-            rig.fs().allocate(file, (0, 100), punch, KEEP).unwrap();
-            rig.fs().forget(file, 1);
+            rig.fs().writer.allocate(file, (0, 100), punch, KEEP).unwrap();
+            rig.fs().orphans.forget(file, 1);
         }
 
         let (mut hidden, pulled) = (Vec::new(), if is_unplugged { &[0, 1][..] } else { &[] });
-        rig.volume().catalog().store.reader.forget_read_ahead();
+        rig.volume().catalog().store.forget_read_ahead();
         rig.pull(pulled);
         for number in pulled.len()..2 {
             let mut disk = rig.machine.disk(number);

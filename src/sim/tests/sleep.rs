@@ -32,8 +32,8 @@ impl Rig {
     }
 
     fn browse(&self, directory: Ino) {
-        for entry in self.fs().list(directory, 2, usize::MAX).unwrap() {
-            if self.fs().attributes(entry.ino).unwrap().kind() == Kind::Directory {
+        for entry in self.fs().files.list(directory, 2, usize::MAX).unwrap() {
+            if self.fs().files.attributes(entry.ino).unwrap().kind() == Kind::Directory {
                 self.browse(entry.ino);
             }
         }
@@ -43,7 +43,7 @@ impl Rig {
 
     fn play(&self, film: Ino) {
         let (mut at, mut piece) = (0, vec![0; 128 << 10]);
-        while let count @ 1.. = self.fs().read(film, at, &mut piece).unwrap() {
+        while let count @ 1.. = self.fs().reader.read(film, at, &mut piece).unwrap() {
             at += count as u64;
             self.wait(5 * SECOND, &CHORES);
         }
@@ -56,7 +56,7 @@ fn an_idle_hour_and_browsing_wake_nothing_although_a_snapshot_and_other_work_fal
     for name in ["first", "second", "third"] {
         rig.shelve(rig.directory(directory, name), 1, MIB);
         rig.wait(3 * MINUTE, &CHORES);
-        let newest = || rig.fs().snapshots().unwrap().pop().unwrap().epoch;
+        let newest = || rig.fs().snapshots.list().unwrap().pop().unwrap().epoch;
         let before = newest();
         assert_eq!(rig.woken_by(|| (rig.wait(61 * MINUTE, &CHORES), rig.browse(Ino::ROOT)).0), [0; 0]);
         assert!(newest() > before && rig.status().disks.iter().all(|disk| disk.idle_seconds > Some(3600)));
@@ -81,7 +81,7 @@ fn a_film_wakes_its_own_disk_and_a_striped_file_or_a_change_wakes_all_it_needs_a
     rig.put("striped", 20 * MIB);
     rig.wait(3 * MINUTE, &CHORES);
     let striped = rig.file("striped").unwrap();
-    assert_eq!(rig.woken_by(|| _ = rig.fs().read(striped, 0, &mut [0; 4096]).unwrap()), rig.disks_of(striped));
+    assert_eq!(rig.woken_by(|| _ = rig.fs().reader.read(striped, 0, &mut [0; 4096]).unwrap()), rig.disks_of(striped));
 }
 
 #[test]
@@ -110,7 +110,7 @@ fn a_cache_that_is_ruined_is_done_without_reported_and_refilled() {
         rig.machine.disk(MEMBERS).foreign_bytes = 0;
         rig.machine.disk(MEMBERS).is_read_only = false;
         rig.pass(10 * MINUTE);
-        rig.fs().read(films[0], 0, &mut [0; 10]).unwrap();
+        rig.fs().reader.read(films[0], 0, &mut [0; 10]).unwrap();
         rig.wait(20 * SECOND, &[Chore::Cache]);
         assert_eq!((rig.status().catalog_cached, rig.status().notices), (Some(true), Vec::new()), "{ruin}");
         let [cached, mut kept] = [MEMBERS, 0].map(|disk| rig.machine.disk(disk).shards());

@@ -18,11 +18,11 @@ const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);
 
 impl Rig {
     fn snap(&self, name: &str) {
-        self.volume().create_snapshot(Some(name.as_bytes())).unwrap();
+        self.volume().snapshots.create(Some(name.as_bytes())).unwrap();
     }
 
     fn epoch_of(&self, name: &str) -> Epoch {
-        self.fs().snapshot(name.as_bytes()).unwrap().epoch
+        self.fs().snapshots.get(name.as_bytes()).unwrap().epoch
     }
 
     fn used(&self) -> [u64; 2] {
@@ -31,16 +31,16 @@ impl Rig {
     }
 
     fn snapshot_names(&self) -> Vec<String> {
-        self.volume().list_snapshots().unwrap().into_iter().map(|snapshot| snapshot.name).collect()
+        self.volume().snapshots.list().unwrap().into_iter().map(|snapshot| snapshot.name).collect()
     }
 }
 
 #[test]
 fn the_first_snapshot_and_its_feature_come_together_or_the_feature_first() {
     let rig = Rig::with_files("parity:n=3");
-    assert_refused(rig.volume().create_snapshot(Some(b"a/b")), "slash");
+    assert_refused(rig.volume().snapshots.create(Some(b"a/b")), "slash");
     assert_eq!(rig.status().features, ["recovery"]);
-    let create = |copy: &mut Rig| drop(copy.volume().create_snapshot(Some(b"first")));
+    let create = |copy: &mut Rig| drop(copy.volume().snapshots.create(Some(b"first")));
     at_every_cut(&rig, 1, create, |copy| {
         copy.mount();
         let status = copy.status();
@@ -53,9 +53,9 @@ fn space_is_explained_and_a_deletion_resumes_after_a_power_cut() {
     let rig = Rig::new("parity:n=3");
     ["both", "second"].iter().zip(["a", "b"]).for_each(|(file, name)| (rig.put(file, MIB), rig.snap(name)).0);
     ["both", "second"].iter().for_each(|file| rig.delete(file));
-    let held = Vec::from_iter(rig.volume().list_snapshots().unwrap().iter().map(|it| it.held_bytes));
+    let held = Vec::from_iter(rig.volume().snapshots.list().unwrap().iter().map(|it| it.held_bytes));
     assert_eq!((held, rig.used()), (vec![0, MIB], [2 * MIB; 2]));
-    rig.volume().delete_snapshot(b"b").unwrap();
+    rig.volume().snapshots.delete(b"b").unwrap();
     let wanted = rig.tree();
     at_every_cut(
         &rig,
@@ -76,14 +76,14 @@ fn a_file_that_was_deleted_and_still_open_is_only_in_older_snapshots() {
     rig.put("old", MIB);
     rig.snap("a");
     rig.put("new", MIB / 2);
-    let open = ["old", "new"].map(|name| rig.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
+    let open = ["old", "new"].map(|name| rig.fs().names.lookup(Ino::ROOT, name.as_bytes()).unwrap().ino);
     ["old", "new"].iter().for_each(|name| rig.delete(name));
     rig.snap("b");
     let wanted = rig.tree();
-    open.iter().for_each(|&ino| rig.fs().forget(ino, 1));
+    open.iter().for_each(|&ino| rig.fs().orphans.forget(ino, 1));
     rig.assert_holds(&wanted);
     assert_eq!(rig.used(), [MIB; 2]);
-    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.volume().snapshots.delete(b"a").unwrap();
     rig.finish_chores();
     assert_eq!(rig.used(), [0; 2]);
 }
@@ -94,12 +94,12 @@ fn on_a_full_volume_only_what_was_reserved_can_be_overwritten_until_the_snapshot
     ["reserved", "other"].iter().for_each(|name| rig.put(name, MIB));
     rig.snap("a");
     let reserve = Allocate { reserve: true, ..Allocate::default() };
-    rig.fs().allocate(rig.file("reserved").unwrap(), (0, MIB), reserve, Privileges::Keep).unwrap();
+    rig.fs().writer.allocate(rig.file("reserved").unwrap(), (0, MIB), reserve, Privileges::Keep).unwrap();
     assert_eq!(rig.status().space.reserved_bytes, MIB);
     rig.put("filler", rig.status().space.free_bytes - MIB / 8);
     assert_eq!(rig.try_write("other", 0, &noise(1, MIB)), Err(Errno::ENOSPC));
     rig.put("reserved", MIB);
-    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.volume().snapshots.delete(b"a").unwrap();
     // This waits for the sweep.
     rig.put("new", MIB / 2);
     rig.put("other", MIB);
@@ -136,7 +136,7 @@ fn damage_that_lies_only_in_a_snapshot_is_named_there_and_goes_with_it() {
     assert_eq!(paths(), ["/film"]);
     rig.delete("film");
     assert_eq!(paths(), ["/.blrcfs/snapshots/a/film"]);
-    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.volume().snapshots.delete(b"a").unwrap();
     rig.finish_chores();
     assert_eq!((paths().len(), rig.status().state), (0, State::Healthy));
 }
@@ -150,7 +150,7 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
     let frozen = rig.tree().1[&b"a"[..]].clone();
     names.iter().step_by(2).for_each(|name| _ = rig.try_write(name, 1000, &noise(2, 1000)).unwrap());
     names.iter().step_by(3).for_each(|name| rig.delete(name));
-    rig.fs().set_attributes(Ino::SNAPSHOTS, &Changes { permissions: Some(0o750), ..Changes::default() }).unwrap();
+    rig.fs().attributes.set(Ino::SNAPSHOTS, &Changes { permissions: Some(0o750), ..Changes::default() }).unwrap();
     unmount_later(&mut rig);
     let mut outcomes = [0; 2];
     for (_, shard, row) in blocks_of_pages(&rig) {
@@ -159,16 +159,17 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
         let _ = Tree::read(copy.fs());
         copy.finish_chores();
         copy.scrub_whatever_comes();
-        let permissions = copy.fs().attributes(Ino::SNAPSHOTS).map(|folder| folder.mode & 0o777);
+        let permissions = copy.fs().files.attributes(Ino::SNAPSHOTS).map(|folder| folder.mode & 0o777);
         assert!(matches!(permissions, Ok(0o750 | 0o700)), "row {row} of {shard}: {permissions:?}");
-        let Ok(snapshot) = copy.fs().snapshot(b"a") else { continue };
+        let Ok(snapshot) = copy.fs().snapshots.get(b"a") else { continue };
         for (ino, node) in frozen.0.iter().filter(|(_, node)| node.kind() == Kind::File) {
             let mut bytes = [0; 4000];
-            let read = copy.fs().read(ino.at(snapshot.epoch), 0, &mut bytes).map(|count| bytes[..count] == node.bytes);
+            let read =
+                copy.fs().reader.read(ino.at(snapshot.epoch), 0, &mut bytes).map(|count| bytes[..count] == node.bytes);
             assert!(matches!(read, Ok(true) | Err(Errno::EIO)), "row {row} of {shard}: {ino:?} gives {read:?}");
             outcomes[usize::from(read.is_ok())] += 1;
         }
-        copy.volume().delete_snapshot(b"a").unwrap();
+        copy.volume().snapshots.delete(b"a").unwrap();
         copy.finish_chores();
         assert_eq!(copy.used()[1], 0, "row {row} of {shard}");
     }
@@ -185,14 +186,14 @@ impl Rig {
 #[test]
 fn a_real_entry_named_like_the_hidden_directory_keeps_working() {
     let (rig, directory) = (Rig::new("parity:n=3"), NewFile { mode: Kind::Directory.bits(), ..NewFile::default() });
-    let find = |parent, name: &str| rig.fs().lookup(parent, name.as_bytes()).map(|inode| inode.ino);
-    let real = rig.fs().create(Ino::ROOT, b".blrcfs", &directory).unwrap().ino;
+    let find = |parent, name: &str| rig.fs().names.lookup(parent, name.as_bytes()).map(|inode| inode.ino);
+    let real = rig.fs().names.create(Ino::ROOT, b".blrcfs", &directory).unwrap().ino;
     assert_eq!(find(real, "snapshots"), Err(Errno::ENOENT));
     rig.snap("a");
     assert_eq!([find(Ino::ROOT, ".blrcfs"), find(real, "snapshots")], [Ok(real), Ok(Ino::SNAPSHOTS)]);
-    rig.fs().remove_directory(Ino::ROOT, b".blrcfs").unwrap();
+    rig.fs().names.remove_directory(Ino::ROOT, b".blrcfs").unwrap();
     assert_eq!(find(Ino::ROOT, ".blrcfs"), Ok(Ino::CONTROL));
-    assert_eq!(rig.fs().create(Ino::ROOT, b".blrcfs", &directory).err(), Some(Errno::EROFS));
+    assert_eq!(rig.fs().names.create(Ino::ROOT, b".blrcfs", &directory).err(), Some(Errno::EROFS));
 }
 
 #[test]
@@ -248,36 +249,40 @@ fn the_schedule_spares_what_is_in_use_and_deletes_it_afterwards() {
         rig.put("file", 5000);
         rig.pass(HOUR);
         rig.wait(10 * SECOND, &CHORES);
-        Ino::ROOT.at(rig.fs().snapshots().unwrap().pop().unwrap().epoch)
+        Ino::ROOT.at(rig.fs().snapshots.list().unwrap().pop().unwrap().epoch)
     };
     let are_there = |roots: [Ino; 3]| {
         // Nothing is pruned while the disks sleep.
         rig.put("file", 5000);
         rig.wait(20 * SECOND, &CHORES);
-        roots.map(|root| rig.fs().snapshots().unwrap().iter().any(|snapshot| snapshot.epoch == root.epoch()))
+        roots.map(|root| rig.fs().snapshots.list().unwrap().iter().any(|snapshot| snapshot.epoch == root.epoch()))
     };
     let opened = take_turn();
-    rig.fs().pin(opened).unwrap();
+    rig.fs().snapshots.pin(opened).unwrap();
     let (entered, is_inside) = (take_turn(), Arc::new(AtomicBool::new(true)));
     let seen = is_inside.clone();
-    rig.fs().set_program_search(move || Programs::from_iter(seen.load(SeqCst).then(|| (entered.epoch(), Vec::new()))));
-    rig.fs().note_use(Ino::SNAPSHOTS);
+    rig.fs()
+        .files
+        .roster
+        .users
+        .set_program_search(move || Programs::from_iter(seen.load(SeqCst).then(|| (entered.epoch(), Vec::new()))));
+    rig.fs().snapshots.note_use(Ino::SNAPSHOTS);
     let browsed = take_turn();
     rig.put("file", 5000);
     for _ in 0..12 {
-        rig.fs().note_use(browsed);
+        rig.fs().snapshots.note_use(browsed);
         rig.pass(HOUR / 12);
         rig.wait(2 * SECOND, &CHORES);
     }
     let roots = [opened, entered, browsed];
     assert_eq!(are_there(roots), [true; 3]);
-    let in_use = Vec::from_iter(rig.volume().list_snapshots().unwrap().iter().map(|it| it.in_use));
+    let in_use = Vec::from_iter(rig.volume().snapshots.list().unwrap().iter().map(|it| it.in_use));
     assert_eq!(in_use, [true, true, true, false]);
     rig.pass(HOUR / 6);
     assert_eq!(are_there(roots), [true, true, false]);
     is_inside.store(false, SeqCst);
     assert_eq!(are_there(roots), [true, false, false]);
-    rig.fs().unpin(opened);
+    rig.fs().snapshots.unpin(opened);
     assert_eq!(are_there(roots), [false; 3]);
 }
 
@@ -288,16 +293,16 @@ fn a_deleted_snapshot_lasts_for_its_reader_and_no_longer_than_the_mount() {
     rig.snap("a");
     let file = rig.file("changed").unwrap().at(rig.epoch_of("a"));
     rig.delete("gone");
-    rig.fs().pin(file).unwrap();
-    rig.volume().delete_snapshot(b"a").unwrap();
+    rig.fs().snapshots.pin(file).unwrap();
+    rig.volume().snapshots.delete(b"a").unwrap();
     rig.put_bytes("changed", &noise(2, MIB));
     rig.put("filler", rig.status().space.free_bytes - MIB / 8);
     assert_eq!(rig.try_write("new", 0, &noise(3, MIB)), Err(Errno::ENOSPC));
-    assert!(rig.fs().roster().advice().unwrap().contains("stop the programs"));
+    assert!(rig.fs().files.roster.advice().unwrap().contains("stop the programs"));
     ["filler", "new"].iter().for_each(|name| rig.delete(name));
     rig.finish_chores();
     let mut bytes = vec![0; MIB as usize];
-    assert!(rig.fs().read(file, 0, &mut bytes) == Ok(bytes.len()) && bytes == noise(1, MIB));
+    assert!(rig.fs().reader.read(file, 0, &mut bytes) == Ok(bytes.len()) && bytes == noise(1, MIB));
     assert_eq!((rig.snapshot_names().len(), rig.used()), (0, [3 * MIB, 2 * MIB]));
 
     rig.commit();
@@ -306,12 +311,12 @@ fn a_deleted_snapshot_lasts_for_its_reader_and_no_longer_than_the_mount() {
         copy.mount();
         copy.finish_chores();
         copy.assert_holds(&wanted);
-        assert_eq!((copy.used(), copy.fs().pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
+        assert_eq!((copy.used(), copy.fs().snapshots.pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
     };
     at_every_cut(&rig, 1, |copy| (0..3).for_each(|_| _ = (copy.round(), copy.pass(3 * SECOND))), finish);
-    rig.fs().unpin(file);
+    rig.fs().snapshots.unpin(file);
     rig.finish_chores();
-    assert_eq!((rig.used(), rig.fs().pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
+    assert_eq!((rig.used(), rig.fs().snapshots.pin(file)), ([MIB, 0], Err(Errno::ESTALE)));
 }
 
 #[test]
@@ -320,7 +325,7 @@ fn a_snapshot_that_a_crash_takes_leaves_its_numbers_to_no_other() {
     rig.snap("kept");
     let mut last = rig.epoch_of("kept");
     for _ in 0..3 {
-        rig.fs().create_snapshot(b"lost", false).unwrap();
+        rig.fs().snapshots.create(b"lost", false).unwrap();
         assert!(rig.epoch_of("lost") > last);
         last = rig.epoch_of("lost");
         rig.cut_power();
@@ -333,7 +338,7 @@ fn snapshots_are_made_up_to_the_limits_of_their_numbers_and_then_refused() {
     let having_issued = |inode, snapshot| {
         let mut rig = Rig::new("parity:n=3");
         rig.snap("first");
-        rig.volume().catalog().store.lineage.note_issued(crate::store::Issued { inode, snapshot, address: 0 });
+        rig.volume().catalog().store.lineage().note_issued(crate::store::Issued { inode, snapshot, address: 0 });
         rig.put("early", 5000);
         rig.commit();
         rig.unmount();
@@ -344,7 +349,7 @@ fn snapshots_are_made_up_to_the_limits_of_their_numbers_and_then_refused() {
     let rig = having_issued(Ino::SNAPSHOT_MAX.0 - 5000, Epoch::LAST.0 - 5);
     rig.snap("last");
     let ino = rig.file("late").unwrap().at(rig.epoch_of("last"));
-    assert_eq!((ino.epoch(), ino.0 >> 52, rig.fs().attributes(ino).unwrap().size), (Epoch::LAST, 1, 5000));
-    assert_refused(rig.volume().create_snapshot(Some(b"more")), "2000000 numbers");
-    assert_refused(having_issued(Ino::SNAPSHOT_MAX.0, 0).volume().create_snapshot(None), "4294967295 inode numbers");
+    assert_eq!((ino.epoch(), ino.0 >> 52, rig.fs().files.attributes(ino).unwrap().size), (Epoch::LAST, 1, 5000));
+    assert_refused(rig.volume().snapshots.create(Some(b"more")), "2000000 numbers");
+    assert_refused(having_issued(Ino::SNAPSHOT_MAX.0, 0).volume().snapshots.create(None), "4294967295 inode numbers");
 }

@@ -150,6 +150,6 @@ fn a_new_catalog_is_in_redb_format_3() {
     rig.unmount();
     let (store, _) = admin::open(&rig.machine.host(), &rig.dirs, rig.options.clone()).unwrap();
     let mut header = [0; crate::store::PAGE];
-    store.pages.read(0, &mut header).unwrap();
+    store.log.pages.read(0, &mut header).unwrap();
     assert_eq!((&header[..4], header[64], header[192]), (&b"redb"[..], 3, 3));
 }

@@ -50,7 +50,7 @@ fn uncommitted_blocks_on_an_absent_disk_never_pass_for_newer_ones() {
 #[test]
 fn a_root_that_reached_one_disk_leaves_that_disk_merely_stale() {
     let mut rig = cut_before_root_on(1);
-    assert_eq!(rig.fs().lookup(Ino::ROOT, b"lost"), Err(Errno::ENOENT));
+    assert_eq!(rig.fs().names.lookup(Ino::ROOT, b"lost"), Err(Errno::ENOENT));
     rig.put("kept", 5000);
     let tree = rig.tree();
     rig.cut_power();
@@ -185,7 +185,7 @@ fn any_one_disk_lists_every_file_after_the_catalog_has_moved_many_times() {
         (0..20).for_each(|file| _ = rig.file(&format!("{round}-{file}")).unwrap());
         rig.wait(5 * SECOND, &[Chore::Commit]);
     }
-    let listing = rig.fs().list(Ino::ROOT, 0, usize::MAX);
+    let listing = rig.fs().files.list(Ino::ROOT, 0, usize::MAX);
     let is_gone = |name: &String| rig.machine.disk(0).find(name).is_err();
     assert!(first.iter().any(is_gone), "the catalog never moved");
     (rig.options.read_only, rig.options.salvage) = (true, true);
@@ -193,7 +193,7 @@ fn any_one_disk_lists_every_file_after_the_catalog_has_moved_many_times() {
         let mut copy = rig.copy_without(&Vec::from_iter((0..7).filter(|&disk| disk != kept)));
         copy.forbid_changes();
         copy.mount();
-        assert_eq!(copy.fs().list(Ino::ROOT, 0, usize::MAX), listing);
+        assert_eq!(copy.fs().files.list(Ino::ROOT, 0, usize::MAX), listing);
         assert_eq!(copy.status().state, State::Failed);
     }
 }

@@ -58,7 +58,7 @@ fn a_listing_holds_no_file_that_was_deleted_meanwhile() {
     let rig = Rig::new("parity:n=3");
     ["first", "second", "third"].iter().for_each(|name| rig.put(name, 100));
     let mut names = Vec::new();
-    let listed = rig.fs().list_and_hold(Ino::ROOT, 0, 10, |entry, _| {
+    let listed = rig.fs().names.list_and_hold(Ino::ROOT, 0, 10, |entry, _| {
         if entry.name == b"first" {
             rig.delete("second");
         }

@@ -14,12 +14,12 @@ const CODES: [&str; 4] = ["bg:n=8,r=3", "vector:n=8,k=6,d=3", "parity:n=4", "mir
 impl Rig {
     pub(super) fn directory(&self, parent: Ino, name: &str) -> Ino {
         let new = NewFile { mode: Kind::Directory.bits(), ..NewFile::default() };
-        self.fs().create(parent, name.as_bytes(), &new).unwrap().ino
+        self.fs().names.create(parent, name.as_bytes(), &new).unwrap().ino
     }
 
     fn write_at(&self, file: Ino, offset: u64, len: u64) {
         let bytes = noise(file.0 + offset, len);
-        assert_eq!(self.fs().write(file, offset, &bytes, Origin::Call(Privileges::Keep)), Ok(bytes.len()));
+        assert_eq!(self.fs().writer.write(file, offset, &bytes, Origin::Call(Privileges::Keep)), Ok(bytes.len()));
     }
 
     /// Files of about this size, named by their place in the list.
@@ -27,8 +27,8 @@ impl Rig {
         let (new, mut rng) =
             (NewFile { mode: Kind::File.bits(), ..NewFile::default() }, fastrand::Rng::with_seed(directory.0));
         let make = |number: u64| {
-            let file = self.fs().create(directory, number.to_string().as_bytes(), &new).unwrap().ino;
-            self.fs().forget(file, 1);
+            let file = self.fs().names.create(directory, number.to_string().as_bytes(), &new).unwrap().ino;
+            self.fs().orphans.forget(file, 1);
             self.write_at(file, 0, rng.u64(bytes * 3 / 4..bytes * 5 / 4));
             file
         };
@@ -49,12 +49,12 @@ impl Rig {
     }
 
     pub(super) fn disks_of(&self, file: Ino) -> Vec<usize> {
-        self.fs().whereabouts(file).unwrap().disks
+        self.fs().defragmenter.whereabouts(file).unwrap().disks
     }
 
     fn is_packed(&self, file: Ino) -> bool {
         let mut is_packed = true;
-        self.fs().each_run(file, |run| is_packed &= run.disk.is_some()).unwrap();
+        self.fs().defragmenter.each_run(file, |run| is_packed &= run.disk.is_some()).unwrap();
         is_packed
     }
 
@@ -67,7 +67,7 @@ impl Rig {
 
     /// What packed segments hold besides live data, in percent.
     fn waste(&self) -> u64 {
-        let segments = self.volume().catalog().store.segments.read();
+        let segments = self.volume().catalog().store.segments();
         let packed = || segments.iter().filter(|segment| segment.is_packed());
         let (all, live) = packed().fold((0, 0), |(all, live), it| (all + it.payload_bytes(), live + it.live));
         (all - live) * 100 / live.max(1)
@@ -90,7 +90,7 @@ fn films_become_whole_with_little_padding_and_outlive_every_other_disk() {
         let mut lost = 0;
         for (film, home) in films.iter().zip(&homes) {
             let mut bytes = vec![0; wanted.0[film].bytes.len()];
-            let is_read = copy.fs().read(*film, 0, &mut bytes).is_ok();
+            let is_read = copy.fs().reader.read(*film, 0, &mut bytes).is_ok();
             assert!(if is_read { bytes == wanted.0[film].bytes } else { *home != homes[0] }, "{spec}");
             lost += usize::from(!is_read);
         }
@@ -128,7 +128,7 @@ fn seasons_keep_together_and_later_episodes_wait_to_join_them() {
 
     let late = rig.shelve(rig.directory(Ino::ROOT, "new"), 8, MIB / 2);
     rig.wait(50 * SECOND, &CHORES);
-    let bytes = late.iter().map(|&file| rig.fs().attributes(file).unwrap().size).sum();
+    let bytes = late.iter().map(|&file| rig.fs().files.attributes(file).unwrap().size).sum();
     assert_eq!(rig.status().waiting_bytes, Some(bytes), "a season by itself should wait for company");
     rig.lay_out();
     assert!(rig.status().waiting_bytes < Some(bytes / 3));
@@ -138,19 +138,19 @@ fn seasons_keep_together_and_later_episodes_wait_to_join_them() {
 fn a_file_that_is_changed_or_moved_in_is_laid_out_once_it_is_quiet_and_sharing_stays() {
     let (rig, directory, films) = Rig::with_films("parity:n=4", &[64 * MIB; 4]);
     let home = rig.disks_of(films[0]);
-    rig.volume().create_snapshot(Some(b"a")).unwrap();
+    rig.volume().snapshots.create(Some(b"a")).unwrap();
     rig.write_at(films[0], 5000, 3000);
     let downloads = rig.directory(Ino::ROOT, "downloads");
     let moved = rig.shelve(downloads, 12, MIB);
-    rig.volume().create_snapshot(Some(b"b")).unwrap();
+    rig.volume().snapshots.create(Some(b"b")).unwrap();
     let copy = rig.shelve(rig.directory(directory, "copies"), 1, 8)[0];
-    rig.fs().copy_range((moved[0], 0), (copy, 0), u64::MAX, Privileges::Keep).unwrap();
+    rig.fs().writer.copy_range((moved[0], 0), (copy, 0), u64::MAX, Privileges::Keep).unwrap();
     rig.wait(30 * SECOND, &CHORES);
     assert!(rig.disks_of(films[0]) == home && !rig.is_packed(moved[1]));
     let (wanted, used) = (rig.tree(), rig.status().space.used_bytes);
     rig.lay_out();
     rig.assert_holds(&wanted);
-    rig.fs().rename((Ino::ROOT, b"downloads"), (directory, b"new"), Rename::Replace).unwrap();
+    rig.fs().names.rename((Ino::ROOT, b"downloads"), (directory, b"new"), Rename::Replace).unwrap();
     rig.pass(24 * 3600 * SECOND);
     rig.put("wakes the disks", 1);
     rig.wait(50 * SECOND, &CHORES);
@@ -164,8 +164,8 @@ fn a_directory_that_is_striped_again_has_its_files_moved_back() {
     let wanted = rig.tree();
     rig.volume().set_layout(directory, Some(Layout::Striped)).unwrap();
     rig.wait(50 * SECOND, &CHORES);
-    assert!(!rig.volume().catalog().store.segments.read().iter().any(|segment| segment.is_packed()));
-    assert!(!films.iter().any(|&film| rig.is_packed(film)) && rig.fs().marks(9).unwrap().is_empty());
+    assert!(!rig.volume().catalog().store.segments().iter().any(|segment| segment.is_packed()));
+    assert!(!films.iter().any(|&film| rig.is_packed(film)) && rig.fs().layouts.marks(9).unwrap().is_empty());
     rig.assert_holds(&wanted);
 }
 
@@ -213,7 +213,7 @@ fn a_slow_defrag_does_not_rest_in_the_way_of_writers() {
     rig.unmount();
     rig.options.rebuild_rate = Some(100_000);
     rig.mount();
-    (0..24).filter(|it| it % 4 > 0).for_each(|it| rig.fs().unlink(directory, it.to_string().as_bytes()).unwrap());
+    (0..24).filter(|it| it % 4 > 0).for_each(|it| rig.fs().names.unlink(directory, it.to_string().as_bytes()).unwrap());
     rig.shelve(rig.directory(directory, "new"), 12, MIB);
     let (job, waste) = (rig.volume().defrag(Ino::ROOT), rig.waste());
     let (volume, mut naps) = (rig.volume().clone(), 0);
@@ -230,7 +230,7 @@ fn cleaning_keeps_files_whole_until_a_full_volume_needs_the_last_of_the_room() {
     for spec in CODES {
         let sizes = vec![128 * MIB / code(spec).k() as u64; code(spec).n()];
         let (rig, directory, films) = Rig::with_films(spec, &sizes);
-        (0..24).step_by(2).for_each(|number| rig.fs().unlink(directory, number.to_string().as_bytes()).unwrap());
+        (0..24).step_by(2).for_each(|number| rig.fs().names.unlink(directory, number.to_string().as_bytes()).unwrap());
         let kept = Vec::from_iter(films.into_iter().skip(1).step_by(2));
         rig.finish_chores();
         let (before, homes) = (rig.waste(), Vec::from_iter(kept.iter().map(|&film| rig.disks_of(film))));
@@ -296,8 +296,8 @@ fn a_link_that_came_and_went_leaves_a_film_whole_and_a_defrag_keeps_to_its_path(
     rig.finish(rig.volume().defrag(other));
     assert!(!rig.is_packed(film));
     rig.lay_out();
-    rig.fs().link(film, other, b"link").unwrap();
-    rig.fs().unlink(other, b"link").unwrap();
+    rig.fs().names.link(film, other, b"link").unwrap();
+    rig.fs().names.unlink(other, b"link").unwrap();
     rig.finish(rig.volume().defrag(film));
     rig.write_at(film, 0, 100);
     rig.wait(40 * SECOND, &CHORES);

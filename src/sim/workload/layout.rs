@@ -36,7 +36,7 @@ impl Workload {
     /// Does what a defrag does, with other operations between its look and its swap. No file may show it.
     pub(super) fn race_with_rewrite(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         log::debug!("look at {file:?} to rewrite it");
-        let window = fs.window(file, self.rng.u64(..=self.size_of(file) as u64 / 2));
+        let window = fs.defragmenter.window(file, self.rng.u64(..=self.size_of(file) as u64 / 2));
         let Ok(Some(mut window)) = window.inspect_err(|&errno| self.judge(errno, self.excuses.reads)) else {
             return Ok(());
         };
@@ -51,6 +51,9 @@ impl Workload {
         log::debug!("rewrite {file:?}");
         self.rewrites += 1;
         // It is refused where a write would still be taken, since it must not lower protection.
-        Ok(fs.rewrite(&mut window).or_else(|error| if error == Error::Full { Ok(()) } else { Err(error) })?)
+        Ok(fs
+            .defragmenter
+            .rewrite(&mut window)
+            .or_else(|error| if error == Error::Full { Ok(()) } else { Err(error) })?)
     }
 }

@@ -16,14 +16,16 @@ pub type Pages = BTreeSet<usize>;
 impl Workload {
     pub(super) fn use_mappings(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let live = &self.timeline.now().0;
-        self.mapped.extract_if(.., |file, _| !live.contains_key(file)).for_each(|(file, _)| fs.release_mappable(file));
+        self.mapped
+            .extract_if(.., |file, _| !live.contains_key(file))
+            .for_each(|(file, _)| fs.mappings.release_mappable(file));
         match (self.rng.u8(..16), self.rng.choice(self.mapped.keys()).copied()) {
             (2..7, Some(mapped)) => self.fault(fs, mapped),
             (7..16, Some(mapped)) => self.store(fs, mapped),
             (_, Some(mapped)) if self.mapped.len() == FILES_MAX || self.mapped.contains_key(&file) => {
                 log::debug!("unmap {mapped:?}");
                 self.mapped.remove(&mapped);
-                fs.release_mappable(mapped);
+                fs.mappings.release_mappable(mapped);
                 Ok(())
             }
             _ => self.map(fs, file),
@@ -31,8 +33,8 @@ impl Workload {
     }
 
     fn map(&mut self, fs: &Fs, file: Ino) -> Result<()> {
-        fs.set_page_cache(PageCache { bytes_max: 1 << 30, maps_direct: self.rng.bool() });
-        let (_, caching) = fs.open_mappable(file, false)?;
+        fs.mappings.set_page_cache(PageCache { bytes_max: 1 << 30, maps_direct: self.rng.bool() });
+        let (_, caching) = fs.mappings.open_mappable(file, false)?;
         log::debug!("map {file:?}: {caching:?}");
         let cached = if caching == Caching::Keep { self.size_of(file).div_ceil(PAGE) } else { 0 };
         self.mapped.insert(file, (0..cached).collect());
@@ -44,7 +46,9 @@ impl Workload {
         let pages = part.start / PAGE..part.end.div_ceil(PAGE);
         let bytes = pages.start * PAGE..pages.end * PAGE;
         log::debug!("fault {bytes:?} of {file:?}");
-        self.claiming(fs, bytes.len() as u64, || fs.admit_to_cache(file, bytes.start as u64..bytes.end as u64))?;
+        self.claiming(fs, bytes.len() as u64, || {
+            fs.mappings.admit_to_cache(file, bytes.start as u64..bytes.end as u64)
+        })?;
         self.mapped.entry(file).or_default().extend(pages);
         Ok(())
     }
@@ -61,7 +65,7 @@ impl Workload {
         log::debug!("write back {range:?} of {file:?}");
         let mut bytes = vec![0; range.len()];
         self.rng.fill(&mut bytes);
-        assert_eq!(self.claiming(fs, 0, || fs.write_back(file, range.start as u64, &bytes))?, bytes.len());
+        assert_eq!(self.claiming(fs, 0, || fs.writer.write_back(file, range.start as u64, &bytes))?, bytes.len());
         self.timeline.step().edit(file).write(range.start, &bytes);
         self.provide(file, range);
         self.write_backs += 1;

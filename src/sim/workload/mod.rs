@@ -189,8 +189,8 @@ impl Workload {
         log::debug!("create a {kind:?} in {parent:?}");
         let mode = kind.bits() | 0o777;
         let new = NewFile { mode, target: &target, ..NewFile::default() };
-        let ino = fs.create(parent, &name, &new)?.ino;
-        fs.forget(ino, 1);
+        let ino = fs.names.create(parent, &name, &new)?.ino;
+        fs.orphans.forget(ino, 1);
         let node = Node { mode, bytes: target, ..Node::default() };
         let tree = self.timeline.step();
         assert!(tree.0.insert(ino, node.into()).is_none(), "{ino:?} twice");
@@ -207,14 +207,14 @@ impl Workload {
     fn write_at(&mut self, fs: &Fs, file: Ino, offset: usize, bytes: &[u8]) -> Result<()> {
         log::debug!("write {} bytes at {offset} of {file:?}", bytes.len());
         let range = offset..offset + bytes.len();
-        let write = || fs.write_cached(file, offset as u64, bytes, KEEP);
+        let write = || fs.writer.write_cached(file, offset as u64, bytes, KEEP);
         let unprovided = self.unprovided(file, &range);
         assert_eq!(self.claiming(fs, unprovided, write)?, bytes.len());
         self.provided_writes += u64::from(unprovided == 0);
         self.cache_written(file, &range);
         self.provide(file, range);
         self.timeline.step().edit(file).write(offset, bytes);
-        self.own_stream_writes += u64::from(fs.has_own_stream(file));
+        self.own_stream_writes += u64::from(fs.writer.has_own_stream(file));
         Ok(())
     }
 
@@ -223,7 +223,7 @@ impl Workload {
         log::debug!("truncate {file:?} to {size}");
         self.unprovide(file, size..usize::MAX);
         let changes = Changes { size: Some(size as u64), ..Changes::default() };
-        self.freeing(fs, || fs.set_attributes(file, &changes))?;
+        self.freeing(fs, || fs.attributes.set(file, &changes))?;
         self.drop_cached(file, &(size..usize::MAX));
         self.timeline.step().edit(file).bytes.resize(size, 0);
         Ok(())
@@ -242,7 +242,7 @@ impl Workload {
         self.unprovide(file, hole.start..hole.end.max(hole.start + 1));
         let how = Allocate { punch: true, reserve: false, keep_size: true };
         let range = (hole.start as u64, hole.len().max(1) as u64);
-        self.freeing(fs, || fs.allocate(file, range, how, KEEP))?;
+        self.freeing(fs, || fs.writer.allocate(file, range, how, KEEP))?;
         self.drop_cached(file, &hole);
         self.timeline.step().edit(file).bytes[hole].fill(0);
         Ok(())
@@ -266,7 +266,7 @@ impl Workload {
     /// A copy takes no room, but for its records and for stores to what is mapped of the source.
     fn share(&mut self, fs: &Fs, (source, from): (Ino, usize), (target, to): (Ino, usize), len: usize) -> Result<()> {
         self.unprovide(target, to..to + len);
-        let copy = || fs.copy_range((source, from as u64), (target, to as u64), len as u64, KEEP);
+        let copy = || fs.writer.copy_range((source, from as u64), (target, to as u64), len as u64, KEEP);
         let count = match self.mapped.contains_key(&source) {
             true => self.claiming(fs, len as u64, copy)?,
             false => copy()?,
@@ -279,8 +279,8 @@ impl Workload {
     fn link(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let (parent, name) = self.new_entry();
         log::debug!("link {file:?} into {parent:?}");
-        fs.link(file, parent, &name)?;
-        fs.forget(file, 1);
+        fs.names.link(file, parent, &name)?;
+        fs.orphans.forget(file, 1);
         self.timeline.step().edit(parent).entries.insert(name, file);
         Ok(())
     }
@@ -289,10 +289,10 @@ impl Workload {
         log::debug!("change the attributes of {file:?}");
         let uid = self.rng.u32(..1000);
         let changes = Changes { uid: Some(uid), ..Changes::default() };
-        self.freeing(fs, || fs.set_attributes(file, &changes))?;
+        self.freeing(fs, || fs.attributes.set(file, &changes))?;
         self.timeline.step().edit(file).uid = uid;
         let (name, value) = (format!("user.{}", uid % 2).into_bytes(), self.bytes(3000));
-        fs.set_xattr(file, &name, &value, SetXattr::default())?;
+        fs.attributes.set_xattr(file, &name, &value, SetXattr::default())?;
         self.timeline.step().edit(file).xattrs.insert(name, value);
         Ok(())
     }
@@ -306,16 +306,16 @@ impl Workload {
         let kind = self.timeline.now().0[&ino].kind();
         let is_open = kind == Kind::File && self.rng.u8(..4) == 0;
         if is_open {
-            assert_eq!(fs.lookup(parent, &name)?.ino, ino);
+            assert_eq!(fs.names.lookup(parent, &name)?.ino, ino);
         }
         let removed = self.freeing(fs, || match kind {
-            Kind::Directory => fs.remove_directory(parent, &name),
-            _ => fs.unlink(parent, &name),
+            Kind::Directory => fs.names.remove_directory(parent, &name),
+            _ => fs.names.unlink(parent, &name),
         });
         let orphan = removed.map(|()| self.timeline.step().unlink(parent, &name));
         match &orphan {
             Ok(Some(node)) if is_open => self.orphan = Some((ino, node.clone())),
-            _ if is_open => fs.forget(ino, 1),
+            _ if is_open => fs.orphans.forget(ino, 1),
             _ => {}
         }
         orphan.map(drop)
@@ -324,13 +324,13 @@ impl Workload {
     pub fn close_orphan(&mut self, fs: &Fs) {
         if let Some((ino, node)) = self.orphan.take() {
             self.compare(fs, ino, &node);
-            fs.forget(ino, 1);
+            fs.orphans.forget(ino, 1);
         }
     }
 
     /// Deletes everything.
     pub fn clear(&mut self, fs: &Fs) {
-        std::mem::take(&mut self.mapped).into_keys().for_each(|file| fs.release_mappable(file));
+        std::mem::take(&mut self.mapped).into_keys().for_each(|file| fs.mappings.release_mappable(file));
         for name in Vec::from_iter(self.timeline.now().1.keys().cloned()) {
             self.delete_snapshot(fs, &name).expect("deleting needs no room");
         }
@@ -354,7 +354,7 @@ impl Workload {
             return Ok(());
         }
         log::debug!("rename {ino:?} from {from:?} to {to:?}, replacing: {replaces}");
-        self.freeing(fs, || fs.rename((from, &old_name), (to, &new_name), Rename::Replace))?;
+        self.freeing(fs, || fs.names.rename((from, &old_name), (to, &new_name), Rename::Replace))?;
         let tree = self.timeline.step();
         tree.unlink(to, &new_name);
         tree.edit(from).entries.remove(&old_name);
@@ -374,7 +374,7 @@ impl Workload {
         log::debug!("read {file:?} from {start}");
         let steps = node.bytes[start..].chunks(found.len()).take(6);
         for (wanted, offset) in steps.zip((start..).step_by(found.len())) {
-            match fs.read(file, offset as u64, &mut found) {
+            match fs.reader.read(file, offset as u64, &mut found) {
                 Ok(count) => assert!(found[..count] == *wanted, "{file:?} is wrong at {offset}"),
                 Err(errno) => self.judge(errno, self.excuses.reads),
             }

@@ -22,7 +22,7 @@ impl Workload {
         log::debug!("allocate {range:?} of {file:?}: {how:?}");
         // Punching what a snapshot has takes room for its records, even where the range is provided for.
         let bytes = self.unprovided(file, &range).max(u64::from(!self.timeline.now().1.is_empty()));
-        self.claiming(fs, bytes, || fs.allocate(file, (start as u64, range.len() as u64), how, KEEP))?;
+        self.claiming(fs, bytes, || fs.writer.allocate(file, (start as u64, range.len() as u64), how, KEEP))?;
         self.drop_cached(file, &if how.punch { range.clone() } else { 0..0 });
         self.reservations += 1;
         let bytes = &mut self.timeline.step().edit(file).bytes;
@@ -42,7 +42,7 @@ impl Workload {
         let length = usage.space.free.saturating_sub(self.rng.u64(..2 * self.write_bytes_max as u64)).max(1);
         log::debug!("reserve {length} bytes for {file:?}");
         let how = Allocate { punch: false, reserve: true, keep_size: true };
-        self.claiming(fs, length, || fs.allocate(file, (FAR_OFF, length), how, KEEP))?;
+        self.claiming(fs, length, || fs.writer.allocate(file, (FAR_OFF, length), how, KEEP))?;
         self.reservations += 1;
         Ok(())
     }

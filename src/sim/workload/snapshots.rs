@@ -30,7 +30,7 @@ impl Workload {
     fn create_snapshot(&mut self, fs: &Fs) -> Result<()> {
         let name = self.operations.to_string().into_bytes();
         log::debug!("create snapshot {}", self.operations);
-        let create = || match fs.create_snapshot(&name, false) {
+        let create = || match fs.snapshots.create(&name, false) {
             Err(Error::Refused(reason)) if reason.contains("may have it mapped") => Err(Errno::ENOSPC),
             other => Ok(other?),
         };
@@ -49,10 +49,10 @@ impl Workload {
     /// Half the time it also waits for the room, which must be what was announced.
     pub(super) fn delete_snapshot(&mut self, fs: &Fs, name: &Name) -> Result<()> {
         log::debug!("delete snapshot {}", String::from_utf8_lossy(name));
-        let settled = || (0..1000).map(|_| fs.reap()).find(|more| *more != Ok(true)) == Some(Ok(false));
-        let announced = (self.rng.bool() && settled()).then(|| fs.held_bytes(&fs.snapshot(name)?));
+        let settled = || (0..1000).map(|_| fs.orphans.reap()).find(|more| *more != Ok(true)) == Some(Ok(false));
+        let announced = (self.rng.bool() && settled()).then(|| fs.snapshots.held_bytes(&fs.snapshots.get(name)?));
         let before = fs.usage().map(|usage| usage.space);
-        self.claiming(fs, 0, || Ok(fs.delete_snapshot(name, None)?))?;
+        self.claiming(fs, 0, || Ok(fs.snapshots.delete(name, None)?))?;
         self.timeline.step().1.remove(name);
         if let (Some(Ok(announced)), Ok(before)) = (announced, before)
             && settled()
@@ -72,7 +72,7 @@ impl Workload {
         let part = self.part_of(bytes.len());
         if !part.is_empty() {
             log::debug!("restore {part:?} of {source:?} to {target:?}");
-            let from = source.at(fs.snapshot(name)?.epoch);
+            let from = source.at(fs.snapshots.get(name)?.epoch);
             self.share(fs, (from, part.start), (target, part.start), part.len())?;
             self.timeline.step().edit(target).write(part.start, &bytes[part]);
         }
@@ -83,9 +83,12 @@ impl Workload {
     fn check_diff(&self, fs: &Fs, name: &Name, other: Option<&Name>) -> Result<()> {
         let now = self.timeline.now();
         let (old, new) = (now.1[name].paths(), other.map_or(now, |other| &now.1[other]).paths());
-        let sides = [fs.snapshot(name)?.epoch, other.map_or(Ok(Epoch::NOW), |it| fs.snapshot(it).map(|it| it.epoch))?];
+        let sides = [
+            fs.snapshots.get(name)?.epoch,
+            other.map_or(Ok(Epoch::NOW), |it| fs.snapshots.get(it).map(|it| it.epoch))?,
+        ];
         let mut found = BTreeSet::new();
-        fs.diff(sides, &mut |change| {
+        fs.snapshots.diff(sides, &mut |change| {
             assert!(found.insert(change.clone()), "{change:?} is listed twice");
             Ok(())
         })?;

@@ -40,7 +40,7 @@ pub(super) fn begin_mount(store: &Store, promised: MountEpoch, degraded: bool) -
         refuse!("too few disks can be written ({refusals}); fix them, or mount with `-o ro`");
     }
     if !store.members.view().features().contains(Features::RECOVERY) {
-        log::info!("the volume moves to format 3, so older releases will refuse it");
+        log::info!("the volume moves to format 3");
     }
     store.members.change(|members| members.begin_mount(store.context.host.random(), epoch));
     Ok(())
@@ -81,7 +81,7 @@ pub fn allow_writes(store: &Store, degraded: bool) -> Result<()> {
         store.notices.withdraw(Path::new(""));
         store.context.set_read_only(false);
         // Shards may have come or gone while nothing was written.
-        store.rescanner.request_for_all();
+        store.log.rescanner.request_for_all();
     }
     // Now a wiped disk can be attached, or one that refused the write can be read again.
     watched.discover_now();
@@ -110,7 +110,7 @@ fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Resul
     let mut found = examine(watched.paths().map(|path| store.context.drive_at(path)));
     found.iter().for_each(|one| one.drive.release());
     found.retain(|one| one.belongs_to(store.context.volume));
-    if choose_root(&found)?.history != *members.quorum().history() || store.journal.has_more_than_replayed() {
+    if choose_root(&found)?.history != *members.quorum().history() || store.log.journal.has_more_than_replayed() {
         refuse!("the disks now hold other changes than this mount shows; unmount, and mount with all the disks");
     }
     begin_mount(store, highest_promise(&found), degraded)

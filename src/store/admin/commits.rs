@@ -58,11 +58,11 @@ pub fn lacks_pages(store: &Store) -> bool {
 }
 
 fn is_any_lost(store: &Store, pages: &[PageAt]) -> bool {
-    pages.chunks(PAGES_AT_ONCE).any(|pages| store.pages.is_any_lost(pages))
+    pages.chunks(PAGES_AT_ONCE).any(|pages| store.log.pages.is_any_lost(pages))
 }
 
 fn pages_in_order(store: &Store, wanted: impl Fn(&PageAt) -> bool) -> Vec<PageAt> {
-    let mut pages = Vec::from_iter(store.pages.select(wanted).into_iter().map(|(_, at)| at));
+    let mut pages = Vec::from_iter(store.log.pages.select(wanted).into_iter().map(|(_, at)| at));
     pages.sort();
     pages
 }

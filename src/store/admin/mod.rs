@@ -30,7 +30,7 @@ pub use reconfigure::{
     DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, switch_on,
     use_spare,
 };
-pub use report::{disk_statuses, notices, unusable};
+pub use report::{disk_statuses, is_salvaged, notices, unusable};
 pub use survey::{Surveyed, survey};
 #[cfg(any(test, fuzzing))]
 pub use testing::open;

@@ -130,19 +130,20 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
     }
     // The ring of a volume of format 1 or 2 may have lost its earlier roots to mounts that were refused.
     if let [only] = commits[..]
-        && let Some(manifest) = previous_record(&store.members.view(), &store.reader, &store.pages, only.manifest)
+        && let Some(manifest) =
+            previous_record(&store.members.view(), &store.log.reader, &store.log.pages, only.manifest)
     {
         commits.push(Commit { mount: 0, sequence: only.sequence.saturating_sub(1), time: 0, manifest });
     }
     let Some(adopted @ [commit, ..]) = commits.get(goal.commits_back..) else { return Ok(None) };
     // Records follow only a root that changed files.
     let has_journal = goal.commits_back > 0 || root.history.carries_changes();
-    let journal = if has_journal { store.journal.replay(commit) } else { Replay::default() };
+    let journal = if has_journal { store.log.journal.replay(commit) } else { Replay::default() };
     let rollback = commits::rollback(&commits, goal.commits_back, journal.lost);
     check_decodable(store, goal)?;
-    store.checkpointer.load(root, commit.manifest, &store.reader)?;
+    store.log.checkpointer.load(root, commit.manifest, &store.log.reader)?;
     if rollback.is_some() {
-        root.lost_pages.keys().for_each(|&segment| store.pages.forget_lost_in(segment));
+        root.lost_pages.keys().for_each(|&segment| store.log.pages.forget_lost_in(segment));
     }
     scan_first(store, rollback.is_some());
     check_decodable(store, goal)?;
@@ -154,7 +155,7 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
         return Err(Error::Unreadable);
     }
     let lacks_pages = is_torn || goal.is_recovery && commits::lacks_pages(store);
-    store.lineage.adopt(adopted, Condition { rollback, is_torn, lacks_pages });
+    store.log.lineage.adopt(adopted, Condition { rollback, is_torn, lacks_pages });
     Ok(Some(journal.bodies))
 }
 
@@ -182,7 +183,7 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
     }
     // Ahead of the first commit, or what one crash after another leaves could fill a small disk.
     if is_small(store) || options.inspect {
-        store.rescanner.delete_all_strays();
+        store.log.rescanner.delete_all_strays();
     }
     store.prober.probe_and_measure();
     Ok(())
@@ -190,7 +191,7 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
 
 /// Whether this mount shows a volume that an ordinary one would refuse.
 pub fn needs_recovery(store: &Store) -> bool {
-    store.lineage.condition().rollback.is_some() || store.context.options.salvage && !decodes(store)
+    store.log.lineage.condition().rollback.is_some() || store.context.options.salvage && !decodes(store)
 }
 
 /// The directories that belong to the volume, locked, and the others.
@@ -269,21 +270,21 @@ fn is_small(store: &Store) -> bool {
 /// Finds out what the disks lack, as far as that cannot be left until the volume is in use. Any disk
 /// may have deleted shards of a commit that was gone back to.
 fn scan_first(store: &Store, has_gone_back: bool) {
-    store.rescanner.request_for_all();
+    store.log.rescanner.request_for_all();
     let members = store.members.view();
     let scans_all = is_small(store) || has_gone_back || store.context.options.inspect;
     let is_current =
         |device: &Device| device.entry().root.is_some_and(|root| root.history == *members.quorum().history());
     let devices = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?)));
     let urgent = devices.filter(|(_, device)| scans_all || !is_current(device));
-    let scans = urgent.map(|(disk, device)| (disk, device, store.rescanner.start_scan(disk, &device.drive)));
+    let scans = urgent.map(|(disk, device)| (disk, device, store.log.rescanner.start_scan(disk, &device.drive)));
     for (disk, device, scan) in Vec::from_iter(scans) {
         match scan.wait() {
             Ok(shortfall) => _ = store.segments.record_shortfall(disk, &shortfall),
             Err(fault) => device.drive.fail(fault),
         }
     }
-    store.rescanner.check_sources();
+    store.log.rescanner.check_sources();
 }
 
 /// Makes a mount that finds the disks locked wait for them.
@@ -301,7 +302,7 @@ pub fn announce_closing(store: &Store) {
 pub fn release(store: &Store) {
     store.members.change(Membership::note_release);
     store.prober.measure();
-    store.reader.forget_read_ahead();
-    store.pages.cache.release();
+    store.log.reader.forget_read_ahead();
+    store.log.pages.cache.release();
     store.members.view().all_drives().for_each(Drive::release);
 }

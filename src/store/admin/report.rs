@@ -97,6 +97,11 @@ pub fn unusable(rooms: &Rooms) -> (u64, Option<String>) {
     (unusable, Some(remedy))
 }
 
+/// Whether a mount shows less than the disks may have.
+pub fn is_salvaged(store: &Store) -> bool {
+    store.context.is_salvaged() && !store.context.options.inspect
+}
+
 pub fn notices(store: &Store) -> Vec<String> {
     let (members, mut notices) = (store.members.view(), store.notices.all());
     for (disk, source) in members.all().iter().filter_map(|disk| Some((disk, members.replace_source(disk)?))) {
@@ -111,8 +116,14 @@ pub fn notices(store: &Store) -> Vec<String> {
         notices
             .push(format!("the old disk{path} that disk {disk} is being filled from is away; reconnect it if you can"));
     }
-    if store.pages.lost_count() > 0 {
+    if store.log.pages.lost_count() > 0 {
         notices.push("part of the catalog is unreadable on every disk present, so some files may be out of reach; reconnect the disks that are away, or replace them to give that part up".into());
+    }
+    if store.log.pages.has_rescued() {
+        notices.push(
+            "only the catalog cache has some of the last changes; keep it until a writable mount has saved them again"
+                .into(),
+        );
     }
     let mut by_unit = BTreeMap::<PathBuf, Vec<String>>::new();
     for (_, drive) in members.drives(DiskSet::ALL) {

@@ -37,7 +37,7 @@ pub fn page_places(store: &Store) -> Vec<(u64, String, usize)> {
     let place = |(page, at): (u64, PageAt)| {
         (page, store.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default()), at.offset as usize)
     };
-    store.pages.select(|_| true).into_iter().map(place).collect()
+    store.log.pages.select(|_| true).into_iter().map(place).collect()
 }
 
 /// The shard and the rows that hold each page of the catalog.

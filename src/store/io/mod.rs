@@ -33,7 +33,7 @@ pub use copy::{Copied, Copier, Copying};
 pub use packed::PackedWriter;
 pub use purge::Purger;
 pub use reader::{Losses, Reader, Urge};
-pub use repair::{Checked, Halt, Repairer};
+pub use repair::{Checked, Halt, Pace, Repairer};
 pub use rescan::Rescanner;
 pub use slow::SlowDisks;
 pub use writer::{Flush, Stripe, WriteStream, Writer};

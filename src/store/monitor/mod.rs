@@ -5,5 +5,5 @@ mod health;
 mod probe;
 
 pub use discovery::{Discovery, WatchList};
-pub use health::HealthCache;
+pub use health::{Health, HealthCache};
 pub use probe::Prober;

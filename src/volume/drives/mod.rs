@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use memory::{Format2, KnownDrive, Remembered};
 
-use super::Volume;
 use crate::disk::hardware::{Backing, PhysicalDrive};
 use crate::disk::label::DiskId;
-use crate::fs::Note;
+use crate::fs::{Fs, Note};
+use crate::locks::{Mutex, MutexGuard};
 use crate::status::{DiskStatus, DriveStatus, Hardware, Smart};
-use crate::store::{DiskIndex, DiskSet, Element, MembershipEpoch};
+use crate::store::{DiskIndex, DiskSet, Element, MembershipEpoch, Store};
 
 /// A disk stays marked for this long after one of its counts last rose.
 const RISE_MARKS_FOR_SECONDS: u64 = 30 * 24 * 3600;
@@ -76,7 +76,7 @@ impl Answer {
 }
 
 #[derive(Default)]
-pub struct Drives {
+struct Drives {
     known: BTreeMap<DiskId, Remembered>,
     saved: BTreeMap<DiskId, Remembered>,
     /// During this mount, by the disk and the drive's key.
@@ -135,26 +135,33 @@ fn remarks(drives: &[DriveStatus], of: fn(&DriveStatus) -> &Option<String>) -> O
     all.reduce(|all, next| format!("{all}; {next}"))
 }
 
-impl Volume {
-    pub(super) fn load_drives(&self) {
+pub struct DriveWatch {
+    store: Arc<Store>,
+    fs: Arc<Fs>,
+    drives: Mutex<Drives>,
+}
+
+impl DriveWatch {
+    pub(super) fn load(store: &Arc<Store>, fs: &Arc<Fs>) -> DriveWatch {
         // The note starts with the list of format 2, which is empty if ours follows.
-        let ours = self.fs.note::<(u8, _)>(Note::Drives).filter(|(before, _)| *before == 0).map(|(_, ours)| ours);
+        let ours = fs.files.note::<(u8, _)>(Note::Drives).filter(|(before, _)| *before == 0).map(|(_, ours)| ours);
         let saved: BTreeMap<DiskId, Remembered> = ours.unwrap_or_else(|| {
-            let earlier: BTreeMap<DiskId, Format2> = self.fs.note(Note::Drives).unwrap_or_default();
+            let earlier: BTreeMap<DiskId, Format2> = fs.files.note(Note::Drives).unwrap_or_default();
             earlier.into_iter().map(|(disk, known)| (disk, known.into())).collect()
         });
-        *self.drives.lock() = Drives { known: saved.clone(), saved, ..Drives::default() };
+        let drives = Mutex::new(Drives { known: saved.clone(), saved, ..Drives::default() });
+        DriveWatch { store: store.clone(), fs: fs.clone(), drives }
     }
 
     /// Of the disks that are here.
     fn backings(&self) -> Vec<(DiskId, Arc<Backing>)> {
-        let members = self.store.members.view();
+        let members = self.store.members();
         let drives = members.drives(DiskSet::ALL);
         drives.filter_map(|(disk, drive)| Some((members.records()[&disk].disk, drive.backing()?))).collect()
     }
 
-    fn review_drives(&self) -> crate::locks::MutexGuard<'_, Drives> {
-        let (members, backings) = (self.store.members.view(), self.backings());
+    fn review_drives(&self) -> MutexGuard<'_, Drives> {
+        let (members, backings) = (self.store.members(), self.backings());
         let mut drives = self.drives.lock();
         drives.see(&backings);
         drives.known.retain(|id, known| members.index_of(*id).is_some() && *known != Remembered::default());
@@ -162,10 +169,10 @@ impl Volume {
     }
 
     /// It is durable with the next commit.
-    pub(super) fn save_drives(&self) {
+    pub(super) fn save(&self) {
         let known = Some(self.review_drives()).filter(|it| it.known != it.saved).map(|it| it.known.clone());
-        if let Some(known) = known.filter(|_| !self.is_read_only() && self.store.allocator.check_writable().is_ok())
-            && self.fs.save_note(Note::Drives, Some(&(0u8, &known))).is_ok()
+        if let Some(known) = known.filter(|_| !self.store.is_read_only() && self.store.check_writable().is_ok())
+            && self.fs.files.save_note(Note::Drives, Some(&(0u8, &known))).is_ok()
         {
             self.drives.lock().saved = known;
         }
@@ -177,7 +184,7 @@ impl Volume {
     }
 
     pub fn spinning_drives(&self) -> Vec<Candidate> {
-        let (members, mut found) = (self.store.members.view(), BTreeMap::<String, (Candidate, bool)>::new());
+        let (members, mut found) = (self.store.members(), BTreeMap::<String, (Candidate, bool)>::new());
         for (disk, drive) in members.drives(DiskSet::ALL) {
             let backing = drive.backing().unwrap_or_default();
             for PhysicalDrive { device, .. } in &backing.drives {
@@ -192,13 +199,13 @@ impl Volume {
     }
 
     pub fn note_smart(&self, asked: &Candidate, answer: &Answer) {
-        if self.store.members.epoch() != asked.epoch {
+        if self.store.epoch() != asked.epoch {
             return;
         }
         let is_bridged = |drive: &PhysicalDrive| drive.device == asked.device && drive.bridge_serial.is_some();
         let is_bridge = answer.is_scsi && self.backings().iter().any(|(_, it)| it.drives.iter().any(is_bridged));
         let answer = &Answer { serial: answer.serial.clone().filter(|_| !is_bridge), ..answer.clone() };
-        let (now, mut news) = (self.fs.now().seconds().max(0) as u64, None);
+        let (now, mut news) = (self.fs.files.now().seconds().max(0) as u64, None);
         let mut drives = self.review_drives();
         let Drives { known, readings, silences, .. } = &mut *drives;
         for &(disk, _) in &asked.disks {
@@ -223,8 +230,8 @@ impl Volume {
         }
     }
 
-    pub(super) fn describe_drives(&self, disks: &mut [DiskStatus]) {
-        let (members, now) = (self.store.members.view(), self.fs.now().seconds().max(0) as u64);
+    pub(super) fn describe(&self, disks: &mut [DiskStatus]) {
+        let (members, now) = (self.store.members(), self.fs.files.now().seconds().max(0) as u64);
         let (backings, drives) = (self.backings(), self.review_drives());
         for disk in disks {
             let Some(member) = DiskIndex::new(disk.index).and_then(|index| members.records().get(&index)) else {

@@ -1,0 +1,26 @@
+//! The contents of files.
+
+mod sequential;
+
+mod neighbours;
+
+mod streams;
+
+mod scattered;
+
+mod read;
+
+mod holes;
+
+mod merge;
+
+mod write;
+
+mod defrag;
+
+pub use defrag::{Defragmenter, FileRun, Standard, Window};
+pub use read::Reader;
+pub use scattered::FILES_MAX as SCATTERED_FILES_MAX;
+pub use sequential::FORGOTTEN_AFTER;
+pub use streams::Router;
+pub use write::{Allocate, Writer};

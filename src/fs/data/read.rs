@@ -1,0 +1,109 @@
+//! Reading files.
+//!
+//! Data is located in a view, and stays readable after it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::neighbours::{Neighbours, SMALL_FILE_BYTES};
+use super::sequential::SequentialReads;
+use super::streams::Router;
+use crate::catalog::{Catalog, Located, Urge, View};
+use crate::fs::files::Files;
+use crate::fs::mappings::Mappings;
+use crate::fs::records::{Extent, Ino, Inode, Result, WithSnapshots, extent_map};
+use crate::locks::Mutex;
+use crate::store::DiskSet;
+
+/// A prefetch stops after this many extents.
+const PREFETCH_EXTENTS_MAX: usize = 4096;
+/// More than a whole round of the data columns.
+const WAKE_AHEAD_BYTES: u64 = 128 << 20;
+
+/// Parts of a file, and where the data of each is.
+pub(super) type Pieces = Vec<(Extent, Located)>;
+
+pub struct Reader {
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) files: Arc<Files>,
+    pub(super) mappings: Arc<Mappings>,
+    pub(in crate::fs) router: Arc<Router>,
+    sequential: Mutex<SequentialReads>,
+    neighbours: Mutex<Neighbours>,
+}
+
+impl Reader {
+    pub(in crate::fs) fn new(files: &Arc<Files>, mappings: &Arc<Mappings>, router: &Arc<Router>) -> Reader {
+        let (catalog, files, mappings, router) =
+            (files.catalog.clone(), files.clone(), mappings.clone(), router.clone());
+        Reader { catalog, files, mappings, router, sequential: Mutex::default(), neighbours: Mutex::default() }
+    }
+
+    /// Fills `out`, or as much as lies within the file, and returns how much.
+    ///
+    /// If any of it is lost the whole read fails. The kernel would take a short count for a hole
+    /// and show zeros, whereas after an error it asks again for each page by itself.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        let (heap, now, mut window) = (&self.catalog.heap, self.catalog.uptime(), None);
+        let (size, wanted, pieces, ahead) = self.files.view(|view| -> Result<_> {
+            let file = Inode::load_file(view, ino)?;
+            let wanted = offset..file.size.clamp(offset, offset.saturating_add(out.len() as u64));
+            let pieces = locate(view, &file, &wanted, usize::MAX)?;
+            if window.is_none() && !wanted.is_empty() {
+                window = self.sequential.lock().note(ino, &wanted, file.size, now, || heap.prefetch_bytes());
+            }
+            // Trouble further on is for the read that gets there to report.
+            let ahead = window.as_ref().and_then(|window| locate(view, &file, window, PREFETCH_EXTENTS_MAX).ok());
+            Ok((file.size, wanted, pieces, ahead))
+        })?;
+        self.wake_disks_for(ino, offset, &pieces);
+        if let Some(ahead) = ahead {
+            heap.prefetch(ahead.iter().map(|(_, located)| located), Urge::Soon);
+        }
+        if let Some((first, located)) = pieces.first().filter(|(_, located)| located.is_on_disks()) {
+            self.catalog.store.note_use();
+            if size <= SMALL_FILE_BYTES {
+                let nearby = self.neighbours.lock().note(ino, &first.addresses(), heap.prefetch_bytes() / 4);
+                nearby.into_iter().for_each(|addresses| heap.prefetch_addresses(addresses, located));
+            }
+            if size <= SMALL_FILE_BYTES || offset == 0 {
+                self.router.note_wait(ino);
+            }
+        }
+        if pieces.len() > 1 {
+            heap.prefetch(pieces.iter().map(|(_, located)| located), Urge::Now);
+        }
+        let mut filled = 0;
+        for (part, located) in &pieces {
+            let (start, end) = ((part.offset - offset) as usize, (part.end() - offset) as usize);
+            out[filled..start].fill(0);
+            heap.read(located, &mut out[start..end])?;
+            filled = end;
+        }
+        let length = (wanted.end - offset) as usize;
+        out[filled..length].fill(0);
+        Ok(length)
+    }
+
+    /// A read that has to wake a disk wakes those for the rest of the file too, which would otherwise spin up
+    /// one after another.
+    fn wake_disks_for(&self, ino: Ino, offset: u64, pieces: &Pieces) {
+        let (sleep, heap) = (self.catalog.store.sleep(), &self.catalog.heap);
+        let disks_for = |pieces: &Pieces| pieces.iter().fold(DiskSet::EMPTY, |all, (_, it)| all | heap.disks_for(it));
+        if let asleep = sleep.asleep()
+            && !asleep.is_empty()
+            && asleep.intersects(disks_for(pieces))
+        {
+            let offsets = offset..offset.saturating_add(WAKE_AHEAD_BYTES);
+            let ahead =
+                self.files.view(|view| locate(view, &Inode::load_file(view, ino)?, &offsets, PREFETCH_EXTENTS_MAX));
+            sleep.wake(disks_for(&ahead.unwrap_or_default()));
+        }
+    }
+}
+
+/// The parts of the first `limit` extents that lie within `offsets`.
+pub(super) fn locate(view: &WithSnapshots<View>, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Pieces> {
+    let parts = extent_map::overlapping(view, file, offsets, limit)?.into_iter().map(|extent| extent.clip(offsets));
+    parts.map(|part| Ok((part, view.tables.locate(part.addresses())?))).collect()
+}

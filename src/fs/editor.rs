@@ -1,0 +1,106 @@
+//! Changes that programs ask for. Each frees what it can before it says that the volume is full.
+
+use std::sync::Arc;
+
+use nix::libc::{S_ISGID, S_ISUID, S_IXGRP};
+
+use super::files::Files;
+use super::mappings::{Mappings, Stores};
+use super::orphans::Orphans;
+use super::records::{Ino, Inode, Result, reservations, xattr};
+use crate::catalog::{Need, Txn};
+
+/// Which privileges a change takes from a file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Privileges {
+    #[default]
+    Keep,
+    DropCapabilities,
+    /// The set-user-id bit as well, and the set-group-id bit if the group may execute the file.
+    DropSetId,
+    /// The set-group-id bit in any case, as for a writer outside the file's group.
+    DropAll,
+}
+
+impl Privileges {
+    pub(super) fn apply(self, txn: &mut Txn, inode: &mut Inode) -> Result<()> {
+        if self == Privileges::Keep || inode.is_directory() {
+            return Ok(());
+        }
+        xattr::remove(txn, inode, b"security.capability")?;
+        inode.mode &= !match self {
+            Privileges::DropSetId if inode.mode & S_IXGRP == 0 => S_ISUID,
+            Privileges::DropSetId | Privileges::DropAll => S_ISUID | S_ISGID,
+            _ => 0,
+        };
+        Ok(())
+    }
+}
+
+/// Where a change to a file's contents comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// A system call, which hears of a refusal.
+    Call(Privileges),
+    /// Pages of a shared mapping, which were changed some time ago. They take no privilege that may have been granted
+    /// since.
+    Mapping(Stores),
+}
+
+pub struct Editor {
+    files: Arc<Files>,
+    orphans: Arc<Orphans>,
+    mappings: Arc<Mappings>,
+}
+
+impl Editor {
+    pub fn new(files: &Arc<Files>, orphans: &Arc<Orphans>, mappings: &Arc<Mappings>) -> Editor {
+        Editor { files: files.clone(), orphans: orphans.clone(), mappings: mappings.clone() }
+    }
+
+    /// Runs one change. The volume is not full while deleted files or snapshots are waiting to be freed.
+    pub fn change<'a, T>(&'a self, need: Need, change: impl FnMut(&mut Txn<'a>) -> Result<T>) -> Result<T> {
+        let reclaim = || self.orphans.are_any_due() && self.orphans.reap().is_ok() || self.mappings.review_pledges();
+        self.files.transact(need, &reclaim, change)
+    }
+
+    /// The same for a change to an inode's owner, permissions or extended attributes, which the folders that lead to
+    /// the snapshots take too.
+    pub fn change_attributes<'a, T>(
+        &'a self,
+        ino: Ino,
+        need: Need,
+        change: impl FnMut(&mut Txn<'a>) -> Result<T>,
+    ) -> Result<T> {
+        if !ino.is_folder() {
+            return ino.check_live().and_then(|()| self.change(need, change));
+        }
+        let value = self.change(need, change)?;
+        self.files.roster.review(&self.files.catalog)?;
+        Ok(value)
+    }
+
+    /// One change to one regular file.
+    pub fn edit<'a, T>(
+        &'a self,
+        need: Need,
+        ino: Ino,
+        origin: Origin,
+        edit: impl Fn(&mut Txn<'a>, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        ino.check_live()?;
+        self.change(need, |txn| {
+            let mut file = Inode::load_file(txn, ino)?;
+            let outcome = reservations::tracking(txn, &mut file, &edit)?;
+            file.changed = self.files.now();
+            if !matches!(origin, Origin::Mapping(Stores { keep_modified: true, .. })) {
+                file.modified = file.changed;
+            }
+            if let Origin::Call(strip) = origin {
+                strip.apply(txn, &mut file)?;
+            }
+            file.save(txn);
+            Ok(outcome)
+        })
+    }
+}

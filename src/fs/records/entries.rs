@@ -1,0 +1,133 @@
+//! Directory entries.
+//!
+//! An entry is stored twice: by name, and by a cookie that counts up within its directory. A
+//! listing resumes after a cookie, so it needs no state and no deletion can disturb it.
+
+use nix::errno::Errno;
+
+use super::errors::{Result, damaged};
+use super::inode::{Inode, Kind, Link};
+use super::keys;
+use super::keys::{FIRST_COOKIE, PREFIX_BYTES, Tag};
+use super::numbering::Ino;
+use super::time::Time;
+use crate::catalog::{Tables, Txn};
+use crate::disk::record::encode;
+
+pub const NAME_BYTES_MAX: usize = 255;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DirEntry {
+    pub name: Vec<u8>,
+    pub ino: Ino,
+    pub kind: Kind,
+    /// Where the listing goes on after this entry.
+    pub cookie: u64,
+}
+
+impl DirEntry {
+    pub(in crate::fs) fn save(&self, txn: &mut Txn, directory: Ino) {
+        let (ino, cookie, name) = (self.ino, self.cookie, self.name.as_slice());
+        txn.put(&directory.key(Tag::ByName, name), encode(&Link { ino, cookie }));
+        txn.put(&directory.key_at(Tag::ByCookie, cookie), encode(&(ino, self.kind as u8, name)));
+    }
+
+    pub(in crate::fs) fn decode(key: &[u8], value: &[u8]) -> Result<DirEntry> {
+        let cookie = keys::number_after(key, PREFIX_BYTES)?;
+        let (ino, kind, name): (Ino, u8, &[u8]) = keys::decode(value)?;
+        let ino = keys::split_key(key, Tag::ByCookie).map_or(ino, |(directory, _)| directory.beside(ino));
+        match (Kind::of(u32::from(kind) << 12), check_name(name)) {
+            (Some(kind), Ok(())) => Ok(DirEntry { name: name.to_vec(), ino, kind, cookie }),
+            _ => Err(damaged("directory entry")),
+        }
+    }
+}
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        b"" => Err(Errno::ENOENT),
+        b"." | b".." => Err(Errno::EINVAL),
+        _ if name.len() > NAME_BYTES_MAX => Err(Errno::ENAMETOOLONG),
+        _ if name.contains(&b'/') || name.contains(&0) => Err(Errno::EINVAL),
+        _ => Ok(()),
+    }
+}
+
+pub fn find(tables: &impl Tables, directory: Ino, name: &[u8]) -> Result<Option<Link>> {
+    check_name(name)?;
+    let value = tables.get(&directory.key(Tag::ByName, name))?;
+    let link = value.map(|value| keys::decode::<Link>(&value)).transpose()?;
+    Ok(link.map(|link| Link { ino: directory.beside(link.ino), ..link }))
+}
+
+/// These change the entries at once. The caller saves the inodes.
+impl Inode {
+    /// Loads a directory that can take new entries.
+    pub(in crate::fs) fn load_parent(tables: &impl Tables, ino: Ino) -> Result<Inode> {
+        let parent = Inode::load_directory(tables, ino)?;
+        (parent.links > 0).then_some(parent).ok_or(Errno::ENOENT)
+    }
+
+    pub(in crate::fs) fn new_cookie(&mut self) -> u64 {
+        self.cookies_used += 1;
+        FIRST_COOKIE + self.cookies_used - 1
+    }
+
+    pub(in crate::fs) fn attach(
+        &mut self,
+        txn: &mut Txn,
+        (name, cookie): (&[u8], u64),
+        child: &mut Inode,
+        now: Time,
+    ) -> Result<()> {
+        self.check_may_append()?;
+        child.check_may_alter()?;
+        if child.is_directory() {
+            self.links = self.links.checked_add(1).ok_or(Errno::EMLINK)?;
+        }
+        DirEntry { name: name.into(), ino: child.ino, kind: child.kind(), cookie }.save(txn, self.ino);
+        self.entries += 1;
+        (child.parent, child.cookie) = (self.ino, cookie);
+        (self.modified, self.changed, child.changed) = (now, now, now);
+        Ok(())
+    }
+
+    pub(in crate::fs) fn detach(
+        &mut self,
+        txn: &mut Txn,
+        (name, cookie): (&[u8], u64),
+        child: &mut Inode,
+        now: Time,
+    ) -> Result<()> {
+        self.check_may_alter()?;
+        child.check_may_alter()?;
+        if child.is_directory() {
+            self.links = self.links.saturating_sub(1);
+        }
+        txn.delete(&self.ino.key(Tag::ByName, name));
+        txn.delete(&self.ino.key_at(Tag::ByCookie, cookie));
+        self.entries = self.entries.saturating_sub(1);
+        (self.modified, self.changed, child.changed) = (now, now, now);
+        Ok(())
+    }
+}
+
+pub fn list(tables: &impl Tables, dir: &Inode, after: u64, limit: usize) -> Result<Vec<DirEntry>> {
+    let dots = [(1, ".", dir.ino), (2, "..", dir.parent)].into_iter();
+    let dots = dots.filter(|(cookie, ..)| *cookie > after).take(limit);
+    let mut entries = Vec::from_iter(dots.map(|(cookie, name, ino)| DirEntry {
+        name: name.into(),
+        ino,
+        kind: Kind::Directory,
+        cookie,
+    }));
+    if dir.entries > 0 && after < FIRST_COOKIE + dir.cookies_used - 1 {
+        let from = dir.ino.key_at(Tag::ByCookie, after + 1);
+        // A snapshot would otherwise pass over every entry that was made since.
+        let to = dir.ino.key_at(Tag::ByCookie, FIRST_COOKIE + dir.cookies_used);
+        for (key, value) in tables.scan(&from, &to, limit - entries.len())? {
+            entries.push(DirEntry::decode(&key, &value)?);
+        }
+    }
+    Ok(entries)
+}

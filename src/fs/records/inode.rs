@@ -1,0 +1,239 @@
+//! Inodes, and the records that go with them.
+
+use nix::errno::Errno;
+use nix::unistd::{getegid, geteuid};
+use serde::{Deserialize, Serialize};
+
+use super::errors::{Result, damaged};
+use super::flags::Flags;
+use super::keys::{COUNTERS, FILE_BYTES_MAX, Tag, decode};
+use super::numbering::Ino;
+use super::snapshot;
+use super::snapshot::{TALLY, Tally};
+use super::time::Time;
+use crate::catalog::{Tables, Txn};
+use crate::disk::record::encode;
+use crate::error;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Fifo = 0o01,
+    CharDevice = 0o02,
+    Directory = 0o04,
+    BlockDevice = 0o06,
+    File = 0o10,
+    Symlink = 0o12,
+    Socket = 0o14,
+}
+
+impl Kind {
+    pub fn of(mode: u32) -> Option<Kind> {
+        use Kind::*;
+        [File, Directory, Symlink, Fifo, CharDevice, BlockDevice, Socket]
+            .into_iter()
+            .find(|&kind| kind as u32 == mode >> 12)
+    }
+
+    /// This kind as part of a mode.
+    pub const fn bits(self) -> u32 {
+        (self as u32) << 12
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    #[serde(skip)]
+    pub ino: Ino,
+    pub flags: Flags,
+    /// The kind and the permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub device: u32,
+    /// No extent reaches past this.
+    pub size: u64,
+    /// The sum of the extents' lengths.
+    pub stored_bytes: u64,
+    /// The sum of the reservations' lengths, which is stored in its [`Reserver`] record.
+    #[serde(skip)]
+    pub reserved_bytes: u64,
+    pub accessed: Time,
+    pub modified: Time,
+    pub changed: Time,
+    pub born: Time,
+    /// With `cookie`, one of the inode's names. Only a file that has had several can be wrong.
+    pub(in crate::fs) parent: Ino,
+    pub(in crate::fs) cookie: u64,
+    /// Of a directory: how many entries it has, and how many cookies it has given out.
+    pub(in crate::fs) entries: u64,
+    pub(in crate::fs) cookies_used: u64,
+    pub(in crate::fs) xattrs: u32,
+    pub(in crate::fs) xattr_bytes: u32,
+}
+
+impl Inode {
+    /// An inode with no name yet.
+    pub(in crate::fs) fn new(ino: Ino, mode: u32, uid: u32, gid: u32, now: Time) -> Inode {
+        let is_directory = Kind::of(mode) == Some(Kind::Directory);
+        Inode {
+            ino,
+            mode,
+            uid,
+            gid,
+            // Some programs size a buffer by this, and expect what ext4 says.
+            size: if is_directory { 4096 } else { 0 },
+            accessed: now,
+            modified: now,
+            changed: now,
+            born: now,
+            ..Inode::default()
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.mode).expect("checked when the inode was made or decoded")
+    }
+
+    pub(in crate::fs) fn is_directory(&self) -> bool {
+        self.kind() == Kind::Directory
+    }
+
+    pub(in crate::fs) fn decode(ino: Ino, bytes: &[u8]) -> Result<Inode> {
+        let inode: Inode = decode(bytes)?;
+        let times = [inode.accessed, inode.modified, inode.changed, inode.born];
+        let counts = [inode.size, inode.entries, inode.cookies_used];
+        let sound = Kind::of(inode.mode).is_some()
+            && counts.iter().all(|&count| count <= FILE_BYTES_MAX)
+            && inode.stored_bytes <= inode.size
+            && times.iter().all(|time| time.is_valid());
+        match sound {
+            true if ino.is_snapshot_root() => Ok(Inode { ino, parent: Ino::SNAPSHOTS, ..inode }),
+            true => Ok(Inode { ino, parent: ino.beside(inode.parent), ..inode }),
+            false => Err(damaged("inode")),
+        }
+    }
+
+    /// Gives `ESTALE` for an inode that has been freed.
+    pub(in crate::fs) fn load(tables: &impl Tables, ino: Ino) -> Result<Inode> {
+        if ino.is_folder() {
+            return folder(tables, ino)?.ok_or(Errno::ESTALE);
+        }
+        let bytes = tables.get(&ino.key(Tag::Inode, &[]))?;
+        let mut inode = Inode::decode(ino, &bytes.ok_or(Errno::ESTALE)?)?;
+        if inode.flags.contains(Flags::HAS_RESERVATIONS) {
+            inode.reserved_bytes = Reserver::load(tables, ino)?.reserved_bytes;
+        }
+        Ok(inode)
+    }
+
+    pub(in crate::fs) fn load_directory(tables: &impl Tables, ino: Ino) -> Result<Inode> {
+        let inode = Inode::load(tables, ino)?;
+        inode.is_directory().then_some(inode).ok_or(Errno::ENOTDIR)
+    }
+
+    pub(in crate::fs) fn load_file(tables: &impl Tables, ino: Ino) -> Result<Inode> {
+        let inode = Inode::load(tables, ino)?;
+        match inode.kind() {
+            Kind::File => Ok(inode),
+            Kind::Directory => Err(Errno::EISDIR),
+            _ => Err(Errno::EINVAL),
+        }
+    }
+
+    pub(in crate::fs) fn save(&self, txn: &mut Txn) {
+        txn.put(&self.ino.key(Tag::Inode, &[]), encode(self));
+    }
+}
+
+/// What its flags allow.
+impl Inode {
+    /// Allows adding to the end of a file, or adding a name to a directory.
+    pub fn check_may_append(&self) -> Result<()> {
+        if self.flags.contains(Flags::IMMUTABLE) { Err(Errno::EPERM) } else { Ok(()) }
+    }
+
+    /// Allows any other change to the inode, to its names or to what it holds.
+    pub fn check_may_alter(&self) -> Result<()> {
+        if self.flags.intersects(Flags::PROTECTIVE) { Err(Errno::EPERM) } else { Ok(()) }
+    }
+
+    pub(in crate::fs) fn check_may_write_at(&self, offset: u64) -> Result<()> {
+        if offset >= self.size { self.check_may_append() } else { self.check_may_alter() }
+    }
+}
+
+/// What a name refers to.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Link {
+    pub ino: Ino,
+    pub cookie: u64,
+}
+
+/// What a file has reserved. The format has its size and stored bytes here too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Reserver {
+    pub reserved_bytes: u64,
+    pub size: u64,
+    pub stored_bytes: u64,
+}
+
+impl Reserver {
+    pub fn of(file: &Inode) -> Reserver {
+        Reserver { reserved_bytes: file.reserved_bytes, size: file.size, stored_bytes: file.stored_bytes }
+    }
+
+    pub fn load(tables: &impl Tables, ino: Ino) -> Result<Reserver> {
+        match tables.get(&ino.reserver_key())?.map(|bytes| decode(&bytes)).transpose()? {
+            Some(Reserver { reserved_bytes, .. }) if reserved_bytes > FILE_BYTES_MAX => Err(damaged("reservation")),
+            found => Ok(found.unwrap_or_default()),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct InodeCounters {
+    /// No higher number has been given out.
+    pub last_ino: Ino,
+    pub inodes: u64,
+}
+
+impl InodeCounters {
+    pub fn load(tables: &impl Tables) -> Result<InodeCounters> {
+        decode(&tables.get(COUNTERS)?.unwrap_or_default())
+    }
+
+    pub fn save(&self, txn: &mut Txn) {
+        txn.put(COUNTERS, encode(self));
+    }
+}
+
+pub const CONTROL_NAME: &[u8] = b".blrcfs";
+
+/// The directory that is named `.blrcfs` in the root, real or not.
+pub fn control(tables: &impl Tables) -> error::Result<Ino> {
+    Ok(snapshot::load::<Link>(tables, &Ino::ROOT.key(Tag::ByName, CONTROL_NAME))?.map_or(Ino::CONTROL, |link| link.ino))
+}
+
+/// Either folder of snapshots, before anything is set on it. It belongs to the user who mounted, who can change that.
+pub fn unset(ino: Ino, permissions: u32, now: Time) -> Inode {
+    Inode::new(ino, Kind::Directory.bits() | permissions, geteuid().as_raw(), getegid().as_raw(), now)
+}
+
+/// The inode of either folder, or `None` before the first snapshot.
+fn folder(tables: &impl Tables, ino: Ino) -> error::Result<Option<Inode>> {
+    let Some(tally) = snapshot::load::<Tally>(tables, TALLY)? else { return Ok(None) };
+    let mut inode = unset(ino, 0o555, tally.changed);
+    if let Some(bytes) = tables.get(&ino.key(Tag::Inode, &[]))? {
+        let set = Inode::decode(ino, &bytes).ok().filter(Inode::is_directory).ok_or_else(snapshot::corrupt)?;
+        (inode.mode, inode.uid, inode.gid) = (set.mode, set.uid, set.gid);
+        (inode.xattrs, inode.xattr_bytes, inode.changed) =
+            (set.xattrs, set.xattr_bytes, set.changed.max(tally.changed));
+    }
+    (inode.parent, inode.entries, inode.cookies_used) = match ino {
+        Ino::CONTROL => (Ino::ROOT, 1, 1),
+        _ => (control(tables)?, tally.count.into(), tally.last_epoch.0),
+    };
+    inode.links = (inode.entries as u32).saturating_add(2);
+    Ok(Some(inode))
+}

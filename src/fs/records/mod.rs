@@ -1,0 +1,50 @@
+//! The records that the filesystem keeps in the catalog; see `docs/format-files.md`.
+//!
+//! Nothing here has state: each function reads a view or works within one transaction. Each module uses only those
+//! above it.
+
+mod errors;
+
+mod numbering;
+
+pub mod keys;
+
+mod time;
+
+pub mod snapshot;
+
+mod flags;
+
+mod inode;
+
+pub mod entries;
+
+pub mod xattr;
+
+pub mod acl;
+
+mod extent;
+
+pub mod history;
+
+pub mod folders;
+
+mod past;
+
+pub mod extent_map;
+
+pub mod reservations;
+
+pub mod paths;
+
+pub use entries::DirEntry;
+pub use errors::{Result, damaged};
+pub use extent::Extent;
+pub use flags::Flags;
+pub use history::Holder;
+pub use inode::{Inode, InodeCounters, Kind, Link, Reserver};
+pub use keys::Tag;
+pub use numbering::{Epoch, Ino};
+pub use past::{Shortcuts, WithSnapshots};
+pub use snapshot::Snapshot;
+pub use time::Time;

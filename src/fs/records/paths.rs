@@ -1,0 +1,68 @@
+//! From an inode to its path.
+
+use nix::errno::Errno;
+
+use super::entries::DirEntry;
+use super::errors::{Result, damaged};
+use super::inode::Inode;
+use super::keys::Tag;
+use super::numbering::Ino;
+use super::snapshot::Snapshot;
+use crate::catalog::Tables;
+use crate::text::escape;
+
+/// A walk towards the root that takes longer than this is taken to be going round in circles.
+pub const DEPTH_MAX: usize = 1 << 20;
+
+/// A directory and a cookie in it.
+pub type EntryAt = (Ino, u64);
+
+/// `None` if neither the inode's own hint nor `other` is a name of it.
+pub(in crate::fs) fn path(view: &impl Tables, ino: Ino, other: Option<EntryAt>) -> Result<Option<String>> {
+    let top = match ino.is_live() {
+        true => Some(String::new()),
+        false => Snapshot::load(view, ino.epoch())?.map(|it| {
+            format!("/.blrcfs/snapshots/{}", escape(if it.is_lingering() { b"(deleted)" } else { &it.name }))
+        }),
+    };
+    Ok(top.zip(path_within(view, ino, other)?).map(|(top, path)| top + &path))
+}
+
+/// The same from the root of the inode's own snapshot.
+pub(in crate::fs) fn path_within(
+    view: &impl Tables,
+    mut ino: Ino,
+    mut other: Option<EntryAt>,
+) -> Result<Option<String>> {
+    let mut names = Vec::new();
+    while ino.live() != Ino::ROOT {
+        let Some(inode) = load_named(view, ino)? else {
+            return Ok(None);
+        };
+        let mut found = None;
+        for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
+            let key = parent.key_at(Tag::ByCookie, cookie);
+            let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
+            if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
+                found = Some((parent, entry.name));
+            }
+        }
+        let Some((parent, name)) = found else {
+            return Ok(None);
+        };
+        if names.len() == DEPTH_MAX {
+            return Err(damaged("chain of directories"));
+        }
+        names.push(format!("/{}", escape(&name)));
+        ino = parent;
+    }
+    Ok(Some(names.into_iter().rev().collect()))
+}
+
+/// The inode, unless it is gone or has no name left.
+pub(in crate::fs) fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
+    match Inode::load(view, ino) {
+        Err(Errno::ESTALE) => Ok(None),
+        inode => Ok(Some(inode?).filter(|inode| inode.links > 0)),
+    }
+}

@@ -1,0 +1,8 @@
+//! Which snapshots there are and who is using them, kept in memory.
+
+mod users;
+
+mod summary;
+
+pub use summary::{Roster, lingering, probe};
+pub use users::Programs;

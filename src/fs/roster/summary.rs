@@ -1,0 +1,151 @@
+//! What must be known of snapshots without reading the catalog.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use super::users::Users;
+use crate::catalog::{Catalog, Tables};
+use crate::error::Result;
+use crate::fs::records::snapshot::{LINGERING, SNAPSHOTS_MAX, TALLY, Tally};
+use crate::fs::records::{Epoch, Snapshot, folders, snapshot};
+use crate::locks::Mutex;
+use crate::status::RecentSnapshot;
+use crate::text::escape;
+
+const RECENT_MAX: usize = 100;
+
+#[derive(Default)]
+pub struct Summary {
+    count: u32,
+    oldest: Option<String>,
+    recent: Vec<RecentSnapshot>,
+    lingering: Vec<Epoch>,
+    is_private: bool,
+}
+
+#[derive(Default)]
+pub struct Roster {
+    /// Set before the first is made. Until then, changes need not look for any.
+    has_had_any: AtomicBool,
+    /// As of this version of the catalog.
+    summary: Mutex<(u64, Summary)>,
+    pub users: Users,
+    /// Counts the reasons to sweep, and those that have been seen to.
+    sweeps_begun: AtomicU64,
+    sweeps_ended: AtomicU64,
+    /// The last deletion of something that a snapshot has was refused for lack of room.
+    is_in_the_way: AtomicBool,
+}
+
+/// Reads what a mount needs.
+pub fn probe(tables: &impl Tables) -> Result<Option<Summary>> {
+    let Some(Tally { count, .. }) = snapshot::load(tables, TALLY)? else { return Ok(None) };
+    let oldest = Snapshot::listed_from(tables, Epoch(0), 1)?.pop().map(|oldest| escape(&oldest.name));
+    let (lingering, is_private) = (lingering(tables)?, !folders::are_public(tables)?);
+    Ok(Some(Summary { count, oldest, recent: recent(tables), lingering, is_private }))
+}
+
+pub fn lingering(tables: &impl Tables) -> Result<Vec<Epoch>> {
+    let records = tables.scan(LINGERING[0], LINGERING[1], SNAPSHOTS_MAX as usize)?;
+    let epoch = |key: &[u8]| Epoch::in_key(key).ok().filter(|epoch| epoch.key(LINGERING) == key);
+    Ok(records.iter().filter_map(|(key, _)| epoch(key)).collect())
+}
+
+/// Newest first. It ends at a record that cannot be read, since no mount should fail for this.
+fn recent(tables: &impl Tables) -> Vec<RecentSnapshot> {
+    let up_to = |epoch| Snapshot::up_to(tables, epoch).ok().flatten();
+    let all = std::iter::successors(up_to(Epoch::NOW), |newer| up_to(newer.epoch.previous()));
+    let describe = |it: Snapshot| RecentSnapshot {
+        name: escape(&it.name),
+        created: it.created.seconds().max(0) as u64,
+        scheduled: it.is_scheduled,
+    };
+    all.filter(|it| !it.is_lingering()).take(RECENT_MAX).map(describe).collect()
+}
+
+impl Roster {
+    /// For a mount, and after whatever may have made or deleted a snapshot, or changed who may see them.
+    pub fn review(&self, catalog: &Catalog) -> Result<()> {
+        let version = catalog.version();
+        let Some(found) = catalog.view(|view| probe(view))? else { return Ok(()) };
+        self.has_had_any.store(true, SeqCst);
+        self.sweeps_begun.fetch_add(1, SeqCst);
+        let summary = &mut *self.summary.lock();
+        if summary.0 <= version {
+            catalog.account.set_has_snapshots(found.count > 0 || !found.lingering.is_empty());
+            self.is_in_the_way.fetch_and(found.count > 0, SeqCst);
+            *summary = (version, found);
+        }
+        Ok(())
+    }
+
+    /// Follows a change that needed room only to save records for a snapshot.
+    pub(in crate::fs) fn note_saving(&self, was_refused: bool) {
+        if !self.is_in_the_way.swap(was_refused, SeqCst) {
+            self.advice().inspect(|advice| log::warn!("{advice}"));
+        }
+    }
+
+    /// For just before a snapshot is made.
+    pub fn expect_one(&self) {
+        self.has_had_any.store(true, SeqCst);
+    }
+
+    /// Runs `batch`, which says whether it had anything to sweep. Returns whether the sweep has ended.
+    pub fn sweep_with(&self, batch: impl FnOnce() -> Result<bool>) -> Result<bool> {
+        let begun = self.sweeps_begun.load(SeqCst);
+        let has_ended = !batch()?;
+        if has_ended {
+            self.sweeps_ended.fetch_max(begun, SeqCst);
+        }
+        Ok(has_ended)
+    }
+
+    pub fn has_had_any(&self) -> bool {
+        self.has_had_any.load(SeqCst)
+    }
+
+    /// Whether any keeps old data, even if it only lingers.
+    pub fn has_any(&self) -> bool {
+        let summary = &self.summary.lock().1;
+        summary.count > 0 || !summary.lingering.is_empty()
+    }
+
+    pub fn lingering(&self) -> Vec<Epoch> {
+        self.summary.lock().1.lingering.clone()
+    }
+
+    pub fn is_sweeping(&self) -> bool {
+        self.sweeps_ended.load(SeqCst) < self.sweeps_begun.load(SeqCst)
+            || self.lingering().into_iter().any(|epoch| !self.users.is_held(epoch))
+    }
+
+    /// What to do about snapshots that stand in the way of making room. Every user may see it.
+    pub fn advice(&self) -> Option<String> {
+        if let Some(epoch) = self.lingering().into_iter().find(|&epoch| self.users.is_held(epoch)) {
+            let programs = Some(self.users.programs(epoch).join(", ")).filter(|names| !names.is_empty());
+            let programs = programs.as_deref().unwrap_or("the programs or NFS clients that have its files open");
+            return Some(format!("a deleted snapshot keeps its room while it is in use; stop {programs}"));
+        }
+        let oldest = self.summary().1.filter(|_| self.is_in_the_way.load(SeqCst))?;
+        let name = if self.is_private() { String::new() } else { format!(", {oldest}") };
+        Some(format!(
+            "the volume is too full to delete or rename what a snapshot has, which takes room and frees none; delete the oldest snapshot{name}"
+        ))
+    }
+
+    /// Whether some users may not list the snapshots, and so must not learn their names in any other way.
+    pub fn is_private(&self) -> bool {
+        self.summary.lock().1.is_private
+    }
+
+    pub fn recent(&self) -> Vec<RecentSnapshot> {
+        self.summary.lock().1.recent.clone()
+    }
+
+    /// The count, and the name of the oldest.
+    pub fn summary(&self) -> (u32, Option<String>) {
+        let summary = &self.summary.lock().1;
+        (summary.count, summary.oldest.clone())
+    }
+}

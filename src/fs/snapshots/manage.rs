@@ -1,0 +1,225 @@
+//! Making, listing and deleting snapshots. The caller makes each change durable.
+//!
+//! Deleting takes two changes, as it does for a file. The first takes the snapshot's name. It then *lingers* until
+//! nothing holds it, or until the next mount, and the second hands it to the sweep.
+
+use std::sync::Arc;
+
+use nix::errno::Errno;
+
+use super::sweep::sweep;
+use crate::catalog::{Catalog, Need, Tables, Txn};
+use crate::disk::record::encode;
+use crate::error::{Result, refuse};
+use crate::fs::files::Files;
+use crate::fs::mappings::{Mappings, Shortfall};
+use crate::fs::records::entries::NAME_BYTES_MAX;
+use crate::fs::records::keys::INODES;
+use crate::fs::records::snapshot::{INDEX, LINGERING, SNAPSHOTS_MAX, SWEEPS, Sweep, TALLY, Tally, ino_of};
+use crate::fs::records::{Epoch, Ino, Snapshot, folders, snapshot};
+use crate::fs::roster::lingering;
+use crate::store::Features;
+use crate::text::escape;
+use crate::units::format_bytes;
+
+/// More than the snapshots that can be in view and not yet durable when a crash comes.
+const EPOCHS_SKIPPED_BY_MOUNT: u64 = 4;
+
+fn check_name(name: &[u8]) -> Result<()> {
+    match name {
+        b"" => refuse!("a snapshot's name cannot be empty; give one, or none to have it named after the time"),
+        b"." | b".." => refuse!("`{}` cannot be the name of a snapshot; choose another", escape(name)),
+        _ if name.len() > NAME_BYTES_MAX => {
+            refuse!("the name is too long, at {} bytes; give one of at most {NAME_BYTES_MAX}", name.len())
+        }
+        _ if name.contains(&b'/') || name.contains(&0) => {
+            refuse!("a snapshot's name cannot hold a slash or a zero byte; choose another")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Gives the tally and the last inode number that a new snapshot would have.
+fn check_new(tables: &impl Tables, name: &[u8]) -> Result<(Tally, Ino)> {
+    check_name(name)?;
+    let tally = snapshot::load::<Tally>(tables, TALLY)?.unwrap_or_default();
+    let last_live = tables.last(INODES[0], INODES[1])?.and_then(|(key, _)| ino_of(&key));
+    let last_ino = last_live.max(Snapshot::up_to(tables, Epoch::NOW)?.map(|it| it.last_ino)).unwrap_or(Ino::ROOT);
+    if Snapshot::named(tables, name)?.is_some() {
+        refuse!("a snapshot named {} already exists; choose another name, or delete that one", escape(name));
+    } else if tally.count as usize + lingering(tables)?.len() >= SNAPSHOTS_MAX as usize {
+        refuse!("the volume has {SNAPSHOTS_MAX} snapshots, which is the most that it takes; delete some");
+    } else if tally.last_epoch >= Epoch::LAST {
+        refuse!("the volume has used up its {} numbers for snapshots; copy the files to a new volume", Epoch::LAST.0);
+    } else if last_ino > Ino::SNAPSHOT_MAX {
+        refuse!(
+            "the volume has used over {} inode numbers, which is more than a snapshot can hold; copy the files to a new volume",
+            Ino::SNAPSHOT_MAX.0
+        );
+    }
+    Ok((Tally { last_epoch: tally.last_epoch.next(), count: tally.count + 1, ..tally }, last_ino))
+}
+
+fn find(tables: &impl Tables, name: &[u8]) -> Result<Snapshot> {
+    check_name(name)?;
+    match Snapshot::named(tables, name)? {
+        Some(snapshot) => Ok(snapshot),
+        None => refuse!("there is no snapshot named {}; `blrcfs snapshot list` shows them", escape(name)),
+    }
+}
+
+/// The kernel keeps its listing of the snapshots for as long as this time stays the same.
+fn save_tally(txn: &mut Txn, tally: Tally) {
+    let now = txn.now();
+    let changed = if tally.changed == now.into() { now + std::time::Duration::from_nanos(1) } else { now };
+    txn.put(TALLY, encode(&Tally { changed: changed.into(), ..tally }));
+}
+
+/// Hands a snapshot that lingers to the sweep.
+fn retire(txn: &mut Txn, epoch: Epoch) -> Result<()> {
+    if let Some(snapshot) = Snapshot::load(txn, epoch)?.filter(Snapshot::is_lingering) {
+        let tally = snapshot::load::<Tally>(txn, TALLY)?.unwrap_or_default();
+        let until = snapshot.next_epoch(txn)?.min(tally.last_epoch.next());
+        txn.put(&epoch.key(SWEEPS), encode(&Sweep { from: epoch.key(INDEX), until }));
+        txn.delete(&epoch.key(snapshot::SNAPSHOTS));
+    }
+    txn.delete(&epoch.key(LINGERING));
+    Ok(())
+}
+
+pub struct Snapshots {
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) files: Arc<Files>,
+    mappings: Arc<Mappings>,
+}
+
+impl Snapshots {
+    pub(in crate::fs) fn new(files: &Arc<Files>, mappings: &Arc<Mappings>) -> Snapshots {
+        Snapshots { catalog: files.catalog.clone(), files: files.clone(), mappings: mappings.clone() }
+    }
+
+    /// Keeps the snapshot that this inode is in, if any, readable until [`Snapshots::unpin`].
+    pub fn pin(&self, ino: Ino) -> Result<(), Errno> {
+        let Some(epoch) = ino.snapshot() else { return Ok(()) };
+        self.files.roster.users.pin(epoch)?;
+        // The seal is forgotten once the snapshot has gone.
+        self.files.attributes(ino).map(drop).inspect_err(|_| self.unpin(ino))
+    }
+
+    pub fn unpin(&self, ino: Ino) {
+        self.files.roster.users.unpin(ino);
+    }
+
+    /// Says that a program has asked about this inode.
+    pub fn note_use(&self, ino: Ino) {
+        self.files.roster.users.note_use(ino, || self.catalog.uptime());
+    }
+
+    /// For the mount's own commit to make durable. A snapshot can be browsed before it is durable, and if a crash
+    /// then left its epoch to a later one, a file handle would come to show other data.
+    pub(in crate::fs) fn skip_epochs_in_doubt(&self) -> Result<()> {
+        if !self.catalog.store.members().features().contains(Features::SNAPSHOTS) {
+            return Ok(());
+        }
+        let (has_lost_records, issued) =
+            (self.catalog.salvager.has_lost_records(), self.catalog.store.lineage().issued());
+        let has_closed = self.catalog.change(Need::Housekeeping, |txn| -> Result<_> {
+            let found = snapshot::load::<Tally>(txn, TALLY)?;
+            let tally = found.unwrap_or(Tally { changed: txn.now().into(), ..Tally::default() });
+            let last_epoch = Epoch(tally.last_epoch.0.max(issued.snapshot).saturating_add(EPOCHS_SKIPPED_BY_MOUNT));
+            txn.put(TALLY, encode(&Tally { last_epoch: last_epoch.min(Epoch::NOW.previous()), ..tally }));
+            // A salvage that found no trace of snapshots could not know that their folder had permissions.
+            (found.is_none() && has_lost_records).then(|| folders::close(txn)).transpose()
+        })?;
+        if has_closed.is_some() {
+            log::warn!("any permissions of .blrcfs/snapshots were lost, so it is closed to other users; see `chmod`");
+            self.files.roster.review(&self.catalog)?;
+        }
+        Ok(())
+    }
+
+    /// Oldest first.
+    pub fn list(&self) -> Result<Vec<Snapshot>> {
+        self.catalog.view(|view| Snapshot::listed_from(view, Epoch(0), usize::MAX))
+    }
+
+    pub fn get(&self, name: &[u8]) -> Result<Snapshot> {
+        self.catalog.view(|view| find(view, name))
+    }
+
+    /// Refuses as [`Snapshots::create`] would.
+    pub fn check_new(&self, name: &[u8]) -> Result<()> {
+        self.catalog.view(|view| check_new(view, name)).map(drop)
+    }
+
+    pub fn create(&self, name: &[u8], is_scheduled: bool) -> Result<()> {
+        // A change that has not seen this began before the snapshot, and runs again if it ends after it.
+        self.files.roster.expect_one();
+        // Whatever changes next is saved together with it. So if a crash comes first, the files are still as it
+        // had them, and the schedule takes it again.
+        let can_wait =
+            is_scheduled && !self.catalog.store.sleep().are_all_awake() && self.catalog.account.has_room_for_records();
+        let create = |txn: &mut Txn| -> Result<()> {
+            let ((tally, last_ino), created) = (check_new(txn, name)?, txn.now().into());
+            Snapshot { epoch: tally.last_epoch, name: name.into(), created, is_scheduled, last_ino, gaps: Vec::new() }
+                .save(txn);
+            save_tally(txn, tally);
+            Ok(())
+        };
+        let need = if can_wait { Need::Housekeeping } else { Need::Records };
+        match self
+            .mappings
+            .sharing(None, || self.catalog.change(need, create).and_then(|()| self.files.roster.review(&self.catalog)))
+        {
+            Ok(outcome) => outcome,
+            Err(Shortfall { largest_file, wanted, available }) => refuse!(
+                "no snapshot was taken: a program has {} open and may have it mapped, so its stores would need {} and there is {}; free some room, or stop that program",
+                self.files.describe(largest_file),
+                format_bytes(wanted),
+                format_bytes(available)
+            ),
+        }
+    }
+
+    /// Its room comes back as the sweep goes on, once nothing holds it. With an epoch, it spares a newer one
+    /// of that name.
+    pub fn delete(&self, name: &[u8], epoch: Option<Epoch>) -> Result<()> {
+        self.catalog.change(Need::Nothing, |txn| -> Result<()> {
+            let (snapshot, tally) = (find(txn, name)?, snapshot::load::<Tally>(txn, TALLY)?.unwrap_or_default());
+            if epoch.is_none_or(|epoch| epoch == snapshot.epoch) {
+                Snapshot { name: Vec::new(), ..snapshot }.save(txn);
+                txn.delete(&snapshot::name_key(name));
+                save_tally(txn, Tally { count: tally.count.saturating_sub(1), ..tally });
+            }
+            Ok(())
+        })?;
+        self.files.roster.review(&self.catalog)?;
+        if let Err(error) = self.retire_released() {
+            log::debug!("the deleted snapshot will be freed later: {error}");
+        }
+        Ok(())
+    }
+
+    fn retire_released(&self) -> Result<()> {
+        for epoch in self.files.roster.lingering().into_iter().filter(|&epoch| self.files.roster.users.try_seal(epoch))
+        {
+            self.catalog.change(Need::Housekeeping, |txn| retire(txn, epoch))?;
+            self.files.roster.review(&self.catalog)?;
+            self.files.roster.users.forget(epoch);
+        }
+        Ok(())
+    }
+
+    pub fn has_changed_since(&self, snapshot: &Snapshot) -> Result<bool> {
+        Ok(!self.catalog.view(|view| view.scan(&snapshot.epoch.key(INDEX), INDEX[1], 1))?.is_empty())
+    }
+
+    /// Frees a batch of what deleted snapshots held.
+    pub(in crate::fs) fn sweep(&self) -> Result<()> {
+        self.retire_released()?;
+        if self.files.roster.sweep_with(|| self.catalog.change(Need::Housekeeping, sweep))? {
+            self.mappings.review_pledges();
+        }
+        Ok(())
+    }
+}

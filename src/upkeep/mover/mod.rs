@@ -1,0 +1,19 @@
+//! Moving live data. Policies choose what to move, and one loop moves it. Each module uses only those above it.
+
+mod moves;
+
+mod idle;
+
+mod skips;
+
+mod clean;
+
+mod whole;
+
+mod defrag;
+
+pub use clean::Cleaner;
+pub use defrag::{AutoDefrag, Defrag};
+pub use idle::IdleMover;
+pub use moves::evacuate;
+pub use whole::{AutoLayout, Passes, mark_broken_files};
