@@ -355,3 +355,31 @@ fn restoring_one_folder_keeps_its_hard_links_to_the_outside_or_says_why_not() {
     assert_eq!(restore("torrents/gone").err, "");
     volume.shell("test torrents/gone -ef media/gone").exits(0);
 }
+
+#[test]
+fn restore_sees_stores_to_a_mapping_and_prefers_a_link_that_stays() {
+    let volume = Scratch::mounted(3);
+    volume.shell("mkdir a b r z; echo old | tee a/f own r/3; echo four >r/4; ln a/f b/f; ln r/4 z/4").exits(0);
+    snapshot(&volume, "create").arg("s").exits(0);
+    let script = r#"rm a/f; mv r/4 r/3; /usr/bin/python3 -c 'import mmap, os, subprocess, sys
+restore = "read go; $0 snapshot restore --force . s a; $0 snapshot restore --force . s own"
+# It starts first, since a child that closed these files would write the stores back.
+child = subprocess.Popen(["sh", "-ec", restore, sys.argv[1]], stdin=subprocess.PIPE)
+maps = [mmap.mmap(os.open(name, os.O_RDWR), 0) for name in ["b/f", "own"]]
+for it in maps:
+    it[:3] = b"new"
+child.communicate(b"go\n")
+sys.exit(child.returncode)' "$0"
+        "$0" snapshot restore --force . s r; test r/4 -ef z/4; cat a/f own b/f"#;
+    assert!(volume.shell(script).arg(common::BINARY).exits(0).out.ends_with("old\nold\nnew\n"));
+}
+
+#[test]
+fn a_bind_mount_holds_a_snapshot() {
+    let volume = Scratch::mounted(3);
+    volume.shell("mkdir d; echo old >d/f").exits(0);
+    snapshot(&volume, "create").arg("s").exits(0);
+    let script = r#"rm -r d; mkdir ~/bound; mount --bind .blrcfs/snapshots/s/d ~/bound; trap 'umount ~/bound' EXIT
+        "$0" snapshot delete . s; sleep 1; grep old ~/bound/f"#;
+    volume.shell(script).arg(common::BINARY).exits(0).says("the mount at");
+}

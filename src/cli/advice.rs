@@ -223,6 +223,7 @@ impl Adviser<'_> {
                 self.watch("a scrub is overdue; raise `scrub_rate` or `rebuild_rate` if one holds it back")
             }
             _ if status.scrub_overdue => self.command("a scrub is overdue", "scrub"),
+            _ if status.importing => return None,
             _ if notes(status).count() > 1 => Advice::to("see to the notes above"),
             _ if notes(status).count() == 1 => Advice::to("see to the note above"),
             _ => return None,

@@ -22,7 +22,7 @@ pub fn negotiate(config: &mut KernelConfig) -> PageCache {
 fn keeps_mappings_current(release: &str) -> bool {
     let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
     let version: [u32; 3] = std::array::from_fn(|_| numbers.next().unwrap_or(0));
-    version >= [6, 19, 0] || ([6, 12, 69]..[6, 13, 0]).contains(&version)
+    version >= [6, 18, 9] || ([6, 12, 69]..[6, 13, 0]).contains(&version)
 }
 
 /// How many dirty pages are being written, and when the last were.
@@ -47,7 +47,7 @@ impl WriteBacks {
 
 #[test]
 fn only_kernels_with_the_fix_map_direct_descriptors() {
-    let fixed = ["7.3.0-fc\n", "6.19.0-rc1", "6.12.69+deb13-amd64"];
-    let others = ["6.1.0-37-amd64", "6.12.63+deb13-amd64", "6.17.0-5-generic", ""];
+    let fixed = ["7.3.0-fc\n", "6.19.0-rc1", "6.18.44", "6.12.69+deb13-amd64"];
+    let others = ["6.1.0-37-amd64", "6.12.63+deb13-amd64", "6.17.0-5-generic", "6.18.2", ""];
     assert!(fixed.into_iter().all(keeps_mappings_current) && !others.into_iter().any(keeps_mappings_current));
 }

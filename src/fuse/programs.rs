@@ -3,15 +3,17 @@
 //! FUSE tells of open files, but never of a working directory, and of open directories only at the price of two
 //! more requests for every listing. So `/proc` is asked. It shows other users' programs only with `CAP_SYS_PTRACE`.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+use rustix::fs::{AtFlags, CWD, StatxFlags, major, makedev, minor, statx};
 
 use crate::fs::{Epoch, Ino, Programs};
-use crate::text::escape;
+use crate::mountinfo;
+use crate::text::{escape, escape_path};
 
 /// A program's file on a network filesystem that has died can hang the search.
 const SEARCH_TIME_MAX: Duration = Duration::from_secs(5);
@@ -25,7 +27,11 @@ pub fn in_snapshots(device: u64) -> Programs {
     let (sender, found) = mpsc::channel();
     let search = move || {
         if SEARCHES.fetch_add(1, SeqCst) < SEARCHES_MAX {
+            let mut namespaces = BTreeSet::new();
             for (pid, process) in processes() {
+                if process.join("ns/mnt").read_link().is_ok_and(|namespace| namespaces.insert(namespace)) {
+                    bind_mounts(&process, device).into_iter().for_each(|found| _ = sender.send(found));
+                }
                 snapshots_of(&process, device).for_each(|epoch| _ = sender.send((epoch, describe(pid, &process))));
             }
         }
@@ -54,11 +60,25 @@ fn processes() -> impl Iterator<Item = (u32, PathBuf)> {
 
 fn snapshots_of(process: &Path, device: u64) -> impl Iterator<Item = Epoch> + use<> {
     let links = ["cwd", "root", "exe"].map(|link| process.join(link)).into_iter().chain(entries(&process.join("fd")));
-    links.filter_map(move |link| {
-        // The kernel answers this from its cache, so the daemon never waits for itself.
-        let about = statx(CWD, link, AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT, StatxFlags::INO).ok()?;
-        Ino(about.stx_ino).snapshot().filter(|_| makedev(about.stx_dev_major, about.stx_dev_minor) == device)
-    })
+    links.filter_map(move |link| snapshot_at(&link, device))
+}
+
+/// The mounts of anything in a snapshot that this process sees.
+fn bind_mounts(process: &Path, device: u64) -> Vec<(Epoch, String)> {
+    let table = std::fs::read(process.join("mountinfo")).unwrap_or_default();
+    let ours = format!("{}:{}", major(device), minor(device));
+    let mounts = mountinfo::parse(&table).filter(|mount| mount.device == ours && mount.root.starts_with("/.blrcfs"));
+    let found = mounts.filter_map(|mount| {
+        let epoch = snapshot_at(&process.join("root").join(mount.point.strip_prefix("/").ok()?), device)?;
+        Some((epoch, format!("the mount at {}", escape_path(&mount.point))))
+    });
+    found.collect()
+}
+
+fn snapshot_at(path: &Path, device: u64) -> Option<Epoch> {
+    // The kernel answers this from its cache, so the daemon never waits for itself.
+    let about = statx(CWD, path, AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT, StatxFlags::INO).ok()?;
+    Ino(about.stx_ino).snapshot().filter(|_| makedev(about.stx_dev_major, about.stx_dev_minor) == device)
 }
 
 fn describe(pid: u32, process: &Path) -> String {

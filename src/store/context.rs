@@ -63,8 +63,8 @@ impl Context {
         *self.phase.lock() = phase;
     }
 
-    /// Whether a read that only one disk can answer is worth waiting for past that disk's deadline. An application
-    /// gets an error instead.
+    /// Whether a read that only one disk can answer is worth waiting for past that disk's deadline. An application's
+    /// own read is not, but may queue behind one that is.
     pub(super) fn is_patient(&self, lane: Lane) -> bool {
         match *self.phase.lock() {
             Phase::Opening => !self.options.inspect,

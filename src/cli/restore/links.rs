@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dir, FileType};
 
-use super::{DEPTH_MAX, find, is_same};
+use super::{DEPTH_MAX, find, is_same, write_back};
 use crate::cli::node::Node;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
@@ -75,7 +75,7 @@ impl Search<'_> {
             self.survey(&source, find(self.root, tree).as_ref(), (tree, 0), &mut wanted, &mut links);
         }
         wanted.retain(|ino, it| it.is_to_restore && it.names_left > 0 && !links.live.contains_key(ino));
-        self.find_originals(&wanted, &mut links);
+        self.find_originals(tree, &wanted, &mut links);
         wanted.retain(|ino, _| !links.live.contains_key(ino));
         links.cut.extend(wanted.keys().map(|&ino| (ino, None)));
         self.find_other_names(tree, wanted, &mut links);
@@ -112,15 +112,22 @@ impl Search<'_> {
         }
     }
 
-    /// Looks for the very inodes that the snapshot has, which may have been moved since.
-    fn find_originals(&self, wanted: &HashMap<u64, Linked>, links: &mut Links) {
+    /// Looks for the very inodes that the snapshot has, which may have been moved since. A name outside the tree is
+    /// better, since one inside may be about to be replaced.
+    fn find_originals(&self, tree: &Path, wanted: &HashMap<u64, Linked>, links: &mut Links) {
         let pairs = wanted.keys().map(|&ino| (Ino(ino).live().0, ino));
         let is_unchanged =
             |&(live, ino): &(u64, u64)| matches!(self.daemon.ask(&Request::IsSame(ino, live)), Ok(Reply::IsSame(true)));
         let mut left: HashMap<u64, u64> = pairs.filter(is_unchanged).collect();
-        if !left.is_empty() {
-            let _ = walk(self.root, Path::new(""), None, 0, &mut |path, live| {
-                links.live.extend(left.remove(&live).map(|ino| (ino, (path.into(), live))));
+        for skipped in [Some(tree), None] {
+            if left.is_empty() {
+                break;
+            }
+            let _ = walk(self.root, Path::new(""), skipped, 0, &mut |path, live| {
+                if let Some(ino) = left.remove(&live) {
+                    find(self.root, path).inspect(write_back);
+                    links.live.extend(is_unchanged(&(live, ino)).then(|| (ino, (path.into(), live))));
+                }
                 until(left.is_empty())
             });
         }

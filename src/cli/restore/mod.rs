@@ -60,12 +60,24 @@ fn find(top: &Node, path: &Path) -> Option<Node> {
     path.iter().try_fold(top.again().ok()?, |node, name| node.child(name).ok()?)
 }
 
+/// Has the daemon hear of what programs have stored through mappings, which the kernel sends when a file is closed.
+fn write_back(file: &Node) {
+    if file.about.is_file() {
+        drop(file.read());
+    }
+}
+
 /// Whether a live file is as the snapshot has it.
 fn is_same(daemon: &Daemon, source: &Node, live: &Node) -> std::io::Result<bool> {
     let (ours, theirs) = (&source.about, &live.about);
     let stamp = |it: &std::fs::Metadata| (Ino(it.ino()).live(), it.ctime(), it.ctime_nsec());
-    if stamp(ours) == stamp(theirs) || (ours.mode(), ours.len()) != (theirs.mode(), theirs.len()) {
-        return Ok(stamp(ours) == stamp(theirs));
+    if ours.is_file() && theirs.is_file() {
+        write_back(live);
+    } else if stamp(ours) == stamp(theirs) {
+        return Ok(true);
+    }
+    if (ours.mode(), ours.len()) != (theirs.mode(), theirs.len()) {
+        return Ok(false);
     }
     let reply = daemon.ask(&Request::IsSame(ours.ino(), theirs.ino())).map_err(std::io::Error::other)?;
     Ok(reply == Reply::IsSame(true))

@@ -63,14 +63,15 @@ pub fn folder(tables: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
     Ok(Some(inode))
 }
 
-/// Whether the permissions let every user list the snapshots. An ACL may shut some out.
+/// Whether the permissions let every user list the snapshots. An ACL may shut some out, and so may a real
+/// `.blrcfs`, whose changes nothing here hears of.
 pub fn are_public(tables: &impl Tables) -> Result<bool> {
     let allows = |ino: Ino, bits: u32| -> Result<bool> {
         let inode = tables.get(&ino.key(Tag::Inode, &[]))?.map(|bytes| Inode::decode(ino, &bytes));
         let has_acl = tables.get(&ino.key(Tag::Xattr, crate::fs::ACCESS_ACL))?.is_some();
         Ok(!has_acl && inode.is_none_or(|inode| inode.is_ok_and(|inode| inode.mode & bits == bits)))
     };
-    Ok(allows(Ino::CONTROL, 0o011)? && allows(Ino::SNAPSHOTS, 0o055)?)
+    Ok(control(tables)? == Ino::CONTROL && allows(Ino::CONTROL, 0o011)? && allows(Ino::SNAPSHOTS, 0o055)?)
 }
 
 /// For when it is not known who was let in: shuts out all but the user who mounted.

@@ -311,6 +311,21 @@ fn replaced_disks_that_are_away_are_asked_for() {
 }
 
 #[test]
+fn no_spare_takes_the_place_of_a_disk_whose_data_a_stale_source_lacks() {
+    let mut rig = Rig::with_files("parity:n=3");
+    let spare = rig.new_disk(64 * MIB);
+    rig.volume().add(&[spare], true).unwrap();
+    rig.pull(&[0]);
+    rig.put("missed", MIB);
+    replace(&mut rig, 0);
+    rig.plug(&[0]);
+    rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover]);
+    rig.pull(&[1]);
+    rig.wait(rig.options.spare_after + 60 * SECOND, &[Chore::Probe, Chore::Discover]);
+    assert_eq!([rig.state_of(1), rig.state_of(3)], [DiskState::Missing, DiskState::Spare]);
+}
+
+#[test]
 fn a_disk_that_was_behind_when_it_was_replaced_does_not_count() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.pull(&[0]);

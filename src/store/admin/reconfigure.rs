@@ -166,7 +166,7 @@ pub fn use_spare(store: &Store) -> bool {
         let segments = store.segments.read();
         // Data that only this disk could complete keeps its slot open.
         let needs_it = |segment: &Segment| {
-            segment.live > 0 && segment.disks().contains(disk) && !members.can_read(segment, responsive)
+            segment.live > 0 && segment.disks().contains(disk) && !segment.is_readable_with(responsive)
         };
         let fitting = spares.iter().filter(|&spare| rooms.on(spare).size >= bytes_to_replace(&segments, disk));
         Some((disk, fitting.min_by_key(|&spare| rooms.on(spare).size).filter(|_| !segments.iter().any(needs_it))?))

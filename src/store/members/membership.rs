@@ -288,7 +288,8 @@ impl Membership {
         !self.can_read(segment, self.online())
     }
 
-    /// Whether these disks and the replace sources should have enough of it.
+    /// Whether these disks and the replace sources may have enough of it. A source may lack it, so give up nothing on
+    /// the strength of this.
     pub fn can_read(&self, segment: &Segment, present: DiskSet) -> bool {
         segment.placement.survives(segment.lost(present) - self.with_replace_source())
     }
