@@ -7,7 +7,7 @@ use anyhow::Result;
 use nix::sys::statvfs::statvfs;
 
 use super::say;
-use crate::code::{Code, Request};
+use crate::code::{Code, Requirements};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Preference {
@@ -30,8 +30,8 @@ pub struct CodeChoice {
     prefer: Option<Preference>,
 }
 
-pub fn request(tolerate: Option<usize>, prefer: Option<Preference>) -> Request {
-    Request { tolerate, prefers_space: prefer == Some(Preference::Space) }
+pub fn requirements(tolerate: Option<usize>, prefer: Option<Preference>) -> Requirements {
+    Requirements { tolerate, prefers_space: prefer == Some(Preference::Space) }
 }
 
 /// `--prefer space` falls back on a binary code where a vector code could not be checked.
@@ -49,7 +49,7 @@ impl CodeChoice {
         Ok(match &self.code {
             Some(spec) => Code::parse(spec)?,
             None => {
-                let code = request(self.tolerate, self.prefer).choose(disk_bytes)?;
+                let code = requirements(self.tolerate, self.prefer).choose(disk_bytes)?;
                 warn_of_shortfall(self.prefer, [code.n(), code.k(), code.distance()]);
                 code
             }

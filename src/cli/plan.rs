@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 
-use super::choice::{Preference, request, warn_of_shortfall};
+use super::choice::{Preference, requirements, warn_of_shortfall};
 use super::layout::{count, percent, print, print_json, table};
 use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
@@ -65,7 +65,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         replace_seconds: args.replace_time.as_secs(),
     };
     let plan =
-        planner::compare(&disk_sizes(args.disks, &args.sizes)?, request(args.tolerate, args.prefer), assumptions)?;
+        planner::compare(&disk_sizes(args.disks, &args.sizes)?, requirements(args.tolerate, args.prefer), assumptions)?;
     warn_of_shortfall(args.prefer, [plan.recommended.n, plan.recommended.k, plan.recommended.d]);
     if args.json {
         let mut json = serde_json::to_value(&plan)?;

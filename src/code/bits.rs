@@ -6,6 +6,9 @@ pub type Word = u128;
 /// The longest code that can be built and analysed.
 pub const LENGTH_MAX: usize = Word::BITS as usize;
 
+/// The most columns that a volume's code may have.
+pub const COLUMNS_MAX: usize = 64;
+
 pub fn bit(column: usize) -> Word {
     1 << column
 }
@@ -30,6 +33,19 @@ pub fn ones(mut word: Word) -> impl Iterator<Item = usize> {
 
 pub fn word_of(columns: impl IntoIterator<Item = usize>) -> Word {
     columns.into_iter().fold(0, |word, column| word | bit(column))
+}
+
+/// The columns in any of the words.
+pub fn union(words: &[Word]) -> Word {
+    words.iter().fold(0, |union, word| union | word)
+}
+
+/// The number of ways to choose `k` of `n`, approximate above 2^53.
+pub fn binomial(n: usize, k: usize) -> f64 {
+    if k > n {
+        return 0.0;
+    }
+    (0..k.min(n - k)).fold(1.0, |ways, i| ways * (n - i) as f64 / (i + 1) as f64)
 }
 
 /// Swaps rows and columns of a matrix that is `width` wide and at most 128 tall.
@@ -94,13 +110,14 @@ impl Span {
     }
 
     /// The same value for all words of one coset, and zero for the subspace itself.
-    pub fn reduce(&self, word: Word) -> Word {
-        self.basis.iter().fold(
-            word,
-            |word, &vector| {
-                if word & vector & vector.wrapping_neg() != 0 { word ^ vector } else { word }
-            },
-        )
+    pub fn reduce(&self, mut word: Word) -> Word {
+        for &vector in &self.basis {
+            let lowest_one = vector & vector.wrapping_neg();
+            if word & lowest_one != 0 {
+                word ^= vector;
+            }
+        }
+        word
     }
 
     pub fn contains(&self, word: Word) -> bool {

@@ -1,23 +1,25 @@
 //! Which code a request gets.
 //!
-//! Each request starts from the best binary code, and moves to a vector code only for more space. So a
-//! volume needs a newer format only where it gains by one.
+//! Each request starts from the best binary code, and moves to a vector code only for more space.
 
 use std::cmp::Reverse;
 
 use serde::Serialize;
 
-use super::bits::Word;
+use super::best;
+use super::bits::{COLUMNS_MAX, LENGTH_MAX, Word};
+use super::error::CodeError;
 use super::families::design;
+use super::placement::usable_bytes;
 use super::repair::Repairs;
 use super::search::WORK_PER_PATTERN;
-use super::{Code, CodeError, best, usable_bytes};
+use super::volume::Code;
 
 /// With unequal disks, a narrower code is chosen when it holds this many times as much.
 const WORTHWHILE_GAIN: f64 = 1.05;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Request {
+pub struct Requirements {
     /// The losses to survive.
     pub tolerate: Option<usize>,
     /// Gives up local repair if that gains space.
@@ -33,19 +35,34 @@ enum Keep {
     Nothing,
 }
 
-impl Request {
+impl Requirements {
+    /// How many losses a volume of `disks` must survive: as asked, or else the default.
     pub fn losses(self, disks: usize) -> Result<usize, CodeError> {
-        best::losses_to_survive(disks, self.tolerate)
+        let losses = self.tolerate.unwrap_or(if disks <= 5 { 1 } else { 2 });
+        let (problem, remedy) = if disks < 2 {
+            ("fewer than two disks cannot survive a loss".to_owned(), "use at least 2".to_owned())
+        } else if disks > COLUMNS_MAX {
+            let problem = format!("a code spans at most {COLUMNS_MAX} disks, not {disks}");
+            (problem, "use fewer disks, or name a narrower code such as best:n=24,d=4".to_owned())
+        } else if losses == 0 {
+            ("tolerating no losses protects nothing".to_owned(), "try --tolerate 1".to_owned())
+        } else if losses >= disks {
+            let problem = format!("{disks} disks cannot survive {losses} losses, as one must remain");
+            (problem, format!("try --tolerate {} or less", disks - 1))
+        } else {
+            return Ok(losses);
+        };
+        Err(CodeError::refused(problem, remedy))
     }
 
     /// The code over all the disks, unless that would leave much of the larger ones empty.
     pub fn choose(self, disk_bytes: &[u64]) -> Result<Code, CodeError> {
         let (count, losses) = (disk_bytes.len(), self.losses(disk_bytes.len())?);
-        let binary = best::code(count, losses + 1, None)?;
+        let binary = best_binary(count, losses + 1, None)?;
         let (d, keep) = match self {
-            Request { prefers_space: true, .. } => (losses + 1, Keep::Nothing),
-            Request { tolerate: Some(_), .. } => (losses + 1, Keep::LocalRepair),
-            Request { tolerate: None, .. } => (binary.distance(), Keep::Locality(binary.locality())),
+            Requirements { prefers_space: true, .. } => (losses + 1, Keep::Nothing),
+            Requirements { tolerate: Some(_), .. } => (losses + 1, Keep::LocalRepair),
+            Requirements { tolerate: None, .. } => (binary.distance(), Keep::Locality(binary.locality())),
         };
         let spanning = match roomier(count, d, keep) {
             Some(k) => vector(count, k, d)?,
@@ -66,12 +83,12 @@ pub fn with_locality(disk_bytes: &[u64], losses: usize, r: usize) -> Result<Code
     let binary_k = |n| best::build(n, losses + 1, r).map_or(0, |code| code.k());
     let roomier = |n| most_data(n, losses + 1, binary_k(n), |_| r);
     let n = best_width(disk_bytes, losses + 1, |n| (roomier(n), binary_k(n)));
-    roomier(n).map_or_else(|| best::code(n, losses + 1, Some(r)), |k| vector(n, k, losses + 1))
+    roomier(n).map_or_else(|| best_binary(n, losses + 1, Some(r)), |k| vector(n, k, losses + 1))
 }
 
 fn roomiest(disk_bytes: &[u64], d: usize, keep: Keep) -> Result<Code, CodeError> {
     let n = best_width(disk_bytes, d, |n| (roomier(n, d, keep), best::build(n, d, n).map_or(0, |code| code.k())));
-    roomier(n, d, keep).map_or_else(|| best::code(n, d, None), |k| vector(n, k, d))
+    roomier(n, d, keep).map_or_else(|| best_binary(n, d, None), |k| vector(n, k, d))
 }
 
 /// `data_disks` gives k for each width: that of a vector code if one is roomier, and of the binary one.
@@ -105,6 +122,22 @@ fn roomier(n: usize, d: usize, keep: Keep) -> Option<usize> {
 
 fn most_data(n: usize, d: usize, above: usize, r_max: impl Fn(usize) -> usize) -> Option<usize> {
     (above + 1..=n + 1 - d).rev().find(|&k| matches!(design(n, k, d, r_max(k)), Ok(Some(_))))
+}
+
+/// As [`best::build`], under a familiar name when a familiar code is as good.
+pub fn best_binary(n: usize, d: usize, r: Option<usize>) -> Result<Code, CodeError> {
+    let best = Code::parse(&format!("best:n={n},d={d},r={}", r.unwrap_or(LENGTH_MAX)))?;
+    let familiar = match best.distance() {
+        _ if best.k() == 1 => format!("mirror:n={n}"),
+        _ if best.k() == n - 1 => format!("parity:n={n}"),
+        3 if (n + 1).is_power_of_two() => format!("hamming:m={}", (n + 1).ilog2()),
+        4 if n.is_multiple_of(best.locality() + 1) => format!("bg:n={n},r={}", best.locality()),
+        more if more > d && r.is_none() => format!("best:n={n},d={more}"),
+        _ => return Ok(best),
+    };
+    let familiar = Code::parse(&familiar)?;
+    let merits = |code: &Code| (code.k(), code.distance(), code.locality());
+    Ok(if merits(&familiar) == merits(&best) { familiar } else { best })
 }
 
 fn vector(n: usize, k: usize, d: usize) -> Result<Code, CodeError> {

@@ -5,6 +5,8 @@
 
 use std::sync::OnceLock;
 
+use super::poly;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Field {
     polynomial: u16,
@@ -39,12 +41,8 @@ impl Field {
     /// The products of `factor` with every element.
     fn multiples(self, factor: u8) -> &'static [u8; 256] {
         static TABLES: [OnceLock<Vec<[u8; 256]>>; 4] = [const { OnceLock::new() }; 4];
-        let product = |a: u8, b: usize| {
-            (0..self.w()).rev().fold(0u16, |sum, bit| {
-                let doubled = (sum << 1).min(sum << 1 ^ self.polynomial);
-                if b >> bit & 1 == 1 { doubled ^ u16::from(a) } else { doubled }
-            }) as u8
-        };
+        // A column of the table beyond the field's last element is never read.
+        let product = |a: u8, b: usize| poly::multiply_mod(a.into(), b as u128, self.polynomial.into()) as u8;
         let table = || self.elements().map(|a| std::array::from_fn(|b| product(a, b))).collect();
         &TABLES[self.w().ilog2() as usize].get_or_init(table)[usize::from(factor)]
     }

@@ -5,15 +5,15 @@
 
 use std::path::Path;
 
-use super::CodeError;
 use super::bits::{self, LENGTH_MAX};
-use super::linear::Linear;
+use super::error::CodeError;
+use super::linear::LinearCode;
 use crate::text;
 
 const FILE_BYTES_MAX: usize = 1 << 20;
 const FORMAT: &str = "write one parity check to a line, such as `1 1 0 1`, `1,1,0,1` or `1101`";
 
-pub fn read(path: &Path) -> Result<Linear, CodeError> {
+pub fn read(path: &Path) -> Result<LinearCode, CodeError> {
     let text = text::read(path, FILE_BYTES_MAX)
         .map_err(|error| CodeError::refused(error.to_string(), format!("in a text file, {FORMAT}")))?;
     parse(&text).map_err(|problem| CodeError::refused(format!("{}: {problem}", text::escape_path(path)), FORMAT))
@@ -22,7 +22,7 @@ pub fn read(path: &Path) -> Result<Linear, CodeError> {
 /// These would otherwise pass for comments.
 const SPREADSHEET_ERRORS: [&str; 7] = ["#REF!", "#N/A", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!"];
 
-pub(super) fn parse(text: &str) -> Result<Linear, String> {
+pub(super) fn parse(text: &str) -> Result<LinearCode, String> {
     let mut rows = Vec::new();
     let mut first = None;
     for (line, content) in (1..).zip(text.lines()) {
@@ -70,7 +70,7 @@ pub(super) fn parse(text: &str) -> Result<Linear, String> {
         }
     }
     let (_, n, _) = first.ok_or("there are no rows")?;
-    Ok(Linear::from_checks(n, rows))
+    Ok(LinearCode::from_checks(n, rows))
 }
 
 /// The places of the blank cells that come before a spreadsheet row's last digit.

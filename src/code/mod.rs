@@ -2,36 +2,49 @@
 //!
 //! A code is its parity checks. Every property is computed from them, never taken from a
 //! construction's formula.
+//!
+//! Each module uses only those above it.
 
-mod analysis;
-mod best;
 mod bits;
-mod choice;
 mod error;
-mod families;
-mod field;
-mod layout;
-mod linear;
-mod matrix;
-mod modify;
-pub mod planner;
+
 mod poly;
-mod repair;
+
+mod field;
+
+mod subspace;
+
+mod linear;
 mod schedule;
 mod search;
+
+mod construct;
+mod matrix;
+mod placement;
+mod repair;
+
+mod modify;
+
+mod best;
+
+mod families;
+
 mod spec;
-mod subspace;
-mod supports;
-mod vector;
+
+mod analysis;
 mod volume;
 
+mod choice;
+
+pub mod planner;
+
 pub use analysis::Analysis;
-pub use choice::Request;
-pub use error::CodeError;
+pub use bits::COLUMNS_MAX;
+pub use choice::Requirements;
 pub use families::FAMILIES;
-pub use layout::usable_bytes;
 pub use modify::MODIFICATIONS;
+pub use placement::usable_bytes;
 pub use schedule::Schedule;
 #[cfg(test)]
 pub use schedule::Step;
-pub use volume::{COLUMNS_MAX, Checks, Code};
+pub use volume::{Checks, Code};

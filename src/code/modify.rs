@@ -1,13 +1,14 @@
-//! The six classical ways to derive one code from another. All act on the last column.
+//! The six classical ways to derive one binary code from another. All act on the last column.
 
 use super::bits::{self, Span, Word};
-use super::families::{Built, length, require};
-use super::linear::Linear;
+use super::construct::{Built, length, require};
+use super::linear::LinearCode;
+use super::subspace::Subspace;
 
 pub struct Modification {
     pub name: &'static str,
     pub summary: &'static str,
-    pub(super) apply: fn(&Linear) -> Built,
+    pub(super) apply: fn(&LinearCode) -> Built,
 }
 
 #[rustfmt::skip]
@@ -20,44 +21,44 @@ pub const MODIFICATIONS: &[Modification] = &[
     Modification { name: "augment", apply: augment, summary: "Add the all-ones codeword" },
 ];
 
-fn with(rows: &[Word], row: Word) -> Vec<Word> {
-    [rows, &[row]].concat()
+fn with(space: &Subspace, row: Word) -> Vec<Word> {
+    [space.supports(), vec![row]].concat()
 }
 
-fn without_last_column(code: &Linear, rows: &[Word]) -> Result<Vec<Word>, String> {
-    require(code.n() >= 2, "no column would be left")?;
-    Ok(rows.iter().map(|row| row & bits::all(code.n() - 1)).collect())
+fn without_last_column(space: &Subspace) -> Result<Vec<Word>, String> {
+    require(space.n() >= 2, "no column would be left")?;
+    Ok(space.supports().iter().map(|row| row & bits::all(space.n() - 1)).collect())
 }
 
-fn extend(code: &Linear) -> Built {
+fn extend(code: &LinearCode) -> Built {
     let n = length(code.n() + 1)?;
-    Ok(Linear::from_checks(n, with(code.checks(), bits::all(n))))
+    Ok(LinearCode::from_checks(n, with(code.checks(), bits::all(n))))
 }
 
-pub fn puncture(code: &Linear) -> Built {
-    let rows = without_last_column(code, code.generators())?;
-    Ok(Linear::from_generators(code.n() - 1, &rows))
+pub fn puncture(code: &LinearCode) -> Built {
+    let rows = without_last_column(code.generators())?;
+    Ok(LinearCode::from_generators(code.n() - 1, &rows))
 }
 
-pub fn shorten(code: &Linear) -> Built {
-    let rows = without_last_column(code, code.checks())?;
-    Ok(Linear::from_checks(code.n() - 1, rows))
+pub fn shorten(code: &LinearCode) -> Built {
+    let rows = without_last_column(code.checks())?;
+    Ok(LinearCode::from_checks(code.n() - 1, rows))
 }
 
-fn lengthen(code: &Linear) -> Built {
+fn lengthen(code: &LinearCode) -> Built {
     let n = length(code.n() + 1)?;
-    Ok(Linear::from_generators(n, &with(code.generators(), bits::all(n))))
+    Ok(LinearCode::from_generators(n, &with(code.generators(), bits::all(n))))
 }
 
-fn expurgate(code: &Linear) -> Built {
-    let has_odd = code.generators().iter().any(|&row| bits::weight(row) % 2 == 1);
+fn expurgate(code: &LinearCode) -> Built {
+    let has_odd = code.generators().supports().iter().any(|&row| bits::weight(row) % 2 == 1);
     require(has_odd, "every codeword already has even weight")?;
-    Ok(Linear::from_checks(code.n(), with(code.checks(), bits::all(code.n()))))
+    Ok(LinearCode::from_checks(code.n(), with(code.checks(), bits::all(code.n()))))
 }
 
-fn augment(code: &Linear) -> Built {
+fn augment(code: &LinearCode) -> Built {
     let ones = bits::all(code.n());
-    let is_new = !Span::of(code.generators().iter().copied()).contains(ones);
+    let is_new = !Span::of(code.generators().supports()).contains(ones);
     require(is_new, "the all-ones word is already a codeword")?;
-    Ok(Linear::from_generators(code.n(), &with(code.generators(), ones)))
+    Ok(LinearCode::from_generators(code.n(), &with(code.generators(), ones)))
 }

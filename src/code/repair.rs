@@ -6,8 +6,9 @@ use std::collections::BTreeSet;
 
 use super::bits::{self, Word};
 use super::field::Field;
-use super::search::{Basis, Collector};
-use super::vector::VectorCode;
+use super::linear::LinearCode;
+use super::search::{Collector, light_words};
+use super::subspace::Subspace;
 
 /// The lightest parity checks through each column of interest.
 #[derive(Debug)]
@@ -25,9 +26,9 @@ pub struct Repairs {
 
 impl Repairs {
     /// Searches the span of the independent `checks`. Columns in no check are left out.
-    pub fn find(checks: &(impl Basis + ?Sized), columns: Word, keep: usize, work: u64) -> Repairs {
+    pub fn find(checks: &Subspace, columns: Word, keep: usize, work: u64) -> Repairs {
         let rows = checks.supports();
-        let columns = columns & rows.iter().fold(0, |support, row| support | row);
+        let columns = columns & bits::union(&rows);
         let mut repairs = Repairs {
             columns,
             keep,
@@ -39,7 +40,7 @@ impl Repairs {
         };
         // Constructions list their local checks, which a search cut short might not reach.
         rows.iter().for_each(|&row| repairs.collect(row));
-        repairs.floor = checks.search(work, &mut repairs);
+        repairs.floor = light_words(checks, work, &mut repairs);
         repairs
     }
 
@@ -72,7 +73,7 @@ impl Repairs {
     }
 
     /// The same as people are shown them. A vector code without local repair is one group.
-    pub fn local_groups(&self, code: &VectorCode) -> Vec<Word> {
+    pub fn local_groups(&self, code: &LinearCode) -> Vec<Word> {
         let groups = self.groups();
         let is_global = code.field() != Field::BINARY && groups.iter().all(|&group| bits::weight(group) > code.k());
         if is_global { vec![self.columns] } else { groups }

@@ -5,10 +5,13 @@
 use std::path::Path;
 
 use super::bits::{self, LENGTH_MAX};
-use super::families::{Construction, FAMILIES, Family, VALUE_MAX, require};
+use super::construct::{Built, require};
+use super::error::CodeError;
+use super::families::{FAMILIES, Family, VALUE_MAX};
+use super::field::Field;
+use super::linear::LinearCode;
+use super::matrix;
 use super::modify::{MODIFICATIONS, Modification};
-use super::vector::VectorCode;
-use super::{CodeError, matrix};
 use crate::text;
 
 pub const SPEC_BYTES_MAX: usize = 1024;
@@ -16,7 +19,7 @@ pub const SPEC_BYTES_MAX: usize = 1024;
 const SEE_LIST: &str = "`blrcfs codes list` shows the choices";
 
 /// Returns the spec in its usual spelling, and a code that holds data and survives a loss.
-pub fn build(spec: &str, length_max: usize) -> Result<(String, VectorCode), CodeError> {
+pub fn build(spec: &str, length_max: usize) -> Result<(String, LinearCode), CodeError> {
     let too_long = || {
         let problem = format!("the code's spec is longer than the limit of {SPEC_BYTES_MAX} bytes");
         CodeError::refused(problem, "write one like bg:n=8,r=3")
@@ -37,7 +40,7 @@ pub fn build(spec: &str, length_max: usize) -> Result<(String, VectorCode), Code
         }
         let base = format!("matrix:{}", text::escape_path(path));
         let remedy = "change the matrix, or let `blrcfs plan` choose a code";
-        let code = finish(matrix::read(path)?.into())
+        let code = finish(matrix::read(path)?)
             .map_err(|rule| CodeError::refused(format!("{base}{suffix}: {rule}"), remedy))?;
         (base, code)
     } else {
@@ -112,13 +115,8 @@ fn read_values(family: &Family, arguments: &str) -> Result<Vec<usize>, CodeError
     given.map(|(value, (key, _))| value.ok_or_else(|| refuse(format!("{key} is missing")))).collect()
 }
 
-fn modified(code: Construction, changes: &[&Modification], length_max: usize) -> Result<VectorCode, String> {
-    let mut code = match code {
-        Construction::Binary(code) => code,
-        Construction::Vector(code) => {
-            return require(changes.is_empty(), "only binary codes can be modified").map(|()| code);
-        }
-    };
+fn modified(mut code: LinearCode, changes: &[&Modification], length_max: usize) -> Built {
+    require(changes.is_empty() || code.field() == Field::BINARY, "only binary codes can be modified")?;
     for change in changes {
         code = (change.apply)(&code).map_err(|rule| format!("cannot {}: {rule}", change.name))?;
     }
@@ -129,7 +127,7 @@ fn modified(code: Construction, changes: &[&Modification], length_max: usize) ->
     }
     let rule = format!("it has {} columns, and a volume's limit is {length_max}", code.n());
     require(code.n() <= length_max, &rule)?;
-    Ok(VectorCode::from(&code))
+    Ok(code)
 }
 
 /// A spec that works, close to one that does not.

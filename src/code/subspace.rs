@@ -16,27 +16,6 @@ pub fn support(word: &[u8]) -> Word {
     bits::word_of((0..word.len()).filter(|&column| word[column] != 0))
 }
 
-/// As [`bits::eliminate`]. Each pivot becomes 1.
-pub fn eliminate(field: Field, rows: &mut [Vec<u8>], order: impl IntoIterator<Item = usize>) -> Vec<usize> {
-    let mut pivots = Vec::new();
-    for column in order {
-        let done = pivots.len();
-        let Some(found) = rows[done..].iter().position(|row| row[column] != 0) else { continue };
-        rows.swap(done, done + found);
-        let mut pivot = std::mem::take(&mut rows[done]);
-        if let lead @ 2.. = pivot[column] {
-            field.scale(&mut pivot, field.divide(1, lead));
-        }
-        for row in rows.iter_mut().filter(|row| !row.is_empty()) {
-            let factor = row[column];
-            field.add_multiple(row, factor, &pivot);
-        }
-        rows[done] = pivot;
-        pivots.push(column);
-    }
-    pivots
-}
-
 impl Subspace {
     /// Keeps the rows as given, less those that follow from earlier ones. Each has `n` elements of the field.
     pub fn of(field: Field, n: usize, rows: impl IntoIterator<Item = Vec<u8>>) -> Subspace {
@@ -74,15 +53,35 @@ impl Subspace {
         &self.rows
     }
 
+    /// The support of each row. That of a binary row is the row itself.
+    pub fn supports(&self) -> Vec<Word> {
+        self.rows.iter().map(|row| support(row)).collect()
+    }
+
     pub fn dimension(&self) -> usize {
         self.rows.len()
     }
 
-    /// The same space after [`eliminate`], and the pivots.
+    /// The same space after elimination as in [`bits::eliminate`], and the pivots. Each pivot becomes 1.
     pub fn reduced(&self, order: impl IntoIterator<Item = usize>) -> (Subspace, Vec<usize>) {
-        let mut space = self.clone();
-        let pivots = eliminate(self.field, &mut space.rows, order);
-        (space, pivots)
+        let (field, mut rows) = (self.field, self.rows.clone());
+        let mut pivots = Vec::new();
+        for column in order {
+            let done = pivots.len();
+            let Some(found) = rows[done..].iter().position(|row| row[column] != 0) else { continue };
+            rows.swap(done, done + found);
+            let mut pivot = std::mem::take(&mut rows[done]);
+            if let lead @ 2.. = pivot[column] {
+                field.scale(&mut pivot, field.divide(1, lead));
+            }
+            for row in rows.iter_mut().filter(|row| !row.is_empty()) {
+                let factor = row[column];
+                field.add_multiple(row, factor, &pivot);
+            }
+            rows[done] = pivot;
+            pivots.push(column);
+        }
+        (Subspace { rows, ..*self }, pivots)
     }
 
     pub fn rank_on(&self, columns: Word) -> usize {

@@ -10,17 +10,16 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::RwLock;
 
-use super::bits::{self, Word};
+use super::bits::{self, COLUMNS_MAX, Word};
+use super::construct::repetition;
+use super::error::CodeError;
 use super::field::Field;
+use super::linear::LinearCode;
 use super::repair::Repairs;
-use super::schedule::Schedule;
-use super::search::{Basis, Distance, WORK_PER_CODE, WORK_PER_PATTERN};
+use super::schedule::{self, Schedule};
+use super::search::{Distance, WORK_PER_CODE, WORK_PER_PATTERN};
 use super::subspace::Subspace;
-use super::vector::VectorCode;
-use super::{CodeError, layout, spec};
-
-/// The most columns that a volume's code may have.
-pub const COLUMNS_MAX: usize = 64;
+use super::{placement, spec};
 
 /// Equally small repair sets kept for one column.
 const CHOICES_MAX: usize = 128;
@@ -42,7 +41,7 @@ pub struct Code(Arc<Inner>);
 struct Inner {
     spec: String,
     checks: Checks,
-    matrices: VectorCode,
+    matrices: LinearCode,
     distance: OnceLock<Distance>,
     repairs: OnceLock<Repairs>,
     groups: OnceLock<Vec<Word>>,
@@ -67,7 +66,7 @@ impl Code {
         if spec.len() > spec::SPEC_BYTES_MAX || spec.chars().any(char::is_control) {
             return Err(CodeError::Damaged("its name is not one line of text"));
         }
-        let matrices = VectorCode::with_checks(checks.span(n).map_err(CodeError::Damaged)?);
+        let matrices = LinearCode::with_checks(checks.span(n).map_err(CodeError::Damaged)?);
         if matrices.k() == 0 {
             return Err(CodeError::Damaged("its parity checks leave no room for data"));
         }
@@ -77,10 +76,10 @@ impl Code {
     /// `n` copies, from 1 to 64.
     pub fn mirror(n: usize) -> Code {
         assert!((1..=COLUMNS_MAX).contains(&n), "a mirror of {n} columns");
-        Code::new(format!("mirror:n={n}"), VectorCode::from(&super::families::repetition(n)))
+        Code::new(format!("mirror:n={n}"), repetition(n))
     }
 
-    fn new(spec: String, matrices: VectorCode) -> Code {
+    fn new(spec: String, matrices: LinearCode) -> Code {
         Code(Arc::new(Inner {
             spec,
             checks: Checks::of(matrices.checks()),
@@ -152,7 +151,7 @@ impl Code {
     /// The choice is a heuristic, so store the result.
     pub fn rotations(&self, avoid: u64) -> Vec<u64> {
         let avoid = self.columns(avoid);
-        let sets = self.0.rotations.get(avoid, || layout::fewest_rotations(&self.0.matrices, avoid).into());
+        let sets = self.0.rotations.get(avoid, || placement::fewest_rotations(&self.0.matrices, avoid).into());
         sets.iter().map(|&set| set as u64).collect()
     }
 
@@ -165,7 +164,7 @@ impl Code {
     /// Computes the columns `targets` from the columns `sources`, if those determine them.
     pub fn schedule(&self, targets: u64, sources: u64) -> Option<Arc<Schedule>> {
         let (targets, sources) = (self.columns(targets), self.columns(sources & !targets));
-        let compile = || Schedule::compile(self.0.matrices.checks(), targets, sources, self.groups()).map(Arc::new);
+        let compile = || schedule::compile(self.0.matrices.checks(), targets, sources, self.groups()).map(Arc::new);
         self.0.schedules.get((targets, sources), compile)
     }
 
@@ -212,7 +211,7 @@ impl Code {
         (pivots.first() == Some(&column)).then(|| reduced.supports()[0] & others)
     }
 
-    /// As [`VectorCode::repair_block`].
+    /// As [`LinearCode::repair_block`].
     pub fn repair_block(&self, column: usize, row: usize, sound: &[u64]) -> Option<Vec<u64>> {
         let blocks = self.0.matrices.repair_block(column, row, &Vec::from_iter(sound.iter().map(|&set| set.into())))?;
         Some(blocks.into_iter().map(|set| set as u64).collect())
@@ -228,7 +227,7 @@ impl Code {
         self.lightest().witness as u64
     }
 
-    pub(super) fn matrices(&self) -> &VectorCode {
+    pub(super) fn matrices(&self) -> &LinearCode {
         &self.0.matrices
     }
 

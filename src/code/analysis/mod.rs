@@ -15,10 +15,11 @@ pub use survival::{Share, shares};
 use serde::Serialize;
 
 use super::bits::{self, LENGTH_MAX, Word};
+use super::error::CodeError;
+use super::linear::LinearCode;
 use super::repair::Repairs;
-use super::search::{self, Basis, Distance, WORK_PER_CODE};
-use super::vector::VectorCode;
-use super::{CodeError, spec};
+use super::search::{self, Distance, WORK_PER_CODE};
+use super::spec;
 
 /// Steps spent looking for disjoint sets, for each column.
 const PACKING_WORK: u64 = 4_000_000;
@@ -64,7 +65,7 @@ impl Analysis {
     }
 
     /// `code` must hold data and have every column in some check.
-    pub(super) fn of(spec: String, code: &VectorCode) -> Analysis {
+    pub(super) fn of(spec: String, code: &LinearCode) -> Analysis {
         let (n, k, w) = (code.n(), code.k(), code.field().w());
         let distance = Distance::of(code.generators(), WORK_PER_CODE);
         let repairs = Repairs::find(code.checks(), Word::MAX, n, WORK_PER_CODE);
@@ -106,8 +107,8 @@ impl Analysis {
             packing::most_disjoint(&groups, 10 * PACKING_WORK).0.len()
         };
         let has_disjoint_groups = n.is_multiple_of(r + 1) && full_groups() == n / (r + 1);
-        let row_text =
-            |rows: &Vec<Word>| (0..n * w).map(|at| ['0', '1'][(rows[at % w] >> (at / w) & 1) as usize]).collect();
+        let digit = |row: &Word, column: usize| if row & bits::bit(column) == 0 { '0' } else { '1' };
+        let row_text = |rows: &Vec<Word>| (0..n * w).map(|at| digit(&rows[at % w], at / w)).collect();
         Analysis {
             spec,
             n,

@@ -15,18 +15,18 @@ pub fn most_disjoint(sets: &[Word], work: u64) -> (Vec<Word>, bool) {
         used |= if fits { *set } else { 0 };
         fits
     });
-    let mut search = Search { chosen: Vec::new(), best, work };
-    search.extend(sets);
-    (search.best, search.work > 0)
+    let mut packer = Packer { chosen: Vec::new(), best, work };
+    packer.extend(sets);
+    (packer.best, packer.work > 0)
 }
 
-struct Search {
+struct Packer {
     chosen: Vec<Word>,
     best: Vec<Word>,
     work: u64,
 }
 
-impl Search {
+impl Packer {
     /// `sets` are those that miss everything chosen so far.
     fn extend(&mut self, sets: &[Word]) {
         if self.chosen.len() > self.best.len() {
@@ -35,7 +35,7 @@ impl Search {
         let Some(smallest) = sets.iter().map(|&set| bits::weight(set)).min() else {
             return;
         };
-        let free = sets.iter().fold(0, |union, set| union | set);
+        let free = bits::union(sets);
         let possible = self.chosen.len() + sets.len().min(bits::weight(free) / smallest);
         if possible <= self.best.len() {
             return;

@@ -6,10 +6,10 @@
 use serde::Serialize;
 use smallvec::SmallVec;
 
-use crate::code::bits::{self, Word};
+use crate::code::bits::{self, Word, binomial};
 use crate::code::field::Field;
-use crate::code::search::{self, Basis, WORK_PER_CODE, binomial};
-use crate::code::vector::VectorCode;
+use crate::code::linear::LinearCode;
+use crate::code::search::{self, WORK_PER_CODE};
 
 /// The most loss patterns that are counted one by one.
 const PATTERNS_MAX: f64 = 5e6;
@@ -23,7 +23,7 @@ pub struct Share {
 }
 
 /// One share for each size from 1 to n - k. No more are ever survived. `d` must not be overstated.
-pub fn shares(code: &VectorCode, d: usize) -> Vec<Share> {
+pub fn shares(code: &LinearCode, d: usize) -> Vec<Share> {
     let (n, checks) = (code.n(), code.checks());
     if code.field() == Field::BINARY {
         return shares_of(code, &bits::transpose(&checks.supports(), n), d);
@@ -65,7 +65,7 @@ impl CheckColumn for FieldColumn {
     }
 }
 
-fn shares_of(code: &VectorCode, columns: &[impl CheckColumn], d: usize) -> Vec<Share> {
+fn shares_of(code: &LinearCode, columns: &[impl CheckColumn], d: usize) -> Vec<Share> {
     let (n, most) = (code.n(), code.n() - code.k());
     let affordable = |&size: &usize| (1..=size).map(|s| binomial(n, s)).sum::<f64>() <= PATTERNS_MAX;
     let mut counts = vec![0; (d..=most).take_while(affordable).last().unwrap_or(0)];

@@ -1,10 +1,9 @@
 use super::*;
-use crate::code::linear::Linear;
-use crate::code::search::binomial;
+use crate::code::bits::binomial;
 
-fn random_code(seed: u64, n: usize, checks: usize) -> Linear {
+fn random_code(seed: u64, n: usize, checks: usize) -> LinearCode {
     let mut rng = fastrand::Rng::with_seed(seed);
-    Linear::from_checks(n, (0..checks).map(|_| rng.u128(..) & bits::all(n)))
+    LinearCode::from_checks(n, (0..checks).map(|_| rng.u128(..) & bits::all(n)))
 }
 
 fn most_disjoint(sets: &[Word], used: Word) -> usize {
@@ -20,8 +19,9 @@ fn random_codes_match_brute_force_and_break_no_bound() {
         if code.unprotected() != 0 {
             continue;
         }
-        let analysis = Analysis::of(format!("seed {seed}"), &(&code).into());
-        let is_check = |word: &Word| code.generators().iter().all(|g| bits::weight(g & word).is_multiple_of(2));
+        let analysis = Analysis::of(format!("seed {seed}"), &code);
+        let (rows, generators) = (code.checks().supports(), code.generators().supports());
+        let is_check = |word: &Word| generators.iter().all(|g| bits::weight(g & word).is_multiple_of(2));
         let checks: Vec<Word> = (1..bits::bit(n)).filter(is_check).collect();
         for symbol in analysis.symbols.iter().filter(|symbol| symbol.locality > 0) {
             let own = bits::bit(symbol.column);
@@ -33,7 +33,7 @@ fn random_codes_match_brute_force_and_break_no_bound() {
         for size in &analysis.survival {
             let losses = (0..bits::bit(n)).filter(|&lost| bits::weight(lost) == size.losses);
             let share = losses
-                .filter(|&lost| bits::Span::of(code.checks().iter().map(|row| row & lost)).rank() == size.losses)
+                .filter(|&lost| bits::Span::of(rows.iter().map(|row| row & lost)).rank() == size.losses)
                 .count() as f64
                 / binomial(n, size.losses);
             assert!(size.is_exact && (size.share - share).abs() < 1e-9, "seed {seed}");

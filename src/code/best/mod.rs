@@ -7,10 +7,10 @@
 use std::cmp::Reverse;
 use std::sync::LazyLock;
 
-use super::bits::{self, LENGTH_MAX, Word};
-use super::families::{Built, repetition, require};
-use super::linear::Linear;
-use super::{COLUMNS_MAX, Code, CodeError, modify};
+use super::bits::{self, COLUMNS_MAX, Word};
+use super::construct::{Built, repetition, require};
+use super::linear::LinearCode;
+use super::modify;
 
 struct Known {
     n: usize,
@@ -35,11 +35,11 @@ impl Known {
         Some(Known { n, k, d, r, rows })
     }
 
-    fn code(&self) -> Linear {
+    fn code(&self) -> LinearCode {
         if self.k < self.n - self.k {
-            Linear::from_generators(self.n, &self.rows)
+            LinearCode::from_generators(self.n, &self.rows)
         } else {
-            Linear::from_checks(self.n, self.rows.iter().copied())
+            LinearCode::from_checks(self.n, self.rows.iter().copied())
         }
     }
 
@@ -74,8 +74,9 @@ impl Fit<'_> {
         while code.n() > n {
             code = modify::puncture(&code)?;
         }
-        let is_whole = code.n() == n && !bits::transpose(code.generators(), n).contains(&0);
-        Ok(if is_whole { code } else { of_useful_columns(code.generators(), code.n(), n) })
+        let generators = code.generators().supports();
+        let is_whole = bits::union(&generators) == bits::all(n);
+        Ok(if is_whole { code } else { of_useful_columns(&generators, code.n(), n) })
     }
 }
 
@@ -92,57 +93,22 @@ pub fn build(n: usize, d: usize, r: usize) -> Built {
     if d == 2 && best.as_ref().is_none_or(|fit| fit.k < n - groups - usize::from(odd_one)) {
         let group = |index| bits::all((index + 1) * n / groups) ^ bits::all(index * n / groups);
         let extra = odd_one.then(|| 0b11 << (n - 2));
-        return Ok(Linear::from_checks(n, (0..groups).map(group).chain(extra)));
+        return Ok(LinearCode::from_checks(n, (0..groups).map(group).chain(extra)));
     }
     best.filter(|fit| fit.k > 1).map_or_else(|| Ok(repetition(n)), |fit| fit.build(n))
 }
 
 /// As `build`, with a dimension of exactly `k`, or `None` if no binary code is known to reach that.
-pub fn with_dimension(n: usize, k: usize, d: usize, r: usize) -> Option<Linear> {
+pub fn with_dimension(n: usize, k: usize, d: usize, r: usize) -> Option<LinearCode> {
     let code = build(n, d, r).ok().filter(|code| code.k() >= k)?;
-    Some(if code.k() == k { code } else { of_useful_columns(&code.generators()[..k], code.n(), n) })
+    Some(if code.k() == k { code } else { of_useful_columns(&code.generators().supports()[..k], code.n(), n) })
 }
 
 /// A code of length `n` from generators that are `width` long. A column that is always zero is dropped,
 /// since a copy of another serves better.
-fn of_useful_columns(generators: &[Word], width: usize, n: usize) -> Linear {
+fn of_useful_columns(generators: &[Word], width: usize, n: usize) -> LinearCode {
     let useful = bits::transpose(generators, width).into_iter().filter(|&column| column != 0);
-    Linear::from_generator_columns(&useful.cycle().take(n).collect::<Vec<_>>())
-}
-
-/// As `build`, under a familiar name when a familiar code is as good.
-pub fn code(n: usize, d: usize, r: Option<usize>) -> Result<Code, CodeError> {
-    let best = Code::parse(&format!("best:n={n},d={d},r={}", r.unwrap_or(LENGTH_MAX)))?;
-    let familiar = match best.distance() {
-        _ if best.k() == 1 => format!("mirror:n={n}"),
-        _ if best.k() == n - 1 => format!("parity:n={n}"),
-        3 if (n + 1).is_power_of_two() => format!("hamming:m={}", (n + 1).ilog2()),
-        4 if n.is_multiple_of(best.locality() + 1) => format!("bg:n={n},r={}", best.locality()),
-        more if more > d && r.is_none() => format!("best:n={n},d={more}"),
-        _ => return Ok(best),
-    };
-    let familiar = Code::parse(&familiar)?;
-    let merits = |code: &Code| (code.k(), code.distance(), code.locality());
-    Ok(if merits(&familiar) == merits(&best) { familiar } else { best })
-}
-
-/// How many losses a volume of `disks` must survive: as asked, or else the default.
-pub fn losses_to_survive(disks: usize, tolerate: Option<usize>) -> Result<usize, CodeError> {
-    let losses = tolerate.unwrap_or(if disks <= 5 { 1 } else { 2 });
-    let (problem, remedy) = if disks < 2 {
-        ("fewer than two disks cannot survive a loss".to_owned(), "use at least 2".to_owned())
-    } else if disks > COLUMNS_MAX {
-        let problem = format!("a code spans at most {COLUMNS_MAX} disks, not {disks}");
-        (problem, "use fewer disks, or name a narrower code such as best:n=24,d=4".to_owned())
-    } else if losses == 0 {
-        ("tolerating no losses protects nothing".to_owned(), "try --tolerate 1".to_owned())
-    } else if losses >= disks {
-        let problem = format!("{disks} disks cannot survive {losses} losses, as one must remain");
-        (problem, format!("try --tolerate {} or less", disks - 1))
-    } else {
-        return Ok(losses);
-    };
-    Err(CodeError::refused(problem, remedy))
+    LinearCode::from_generator_columns(&useful.cycle().take(n).collect::<Vec<_>>())
 }
 
 #[cfg(test)]

@@ -1,6 +1,9 @@
 use super::*;
+use crate::code::bits::LENGTH_MAX;
+use crate::code::choice::best_binary;
 use crate::code::repair::Repairs;
 use crate::code::search::{Distance, WORK_PER_CODE};
+use crate::code::{Code, Requirements};
 
 #[test]
 fn the_table_states_each_codes_true_parameters() {
@@ -24,7 +27,7 @@ fn defaults_have_the_largest_dimension_possible() {
         for n in d..=lengths[lengths.len() - 1] {
             let k = n - (d - 1) - lengths.iter().filter(|&&length| length < n).count();
             for (n, d) in [(n, d), (n + 1, d + 1)] {
-                let code = code(n, d, None).unwrap();
+                let code = best_binary(n, d, None).unwrap();
                 assert!(code.n() == n && code.k() == k && code.distance() >= d, "{code:?}");
                 assert_eq!(Code::parse(code.spec()).unwrap(), code);
             }
@@ -49,18 +52,18 @@ fn every_request_up_to_64_disks_is_met() {
 fn a_limit_on_locality_is_kept() {
     for (n, d) in [3, 7, 8, 13, 24, 31].into_iter().flat_map(|n| (2..=n.min(8)).map(move |d| (n, d))) {
         for r in 1..=6 {
-            let code = code(n, d, Some(r)).unwrap();
+            let code = best_binary(n, d, Some(r)).unwrap();
             assert!(code.n() == n && code.distance() >= d && code.locality() <= r, "{code:?}");
         }
     }
-    assert_eq!(code(16, 4, Some(3)).unwrap().spec(), "bg:n=16,r=3");
-    assert_eq!(code(12, 2, Some(3)).unwrap().k(), 9);
+    assert_eq!(best_binary(16, 4, Some(3)).unwrap().spec(), "bg:n=16,r=3");
+    assert_eq!(best_binary(12, 2, Some(3)).unwrap().k(), 9);
 }
 
 #[test]
 fn ties_go_to_distance_and_then_locality() {
     for (disks, wanted) in [(2, (1, 2, 1)), (5, (4, 2, 4)), (6, (3, 3, 2)), (16, (11, 4, 7)), (17, (12, 3, 6))] {
-        let code = code(disks, losses_to_survive(disks, None).unwrap() + 1, None).unwrap();
+        let code = best_binary(disks, Requirements::default().losses(disks).unwrap() + 1, None).unwrap();
         assert_eq!((code.k(), code.distance(), code.locality()), wanted, "{code:?}");
     }
 }

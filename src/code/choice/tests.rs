@@ -3,7 +3,7 @@ use super::*;
 const MIB: u64 = 1 << 20;
 
 fn chosen(disk_bytes: &[u64], tolerate: Option<usize>, prefers_space: bool) -> [usize; 5] {
-    let code = Request { tolerate, prefers_space }.choose(disk_bytes).unwrap();
+    let code = Requirements { tolerate, prefers_space }.choose(disk_bytes).unwrap();
     assert_eq!(Code::parse(code.spec()).unwrap(), code);
     [code.n(), code.k(), code.distance() - 1, code.locality(), code.w()]
 }
@@ -34,7 +34,7 @@ fn each_request_gets_the_code_that_the_manual_lists() {
 #[test]
 fn a_default_is_never_weaker_than_the_binary_code_and_leaves_it_only_for_space() {
     for n in 2..=32 {
-        let binary = best::code(n, Request::default().losses(n).unwrap() + 1, None).unwrap();
+        let binary = best_binary(n, Requirements::default().losses(n).unwrap() + 1, None).unwrap();
         let [_, k, losses, r, w] = chosen(&vec![MIB; n], None, false);
         assert!(losses + 1 >= binary.distance() && r <= binary.locality(), "{n} disks");
         assert!(k >= binary.k() && (k > binary.k()) == (w > 1), "{n} disks");
@@ -52,6 +52,6 @@ fn unequal_disks_get_a_narrower_code_that_survives_as_much() {
 #[test]
 fn a_request_that_no_code_can_meet_is_refused() {
     for (disks, tolerate) in [(0, None), (1, None), (65, None), (4, Some(0)), (4, Some(usize::MAX))] {
-        assert!(Request { tolerate, prefers_space: true }.choose(&vec![MIB; disks]).is_err());
+        assert!(Requirements { tolerate, prefers_space: true }.choose(&vec![MIB; disks]).is_err());
     }
 }

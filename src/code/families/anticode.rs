@@ -1,8 +1,8 @@
 //! The simplex code, and Farrell's construction: deleting an anticode's columns from it.
 
-use super::{Built, length, require, two_to};
 use crate::code::bits::{self, Word};
-use crate::code::linear::Linear;
+use crate::code::construct::{Built, length, require, two_to};
+use crate::code::linear::LinearCode;
 
 fn farrell(m: usize, in_anticode: impl Fn(Word) -> bool) -> Built {
     // No anticode here takes more than half of the columns.
@@ -10,7 +10,7 @@ fn farrell(m: usize, in_anticode: impl Fn(Word) -> bool) -> Built {
     let mut columns: Vec<Word> = (1..bits::bit(m)).filter(|&c| !in_anticode(c)).collect();
     length(columns.len())?;
     columns.sort_by_key(|&column| bits::weight(column));
-    Ok(Linear::from_generator_columns(&columns))
+    Ok(LinearCode::from_generator_columns(&columns))
 }
 
 pub fn simplex(m: usize) -> Built {

@@ -1,7 +1,7 @@
 //! BG: local groups whose global checks spell each column's place in its group.
 
-use super::{Built, grouped, length, require};
 use crate::code::bits::Word;
+use crate::code::construct::{Built, grouped, length, require};
 
 pub fn bg(n: usize, r: usize) -> Built {
     require(r >= 1, "r must be at least 1")?;

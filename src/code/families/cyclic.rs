@@ -1,8 +1,8 @@
 //! CC1 to CC9: cyclic codes, given by their zeros or by a generator polynomial.
 
-use super::{Built, length, require, two_to};
 use crate::code::bits::{self, LENGTH_MAX, Word};
-use crate::code::linear::Linear;
+use crate::code::construct::{Built, length, require, two_to};
+use crate::code::linear::LinearCode;
 use crate::code::poly;
 
 /// The words that vanish at the chosen powers of a primitive n-th root of unity. Over GF(2), a
@@ -13,7 +13,7 @@ fn with_zeros(n: usize, is_zero: impl Fn(usize) -> bool) -> Built {
         let columns: Vec<Word> = (0..n).map(|i| powers[i * j % n]).collect();
         bits::transpose(&columns, LENGTH_MAX)
     });
-    Ok(Linear::from_checks(n, rows))
+    Ok(LinearCode::from_checks(n, rows))
 }
 
 /// The zeros that make each local group a simplex code of length 2^a - 1.
@@ -74,5 +74,5 @@ pub fn cc9(u: usize, v: usize) -> Built {
     // When u is a power of two, (x + 1)^(u/2) is x^(u/2) + 1.
     let global = if u % 2 == 1 { poly::root_of_unity(u) } else { bits::bit(u / 2) | 1 };
     let generator = poly::multiply(bits::bit(v) | 1, global);
-    Ok(Linear::from_check_columns(&poly::shifts(1, generator).take(n).collect::<Vec<_>>()))
+    Ok(LinearCode::from_check_columns(&poly::shifts(1, generator).take(n).collect::<Vec<_>>()))
 }

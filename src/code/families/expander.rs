@@ -3,9 +3,9 @@
 //! No two checks share two columns, so the girth is above 4 and each column's t repair sets are
 //! disjoint. Expansion is likely but not tested; the distance is computed like any other.
 
-use super::{Built, length, require};
 use crate::code::bits::{self, Word};
-use crate::code::linear::Linear;
+use crate::code::construct::{Built, length, require};
+use crate::code::linear::LinearCode;
 
 /// Swaps tried before giving up. Near the counting bound, graphs are rare or do not exist.
 const SWAPS_MAX: usize = 400_000;
@@ -20,7 +20,7 @@ pub fn eg(n: usize, r: usize, t: usize, seed: usize) -> Built {
     if !graph.untangle(&mut fastrand::Rng::with_seed(seed as u64)) {
         return Err("the search found no graph of girth above 4 this dense".to_owned());
     }
-    Ok(Linear::from_checks(n, graph.checks))
+    Ok(LinearCode::from_checks(n, graph.checks))
 }
 
 struct Graph {

@@ -1,8 +1,8 @@
 //! GH1 and GH2: a local group for each column of a Hamming code over GF(4^t).
 
 use super::partial_spread::circle;
-use super::{Built, grouped, length, require, two_to};
 use crate::code::bits::{self, Word};
+use crate::code::construct::{Built, grouped, length, require, two_to};
 use crate::code::poly;
 
 pub fn gh1(t: usize, s: usize) -> Built {

@@ -3,43 +3,28 @@
 //! A builder gets any values up to `VALUE_MAX`. It checks its rules and its length before it
 //! does work that depends on them, so a refusal is immediate.
 
+mod overlap;
+mod spread;
+
 mod anticode;
 mod basic;
 mod bipartite;
 mod cyclic;
 mod expander;
-mod generalized_hamming;
-mod overlap;
 mod partial_spread;
 mod random_vectors;
 mod se_hamming;
-mod spread;
 mod vector;
 
-pub use basic::repetition;
+mod generalized_hamming;
+
 pub use vector::design;
 
 use super::best;
-use super::bits::{self, LENGTH_MAX, Word};
-use super::linear::Linear;
-use super::vector::VectorCode;
+use super::bits::LENGTH_MAX;
+use super::construct::Built;
 
 pub const VALUE_MAX: usize = 999_999_999;
-
-/// A code, or the rule that its parameters broke.
-pub type Built = Result<Linear, String>;
-
-pub enum Construction {
-    Binary(Linear),
-    /// With w above 1.
-    Vector(VectorCode),
-}
-
-impl From<Linear> for Construction {
-    fn from(code: Linear) -> Construction {
-        Construction::Binary(code)
-    }
-}
 
 pub struct Family {
     pub name: &'static str,
@@ -48,7 +33,7 @@ pub struct Family {
     /// The value of the last key when it is left out, if it may be.
     pub last_default: Option<usize>,
     pub summary: &'static str,
-    pub(super) build: fn(&[usize]) -> Result<Construction, String>,
+    pub(super) build: fn(&[usize]) -> Built,
 }
 
 impl Family {
@@ -82,7 +67,7 @@ macro_rules! family {
             summary: $summary,
             build: |values| {
                 let &[$($key),+] = values else { unreachable!("one value for each key") };
-                $build($($key),+).map(Construction::from)
+                $build($($key),+)
             },
         }
     };
@@ -122,30 +107,6 @@ pub const FAMILIES: &[Family] = &[
     family!("gh2", generalized_hamming::gh2, [t = 2, s = 8, removed = 12], "gh1 with whole groups removed"),
     family!("se-hamming", se_hamming::se_hamming, [n = 21], "Shortened expurgated Hamming: locality 2, distance 6"),
 ];
-
-pub(super) fn require(holds: bool, rule: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(rule.to_owned()) }
-}
-
-/// Passes a length on, if it is within the limit.
-pub(super) fn length(n: usize) -> Result<usize, String> {
-    require(n <= LENGTH_MAX, "the code would be longer than the limit of 128 columns").map(|()| n)
-}
-
-/// 2^exponent, or at least a number far above every limit.
-fn two_to(exponent: usize) -> usize {
-    1 << exponent.min(30)
-}
-
-/// A parity check for each run of `size` columns, then the rows of the `global` columns.
-fn grouped(size: usize, global: &[Word]) -> Linear {
-    let n = global.len();
-    Linear::from_checks(n, local_checks(n, size).chain(bits::transpose(global, LENGTH_MAX)))
-}
-
-fn local_checks(n: usize, size: usize) -> impl Iterator<Item = Word> {
-    (0..n).step_by(size).map(move |start| bits::all(size) << start)
-}
 
 #[cfg(test)]
 mod tests;

@@ -6,6 +6,8 @@
 //! that leave any f columns independent. Its seed and its limits are fixed, so a spec always gives the
 //! same code.
 
+use itertools::Itertools;
+
 use crate::code::bits::{self, Word};
 use crate::code::field::Field;
 use crate::code::subspace::Subspace;
@@ -16,18 +18,25 @@ const CANDIDATES_MAX: usize = 64;
 
 /// `checks` parity checks that survive any `losses`, of which some cover the columns with at most r + 1 each.
 pub fn search(field: Field, n: usize, checks: usize, losses: usize, r: usize) -> Option<Subspace> {
-    (0..losses.min(4)).filter(|_| losses <= 4).find_map(|extra| {
+    if losses > 4 {
+        return None;
+    }
+    for extra in 0..losses {
         let (groups, globals) = (checks + 1 + extra - losses, losses - 1 - extra);
-        let layouts = (0..ATTEMPTS).map_while(|seed| {
+        if groups * (r + 1) < n {
+            continue;
+        }
+        // With t extra groups, any f columns must have rank t + 1 in the groups' checks alone.
+        let alike_max = (losses - 1).checked_div(extra).unwrap_or(n);
+        for seed in 0..ATTEMPTS {
             let mut rng = fastrand::Rng::with_seed(seed);
-            // With t extra groups, any f columns must have rank t + 1 in the groups' checks alone.
-            let alike_max = (losses - 1).checked_div(extra).unwrap_or(n);
-            Some((lay_out(n, groups, r + 1, alike_max, seed % 2 == 1, &mut rng), rng)).filter(|_| groups * (r + 1) >= n)
-        });
-        let mut found =
-            layouts.filter_map(|(layout, mut rng)| fill(field, &layout?, groups, globals, losses, &mut rng));
-        found.next()
-    })
+            let Some(layout) = lay_out(n, groups, r + 1, alike_max, seed % 2 == 1, &mut rng) else { continue };
+            if let Some(found) = fill(field, &layout, groups, globals, losses, &mut rng) {
+                return Some(found);
+            }
+        }
+    }
+    None
 }
 
 /// The set of groups of each column: as few as may be, in the emptiest groups. At most `alike_max`
@@ -47,20 +56,13 @@ fn lay_out(
         open.sort_by_key(|&group| std::cmp::Reverse(room[group]));
         let is_free = |set: &Word| layout.iter().filter(|&other| other == set).count() < alike_max;
         let sizes = [1, 2, 3].into_iter().filter(|&count| count != 2 || !skips_pairs);
-        let set = sizes.into_iter().find_map(|count| first_set(&open, count, 0, &is_free))?;
+        let set = sizes.flat_map(|count| open.iter().copied().combinations(count)).map(bits::word_of).find(is_free)?;
         bits::ones(set).for_each(|group| room[group] -= 1);
         layout.push(set);
     }
     layout.sort_by_key(|set| (set.trailing_zeros(), *set));
     // A group of one would hold only zeros.
     room.iter().all(|&left| left + 2 <= size).then_some(layout)
-}
-
-fn first_set(open: &[usize], more: usize, chosen: Word, is_free: &impl Fn(&Word) -> bool) -> Option<Word> {
-    match more {
-        0 => Some(chosen).filter(is_free),
-        _ => (0..open.len()).find_map(|at| first_set(&open[at + 1..], more - 1, chosen | bits::bit(open[at]), is_free)),
-    }
 }
 
 fn fill(

@@ -3,9 +3,10 @@
 //! From PS2 on, each group's global columns lie in their own member of a partial spread, and no
 //! two or four of them sum to zero. Every codeword has even weight, so the distance is at least 6.
 
-use super::{Built, grouped, length, local_checks, require, spread, two_to};
+use super::spread;
 use crate::code::bits::{self, LENGTH_MAX, Word};
-use crate::code::linear::Linear;
+use crate::code::construct::{Built, grouped, length, local_checks, require, two_to};
+use crate::code::linear::LinearCode;
 use crate::code::poly;
 
 pub fn ps1(n: usize, r: usize, t: usize) -> Built {
@@ -18,7 +19,7 @@ pub fn ps1(n: usize, r: usize, t: usize) -> Built {
         let columns: Vec<Word> = (0..n.min(order)).map(|i| powers[i * exponent % order]).collect();
         bits::transpose(&columns, LENGTH_MAX)
     });
-    Ok(Linear::from_checks(n, local_checks(n, r + 1).chain(global)))
+    Ok(LinearCode::from_checks(n, local_checks(n, r + 1).chain(global)))
 }
 
 pub fn ps2(t: usize, s: usize, l: usize) -> Built {

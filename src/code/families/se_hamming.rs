@@ -1,8 +1,8 @@
 //! SE-Hamming: a shortened expurgated Hamming code, encoded again into groups of three.
 
-use super::{Built, length, require};
 use crate::code::bits::{self, Word};
-use crate::code::linear::Linear;
+use crate::code::construct::{Built, length, require};
+use crate::code::linear::LinearCode;
 use crate::code::poly;
 
 pub fn se_hamming(n: usize) -> Built {
@@ -12,5 +12,5 @@ pub fn se_hamming(n: usize) -> Built {
     let outer = poly::multiply(0b11, hamming);
     let both = poly::multiply(outer, bits::bit(n / 3) | 1);
     let rows: Vec<Word> = (0..outer_length - poly::degree(outer)).map(|i| both << i).collect();
-    Ok(Linear::from_generators(n, &rows))
+    Ok(LinearCode::from_generators(n, &rows))
 }

@@ -5,8 +5,8 @@
 //! is a full spread when t divides m. Otherwise it has Beutelspacher's size, and no larger spread
 //! would fit in 128 columns.
 
-use super::two_to;
 use crate::code::bits::{self, LENGTH_MAX, Span, Word};
+use crate::code::construct::two_to;
 use crate::code::poly;
 
 /// How many members the spread has, or at least a number far above every limit.

@@ -1,9 +1,12 @@
 //! Reproduces the published tables, with the corrections listed in `docs/codes.md`.
 
 use super::*;
+use crate::code::bits::{self, Word};
+use crate::code::construct::{grouped, local_checks};
+use crate::code::linear::LinearCode;
+use crate::code::linear::tests::{compute, encoded};
 use crate::code::repair::Repairs;
 use crate::code::search::{Distance, WORK_PER_CODE};
-use crate::code::vector::tests::{compute, encoded};
 use crate::code::{Analysis, Code, matrix, spec};
 
 /// n, k, d and r, each proved exact.
@@ -44,7 +47,7 @@ fn the_subspace_code_is_the_one_whose_checks_are_lines() {
     let place = |point| points.iter().position(|&p| p == point).unwrap();
     let lines = (8..16).flat_map(|a| (16..24).map(move |b| [a, b, a ^ b]));
     let checks = lines.map(|line| bits::word_of(line.map(place)));
-    assert_eq!(anticode::subspace(5).unwrap(), Linear::from_checks(24, checks));
+    assert_eq!(anticode::subspace(5).unwrap(), LinearCode::from_checks(24, checks));
 }
 
 #[test]
@@ -87,13 +90,13 @@ fn partial_spread_examples_reach_distance_6_once_corrected() {
         assert_eq!(code.k(), (size - 1) * groups - rows.len());
         Distance::of(code.generators(), WORK_PER_CODE).at_least
     };
-    let first = matrix::parse(first).unwrap().checks().to_vec();
+    let first = matrix::parse(first).unwrap().checks().supports();
     assert!((3..=5).all(|groups| distance(3, groups, &first) == 6));
     // As printed, the last local check reaches one column too far.
     let misprinted = local_checks(12, 3).chain([0b1111 << 11]).chain(first);
-    assert_eq!(Distance::of(Linear::from_checks(15, misprinted).generators(), 1000).at_least, 5);
+    assert_eq!(Distance::of(LinearCode::from_checks(15, misprinted).generators(), 1000).at_least, 5);
 
-    let mut second = matrix::parse(second).unwrap().checks().to_vec();
+    let mut second = matrix::parse(second).unwrap().checks().supports();
     assert!((5..=9).all(|groups| distance(4, groups, &second) == 4));
     second[1] |= bits::bit(19);
     assert!((3..=9).all(|groups| distance(4, groups, &second) == 6));

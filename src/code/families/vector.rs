@@ -5,14 +5,13 @@
 //! then a Reed-Solomon code. Where overlapping groups can be smaller, or a smaller field will do,
 //! `overlap.rs` searches for the entries.
 
-use super::{Construction, overlap, require};
-use crate::code::COLUMNS_MAX;
+use super::overlap;
 use crate::code::best;
-use crate::code::bits::{self, Word};
+use crate::code::bits::{self, COLUMNS_MAX, Word, binomial};
+use crate::code::construct::{Built, require};
 use crate::code::field::Field;
-use crate::code::search::binomial;
+use crate::code::linear::LinearCode;
 use crate::code::subspace::Subspace;
-use crate::code::vector::VectorCode;
 
 /// A code's distance is proved from its matrix, by ruling out each set of d - 1 lost disks.
 const PATTERNS_MAX: f64 = 1e6;
@@ -20,12 +19,12 @@ const PATTERNS_MAX: f64 = 1e6;
 const SEARCH_COLUMNS_MAX: usize = 24;
 
 /// The code with the smallest locality, and then the smallest w, that is known for these sizes.
-pub fn vector(n: usize, k: usize, d: usize) -> Result<Construction, String> {
+pub fn vector(n: usize, k: usize, d: usize) -> Built {
     design(n, k, d, k).map(|found| found.expect("no repair needs more than k columns"))
 }
 
 /// As [`vector`], or `None` if no code is known whose locality is at most `r_max`.
-pub fn design(n: usize, k: usize, d: usize, r_max: usize) -> Result<Option<Construction>, String> {
+pub fn design(n: usize, k: usize, d: usize, r_max: usize) -> Result<Option<LinearCode>, String> {
     require((2..=COLUMNS_MAX).contains(&n), "n must be from 2 to 64")?;
     require((2..=n).contains(&d), "d must be from 2 to n")?;
     require(k >= 1, "k must be at least 1")?;
@@ -37,14 +36,14 @@ pub fn design(n: usize, k: usize, d: usize, r_max: usize) -> Result<Option<Const
     // This is the Singleton-like bound, solved for r.
     for r in k.div_ceil(most - k + 1)..=r_max.min(k) {
         if let Some(code) = best::with_dimension(n, k, d, if r < k { r } else { n }) {
-            return Ok(Some(Construction::Binary(code)));
+            return Ok(Some(code));
         }
         let find = |field| {
             let searched = || overlap::search(field, n, n - k, losses, r).filter(|checks| checks.dimension() == n - k);
             formula(field, n, k, losses, r).or_else(|| (n <= SEARCH_COLUMNS_MAX && r < k).then(searched)?)
         };
         if let Some(checks) = Field::ALL.into_iter().skip(1).find_map(find) {
-            return Ok(Some(Construction::Vector(VectorCode::with_checks(checks))));
+            return Ok(Some(LinearCode::with_checks(checks)));
         }
     }
     Ok(None)

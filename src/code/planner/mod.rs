@@ -9,8 +9,11 @@ use std::cmp::Reverse;
 use serde::Serialize;
 
 use super::analysis::shares;
-use super::search::binomial;
-use super::{Code, CodeError, Request, choice, usable_bytes};
+use super::bits::binomial;
+use super::choice::{self, Requirements};
+use super::error::CodeError;
+use super::placement::usable_bytes;
+use super::volume::Code;
 
 #[derive(Debug, Serialize)]
 pub struct Comparison {
@@ -53,7 +56,7 @@ pub struct Figures {
     pub years_to_data_loss: f64,
 }
 
-pub fn compare(disk_bytes: &[u64], request: Request, assumptions: Assumptions) -> Result<Comparison, CodeError> {
+pub fn compare(disk_bytes: &[u64], request: Requirements, assumptions: Assumptions) -> Result<Comparison, CodeError> {
     let losses = request.losses(disk_bytes.len())?;
     let mut disks = Disks { bytes: disk_bytes.to_vec(), assumptions };
     disks.bytes.sort_unstable_by_key(|&bytes| Reverse(bytes));
@@ -61,7 +64,8 @@ pub fn compare(disk_bytes: &[u64], request: Request, assumptions: Assumptions) -
     let mut codes = vec![request.choose(disk_bytes)?];
     // An explicit request is a minimum, so weaker codes are no choice.
     for other in (request.tolerate.unwrap_or(1)..=losses + 1).filter(|&other| other < disk_bytes.len()) {
-        let [local, roomiest] = [false, true].map(|prefers_space| Request { tolerate: Some(other), prefers_space });
+        let [local, roomiest] =
+            [false, true].map(|prefers_space| Requirements { tolerate: Some(other), prefers_space });
         codes.extend([local.choose(disk_bytes)?, roomiest.choose(disk_bytes)?]);
         if let r @ 3.. = codes[codes.len() - 2].locality()
             && other == losses

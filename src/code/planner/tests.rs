@@ -8,8 +8,8 @@ const ASSUMED: Assumptions = Assumptions {
     replace_seconds: 0,
 };
 
-fn tolerating(losses: usize) -> Request {
-    Request { tolerate: Some(losses), prefers_space: false }
+fn tolerating(losses: usize) -> Requirements {
+    Requirements { tolerate: Some(losses), prefers_space: false }
 }
 
 #[test]
@@ -22,7 +22,7 @@ fn the_model_matches_the_closed_form_for_single_parity() {
 
 #[test]
 fn eight_disks_trade_space_for_rebuilds_against_raid() {
-    let plan = compare(&[4 * TB; 8], Request::default(), ASSUMED).unwrap();
+    let plan = compare(&[4 * TB; 8], Requirements::default(), ASSUMED).unwrap();
     let ours = plan.recommended.figures;
     assert_eq!((ours.usable_bytes, ours.tolerates, ours.rebuild_reads), (16 * TB, 3, 3));
     assert!((ours.survives_one_more - 56.0 / 70.0).abs() < 1e-12);

@@ -1,6 +1,6 @@
 //! Rewrites a schedule to load less, by keeping partial sums as terms.
 
-use super::{Schedule, Step};
+use super::steps::{Schedule, Step};
 use crate::code::bits::{self, LENGTH_MAX, Word};
 
 /// The search for each term looks at this many pairs of slots, and then closely at the likeliest few.

@@ -1,5 +1,4 @@
 use super::*;
-use crate::code::linear::Linear;
 
 fn message(spec: &str) -> String {
     build(spec, 64).unwrap_err().to_string()
@@ -138,7 +137,7 @@ fn fuzzed_matrices_are_read_faithfully_or_refused() {
         let separator = ["", " ", ",", ";"][rng.usize(..4)];
         let line = |row| (0..n).map(|c| format!("{}{separator}", row >> c & 1u128)).collect::<String>() + "\n";
         let clean: String = rows.iter().map(line).collect();
-        assert_eq!(matrix::parse(&clean), Ok(Linear::from_checks(n, rows)), "seed {seed}");
+        assert_eq!(matrix::parse(&clean), Ok(LinearCode::from_checks(n, rows)), "seed {seed}");
         let mut bytes = mutate(&mut rng, &clean).into_bytes();
         if seed % 4 == 0 {
             bytes.insert(rng.usize(..=bytes.len().min(2)), rng.u8(..));

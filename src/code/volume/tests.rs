@@ -1,8 +1,8 @@
 //! Compares every answer with brute force, over every loss pattern of the small codes.
 
 use super::*;
-use crate::code::vector::tests::encoded;
-use crate::code::{Request, usable_bytes};
+use crate::code::linear::tests::encoded;
+use crate::code::{Requirements, usable_bytes};
 
 const SMALL: &[&str] = &[
     "parity:n=2",
@@ -88,7 +88,7 @@ fn data_rotates_evenly_and_keeps_off_avoided_columns() {
 
 #[test]
 fn eight_disks_get_two_groups_of_four() {
-    let code = Request::default().choose(&[1; 8]).unwrap();
+    let code = Requirements::default().choose(&[1; 8]).unwrap();
     assert_eq!((code.n(), code.k(), code.distance(), code.locality()), (8, 4, 4, 3));
     assert_eq!(code.local_groups(), [0x0f, 0xf0]);
     assert_eq!(Code::parse(code.spec()).unwrap(), code);

@@ -5,22 +5,22 @@
 //! columns. So the search picks rows and then columns, and never coefficients. Once it has tried
 //! every t rows, all words that it has not seen are heavier than t.
 
-use super::bits::{self, Word};
-use super::field::Field;
-use super::search::Collector;
-use super::subspace::Subspace;
+use super::collector::Collector;
+use crate::code::bits::{self, Word};
+use crate::code::field::Field;
+use crate::code::subspace::Subspace;
 
 /// What one step costs beyond its multiplications, in the words of a binary search.
 const STEP_WORK: u64 = 8;
 
-/// As [`super::search::search`], for words whose support contains no other.
-pub fn search(space: &Subspace, work: u64, collector: &mut impl Collector) -> usize {
+/// It finds only the words whose support contains no other.
+pub fn light_words(space: &Subspace, work: u64, collector: &mut impl Collector) -> usize {
     let (reduced, pivots) = space.reduced(0..space.n());
     let others = Vec::from_iter(bits::ones(bits::all(space.n()) & !bits::word_of(pivots.iter().copied())));
     let rows = reduced.rows().iter().map(|row| others.iter().map(|&column| row[column]).collect()).collect();
     let (field, columns, free) = (space.field(), others.clone(), others.len());
     let mut search =
-        Search { field, rows, pivots, columns, free, picked: Vec::new(), stack: Vec::new(), work, collector };
+        SupportSearch { field, rows, pivots, columns, free, picked: Vec::new(), stack: Vec::new(), work, collector };
     for count in 1..=space.dimension() {
         if count >= search.collector.ceiling() || search.pick_rows(0, count).is_none() {
             return count;
@@ -30,7 +30,7 @@ pub fn search(space: &Subspace, work: u64, collector: &mut impl Collector) -> us
 }
 
 /// Its methods return `None` once the work has run out.
-struct Search<'a, C> {
+struct SupportSearch<'a, C> {
     field: Field,
     /// Without their pivot columns.
     rows: Vec<Vec<u8>>,
@@ -45,7 +45,7 @@ struct Search<'a, C> {
     collector: &'a mut C,
 }
 
-impl<C: Collector> Search<'_, C> {
+impl<C: Collector> SupportSearch<'_, C> {
     fn pick_rows(&mut self, from: usize, more: usize) -> Option<()> {
         if more == 0 {
             self.stack.clear();

@@ -1,13 +1,13 @@
 //! Which columns hold data, and how much of it disks hold.
 
 use super::bits::{self, Word};
-use super::vector::VectorCode;
+use super::linear::LinearCode;
 
 /// `count` information sets, together using the columns about equally.
 ///
 /// Parity takes independent columns of the checks greedily, dearest first. That leaves data the set of
 /// least cost, so it uses a column in `avoid` only when the others lack the rank.
-pub fn rotations(code: &VectorCode, avoid: Word, count: usize) -> Vec<Word> {
+pub fn rotations(code: &LinearCode, avoid: Word, count: usize) -> Vec<Word> {
     /// Later passes choose each set again, knowing all the others.
     const PASSES: usize = 4;
     let n = code.n();
@@ -26,7 +26,7 @@ pub fn rotations(code: &VectorCode, avoid: Word, count: usize) -> Vec<Word> {
 }
 
 /// As few such sets as use the columns as evenly as n do, in an order in which each is like the last.
-pub fn fewest_rotations(code: &VectorCode, avoid: Word) -> Vec<Word> {
+pub fn fewest_rotations(code: &LinearCode, avoid: Word) -> Vec<Word> {
     let (n, usable) = (code.n(), code.n() - bits::weight(avoid));
     let busiest =
         |sets: &[Word]| (0..n).map(|column| sets.iter().filter(|&set| set & bits::bit(column) != 0).count()).max();
