@@ -25,7 +25,7 @@ fn film(number: usize) -> (String, Vec<u8>) {
 
 fn write_films(volume: &Scratch) {
     volume.shell("mkdir films").exits(0);
-    layout(&volume.mnt.join("films")).arg("whole").exits(0).says("older releases will refuse it");
+    layout(&volume.mnt.join("films")).arg("whole").exits(0);
     (0..12).map(film).for_each(|(name, bytes)| volume.write(name, &bytes));
 }
 

@@ -57,7 +57,7 @@ fn describe(volume: &Scratch, directory: &str) -> String {
 fn with_assorted_snapshot() -> (Scratch, String) {
     let volume = Scratch::mounted(4);
     volume.shell(ASSORTED).exits(0);
-    snapshot(&volume, "create").arg("a").exits(0).says("older releases will refuse it");
+    snapshot(&volume, "create").arg("a").exits(0);
     let wanted = describe(&volume, "tree");
     (volume, wanted)
 }

@@ -33,11 +33,11 @@ fn only_a_vector_code_changes_the_format_and_says_so() {
     volume.start(&[], &[], 6);
     volume.command("recode").args(["--tolerate", "3"]).exits(0);
     assert_eq!(volume.status()["features"], serde_json::json!(["recovery"]));
-    volume.command("recode").args(ROOMIEST).exits(0).says("older releases will refuse it");
+    volume.command("recode").args(ROOMIEST).exits(0);
     volume.command("status").exits(0).says("Format    3, for vector codes");
     volume.command("recode").args(["--code", "bg:n=8,r=3"]).exits(0);
     volume.verify_healed(&[0, 1, 7]);
-    Scratch::new(8).init(&["--tolerate", "2"]).says("vector:n=8,k=5,d=3").says("older releases refuse");
+    Scratch::new(8).init(&["--tolerate", "2"]).says("vector:n=8,k=5,d=3").says("Format    3, for vector codes");
 }
 
 #[test]

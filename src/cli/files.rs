@@ -3,12 +3,11 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, print_json, table};
-use super::report::upgrade;
-use super::say;
+use super::target::ask;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::events::word;
 use crate::daemon::mounts::MountTable;
@@ -90,17 +89,17 @@ impl SetLayout {
     pub fn run(self) -> Result<()> {
         let (name, Found { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
         if let Some(choice) = self.layout {
-            let (before, layout) = (daemon.report()?.status, choice.layout());
+            let layout = match choice {
+                Choice::Whole => Some(Layout::Whole),
+                Choice::Striped => Some(Layout::Striped),
+                Choice::Inherit => None,
+            };
             daemon.ask(&Request::SetLayout(about.ino(), layout))?;
-            upgrade(&before, &daemon.report()?.status).inspect(|text| say(text));
         }
         // A file may have other names, in directories with other layouts.
         let real = self.path.canonicalize()?;
         let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
-        let found = match daemon.ask(&Request::Layout(directory.ino()))? {
-            Reply::Layout(found) => found,
-            other => bail!(other.unexpected()),
-        };
+        let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
         let (layout, from) = found.unwrap_or((Layout::Striped, 0));
         if self.json {
             return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
@@ -116,16 +115,6 @@ impl SetLayout {
     }
 }
 
-impl Choice {
-    fn layout(self) -> Option<Layout> {
-        match self {
-            Choice::Whole => Some(Layout::Whole),
-            Choice::Striped => Some(Layout::Striped),
-            Choice::Inherit => None,
-        }
-    }
-}
-
 impl Defrag {
     pub fn run(self) -> Result<()> {
         let Found { daemon, mountpoint, about } = find(&self.path)?;
@@ -134,14 +123,14 @@ impl Defrag {
             "{} holds no data; give a file or a directory",
             escape_path(&self.path)
         );
-        match daemon.ask(&Request::Defrag(about.ino()))? {
-            Reply::Started(_) if self.background => print(&[goes_on(&mountpoint)]),
-            Reply::Started(id) => {
-                let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
-                print(&Vec::from_iter([sentence(&job)].into_iter().chain(job.skipped.iter().flat_map(explain))))
-            }
-            other => bail!(other.unexpected()),
+        let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
+        if self.background {
+            return print(&[goes_on(&mountpoint)]);
         }
+        let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
+        let mut lines = vec![sentence(&job)];
+        lines.extend(job.skipped.iter().flat_map(explain));
+        print(&lines)
     }
 }
 
@@ -168,15 +157,14 @@ impl Where {
     pub fn run(self) -> Result<()> {
         let (name, Found { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
         ensure!(about.is_file(), "{name} is not a regular file; give one");
-        let found = match daemon.ask(&Request::Where(about.ino()))? {
-            Reply::Where(found) if self.json => return print_json(&found),
-            Reply::Where(found) if found.extents == 0 => return print(&[format!("{name} has no data on the disks.")]),
-            Reply::Where(found) if found.disks.is_empty() => {
-                return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
-            }
-            Reply::Where(found) => found,
-            other => bail!(other.unexpected()),
-        };
+        let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
+        if self.json {
+            return print_json(&found);
+        } else if found.extents == 0 {
+            return print(&[format!("{name} has no data on the disks.")]);
+        } else if found.disks.is_empty() {
+            return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
+        }
         let (extents, disks) = (count(found.extents as usize, "extent", "extents"), daemon.report()?.status.disks);
         let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
         let mut lines =

@@ -74,8 +74,8 @@ pub fn run(args: Args) -> Result<()> {
         format!("Survives  any {}", count(status.tolerates, "lost disk", "lost disks")),
         format!("Code      {}", report::code(&status)),
     ];
-    lines.extend(report::format(&status));
-    lines.extend(report::unusable(&status));
+    lines.extend(report::format_fact(&status).iter().map(report::line));
+    lines.extend(report::unusable_fact(&status).iter().map(report::line));
     lines.extend(report::disks(&status));
     lines.extend([String::new(), format!("Next: {next}")]);
     print(&lines)

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::say;
+use super::target::ask;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::listing::Listed;
 use crate::daemon::{config, paths};
@@ -20,11 +21,8 @@ pub struct Before<'a> {
     leaving: Option<PathBuf>,
 }
 
-fn ask(daemon: &Daemon) -> Result<Listed> {
-    match daemon.ask(&Request::Listing)? {
-        Reply::Listing(listed) => Ok(listed),
-        other => Err(other.unexpected()),
-    }
+fn listed(daemon: &Daemon) -> Result<Listed> {
+    Ok(ask!(daemon, Request::Listing, Reply::Listing))
 }
 
 impl<'a> Before<'a> {
@@ -37,7 +35,7 @@ impl<'a> Before<'a> {
     ) -> Result<Self> {
         let real = |path: &Path| paths::real(path).ok();
         let leaving = leaving.filter(|old| !joining.iter().any(|new| real(new) == real(old)));
-        let before = Before { daemon, mountpoint, listed: ask(daemon)?, joining, leaving };
+        let before = Before { daemon, mountpoint, listed: listed(daemon)?, joining, leaving };
         let unwritable = || joining.iter().find_map(|dir| config::check_holds(dir).err());
         let obstacle = match &before.listed {
             listed if before.missing(listed).is_empty() && before.outdated(listed).is_none() => None,
@@ -75,7 +73,7 @@ impl<'a> Before<'a> {
 
     /// What has been changed since, and what is left to the daemon or to the owner.
     pub fn changes(&self, before: &Status, after: &Status) -> Vec<String> {
-        let (old, Ok(new)) = (&self.listed, ask(self.daemon)) else { return by_hand(before, after) };
+        let (old, Ok(new)) = (&self.listed, listed(self.daemon)) else { return by_hand(before, after) };
         let (is_complete, outdated) = (self.missing(&new).is_empty(), self.outdated(&new));
         let mut lines = Vec::new();
         if let Some(file) = &new.file {

@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
 use super::layout::print;
-use super::target;
+use super::target::{self, ask};
 use crate::daemon::config;
 use crate::daemon::control::{Reply, Request};
 use crate::daemon::reload::Reloaded;
@@ -36,10 +36,8 @@ impl Args {
                 .context("nothing was changed, and a new `mountpoint` needs a new mount")?,
             None => target::daemon_at(&self.mountpoint.unwrap_or_default())?,
         };
-        let Reloaded { file, changed, need_mount, overridden, unlisted } = match daemon.ask(&Request::Reload)? {
-            Reply::Reloaded(reloaded) => reloaded,
-            other => bail!(other.unexpected()),
-        };
+        let Reloaded { file, changed, need_mount, overridden, unlisted } =
+            ask!(daemon, Request::Reload, Reply::Reloaded);
         let mut lines = vec![format!("Read {file}{}.", if changed.is_empty() { ", and changed nothing" } else { "" })];
         for (heading, names) in [
             ("Now in force", changed),

@@ -56,7 +56,7 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
 /// A label, and what there is to say under it. The page shows these too.
 pub type Fact = (&'static str, String);
 
-fn line((label, text): &Fact) -> String {
+pub fn line((label, text): &Fact) -> String {
     format!("{label:9} {text}")
 }
 
@@ -140,28 +140,13 @@ pub fn code(status: &Status) -> String {
     )
 }
 
-/// Says nothing of format 1, which every release opens.
-fn format_fact(status: &Status) -> Option<Fact> {
+/// Says nothing of format 1, which has no features.
+pub fn format_fact(status: &Status) -> Option<Fact> {
     let features = status.features.join(", ").replace('_', " ");
-    (status.format > 1)
-        .then(|| ("Format", format!("{}, for {features}; older releases refuse this volume", status.format)))
+    (status.format > 1).then(|| ("Format", format!("{}, for {features}", status.format)))
 }
 
-pub fn format(status: &Status) -> Option<String> {
-    format_fact(status).as_ref().map(line)
-}
-
-/// What to say when a command has switched a feature on.
-pub fn upgrade(before: &Status, after: &Status) -> Option<String> {
-    let new = after.features.iter().find(|feature| !before.features.contains(feature))?.replace('_', " ");
-    Some(format!("blrcfs: the volume now uses {new} (format {}), so older releases will refuse it", after.format))
-}
-
-pub fn unusable(status: &Status) -> Option<String> {
-    unusable_fact(status).as_ref().map(line)
-}
-
-fn unusable_fact(status: &Status) -> Option<Fact> {
+pub fn unusable_fact(status: &Status) -> Option<Fact> {
     let size = format_bytes(status.space.unusable_bytes);
     // The size of a disk that is away is only remembered.
     let is_whole = status.state == State::Healthy;

@@ -9,7 +9,8 @@ use super::choice::CodeChoice;
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{count, print, table};
 use super::listing::Before;
-use super::{report, say, target, unmounted};
+use super::target::{self, ask};
+use super::{report, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
@@ -162,10 +163,7 @@ fn turnover(request: &Request, status: &Status) -> (Vec<PathBuf>, Option<PathBuf
 }
 
 fn members(daemon: &Daemon, status: &Status) -> Result<Vec<unmounted::Member>> {
-    let identities = match daemon.ask(&Request::Identities)? {
-        Reply::Identities(identities) => identities,
-        other => bail!(other.unexpected()),
-    };
+    let identities = ask!(daemon, Request::Identities, Reply::Identities);
     let member = |disk: &DiskStatus| unmounted::Member {
         index: disk.index,
         path: unescape_path(&disk.path),
@@ -190,9 +188,6 @@ impl Common {
         let listed = changes_disks.then(|| Before::check(&daemon, &mount.point, &joining, leaving)).transpose()?;
         let listing = |now: &Status| listed.as_ref().map_or(Vec::new(), |listed| listed.changes(&before, now));
         let reply = daemon.ask(&request)?;
-        if let Some(change) = report::upgrade(&before, &daemon.report()?.status) {
-            say(&change);
-        }
         let mut lines = match reply {
             Reply::Done => vec!["Done.".to_owned()],
             Reply::Started(_) if self.background => vec![goes_on(&point)],
@@ -221,7 +216,7 @@ impl Common {
             report::verdict(&after),
             format_bytes(after.space.total_bytes)
         ));
-        lines.extend(report::unusable(&after));
+        lines.extend(report::unusable_fact(&after).iter().map(report::line));
         let disks = data_disk_sizes(&after).len();
         if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
             lines.push(format!(

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::layout::{print, print_json};
-use super::target::Target;
+use super::target::{Target, ask};
 use super::{Exit, Usage, report, say};
 use crate::daemon::control::{Daemon, Reply, Request, Server};
 use crate::daemon::process;
@@ -42,12 +42,12 @@ pub fn run(args: Args) -> Result<Exit> {
         Target::Served(daemon) => {
             let point = daemon.report()?.mountpoint;
             let point = point.context("another `blrcfs scrub` has these disks; wait for it")?;
-            let id = start(&daemon)?;
             if args.background {
+                ask!(daemon, Request::Scrub, Reply::Started);
                 print(&[goes_on(&point)])?;
                 return Ok(Exit::Done);
             }
-            finish(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&point)))?
+            scrub(&daemon)?.ok_or_else(|| interrupted(&goes_on(&point)))?
         }
         Target::Unmounted(dirs) => {
             ensure!(!args.background, Usage("--background needs a daemon; mount the volume first".into()));
@@ -70,18 +70,11 @@ pub fn run(args: Args) -> Result<Exit> {
     })
 }
 
-fn start(daemon: &Daemon) -> Result<u64> {
-    match daemon.ask(&Request::Scrub)? {
-        Reply::Started(id) => Ok(id),
-        other => bail!(other.unexpected()),
-    }
-}
-
-fn finish(daemon: &Daemon, id: u64) -> Result<Option<(EndedJob, Status)>> {
-    match follow(daemon, id)? {
-        Some(job) => Ok(Some((job, daemon.report()?.status))),
-        None => Ok(None),
-    }
+/// `None` after Ctrl-C.
+fn scrub(daemon: &Daemon) -> Result<Option<(EndedJob, Status)>> {
+    let id = ask!(daemon, Request::Scrub, Reply::Started);
+    let Some(job) = follow(daemon, id)? else { return Ok(None) };
+    Ok(Some((job, daemon.report()?.status)))
 }
 
 /// Acts as a daemon without a mount, so that `blrcfs status` can follow it too.
@@ -99,7 +92,7 @@ fn unmounted(dirs: &[PathBuf]) -> Result<Option<(EndedJob, Status)>> {
     }
     volume.start();
     let server = Server::start(&volume, None)?;
-    let outcome = server.client().and_then(|us| finish(&us, start(&us)?));
+    let outcome = server.client().and_then(|us| scrub(&us));
     server.close()?;
     outcome
 }

@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 
 use super::layout::{print, print_json, table};
-use super::{report, restore, say, target};
+use super::target::{self, ask};
+use super::{restore, say};
 use crate::daemon::control::{Reply, Request};
 use crate::daemon::events::word;
 use crate::fs::Ino;
@@ -85,20 +86,12 @@ pub fn is_hidden(folder: &Path) -> bool {
 }
 
 fn create(mountpoint: &Path, name: Option<OsString>) -> Result<()> {
-    let daemon = target::daemon_at(mountpoint)?;
-    let before = daemon.report()?.status;
-    let created = daemon.ask(&Request::CreateSnapshot(name));
-    report::upgrade(&before, &daemon.report()?.status).into_iter().for_each(|remark| say(&remark));
+    let name = ask!(target::daemon_at(mountpoint)?, Request::CreateSnapshot(name), Reply::Created);
     let folder = mountpoint.join(".blrcfs/snapshots");
-    match created? {
-        Reply::Created(name) => {
-            if is_hidden(&folder) {
-                say(&format!("blrcfs: a file of yours hides {}; rename it to browse or restore", escape_path(&folder)));
-            }
-            print(&[format!("{}/{name}", escape_path(&folder))])
-        }
-        other => bail!(other.unexpected()),
+    if is_hidden(&folder) {
+        say(&format!("blrcfs: a file of yours hides {}; rename it to browse or restore", escape_path(&folder)));
     }
+    print(&[format!("{}/{name}", escape_path(&folder))])
 }
 
 fn delete(mountpoint: &Path, name: OsString) -> Result<()> {
@@ -116,10 +109,7 @@ fn delete(mountpoint: &Path, name: OsString) -> Result<()> {
 
 fn list(mountpoint: &Path, json: bool) -> Result<()> {
     let daemon = target::daemon_at(mountpoint)?;
-    let snapshots = match daemon.ask(&Request::ListSnapshots)? {
-        Reply::Snapshots(snapshots) => snapshots,
-        other => bail!(other.unexpected()),
-    };
+    let snapshots = ask!(daemon, Request::ListSnapshots, Reply::Snapshots);
     let total = daemon.report()?.status.space.snapshot_bytes;
     if json {
         return print_json(&serde_json::json!({ "snapshots": snapshots, "held_bytes": total }));

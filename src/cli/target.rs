@@ -18,6 +18,17 @@ const LABELS_PATIENCE: Duration = Duration::from_millis(300);
 /// A daemon that is starting has its disks before it has a socket.
 const SOCKET_PATIENCE: Duration = Duration::from_secs(3);
 
+/// Sends a request and gives what its reply holds. Any other reply makes the calling function fail.
+macro_rules! ask {
+    ($daemon:expr, $request:expr, $reply:path) => {
+        match $daemon.ask(&$request)? {
+            $reply(answer) => answer,
+            other => return Err(other.unexpected()),
+        }
+    };
+}
+pub(super) use ask;
+
 /// Asks all the mounted volumes at once, so that one that is stuck holds up no other. Each answer comes with its
 /// mount point.
 pub fn ask_each_volume<T: Send>(ask: impl Fn(&Mount) -> T + Sync) -> Result<Vec<(String, T)>> {

@@ -70,8 +70,7 @@ struct Answer {
 
 /// The daemons in `watched` have given their promises already.
 fn ask(mount: &Mount, watched: &BTreeSet<i32>) -> Result<Answer, &'static str> {
-    let daemon = Daemon::of_mount_now(mount).ok().flatten();
-    let daemon = daemon.ok_or("its daemon has died, or is from before an upgrade")?;
+    let daemon = Daemon::of_mount_now(mount).ok().flatten().ok_or("its daemon has died")?;
     let mut status = daemon.report_within(ANSWER_TIME_MAX).or(Err("its daemon has stopped answering"))?.status;
     // The daemon gives them to root.
     status.hide_file_names();
