@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use itertools::Itertools;
+
 use super::report::{Subject, notes};
 use crate::daemon::events::{noun, snapshot_to_delete};
 use crate::status::{DiskState, DiskStatus, JobKind, Outcome, State, Status};
@@ -49,8 +51,9 @@ impl fmt::Display for Advice {
 pub fn advise(status: &Status, subject: &Subject) -> Advice {
     let is_any_away = status.disks.iter().any(|disk| is_away(disk) || disk.source_away);
     let paths = status.disks.iter().map(|disk| quote(disk.found_at.as_ref().unwrap_or(&disk.path)));
-    let paths = paths.chain(status.disks.iter().filter_map(|disk| disk.replaces.as_ref()).map(|path| quote(path)));
-    let (paths, is_misplaced) = (Vec::from_iter(paths).join(" "), status.disks.iter().any(|it| it.found_at.is_some()));
+    let replaced = status.disks.iter().filter_map(|disk| disk.replaces.as_deref()).map(quote);
+    let paths = paths.chain(replaced).join(" ");
+    let is_misplaced = status.disks.iter().any(|disk| disk.found_at.is_some());
     let reconnect = "reconnect the disks that are away. If they are gone for good";
     match subject {
         Subject::LeftOver => Advice::to("free the disks as the note above says, and mount the volume again"),
@@ -183,17 +186,16 @@ impl Adviser<'_> {
         let how = if status.space.is_below(1) { "it is full" } else { "it is low on space" };
         let add = format!("blrcfs add {point} NEW_DIR");
         Some(match snapshot_to_delete(status) {
-            Some(oldest) => Advice::run(
-                format!(
-                    "{how}, and snapshots hold {}; `blrcfs snapshot list` says how much each. To delete the oldest",
-                    format_bytes(status.space.snapshot_bytes)
-                ),
-                format!(
-                    "blrcfs snapshot delete {point} {}{}",
-                    if oldest.starts_with('-') { "-- " } else { "" },
-                    quote(oldest)
-                ),
-            ),
+            Some(oldest) => {
+                let held = format_bytes(status.space.snapshot_bytes);
+                let end_of_options = if oldest.starts_with('-') { "-- " } else { "" };
+                Advice::run(
+                    format!(
+                        "{how}, and snapshots hold {held}; `blrcfs snapshot list` says how much each. To delete the oldest"
+                    ),
+                    format!("blrcfs snapshot delete {point} {end_of_options}{}", quote(oldest)),
+                )
+            }
             None if status.snapshots > 0 => {
                 Advice::run(format!("{how}; delete files and the snapshots that have them, or"), add)
             }

@@ -1,5 +1,6 @@
 //! `blrcfs codes`: the families, and one code's computed properties.
 
+use itertools::Itertools;
 use serde_json::json;
 
 use super::layout::{count, percent, print, print_json, table};
@@ -100,17 +101,17 @@ fn summary(code: &Analysis) -> Vec<String> {
         false => [name.to_owned(), format!("{side} {value}"), meaning + " (a proved bound)"],
     };
     let space = format!("{} of the space holds data", percent(code.k as f64 / code.n as f64));
-    let mut survives = format!("always survives {}", count(code.d - 1, "lost disk", "lost disks"));
+    let mut survives = format!("always survives {}", count(code.d - 1, "lost disk"));
     if !code.d_is_exact {
         survives += &format!("; d is at most {}", code.d_at_most);
     }
-    let reads = format!("one repair reads at most {}", count(code.r, "disk", "disks"));
-    let sets = count(code.availability, "repair set", "disjoint repair sets");
+    let reads = format!("one repair reads at most {}", count(code.r, "disk"));
+    let sets = count(code.availability, if code.availability == 1 { "repair set" } else { "disjoint repair set" });
     let sets = format!("every disk has {sets} that small");
     table([
         row("length n", code.n, true, "", "disks in a stripe".to_owned()),
         row("dimension k", code.k, true, "", space),
-        row("depth w", code.w, true, "", format!("a codeword spans {} of each disk", count(code.w, "row", "rows"))),
+        row("depth w", code.w, true, "", format!("a codeword spans {} of each disk", count(code.w, "row"))),
         row("distance d", code.d, code.d_is_exact, "at least", survives),
         row("locality r", code.r, code.r_is_exact, "at most", reads),
         row("availability", code.availability, code.availability_is_exact, "at least", sets),
@@ -141,7 +142,7 @@ fn bounds(code: &Analysis) -> Vec<String> {
 }
 
 fn repair_sets(code: &Analysis) -> Vec<String> {
-    let braces = |set: &Vec<usize>| format!("{{{}}}", set.iter().map(usize::to_string).collect::<Vec<_>>().join(","));
+    let braces = |set: &Vec<usize>| format!("{{{}}}", set.iter().join(","));
     let rows = code.symbols.iter().map(|symbol| {
         let mut sets: Vec<String> = symbol.repair_sets.iter().take(SETS_SHOWN).map(braces).collect();
         if symbol.repair_sets.len() > SETS_SHOWN {

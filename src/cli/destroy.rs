@@ -53,7 +53,7 @@ impl Args {
         let unknown = Vec::from_iter(doomed.unknown.iter().map(|path| escape_path(path)));
         doomed.destroy(&*real_host())?;
         print(&[
-            format!("Removed the volume {id} from {}.", count(paths.len(), "disk", "disks")),
+            format!("Removed the volume {id} from {}.", count(paths.len(), "disk")),
             "Any disk that was not given still holds its part, and a catalog cache its file names.".into(),
         ])?;
         ensure!(unknown.is_empty(), "no label says whose data is in {}; delete it by hand", unknown.join(", "));

@@ -165,10 +165,10 @@ impl Where {
         } else if found.disks.is_empty() {
             return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
         }
-        let (extents, disks) = (count(found.extents as usize, "extent", "extents"), daemon.report()?.status.disks);
+        let (extents, disks) = (count(found.extents as usize, "extent"), daemon.report()?.status.disks);
         let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
         let mut lines =
-            vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk", "disks"))];
+            vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk"))];
         lines.extend(table(needed.map(|disk| [format!("{:>2}", disk.index), disk.path])));
         print(&lines)
     }

@@ -71,7 +71,7 @@ pub fn run(args: Args) -> Result<()> {
         format!("Made volume {} on {} disks.", status.volume, dirs.len()),
         String::new(),
         format!("Usable    {}", format_bytes(status.space.total_bytes)),
-        format!("Survives  any {}", count(status.tolerates, "lost disk", "lost disks")),
+        format!("Survives  any {}", count(status.tolerates, "lost disk")),
         format!("Code      {}", report::code(&status)),
     ];
     lines.extend(report::format_fact(&status).iter().map(report::line));

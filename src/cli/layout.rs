@@ -39,7 +39,12 @@ pub fn percent(share: f64) -> String {
     }
 }
 
-/// `1 disk`, `2 disks`.
-pub fn count(number: usize, one: &str, many: &str) -> String {
-    format!("{number} {}", if number == 1 { one } else { many })
+/// `1 disk`, `2 disks`, `2 losses`, `2 entries`.
+pub fn count(number: usize, noun: &str) -> String {
+    match noun.strip_suffix("ry") {
+        _ if number == 1 => format!("1 {noun}"),
+        Some(stem) => format!("{number} {stem}ries"),
+        None if noun.ends_with('s') => format!("{number} {noun}es"),
+        None => format!("{number} {noun}s"),
+    }
 }

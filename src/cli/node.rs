@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Result};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -87,6 +87,10 @@ impl Node {
         format!("/proc/self/fd/{}", self.fd.as_raw_fd()).into()
     }
 
+    pub fn link_text(&self) -> Result<PathBuf> {
+        Ok(OsString::from_vec(fs::readlinkat(&self.fd, "", Vec::new())?.into_bytes()).into())
+    }
+
     pub fn names(&self) -> Result<Vec<OsString>> {
         let names =
             fs::Dir::new(self.read()?)?.map(|entry| Ok(OsStr::from_bytes(entry?.file_name().to_bytes()).to_owned()));
@@ -113,24 +117,33 @@ impl Node {
         self.xattr_names()?.into_iter().map(with_value).collect()
     }
 
+    /// The ACLs come after the `user` attributes, since they may take away the right to set those.
+    pub fn set_xattrs(&self, xattrs: &BTreeMap<OsString, Vec<u8>>) -> Result<()> {
+        for (name, value) in xattrs.iter().rev() {
+            fs::setxattr(self.path(), name, value, XattrFlags::empty())?;
+        }
+        Ok(())
+    }
+
+    pub fn take_owner(&self, source: &Node) -> Result<()> {
+        let (uid, gid) = (Uid::from_raw(source.about.uid()), Gid::from_raw(source.about.gid()));
+        Ok(fs::chownat(&self.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?)
+    }
+
     /// The owner comes first, since changing it drops set-id bits and capabilities.
     pub fn take_attributes(&self, source: &Node) -> Result<()> {
         let (path, about, xattrs) = (self.path(), &source.about, source.xattrs()?);
-        let (uid, gid) = (Uid::from_raw(about.uid()), Gid::from_raw(about.gid()));
         // Nothing can have changed a file that has no name, so calls that would leave it as it is can be saved.
         let is_owned = self.about.nlink() == 0 && (self.about.uid(), self.about.gid()) == (about.uid(), about.gid());
         if !is_owned {
-            fs::chownat(&self.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+            self.take_owner(source)?;
         }
         // A new file inherits its directory's default ACL.
         let inherited = self.xattr_names()?;
         for name in inherited.iter().filter(|name| !xattrs.contains_key(*name)) {
             fs::removexattr(&path, name)?;
         }
-        // An ACL may take away the right to set the others.
-        for (name, value) in xattrs.iter().rev() {
-            fs::setxattr(&path, name, value, XattrFlags::empty())?;
-        }
+        self.set_xattrs(&xattrs)?;
         let is_plain = self.about.nlink() == 0 && inherited.is_empty() && xattrs.is_empty();
         if !(about.is_symlink() || is_plain && self.about.mode() == about.mode()) {
             fs::chmod(&path, Mode::from_raw_mode(about.mode()))?;
@@ -142,11 +155,13 @@ impl Node {
         Ok(fs::utimensat(CWD, self.path(), times, AtFlags::empty())?)
     }
 
-    /// Makes, in this directory, a copy of anything but a regular file. That of a directory is empty.
-    pub fn make_like(&self, source: &Node, name: &OsStr) -> Result<Node> {
+    /// Makes, in this directory, a copy of anything but a regular file. That of a directory is empty, and that of a
+    /// symbolic link has `link_text` if that is given.
+    pub fn make_like(&self, source: &Node, name: &OsStr, link_text: Option<&Path>) -> Result<Node> {
         match FileType::from_raw_mode(source.about.mode()) {
             FileType::Directory => fs::mkdirat(&self.fd, name, Mode::RWXU)?,
-            FileType::Symlink => fs::symlinkat(fs::readlinkat(&source.fd, "", Vec::new())?, &self.fd, name)?,
+            FileType::Symlink if let Some(text) = link_text => fs::symlinkat(text, &self.fd, name)?,
+            FileType::Symlink => fs::symlinkat(source.link_text()?, &self.fd, name)?,
             kind => fs::mknodat(&self.fd, name, kind, Mode::empty(), source.about.rdev())?,
         }
         let is_ours = |new: &Node| {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use itertools::Itertools;
 
 use super::choice::{Preference, requirements, warn_of_shortfall};
 use super::layout::{count, percent, print, print_json, table};
@@ -144,11 +145,8 @@ fn size_items(words: &[String]) -> anyhow::Result<Vec<String>> {
 }
 
 fn describe_disks(disk_bytes: &[u64]) -> String {
-    let mut sizes = disk_bytes.to_vec();
-    sizes.sort_unstable_by(|a, b| b.cmp(a));
-    let sizes: Vec<String> = sizes.into_iter().map(format_bytes).collect();
-    let runs = sizes.chunk_by(String::eq).map(|run| format!("{} x {}", run.len(), run[0]));
-    format!("Disks: {}", runs.collect::<Vec<_>>().join(", "))
+    let sizes = disk_bytes.iter().copied().sorted().rev().map(format_bytes);
+    format!("Disks: {}", sizes.dedup_with_count().map(|(times, size)| format!("{times} x {size}")).join(", "))
 }
 
 fn comparison(plan: &Comparison) -> Vec<String> {
@@ -158,9 +156,9 @@ fn comparison(plan: &Comparison) -> Vec<String> {
         [
             name,
             format_bytes(figures.usable_bytes),
-            count(figures.tolerates, "loss", "losses"),
+            count(figures.tolerates, "loss"),
             format!("{mark}{}", percent(sure)),
-            count(figures.rebuild_reads, "disk", "disks"),
+            count(figures.rebuild_reads, "disk"),
             format_duration(Duration::from_secs(figures.rebuild_seconds as u64)),
             years(figures.years_to_data_loss),
         ]
@@ -217,11 +215,9 @@ fn notes(plan: &Comparison) -> Vec<String> {
 
 fn advice(plan: &Comparison) -> Vec<String> {
     let ours = &plan.recommended;
-    let mut lines = vec![format!(
-        "\n* Recommended: {} usable, and safe when {} lost.",
-        format_bytes(ours.figures.usable_bytes),
-        count(ours.figures.tolerates, "disk is", "disks are"),
-    )];
+    let (usable, disks) = (format_bytes(ours.figures.usable_bytes), count(ours.figures.tolerates, "disk"));
+    let verb = if ours.figures.tolerates == 1 { "is" } else { "are" };
+    let mut lines = vec![format!("\n* Recommended: {usable} usable, and safe when {disks} {verb} lost.")];
     lines.push(format!("  After the reserve, df and status will show about {}.", format_bytes(df_bytes(plan))));
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
@@ -232,12 +228,12 @@ fn advice(plan: &Comparison) -> Vec<String> {
             "  --tolerate {} --prefer space guarantees as much with {} more; a rebuild then reads {}, not {}.",
             ours.figures.tolerates,
             format_bytes(other.figures.usable_bytes - ours.figures.usable_bytes),
-            count(other.r, "disk", "disks"),
+            count(other.r, "disk"),
             ours.r,
         ));
     }
-    let directories: Vec<String> = (1..=plan.disk_bytes.len()).map(|i| format!("/mnt/disk{i}")).collect();
+    let directories = (1..=plan.disk_bytes.len()).map(|i| format!("/mnt/disk{i}")).join(" ");
     lines.push("\nTo create it, with an empty directory on each disk:".to_owned());
-    lines.push(format!("  blrcfs init --code {} {}", ours.spec, directories.join(" ")));
+    lines.push(format!("  blrcfs init --code {} {directories}", ours.spec));
     lines
 }

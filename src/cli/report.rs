@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
+use itertools::Itertools;
+
 use super::advice::advise;
 use super::layout::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
-use crate::status::{DiskState, DiskStatus, DriveStatus, Job, Smart, State, Status};
+use crate::status::{CodeStatus, DiskState, DiskStatus, DriveStatus, Job, Smart, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
@@ -130,14 +132,8 @@ pub fn notes(status: &Status) -> impl Iterator<Item = &String> {
 }
 
 pub fn code(status: &Status) -> String {
-    let code = &status.code;
-    format!(
-        "{}: {} of {} disks' worth of data, a rebuild reads {}",
-        code.spec,
-        code.k,
-        code.n,
-        count(code.r, "disk", "disks")
-    )
+    let CodeStatus { spec, k, n, r, .. } = &status.code;
+    format!("{spec}: {k} of {n} disks' worth of data, a rebuild reads {}", count(*r, "disk"))
 }
 
 /// Says nothing of format 1, which has no features.
@@ -188,10 +184,9 @@ pub fn disk_groups(status: &Status) -> Vec<(String, Vec<&DiskStatus>)> {
         groups.extend((always || !disks.is_empty()).then_some((heading, disks)));
     };
     for group in &status.local_groups {
-        let members: Vec<String> = group.iter().map(usize::to_string).collect();
         let heading = match status.code.w > 1 && status.code.r == status.code.k && status.local_groups.len() == 1 {
             true => "Disks".into(),
-            false => format!("Local group of disks {}", members.join(" ")),
+            false => format!("Local group of disks {}", group.iter().join(" ")),
         };
         section(heading, &|disk| group.contains(&disk.index), true);
     }
@@ -232,7 +227,7 @@ fn drives(status: &Status) -> Vec<String> {
                 let (celsius, hours) =
                     (smart.celsius.map(|it| format!("{it} °C")), smart.hours.map(|it| format!("{it} hours")));
                 let worn = smart.percent_worn.map(|it| format!("{it}% worn"));
-                Vec::from_iter([celsius, hours, worn, bad_sectors(smart)].into_iter().flatten()).join(", ")
+                [celsius, hours, worn, bad_sectors(smart)].into_iter().flatten().join(", ")
             }
             None => String::new(),
         };
@@ -244,15 +239,12 @@ fn drives(status: &Status) -> Vec<String> {
 
 /// A sentence for each reason that drives give no SMART data.
 pub fn without_smart(status: &Status) -> Vec<String> {
-    let mut by_reason = std::collections::BTreeMap::<&String, Vec<String>>::new();
-    for disk in &status.disks {
-        disk.smart_error.iter().for_each(|why| by_reason.entry(why).or_default().push(disk.index.to_string()));
-    }
-    let noun = |disks: &[String]| if disks.len() == 1 { "disk" } else { "disks" };
-    by_reason
-        .iter()
-        .map(|(why, disks)| format!("No SMART data for {} {}: {why}", noun(disks), disks.join(", ")))
-        .collect()
+    let reasons = status.disks.iter().filter_map(|disk| Some((disk.smart_error.as_ref()?, disk.index)));
+    let sentence = |(why, disks): (_, Vec<usize>)| {
+        let noun = if disks.len() == 1 { "disk" } else { "disks" };
+        format!("No SMART data for {noun} {}: {why}", disks.iter().join(", "))
+    };
+    reasons.into_group_map().into_iter().sorted().map(sentence).collect()
 }
 
 pub fn bad_sectors(smart: &Smart) -> Option<String> {
@@ -280,12 +272,10 @@ pub fn troubles(disk: &DiskStatus) -> Vec<String> {
 }
 
 fn remarks(disk: &DiskStatus) -> String {
-    let errors = |number: u64, kind: &str| {
-        (number > 0).then(|| format!("{number} {kind} error{}", if number == 1 { "" } else { "s" }))
-    };
+    let errors = |number: u64, kind: &str| (number > 0).then(|| count(number as usize, &format!("{kind} error")));
     let idle = disk.idle_seconds.map(|seconds| format!("idle for {}", format_duration(Duration::from_secs(seconds))));
     let others = [errors(disk.checksum_errors, "checksum"), errors(disk.io_errors, "I/O"), idle];
-    Vec::from_iter(troubles(disk).into_iter().chain(others.into_iter().flatten())).join("; ")
+    troubles(disk).into_iter().chain(others.into_iter().flatten()).join("; ")
 }
 
 pub fn damage(status: &Status) -> Vec<String> {
@@ -320,7 +310,7 @@ fn not_shown(files: usize) -> Option<String> {
 }
 
 pub fn words(paths: &[PathBuf]) -> String {
-    Vec::from_iter(paths.iter().map(|path| quote(&escape_path(path)))).join(" ")
+    paths.iter().map(|path| quote(&escape_path(path))).join(" ")
 }
 
 #[cfg(test)]

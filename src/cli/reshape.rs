@@ -238,6 +238,6 @@ fn reads(job: &EndedJob, status: &Status) -> Vec<String> {
         let path = disk.map(|disk| disk.path.clone()).unwrap_or_default();
         [format!("{index:>2}"), path, format_bytes(bytes)]
     });
-    let disks = count(job.reads.len(), "disk", "disks");
+    let disks = count(job.reads.len(), "disk");
     [vec![format!("It read {disks}.")], table(rows)].concat()
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, unbounded};
+use itertools::Itertools;
 
 use crate::daemon::control::{Daemon, UNREACHABLE};
 use crate::daemon::mounts::{Mount, MountTable, trigger_automounts};
@@ -117,10 +118,9 @@ pub fn mount_at(path: &Path) -> Result<Mount> {
             return account;
         }
         let volumes = table.all().iter().filter(|mount| mount.is_blrcfs);
-        let points: Vec<String> = volumes.map(|mount| escape_path(&mount.point)).collect();
-        let advice = match &points[..] {
-            [] => "none is mounted anywhere".to_owned(),
-            _ => format!("name a mount point: {}", points.join(", ")),
+        let advice = match volumes.map(|mount| escape_path(&mount.point)).join(", ").as_str() {
+            "" => "none is mounted anywhere".to_owned(),
+            points => format!("name a mount point: {points}"),
         };
         format!("no volume is mounted at {}; {advice}", escape_path(&real))
     })

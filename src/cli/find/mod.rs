@@ -102,7 +102,7 @@ impl Found {
     fn config(&self, point: PathBuf, (index, volumes): (usize, usize)) -> Vec<String> {
         let Surveyed { volume, dirs, notices, .. } = &self.surveyed;
         let mut lines = Vec::from_iter((index > 0).then(String::new));
-        lines.push(format!("# Volume {volume}, on {}.", count(dirs.len(), "directory", "directories")));
+        lines.push(format!("# Volume {volume}, on {}.", count(dirs.len(), "directory")));
         lines.extend(
             (volumes > 1).then(|| {
                 format!("# Config {} of {volumes}; each needs a file and a mount point of its own.", index + 1)

@@ -128,17 +128,25 @@ pub fn labelled(given: &[PathBuf], notices: &mut Vec<String>) -> Result<Vec<Path
     Ok(found)
 }
 
-#[test]
-fn only_local_filesystems_are_searched_unasked_and_never_a_volume() {
-    let mounts = "/ overlay,/proc proc,/mnt/a autofs,/mnt/a xfs,/mnt/idle autofs,/mnt/nas nfs4,/mnt/nas/b ext4,\
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_local_filesystems_are_searched_unasked_and_never_a_volume() {
+        let mounts = "/ overlay,/proc proc,/mnt/a autofs,/mnt/a xfs,/mnt/idle autofs,/mnt/nas nfs4,/mnt/nas/b ext4,\
         /mnt/pool fuseblk.blrcfs,/mnt/pool/c ext4,/union fuse.mergerfs,/tank zfs";
-    let line = |mount: &str| format!("1 1 0:1 / {} source rw\n", mount.replace(' ', " rw - "));
-    let table = MountTable::parse(String::from_iter(mounts.split(',').map(line)).as_bytes());
-    let run = |given: Option<&[PathBuf]>| {
-        let mut notices = Vec::new();
-        (Vec::from_iter(tops(&table, given, &mut notices).iter().map(|it| escape_path(it))).join(" "), notices.len())
-    };
-    assert_eq!(run(None), ("/ /mnt/a /tank".into(), 2));
-    assert_eq!(run(Some(&["/mnt".into()])), ("/mnt /mnt/a".into(), 1));
-    assert_eq!(run(Some(&["/mnt/nas".into(), "/mnt/pool/c".into()])), ("/mnt/nas /mnt/nas/b".into(), 1));
+        let line = |mount: &str| format!("1 1 0:1 / {} source rw\n", mount.replace(' ', " rw - "));
+        let table = MountTable::parse(String::from_iter(mounts.split(',').map(line)).as_bytes());
+        let run = |given: Option<&[PathBuf]>| {
+            let mut notices = Vec::new();
+            (
+                Vec::from_iter(tops(&table, given, &mut notices).iter().map(|it| escape_path(it))).join(" "),
+                notices.len(),
+            )
+        };
+        assert_eq!(run(None), ("/ /mnt/a /tank".into(), 2));
+        assert_eq!(run(Some(&["/mnt".into()])), ("/mnt /mnt/a".into(), 1));
+        assert_eq!(run(Some(&["/mnt/nas".into(), "/mnt/pool/c".into()])), ("/mnt/nas /mnt/nas/b".into(), 1));
+    }
 }

@@ -182,7 +182,7 @@ impl<'a> Mover<'a> {
 
     /// The texts that the copy of a symbolic link in this folder may have. A new one gets the first.
     fn link_texts(&self, (index, source): (usize, &Node), folder: usize) -> Result<Vec<PathBuf>> {
-        let old = symlinks::text_of(source)?;
+        let old = source.link_text()?;
         let Some(destination) = self.symlinks.destinations.get(&index) else { return Ok(vec![old]) };
         // A link that has replaced it may have been given the same inode number.
         if old != destination.text {
@@ -219,10 +219,9 @@ impl<'a> Mover<'a> {
                 },
                 (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
                 (None, None) if !source.about.is_file() => {
-                    let node = make_whole(source, &directory, &name, |passing| match texts.first() {
-                        Some(text) => make_link(source, text, &directory, passing),
-                        None => directory.make_like(source, passing),
-                    });
+                    let text = texts.first().map(PathBuf::as_path);
+                    let node =
+                        make_whole(source, &directory, &name, |temporary| directory.make_like(source, temporary, text));
                     (node?.again()?, true, Some(Digest::default()))
                 }
                 (None, None) => {
@@ -289,7 +288,7 @@ impl<'a> Mover<'a> {
         let is_among = |text: PathBuf| texts.iter().any(|it| it.as_os_str() == text.as_os_str());
         if facts(&source.about) != facts(&found.about)
             || source.xattrs()? != found.xattrs()?
-            || found.about.is_symlink() && !is_among(symlinks::text_of(found)?)
+            || found.about.is_symlink() && !is_among(found.link_text()?)
         {
             return Ok(None);
         }
@@ -418,15 +417,6 @@ impl<'a> Mover<'a> {
 
 fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
     Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
-}
-
-/// As [`Node::make_like`], with another text.
-fn make_link(source: &Node, text: &Path, directory: &Node, name: &OsStr) -> Result<Node> {
-    fs::symlinkat(text, &directory.fd, name)?;
-    let us = rustix::process::geteuid().as_raw();
-    let is_ours = |new: &Node| new.about.is_symlink() && new.about.uid() == us && new.about.nlink() == 1;
-    let new = directory.child(name)?.filter(is_ours).ok_or(io::Error::other("another program took its place"))?;
-    new.take_attributes(source).map(|()| new)
 }
 
 fn read_directly(file: &Node) -> Result<File> {

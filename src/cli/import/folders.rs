@@ -102,19 +102,19 @@ impl<'a> Folders<'a> {
     pub fn adopt(&self, index: usize) -> Result<()> {
         let directory = self.open(index)?;
         self.keep_times(index, &directory)?;
-        placeholder::adopt(&directory, &self.tree.open(self.tree.folders[index].sources[0], index)?)
+        placeholder::adopt(&directory, &self.tree.open_first(index)?)
     }
 
     /// Finds or makes it. Returns whether it had to take another name.
     pub fn make(&mut self, index: usize) -> Result<bool> {
         let folder = &self.tree.folders[index];
-        let (parent, source) = (self.open(folder.parent)?, self.tree.open(folder.sources[0], index)?);
+        let (parent, source) = (self.open(folder.parent)?, self.tree.open_first(index)?);
         for name in candidates(&folder.name).skip(folder.is_shadowed.into()) {
             match parent.child(&name)? {
                 Some(found) if !found.about.is_dir() || Ino(found.about.ino()) == Ino::CONTROL => continue,
                 Some(_) => {}
                 None => drop(make_whole(&source, &parent, &name, |passing| {
-                    let new = parent.make_like(&source, passing)?;
+                    let new = parent.make_like(&source, passing, None)?;
                     // Its owner must be able to fill it, whatever its mode is to be.
                     fs::chmod(new.path(), Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?;
                     self.keep_times(index, &new).map(|()| new)
@@ -134,7 +134,7 @@ impl<'a> Folders<'a> {
         };
         times.map_or(Ok(()), |times| node.set_times(&times))?;
         fs::removexattr(node.path(), TIMES)?;
-        let mode = self.tree.open(self.tree.folders[index].sources[0], index)?.about.mode();
+        let mode = self.tree.open_first(index)?.about.mode();
         let lent = !mode & Mode::RWXU.bits();
         Ok(if lent == 0 { Ok(()) } else { fs::chmod(node.path(), Mode::from_raw_mode(node.about.mode() & !lent)) }?)
     }

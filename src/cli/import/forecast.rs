@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use itertools::Itertools;
+
 use super::plan::Plan;
 use super::scan::Findings;
 use super::survey::Survey;
@@ -31,7 +33,7 @@ impl Forecast<'_> {
         let mut lines = if is_dry { self.details() } else { Vec::new() };
         lines.extend(self.symlinks.broken.iter().cloned());
         lines.extend(self.notes(is_dry).into_iter().map(|note| format!("Note: {note}")));
-        let files = count(self.tree.items.iter().map(|item| item.names.len()).sum(), "file", "files");
+        let files = count(self.tree.items.iter().map(|item| item.names.len()).sum(), "file");
         let (plan, verb) = (self.plan, if files == "1 file" { "is" } else { "are" });
         lines.push(format!("There {verb} {files} to move, with {}.", format_bytes(plan.bytes)));
         let saved = self.survey.sharing.totals.saved_bytes;
@@ -48,15 +50,13 @@ impl Forecast<'_> {
     }
 
     fn item_path(&self, item: usize) -> String {
-        escape_path(&self.tree.path(&self.tree.items[item].names[0]))
+        self.tree.shown(&self.tree.items[item])
     }
 
     /// The links whose text is certain to change.
     fn mended(&self) -> Vec<usize> {
         let mended = self.symlinks.destinations.iter().filter(|(_, destination)| destination.unmended.is_none());
-        let mut mended = Vec::from_iter(mended.map(|(&link, _)| link));
-        mended.sort_unstable();
-        mended
+        mended.map(|(&link, _)| link).sorted_unstable().collect()
     }
 
     fn details(&self) -> Vec<String> {
@@ -71,8 +71,8 @@ impl Forecast<'_> {
             false => format!("Conflict: {} has the name of another; both are kept", escape_path(path)),
         }));
         lines.extend(hard_links::cut(self.tree).map(|item| {
-            let outside = count((item.links - item.names.len() as u64) as usize, "name", "names");
-            format!("Hard link: {} has {outside} outside the sources", escape_path(&self.tree.path(&item.names[0])))
+            let outside = count((item.links - item.names.len() as u64) as usize, "name");
+            format!("Hard link: {} has {outside} outside the sources", self.tree.shown(item))
         }));
         let mended = self.mended().into_iter();
         lines.extend(
@@ -108,16 +108,10 @@ impl Forecast<'_> {
         notes.extend(self.survey.has_compressed_files.then(|| warning.into()));
         let (mended, staying) = (self.mended().len(), self.staying().len());
         if !is_dry && mended > 0 {
-            notes.push(format!(
-                "{} will be mended to lead into the volume",
-                count(mended, "symbolic link", "symbolic links")
-            ));
+            notes.push(format!("{} will be mended to lead into the volume", count(mended, "symbolic link")));
         }
         if !is_dry && staying > 0 {
-            notes.push(format!(
-                "{} cannot be moved as things are; --dry-run says why",
-                count(staying, "entry", "entries")
-            ));
+            notes.push(format!("{} cannot be moved as things are; --dry-run says why", count(staying, "entry")));
         }
         notes
     }

@@ -111,11 +111,10 @@ fn search<'a>(tree: &'a Tree, scope: &Scope) -> Option<(Wider, Vec<&'a Source>)>
 
 /// Why the import is refused, if it would cut links. `target` is the real path, in a volume that is mounted at `point`.
 pub fn objection(args: &Args, tree: &Tree, scope: &Scope, (target, point): (&Path, &Path)) -> Option<String> {
-    let (example, files) = (cut(tree).next()?, cut(tree).count());
-    let example = escape_path(&tree.path(&example.names[0]));
+    let example = tree.shown(cut(tree).next()?);
     let harm = format!(
         "it would cut the hard links of {}, such as {example}, to names outside the sources, so that their data is stored twice",
-        count(files, "file", "files")
+        count(cut(tree).count(), "file")
     );
     if args.force {
         return Some(harm);
@@ -142,7 +141,7 @@ pub fn objection(args: &Args, tree: &Tree, scope: &Scope, (target, point): (&Pat
         command.extend(["--only".into(), if is_like_option { Path::new(".").join(path) } else { path.clone() }]);
     }
     command.extend(wider.tops.iter().cloned().chain([outer.unwrap_or(target).to_owned()]));
-    let but = if wider.cut == 0 { String::new() } else { format!(" of all but {}", count(wider.cut, "file", "files")) };
+    let but = if wider.cut == 0 { String::new() } else { format!(" of all but {}", count(wider.cut, "file")) };
     let mut text = format!("{harm}. This moves the other names too, and keeps the links{but}:\n  {}", words(&command));
     if outer.is_none() {
         let places = Vec::from_iter(inners.iter().map(|inner| escape_path(&target.join(inner)))).join(" and ");

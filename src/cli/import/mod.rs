@@ -130,7 +130,7 @@ impl Args {
             target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
             let outcome = run::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
             let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
-            let moved = format!("Moved {} to {name}.", count(outcome.moved, "file", "files"));
+            let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
             print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
             left = outcome.left;
             let known: HashSet<PathBuf> = left.iter().map(|(path, _)| path.clone()).collect();
@@ -142,7 +142,7 @@ impl Args {
         ensure!(
             left.is_empty(),
             "{} cannot be moved; see to the causes above, and run it again",
-            count(left.len(), "entry", "entries")
+            count(left.len(), "entry")
         );
         Ok(())
     }

@@ -4,10 +4,10 @@ use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io::Result;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 
-use rustix::fs::{self, AtFlags, Gid, Mode, Uid, XattrFlags};
+use rustix::fs::{self, Mode};
 use rustix::process::{getegid, geteuid};
+use walkdir::WalkDir;
 
 use super::folders::TIMES;
 use super::survey::may_own_like;
@@ -20,7 +20,7 @@ use crate::fs::Ino;
 pub fn is_one(directory: &Node, source: &Node, daemon: &Daemon) -> bool {
     let (about, us) = (&directory.about, geteuid());
     let is_ours = us.is_root() || us.as_raw() == about.uid();
-    if Ino(about.ino()) == Ino::ROOT || !is_ours || !may_own_like(source) || has_files(directory).unwrap_or(true) {
+    if Ino(about.ino()) == Ino::ROOT || !is_ours || !may_own_like(source) || has_files(directory) {
         return false;
     }
     let Ok(xattrs) = directory.xattrs() else { return false };
@@ -33,36 +33,27 @@ pub fn is_one(directory: &Node, source: &Node, daemon: &Daemon) -> bool {
         && about.uid() == us.as_raw()
         && [0o755, 0o775].contains(&(about.mode() & 0o1777))
         && (group(about) == (getegid().as_raw(), false) || is_handed_down());
-    let has_layout = || matches!(daemon.ask(&Request::Layout(about.ino())), Ok(Reply::Layout(Some((_, from)))) if from == about.ino());
+    let has_layout = || match daemon.ask(&Request::Layout(about.ino())) {
+        Ok(Reply::Layout(Some((_, given_to)))) => given_to == about.ino(),
+        _ => false,
+    };
     is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_layout()
 }
 
-fn has_files(directory: &Node) -> Result<bool> {
-    let mut pending: Vec<PathBuf> = vec![directory.path()];
-    while let Some(path) = pending.pop() {
-        for entry in path.read_dir()? {
-            let entry = entry?;
-            if !entry.file_type()?.is_dir() {
-                return Ok(true);
-            }
-            pending.push(entry.path());
-        }
-    }
-    Ok(false)
+/// What cannot be listed may be a file.
+fn has_files(directory: &Node) -> bool {
+    let mut entries = WalkDir::new(directory.path()).min_depth(1).into_iter();
+    entries.any(|entry| !entry.is_ok_and(|entry| entry.file_type().is_dir()))
 }
 
 /// Gives it the source's owner, mode and extended attributes. The caller has set [`TIMES`], which stays, so that a run
 /// that is cut short here is followed by one that starts over.
 pub fn adopt(directory: &Node, source: &Node) -> Result<()> {
     let (path, xattrs) = (directory.path(), source.xattrs()?);
-    let (uid, gid) = (Uid::from_raw(source.about.uid()), Gid::from_raw(source.about.gid()));
-    fs::chownat(&directory.fd, "", Some(uid), Some(gid), AtFlags::EMPTY_PATH)?;
+    directory.take_owner(source)?;
     for name in directory.xattrs()?.keys().filter(|name| name.as_encoded_bytes().starts_with(b"system.posix_acl_")) {
         fs::removexattr(&path, name)?;
     }
-    // An ACL may take away the right to set the others.
-    for (name, value) in xattrs.iter().rev() {
-        fs::setxattr(&path, name, value, XattrFlags::empty())?;
-    }
+    directory.set_xattrs(&xattrs)?;
     Ok(fs::chmod(&path, Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?)
 }

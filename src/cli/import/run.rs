@@ -170,7 +170,7 @@ impl Run<'_> {
     }
 
     fn why_left(&self, index: usize) -> String {
-        let name = |other: usize| escape_path(&self.tree.path(&self.tree.items[other].names[0]));
+        let name = |other: usize| self.tree.shown(&self.tree.items[other]);
         match (self.stages[index], self.awaited(index), self.needed_by(index)) {
             (Stage::Verified, _, Some(other)) => kept_for(&name(other)),
             (_, Some(other), _) => format!("{} must move first", name(other)),

@@ -88,7 +88,7 @@ impl Scanner<'_> {
         let there = descend(self.scope.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
         // Where that fails, a copy stays under the name that it was held by.
         there.iter().filter(|_| !self.is_dry).for_each(|there| _ = holding::empty(there));
-        let first = self.tree.open(self.tree.folders[folder].sources[0], folder);
+        let first = self.tree.open_first(folder);
         let pair = there.as_ref().zip(first.as_ref().ok()).filter(|_| !self.tree.folders[folder].is_shadowed);
         let is_placeholder = pair.is_some_and(|(there, first)| placeholder::is_one(there, first, self.scope.daemon));
         self.tree.folders[folder].is_placeholder = is_placeholder;

@@ -9,9 +9,11 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use fiemap::{FiemapExtent, FiemapExtentFlags};
+use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 
-use super::extents::{self, Extent};
+use super::extents;
 use super::tree::Tree;
 
 /// Each takes up to about 200 bytes of memory. Data beyond that is not shared, and is not counted on to free room.
@@ -35,13 +37,16 @@ struct Share {
 
 impl Share {
     /// `pool` is the number of the first source in that pool.
-    fn of(extent: &Extent, pool: usize, file_len: u64) -> Option<Share> {
-        let physical = u128::from(extent.physical);
-        let part = u128::from(extent.len.min(COMPRESSED_BYTES_MAX) * COMPRESSED_BYTES_MAX);
-        let local = if extent.is_compressed() { COMPRESSED | physical << COMPRESSED_SHIFT | part } else { physical };
-        let (start, len) = ((pool as u128) << POOL_SHIFT | local, file_len.checked_sub(extent.offset)?.min(extent.len));
-        let addresses = start..start + u128::from(len);
-        (len > 0).then_some(Share { offset: extent.offset, addresses, is_marked: extent.is_shared() })
+    fn of(extent: &FiemapExtent, pool: usize, file_len: u64) -> Option<Share> {
+        let mut address = u128::from(extent.fe_physical);
+        if extents::is_compressed(extent) {
+            let part = u128::from(extent.fe_length.min(COMPRESSED_BYTES_MAX) * COMPRESSED_BYTES_MAX);
+            address = COMPRESSED | address << COMPRESSED_SHIFT | part;
+        }
+        let start = (pool as u128) << POOL_SHIFT | address;
+        let len = file_len.checked_sub(extent.fe_logical)?.min(extent.fe_length);
+        let is_marked = extent.fe_flags.contains(FiemapExtentFlags::SHARED);
+        (len > 0).then_some(Share { offset: extent.fe_logical, addresses: start..start + u128::from(len), is_marked })
     }
 
     fn offset_of(&self, address: u128) -> u64 {
@@ -79,7 +84,7 @@ pub struct Sharing {
 
 impl Sharing {
     /// Notes the extents of an item, which is a file of this length.
-    pub fn add(&mut self, tree: &mut Tree, index: usize, extents: &[Extent], file_len: u64) {
+    pub fn add(&mut self, tree: &mut Tree, index: usize, extents: &[FiemapExtent], file_len: u64) {
         let pool = tree.filesystem_of(index).pool;
         let pool = tree.sources.iter().position(|source| source.filesystem.pool == pool).unwrap_or(0);
         let mut shares = Vec::from_iter(extents.iter().filter_map(|extent| Share::of(extent, pool, file_len)));
@@ -114,9 +119,9 @@ impl Sharing {
                 stuck.extend(Some(addresses.clone()).filter(|_| tree.items[index].frees == 0));
                 all += len(addresses);
             }
-            earlier.sort_unstable();
-            earlier.dedup();
-            earlier.into_iter().for_each(|earlier| tree.chain_sharers(earlier, index));
+            for earlier in earlier.into_iter().sorted_unstable().dedup() {
+                tree.chain_sharers(earlier, index);
+            }
             let item = &mut tree.items[index];
             self.totals.saved_bytes += borrowed.min(item.bytes);
             (item.bytes, item.frees) = (item.bytes.saturating_sub(borrowed), item.frees.saturating_sub(all));

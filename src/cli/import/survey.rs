@@ -111,10 +111,10 @@ impl Surveyor<'_> {
     fn look_at_folders(&mut self, target: &Node) -> Vec<bool> {
         let (tree, mut barred) = (&*self.tree, Vec::<bool>::new());
         for (index, folder) in tree.folders.iter().enumerate() {
-            let there = descend(target, tree.chain(index).into_iter().map(|it| &*tree.folders[it].name));
+            let there = descend(target, tree.names_to(index));
             let can_be_made = || match barred.get(folder.parent) {
                 Some(true) => refuse(BARRED),
-                _ => check_attributes(&tree.open(folder.sources[0], index)?),
+                _ => check_attributes(&tree.open_first(index)?),
             };
             let is_barred = match there {
                 Ok(there) => !may_change(&there),
@@ -163,7 +163,7 @@ impl Surveyor<'_> {
         }
         if self.tree.filesystem_of(index).shows_sharing() {
             let extents = extents::of(file, EXTENTS_MAX).unwrap_or_default();
-            self.survey.has_compressed_files |= extents.iter().any(|extent| extent.is_compressed());
+            self.survey.has_compressed_files |= extents.iter().any(extents::is_compressed);
             self.survey.sharing.add(self.tree, index, &extents, len);
         }
     }

@@ -7,16 +7,16 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
+use walkdir::{DirEntry, DirEntryExt, WalkDir};
 
 use super::scan::{Findings, Scope};
 use super::sources;
 use super::tree::{Name, Tree};
-use crate::cli::node::Node;
 use crate::fs::Ino;
 use crate::text::escape_path;
 
@@ -133,19 +133,14 @@ impl<'a> Resolver<'a> {
 
     /// The links that the volume has already, perhaps from an earlier import, and that lead into the sources.
     fn look_through_volume(&self, point: &Path, broken: &mut Vec<String>) {
-        let (mut pending, device) = (vec![point.to_owned()], self.scope.target.about.dev());
-        while let Some(directory) = pending.pop() {
-            for entry in directory.read_dir().into_iter().flatten().flatten() {
-                let (Ok(kind), path) = (entry.file_type(), entry.path()) else { continue };
-                if kind.is_dir() {
-                    let is_ours = |it: std::fs::Metadata| it.dev() == device && Ino(it.ino()) != Ino::CONTROL;
-                    pending.extend(entry.metadata().is_ok_and(is_ours).then_some(path));
-                } else if let Some(text) = kind.is_symlink().then(|| path.read_link().ok()).flatten()
-                    && (text.is_absolute() || text.starts_with(".."))
-                    && self.follow(Place::Outside(directory.clone()), &text).is_some()
-                {
-                    broken.push(sentence(&path, &text, "is in the volume already, and leads to what is being moved"));
-                }
+        let entries = WalkDir::new(point).same_file_system(true).into_iter();
+        let entries = entries.filter_entry(|entry| Ino(entry.ino()) != Ino::CONTROL).flatten();
+        for path in entries.filter(DirEntry::path_is_symlink).map(DirEntry::into_path) {
+            if let (Ok(text), Some(directory)) = (path.read_link(), path.parent())
+                && (text.is_absolute() || text.starts_with(".."))
+                && self.follow(Place::Outside(directory.into()), &text).is_some()
+            {
+                broken.push(sentence(&path, &text, "is in the volume already, and leads to what is being moved"));
             }
         }
     }
@@ -164,7 +159,7 @@ pub fn resolve(tree: &mut Tree, findings: &Findings, scope: &Scope, point: &Path
         let Some(node) = tree.open(name.source, name.folder).ok().and_then(|it| name.open_in(&it).ok()?) else {
             continue;
         };
-        let (Ok(text), path) = (text_of(&node), tree.path(name)) else { continue };
+        let (Ok(text), path) = (node.link_text(), tree.path(name)) else { continue };
         let now = tree.folder_path(name.source, name.folder).join(&text).metadata();
         let why = match resolver.follow(Place::Inside(name.source, name.folder), &text) {
             _ if now.as_ref().is_err_and(|error| Errno::from_io_error(error) == Some(Errno::LOOP)) => continue,
@@ -194,10 +189,6 @@ pub fn resolve(tree: &mut Tree, findings: &Findings, scope: &Scope, point: &Path
     tree.items.iter_mut().for_each(|item| item.after.retain(|earlier| !ties.contains_key(earlier)));
     ties.into_iter().for_each(|(link, file)| tree.tie_link(link, file));
     links
-}
-
-pub fn text_of(link: &Node) -> std::io::Result<PathBuf> {
-    Ok(OsString::from_vec(rustix::fs::readlinkat(&link.fd, "", Vec::new())?.into_bytes()).into())
 }
 
 /// The text for a link in the directory `from` that leads to `to`. A slash at the end of the `old` text is kept.

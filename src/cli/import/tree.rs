@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 use super::filesystem::Filesystem;
 use super::holding;
 use crate::cli::node::Node;
+use crate::text::escape_path;
 
 pub struct Source {
     pub path: PathBuf,
@@ -131,7 +132,7 @@ impl Tree {
 
     /// From the top.
     pub fn relative_folder(&self, folder: usize) -> PathBuf {
-        self.chain(folder).into_iter().map(|it| &self.folders[it].name).collect()
+        self.names_to(folder).collect()
     }
 
     pub fn relative(&self, name: &Name) -> PathBuf {
@@ -146,10 +147,14 @@ impl Tree {
         chain
     }
 
+    pub fn names_to(&self, folder: usize) -> impl Iterator<Item = &OsStr> {
+        self.chain(folder).into_iter().map(|it| &*self.folders[it].name)
+    }
+
     pub fn folder_path(&self, source: usize, folder: usize) -> PathBuf {
-        self.chain(folder)
-            .into_iter()
-            .fold(self.sources[source].path.clone(), |path, it| path.join(&self.folders[it].name))
+        let mut path = self.sources[source].path.clone();
+        path.extend(self.names_to(folder));
+        path
     }
 
     pub fn path(&self, name: &Name) -> PathBuf {
@@ -157,7 +162,17 @@ impl Tree {
     }
 
     pub fn open(&self, source: usize, folder: usize) -> io::Result<Node> {
-        descend(&self.sources[source].root, self.chain(folder).into_iter().map(|it| &*self.folders[it].name))
+        descend(&self.sources[source].root, self.names_to(folder))
+    }
+
+    /// In the source that gives the folder its attributes.
+    pub fn open_first(&self, folder: usize) -> io::Result<Node> {
+        self.open(self.folders[folder].sources[0], folder)
+    }
+
+    /// An item's first name, for a message.
+    pub fn shown(&self, item: &Item) -> String {
+        escape_path(&self.path(&item.names[0]))
     }
 }
 

@@ -112,7 +112,7 @@ fn report(Outcome { restored, unchanged, kept, unlinked, failed }: &Outcome, mou
         let other = other.as_deref().map_or("a file elsewhere".into(), name);
         say(&format!("blrcfs: {} is no longer a hard link to {other}, which {cause}", name(path)));
     }
-    let files = |number| count(number, "file", "files");
+    let files = |number| count(number, "file");
     print(&[format!("Restored {}, and found {unchanged} unchanged.", files(*restored as usize))])?;
     ensure!(
         failed.is_empty(),

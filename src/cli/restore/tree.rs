@@ -221,7 +221,7 @@ impl<'a> Restorer<'a> {
         let _ = remove_passing();
         let new = match whole {
             Some(file) => link(&file, &passing).map(|()| file).map_err(io::Error::from),
-            None => directory.make_like(source, &passing).and_then(|new| self.copy_layout(source, new)),
+            None => directory.make_like(source, &passing, None).and_then(|new| self.copy_layout(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &passing, to, name, how);
         let swap = || match old {

@@ -82,20 +82,4 @@ impl Page<'_> {
     fn files_that_lost_records(&self, status: &Status) -> usize {
         status.catalog_loss.as_ref().map_or(0, |loss| loss.files.len())
     }
-
-    fn bytes(&self, bytes: &u64) -> String {
-        format_bytes(*bytes)
-    }
-
-    fn seconds(&self, seconds: &u64) -> String {
-        format_duration(Duration::from_secs(*seconds))
-    }
-
-    fn age(&self, time: &u64) -> String {
-        report::age(*time)
-    }
-
-    fn date(&self, time: &u64) -> String {
-        format_commit_time(*time)
-    }
 }
