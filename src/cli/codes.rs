@@ -3,7 +3,7 @@
 use itertools::Itertools;
 use serde_json::json;
 
-use super::layout::{count, percent, print, print_json, table};
+use super::output::{count, percent, print, print_json, table};
 use crate::code::{Analysis, COLUMNS_MAX, FAMILIES, MODIFICATIONS};
 
 const EXAMPLES: &str = "Examples:
@@ -19,7 +19,7 @@ const SETS_SHOWN: usize = 4;
 /// List the code families, or analyse one code
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub struct CodesArgs {
     #[command(subcommand)]
     action: Action,
     /// Print JSON
@@ -41,7 +41,7 @@ enum Action {
     },
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: CodesArgs) -> anyhow::Result<()> {
     match args.action {
         Action::List if args.json => print_json(&list_json()),
         Action::List => print(&list()),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::layout::{count, print};
+use super::output::{count, print};
 use super::target::Target;
 use super::{say, status};
 use crate::daemon::control::Daemon;
@@ -25,7 +25,7 @@ const ANSWER_BYTES_MAX: u64 = 256;
 Example:
   blrcfs destroy /mnt/disk*/blrcfs"
 )]
-pub struct Args {
+pub struct DestroyArgs {
     /// The volume's id, as `blrcfs status --json` gives it, instead of typing it
     #[arg(long)]
     id: Option<String>,
@@ -34,7 +34,7 @@ pub struct Args {
     dirs: Vec<PathBuf>,
 }
 
-impl Args {
+impl DestroyArgs {
     pub fn run(self) -> Result<()> {
         let dirs = paths::all_absolute(&self.dirs)?;
         let doomed = Doomed::find(&real_host(), &dirs)?;

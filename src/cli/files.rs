@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
-use super::layout::{count, print, print_json, table};
+use super::output::{count, print, print_json, table};
 use super::target::ask;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::events::word;
@@ -28,11 +28,11 @@ pub struct SetLayout {
     /// A directory in a mounted volume
     path: PathBuf,
     #[arg(ignore_case = true)]
-    layout: Option<Choice>,
+    layout: Option<LayoutChoice>,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Choice {
+enum LayoutChoice {
     /// Each file on one disk, so that reading it wakes no other
     Whole,
     /// Each file over all disks, which is faster
@@ -69,30 +69,30 @@ pub struct Where {
     path: PathBuf,
 }
 
-struct Found {
+struct InVolume {
     daemon: Daemon,
     mountpoint: String,
     about: std::fs::Metadata,
 }
 
-fn find(path: &Path) -> Result<Found> {
+fn find(path: &Path) -> Result<InVolume> {
     let name = escape_path(path);
     let real = path.canonicalize().with_context(|| format!("cannot find {name}; give a path in a mounted volume"))?;
     let (about, table) = (real.metadata().with_context(|| format!("cannot look at {name}"))?, MountTable::read()?);
     let mount = table.holding(&real).filter(|mount| mount.is_blrcfs);
     let mount =
         mount.with_context(|| format!("{name} is not in a mounted volume; give a path under its mount point"))?;
-    Ok(Found { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
+    Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
 }
 
 impl SetLayout {
     pub fn run(self) -> Result<()> {
-        let (name, Found { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
+        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
         if let Some(choice) = self.layout {
             let layout = match choice {
-                Choice::Whole => Some(Layout::Whole),
-                Choice::Striped => Some(Layout::Striped),
-                Choice::Inherit => None,
+                LayoutChoice::Whole => Some(Layout::Whole),
+                LayoutChoice::Striped => Some(Layout::Striped),
+                LayoutChoice::Inherit => None,
             };
             daemon.ask(&Request::SetLayout(about.ino(), layout))?;
         }
@@ -117,7 +117,7 @@ impl SetLayout {
 
 impl Defrag {
     pub fn run(self) -> Result<()> {
-        let Found { daemon, mountpoint, about } = find(&self.path)?;
+        let InVolume { daemon, mountpoint, about } = find(&self.path)?;
         ensure!(
             about.is_file() || about.is_dir(),
             "{} holds no data; give a file or a directory",
@@ -155,7 +155,7 @@ fn explain(skipped: &Skipped) -> Vec<String> {
 
 impl Where {
     pub fn run(self) -> Result<()> {
-        let (name, Found { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
+        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
         ensure!(about.is_file(), "{name} is not a regular file; give one");
         let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
         if self.json {

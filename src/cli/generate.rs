@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::CommandFactory;
 
 use super::Command;
-use super::layout::print;
+use super::output::print;
 use crate::text::escape_path;
 
 /// Print a completion script for a shell

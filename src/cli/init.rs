@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use nix::unistd::{getegid, geteuid};
 
 use super::choice::{CodeChoice, disk_sizes};
-use super::layout::{count, print};
+use super::output::{count, print};
 use super::{report, say, unmounted};
 use crate::daemon::{config, paths};
 use crate::disk::real_host;
@@ -30,7 +30,7 @@ Examples:
 /// Make a volume on empty directories, one for each disk
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub struct InitArgs {
     #[command(flatten)]
     choice: CodeChoice,
     /// Also write this config file, which must not exist yet
@@ -47,7 +47,7 @@ pub struct Args {
     dirs: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(args: InitArgs) -> Result<()> {
     let dirs = paths::all_absolute(&args.dirs)?;
     unmounted::check(&dirs, &[], args.force)?;
     let code = args.choice.for_disks(&disk_sizes(&dirs))?;

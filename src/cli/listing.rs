@@ -116,10 +116,12 @@ fn by_hand(before: &Status, after: &Status) -> Vec<String> {
     let staying: Vec<&str> = staying.map(|disk| disk.path.as_str()).collect();
     let is_rebuilding = after.disks.iter().any(|disk| disk.state == DiskState::Rebuilding);
     let is_replaced = is_rebuilding && before.disks.len() == after.disks.len();
-    let when = match () {
-        () if is_replaced => "Until the job has ended, also list each old disk that can be read. After that",
-        () if staying.len() < after.disks.len() => "When the job has ended",
-        () => "From now on",
+    let when = if is_replaced {
+        "Until the job has ended, also list each old disk that can be read. After that"
+    } else if staying.len() < after.disks.len() {
+        "When the job has ended"
+    } else {
+        "From now on"
     };
     vec![
         String::new(),

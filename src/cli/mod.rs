@@ -11,11 +11,11 @@ pub mod fstab;
 mod generate;
 pub mod import;
 mod init;
-mod layout;
 mod listing;
 pub mod metrics;
 mod mount;
 mod node;
+mod output;
 pub mod plan;
 mod recover;
 mod reload;
@@ -54,18 +54,18 @@ Exit codes: 0 done or healthy, 1 failed, 2 wrong usage, 3 degraded or rebuilding
 #[derive(Debug, Parser)]
 #[command(name = "blrcfs", version, about, after_help = OVERVIEW, max_term_width = 100)]
 pub enum Command {
-    Plan(plan::Args),
-    Init(init::Args),
-    Mount(mount::Args),
+    Plan(plan::PlanArgs),
+    Init(init::InitArgs),
+    Mount(mount::MountArgs),
     #[command(alias = "umount")]
-    Unmount(unmount::Args),
-    Reload(reload::Args),
-    Find(find::Args),
-    Status(status::Args),
-    Web(web::Args),
-    Import(import::Args),
-    Scrub(scrub::Args),
-    Recover(recover::Args),
+    Unmount(unmount::UnmountArgs),
+    Reload(reload::ReloadArgs),
+    Find(find::FindArgs),
+    Status(status::StatusArgs),
+    Web(web::WebArgs),
+    Import(import::ImportArgs),
+    Scrub(scrub::ScrubArgs),
+    Recover(recover::RecoverArgs),
     Replace(reshape::Replace),
     Add(reshape::Add),
     Remove(reshape::Remove),
@@ -84,9 +84,9 @@ pub enum Command {
     /// Give up the running job, losing nothing
     #[command(after_help = "Example:\n  blrcfs cancel /srv/pool")]
     Cancel(reshape::Steer),
-    Destroy(destroy::Args),
+    Destroy(destroy::DestroyArgs),
     TestHook(mount::TestHook),
-    Codes(codes::Args),
+    Codes(codes::CodesArgs),
     Completions(generate::Completions),
     Manpages(generate::Manpages),
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 
-use super::layout::print;
+use super::output::print;
 use super::{Exit, Usage, remount};
 use crate::daemon::events::Event;
 use crate::daemon::settings::Settings;
@@ -49,7 +49,7 @@ Examples:
     after_help = DETAILS,
     override_usage = "blrcfs mount [OPTIONS] DIR... MOUNTPOINT\n       blrcfs mount [OPTIONS] --config FILE"
 )]
-pub struct Args {
+pub struct MountArgs {
     /// Stay attached until the volume is unmounted
     #[arg(short, long)]
     foreground: bool,
@@ -64,7 +64,7 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<Exit> {
+pub fn run(args: MountArgs) -> Result<Exit> {
     if remount::is_wanted(&args.options) {
         let point = match &args.config {
             Some(file) => config::load(file)?.mountpoint,

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use itertools::Itertools;
 
 use super::choice::{Preference, requirements, warn_of_shortfall};
-use super::layout::{count, percent, print, print_json, table};
+use super::output::{count, percent, print, print_json, table};
 use crate::code::COLUMNS_MAX;
 use crate::code::planner::{self, Assumptions, Comparison, Figures};
 use crate::store::capacity_when_new;
@@ -28,7 +28,7 @@ const DISK_BYTES_MIN: u64 = 1_000_000;
 /// Compare the choices for your disks, and print the init command
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
-pub struct Args {
+pub struct PlanArgs {
     /// How many disks, from 2 to 64
     #[arg(long, value_name = "N", required_unless_present = "sizes")]
     disks: Option<usize>,
@@ -58,7 +58,7 @@ pub struct Args {
     replace_time: Duration,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: PlanArgs) -> anyhow::Result<()> {
     let assumptions = Assumptions {
         failures_per_disk_year: args.failure_rate,
         disk_bytes_per_second: args.disk_speed,

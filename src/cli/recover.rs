@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 
-use super::layout::print;
+use super::output::print;
 use super::report;
 use crate::daemon::events::word;
 use crate::daemon::paths;
@@ -23,7 +23,7 @@ Examples:
   blrcfs recover /mnt/disk*
   blrcfs recover --force /mnt/disk*
   blrcfs recover --force --keep whole /mnt/disk*")]
-pub struct Args {
+pub struct RecoverArgs {
     /// Go on, and give up for good what it lists
     #[arg(long)]
     force: bool,
@@ -35,7 +35,7 @@ pub struct Args {
     dirs: Vec<PathBuf>,
 }
 
-impl Args {
+impl RecoverArgs {
     pub fn run(self) -> Result<()> {
         let (host, dirs) = (real_host(), paths::all_absolute(&self.dirs)?);
         let (_, is_in_use) = Volume::identify(&host, &dirs)?;

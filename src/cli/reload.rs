@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use super::layout::print;
+use super::output::print;
 use super::target::{self, ask};
 use crate::daemon::config;
 use crate::daemon::control::{Reply, Request};
@@ -20,7 +20,7 @@ Examples:
   blrcfs reload /srv/pool
   systemctl reload blrcfs@pool"
 )]
-pub struct Args {
+pub struct ReloadArgs {
     /// Take the mount point from this config file
     #[arg(long, value_name = "FILE", conflicts_with = "mountpoint")]
     config: Option<PathBuf>,
@@ -29,7 +29,7 @@ pub struct Args {
     mountpoint: Option<PathBuf>,
 }
 
-impl Args {
+impl ReloadArgs {
     pub fn run(self) -> Result<()> {
         let daemon = match &self.config {
             Some(file) => target::daemon_at(&config::load(file).context("nothing was changed")?.mountpoint)

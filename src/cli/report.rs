@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use itertools::Itertools;
 
 use super::advice::advise;
-use super::layout::{count, table};
+use super::output::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
 use crate::status::{CodeStatus, DiskState, DiskStatus, DriveStatus, Job, Smart, State, Status};
 use crate::text::{escape_path, quote};

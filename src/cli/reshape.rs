@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 
 use super::choice::CodeChoice;
 use super::follow::{follow, goes_on, interrupted, sentence};
-use super::layout::{count, print, table};
 use super::listing::Before;
+use super::output::{count, print, table};
 use super::target::{self, ask};
 use super::{report, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
-use super::layout::{print, print_json};
+use super::output::{print, print_json};
 use super::target::{Target, ask};
 use super::{Exit, Usage, report, say};
 use crate::daemon::control::{Daemon, Reply, Request, Server};
@@ -25,7 +25,7 @@ Examples:
   blrcfs scrub --background /srv/pool
   blrcfs scrub --json /mnt/disk*"
 )]
-pub struct Args {
+pub struct ScrubArgs {
     /// Print JSON
     #[arg(long, conflicts_with = "background")]
     json: bool,
@@ -37,7 +37,7 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<Exit> {
+pub fn run(args: ScrubArgs) -> Result<Exit> {
     let (job, status) = match Target::find(&args.paths)? {
         Target::Served(daemon) => {
             let point = daemon.report()?.mountpoint;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::layout::{print, print_json, table};
+use super::output::{print, print_json, table};
 use super::target::{self, ask};
 use super::{restore, say};
 use crate::daemon::control::{Reply, Request};
@@ -64,7 +64,7 @@ pub enum Command {
         /// Another to compare it with [default: the live files]
         other: Option<OsString>,
     },
-    Restore(restore::Args),
+    Restore(restore::RestoreArgs),
 }
 
 impl Command {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::layout::{print, print_json};
+use super::output::{print, print_json};
 use super::report::{self, Subject};
 use super::target::{Target, ask_each_volume};
 use super::{Exit, metrics};
@@ -33,7 +33,7 @@ Examples:
   blrcfs status --watch /srv/pool
   blrcfs status --json /mnt/disk*
   blrcfs status --prometheus /srv/pool")]
-pub struct Args {
+pub struct StatusArgs {
     /// Print JSON
     #[arg(long, group = "form")]
     json: bool,
@@ -48,7 +48,7 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<Exit> {
+pub fn run(args: StatusArgs) -> Result<Exit> {
     if args.paths.is_empty() {
         return run_for_all(&args);
     }
@@ -66,11 +66,13 @@ pub fn run(args: Args) -> Result<Exit> {
     Ok(status.state.into())
 }
 
-fn run_for_all(args: &Args) -> Result<Exit> {
+fn run_for_all(args: &StatusArgs) -> Result<Exit> {
     loop {
         let (mut answers, mut lines, mut json, mut exits) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (point, fetched) in ask_each_volume(|mount| fetch(&Target::Served(Daemon::of_mount(mount)?)))? {
-            lines.extend((!lines.is_empty()).then(|| format!("\n{}\n", "-".repeat(72))));
+            if !lines.is_empty() {
+                lines.push(format!("\n{}\n", "-".repeat(72)));
+            }
             match fetched {
                 Ok((status, subject)) => {
                     lines.extend(report::render(&status, &subject));
@@ -85,15 +87,13 @@ fn run_for_all(args: &Args) -> Result<Exit> {
                 }
             }
         }
-        lines.extend(
-            exits
-                .is_empty()
-                .then(|| "No volume is mounted. Mount one, or list its disks after `blrcfs status`.".into()),
-        );
+        if exits.is_empty() {
+            lines.push("No volume is mounted. Mount one, or list its disks after `blrcfs status`.".into());
+        }
         match args {
-            Args { json: true, .. } => print_json(&serde_json::json!({ "volumes": json }))?,
-            Args { prometheus: true, .. } => print(&metrics::render(&answers))?,
-            Args { watch: true, .. } if redraw(&lines).is_ok() => {
+            StatusArgs { json: true, .. } => print_json(&serde_json::json!({ "volumes": json }))?,
+            StatusArgs { prometheus: true, .. } => print(&metrics::render(&answers))?,
+            StatusArgs { watch: true, .. } if redraw(&lines).is_ok() => {
                 std::thread::sleep(Duration::from_secs(1));
                 continue;
             }

@@ -18,7 +18,7 @@ use crate::text::escape_path;
 #[command(after_help = "Examples:
   blrcfs unmount /srv/pool
   blrcfs unmount --force /srv/pool")]
-pub struct Args {
+pub struct UnmountArgs {
     /// Flush and unmount even if programs are using it; they then get errors. Drops changes that cannot be saved
     #[arg(short, long)]
     force: bool,
@@ -33,7 +33,7 @@ pub struct Args {
     mountpoint: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<()> {
+pub fn run(args: UnmountArgs) -> Result<()> {
     let point = paths::real(&match &args.config {
         Some(file) => config::load(file)?.mountpoint,
         None => args.mountpoint.unwrap_or_default(),

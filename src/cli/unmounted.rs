@@ -32,7 +32,7 @@ pub fn check(dirs: &[PathBuf], members: &[Member], force: bool) -> Result<()> {
     mounts::trigger_automounts(&dirs.iter().map(|dir| paths::real(dir)).collect::<Result<Vec<_>>>()?, None)?;
     let table = MountTable::read()?;
     let real = |path: &PathBuf| paths::resolve(path, &table, None);
-    let survey = Survey {
+    let mounts_seen = MountCheck {
         declared: fstab::mount_points().iter().filter(|point| point.is_absolute()).map(real).collect(),
         members: members.iter().map(|member| (member, real(&member.path))).collect(),
         all: dirs.iter().chain(members.iter().map(|member| &member.path)).map(real).collect(),
@@ -45,14 +45,14 @@ pub fn check(dirs: &[PathBuf], members: &[Member], force: bool) -> Result<()> {
         let Some(holder) = table.holding(&dir).filter(is_plain) else { continue };
         let outcome = format!("the data would go to the filesystem at {}", escape_path(&holder.point));
         if let Some(proof) =
-            survey.declared_point(&dir, &holder.point).or_else(|| survey.lost_disk(&dir, &holder.point))
+            mounts_seen.declared_point(&dir, &holder.point).or_else(|| mounts_seen.lost_disk(&dir, &holder.point))
         {
             ensure!(
                 force,
                 "the disk for {name} is not mounted: {proof}, so {outcome}. Mount the disk there, or add --force if you mean that"
             );
             say(&format!("blrcfs: warning: the disk for {name} is not mounted: {proof}, so {outcome}"));
-        } else if let Some(doubt) = survey.doubt(&dir, &holder.point).filter(|_| dir.is_dir()) {
+        } else if let Some(doubt) = mounts_seen.doubt(&dir, &holder.point).filter(|_| dir.is_dir()) {
             say(&format!("blrcfs: warning: the disk for {name} may not be mounted: {doubt}, and {outcome}"));
         }
     }
@@ -60,7 +60,7 @@ pub fn check(dirs: &[PathBuf], members: &[Member], force: bool) -> Result<()> {
 }
 
 /// Its paths are real ones. In its methods, `holder` is the mount point of the filesystem that `dir` is on.
-struct Survey<'a> {
+struct MountCheck<'a> {
     table: &'a MountTable,
     declared: Vec<PathBuf>,
     members: Vec<(&'a Member, PathBuf)>,
@@ -72,7 +72,7 @@ fn lies_beneath(path: &Path, top: &Path) -> bool {
     path != top && path.starts_with(top)
 }
 
-impl Survey<'_> {
+impl MountCheck<'_> {
     fn declared_point(&self, dir: &Path, holder: &Path) -> Option<String> {
         let point = self.declared.iter().find(|point| dir.starts_with(point) && lies_beneath(point, holder))?;
         Some(format!("fstab or a mount unit names {}, and nothing is mounted there", escape_path(point)))

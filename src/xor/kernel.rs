@@ -29,7 +29,7 @@ struct Line([u8; LINE_BYTES]);
 
 /// One step, with its slots looked up. Pointers into columns are to the first band, and advance from
 /// tile to tile. Those to terms stay.
-struct Job<'a> {
+struct BoundStep<'a> {
     target: *mut u8,
     is_term: bool,
     /// Whether to bypass the cache. If so, the target is aligned to a line.
@@ -38,7 +38,7 @@ struct Job<'a> {
     terms: &'a [*const u8],
 }
 
-/// How the jobs advance: a tile at a time, through the first block of each band in turn.
+/// How the steps advance: a tile at a time, through the first block of each band in turn.
 #[derive(Clone, Copy)]
 struct Shape {
     len: usize,
@@ -48,7 +48,7 @@ struct Shape {
     tile_bytes: usize,
 }
 
-type Loop = unsafe fn(jobs: &[Job], shape: Shape);
+type Loop = unsafe fn(steps: &[BoundStep], shape: Shape);
 /// Sets each target to the XOR of all sources but the one of its own index.
 type QuadLoop = unsafe fn(targets: [*mut u8; 4], sources: [*const u8; 4], len: usize);
 
@@ -62,7 +62,7 @@ pub struct Kernel {
 impl Kernel {
     /// The kernels that this processor can run, slowest first.
     pub fn available() -> Vec<Kernel> {
-        let mut kernels = vec![Kernel { name: "portable", xor: run_jobs::<u64>, quad: run_quad::<u64> }];
+        let mut kernels = vec![Kernel { name: "portable", xor: run_steps::<u64>, quad: run_quad::<u64> }];
         #[cfg(target_arch = "x86_64")]
         {
             if is_x86_feature_detected!("avx2") {
@@ -111,21 +111,21 @@ impl Kernel {
         sources.iter().for_each(|source| add_blocks(source.as_ptr().cast_mut()));
         targets.iter_mut().for_each(|target| add_blocks(target.as_mut_ptr()));
         terms.chunks_mut(lines).for_each(|term| slots.push(term.as_mut_ptr().cast()));
-        let (mut pointers, mut jobs) = (SmallVec::new(), SmallVec::new());
-        look_up(schedule, &slots, shape, &mut pointers, &mut jobs);
+        let (mut pointers, mut steps) = (SmallVec::new(), SmallVec::new());
+        look_up(schedule, &slots, shape, &mut pointers, &mut steps);
         // SAFETY: each block lies within its column in every band and each term has a whole tile. Only
         // targets and terms are set, and those are borrowed exclusively.
-        unsafe { (self.xor)(&jobs, shape) }
+        unsafe { (self.xor)(&steps, shape) }
     }
 }
 
-/// Makes a job of each step, given where each slot is. They keep their lists in `pointers`.
+/// Binds each step, given where each slot is. They keep their lists in `pointers`.
 fn look_up<'a>(
     schedule: &Schedule,
     slots: &[*mut u8],
     shape: Shape,
     pointers: &'a mut SmallVec<[*const u8; 32]>,
-    jobs: &mut SmallVec<[Job<'a>; 8]>,
+    steps: &mut SmallVec<[BoundStep<'a>; 8]>,
 ) {
     let (first_term, mut touches) = (schedule.first_term(), SmallVec::<[u8; 64]>::from_elem(0, slots.len()));
     for step in &schedule.steps {
@@ -148,7 +148,7 @@ fn look_up<'a>(
         let (target, is_term) = (slots[step.slot], step.slot >= first_term);
         // A streamed block must not be touched again before the fence that ends the run.
         let stream = !is_term && touches[step.slot] == 1 && is_aligned && worth_streaming(target, shape.len);
-        jobs.push(Job { target, is_term, stream, columns, terms });
+        steps.push(BoundStep { target, is_term, stream, columns, terms });
     }
 }
 
@@ -188,9 +188,9 @@ impl Lane for u64 {
 
 /// # Safety
 /// Every pointer into a column must be valid for a block in each band, and every other for a tile. No
-/// other job may use a streamed target, and the processor must have the instructions of `L`.
+/// other step may use a streamed target, and the processor must have the instructions of `L`.
 #[inline(always)]
-unsafe fn run_jobs<L: Lane>(jobs: &[Job], Shape { len, band_bytes, block_bytes, tile_bytes }: Shape) {
+unsafe fn run_steps<L: Lane>(steps: &[BoundStep], Shape { len, band_bytes, block_bytes, tile_bytes }: Shape) {
     // SAFETY: the caller's promises, passed on for parts of one tile of one block. Tiles start on whole
     // lines, so a streamed target stays aligned.
     unsafe {
@@ -200,26 +200,26 @@ unsafe fn run_jobs<L: Lane>(jobs: &[Job], Shape { len, band_bytes, block_bytes, 
             while at < band + block_bytes {
                 let bytes = tile_bytes.min(band + block_bytes - at);
                 let (lanes, words) = (bytes - bytes % size_of::<[L; 8]>(), bytes - bytes % size_of::<u64>());
-                for job in jobs {
+                for step in steps {
                     // A known count of inputs keeps their pointers in registers.
-                    match (job.columns, job.terms) {
-                        (&[a, b], []) => xor_lanes::<L, 4, 2>(job, [&[a, b], &[]], at, lanes),
-                        (&[a, b, c], []) => xor_lanes::<L, 4, 2>(job, [&[a, b, c], &[]], at, lanes),
+                    match (step.columns, step.terms) {
+                        (&[a, b], []) => xor_lanes::<L, 4, 2>(step, [&[a, b], &[]], at, lanes),
+                        (&[a, b, c], []) => xor_lanes::<L, 4, 2>(step, [&[a, b, c], &[]], at, lanes),
                         (columns, []) if band_bytes == block_bytes => {
-                            xor_lanes::<L, 4, 2>(job, [columns, &[]], at, lanes)
+                            xor_lanes::<L, 4, 2>(step, [columns, &[]], at, lanes)
                         }
-                        (columns, terms) => xor_lanes::<L, 8, 8>(job, [columns, terms], at, lanes),
+                        (columns, terms) => xor_lanes::<L, 8, 8>(step, [columns, terms], at, lanes),
                     }
                     if lanes < bytes {
-                        xor_range::<u64, 1, false>(job, [job.columns, job.terms], at, lanes..words);
-                        xor_range::<u8, 1, false>(job, [job.columns, job.terms], at, words..bytes);
+                        xor_range::<u64, 1, false>(step, [step.columns, step.terms], at, lanes..words);
+                        xor_range::<u8, 1, false>(step, [step.columns, step.terms], at, words..bytes);
                     }
                 }
                 at += bytes;
             }
             band += band_bytes;
         }
-        if jobs.iter().any(|job| job.stream) {
+        if steps.iter().any(|step| step.stream) {
             L::fence();
         }
     }
@@ -230,31 +230,36 @@ unsafe fn run_jobs<L: Lane>(jobs: &[Job], Shape { len, band_bytes, block_bytes, 
 /// # Safety
 /// As for `xor_range`.
 #[inline(always)]
-unsafe fn xor_lanes<L: Lane, const N: usize, const STREAMED: usize>(job: &Job, inputs: Inputs, at: usize, end: usize) {
+unsafe fn xor_lanes<L: Lane, const N: usize, const STREAMED: usize>(
+    step: &BoundStep,
+    inputs: Inputs,
+    at: usize,
+    end: usize,
+) {
     // SAFETY: the caller's promises, passed on.
     unsafe {
-        match job.stream {
-            true => xor_range::<L, STREAMED, true>(job, inputs, at, 0..end),
-            false => xor_range::<L, N, false>(job, inputs, at, 0..end),
+        match step.stream {
+            true => xor_range::<L, STREAMED, true>(step, inputs, at, 0..end),
+            false => xor_range::<L, N, false>(step, inputs, at, 0..end),
         }
     }
 }
 
-/// A job's columns and terms.
+/// A step's columns and terms.
 type Inputs<'a> = [&'a [*const u8]; 2];
 
-/// Runs the job over this part of the tile that starts `at`, which must be whole groups of `N` lanes.
+/// Runs the step over this part of the tile that starts `at`, which must be whole groups of `N` lanes.
 ///
 /// # Safety
-/// As for `run_jobs`.
+/// As for `run_steps`.
 #[inline(always)]
 unsafe fn xor_range<L: Lane, const N: usize, const STREAM: bool>(
-    job: &Job,
+    step: &BoundStep,
     [columns, terms]: Inputs,
     at: usize,
     Range { start: mut within, end }: Range<usize>,
 ) {
-    let target = job.target.wrapping_add(if job.is_term { 0 } else { at });
+    let target = step.target.wrapping_add(if step.is_term { 0 } else { at });
     while within < end {
         // SAFETY: the group ends within the part, only streaming assumes alignment, and zero is a lane.
         unsafe {
@@ -345,11 +350,11 @@ macro_rules! kernel {
             pub const KERNEL: Kernel = Kernel { name: stringify!($name), xor, quad };
 
             /// # Safety
-            /// As for `run_jobs`.
+            /// As for `run_steps`.
             #[target_feature(enable = $feature)]
-            unsafe fn xor(jobs: &[Job], shape: Shape) {
+            unsafe fn xor(steps: &[BoundStep], shape: Shape) {
                 // SAFETY: the caller's promises, passed on.
-                unsafe { run_jobs::<$lane>(jobs, shape) }
+                unsafe { run_steps::<$lane>(steps, shape) }
             }
 
             /// # Safety
@@ -365,7 +370,7 @@ macro_rules! kernel {
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use super::{Job, Kernel, Lane, Shape, run_jobs, run_quad};
+    use super::{BoundStep, Kernel, Lane, Shape, run_quad, run_steps};
     use std::arch::x86_64::*;
 
     kernel!(avx2, "avx2", __m256i, _mm256_xor_si256, _mm256_stream_si256, _mm_sfence);
@@ -374,7 +379,7 @@ mod x86 {
 
 #[cfg(target_arch = "aarch64")]
 mod arm {
-    use super::{Job, Kernel, Lane, Shape, run_jobs, run_quad};
+    use super::{BoundStep, Kernel, Lane, Shape, run_quad, run_steps};
     use std::arch::aarch64::*;
 
     kernel!(neon, "neon", uint8x16_t, veorq_u8);

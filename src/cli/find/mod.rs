@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde::Serialize;
 
-use super::layout::{count, print, print_json};
+use super::output::{count, print, print_json};
 use super::{report, say};
 use crate::daemon::control::Daemon;
 use crate::daemon::{config, paths, process};
@@ -31,7 +31,7 @@ Examples:
   blrcfs find --mountpoint /srv/pool /mnt >/etc/blrcfs/pool.toml
   blrcfs find --json /mnt/disk*"
 )]
-pub struct Args {
+pub struct FindArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -52,7 +52,7 @@ struct Found {
     mountpoint: Option<String>,
 }
 
-impl Args {
+impl FindArgs {
     pub fn run(self) -> Result<()> {
         let wanted = self.mountpoint.as_deref().map(paths::absolute).transpose()?;
         wanted.as_deref().map(config::check_holds).transpose()?;
@@ -103,11 +103,9 @@ impl Found {
         let Surveyed { volume, dirs, notices, .. } = &self.surveyed;
         let mut lines = Vec::from_iter((index > 0).then(String::new));
         lines.push(format!("# Volume {volume}, on {}.", count(dirs.len(), "directory")));
-        lines.extend(
-            (volumes > 1).then(|| {
-                format!("# Config {} of {volumes}; each needs a file and a mount point of its own.", index + 1)
-            }),
-        );
+        if volumes > 1 {
+            lines.push(format!("# Config {} of {volumes}; each needs a file and a mount point of its own.", index + 1));
+        }
         lines.extend(self.mountpoint.iter().map(|point| format!("# It is mounted at {point}.")));
         lines.extend(notices.iter().map(|notice| format!("# Note: {notice}.")));
         let name = quote(&escape_path(&point));

@@ -87,7 +87,7 @@ pub struct Copied {
     held: usize,
 }
 
-pub struct Mover<'a> {
+pub struct Transfer<'a> {
     tree: &'a Tree,
     folders: &'a Folders<'a>,
     symlinks: &'a Symlinks,
@@ -103,27 +103,25 @@ pub struct Mover<'a> {
     writers: Writers,
 }
 
-impl<'a> Mover<'a> {
+impl<'a> Transfer<'a> {
     pub fn new(
         tree: &'a Tree,
         (folders, target_path): (&'a Folders<'a>, &'a Path),
         sharing: &'a Sharing,
         symlinks: &'a Symlinks,
-    ) -> Result<Mover<'a>> {
-        let (copies, relied_on, sources, targets, writers) = Default::default();
-        let (lenders, copier) = (Lenders::new(sharing), Copier::new()?);
-        Ok(Mover {
+    ) -> Result<Transfer<'a>> {
+        Ok(Transfer {
             tree,
             folders,
             symlinks,
             target_path,
-            lenders,
-            copies,
-            relied_on,
-            copier,
-            sources,
-            targets,
-            writers,
+            lenders: Lenders::new(sharing),
+            copies: HashMap::new(),
+            relied_on: HashSet::new(),
+            copier: Copier::new()?,
+            sources: LastOpened::default(),
+            targets: LastOpened::default(),
+            writers: Writers::default(),
         })
     }
 
@@ -196,7 +194,9 @@ impl<'a> Mover<'a> {
         }
         // No relative text suits names in several directories. An interruption may have left only one of them.
         let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.target_path.join(to)];
-        texts.rotate_left(usize::from(self.tree.items[index].names.len() > 1));
+        if self.tree.items[index].names.len() > 1 {
+            texts.reverse();
+        }
         Ok(texts)
     }
 
@@ -329,7 +329,9 @@ impl<'a> Mover<'a> {
     pub fn hold_source(&mut self, copied: &mut Copied) -> Result<()> {
         let item = &self.tree.items[copied.item];
         for name in &item.names {
-            (Stamp::of(&self.source(item, name, false)?) == copied.stamp).then_some(()).ok_or_else(changed)?;
+            if Stamp::of(&self.source(item, name, false)?) != copied.stamp {
+                return Err(changed());
+            }
         }
         for name in &item.names {
             if !holding::put(self.source_folder(name)?, &name.name)? {
@@ -400,7 +402,10 @@ impl<'a> Mover<'a> {
         }
         let removed = holding::put(&folder, name).and_then(|is_held| {
             let place = if is_held { holding::open(&folder) } else { folder.again() }?;
-            Ok(if is_untouched(&place)? { fs::unlinkat(&place.fd, name, AtFlags::empty()) } else { Ok(()) }?)
+            if is_untouched(&place)? {
+                fs::unlinkat(&place.fd, name, AtFlags::empty())?;
+            }
+            Ok(())
         });
         holding::empty(&folder).and(removed)
     }

@@ -39,20 +39,20 @@ pub fn all_taken() -> io::Error {
     io::Error::other(format!("its name and {ALTERNATIVES_MAX} like it are taken"))
 }
 
-/// Has `make` copy anything but a regular file under a passing name, and then names it.
+/// Has `make` copy anything but a regular file under a temporary name, and then names it.
 pub fn make_whole(
     source: &Node,
     directory: &Node,
     name: &OsStr,
     make: impl FnOnce(&OsStr) -> Result<Node>,
 ) -> Result<Node> {
-    let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-importing-{:x}", source.about.ino())));
+    let (to, temporary) = (&directory.fd, OsString::from(format!(".blrcfs-importing-{:x}", source.about.ino())));
     let remove =
-        || fs::unlinkat(to, &passing, if source.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() });
+        || fs::unlinkat(to, &temporary, if source.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() });
     // It may be left from a run that was cut short.
     let _ = remove();
-    let named = make(&passing).and_then(|new| {
-        fs::renameat_with(to, &passing, to, name, RenameFlags::NOREPLACE)?;
+    let named = make(&temporary).and_then(|new| {
+        fs::renameat_with(to, &temporary, to, name, RenameFlags::NOREPLACE)?;
         Ok(new)
     });
     named.inspect_err(|_| _ = remove())
@@ -113,8 +113,8 @@ impl<'a> Folders<'a> {
             match parent.child(&name)? {
                 Some(found) if !found.about.is_dir() || Ino(found.about.ino()) == Ino::CONTROL => continue,
                 Some(_) => {}
-                None => drop(make_whole(&source, &parent, &name, |passing| {
-                    let new = parent.make_like(&source, passing, None)?;
+                None => drop(make_whole(&source, &parent, &name, |temporary| {
+                    let new = parent.make_like(&source, temporary, None)?;
                     // Its owner must be able to fill it, whatever its mode is to be.
                     fs::chmod(new.path(), Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?;
                     self.keep_times(index, &new).map(|()| new)
@@ -136,7 +136,10 @@ impl<'a> Folders<'a> {
         fs::removexattr(node.path(), TIMES)?;
         let mode = self.tree.open_first(index)?.about.mode();
         let lent = !mode & Mode::RWXU.bits();
-        Ok(if lent == 0 { Ok(()) } else { fs::chmod(node.path(), Mode::from_raw_mode(node.about.mode() & !lent)) }?)
+        if lent != 0 {
+            fs::chmod(node.path(), Mode::from_raw_mode(node.about.mode() & !lent))?;
+        }
+        Ok(())
     }
 }
 

@@ -11,7 +11,7 @@ use super::survey::Survey;
 use super::symlinks::Symlinks;
 use super::tree::Tree;
 use super::{hard_links, lease};
-use crate::cli::layout::count;
+use crate::cli::output::count;
 use crate::text::escape_path;
 use crate::units::{format_bytes, format_duration};
 
@@ -37,9 +37,9 @@ impl Forecast<'_> {
         let (plan, verb) = (self.plan, if files == "1 file" { "is" } else { "are" });
         lines.push(format!("There {verb} {files} to move, with {}.", format_bytes(plan.bytes)));
         let saved = self.survey.sharing.totals.saved_bytes;
-        lines.extend(
-            (saved > 0).then(|| format!("Another {} is shared with that, and stays shared.", format_bytes(saved))),
-        );
+        if saved > 0 {
+            lines.push(format!("Another {} is shared with that, and stays shared.", format_bytes(saved)));
+        }
         if plan.bytes_over == 0 {
             let (free, time) = (format_bytes(plan.free_afterwards), format_duration(plan.time));
             lines.push(format!("It will fit, with about {free} to spare, and should take about {time} on hard disks."));
@@ -61,23 +61,17 @@ impl Forecast<'_> {
 
     fn details(&self) -> Vec<String> {
         let mut lines = Vec::from_iter(leaving(self.findings));
-        lines.extend(self.findings.conflicts.iter().map(|(path, may_be_same)| match may_be_same {
-            true => {
-                format!(
-                    "Conflict: {} has the name and size of another; both are kept if they differ",
-                    escape_path(path)
-                )
-            }
-            false => format!("Conflict: {} has the name of another; both are kept", escape_path(path)),
-        }));
+        for (path, may_be_same) in &self.findings.conflicts {
+            let (alike, unless) = if *may_be_same { ("name and size", " if they differ") } else { ("name", "") };
+            lines.push(format!("Conflict: {} has the {alike} of another; both are kept{unless}", escape_path(path)));
+        }
         lines.extend(hard_links::cut(self.tree).map(|item| {
             let outside = count((item.links - item.names.len() as u64) as usize, "name");
             format!("Hard link: {} has {outside} outside the sources", self.tree.shown(item))
         }));
-        let mended = self.mended().into_iter();
-        lines.extend(
-            mended.map(|link| format!("Link: {} will be mended to lead into the volume", self.item_path(link))),
-        );
+        for link in self.mended() {
+            lines.push(format!("Link: {} will be mended to lead into the volume", self.item_path(link)));
+        }
         lines
     }
 
@@ -87,25 +81,25 @@ impl Forecast<'_> {
         }));
         for (index, source) in self.tree.sources.iter().enumerate() {
             let name = escape_path(&source.path);
-            notes.extend(self.survey.sharing.totals.pinned_bytes.get(&index).map(|&bytes| {
-                format!(
+            if let Some(&bytes) = self.survey.sharing.totals.pinned_bytes.get(&index) {
+                notes.push(format!(
                     "{} in {name} frees no room, since snapshots or files outside the sources share it; delete those, or import them in the same run",
                     format_bytes(bytes)
-                )
-            }));
-            notes.extend(source.filesystem.has_opaque_snapshots().then(|| {
-                format!(
+                ));
+            }
+            if source.filesystem.has_opaque_snapshots() {
+                notes.push(format!(
                     "{name} has snapshots, so this does not count on its files freeing any room; destroy them first"
-                )
-            }));
-            notes.extend(
-                lease::is_networked(&source.root).then(|| {
-                    format!("stop other machines from writing to {name}, since their open files cannot be seen")
-                }),
-            );
+                ));
+            }
+            if lease::is_networked(&source.root) {
+                notes
+                    .push(format!("stop other machines from writing to {name}, since their open files cannot be seen"));
+            }
         }
-        let warning = "some files are compressed, and will free less room than this counts on";
-        notes.extend(self.survey.has_compressed_files.then(|| warning.into()));
+        if self.survey.has_compressed_files {
+            notes.push("some files are compressed, and will free less room than this counts on".into());
+        }
         let (mended, staying) = (self.mended().len(), self.staying().len());
         if !is_dry && mended > 0 {
             notes.push(format!("{} will be mended to lead into the volume", count(mended, "symbolic link")));

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::Args;
+use super::ImportArgs;
 use super::scan::{Scope, scan};
 use super::tree::{Item, Source, Tree};
-use crate::cli::layout::count;
 use crate::cli::node::Node;
+use crate::cli::output::count;
 use crate::cli::report::words;
 use crate::cli::say;
 use crate::mountinfo::mount_of;
@@ -110,7 +110,7 @@ fn search<'a>(tree: &'a Tree, scope: &Scope) -> Option<(Wider, Vec<&'a Source>)>
 }
 
 /// Why the import is refused, if it would cut links. `target` is the real path, in a volume that is mounted at `point`.
-pub fn objection(args: &Args, tree: &Tree, scope: &Scope, (target, point): (&Path, &Path)) -> Option<String> {
+pub fn objection(args: &ImportArgs, tree: &Tree, scope: &Scope, (target, point): (&Path, &Path)) -> Option<String> {
     let example = tree.shown(cut(tree).next()?);
     let harm = format!(
         "it would cut the hard links of {}, such as {example}, to names outside the sources, so that their data is stored twice",

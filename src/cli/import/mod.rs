@@ -11,14 +11,14 @@ pub mod folders;
 mod forecast;
 mod hard_links;
 mod holding;
+mod importer;
 mod lease;
 mod placeholder;
 mod plan;
-mod room;
-mod run;
 mod scan;
 mod sharing;
 mod sources;
+mod space;
 mod survey;
 mod symlinks;
 mod tree;
@@ -33,8 +33,8 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use rustix::fs::{Mode, OFlags};
 
-use super::layout::{count, print};
 use super::node::Node;
+use super::output::{count, print};
 use super::say;
 use crate::daemon::control::{Daemon, Request};
 use crate::daemon::events::summary;
@@ -46,10 +46,10 @@ use crate::units::format_bytes;
 use exclude::Exclusions;
 use forecast::{Forecast, leaving};
 use plan::Plan;
-use room::Room;
 use scan::Scope;
+use space::SpaceModel;
 use tree::{Source, Tree};
-use wait::Watch;
+use wait::VolumeWatch;
 
 const SNAPRAID_CONFIG: &str = "/etc/snapraid.conf";
 
@@ -62,7 +62,7 @@ Examples:
   blrcfs import --dry-run /mnt/disk1 /mnt/disk2 /mnt/disk3 /srv/pool
   blrcfs import /mnt/disk1 /mnt/disk2 /mnt/disk3 /srv/pool
   blrcfs import --only media --only torrents /mnt/disk1 /mnt/disk2 /srv/pool")]
-pub struct Args {
+pub struct ImportArgs {
     /// Say whether it will fit, how long it should take and what would conflict, break or stay, and move nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
@@ -88,7 +88,7 @@ fn inner_path(path: PathBuf) -> Result<PathBuf, &'static str> {
     is_inner.then(|| steps.into_iter().collect()).ok_or("give a path inside the sources, such as `media`")
 }
 
-impl Args {
+impl ImportArgs {
     pub fn run(self) -> Result<()> {
         let name = escape_path(&self.target);
         trigger_automounts(&[paths::real(&self.target)?], None)?;
@@ -99,7 +99,7 @@ impl Args {
             .with_context(|| format!("{name} is not in a mounted volume; give one last, after the sources"))?;
         let daemon = Daemon::of_mount(&mount)?;
         // A second import might remove a source for the sake of a copy that the first then takes back.
-        let _turn = (!self.dry_run).then(|| daemon.begin_import()).transpose()?;
+        let _import_lock = (!self.dry_run).then(|| daemon.begin_import()).transpose()?;
         let (sources, _locks) = sources::open(&self.sources, &mount)?;
         self.check_only(&sources, &path)?;
         let (watch, status) = self.check_volume(&daemon)?;
@@ -116,7 +116,7 @@ impl Args {
         } else {
             watch.commit()?;
         }
-        let room = Room::of(&watch.status()?);
+        let room = SpaceModel::of(&watch.status()?);
         let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
         let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
         print(&forecast.lines(self.dry_run))?;
@@ -128,7 +128,7 @@ impl Args {
             sources::check_apart(&tree.sources, &target)?;
             // An old kernel would let everything move but the files.
             target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
-            let outcome = run::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
+            let outcome = importer::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
             let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
             let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
             print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
@@ -157,8 +157,8 @@ impl Args {
         Ok(())
     }
 
-    fn check_volume<'a>(&self, daemon: &'a Daemon) -> Result<(Watch<'a>, Status)> {
-        let (watch, mut status) = (Watch::new(daemon, !self.force), daemon.report()?.status);
+    fn check_volume<'a>(&self, daemon: &'a Daemon) -> Result<(VolumeWatch<'a>, Status)> {
+        let (watch, mut status) = (VolumeWatch::new(daemon, !self.force), daemon.report()?.status);
         if wait::is_recovering(&status) && !self.dry_run {
             watch.wait()?;
             status = watch.status()?;
@@ -197,7 +197,7 @@ fn tell_of(left: &[(PathBuf, String)]) {
     left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
 }
 
-fn lack_of_room(tree: &Tree, plan: &Plan, mut room: Room, exclusions: &Exclusions) -> Option<String> {
+fn lack_of_room(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Exclusions) -> Option<String> {
     if plan.bytes_over == 0 {
         return None;
     }

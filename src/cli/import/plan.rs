@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 use std::collections::{HashSet, VecDeque};
 use std::time::Duration;
 
-use super::room::Room;
+use super::space::SpaceModel;
 use super::tree::Tree;
 
 /// A source is kept to until it has given this much, so that the files of a directory stay together.
-const TURN_BYTES_MAX: u64 = 1 << 30;
+const SOURCE_STREAK_BYTES_MAX: u64 = 1 << 30;
 /// What the model may be out by on each disk, since the catalog grows in steps and commits leave gaps.
 const ERROR_BYTES: u64 = 4 << 20;
 const HARD_DISK_BYTES_A_SECOND: u64 = 120 << 20;
@@ -30,7 +30,7 @@ pub struct Plan {
 
 struct Planner<'a> {
     tree: &'a Tree,
-    room: Room,
+    room: SpaceModel,
     least_free: u64,
     is_taken: Vec<bool>,
     /// Those that are known to wait for room, since an item was last placed.
@@ -89,12 +89,12 @@ impl Planner<'_> {
     fn round(&mut self, items: Vec<usize>) -> Vec<usize> {
         let (mut queues, mut left) = (vec![VecDeque::new(); self.tree.sources.len()], Vec::new());
         items.into_iter().for_each(|index| queues[self.tree.items[index].names[0].source].push_back(index));
-        let fullest = |queues: &[VecDeque<usize>], room: &Room| {
+        let fullest = |queues: &[VecDeque<usize>], room: &SpaceModel| {
             let sources = (0..queues.len()).filter(|&source| !queues[source].is_empty());
             sources.min_by_key(|&source| room.on(self.tree.sources[source].filesystem.pool))
         };
         while let Some(source) = fullest(&queues, &self.room) {
-            let (mut budget, mut misses) = ((self.room.free() / 16).clamp(1, TURN_BYTES_MAX), 0);
+            let (mut budget, mut misses) = ((self.room.free() / 16).clamp(1, SOURCE_STREAK_BYTES_MAX), 0);
             while let Some(index) = queues[source].pop_front_if(|_| budget > 0) {
                 if self.take(index) {
                     let item = &self.tree.items[index];
@@ -115,7 +115,7 @@ impl Planner<'_> {
 
 /// Of the items that are `left`. They keep their order while there is room to spare. Otherwise the largest go
 /// as soon as they fit, since the room may shrink as the move goes on.
-pub fn plan(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
+pub fn plan(tree: &Tree, room: SpaceModel, mut left: Vec<usize>) -> Plan {
     left.sort_unstable();
     let in_order = plan_from(tree, room.clone(), left.clone());
     if in_order.bytes_over == 0 && !in_order.is_tight {
@@ -126,7 +126,7 @@ pub fn plan(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
     if by_size.bytes_over <= in_order.bytes_over { by_size } else { in_order }
 }
 
-fn plan_from(tree: &Tree, room: Room, mut left: Vec<usize>) -> Plan {
+fn plan_from(tree: &Tree, room: SpaceModel, mut left: Vec<usize>) -> Plan {
     let (k, count, mut is_taken) = (room.k as u64, left.len() as u64, vec![true; tree.items.len()]);
     left.iter().for_each(|&index| is_taken[index] = false);
     let sizes = left.iter().map(|&index| tree.items[index].bytes);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::fs::Metadata;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -84,10 +84,14 @@ pub fn scan(sources: Vec<Source>, scope: &Scope, is_dry: bool) -> Result<(Tree, 
 
 impl Scanner<'_> {
     fn scan_folder(&mut self, folder: usize) {
-        let (mut entries, chain) = (BTreeMap::<OsString, Vec<(usize, Metadata)>>::new(), self.tree.chain(folder));
-        let there = descend(self.scope.target, chain.iter().map(|&it| &*self.tree.folders[it].name)).ok();
+        let mut entries = BTreeMap::<OsString, Vec<(usize, Metadata)>>::new();
+        let there = descend(self.scope.target, self.tree.names_to(folder)).ok();
         // Where that fails, a copy stays under the name that it was held by.
-        there.iter().filter(|_| !self.is_dry).for_each(|there| _ = holding::empty(there));
+        if let Some(there) = &there
+            && !self.is_dry
+        {
+            let _ = holding::empty(there);
+        }
         let first = self.tree.open_first(folder);
         let pair = there.as_ref().zip(first.as_ref().ok()).filter(|_| !self.tree.folders[folder].is_shadowed);
         let is_placeholder = pair.is_some_and(|(there, first)| placeholder::is_one(there, first, self.scope.daemon));
@@ -95,41 +99,43 @@ impl Scanner<'_> {
         let mut kept = there.as_ref().filter(|_| !is_placeholder).map(attributes);
         let path = self.tree.relative_folder(folder);
         for source in self.tree.folders[folder].sources.clone() {
-            let listing = match chain.len() {
-                DEPTH_MAX.. => Err(std::io::Error::other(format!("it lies {DEPTH_MAX} directories deep"))),
-                _ => self.tree.open(source, folder).and_then(|node| {
-                    if !self.is_dry {
-                        holding::empty(&node)?;
-                    }
-                    let own = attributes(&node);
-                    if kept.as_ref().is_some_and(|kept| *kept != own) {
-                        self.findings.overruled.push(self.tree.folder_path(source, folder));
-                    }
-                    kept.get_or_insert(own);
-                    let held = holding::open(&node).and_then(|held| Ok((held.names()?, held)));
-                    let names = node.names()?;
-                    self.findings.directories.insert((node.about.dev(), node.about.ino()), (source, folder));
-                    Ok([(names, node)].into_iter().chain(held))
-                }),
-            };
-            match listing {
-                Err(error) => self.findings.unreadable.push((self.tree.folder_path(source, folder), error.to_string())),
-                Ok(listings) => {
-                    for (names, node) in listings {
-                        for name in names {
-                            let about = self.look_at(&node, source, &path.join(&name));
-                            about
-                                .into_iter()
-                                .for_each(|it| entries.entry(name.clone()).or_default().push((source, it)));
+            let listed = self.open_folder(source, folder).and_then(|node| {
+                let own = attributes(&node);
+                if kept.as_ref().is_some_and(|kept| *kept != own) {
+                    self.findings.overruled.push(self.tree.folder_path(source, folder));
+                }
+                kept.get_or_insert(own);
+                let held = holding::open(&node).and_then(|held| Ok((held.names()?, held)));
+                let names = node.names()?;
+                self.findings.directories.insert((node.about.dev(), node.about.ino()), (source, folder));
+                for (names, node) in [(names, node)].into_iter().chain(held) {
+                    for name in names {
+                        if let Some(about) = self.look_at(&node, source, &path.join(&name)) {
+                            entries.entry(name).or_default().push((source, about));
                         }
                     }
                 }
+                Ok(())
+            });
+            if let Err(error) = listed {
+                self.findings.unreadable.push((self.tree.folder_path(source, folder), error.to_string()));
             }
         }
         for (name, found) in entries {
             let existing = there.as_ref().and_then(|there| there.child(&name).ok()?).map(|node| node.about);
             self.add(folder, name, found, existing);
         }
+    }
+
+    fn open_folder(&self, source: usize, folder: usize) -> io::Result<Node> {
+        if self.tree.chain(folder).len() >= DEPTH_MAX {
+            return Err(io::Error::other(format!("it lies {DEPTH_MAX} directories deep")));
+        }
+        let node = self.tree.open(source, folder)?;
+        if !self.is_dry {
+            holding::empty(&node)?;
+        }
+        Ok(node)
     }
 
     /// `None` if it is not to be taken. `path` is from the top of the source.

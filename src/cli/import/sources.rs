@@ -32,24 +32,24 @@ pub fn union_devices() -> Vec<u64> {
 }
 
 /// Where a directory lies in its filesystem, whichever mount it was reached through.
-struct Place {
+struct Location {
     device: String,
     kind: String,
     path: PathBuf,
 }
 
-impl Place {
-    fn of(directory: &Node, path: &Path) -> Place {
+impl Location {
+    fn of(directory: &Node, path: &Path) -> Location {
         match mountinfo::mount_of(&directory.fd) {
             Some(Line { device, kind, root, point, .. }) => {
-                Place { device, kind, path: root.join(path.strip_prefix(point).unwrap_or(path)) }
+                Location { device, kind, path: root.join(path.strip_prefix(point).unwrap_or(path)) }
             }
             // The table leaves out the mount that a chroot is in.
-            None => Place { device: String::new(), kind: String::new(), path: path.to_owned() },
+            None => Location { device: String::new(), kind: String::new(), path: path.to_owned() },
         }
     }
 
-    fn overlaps(&self, other: &Place) -> bool {
+    fn overlaps(&self, other: &Location) -> bool {
         self.device == other.device && (self.path.starts_with(&other.path) || other.path.starts_with(&self.path))
     }
 }
@@ -63,13 +63,13 @@ pub fn volume_of(target: &Node) -> Result<Option<Mount>> {
 /// Also returns the locks that keep other imports off them.
 pub fn open(given: &[PathBuf], volume: &Mount) -> Result<(Vec<Source>, Vec<File>)> {
     ensure!(given.len() <= SOURCES_MAX, "there are over {SOURCES_MAX} sources; import them in several runs");
-    let (mut sources, mut places, mut locks) = (Vec::<Source>::new(), Vec::<Place>::new(), Vec::new());
+    let (mut sources, mut places, mut locks) = (Vec::<Source>::new(), Vec::<Location>::new(), Vec::new());
     for path in given {
         let name = escape_path(path);
         let source =
             Source::open(path).with_context(|| format!("cannot use {name}; give a directory as each source"))?;
         let Source { root, path, .. } = &source;
-        let place = Place::of(root, path);
+        let place = Location::of(root, path);
         ensure!(place.device != volume.device, "{name} is in the volume itself; use `mv` there");
         ensure!(
             !UNIONS.contains(&&*place.kind),

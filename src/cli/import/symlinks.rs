@@ -44,7 +44,7 @@ pub struct Symlinks {
     pub broken: Vec<String>,
 }
 
-enum Place {
+enum Cursor {
     /// A source and a folder.
     Inside(usize, usize),
     Outside(PathBuf),
@@ -84,12 +84,12 @@ impl<'a> Resolver<'a> {
 
     /// Follows a link's text as Linux would, but for the links inside the sources, which move too. `None` unless it
     /// ends at something that moves.
-    fn follow(&self, mut at: Place, text: &Path) -> Option<Destination> {
+    fn follow(&self, mut at: Cursor, text: &Path) -> Option<Destination> {
         let (tree, mut left, mut hops, mut is_rerouted) = (self.tree, steps(text), 0, false);
         while let Some(step) = left.last() {
             let from = match at {
-                Place::Outside(path) => path,
-                Place::Inside(source, folder) => {
+                Cursor::Outside(path) => path,
+                Cursor::Inside(source, folder) => {
                     let path = tree.folder_path(source, folder);
                     if step == "/" || step == ".." && folder == 0 || self.staying.contains(&*path.join(step)) {
                         path
@@ -101,7 +101,7 @@ impl<'a> Resolver<'a> {
                         };
                         let inner = self.children.get(&(folder, step)).copied().filter(is_dir);
                         let Some(next) = inner.or((step == "..").then_some(tree.folders[folder].parent)) else { break };
-                        at = Place::Inside(source, next);
+                        at = Cursor::Inside(source, next);
                         left.pop();
                         continue;
                     }
@@ -109,7 +109,7 @@ impl<'a> Resolver<'a> {
             };
             (at, is_rerouted) = (self.step_outside(from, &mut left, &mut hops)?, true);
         }
-        let Place::Inside(source, folder) = at else { return None };
+        let Cursor::Inside(source, folder) = at else { return None };
         left.reverse();
         let contested = left.first().and_then(|name| self.contested.get(&(source, folder, &**name)).copied());
         let path = PathBuf::from_iter(tree.relative_folder(folder).iter().chain(left.iter().map(|it| &**it)));
@@ -118,17 +118,17 @@ impl<'a> Resolver<'a> {
     }
 
     /// Takes one step through what does not move. `None` if that leads nowhere.
-    fn step_outside(&self, from: PathBuf, left: &mut Vec<OsString>, hops: &mut usize) -> Option<Place> {
+    fn step_outside(&self, from: PathBuf, left: &mut Vec<OsString>, hops: &mut usize) -> Option<Cursor> {
         let step = left.pop()?;
         let path = if step == ".." { from.parent().unwrap_or(&from).to_owned() } else { from.join(step) };
         let about = path.symlink_metadata().ok()?;
         if !about.is_symlink() {
             let inside = self.directories.get(&(about.dev(), about.ino()));
-            return Some(inside.map_or(Place::Outside(path), |&(source, folder)| Place::Inside(source, folder)));
+            return Some(inside.map_or(Cursor::Outside(path), |&(source, folder)| Cursor::Inside(source, folder)));
         }
         *hops += 1;
         left.extend(steps(&path.read_link().ok().filter(|_| *hops <= HOPS_MAX)?));
-        Some(Place::Outside(from))
+        Some(Cursor::Outside(from))
     }
 
     /// The links that the volume has already, perhaps from an earlier import, and that lead into the sources.
@@ -138,7 +138,7 @@ impl<'a> Resolver<'a> {
         for path in entries.filter(DirEntry::path_is_symlink).map(DirEntry::into_path) {
             if let (Ok(text), Some(directory)) = (path.read_link(), path.parent())
                 && (text.is_absolute() || text.starts_with(".."))
-                && self.follow(Place::Outside(directory.into()), &text).is_some()
+                && self.follow(Cursor::Outside(directory.into()), &text).is_some()
             {
                 broken.push(sentence(&path, &text, "is in the volume already, and leads to what is being moved"));
             }
@@ -161,7 +161,7 @@ pub fn resolve(tree: &mut Tree, findings: &Findings, scope: &Scope, point: &Path
         };
         let (Ok(text), path) = (node.link_text(), tree.path(name)) else { continue };
         let now = tree.folder_path(name.source, name.folder).join(&text).metadata();
-        let why = match resolver.follow(Place::Inside(name.source, name.folder), &text) {
+        let why = match resolver.follow(Cursor::Inside(name.source, name.folder), &text) {
             _ if now.as_ref().is_err_and(|error| Errno::from_io_error(error) == Some(Errno::LOOP)) => continue,
             // No one text may suit all its names.
             Some(found) if item.names.len() > 1 && text.is_relative() => match found.unmended {

@@ -48,15 +48,15 @@ fn awaited(status: &Status) -> String {
     if disks.is_empty() { "the volume to be writable and protected again".into() } else { disks }
 }
 
-pub struct Watch<'a> {
+pub struct VolumeWatch<'a> {
     pub daemon: &'a Daemon,
     /// False only while a forced import has never seen the volume protected.
     needs_protection: Cell<bool>,
 }
 
-impl<'a> Watch<'a> {
-    pub fn new(daemon: &'a Daemon, needs_protection: bool) -> Watch<'a> {
-        Watch { daemon, needs_protection: needs_protection.into() }
+impl<'a> VolumeWatch<'a> {
+    pub fn new(daemon: &'a Daemon, needs_protection: bool) -> VolumeWatch<'a> {
+        VolumeWatch { daemon, needs_protection: needs_protection.into() }
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -71,7 +71,9 @@ impl<'a> Watch<'a> {
             let status = self.status().context(STOPPED)?;
             self.needs_protection.set(self.needs_protection.get() || is_protected(&status));
             if status.writable && (is_protected(&status) || !self.needs_protection.get()) {
-                told.iter().for_each(|_| say("blrcfs: the volume is ready again, and the import goes on"));
+                if told.is_some() {
+                    say("blrcfs: the volume is ready again, and the import goes on");
+                }
                 return Ok(told.is_some());
             }
             let (what, lacking) = (awaited(&status), status.disks.iter().map(|disk| disk.lacking_bytes).sum());

@@ -34,7 +34,7 @@ struct Linked {
     is_to_restore: bool,
 }
 
-pub struct Search<'a> {
+pub struct LinkFinder<'a> {
     pub daemon: &'a Daemon,
     pub snapshot: &'a Node,
     pub root: &'a Node,
@@ -68,7 +68,7 @@ fn until(is_done: bool) -> ControlFlow<()> {
     if is_done { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
 }
 
-impl Search<'_> {
+impl LinkFinder<'_> {
     pub fn run(&self, tree: &Path) -> Links {
         let (mut links, mut wanted) = (Links::default(), HashMap::new());
         if let Some(source) = find(self.snapshot, tree) {

@@ -12,14 +12,14 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::layout::{count, print};
 use super::node::Node;
+use super::output::{count, print};
 use super::snapshot::is_hidden;
 use super::{say, target};
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
 use crate::text::escape_path;
-use tree::{Outcome, Restorer};
+use tree::{RestoreOutcome, Restorer};
 
 const PATHS_SHOWN: usize = 20;
 /// Each level holds two descriptors open, of the 1,024 that a process usually has.
@@ -32,7 +32,7 @@ const DEPTH_MAX: usize = 400;
 Examples:
   blrcfs snapshot restore /srv/pool monday /srv/pool/taxes/2025.ods
   blrcfs snapshot restore --force /srv/pool monday /srv/pool/photos")]
-pub struct Args {
+pub struct RestoreArgs {
     /// Replace files that have changed since
     #[arg(long)]
     force: bool,
@@ -71,11 +71,11 @@ fn is_same(daemon: &Daemon, source: &Node, live: &Node) -> std::io::Result<bool>
     Ok(reply == Reply::IsSame(true))
 }
 
-impl Args {
+impl RestoreArgs {
     pub fn run(self) -> Result<()> {
         let mount = target::mount_in_use_at(&self.mountpoint)?;
-        let (daemon, root, point) =
-            (Daemon::of_mount(&mount)?, Node::directory(&mount.point)?, escape_path(&mount.point));
+        let daemon = Daemon::of_mount(&mount)?;
+        let (root, point) = (Node::directory(&mount.point)?, escape_path(&mount.point));
         daemon.ask(&Request::FindSnapshot(self.name.clone()))?;
         ensure!(!mount.flags.read_only, "{point} is mounted read-only; mount it writable first");
         let (name, shown) = (escape_path(self.name.as_ref()), escape_path(&self.path));
@@ -104,7 +104,10 @@ impl Args {
     }
 }
 
-fn report(Outcome { restored, unchanged, kept, unlinked, failed }: &Outcome, mountpoint: &Path) -> Result<()> {
+fn report(
+    RestoreOutcome { restored, unchanged, kept, unlinked, failed }: &RestoreOutcome,
+    mountpoint: &Path,
+) -> Result<()> {
     let name = |path: &Path| escape_path(&mountpoint.join(path));
     failed.iter().for_each(|(path, error)| say(&format!("blrcfs: cannot restore {}: {error}", name(path))));
     kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} exists, and differs", name(path))));

@@ -1,6 +1,6 @@
 //! Copying a file or a tree out of a snapshot, through the mount.
 //!
-//! Each file is made whole, with no name or a passing one, before it takes its own. So a crash leaves no
+//! Each file is made whole, with no name or a temporary one, before it takes its own. So a crash leaves no
 //! half of one, and running the command again carries on.
 
 use std::ffi::{OsStr, OsString};
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::links::{Links, Search};
+use super::links::{LinkFinder, Links};
 use super::{DEPTH_MAX, find, is_same};
 use crate::cli::node::Node;
 use crate::daemon::control::{Daemon, Reply, Request};
@@ -19,7 +19,7 @@ use crate::daemon::control::{Daemon, Reply, Request};
 const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct RestoreOutcome {
     pub restored: u64,
     pub unchanged: u64,
     /// Paths from the volume's root: those that differ and were left, and those that failed.
@@ -36,17 +36,17 @@ pub struct Restorer<'a> {
     links: Links,
     /// Flags that would forbid further names wait until the end.
     flags: Vec<(u64, IFlags)>,
-    outcome: Outcome,
+    outcome: RestoreOutcome,
 }
 
 impl<'a> Restorer<'a> {
     pub fn new(daemon: &'a Daemon, root: &'a Node, force: bool) -> Restorer<'a> {
-        Restorer { daemon, root, force, links: Links::default(), flags: Vec::new(), outcome: Outcome::default() }
+        Restorer { daemon, root, force, links: Links::default(), flags: Vec::new(), outcome: RestoreOutcome::default() }
     }
 
     /// `path` is from the root of both, and directories on the way to it are made if need be.
-    pub fn run(mut self, snapshot: &Node, path: &Path) -> Outcome {
-        self.links = Search { daemon: self.daemon, snapshot, root: self.root, force: self.force }.run(path);
+    pub fn run(mut self, snapshot: &Node, path: &Path) -> RestoreOutcome {
+        self.links = LinkFinder { daemon: self.daemon, snapshot, root: self.root, force: self.force }.run(path);
         let mut above = Vec::new();
         let result = self.descend(snapshot, path, &mut above);
         self.note(path, result);
@@ -198,15 +198,17 @@ impl<'a> Restorer<'a> {
         name: &OsStr,
         old: Option<&Node>,
     ) -> Result<Node> {
-        let (to, passing) = (&directory.fd, OsString::from(format!(".blrcfs-restoring-{:x}", source.about.ino())));
+        let (to, temporary) = (&directory.fd, OsString::from(format!(".blrcfs-restoring-{:x}", source.about.ino())));
         // It never removes a directory that has anything in it.
-        let remove_passing =
-            || fs::unlinkat(to, &passing, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &passing, AtFlags::REMOVEDIR));
+        let remove_temporary = || {
+            fs::unlinkat(to, &temporary, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &temporary, AtFlags::REMOVEDIR))
+        };
         let whole = match same {
             None if source.about.is_file() => {
                 let file = Node::of(directory.create_unnamed(OFlags::empty(), Mode::RUSR | Mode::WUSR)?)?;
                 file.take_data(source)?;
-                Some(file.take_attributes(source).map(|()| file)?)
+                file.take_attributes(source)?;
+                Some(file)
             }
             linked => linked,
         };
@@ -214,24 +216,25 @@ impl<'a> Restorer<'a> {
         if let Some(file) = &whole {
             match link(file, name) {
                 Err(Errno::EXIST) if old.is_some() => {}
-                linked => return Ok(linked.map(|()| whole)?.ok_or(Errno::NOENT)?),
+                Err(errno) => return Err(errno.into()),
+                Ok(()) => return Ok(whole.expect("it has just been linked")),
             }
         }
         // It may be left from a run that was cut short.
-        let _ = remove_passing();
+        let _ = remove_temporary();
         let new = match whole {
-            Some(file) => link(&file, &passing).map(|()| file).map_err(io::Error::from),
-            None => directory.make_like(source, &passing, None).and_then(|new| self.copy_layout(source, new)),
+            Some(file) => link(&file, &temporary).map(|()| file).map_err(io::Error::from),
+            None => directory.make_like(source, &temporary, None).and_then(|new| self.copy_layout(source, new)),
         };
-        let rename = |how| fs::renameat_with(to, &passing, to, name, how);
+        let rename = |how| fs::renameat_with(to, &temporary, to, name, how);
         let swap = || match old {
             None => rename(RenameFlags::NOREPLACE),
             Some(old) if old.about.is_dir() == source.about.is_dir() => rename(RenameFlags::empty()),
             Some(_) => rename(RenameFlags::EXCHANGE)
-                .and_then(|()| remove_passing().or_else(|errno| rename(RenameFlags::EXCHANGE).and(Err(errno)))),
+                .and_then(|()| remove_temporary().or_else(|errno| rename(RenameFlags::EXCHANGE).and(Err(errno)))),
         };
         let named = new.and_then(|new| Ok(swap().map(|()| new)?));
-        named.inspect_err(|_| _ = remove_passing())
+        named.inspect_err(|_| _ = remove_temporary())
     }
 }
 

@@ -19,7 +19,7 @@ Examples:
   blrcfs web
   blrcfs web --listen 0.0.0.0:8437 --host nas.lan"
 )]
-pub struct Args {
+pub struct WebArgs {
     /// An address and a port, or a port alone for loopback
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8437")]
     listen: String,
@@ -28,7 +28,7 @@ pub struct Args {
     hosts: Vec<String>,
 }
 
-impl Args {
+impl WebArgs {
     pub fn run(mut self) -> Result<()> {
         let given = self.listen.trim();
         let address = match given.trim_start_matches(':').parse::<u16>().ok().filter(|_| !given.starts_with("::")) {

@@ -18,38 +18,38 @@ fn pool_of(directory: &Path) -> Option<u64> {
 }
 
 #[derive(Clone)]
-struct Member {
+struct MemberSpace {
     pool: u64,
     /// What the volume has on it and could still take, and the free part of that.
     size: u64,
     free: u64,
 }
 
-impl Member {
+impl MemberSpace {
     fn room(&self) -> u64 {
         self.free.saturating_sub(reserve(self.size))
     }
 }
 
 #[derive(Clone)]
-pub struct Room {
-    members: Vec<Member>,
+pub struct SpaceModel {
+    members: Vec<MemberSpace>,
     n: usize,
     pub k: usize,
     /// What `df` promises beyond the model, such as room that cleaning will free.
     error: i64,
 }
 
-impl Room {
-    pub fn of(status: &Status) -> Room {
-        let members = status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| Member {
+impl SpaceModel {
+    pub fn of(status: &Status) -> SpaceModel {
+        let members = status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| MemberSpace {
             // No source is on a disk that is away.
             pool: disk.idle_seconds.and_then(|_| pool_of(&unescape_path(&disk.path))).unwrap_or(u64::MAX),
             size: disk.size_bytes,
             free: disk.size_bytes.saturating_sub(disk.used_bytes + disk.lacking_bytes),
         });
-        let room = Room { members: members.collect(), n: status.code.n, k: status.code.k, error: 0 };
-        Room { error: status.space.free_bytes.wrapping_sub(room.free()) as i64, ..room }
+        let room = SpaceModel { members: members.collect(), n: status.code.n, k: status.code.k, error: 0 };
+        SpaceModel { error: status.space.free_bytes.wrapping_sub(room.free()) as i64, ..room }
     }
 
     pub fn count_as_deleted(&mut self, file: &Path) {
@@ -59,14 +59,14 @@ impl Room {
     }
 
     pub fn free(&self) -> u64 {
-        let bytes = usable_bytes(self.n, self.k, &Vec::from_iter(self.members.iter().map(Member::room)));
+        let bytes = usable_bytes(self.n, self.k, &Vec::from_iter(self.members.iter().map(MemberSpace::room)));
         // Checksums take a thousandth.
         (bytes - bytes / 1000).saturating_add_signed(self.error)
     }
 
     /// The least room of the members in this pool.
     pub fn on(&self, pool: u64) -> u64 {
-        self.members.iter().filter(|it| it.pool == pool).map(Member::room).min().unwrap_or(u64::MAX)
+        self.members.iter().filter(|it| it.pool == pool).map(MemberSpace::room).min().unwrap_or(u64::MAX)
     }
 
     /// What only `df` knows of goes first. Then each new segment takes the disks with the most room.

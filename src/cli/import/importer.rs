@@ -10,18 +10,18 @@ use anyhow::Result;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rustix::fs::{self, AtFlags};
 
-use super::batch::{Copied, Mover};
+use super::batch::{Copied, Transfer};
 use super::folders::Folders;
 use super::forecast::kept_for;
 use super::holding;
 use super::plan::{Plan, plan};
-use super::room::Room;
 use super::sharing::Sharing;
+use super::space::SpaceModel;
 use super::symlinks::Symlinks;
 use super::tree::Tree;
-use super::wait::Watch;
-use crate::cli::layout::print;
+use super::wait::VolumeWatch;
 use crate::cli::node::Node;
+use crate::cli::output::print;
 use crate::cli::say;
 use crate::text::escape_path;
 use crate::units::{format_bytes, format_duration};
@@ -37,7 +37,7 @@ const ZFS_FREES_WITHIN: Duration = Duration::from_secs(12);
 const TELL_EVERY: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
-pub struct Outcome {
+pub struct ImportOutcome {
     pub moved: usize,
     /// Each with why it is still where it was.
     pub left: Vec<(PathBuf, String)>,
@@ -77,12 +77,12 @@ enum Stage {
     Removed,
 }
 
-struct Run<'a> {
+struct Importer<'a> {
     tree: &'a Tree,
     target: &'a Node,
     target_path: &'a Path,
-    watch: &'a Watch<'a>,
-    mover: Mover<'a>,
+    watch: &'a VolumeWatch<'a>,
+    transfer: Transfer<'a>,
     progress: Progress,
     stages: Vec<Stage>,
     batch: Vec<Copied>,
@@ -90,7 +90,7 @@ struct Run<'a> {
     budget: u64,
     /// Verified items whose sources stay for the sake of others.
     kept: Vec<Copied>,
-    outcome: Outcome,
+    outcome: ImportOutcome,
 }
 
 /// It is said at once, since a later run could not know of it.
@@ -103,15 +103,18 @@ pub fn run(
     (sharing, symlinks): (&Sharing, &Symlinks),
     plan: Plan,
     (target, target_path): (&Node, &Path),
-    watch: &Watch,
-) -> Result<Outcome> {
-    let (mut folders, mut outcome) = (Folders::new(tree, target), Outcome::default());
+    watch: &VolumeWatch,
+) -> Result<ImportOutcome> {
+    let (mut folders, mut outcome) = (Folders::new(tree, target), ImportOutcome::default());
     let first_path = |folder: usize| tree.folder_path(tree.folders[folder].sources[0], folder);
     let mut made = Vec::new();
     for folder in 0..tree.folders.len() {
         let make = || {
             let is_renamed = folder > 0 && folders.make(folder)?;
-            if tree.folders[folder].is_placeholder { folders.adopt(folder) } else { Ok(()) }.map(|()| is_renamed)
+            if tree.folders[folder].is_placeholder {
+                folders.adopt(folder)?;
+            }
+            io::Result::Ok(is_renamed)
         };
         match watch.retrying(make)? {
             Ok(is_renamed) => {
@@ -123,15 +126,18 @@ pub fn run(
             Err(error) => outcome.left.push((first_path(folder), error.to_string())),
         }
     }
-    let (mover, progress) = (Mover::new(tree, (&folders, target_path), sharing, symlinks)?, Progress::new(plan.bytes)?);
+    let (transfer, progress) =
+        (Transfer::new(tree, (&folders, target_path), sharing, symlinks)?, Progress::new(plan.bytes)?);
     let (stages, (batch, kept)) = (vec![Stage::Untried; tree.items.len()], Default::default());
-    let mut run = Run { tree, target, target_path, watch, mover, progress, stages, batch, budget: 0, kept, outcome };
-    run.move_all(plan.order)?;
+    let mut importer =
+        Importer { tree, target, target_path, watch, transfer, progress, stages, batch, budget: 0, kept, outcome };
+    importer.move_all(plan.order)?;
     let mut finished = Vec::new();
     for folder in made {
         match watch.retrying(|| folders.finish(folder))? {
-            Ok(()) => finished.extend(Some(folder).filter(|&folder| folder > 0)),
-            Err(error) => run.leave(first_path(folder), &error),
+            Ok(()) if folder > 0 => finished.push(folder),
+            Ok(()) => {}
+            Err(error) => importer.leave(first_path(folder), &error),
         }
     }
     watch.commit()?;
@@ -140,10 +146,10 @@ pub fn run(
         let parents = folder.sources.iter().filter_map(|&source| tree.open(source, folder.parent).ok());
         parents.for_each(|parent| _ = fs::unlinkat(&parent.fd, &folder.name, AtFlags::REMOVEDIR));
     }
-    Ok(run.outcome)
+    Ok(importer.outcome)
 }
 
-impl Run<'_> {
+impl Importer<'_> {
     fn leave(&mut self, path: PathBuf, error: &io::Error) {
         self.outcome.left.push((path, error.to_string()));
     }
@@ -200,7 +206,7 @@ impl Run<'_> {
     }
 
     fn plan(&self, items: Vec<usize>) -> Result<Vec<usize>> {
-        Ok(plan(self.tree, Room::of(&self.watch.status()?), items).order)
+        Ok(plan(self.tree, SpaceModel::of(&self.watch.status()?), items).order)
     }
 
     /// Returns those that have to wait. The model of the room drifts, so the order is planned anew each time
@@ -256,7 +262,7 @@ impl Run<'_> {
                 return Err(io::ErrorKind::StorageFull.into());
             }
             is_tried = true;
-            self.mover.copy(index, &|bytes| self.progress.add(bytes))
+            self.transfer.copy(index, &|bytes| self.progress.add(bytes))
         });
         match copied? {
             Ok(copied) => {
@@ -285,7 +291,7 @@ impl Run<'_> {
         if !self.batch.is_empty() {
             self.watch.commit()?;
             for copied in std::mem::take(&mut self.batch) {
-                match self.watch.retrying(|| self.mover.verify(&copied))? {
+                match self.watch.retrying(|| self.transfer.verify(&copied))? {
                     Ok(()) => {
                         self.stages[copied.item] = Stage::Verified;
                         self.kept.push(copied);
@@ -319,15 +325,15 @@ impl Run<'_> {
         let names = batch.iter().flat_map(|copied| &self.tree.items[copied.item].names);
         let folders = BTreeSet::from_iter(names.map(|name| (name.source, name.folder)));
         batch.retain_mut(|copied| {
-            self.mover.hold_source(copied).map_err(|error| self.keep_source(copied, &error)).is_ok()
+            self.transfer.hold_source(copied).map_err(|error| self.keep_source(copied, &error)).is_ok()
         });
-        self.mover.forget_writers();
+        self.transfer.forget_writers();
         for copied in &batch {
-            let removed = self.mover.check_again(copied).and_then(|()| {
-                for (old, new) in self.mover.renamed(copied) {
+            let removed = self.transfer.check_again(copied).and_then(|()| {
+                for (old, new) in self.transfer.renamed(copied) {
                     self.progress.bar.suspend(|| tell_conflict(&old, &self.target_path.join(new)));
                 }
-                self.mover.remove_source(copied)
+                self.transfer.remove_source(copied)
             });
             match removed {
                 Ok(()) => {
@@ -338,9 +344,9 @@ impl Run<'_> {
             }
         }
         // The last scan lists any that stays.
-        folders
-            .into_iter()
-            .for_each(|(source, folder)| _ = self.tree.open(source, folder).map(|it| holding::empty(&it)));
+        for (source, folder) in folders {
+            let _ = self.tree.open(source, folder).and_then(|directory| holding::empty(&directory));
+        }
         // Some filesystems count the room as free only once they have saved its freeing.
         self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
         Ok(())
@@ -349,7 +355,7 @@ impl Run<'_> {
     /// For an item whose copy has been read back. If the error is the system's, the source's disk may be dying,
     /// and the copy is kept. Any other says that the copy is out of date.
     fn keep_source(&mut self, copied: &Copied, error: &io::Error) {
-        self.mover.release_source(copied);
+        self.transfer.release_source(copied);
         match error.raw_os_error() {
             Some(_) => self
                 .leave_item(copied.item, &io::Error::other(format!("it was copied, and cannot be removed: {error}"))),
@@ -358,7 +364,7 @@ impl Run<'_> {
     }
 
     fn undo(&mut self, copied: &Copied, error: &io::Error) {
-        self.mover.undo(copied);
+        self.transfer.undo(copied);
         self.stages[copied.item] = Stage::Failed;
         self.leave_item(copied.item, error);
     }

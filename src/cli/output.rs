@@ -1,4 +1,4 @@
-//! Lays out and prints the reports of `codes` and `plan`.
+//! Standard output: lines, JSON, tables and numbers in words.
 
 use std::io::{self, Write};
 
