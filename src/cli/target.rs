@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, unbounded};
+use itertools::Itertools;
 
 use crate::daemon::control::{Daemon, UNREACHABLE};
 use crate::daemon::mounts::{Mount, MountTable, trigger_automounts};
@@ -17,6 +18,17 @@ use crate::volume::Volume;
 const LABELS_PATIENCE: Duration = Duration::from_millis(300);
 /// A daemon that is starting has its disks before it has a socket.
 const SOCKET_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Sends a request and gives what its reply holds. Any other reply makes the calling function fail.
+macro_rules! ask {
+    ($daemon:expr, $request:expr, $reply:path) => {
+        match $daemon.ask(&$request)? {
+            $reply(answer) => answer,
+            other => return Err(other.unexpected()),
+        }
+    };
+}
+pub(super) use ask;
 
 /// Asks all the mounted volumes at once, so that one that is stuck holds up no other. Each answer comes with its
 /// mount point.
@@ -106,10 +118,9 @@ pub fn mount_at(path: &Path) -> Result<Mount> {
             return account;
         }
         let volumes = table.all().iter().filter(|mount| mount.is_blrcfs);
-        let points: Vec<String> = volumes.map(|mount| escape_path(&mount.point)).collect();
-        let advice = match &points[..] {
-            [] => "none is mounted anywhere".to_owned(),
-            _ => format!("name a mount point: {}", points.join(", ")),
+        let advice = match volumes.map(|mount| escape_path(&mount.point)).join(", ").as_str() {
+            "" => "none is mounted anywhere".to_owned(),
+            points => format!("name a mount point: {points}"),
         };
         format!("no volume is mounted at {}; {advice}", escape_path(&real))
     })

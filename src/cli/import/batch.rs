@@ -87,7 +87,7 @@ pub struct Copied {
     held: usize,
 }
 
-pub struct Mover<'a> {
+pub struct Transfer<'a> {
     tree: &'a Tree,
     folders: &'a Folders<'a>,
     symlinks: &'a Symlinks,
@@ -103,27 +103,25 @@ pub struct Mover<'a> {
     writers: Writers,
 }
 
-impl<'a> Mover<'a> {
+impl<'a> Transfer<'a> {
     pub fn new(
         tree: &'a Tree,
         (folders, target_path): (&'a Folders<'a>, &'a Path),
         sharing: &'a Sharing,
         symlinks: &'a Symlinks,
-    ) -> Result<Mover<'a>> {
-        let (copies, relied_on, sources, targets, writers) = Default::default();
-        let (lenders, copier) = (Lenders::new(sharing), Copier::new()?);
-        Ok(Mover {
+    ) -> Result<Transfer<'a>> {
+        Ok(Transfer {
             tree,
             folders,
             symlinks,
             target_path,
-            lenders,
-            copies,
-            relied_on,
-            copier,
-            sources,
-            targets,
-            writers,
+            lenders: Lenders::new(sharing),
+            copies: HashMap::new(),
+            relied_on: HashSet::new(),
+            copier: Copier::new()?,
+            sources: LastOpened::default(),
+            targets: LastOpened::default(),
+            writers: Writers::default(),
         })
     }
 
@@ -182,7 +180,7 @@ impl<'a> Mover<'a> {
 
     /// The texts that the copy of a symbolic link in this folder may have. A new one gets the first.
     fn link_texts(&self, (index, source): (usize, &Node), folder: usize) -> Result<Vec<PathBuf>> {
-        let old = symlinks::text_of(source)?;
+        let old = source.link_text()?;
         let Some(destination) = self.symlinks.destinations.get(&index) else { return Ok(vec![old]) };
         // A link that has replaced it may have been given the same inode number.
         if old != destination.text {
@@ -196,7 +194,9 @@ impl<'a> Mover<'a> {
         }
         // No relative text suits names in several directories. An interruption may have left only one of them.
         let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.target_path.join(to)];
-        texts.rotate_left(usize::from(self.tree.items[index].names.len() > 1));
+        if self.tree.items[index].names.len() > 1 {
+            texts.reverse();
+        }
         Ok(texts)
     }
 
@@ -219,10 +219,9 @@ impl<'a> Mover<'a> {
                 },
                 (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
                 (None, None) if !source.about.is_file() => {
-                    let node = make_whole(source, &directory, &name, |passing| match texts.first() {
-                        Some(text) => make_link(source, text, &directory, passing),
-                        None => directory.make_like(source, passing),
-                    });
+                    let text = texts.first().map(PathBuf::as_path);
+                    let node =
+                        make_whole(source, &directory, &name, |temporary| directory.make_like(source, temporary, text));
                     (node?.again()?, true, Some(Digest::default()))
                 }
                 (None, None) => {
@@ -289,7 +288,7 @@ impl<'a> Mover<'a> {
         let is_among = |text: PathBuf| texts.iter().any(|it| it.as_os_str() == text.as_os_str());
         if facts(&source.about) != facts(&found.about)
             || source.xattrs()? != found.xattrs()?
-            || found.about.is_symlink() && !is_among(symlinks::text_of(found)?)
+            || found.about.is_symlink() && !is_among(found.link_text()?)
         {
             return Ok(None);
         }
@@ -330,7 +329,9 @@ impl<'a> Mover<'a> {
     pub fn hold_source(&mut self, copied: &mut Copied) -> Result<()> {
         let item = &self.tree.items[copied.item];
         for name in &item.names {
-            (Stamp::of(&self.source(item, name, false)?) == copied.stamp).then_some(()).ok_or_else(changed)?;
+            if Stamp::of(&self.source(item, name, false)?) != copied.stamp {
+                return Err(changed());
+            }
         }
         for name in &item.names {
             if !holding::put(self.source_folder(name)?, &name.name)? {
@@ -401,7 +402,10 @@ impl<'a> Mover<'a> {
         }
         let removed = holding::put(&folder, name).and_then(|is_held| {
             let place = if is_held { holding::open(&folder) } else { folder.again() }?;
-            Ok(if is_untouched(&place)? { fs::unlinkat(&place.fd, name, AtFlags::empty()) } else { Ok(()) }?)
+            if is_untouched(&place)? {
+                fs::unlinkat(&place.fd, name, AtFlags::empty())?;
+            }
+            Ok(())
         });
         holding::empty(&folder).and(removed)
     }
@@ -418,15 +422,6 @@ impl<'a> Mover<'a> {
 
 fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
     Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
-}
-
-/// As [`Node::make_like`], with another text.
-fn make_link(source: &Node, text: &Path, directory: &Node, name: &OsStr) -> Result<Node> {
-    fs::symlinkat(text, &directory.fd, name)?;
-    let us = rustix::process::geteuid().as_raw();
-    let is_ours = |new: &Node| new.about.is_symlink() && new.about.uid() == us && new.about.nlink() == 1;
-    let new = directory.child(name)?.filter(is_ours).ok_or(io::Error::other("another program took its place"))?;
-    new.take_attributes(source).map(|()| new)
 }
 
 fn read_directly(file: &Node) -> Result<File> {
