@@ -7,6 +7,8 @@ use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use bstr::ByteVec;
+
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
     #[error("cannot read {path}: {cause}")]
@@ -17,9 +19,12 @@ pub enum TextError {
     NotText { path: String },
 }
 
-/// Reads a UTF-8 or UTF-16 file of at most `bytes_max` bytes. The result has no byte-order mark,
-/// and its line breaks are all `\n`.
+/// Reads a file of at most `bytes_max` bytes, and decodes it.
 pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
+    decode(&read_bytes(path, bytes_max)?).ok_or_else(|| TextError::NotText { path: escape_path(path) })
+}
+
+pub fn read_bytes(path: &Path, bytes_max: usize) -> Result<Vec<u8>, TextError> {
     let mut bytes = Vec::new();
     let outcome =
         File::open(path).and_then(|file| file.take((bytes_max as u64).saturating_add(1)).read_to_end(&mut bytes));
@@ -27,53 +32,19 @@ pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
     match outcome {
         Err(cause) => Err(TextError::Unreadable { path, cause }),
         Ok(len) if len > bytes_max => Err(TextError::TooLarge { path, bytes_max }),
-        Ok(_) => decode(&bytes).ok_or(TextError::NotText { path }),
+        Ok(_) => Ok(bytes),
     }
 }
 
-/// As `read`, for bytes already in memory.
+/// As `decode_lossy`, but `None` unless all of it is text.
 pub fn decode(bytes: &[u8]) -> Option<String> {
-    let text = match Utf16::of(bytes) {
-        Some(utf16) => utf16.decode(bytes)?,
-        None => str::from_utf8(bytes).ok()?.to_owned(),
-    };
-    let text = text.trim_start_matches('\u{feff}');
-    (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+    Some(decode_lossy(bytes)).filter(|text| !text.contains(['\0', char::REPLACEMENT_CHARACTER]))
 }
 
-#[derive(Clone, Copy)]
-pub enum Utf16 {
-    Little,
-    Big,
-}
-
-impl Utf16 {
-    /// Without a mark, UTF-16 shows itself by the zero half of its first ASCII character.
-    pub fn of(bytes: &[u8]) -> Option<Utf16> {
-        match bytes {
-            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(Utf16::Little),
-            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(Utf16::Big),
-            _ => None,
-        }
-    }
-
-    /// Keeps the mark and the line breaks, so that `encode` gives the same bytes again.
-    pub fn decode(self, bytes: &[u8]) -> Option<String> {
-        let (pairs, []) = bytes.as_chunks() else { return None };
-        let unit = match self {
-            Utf16::Little => u16::from_le_bytes,
-            Utf16::Big => u16::from_be_bytes,
-        };
-        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
-    }
-
-    pub fn encode(self, text: &str) -> Vec<u8> {
-        let pair = match self {
-            Utf16::Little => u16::to_le_bytes,
-            Utf16::Big => u16::to_be_bytes,
-        };
-        text.encode_utf16().flat_map(pair).collect()
-    }
+/// Takes UTF-8, or UTF-16 with a byte-order mark. The result has no mark, and its line breaks are all `\n`.
+pub fn decode_lossy(bytes: &[u8]) -> String {
+    let (text, ..) = encoding_rs::UTF_8.decode(bytes);
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Makes any name one line of plain text, from which its bytes can be recovered.
@@ -115,21 +86,7 @@ pub fn escape_path(path: &Path) -> String {
 
 /// Undoes `escape_path`.
 pub fn unescape_path(text: &str) -> PathBuf {
-    let hex = |digits: &[u8]| u8::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
-    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
-    while let [first, ..] = rest {
-        let (byte, len) = match rest {
-            [b'\\', b'\\', ..] => (b'\\', 2),
-            [b'\\', b'n', ..] => (b'\n', 2),
-            [b'\\', b'r', ..] => (b'\r', 2),
-            [b'\\', b't', ..] => (b'\t', 2),
-            [b'\\', b'x', high, low, ..] => hex(&[*high, *low]).map_or((*first, 1), |byte| (byte, 4)),
-            _ => (*first, 1),
-        };
-        bytes.push(byte);
-        rest = &rest[len..];
-    }
-    OsString::from_vec(bytes).into()
+    OsString::from_vec(Vec::unescape_bytes(text)).into()
 }
 
 /// A shell word for a path that has been escaped to plain text.
@@ -159,13 +116,14 @@ mod tests {
     #[test]
     fn common_encodings_read_alike() {
         for text in ["a é\nb\n", "\u{feff}a é\r\nb\r\n", "a é\rb\r"] {
-            let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            let marked = format!("\u{feff}{}", text.trim_start_matches('\u{feff}'));
+            let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [text.as_bytes(), &little, &big] {
                 assert_eq!(decode(bytes).as_deref(), Some("a é\nb\n"), "{bytes:?}");
             }
         }
-        for bytes in [&b"\xff\xfea"[..], b"ab\0", b"\xc3("] {
+        for bytes in [&b"\xff\xfea"[..], b"ab\0", b"a\0b\0", b"\xc3("] {
             assert_eq!(decode(bytes), None, "{bytes:?}");
         }
     }

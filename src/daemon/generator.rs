@@ -11,7 +11,7 @@ use anyhow::Result;
 
 use super::mounts::MountTable;
 use super::settings::Settings;
-use super::{config, fstab, paths};
+use super::{config, fstab, globs, paths};
 
 /// Writes a drop-in under `output` for each config file in `/etc/blrcfs`.
 pub fn generate(output: &Path) -> Result<()> {
@@ -42,7 +42,7 @@ fn drop_in(settings: &Settings, points: &BTreeSet<PathBuf>) -> String {
             continue;
         } else if settings.mountpoint.starts_with(point) {
             text += &format!("Requires={unit}\nAfter={unit}\n");
-        } else if settings.disks.iter().any(|disk| paths::reaches(disk, point)) {
+        } else if settings.disks.iter().any(|disk| globs::reaches(disk, point)) {
             text += &format!("Wants={unit}\nAfter={unit}\n");
         }
     }

@@ -72,7 +72,9 @@ impl Listing {
         self.follow();
         let _no_edit = self.known.lock();
         let (entries, obstacle) = match self.file.as_deref().map(|file| self.read(file)) {
-            Some(Ok((file, entries))) => (entries, file.check_replaceable().err()),
+            Some(Ok((file, entries))) => {
+                (entries, edit::open(&file.bytes).and_then(|_| file.check_replaceable()).err())
+            }
             Some(Err(error)) => (self.given.clone(), Some(error)),
             None => (self.given.clone(), None),
         };
@@ -172,7 +174,7 @@ impl Listing {
     /// Reads the file anew each time, since its owner may have changed it.
     pub fn read(&self, path: &Path) -> Result<(ConfigFile, Vec<PathBuf>)> {
         let file = ConfigFile::read(path, &self.mountpoint)?;
-        let entries = config::disks_in(&file.bytes).context("it has a mistake")?;
+        let entries = config::from_bytes(&file.bytes).context("it has a mistake")?.disks;
         let ours = Vec::from_iter(self.volume.roster().into_values().flatten());
         let is_ours = entries.iter().any(|entry| self.given.contains(entry))
             || paths::unmatched(&entries, &ours, &self.mountpoint)?.len() < ours.len();

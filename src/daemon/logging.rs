@@ -2,13 +2,18 @@
 //! error is said once, and then counted.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
+use std::path::Path;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result};
 use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
+
+use crate::text::escape_path;
 
 /// How often the count of a repeating line is given.
 const COUNT_EVERY: Duration = Duration::from_secs(300);
@@ -57,6 +62,11 @@ pub fn start(filter: &str) {
     let repeats = Mutex::default();
     // A second start keeps the first logger.
     let _ = log::set_logger(LOGGER.get_or_init(|| Logger { lines, repeats }));
+}
+
+pub fn open(path: &Path) -> Result<File> {
+    let file = File::options().append(true).create(true).open(path);
+    file.with_context(|| format!("cannot write the log {}", escape_path(path)))
 }
 
 pub fn style() -> Style {

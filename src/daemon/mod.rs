@@ -2,25 +2,31 @@
 //! and systemd.
 //!
 //! Once the volume is open, every way out closes it. No thread of the daemon enters its own mount.
+//! Each module uses only those listed above it.
 
-pub mod config;
-pub mod control;
-pub mod events;
-pub mod fstab;
-pub mod generator;
-pub mod hooks;
-pub mod leftover;
-pub mod listing;
+pub mod globs;
 pub mod logging;
-mod monitor;
+pub mod process;
+
 pub mod mounts;
 pub mod paths;
-mod preflight;
-pub mod process;
+pub mod smart;
+
+pub mod fstab;
+pub mod settings;
+
+pub mod config;
+pub mod events;
+pub mod generator;
+pub mod hooks;
+pub mod listing;
 pub mod reload;
 mod remount;
-pub mod settings;
-pub mod smart;
+
+pub mod control;
+pub mod leftover;
+mod monitor;
+mod preflight;
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -82,7 +88,7 @@ impl Running {
     fn start(settings: &Settings) -> Result<Running> {
         let host = crate::disk::real_host();
         let dirs = preflight::check(&host, settings)?;
-        let log = open_log(settings)?;
+        let log = settings.log.as_deref().map(logging::open).transpose()?;
         let volume = Volume::open(&host, &dirs, settings.volume.clone())?;
         Running::mount(&volume, settings, dirs, log).inspect_err(|_| {
             if let Err(error) = volume.close() {
@@ -179,14 +185,6 @@ impl Running {
         }
         ended
     }
-}
-
-fn open_log(settings: &Settings) -> Result<Option<File>> {
-    let open = |path: &PathBuf| {
-        let file = File::options().append(true).create(true).open(path);
-        file.with_context(|| format!("cannot write the log {}", escape_path(path)))
-    };
-    settings.log.as_ref().map(open).transpose()
 }
 
 /// Sends the log where it belongs from now on, and lets a waiting `blrcfs mount` return.

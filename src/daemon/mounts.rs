@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use serde::{Deserialize, Serialize};
 
-use super::paths;
+use super::globs;
 use super::process::within;
 use crate::fuse::MountOptions;
 use crate::mountinfo;
@@ -161,7 +161,7 @@ pub fn trigger_automounts(patterns: &[PathBuf], except: Option<&Path>) -> Result
     let table = MountTable::read()?;
     let idle = table.0.iter().filter(|mount| mount.is_autofs && table.holding(&mount.point) == Some(mount));
     let is_wanted = |point: &&PathBuf| {
-        Some(point.as_path()) != except && patterns.iter().any(|pattern| paths::reaches(pattern, point))
+        Some(point.as_path()) != except && patterns.iter().any(|pattern| globs::reaches(pattern, point))
     };
     let enter = |point: &PathBuf| {
         let mut test = Command::new("test");

@@ -3,12 +3,12 @@
 //! Nothing here looks inside a blrcfs mount. A command would hang there when the volume is stuck,
 //! and the daemon would wait for itself.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use glob::{MatchOptions, Pattern};
 
+pub use super::globs::is_glob;
+use super::globs::name_matches;
 use super::mounts::MountTable;
 use crate::text::escape_path;
 
@@ -31,6 +31,15 @@ pub fn absolute(path: &Path) -> Result<PathBuf> {
     let mut path = resolve(&head, &MountTable::read()?, None);
     path.extend(&parts[last + 1..]);
     Ok(path)
+}
+
+/// For paths that the daemon uses long after it has left its working directory.
+pub fn full_path(value: &str) -> Result<PathBuf> {
+    ensure!(
+        value.starts_with('/') && !value.contains('\0'),
+        "{value:?} is not a full path; give one that starts with /"
+    );
+    absolute(value.as_ref())
 }
 
 pub fn all_absolute(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
@@ -101,24 +110,6 @@ pub fn keep_apart(dirs: &[PathBuf], mountpoint: &Path) -> Result<()> {
         );
     }
     Ok(())
-}
-
-pub fn is_glob(path: &Path) -> bool {
-    let bytes = path.as_os_str().as_bytes();
-    bytes.iter().any(|byte| b"*?[".contains(byte))
-}
-
-fn name_matches(pattern: &Path, name: &Path) -> bool {
-    let as_a_shell = MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() };
-    pattern == name
-        || Pattern::new(&pattern.to_string_lossy())
-            .is_ok_and(|pattern| pattern.matches_with(&name.to_string_lossy(), as_a_shell))
-}
-
-/// Whether `pattern` can match `path` or something beneath it.
-pub fn reaches(pattern: &Path, path: &Path) -> bool {
-    let mut parts = pattern.iter();
-    path.iter().all(|name| parts.next().is_some_and(|part| name_matches(part.as_ref(), name.as_ref())))
 }
 
 /// The directories that absolute `patterns` name now. A plain path is kept even if it is absent.

@@ -30,26 +30,12 @@ pub fn check(host: &Arc<dyn Host>, settings: &Settings) -> Result<Vec<PathBuf>> 
         bail!("no directory matches {}; mount the disks, or correct the pattern", escape_path(pattern));
     }
     paths::keep_apart(&dirs, point)?;
-    check_files(settings, point)?;
+    settings.check_files(point)?;
     if !settings.volume.inspect {
         wait_for_predecessor(host, &dirs)?;
     }
     check_mountpoint(point)?;
     Ok(dirs)
-}
-
-/// Refuses a hook, log or cache that the daemon could reach only through its own mount.
-pub fn check_files(settings: &Settings, point: &Path) -> Result<()> {
-    let table = MountTable::read()?;
-    let hook = settings.hook.first().map(Path::new);
-    for path in hook.into_iter().chain(settings.log.as_deref()).chain(settings.volume.catalog_cache.as_deref()) {
-        ensure!(
-            !paths::enters(path, point, &table),
-            "{} lies inside the volume, where the daemon cannot use it; keep it elsewhere",
-            escape_path(path)
-        );
-    }
-    Ok(())
 }
 
 /// The engine waits for a daemon that is closing its disks. This covers the time before that,

@@ -12,7 +12,7 @@ use super::listing::Listing;
 use super::logging::{self, Style};
 use super::mounts::MountTable;
 use super::settings::Settings;
-use super::{config, paths, preflight};
+use super::{config, paths};
 use crate::fuse::MountOptions;
 use crate::text::escape_path;
 use crate::volume::Volume;
@@ -112,7 +112,7 @@ impl Reloader {
             let wanted = with_options_of(&old, written.clone())?;
             let dirs = paths::expand(&wanted.disks, &old.mountpoint)?;
             paths::keep_apart(&dirs, &old.mountpoint)?;
-            preflight::check_files(&wanted, &old.mountpoint)?;
+            wanted.check_files(&old.mountpoint)?;
             if let Some(hook) = wanted.hook.first().filter(|_| wanted.hook != old.hook) {
                 nix::unistd::access(hook.as_str(), AccessFlags::X_OK).with_context(|| {
                     format!("cannot run the hook {}; name an executable file", escape_path(hook.as_ref()))
@@ -122,8 +122,8 @@ impl Reloader {
             let unlisted = paths::unmatched(&wanted.disks, &ours, &old.mountpoint)?;
             let need_mount = need_mount(&old, &wanted)?;
             // Opening it anew also lets go of a file that has been rotated.
-            if let Some(log) = super::open_log(&wanted)? {
-                nix::unistd::dup2_stderr(log)?;
+            if let Some(log) = &wanted.log {
+                nix::unistd::dup2_stderr(logging::open(log)?)?;
                 logging::set_style(Style::Dated);
             }
             anyhow::Ok((differing(LIVE, &written, &wanted), wanted, need_mount, unlisted))

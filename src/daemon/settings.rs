@@ -1,15 +1,17 @@
 //! Everything that one mount can be told. `-o` and the config file share these names and values.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::paths::absolute;
+use super::mounts::MountTable;
+use super::paths::{self, full_path};
 use super::smart::DeviceTypes;
 use crate::fuse::MountOptions;
 use crate::options::{IoMode, Options};
 use crate::schedule::Schedule;
+use crate::text::escape_path;
 use crate::units::{format_bytes, parse_bytes, parse_long_duration};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -174,6 +176,20 @@ impl Settings {
         Settings { volume, kernel, ..self.clone() } == *mounted
     }
 
+    /// Refuses a hook, log or cache that the daemon could reach only through its own mount.
+    pub fn check_files(&self, point: &Path) -> Result<()> {
+        let table = MountTable::read()?;
+        let hook = self.hook.first().map(Path::new);
+        for path in [hook, self.log.as_deref(), self.volume.catalog_cache.as_deref()].into_iter().flatten() {
+            ensure!(
+                !paths::enters(path, point, &table),
+                "{} lies inside the volume, where the daemon cannot use it; keep it elsewhere",
+                escape_path(path)
+            );
+        }
+        Ok(())
+    }
+
     /// Checks the options against each other.
     pub fn check(&self) -> Result<()> {
         let volume = &self.volume;
@@ -216,15 +232,6 @@ pub fn suggest(key: &str, names: &str) -> String {
         Some((likeness, name)) if likeness > 0.8 => format!("did you mean `{name}`?"),
         _ => format!("choose from {}", names.replace(' ', ", ")),
     }
-}
-
-/// For paths that the daemon uses long after it has left its working directory.
-pub fn full_path(value: &str) -> Result<PathBuf> {
-    ensure!(
-        value.starts_with('/') && !value.contains('\0'),
-        "{value:?} is not a full path; give one that starts with /"
-    );
-    absolute(value.as_ref())
 }
 
 fn switch(value: &str) -> Result<bool> {

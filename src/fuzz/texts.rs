@@ -17,11 +17,11 @@ use crate::code::{Code, FAMILIES, MODIFICATIONS};
 use crate::daemon::config::{self, edit};
 use crate::daemon::mounts::MountTable;
 use crate::daemon::settings::Settings;
-use crate::daemon::{control, fstab, paths};
+use crate::daemon::{control, fstab, globs};
 use crate::disk::hardware;
 use crate::fs::NAME_BYTES_MAX;
 use crate::fuse::caller::Caller;
-use crate::text::{self, Utf16};
+use crate::text;
 
 /// Gives `read` the path of a file with these bytes.
 fn as_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
@@ -30,13 +30,17 @@ fn as_file<T>(bytes: &[u8], read: impl FnOnce(&Path) -> T) -> T {
     read(format!("/proc/self/fd/{}", file.as_raw_fd()).as_ref())
 }
 
+fn utf16(text: &str, byte_order: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    format!("\u{feff}{text}").encode_utf16().flat_map(byte_order).collect()
+}
+
 /// A config file, which is loaded and then edited as `add` and `remove` edit it.
 pub fn config(input: &[u8]) -> bool {
     let Ok(settings) = as_file(input, config::load) else { return false };
-    assert_eq!(config::disks_in(input).ok().as_ref(), Some(&settings.disks), "an edit would see other disks");
+    assert_eq!(config::from_bytes(input).expect("a config").disks, settings.disks, "an edit would see other disks");
     let _ = (settings.check(), edit::add(input, "/new".as_ref()));
     for (index, disk) in settings.disks.iter().enumerate().take(4) {
-        let _ = (edit::remove(input, index), paths::reaches(disk, &settings.mountpoint));
+        let _ = (edit::remove(input, index), globs::reaches(disk, &settings.mountpoint));
     }
     true
 }
@@ -46,7 +50,14 @@ pub fn config_seeds() -> Vec<Vec<u8>> {
     let rich = "disks = [\r\n  '/a', # one\r\n  \"/b[0-9]\"\r\n  , '/c',\r\n]\r\nmountpoint\u{a0}= '/m'\r\ncache = '1G'\r\n\
         options = ['ro', 'io=mmap']\r\nsnapshots = ['2 daily']\r\nhook = ['/bin/true', 1]\r\nlow_space = 5\r\n";
     let lone = b"# caf\xe9\nDisks = '/a'\nmount-point = '/m'\nauto_defrag = false";
-    vec![Utf16::Little.encode(&plain), Utf16::Big.encode(rich), plain.into(), rich.into(), lone.into()]
+    vec![
+        utf16(&plain, u16::to_le_bytes),
+        utf16(rich, u16::to_be_bytes),
+        plain.into(),
+        rich.into(),
+        rich.replace('\u{a0}', " ").into(),
+        lone.into(),
+    ]
 }
 
 /// A list for `-o`, with its sizes, rates, durations and schedule.
@@ -121,7 +132,7 @@ pub fn matrix_seeds() -> Vec<Vec<u8>> {
         "sep=;\r\n1;1;0\r\n0;1;1",
         "```\n[[1.0, 0.000e+00, 1],\n[0, 1, 1]]",
     ]);
-    seeds.push(Utf16::Little.encode("\u{feff}1\t1\t1"));
+    seeds.push(utf16("1\t1\t1", u16::to_le_bytes));
     seeds
 }
 

@@ -1,160 +1,103 @@
-//! Adding to and taking from the `disks` of a config file, while every other byte stays as it is.
+//! Adding to and taking from the `disks` of a config file, while its comments and layout stay.
 //!
-//! A TOML editor would not do, since these files may have comments in an old code page, no-break
-//! spaces and any line endings. So the parser only says where the entries are, and each edit is
-//! proved by reading the result as a mount would.
+//! TOML files a comment that follows an entry under the *next* entry, as its prefix, or under the list's end. So an
+//! edit moves that text, to keep each comment on its line. Each edit is proved by reading the result as a mount would.
 
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use toml::de::{DeTable, DeValue};
+use toml_edit::{Array, DocumentMut, RawString, Value};
 
-use super::{disks_in, utf8};
+use super::read::{from_bytes, utf8};
 use crate::daemon::settings::tidy;
-use crate::text::Utf16;
+use crate::text;
 
+const BLANKS: [char; 2] = [' ', '\t'];
+
+/// The entry gets a line of its own if the last one has one.
 pub fn add(file: &[u8], disk: &Path) -> Result<Vec<u8>> {
-    let entry = toml::Value::from(utf8(disk)?).to_string();
-    let mut wanted = disks_in(file)?;
+    let entry = Value::from(utf8(disk)?);
+    let mut wanted = from_bytes(file)?.disks;
     wanted.push(disk.into());
-    edit(file, &wanted, |list| list.push(&entry))
+    edit(file, &wanted, |list| {
+        let last = list.iter_mut().last()?.decor_mut();
+        let (before, suffix) = (text_of(last.prefix()), text_of(last.suffix()));
+        last.set_suffix("");
+        let after = suffix + &text_of(Some(list.trailing()));
+        let (prefix, trailing) = match (before.rsplit_once('\n'), after.split_once('\n')) {
+            (Some((_, indent)), Some((comment, rest))) => (format!("{comment}\n{indent}"), format!("\n{rest}")),
+            _ => (" ".into(), after),
+        };
+        list.push_formatted(entry.decorated(prefix, ""));
+        list.set_trailing(trailing);
+        Some(())
+    })
 }
 
-/// `index` counts the entries of `disks`.
+/// `index` counts the entries of `disks`. A comment beside the entry stays, and a line that is left blank goes.
 pub fn remove(file: &[u8], index: usize) -> Result<Vec<u8>> {
-    let mut wanted = disks_in(file)?;
+    let mut wanted = from_bytes(file)?.disks;
     ensure!(wanted.len() > index.max(1), "it would list no disk");
     wanted.remove(index);
-    edit(file, &wanted, |list| list.remove(index))
+    edit(file, &wanted, |list| {
+        let entry = list.remove(index);
+        let before = text_of(entry.decor().prefix());
+        let next = list.get(index).map_or(Some(list.trailing()), |next| next.decor().prefix());
+        let after = text_of(entry.decor().suffix()) + &text_of(next);
+        match list.get_mut(index) {
+            Some(next) => next.decor_mut().set_prefix(close_gap(&before, &after)),
+            None if before.contains('\n') => {
+                list.set_trailing(close_gap(&before, &after));
+                list.set_trailing_comma(true);
+            }
+            None => list.set_trailing(after),
+        }
+        Some(())
+    })
 }
 
-/// Ranges of the text with what replaces them, in order.
-type Splices = Vec<(Range<usize>, String)>;
-
-fn edit(file: &[u8], wanted: &[PathBuf], change: impl FnOnce(&List) -> Option<Splices>) -> Result<Vec<u8>> {
-    let edited = || {
-        let utf16 = Utf16::of(file);
-        let mut text = match utf16 {
-            Some(utf16) => utf16.decode(file)?.into_bytes(),
-            None => file.to_vec(),
-        };
-        for (range, new) in change(&List::find(&text)?)?.into_iter().rev() {
-            text.splice(range, new.into_bytes());
-        }
-        Some(match utf16 {
-            Some(utf16) => utf16.encode(str::from_utf8(&text).ok()?),
-            None => text,
-        })
-    };
-    let is_right = |file: &Vec<u8>| disks_in(file).is_ok_and(|disks| disks == wanted);
-    edited().filter(is_right).context("its `disks` would not read back as they should")
+/// Joins what stood on either side of an entry.
+fn close_gap(before: &str, after: &str) -> String {
+    let after = after.trim_start_matches(BLANKS);
+    if !after.starts_with('\n') {
+        return format!("{before}{after}");
+    }
+    let before = before.trim_end_matches(BLANKS);
+    format!("{}{after}", before.strip_suffix('\n').unwrap_or(before))
 }
 
-/// Where the disks are in a file's text.
-struct List<'a> {
-    text: &'a [u8],
-    /// The text as plain ASCII with `\n` in every line break, byte for byte.
-    plain: String,
-    entries: Vec<Range<usize>>,
-    /// False for a lone path without brackets.
-    is_array: bool,
+fn text_of(raw: Option<&RawString>) -> String {
+    raw.and_then(RawString::as_str).unwrap_or_default().into()
 }
 
-impl List<'_> {
-    fn find(text: &[u8]) -> Option<List<'_>> {
-        let plain = plain(text);
-        let table = DeTable::parse(&plain).ok()?;
-        let (_, value) = table.get_ref().iter().find(|(key, _)| tidy(key.get_ref()) == "disks")?;
-        let (entries, is_array) = match value.get_ref() {
-            DeValue::Array(items) => (items.iter().map(|item| item.span()).collect(), true),
-            _ => (vec![value.span()], false),
-        };
-        drop(table);
-        Some(List { text, plain, entries, is_array })
-    }
-
-    /// The entry gets a line of its own if the last one has one.
-    fn push(&self, entry: &str) -> Option<Splices> {
-        let last = self.entries.last()?.clone();
-        let insert = |at: usize, text: String| (at..at, text);
-        if !self.is_array {
-            return Some(vec![insert(last.start, "[".into()), insert(last.end, format!(", {entry}]"))]);
-        }
-        let comma = self.comma_after(last.end);
-        let end = comma.map_or(last.end, |comma| comma + 1);
-        let (indent, rest) = (self.line_before(last.start), self.line_after(end));
-        if !indent.trim().is_empty() || rest.trim_start().starts_with(']') {
-            return Some(vec![insert(last.end, format!(", {entry}"))]);
-        }
-        let line_break = match self.text[end + rest.len()..] {
-            [b'\r', b'\n', ..] => "\r\n",
-            [b'\r', ..] => "\r",
-            _ => "\n",
-        };
-        let line = format!("{line_break}{indent}{entry}");
-        Some(match comma {
-            Some(_) => vec![insert(end + rest.len(), line + ",")],
-            None => vec![insert(end, ",".into()), insert(end + rest.len(), line)],
-        })
-    }
-
-    /// A comment beside the entry stays. A line that is left blank goes.
-    fn remove(&self, index: usize) -> Option<Splices> {
-        let entry = self.entries.get(index)?.clone();
-        let comma = self.comma_after(entry.end);
-        let near_comma = comma.filter(|&comma| self.plain[entry.end..comma].trim_matches([' ', '\t']).is_empty());
-        let end = near_comma.map_or(entry.end, |comma| comma + 1);
-        let (before, after) = (self.line_before(entry.start), self.line_after(end));
-        let cut = if before.trim().is_empty() && after.trim().is_empty() {
-            entry.start - before.len()..end + after.len() + self.plain[end + after.len()..].find('\n')? + 1
-        } else if comma.is_none() && before.trim_end().ends_with(',') {
-            entry.start - before.len() + before.rfind(',')?..end
-        } else if after.trim().is_empty() {
-            entry.start - before.len() + before.trim_end().len()..end
-        } else {
-            entry.start..end + after.len() - after.trim_start().len()
-        };
-        let far_comma = comma.filter(|_| near_comma.is_none()).map(|comma| comma..comma + 1);
-        Some([cut].into_iter().chain(far_comma).map(|range| (range, String::new())).collect())
-    }
-
-    /// The next comma, if only space and comments come before it.
-    fn comma_after(&self, at: usize) -> Option<usize> {
-        let mut rest = self.plain[at..].trim_start();
-        while rest.starts_with('#') {
-            rest = rest.split_once('\n')?.1.trim_start();
-        }
-        rest.starts_with(',').then(|| self.plain.len() - rest.len())
-    }
-
-    fn line_before(&self, at: usize) -> &str {
-        self.plain[..at].rsplit('\n').next().unwrap_or_default()
-    }
-
-    fn line_after(&self, at: usize) -> &str {
-        self.plain[at..].split(['\r', '\n']).next().unwrap_or_default()
-    }
+/// Refuses a file that would not be written back byte for byte, even without a change.
+pub fn open(file: &[u8]) -> Result<DocumentMut> {
+    let document = text::decode_lossy(file).parse().ok().filter(|document| save_like(file, document) == file);
+    document.context("an edit would change its encoding or layout; save it as UTF-8, with plain spaces")
 }
 
-/// Something that the parser takes and that has the same shape, with every offset unchanged.
-fn plain(text: &[u8]) -> String {
-    let mut plain = String::with_capacity(text.len());
-    for chunk in text.utf8_chunks() {
-        let mut chars = chunk.valid().chars().peekable();
-        while let Some(c) = chars.next() {
-            let stand_in = match c {
-                '\r' if chars.peek() != Some(&'\n') => '\n',
-                '\r' | '\n' | '\t' => c,
-                _ if c.is_whitespace() || c == '\u{feff}' => ' ',
-                _ if c.is_ascii() => c,
-                _ => '?',
-            };
-            plain.extend(std::iter::repeat_n(stand_in, c.len_utf8()));
-        }
-        plain.extend(chunk.invalid().iter().map(|_| '?'));
+/// With the byte-order mark and the line endings of `file`.
+fn save_like(file: &[u8], document: &DocumentMut) -> Vec<u8> {
+    let mark = if file.starts_with("\u{feff}".as_bytes()) { "\u{feff}" } else { "" };
+    let mut text = format!("{mark}{document}");
+    if text.ends_with('\n') && !file.ends_with(b"\n") {
+        text.pop();
     }
-    plain
+    if file.contains(&b'\r') { text.replace('\n', "\r\n").into() } else { text.into() }
+}
+
+fn edit(file: &[u8], wanted: &[PathBuf], change: impl FnOnce(&mut Array) -> Option<()>) -> Result<Vec<u8>> {
+    let mut document = open(file)?;
+    let disks = document.iter_mut().find(|(key, _)| tidy(key) == "disks").and_then(|(_, item)| item.as_value_mut());
+    let disks = disks.context("it lists no disks")?;
+    if !disks.is_array() {
+        let decor = std::mem::take(disks.decor_mut());
+        *disks = Value::from_iter([disks.clone()]);
+        *disks.decor_mut() = decor;
+    }
+    let edited = disks.as_array_mut().and_then(change).map(|()| save_like(file, &document));
+    let is_right = |file: &Vec<u8>| from_bytes(file).is_ok_and(|settings| settings.disks == wanted);
+    edited.filter(is_right).context("its `disks` would not read back as they should")
 }
 
 #[cfg(test)]
@@ -197,27 +140,44 @@ mod tests {
         assert!(remove(&file("['/a']"), 0).is_err());
     }
 
+    fn accented(more: &str) -> String {
+        format!("disks = [ # é\n '/ü',\n{more}]\nmountpoint = '/m'\n")
+    }
+
     #[test]
-    fn the_encoding_and_the_line_endings_are_kept() {
-        let text = |more: &str| format!("disks\u{a0}= [ # é\n '/ü',\u{a0}\n{more}]\nmountpoint = '/m'\n");
-        let ways: [fn(String) -> Vec<u8>; 6] = [
-            |text| format!("\u{feff}{text}").replace('\n', "\r\n").into(),
-            |text| text.replace('\n', "\r").into(),
-            |text| text.replacen('\n', "\r\n", 1).into(),
-            |text| [b"# caf\xe9\n", text.as_bytes()].concat(),
-            |text| Utf16::Little.encode(&format!("\u{feff}{text}").replace('\n', "\r\n")),
-            |text| Utf16::Big.encode(&text),
+    fn a_byte_order_mark_and_the_line_endings_are_kept() {
+        let ways: [fn(String) -> String; 4] = [
+            |text| format!("\u{feff}{text}").replace('\n', "\r\n"),
+            |text| format!("\u{feff}{text}"),
+            |text| text.trim_end().replace('\n', "\r\n"),
+            |text| text + "# end",
         ];
         for save in ways {
-            let (before, after) = (save(text("")), save(text(" \"/ñ\",\n")));
-            assert_eq!(add(&before, "/ñ".as_ref()).unwrap(), after);
-            assert_eq!(remove(&after, 1).unwrap(), before);
+            let (before, after) = (save(accented("")), save(accented(" \"/ñ\",\n")));
+            assert_eq!(add(before.as_bytes(), "/ñ".as_ref()).unwrap(), after.as_bytes());
+            assert_eq!(remove(after.as_bytes(), 1).unwrap(), before.as_bytes());
+        }
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_written_back_as_it_was_is_read_but_not_edited() {
+        let ways: [fn(String) -> Vec<u8>; 5] = [
+            |text| text.replace('\n', "\r").into(),
+            |text| text.replacen('\n', "\r\n", 1).into(),
+            |text| text.replacen(' ', "\u{a0}", 1).into(),
+            |text| [b"# caf\xe9\n", text.as_bytes()].concat(),
+            |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        ];
+        for save in ways {
+            let file = save(accented(""));
+            assert_eq!(from_bytes(&file).unwrap().disks, [Path::new("/ü")]);
+            assert!(add(&file, "/ñ".as_ref()).unwrap_err().to_string().contains("UTF-8"));
         }
     }
 
     #[test]
     fn any_layout_of_the_list_can_be_edited() {
-        let gaps = ["", " ", "\n", "\r\n", "\r", "\t", " # a, '/z' ]\n", "\n\n  "];
+        let gaps = ["", " ", "\n", "\t", " # a, '/z' ]\n", "\n\n  "];
         for seed in 0..2000 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (count, has_last_comma) = (rng.usize(2..5), rng.bool());

@@ -4,11 +4,13 @@
 //! daemon asks for [`authority`], and a command checks whose daemon it is and escapes what it says.
 
 mod authority;
-mod client;
-mod plain;
-mod server;
 mod socket;
 mod wire;
+
+mod plain;
+
+mod client;
+mod server;
 
 pub use client::{Closing, Daemon, Report, UNREACHABLE};
 pub use server::{Mounted, Server};

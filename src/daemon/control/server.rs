@@ -15,8 +15,8 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use parking_lot::Mutex;
 
-use super::Daemon;
 use super::authority::Authority;
+use super::client::Daemon;
 use super::socket::{Name, Socket};
 use super::wire::{Disk, Line, Reply, Request};
 use crate::code::{COLUMNS_MAX, Checks, Code};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use crate::daemon::settings::full_path;
+use crate::daemon::paths::full_path;
 use crate::disk::hardware;
 use crate::volume::Candidate;
 
