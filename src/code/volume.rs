@@ -27,7 +27,7 @@ const CHOICES_MAX: usize = 128;
 const CACHE_ENTRIES_MAX: usize = 1024;
 
 /// Parity checks as they are stored and sent. Nothing has checked them.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Checks {
     /// Bit i is column i.
     Binary(Vec<u64>),
