@@ -55,6 +55,10 @@ pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<
 
 /// Deletes all that the volume put on the device, and lets go of it.
 pub fn erase(store: &Store, device: &Device) {
+    // Another process claimed the directory first, so what is there is not ours.
+    if device.drive.fault().is_some_and(|fault| fault.kind == std::io::ErrorKind::ResourceBusy) {
+        return;
+    }
     // A drive that failed has let go, but its directory may still take deletions.
     let again = store.context.drive_at(device.drive.path());
     let is_opened = !device.drive.is_alive()
