@@ -37,7 +37,7 @@ impl Drop for Holder {
     }
 }
 
-/// An older release locks a directory just so.
+/// Release 0.1.0 locks a directory just so.
 fn lock_as_an_old_daemon(dir: &Path) -> Option<File> {
     Some(File::open(dir).unwrap()).filter(|dir| dir.try_lock().is_ok())
 }
@@ -69,23 +69,23 @@ fn a_strangers_lock_stops_nothing_and_lets_no_second_daemon_in() {
     blrcfs("status").arg(&volume.disks[1]).exits(0).says("mnt is healthy");
 
     drop(strangers);
-    let is_ours = |line: &str| line.contains(" READ ") && line.contains(&format!(" {} ", volume.pid()));
-    let held = || {
-        // A line can come twice while other locks change.
-        let table = fs::read_to_string("/proc/locks").unwrap();
-        let lines = table.lines().filter(|line| is_ours(line) && !line.contains("->"));
-        std::collections::BTreeSet::from_iter(lines.map(|line| line.split_whitespace().nth(5))).len()
-    };
-    wait_for("the daemon to take over the locks", || held() == 3);
-    assert!(volume.disks.iter().all(|disk| lock_as_an_old_daemon(disk).is_none()));
+    second_mount(&volume).exits(1).says("already mounted");
     volume.verify_healed(&[0]);
     wait_for("the locks to be free", || volume.disks.iter().all(|disk| lock_as_an_old_daemon(disk).is_some()));
 }
 
 #[test]
+fn a_strangers_lock_stops_neither_a_spare_nor_a_volume_of_format_2() {
+    require_root();
+    let (volume, _) = Scratch::from_fixture("format-2", 10);
+    let _strangers = [0, 9].map(|disk| Holder::stranger("-x", &volume.disks[disk]));
+    volume.mount(&[]);
+    assert_eq!(volume.status()["disks"][9]["state"], "spare");
+}
+
+#[test]
 fn an_old_daemon_and_a_new_one_exclude_each_other() {
-    let volume = Scratch::new(2);
-    volume.init(&[]);
+    let (volume, _) = Scratch::from_fixture("format-1", 10);
     let old = lock_as_an_old_daemon(&volume.disks[1]).unwrap();
     second_mount(&volume).exits(1).says("in use");
     drop(old);

@@ -121,8 +121,9 @@ impl RealDir {
         Ok(opened?.into())
     }
 
-    fn open_shard_folder(&self) -> io::Result<fs::File> {
-        self.open_with(names::SHARDS, OFlag::O_RDONLY | OFlag::O_DIRECTORY)
+    /// It does not wait if a stranger's FIFO bears one of our names.
+    fn open_to_read(&self, name: &str) -> io::Result<fs::File> {
+        self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)
     }
 
     /// Runs a change of ours to the shard folder, so that it is not taken for someone else's.
@@ -190,9 +191,8 @@ impl Dir for RealDir {
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        // Opening must not wait if a stranger's FIFO bears one of our names.
         let file = match access {
-            Access::Read => self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?,
+            Access::Read => self.open_to_read(name)?,
             Access::Write => {
                 self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?
             }
@@ -212,12 +212,14 @@ impl Dir for RealDir {
     }
 
     fn make_shard_folder(&self) -> io::Result<()> {
-        match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
-            Ok(()) | Err(Errno::EEXIST) => {
-                self.lock.lock().as_mut().map_or(Ok(()), |lock| lock.cover(|| self.open_shard_folder()))
-            }
-            Err(error) => Err(error.into()),
-        }
+        let mut lock = self.lock.lock();
+        let is_our_own = match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
+            Ok(()) => true,
+            Err(Errno::EEXIST) => false,
+            Err(error) => return Err(error.into()),
+        };
+        let Some(lock) = lock.as_mut() else { return Ok(()) };
+        lock.cover(self.open_with(names::SHARDS, OFlag::O_RDONLY | OFlag::O_DIRECTORY)?, is_our_own)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -248,22 +250,18 @@ impl Dir for RealDir {
     fn lock(&self) -> io::Result<Lock> {
         let mut lock = self.lock.lock();
         if lock.is_none() {
-            let shards = match self.open_shard_folder() {
-                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => None,
-                other => Some(other?),
-            };
-            *lock = DirLock::take(&self.top, shards, self.site.device)?;
+            *lock = DirLock::take(&self.top, |name| self.open_to_read(name))?;
         }
         if lock.is_some() {
             return Ok(Lock::Taken);
         }
-        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let label = self.open_to_read(names::LABEL);
         let closing = label.is_ok_and(|label| matches!(label.try_lock(), Err(TryLockError::WouldBlock)));
         Ok(if closing { Lock::Closing } else { Lock::InUse })
     }
 
     fn announce_closing(&self) {
-        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let label = self.open_to_read(names::LABEL);
         *self.closing.lock() = label.ok().filter(|label| label.lock_shared().is_ok());
     }
 
@@ -277,7 +275,6 @@ impl Dir for RealDir {
         if writable && site::is_read_only(&self.top)? {
             return Err(Errno::EROFS.into());
         }
-        self.lock.lock().as_ref().map_or(Ok(()), DirLock::check)?;
         let mut watched = self.watched.lock();
         let watched = match &mut *watched {
             Some(watched) => watched,
