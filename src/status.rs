@@ -247,7 +247,6 @@ pub struct DiskStatus {
     pub smart_warning: Option<String>,
     /// Why its drive gave no SMART data when it was last asked.
     pub smart_error: Option<String>,
-    #[serde(default)]
     pub drives: Vec<DriveStatus>,
     pub state: DiskState,
     /// True for a spare, present or not.
@@ -324,14 +323,11 @@ pub struct SpaceStatus {
     pub total_bytes: u64,
     pub used_bytes: u64,
     /// The part of that which `fallocate` has set aside, and nothing has been written to.
-    #[serde(default)]
     pub reserved_bytes: u64,
     /// The part that only snapshots hold.
-    #[serde(default)]
     pub snapshot_bytes: u64,
     pub free_bytes: u64,
     /// What the total is smaller by, so that stores to mappings and deletions under snapshots will fit.
-    #[serde(default)]
     pub pledged_bytes: u64,
     /// Raw bytes on the larger disks that the code cannot use.
     pub unusable_bytes: u64,
@@ -407,7 +403,6 @@ pub struct ListedSnapshot {
     /// The schedule made it, and will delete it.
     pub scheduled: bool,
     /// A program has something in it open, so the schedule spares it.
-    #[serde(default)]
     pub in_use: bool,
 }
 

@@ -254,8 +254,8 @@ fn every_mangled_request_is_answered_and_harms_nothing() {
         r#"{"Remove":{"Index":64}}"#,
         r#"{"Replace":{"old":{"Index":99},"new":{"Unix":[]}}}"#,
         r#"{"Add":{"dirs":[],"spare":true}}"#,
-        r#"{"Recode":{"spec":"x","n":64,"checks":[0,18446744073709551615]}}"#,
-        r#"{"Recode":{"spec":"","n":3,"checks":[1,2,48]}}"#,
+        r#"{"Recode":{"spec":"x","n":64,"checks":{"Binary":[0,18446744073709551615]}}}"#,
+        r#"{"Recode":{"spec":"","n":3,"checks":{"Binary":[1,2,48]}}}"#,
     ];
     let mut understood = 0;
     for seed in 0..1000 {

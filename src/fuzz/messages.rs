@@ -13,7 +13,7 @@ use crate::cli::report::{self, Subject};
 use crate::cli::web::{page, server, volumes::Heard};
 use crate::cli::{follow, metrics};
 use crate::code::Code;
-use crate::daemon::control::{Disk, Line, Reply, Request, Server, receive_reply};
+use crate::daemon::control::{Disk, Line, Reply, Report, Request, Server, receive_reply};
 use crate::daemon::events::Told;
 use crate::daemon::smart;
 use crate::status::{AffectedFile, CatalogLoss, DamagedFile, JobState, Layout};
@@ -78,13 +78,14 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
 /// A daemon's reply, shown in every way that the commands show it.
 pub fn replies(input: &[u8]) -> bool {
     match receive_reply(&mut deliver(input).0, None) {
-        Ok(Reply::Status { status, mountpoint, .. }) => {
+        Ok(Reply::Status(report)) => {
+            let Report { status, mountpoint, .. } = *report;
             let subject = mountpoint.map_or(Subject::Unmounted, Subject::Mounted);
             let _ = Told::default().news(&status, 10);
             let shown = report::render(&status, &subject).concat();
             assert!(!shown.contains(|c: char| c.is_control() && c != '\n'), "a daemon can drive a terminal");
-            metrics::render(&[(*status.clone(), subject)]);
-            let last = Some((*status, SystemTime::now()));
+            metrics::render(&[(status.clone(), subject)]);
+            let last = Some((status, SystemTime::now()));
             let heard = Heard { mountpoint: "/pool".into(), error: None, unmounted: false, last };
             assert!(!page::render(&[heard]).expect("a page").contains("<zz"), "markup is not escaped");
         }
@@ -98,7 +99,8 @@ pub fn replies(input: &[u8]) -> bool {
 
 pub fn reply_seeds() -> Vec<Vec<u8>> {
     let mut seeds = Vec::from_iter(request_seeds().iter().flat_map(|requests| converse(requests)));
-    let Ok(Reply::Status { mut status, .. }) = serde_json::from_slice(&seeds[0]) else { panic!("no status") };
+    let Ok(Reply::Status(report)) = serde_json::from_slice(&seeds[0]) else { panic!("no status") };
+    let mut status = report.status;
     let markup = || "/<zz>".to_owned();
     status.damaged_files = vec![DamagedFile { path: markup(), ranges: vec![[1, 2]] }];
     status.catalog_loss = Some(CatalogLoss { time: 1, files: vec![AffectedFile { path: markup(), lost: markup() }] });
@@ -107,7 +109,7 @@ pub fn reply_seeds() -> Vec<Vec<u8>> {
     let disk = &mut status.disks[0];
     (disk.smart, disk.smart_error, disk.path) = (Some(reading.smart), Some(markup()), markup());
     (disk.hardware.model, disk.hardware.serial) = (Some(markup()), Some(markup()));
-    seeds.push(line(&Reply::Status { status, mountpoint: Some(markup()), stopping: false }));
+    seeds.push(line(&Reply::Status(Report { status, mountpoint: Some(markup()), stopping: false }.into())));
     seeds
 }
 

@@ -10,10 +10,9 @@ use anyhow::{Context, Result, bail, ensure};
 use super::authority;
 use super::plain::receive_reply;
 use super::socket::Address;
-use super::wire::{Line, Reply, Request};
+use super::wire::{Line, Reply, Report, Request};
 use crate::daemon::mounts::{Mount, MountTable};
 use crate::daemon::process;
-use crate::status::Status;
 use crate::text::escape_path;
 
 /// Starting a job takes a commit, which may have to wait for a hung disk to be set aside.
@@ -36,12 +35,6 @@ pub struct Daemon {
     pub pid: i32,
     /// `major:minor` of its mount.
     pub device: String,
-}
-
-pub struct Report {
-    pub status: Status,
-    pub mountpoint: Option<String>,
-    pub stopping: bool,
 }
 
 /// A daemon's promise to say when its disks are free.
@@ -148,9 +141,7 @@ impl Daemon {
 
     pub fn report_within(&self, limit: Duration) -> Result<Report> {
         match self.ask_within(&Request::Status, limit)? {
-            Reply::Status { status, mountpoint, stopping } => {
-                Ok(Report { status: Status { mountpoint: mountpoint.clone(), ..*status }, mountpoint, stopping })
-            }
+            Reply::Status(report) => Ok(*report),
             other => Err(other.unexpected()),
         }
     }
@@ -195,11 +186,7 @@ impl Daemon {
             Ok(reply) => Ok(reply),
             Err(error) => match error.kind() {
                 ErrorKind::WouldBlock => bail!("the daemon (process {}) does not answer; see its log", self.pid),
-                ErrorKind::Other => {
-                    bail!(
-                        "cannot read the daemon's answer ({error}); if blrcfs was upgraded, restart the volume's service"
-                    )
-                }
+                ErrorKind::Other => bail!("cannot read the daemon's answer ({error}); restart the volume's service"),
                 _ => bail!(GONE),
             },
         }

@@ -12,9 +12,9 @@ mod plain;
 mod client;
 mod server;
 
-pub use client::{Closing, Daemon, Report, UNREACHABLE};
+pub use client::{Closing, Daemon, UNREACHABLE};
 pub use server::{Mounted, Server};
 pub use socket::sweep;
-pub use wire::{Disk, Reply, Request};
+pub use wire::{Disk, Reply, Report, Request};
 #[cfg(any(test, fuzzing))]
 pub use {plain::receive_reply, socket::Name, wire::Line};

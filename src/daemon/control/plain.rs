@@ -3,11 +3,10 @@
 //! Every string of every reply passes through here, so a new field needs no care. An honest daemon has escaped
 //! its names already, and those come out as they went in.
 
-use std::io::{self, Write};
+use std::io;
 use std::time::Duration;
 
-use serde::Serialize;
-use serde_json::ser::{CharEscape, CompactFormatter, Formatter, Serializer};
+use serde_json::Value;
 
 use super::wire::{Line, Reply};
 use crate::text::escape_hidden;
@@ -19,32 +18,17 @@ pub fn receive_reply(line: &mut Line, limit: Option<Duration>) -> io::Result<Rep
     // A complaint about the JSON may quote it.
     let escaped = |error: io::Error| io::Error::new(error.kind(), escape_hidden(&error.to_string()));
     let reply: Reply = line.receive(REPLY_BYTES_MAX, limit).map_err(escaped)?;
-    let mut json = Vec::new();
-    reply.serialize(&mut Serializer::with_formatter(&mut json, Plain))?;
-    Ok(serde_json::from_slice(&json)?)
+    let mut json = serde_json::to_value(reply)?;
+    escape_strings(&mut json);
+    Ok(serde_json::from_value(json)?)
 }
 
-/// Writes JSON whose strings have been through [`escape_hidden`].
-struct Plain;
-
-impl Formatter for Plain {
-    /// A fragment has no quotes or backslashes of its own.
-    fn write_string_fragment<W: ?Sized + Write>(&mut self, writer: &mut W, fragment: &str) -> io::Result<()> {
-        writer.write_all(escape_hidden(fragment).replace('\\', r"\\").as_bytes())
-    }
-
-    fn write_char_escape<W: ?Sized + Write>(&mut self, writer: &mut W, escape: CharEscape) -> io::Result<()> {
-        let control = match escape {
-            CharEscape::Quote | CharEscape::ReverseSolidus | CharEscape::Solidus => {
-                return CompactFormatter.write_char_escape(writer, escape);
-            }
-            CharEscape::Backspace => 0x08,
-            CharEscape::Tab => b'\t',
-            CharEscape::LineFeed => b'\n',
-            CharEscape::FormFeed => 0x0c,
-            CharEscape::CarriageReturn => b'\r',
-            CharEscape::AsciiControl(byte) => byte,
-        };
-        self.write_string_fragment(writer, char::from(control).encode_utf8(&mut [0; 4]))
+/// Keys need none, since those of a `Reply` are our own names and numbers.
+fn escape_strings(json: &mut Value) {
+    match json {
+        Value::String(text) => *text = escape_hidden(text),
+        Value::Array(items) => items.iter_mut().for_each(escape_strings),
+        Value::Object(fields) => fields.values_mut().for_each(escape_strings),
+        _ => {}
     }
 }

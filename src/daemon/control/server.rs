@@ -18,8 +18,8 @@ use parking_lot::Mutex;
 use super::authority::Authority;
 use super::client::Daemon;
 use super::socket::{Name, Socket};
-use super::wire::{Disk, Line, Reply, Request};
-use crate::code::{COLUMNS_MAX, Checks, Code};
+use super::wire::{Disk, Line, Reply, Report, Request};
+use crate::code::{COLUMNS_MAX, Code};
 use crate::daemon::hooks::Hooks;
 use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
@@ -161,17 +161,7 @@ impl Server {
     fn answer(&self, request: Request, trusted: bool, line: &mut Line) -> Result<Reply> {
         let volume = &self.volume;
         Ok(match request {
-            Request::Status => {
-                let mut status = Box::new(volume.status());
-                let flags = self.mounted.as_ref().and_then(|mounted| mounted.remounts.kernel_flags());
-                status.writable &= !flags.is_some_and(|flags| flags.read_only);
-                if !trusted {
-                    status.hide_file_names();
-                }
-                self.mounted.iter().for_each(|mounted| mounted.hooks.annotate(&mut status));
-                let mountpoint = self.mounted.as_ref().map(|mounted| escape_path(&mounted.mount.point));
-                Reply::Status { status, mountpoint, stopping: self.is_stopping() }
-            }
+            Request::Status => Reply::Status(self.report(trusted).into()),
             Request::HasMount => Reply::HasMount(self.mounted.as_ref().is_some_and(|it| it.session.is_connected())),
             _ if !trusted => {
                 bail!(
@@ -200,12 +190,7 @@ impl Server {
                 job.map_or(Reply::Done, Reply::Started)
             }
             Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
-            Request::Recode { spec, n, checks } => {
-                Reply::Started(volume.recode(Code::from_checks(&spec, n, &Checks::Binary(checks))?)?)
-            }
-            Request::RecodeToVector { spec, n, polynomial, entries } => {
-                Reply::Started(volume.recode(Code::from_checks(&spec, n, &Checks::Vector { polynomial, entries })?)?)
-            }
+            Request::Recode { spec, n, checks } => Reply::Started(volume.recode(Code::from_checks(&spec, n, &checks)?)?),
             Request::Defrag(ino) => Reply::Started(volume.defrag(Ino(ino))?),
             Request::Where(ino) => {
                 Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
@@ -240,6 +225,19 @@ impl Server {
             Request::Resume => volume.resume().map(|()| Reply::Done)?,
             Request::Cancel => volume.cancel().map(|()| Reply::Done)?,
         })
+    }
+
+    fn report(&self, trusted: bool) -> Report {
+        let mut status = self.volume.status();
+        if !trusted {
+            status.hide_file_names();
+        }
+        if let Some(mounted) = &self.mounted {
+            status.writable &= !mounted.remounts.kernel_flags().is_some_and(|flags| flags.read_only);
+            status.mountpoint = Some(escape_path(&mounted.mount.point));
+            mounted.hooks.annotate(&mut status);
+        }
+        Report { mountpoint: status.mountpoint.clone(), status, stopping: self.is_stopping() }
     }
 
     fn diff(&self, names: [Option<OsString>; 2], line: &mut Line) -> Result<()> {

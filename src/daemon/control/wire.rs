@@ -35,7 +35,7 @@ pub enum Request {
     Recode {
         spec: String,
         n: usize,
-        checks: Vec<u64>,
+        checks: Checks,
     },
     Job(u64),
     Pause,
@@ -61,13 +61,6 @@ pub enum Request {
     AwaitClose {
         stop: bool,
     },
-    /// As `Recode`, for a vector code.
-    RecodeToVector {
-        spec: String,
-        n: usize,
-        polynomial: u16,
-        entries: Vec<u8>,
-    },
     /// These give the number of an inode.
     Defrag(u64),
     Where(u64),
@@ -92,11 +85,7 @@ pub enum Request {
 
 impl Request {
     pub fn recode(code: &Code) -> Request {
-        let (spec, n) = (code.spec().to_owned(), code.n());
-        match code.checks().clone() {
-            Checks::Binary(checks) => Request::Recode { spec, n, checks },
-            Checks::Vector { polynomial, entries } => Request::RecodeToVector { spec, n, polynomial, entries },
-        }
+        Request::Recode { spec: code.spec().into(), n: code.n(), checks: code.checks().clone() }
     }
 }
 
@@ -108,12 +97,7 @@ pub enum Disk {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
-    Status {
-        status: Box<Status>,
-        /// Escaped to plain text. A scrub of unmounted disks has none.
-        mountpoint: Option<String>,
-        stopping: bool,
-    },
+    Status(Box<Report>),
     Started(u64),
     Job(JobState),
     Listing(Listed),
@@ -133,6 +117,14 @@ pub enum Reply {
     Busy,
     Closed,
     Failed(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub status: Status,
+    /// Escaped to plain text. A scrub of unmounted disks has none.
+    pub mountpoint: Option<String>,
+    pub stopping: bool,
 }
 
 /// One end of a connection.
@@ -175,8 +167,7 @@ impl Write for Timed {
 
 impl Line {
     pub fn new(stream: UnixStream) -> Line {
-        let deadline = None;
-        Line(BufReader::new(Timed { stream, deadline }))
+        Line(BufReader::new(Timed { stream, deadline: None }))
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -230,7 +221,7 @@ mod tests {
             Request::Remove(Disk::Path(path.clone())),
             Request::Replace { old: Disk::Index(3), new: path.clone() },
             Request::Add { dirs: vec![path; 3], spare: true },
-            Request::Recode { spec: "parity:n=4".into(), n: 4, checks: vec![15] },
+            Request::Recode { spec: "parity:n=4".into(), n: 4, checks: Checks::Binary(vec![15]) },
             Request::recode(&Code::parse("vector:n=4,k=2,d=3").unwrap()),
             Request::AwaitClose { stop: false },
         ];
