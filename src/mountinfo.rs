@@ -23,6 +23,11 @@ pub struct Line {
 }
 
 impl Line {
+    pub fn device_number(&self) -> Option<u64> {
+        let (major, minor) = self.device.split_once(':')?;
+        Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+    }
+
     pub fn has_option(&self, name: &str) -> bool {
         self.options.split(',').any(|option| option == name)
     }
@@ -36,7 +41,12 @@ impl Line {
 pub fn mount_of(file: &impl AsRawFd) -> Option<Line> {
     let about = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
     let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    parse(&std::fs::read(OURS).ok()?).find(|mount| mount.id == id)
+    read().into_iter().find(|mount| mount.id == id)
+}
+
+/// Empty if `/proc` is not mounted.
+pub fn read() -> Vec<Line> {
+    parse(&std::fs::read(OURS).unwrap_or_default()).collect()
 }
 
 /// A mount comes after any that it hides.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::schedule::Schedule;
 
 /// How bytes reach the shard files.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum IoMode {
     /// Parity is XORed in anonymous mappings, which are written with `O_DIRECT`.
     #[default]

@@ -3,13 +3,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use clap::ValueEnum;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
 const KEPT_MAX: u32 = 1000;
 const EXAMPLE: &str = "\"24 hourly, 7 daily, 12 monthly\"";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 enum Period {
     Minutely,
     Hourly,
@@ -41,18 +42,6 @@ pub fn format_time(time: i64) -> String {
 }
 
 impl Period {
-    fn parse(word: &str) -> Option<Period> {
-        Some(match word {
-            "minutely" => Period::Minutely,
-            "hourly" => Period::Hourly,
-            "daily" => Period::Daily,
-            "weekly" => Period::Weekly,
-            "monthly" => Period::Monthly,
-            "yearly" => Period::Yearly,
-            _ => return None,
-        })
-    }
-
     /// Numbers the periods in order. Weeks begin on Mondays.
     fn number(self, time: i64) -> i64 {
         match self {
@@ -86,7 +75,7 @@ impl Schedule {
         loop {
             let (count, after) = rest.split_at(rest.find(|it: char| !it.is_ascii_digit()).unwrap_or(rest.len()));
             let (word, after) = after.trim_start().split_once(is_gap).unwrap_or((after.trim_start(), ""));
-            let Some(period) = Period::parse(word).filter(|_| !count.is_empty()) else {
+            let Some(period) = Period::from_str(word, false).ok().filter(|_| !count.is_empty()) else {
                 let found: String = rest.chars().take(24).collect();
                 return refuse(format!(
                     "{found:?} is no count of minutely, hourly, daily, weekly, monthly or yearly snapshots; write it as {EXAMPLE}, or off"
@@ -121,10 +110,12 @@ impl Schedule {
         for (&period, &count) in &self.0 {
             let mut seen = BTreeSet::new();
             let lasts = (0..times.len()).rev().filter(|&index| seen.insert(period.number(times[index])));
-            let is_recent =
-                |index: usize| (0..count.into()).contains(&(period.number(now) - period.number(times[index])));
-            let is_kept = |&(place, index): &(usize, usize)| place < count as usize || is_recent(index);
-            kept.extend(lasts.enumerate().filter(is_kept).map(|(_, index)| index));
+            for (place, index) in lasts.enumerate() {
+                let periods_ago = period.number(now) - period.number(times[index]);
+                if place < count as usize || (0..count.into()).contains(&periods_ago) {
+                    kept.insert(index);
+                }
+            }
         }
         (0..times.len()).filter(|index| !kept.contains(index)).collect()
     }

@@ -39,7 +39,7 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::fuse::{self, Session};
+use crate::fuse;
 use crate::text::escape_path;
 use crate::volume::Volume;
 use control::{Mounted, Server};
@@ -48,7 +48,7 @@ use hooks::Hooks;
 use listing::Listing;
 use logging::Style;
 use monitor::{Monitor, notify};
-use mounts::{Mount, MountTable};
+use mounts::MountTable;
 use reload::Reloader;
 use remount::Remounts;
 use settings::Settings;
@@ -76,11 +76,9 @@ pub fn serve(mut settings: Settings) -> Result<()> {
 }
 
 struct Running {
-    session: Session,
-    mount: Mount,
+    mounted: Arc<Mounted>,
     server: Arc<Server>,
     signals: Signals,
-    hooks: Arc<Hooks>,
     monitor: Monitor,
 }
 
@@ -123,15 +121,8 @@ impl Running {
             let mount = MountTable::read()?.volume_at(point).cloned();
             let mount = mount.with_context(|| format!("{name} was unmounted at once"))?;
             let remounts = Remounts::start(volume, &session, &reloader, &mount)?;
-            let mounted = Mounted {
-                mount: mount.clone(),
-                session: session.clone(),
-                remounts,
-                listing: listing.clone(),
-                hooks: hooks.clone(),
-                reloader: reloader.clone(),
-            };
-            let server = Server::start(volume, Some(mounted))?;
+            let mounted = Arc::new(Mounted { mount, session: session.clone(), remounts, listing, hooks, reloader });
+            let server = Server::start(volume, Some(mounted.clone()))?;
             let how = if options.read_only { " read-only" } else { "" };
             let health = monitor::headline(&status);
             let say_so = || log::info!("mounted {name}{how}, {health}");
@@ -141,15 +132,16 @@ impl Running {
             leave_the_terminal(log.as_ref())?;
             say_so();
             notify(&[NotifyState::Ready, NotifyState::Status(&health)]);
-            let monitor = Monitor::start(volume, &reloader, &hooks, listing, dirs)?;
-            Ok(Running { session: session.clone(), mount, server, signals, hooks, monitor })
+            let monitor = Monitor::start(volume, &mounted, dirs)?;
+            Ok(Running { mounted, server, signals, monitor })
         };
         rest().inspect_err(|_| drop(session.unmount()))
     }
 
     fn run(mut self) -> Result<()> {
+        let Mounted { session, mount, hooks, .. } = &*self.mounted;
         let ended = loop {
-            if let Some(outcome) = self.session.wait_for(Duration::from_millis(50)) {
+            if let Some(outcome) = session.wait_for(Duration::from_millis(50)) {
                 break Some(outcome);
             }
             if self.server.is_stopping() || self.signals.pending().any(|signal| signal != SIGHUP) {
@@ -162,24 +154,25 @@ impl Running {
         let ended = ended.or_else(|| self.detach());
         self.monitor.finish();
         let closed = self.server.close();
-        self.session.release();
-        self.hooks.finish();
+        session.release();
+        hooks.finish();
         closed?;
         ended.unwrap_or(Ok(())).context("the connection to the kernel broke")?;
-        log::info!("unmounted {}", escape_path(&self.mount.point));
+        log::info!("unmounted {}", escape_path(&mount.point));
         Ok(())
     }
 
     /// Takes in the kernel's dirty pages and gives up the mount point, even if it is busy.
     fn detach(&self) -> Option<std::io::Result<()>> {
+        let Mounted { session, mount, .. } = &*self.mounted;
         let table = MountTable::read().ok();
-        let topmost = table.as_ref().and_then(|table| table.volume_at(&self.mount.point));
-        let is_attached = topmost.is_some_and(|mount| mount.device == self.mount.device) && self.session.is_connected();
-        self.session.collect_dirty_pages(is_attached);
-        if is_attached && let Err(error) = self.session.unmount() {
-            log::warn!("cannot unmount {}: {error}", escape_path(&self.mount.point));
+        let topmost = table.as_ref().and_then(|table| table.volume_at(&mount.point));
+        let is_attached = topmost.is_some_and(|topmost| topmost.device == mount.device) && session.is_connected();
+        session.collect_dirty_pages(is_attached);
+        if is_attached && let Err(error) = session.unmount() {
+            log::warn!("cannot unmount {}: {error}", escape_path(&mount.point));
         }
-        let ended = self.session.wait_for(LINGER);
+        let ended = session.wait_for(LINGER);
         if ended.is_none() {
             log::warn!("the volume is still in use; those programs will now get errors");
         }

@@ -3,16 +3,15 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Result;
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use parking_lot::Mutex;
 use sd_notify::NotifyState;
 
+use super::control::Mounted;
 use super::events::{Told, summary, word};
-use super::hooks::Hooks;
-use super::listing::Listing;
 use super::reload::Reloader;
 use super::smart::Poller;
 use super::{logging, paths, process};
@@ -24,92 +23,71 @@ const GLOBS_EVERY: Duration = Duration::from_secs(3);
 
 pub struct Monitor {
     /// Dropping this wakes the threads.
-    _alive: Sender<()>,
-    /// Gone once the rounds have ended.
-    lookout: Arc<Mutex<Option<Lookout>>>,
-}
-
-struct Lookout {
-    volume: Arc<Volume>,
-    hooks: Arc<Hooks>,
-    reloader: Arc<Reloader>,
-    told: Told,
-    smart: Option<Poller>,
+    alive: Sender<()>,
+    rounds: JoinHandle<()>,
 }
 
 impl Monitor {
-    pub fn start(
-        volume: &Arc<Volume>,
-        reloader: &Arc<Reloader>,
-        hooks: &Arc<Hooks>,
-        listing: Arc<Listing>,
-        dirs: Vec<PathBuf>,
-    ) -> Result<Monitor> {
+    pub fn start(volume: &Arc<Volume>, mounted: &Arc<Mounted>, dirs: Vec<PathBuf>) -> Result<Monitor> {
         let (alive, ended) = bounded(0);
-        let settings = reloader.settings();
+        let settings = mounted.reloader.settings();
         // On a thread of its own, since listing a directory can hang.
         if settings.config.is_some() || settings.disks.iter().any(|disk| paths::is_glob(disk)) {
-            let (volume, reloader, ended) = (volume.clone(), reloader.clone(), ended.clone());
+            let (volume, reloader, ended) = (volume.clone(), mounted.reloader.clone(), ended.clone());
             process::spawn("globs", move || follow_globs(&volume, &reloader, dirs, &ended))?;
         }
         // Likewise, since the config file may be on any disk.
         if settings.config.is_some() {
-            let ended = ended.clone();
+            let (listing, ended) = (mounted.listing.clone(), ended.clone());
             process::spawn("listing", move || {
                 while pause(&ended, ROUND) {
                     listing.follow();
                 }
             })?;
         }
-        let lookout = Arc::new(Mutex::new(Some(Lookout {
-            volume: volume.clone(),
-            hooks: hooks.clone(),
-            reloader: reloader.clone(),
-            told: Told::default(),
-            smart: Some(Poller::default()),
-        })));
-        let shared = lookout.clone();
-        process::spawn("monitor", move || {
-            while shared.lock().as_mut().map(Lookout::round).is_some() {
-                pause(&ended, ROUND);
+        let (volume, mounted) = (volume.clone(), mounted.clone());
+        let rounds = std::thread::Builder::new().name("monitor".into()).spawn(move || {
+            let (mut tracker, mut poller) = (EventTracker::default(), Poller::default());
+            loop {
+                round(&volume, &mounted, &mut tracker);
+                let settings = mounted.reloader.settings();
+                if let Some(every) = settings.smart_every {
+                    poller.poll(&volume, every, &settings.smart_types);
+                }
+                if !pause(&ended, ROUND) {
+                    return round(&volume, &mounted, &mut tracker);
+                }
             }
         })?;
-        Ok(Monitor { _alive: alive, lookout })
+        Ok(Monitor { alive, rounds })
     }
 
     /// Tells of what happened since the last round. Call it before closing the volume, which lets
     /// the disks go.
     pub fn finish(self) {
-        if let Some(mut lookout) = self.lookout.lock().take() {
-            lookout.smart = None;
-            lookout.round();
-        }
+        drop(self.alive);
+        let _ = self.rounds.join();
     }
 }
 
-impl Lookout {
-    fn round(&mut self) {
-        let settings = self.reloader.settings();
-        self.volume.expect_smart(settings.smart_every.is_some());
-        let was_read_only = self.volume.is_read_only();
-        let status = self.volume.status();
-        if was_read_only || self.volume.is_read_only() {
-            self.told.expect_no_writes();
-        }
-        for event in self.told.news(&status, settings.low_space) {
-            self.hooks.raise(event);
-        }
-        notify(&[NotifyState::Status(&headline(&status))]);
-        if self.volume.is_alive() {
-            notify(&[NotifyState::Watchdog]);
-        } else {
-            log::error!("a background thread has stalled; if that lasts, mount again");
-        }
-        if let Some((poller, every)) = self.smart.as_mut().zip(settings.smart_every) {
-            poller.poll(&self.volume, every, &settings.smart_types);
-        }
-        logging::tick();
+fn round(volume: &Volume, mounted: &Mounted, tracker: &mut EventTracker) {
+    let settings = mounted.reloader.settings();
+    volume.expect_smart(settings.smart_every.is_some());
+    let was_read_only = volume.is_read_only();
+    let status = volume.status();
+    if was_read_only || volume.is_read_only() {
+        tracker.expect_no_writes();
     }
+    for event in tracker.news(&status, settings.low_space) {
+        mounted.hooks.raise(event);
+    }
+    notify(&[NotifyState::Status(&headline(&status))]);
+    if volume.is_alive() {
+        notify(&[NotifyState::Watchdog]);
+    } else {
+        log::error!("a background thread has stalled; if that lasts, mount again");
+    }
+    logging::tick();
 }
 
 /// Does nothing unless systemd started us.

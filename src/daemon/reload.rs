@@ -13,7 +13,6 @@ use super::logging::{self, Style};
 use super::mounts::MountTable;
 use super::settings::Settings;
 use super::{config, paths};
-use crate::fuse::MountOptions;
 use crate::text::escape_path;
 use crate::volume::Volume;
 
@@ -158,10 +157,9 @@ fn with_options_of(mounted: &Settings, mut file: Settings) -> Result<Settings> {
 fn need_mount(old: &Settings, wanted: &Settings) -> Result<Vec<String>> {
     // A remount may have made the change already.
     let mut remounted = old.clone();
-    if let Some(kernel @ MountOptions { read_only, .. }) =
-        MountTable::read()?.volume_at(&old.mountpoint).map(|it| it.options())
-    {
-        (remounted.kernel, remounted.volume.read_only) = (kernel, read_only);
+    if let Some(mount) = MountTable::read()?.volume_at(&old.mountpoint) {
+        remounted.kernel = mount.options();
+        remounted.volume.read_only = mount.flags.read_only;
     }
     let (mut names, pending) = (differing(BY_REMOUNT, old, wanted), differing(BY_REMOUNT, &remounted, wanted));
     names.retain(|name| pending.contains(name));

@@ -9,7 +9,7 @@ use super::mounts::MountTable;
 use super::paths::{self, full_path};
 use super::smart::DeviceTypes;
 use crate::fuse::MountOptions;
-use crate::options::{IoMode, Options};
+use crate::options::Options;
 use crate::schedule::Schedule;
 use crate::text::escape_path;
 use crate::units::{format_bytes, parse_bytes, parse_long_duration};
@@ -97,20 +97,9 @@ impl Settings {
             "rw" => volume.read_only = !switch(value)?,
             "degraded" => volume.degraded = switch(value)?,
             "salvage" => volume.salvage = switch(value)?,
-            "keep" => {
-                let Ok(keep) = clap::ValueEnum::from_str(&tidy(value), false) else {
-                    bail!("{value:?} is no state of the volume; choose newest or whole")
-                };
-                volume.keep = Some(keep);
-            }
+            "keep" => volume.keep = Some(choice(value, "is no state of the volume; choose newest or whole")?),
             "inspect" => volume.inspect = switch(value)?,
-            "io" => {
-                volume.io = match tidy(value).as_str() {
-                    "direct" => IoMode::Direct,
-                    "mmap" => IoMode::Mmap,
-                    _ => bail!("{value:?} is no way to write; choose direct or mmap"),
-                }
-            }
+            "io" => volume.io = choice(value, "is no way to write; choose direct or mmap")?,
             "cache" | "cache_size" => {
                 volume.cache_bytes = parse_bytes(value)?;
                 let least = Options::CACHE_BYTES_MIN;
@@ -234,6 +223,10 @@ pub fn suggest(key: &str, names: &str) -> String {
     }
 }
 
+fn choice<T: clap::ValueEnum>(value: &str, complaint: &str) -> Result<T> {
+    T::from_str(value, true).ok().with_context(|| format!("{value:?} {complaint}"))
+}
+
 fn switch(value: &str) -> Result<bool> {
     match tidy(value).as_str() {
         "" | "true" | "yes" | "on" | "1" => Ok(true),
@@ -292,7 +285,7 @@ mod tests {
             salvage: true,
             keep: Some(crate::options::Keep::Whole),
             inspect: true,
-            io: IoMode::Mmap,
+            io: crate::options::IoMode::Mmap,
             cache_bytes: 1 << 30,
             disk_timeout: Duration::from_secs(5),
             scrub_every: Some(Duration::from_secs(7 * 86_400)),

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
+use ::uuid::Uuid;
 use nix::sys::stat::{major, minor};
 
 use super::uuid;
@@ -60,10 +61,8 @@ struct Places<'a> {
 pub fn of(top: &File, block_device: u64) -> Backing {
     let places = Places { sys: Path::new("/sys"), udev: Path::new("/run/udev/data") };
     let found = places.describe(&format!("{}:{}", major(block_device), minor(block_device)));
-    Backing {
-        uuid: uuid::of(top).filter(|bytes| *bytes != [0; 16]).map(|bytes| format_uuid(&bytes)).or(found.uuid),
-        ..found
-    }
+    let uuid = uuid::of(top).map(Uuid::from_bytes).filter(|uuid| !uuid.is_nil());
+    Backing { uuid: uuid.map(|uuid| uuid.to_string()).or(found.uuid), ..found }
 }
 
 fn node_of(device: &Path) -> Option<PathBuf> {
@@ -82,11 +81,6 @@ pub fn sectors_moved(device: &str) -> Option<u64> {
     let counters = fs::read_to_string(node_of(device.as_ref())?.join("stat")).ok()?;
     let counter = |index| counters.split_whitespace().nth(index)?.parse::<u64>().ok();
     Some(counter(2)?.wrapping_add(counter(6)?))
-}
-
-fn format_uuid(bytes: &[u8; 16]) -> String {
-    let hex = |part: &[u8]| String::from_iter(part.iter().map(|byte| format!("{byte:02x}")));
-    [&bytes[..4], &bytes[4..6], &bytes[6..8], &bytes[8..10], &bytes[10..]].map(hex).join("-")
 }
 
 /// One line of plain text, or `None` if it is blank.

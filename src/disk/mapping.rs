@@ -34,7 +34,7 @@ pub fn fill(file: &File, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8]
         _ => {}
     }
     // A page may be larger than a block, and the mapping starts at a page boundary.
-    let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)?.map_or(4096, |size| size as usize);
+    let page = rustix::param::page_size();
     let start = map.as_mut_ptr() as usize;
     FAULTED.set(false);
     GUARDED.set((start - start % page, start + len));

@@ -4,8 +4,9 @@
 //! answered its first slow request. An enclosure starts its drives one after another, so that time starts afresh
 //! whenever another drive has come up.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
+
+use crossbeam::atomic::AtomicCell;
 
 /// A healthy disk takes far less over any one of our requests.
 const STALL: Duration = Duration::from_millis(500);
@@ -19,19 +20,7 @@ const SPIN_UP_MAX: Duration = Duration::from_secs(60);
 /// Time to answer what has queued up meanwhile.
 const BACKLOG: Duration = Duration::from_secs(5);
 
-/// A time in microseconds plus one, or zero for none.
-#[derive(Default)]
-struct Moment(AtomicU64);
-
-impl Moment {
-    fn get(&self) -> Option<Duration> {
-        self.0.load(SeqCst).checked_sub(1).map(Duration::from_micros)
-    }
-
-    fn set(&self, time: Option<Duration>) {
-        self.0.store(time.map_or(0, |time| time.as_micros() as u64 + 1), SeqCst);
-    }
-}
+type Moment = AtomicCell<Option<Duration>>;
 
 #[derive(Default)]
 pub struct Pulse {
@@ -56,17 +45,17 @@ impl Pulse {
         if self.may_be_asleep(now) && !(0..self.running.len()).any(|thread| self.is_stalled(thread, now)) {
             self.set_woken(Some(now));
         }
-        self.last_use.set(Some(now));
+        self.last_use.store(Some(now));
     }
 
     /// `None` for a drive that is known to be spinning.
     pub fn set_woken(&self, time: Option<Duration>) {
-        self.spun_up.set(None);
-        self.woken.set(time);
+        self.spun_up.store(None);
+        self.woken.store(time);
     }
 
     pub fn idle_for(&self, now: Duration) -> Duration {
-        self.last_use.get().map_or(Duration::ZERO, |last| now.saturating_sub(last))
+        self.last_use.load().map_or(Duration::ZERO, |last| now.saturating_sub(last))
     }
 
     pub fn may_be_asleep(&self, now: Duration) -> bool {
@@ -74,9 +63,9 @@ impl Pulse {
     }
 
     pub fn may_be_spinning_up(&self, now: Duration) -> bool {
-        let Some(woken) = self.woken.get() else { return false };
-        let is_first = |began: &Moment| began.get().is_some_and(|began| began < woken + WAKES_WITHIN);
-        let its_turn = self.others_spun_up.get().map_or(woken, |others| others.max(woken));
+        let Some(woken) = self.woken.load() else { return false };
+        let is_first = |began: &Moment| began.load().is_some_and(|began| began < woken + WAKES_WITHIN);
+        let its_turn = self.others_spun_up.load().map_or(woken, |others| others.max(woken));
         now < woken + WAKES_WITHIN
             || now < its_turn + SPIN_UP_MAX && self.running.iter().any(is_first) && self.spun_up().is_none()
             || self.spun_up().is_some_and(|spun_up| now < spun_up + BACKLOG)
@@ -84,31 +73,31 @@ impl Pulse {
 
     /// When it answered the first slow request since it was last woken.
     pub fn spun_up(&self) -> Option<Duration> {
-        self.spun_up.get()
+        self.spun_up.load()
     }
 
     pub fn note_others_spun_up(&self, last: Option<Duration>) {
-        self.others_spun_up.set(last.max(self.others_spun_up.get()));
+        self.others_spun_up.store(last.max(self.others_spun_up.load()));
     }
 
     pub fn begin(&self, thread: usize, now: Duration) {
-        self.running[thread].set(Some(now));
+        self.running[thread].store(Some(now));
     }
 
     pub fn end(&self, thread: usize, now: Duration) {
         if self.is_stalled(thread, now) {
             if !self.may_be_spinning_up(now) {
-                self.stalled[thread].set(Some(now));
+                self.stalled[thread].store(Some(now));
             } else if self.spun_up().is_none() && self.began(thread).is_some_and(|began| now > began + SPIN_UP_MIN) {
-                self.spun_up.set(Some(now));
+                self.spun_up.store(Some(now));
             }
         }
-        self.running[thread].set(None);
+        self.running[thread].store(None);
     }
 
     /// When the thread's request began, if it has one.
     pub fn began(&self, thread: usize) -> Option<Duration> {
-        self.running[thread].get()
+        self.running[thread].load()
     }
 
     fn is_stalled(&self, thread: usize, now: Duration) -> bool {
@@ -116,6 +105,6 @@ impl Pulse {
     }
 
     pub fn has_stalled_since(&self, thread: usize, since: Duration, now: Duration) -> bool {
-        self.is_stalled(thread, now) || self.stalled[thread].get().is_some_and(|ended| ended > since)
+        self.is_stalled(thread, now) || self.stalled[thread].load().is_some_and(|ended| ended > since)
     }
 }

@@ -12,9 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
-use nix::fcntl::{
-    AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise,
-};
+use nix::fcntl::{AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
 use nix::sys::stat::{Mode, fstatat, mkdirat};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -23,7 +21,7 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use rustix::param::page_size;
 
 use super::lock::DirLock;
-use super::search::{Finding, Sighting, search};
+use super::search::{Finding, Sighting, open_quietly, search};
 use super::{Access, BLOCK, Backing, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 
@@ -111,14 +109,7 @@ struct Watched {
 
 impl RealDir {
     fn open_with(&self, name: &str, flags: OFlag) -> io::Result<fs::File> {
-        let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW;
-        let mode = Mode::S_IRUSR | Mode::S_IWUSR;
-        // Only a file's owner may ask for no access times.
-        let opened = match openat(&self.top, name, flags | OFlag::O_NOATIME, mode) {
-            Err(Errno::EPERM) => openat(&self.top, name, flags, mode),
-            other => other,
-        };
-        Ok(opened?.into())
+        open_quietly(&self.top, name.as_ref(), flags)
     }
 
     /// It does not wait if a stranger's FIFO bears one of our names.
@@ -138,7 +129,7 @@ impl RealDir {
 
     fn watch(&self, writable: bool) -> io::Result<Watched> {
         let mut files = Vec::new();
-        for name in [names::LABEL, names::ROOTS, names::JOURNAL, names::SHARDS] {
+        for name in names::FIXED {
             match self.open_with(name, OFlag::O_RDONLY) {
                 Ok(file) => files.push((name, file)),
                 // A read-only mount cannot put back what was missing from the start.

@@ -5,13 +5,14 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use nix::dir::{Dir, Type};
 use nix::errno::Errno;
-use nix::fcntl::{OFlag, open};
+use nix::fcntl::{AT_FDCWD, OFlag, openat};
 use nix::sys::stat::Mode;
 
 use super::label::Label;
@@ -37,13 +38,15 @@ pub enum Finding {
     CutShort,
 }
 
-/// Only its owner may ask that a file's access time stay.
-fn open_quietly(path: &Path, flags: OFlag) -> io::Result<File> {
-    let open =
-        |more| open(path, flags | more | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK, Mode::empty());
-    Ok(open(OFlag::O_NOATIME)
-        .or_else(|error| if error == Errno::EPERM { open(OFlag::empty()) } else { Err(error) })?
-        .into())
+/// Follows no link at the end of `path`. Only a file's owner may ask that its access time stay.
+pub(super) fn open_quietly(base: impl AsFd, path: &Path, flags: OFlag) -> io::Result<File> {
+    let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW;
+    let mode = Mode::S_IRUSR | Mode::S_IWUSR;
+    let opened = match openat(&base, path, flags | OFlag::O_NOATIME, mode) {
+        Err(Errno::EPERM) => openat(&base, path, flags, mode),
+        other => other,
+    };
+    Ok(opened?.into())
 }
 
 /// The disk that this very directory is.
@@ -52,7 +55,8 @@ pub fn disk_at(dir: &Path) -> io::Result<Option<Sighting>> {
     let files = [names::LABEL, names::ROOTS].map(|name| dir.join(name));
     for file in files.iter().filter(|file| file.symlink_metadata().is_ok_and(|about| about.is_file())) {
         let mut bytes = Vec::new();
-        let read = open_quietly(file, OFlag::O_RDONLY).and_then(|file| file.take(BLOCK as u64).read_to_end(&mut bytes));
+        let opened = open_quietly(AT_FDCWD, file, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let read = opened.and_then(|file| file.take(BLOCK as u64).read_to_end(&mut bytes));
         match read.map(|_| Label::decode(&bytes)) {
             Ok(Err(Unusable::Damaged)) => {}
             Ok(label) => return Ok(Some(Sighting { path: dir.into(), label: label.ok() })),
@@ -65,8 +69,7 @@ pub fn disk_at(dir: &Path) -> io::Result<Option<Sighting>> {
 /// Looks at `top`, a real path, and down to `depth` levels below it, the nearest first. The time counts from the first
 /// listing, since the drive may have had to spin up for that.
 pub fn search(top: &Path, depth: usize, time: Duration, mut report: impl FnMut(Finding)) {
-    let table = std::fs::read(mountinfo::OURS).unwrap_or_default();
-    let mounts = BTreeSet::from_iter(mountinfo::parse(&table).map(|mount| mount.point));
+    let mounts = BTreeSet::from_iter(mountinfo::read().into_iter().map(|mount| mount.point));
     let (mut queue, mut start, mut is_cut_short) = (VecDeque::from([(top.to_owned(), 0)]), None::<Instant>, false);
     let is_late = |start: Option<Instant>| start.is_some_and(|start| start.elapsed() > time);
     while !is_late(start)
@@ -77,7 +80,7 @@ pub fn search(top: &Path, depth: usize, time: Duration, mut report: impl FnMut(F
             if disk.is_some() || level == depth {
                 return Ok(disk);
             }
-            for entry in Dir::from_fd(open_quietly(&dir, OFlag::O_DIRECTORY)?.into())?.iter() {
+            for entry in Dir::from_fd(open_quietly(AT_FDCWD, &dir, OFlag::O_DIRECTORY)?.into())?.iter() {
                 let entry = entry?;
                 let name = OsStr::from_bytes(entry.file_name().to_bytes());
                 let path = dir.join(name);

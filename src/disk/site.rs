@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use nix::sys::stat::{major, makedev, minor};
+use nix::sys::stat::{major, minor};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 
@@ -39,15 +39,10 @@ pub fn backing(top: &fs::File) -> Backing {
 }
 
 fn filesystem_id(top: &fs::File) -> io::Result<u64> {
-    Ok(
-        match uuid::of_xfs(top)
-            .map(|bytes| [0, 8].map(|at| u64::from_le_bytes(std::array::from_fn(|byte| bytes[at + byte]))))
-        {
-            // Folded as ext4 folds its own. The top bit tells it from a device number.
-            Some([first, second]) => (first ^ second) | 1 << 63,
-            None => fstatvfs(top)?.filesystem_id() as u64,
-        },
-    )
+    let Some(uuid) = uuid::of_xfs(top) else { return Ok(fstatvfs(top)?.filesystem_id() as u64) };
+    // Folded as ext4 folds its own. The top bit tells it from a device number.
+    let number = u128::from_le_bytes(uuid);
+    Ok((number as u64 ^ (number >> 64) as u64) | 1 << 63)
 }
 
 /// Whether the directory's filesystem refuses writes. Reads no disk.
@@ -61,10 +56,9 @@ pub fn is_read_only(top: &fs::File) -> io::Result<bool> {
 /// The device number of the whole filesystem, and of the block device that it was mounted from.
 fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
     let mount = mount_of(top)?;
-    let (high, low) = mount.device.split_once(':')?;
     let source = Some(&mount.source).filter(|source| source.starts_with("/dev"));
     let block_device = source.and_then(|source| fs::metadata(source).ok()).map(|node| node.rdev());
-    Some((makedev(high.parse().ok()?, low.parse().ok()?), block_device.filter(|&device| device != 0)))
+    Some((mount.device_number()?, block_device.filter(|&device| device != 0)))
 }
 
 /// Two partitions of one disk get the same name.

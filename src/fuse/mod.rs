@@ -101,7 +101,12 @@ impl MountOptions {
 
 /// A live mount. Clones refer to the same one, and dropping them does not unmount it.
 #[derive(Clone)]
-pub struct Session(Arc<Shared>);
+pub struct Session {
+    mountpoint: PathBuf,
+    connection: Arc<Connection>,
+    /// Only a plain mount has one.
+    unmounter: Option<Arc<Mutex<SessionUnmounter>>>,
+}
 
 /// What the adapter and the session both use.
 struct Connection {
@@ -134,13 +139,6 @@ impl Connection {
     }
 }
 
-struct Shared {
-    mountpoint: PathBuf,
-    connection: Arc<Connection>,
-    /// Only a plain mount has one.
-    unmounter: Option<Mutex<SessionUnmounter>>,
-}
-
 /// Mounts `fs` with type `fuseblk.blrcfs` if it can and else `fuse.blrcfs`, and returns once the mount is usable.
 pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Result<Session> {
     let mountpoint = mountpoint.canonicalize()?;
@@ -164,16 +162,17 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
         None => fuser::Session::new(adapter, &mountpoint, &options.config())?,
     };
     connection.kernel.get_or_init(|| session.notifier());
-    let listed = find_in_table(&mountpoint);
-    if let Some(device) = listed.as_ref().ok().and_then(device_number) {
+    // The table gives the mount's device, where `stat` would enter the mount.
+    let listed = mountinfo::read().into_iter().rfind(|mount| mount.point == mountpoint);
+    if let Some(device) = listed.as_ref().and_then(mountinfo::Line::device_number) {
         connection.fs.set_program_search(move || programs::in_snapshots(device));
     }
-    if let Err(error) = listed.and_then(|mount| widen_read_ahead(&mount)) {
+    if let Some(Err(error)) = listed.as_ref().map(widen_read_ahead) {
         log::debug!("keeping the kernel's default read-ahead, which only root can raise: {error}");
     }
     let device = session.as_fd().try_clone_to_owned()?;
-    let unmounter = is_plain.then(|| Mutex::new(session.unmount_callable()));
-    let handle = Session(Arc::new(Shared { mountpoint, connection: connection.clone(), unmounter }));
+    let unmounter = is_plain.then(|| Arc::new(Mutex::new(session.unmount_callable())));
+    let handle = Session { mountpoint, connection: connection.clone(), unmounter };
     let (started, is_started) = std::sync::mpsc::sync_channel(1);
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         // Not before the thread exists: a session that is dropped unserved must not wait in `destroy`.
@@ -188,13 +187,13 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
 impl Session {
     /// Returns when the kernel has no more requests and every one has been answered, or with `None` after `limit`.
     pub fn wait_for(&self, limit: Duration) -> Option<io::Result<()>> {
-        self.0.connection.ending.wait_for(limit)
+        self.connection.ending.wait_for(limit)
     }
 
     /// Lets the `umount` of a `fuseblk` mount return, and waits until the kernel has heard. Exiting would not tell
     /// it while a hung disk holds one of our threads, since that keeps the connection open.
     pub fn release(&self) {
-        let connection = &self.0.connection;
+        let connection = &self.connection;
         connection.ending.release();
         if self.wait_for(Duration::ZERO).is_some() && connection.is_connected_after(RELEASE_MILLISECONDS_MAX.into()) {
             log::warn!("the kernel has not finished the unmount");
@@ -203,19 +202,19 @@ impl Session {
 
     /// True while the mount's device number is ours: the kernel ends the connection before it frees that.
     pub fn is_connected(&self) -> bool {
-        self.0.connection.is_connected()
+        self.connection.is_connected()
     }
 
     /// Has the kernel hand over the pages that shared mappings have dirtied. Without a path to the
     /// mount that takes a general `sync`, which is not waited for, since other filesystems may hang it.
     pub fn collect_dirty_pages(&self, is_attached: bool) {
-        let Connection { fs, write_backs, .. } = &*self.0.connection;
+        let Connection { fs, write_backs, .. } = &*self.connection;
         if !fs.is_any_mappable() {
             return;
         }
         let mut command = Command::new("sync");
         if is_attached {
-            command.arg("-f").arg(&self.0.mountpoint);
+            command.arg("-f").arg(&self.mountpoint);
         }
         let Ok(mut sync) = command.stdin(Stdio::null()).spawn() else {
             return log::warn!("cannot run `sync`, so programs that have files mapped may lose their last stores");
@@ -234,20 +233,20 @@ impl Session {
 
     /// Has `prepare` run before changes, which the kernel sends only while the mount is writable.
     pub fn before_change(&self, prepare: impl Fn() + Send + Sync + 'static) {
-        self.0.connection.before_change.get_or_init(|| Box::new(prepare));
+        self.connection.before_change.get_or_init(|| Box::new(prepare));
     }
 
     /// Follows a remount that has changed the `sync` option.
     pub fn set_sync(&self, is_sync: bool) {
-        self.0.connection.is_sync.store(is_sync, Relaxed);
+        self.connection.is_sync.store(is_sync, Relaxed);
     }
 
     /// Detaches the mount. The connection lasts until the last open file is closed.
     pub fn unmount(&self) -> io::Result<()> {
-        match &self.0.unmounter {
+        match &self.unmounter {
             _ if self.wait_for(Duration::ZERO).is_some() => Ok(()),
             Some(unmounter) => unmounter.lock().unmount(),
-            None => block::detach(&self.0.mountpoint, &self.0.connection.ending),
+            None => block::detach(&self.mountpoint, &self.connection.ending),
         }
     }
 }
@@ -279,18 +278,6 @@ fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
         .and_then(|_| config.set_congestion_threshold(BACKGROUND_MAX))
         .map_err(|_| refused("background requests".into()))?;
     Ok(())
-}
-
-/// Finds the mount's device in the mount table, since `stat` would enter the mount.
-fn find_in_table(mountpoint: &Path) -> io::Result<mountinfo::Line> {
-    let table = std::fs::read(mountinfo::OURS)?;
-    let topmost = mountinfo::parse(&table).filter(|mount| mount.point == mountpoint).last();
-    Ok(topmost.ok_or(io::ErrorKind::NotFound)?)
-}
-
-fn device_number(mount: &mountinfo::Line) -> Option<u64> {
-    let (major, minor) = mount.device.split_once(':')?;
-    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 fn widen_read_ahead(mount: &mountinfo::Line) -> io::Result<()> {

@@ -52,7 +52,7 @@ pub struct Mounted {
 
 pub struct Server {
     volume: Arc<Volume>,
-    mounted: Option<Mounted>,
+    mounted: Option<Arc<Mounted>>,
     socket: Socket,
     authority: Authority,
     connections: [AtomicUsize; 2],
@@ -62,7 +62,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub fn start(volume: &Arc<Volume>, mounted: Option<Mounted>) -> Result<Arc<Server>> {
+    pub fn start(volume: &Arc<Volume>, mounted: Option<Arc<Mounted>>) -> Result<Arc<Server>> {
         let device = mounted.as_ref().map_or("unmounted", |mounted| &mounted.mount.device).to_owned();
         let server = Arc::new(Server {
             volume: volume.clone(),
@@ -190,7 +190,9 @@ impl Server {
                 job.map_or(Reply::Done, Reply::Started)
             }
             Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
-            Request::Recode { spec, n, checks } => Reply::Started(volume.recode(Code::from_checks(&spec, n, &checks)?)?),
+            Request::Recode { spec, n, checks } => {
+                Reply::Started(volume.recode(Code::from_checks(&spec, n, &checks)?)?)
+            }
             Request::Defrag(ino) => Reply::Started(volume.defrag(Ino(ino))?),
             Request::Where(ino) => {
                 Reply::Where(volume.fs().whereabouts(Ino(ino)).context("cannot find the file's data")?)
@@ -256,7 +258,7 @@ impl Server {
     }
 
     fn mounted(&self) -> Result<&Mounted> {
-        self.mounted.as_ref().context("the volume is not mounted; wait for the scrub, and mount it")
+        self.mounted.as_deref().context("the volume is not mounted; wait for the scrub, and mount it")
     }
 
     fn new_dirs(&self, dirs: Vec<OsString>) -> Result<Vec<PathBuf>> {

@@ -93,11 +93,12 @@ fn silence(code: i32, report: &Value) -> Silence {
     let messages = Vec::from_iter(messages.filter_map(|message| tidy(message["string"].as_str()?.as_bytes())));
     let says = |words: &str| messages.iter().find(|message| message.contains(words));
     let give_type = "if it is behind a USB bridge or RAID controller, give its device type as `smart_type`";
-    Silence::Other(if says("in SLEEP mode").is_some() {
+    if says("in SLEEP mode").is_some() {
         return Silence::PowerQueryFailed;
     } else if says("Device is in ").is_some() {
         return Silence::Standby;
-    } else if says("Permission denied").or(says("Operation not permitted")).is_some() {
+    }
+    Silence::Other(if says("Permission denied").or(says("Operation not permitted")).is_some() {
         "smartctl has no permission to ask the drive; mount the volume as root".into()
     } else if report["smart_support"]["available"] == true && report["smart_support"]["enabled"] == false {
         "SMART is switched off in the drive; switch it on with `smartctl -s on`".into()

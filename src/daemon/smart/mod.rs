@@ -82,8 +82,8 @@ impl Poller {
                 continue;
             }
             let (running, fails_power_query) = (Arc::new(()), watch.fails_power_query.clone());
-            (watch.asked, watch.running) =
-                (Some((drive.clone(), types.clone(), Instant::now())), Arc::downgrade(&running));
+            watch.asked = Some((drive.clone(), types.clone(), Instant::now()));
+            watch.running = Arc::downgrade(&running);
             let (volume, types) = (Arc::downgrade(volume), types.clone());
             let _ = process::spawn("smart", move || {
                 let answer = match ask(&drive.device, types.of(&drive), skips_power_query) {
