@@ -52,7 +52,7 @@ impl Event {
 
 /// Starts out as if the volume were healthy, so that trouble at the start is news.
 #[derive(Default)]
-pub struct Told {
+pub struct EventTracker {
     tolerates: Option<usize>,
     unhealthy: bool,
     away: BTreeSet<usize>,
@@ -69,7 +69,7 @@ pub struct Told {
     overdue_after: Option<Option<u64>>,
 }
 
-impl Told {
+impl EventTracker {
     pub fn news(&mut self, status: &Status, low_space_percent: u64) -> Vec<Event> {
         let mut events = Vec::from_iter(self.protection(status));
         events.extend(self.failing_disks(status));
@@ -377,7 +377,7 @@ pub mod tests {
 
     #[test]
     fn each_change_is_told_once() {
-        let (mut told, mut status) = (Told::default(), healthy());
+        let (mut told, mut status) = (EventTracker::default(), healthy());
         let mut step = |change: &dyn Fn(&mut Status), wanted: &[&str]| {
             change(&mut status);
             let names: Vec<_> = told.news(&status, 10).iter().map(|event| event.name).collect();

@@ -27,7 +27,7 @@ use crate::units::format_duration;
 /// For events that are new, and again for those that wait for another try.
 const QUEUE_MAX: usize = 256;
 const RECENT_MAX: usize = 20;
-const TURN: Duration = Duration::from_secs(2);
+const HEAD_START: Duration = Duration::from_secs(2);
 /// An event that has failed waits as long again as it is old, within these limits.
 const PAUSE_MIN: Duration = Duration::from_secs(2);
 const PAUSE_MAX: Duration = Duration::from_secs(3600);
@@ -80,17 +80,17 @@ pub fn run_within(settings: &Settings, event: &Event, patience: Duration) -> Res
 }
 
 pub struct Hooks {
-    queue: Sender<Task>,
-    state: Arc<Mutex<State>>,
+    queue: Sender<HookTask>,
+    state: Arc<Mutex<HookState>>,
 }
 
-struct State {
+struct HookState {
     settings: Settings,
     recent: VecDeque<PastEvent>,
     retries: Retries,
 }
 
-enum Task {
+enum HookTask {
     Run(Event),
     /// Dropped once every event has had a last turn.
     Finish(#[expect(dead_code)] Sender<()>),
@@ -167,24 +167,24 @@ impl Delivery {
 }
 
 /// Returns when the hook has ended, or had its turn.
-fn deliver(state: &Arc<Mutex<State>>, delivery: Delivery) {
+fn deliver(state: &Arc<Mutex<HookState>>, delivery: Delivery) {
     let (settings, state) = (state.lock().settings.clone(), state.clone());
-    process::within(TURN, move || {
+    process::within(HEAD_START, move || {
         let outcome = run(&settings, &delivery.as_told(Instant::now())).map_err(|error| format!("{error:#}"));
         let outcome = outcome.inspect_err(|error| log::error!("{error}"));
         state.lock().retries.note(delivery, outcome, Instant::now());
     });
 }
 
-fn serve(state: &Arc<Mutex<State>>, tasks: &Receiver<Task>) {
+fn serve(state: &Arc<Mutex<HookState>>, tasks: &Receiver<HookTask>) {
     let take_due = |now| state.lock().retries.take_due(now);
     loop {
         match tasks.recv_timeout(PAUSE_MIN / 4) {
-            Ok(Task::Run(event)) => {
+            Ok(HookTask::Run(event)) => {
                 let delivery = state.lock().retries.admit(event, Instant::now());
                 deliver(state, delivery);
             }
-            Ok(_finish @ Task::Finish(_)) => {
+            Ok(_finish @ HookTask::Finish(_)) => {
                 let now = Instant::now();
                 state.lock().retries.hurry(now);
                 return std::iter::from_fn(|| take_due(now)).for_each(|delivery| deliver(state, delivery));
@@ -204,7 +204,7 @@ fn serve(state: &Arc<Mutex<State>>, tasks: &Receiver<Task>) {
 impl Hooks {
     pub fn start(settings: &Settings) -> Result<Hooks> {
         let (queue, tasks) = bounded(QUEUE_MAX);
-        let state = State { settings: settings.clone(), recent: VecDeque::new(), retries: Retries::default() };
+        let state = HookState { settings: settings.clone(), recent: VecDeque::new(), retries: Retries::default() };
         let state = Arc::new(Mutex::new(state));
         let shared = state.clone();
         process::spawn("hooks", move || serve(&shared, &tasks))?;
@@ -236,7 +236,7 @@ impl Hooks {
         }
         state.recent.push_back(past);
         drop(state);
-        if self.queue.try_send(Task::Run(event)).is_err() {
+        if self.queue.try_send(HookTask::Run(event)).is_err() {
             log::error!("an event was dropped, because {QUEUE_MAX} are waiting for the hook");
         }
     }
@@ -253,8 +253,8 @@ impl Hooks {
     /// Gives queued hooks a few seconds to start, and those that have failed one more try.
     pub fn finish(&self) {
         let (mark, reached) = bounded(0);
-        if self.queue.try_send(Task::Finish(mark)).is_ok() {
-            let _ = reached.recv_timeout(TURN * 2);
+        if self.queue.try_send(HookTask::Finish(mark)).is_ok() {
+            let _ = reached.recv_timeout(HEAD_START * 2);
         }
     }
 }

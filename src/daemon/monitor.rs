@@ -11,7 +11,7 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use sd_notify::NotifyState;
 
 use super::control::Mounted;
-use super::events::{Told, summary, word};
+use super::events::{EventTracker, summary, word};
 use super::reload::Reloader;
 use super::smart::Poller;
 use super::{logging, paths, process};

@@ -17,15 +17,15 @@ use crate::text::escape_path;
 use crate::volume::Volume;
 
 /// A setting by its name: whether two sets of them differ in it, and how one takes it from the other.
-struct Field(&'static str, fn(&Settings, &Settings) -> bool, fn(&mut Settings, &Settings));
+struct SettingField(&'static str, fn(&Settings, &Settings) -> bool, fn(&mut Settings, &Settings));
 
 macro_rules! fields {
     ($($name:literal: $($field:ident).+),* $(,)?) => {
-        &[$(Field($name, |a, b| a.$($field).+ != b.$($field).+, |to, from| to.$($field).+.clone_from(&from.$($field).+))),*]
+        &[$(SettingField($name, |a, b| a.$($field).+ != b.$($field).+, |to, from| to.$($field).+.clone_from(&from.$($field).+))),*]
     };
 }
 
-const LIVE: &[Field] = fields! {
+const LIVE: &[SettingField] = fields! {
     "disks": disks,
     "disk_timeout": volume.disk_timeout,
     "scrub_every": volume.scrub_every,
@@ -41,14 +41,14 @@ const LIVE: &[Field] = fields! {
     "smart_type": smart_types,
     "log": log,
 };
-const BY_REMOUNT: &[Field] = fields! {
+const BY_REMOUNT: &[SettingField] = fields! {
     "ro": volume.read_only,
     "suid": kernel.suid,
     "dev": kernel.dev,
     "noexec": kernel.noexec,
     "sync": kernel.sync,
 };
-const FIXED: &[Field] = fields! {
+const FIXED: &[SettingField] = fields! {
     "mountpoint": mountpoint,
     "degraded": volume.degraded,
     "salvage": volume.salvage,
@@ -63,8 +63,12 @@ const FIXED: &[Field] = fields! {
     "fsname": kernel.source,
 };
 
-fn differing(fields: &[Field], one: &Settings, other: &Settings) -> Vec<String> {
-    fields.iter().filter(|Field(_, differs, _)| differs(one, other)).map(|Field(name, ..)| name.to_string()).collect()
+fn differing(fields: &[SettingField], one: &Settings, other: &Settings) -> Vec<String> {
+    fields
+        .iter()
+        .filter(|SettingField(_, differs, _)| differs(one, other))
+        .map(|SettingField(name, ..)| name.to_string())
+        .collect()
 }
 
 /// Settings by their names.
@@ -131,7 +135,7 @@ impl Reloader {
             read().with_context(|| format!("nothing was changed, because of {file}"))?;
         wanted.log = wanted.log.or(old.log.clone());
         let mut new = Settings::clone(&old);
-        LIVE.iter().for_each(|Field(.., take)| take(&mut new, &wanted));
+        LIVE.iter().for_each(|SettingField(.., take)| take(&mut new, &wanted));
         let changed = differing(LIVE, &old, &new);
         self.volume.reconfigure(&new.volume);
         self.hooks.configure(&new);

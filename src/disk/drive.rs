@@ -57,13 +57,13 @@ pub struct Room {
     pub inodes: Option<u64>,
 }
 
-type Request = Box<dyn FnOnce() + Send>;
+type DiskRequest = Box<dyn FnOnce() + Send>;
 pub(super) type ShardWrite = Box<dyn FnOnce(&dyn File) -> Result<(), Fault> + Send>;
 
 #[derive(Clone)]
-pub struct Drive(Arc<Shared>);
+pub struct Drive(Arc<DriveState>);
 
-struct Shared {
+struct DriveState {
     host: Arc<dyn Host>,
     path: PathBuf,
     io: IoMode,
@@ -89,7 +89,7 @@ struct Shared {
 #[derive(Default)]
 struct Held {
     dir: Option<Arc<dyn Dir>>,
-    queues: [Option<(Sender<Request>, Receiver<Request>)>; 4],
+    queues: [Option<(Sender<DiskRequest>, Receiver<DiskRequest>)>; 4],
     readers: Option<LruCache<String, Arc<dyn File>>>,
     writers: BTreeMap<u64, Arc<dyn File>>,
     /// Queued writes wait here with their buffers, by ticket, so that they can be withdrawn.
@@ -131,7 +131,7 @@ impl Drive {
     }
 
     fn with(host: &Arc<dyn Host>, path: &Path, (io, timeout): (IoMode, Duration), is_cache: bool) -> Drive {
-        Drive(Arc::new(Shared {
+        Drive(Arc::new(DriveState {
             host: host.clone(),
             path: path.into(),
             io,
@@ -245,7 +245,7 @@ impl Drive {
     }
 
     pub fn has_writes_outstanding(&self) -> bool {
-        let is_queued = |(queue, _): &(Sender<Request>, _)| !queue.is_empty();
+        let is_queued = |(queue, _): &(Sender<DiskRequest>, _)| !queue.is_empty();
         self.0.held.lock().queues[Lane::Write as usize].as_ref().is_some_and(is_queued)
             || self.0.pulse.began(Lane::Write.threads().start).is_some()
     }
@@ -371,7 +371,7 @@ impl Drive {
         self.dispatch(Lane::Write, |drive, dir| request(drive, dir).inspect_err(|fault| drive.fail(fault.clone())))
     }
 
-    fn enqueue(&self, lane: Lane, request: Request) -> io::Result<()> {
+    fn enqueue(&self, lane: Lane, request: DiskRequest) -> io::Result<()> {
         let mut held = self.0.held.lock();
         if !self.is_alive() {
             return Ok(());
@@ -379,7 +379,7 @@ impl Drive {
         let (queue, _) = match &mut held.queues[lane as usize] {
             Some(queue) => queue,
             empty => {
-                let (queue, requests) = unbounded::<Request>();
+                let (queue, requests) = unbounded::<DiskRequest>();
                 for thread in lane.threads() {
                     let (shared, requests) = (Arc::downgrade(&self.0), requests.clone());
                     std::thread::Builder::new().name(format!("disk-{lane:?}").to_lowercase()).spawn(move || {
@@ -396,7 +396,7 @@ impl Drive {
         Ok(())
     }
 
-    fn run(&self, thread: usize, request: Request) {
+    fn run(&self, thread: usize, request: DiskRequest) {
         self.0.pulse.begin(thread, self.0.host.uptime());
         request();
         self.0.pulse.end(thread, self.0.host.uptime());

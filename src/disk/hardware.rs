@@ -52,15 +52,15 @@ impl Backing {
 }
 
 /// Where sysfs and udev's database are.
-struct Places<'a> {
+struct DeviceDatabase<'a> {
     sys: &'a Path,
     udev: &'a Path,
 }
 
 /// `top` is an open directory of the filesystem on this block device.
 pub fn of(top: &File, block_device: u64) -> Backing {
-    let places = Places { sys: Path::new("/sys"), udev: Path::new("/run/udev/data") };
-    let found = places.describe(&format!("{}:{}", major(block_device), minor(block_device)));
+    let database = DeviceDatabase { sys: Path::new("/sys"), udev: Path::new("/run/udev/data") };
+    let found = database.describe(&format!("{}:{}", major(block_device), minor(block_device)));
     let uuid = uuid::of(top).map(Uuid::from_bytes).filter(|uuid| !uuid.is_nil());
     Backing { uuid: uuid.map(|uuid| uuid.to_string()).or(found.uuid), ..found }
 }
@@ -120,7 +120,7 @@ fn drives_under(node: PathBuf, layers: usize) -> Vec<PathBuf> {
     }
 }
 
-impl Places<'_> {
+impl DeviceDatabase<'_> {
     fn describe(&self, number: &str) -> Backing {
         let Ok(node) = self.sys.join("dev/block").join(number).canonicalize() else { return Backing::default() };
         let btrfs = self.btrfs_on(&node);
@@ -199,7 +199,7 @@ mod tests {
         }
 
         fn describe(&self, number: &str) -> Backing {
-            Places { sys: self.0.path(), udev: &self.0.path().join("udev") }.describe(number)
+            DeviceDatabase { sys: self.0.path(), udev: &self.0.path().join("udev") }.describe(number)
         }
     }
 

@@ -50,7 +50,7 @@ impl From<crate::error::Error> for Fault {
     }
 }
 
-struct Answer<T> {
+struct Completion<T> {
     result: OnceLock<Result<T, Fault>>,
     lock: Mutex<()>,
     filled: Condvar,
@@ -58,27 +58,27 @@ struct Answer<T> {
 
 /// Any number of threads may wait for it, and none waits past its disk's deadline.
 pub struct Pending<T> {
-    answer: Arc<Answer<T>>,
+    completion: Arc<Completion<T>>,
     drive: Drive,
 }
 
 impl<T> Clone for Pending<T> {
     fn clone(&self) -> Self {
-        Pending { answer: self.answer.clone(), drive: self.drive.clone() }
+        Pending { completion: self.completion.clone(), drive: self.drive.clone() }
     }
 }
 
 impl<T> Pending<T> {
     pub(super) fn new(drive: Drive) -> Pending<T> {
-        let answer = Answer { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
-        Pending { answer: Arc::new(answer), drive }
+        let completion = Completion { result: OnceLock::new(), lock: Mutex::new(()), filled: Condvar::new() };
+        Pending { completion: Arc::new(completion), drive }
     }
 
     /// The first result stands: one that arrives after the deadline is dropped.
     pub(super) fn finish(&self, result: Result<T, Fault>) {
-        let _ = self.answer.result.set(result);
-        drop(self.answer.lock.lock());
-        self.answer.filled.notify_all();
+        let _ = self.completion.result.set(result);
+        drop(self.completion.lock.lock());
+        self.completion.filled.notify_all();
     }
 
     pub fn drive(&self) -> &Drive {
@@ -86,21 +86,21 @@ impl<T> Pending<T> {
     }
 
     pub fn peek(&self) -> Option<Result<&T, &Fault>> {
-        if self.answer.result.get().is_none()
+        if self.completion.result.get().is_none()
             && let Some(fault) = self.drive.fault()
         {
             self.finish(Err(fault));
         }
-        self.answer.result.get().map(Result::as_ref)
+        self.completion.result.get().map(Result::as_ref)
     }
 
     /// Waits a moment, after which the caller may prefer another disk.
     #[track_caller]
     pub fn wait_briefly(&self) -> Option<Result<&T, &Fault>> {
         locks::before_waiting();
-        let mut lock = self.answer.lock.lock();
-        let late = self.answer.result.get().is_none()
-            && self.answer.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
+        let mut lock = self.completion.lock.lock();
+        let late = self.completion.result.get().is_none()
+            && self.completion.filled.wait_for(&mut lock, Duration::from_millis(50)).timed_out();
         drop(lock);
         if late {
             self.drive.enforce_deadline();

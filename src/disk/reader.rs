@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::drive::SLOW_AFTER;
-use super::slow_blocks::{Permit, SlowBlocks};
+use super::slow_blocks::{ReadPermit, SlowBlocks};
 use super::{BLOCK, Fault, File, Host};
 use crate::locks::Mutex;
 
@@ -16,11 +16,11 @@ pub(super) const TRIAL_TIME_MAX: Duration = Duration::from_secs(600);
 /// One drive's.
 pub struct ShardReader {
     host: Arc<dyn Host>,
-    state: Mutex<State>,
+    state: Mutex<ReaderState>,
 }
 
 #[derive(Default)]
-struct State {
+struct ReaderState {
     slow: SlowBlocks,
     reads: usize,
     /// When each trial that is under way began.
@@ -41,9 +41,9 @@ impl ShardReader {
         let mut state = self.state.lock();
         let permit = state.slow.permit(shard, &rows, began);
         match permit {
-            Permit::Refused => return Err(Fault::new(ErrorKind::Other, "these blocks were slow to fail before")),
-            Permit::Trial => state.trials.push(began),
-            Permit::Read => {}
+            ReadPermit::Refused => return Err(Fault::new(ErrorKind::Other, "these blocks were slow to fail before")),
+            ReadPermit::Trial => state.trials.push(began),
+            ReadPermit::Read => {}
         }
         state.reads += 1;
         drop(state);
@@ -53,13 +53,13 @@ impl ShardReader {
         let (now, state) = (self.host.uptime(), &mut *self.state.lock());
         state.reads -= 1;
         let (is_slow, has_failed) = (now > began + SLOW_AFTER, outcome.is_err() || state.timed_out_at.is_some());
-        if permit == Permit::Trial {
+        if permit == ReadPermit::Trial {
             state.trials.extract_if(.., |other| *other == began).next();
             state.last_excuse = now;
         }
         match permit {
-            Permit::Trial if !is_slow => state.slow.forget(shard, &rows),
-            Permit::Trial if has_failed => state.slow.note_failed_trial(shard, row, now),
+            ReadPermit::Trial if !is_slow => state.slow.forget(shard, &rows),
+            ReadPermit::Trial if has_failed => state.slow.note_failed_trial(shard, row, now),
             _ if is_slow && has_failed => state.slow.suspect(shard, rows),
             _ => {}
         }

@@ -94,13 +94,13 @@ struct RealDir {
     site: Site,
     io: IoMode,
     lock: Mutex<Option<DirLock>>,
-    watched: Mutex<Option<Watched>>,
+    watched: Mutex<Option<WatchedFiles>>,
     /// The label, locked while this process is closing the volume.
     closing: Mutex<Option<fs::File>>,
 }
 
 /// Holding these open keeps their inodes in memory, so checking them wakes no disk.
-struct Watched {
+struct WatchedFiles {
     files: Vec<(&'static str, fs::File)>,
     shards: fs::File,
     shards_changed_at: SystemTime,
@@ -127,7 +127,7 @@ impl RealDir {
         result
     }
 
-    fn watch(&self, writable: bool) -> io::Result<Watched> {
+    fn watch(&self, writable: bool) -> io::Result<WatchedFiles> {
         let mut files = Vec::new();
         for name in names::FIXED {
             match self.open_with(name, OFlag::O_RDONLY) {
@@ -138,7 +138,7 @@ impl RealDir {
             }
         }
         let shards = self.open_with(names::SHARDS, OFlag::O_RDONLY).or_else(|_| self.top.try_clone())?;
-        Ok(Watched { files, shards_changed_at: shards.metadata()?.modified()?, shards, tampered: false })
+        Ok(WatchedFiles { files, shards_changed_at: shards.metadata()?.modified()?, shards, tampered: false })
     }
 }
 

@@ -19,7 +19,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(3600);
 type Block = (Arc<str>, u32);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Permit {
+pub enum ReadPermit {
     Read,
     Trial,
     Refused,
@@ -43,14 +43,16 @@ impl SlowBlocks {
         self.suspects.is_empty()
     }
 
-    pub fn permit(&self, shard: &str, rows: &Range<u32>, now: Duration) -> Permit {
+    pub fn permit(&self, shard: &str, rows: &Range<u32>, now: Duration) -> ReadPermit {
         if self.is_empty() {
-            return Permit::Read;
+            return ReadPermit::Read;
         }
         match self.suspects.range(blocks(shard, rows)).next() {
-            None => Permit::Read,
-            Some((_, failed)) if rows.len() == 1 && failed.is_none_or(|at| now >= at + RETRY_AFTER) => Permit::Trial,
-            Some(_) => Permit::Refused,
+            None => ReadPermit::Read,
+            Some((_, failed)) if rows.len() == 1 && failed.is_none_or(|at| now >= at + RETRY_AFTER) => {
+                ReadPermit::Trial
+            }
+            Some(_) => ReadPermit::Refused,
         }
     }
 
@@ -97,11 +99,11 @@ mod tests {
         slow.suspect("a", 10..20);
         let permits = [("a", 0..10), ("b", 10..20), ("a", 19..30), ("a", 12..13)];
         let permits = permits.map(|(shard, rows)| slow.permit(shard, &rows, now));
-        assert_eq!(permits, [Permit::Read, Permit::Read, Permit::Refused, Permit::Trial]);
+        assert_eq!(permits, [ReadPermit::Read, ReadPermit::Read, ReadPermit::Refused, ReadPermit::Trial]);
         slow.note_failed_trial("a", 12, now);
-        assert_eq!(slow.permit("a", &(12..13), now), Permit::Refused);
-        assert_eq!(slow.permit("a", &(12..13), now + RETRY_AFTER), Permit::Trial);
+        assert_eq!(slow.permit("a", &(12..13), now), ReadPermit::Refused);
+        assert_eq!(slow.permit("a", &(12..13), now + RETRY_AFTER), ReadPermit::Trial);
         slow.forget("a", &(0..20));
-        assert_eq!((slow.permit("a", &(0..30), now), slow.take_unreported()), (Permit::Read, None));
+        assert_eq!((slow.permit("a", &(0..30), now), slow.take_unreported()), (ReadPermit::Read, None));
     }
 }

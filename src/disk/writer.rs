@@ -16,17 +16,17 @@ use crate::options::IoMode;
 
 pub struct ShardWriter {
     drive: Drive,
-    run: Arc<Run>,
+    run: Arc<WriteRun>,
 }
 
-struct Run {
+struct WriteRun {
     id: u64,
     name: String,
-    state: Mutex<RunState>,
+    state: Mutex<WriteRunState>,
 }
 
 #[derive(Clone, Default)]
-struct RunState {
+struct WriteRunState {
     fault: Option<Fault>,
     end: u64,
     /// Set by a write at offset zero, which may have made the file.
@@ -36,7 +36,7 @@ struct RunState {
 impl ShardWriter {
     pub fn new(drive: &Drive, name: String) -> ShardWriter {
         static IDS: AtomicU64 = AtomicU64::new(0);
-        let run = Run { id: IDS.fetch_add(1, Relaxed), name, state: Mutex::default() };
+        let run = WriteRun { id: IDS.fetch_add(1, Relaxed), name, state: Mutex::default() };
         ShardWriter { drive: drive.clone(), run: Arc::new(run) }
     }
 
@@ -113,12 +113,12 @@ impl ShardWriter {
     }
 }
 
-impl Run {
+impl WriteRun {
     fn step(
         &self,
         drive: &Drive,
         dir: &dyn Dir,
-        step: impl FnOnce(&dyn File, &mut RunState) -> Result<(), Fault>,
+        step: impl FnOnce(&dyn File, &mut WriteRunState) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
         let mut state = self.state.lock().clone();
         if let Some(fault) = state.fault {

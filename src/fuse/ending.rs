@@ -7,12 +7,12 @@ use parking_lot::{Condvar, Mutex};
 
 #[derive(Default)]
 pub struct Ending {
-    state: Mutex<State>,
+    state: Mutex<EndingState>,
     changed: Condvar,
 }
 
 #[derive(Default)]
-struct State {
+struct EndingState {
     outcome: Option<io::Result<()>>,
     is_released: bool,
 }

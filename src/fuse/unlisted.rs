@@ -29,7 +29,7 @@ struct Climb {
     since: Instant,
 }
 
-pub enum Listing {
+pub enum ListingPlan {
     /// This entry alone.
     Unlisted(DirEntry),
     /// The usual one after this cookie, once the kernel's cache of it has been dropped.
@@ -43,15 +43,15 @@ impl Climbs {
         self.0.lock().push(Climb { thread, parent, entry, since: Instant::now() });
     }
 
-    pub fn listing(&self, thread: u32, directory: Ino, after: u64) -> Listing {
+    pub fn listing(&self, thread: u32, directory: Ino, after: u64) -> ListingPlan {
         let climbs = &mut *self.0.lock();
         climbs.retain(|climb| climb.since.elapsed() < EXPECTED_FOR);
         match climbs.iter().position(|climb| (climb.thread, climb.parent, 0) == (thread, directory, after)) {
-            Some(at) => Listing::Unlisted(climbs.swap_remove(at).entry),
+            Some(at) => ListingPlan::Unlisted(climbs.swap_remove(at).entry),
             // Threads outside our namespace all have the id 0, so one may have been taken for another.
-            None if after == COOKIE => Listing::Uncached(0),
-            None if climbs.iter().any(|climb| climb.parent == directory) => Listing::Uncached(after),
-            None => Listing::Usual,
+            None if after == COOKIE => ListingPlan::Uncached(0),
+            None if climbs.iter().any(|climb| climb.parent == directory) => ListingPlan::Uncached(after),
+            None => ListingPlan::Usual,
         }
     }
 }

@@ -12,13 +12,13 @@ use crossbeam::channel::{Receiver, Sender, TrySendError, bounded};
 
 const IDLE_FOR_MAX: Duration = Duration::from_secs(10);
 
-type Job = Box<dyn FnOnce() + Send>;
+type Work = Box<dyn FnOnce() + Send>;
 
 pub struct Workers {
     /// How many more readers may run a request themselves.
     vacancies: AtomicUsize,
     /// It holds nothing, so a job goes in only while a worker waits for one.
-    idle: (Sender<Job>, Receiver<Job>),
+    idle: (Sender<Work>, Receiver<Work>),
 }
 
 /// The right to run one request on the thread that read it.
@@ -41,9 +41,9 @@ impl Workers {
     }
 
     /// Starts the job at once. Only if the system has no thread to give does it run on the caller's.
-    pub fn hand_over(&self, job: Job) {
+    pub fn hand_over(&self, job: Work) {
         let Err(TrySendError::Full(job)) = self.idle.0.try_send(job) else { return };
-        let ((give, first), later) = (bounded::<Job>(1), self.idle.1.clone());
+        let ((give, first), later) = (bounded::<Work>(1), self.idle.1.clone());
         let work = move || {
             first.iter().chain(std::iter::from_fn(|| later.recv_timeout(IDLE_FOR_MAX).ok())).for_each(|job| job())
         };

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use serde::ser::{Serialize, SerializeTuple, Serializer};
 
-use super::memory::{Contents, Files, Image};
+use super::memory::{Image, MemoryContents, MemoryFiles};
 use super::specimen::{self, KEPT, dirs, exercise, host_on, options};
 use crate::catalog::{Catalog, Need, Tables};
 use crate::code::{Code, FAMILIES};
@@ -59,33 +59,33 @@ impl Sealed {
     }
 }
 
-fn file<'a>(files: &'a mut Files, name: &str) -> &'a mut Contents {
+fn file<'a>(files: &'a mut MemoryFiles, name: &str) -> &'a mut MemoryContents {
     files.entry(name.into()).or_default()
 }
 
-fn first_disk() -> Files {
+fn first_disk() -> MemoryFiles {
     specimen::image().dirs.remove(&dirs()[0]).expect("a disk")
 }
 
 /// Shows `spoil` each disk that has a bit in `chosen`.
-fn on_disks(image: &mut Image, chosen: u8, mut spoil: impl FnMut(&mut Files)) {
+fn on_disks(image: &mut Image, chosen: u8, mut spoil: impl FnMut(&mut MemoryFiles)) {
     let chosen = dirs().into_iter().enumerate().filter(|(disk, _)| chosen >> disk & 1 == 1);
     chosen.for_each(|(_, dir)| spoil(image.dirs.entry(dir).or_default()));
 }
 
-fn newest_entry(files: &Files) -> RingEntry {
+fn newest_entry(files: &MemoryFiles) -> RingEntry {
     let roots = files[names::ROOTS].bytes();
     RingEntry::newest(&Label::decode(&roots).expect("a label"), &roots).expect("a root").0
 }
 
 /// Puts an entry in force. `sealed` gets the one before, with its serial number raised.
-fn add_entry(files: &mut Files, sealed: impl FnOnce(RingEntry) -> Vec<u8>) {
+fn add_entry(files: &mut MemoryFiles, sealed: impl FnOnce(RingEntry) -> Vec<u8>) {
     let entry = newest_entry(files);
     file(files, names::ROOTS).write(FREE_RING_OFFSET, &sealed(RingEntry { serial: entry.serial + 1, ..entry }));
 }
 
 /// Replaces payload in a shard. The checksum is linear, so it can be corrected without knowing its salt.
-fn patch(shard: &mut Contents, mut offset: usize, mut bytes: &[u8]) {
+fn patch(shard: &mut MemoryContents, mut offset: usize, mut bytes: &[u8]) {
     while !bytes.is_empty() {
         let (row, at, mut block) = (offset / PAYLOAD, offset % PAYLOAD, [0; BLOCK]);
         if shard.read(row * BLOCK, &mut block) < BLOCK {
@@ -103,7 +103,7 @@ fn patch(shard: &mut Contents, mut offset: usize, mut bytes: &[u8]) {
 }
 
 /// Shows `spoil` every copy of a catalog shard, the cache's too.
-fn on_copies(image: &mut Image, name: &str, spoil: impl FnMut(&mut Contents)) {
+fn on_copies(image: &mut Image, name: &str, spoil: impl FnMut(&mut MemoryContents)) {
     image.dirs.values_mut().filter_map(|files| files.get_mut(name)).for_each(spoil);
 }
 
@@ -183,7 +183,7 @@ pub fn root_seeds() -> Vec<Vec<u8>> {
 
 /// The specimen's one journal record, as its envelope, stamp and changes.
 fn journal_record() -> (Sealed, [u64; 3], Vec<u8>) {
-    let sealed = |files: &Files| {
+    let sealed = |files: &MemoryFiles| {
         let mut start = [0; 4 * BLOCK];
         files.get(names::JOURNAL)?.read(0, &mut start);
         let sealed = Sealed::open(&start)?;
@@ -322,7 +322,7 @@ pub fn files(input: &[u8]) -> bool {
     let mut image = specimen::image();
     for step in steps(input) {
         let [dir, index, verb, number, bytes @ ..] = step else { continue };
-        let all = Vec::from_iter(image.dirs.values().flat_map(Files::values));
+        let all = Vec::from_iter(image.dirs.values().flat_map(MemoryFiles::values));
         let Some(other) = all.get(usize::from(*number) % all.len().max(1)).copied().cloned() else { continue };
         let dir = usize::from(*dir) % image.dirs.len();
         let files = image.dirs.values_mut().nth(dir).expect("a directory");

@@ -18,14 +18,14 @@ const DISK_BYTES: u64 = 8 << 20;
 const BOOTED: Duration = Duration::from_secs(1_800_000_000);
 
 #[derive(Clone, Default)]
-pub struct Contents {
+pub struct MemoryContents {
     /// Those that are not all zeros, by their number.
     blocks: BTreeMap<usize, Arc<[u8; BLOCK]>>,
     pub len: usize,
     reserved: u64,
 }
 
-impl Contents {
+impl MemoryContents {
     pub fn read(&self, offset: usize, out: &mut [u8]) -> usize {
         let len = out.len().min(self.len.saturating_sub(offset));
         for (number, out) in (offset / BLOCK..).zip(out[..len].chunks_mut(BLOCK)) {
@@ -59,11 +59,11 @@ impl Contents {
 }
 
 /// The files of one directory, by their names in it.
-pub type Files = BTreeMap<String, Contents>;
+pub type MemoryFiles = BTreeMap<String, MemoryContents>;
 
 #[derive(Clone, Default)]
 pub struct Image {
-    pub dirs: BTreeMap<PathBuf, Files>,
+    pub dirs: BTreeMap<PathBuf, MemoryFiles>,
     pub clock: Duration,
     draws: u64,
 }
@@ -113,11 +113,11 @@ struct MemoryDir {
 }
 
 impl MemoryDir {
-    fn with<T>(&self, work: impl FnOnce(&mut Files) -> io::Result<T>) -> io::Result<T> {
+    fn with<T>(&self, work: impl FnOnce(&mut MemoryFiles) -> io::Result<T>) -> io::Result<T> {
         work(self.machine.0.lock().dirs.get_mut(&self.path).ok_or(ErrorKind::NotFound)?)
     }
 
-    fn with_file<T>(&self, name: &str, work: impl FnOnce(&mut Contents) -> T) -> io::Result<T> {
+    fn with_file<T>(&self, name: &str, work: impl FnOnce(&mut MemoryContents) -> T) -> io::Result<T> {
         self.with(|files| Ok(work(files.get_mut(name).ok_or(ErrorKind::NotFound)?)))
     }
 }
@@ -176,7 +176,7 @@ impl Dir for MemoryDir {
     }
 
     fn free(&self) -> io::Result<Free> {
-        let used: u64 = self.with(|files| Ok(files.values().map(Contents::allocated).sum()))?;
+        let used: u64 = self.with(|files| Ok(files.values().map(MemoryContents::allocated).sum()))?;
         Ok(Free { bytes: DISK_BYTES.saturating_sub(used), inodes: None })
     }
 

@@ -13,8 +13,8 @@ use crate::cli::report::{self, Subject};
 use crate::cli::web::{page, server, volumes::Heard};
 use crate::cli::{follow, metrics};
 use crate::code::Code;
-use crate::daemon::control::{Disk, Line, Reply, Report, Request, Server, receive_reply};
-use crate::daemon::events::Told;
+use crate::daemon::control::{Channel, Disk, Reply, Report, Request, Server, receive_reply};
+use crate::daemon::events::EventTracker;
 use crate::daemon::smart;
 use crate::status::{AffectedFile, CatalogLoss, DamagedFile, JobState, Layout};
 use crate::volume::Volume;
@@ -23,11 +23,11 @@ use crate::volume::Volume;
 const MESSAGE_BYTES_MAX: usize = 64 << 10;
 
 /// The end of a connection on which `message` has arrived, and the other end.
-fn deliver(message: &[u8]) -> (Line, UnixStream) {
+fn deliver(message: &[u8]) -> (Channel, UnixStream) {
     let (ours, mut theirs) = UnixStream::pair().expect("a pair of sockets");
     theirs.write_all(&message[..message.len().min(MESSAGE_BYTES_MAX)]).expect("room in the socket");
     theirs.shutdown(Shutdown::Write).expect("a connected socket");
-    (Line::new(ours), theirs)
+    (Channel::new(ours), theirs)
 }
 
 /// Has a daemon answer each line. It has no mount, so it refuses any request that names a directory.
@@ -81,7 +81,7 @@ pub fn replies(input: &[u8]) -> bool {
         Ok(Reply::Status(report)) => {
             let Report { status, mountpoint, .. } = *report;
             let subject = mountpoint.map_or(Subject::Unmounted, Subject::Mounted);
-            let _ = Told::default().news(&status, 10);
+            let _ = EventTracker::default().news(&status, 10);
             let shown = report::render(&status, &subject).concat();
             assert!(!shown.contains(|c: char| c.is_control() && c != '\n'), "a daemon can drive a terminal");
             metrics::render(&[(status.clone(), subject)]);

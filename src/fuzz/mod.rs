@@ -14,7 +14,7 @@ use std::path::Path;
 
 pub use numbers::Numbers;
 
-pub struct Target {
+pub struct FuzzTarget {
     pub name: &'static str,
     /// Returns whether the input was taken as valid.
     pub run: fn(&[u8]) -> bool,
@@ -22,11 +22,16 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-const fn target(name: &'static str, run: fn(&[u8]) -> bool, seeds: fn() -> Vec<Vec<u8>>, numbers: Numbers) -> Target {
-    Target { name, run, numbers, seeds }
+const fn target(
+    name: &'static str,
+    run: fn(&[u8]) -> bool,
+    seeds: fn() -> Vec<Vec<u8>>,
+    numbers: Numbers,
+) -> FuzzTarget {
+    FuzzTarget { name, run, numbers, seeds }
 }
 
-pub const TARGETS: &[Target] = &[
+pub const TARGETS: &[FuzzTarget] = &[
     target("envelopes", disks::envelopes, disks::envelope_seeds, Numbers::Varints),
     target("checks", disks::checks, disks::check_seeds, Numbers::Varints),
     target("label", disks::label, disks::label_seeds, Numbers::Varints),
@@ -80,7 +85,7 @@ fn bytes_of<const N: usize>(texts: [&str; N]) -> Vec<Vec<u8>> {
 fn every_target_takes_its_seeds_as_valid_and_survives_a_change_to_each() {
     let folder = tempfile::tempdir().unwrap();
     write_seeds(folder.path()).unwrap();
-    for Target { name, run, numbers, .. } in TARGETS {
+    for FuzzTarget { name, run, numbers, .. } in TARGETS {
         let count = std::fs::read_dir(folder.path().join(name)).unwrap().count();
         assert!(count > 0, "{name} has no seeds");
         for index in 0..count {

@@ -145,7 +145,7 @@ pub fn system(input: &[u8]) -> bool {
     let table = MountTable::parse(input);
     let _ = (table.volumes(), table.holding("/srv/pool/a".as_ref()), text::quote(&escaped));
     let points: Vec<PathBuf> = fstab::points_in(input).chain(fstab::point_of_unit(&text)).collect();
-    let is_known = control::Name::parse(&text).is_some() || Caller::parse(&text).is_root();
+    let is_known = control::SocketName::parse(&text).is_some() || Caller::parse(&text).is_root();
     names[1].is_some() || is_known || table.all().len() + points.len() > 0
 }
 
@@ -155,7 +155,7 @@ pub fn system_seeds() -> Vec<Vec<u8>> {
         "# disks\nUUID=1 /mnt/disk\\0401 ext4 nofail 0 2\n",
         "[Mount]\nWhere=/mnt/disk1\n",
         "blrcfs.0a.0:51.ff",
-        "Name:\tcp\nUid:\t0\t0\t0\t0\nGid:\t0\t0\t0\t8\nGroups:\t9 10\nVmSize:\t1 kB\n",
+        "SocketName:\tcp\nUid:\t0\t0\t0\t0\nGid:\t0\t0\t0\t8\nGroups:\t9 10\nVmSize:\t1 kB\n",
         "-1 0x7ffc 0x55d0\n",
         "S:disk/by-id/x\nE:ID_MODEL_ENC=WDC\\x20WD80\\x20\n",
     ])

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use super::authority;
 use super::plain::receive_reply;
 use super::socket::Address;
-use super::wire::{Line, Reply, Report, Request};
+use super::wire::{Channel, Reply, Report, Request};
 use crate::daemon::mounts::{Mount, MountTable};
 use crate::daemon::process;
 use crate::text::escape_path;
@@ -38,7 +38,7 @@ pub struct Daemon {
 }
 
 /// A daemon's promise to say when its disks are free.
-pub struct Closing(Line);
+pub struct Closing(Channel);
 
 impl Daemon {
     /// The daemon behind a mount. It must belong to the user that the kernel says mounted it.
@@ -126,9 +126,9 @@ impl Daemon {
 
     /// For a request whose answer comes in parts, until `Done`.
     pub fn ask_in_parts(&self, request: &Request, mut take: impl FnMut(Reply) -> Result<()>) -> Result<()> {
-        let mut line = self.tell(request)?;
+        let mut channel = self.tell(request)?;
         loop {
-            match self.hear(&mut line, None)? {
+            match self.hear(&mut channel, None)? {
                 Reply::Done => return Ok(()),
                 part => take(part)?,
             }
@@ -152,36 +152,36 @@ impl Daemon {
 
     /// The limit is for the promise, and not for keeping it.
     pub fn await_close_within(&self, stop: bool, limit: Duration) -> Result<Closing> {
-        let mut line = self.tell(&Request::AwaitClose { stop })?;
-        self.hear(&mut line, Some(limit))?;
-        Ok(Closing(line))
+        let mut channel = self.tell(&Request::AwaitClose { stop })?;
+        self.hear(&mut channel, Some(limit))?;
+        Ok(Closing(channel))
     }
 
     /// The volume takes no other import until what this gives is dropped.
     pub fn begin_import(&self) -> Result<impl Sized + use<>> {
         let start = Instant::now();
         loop {
-            let mut line = self.tell(&Request::Import)?;
-            if self.hear(&mut line, Some(REPLY_TIME_MAX))? != Reply::Busy {
-                return Ok(line);
+            let mut channel = self.tell(&Request::Import)?;
+            if self.hear(&mut channel, Some(REPLY_TIME_MAX))? != Reply::Busy {
+                return Ok(channel);
             }
             ensure!(start.elapsed() < IMPORT_WAIT, "another import is running on this volume; wait for that one");
             std::thread::sleep(Duration::from_millis(20));
         }
     }
 
-    fn tell(&self, request: &Request) -> Result<Line> {
+    fn tell(&self, request: &Request) -> Result<Channel> {
         // Someone else may take the name of a daemon that has gone.
         let (stream, pid) = self.address.dial().filter(|(_, pid)| *pid == self.pid).context(GONE)?;
         // The daemon says so if the request needs the proof.
         authority::prove(&stream, pid);
-        let mut line = Line::new(stream);
-        line.send(request).context(GONE)?;
-        Ok(line)
+        let mut channel = Channel::new(stream);
+        channel.send(request).context(GONE)?;
+        Ok(channel)
     }
 
-    fn hear(&self, line: &mut Line, limit: Option<Duration>) -> Result<Reply> {
-        match receive_reply(line, limit) {
+    fn hear(&self, channel: &mut Channel, limit: Option<Duration>) -> Result<Reply> {
+        match receive_reply(channel, limit) {
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(reply) => Ok(reply),
             Err(error) => match error.kind() {

@@ -17,4 +17,4 @@ pub use server::{Mounted, Server};
 pub use socket::sweep;
 pub use wire::{Disk, Reply, Report, Request};
 #[cfg(any(test, fuzzing))]
-pub use {plain::receive_reply, socket::Name, wire::Line};
+pub use {plain::receive_reply, socket::SocketName, wire::Channel};

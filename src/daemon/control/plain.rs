@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::wire::{Line, Reply};
+use super::wire::{Channel, Reply};
 use crate::text::escape_hidden;
 
 const REPLY_BYTES_MAX: u64 = 256 << 20;
 
 /// Running out of time is `WouldBlock`.
-pub fn receive_reply(line: &mut Line, limit: Option<Duration>) -> io::Result<Reply> {
+pub fn receive_reply(channel: &mut Channel, limit: Option<Duration>) -> io::Result<Reply> {
     // A complaint about the JSON may quote it.
     let escaped = |error: io::Error| io::Error::new(error.kind(), escape_hidden(&error.to_string()));
-    let reply: Reply = line.receive(REPLY_BYTES_MAX, limit).map_err(escaped)?;
+    let reply: Reply = channel.receive(REPLY_BYTES_MAX, limit).map_err(escaped)?;
     let mut json = serde_json::to_value(reply)?;
     escape_strings(&mut json);
     Ok(serde_json::from_value(json)?)

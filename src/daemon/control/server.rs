@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 
 use super::authority::Authority;
 use super::client::Daemon;
-use super::socket::{Name, Socket};
-use super::wire::{Disk, Line, Reply, Report, Request};
+use super::socket::{Socket, SocketName};
+use super::wire::{Channel, Disk, Reply, Report, Request};
 use crate::code::{COLUMNS_MAX, Code};
 use crate::daemon::hooks::Hooks;
 use crate::daemon::listing::Listing;
@@ -58,7 +58,7 @@ pub struct Server {
     connections: [AtomicUsize; 2],
     stopping: AtomicBool,
     /// Those who wait for the disks to be free.
-    waiting: Mutex<Vec<Line>>,
+    waiting: Mutex<Vec<Channel>>,
 }
 
 impl Server {
@@ -67,7 +67,7 @@ impl Server {
         let server = Arc::new(Server {
             volume: volume.clone(),
             mounted,
-            socket: Socket::open(Name { volume: volume.status().volume, device })?,
+            socket: Socket::open(SocketName { volume: volume.status().volume, device })?,
             authority: Authority::of_this_process(),
             connections: Default::default(),
             stopping: AtomicBool::new(false),
@@ -107,9 +107,9 @@ impl Server {
             Ok(()) => Reply::Closed,
             Err(error) => Reply::Failed(format!("{error:#}")),
         };
-        for line in self.waiting.lock().iter_mut() {
+        for channel in self.waiting.lock().iter_mut() {
             // One that has gone needs no answer.
-            let _ = line.send(&reply);
+            let _ = channel.send(&reply);
         }
         outcome
     }
@@ -133,32 +133,32 @@ impl Server {
         let server = self.clone();
         process::spawn("request", move || {
             let trusted = server.authority.trusts(uid, &peer, REQUEST_TIME_MAX);
-            server.converse(Line::new(peer), trusted);
+            server.converse(Channel::new(peer), trusted);
             server.connections[class].fetch_sub(1, SeqCst);
         })
         .inspect_err(|_| _ = self.connections[class].fetch_sub(1, SeqCst))
     }
 
-    pub fn converse(&self, mut line: Line, trusted: bool) {
+    pub fn converse(&self, mut channel: Channel, trusted: bool) {
         let bytes_max = REQUEST_BYTES_MAX[usize::from(trusted)];
-        let request = line
+        let request = channel
             .receive(bytes_max, Some(REQUEST_TIME_MAX))
             .context("the daemon cannot read the request; if blrcfs was upgraded, restart the volume's service");
         let waits = matches!(request, Ok(Request::AwaitClose { stop }) if trusted || !stop);
         // Held from before the answer, so that `close` cannot slip in between.
         let mut waiting = waits.then(|| self.waiting.lock());
-        waiting.iter_mut().for_each(|waiting| waiting.retain_mut(Line::is_open));
+        waiting.iter_mut().for_each(|waiting| waiting.retain_mut(Channel::is_open));
         waiting.take_if(|waiting| !trusted && waiting.len() >= ONLOOKERS_MAX);
-        let reply = request.and_then(|request| self.answer(request, trusted || waiting.is_some(), &mut line));
+        let reply = request.and_then(|request| self.answer(request, trusted || waiting.is_some(), &mut channel));
         let reply = reply.unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
-        if line.send(&reply).is_ok()
+        if channel.send(&reply).is_ok()
             && let Some(mut waiting) = waiting
         {
-            waiting.push(line);
+            waiting.push(channel);
         }
     }
 
-    fn answer(&self, request: Request, trusted: bool, line: &mut Line) -> Result<Reply> {
+    fn answer(&self, request: Request, trusted: bool, channel: &mut Channel) -> Result<Reply> {
         let volume = &self.volume;
         Ok(match request {
             Request::Status => Reply::Status(self.report(trusted).into()),
@@ -208,7 +208,7 @@ impl Server {
             Request::DeleteSnapshot(name) => volume.delete_snapshot(name.as_bytes()).map(|()| Reply::Done)?,
             Request::ListSnapshots => Reply::Snapshots(volume.list_snapshots()?),
             Request::FindSnapshot(name) => volume.fs().snapshot(name.as_bytes()).map(|_| Reply::Done)?,
-            Request::Diff(old, new) => self.diff([Some(old), new], line).map(|()| Reply::Done)?,
+            Request::Diff(old, new) => self.diff([Some(old), new], channel).map(|()| Reply::Done)?,
             Request::IsSame(one, other) => Reply::IsSame(volume.fs().is_same(Ino(one), Ino(other))?),
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Reload => Reply::Reloaded(self.mounted()?.reloader.reload()?),
@@ -220,7 +220,7 @@ impl Server {
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
             Request::Commit => volume.commit().map(|()| Reply::Done)?,
             Request::Import => {
-                let until_hangup = || line.send(&Reply::Done).map(|()| drop(line.receive::<Request>(1, None)));
+                let until_hangup = || channel.send(&Reply::Done).map(|()| drop(channel.receive::<Request>(1, None)));
                 volume.while_importing(until_hangup).transpose()?.map_or(Reply::Busy, |()| Reply::Done)
             }
             Request::Pause => volume.pause().map(|()| Reply::Done)?,
@@ -242,7 +242,7 @@ impl Server {
         Report { mountpoint: status.mountpoint.clone(), status, stopping: self.is_stopping() }
     }
 
-    fn diff(&self, names: [Option<OsString>; 2], line: &mut Line) -> Result<()> {
+    fn diff(&self, names: [Option<OsString>; 2], channel: &mut Channel) -> Result<()> {
         let (fs, mut changes) = (self.volume.fs(), Vec::new());
         let [old, new] =
             names.map(|name| name.map_or(Ok(Epoch::NOW), |name| fs.snapshot(name.as_bytes()).map(|it| it.epoch)));
@@ -251,10 +251,10 @@ impl Server {
             if changes.len() < CHANGES_AT_ONCE {
                 return Ok(());
             }
-            line.send(&Reply::Changes(std::mem::take(&mut changes))).map_err(|_| nix::errno::Errno::EPIPE)
+            channel.send(&Reply::Changes(std::mem::take(&mut changes))).map_err(|_| nix::errno::Errno::EPIPE)
         };
         fs.diff([old?, new?], &mut report).context("cannot compare them; see `blrcfs status`")?;
-        Ok(line.send(&Reply::Changes(changes))?)
+        Ok(channel.send(&Reply::Changes(changes))?)
     }
 
     fn mounted(&self) -> Result<&Mounted> {

@@ -27,17 +27,17 @@ const LOOK_EVERY_MILLISECONDS: u16 = 500;
 
 /// What a socket's name says of its daemon.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Name {
+pub struct SocketName {
     pub volume: String,
     /// `major:minor` of its mount.
     pub device: String,
 }
 
-impl Name {
-    pub fn parse(file: &str) -> Option<Name> {
+impl SocketName {
+    pub fn parse(file: &str) -> Option<SocketName> {
         let mut parts = file.strip_prefix("blrcfs.")?.split('.');
         let (volume, device, _random) = (parts.next()?, parts.next()?, parts.next()?);
-        Some(Name { volume: volume.into(), device: device.into() })
+        Some(SocketName { volume: volume.into(), device: device.into() })
     }
 
     /// At most 69 bytes, which with either folder is well within the 107 that an address may have.
@@ -52,7 +52,7 @@ impl Name {
 #[derive(Clone, Debug)]
 pub struct Address {
     path: PathBuf,
-    pub name: Name,
+    pub name: SocketName,
     pub owner: u32,
 }
 
@@ -63,7 +63,7 @@ impl Address {
     }
 
     fn at(path: PathBuf) -> Option<Address> {
-        let name = Name::parse(path.file_name()?.to_str()?)?;
+        let name = SocketName::parse(path.file_name()?.to_str()?)?;
         // A second link may be another user's way to give somebody's socket a false name.
         let about = path.symlink_metadata().ok().filter(|it| it.file_type().is_socket() && it.nlink() == 1)?;
         Some(Address { path, name, owner: about.uid() })
@@ -99,20 +99,20 @@ pub fn sweep() {
 
 /// The daemon's socket. If its file is removed, as logind does when a user logs out, it makes another.
 pub struct Socket {
-    name: Name,
+    name: SocketName,
     /// `None` once it is closed.
-    bound: Mutex<Option<Bound>>,
+    bound: Mutex<Option<BoundSocket>>,
 }
 
-struct Bound {
+struct BoundSocket {
     path: PathBuf,
     listener: Arc<UnixListener>,
 }
 
 impl Socket {
-    pub fn open(name: Name) -> Result<Socket> {
+    pub fn open(name: SocketName) -> Result<Socket> {
         sweep();
-        Ok(Socket { bound: Mutex::new(Some(Bound::new(&name)?)), name })
+        Ok(Socket { bound: Mutex::new(Some(BoundSocket::new(&name)?)), name })
     }
 
     pub fn address(&self) -> Option<Address> {
@@ -135,7 +135,7 @@ impl Socket {
         // The old name is known to others by now, and may have been taken.
         let us = nix::unistd::geteuid().as_raw();
         if !bound.path.symlink_metadata().is_ok_and(|about| about.uid() == us) {
-            match Bound::new(&self.name) {
+            match BoundSocket::new(&self.name) {
                 Ok(new) => *bound = new,
                 Err(error) => log::debug!("{error}"),
             }
@@ -148,24 +148,24 @@ impl Socket {
     }
 }
 
-impl Bound {
-    fn new(name: &Name) -> Result<Bound> {
+impl BoundSocket {
+    fn new(name: &SocketName) -> Result<BoundSocket> {
         // The root of a user namespace cannot write to the machine's /run.
         let as_root = nix::unistd::geteuid().is_root().then(|| {
             make_public_folder(ROOTS_FOLDER)?;
-            Bound::in_folder(ROOTS_FOLDER, name)
+            BoundSocket::in_folder(ROOTS_FOLDER, name)
         });
         let (folder, outcome) = match as_root {
-            Some(Err(error)) => (ROOTS_FOLDER, Bound::in_folder(SHARED_FOLDER, name).or(Err(error))),
+            Some(Err(error)) => (ROOTS_FOLDER, BoundSocket::in_folder(SHARED_FOLDER, name).or(Err(error))),
             Some(bound) => (ROOTS_FOLDER, bound),
-            None => (SHARED_FOLDER, Bound::in_folder(SHARED_FOLDER, name)),
+            None => (SHARED_FOLDER, BoundSocket::in_folder(SHARED_FOLDER, name)),
         };
         outcome.map_err(|error| anyhow!("cannot make the control socket in {folder}: {error}; make that writable"))
     }
 
-    fn in_folder(folder: &str, name: &Name) -> io::Result<Bound> {
+    fn in_folder(folder: &str, name: &SocketName) -> io::Result<BoundSocket> {
         let path = Path::new(folder).join(name.new_file()?);
-        let bound = Bound { listener: Arc::new(UnixListener::bind(&path)?), path };
+        let bound = BoundSocket { listener: Arc::new(UnixListener::bind(&path)?), path };
         bound.listener.set_nonblocking(true)?;
         // Anyone may ask for the status, whatever our umask.
         fs::set_permissions(&bound.path, Permissions::from_mode(0o666))?;
@@ -173,7 +173,7 @@ impl Bound {
     }
 }
 
-impl Drop for Bound {
+impl Drop for BoundSocket {
     fn drop(&mut self) {
         // The next sweep takes a file that this leaves.
         let _ = fs::remove_file(&self.path);

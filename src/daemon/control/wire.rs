@@ -128,15 +128,15 @@ pub struct Report {
 }
 
 /// One end of a connection.
-pub struct Line(BufReader<Timed>);
+pub struct Channel(BufReader<TimedStream>);
 
 /// The deadline covers a whole message, so a peer gains nothing by sending it slowly.
-struct Timed {
+struct TimedStream {
     stream: UnixStream,
     deadline: Option<Instant>,
 }
 
-impl Timed {
+impl TimedStream {
     fn time_left(&self) -> io::Result<Option<Duration>> {
         let now = Instant::now();
         match self.deadline {
@@ -146,14 +146,14 @@ impl Timed {
     }
 }
 
-impl Read for Timed {
+impl Read for TimedStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.stream.set_read_timeout(self.time_left()?)?;
         self.stream.read(buffer)
     }
 }
 
-impl Write for Timed {
+impl Write for TimedStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.stream.set_write_timeout(self.time_left()?)?;
         // The kernel's time limit restarts with each buffer that it fills.
@@ -165,9 +165,9 @@ impl Write for Timed {
     }
 }
 
-impl Line {
-    pub fn new(stream: UnixStream) -> Line {
-        Line(BufReader::new(Timed { stream, deadline: None }))
+impl Channel {
+    pub fn new(stream: UnixStream) -> Channel {
+        Channel(BufReader::new(TimedStream { stream, deadline: None }))
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -256,7 +256,7 @@ mod tests {
         assert!(parse::<Request>(endless, 4096).is_err());
         let (ours, mut theirs) = UnixStream::pair().unwrap();
         theirs.write_all(b"\"Sta").unwrap();
-        let outcome = Line::new(ours).receive::<Request>(4096, Some(Duration::from_millis(20)));
+        let outcome = Channel::new(ours).receive::<Request>(4096, Some(Duration::from_millis(20)));
         assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::WouldBlock);
     }
 }

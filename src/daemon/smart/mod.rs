@@ -32,9 +32,9 @@ const SURELY_SPINS_FOR: Duration = Duration::from_secs(3);
 
 /// By device.
 #[derive(Default)]
-pub struct Poller(BTreeMap<String, Watch>);
+pub struct Poller(BTreeMap<String, DriveActivity>);
 
-struct Watch {
+struct DriveActivity {
     /// The kernel's count of sectors, and when it was read.
     counted: (Option<u64>, Instant),
     moved_at: Instant,
@@ -45,10 +45,10 @@ struct Watch {
     fails_power_query: Arc<AtomicBool>,
 }
 
-impl Watch {
-    fn new() -> Watch {
+impl DriveActivity {
+    fn new() -> DriveActivity {
         let (now, fails_power_query) = (Instant::now(), Arc::default());
-        Watch { counted: (None, now), moved_at: now, asked: None, running: Weak::new(), fails_power_query }
+        DriveActivity { counted: (None, now), moved_at: now, asked: None, running: Weak::new(), fails_power_query }
     }
 
     /// Whether the drive is certain to be spinning.
@@ -66,24 +66,24 @@ impl Poller {
     /// Never waits.
     pub fn poll(&mut self, volume: &Arc<Volume>, every: Duration, types: &DeviceTypes) {
         for drive in volume.spinning_drives() {
-            let watch = self.0.entry(drive.device.clone()).or_insert_with(Watch::new);
-            let surely_spins = watch.count(hardware::sectors_moved(&drive.device));
-            match &watch.asked {
+            let activity = self.0.entry(drive.device.clone()).or_insert_with(DriveActivity::new);
+            let surely_spins = activity.count(hardware::sectors_moved(&drive.device));
+            match &activity.asked {
                 Some((same, same_types, _)) if (same, same_types) != (&drive, types) => {
-                    watch.fails_power_query.store(false, SeqCst)
+                    activity.fails_power_query.store(false, SeqCst)
                 }
                 Some((.., time)) if time.elapsed() < every => continue,
                 _ => {}
             }
-            let skips_power_query = watch.fails_power_query.load(SeqCst);
+            let skips_power_query = activity.fails_power_query.load(SeqCst);
             // A filesystem on several drives may be using only some of them.
-            let may_be_idle = drive.is_one_of_several && watch.moved_at.elapsed() > SPINS_FOR;
-            if watch.running.strong_count() > 0 || may_be_idle || skips_power_query && !surely_spins {
+            let may_be_idle = drive.is_one_of_several && activity.moved_at.elapsed() > SPINS_FOR;
+            if activity.running.strong_count() > 0 || may_be_idle || skips_power_query && !surely_spins {
                 continue;
             }
-            let (running, fails_power_query) = (Arc::new(()), watch.fails_power_query.clone());
-            watch.asked = Some((drive.clone(), types.clone(), Instant::now()));
-            watch.running = Arc::downgrade(&running);
+            let (running, fails_power_query) = (Arc::new(()), activity.fails_power_query.clone());
+            activity.asked = Some((drive.clone(), types.clone(), Instant::now()));
+            activity.running = Arc::downgrade(&running);
             let (volume, types) = (Arc::downgrade(volume), types.clone());
             let _ = process::spawn("smart", move || {
                 let answer = match ask(&drive.device, types.of(&drive), skips_power_query) {
@@ -126,9 +126,9 @@ fn excuse(error: &io::Error) -> String {
 
 #[test]
 fn only_data_that_has_just_moved_proves_that_a_drive_spins() {
-    let mut watch = Watch::new();
-    assert_eq!([Some(5), Some(5), Some(9), Some(9)].map(|it| watch.count(it)), [false, false, true, false]);
-    watch.counted.1 -= SURELY_SPINS_FOR;
-    assert!(!watch.count(Some(12)));
+    let mut activity = DriveActivity::new();
+    assert_eq!([Some(5), Some(5), Some(9), Some(9)].map(|it| activity.count(it)), [false, false, true, false]);
+    activity.counted.1 -= SURELY_SPINS_FOR;
+    assert!(!activity.count(Some(12)));
     assert!(excuse(&ErrorKind::NotFound.into()).contains("install smartmontools"));
 }

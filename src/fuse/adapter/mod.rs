@@ -22,7 +22,7 @@ use super::handle::Handle;
 use super::nfs::NfsServer;
 use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
-use super::unlisted::{Climbs, Listing};
+use super::unlisted::{Climbs, ListingPlan};
 use super::workers::Workers;
 use super::{Connection, FREE_THREADS, THREADS, chattr, negotiate, page_cache};
 use crate::fs::{
@@ -161,12 +161,12 @@ impl Adapter {
     fn begin_listing(&self, sender: Sender, directory: Ino, after: u64) -> ControlFlow<DirEntry, u64> {
         self.fs.note_use(directory);
         match self.climbs.listing(sender.pid, directory, after) {
-            Listing::Unlisted(entry) => ControlFlow::Break(entry),
-            Listing::Uncached(after) => {
+            ListingPlan::Unlisted(entry) => ControlFlow::Break(entry),
+            ListingPlan::Uncached(after) => {
                 self.forget_listing(directory);
                 ControlFlow::Continue(after)
             }
-            Listing::Usual => ControlFlow::Continue(after),
+            ListingPlan::Usual => ControlFlow::Continue(after),
         }
     }
 
