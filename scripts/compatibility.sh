@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds the last release from the git history, and tests this one against it on real mounts.
+# Builds release 0.1.0 from the git history, and tests this one against it on real mounts.
 # It needs root, and reaches only the daemons that it starts. Set BLRCFS to use a binary that is
 # already built. Arguments go to pytest, so `-k daemons` picks tests by name.
 #

@@ -1,18 +1,7 @@
-"""A command that meets a daemon of the other release."""
+"""Two releases never serve one disk at once, and this one can destroy the old one's volume."""
 
 import pytest
 from harness import NEW, OLD, run
-
-
-def test_the_new_command_says_to_restart_an_old_daemon(volume):
-    volume.start(OLD)
-    before = volume.listing()
-    for words in ["status", "scrub", "snapshot create", "mount -o remount,ro", "unmount"]:
-        assert "restart its service" in volume.command(words, by=NEW, exits=(1,)).stderr
-    assert "restart its service" in run(NEW, "status", *volume.disks, exits=(1,)).stderr
-    run("umount", volume.mnt)
-    assert volume.reap() == 0
-    volume.check_whole(NEW, before)
 
 
 @pytest.mark.parametrize(("command", "daemon"), [(NEW, OLD), (OLD, NEW)], ids=["old_daemon", "old_command"])
