@@ -12,21 +12,20 @@ use super::listing::Listing;
 use super::logging::{self, Style};
 use super::mounts::MountTable;
 use super::settings::Settings;
-use super::{config, paths, preflight};
-use crate::fuse::MountOptions;
+use super::{config, paths};
 use crate::text::escape_path;
 use crate::volume::Volume;
 
 /// A setting by its name: whether two sets of them differ in it, and how one takes it from the other.
-struct Field(&'static str, fn(&Settings, &Settings) -> bool, fn(&mut Settings, &Settings));
+struct SettingField(&'static str, fn(&Settings, &Settings) -> bool, fn(&mut Settings, &Settings));
 
 macro_rules! fields {
     ($($name:literal: $($field:ident).+),* $(,)?) => {
-        &[$(Field($name, |a, b| a.$($field).+ != b.$($field).+, |to, from| to.$($field).+.clone_from(&from.$($field).+))),*]
+        &[$(SettingField($name, |a, b| a.$($field).+ != b.$($field).+, |to, from| to.$($field).+.clone_from(&from.$($field).+))),*]
     };
 }
 
-const LIVE: &[Field] = fields! {
+const LIVE: &[SettingField] = fields! {
     "disks": disks,
     "disk_timeout": volume.disk_timeout,
     "scrub_every": volume.scrub_every,
@@ -42,14 +41,14 @@ const LIVE: &[Field] = fields! {
     "smart_type": smart_types,
     "log": log,
 };
-const BY_REMOUNT: &[Field] = fields! {
+const BY_REMOUNT: &[SettingField] = fields! {
     "ro": volume.read_only,
     "suid": kernel.suid,
     "dev": kernel.dev,
     "noexec": kernel.noexec,
     "sync": kernel.sync,
 };
-const FIXED: &[Field] = fields! {
+const FIXED: &[SettingField] = fields! {
     "mountpoint": mountpoint,
     "degraded": volume.degraded,
     "salvage": volume.salvage,
@@ -64,8 +63,12 @@ const FIXED: &[Field] = fields! {
     "fsname": kernel.source,
 };
 
-fn differing(fields: &[Field], one: &Settings, other: &Settings) -> Vec<String> {
-    fields.iter().filter(|Field(_, differs, _)| differs(one, other)).map(|Field(name, ..)| name.to_string()).collect()
+fn differing(fields: &[SettingField], one: &Settings, other: &Settings) -> Vec<String> {
+    fields
+        .iter()
+        .filter(|SettingField(_, differs, _)| differs(one, other))
+        .map(|SettingField(name, ..)| name.to_string())
+        .collect()
 }
 
 /// Settings by their names.
@@ -112,7 +115,7 @@ impl Reloader {
             let wanted = with_options_of(&old, written.clone())?;
             let dirs = paths::expand(&wanted.disks, &old.mountpoint)?;
             paths::keep_apart(&dirs, &old.mountpoint)?;
-            preflight::check_files(&wanted, &old.mountpoint)?;
+            wanted.check_files(&old.mountpoint)?;
             if let Some(hook) = wanted.hook.first().filter(|_| wanted.hook != old.hook) {
                 nix::unistd::access(hook.as_str(), AccessFlags::X_OK).with_context(|| {
                     format!("cannot run the hook {}; name an executable file", escape_path(hook.as_ref()))
@@ -122,8 +125,8 @@ impl Reloader {
             let unlisted = paths::unmatched(&wanted.disks, &ours, &old.mountpoint)?;
             let need_mount = need_mount(&old, &wanted)?;
             // Opening it anew also lets go of a file that has been rotated.
-            if let Some(log) = super::open_log(&wanted)? {
-                nix::unistd::dup2_stderr(log)?;
+            if let Some(log) = &wanted.log {
+                nix::unistd::dup2_stderr(logging::open(log)?)?;
                 logging::set_style(Style::Dated);
             }
             anyhow::Ok((differing(LIVE, &written, &wanted), wanted, need_mount, unlisted))
@@ -132,7 +135,7 @@ impl Reloader {
             read().with_context(|| format!("nothing was changed, because of {file}"))?;
         wanted.log = wanted.log.or(old.log.clone());
         let mut new = Settings::clone(&old);
-        LIVE.iter().for_each(|Field(.., take)| take(&mut new, &wanted));
+        LIVE.iter().for_each(|SettingField(.., take)| take(&mut new, &wanted));
         let changed = differing(LIVE, &old, &new);
         self.volume.reconfigure(&new.volume);
         self.hooks.configure(&new);
@@ -158,10 +161,9 @@ fn with_options_of(mounted: &Settings, mut file: Settings) -> Result<Settings> {
 fn need_mount(old: &Settings, wanted: &Settings) -> Result<Vec<String>> {
     // A remount may have made the change already.
     let mut remounted = old.clone();
-    if let Some(kernel @ MountOptions { read_only, .. }) =
-        MountTable::read()?.volume_at(&old.mountpoint).map(|it| it.options())
-    {
-        (remounted.kernel, remounted.volume.read_only) = (kernel, read_only);
+    if let Some(mount) = MountTable::read()?.volume_at(&old.mountpoint) {
+        remounted.kernel = mount.options();
+        remounted.volume.read_only = mount.flags.read_only;
     }
     let (mut names, pending) = (differing(BY_REMOUNT, old, wanted), differing(BY_REMOUNT, &remounted, wanted));
     names.retain(|name| pending.contains(name));

@@ -1,15 +1,17 @@
 //! Everything that one mount can be told. `-o` and the config file share these names and values.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::paths::absolute;
+use super::mounts::MountTable;
+use super::paths::{self, full_path};
 use super::smart::DeviceTypes;
 use crate::fuse::MountOptions;
-use crate::options::{IoMode, Options};
+use crate::options::Options;
 use crate::schedule::Schedule;
+use crate::text::escape_path;
 use crate::units::{format_bytes, parse_bytes, parse_long_duration};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -95,20 +97,9 @@ impl Settings {
             "rw" => volume.read_only = !switch(value)?,
             "degraded" => volume.degraded = switch(value)?,
             "salvage" => volume.salvage = switch(value)?,
-            "keep" => {
-                let Ok(keep) = clap::ValueEnum::from_str(&tidy(value), false) else {
-                    bail!("{value:?} is no state of the volume; choose newest or whole")
-                };
-                volume.keep = Some(keep);
-            }
+            "keep" => volume.keep = Some(choice(value, "is no state of the volume; choose newest or whole")?),
             "inspect" => volume.inspect = switch(value)?,
-            "io" => {
-                volume.io = match tidy(value).as_str() {
-                    "direct" => IoMode::Direct,
-                    "mmap" => IoMode::Mmap,
-                    _ => bail!("{value:?} is no way to write; choose direct or mmap"),
-                }
-            }
+            "io" => volume.io = choice(value, "is no way to write; choose direct or mmap")?,
             "cache" | "cache_size" => {
                 volume.cache_bytes = parse_bytes(value)?;
                 let least = Options::CACHE_BYTES_MIN;
@@ -174,6 +165,20 @@ impl Settings {
         Settings { volume, kernel, ..self.clone() } == *mounted
     }
 
+    /// Refuses a hook, log or cache that the daemon could reach only through its own mount.
+    pub fn check_files(&self, point: &Path) -> Result<()> {
+        let table = MountTable::read()?;
+        let hook = self.hook.first().map(Path::new);
+        for path in [hook, self.log.as_deref(), self.volume.catalog_cache.as_deref()].into_iter().flatten() {
+            ensure!(
+                !paths::enters(path, point, &table),
+                "{} lies inside the volume, where the daemon cannot use it; keep it elsewhere",
+                escape_path(path)
+            );
+        }
+        Ok(())
+    }
+
     /// Checks the options against each other.
     pub fn check(&self) -> Result<()> {
         let volume = &self.volume;
@@ -218,13 +223,8 @@ pub fn suggest(key: &str, names: &str) -> String {
     }
 }
 
-/// For paths that the daemon uses long after it has left its working directory.
-pub fn full_path(value: &str) -> Result<PathBuf> {
-    ensure!(
-        value.starts_with('/') && !value.contains('\0'),
-        "{value:?} is not a full path; give one that starts with /"
-    );
-    absolute(value.as_ref())
+fn choice<T: clap::ValueEnum>(value: &str, complaint: &str) -> Result<T> {
+    T::from_str(value, true).ok().with_context(|| format!("{value:?} {complaint}"))
 }
 
 fn switch(value: &str) -> Result<bool> {
@@ -285,7 +285,7 @@ mod tests {
             salvage: true,
             keep: Some(crate::options::Keep::Whole),
             inspect: true,
-            io: IoMode::Mmap,
+            io: crate::options::IoMode::Mmap,
             cache_bytes: 1 << 30,
             disk_timeout: Duration::from_secs(5),
             scrub_every: Some(Duration::from_secs(7 * 86_400)),

@@ -12,9 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
-use nix::fcntl::{
-    AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, openat, posix_fadvise,
-};
+use nix::fcntl::{AtFlags, FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
 use nix::sys::stat::{Mode, fstatat, mkdirat};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -23,7 +21,7 @@ use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use rustix::param::page_size;
 
 use super::lock::DirLock;
-use super::search::{Finding, Sighting, search};
+use super::search::{Finding, Sighting, open_quietly, search};
 use super::{Access, BLOCK, Backing, Dir, File, Free, Host, Lock, Site, mapping, names, site};
 use crate::options::IoMode;
 
@@ -96,13 +94,13 @@ struct RealDir {
     site: Site,
     io: IoMode,
     lock: Mutex<Option<DirLock>>,
-    watched: Mutex<Option<Watched>>,
+    watched: Mutex<Option<WatchedFiles>>,
     /// The label, locked while this process is closing the volume.
     closing: Mutex<Option<fs::File>>,
 }
 
 /// Holding these open keeps their inodes in memory, so checking them wakes no disk.
-struct Watched {
+struct WatchedFiles {
     files: Vec<(&'static str, fs::File)>,
     shards: fs::File,
     shards_changed_at: SystemTime,
@@ -111,18 +109,12 @@ struct Watched {
 
 impl RealDir {
     fn open_with(&self, name: &str, flags: OFlag) -> io::Result<fs::File> {
-        let flags = flags | OFlag::O_CLOEXEC | OFlag::O_NOFOLLOW;
-        let mode = Mode::S_IRUSR | Mode::S_IWUSR;
-        // Only a file's owner may ask for no access times.
-        let opened = match openat(&self.top, name, flags | OFlag::O_NOATIME, mode) {
-            Err(Errno::EPERM) => openat(&self.top, name, flags, mode),
-            other => other,
-        };
-        Ok(opened?.into())
+        open_quietly(&self.top, name.as_ref(), flags)
     }
 
-    fn open_shard_folder(&self) -> io::Result<fs::File> {
-        self.open_with(names::SHARDS, OFlag::O_RDONLY | OFlag::O_DIRECTORY)
+    /// It does not wait if a stranger's FIFO bears one of our names.
+    fn open_to_read(&self, name: &str) -> io::Result<fs::File> {
+        self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)
     }
 
     /// Runs a change of ours to the shard folder, so that it is not taken for someone else's.
@@ -135,9 +127,9 @@ impl RealDir {
         result
     }
 
-    fn watch(&self, writable: bool) -> io::Result<Watched> {
+    fn watch(&self, writable: bool) -> io::Result<WatchedFiles> {
         let mut files = Vec::new();
-        for name in [names::LABEL, names::ROOTS, names::JOURNAL, names::SHARDS] {
+        for name in names::FIXED {
             match self.open_with(name, OFlag::O_RDONLY) {
                 Ok(file) => files.push((name, file)),
                 // A read-only mount cannot put back what was missing from the start.
@@ -146,7 +138,7 @@ impl RealDir {
             }
         }
         let shards = self.open_with(names::SHARDS, OFlag::O_RDONLY).or_else(|_| self.top.try_clone())?;
-        Ok(Watched { files, shards_changed_at: shards.metadata()?.modified()?, shards, tampered: false })
+        Ok(WatchedFiles { files, shards_changed_at: shards.metadata()?.modified()?, shards, tampered: false })
     }
 }
 
@@ -190,9 +182,8 @@ impl Dir for RealDir {
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        // Opening must not wait if a stranger's FIFO bears one of our names.
         let file = match access {
-            Access::Read => self.open_with(name, OFlag::O_RDONLY | OFlag::O_NONBLOCK)?,
+            Access::Read => self.open_to_read(name)?,
             Access::Write => {
                 self.change(|| self.open_with(name, OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_NONBLOCK))?
             }
@@ -212,12 +203,14 @@ impl Dir for RealDir {
     }
 
     fn make_shard_folder(&self) -> io::Result<()> {
-        match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
-            Ok(()) | Err(Errno::EEXIST) => {
-                self.lock.lock().as_mut().map_or(Ok(()), |lock| lock.cover(|| self.open_shard_folder()))
-            }
-            Err(error) => Err(error.into()),
-        }
+        let mut lock = self.lock.lock();
+        let is_our_own = match mkdirat(&self.top, names::SHARDS, Mode::S_IRWXU) {
+            Ok(()) => true,
+            Err(Errno::EEXIST) => false,
+            Err(error) => return Err(error.into()),
+        };
+        let Some(lock) = lock.as_mut() else { return Ok(()) };
+        lock.cover(self.open_with(names::SHARDS, OFlag::O_RDONLY | OFlag::O_DIRECTORY)?, is_our_own)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
@@ -248,22 +241,18 @@ impl Dir for RealDir {
     fn lock(&self) -> io::Result<Lock> {
         let mut lock = self.lock.lock();
         if lock.is_none() {
-            let shards = match self.open_shard_folder() {
-                Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => None,
-                other => Some(other?),
-            };
-            *lock = DirLock::take(&self.top, shards, self.site.device)?;
+            *lock = DirLock::take(&self.top, |name| self.open_to_read(name))?;
         }
         if lock.is_some() {
             return Ok(Lock::Taken);
         }
-        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let label = self.open_to_read(names::LABEL);
         let closing = label.is_ok_and(|label| matches!(label.try_lock(), Err(TryLockError::WouldBlock)));
         Ok(if closing { Lock::Closing } else { Lock::InUse })
     }
 
     fn announce_closing(&self) {
-        let label = self.open_with(names::LABEL, OFlag::O_RDONLY | OFlag::O_NONBLOCK);
+        let label = self.open_to_read(names::LABEL);
         *self.closing.lock() = label.ok().filter(|label| label.lock_shared().is_ok());
     }
 
@@ -277,7 +266,6 @@ impl Dir for RealDir {
         if writable && site::is_read_only(&self.top)? {
             return Err(Errno::EROFS.into());
         }
-        self.lock.lock().as_ref().map_or(Ok(()), DirLock::check)?;
         let mut watched = self.watched.lock();
         let watched = match &mut *watched {
             Some(watched) => watched,

@@ -4,15 +4,17 @@
 //! daemon asks for [`authority`], and a command checks whose daemon it is and escapes what it says.
 
 mod authority;
-mod client;
-mod plain;
-mod server;
 mod socket;
 mod wire;
 
-pub use client::{Closing, Daemon, Report, UNREACHABLE};
+mod plain;
+
+mod client;
+mod server;
+
+pub use client::{Closing, Daemon, UNREACHABLE};
 pub use server::{Mounted, Server};
 pub use socket::sweep;
-pub use wire::{Disk, Reply, Request};
+pub use wire::{Disk, Reply, Report, Request};
 #[cfg(any(test, fuzzing))]
-pub use {plain::receive_reply, socket::Name, wire::Line};
+pub use {plain::receive_reply, socket::SocketName, wire::Channel};

@@ -35,7 +35,7 @@ pub enum Request {
     Recode {
         spec: String,
         n: usize,
-        checks: Vec<u64>,
+        checks: Checks,
     },
     Job(u64),
     Pause,
@@ -61,13 +61,6 @@ pub enum Request {
     AwaitClose {
         stop: bool,
     },
-    /// As `Recode`, for a vector code.
-    RecodeToVector {
-        spec: String,
-        n: usize,
-        polynomial: u16,
-        entries: Vec<u8>,
-    },
     /// These give the number of an inode.
     Defrag(u64),
     Where(u64),
@@ -92,11 +85,7 @@ pub enum Request {
 
 impl Request {
     pub fn recode(code: &Code) -> Request {
-        let (spec, n) = (code.spec().to_owned(), code.n());
-        match code.checks().clone() {
-            Checks::Binary(checks) => Request::Recode { spec, n, checks },
-            Checks::Vector { polynomial, entries } => Request::RecodeToVector { spec, n, polynomial, entries },
-        }
+        Request::Recode { spec: code.spec().into(), n: code.n(), checks: code.checks().clone() }
     }
 }
 
@@ -108,12 +97,7 @@ pub enum Disk {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
-    Status {
-        status: Box<Status>,
-        /// Escaped to plain text. A scrub of unmounted disks has none.
-        mountpoint: Option<String>,
-        stopping: bool,
-    },
+    Status(Box<Report>),
     Started(u64),
     Job(JobState),
     Listing(Listed),
@@ -135,16 +119,24 @@ pub enum Reply {
     Failed(String),
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub status: Status,
+    /// Escaped to plain text. A scrub of unmounted disks has none.
+    pub mountpoint: Option<String>,
+    pub stopping: bool,
+}
+
 /// One end of a connection.
-pub struct Line(BufReader<Timed>);
+pub struct Channel(BufReader<TimedStream>);
 
 /// The deadline covers a whole message, so a peer gains nothing by sending it slowly.
-struct Timed {
+struct TimedStream {
     stream: UnixStream,
     deadline: Option<Instant>,
 }
 
-impl Timed {
+impl TimedStream {
     fn time_left(&self) -> io::Result<Option<Duration>> {
         let now = Instant::now();
         match self.deadline {
@@ -154,14 +146,14 @@ impl Timed {
     }
 }
 
-impl Read for Timed {
+impl Read for TimedStream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.stream.set_read_timeout(self.time_left()?)?;
         self.stream.read(buffer)
     }
 }
 
-impl Write for Timed {
+impl Write for TimedStream {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.stream.set_write_timeout(self.time_left()?)?;
         // The kernel's time limit restarts with each buffer that it fills.
@@ -173,10 +165,9 @@ impl Write for Timed {
     }
 }
 
-impl Line {
-    pub fn new(stream: UnixStream) -> Line {
-        let deadline = None;
-        Line(BufReader::new(Timed { stream, deadline }))
+impl Channel {
+    pub fn new(stream: UnixStream) -> Channel {
+        Channel(BufReader::new(TimedStream { stream, deadline: None }))
     }
 
     pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
@@ -230,7 +221,7 @@ mod tests {
             Request::Remove(Disk::Path(path.clone())),
             Request::Replace { old: Disk::Index(3), new: path.clone() },
             Request::Add { dirs: vec![path; 3], spare: true },
-            Request::Recode { spec: "parity:n=4".into(), n: 4, checks: vec![15] },
+            Request::Recode { spec: "parity:n=4".into(), n: 4, checks: Checks::Binary(vec![15]) },
             Request::recode(&Code::parse("vector:n=4,k=2,d=3").unwrap()),
             Request::AwaitClose { stop: false },
         ];
@@ -265,7 +256,7 @@ mod tests {
         assert!(parse::<Request>(endless, 4096).is_err());
         let (ours, mut theirs) = UnixStream::pair().unwrap();
         theirs.write_all(b"\"Sta").unwrap();
-        let outcome = Line::new(ours).receive::<Request>(4096, Some(Duration::from_millis(20)));
+        let outcome = Channel::new(ours).receive::<Request>(4096, Some(Duration::from_millis(20)));
         assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::WouldBlock);
     }
 }
