@@ -1,12 +1,19 @@
-//! What every part of the store knows of its mount.
+//! What every part of the store that touches a disk shares: the facts of its mount, and the owners of its records.
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
+use super::format::root::Root;
+use super::jobs::Jobs;
+use super::members::{Members, Membership, Notices};
+use super::segments::SegmentTable;
+use super::space::{Geometry, Rooms};
+use crate::code::Code;
 use crate::disk::label::VolumeId;
 use crate::disk::{Drive, Host, Lane};
+use crate::error::Result;
 use crate::locks::Mutex;
 use crate::options::Options;
 
@@ -24,6 +31,10 @@ pub struct Context {
     pub options: Options,
     current_options: Mutex<Arc<Options>>,
     pub volume: VolumeId,
+    pub members: Members,
+    pub segments: Arc<SegmentTable>,
+    pub jobs: Jobs,
+    pub notices: Notices,
     phase: Mutex<Phase>,
     is_read_only: AtomicBool,
     /// What this mount shows lacks pages of the catalog that the disks have not given up.
@@ -33,17 +44,39 @@ pub struct Context {
 }
 
 impl Context {
-    pub(super) fn new(host: &Arc<dyn Host>, options: Options, volume: VolumeId) -> Context {
+    pub(super) fn new(host: &Arc<dyn Host>, options: Options, notices: Notices, root: &Root, code: Code) -> Context {
         Context {
             host: host.clone(),
             current_options: Mutex::new(options.clone().into()),
             options,
-            volume,
+            volume: root.volume,
+            members: Members::new(root, code),
+            segments: Arc::new(SegmentTable::new(root.next_segment)),
+            jobs: Jobs::new(root.jobs.clone()),
+            notices,
             phase: Mutex::new(Phase::Opening),
             is_read_only: false.into(),
             is_salvaged: false.into(),
             last_used: 0.into(),
         }
+    }
+
+    pub fn rooms(&self) -> Rooms {
+        self.members.while_unchanged(|members| self.rooms_of(members))
+    }
+
+    pub(super) fn rooms_of(&self, members: &Arc<Membership>) -> Rooms {
+        Rooms::of(members, &self.segments.read(), self.options.cache_bytes)
+    }
+
+    /// As [`Rooms::check_writable`], but quick while all is well.
+    pub fn check_writable(&self) -> Result<()> {
+        let is_whole = self.members.while_unchanged(|members| members.voters().is_subset(members.responsive()));
+        if is_whole { Ok(()) } else { self.rooms().check_writable() }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.members.while_unchanged(|members| Geometry::of(members, self.options.cache_bytes))
     }
 
     /// Ask anew for each decision.

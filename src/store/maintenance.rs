@@ -14,11 +14,11 @@ impl Store {
     /// Follows a mount's first commit, after which what the last mount left can go.
     pub fn note_mounted(&self) {
         self.log.purger.purge_some();
-        self.context.enter(Phase::Serving);
+        self.cx.enter(Phase::Serving);
     }
 
     pub fn reconfigure(&self, options: &Options) {
-        self.context.reconfigure(options);
+        self.cx.reconfigure(options);
     }
 
     /// Checks on every disk, without waking it or waiting for it.
@@ -73,7 +73,7 @@ impl Store {
         &self.repairer
     }
 
-    /// As [`Copier::copy`](super::io::Copier::copy).
+    /// As [`Copying::start`].
     pub fn copy_shard(
         &self,
         segment: &Segment,
@@ -81,16 +81,16 @@ impl Store {
         to: DiskIndex,
         pace: Pace,
     ) -> Result<Option<Copying<'_>>, Halt> {
-        self.copier.copy(segment, from, to, pace)
+        Copying::start(&self.log.reader, segment, from, to, pace)
     }
 
     pub fn mark_scrubbed(&self, number: SegmentNumber, scrub: u32) {
-        self.segments.mark_scrubbed(number, scrub);
+        self.cx.segments.mark_scrubbed(number, scrub);
     }
 
     /// Counts afresh which disks have errors. With `forgive`, those that had none since the last time start clean.
     pub fn review_errors(&self, forgive: bool) {
-        self.members.review_errors(forgive);
+        self.cx.members.review_errors(forgive);
     }
 
     /// The catalog's pages that no disk could give.
@@ -115,7 +115,7 @@ impl Store {
 
     /// Whether these disks have dead data that an earlier commit still needs.
     pub fn keeps_data_on(&self, disks: DiskSet) -> bool {
-        self.segments.keeps_data_on(disks)
+        self.cx.segments.keeps_data_on(disks)
     }
 
     /// Counts the times that a writer has needed the space of pinned shards.
@@ -124,7 +124,7 @@ impl Store {
     }
 
     pub fn has_dead_shards(&self, number: SegmentNumber) -> bool {
-        self.segments.has_dead_shards(number)
+        self.cx.segments.has_dead_shards(number)
     }
 
     /// All that upkeep has read from the disk.

@@ -13,8 +13,6 @@ mod ids;
 
 mod format;
 
-mod context;
-
 mod jobs;
 
 mod segments;
@@ -22,6 +20,10 @@ mod segments;
 mod members;
 
 mod space;
+
+mod context;
+
+mod allocator;
 
 mod io;
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::commit::Lineage;
 use super::ids::{MembershipEpoch, SegmentNumber};
+use super::io::Sleep;
 use super::jobs::Jobs;
 use super::members::Membership;
-use super::members::sleep::Sleep;
 use super::monitor::Health;
 use super::segments::{Segment, Segments};
 use super::space::{Geometry, Rooms};
@@ -21,61 +21,61 @@ use crate::options::Options;
 impl Store {
     /// The clock, and chance.
     pub fn host(&self) -> &Arc<dyn Host> {
-        &self.context.host
+        &self.cx.host
     }
 
     pub fn uptime(&self) -> Duration {
-        self.context.host.uptime()
+        self.cx.host.uptime()
     }
 
     pub fn volume(&self) -> VolumeId {
-        self.context.volume
+        self.cx.volume
     }
 
     /// As the mount was given them.
     pub fn mount_options(&self) -> &Options {
-        &self.context.options
+        &self.cx.options
     }
 
     /// As they are now. A reload can change them, so ask anew for each decision.
     pub fn options(&self) -> Arc<Options> {
-        self.context.current_options()
+        self.cx.current_options()
     }
 
     pub fn is_read_only(&self) -> bool {
-        self.context.is_read_only()
+        self.cx.is_read_only()
     }
 
     /// Fails while too few disks are here to write.
     pub fn check_writable(&self) -> Result<()> {
-        self.allocator.check_writable()
+        self.cx.check_writable()
     }
 
     pub fn members(&self) -> Arc<Membership> {
-        self.members.view()
+        self.cx.members.view()
     }
 
     /// It changes whenever a disk comes or goes.
     pub fn epoch(&self) -> MembershipEpoch {
-        self.members.epoch()
+        self.cx.members.epoch()
     }
 
     pub fn segments(&self) -> ReadGuard<'_, Segments> {
-        self.segments.read()
+        self.cx.segments.read()
     }
 
     /// Its shards are not deleted while the result lives.
     pub fn pin(&self, number: SegmentNumber) -> Option<Segment> {
-        self.segments.pin(number)
+        self.cx.segments.pin(number)
     }
 
     /// The free space of every disk, at this moment.
     pub fn rooms(&self) -> Rooms {
-        self.allocator.rooms()
+        self.cx.rooms()
     }
 
     pub fn geometry(&self) -> Geometry {
-        self.allocator.geometry()
+        self.cx.geometry()
     }
 
     pub fn health(&self) -> Health {
@@ -89,7 +89,7 @@ impl Store {
 
     /// The jobs that the root records.
     pub fn jobs(&self) -> &Jobs {
-        &self.jobs
+        &self.cx.jobs
     }
 
     /// The commit that was opened, and the numbers that later ones have given out.
@@ -99,10 +99,10 @@ impl Store {
 
     /// Says that an application is using the disks, so that upkeep gives way.
     pub fn note_use(&self) {
-        self.context.note_use();
+        self.cx.note_use();
     }
 
     pub fn was_used_within(&self, time: Duration) -> bool {
-        self.context.was_used_within(time)
+        self.cx.was_used_within(time)
     }
 }

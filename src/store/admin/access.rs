@@ -25,51 +25,51 @@ fn refusals(requests: &[Pending<()>]) -> Vec<String> {
 
 /// Has every disk promise `epoch`. Those that cannot are set aside, and the text says why.
 fn announce(store: &Store, epoch: MountEpoch) -> String {
-    let members = store.members.view();
+    let members = store.members();
     let devices = members.devices().filter(|device| device.drive.is_alive());
     refusals(&Vec::from_iter(devices.map(|device| device.initialize(epoch)))).join("; ")
 }
 
 /// Gets the disks to promise an epoch above any that was announced before.
 pub(super) fn begin_mount(store: &Store, promised: MountEpoch, degraded: bool) -> Result<()> {
-    let epoch = MountEpoch(promised.max(store.members.view().quorum().history().epoch).0 + 1);
+    let epoch = MountEpoch(promised.max(store.members().quorum().history().epoch).0 + 1);
     let refusals = announce(store, epoch);
-    let is_forced = !store.members.view().has_majority();
-    store.members.change(|members| members.set_forced(is_forced));
-    if !degraded && !store.members.view().may_start_writing() || store.allocator.check_writable().is_err() {
+    let is_forced = !store.members().has_majority();
+    store.cx.members.change(|members| members.set_forced(is_forced));
+    if !degraded && !store.members().may_start_writing() || store.check_writable().is_err() {
         refuse!("too few disks can be written ({refusals}); fix them, or mount with `-o ro`");
     }
-    if !store.members.view().features().contains(Features::RECOVERY) {
+    if !store.members().features().contains(Features::RECOVERY) {
         log::info!("the volume moves to format 3");
     }
-    store.members.change(|members| members.begin_mount(store.context.host.random(), epoch));
+    store.cx.members.change(|members| members.begin_mount(store.cx.host.random(), epoch));
     Ok(())
 }
 
 /// Whether the disks that are here could hold a new segment, and all the live ones that a recovery has not
 /// given up.
 pub(super) fn decodes(store: &Store) -> bool {
-    let rooms = store.allocator.rooms();
+    let rooms = store.rooms();
     let awaited = !(rooms.epoch().online | rooms.members().given_up());
     let is_lost = |segment: &Segment| segment.live > 0 && !segment.placement.survives(awaited);
-    rooms.next_margin().is_some() && !store.segments.read().iter().any(is_lost)
+    rooms.next_margin().is_some() && !store.segments().iter().any(is_lost)
 }
 
 /// Returns once no write is under way, and no file on the disks is open for writing. The caller
 /// has committed everything.
 pub fn forbid_writes(store: &Store) {
-    store.context.set_read_only(true);
-    let closed = Vec::from_iter(store.members.view().all_drives().map(Drive::close_records));
+    store.cx.set_read_only(true);
+    let closed = Vec::from_iter(store.members().all_drives().map(Drive::close_records));
     closed.iter().for_each(|closed| _ = closed.wait());
 }
 
 /// A refusal leaves the volume readable. `degraded` lets a minority write.
 pub fn allow_writes(store: &Store, degraded: bool) -> Result<()> {
-    if store.context.options.inspect {
+    if store.cx.options.inspect {
         refuse!(
             "the volume was mounted with `inspect`, so the disks may have changed since; unmount it and mount it again"
         );
-    } else if store.context.is_salvaged() {
+    } else if store.cx.is_salvaged() {
         refuse!(
             "this mount shows only what could be salvaged, and writing would give up the rest; unmount, and mount with all the disks, or run `blrcfs recover` on them"
         );
@@ -78,8 +78,8 @@ pub fn allow_writes(store: &Store, degraded: bool) -> Result<()> {
     watched.discover_now();
     let outcome = prepare_to_write(store, &watched, degraded);
     if outcome.is_ok() {
-        store.notices.withdraw(Path::new(""));
-        store.context.set_read_only(false);
+        store.cx.notices.withdraw(Path::new(""));
+        store.cx.set_read_only(false);
         // Shards may have come or gone while nothing was written.
         store.log.rescanner.request_for_all();
     }
@@ -91,10 +91,10 @@ pub fn allow_writes(store: &Store, degraded: bool) -> Result<()> {
 
 fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Result<()> {
     check_filesystems(store)?;
-    let members = store.members.view();
+    let members = store.members();
     if members.quorum().has_own_epoch() {
         announce(store, members.quorum().history().epoch);
-        if store.allocator.check_writable().is_err() {
+        if store.check_writable().is_err() {
             refuse!("too few disks can be written; reconnect or fix {}", members.name_absent());
         }
         return Ok(());
@@ -107,9 +107,9 @@ fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Resul
         );
     }
     // Disks that came after the mount may know of changes that it does not show.
-    let mut found = examine(watched.paths().map(|path| store.context.drive_at(path)));
+    let mut found = examine(watched.paths().map(|path| store.cx.drive_at(path)));
     found.iter().for_each(|one| one.drive.release());
-    found.retain(|one| one.belongs_to(store.context.volume));
+    found.retain(|one| one.belongs_to(store.cx.volume));
     if choose_root(&found)?.history != *members.quorum().history() || store.log.journal.has_more_than_replayed() {
         refuse!("the disks now hold other changes than this mount shows; unmount, and mount with all the disks");
     }
@@ -118,7 +118,7 @@ fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Resul
 
 /// Trying to write would set read-only disks aside, and reads would fail until they were back.
 fn check_filesystems(store: &Store) -> Result<()> {
-    let members = store.members.view();
+    let members = store.members();
     let probe = |(_, drive): (_, &Drive)| drive.submit(Lane::Write, |drive, dir| drive.check_directory(dir, true));
     let probes = Vec::from_iter(members.drives(members.voters()).map(probe));
     let refusals = refusals(&probes);

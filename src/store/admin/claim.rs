@@ -14,7 +14,7 @@ pub const DISK_BYTES_MIN: u64 = 4 << 20;
 
 /// Checks, locks and labels new disks. If any is refused, none is touched.
 pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<Device>> {
-    let (members, context) = (store.members.view(), &store.context);
+    let (members, context) = (store.members(), &store.cx);
     let volume = members.quorum().last_root().map(|root| root.volume);
     let member = |one: &Found| Some((one.name(), members.index_of(one.label()?.0.disk)?));
     if let Some((name, disk)) = found.iter().find_map(member) {
@@ -38,7 +38,7 @@ pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<
     // Another process may have taken one between the first look and the lock.
     let found = examine::examine(found.into_iter().map(|one| one.drive));
     found.iter().try_for_each(|one| one.check_vacant(volume))?;
-    let members = store.members.view();
+    let members = store.members();
     let device = |one: &Found| {
         let label = Label::new(context.volume, DiskId(context.host.random()));
         Device::new(one.drive.clone(), label, members.first_entry(&label))
@@ -56,7 +56,7 @@ pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<
 /// Deletes all that the volume put on the device, and lets go of it.
 pub fn erase(store: &Store, device: &Device) {
     // A drive that failed has let go, but its directory may still take deletions.
-    let again = store.context.drive_at(device.drive.path());
+    let again = store.cx.drive_at(device.drive.path());
     let is_opened = !device.drive.is_alive()
         && device.drive.is_drained()
         && again.submit(Lane::Write, |_, _| Ok(())).wait().is_ok();

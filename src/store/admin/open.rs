@@ -83,7 +83,7 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
 
 /// Undoes a `create` that could not be finished.
 pub fn erase(store: &Store) {
-    store.members.view().devices().for_each(|device| claim::erase(store, device));
+    store.members().devices().for_each(|device| claim::erase(store, device));
 }
 
 /// The volume on these directories, and whether a daemon has it.
@@ -110,8 +110,8 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
     let store = Store::new(host, options, notices, &root, code);
     store.discovery.watched().add(dirs);
     for one in &others {
-        store.notices.note_disks_below(one);
-        store.notices.ignore(&one.drive, one.excuse());
+        store.cx.notices.note_disks_below(one);
+        store.cx.notices.ignore(&one.drive, one.excuse());
     }
     let commits = commits::list(&root, &ours);
     attach_all(&store, ours);
@@ -130,8 +130,7 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
     }
     // The ring of a volume of format 1 or 2 may have lost its earlier roots to mounts that were refused.
     if let [only] = commits[..]
-        && let Some(manifest) =
-            previous_record(&store.members.view(), &store.log.reader, &store.log.pages, only.manifest)
+        && let Some(manifest) = previous_record(&store.members(), &store.log.reader, &store.log.pages, only.manifest)
     {
         commits.push(Commit { mount: 0, sequence: only.sequence.saturating_sub(1), time: 0, manifest });
     }
@@ -161,14 +160,14 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
 
 /// Starts to write, if the mount may.
 fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
-    let options = &store.context.options;
-    let staying = store.members.change(|members| take_back(members, &store.segments, &store.jobs));
+    let options = &store.cx.options;
+    let staying = store.cx.members.change(|members| take_back(members, &store.cx.segments, &store.cx.jobs));
     if goal.is_recovery && !options.read_only {
         WriteOff::of(store).apply(store);
     }
-    let members = store.members.view();
-    store.context.set_read_only(options.read_only || !options.degraded && !members.may_start_writing());
-    if !store.context.is_read_only() {
+    let members = store.members();
+    store.cx.set_read_only(options.read_only || !options.degraded && !members.may_start_writing());
+    if !store.is_read_only() {
         begin_mount(store, promised, options.degraded)?;
         staying.iter().for_each(|disk| log::info!("{} is back, and stays in the volume", members.name(disk)));
     } else if !members.may_start_writing() && !options.inspect {
@@ -179,7 +178,7 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
         let notice = format!(
             "no more than half of the disks are here, so the volume is read-only and may be out of date; {remedy}"
         );
-        store.notices.post(Path::new(""), notice);
+        store.cx.notices.post(Path::new(""), notice);
     }
     // Ahead of the first commit, or what one crash after another leaves could fill a small disk.
     if is_small(store) || options.inspect {
@@ -191,7 +190,7 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
 
 /// Whether this mount shows a volume that an ordinary one would refuse.
 pub fn needs_recovery(store: &Store) -> bool {
-    store.log.lineage.condition().rollback.is_some() || store.context.options.salvage && !decodes(store)
+    store.log.lineage.condition().rollback.is_some() || store.cx.options.salvage && !decodes(store)
 }
 
 /// The directories that belong to the volume, locked, and the others.
@@ -214,7 +213,7 @@ fn find_disks(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) -> Resu
 /// where the disk was.
 fn attach_all(store: &Store, found: Vec<Found>) {
     let device = |one: &Found| one.label().map(|(label, entry)| Device::new(one.drive.clone(), label, entry.clone()));
-    let (mut devices, members) = (Vec::from_iter(found.iter().filter_map(device)), store.members.view());
+    let (mut devices, members) = (Vec::from_iter(found.iter().filter_map(device)), store.members());
     devices.sort_by_key(|device| {
         let member = members.records().values().find(|member| member.disk == device.label.disk);
         let is_original =
@@ -230,14 +229,14 @@ fn attach_all(store: &Store, found: Vec<Found>) {
             Err(_) if members.attach_replace_source(&device) | members.attach_departing(&device) => None,
             Err(notice) => Some(notice),
         };
-        if let Some(notice) = store.members.change(attach) {
-            store.notices.ignore(&device.drive, notice);
+        if let Some(notice) = store.cx.members.change(attach) {
+            store.cx.notices.ignore(&device.drive, notice);
         }
     }
 }
 
 fn takes_damage(store: &Store, goal: Goal) -> bool {
-    store.context.options.salvage || store.context.options.inspect || goal.is_recovery
+    store.cx.options.salvage || store.cx.options.inspect || goal.is_recovery
 }
 
 fn check_decodable(store: &Store, goal: Goal) -> Result<()> {
@@ -247,8 +246,8 @@ fn check_decodable(store: &Store, goal: Goal) -> Result<()> {
         }
         refuse!(
             "too few disks to decode the volume; missing: {}. Reconnect them, or mount with `-o ro,salvage` to read what is left. If they are gone for good, `blrcfs recover` makes that writable{}",
-            store.members.view().name_absent(),
-            String::from_iter(store.notices.all().iter().map(|notice| format!("\n  {notice}")))
+            store.members().name_absent(),
+            String::from_iter(store.cx.notices.all().iter().map(|notice| format!("\n  {notice}")))
         );
     }
     Ok(())
@@ -256,23 +255,23 @@ fn check_decodable(store: &Store, goal: Goal) -> Result<()> {
 
 /// What to do about absent disks that lie beneath the directories given.
 fn overlooked(store: &Store) -> Option<String> {
-    let members = store.members.view();
+    let members = store.members();
     let absent = (members.all() - members.online()).iter().map(|disk| members.records()[&disk].disk);
-    let dirs = absent.filter_map(|disk| store.notices.found_at(disk)).map(|dir| quote(&dir));
+    let dirs = absent.filter_map(|disk| store.cx.notices.found_at(disk)).map(|dir| quote(&dir));
     dirs.reduce(|all, next| format!("{all} {next}"))
         .map(|dirs| format!("give these in place of the directories above them: {dirs}"))
 }
 
 fn is_small(store: &Store) -> bool {
-    store.segments.read().iter().nth(PROMPT_SCAN_SEGMENTS_MAX).is_none()
+    store.segments().iter().nth(PROMPT_SCAN_SEGMENTS_MAX).is_none()
 }
 
 /// Finds out what the disks lack, as far as that cannot be left until the volume is in use. Any disk
 /// may have deleted shards of a commit that was gone back to.
 fn scan_first(store: &Store, has_gone_back: bool) {
     store.log.rescanner.request_for_all();
-    let members = store.members.view();
-    let scans_all = is_small(store) || has_gone_back || store.context.options.inspect;
+    let members = store.members();
+    let scans_all = is_small(store) || has_gone_back || store.cx.options.inspect;
     let is_current =
         |device: &Device| device.entry().root.is_some_and(|root| root.history == *members.quorum().history());
     let devices = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?)));
@@ -280,7 +279,7 @@ fn scan_first(store: &Store, has_gone_back: bool) {
     let scans = urgent.map(|(disk, device)| (disk, device, store.log.rescanner.start_scan(disk, &device.drive)));
     for (disk, device, scan) in Vec::from_iter(scans) {
         match scan.wait() {
-            Ok(shortfall) => _ = store.segments.record_shortfall(disk, &shortfall),
+            Ok(shortfall) => _ = store.cx.segments.record_shortfall(disk, &shortfall),
             Err(fault) => device.drive.fail(fault),
         }
     }
@@ -289,8 +288,8 @@ fn scan_first(store: &Store, has_gone_back: bool) {
 
 /// Makes a mount that finds the disks locked wait for them.
 pub fn announce_closing(store: &Store) {
-    store.context.enter(Phase::Closing);
-    for drive in store.members.view().all_drives() {
+    store.cx.enter(Phase::Closing);
+    for drive in store.members().all_drives() {
         drive.submit(Lane::Read, |_, dir| {
             dir.announce_closing();
             Ok(())
@@ -300,9 +299,9 @@ pub fn announce_closing(store: &Store) {
 
 /// Lets go of every disk.
 pub fn release(store: &Store) {
-    store.members.change(Membership::note_release);
+    store.cx.members.change(Membership::note_release);
     store.prober.measure();
     store.log.reader.forget_read_ahead();
     store.log.pages.cache.release();
-    store.members.view().all_drives().for_each(Drive::release);
+    store.members().all_drives().for_each(Drive::release);
 }

@@ -26,7 +26,7 @@ pub enum DiskName {
 }
 
 pub fn find_member(store: &Store, name: &DiskName) -> Result<DiskIndex> {
-    let members = store.members.view();
+    let members = store.members();
     let (shown, found) = match name {
         DiskName::Index(index) => {
             (index.to_string(), DiskIndex::new(*index).filter(|&disk| members.all().contains(disk)))
@@ -47,7 +47,7 @@ pub fn find_member(store: &Store, name: &DiskName) -> Result<DiskIndex> {
 
 /// The member that another spelling of a path leads to.
 fn member_at(store: &Store, members: &Membership, path: &Path) -> Option<DiskIndex> {
-    let drive = store.context.drive_at(path);
+    let drive = store.cx.drive_at(path);
     let is_opened = drive.submit(Lane::Background, |_, _| Ok(())).wait().is_ok();
     drive.release();
     let is_it = |&disk: &DiskIndex| {
@@ -75,19 +75,19 @@ fn bytes_to_replace(segments: &Segments, disk: DiskIndex) -> u64 {
 
 pub fn add_disks(store: &Store, dirs: &[PathBuf], role: Role) -> Result<()> {
     let mut watched = store.discovery.watched();
-    let had = store.members.view().all().len();
+    let had = store.members().all().len();
     if had + dirs.len() > DISKS_MAX {
         refuse!(
             "a volume has at most {DISKS_MAX} disks, spares included, and this would make {}; use fewer",
             had + dirs.len()
         );
     }
-    let devices = claim(store, examine_given(&store.context.host, dirs, &store.context.current_options())?, 0)?;
+    let devices = claim(store, examine_given(&store.cx.host, dirs, &store.options())?, 0)?;
     watched.add(dirs);
-    dirs.iter().for_each(|dir| store.notices.withdraw(dir));
-    store.members.change(|members| {
-        store.jobs.change(|jobs| jobs.rebalance |= role == Role::Data && had > 0);
-        members.add(devices, role, &store.segments);
+    dirs.iter().for_each(|dir| store.cx.notices.withdraw(dir));
+    store.cx.members.change(|members| {
+        store.cx.jobs.change(|jobs| jobs.rebalance |= role == Role::Data && had > 0);
+        members.add(devices, role, &store.cx.segments);
     });
     Ok(())
 }
@@ -96,26 +96,26 @@ pub fn add_disks(store: &Store, dirs: &[PathBuf], role: Role) -> Result<()> {
 /// wiped, it is simply attached.
 pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
     let mut watched = store.discovery.watched();
-    store.members.view().responsive_device(disk).inspect(|device| _ = device.drive.probe(true).wait());
+    store.members().responsive_device(disk).inspect(|device| _ = device.drive.probe(true).wait());
     let dirs = [new.to_path_buf()];
-    let found = examine_given(&store.context.host, &dirs, &store.context.current_options())?;
-    let members = store.members.view();
+    let found = examine_given(&store.cx.host, &dirs, &store.options())?;
+    let members = store.members();
     let Some(old) = members.records().get(&disk) else {
         refuse!("disk {disk} has just left the volume; `blrcfs status` lists those that are in it")
     };
     if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
         return attach_again(store, &mut watched, disk, &found[0]);
     }
-    if let Some(path) = store.notices.found_at(old.disk).filter(|_| members.drive(disk).is_none()) {
+    if let Some(path) = store.cx.notices.found_at(old.disk).filter(|_| members.drive(disk).is_none()) {
         refuse!("disk {disk} is not lost: it is in {path}; mount the volume with that directory");
     }
-    check_replaceable(&members, &store.segments.read(), disk)?;
-    let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments.read(), disk) };
+    check_replaceable(&members, &store.segments(), disk)?;
+    let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments(), disk) };
     let device = claim(store, found, needed)?.remove(0);
     watched.retire(&old.path);
     watched.add(&dirs);
-    store.notices.withdraw(new);
-    store.members.change(|members| members.replace(disk, device, &store.segments));
+    store.cx.notices.withdraw(new);
+    store.cx.members.change(|members| members.replace(disk, device, &store.cx.segments));
     Ok(())
 }
 
@@ -132,12 +132,12 @@ fn check_replaceable(members: &Membership, segments: &Segments, disk: DiskIndex)
 }
 
 fn attach_again(store: &Store, watched: &mut WatchList, disk: DiskIndex, found: &Found) -> Result<()> {
-    let before = store.members.view();
+    let before = store.members();
     if before.drive(disk).is_none() {
         watched.add(&[found.drive.path().into()]);
         watched.discover_now();
     }
-    if !store.members.view().drive(disk).is_some_and(|drive| examine::is_same_directory(drive, &found.drive)) {
+    if !store.members().drive(disk).is_some_and(|drive| examine::is_same_directory(drive, &found.drive)) {
         refuse!(
             "{} still holds {}; mount the new disk there, or give another empty directory",
             found.name(),
@@ -150,20 +150,17 @@ fn attach_again(store: &Store, watched: &mut WatchList, disk: DiskIndex, found: 
 /// Lets a spare take over from a disk that has been away too long. Returns whether one did.
 pub fn use_spare(store: &Store) -> bool {
     let mut watched = store.discovery.watched();
-    let (rooms, now) = (store.allocator.rooms(), store.context.host.uptime());
+    let (rooms, now) = (store.rooms(), store.uptime());
     let (members, responsive) = (rooms.members(), rooms.responsive());
     let spares = members.with_role(Role::Spare) & responsive;
     if spares.is_empty() || rooms.check_writable().is_err() || members.is_changing_voters() {
         return false;
     }
     let is_overdue = |&disk: &DiskIndex| {
-        members
-            .slot(disk)
-            .away_since
-            .is_some_and(|since| now >= since.saturating_add(store.context.current_options().spare_after))
+        members.slot(disk).away_since.is_some_and(|since| now >= since.saturating_add(store.options().spare_after))
     };
     let pair = (members.with_role(Role::Data) - members.online()).iter().filter(is_overdue).find_map(|disk| {
-        let segments = store.segments.read();
+        let segments = store.segments();
         // Data that only this disk could complete keeps its slot open.
         let needs_it = |segment: &Segment| {
             segment.live > 0 && segment.disks().contains(disk) && !segment.is_readable_with(responsive)
@@ -173,41 +170,41 @@ pub fn use_spare(store: &Store) -> bool {
     });
     let Some((disk, spare)) = pair else { return false };
     watched.retire(&members.records()[&disk].path);
-    store.members.change(|members| members.replace_by_spare(disk, spare, &store.segments));
+    store.cx.members.change(|members| members.replace_by_spare(disk, spare, &store.cx.segments));
     log::warn!("{} has been away too long; the spare {} takes its place", members.name(disk), members.name(spare));
     true
 }
 
 /// Marks a member as leaving, or as staying after all.
 pub fn set_role(store: &Store, disk: DiskIndex, role: Role) {
-    store.members.change(|members| members.set_role(disk, role, &store.segments));
+    store.cx.members.change(|members| members.set_role(disk, role, &store.cx.segments));
 }
 
 /// As [`Membership::switch_on`].
 pub fn switch_on(store: &Store, feature: Features) -> bool {
-    store.members.change(|members| members.switch_on(feature))
+    store.cx.members.change(|members| members.switch_on(feature))
 }
 
 pub fn set_code(store: &Store, code: Code) {
-    store.members.change(|members| members.set_code(code, &store.segments));
+    store.cx.members.change(|members| members.set_code(code, &store.cx.segments));
 }
 
 /// Drops a member that holds no data, unless its copy of the catalog is still needed. Returns
 /// what erases the disk, for use once that is durable.
 pub fn drop_member(store: &Store, disk: DiskIndex) -> Option<impl FnOnce() + '_> {
     let mut watched = store.discovery.watched();
-    let (path, device) = store.members.change(|members| {
-        let (member, segments) = (members.records().get(&disk)?, store.segments.read());
+    let (path, device) = store.cx.members.change(|members| {
+        let (member, segments) = (members.records().get(&disk)?, store.segments());
         let holds_data = segments.iter().any(|segment| !segment.is_catalog() && segment.disks().contains(disk));
         if holds_data || member.role == Role::Data || !can_spare(members, &segments, disk) {
             return None;
         }
         drop(segments);
         let dropped = (member.path.clone(), members.device(disk).cloned());
-        members.remove(disk, &store.segments);
+        members.remove(disk, &store.cx.segments);
         Some(dropped)
     })?;
-    if !store.members.view().records().values().any(|other| other.path == path) {
+    if !store.members().records().values().any(|other| other.path == path) {
         watched.remove(&path);
     }
     Some(move || device.iter().for_each(|device| erase(store, device)))
@@ -215,5 +212,5 @@ pub fn drop_member(store: &Store, disk: DiskIndex) -> Option<impl FnOnce() + '_>
 
 /// Notes which disks have been filled, and lets go of those that they replaced.
 pub fn finish_rebuilds(store: &Store) {
-    store.members.change(|members| members.finish_rebuilds(&store.segments)).iter().for_each(Drive::release);
+    store.cx.members.change(|members| members.finish_rebuilds(&store.cx.segments)).iter().for_each(Drive::release);
 }

@@ -18,7 +18,7 @@ pub fn disk_statuses(store: &Store, rooms: &Rooms) -> Vec<DiskStatus> {
 }
 
 fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -> DiskStatus {
-    let (members, room, segments) = (rooms.members(), rooms.on(disk), store.segments.read());
+    let (members, room, segments) = (rooms.members(), rooms.on(disk), store.segments());
     let (usage, catalog) =
         (segments.usage(disk), if member.role == Role::Spare { 0 } else { segments.catalog_bytes() });
     drop(segments);
@@ -34,11 +34,11 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         _ if member.blank => DiskState::Rebuilding,
         _ => DiskState::Stale,
     };
-    let found_at = store.notices.found_at(member.disk).filter(|_| state == DiskState::Missing);
+    let found_at = store.cx.notices.found_at(member.disk).filter(|_| state == DiskState::Missing);
     let reason = match state {
         _ if let Some(path) = &found_at => Some(format!("it is in {path}, and the directory above was given instead")),
         DiskState::Missing | DiskState::Failed => {
-            fault.map(|fault| fault.to_string()).or_else(|| store.notices.about(Path::new(&member.path)))
+            fault.map(|fault| fault.to_string()).or_else(|| store.cx.notices.about(Path::new(&member.path)))
         }
         _ if is_slow => Some("it is slow to answer, so writes go round it".into()),
         DiskState::Stale if usage.lacking_bytes == 0 => Some("it lacks the last commit".into()),
@@ -72,7 +72,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         size_bytes: room.size,
         used_bytes: (usage.data_bytes + catalog).saturating_sub(usage.lacking_bytes),
         lacking_bytes: usage.lacking_bytes,
-        idle_seconds: drive.filter(|_| !store.context.options.inspect).map(|drive| drive.idle_for().as_secs()),
+        idle_seconds: drive.filter(|_| !store.cx.options.inspect).map(|drive| drive.idle_for().as_secs()),
     }
 }
 
@@ -99,11 +99,11 @@ pub fn unusable(rooms: &Rooms) -> (u64, Option<String>) {
 
 /// Whether a mount shows less than the disks may have.
 pub fn is_salvaged(store: &Store) -> bool {
-    store.context.is_salvaged() && !store.context.options.inspect
+    store.cx.is_salvaged() && !store.cx.options.inspect
 }
 
 pub fn notices(store: &Store) -> Vec<String> {
-    let (members, mut notices) = (store.members.view(), store.notices.all());
+    let (members, mut notices) = (store.members(), store.cx.notices.all());
     for (disk, source) in members.all().iter().filter_map(|disk| Some((disk, members.replace_source(disk)?))) {
         notices.push(format!(
             "{} is still read until disk {disk} is filled; keep it connected",

@@ -21,21 +21,23 @@ pub fn open(host: &Arc<dyn Host>, dirs: &[PathBuf], options: Options) -> Result<
 
 /// Lists full segments that no disk has.
 pub fn invent_segments(store: &Store, count: usize, rows: u32) {
-    let rooms = store.allocator.rooms();
+    let rooms = store.rooms();
     let (code, mount) = (rooms.members().code().clone(), rooms.members().quorum().history().mount());
-    let scheme = store.segments.intern(Scheme { rotations: vec![ColumnSet::from_bits(code.data_columns(0, 0))], code });
+    let scheme =
+        store.cx.segments.intern(Scheme { rotations: vec![ColumnSet::from_bits(code.data_columns(0, 0))], code });
     for _ in 0..count {
         let placement = rooms.next_placement().unwrap();
-        let (segment, _lease) = store.segments.open(mount, store.jobs.get().scrub, Some(scheme.clone()), placement);
-        store.segments.extend(segment.number(), rows, DiskSet::EMPTY);
-        store.segments.count_live(segment.number(), i64::from(rows) * (segment.k() * PAYLOAD) as i64);
+        let (segment, _lease) =
+            store.cx.segments.open(mount, store.cx.jobs.get().scrub, Some(scheme.clone()), placement);
+        store.cx.segments.extend(segment.number(), rows, DiskSet::EMPTY);
+        store.cx.segments.count_live(segment.number(), i64::from(rows) * (segment.k() * PAYLOAD) as i64);
     }
 }
 
 /// The shard that holds each page of the catalog, and where in its payload.
 pub fn page_places(store: &Store) -> Vec<(u64, String, usize)> {
     let place = |(page, at): (u64, PageAt)| {
-        (page, store.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default()), at.offset as usize)
+        (page, store.cx.segments.pin(at.segment).unwrap().shard_name(DiskIndex::default()), at.offset as usize)
     };
     store.log.pages.select(|_| true).into_iter().map(place).collect()
 }

@@ -22,7 +22,7 @@ pub struct WriteOff {
 
 impl WriteOff {
     pub fn of(store: &Store) -> WriteOff {
-        let (members, are_leaving) = (store.members.view(), !decodes(store));
+        let (members, are_leaving) = (store.members(), !decodes(store));
         let mut disks = Vec::from_iter((members.voters() - members.online()).iter().map(|disk| members.name(disk)));
         disks.extend(
             members.without_their_source().iter().map(|disk| format!("the old disk that disk {disk} replaces")),
@@ -33,10 +33,10 @@ impl WriteOff {
 
     /// It is durable with the next commit.
     pub(super) fn apply(self, store: &Store) {
-        store.members.change(|members| {
+        store.cx.members.change(|members| {
             members.write_off_absent();
             if self.are_leaving {
-                give_up(members, !members.online(), &store.segments, &store.jobs);
+                give_up(members, !members.online(), &store.cx.segments, &store.cx.jobs);
             }
         });
     }

@@ -17,8 +17,7 @@ use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::shard;
 use crate::store::ids::Column;
 use crate::store::io::Reader;
-use crate::store::members::{Members, Notices};
-use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, SegmentTable, Span};
+use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, Span};
 use crate::text::escape_path;
 
 const READ_PATIENCE: Duration = Duration::from_secs(1);
@@ -51,11 +50,8 @@ struct Filler {
 }
 
 pub struct CatalogCache {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    segments: Arc<SegmentTable>,
+    cx: Arc<Context>,
     reader: Arc<Reader>,
-    notices: Arc<Notices>,
     /// A folder that only this volume uses, so that nothing else is ever deleted from it.
     path: Option<PathBuf>,
     contents: Mutex<Contents>,
@@ -67,26 +63,12 @@ fn name_of(segment: &Segment) -> String {
 }
 
 impl CatalogCache {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        reader: &Arc<Reader>,
-        notices: &Arc<Notices>,
-    ) -> CatalogCache {
-        let given = context.options.catalog_cache.as_ref().filter(|_| !context.options.inspect);
-        let path = given.map(|given| given.join(context.volume.to_string()));
-        let drive = path.as_ref().map(|path| Drive::for_cache(&context.host, path));
-        CatalogCache {
-            context: context.clone(),
-            members: members.clone(),
-            segments: segments.clone(),
-            reader: reader.clone(),
-            notices: notices.clone(),
-            path,
-            contents: Mutex::new(Contents { drive, ..Contents::default() }),
-            filler: Turn::default(),
-        }
+    pub fn new(cx: &Arc<Context>, reader: &Arc<Reader>) -> CatalogCache {
+        let given = cx.options.catalog_cache.as_ref().filter(|_| !cx.options.inspect);
+        let path = given.map(|given| given.join(cx.volume.to_string()));
+        let drive = path.as_ref().map(|path| Drive::for_cache(&cx.host, path));
+        let contents = Mutex::new(Contents { drive, ..Contents::default() });
+        CatalogCache { cx: cx.clone(), reader: reader.clone(), path, contents, filler: Turn::default() }
     }
 
     /// `None` if there is no cache.
@@ -95,7 +77,7 @@ impl CatalogCache {
     }
 
     fn salt(&self, segment: &Segment) -> Salt {
-        Salt::new(self.context.volume, segment.id, Column::default())
+        Salt::new(self.cx.volume, segment.id, Column::default())
     }
 
     /// Gives the first of these rows, for as long as they are sound.
@@ -121,10 +103,10 @@ impl CatalogCache {
         let may_have = contents.copies.get(&name).is_none_or(|copy| !copy.is_checked || piece.rows.end <= copy.rows);
         let Some(drive) = contents.drive.clone().filter(|drive| may_have && drive.is_alive()) else { return false };
         drop(contents);
-        let deadline = self.context.host.uptime() + READ_PATIENCE;
+        let deadline = self.cx.host.uptime() + READ_PATIENCE;
         let answer = self.fetch(&drive, Lane::Read, span.segment(), piece.rows.clone());
         while answer.wait_briefly().is_none() {
-            if self.context.host.uptime() > deadline {
+            if self.cx.host.uptime() > deadline {
                 drive.fail(Fault::new(std::io::ErrorKind::TimedOut, "it does not answer"));
             }
         }
@@ -164,24 +146,24 @@ impl CatalogCache {
 impl CatalogCache {
     /// Does a little of that. Returns whether there is more to do at once.
     pub fn tend(&self) -> bool {
-        let (Some(path), now) = (&self.path, self.context.host.uptime()) else { return false };
+        let (Some(path), now) = (&self.path, self.cx.host.uptime()) else { return false };
         let filler = &mut *self.filler.take();
         let Some(drive) = self.drive(path, filler).filter(|_| now >= filler.retry_at) else { return false };
         let outcome = self.step(&drive, filler);
         if let Err(fault) = &outcome {
             self.doubt_all(filler);
             filler.pause = (2 * filler.pause).clamp(PAUSES[0], PAUSES[1]);
-            filler.retry_at = self.context.host.uptime() + filler.pause;
-            if self.notices.about(path).is_none() {
+            filler.retry_at = self.cx.host.uptime() + filler.pause;
+            if self.cx.notices.about(path).is_none() {
                 let name = escape_path(path);
                 let notice = format!(
                     "the catalog cache {name} cannot be kept up to date, so browsing may wake the disks: {fault}; check that directory"
                 );
-                self.notices.post(path, notice);
+                self.cx.notices.post(path, notice);
             }
         } else if self.contents.lock().is_complete {
             filler.pause = Duration::ZERO;
-            self.notices.withdraw(path);
+            self.cx.notices.withdraw(path);
         }
         outcome.unwrap_or(false)
     }
@@ -189,9 +171,9 @@ impl CatalogCache {
     /// A new one once the trouble with the last has been reported, the pause is over and nothing hangs.
     fn drive(&self, path: &std::path::Path, filler: &Filler) -> Option<Drive> {
         let drive = &mut self.contents.lock().drive;
-        let is_due = !filler.is_listed && !filler.pause.is_zero() && self.context.host.uptime() >= filler.retry_at;
+        let is_due = !filler.is_listed && !filler.pause.is_zero() && self.cx.host.uptime() >= filler.retry_at;
         if drive.as_ref().is_some_and(|drive| is_due && !drive.is_alive() && drive.is_drained()) {
-            *drive = Some(Drive::for_cache(&self.context.host, path));
+            *drive = Some(Drive::for_cache(&self.cx.host, path));
         }
         drive.clone()
     }
@@ -219,7 +201,7 @@ impl CatalogCache {
         // The copies are looked at first, so that one of a segment that is new meanwhile is not among them.
         let mut copies = self.contents.lock().copies.clone();
         let mut work = None;
-        for segment in self.segments.read().iter().filter(|segment| segment.is_catalog()) {
+        for segment in self.cx.segments.read().iter().filter(|segment| segment.is_catalog()) {
             let copy = copies.remove(&name_of(segment)).unwrap_or_default();
             if work.is_none() && segment.rows > 0 && (!copy.is_checked || copy.rows < segment.rows) {
                 work = Some((segment.clone(), copy));
@@ -277,7 +259,7 @@ impl CatalogCache {
 
     /// Copies some rows from a member, if one is awake. Returns whether it did.
     fn fill(&self, segment: &Segment, first_row: u32) -> Result<bool, Fault> {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let rows = (segment.rows - first_row).min(CELL_ROWS_MAX) as usize;
         let place = Place::in_catalog(segment.number(), u64::from(first_row) * PAYLOAD as u64, (rows * PAYLOAD) as u64);
         let is_any_awake = members.drives(members.voters()).any(|(_, drive)| !drive.may_be_asleep());

@@ -18,24 +18,25 @@ use super::roots;
 use crate::disk::{BLOCK, Buffer, Lane, Pending, ShardWriter, record};
 use crate::error::{Error, Result};
 use crate::locks::Turn;
+use crate::store::allocator::{CatalogAllocation, open_catalog_segment};
+use crate::store::context::Context;
 use crate::store::format::batch::{self, TRAILER_ROWS};
 use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::code::CodeRecord;
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt, Position};
 use crate::store::format::root::Root;
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
-use crate::store::io::{Reader, Writer};
-use crate::store::jobs::Jobs;
+use crate::store::io::{Reader, SlowDisks, Writer};
 use crate::store::members::{Device, Membership};
 use crate::store::segments::{CELL_ROWS_MAX, Segment};
-use crate::store::space::{CatalogAllocation, Rooms};
+use crate::store::space::Rooms;
 
 /// The number of a page that only keeps others apart.
 const FILLER: u64 = u64::MAX;
 
 pub struct Checkpointer {
-    writer: Arc<Writer>,
-    jobs: Arc<Jobs>,
+    cx: Arc<Context>,
+    slow_disks: Arc<SlowDisks>,
     pages: Arc<PageMap>,
     journal: Arc<Journal>,
     compactor: Compactor,
@@ -61,21 +62,13 @@ struct Draft {
 }
 
 impl Checkpointer {
-    pub fn new(
-        writer: &Arc<Writer>,
-        jobs: &Arc<Jobs>,
-        pages: &Arc<PageMap>,
-        journal: &Arc<Journal>,
-        lineage: &Arc<Lineage>,
-    ) -> Checkpointer {
-        let (writer, jobs, pages, journal) = (writer.clone(), jobs.clone(), pages.clone(), journal.clone());
-        let compactor = Compactor::new(&writer, &pages);
+    pub fn new(writer: &Writer, pages: &Arc<PageMap>, journal: &Arc<Journal>, lineage: &Arc<Lineage>) -> Checkpointer {
         Checkpointer {
-            writer,
-            jobs,
-            pages,
-            journal,
-            compactor,
+            cx: writer.cx.clone(),
+            slow_disks: writer.slow_disks.clone(),
+            pages: pages.clone(),
+            journal: journal.clone(),
+            compactor: Compactor::default(),
             lineage: lineage.clone(),
             log: Turn::default(),
             has_failed: false.into(),
@@ -84,7 +77,7 @@ impl Checkpointer {
 
     /// Fills the table of segments and the page map from the manifest of the adopted commit.
     pub(in crate::store) fn load(&self, root: &Root, manifest: Position, reader: &Reader) -> Result<()> {
-        let Writer { members, segments, .. } = &*self.writer;
+        let Context { members, segments, .. } = &*self.cx;
         self.log.take().chain = Chain::load(root, manifest, &members.view(), reader, segments, &self.pages)?;
         Ok(())
     }
@@ -92,9 +85,9 @@ impl Checkpointer {
     /// Whether anything of the store's own awaits a commit.
     pub fn has_changes(&self) -> bool {
         self.has_failed.load(SeqCst)
-            || self.writer.members.view().has_changes()
-            || self.writer.segments.has_changes()
-            || self.jobs.has_changes()
+            || self.cx.members.view().has_changes()
+            || self.cx.segments.has_changes()
+            || self.cx.jobs.has_changes()
             || self.pages.has_changes()
             || self.pages.has_rescued()
     }
@@ -115,9 +108,10 @@ impl Checkpointer {
     /// Makes the pages and the store's own state durable. The caller keeps live counts still. The
     /// pages in `apart` share no block with the others.
     pub fn checkpoint(&self, changes: &PageChanges, apart: &RangeSet<u64>, changes_files: bool) -> Result<()> {
-        let (log, Writer { members, segments, allocator, slow_disks, .. }) = (&mut *self.log.take(), &*self.writer);
+        let log = &mut *self.log.take();
+        let Context { members, segments, .. } = &*self.cx;
         self.journal.close();
-        allocator.check_writable()?;
+        self.cx.check_writable()?;
         self.has_failed.store(true, SeqCst);
         self.pages.set_len(changes.len);
         self.pages.drop_from(changes.pages_kept);
@@ -139,12 +133,12 @@ impl Checkpointer {
         pages.extend(first.into_iter().chain(filler).chain(last));
         let Draft { root, devices, epoch, .. } = self.write_pages(log, &pages)?;
 
-        let root = roots::write(members, slow_disks, root, devices, changes_files)?;
-        segments.acknowledge(self.writer.context.host.uptime());
+        let root = roots::write(members, &self.slow_disks, root, devices, changes_files)?;
+        segments.acknowledge(self.cx.host.uptime());
         self.lineage.acknowledge(&root);
         self.pages.forget_rescued();
         self.has_failed.store(false, SeqCst);
-        self.compactor.note_commit(!changes.pages.is_empty());
+        self.compactor.note_commit(&self.cx, !changes.pages.is_empty());
         // A fork is judged by roots alone, so journal records may only follow one that changed files.
         if root.history.carries_changes() {
             self.journal.open(&root.history, epoch);
@@ -154,7 +148,7 @@ impl Checkpointer {
 
     fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
         let mut victims = self.pages.take_evacuations();
-        victims.extend(self.compactor.choose_victims(changes.pages.len()));
+        victims.extend(compact::choose_victims(&self.cx, &self.pages, changes.pages.len()));
         if victims.is_empty() {
             return BTreeMap::new();
         }
@@ -182,12 +176,12 @@ impl Checkpointer {
 
     /// As many as fit in one preallocated file.
     fn batch_pages(&self) -> usize {
-        (self.writer.allocator.geometry().catalog_rows - TRAILER_ROWS) as usize * PAYLOAD / PAGE
+        (self.cx.geometry().catalog_rows - TRAILER_ROWS) as usize * PAYLOAD / PAGE
     }
 
     /// What a manifest record and its copy are expected to take at most.
     fn record_rows(&self) -> usize {
-        self.writer.allocator.geometry().catalog_rows as usize / 4
+        self.cx.geometry().catalog_rows as usize / 4
     }
 
     /// The segment to append this many rows to.
@@ -200,10 +194,10 @@ impl Checkpointer {
                     && !segment.incomplete().intersects(rooms.responsive() - excused)
                     && (full.is_empty() || full.is_subset(on_files) && u64::from(segment.rows) + rows <= file_rows)
             };
-            open.epoch == rooms.epoch() && self.writer.segments.read().get(open.number).is_some_and(has_room)
+            open.epoch == rooms.epoch() && self.cx.segments.read().get(open.number).is_some_and(has_room)
         };
         let usable = log.open.as_ref().filter(is_usable).map(|open| open.number);
-        usable.unwrap_or_else(|| log.open.insert(self.writer.allocator.open_catalog_segment(rows)).number)
+        usable.unwrap_or_else(|| log.open.insert(open_catalog_segment(&self.cx, rows)).number)
     }
 
     /// Returns a draft if this was the last batch, and every disk that it was sent to took it. `excused` gathers
@@ -215,13 +209,13 @@ impl Checkpointer {
         is_last: bool,
         excused: &mut DiskSet,
     ) -> Result<Option<Draft>> {
-        let rooms = self.writer.allocator.rooms();
+        let rooms = self.cx.rooms();
         let record_rows = if is_last { self.record_rows() } else { 0 };
         let rows = (pages.len() * PAGE).div_ceil(PAYLOAD) + record_rows + TRAILER_ROWS as usize;
         let number = self.open_segment(log, &rooms, rows as u64, *excused);
         // The segments, the root and the devices are taken at one moment, so that they agree.
-        let (segment, devices, mut draft) = self.writer.members.change(|members| {
-            let segment = self.writer.segments.pin(number).expect("an open segment stays in the table");
+        let (segment, devices, mut draft) = self.cx.members.change(|members| {
+            let segment = self.cx.segments.pin(number).expect("an open segment stays in the table");
             let disks = (segment.disks() & members.voters()) - segment.incomplete() - *excused;
             let devices = BTreeMap::from_iter(
                 disks.iter().filter_map(|disk| Some((disk, members.responsive_device(disk)?.clone()))),
@@ -237,7 +231,7 @@ impl Checkpointer {
         draft.iter_mut().for_each(|draft| log.chain.add_pages(&mut draft.record, &self.pages, &placed));
         let tail = draft.as_ref().map(|draft| record::encode(&draft.record)).unwrap_or_default();
         let mut blocks = pack(pages, &tail, &segment)?;
-        Salt::new(self.writer.context.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
+        Salt::new(self.cx.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
 
         let blocks = Arc::new(blocks);
         let on_files = log.open.as_ref().map_or(DiskSet::EMPTY, |open| open.preallocated.0);
@@ -245,7 +239,7 @@ impl Checkpointer {
             // These rows may be on some disks, so they must never be written with other bytes.
             log.open = None;
             if segment.rows == 0 {
-                self.writer.segments.abandon(number);
+                self.cx.segments.abandon(number);
             }
         })?;
         *excused |= failed;
@@ -262,13 +256,13 @@ impl Checkpointer {
     }
 
     fn draft(&self, log: &mut Log, members: &mut Membership, rooms: &Rooms, lacking: DiskSet) -> Draft {
-        let (record, next_segment) = log.chain.draft(&self.writer.segments, lacking);
+        let (record, next_segment) = log.chain.draft(&self.cx.segments, lacking);
         let epoch = members.epoch();
         let measured = if rooms.epoch() == epoch { epoch.responsive } else { DiskSet::EMPTY };
         let devices = members.draft(measured.iter().map(|disk| (disk, rooms.on(disk).size)));
         let root = Root {
             features: members.features(),
-            volume: self.writer.context.volume,
+            volume: self.cx.volume,
             history: members.quorum().history().clone(),
             members: members.records().clone(),
             outgoing: Vec::new(),
@@ -276,7 +270,7 @@ impl Checkpointer {
             code: CodeRecord::of(members.code()),
             manifest: None,
             next_segment,
-            jobs: self.jobs.draft(),
+            jobs: self.cx.jobs.draft(),
             lost_pages: self.pages.draft_lost(),
             recovery: self.lineage.draft(members),
         };
@@ -293,7 +287,7 @@ impl Checkpointer {
         blocks: &Arc<Buffer>,
         has_record: bool,
     ) -> Result<DiskSet> {
-        let Writer { members, segments, slow_disks, .. } = &*self.writer;
+        let Context { members, segments, .. } = &*self.cx;
         let step = CELL_ROWS_MAX as usize * BLOCK;
         let write = |(&disk, device): (&DiskIndex, &Device)| {
             let shard = ShardWriter::new(&device.drive, segment.shard_name(disk));
@@ -312,7 +306,7 @@ impl Checkpointer {
             let arrived = those(&|disk, sync| sync.has_succeeded() && members.is_attached(disk, sync.drive()));
             members.quorum().is_met(arrived.len(), members.voters().len()).then_some(arrived)
         };
-        slow_disks.wait_for(syncs.values(), || quorum(&members.view()).is_some());
+        self.slow_disks.wait_for(syncs.values(), || quorum(&members.view()).is_some());
         let full = those(&|_, sync| sync.has_met_full_disk());
         for Device { drive, reserve, .. } in (full & on_files).iter().map(|disk| &devices[&disk]) {
             // The file was too short, or its filesystem never overwrites. The next try gets the blocks of others.
@@ -355,7 +349,7 @@ impl Checkpointer {
         self.pages.adopt_staged();
         log.chain.restart();
         log.open = None;
-        self.writer.context.note_salvage();
+        self.cx.note_salvage();
     }
 }
 

@@ -1,21 +1,19 @@
 //! Moving the live pages out of catalog segments, once dead pages take too much room.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 
 use super::pages::{Page, PageChanges, PageMap};
 use crate::locks::Mutex;
+use crate::store::context::Context;
 use crate::store::format::manifest::PAGE;
 use crate::store::ids::SegmentNumber;
-use crate::store::io::Writer;
 use crate::store::segments::Segment;
 
 /// A segment is emptied by one commit and dropped by the next, so room comes back only every few.
 const COMMITS_IN_VAIN_MAX: u32 = 3;
 
+#[derive(Default)]
 pub struct Compactor {
-    writer: Arc<Writer>,
-    pages: Arc<PageMap>,
     progress: Mutex<Progress>,
 }
 
@@ -26,51 +24,46 @@ struct Progress {
     commits_left: u32,
 }
 
+/// The segments that a commit of this many pages should empty.
+pub fn choose_victims(cx: &Context, pages: &PageMap, changed_pages: usize) -> Vec<SegmentNumber> {
+    let (rooms, lost) = (cx.rooms(), pages.lost_by_segment());
+    let (segments, segment_bytes) = (cx.segments.read(), rooms.geometry.stock.file_bytes);
+    // Commits that live on preallocated files need each one back, however few rows of it they used.
+    let is_pressed =
+        !rooms.needing_preallocated(rooms.geometry.catalog_rows.into()).is_empty() && !rooms.has_room_for_records(0);
+    let cost = |segment: &Segment| segment.shard_bytes().max(if is_pressed { segment_bytes } else { 1 });
+    let allowed = segments.catalog_live() * 3 / 2 + 2 * segment_bytes;
+    let mut excess = if is_pressed { u64::MAX } else { segments.catalog_bytes().saturating_sub(allowed) };
+    // Cleaning keeps up with writing, but never makes one commit long.
+    let budget = (segment_bytes + (2 * changed_pages * PAGE) as u64).min(cx.options.cache_bytes / 8);
+    let is_movable = |segment: &&Segment| {
+        segment.is_catalog()
+            && !segment.is_open()
+            && !lost.contains_key(&segment.number())
+            && (!is_pressed || 4 * segment.live <= 3 * cost(segment))
+    };
+    let mut sealed = Vec::from_iter(segments.iter().take_while(|_| excess > 0).filter(is_movable));
+    sealed.sort_by_key(|segment| segment.live * 1024 / cost(segment));
+    let is_needed = |segment: &&Segment| {
+        let is_needed = excess > 0;
+        excess = excess.saturating_sub(segment.shard_bytes().saturating_sub(segment.live));
+        is_needed
+    };
+    let mut victims = within(budget, sealed.into_iter().take_while(is_needed));
+    if rooms.has_room_for_records(budget + segment_bytes) {
+        // Moving the pages of an earlier format gives them parity.
+        let old = segments.iter().take_while(|segment| !pages.has_parity(segment.number()));
+        let movable = old.filter(|segment| segment.is_catalog() && !lost.contains_key(&segment.number()));
+        victims.extend(within(budget, movable));
+    }
+    victims
+}
+
 impl Compactor {
-    pub fn new(writer: &Arc<Writer>, pages: &Arc<PageMap>) -> Compactor {
-        Compactor { writer: writer.clone(), pages: pages.clone(), progress: Mutex::default() }
-    }
-
-    /// The segments that a commit of this many pages should empty.
-    pub fn choose_victims(&self, changed_pages: usize) -> Vec<SegmentNumber> {
-        let (rooms, lost) = (self.writer.allocator.rooms(), self.pages.lost_by_segment());
-        let (segments, segment_bytes) = (self.writer.segments.read(), rooms.geometry.stock.file_bytes);
-        // Commits that live on preallocated files need each one back, however few rows of it they used.
-        let is_pressed = !rooms.needing_preallocated(rooms.geometry.catalog_rows.into()).is_empty()
-            && !rooms.has_room_for_records(0);
-        let cost = |segment: &Segment| segment.shard_bytes().max(if is_pressed { segment_bytes } else { 1 });
-        let allowed = segments.catalog_live() * 3 / 2 + 2 * segment_bytes;
-        let mut excess = if is_pressed { u64::MAX } else { segments.catalog_bytes().saturating_sub(allowed) };
-        // Cleaning keeps up with writing, but never makes one commit long.
-        let budget =
-            (segment_bytes + (2 * changed_pages * PAGE) as u64).min(self.writer.context.options.cache_bytes / 8);
-        let is_movable = |segment: &&Segment| {
-            segment.is_catalog()
-                && !segment.is_open()
-                && !lost.contains_key(&segment.number())
-                && (!is_pressed || 4 * segment.live <= 3 * cost(segment))
-        };
-        let mut sealed = Vec::from_iter(segments.iter().take_while(|_| excess > 0).filter(is_movable));
-        sealed.sort_by_key(|segment| segment.live * 1024 / cost(segment));
-        let is_needed = |segment: &&Segment| {
-            let is_needed = excess > 0;
-            excess = excess.saturating_sub(segment.shard_bytes().saturating_sub(segment.live));
-            is_needed
-        };
-        let mut victims = within(budget, sealed.into_iter().take_while(is_needed));
-        if rooms.has_room_for_records(budget + segment_bytes) {
-            // Moving the pages of an earlier format gives them parity.
-            let old = segments.iter().take_while(|segment| !self.pages.has_parity(segment.number()));
-            let movable = old.filter(|segment| segment.is_catalog() && !lost.contains_key(&segment.number()));
-            victims.extend(within(budget, movable));
-        }
-        victims
-    }
-
     /// Asks for more commits while the catalog takes more than `df` sets aside for it, and they help.
-    pub fn note_commit(&self, has_changed_pages: bool) {
-        let segment_bytes = self.writer.allocator.geometry().stock.file_bytes;
-        let (segments, mut progress) = (self.writer.segments.read(), self.progress.lock());
+    pub fn note_commit(&self, cx: &Context, has_changed_pages: bool) {
+        let segment_bytes = cx.geometry().stock.file_bytes;
+        let (segments, mut progress) = (cx.segments.read(), self.progress.lock());
         let bytes = segments.catalog_bytes();
         if bytes <= 2 * segments.catalog_live() + 5 * segment_bytes {
             progress.commits_left = 0;

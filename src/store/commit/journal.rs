@@ -21,19 +21,18 @@ use std::sync::{Arc, OnceLock};
 
 use crate::disk::{BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
 use crate::locks::Turn;
+use crate::store::context::Context;
 use crate::store::format::history::History;
 use crate::store::format::journal::{JOURNAL_BYTES, JOURNAL_RECORD_BYTES_MAX, Stamp};
 use crate::store::format::recovery::Commit;
 use crate::store::format::root::Role;
 use crate::store::ids::{DiskSet, MembershipEpoch};
 use crate::store::io::SlowDisks;
-use crate::store::members::Members;
 use crate::store::members::device::read_file;
-use crate::store::space::{Allocator, Rooms};
+use crate::store::space::Rooms;
 
 pub struct Journal {
-    members: Arc<Members>,
-    allocator: Arc<Allocator>,
+    cx: Arc<Context>,
     slow_disks: Arc<SlowDisks>,
     /// The next record's stamp and the epoch that it may be written in, or `None` while it is closed.
     next: Turn<Option<(Stamp, MembershipEpoch)>>,
@@ -69,9 +68,8 @@ fn start_write(drive: &Drive, offset: usize, bytes: Arc<Buffer>) -> Pending<()> 
 }
 
 impl Journal {
-    pub fn new(members: &Arc<Members>, allocator: &Arc<Allocator>, slow_disks: &Arc<SlowDisks>) -> Journal {
-        let (members, allocator, slow_disks) = (members.clone(), allocator.clone(), slow_disks.clone());
-        Journal { members, allocator, slow_disks, next: Turn::default(), replayed: OnceLock::new() }
+    pub fn new(cx: &Arc<Context>, slow_disks: &Arc<SlowDisks>) -> Journal {
+        Journal { cx: cx.clone(), slow_disks: slow_disks.clone(), next: Turn::default(), replayed: OnceLock::new() }
     }
 
     /// Takes records that extend the root with this history.
@@ -86,7 +84,7 @@ impl Journal {
 
     /// How long a record it would take now.
     pub fn room(&self) -> usize {
-        let next = self.next.take().filter(|(_, epoch)| *epoch == self.members.epoch());
+        let next = self.next.take().filter(|(_, epoch)| *epoch == self.cx.members.epoch());
         next.map_or(0, |(stamp, _)| {
             self.capacity().saturating_sub(BLOCK).min(JOURNAL_RECORD_BYTES_MAX).saturating_sub(stamp.offset)
         })
@@ -94,7 +92,7 @@ impl Journal {
 
     /// Each mount that replays the records must find room for their data, so tiny disks use only a part.
     fn capacity(&self) -> usize {
-        JOURNAL_BYTES.min(self.allocator.geometry().held_bytes_max as usize / 4)
+        JOURNAL_BYTES.min(self.cx.geometry().held_bytes_max as usize / 4)
     }
 
     /// Makes `body` durable, or returns false. After that only a checkpoint will do.
@@ -102,7 +100,7 @@ impl Journal {
         let mut next = self.next.take();
         let Some((stamp, epoch)) = next.take() else { return false };
         let Ok(bytes) = Buffer::padded(&stamp.encode(body)).map(Arc::new) else { return false };
-        let (rooms, after) = (self.allocator.rooms(), stamp.after(bytes.len()));
+        let (rooms, after) = (self.cx.rooms(), stamp.after(bytes.len()));
         if rooms.epoch() != epoch || after.offset > self.capacity() {
             return false;
         }
@@ -123,12 +121,12 @@ impl Journal {
 
     /// Whether disks that have come since the mount know of more of them.
     pub(in crate::store) fn has_more_than_replayed(&self) -> bool {
-        let Replay { bodies, lost } = self.read(Stamp::first(self.members.view().quorum().history()));
+        let Replay { bodies, lost } = self.read(Stamp::first(self.cx.members.view().quorum().history()));
         lost > 0 || bodies.len() > self.replayed.get().copied().unwrap_or(0)
     }
 
     fn read(&self, first: Stamp) -> Replay {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let read = |(_, drive): (_, &Drive)| {
             drive.submit(Lane::Read, move |drive, dir| {
                 // A disk whose journal cannot be read must not count as one that has no records.

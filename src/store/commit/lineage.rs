@@ -47,7 +47,7 @@ pub struct Condition {
 }
 
 pub struct Lineage {
-    context: Arc<Context>,
+    cx: Arc<Context>,
     state: Mutex<State>,
 }
 
@@ -58,9 +58,9 @@ struct State {
 }
 
 impl Lineage {
-    pub fn new(context: &Arc<Context>, root: &Root) -> Lineage {
+    pub fn new(cx: &Arc<Context>, root: &Root) -> Lineage {
         let state = State { record: root.recovery.clone(), condition: Condition::default() };
-        Lineage { context: context.clone(), state: Mutex::new(state) }
+        Lineage { cx: cx.clone(), state: Mutex::new(state) }
     }
 
     /// The mount shows the first of these commits, and the others came before it.
@@ -92,7 +92,7 @@ impl Lineage {
 
     pub(super) fn draft(&self, members: &Membership) -> RecoveryRecord {
         let (written_off, whole_predecessors) = (members.written_off(), members.whole_predecessors().clone());
-        let time = self.context.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let time = self.cx.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
         RecoveryRecord { time, written_off, whole_predecessors, ..self.state.lock().record.clone() }
     }
 

@@ -8,11 +8,12 @@ use super::cache::CatalogCache;
 use super::parity;
 use crate::error::{Error, Result};
 use crate::locks::{Mutex, RwLock};
+use crate::store::context::Context;
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt};
 use crate::store::format::root::{LOST_SEGMENTS_MAX, Root};
 use crate::store::ids::SegmentNumber;
 use crate::store::io::{Losses, Reader, Urge};
-use crate::store::segments::{Place, SegmentTable, Span};
+use crate::store::segments::{Place, Span};
 
 pub type Page = Arc<[u8; PAGE]>;
 
@@ -57,7 +58,7 @@ struct LostPages {
 
 /// Only a checkpoint changes where pages lie.
 pub struct PageMap {
-    segments: Arc<SegmentTable>,
+    cx: Arc<Context>,
     reader: Arc<Reader>,
     pub cache: CatalogCache,
     parity_from: SegmentNumber,
@@ -67,15 +68,14 @@ pub struct PageMap {
 }
 
 impl PageMap {
-    pub fn new(segments: &Arc<SegmentTable>, reader: &Arc<Reader>, cache: CatalogCache, root: &Root) -> PageMap {
-        let lost = Mutex::new(LostPages { counts: root.lost_pages.clone(), ..LostPages::default() });
+    pub fn new(cx: &Arc<Context>, reader: &Arc<Reader>, root: &Root) -> PageMap {
         PageMap {
-            segments: segments.clone(),
+            cx: cx.clone(),
             reader: reader.clone(),
-            cache,
+            cache: CatalogCache::new(cx, reader),
             parity_from: root.recovery.parity_from,
             locations: RwLock::default(),
-            lost,
+            lost: Mutex::new(LostPages { counts: root.lost_pages.clone(), ..LostPages::default() }),
             last_read: Mutex::default(),
         }
     }
@@ -131,7 +131,7 @@ impl PageMap {
     }
 
     fn span(&self, at: PageAt, pages: usize) -> Result<Span> {
-        let span = self.segments.span(Place::in_catalog(at.segment, at.offset.into(), (pages * PAGE) as u64));
+        let span = self.cx.segments.span(Place::in_catalog(at.segment, at.offset.into(), (pages * PAGE) as u64));
         span.ok_or_else(|| Error::Corrupt("a page is placed outside every segment".into()))
     }
 
@@ -254,7 +254,7 @@ impl PageMap {
     fn count_live<'a>(&self, pages: impl Iterator<Item = &'a PageAt>, sign: i64) {
         let mut bytes = BTreeMap::<SegmentNumber, i64>::new();
         pages.for_each(|at| *bytes.entry(at.segment).or_default() += sign * PAGE as i64);
-        bytes.into_iter().for_each(|(number, change)| self.segments.count_live_pages(number, change));
+        bytes.into_iter().for_each(|(number, change)| self.cx.segments.count_live_pages(number, change));
     }
 }
 

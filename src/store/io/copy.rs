@@ -3,7 +3,6 @@
 //! A disk counts as having rows only after the flush that follows their copy.
 
 use std::io::ErrorKind;
-use std::sync::Arc;
 
 use super::patch::Patch;
 use super::reader::Reader;
@@ -12,8 +11,7 @@ use super::solution::Solution;
 use crate::disk::{BLOCK, Fault};
 use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, SegmentNumber};
-use crate::store::members::Members;
-use crate::store::segments::{Segment, SegmentTable};
+use crate::store::segments::Segment;
 
 #[derive(Clone, Debug)]
 pub enum Copied {
@@ -24,16 +22,9 @@ pub enum Copied {
     Refused(Fault),
 }
 
-pub struct Copier {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    segments: Arc<SegmentTable>,
-    reader: Arc<Reader>,
-}
-
 /// A shard on its way to a disk. It counts only once finished.
 pub struct Copying<'a> {
-    copier: &'a Copier,
+    cx: &'a Context,
     segment: Segment,
     from: DiskIndex,
     to: DiskIndex,
@@ -42,38 +33,25 @@ pub struct Copying<'a> {
     patch: Patch,
 }
 
-impl Copier {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        reader: &Arc<Reader>,
-    ) -> Self {
-        Copier {
-            context: context.clone(),
-            members: members.clone(),
-            segments: segments.clone(),
-            reader: reader.clone(),
-        }
-    }
-
+impl<'a> Copying<'a> {
     /// Catches `to` up if it is `from`. Otherwise moves the shard of `from` there. Gives `None` if
     /// the disks have changed so that it cannot be done.
-    pub fn copy(
-        &self,
+    pub fn start(
+        reader: &'a Reader,
         segment: &Segment,
         from: DiskIndex,
         to: DiskIndex,
         pace: Pace,
-    ) -> Result<Option<Copying<'_>>, Halt> {
-        let begun = self.members.while_unchanged(|members| {
-            Some((members.responsive_device(to)?.drive.clone(), self.segments.begin_copy(segment, from, to)?))
+    ) -> Result<Option<Self>, Halt> {
+        let cx = &*reader.cx;
+        let begun = cx.members.while_unchanged(|members| {
+            Some((members.responsive_device(to)?.drive.clone(), cx.segments.begin_copy(segment, from, to)?))
         });
         let Some((drive, segment)) = begun else { return Ok(None) };
         let start = if from == to { segment.rows_on(to) } else { 0 };
         let patch = Patch::new(&drive, segment.shard_name(from));
-        let mut copying = Copying { copier: self, segment: segment.clone(), from, to, end: start, patch };
-        let chunks = chunks(&self.context, &self.reader, &segment, start..segment.rows).map(|mut gather| {
+        let mut copying = Copying { cx, segment: segment.clone(), from, to, end: start, patch };
+        let chunks = chunks(reader, &segment, start..segment.rows).map(|mut gather| {
             gather.ask_for(from);
             gather
         });
@@ -84,7 +62,7 @@ impl Copier {
                 };
                 copying.write(solution);
             }
-            self.reader.note_bad_rows(&gather);
+            reader.note_bad_rows(&gather);
             pace((gather.rows().len() * BLOCK) as u64)?;
             if copying.patch.is_spoilt() {
                 break;
@@ -92,15 +70,13 @@ impl Copier {
         }
         Ok(Some(copying))
     }
-}
 
-impl Copying<'_> {
     fn write(&mut self, solution: Solution) {
         let bytes = solution.rows.len() * BLOCK;
         self.end = solution.rows.end;
         self.patch.write(solution);
         if self.from == self.to {
-            self.copier.segments.count_arriving(self.to, bytes as i64);
+            self.cx.segments.count_arriving(self.to, bytes as i64);
         }
     }
 
@@ -118,8 +94,8 @@ impl Copying<'_> {
             Ok(blocks) => blocks,
             Err(fault) => return Copied::Refused(fault),
         };
-        let (segments, is_whole) = (&self.copier.segments, self.end == self.segment.rows);
-        self.copier.members.while_unchanged(|members| {
+        let (segments, is_whole) = (&self.cx.segments, self.end == self.segment.rows);
+        self.cx.members.while_unchanged(|members| {
             if !members.is_attached(self.to, self.patch.drive()) {
                 return Copied::Refused(Fault::new(ErrorKind::NotFound, "the disk went away"));
             } else if self.from == self.to {
@@ -135,9 +111,9 @@ impl Copying<'_> {
 impl Drop for Copying<'_> {
     fn drop(&mut self) {
         if self.from == self.to {
-            self.copier.segments.count_arriving(self.to, -(self.patch.bytes() as i64));
+            self.cx.segments.count_arriving(self.to, -(self.patch.bytes() as i64));
         }
-        if self.copier.segments.end_copy(self.segment(), self.to) {
+        if self.cx.segments.end_copy(self.segment(), self.to) {
             // That finds the file which was written in vain.
             self.patch.drive().request_rescan();
         }

@@ -37,18 +37,18 @@ impl Blocks {
 }
 
 pub struct Fetcher {
-    context: Arc<Context>,
+    cx: Arc<Context>,
     /// Bytes that upkeep has read.
     background_bytes: PerDisk<AtomicU64>,
 }
 
 impl Fetcher {
-    pub fn new(context: &Arc<Context>) -> Fetcher {
-        Fetcher { context: context.clone(), background_bytes: PerDisk::default() }
+    pub fn new(cx: &Arc<Context>) -> Fetcher {
+        Fetcher { cx: cx.clone(), background_bytes: PerDisk::default() }
     }
 
     pub fn salt(&self, segment: &Segment, disk: DiskIndex) -> Salt {
-        segment.salt(self.context.volume, disk)
+        segment.salt(self.cx.volume, disk)
     }
 
     pub fn fetch(
@@ -75,7 +75,7 @@ impl Fetcher {
 
     /// For a request that no other disk can stand in for.
     pub fn insist_on(&self, request: &Pending<Blocks>, lane: Lane) {
-        if self.context.is_patient(lane) {
+        if self.cx.is_patient(lane) {
             request.drive().excuse_slow_read();
         }
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::writer::{OpenSegment, SegmentFlush, Writer, encode_and_send};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
+use crate::store::allocator;
 use crate::store::format::block::{self, PAYLOAD};
 use crate::store::ids::DiskIndex;
 use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, StripeLayout};
@@ -22,7 +23,7 @@ pub struct PackedWriter {
 
 impl PackedWriter {
     pub fn open(writer: &Arc<Writer>, packing: Packing) -> Result<PackedWriter> {
-        let allocation = writer.allocator.open_packed_segment(packing)?;
+        let allocation = allocator::open_packed_segment(&writer.cx, packing)?;
         Ok(PackedWriter { writer: writer.clone(), open: OpenSegment { allocation, rows: 0..0 }, flush: None })
     }
 
@@ -54,9 +55,9 @@ impl PackedWriter {
             }
             let (layout, len) =
                 (StripeLayout::of(self.segment(), self.rows(), rows as u32), columns.len() * rows * PAYLOAD);
-            encode_and_send(&self.writer.context, &self.open.allocation, &layout, &mut Arc::new(blocks), len)?;
+            encode_and_send(&self.writer.cx, &self.open.allocation, &layout, &mut Arc::new(blocks), len)?;
             self.open.rows.end = layout.rows.end;
-            self.writer.segments.note_sent(self.segment().number(), layout.rows.end);
+            self.writer.cx.segments.note_sent(self.segment().number(), layout.rows.end);
         }
         Ok(())
     }
@@ -73,7 +74,7 @@ impl PackedWriter {
         self.flush()?;
         self.flush()?;
         let (segment, cell_rows) = (self.segment().number(), self.rows());
-        if !self.writer.segments.read().get(segment).is_some_and(|now| now.incomplete().is_empty()) {
+        if !self.writer.cx.segments.read().get(segment).is_some_and(|now| now.incomplete().is_empty()) {
             return Err(Error::TooFewDisks);
         }
         let len = u64::from(cell_rows) * PAYLOAD as u64;

@@ -7,14 +7,13 @@ use std::sync::Arc;
 use super::ahead::{ReadAhead, Run};
 use super::fetch::Fetcher;
 use super::gather::{BadRows, Cause, Gather};
+use super::outage::Outage;
 use super::suspects::{Suspect, Suspects, Unrepaired};
 use crate::disk::{BLOCK, Buffer, Lane};
 use crate::error::{Error, Result};
 use crate::store::context::Context;
 use crate::store::format::block;
 use crate::store::ids::{DiskIndex, DiskSet};
-use crate::store::members::Members;
-use crate::store::members::outage::Outage;
 use crate::store::segments::{CELL_ROWS_MAX, Piece, Segment, Span, whole_bands};
 
 /// Limits on what one read keeps on its way at once.
@@ -42,22 +41,21 @@ pub struct Losses {
 }
 
 pub struct Reader {
-    members: Arc<Members>,
+    pub(super) cx: Arc<Context>,
     outage: Outage,
     fetcher: Fetcher,
     ahead: ReadAhead,
-    suspects: Suspects,
+    pub(super) suspects: Suspects,
     pub(super) unrepaired: Unrepaired,
 }
 
 impl Reader {
-    pub fn new(context: &Arc<Context>, members: &Arc<Members>) -> Reader {
-        let (outage, fetcher) = (Outage::new(context, members), Fetcher::new(context));
+    pub fn new(cx: &Arc<Context>) -> Reader {
         Reader {
-            members: members.clone(),
-            outage,
-            fetcher,
-            ahead: ReadAhead::new(context.options.cache_bytes),
+            cx: cx.clone(),
+            outage: Outage { cx: cx.clone() },
+            fetcher: Fetcher::new(cx),
+            ahead: ReadAhead::new(cx.options.cache_bytes),
             suspects: Suspects::default(),
             unrepaired: Unrepaired::default(),
         }
@@ -68,7 +66,7 @@ impl Reader {
     pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
         let mut held_since = None;
         loop {
-            let epoch = self.members.epoch();
+            let epoch = self.cx.members.epoch();
             let losses = self.read_once(spans, out, lane)?;
             if lane != Lane::Read || !losses.in_doubt {
                 return Ok(losses);
@@ -77,9 +75,9 @@ impl Reader {
             self.outage.check_disks_now();
             let is_whole = spans.iter().all(|span| span.segment().disks().is_subset(epoch.online));
             loop {
-                if is_whole && self.members.epoch() == epoch || !self.outage.wait_a_moment(&mut held_since) {
+                if is_whole && self.cx.members.epoch() == epoch || !self.outage.wait_a_moment(&mut held_since) {
                     return Ok(losses);
-                } else if self.members.epoch() != epoch {
+                } else if self.cx.members.epoch() != epoch {
                     break;
                 }
             }
@@ -88,7 +86,7 @@ impl Reader {
 
     fn read_once(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
         let mut pieces = spans.iter().flat_map(|span| span.pieces().map(|piece| (span.segment(), piece)));
-        let (mut in_flight, epoch) = (VecDeque::new(), self.members.epoch());
+        let (mut in_flight, epoch) = (VecDeque::new(), self.cx.members.epoch());
         let (mut losses, mut at, mut rows) = (Losses::default(), 0, 0);
         loop {
             while in_flight.len() < PIECES_IN_FLIGHT
@@ -104,7 +102,7 @@ impl Reader {
             let lost = read_piece(&mut gather, &piece, &mut out[at..at + piece.len])?;
             self.note_bad_rows(&gather);
             if !lost.is_empty() {
-                let members = self.members.view();
+                let members = self.cx.members.view();
                 if members.is_released() {
                     // A forced unmount has overtaken the read, and nothing is lost.
                     return Err(Error::TooFewDisks);
@@ -119,7 +117,7 @@ impl Reader {
     }
 
     pub(super) fn gather<'a>(&'a self, segment: &'a Segment, rows: Range<u32>, lane: Lane) -> Gather<'a> {
-        Gather::new(&self.members, &self.fetcher, segment, rows, lane)
+        Gather::new(&self.cx.members, &self.fetcher, segment, rows, lane)
     }
 
     /// Counts what a reader met against its disk, once, and queues it for repair.
@@ -142,17 +140,13 @@ impl Reader {
         bad.rows.retain(|&row| !self.unrepaired.contains((segment.number(), disk), row));
         if !bad.rows.is_empty() {
             let (checksum_errors, io_errors) = bad.errors();
-            self.members.count_errors(disk, checksum_errors, io_errors);
+            self.cx.members.count_errors(disk, checksum_errors, io_errors);
         }
-    }
-
-    pub(super) fn suspects(&self) -> &Suspects {
-        &self.suspects
     }
 
     /// The bytes of the span that the disks present cannot give, going by the records alone.
     pub fn out_of_reach(&self, span: &Span) -> Vec<Range<usize>> {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         match members.is_out_of_reach(span.segment()) {
             true => span.out_of_reach(members.online(), members.with_replace_source()),
             false => Vec::new(),
@@ -161,7 +155,7 @@ impl Reader {
 
     /// Starts reading the spans, or what rebuilds the parts that are away, in as few requests as may be.
     pub fn prefetch<'a>(&self, spans: impl IntoIterator<Item = &'a Span>, urge: Urge) {
-        let (members, mut runs, mut segments) = (self.members.view(), Vec::new(), BTreeMap::new());
+        let (members, mut runs, mut segments) = (self.cx.members.view(), Vec::new(), BTreeMap::new());
         let prompt = members.drives(DiskSet::ALL).filter(|(_, drive)| !drive.is_slow_to_read());
         let prompt = DiskSet::from_iter(prompt.map(|(disk, _)| disk));
         for span in spans {
@@ -196,7 +190,7 @@ impl Reader {
 
     /// The disks that a read of the span would ask, if none were slow.
     pub fn disks_for(&self, span: &Span) -> DiskSet {
-        let (segment, online) = (span.segment(), self.members.view().online());
+        let (segment, online) = (span.segment(), self.cx.members.view().online());
         span.pieces().fold(DiskSet::EMPTY, |disks, piece| {
             let usable = online - segment.behind_at(piece.rows.end);
             disks | segment.placement.repair_set(piece.disk, usable, !disks).unwrap_or_default()
@@ -204,7 +198,7 @@ impl Reader {
     }
 
     pub fn would_wake(&self, span: &Span) -> bool {
-        self.members.view().drives(self.disks_for(span)).any(|(_, drive)| drive.may_be_asleep())
+        self.cx.members.view().drives(self.disks_for(span)).any(|(_, drive)| drive.may_be_asleep())
     }
 
     /// How much upkeep has read from the disk during this mount.

@@ -12,8 +12,7 @@ use crate::disk::{BLOCK, Lane};
 use crate::store::context::Context;
 use crate::store::format::shard;
 use crate::store::ids::{DiskIndex, DiskSet, SegmentNumber};
-use crate::store::members::Members;
-use crate::store::segments::{Segment, SegmentTable};
+use crate::store::segments::Segment;
 use crate::text::escape_path;
 
 /// The job was told to stop.
@@ -44,12 +43,11 @@ pub struct Checked {
 
 /// Cuts the rows into chunks for upkeep to read.
 pub(super) fn chunks<'a>(
-    context: &Context,
     reader: &'a Reader,
     segment: &'a Segment,
     rows: Range<u32>,
 ) -> impl ExactSizeIterator<Item = Gather<'a>> + use<'a> {
-    let share = context.options.cache_bytes / 16 / (segment.placement.n() * BLOCK) as u64;
+    let share = reader.cx.options.cache_bytes / 16 / (segment.placement.n() * BLOCK) as u64;
     let chunk_rows: u32 = 1 << share.clamp(CHUNK_ROWS_MIN, CHUNK_ROWS_MAX).ilog2();
     let starts = rows.clone().step_by(chunk_rows as usize);
     starts.map(move |row| reader.gather(segment, row..rows.end.min(row + chunk_rows), Lane::Background))
@@ -65,27 +63,11 @@ pub(super) fn ahead<T>(mut chunks: impl Iterator<Item = T>) -> impl Iterator<Ite
 }
 
 pub struct Repairer {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    segments: Arc<SegmentTable>,
-    reader: Arc<Reader>,
+    pub(in crate::store) cx: Arc<Context>,
+    pub(in crate::store) reader: Arc<Reader>,
 }
 
 impl Repairer {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        reader: &Arc<Reader>,
-    ) -> Self {
-        Repairer {
-            context: context.clone(),
-            members: members.clone(),
-            segments: segments.clone(),
-            reader: reader.clone(),
-        }
-    }
-
     /// Chunks that each start reading those of the disks which should have their rows.
     fn chunks_to_check<'a>(
         &'a self,
@@ -93,7 +75,7 @@ impl Repairer {
         disks: DiskSet,
         rows: Range<u32>,
     ) -> impl ExactSizeIterator<Item = Gather<'a>> {
-        chunks(&self.context, &self.reader, segment, rows).map(move |mut gather| {
+        chunks(&self.reader, segment, rows).map(move |mut gather| {
             gather.ask(disks - (segment.behind_at(gather.rows().start + 1) - self.stand_ins_for(segment)));
             gather
         })
@@ -101,7 +83,7 @@ impl Repairer {
 
     /// The disks whose replace source counts for them here.
     fn stand_ins_for(&self, segment: &Segment) -> DiskSet {
-        let stand_ins = self.members.view().stand_ins().into_iter();
+        let stand_ins = self.cx.members.view().stand_ins().into_iter();
         stand_ins.filter(|(_, end)| segment.number() < *end).map(|(disk, _)| disk).collect()
     }
 
@@ -124,23 +106,23 @@ impl Repairer {
     /// Repairs one piece of the damage that readers met.
     pub fn repair_next(&self) -> Option<(SegmentNumber, Checked)> {
         self.collect_slow_blocks();
-        let suspect = self.reader.suspects().first()?;
-        let checked = self.segments.pin(suspect.segment).map(|segment| {
+        let suspect = self.reader.suspects.first()?;
+        let checked = self.cx.segments.pin(suspect.segment).map(|segment| {
             let chunks = ahead(self.chunks_to_check(&segment, DiskSet::of(suspect.disk), suspect.rows.clone()));
             self.check_chunks(&segment, chunks, false, &mut |_| Ok(()))
         });
         // Readers would otherwise meet the old blocks again, and count them again.
         self.reader.forget_read_ahead();
-        self.reader.suspects().remove(&suspect);
+        self.reader.suspects.remove(&suspect);
         Some((suspect.segment, checked.unwrap_or_default()))
     }
 
     /// Their readers went round them long before they failed, and so have not seen that.
     fn collect_slow_blocks(&self) {
-        for (disk, drive) in self.members.view().drives(DiskSet::ALL) {
+        for (disk, drive) in self.cx.members.view().drives(DiskSet::ALL) {
             while let Some((name, rows)) = drive.shard_reader().take_unreported() {
                 if let Some(segment) = name.rsplit('/').next().and_then(shard::number_in_name) {
-                    self.reader.suspects().add(Suspect { segment, disk, rows });
+                    self.reader.suspects.add(Suspect { segment, disk, rows });
                 }
             }
         }
@@ -173,7 +155,7 @@ impl Repairer {
                 Ok(blocks) => checked.repaired_blocks += blocks,
                 Err(fault) => {
                     log::warn!("could not repair {}: {fault}", escape_path(patch.drive().path()));
-                    self.segments.leave_to_rebuild(segment, disk, patch.first_row());
+                    self.cx.segments.leave_to_rebuild(segment, disk, patch.first_row());
                 }
             }
         }
@@ -206,12 +188,12 @@ impl Repairer {
             while row < end {
                 let solution = gather.solve(disk, row..end);
                 let rows = solution.as_ref().map_or(row..row + 1, |solution| solution.rows.clone());
-                let stays_bad = solution.is_none() || self.context.is_read_only();
+                let stays_bad = solution.is_none() || self.cx.is_read_only();
                 row = rows.end;
                 self.reader.unrepaired.set((gather.segment().number(), disk), rows, stays_bad);
                 let new = || Patch::new(&bad.drive, gather.segment().shard_name(disk));
                 match solution {
-                    Some(_) if self.context.is_read_only() => {}
+                    Some(_) if self.cx.is_read_only() => {}
                     Some(solution) => patches.entry(disk).or_insert_with(new).write(solution),
                     None => unsolved += 1,
                 }
@@ -222,21 +204,21 @@ impl Repairer {
 
     /// A replace source is never written, so one that is damaged stops counting instead.
     fn check_source(&self, gather: &Gather, disk: DiskIndex) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let source = members.replace_source(disk);
         if let Some(drive) = gather.drive_at_fault(disk).filter(|drive| source.is_some_and(|it| it.is(drive))) {
-            self.members.change(|members| members.note_source_checked(disk, drive, false));
+            self.cx.members.change(|members| members.note_source_checked(disk, drive, false));
         }
     }
 
     /// Checks the labels and roots of every disk. Returns how many blocks were rewritten, and the disks that failed
     /// meanwhile.
     pub fn check_devices(&self) -> (u64, DiskSet) {
-        let (members, mut repaired, mut failed) = (self.members.view(), 0, DiskSet::EMPTY);
+        let (members, mut repaired, mut failed) = (self.cx.members.view(), 0, DiskSet::EMPTY);
         let checks = members.online().iter().filter_map(|disk| Some((disk, members.device(disk)?.scrub())));
         for (disk, check) in Vec::from_iter(checks) {
             let blocks = check.wait().copied().inspect_err(|_| failed = failed.with(disk)).unwrap_or(0);
-            self.members.count_errors(disk, blocks, 0);
+            self.cx.members.count_errors(disk, blocks, 0);
             repaired += blocks;
         }
         (repaired, failed)

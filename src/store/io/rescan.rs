@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::slow::SlowDisks;
 use crate::disk::{BLOCK, Dir, Drive, Fault, Lane, Pending, names};
 use crate::locks::Mutex;
+use crate::store::context::Context;
 use crate::store::format::shard;
 use crate::store::ids::{Column, DiskIndex, DiskSet, MembershipEpoch, SegmentId};
-use crate::store::members::Members;
-use crate::store::segments::{SegmentTable, ShardFile, Shortfall};
+use crate::store::segments::{ShardFile, Shortfall};
 use crate::text::escape_path;
 
 /// Files handled by one request, so that each stays well within the disk's deadline.
@@ -32,8 +32,7 @@ impl Scan {
 }
 
 pub struct Rescanner {
-    members: Arc<Members>,
-    segments: Arc<SegmentTable>,
+    cx: Arc<Context>,
     /// When a writer last looked for strays.
     searched_in: Mutex<Option<MembershipEpoch>>,
 }
@@ -58,14 +57,14 @@ fn measure(dir: &dyn Dir, shards: &[(SegmentId, Option<Column>, u32)]) -> Result
 }
 
 impl Rescanner {
-    pub fn new(members: &Arc<Members>, segments: &Arc<SegmentTable>) -> Self {
-        Rescanner { members: members.clone(), segments: segments.clone(), searched_in: Mutex::default() }
+    pub fn new(cx: &Arc<Context>) -> Rescanner {
+        Rescanner { cx: cx.clone(), searched_in: Mutex::default() }
     }
 
     /// Measures the shards that `drive` should hold. They have no holes, so lengths tell all that
     /// an old clone of a disk lacks.
     pub(in crate::store) fn start_scan(&self, disk: DiskIndex, drive: &Drive) -> Scan {
-        let segments = self.segments.read();
+        let segments = self.cx.segments.read();
         let held = segments.iter().filter(|segment| segment.disks().contains(disk) && segment.rows_on(disk) > 0);
         let owed = Vec::from_iter(held.map(|segment| (segment.id, segment.shard_column(disk), segment.rows_on(disk))));
         drop(segments);
@@ -74,18 +73,18 @@ impl Rescanner {
 
     /// Makes sure that each replace source which counts towards `tolerates` has what its successor lacks.
     pub(in crate::store) fn check_sources(&self) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         for (disk, (source, end)) in members.all().iter().filter_map(|disk| Some((disk, members.whole_source(disk)?))) {
             if !source.drive.take_rescan_request() && source.is_checked {
                 continue;
             }
-            let segments = self.segments.read();
+            let segments = self.cx.segments.read();
             let lacked = segments.iter().filter(|it| it.number() < end && it.incomplete().contains(disk));
             let owed = Vec::from_iter(lacked.map(|segment| (segment.id, segment.shard_column(disk), segment.rows)));
             drop(segments);
             match Scan::start(&source.drive, &owed).wait() {
                 Ok(shortfall) => {
-                    self.members.change(|it| it.note_source_checked(disk, &source.drive, shortfall.is_empty()))
+                    self.cx.members.change(|it| it.note_source_checked(disk, &source.drive, shortfall.is_empty()))
                 }
                 Err(fault) => source.drive.fail(fault),
             }
@@ -93,17 +92,17 @@ impl Rescanner {
     }
 
     pub fn is_due(&self) -> bool {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         members.drives(members.responsive()).any(|(_, drive)| drive.needs_rescan())
     }
 
     pub fn request_for_all(&self) {
-        self.members.view().drives(DiskSet::ALL).for_each(|(_, drive)| drive.request_rescan());
+        self.cx.members.view().drives(DiskSet::ALL).for_each(|(_, drive)| drive.request_rescan());
     }
 
     /// Rescans each disk that needs it. Returns whether any had lost shards.
     pub fn rescan(&self) -> bool {
-        let (members, mut any_lost) = (self.members.view(), false);
+        let (members, mut any_lost) = (self.cx.members.view(), false);
         let due = members.drives(members.responsive()).filter(|(_, drive)| drive.take_rescan_request());
         for (disk, drive, scan) in Vec::from_iter(due.map(|(disk, drive)| (disk, drive, self.start_scan(disk, drive))))
         {
@@ -120,35 +119,35 @@ impl Rescanner {
 
     /// For disks too full to commit on: lets go of what crashed mounts left, if no root can refer to it.
     pub fn release_leftovers(&self) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         if members.is_last_root_final() {
             self.delete_all_strays();
-            self.segments.release_leftovers(members.quorum().history().mount());
+            self.cx.segments.release_leftovers(members.quorum().history().mount());
         }
     }
 
     /// They go after the next commit, so a read-only mount only counts them.
     pub(in crate::store) fn delete_all_strays(&self) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         self.delete_strays(members.drives(members.responsive()));
     }
 
     /// The same, once for each epoch. A disk that has just come back is crowded by what was freed without it,
     /// and a writer that needs the room cannot wait for the rescan.
     pub fn delete_new_strays(&self) {
-        let epoch = self.members.epoch();
+        let epoch = self.cx.members.epoch();
         if self.searched_in.lock().replace(epoch) != Some(epoch) {
             self.delete_all_strays();
         }
     }
 
     fn record(&self, disk: DiskIndex, drive: &Drive, shortfall: &Shortfall) -> bool {
-        let count = self.members.while_unchanged(|members| match members.is_attached(disk, drive) {
-            true => self.segments.record_shortfall(disk, shortfall),
+        let count = self.cx.members.while_unchanged(|members| match members.is_attached(disk, drive) {
+            true => self.cx.segments.record_shortfall(disk, shortfall),
             false => 0,
         });
         if count > 0 {
-            self.members.count_errors(disk, 0, count);
+            self.cx.members.count_errors(disk, 0, count);
             log::warn!("{} has lost all or part of {count} shard files", escape_path(drive.path()));
         }
         count > 0
@@ -164,11 +163,11 @@ impl Rescanner {
             let start = |files: Vec<_>| (disk, drive.submit(Lane::Background, move |_, dir| Ok(weigh(dir, files))));
             weighings.extend(strays.chunks(FILES_AT_ONCE).map(Vec::from).map(start));
         });
-        with_answers(weighings, |disk, _, files| self.segments.delete_strays(disk, files));
+        with_answers(weighings, |disk, _, files| self.cx.segments.delete_strays(disk, files));
     }
 
     fn strays_among<'a>(&self, disk: DiskIndex, listing: impl Iterator<Item = &'a str>) -> Vec<ShardFile> {
-        let segments = self.segments.read();
+        let segments = self.cx.segments.read();
         let is_stray = segments.stray_test(disk);
         let file = |name| {
             Some(ShardFile {

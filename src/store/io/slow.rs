@@ -20,8 +20,7 @@ use crate::disk::{Drive, Pending};
 use crate::locks::{self, Mutex};
 use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, DiskSet, PerDisk};
-use crate::store::members::{Members, Membership};
-use crate::store::space::Allocator;
+use crate::store::members::Membership;
 
 /// After the last of the others a disk may take as long again as they did, within these limits. So
 /// disks that spin up one after another are waited for.
@@ -42,25 +41,22 @@ struct Bypass {
 }
 
 pub struct SlowDisks {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    allocator: Arc<Allocator>,
+    cx: Arc<Context>,
     /// The latest of each disk. Held while one begins or ends, so that two cannot together take
     /// more disks than the code can spare.
     bypasses: Mutex<PerDisk<Bypass>>,
 }
 
 impl SlowDisks {
-    pub fn new(context: &Arc<Context>, members: &Arc<Members>, allocator: &Arc<Allocator>) -> SlowDisks {
-        let (context, members, allocator) = (context.clone(), members.clone(), allocator.clone());
-        SlowDisks { context, members, allocator, bypasses: Mutex::default() }
+    pub fn new(cx: &Arc<Context>) -> SlowDisks {
+        SlowDisks { cx: cx.clone(), bypasses: Mutex::default() }
     }
 
     /// Waits for requests that were sent to several disks' write queues together. Returns before the
     /// slow ones have answered if `is_enough` says that the answers so far will do.
     pub fn wait_for<'a, T: 'a>(&self, writes: impl IntoIterator<Item = &'a Pending<T>>, is_enough: impl Fn() -> bool) {
         locks::before_waiting();
-        let (mut late, host) = (Vec::from_iter(writes), &self.context.host);
+        let (mut late, host) = (Vec::from_iter(writes), &self.cx.host);
         let (began, mut last_answer) = (host.uptime(), None);
         loop {
             let waited_for = late.len();
@@ -93,8 +89,8 @@ impl SlowDisks {
         if drives.is_empty() {
             return true;
         }
-        let (mut bypasses, now) = (self.bypasses.lock(), self.context.host.uptime());
-        let (members, rooms) = (self.members.view(), self.allocator.rooms());
+        let (mut bypasses, now) = (self.bypasses.lock(), self.cx.host.uptime());
+        let (members, rooms) = (self.cx.members.view(), self.cx.rooms());
         let is_slow = |&disk: &_| drives.iter().any(|drive| members.is_attached(disk, drive));
         let disks = DiskSet::from_iter(rooms.responsive().iter().filter(is_slow));
         let is_needed = |disk| bypasses[disk].recalled.is_some_and(|recalled| now < recalled + NEEDED_FOR);
@@ -117,11 +113,11 @@ impl SlowDisks {
 
     /// Ends the bypass of each disk that has worked off its queue.
     pub fn review(&self) {
-        let (members, now) = (self.members.view(), self.context.host.uptime());
+        let (members, now) = (self.cx.members.view(), self.cx.host.uptime());
         for (disk, drive) in members.drives(!members.responsive()).filter(|(_, drive)| !drive.has_writes_outstanding())
         {
             let is_over = |bypass: &Bypass| now >= bypass.since + bypass.at_least;
-            if is_over(&self.bypasses.lock()[disk]) || self.allocator.check_writable().is_err() {
+            if is_over(&self.bypasses.lock()[disk]) || self.cx.check_writable().is_err() {
                 self.rejoin(disk, drive);
             }
         }
@@ -130,11 +126,11 @@ impl SlowDisks {
     /// Waits for the bypassed disks, until each has rejoined or been set aside. Returns whether there
     /// were any.
     pub fn recall(&self) -> bool {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let slow = Vec::from_iter(members.drives(members.voters() - members.responsive()));
         for &(disk, drive) in &slow {
             let _ = drive.measure().wait();
-            self.bypasses.lock()[disk].recalled = Some(self.context.host.uptime());
+            self.bypasses.lock()[disk].recalled = Some(self.cx.host.uptime());
             self.rejoin(disk, drive);
         }
         !slow.is_empty()
@@ -145,10 +141,10 @@ impl SlowDisks {
         let rejoin = |members: &mut Membership| {
             (drive.is_alive() && drive.is_bypassed() && members.is_attached(disk, drive)).then(|| members.rejoin(disk))
         };
-        if self.members.change(rejoin).is_some() {
-            bypasses[disk].rejoined = Some(self.context.host.uptime());
+        if self.cx.members.change(rejoin).is_some() {
+            bypasses[disk].rejoined = Some(self.cx.host.uptime());
             drop(bypasses);
-            log::info!("{} answers again, and will catch up", self.members.view().name(disk));
+            log::info!("{} answers again, and will catch up", self.cx.members.view().name(disk));
         }
     }
 }

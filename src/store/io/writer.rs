@@ -10,38 +10,17 @@ use super::slow::SlowDisks;
 use crate::disk::{BLOCK, Buffer, Pending, ShardWriter};
 use crate::error::{Error, Result};
 use crate::options::IoMode;
+use crate::store::allocator::{self, Allocation};
 use crate::store::context::Context;
 use crate::store::format::block::{self, PAYLOAD, Salt, Salted};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
-use crate::store::members::{Members, Membership};
+use crate::store::members::Membership;
 use crate::store::segments::{Lease, Place, Segment, SegmentTable, StripeLayout};
-use crate::store::space::{Allocation, Allocator};
 
 /// What every write stream uses.
 pub struct Writer {
-    pub(in crate::store) context: Arc<Context>,
-    pub(in crate::store) members: Arc<Members>,
-    pub(in crate::store) segments: Arc<SegmentTable>,
-    pub(in crate::store) allocator: Arc<Allocator>,
+    pub(in crate::store) cx: Arc<Context>,
     pub(in crate::store) slow_disks: Arc<SlowDisks>,
-}
-
-impl Writer {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        allocator: &Arc<Allocator>,
-        slow_disks: &Arc<SlowDisks>,
-    ) -> Self {
-        Writer {
-            context: context.clone(),
-            members: members.clone(),
-            segments: segments.clone(),
-            allocator: allocator.clone(),
-            slow_disks: slow_disks.clone(),
-        }
-    }
 }
 
 /// Appended bytes, in blocks.
@@ -124,8 +103,14 @@ impl Stripe {
 
 impl WriteStream {
     pub fn new(writer: &Arc<Writer>) -> WriteStream {
-        let (writer, sealed, unflushed) = (writer.clone(), Vec::new(), Vec::new());
-        WriteStream { writer, may_take_reserve: false, stripe: None, segment: None, sealed, unflushed }
+        WriteStream {
+            writer: writer.clone(),
+            may_take_reserve: false,
+            stripe: None,
+            segment: None,
+            sealed: Vec::new(),
+            unflushed: Vec::new(),
+        }
     }
 
     /// For data that the disks have refused once. Where they are full, it gets their preallocated files.
@@ -139,7 +124,7 @@ impl WriteStream {
         let stripe = match &mut self.stripe {
             Some(stripe) => stripe,
             none => {
-                let blocks = self.writer.allocator.geometry().stripe_bytes as usize / PAYLOAD;
+                let blocks = self.writer.cx.geometry().stripe_bytes as usize / PAYLOAD;
                 none.insert(OpenStripe { blocks: Buffer::new(blocks * BLOCK)?, len: 0, addresses: Vec::new() })
             }
         };
@@ -206,7 +191,7 @@ impl WriteStream {
     }
 
     fn send(&mut self, blocks: &mut Arc<Buffer>, len: usize) -> Result<Place> {
-        let members = self.writer.members.view();
+        let members = self.writer.cx.members.view();
         let (code, cell_rows) = (members.code(), StripeLayout::cell_rows_for(len, members.code()));
         if !self.segment.as_ref().is_some_and(|segment| segment.can_take(&self.writer, &members, cell_rows)) {
             self.seal();
@@ -214,7 +199,8 @@ impl WriteStream {
         let open = match &mut self.segment {
             Some(open) => open,
             none => {
-                let allocation = self.writer.allocator.open_data_segment(cell_rows.into(), self.may_take_reserve)?;
+                let allocation =
+                    allocator::open_data_segment(&self.writer.cx, cell_rows.into(), self.may_take_reserve)?;
                 none.insert(OpenSegment { allocation, rows: 0..0 })
             }
         };
@@ -223,9 +209,9 @@ impl WriteStream {
             return Err(Error::Refused("the code changed while a stripe was open".into()));
         }
         let layout = StripeLayout::of(segment, open.rows.end, cell_rows);
-        encode_and_send(&self.writer.context, &open.allocation, &layout, blocks, len)?;
+        encode_and_send(&self.writer.cx, &open.allocation, &layout, blocks, len)?;
         open.rows.end = layout.rows.end;
-        self.writer.segments.note_sent(segment.number(), layout.rows.end);
+        self.writer.cx.segments.note_sent(segment.number(), layout.rows.end);
         Ok(Place { segment: segment.number(), row: layout.rows.start, cell_rows, offset: 0, len: len as u64 })
     }
 }
@@ -234,12 +220,12 @@ impl OpenSegment {
     fn can_take(&self, writer: &Writer, members: &Membership, cell_rows: u32) -> bool {
         let Allocation { segment, epoch, writers, rows_max, .. } = &self.allocation;
         let skipped = (segment.disks() & epoch.responsive) - writers.iter().map(|(disk, _)| *disk).collect();
-        let has_room = |disk| writer.allocator.rooms().on(disk).free_rows() >= cell_rows.into();
+        let has_room = |disk| writer.cx.rooms().on(disk).free_rows() >= cell_rows.into();
         *epoch == members.epoch()
             && self.rows.end + cell_rows <= *rows_max
             && !writers.iter().any(|(_, shard)| shard.is_spoilt())
             && !skipped.iter().any(has_room)
-            && !writer.segments.read().get(segment.number()).is_some_and(|now| now.has_lost_rows)
+            && !writer.cx.segments.read().get(segment.number()).is_some_and(|now| now.has_lost_rows)
     }
 
     pub fn flush(&mut self) -> SegmentFlush {
@@ -257,7 +243,7 @@ impl OpenSegment {
 
 /// Pads and salts the `len` bytes in `blocks`, computes their parity, and queues each cell for its disk.
 pub(super) fn encode_and_send(
-    context: &Context,
+    cx: &Context,
     Allocation { segment, writers, .. }: &Allocation,
     layout: &StripeLayout,
     blocks: &mut Arc<Buffer>,
@@ -265,8 +251,8 @@ pub(super) fn encode_and_send(
 ) -> Result<()> {
     let (placement, row, cell) = (&segment.placement, layout.rows.start, layout.cell_bytes());
     let parity_columns = ColumnSet::below(placement.n()) - layout.data;
-    let salt = |column| Salt::new(context.volume, segment.id, column);
-    let is_mapped = context.options.io == IoMode::Mmap && cell * placement.k() == blocks.len();
+    let salt = |column| Salt::new(cx.volume, segment.id, column);
+    let is_mapped = cx.options.io == IoMode::Mmap && cell * placement.k() == blocks.len();
     let mut parity = Buffer::new(if is_mapped { 0 } else { cell * parity_columns.len() })?;
 
     let data = &mut Arc::get_mut(blocks).expect("a stripe is shared only once sent")[..cell * placement.k()];
@@ -316,7 +302,8 @@ impl SegmentFlush {
         segments.read().get(self.segment.number()).unwrap_or(&self.segment).lost(arrived)
     }
 
-    pub fn wait(&self, Writer { members, segments, slow_disks, .. }: &Writer) -> Result<()> {
+    pub fn wait(&self, Writer { cx, slow_disks }: &Writer) -> Result<()> {
+        let Context { members, segments, .. } = &**cx;
         // A bypassed disk has had its writes withdrawn. If that spoils the stripes, they are sent again.
         let is_over = |(_, sync): &(DiskIndex, Pending<()>)| sync.peek().is_some() || sync.drive().is_bypassed();
         let is_enough = || {

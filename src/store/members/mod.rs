@@ -23,10 +23,6 @@ pub mod write_off;
 
 mod notices;
 
-pub mod outage;
-
-pub mod sleep;
-
 pub use device::Device;
 pub use membership::{Members, Membership};
 pub use notices::Notices;

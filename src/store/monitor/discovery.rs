@@ -16,14 +16,11 @@ use crate::store::format::code::shorten;
 use crate::store::format::ring::RingEntry;
 use crate::store::ids::{DiskIndex, MembershipEpoch};
 use crate::store::io::Rescanner;
-use crate::store::jobs::Jobs;
 use crate::store::members::election::side_of;
 use crate::store::members::examine::{self, Content, Found, examine};
 use crate::store::members::fork::{self, Verdict};
 use crate::store::members::write_off::take_back;
-use crate::store::members::{Device, Members, Membership, Notices};
-use crate::store::segments::SegmentTable;
-use crate::store::space::Allocator;
+use crate::store::members::{Device, Membership};
 use crate::text::escape_path;
 
 const WATCHED_MAX: usize = 1024;
@@ -68,13 +65,8 @@ enum Arrival {
 }
 
 pub struct Discovery {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    segments: Arc<SegmentTable>,
-    jobs: Arc<Jobs>,
-    allocator: Arc<Allocator>,
+    cx: Arc<Context>,
     rescanner: Arc<Rescanner>,
-    notices: Arc<Notices>,
     watches: Turn<Vec<Watch>>,
 }
 
@@ -102,20 +94,20 @@ impl WatchList<'_> {
     /// Stops watching a path, as a root records it, whose disk has left the volume.
     pub fn remove(&mut self, shown_as: &str) {
         self.watches.retain(|watch| !watch.is_shown_as(shown_as));
-        self.discovery.notices.withdraw_shown_as(shown_as);
+        self.discovery.cx.notices.withdraw_shown_as(shown_as);
     }
 
     /// Goes on watching such a path, since a disk that has been replaced can help to fill its successor.
     pub fn retire(&mut self, shown_as: &str) {
         self.watches.iter_mut().filter(|watch| watch.is_shown_as(shown_as)).for_each(|watch| watch.is_retired = true);
-        self.discovery.notices.withdraw_shown_as(shown_as);
+        self.discovery.cx.notices.withdraw_shown_as(shown_as);
     }
 
     /// Looks at each path that is not in use, and attaches any member found there.
     pub fn discover(&mut self) {
         for watch in self.watches.iter_mut() {
             let holds_path = |drive: &Drive| drive.path() == watch.path && (drive.is_alive() || !drive.is_drained());
-            if !self.discovery.members.view().all_drives().chain(&watch.drive).any(holds_path) {
+            if !self.discovery.cx.members.view().all_drives().chain(&watch.drive).any(holds_path) {
                 self.discovery.look_at(watch);
             }
         }
@@ -129,27 +121,8 @@ impl WatchList<'_> {
 }
 
 impl Discovery {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        segments: &Arc<SegmentTable>,
-        jobs: &Arc<Jobs>,
-        allocator: &Arc<Allocator>,
-        rescanner: &Arc<Rescanner>,
-        notices: &Arc<Notices>,
-    ) -> Discovery {
-        let (context, members, segments) = (context.clone(), members.clone(), segments.clone());
-        let (allocator, rescanner, notices) = (allocator.clone(), rescanner.clone(), notices.clone());
-        Discovery {
-            context,
-            members,
-            segments,
-            jobs: jobs.clone(),
-            allocator,
-            rescanner,
-            notices,
-            watches: Turn::default(),
-        }
+    pub fn new(cx: &Arc<Context>, rescanner: &Arc<Rescanner>) -> Discovery {
+        Discovery { cx: cx.clone(), rescanner: rescanner.clone(), watches: Turn::default() }
     }
 
     pub fn watched(&self) -> WatchList<'_> {
@@ -157,18 +130,18 @@ impl Discovery {
     }
 
     fn look_at(&self, watch: &mut Watch) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let earlier = Vec::from_iter(watch.drive.iter().chain(&watch.timed_out).chain(members.all_drives()));
         let has_timed_out = |it: &&Drive| it.path() == watch.path && it.shard_reader().timed_out_reading().is_some();
         watch.timed_out = earlier.into_iter().find(has_timed_out).cloned();
-        let drive = watch.drive.insert(self.context.drive_at(&watch.path)).clone();
+        let drive = watch.drive.insert(self.cx.drive_at(&watch.path)).clone();
         watch.timed_out.iter().for_each(|earlier| drive.shard_reader().inherit(earlier.shard_reader()));
         let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::TOP)?));
         let glance = listing.wait().ok().cloned().map(|mut names| {
             names.sort();
             (drive.site().device, drive.site().identity, names)
         });
-        let (now, epoch) = (self.context.host.uptime(), self.members.epoch());
+        let (now, epoch) = (self.cx.host.uptime(), self.cx.members.epoch());
         if glance != watch.glance || now > watch.last_attempt + STABLE_AFTER {
             watch.attempts = 0;
         }
@@ -184,35 +157,35 @@ impl Discovery {
         match examine([drive.clone()]).pop().map_or(Arrival::NotYet(None), |found| self.consider(&found)) {
             Arrival::Attached => {
                 watch.timed_out = None;
-                self.notices.withdraw(drive.path());
+                self.cx.notices.withdraw(drive.path());
             }
             Arrival::Ignored(_) if watch.is_vacated() => {
                 watch.ignored_in = Some(epoch);
-                self.notices.withdraw(drive.path());
+                self.cx.notices.withdraw(drive.path());
                 drive.release();
             }
             Arrival::Ignored(notice) => {
                 watch.ignored_in = Some(epoch);
-                self.notices.ignore(&drive, notice);
+                self.cx.notices.ignore(&drive, notice);
             }
-            Arrival::NotYet(Some(notice)) => self.notices.ignore(&drive, notice),
+            Arrival::NotYet(Some(notice)) => self.cx.notices.ignore(&drive, notice),
             Arrival::NotYet(None) => drive.release(),
         }
     }
 
     /// The member that this is, and whether it has been wiped.
     fn recognize(&self, members: &Membership, found: &Found) -> Option<(Device, bool)> {
-        let is_writing = !self.context.is_read_only();
+        let is_writing = !self.cx.is_read_only();
         match found.content.as_ref().ok()? {
-            Content::Labelled { label, entry, .. } if label.volume == self.context.volume => {
+            Content::Labelled { label, entry, .. } if label.volume == self.cx.volume => {
                 // A read-only mount may be out of date, so it cannot vouch for a disk without a root.
                 let ours = members.quorum().last_root().filter(|_| is_writing);
                 let entry = RingEntry { root: entry.root.as_ref().or(ours).cloned(), ..entry.clone() };
                 Some((Device::new(found.drive.clone(), *label, entry), false))
             }
-            Content::Unlabelled { foreign: None, .. } if is_writing && self.allocator.check_writable().is_ok() => {
+            Content::Unlabelled { foreign: None, .. } if is_writing && self.cx.check_writable().is_ok() => {
                 let mut away = (members.all() - members.online()).iter().map(|disk| &members.records()[&disk]);
-                let label = Label::new(self.context.volume, away.find(|member| member.was_last_in(&found.drive))?.disk);
+                let label = Label::new(self.cx.volume, away.find(|member| member.was_last_in(&found.drive))?.disk);
                 Some((Device::new(found.drive.clone(), label, members.first_entry(&label)), true))
             }
             _ => None,
@@ -220,18 +193,18 @@ impl Discovery {
     }
 
     fn consider(&self, found: &Found) -> Arrival {
-        self.notices.note_disks_below(found);
+        self.cx.notices.note_disks_below(found);
         if found.content.as_ref().is_err_and(|fault| !fault.is_missing()) {
             return Arrival::NotYet(Some(found.excuse()));
         }
-        let (members, name) = (self.members.view(), found.name());
+        let (members, name) = (self.cx.members.view(), found.name());
         let Some((device, is_wiped)) = self.recognize(&members, found) else {
-            self.members.change(|members| members.forget_failure_at(found.drive.path()));
+            self.cx.members.change(|members| members.forget_failure_at(found.drive.path()));
             return Arrival::Ignored(found.excuse());
         };
         let disk = match members.find_slot(&device) {
             Ok(disk) => disk,
-            Err(_) if self.members.change(|members| members.attach_replace_source(&device)) => {
+            Err(_) if self.cx.members.change(|members| members.attach_replace_source(&device)) => {
                 return Arrival::Attached;
             }
             Err(notice) => return Arrival::Ignored(notice),
@@ -273,25 +246,25 @@ impl Discovery {
         if examine::try_lock(&device.drive)? != Lock::Taken {
             return Ok(false);
         }
-        if !self.context.is_read_only() {
-            device.initialize(self.members.view().quorum().history().epoch).wait().map_err(Fault::clone)?;
+        if !self.cx.is_read_only() {
+            device.initialize(self.cx.members.view().quorum().history().epoch).wait().map_err(Fault::clone)?;
         }
         let shortfall = self.rescanner.start_scan(disk, &device.drive).wait()?;
         device.drive.measure().wait().map_err(Fault::clone)?;
         // Segments may have been freed while it was away, and others finished since the scan.
         device.drive.request_rescan();
-        let (news, staying) = self.members.change(|members| {
-            let news = members.note_departure(disk, self.context.host.uptime());
-            self.segments.record_shortfall(disk, &shortfall);
+        let (news, staying) = self.cx.members.change(|members| {
+            let news = members.note_departure(disk, self.cx.host.uptime());
+            self.cx.segments.record_shortfall(disk, &shortfall);
             if is_wiped {
-                members.mark_blank(disk, &self.segments);
+                members.mark_blank(disk, &self.cx.segments);
             }
             members.attach(disk, device);
             members.rejoin(disk);
-            (news, take_back(members, &self.segments, &self.jobs))
+            (news, take_back(members, &self.cx.segments, &self.cx.jobs))
         });
         for disk in staying {
-            log::warn!("{} is back, so it no longer leaves the volume", self.members.view().name(disk));
+            log::warn!("{} is back, so it no longer leaves the volume", self.cx.members.view().name(disk));
         }
         news.inspect(|(level, text)| log::log!(*level, "{text}"));
         Ok(true)

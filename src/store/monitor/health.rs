@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use crate::locks::Mutex;
 use crate::store::commit::PageMap;
+use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
-use crate::store::segments::{Segment, SegmentTable, Segments};
-use crate::store::space::{Allocator, Rooms};
+use crate::store::segments::{Segment, Segments};
+use crate::store::space::Rooms;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Health {
@@ -24,21 +25,19 @@ type AsOf = (u64, MembershipEpoch, DiskSet, DiskSet);
 
 /// Working it out takes a walk over every segment.
 pub struct HealthCache {
-    allocator: Arc<Allocator>,
-    segments: Arc<SegmentTable>,
+    cx: Arc<Context>,
     pages: Arc<PageMap>,
     last: Mutex<Option<(AsOf, Health)>>,
 }
 
 impl HealthCache {
-    pub fn new(allocator: &Arc<Allocator>, segments: &Arc<SegmentTable>, pages: &Arc<PageMap>) -> HealthCache {
-        let (allocator, segments, pages) = (allocator.clone(), segments.clone(), pages.clone());
-        HealthCache { allocator, segments, pages, last: Mutex::default() }
+    pub fn new(cx: &Arc<Context>, pages: &Arc<PageMap>) -> HealthCache {
+        HealthCache { cx: cx.clone(), pages: pages.clone(), last: Mutex::default() }
     }
 
     pub fn get(&self) -> Health {
         let (mut last, has_lost_pages) = (self.last.lock(), self.pages.lost_count() > 0);
-        let (rooms, segments) = (self.allocator.rooms(), self.segments.read());
+        let (rooms, segments) = (self.cx.rooms(), self.cx.segments.read());
         let (members, stand_ins) = (rooms.members(), rooms.members().stand_ins());
         let standing_in = stand_ins.iter().map(|(disk, _)| *disk).collect();
         let as_of = (segments.version(), rooms.epoch(), members.with_replace_source(), standing_in);

@@ -7,44 +7,34 @@ use crate::locks::Mutex;
 use crate::store::context::Context;
 use crate::store::ids::{DiskSet, PerDisk};
 use crate::store::io::SlowDisks;
-use crate::store::members::Members;
-use crate::store::space::Allocator;
 
 pub struct Prober {
-    context: Arc<Context>,
-    members: Arc<Members>,
-    allocator: Arc<Allocator>,
+    cx: Arc<Context>,
     slow_disks: Arc<SlowDisks>,
     /// A disk that has not answered its last probe gets no other.
     last: Mutex<PerDisk<Option<Pending<()>>>>,
 }
 
 impl Prober {
-    pub fn new(
-        context: &Arc<Context>,
-        members: &Arc<Members>,
-        allocator: &Arc<Allocator>,
-        slow: &Arc<SlowDisks>,
-    ) -> Self {
-        let (context, members, allocator) = (context.clone(), members.clone(), allocator.clone());
-        Prober { context, members, allocator, slow_disks: slow.clone(), last: Mutex::default() }
+    pub fn new(cx: &Arc<Context>, slow_disks: &Arc<SlowDisks>) -> Prober {
+        Prober { cx: cx.clone(), slow_disks: slow_disks.clone(), last: Mutex::default() }
     }
 
     /// Never waits for a disk.
     pub fn probe(&self) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let sources = Vec::from_iter(members.all().iter().filter_map(|disk| members.replace_source(disk)));
         let drives =
             Vec::from_iter(members.drives(DiskSet::ALL).map(|(_, drive)| drive).chain(sources.iter().copied()));
-        let timeout = self.context.current_options().disk_timeout;
+        let timeout = self.cx.current_options().disk_timeout;
         drives.iter().for_each(|drive| drive.set_timeout(timeout));
         Drive::share_spin_ups(&drives);
         drives.iter().for_each(|drive| drive.enforce_deadline());
         sources.iter().filter(|source| !source.has_writes_outstanding()).for_each(|source| _ = source.probe(false));
         self.note_departures();
         self.slow_disks.review();
-        let (is_writable, now) = (!self.context.is_read_only(), self.context.host.uptime());
-        let (mut last, rooms) = (self.last.lock(), self.allocator.rooms());
+        let (is_writable, now) = (!self.cx.is_read_only(), self.cx.host.uptime());
+        let (mut last, rooms) = (self.last.lock(), self.cx.rooms());
         for (disk, drive) in rooms.members().drives(DiskSet::ALL) {
             if last[disk].as_ref().is_some_and(|probe| probe.peek().is_none()) {
                 continue;
@@ -61,10 +51,10 @@ impl Prober {
     }
 
     fn note_departures(&self) {
-        let (members, now) = (self.members.view(), self.context.host.uptime());
+        let (members, now) = (self.cx.members.view(), self.cx.host.uptime());
         for disk in (members.all() - members.online()).iter().filter(|&disk| members.slot(disk).away_since.is_none()) {
-            let news = self.members.change(|members| members.note_departure(disk, now));
-            news.filter(|_| !self.context.options.inspect).inspect(|(level, text)| log::log!(*level, "{text}"));
+            let news = self.cx.members.change(|members| members.note_departure(disk, now));
+            news.filter(|_| !self.cx.options.inspect).inspect(|(level, text)| log::log!(*level, "{text}"));
         }
     }
 
@@ -77,7 +67,7 @@ impl Prober {
 
     /// Waits for all that is queued for writing, but on disks that are bypassed.
     pub(in crate::store) fn measure(&self) {
-        let members = self.members.view();
+        let members = self.cx.members.view();
         let measured = Vec::from_iter(members.all_drives().filter(|drive| !drive.is_bypassed()).map(Drive::measure));
         SlowDisks::wait_unless_bypassed(&measured);
     }

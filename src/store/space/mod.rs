@@ -8,9 +8,6 @@ mod rooms;
 
 mod packing;
 
-mod allocator;
-
-pub use allocator::{Allocation, Allocator, CatalogAllocation};
 pub use geometry::{Geometry, WRITE_BYTES_MAX, reserve};
 pub use packing::{Forecast, Loads, Packing};
 pub use room::{Floor, capacity_when_new};

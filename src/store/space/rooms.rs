@@ -292,7 +292,7 @@ impl Rooms {
         if is_enough && self.next_margin().is_some() { Ok(()) } else { Err(Error::TooFewDisks) }
     }
 
-    pub(super) fn shard_rows(&self, disks: DiskSet) -> u32 {
+    pub(in crate::store) fn shard_rows(&self, disks: DiskSet) -> u32 {
         (shard_bytes(smallest_size(&self.members, disks)) / BLOCK as u64) as u32
     }
 }

@@ -7,7 +7,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::membership::Members;
 use crate::error::{Error, Result};
 use crate::locks;
 use crate::store::context::Context;
@@ -16,15 +15,10 @@ use crate::store::ids::DiskSet;
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 pub struct Outage {
-    context: Arc<Context>,
-    members: Arc<Members>,
+    pub(in crate::store) cx: Arc<Context>,
 }
 
 impl Outage {
-    pub fn new(context: &Arc<Context>, members: &Arc<Members>) -> Outage {
-        Outage { context: context.clone(), members: members.clone() }
-    }
-
     /// Runs `attempt` again for as long as it fails for lack of disks that may be back at once.
     pub fn outlast<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         let mut held_since = None;
@@ -38,7 +32,7 @@ impl Outage {
 
     /// Sets aside each disk that has gone, without waiting for the next probe.
     pub fn check_disks_now(&self) {
-        let (members, is_writable) = (self.members.view(), !self.context.is_read_only());
+        let (members, is_writable) = (self.cx.members.view(), !self.cx.is_read_only());
         let probes = Vec::from_iter(members.drives(DiskSet::ALL).map(|(_, drive)| drive.probe(is_writable)));
         probes.iter().for_each(|probe| _ = probe.wait_briefly());
     }
@@ -46,10 +40,10 @@ impl Outage {
     /// Returns false instead if the time for waiting is over. `held_since` starts as `None`.
     pub fn wait_a_moment(&self, held_since: &mut Option<Duration>) -> bool {
         locks::before_waiting();
-        let (host, timeout) = (&self.context.host, self.context.current_options().disk_timeout);
+        let (host, timeout) = (&self.cx.host, self.cx.current_options().disk_timeout);
         let now = host.uptime();
         let held_since = *held_since.get_or_insert(now);
-        let Some(left_at) = self.members.view().last_departure(now) else { return false };
+        let Some(left_at) = self.cx.members.view().last_departure(now) else { return false };
         // With one thread, nobody could attach a disk meanwhile.
         let is_worth_it = host.is_threaded() && now < left_at.min(held_since).saturating_add(timeout);
         if is_worth_it {
