@@ -137,7 +137,7 @@ impl Account {
         rooms.capacity_at_most(Floor::Overdraft).saturating_sub(rooms.capacity_at_most(Floor::Growth))
     }
 
-    /// Whoever raises it holds the baton, and has asked [`Account::room_for_mappings`].
+    /// Whoever raises it holds the writer lock, and has asked [`Account::room_for_mappings`].
     pub fn pledge_to_mappings(&self, bytes: u64) {
         self.mapped.store(bytes, SeqCst);
     }

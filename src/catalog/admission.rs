@@ -2,17 +2,16 @@
 //!
 //! A change is worked out first, so that what it takes is known exactly. What is admitted must fit, because it
 //! is never dropped. So a writer that finds the disks short of room does the cleaner's work itself, and hears
-//! `Full` only when nothing is left to reclaim. It does all its waiting without the baton, so it holds up no
-//! reader, and no writer that needs less.
+//! `Full` only when nothing is left to reclaim. It does all its waiting without the writer lock, so it holds up
+//! no reader, and no writer that needs less.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::account::{Account, Shortage};
 use super::commit::Committer;
-use super::heap::Heap;
 use super::mover::Mover;
-use super::room_search::{FailedSearch, Search, is_rebalancing};
+use super::room_search::{FailedSearch, RoomSearch, is_rebalancing};
 use super::streams::StreamId;
 use super::transactions::Transactions;
 use super::txn::{Demand, Need, Txn, TxnEnd};
@@ -25,18 +24,17 @@ const SHORT_QUEUE_BYTES: u64 = 4 << 20;
 /// Writers of small files do not make way, and may keep the queues long for ever.
 const MAKING_WAY_MAX: Duration = Duration::from_millis(500);
 /// A change that others have overtaken this often needs more pages than the cache keeps. It then
-/// holds on to the baton, or it might never finish.
+/// holds on to the writer lock, or it might never finish.
 const OVERTAKEN_MAX: u32 = 8;
 
 pub struct Admission {
     store: Arc<Store>,
     transactions: Arc<Transactions>,
-    heap: Arc<Heap>,
     account: Arc<Account>,
     committer: Arc<Committer>,
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
-    in_vain: Turn<Option<FailedSearch>>,
+    pub(super) in_vain: Turn<Option<FailedSearch>>,
 }
 
 /// What a change has to wait for.
@@ -50,17 +48,15 @@ enum Obstacle {
 }
 
 impl Admission {
-    pub(super) fn new(
-        store: &Arc<Store>,
-        transactions: &Arc<Transactions>,
-        heap: &Arc<Heap>,
-        account: &Arc<Account>,
-        committer: &Arc<Committer>,
-        mover: &Arc<Mover>,
-    ) -> Admission {
-        let (store, transactions, heap) = (store.clone(), transactions.clone(), heap.clone());
-        let (account, committer, mover) = (account.clone(), committer.clone(), mover.clone());
-        Admission { store, transactions, heap, account, committer, mover, in_vain: Turn::default() }
+    pub(super) fn new(transactions: &Arc<Transactions>, account: &Arc<Account>, mover: &Arc<Mover>) -> Admission {
+        Admission {
+            store: transactions.store.clone(),
+            transactions: transactions.clone(),
+            account: account.clone(),
+            committer: mover.committer.clone(),
+            mover: mover.clone(),
+            in_vain: Turn::default(),
+        }
     }
 
     /// Runs the change until it is admitted. `reclaim` is the caller's last chance to lower the claims, and says
@@ -74,9 +70,9 @@ impl Admission {
         let (mut overtaken, mut granted) = (0, 0);
         loop {
             self.store.log.outage.outlast(|| self.check_open(need))?;
-            let mut grip = self.transactions.take_baton();
+            let mut lock = self.transactions.take_writer_lock();
             if overtaken >= OVERTAKEN_MAX {
-                grip.keep();
+                lock.keep();
             }
             let mut txn = self.transactions.begin(&self.transactions.database, need);
             let result = change(&mut txn).and_then(|value| Ok(txn.check_pages().map(|()| value)?));
@@ -85,12 +81,12 @@ impl Admission {
                 TxnEnd::Expired => continue,
                 TxnEnd::Ready(ready) => ready,
             };
-            grip.regain();
+            lock.regain();
             let demand = ready.demand;
             if !self.transactions.can_apply(&ready) {
                 overtaken += 1;
             } else if let Some(obstacle) = self.obstacle(demand, &mut granted) {
-                drop((grip, ready));
+                drop((lock, ready));
                 match self.store.log.outage.outlast(|| self.overcome(obstacle, need, demand, granted)) {
                     // The next try gets a larger budget: deleting may be what lets a commit through.
                     Err(Error::Full) if need.is_way_out() && self.committer.stretch_budget() => {}
@@ -134,7 +130,7 @@ impl Admission {
             return Some(Obstacle::Records(budget));
         }
         let limit = rooms.filter(|_| demand.data_bytes > 0)?.geometry.held_bytes_max;
-        (!self.heap.unplaced.can_take(demand.data_bytes, limit)).then_some(Obstacle::Data)
+        (!self.transactions.heap.unplaced.can_take(demand.data_bytes, limit)).then_some(Obstacle::Data)
     }
 
     fn overcome(&self, obstacle: Obstacle, need: Need, demand: Demand, granted: u64) -> Result<()> {
@@ -151,17 +147,7 @@ impl Admission {
 
     fn make_room(&self, first: Shortage, demand: Demand, granted: u64) -> Result<()> {
         let mut in_vain = self.in_vain.take();
-        let find_shortage = || self.account.shortage(&self.store.rooms(), demand, granted);
-        Search::new(&self.store, &self.account, &self.committer, &self.mover).run(
-            (first, demand),
-            &find_shortage,
-            &mut in_vain,
-        )
-    }
-
-    #[cfg(test)]
-    pub fn is_searching(&self) -> bool {
-        self.in_vain.try_take().is_none()
+        RoomSearch::new(&self.store, &self.account, &self.mover).run(first, demand, granted, &mut in_vain)
     }
 
     /// For a job whose [`Need::Rewrite`] was refused, once it has dropped its pins. Returns whether a search
@@ -179,7 +165,7 @@ impl Admission {
     /// commit that their `fsync` needs, queue behind little. An error is left for the write to meet.
     pub fn make_way(&self, bytes: u64) {
         let limit = SHORT_QUEUE_BYTES * self.store.members().code().k() as u64;
-        let (host, unplaced) = (self.store.host(), &self.heap.unplaced);
+        let (host, unplaced) = (self.store.host(), &self.transactions.heap.unplaced);
         let deadline = host.uptime() + MAKING_WAY_MAX;
         while !unplaced.can_take(bytes, limit)
             && self.committer.relieve_memory(bytes, limit).is_ok()

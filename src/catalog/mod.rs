@@ -41,6 +41,9 @@ mod admission;
 
 mod wiring;
 
+#[cfg(test)]
+mod testing;
+
 pub use crate::store::{Urge, WRITE_BYTES_MAX};
 pub use account::Space;
 pub use heap::{Located, Spread, held, shared, shared_by_files};

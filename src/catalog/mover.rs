@@ -25,12 +25,12 @@ const CHEAP_PERCENT: u64 = 70;
 pub struct Mover {
     store: Arc<Store>,
     heap: Arc<Heap>,
-    committer: Arc<Committer>,
+    pub(super) committer: Arc<Committer>,
     pub packer: Packer,
     /// Whole files have been striped since this was last asked.
     has_broken_files: AtomicBool,
     /// Data that has outlived one segment tends to stay, so it is kept apart from new data.
-    stream: Turn<Option<WriteStream>>,
+    pub(super) stream: Turn<Option<WriteStream>>,
     /// Segments that hold unreadable data, and the epoch in which that was found.
     stuck: Mutex<(BTreeSet<SegmentNumber>, MembershipEpoch)>,
 }
@@ -79,11 +79,6 @@ impl Mover {
         self.committer.commit_changes()
     }
 
-    #[cfg(test)]
-    pub fn is_busy(&self) -> bool {
-        self.stream.try_take().is_none()
-    }
-
     pub fn note_broken_files(&self) {
         self.has_broken_files.store(true, SeqCst);
     }
@@ -100,10 +95,8 @@ impl Mover {
     /// Moves some more, and returns how many bytes it handled: zero at the end.
     pub fn evacuate(&self, evacuation: &mut Evacuation) -> Result<u64> {
         let (stream, step_bytes) = (&mut *self.stream.take(), self.step_bytes());
-        let places = self
-            .heap
-            .places
-            .read(|places| places.held_by(evacuation.segment, evacuation.from, STEP_PLACES_MAX, step_bytes))?;
+        let Evacuation { segment, from, .. } = *evacuation;
+        let places = self.heap.places.read(|places| places.held_by(segment, from, STEP_PLACES_MAX, step_bytes))?;
         let Some((last, _)) = places.last() else { return Ok(0) };
         evacuation.is_stuck |= !self.move_out_of(&[evacuation.segment], stream, &places, evacuation.on_loss)?;
         evacuation.from = last.end;

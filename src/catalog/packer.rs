@@ -128,12 +128,13 @@ impl Packer {
             let is_idle = writer.data_disks().into_iter().all(|disk| queues.bytes_on(disk) == 0);
             return if writer.rows() > 0 || is_idle { Ok(writer.rows()) } else { Err(Error::Full) };
         }
-        let moved = writer.finish()?.into_iter().zip(contents).flat_map(|(column, contents)| {
-            contents
-                .into_iter()
-                .map(move |(range, at)| (range.clone(), Some(column.slice(at, range.end - range.start))))
-        });
-        self.committer.relocate(moved.collect())?;
+        let mut moved = Vec::new();
+        for (column, contents) in writer.finish()?.into_iter().zip(contents) {
+            for (range, at) in contents {
+                moved.push((range.clone(), Some(column.slice(at, range.end - range.start))));
+            }
+        }
+        self.committer.relocate(moved)?;
         Ok(writer.rows())
     }
 

@@ -5,7 +5,6 @@ use std::mem::replace;
 use std::time::Duration;
 
 use super::account::{Account, Shortage};
-use super::commit::Committer;
 use super::mover::Mover;
 use super::txn::Demand;
 use crate::error::{Error, Result};
@@ -32,10 +31,9 @@ pub struct FailedSearch {
     epoch: MembershipEpoch,
 }
 
-pub struct Search<'a> {
+pub struct RoomSearch<'a> {
     store: &'a Store,
     account: &'a Account,
-    committer: &'a Committer,
     mover: &'a Mover,
     start: Duration,
     /// As last seen. Deletions lower the one, and a disk that comes or goes changes the other.
@@ -48,33 +46,33 @@ pub struct Search<'a> {
     evening: (u64, usize),
 }
 
-impl<'a> Search<'a> {
-    pub fn new(store: &'a Store, account: &'a Account, committer: &'a Committer, mover: &'a Mover) -> Search<'a> {
-        let (start, claimed, epoch) = (store.uptime(), account.claimed(), store.epoch());
-        let (deadline, has_sealed, tidying_commits, evening) = (OnceCell::new(), false, 0, (0, 0));
-        Search {
+impl<'a> RoomSearch<'a> {
+    pub fn new(store: &'a Store, account: &'a Account, mover: &'a Mover) -> RoomSearch<'a> {
+        RoomSearch {
             store,
             account,
-            committer,
             mover,
-            start,
-            claimed,
-            epoch,
-            deadline,
-            has_sealed,
-            tidying_commits,
-            evening,
+            start: store.uptime(),
+            claimed: account.claimed(),
+            epoch: store.epoch(),
+            deadline: OnceCell::new(),
+            has_sealed: false,
+            tidying_commits: 0,
+            evening: (0, 0),
         }
     }
 
     /// `in_vain` is the last search that found no room, and becomes this one if it finds none.
     pub fn run(
         mut self,
-        (first, Demand { data_bytes, .. }): (Shortage, Demand),
-        find_shortage: &dyn Fn() -> Option<Shortage>,
+        first: Shortage,
+        demand: Demand,
+        granted: u64,
         in_vain: &mut Option<FailedSearch>,
     ) -> Result<()> {
-        let Search { store, committer, .. } = self;
+        let RoomSearch { store, account, mover, .. } = self;
+        let data_bytes = demand.data_bytes;
+        let find_shortage = || account.shortage(&store.rooms(), demand, granted);
         if find_shortage().is_none() {
             return Ok(());
         } else if in_vain.as_ref().is_some_and(|last| self.repeats(last, first) && data_bytes >= last.data_bytes) {
@@ -82,7 +80,7 @@ impl<'a> Search<'a> {
         }
         loop {
             store.log.rescanner.delete_new_strays();
-            committer.free_dead_segments()?;
+            mover.committer.free_dead_segments()?;
             if find_shortage().is_some() {
                 store.log.purger.measure_freed();
             }
@@ -105,7 +103,7 @@ impl<'a> Search<'a> {
 
     /// Returns whether it did anything that may have helped.
     fn take_step(&mut self, shortage: Shortage) -> Result<bool> {
-        let Search { store, mover, .. } = *self;
+        let RoomSearch { store, mover, .. } = *self;
         let is_physical = shortage == Shortage::Physical;
         // Cleaning makes commits, which would only add to what is kept.
         Ok(is_physical && self.wait_for_kept(store.geometry().kept_bytes_max)
@@ -130,7 +128,7 @@ impl<'a> Search<'a> {
 
     /// The commit that starts the next step does it.
     fn tidy_catalog(&mut self) -> bool {
-        let is_due = self.committer.is_tidying() && self.tidying_commits < TIDYING_COMMITS_MAX;
+        let is_due = self.mover.committer.is_tidying() && self.tidying_commits < TIDYING_COMMITS_MAX;
         self.tidying_commits += u32::from(is_due);
         is_due
     }

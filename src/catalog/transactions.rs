@@ -1,15 +1,15 @@
-//! Keeping the table and the heap in step: views of both, changes to both, and cuts across both.
+//! Keeping the table and the heap in step: views of both, changes to both, and freezing both for a commit.
 //!
-//! Writers pass a baton. A change is worked out on a snapshot, and applied only if the table is still
-//! as that showed it, which it is unless the writer lost the baton. It loses it when it has to wait for
-//! a page from a disk. The others then go ahead, and it starts again with that page in the cache.
+//! A change is worked out on a snapshot under the writer lock, and applied only if the table is still as that
+//! showed it, which it is unless the writer lost the lock. It loses it when it has to wait for a page from a
+//! disk. The others then go ahead, and it starts again with that page in the cache.
 
 use std::sync::Arc;
 
 use super::heap::Heap;
 use super::records::{COUNTERS_KEY, HELD_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
 use super::streams::StreamId;
-use super::table::{Batch, Cut, Database, Table, Totals};
+use super::table::{Batch, Database, Frozen, Table, Totals};
 use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Ready, Txn};
 use super::view::View;
 use crate::error::{Error, Result};
@@ -17,17 +17,17 @@ use crate::locks::{Baton, Grip};
 use crate::store::{DiskSet, JOURNAL_RECORD_BYTES_MAX, Store};
 
 pub struct Transactions {
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     pub(super) database: Arc<Database>,
     pub(super) table: Table,
-    heap: Arc<Heap>,
-    baton: Baton,
+    pub(super) heap: Arc<Heap>,
+    writer_lock: Baton,
 }
 
 impl Transactions {
     pub fn new(store: &Arc<Store>, database: &Arc<Database>, heap: &Arc<Heap>) -> Transactions {
         let (store, database, heap) = (store.clone(), database.clone(), heap.clone());
-        Transactions { store, database, table: Table::default(), heap, baton: Baton::default() }
+        Transactions { store, database, table: Table::default(), heap, writer_lock: Baton::default() }
     }
 
     /// Runs `read` on a view, and again if that expires.
@@ -41,8 +41,8 @@ impl Transactions {
         }
     }
 
-    pub fn take_baton(&self) -> Grip<'_> {
-        self.baton.take()
+    pub fn take_writer_lock(&self) -> Grip<'_> {
+        self.writer_lock.take()
     }
 
     pub fn begin<'a>(&'a self, database: &'a Database, need: Need) -> Txn<'a> {
@@ -55,7 +55,7 @@ impl Transactions {
         versions.version == ready.version && !versions.is_closed
     }
 
-    /// The caller has held the baton since [`Transactions::can_apply`].
+    /// The caller has held the writer lock since [`Transactions::can_apply`].
     pub(super) fn apply(&self, Ready { batch, data, .. }: Ready) -> Result<()> {
         if !batch.is_housekeeping {
             self.store.note_use();
@@ -81,22 +81,16 @@ impl Transactions {
         appended
     }
 
-    /// Refuses every change from now on, or takes them again.
-    pub fn set_closed(&self, is_closed: bool) {
-        let _grip = self.baton.take();
-        self.table.set_closed(is_closed);
-    }
-
     /// Freezes the changes so far, and starts flushing their data. Returns how many flushes hold it.
-    pub fn cut(&self, committed: u64) -> (Cut, usize) {
-        let _grip = self.baton.take();
-        (self.table.cut(committed), self.heap.unplaced.close_and_flush())
+    pub fn freeze(&self, committed: u64) -> (Frozen, usize) {
+        let _lock = self.writer_lock.take();
+        (self.table.freeze(committed), self.heap.unplaced.close_and_flush())
     }
 
-    /// The changes since the last call or cut, unless they are too many for the journal, and the
+    /// The changes since the last call or freeze, unless they are too many for the journal, and the
     /// version that they lead to.
     pub fn take_intent(&self) -> Option<(Intent, u64)> {
-        let _grip = self.baton.take();
+        let _lock = self.writer_lock.take();
         let (intent, addresses) = self.table.take_unlogged()?;
         let is_small = addresses.end - addresses.start <= JOURNAL_RECORD_BYTES_MAX as u64;
         let data = is_small.then(|| self.heap.unplaced.copy(&addresses))??;

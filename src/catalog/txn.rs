@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::time::SystemTime;
 
 use super::heap::{HOLD, recount};
-use super::records::{RESERVED_KEY, Record, SHARED, Tables, corrupt, encode, overlapping};
+use super::records::{RESERVED_KEY, SHARED, Tables, corrupt, encode, overlapping};
 use super::streams::StreamId;
-use super::table::{Batch, Layers, Snapshot};
+use super::table::{Batch, Layered, Layers, Snapshot};
 use crate::error::Result;
 use crate::store::{Floor, JOURNAL_RECORD_BYTES_MAX, Store};
 
@@ -127,11 +127,6 @@ impl<'a> Txn<'a> {
     /// For a salvage, which counts everything anew.
     pub(super) fn batch(&mut self) -> &mut Batch {
         &mut self.batch
-    }
-
-    fn layers(&self) -> Layers<'_, 3> {
-        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
-        Layers { memtables: [&self.batch.records, active, frozen], stored }
     }
 
     /// Counts the changes before this one.
@@ -281,16 +276,9 @@ impl<'a> Txn<'a> {
     }
 }
 
-impl Tables for Txn<'_> {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.layers().get(key)
-    }
-
-    fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
-        self.layers().last(from, to)
-    }
-
-    fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Record>> {
-        self.layers().scan(from, to, limit)
+impl Layered for Txn<'_> {
+    fn layers(&self) -> impl Tables {
+        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
+        Layers { memtables: [&self.batch.records, active, frozen], stored }
     }
 }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::heap::{Heap, Located};
-use super::records::{Record, Tables, corrupt};
-use super::table::{Layers, Snapshot, Table};
+use super::records::{Tables, corrupt};
+use super::table::{Layered, Layers, Snapshot, Table};
 use crate::error::{Error, Result};
 
 /// It holds no lock, so it waits for no commit and no writer, and none waits for it.
@@ -18,10 +18,6 @@ pub struct View<'a> {
 }
 
 impl View<'_> {
-    fn layers(&self) -> Layers<'_, 2> {
-        Layers { memtables: [&self.snapshot.active, &self.snapshot.frozen], stored: &self.snapshot.stored }
-    }
-
     pub(super) fn is_expired(&self) -> bool {
         self.snapshot.stored.is_expired()
     }
@@ -33,7 +29,7 @@ impl View<'_> {
         }
         self.heap.locate(addresses)?.ok_or_else(|| {
             // Only a commit that began after this view can have freed data that it refers to.
-            if self.table.versions().cuts != self.snapshot.versions.cuts {
+            if self.table.versions().freezes != self.snapshot.versions.freezes {
                 self.snapshot.stored.expire();
             }
             Error::Corrupt("a file refers to data that has no place".into())
@@ -41,16 +37,8 @@ impl View<'_> {
     }
 }
 
-impl Tables for View<'_> {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.layers().get(key)
-    }
-
-    fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
-        self.layers().last(from, to)
-    }
-
-    fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Record>> {
-        self.layers().scan(from, to, limit)
+impl Layered for View<'_> {
+    fn layers(&self) -> impl Tables {
+        Layers { memtables: [&self.snapshot.active, &self.snapshot.frozen], stored: &self.snapshot.stored }
     }
 }

@@ -34,12 +34,12 @@ impl Catalog {
         let (places, mut place_writer) = Places::new(&store, &database);
         let heap = Arc::new(Heap::new(&store, places));
         let transactions = Arc::new(Transactions::new(&store, &database, &heap));
-        let salvager = Arc::new(Salvager::new(&store, &transactions, &heap, fsck));
+        let salvager = Arc::new(Salvager::new(&transactions, fsck));
         salvager.load(journal, &mut place_writer)?;
-        let committer = Arc::new(Committer::new(&store, &transactions, &heap, &salvager, place_writer));
+        let committer = Arc::new(Committer::new(&transactions, &salvager, place_writer));
         let mover = Arc::new(Mover::new(&store, &heap, &committer));
         let account = Arc::new(Account::new(&store, &transactions, &heap));
-        let admission = Admission::new(&store, &transactions, &heap, &account, &committer, &mover);
+        let admission = Admission::new(&transactions, &account, &mover);
         Ok(Catalog { store, heap, transactions, account, salvager, committer, mover, admission })
     }
 
@@ -60,13 +60,13 @@ impl Catalog {
 
     /// Runs `work`, which must not wait for a disk, while no change can be admitted.
     pub fn while_unchanged<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _grip = self.transactions.take_baton();
+        let _lock = self.transactions.take_writer_lock();
         work()
     }
 
     /// Refuses every change from now on, since none could be saved, or takes them again.
     pub fn set_closed(&self, is_closed: bool) {
-        self.transactions.set_closed(is_closed);
+        self.while_unchanged(|| self.transactions.table.set_closed(is_closed));
     }
 
     /// Counts changes.

@@ -6,8 +6,9 @@
 //! - A disk gets a root only with a manifest that says what it lacks.
 //! - A shard is deleted only after a root that no longer needs it is durable.
 //!
-//! Each piece of state has one owner, and [`Store`] wires the owners together. Each module uses only
-//! those above it. Locks that nest do so from the members, to the page map, to the segments.
+//! Each piece of state has one owner, and [`Store`] wires the owners together. Those that touch a disk
+//! reach the records through one shared `Context`. Each module uses only those above it.
+//! Locks that nest do so from the members, to the page map, to the segments.
 
 mod ids;
 

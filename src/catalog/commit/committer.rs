@@ -1,6 +1,6 @@
 //! Making changes durable, by a journal record or by a full commit.
 //!
-//! A commit cuts the changes at one moment, waits for their data, gives it places, takes away the
+//! A commit freezes the changes at one moment, waits for their data, gives it places, takes away the
 //! places of what was freed, folds it all into redb and has the store write a root. Applications
 //! carry on meanwhile. Only those that need something saved wait for their turn here.
 
@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use super::lull::Lull;
+use super::idle::IdleCommit;
 use super::placer::Placer;
 use super::timer::{Due, Timer};
 use crate::catalog::heap::{Heap, PlaceWriter};
 use crate::catalog::records::{DAMAGE_KEY, encode};
 use crate::catalog::salvage::Salvager;
-use crate::catalog::table::{Cut, Memtable};
+use crate::catalog::table::{Frozen, Memtable};
 use crate::catalog::transactions::Transactions;
 use crate::error::{Error, Result};
 use crate::locks::{Mutex, Turn};
@@ -47,29 +47,23 @@ struct CommitState {
     /// The last version of the table that is in a root.
     committed: u64,
     timer: Timer,
-    lull: Lull,
+    idle_commit: IdleCommit,
     next_salvage: Duration,
 }
 
 impl Committer {
-    pub(in crate::catalog) fn new(
-        store: &Arc<Store>,
-        transactions: &Arc<Transactions>,
-        heap: &Arc<Heap>,
-        salvager: &Arc<Salvager>,
-        places: PlaceWriter,
-    ) -> Committer {
-        let placer = Placer::new(store, heap, places);
+    pub fn new(transactions: &Arc<Transactions>, salvager: &Arc<Salvager>, places: PlaceWriter) -> Self {
+        let Transactions { store, heap, .. } = &**transactions;
         let committer = Committer {
             store: store.clone(),
             transactions: transactions.clone(),
             heap: heap.clone(),
             salvager: salvager.clone(),
             state: Turn::new(CommitState {
-                placer,
+                placer: Placer::new(store, heap, places),
                 committed: 0,
                 timer: Timer::default(),
-                lull: Lull::default(),
+                idle_commit: IdleCommit::default(),
                 next_salvage: Duration::ZERO,
             }),
             durable: 0.into(),
@@ -167,19 +161,18 @@ impl Committer {
 
     /// Commits, and deletes the shards that may go. Those that earlier roots need stay until their time is up.
     pub fn commit_and_purge(&self) -> Result<()> {
-        self.commit_changes()?;
-        self.store.log.segments.release_kept(Release::Expired(self.store.uptime()));
-        self.store.log.purger.purge_all();
-        Ok(())
+        self.commit_changes().map(|()| self.purge(Release::Expired(self.store.uptime())))
     }
 
     /// The same, but the data shards of earlier roots go too. That costs the way back to those roots, so it is only
     /// for a caller that lacks room.
     pub fn free_dead_segments(&self) -> Result<()> {
-        self.commit_changes()?;
-        self.store.log.segments.release_kept(Release::Data);
+        self.commit_changes().map(|()| self.purge(Release::Data))
+    }
+
+    fn purge(&self, kept: Release) {
+        self.store.log.segments.release_kept(kept);
         self.store.log.purger.purge_all();
-        Ok(())
     }
 
     /// The same, after which the allocator knows of the room.
@@ -205,11 +198,11 @@ impl Committer {
         self.state.take().placer.relocate(moved)
     }
 
-    fn has_changes(&self, state: &mut CommitState) -> bool {
+    fn has_changes(&self, state: &CommitState) -> bool {
         !self.store.is_read_only()
             && (self.transactions.table.versions().version != state.committed
                 || self.error().is_some()
-                || !state.placer.places().uncommitted().is_empty()
+                || state.placer.places.has_changes()
                 || self.heap.damage.has_changes()
                 || self.is_tidying()
                 || self.store.log.checkpointer.has_changes())
@@ -273,11 +266,11 @@ impl Committer {
         // The journal has missed whatever this commit is about to take.
         self.store.log.journal.close();
         self.store.check_writable()?;
-        let (Cut { records, freed, versions }, flushes) = self.transactions.cut(state.committed);
+        let (Frozen { records, freed, versions }, flushes) = self.transactions.freeze(state.committed);
         state.placer.note_freed(freed);
         state.placer.place_flushed(flushes)?;
         state.placer.unplace_freed()?;
-        self.fold(records, state.placer.places())?;
+        self.fold(records, &mut state.placer.places)?;
         let address = self.transactions.table.totals().counters.next_address;
         self.store.log.lineage.note_issued(Issued { address, ..Issued::default() });
         self.transactions.database.checkpoint(versions.files_version > state.committed)?;
@@ -303,7 +296,7 @@ impl Committer {
         if self.store.uptime() < state.next_salvage {
             return Err(Error::Unreadable);
         }
-        let outcome = self.salvager.salvage(state.placer.places());
+        let outcome = self.salvager.salvage(&mut state.placer.places);
         if let Some(error) = outcome.as_ref().err().filter(|error| **error != Error::TooFewDisks) {
             log::error!("the catalog cannot be salvaged yet: {error}");
             state.next_salvage = self.store.uptime() + SALVAGE_AGAIN_AFTER;
@@ -322,11 +315,11 @@ impl Committer {
     }
 
     /// Bookkeeping that no program can miss is not worth waking the disks for. It goes with the next commit.
-    fn can_sleep_on(&self, state: &mut CommitState) -> bool {
+    fn can_sleep_on(&self, state: &CommitState) -> bool {
         state.committed >= self.transactions.table.versions().files_version
             && self.error().is_none()
             && !self.store.sleep().are_all_awake()
-            && state.placer.places().uncommitted().is_empty()
+            && !state.placer.places.has_changes()
             && !self.heap.damage.has_changes()
             && !self.store.log.checkpointer.has_changes()
     }
@@ -343,11 +336,11 @@ impl Committer {
             let _ = state.placer.place_flushed(finished);
         }
         let (now, is_waiting) = (self.store.uptime(), || !self.is_durable(version) && self.error().is_none());
-        let due = match self.has_changes(&mut state) {
-            true if !was_salvaged && !is_heavy && self.can_sleep_on(&mut state) => Due::Nothing,
+        let due = match self.has_changes(&state) {
+            true if !was_salvaged && !is_heavy && self.can_sleep_on(&state) => Due::Nothing,
             true if was_salvaged || is_heavy && self.error().is_none() => Due::Commit,
             true => {
-                let has_places = !state.placer.places().uncommitted().is_empty();
+                let has_places = state.placer.places.has_changes();
                 state
                     .timer
                     .due(table.versions().version, self.is_durable(version), now, || !has_places && self.is_tiny())
@@ -356,7 +349,7 @@ impl Committer {
         };
         if due == Due::Commit {
             let _ = self.commit_in(&mut state);
-        } else if due == Due::Journal || is_waiting() && state.lull.has_come(version, now) {
+        } else if due == Due::Journal || is_waiting() && state.idle_commit.is_due(version, now) {
             let _ = self.sync_in(&mut state, version);
         }
         drop(state);

@@ -1,6 +1,6 @@
 //! Making changes durable. Each module uses only those above it.
 
-mod lull;
+mod idle;
 
 mod timer;
 

@@ -16,7 +16,7 @@ const RETRIED_AT_ONCE: usize = 4;
 pub struct Placer {
     store: Arc<Store>,
     heap: Arc<Heap>,
-    places: PlaceWriter,
+    pub places: PlaceWriter,
     /// Addresses that have lost their last reference, and not yet their places.
     freed: RangeSet<u64>,
     /// Stripes that too few disks took, and the stream that sends them again.
@@ -28,10 +28,6 @@ impl Placer {
     pub fn new(store: &Arc<Store>, heap: &Arc<Heap>, places: PlaceWriter) -> Placer {
         let (store, heap) = (store.clone(), heap.clone());
         Placer { store, heap, places, freed: RangeSet::new(), failed: Vec::new(), retries: None }
-    }
-
-    pub fn places(&mut self) -> &mut PlaceWriter {
-        &mut self.places
     }
 
     pub fn note_freed(&mut self, freed: Vec<Range<u64>>) {

@@ -94,10 +94,8 @@ impl PlaceReader<'_> {
         let placed = |(range, record): (Range<u64>, PlaceRecord)| {
             let len = range.end - range.start;
             let place = record.map(|(segment, row, cell_rows, offset)| Place { segment, row, cell_rows, offset, len });
-            place
-                .is_none_or(|place| place.offset.checked_add(len).is_some())
-                .then_some((range, place))
-                .ok_or_else(corrupt)
+            let is_sane = place.is_none_or(|place| place.offset.checked_add(len).is_some());
+            if is_sane { Ok((range, place)) } else { Err(corrupt()) }
         };
         overlapping(&self.tables(), PLACES, addresses, limit)?.into_iter().map(placed).collect()
     }
@@ -123,11 +121,8 @@ impl PlaceReader<'_> {
 
     pub fn first_spans(&self, addresses: &Range<u64>, limit: usize) -> Result<Vec<(Range<u64>, Option<Span>)>> {
         let pin = |(range, place): Placed| Ok((range, place.map(|place| self.pin(place)).transpose()?));
-        self.overlapping(addresses, limit)?
-            .iter()
-            .filter_map(|placed| clip(placed, addresses.clone()))
-            .map(pin)
-            .collect()
+        let whole = self.overlapping(addresses, limit)?;
+        whole.iter().filter_map(|placed| clip(placed, addresses.clone())).map(pin).collect()
     }
 
     /// What the segment holds from the address `from` on: about `limit` places, or `bytes`.
@@ -173,8 +168,8 @@ impl PlaceReader<'_> {
     }
 
     /// Returns the parts that had a place, each with that place.
-    fn cut(&mut self, addresses: Range<u64>) -> Result<Vec<Placed>> {
-        let mut cut = Vec::new();
+    fn remove(&mut self, addresses: Range<u64>) -> Result<Vec<Placed>> {
+        let mut removed = Vec::new();
         for placed in self.overlapping(&addresses, usize::MAX)? {
             let Some((part, place)) = clip(&placed, addresses.clone()) else { continue };
             self.uncommitted.set(&address_key(PLACES, placed.0.start), None);
@@ -184,9 +179,9 @@ impl PlaceReader<'_> {
             }
             let kept = [clip(&placed, 0..addresses.start), clip(&placed, addresses.end..u64::MAX)];
             kept.iter().flatten().for_each(|kept| placed_record(&mut self.uncommitted, kept));
-            cut.push((part, place));
+            removed.push((part, place));
         }
-        Ok(cut)
+        Ok(removed)
     }
 }
 
@@ -205,13 +200,13 @@ impl PlaceWriter {
     }
 
     pub fn unplace(&mut self, addresses: Range<u64>) -> Result<()> {
-        self.edit(|copy| copy.cut(addresses)).map(drop)
+        self.edit(|copy| copy.remove(addresses)).map(drop)
     }
 
     /// Moves what is still live of these addresses. Returns those parts, each with the place that it had.
     pub fn relocate(&mut self, moved: Placed) -> Result<Vec<Placed>> {
         self.edit(|copy| {
-            let live = copy.cut(moved.0.clone())?;
+            let live = copy.remove(moved.0.clone())?;
             live.iter().filter_map(|(live, _)| clip(&moved, live.clone())).for_each(|placed| copy.add(placed));
             Ok(live)
         })
@@ -224,6 +219,10 @@ impl PlaceWriter {
 
     pub fn uncommitted(&self) -> Memtable {
         self.0.uncommitted.lock().0.clone()
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.0.uncommitted.lock().0.is_empty()
     }
 
     /// redb has them all.

@@ -204,10 +204,8 @@ impl Heap {
         let mut found = RangeSet::from_iter(self.damage.within(&addresses, usize::MAX));
         if is_any_undecodable {
             for (range, span) in self.places.read(|places| places.spans(&addresses))? {
-                let lost = span
-                    .iter()
-                    .flat_map(|span| self.store.log.reader.out_of_reach(span))
-                    .filter(|lost| !lost.is_empty());
+                let out_of_reach = span.iter().flat_map(|span| self.store.log.reader.out_of_reach(span));
+                let lost = out_of_reach.filter(|lost| !lost.is_empty());
                 found.extend(lost.map(|lost| range.start + lost.start as u64..range.start + lost.end as u64));
             }
         }

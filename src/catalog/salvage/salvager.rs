@@ -66,17 +66,11 @@ pub struct Salvager {
 }
 
 impl Salvager {
-    pub(in crate::catalog) fn new(
-        store: &Arc<Store>,
-        transactions: &Arc<Transactions>,
-        heap: &Arc<Heap>,
-        fsck: Fsck,
-    ) -> Self {
-        let (store, transactions, heap) = (store.clone(), transactions.clone(), heap.clone());
+    pub(in crate::catalog) fn new(transactions: &Arc<Transactions>, fsck: Fsck) -> Salvager {
         Salvager {
-            store,
-            transactions,
-            heap,
+            store: transactions.store.clone(),
+            transactions: transactions.clone(),
+            heap: transactions.heap.clone(),
             fsck,
             last_loss: Mutex::default(),
             unlogged: Mutex::default(),
@@ -182,8 +176,8 @@ impl Salvager {
         self.store.log.journal.close();
         let (survivors, gaps) = copy_survivors(&self.store, database)?;
         // The repairs hold only for the table that they were worked out on, so writers wait.
-        let mut grip = self.transactions.take_baton();
-        grip.keep();
+        let mut lock = self.transactions.take_writer_lock();
+        lock.keep();
         match self.work_out_repairs(&survivors, &gaps) {
             Ok(repairs) => database.adopt(survivors, || self.apply(repairs, places)),
             Err(error) => {
@@ -192,7 +186,7 @@ impl Salvager {
                 return Err(error);
             }
         }
-        drop(grip);
+        drop(lock);
         self.log_losses();
         Ok(())
     }

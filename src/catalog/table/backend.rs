@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use redb::{BackendError, StorageBackend};
@@ -133,11 +134,7 @@ impl Backend {
     }
 
     /// Each page that the range touches, with the part of the page and the part of the range.
-    fn parts(
-        &self,
-        offset: u64,
-        len: usize,
-    ) -> io::Result<impl Iterator<Item = (u64, std::ops::Range<usize>, std::ops::Range<usize>)>> {
+    fn parts(&self, offset: u64, len: usize) -> io::Result<impl Iterator<Item = (u64, Range<usize>, Range<usize>)>> {
         if offset.checked_add(len as u64).is_none_or(|end| end > self.scratch.read().len) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }

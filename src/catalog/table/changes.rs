@@ -60,13 +60,13 @@ pub struct Versions {
     /// The version of the last change that was not housekeeping.
     pub files_version: u64,
     /// Counts attempts to commit.
-    pub cuts: u64,
+    pub freezes: u64,
     /// No change is taken, since none could be saved.
     pub is_closed: bool,
 }
 
 /// What one commit is to write.
-pub struct Cut {
+pub struct Frozen {
     pub records: Memtable,
     pub freed: Vec<Range<u64>>,
     pub versions: Versions,
@@ -77,6 +77,12 @@ struct Unlogged {
     keys: BTreeSet<Key>,
     first_freed: usize,
     first_address: u64,
+}
+
+impl Unlogged {
+    fn data_bytes(&self, now: &Totals) -> u64 {
+        now.counters.next_address.saturating_sub(self.first_address)
+    }
 }
 
 #[derive(Default)]
@@ -111,9 +117,7 @@ impl Table {
             stored: database.stored(),
             totals: *totals,
             versions: *versions,
-            unlogged_bytes: unlogged
-                .as_ref()
-                .map(|unlogged| totals.counters.next_address.saturating_sub(unlogged.first_address)),
+            unlogged_bytes: unlogged.as_ref().map(|unlogged| unlogged.data_bytes(totals)),
         }
     }
 
@@ -136,10 +140,7 @@ impl Table {
     /// commit can free.
     pub fn backlog(&self) -> (Option<u64>, u64) {
         let changes = self.0.lock();
-        let bytes = |unlogged: &Unlogged| {
-            changes.totals.counters.next_address.saturating_sub(unlogged.first_address)
-                + unlogged.keys.len() as u64 * 256
-        };
+        let bytes = |unlogged: &Unlogged| unlogged.data_bytes(&changes.totals) + unlogged.keys.len() as u64 * 256;
         (changes.unlogged.as_ref().map(bytes), changes.freed.iter().map(|range| range.end - range.start).sum())
     }
 
@@ -154,13 +155,12 @@ impl Table {
 
     pub fn apply(&self, batch: Batch) {
         let changes = &mut *self.0.lock();
-        changes
-            .unlogged
-            .iter_mut()
-            .for_each(|unlogged| unlogged.keys.extend(batch.records.iter().map(|(key, _)| key.clone())));
-        changes
-            .unlogged
-            .take_if(|unlogged| batch.has_leased_data || unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128);
+        if let Some(unlogged) = &mut changes.unlogged {
+            unlogged.keys.extend(batch.records.iter().map(|(key, _)| key.clone()));
+            if batch.has_leased_data || unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128 {
+                changes.unlogged = None;
+            }
+        }
         changes.active.absorb(batch.records);
         changes.totals = batch.totals;
         changes.freed.extend(batch.freed.into_iter().filter(|range| !range.is_empty()));
@@ -170,7 +170,7 @@ impl Table {
         }
     }
 
-    /// The changes since the last call or cut, without their data, and the addresses of that.
+    /// The changes since the last call or freeze, without their data, and the addresses of that.
     pub fn take_unlogged(&self) -> Option<(Intent, Range<u64>)> {
         let changes = &mut *self.0.lock();
         changes.unlogged.as_ref()?;
@@ -183,16 +183,16 @@ impl Table {
     }
 
     /// Freezes every change so far. `committed` is the version that the last root has.
-    pub fn cut(&self, committed: u64) -> Cut {
+    pub fn freeze(&self, committed: u64) -> Frozen {
         let changes = &mut *self.0.lock();
         if changes.versions.version != committed {
             changes.active.set(COUNTERS_KEY, Some(&encode(&changes.totals.counters)));
         }
         changes.frozen.absorb(std::mem::take(&mut changes.active));
-        changes.versions.cuts += 1;
+        changes.versions.freezes += 1;
         let freed = std::mem::take(&mut changes.freed);
         changes.start_logging();
-        Cut { records: changes.frozen.clone(), freed, versions: changes.versions }
+        Frozen { records: changes.frozen.clone(), freed, versions: changes.versions }
     }
 
     /// redb has the frozen records.

@@ -13,6 +13,25 @@ pub struct Layers<'a, const N: usize> {
     pub stored: &'a Stored<'a>,
 }
 
+/// A view or a transaction, which reads the table through its own memtables.
+pub trait Layered {
+    fn layers(&self) -> impl Tables;
+}
+
+impl<T: Layered> Tables for T {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.layers().get(key)
+    }
+
+    fn last(&self, from: &[u8], to: &[u8]) -> Result<Option<Record>> {
+        self.layers().last(from, to)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8], limit: usize) -> Result<Vec<Record>> {
+        self.layers().scan(from, to, limit)
+    }
+}
+
 fn step<I: DoubleEndedIterator>(items: &mut I, backwards: bool) -> Option<I::Item> {
     if backwards { items.next_back() } else { items.next() }
 }
@@ -29,11 +48,8 @@ impl<const N: usize> Layers<'_, N> {
             let mut next_stored = step(&mut stored, backwards).transpose()?;
             let mut heads = ranges.each_mut().map(|range| step(range, backwards));
             while found.len() < limit {
-                let keys = heads
-                    .iter()
-                    .flatten()
-                    .map(|(key, _)| &***key)
-                    .chain(next_stored.as_ref().map(|(key, _)| key.value()));
+                let in_memtables = heads.iter().flatten().map(|(key, _)| &***key);
+                let keys = in_memtables.chain(next_stored.as_ref().map(|(key, _)| key.value()));
                 let Some(key) = (if backwards { keys.max() } else { keys.min() }).map(<[u8]>::to_vec) else { break };
                 // redb takes the order of a page's keys on trust.
                 let is_next = found.last().is_none_or(|(last, _)| if backwards { key < *last } else { key > *last });

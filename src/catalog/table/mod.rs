@@ -17,9 +17,9 @@ mod layers;
 mod changes;
 
 pub use backend::CommittedFile;
-pub use changes::{Batch, Cut, Snapshot, Table, Totals};
+pub use changes::{Batch, Frozen, Snapshot, Table, Totals};
 pub use database::{Database, Stored};
-pub use layers::Layers;
+pub use layers::{Layered, Layers};
 pub use memtable::Memtable;
-pub use survivors::{Gaps, each_leaf};
-pub use tree::Pages;
+pub use survivors::each_leaf;
+pub use tree::{Gaps, Pages};

@@ -10,7 +10,7 @@ use std::ops::Range;
 use rangemap::RangeSet;
 
 use super::tree::{
-    Missed, Node, Pages, Pointer, REGION_PAGES, Tree, Widths, all_keys, number, pages_of, read_all, walk,
+    Gaps, Missed, Node, Pages, Pointer, REGION_PAGES, Tree, Widths, all_keys, number, pages_of, read_all, walk,
 };
 use crate::catalog::records::{COUNTERS_KEY, TABLE_NAME};
 use crate::error::{Error, Result};
@@ -19,9 +19,6 @@ use crate::store::PAGE;
 const ALLOCATOR: &[u8] = b"allocator_state";
 /// The pages that the user's tables no longer reach, and that a later transaction will free.
 pub const UNREACHABLE: &[u8] = b"data_pages_unreachable";
-
-/// The keys among which records may be missing.
-pub type Gaps = RangeSet<Vec<u8>>;
 
 /// What redb's own tables say of one transaction.
 struct AllocatorState {
@@ -46,10 +43,9 @@ impl PageUse {
         let is_whole = |state: &AllocatorState| {
             state.transaction.is_some() && state.regions * REGION_PAGES >= file.page_count() - 1
         };
-        Ok(AllocatorState::read(file, root)?.filter(is_whole).map(|AllocatorState { in_use, allocated, .. }| PageUse {
-            allocated,
-            in_use: in_use.iter().map(|run| run.end - run.start).sum(),
-        }))
+        let Some(state) = AllocatorState::read(file, root)?.filter(is_whole) else { return Ok(None) };
+        let in_use = state.in_use.iter().map(|run| run.end - run.start).sum();
+        Ok(Some(PageUse { allocated: state.allocated, in_use }))
     }
 }
 
@@ -179,10 +175,10 @@ fn walk_guess(
     let all = all_keys();
     let (mut lowest, mut highest) = (all.end.clone(), all.start.clone());
     let mut missed = walk(file, table, visited, |leaf| {
-        leaf.entries().next().inspect(|(key, _)| lowest = key.to_vec().min(std::mem::take(&mut lowest)));
-        leaf.entries()
-            .next_back()
-            .inspect(|(key, _)| highest = [key, &[0][..]].concat().max(std::mem::take(&mut highest)));
+        if let (Some((first, _)), Some((last, _))) = (leaf.entries().next(), leaf.entries().next_back()) {
+            lowest = first.to_vec().min(std::mem::take(&mut lowest));
+            highest = [last, &[0][..]].concat().max(std::mem::take(&mut highest));
+        }
         visit(leaf)
     })?;
     missed.keys.extend([all.start..lowest, highest..all.end].into_iter().filter(|keys| !keys.is_empty()));

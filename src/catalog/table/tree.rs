@@ -21,6 +21,8 @@ const NODE_PAGES_MAX: u64 = 1 << 13;
 const AFTER_ALL_KEYS: [u8; 1] = [0xff];
 
 pub type Keys = Range<Vec<u8>>;
+/// The keys among which records may be missing.
+pub type Gaps = RangeSet<Vec<u8>>;
 
 pub fn all_keys() -> Keys {
     Vec::new()..AFTER_ALL_KEYS.into()
@@ -177,7 +179,7 @@ fn layout(bytes: &[u8], widths: Widths) -> Option<Result<Vec<Range<usize>>, usiz
 /// What a walk could not reach.
 #[derive(Default)]
 pub struct Missed {
-    pub keys: RangeSet<Vec<u8>>,
+    pub keys: Gaps,
     /// False if only leaves are lost, so that nothing sound lies beneath them.
     pub may_hide_leaves: bool,
 }
@@ -215,11 +217,7 @@ pub fn walk(
 }
 
 /// What is left of a small table's entries, and the keys among which others are lost.
-pub fn read_all(
-    file: &impl Pages,
-    table: Tree,
-    visited: &mut RangeSet<u64>,
-) -> Result<(Vec<Record>, RangeSet<Vec<u8>>)> {
+pub fn read_all(file: &impl Pages, table: Tree, visited: &mut RangeSet<u64>) -> Result<(Vec<Record>, Gaps)> {
     let mut entries = Vec::new();
     let missed = walk(file, table, visited, |leaf| {
         entries.extend(leaf.entries().map(|(key, value)| (key.to_vec(), value.to_vec())));
@@ -228,20 +226,25 @@ pub fn read_all(
     Ok((entries, missed.keys))
 }
 
-#[test]
-fn a_lost_leaf_is_missed_whatever_the_bytes_of_the_key_before_it() {
-    for transaction in [1u128, 0xff] {
-        let key = transaction.to_le_bytes();
-        let leaf = [&[LEAF, 0, 1, 0][..], &key, &[7]].concat();
-        let checksums = [XxHash3_128::oneshot(&leaf), 0].map(u128::to_le_bytes).concat();
-        let children = [1, 2].map(u64::to_le_bytes).concat();
-        let branch = [&[BRANCH, 0, 1, 0, 0, 0, 0, 0][..], &checksums, &children, &key].concat();
-        let page = |node: &[u8]| std::sync::Arc::new(std::array::from_fn(|at| node.get(at).copied().unwrap_or(0)));
-        let pages = [(1, page(&branch)), (2, page(&leaf))].into();
-        let file = crate::store::PageChanges { len: 4 * PAGE as u64, pages_kept: 0, pages };
-        let (root, widths) = (Some(Pointer { page: 1, checksum: None }), Widths { key: Some(16), value: Some(1) });
-        let (entries, gaps) = read_all(&file, Tree { root, widths }, &mut RangeSet::new()).unwrap();
-        assert_eq!(entries, [(key.to_vec(), vec![7])]);
-        assert!(!gaps.is_empty(), "after transaction {transaction}");
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lost_leaf_is_missed_whatever_the_bytes_of_the_key_before_it() {
+        for transaction in [1u128, 0xff] {
+            let key = transaction.to_le_bytes();
+            let leaf = [&[LEAF, 0, 1, 0][..], &key, &[7]].concat();
+            let checksums = [XxHash3_128::oneshot(&leaf), 0].map(u128::to_le_bytes).concat();
+            let children = [1, 2].map(u64::to_le_bytes).concat();
+            let branch = [&[BRANCH, 0, 1, 0, 0, 0, 0, 0][..], &checksums, &children, &key].concat();
+            let page = |node: &[u8]| std::sync::Arc::new(std::array::from_fn(|at| node.get(at).copied().unwrap_or(0)));
+            let pages = [(1, page(&branch)), (2, page(&leaf))].into();
+            let file = crate::store::PageChanges { len: 4 * PAGE as u64, pages_kept: 0, pages };
+            let (root, widths) = (Some(Pointer { page: 1, checksum: None }), Widths { key: Some(16), value: Some(1) });
+            let (entries, gaps) = read_all(&file, Tree { root, widths }, &mut RangeSet::new()).unwrap();
+            assert_eq!(entries, [(key.to_vec(), vec![7])]);
+            assert!(!gaps.is_empty(), "after transaction {transaction}");
+        }
     }
 }

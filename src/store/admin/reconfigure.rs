@@ -156,9 +156,9 @@ pub fn use_spare(store: &Store) -> bool {
     if spares.is_empty() || rooms.check_writable().is_err() || members.is_changing_voters() {
         return false;
     }
-    let is_overdue = |&disk: &DiskIndex| {
-        members.slot(disk).away_since.is_some_and(|since| now >= since.saturating_add(store.options().spare_after))
-    };
+    let spare_after = store.options().spare_after;
+    let is_overdue =
+        |&disk: &DiskIndex| members.slot(disk).away_since.is_some_and(|since| now >= since.saturating_add(spare_after));
     let pair = (members.with_role(Role::Data) - members.online()).iter().filter(is_overdue).find_map(|disk| {
         let segments = store.segments();
         // Data that only this disk could complete keeps its slot open.

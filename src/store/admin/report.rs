@@ -131,11 +131,8 @@ pub fn notices(store: &Store) -> Vec<String> {
         units.extend(units.is_empty().then(|| drive.site().hardware.clone().into()));
         units.into_iter().for_each(|unit| by_unit.entry(unit).or_default().push(escape_path(drive.path())));
     }
-    let shared = BTreeSet::from_iter(by_unit.values().filter(|paths| paths.len() > 1)).into_iter();
-    notices.extend(
-        shared.map(|paths| {
-            format!("{} are on the same device, so one failure would lose them together", paths.join(", "))
-        }),
-    );
+    for paths in BTreeSet::from_iter(by_unit.values().filter(|paths| paths.len() > 1)) {
+        notices.push(format!("{} are on the same device, so one failure would lose them together", paths.join(", ")));
+    }
     notices
 }

@@ -10,7 +10,7 @@ use crate::disk::label::{DiskId, VolumeId};
 use crate::options::Options;
 use crate::store::format::root::{Role, Root};
 use crate::store::ids::Element;
-use crate::store::members::election::{choose_root, side_of};
+use crate::store::members::election::{Offer, choose_root, side_of};
 use crate::store::members::examine::{Found, is_same_directory, wake_and_examine};
 use crate::store::members::fork::{self, Verdict};
 
@@ -60,19 +60,15 @@ pub fn survey(
     (volumes, excuses)
 }
 
-fn root_of(one: &Found) -> Option<(&Arc<Root>, DiskId)> {
-    one.label().and_then(|(label, entry)| Some((entry.root.as_ref()?, label.disk)))
-}
-
 /// All of them, unless they have diverged. Then the newest, and those that agree with it.
 fn take_side(found: &mut Vec<Found>) -> Vec<Found> {
-    let newest = found.iter().filter_map(root_of).max_by_key(|(root, _)| root.history.rank());
-    let Some((newest, disk)) = newest.filter(|_| choose_root(found).is_err()).map(|(root, disk)| (root.clone(), disk))
+    let newest = found.iter().filter_map(Offer::of).max_by_key(|offer| offer.root.history.rank());
+    let Some((newest, disk)) = newest.filter(|_| choose_root(found).is_err()).map(|it| (it.root.clone(), it.disk))
     else {
         return std::mem::take(found);
     };
     let agrees = |one: &mut Found| {
-        root_of(one).is_none_or(|(root, other)| {
+        Offer::of(one).is_none_or(|Offer { root, disk: other, .. }| {
             *root == newest || fork::compare(side_of(&newest, &disk), side_of(root, &other)) == Verdict::First
         })
     };
@@ -81,12 +77,12 @@ fn take_side(found: &mut Vec<Found>) -> Vec<Found> {
 
 fn describe(root: &Root, mut found: Vec<Found>, is_served: &mut impl FnMut(&str, &[PathBuf]) -> bool) -> Surveyed {
     let id_of = |one: &Found| one.label().map(|(label, _)| label.disk);
-    let is_current = |one: &Found| root_of(one).is_some_and(|(own, _)| own.history == root.history);
+    let is_current = |one: &Found| Offer::of(one).is_some_and(|own| own.root.history == root.history);
     // Of two copies, a mount would choose the same one.
     found.sort_by_cached_key(|one| {
         let member = root.members.values().find(|member| Some(member.disk) == id_of(one));
         let is_original = member.map(|member| (member.was_last_in(&one.drive), member.was_last_at(one.drive.path())));
-        let rank = root_of(one).map(|(root, _)| root.history.rank());
+        let rank = Offer::of(one).map(|own| own.root.history.rank());
         (Reverse((is_current(one), rank, is_original)), one.drive.path().to_owned())
     });
     let (mut kept, mut seen, mut notices) = (Vec::<&Found>::new(), Vec::<&Found>::new(), Vec::new());
@@ -126,22 +122,19 @@ fn describe(root: &Root, mut found: Vec<Found>, is_served: &mut impl FnMut(&str,
         root.recovery.whole_predecessors.contains_key(old) && kept.iter().all(|one| id_of(one) != Some(*old))
     };
     let orphaned = Vec::from_iter(root.members.iter().filter(|(_, member)| member.predecessors.iter().any(is_awaited)));
-    notices.extend(
-        orphaned.iter().map(|(index, _)| format!("the old disk that disk {index} is being filled from is missing")),
-    );
+    for (index, _) in &orphaned {
+        notices.push(format!("the old disk that disk {index} is being filled from is missing"));
+    }
     let tolerates = root.code.code().map_or(0, |code| code.distance().saturating_sub(1));
     if lacking > 0 || !orphaned.is_empty() {
-        notices.push(
-            match lacking + stale.len() > tolerates || lacking * 2 >= root.voter_ids().len() {
-                true => {
-                    "these may be too few to mount, or to write; mount the filesystems of the others, and search again"
-                }
-                false => {
-                    "the volume mounts without what is missing, but degraded; mount those filesystems first if you can"
-                }
+        let are_too_few = lacking + stale.len() > tolerates || lacking * 2 >= root.voter_ids().len();
+        let outlook = match are_too_few {
+            true => "these may be too few to mount, or to write; mount the filesystems of the others, and search again",
+            false => {
+                "the volume mounts without what is missing, but degraded; mount those filesystems first if you can"
             }
-            .into(),
-        );
+        };
+        notices.push(outlook.into());
     }
     Surveyed { volume, dirs, missing, stale, notices }
 }

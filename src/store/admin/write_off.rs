@@ -24,9 +24,9 @@ impl WriteOff {
     pub fn of(store: &Store) -> WriteOff {
         let (members, are_leaving) = (store.members(), !decodes(store));
         let mut disks = Vec::from_iter((members.voters() - members.online()).iter().map(|disk| members.name(disk)));
-        disks.extend(
-            members.without_their_source().iter().map(|disk| format!("the old disk that disk {disk} replaces")),
-        );
+        for disk in members.without_their_source() {
+            disks.push(format!("the old disk that disk {disk} replaces"));
+        }
         let new_code = code_without(&members, !members.online()).filter(|_| are_leaving);
         WriteOff { disks, are_leaving, new_code }
     }

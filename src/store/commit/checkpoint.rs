@@ -41,13 +41,14 @@ pub struct Checkpointer {
     journal: Arc<Journal>,
     compactor: Compactor,
     lineage: Arc<Lineage>,
-    log: Turn<Log>,
+    tail: Turn<Tail>,
     /// A draft was made, and has not been acknowledged.
     has_failed: AtomicBool,
 }
 
+/// Where the next commit appends.
 #[derive(Default)]
-struct Log {
+struct Tail {
     chain: Chain,
     /// The catalog segment being written.
     open: Option<CatalogAllocation>,
@@ -70,7 +71,7 @@ impl Checkpointer {
             journal: journal.clone(),
             compactor: Compactor::default(),
             lineage: lineage.clone(),
-            log: Turn::default(),
+            tail: Turn::default(),
             has_failed: false.into(),
         }
     }
@@ -78,7 +79,7 @@ impl Checkpointer {
     /// Fills the table of segments and the page map from the manifest of the adopted commit.
     pub(in crate::store) fn load(&self, root: &Root, manifest: Position, reader: &Reader) -> Result<()> {
         let Context { members, segments, .. } = &*self.cx;
-        self.log.take().chain = Chain::load(root, manifest, &members.view(), reader, segments, &self.pages)?;
+        self.tail.take().chain = Chain::load(root, manifest, &members.view(), reader, segments, &self.pages)?;
         Ok(())
     }
 
@@ -99,39 +100,38 @@ impl Checkpointer {
 
     /// Forgets the pages that redb has freed, which are those outside `allocated`. They read as zeros from now on.
     pub fn discard_outside(&self, allocated: &RangeSet<u64>) {
-        let mut log = self.log.take();
+        let mut tail = self.tail.take();
         self.pages.discard(allocated.gaps(&(1..DISCARDED_PAGES_MAX)));
         // Only a full record can leave pages out.
-        log.chain.restart();
+        tail.chain.restart();
     }
 
     /// Makes the pages and the store's own state durable. The caller keeps live counts still. The
     /// pages in `apart` share no block with the others.
     pub fn checkpoint(&self, changes: &PageChanges, apart: &RangeSet<u64>, changes_files: bool) -> Result<()> {
-        let log = &mut *self.log.take();
+        let tail = &mut *self.tail.take();
         let Context { members, segments, .. } = &*self.cx;
         self.journal.close();
         self.cx.check_writable()?;
         self.has_failed.store(true, SeqCst);
         self.pages.set_len(changes.len);
         self.pages.drop_from(changes.pages_kept);
-        log.chain.note_cut(changes.pages_kept);
-        segments
-            .drop_unused(|number| log.chain.lies_in(number))
-            .into_iter()
-            .for_each(|gone| self.pages.forget_lost_in(gone));
+        tail.chain.note_truncation(changes.pages_kept);
+        for gone in segments.drop_unused(|number| tail.chain.lies_in(number)) {
+            self.pages.forget_lost_in(gone);
+        }
 
         if self.pages.has_rescued() {
-            log.chain.restart();
+            tail.chain.restart();
         }
-        let mut moved = self.pages_to_move(log, changes);
+        let mut moved = self.pages_to_move(tail, changes);
         moved.extend(self.pages.rescued().into_iter().filter(|(number, _)| !changes.pages.contains_key(number)));
         let mut pages = Vec::from_iter(moved);
         let changed = changes.pages.iter().map(|(&number, page)| (number, page.clone()));
         let (last, first): (Vec<_>, Vec<_>) = changed.partition(|(number, _)| apart.contains(number));
         let filler = (!last.is_empty()).then(|| (FILLER, Arc::new([0; PAGE])));
         pages.extend(first.into_iter().chain(filler).chain(last));
-        let Draft { root, devices, epoch, .. } = self.write_pages(log, &pages)?;
+        let Draft { root, devices, epoch, .. } = self.write_pages(tail, &pages)?;
 
         let root = roots::write(members, &self.slow_disks, root, devices, changes_files)?;
         segments.acknowledge(self.cx.host.uptime());
@@ -146,27 +146,27 @@ impl Checkpointer {
         Ok(())
     }
 
-    fn pages_to_move(&self, log: &mut Log, changes: &PageChanges) -> BTreeMap<u64, Page> {
+    fn pages_to_move(&self, tail: &mut Tail, changes: &PageChanges) -> BTreeMap<u64, Page> {
         let mut victims = self.pages.take_evacuations();
         victims.extend(compact::choose_victims(&self.cx, &self.pages, changes.pages.len()));
         if victims.is_empty() {
             return BTreeMap::new();
         }
-        log.open.take_if(|open| victims.contains(&open.number));
-        if victims.iter().any(|&number| log.chain.lies_in(number)) {
-            log.chain.restart();
+        tail.open.take_if(|open| victims.contains(&open.number));
+        if victims.iter().any(|&number| tail.chain.lies_in(number)) {
+            tail.chain.restart();
         }
         compact::read_survivors(&self.pages, &victims, changes)
     }
 
     /// Writes the pages in batches. The last also holds a manifest record, and is followed by
     /// another record for as long as a disk fails to take one, so that the lack is on record.
-    fn write_pages(&self, log: &mut Log, mut pages: &[(u64, Page)]) -> Result<Draft> {
+    fn write_pages(&self, tail: &mut Tail, mut pages: &[(u64, Page)]) -> Result<Draft> {
         let mut excused = DiskSet::EMPTY;
         for _ in 0..pages.len() + 2 * DISKS_MAX {
             let is_last = pages.len() + self.record_rows() <= self.batch_pages();
             let batch = &pages[..pages.len().min(self.batch_pages())];
-            match self.write_batch(log, batch, is_last, &mut excused)? {
+            match self.write_batch(tail, batch, is_last, &mut excused)? {
                 Some(draft) => return Ok(draft),
                 None => pages = &pages[batch.len()..],
             }
@@ -185,7 +185,7 @@ impl Checkpointer {
     }
 
     /// The segment to append this many rows to.
-    fn open_segment(&self, log: &mut Log, rooms: &Rooms, rows: u64, excused: DiskSet) -> SegmentNumber {
+    fn open_segment(&self, tail: &mut Tail, rooms: &Rooms, rows: u64, excused: DiskSet) -> SegmentNumber {
         let full = rooms.needing_preallocated(rows) - excused;
         let is_usable = |open: &&CatalogAllocation| {
             let (on_files, file_rows) = open.preallocated;
@@ -196,23 +196,23 @@ impl Checkpointer {
             };
             open.epoch == rooms.epoch() && self.cx.segments.read().get(open.number).is_some_and(has_room)
         };
-        let usable = log.open.as_ref().filter(is_usable).map(|open| open.number);
-        usable.unwrap_or_else(|| log.open.insert(open_catalog_segment(&self.cx, rows)).number)
+        let usable = tail.open.as_ref().filter(is_usable).map(|open| open.number);
+        usable.unwrap_or_else(|| tail.open.insert(open_catalog_segment(&self.cx, rows)).number)
     }
 
     /// Returns a draft if this was the last batch, and every disk that it was sent to took it. `excused` gathers
     /// the disks that respond but could not take a batch.
     fn write_batch(
         &self,
-        log: &mut Log,
+        tail: &mut Tail,
         pages: &[(u64, Page)],
         is_last: bool,
         excused: &mut DiskSet,
     ) -> Result<Option<Draft>> {
         let rooms = self.cx.rooms();
         let record_rows = if is_last { self.record_rows() } else { 0 };
-        let rows = (pages.len() * PAGE).div_ceil(PAYLOAD) + record_rows + TRAILER_ROWS as usize;
-        let number = self.open_segment(log, &rooms, rows as u64, *excused);
+        let rows = batch::rows_with_trailer((pages.len() * PAGE) as u64) + record_rows as u64;
+        let number = self.open_segment(tail, &rooms, rows, *excused);
         // The segments, the root and the devices are taken at one moment, so that they agree.
         let (segment, devices, mut draft) = self.cx.members.change(|members| {
             let segment = self.cx.segments.pin(number).expect("an open segment stays in the table");
@@ -220,7 +220,8 @@ impl Checkpointer {
             let devices = BTreeMap::from_iter(
                 disks.iter().filter_map(|disk| Some((disk, members.responsive_device(disk)?.clone()))),
             );
-            let draft = is_last.then(|| self.draft(log, members, &rooms, !DiskSet::from_iter(devices.keys().copied())));
+            let draft =
+                is_last.then(|| self.draft(tail, members, &rooms, !DiskSet::from_iter(devices.keys().copied())));
             (segment, devices, draft)
         });
 
@@ -228,16 +229,16 @@ impl Checkpointer {
         let at = |index: usize| PageAt { segment: number, offset: (start + index * PAGE) as u32 };
         let placed = pages.iter().enumerate().map(|(index, (page, _))| (*page, at(index)));
         let placed = BTreeMap::from_iter(placed.filter(|(page, _)| *page != FILLER));
-        draft.iter_mut().for_each(|draft| log.chain.add_pages(&mut draft.record, &self.pages, &placed));
-        let tail = draft.as_ref().map(|draft| record::encode(&draft.record)).unwrap_or_default();
-        let mut blocks = pack(pages, &tail, &segment)?;
+        draft.iter_mut().for_each(|draft| tail.chain.add_pages(&mut draft.record, &self.pages, &placed));
+        let encoded = draft.as_ref().map(|draft| record::encode(&draft.record)).unwrap_or_default();
+        let mut blocks = pack(pages, &encoded, &segment)?;
         Salt::new(self.cx.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
 
         let blocks = Arc::new(blocks);
-        let on_files = log.open.as_ref().map_or(DiskSet::EMPTY, |open| open.preallocated.0);
+        let on_files = tail.open.as_ref().map_or(DiskSet::EMPTY, |open| open.preallocated.0);
         let failed = self.append(&segment, &devices, on_files, &blocks, is_last).inspect_err(|_| {
             // These rows may be on some disks, so they must never be written with other bytes.
-            log.open = None;
+            tail.open = None;
             if segment.rows == 0 {
                 self.cx.segments.abandon(number);
             }
@@ -246,17 +247,18 @@ impl Checkpointer {
         self.pages.cache.append(&segment, segment.rows, &blocks);
         self.pages.place(&placed);
         let Some(mut draft) = draft else {
-            log.chain.note_moved(placed.keys());
+            tail.chain.note_moved(placed.keys());
             return Ok(None);
         };
-        let position = Position { segment: segment.id, offset: at(pages.len()).offset.into(), len: tail.len() as u32 };
-        log.chain.push(&draft.record, position);
+        let position =
+            Position { segment: segment.id, offset: at(pages.len()).offset.into(), len: encoded.len() as u32 };
+        tail.chain.push(&draft.record, position);
         draft.root.manifest = Some(position);
         Ok(failed.is_empty().then_some(draft))
     }
 
-    fn draft(&self, log: &mut Log, members: &mut Membership, rooms: &Rooms, lacking: DiskSet) -> Draft {
-        let (record, next_segment) = log.chain.draft(&self.cx.segments, lacking);
+    fn draft(&self, tail: &mut Tail, members: &mut Membership, rooms: &Rooms, lacking: DiskSet) -> Draft {
+        let (record, next_segment) = tail.chain.draft(&self.cx.segments, lacking);
         let epoch = members.epoch();
         let measured = if rooms.epoch() == epoch { epoch.responsive } else { DiskSet::EMPTY };
         let devices = members.draft(measured.iter().map(|disk| (disk, rooms.on(disk).size)));
@@ -330,13 +332,13 @@ impl Checkpointer {
 impl Checkpointer {
     /// Writes pages of the new catalog. No checkpoint may run until they are adopted or dropped.
     pub fn stage(&self, changes: &PageChanges) -> Result<()> {
-        let log = &mut *self.log.take();
+        let tail = &mut *self.tail.take();
         self.pages.drop_from(STAGED_PAGES.saturating_add(changes.pages_kept));
         let pages = Vec::from_iter(changes.pages.iter().map(|(number, page)| (STAGED_PAGES + number, page.clone())));
         let mut excused = DiskSet::EMPTY;
         pages
             .chunks(self.batch_pages())
-            .try_for_each(|batch| self.write_batch(log, batch, false, &mut excused).map(drop))
+            .try_for_each(|batch| self.write_batch(tail, batch, false, &mut excused).map(drop))
     }
 
     pub fn drop_staged(&self) {
@@ -345,10 +347,10 @@ impl Checkpointer {
 
     /// Makes the staged pages the catalog's only ones, from the next checkpoint on.
     pub fn adopt_staged(&self) {
-        let mut log = self.log.take();
+        let mut tail = self.tail.take();
         self.pages.adopt_staged();
-        log.chain.restart();
-        log.open = None;
+        tail.chain.restart();
+        tail.open = None;
         self.cx.note_salvage();
     }
 }
@@ -357,7 +359,7 @@ impl Checkpointer {
 /// the segment.
 fn pack(pages: &[(u64, Page)], record: &[u8], segment: &Segment) -> Result<Buffer> {
     let len = pages.len() * PAGE + record.len();
-    let batch_rows = len.div_ceil(PAYLOAD) + TRAILER_ROWS as usize;
+    let batch_rows = batch::rows_with_trailer(len as u64) as usize;
     let mut blocks = Buffer::new((batch_rows + record.len().div_ceil(PAYLOAD)) * BLOCK)?;
     let (batch, copy) = blocks.split_at_mut(batch_rows * BLOCK);
     let parts = pages.iter().map(|(_, page)| page.as_slice()).chain([record]);

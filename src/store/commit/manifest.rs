@@ -25,7 +25,7 @@ pub const DISCARDED_PAGES_MAX: u64 = UNWRITTEN_BYTES_MAX / 2 / PAGE as u64;
 pub struct Chain {
     /// Oldest first.
     records: Vec<Position>,
-    /// Pages that have moved since the last record, and the lowest cut since then.
+    /// Pages that have moved since the last record, and the lowest truncation since then.
     unrecorded: BTreeSet<u64>,
     pages_kept: Option<u64>,
     /// The next record must be a full copy.
@@ -59,21 +59,21 @@ impl Chain {
         }
         let chain =
             Chain { records: records.iter().rev().map(|(position, _)| *position).collect(), ..Chain::default() };
-        let mut replay =
-            Replay { members, table, map, catalog, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
-        records.into_iter().rev().try_for_each(|(position, record)| replay.apply(position, record))?;
+        let mut contents =
+            Contents { members, table, map, catalog, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
+        records.into_iter().rev().try_for_each(|(position, record)| contents.apply(position, record))?;
         let is_sane =
             |segment: &Segment| segment.disks().is_subset(members.all()) && segment.number() < root.next_segment;
-        let len_max = (4 * replay.pages.len() * PAGE) as u64 + UNWRITTEN_BYTES_MAX;
-        if !replay.segments.values().all(is_sane) || replay.len > len_max {
+        let len_max = (4 * contents.pages.len() * PAGE) as u64 + UNWRITTEN_BYTES_MAX;
+        if !contents.segments.values().all(is_sane) || contents.len > len_max {
             return Err(corrupt());
         }
-        for segment in replay.segments.values_mut().filter(|segment| segment.is_catalog()) {
+        for segment in contents.segments.values_mut().filter(|segment| segment.is_catalog()) {
             segment.live = 0;
         }
-        table.load(replay.segments.into_values());
-        map.set_len(replay.len);
-        map.place(&replay.pages);
+        table.load(contents.segments.into_values());
+        map.set_len(contents.len);
+        map.place(&contents.pages);
         Ok(chain)
     }
 
@@ -85,7 +85,7 @@ impl Chain {
         self.must_restart = true;
     }
 
-    pub fn note_cut(&mut self, pages_kept: u64) {
+    pub fn note_truncation(&mut self, pages_kept: u64) {
         self.pages_kept = Some(self.pages_kept.unwrap_or(u64::MAX).min(pages_kept));
     }
 
@@ -177,7 +177,7 @@ fn read_record(reader: &Reader, catalog: &Arc<Placement>, map: &PageMap, positio
 }
 
 /// What the records so far add up to.
-struct Replay<'a> {
+struct Contents<'a> {
     members: &'a Membership,
     table: &'a SegmentTable,
     map: &'a PageMap,
@@ -187,7 +187,7 @@ struct Replay<'a> {
     len: u64,
 }
 
-impl Replay<'_> {
+impl Contents<'_> {
     fn apply(&mut self, position: Position, record: ManifestRecord) -> Result<()> {
         let schemes: Option<Vec<_>> = record.schemes.into_iter().map(|scheme| self.scheme(scheme)).collect();
         let schemes = schemes.ok_or_else(corrupt)?;

@@ -96,21 +96,17 @@ impl PageMap {
 
     pub fn try_read(&self, page: u64, out: &mut [u8; PAGE]) -> Result<Losses> {
         // Pinned under the lock, so that no checkpoint can move the page and free its segment in between.
-        let span = self.locations.read().pages.get(&page).map(|at| Ok((*at, self.span(*at, 1)?)));
-        match span {
-            Some::<Result<_>>(found) => {
-                let (at, span) = found?;
-                if self.cache.read(&span, out) {
-                    return Ok(Losses::default());
-                }
-                self.read_around(at, &span);
-                parity::read(&self.reader, &span, self.has_parity(at.segment), out)
-            }
-            None => {
-                out.fill(0);
-                Ok(Losses::default())
-            }
+        let span = self.locations.read().pages.get(&page).map(|at| (*at, self.span(*at, 1)));
+        let Some((at, span)) = span else {
+            out.fill(0);
+            return Ok(Losses::default());
+        };
+        let span = span?;
+        if self.cache.read(&span, out) {
+            return Ok(Losses::default());
         }
+        self.read_around(at, &span);
+        parity::read(&self.reader, &span, self.has_parity(at.segment), out)
     }
 
     fn read_around(&self, at: PageAt, page: &Span) {

@@ -11,6 +11,11 @@ use crate::store::ids::SegmentId;
 pub const TRAILER_ROWS: u32 = 2;
 const MAGIC: &[u8] = b"BLRCFS-B";
 
+/// The rows that this many bytes take with their trailer. The copy of a manifest record starts after them.
+pub fn rows_with_trailer(bytes: u64) -> u64 {
+    bytes.div_ceil(PAYLOAD as u64) + u64::from(TRAILER_ROWS)
+}
+
 /// A page can hold any bytes that a user likes, but no user knows the id of the mount.
 fn footer_start(segment: SegmentId, row: u32) -> Vec<u8> {
     [MAGIC, &segment.mount.to_le_bytes(), &row.to_le_bytes()].concat()

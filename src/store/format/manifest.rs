@@ -9,7 +9,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::batch::TRAILER_ROWS;
+use super::batch;
 use super::block::PAYLOAD;
 use super::code::CodeRecord;
 use super::shard::ROWS_MAX;
@@ -79,8 +79,7 @@ impl PageAt {
 impl Position {
     /// Where the record's copy starts, in a segment whose batches have a trailer. That trailer lies between the two.
     pub fn copy_offset(&self) -> u64 {
-        let rows = self.offset.saturating_add(self.len.into()).div_ceil(PAYLOAD as u64) + u64::from(TRAILER_ROWS);
-        rows.saturating_mul(PAYLOAD as u64)
+        batch::rows_with_trailer(self.offset.saturating_add(self.len.into())).saturating_mul(PAYLOAD as u64)
     }
 
     /// The row after all that was written with the record.

@@ -22,16 +22,16 @@ const GAP_ROWS_MAX: u32 = 32;
 
 /// Rows of one shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Run {
+pub struct ShardRows {
     pub segment: SegmentNumber,
     pub disk: DiskIndex,
     pub start: u32,
     pub end: u32,
 }
 
-impl Run {
-    pub fn new(segment: SegmentNumber, disk: DiskIndex, rows: &Range<u32>) -> Run {
-        Run { segment, disk, start: rows.start, end: rows.end }
+impl ShardRows {
+    pub fn new(segment: SegmentNumber, disk: DiskIndex, rows: &Range<u32>) -> ShardRows {
+        ShardRows { segment, disk, start: rows.start, end: rows.end }
     }
 
     fn bytes(&self) -> u64 {
@@ -39,7 +39,7 @@ impl Run {
     }
 
     /// Joins neighbours, so that each of the runs given lies within one. Those of a disk come out in order.
-    fn merged(mut runs: Vec<Run>) -> Vec<Run> {
+    fn merged(mut runs: Vec<ShardRows>) -> Vec<ShardRows> {
         runs.sort_unstable();
         runs.dedup_by(|next, run| {
             let end = run.end.max(next.end);
@@ -55,7 +55,7 @@ impl Run {
 
 /// Oldest first.
 struct Queue {
-    runs: LruCache<Run, ()>,
+    runs: LruCache<ShardRows, ()>,
     bytes: u64,
 }
 
@@ -66,15 +66,15 @@ impl Default for Queue {
 }
 
 impl Queue {
-    fn push(&mut self, run: Run) {
+    fn push(&mut self, run: ShardRows) {
         self.bytes += if self.runs.put(run, ()).is_none() { run.bytes() } else { 0 };
     }
 
-    fn remove(&mut self, run: &Run) -> bool {
+    fn remove(&mut self, run: &ShardRows) -> bool {
         self.runs.pop(run).inspect(|()| self.bytes -= run.bytes()).is_some()
     }
 
-    fn oldest_beyond(&self, bytes: u64) -> Option<Run> {
+    fn oldest_beyond(&self, bytes: u64) -> Option<ShardRows> {
         self.runs.peek_lru().map(|(run, ())| *run).filter(|_| self.bytes > bytes)
     }
 }
@@ -94,20 +94,20 @@ impl ReadAhead {
         self.cache_bytes / 2
     }
 
-    pub fn has(&self, wanted: Run) -> bool {
+    pub fn has(&self, wanted: ShardRows) -> bool {
         self.cache.lock().covering(wanted).is_some()
     }
 
     /// For a reader that goes on to use the rows.
-    pub fn take(&self, wanted: Run) -> Option<Pending<Blocks>> {
+    pub fn take(&self, wanted: ShardRows) -> Option<Pending<Blocks>> {
         self.cache.lock().take(wanted, self.cache_bytes / 16)
     }
 
     /// Has `fetch` start reading each of the runs that is not here yet, for as long as there is room.
-    pub fn fill(&self, mut runs: Vec<Run>, fetch: impl Fn(Run) -> Option<Pending<Blocks>>) {
+    pub fn fill(&self, mut runs: Vec<ShardRows>, fetch: impl Fn(ShardRows) -> Option<Pending<Blocks>>) {
         let mut cache = self.cache.lock();
         runs.retain(|&run| run.end - run.start <= RUN_ROWS_MAX && cache.covering(run).is_none());
-        let mut runs = Run::merged(runs);
+        let mut runs = ShardRows::merged(runs);
         runs.sort_by_key(|run| (run.segment, run.start));
         for run in runs {
             if !cache.make_room_for(run, self.budget() + self.cache_bytes / 16) {
@@ -124,22 +124,22 @@ impl ReadAhead {
 
 #[derive(Default)]
 struct Cache {
-    entries: BTreeMap<Run, Pending<Blocks>>,
+    entries: BTreeMap<ShardRows, Pending<Blocks>>,
     unused: Queue,
     used: Queue,
 }
 
 impl Cache {
     /// An entry that has these rows, or will have unless it fails.
-    fn covering(&self, wanted: Run) -> Option<(Run, &Pending<Blocks>)> {
-        let first = Run { start: wanted.end.saturating_sub(RUN_ROWS_MAX).min(wanted.start), end: 0, ..wanted };
-        let mut near = self.entries.range(first..=Run { end: u32::MAX, ..wanted }).rev();
+    fn covering(&self, wanted: ShardRows) -> Option<(ShardRows, &Pending<Blocks>)> {
+        let first = ShardRows { start: wanted.end.saturating_sub(RUN_ROWS_MAX).min(wanted.start), end: 0, ..wanted };
+        let mut near = self.entries.range(first..=ShardRows { end: u32::MAX, ..wanted }).rev();
         near.find(|(run, blocks)| run.end >= wanted.end && !matches!(blocks.peek(), Some(Err(_))))
             .map(|(run, blocks)| (*run, blocks))
     }
 
     /// The same for a reader that goes on to use them. At most `used_bytes` of used entries are kept.
-    fn take(&mut self, wanted: Run, used_bytes: u64) -> Option<Pending<Blocks>> {
+    fn take(&mut self, wanted: ShardRows, used_bytes: u64) -> Option<Pending<Blocks>> {
         let (run, blocks) = self.covering(wanted).map(|(run, blocks)| (run, blocks.clone()))?;
         if wanted.end == run.end && self.unused.remove(&run) {
             self.used.push(run);
@@ -151,15 +151,12 @@ impl Cache {
     }
 
     /// Drops the oldest unused entries until they and this run fit in `bytes`. Returns whether they do.
-    fn make_room_for(&mut self, run: Run, bytes: u64) -> bool {
+    fn make_room_for(&mut self, run: ShardRows, bytes: u64) -> bool {
         while let Some(oldest) = self.unused.oldest_beyond(bytes.saturating_sub(run.bytes())) {
             // Dropping one that is still on its way would free nothing. But a disk that hangs must not
             // stop the reading ahead of the others, and is asked for no more.
-            if self
-                .entries
-                .get(&oldest)
-                .is_some_and(|blocks| blocks.peek().is_none() && !blocks.drive().is_slow_to_read())
-            {
+            let is_on_its_way = |blocks: &Pending<Blocks>| blocks.peek().is_none() && !blocks.drive().is_slow_to_read();
+            if self.entries.get(&oldest).is_some_and(is_on_its_way) {
                 return false;
             }
             self.remove(&oldest);
@@ -167,13 +164,13 @@ impl Cache {
         true
     }
 
-    fn insert(&mut self, run: Run, blocks: Pending<Blocks>) {
+    fn insert(&mut self, run: ShardRows, blocks: Pending<Blocks>) {
         self.remove(&run);
         self.entries.insert(run, blocks);
         self.unused.push(run);
     }
 
-    fn remove(&mut self, run: &Run) {
+    fn remove(&mut self, run: &ShardRows) {
         self.entries.remove(run);
         self.unused.remove(run);
         self.used.remove(run);
@@ -191,18 +188,19 @@ mod tests {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut run = |_| {
                 let (start, disk) = (rng.u32(..3000), DiskIndex::new(rng.usize(..2)).unwrap());
-                Run::new(
+                ShardRows::new(
                     SegmentNumber(rng.u64(..2)),
                     disk,
                     &(start..start + (rng.u32(..RUN_ROWS_MAX) >> rng.u32(..9)) + 1),
                 )
             };
             let runs = Vec::from_iter((0..200).map(&mut run));
-            let merged = Run::merged(runs.clone());
+            let merged = ShardRows::merged(runs.clone());
             assert!(merged.len() < runs.len() && merged.iter().all(|run| run.end - run.start <= RUN_ROWS_MAX));
             for run in runs {
-                let covers =
-                    |wide: &Run| Run { start: wide.start.min(run.start), end: wide.end.max(run.end), ..run } == *wide;
+                let covers = |wide: &ShardRows| {
+                    ShardRows { start: wide.start.min(run.start), end: wide.end.max(run.end), ..run } == *wide
+                };
                 assert!(merged.iter().any(covers), "seed {seed}");
             }
         }

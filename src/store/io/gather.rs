@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ahead::{ReadAhead, Run};
+use super::ahead::{ReadAhead, ShardRows};
 use super::fetch::{Blocks, Fetcher};
 use super::solution::Solution;
 use crate::code::Schedule;
@@ -98,6 +98,11 @@ impl<'a> Gather<'a> {
         }
     }
 
+    /// For the same segment and choice of sources, with nothing asked yet.
+    fn afresh(&self, rows: Range<u32>, lane: Lane) -> Self {
+        Gather { ask_sources: self.ask_sources, ..Gather::new(self.members, self.fetcher, self.segment, rows, lane) }
+    }
+
     /// Lets an application's read use what was read ahead.
     pub fn using(self, ahead: &'a ReadAhead) -> Self {
         Gather { ahead: (self.lane == Lane::Read).then_some(ahead), ..self }
@@ -119,14 +124,14 @@ impl<'a> Gather<'a> {
         self.answers.iter().find(|(asked, _)| *asked == disk).map(|(_, blocks)| blocks)
     }
 
-    fn run_on(&self, disk: DiskIndex) -> Run {
-        Run::new(self.segment.number(), disk, &self.rows)
+    fn rows_on(&self, disk: DiskIndex) -> ShardRows {
+        ShardRows::new(self.segment.number(), disk, &self.rows)
     }
 
     /// Starts reading from these disks.
     pub fn ask(&mut self, disks: DiskSet) {
         for disk in (disks & self.segment.disks()) - self.asked() {
-            let blocks = self.ahead.and_then(|ahead| ahead.take(self.run_on(disk))).or_else(|| {
+            let blocks = self.ahead.and_then(|ahead| ahead.take(self.rows_on(disk))).or_else(|| {
                 let members = self.members.view();
                 let source = members.replace_source(disk);
                 let prefers_source = match self.ask_sources {
@@ -153,13 +158,11 @@ impl<'a> Gather<'a> {
     }
 
     fn widen(&mut self) -> &mut Gather<'a> {
-        let wider =
-            Gather::new(self.members, self.fetcher, self.segment, whole_bands(&self.rows, self.segment.w()), self.lane);
+        let wider = self.afresh(whole_bands(&self.rows, self.segment.w()), self.lane);
         self.widened.get_or_insert_with(|| {
             // A bad sector takes seconds to fail, and would fail a longer request too.
             let failed = self.answers.iter().filter(|(_, blocks)| matches!(blocks.peek(), Some(Err(_))));
-            let (answers, ahead) = (failed.cloned().collect(), self.ahead);
-            Gather { answers, ahead, ask_sources: self.ask_sources, ..wider }.into()
+            Gather { answers: failed.cloned().collect(), ahead: self.ahead, ..wider }.into()
         })
     }
 
@@ -221,7 +224,7 @@ impl<'a> Gather<'a> {
         }
         // What is already on its way costs nothing more.
         let at_hand = (self.asked() - unsound)
-            | online.iter().filter(|&disk| self.ahead.is_some_and(|ahead| ahead.has(self.run_on(disk)))).collect();
+            | online.iter().filter(|&disk| self.ahead.is_some_and(|ahead| ahead.has(self.rows_on(disk)))).collect();
         let costly = if at_hand.without(disk).is_empty() { burdened } else { !at_hand };
         // A disk that is behind may still have the rows, and their checksums will tell.
         let tiers =
@@ -317,8 +320,7 @@ impl<'a> Gather<'a> {
         if self.rows.len() == 1 || !self.met_io_error() {
             return None;
         }
-        let mut alone = Gather::new(self.members, self.fetcher, self.segment, row..row + 1, Lane::Background);
-        alone.ask_sources = self.ask_sources;
+        let mut alone = self.afresh(row..row + 1, Lane::Background);
         alone.answers = self.answers.iter().filter(|(_, blocks)| blocks.has_succeeded()).cloned().collect();
         alone.solve(disk, row..row + 1)
     }
@@ -330,7 +332,7 @@ impl<'a> Gather<'a> {
             AskSources::Never => AskSources::Always,
             AskSources::Always => return None,
         };
-        let again = Gather::new(self.members, self.fetcher, self.segment, self.rows(), self.lane);
+        let again = self.afresh(self.rows(), self.lane);
         self.next_try.get_or_insert_with(|| Gather { ask_sources, ..again }.into()).solve(disk, rows)
     }
 

@@ -108,7 +108,7 @@ impl Purger {
         batch
     }
 
-    /// Writers must not wait for room on a disk that they go round, so its deletions count as done. It
+    /// Writers must not wait for room on a disk that they bypass, so its deletions count as done. It
     /// rejoins only once they are.
     fn count_finished(&self, under_way: &mut Vec<Deletions>) {
         let is_finished = |batch: &mut Deletions| {

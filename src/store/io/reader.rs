@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::ahead::{ReadAhead, Run};
+use super::ahead::{ReadAhead, ShardRows};
 use super::fetch::Fetcher;
 use super::gather::{BadRows, Cause, Gather};
 use super::outage::Outage;
@@ -170,11 +170,11 @@ impl Reader {
                 if sources != DiskSet::of(disk) {
                     rows = whole_bands(&rows, segment.w());
                 }
-                runs.extend(sources.iter().map(|source| Run::new(segment.number(), source, &rows)));
+                runs.extend(sources.iter().map(|source| ShardRows::new(segment.number(), source, &rows)));
             }
         }
         let lane = if urge == Urge::Now { Lane::Read } else { Lane::Ahead };
-        self.ahead.fill(runs, |Run { segment, disk, start, end }| {
+        self.ahead.fill(runs, |ShardRows { segment, disk, start, end }| {
             Some(self.fetcher.fetch(members.drive(disk)?, lane, segments[&segment], disk, start..end))
         });
     }

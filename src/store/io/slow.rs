@@ -1,4 +1,4 @@
-//! Going round a disk that holds up writes.
+//! Bypassing a disk that holds up writes.
 //!
 //! A disk is slow only beside others: they have done their part of the same work, and some seconds
 //! later it still has not. So disks that all spin up, or all flush for long, are waited for. So is a

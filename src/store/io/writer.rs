@@ -316,11 +316,8 @@ impl SegmentFlush {
                 segments.extend(self.segment.number(), self.end, lacking);
                 return Ok(());
             }
-            Err(if self.syncs.iter().any(|(_, sync)| sync.has_met_full_disk()) {
-                Error::Full
-            } else {
-                Error::TooFewDisks
-            })
+            let is_full = self.syncs.iter().any(|(_, sync)| sync.has_met_full_disk());
+            Err(if is_full { Error::Full } else { Error::TooFewDisks })
         })
     }
 }

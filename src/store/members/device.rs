@@ -81,11 +81,8 @@ impl Device {
     fn serial_of_repeat(&self, dir: &dyn Dir) -> u64 {
         let entry = self.entry();
         let needs_ring = entry.root.as_ref().is_some_and(|root| root.recovery.earlier.is_empty());
-        let roots = needs_ring
-            .then(|| read_file(&self.drive, dir, names::ROOTS, ROOTS_BYTES).ok())
-            .flatten()
-            .unwrap_or_default();
-        entry.serial_of_repeat(&RingEntry::all(&self.label, &roots).unwrap_or_default())
+        let roots = if needs_ring { read_file(&self.drive, dir, names::ROOTS, ROOTS_BYTES).ok() } else { None };
+        entry.serial_of_repeat(&RingEntry::all(&self.label, &roots.unwrap_or_default()).unwrap_or_default())
     }
 
     pub fn write_root(&self, root: Arc<Root>) -> Pending<()> {

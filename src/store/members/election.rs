@@ -55,16 +55,40 @@ pub fn choose_volume(found: &[Found]) -> Result<VolumeId> {
     }
 }
 
+/// The newest root that one disk has.
+pub struct Offer<'a> {
+    found: &'a Found,
+    pub root: &'a Arc<Root>,
+    pub disk: DiskId,
+}
+
+impl<'a> Offer<'a> {
+    pub fn of(found: &'a Found) -> Option<Offer<'a>> {
+        let (label, entry) = found.label()?;
+        Some(Offer { found, root: entry.root.as_ref()?, disk: label.disk })
+    }
+
+    fn compare(&self, other: &Offer) -> Verdict {
+        fork::compare(side_of(self.root, &self.disk), side_of(other.root, &other.disk))
+    }
+
+    fn beats(&self, other: &Offer) -> bool {
+        match self.compare(other) {
+            Verdict::First => true,
+            Verdict::Second => false,
+            // A spare, or a disk that was replaced, has no say once it disagrees.
+            Verdict::Diverged => {
+                let has_no_say = !self.root.is_member(other.disk) || !other.root.is_voter(other.disk);
+                has_no_say && self.root.history.rank() > other.root.history.rank()
+            }
+        }
+    }
+}
+
 /// The root that every other disk's root gives way to.
 pub fn choose_root(found: &[Found]) -> Result<Arc<Root>> {
-    let rooted = found
-        .iter()
-        .filter_map(|one| one.label().and_then(|(label, entry)| Some((one, entry.root.as_ref()?, label.disk))));
-    let mut rooted: Vec<(&Found, &Arc<Root>, DiskId)> = rooted.collect();
-    rooted.sort_by_key(|(_, root, _)| std::cmp::Reverse(root.history.rank()));
-    let judge = |first: &(&Found, &Arc<Root>, DiskId), second: &(&Found, &Arc<Root>, DiskId)| {
-        fork::compare(side_of(first.1, &first.2), side_of(second.1, &second.2))
-    };
+    let mut rooted = Vec::from_iter(found.iter().filter_map(Offer::of));
+    rooted.sort_by_key(|offer| std::cmp::Reverse(offer.root.history.rank()));
     let Some(newest) = rooted.first() else {
         let names: Vec<String> = found.iter().map(Found::name).collect();
         refuse!(
@@ -72,24 +96,12 @@ pub fn choose_root(found: &[Found]) -> Result<Arc<Root>> {
             names.join(", ")
         );
     };
-    let yields = |one: &(&Found, &Arc<Root>, DiskId), other: &(&Found, &Arc<Root>, DiskId)| match judge(one, other) {
-        Verdict::First => true,
-        Verdict::Second => false,
-        // A spare, or a disk that was replaced, has no say once it disagrees.
-        Verdict::Diverged => {
-            (!one.1.is_member(other.2) || !other.1.is_voter(other.2)) && one.1.history.rank() > other.1.history.rank()
-        }
-    };
-    let winner = rooted.iter().find(|one| rooted.iter().all(|other| yields(one, other)));
-    if let Some((_, root, _)) = winner {
-        return Ok((*root).clone());
+    if let Some(winner) = rooted.iter().find(|one| rooted.iter().all(|other| one.beats(other))) {
+        return Ok(winner.root.clone());
     }
     let side = |agrees: bool| {
-        let names = rooted
-            .iter()
-            .filter(|other| (judge(newest, other) == Verdict::First) == agrees)
-            .map(|(one, ..)| one.name());
-        names.collect::<Vec<_>>().join(", ")
+        let offers = rooted.iter().filter(|other| (newest.compare(other) == Verdict::First) == agrees);
+        Vec::from_iter(offers.map(|offer| offer.found.name())).join(", ")
     };
     refuse!(
         "the disks have diverged: {} and {} were each written without the others, and cannot be merged. Mount each group alone with `-o ro` and copy out what you need. Then mount the group to keep with `-o degraded`, empty the other disks and `blrcfs replace` them",

@@ -198,10 +198,9 @@ pub fn examine_given(host: &Arc<dyn Host>, dirs: &[PathBuf], options: &Options) 
     }
     let found = wake_and_examine(host, dirs, options);
     for (at, one) in found.iter().enumerate().filter(|(_, one)| one.content.is_ok()) {
-        found[..at]
-            .iter()
-            .filter(|other| other.content.is_ok())
-            .try_for_each(|other| check_apart(&other.drive, &one.drive))?;
+        for earlier in found[..at].iter().filter(|earlier| earlier.content.is_ok()) {
+            check_apart(&earlier.drive, &one.drive)?;
+        }
     }
     Ok(found)
 }

@@ -38,19 +38,14 @@ pub fn compare(first: Side, second: Side) -> Verdict {
 }
 
 /// Each history comes with whether its last root was also sent to a disk of the other side.
-fn judge(first: (History, bool), second: (History, bool)) -> Verdict {
-    let by_rank = if first.0.rank() >= second.0.rank() { Verdict::First } else { Verdict::Second };
-    let shared = first
-        .0
-        .mounts
-        .iter()
-        .enumerate()
-        .rev()
-        .find_map(|(at, mount)| Some((at, second.0.mounts.iter().position(|other| other.id == mount.id)?)));
+fn judge((first, first_reaches): (History, bool), (second, second_reaches): (History, bool)) -> Verdict {
+    let by_rank = if first.rank() >= second.rank() { Verdict::First } else { Verdict::Second };
+    let in_second = |mount: &MountRecord| second.mounts.iter().position(|other| other.id == mount.id);
+    let shared = first.mounts.iter().enumerate().rev().find_map(|(at, mount)| Some((at, in_second(mount)?)));
     let Some((at_first, at_second)) = shared else {
-        return if first.0.ever_forced || second.0.ever_forced { Verdict::Diverged } else { by_rank };
+        return if first.ever_forced || second.ever_forced { Verdict::Diverged } else { by_rank };
     };
-    let branches = [&first.0.mounts[at_first..], &second.0.mounts[at_second..]];
+    let branches = [&first.mounts[at_first..], &second.mounts[at_second..]];
     let fork = branches[0][0].last.min(branches[1][0].last);
     let forced = branches.iter().any(|branch| branch[1..].iter().any(|mount| mount.forced));
     let has_writes = |branch: &[MountRecord], sent_to_other: bool| {
@@ -59,7 +54,7 @@ fn judge(first: (History, bool), second: (History, bool)) -> Verdict {
         branch.iter().any(|mount| mount.acknowledged_change > fork)
             || forced && may_have.iter().any(|mount| mount.last_change > fork)
     };
-    match (has_writes(branches[0], first.1), has_writes(branches[1], second.1)) {
+    match (has_writes(branches[0], first_reaches), has_writes(branches[1], second_reaches)) {
         (true, true) => Verdict::Diverged,
         (true, false) => Verdict::First,
         (false, true) => Verdict::Second,

@@ -1,6 +1,6 @@
 //! The members, their roles, and the devices attached to them.
 //!
-//! A member is *online* while its drive works, and *responsive* unless writes are going round it too.
+//! A member is *online* while its drive works, and *responsive* unless writes bypass it too.
 //! Reads may use any disk that is online. Writes, and all promises of safety, count only on those that
 //! are responsive.
 //!
@@ -357,15 +357,18 @@ impl Membership {
 
     /// A disk that has lost its roots cannot tell whether it saw a newer one, and does not count.
     pub fn has_majority(&self) -> bool {
+        self.quorum.is_majority(&self.present_with_root(), &self.ids(self.voters()))
+    }
+
+    fn present_with_root(&self) -> Vec<DiskId> {
         let present = self.devices().filter(|device| device.drive.is_alive() && device.entry().root.is_some());
-        self.quorum.is_majority(&Vec::from_iter(present.map(|device| device.label.disk)), &self.ids(self.voters()))
+        present.map(|device| device.label.disk).collect()
     }
 
     /// Whether a mount may write without `-o degraded`. It may be a minority, if a recovery chose that one.
     pub fn may_start_writing(&self) -> bool {
-        let rooted = self.devices().filter(|device| device.drive.is_alive() && device.entry().root.is_some());
-        let settled = Vec::from_iter(rooted.map(|device| device.label.disk).chain(self.written_off.iter().copied()));
-        self.has_majority() || self.votes().all(|disk| settled.contains(&disk))
+        let present = self.present_with_root();
+        self.has_majority() || self.votes().all(|disk| present.contains(&disk) || self.written_off.contains(&disk))
     }
 
     /// The voters now, and those of the last root.

@@ -123,12 +123,10 @@ impl Rooms {
         self
     }
 
-    /// Whether writes could go round these disks, as well as those that are crowded.
+    /// Whether writes could bypass these disks, as well as those that are crowded.
     pub(in crate::store) fn can_do_without(self, disks: DiskSet) -> bool {
-        Rooms { responsive: self.responsive - disks - self.crowded(), ..self }
-            .with_candidates()
-            .check_writable()
-            .is_ok()
+        let responsive = self.responsive - disks - self.crowded();
+        Rooms { responsive, ..self }.with_candidates().check_writable().is_ok()
     }
 
     pub fn members(&self) -> &Membership {

@@ -13,26 +13,26 @@ const DOUBLINGS_MAX: u32 = 7;
 const HALVED_EVERY: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
-pub struct Lull {
+pub struct IdleCommit {
     /// The newest version of the table, and when it was first seen.
     seen: (u64, Duration),
     doublings: u32,
     last_save: Duration,
 }
 
-impl Lull {
+impl IdleCommit {
     /// Whether the changes up to `version` should be saved now.
-    pub fn has_come(&mut self, version: u64, now: Duration) -> bool {
+    pub fn is_due(&mut self, version: u64, now: Duration) -> bool {
         if self.seen.0 != version {
             self.seen = (version, now);
         }
         let halvings = now.saturating_sub(self.last_save).div_duration_f32(HALVED_EVERY) as u32;
         let doublings = self.doublings.saturating_sub(halvings);
-        let has_come = now >= self.seen.1 + PAUSE_MIN * (1 << doublings);
-        if has_come {
+        let is_due = now >= self.seen.1 + PAUSE_MIN * (1 << doublings);
+        if is_due {
             (self.doublings, self.last_save) = (DOUBLINGS_MAX.min(doublings + if doublings < 2 { 1 } else { 2 }), now);
         }
-        has_come
+        is_due
     }
 }
 
@@ -42,12 +42,12 @@ mod tests {
 
     /// The times of the early saves, in milliseconds, for changes made at these times.
     fn saves(is_changed_at: impl Fn(u64) -> bool, until: u64) -> Vec<u64> {
-        let (mut lull, mut version, mut saved) = (Lull::default(), 0, 0);
+        let (mut idle_commit, mut version, mut saved) = (IdleCommit::default(), 0, 0);
         let is_saved_at = |&now: &u64| {
             version += u64::from(is_changed_at(now));
-            let has_come = saved < version && lull.has_come(version, Duration::from_millis(now));
-            saved = if has_come { version } else { saved };
-            has_come
+            let is_due = saved < version && idle_commit.is_due(version, Duration::from_millis(now));
+            saved = if is_due { version } else { saved };
+            is_due
         };
         (0..until).step_by(10).filter(is_saved_at).collect()
     }
