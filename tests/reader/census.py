@@ -8,9 +8,23 @@ from roots import FEATURES, Root
 from wire import Fields, FormatError, bits, require, versioned
 
 
-def _drive(f: Fields) -> object:
+def _disk_of_format_2(f: Fields) -> object:
     names = f.number(), [f.optional(f.string) for _ in range(4)]
     return names, [f.optional(f.number) for _ in range(3)], f.optional(lambda: (f.number(), f.string()))
+
+
+def _disk(f: Fields) -> object:
+    def counts() -> object:
+        return f.sequence(lambda: (f.string(), f.number()))
+
+    names = f.number(), f.optional(f.string)
+    drives = f.sequence(lambda: (f.string(), f.optional(f.string), f.optional(f.string), f.string()))
+    return names, drives, f.sequence(lambda: (f.string(), counts(), f.optional(lambda: (f.number(), f.string()))))
+
+
+def _drives(f: Fields) -> object:
+    earlier = f.sequence(lambda: _disk_of_format_2(f))
+    return earlier if earlier or f.is_at_end() else f.sequence(lambda: _disk(f))
 
 
 # By the first letter of the key, and for `i`, `q` and `z` the byte after the inode. None stands for an empty value.
@@ -23,7 +37,8 @@ VALUES: dict[str, Callable[[Fields], object] | None] = {
     "R": None,
     "S": Fields.pair,
     "V": Fields.number,
-    "d": lambda f: f.sequence(lambda: _drive(f)),
+    "d": _drives,
+    "e": Fields.flag,
     "f": lambda f: (f.sequence(f.number), f.flag(), f.sequence(f.number)),
     "g": Fields.number,
     "i0": read_inode,

@@ -95,8 +95,11 @@ class Fields:
     def sequence(self, read: Callable[[], T]) -> list[T]:
         return [read() for _ in range(self.number())]
 
+    def is_at_end(self) -> bool:
+        return self._at == len(self._data)
+
     def end(self) -> None:
-        require(self._at == len(self._data), f"{len(self._data) - self._at} bytes follow the last field")
+        require(self.is_at_end(), f"{len(self._data) - self._at} bytes follow the last field")
 
 
 def versioned(data: bytes, read: Callable[[Fields], T]) -> T:
