@@ -160,7 +160,7 @@ class Volume:
             os.fsync(file.fileno())
 
     def listing(self):
-        """Everything about the files that a volume must keep. Of an inode number in a snapshot, that is the low half."""
+        """Everything about the files that a volume must keep. Of an inode number, that is the low half."""
         listed = run(LIST, self.mnt).stdout
         return re.sub(r"(?<= inode )\d+(?=, mode )", lambda number: str(int(number[0]) % 2**32), listed).splitlines()
 

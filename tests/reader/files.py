@@ -81,7 +81,8 @@ class Tree:
         if not self._snapshot:
             return number
         epoch = self._snapshot.epoch
-        return PAST + epoch * 2**32 + number if epoch <= 2_000_000 and number < 2**32 else 2**63 + epoch * 2**40 + number
+        is_narrow = epoch <= 2_000_000 and number < 2**32
+        return PAST + epoch * 2**32 + number if is_narrow else 2**63 + epoch * 2**40 + number
 
     def records(self, number: int, kind: int) -> dict[bytes, bytes]:
         """An inode's records of one kind, by the rest of their keys."""
