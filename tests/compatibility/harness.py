@@ -141,7 +141,7 @@ class Volume:
         self.shell(FILES, name, mib * MIB + 12345)
 
     def listing(self):
-        """Everything about the files that a volume must keep. Of an inode number in a snapshot, that is the low half."""
+        """Everything about the files that a volume must keep. Of an inode number, that is the low half."""
         listed = run(LIST, self.mnt).stdout
         return re.sub(r"(?<= inode )\d+(?=, mode )", lambda number: str(int(number[0]) % 2**32), listed).splitlines()
 
