@@ -120,7 +120,7 @@ eventually inside sh -c 'journalctl --no-pager --unit blrcfs@pool | grep "change
 has MainPID "$daemon"
 intact
 # shellcheck disable=SC2016
-inside perl -e 'require "/etc/needrestart/conf.d/blrcfs.conf"; my ($name, $restart) = %{$nrconf{override_rc}};
+inside perl -e 'do "/etc/needrestart/conf.d/blrcfs.conf"; my ($name, $restart) = %{$nrconf{override_rc}};
     exit !(q(blrcfs@pool.service) =~ /$name/ && !$restart)'
 
 step "The unit keeps its config file right"
@@ -267,7 +267,8 @@ done
     die "a conflict was not kept"
 inside systemctl enable --now blrcfs-web
 eventually page_has / "<h1>/srv/pool</h1>"
-page_has / "<title>blrcfs: healthy</title>"
+# Its disks share one device.
+page_has / "<title>blrcfs: needs attention</title>"
 page_has /status.json '"path": "/mnt/parity1/blrcfs"'
 page_has /metrics 'mountpoint="/srv/pool",state="healthy"} 1'
 inside test -s /usr/share/doc/blrcfs/docs/status-page.png
@@ -280,11 +281,11 @@ inside systemd-analyze security --no-pager --threshold=20 blrcfs-web | tail -n 1
 page_has / "not this server's name" --no-fail --header "Host: nas.lan"
 echo 'BLRCFS_WEB_OPTIONS=--listen 127.0.0.1:8437 --host nas.lan' >"$root/etc/default/blrcfs-web"
 inside systemctl stop blrcfs@pool
-eventually page_has / "no longer mounted"
+eventually page_has / "<title>blrcfs: unmounted</title>"
 inside systemctl restart blrcfs-web
 eventually page_has / "No volume is mounted" --header "Host: nas.lan"
 inside systemctl start blrcfs@pool
-eventually page_has / "<title>blrcfs: healthy</title>"
+eventually page_has / "<title>blrcfs: needs attention</title>"
 inside systemctl disable --now blrcfs-web blrcfs@pool
 
 step "That volume is destroyed, and nothing else"
