@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
-use nix::sys::stat::{major, makedev, minor};
+use nix::sys::stat::{major, minor};
 use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 
@@ -61,10 +61,9 @@ pub fn is_read_only(top: &fs::File) -> io::Result<bool> {
 /// The device number of the whole filesystem, and of the block device that it was mounted from.
 fn mounted_from(top: &fs::File) -> Option<(u64, Option<u64>)> {
     let mount = mount_of(top)?;
-    let (high, low) = mount.device.split_once(':')?;
     let source = Some(&mount.source).filter(|source| source.starts_with("/dev"));
     let block_device = source.and_then(|source| fs::metadata(source).ok()).map(|node| node.rdev());
-    Some((makedev(high.parse().ok()?, low.parse().ok()?), block_device.filter(|&device| device != 0)))
+    Some((mount.device_number()?, block_device.filter(|&device| device != 0)))
 }
 
 /// Two partitions of one disk get the same name.

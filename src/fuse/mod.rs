@@ -165,7 +165,7 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
     };
     connection.kernel.get_or_init(|| session.notifier());
     let listed = find_in_table(&mountpoint);
-    if let Some(device) = listed.as_ref().ok().and_then(device_number) {
+    if let Some(device) = listed.as_ref().ok().and_then(mountinfo::Line::device_number) {
         connection.fs.set_program_search(move || programs::in_snapshots(device));
     }
     if let Err(error) = listed.and_then(|mount| widen_read_ahead(&mount)) {
@@ -286,11 +286,6 @@ fn find_in_table(mountpoint: &Path) -> io::Result<mountinfo::Line> {
     let table = std::fs::read(mountinfo::OURS)?;
     let topmost = mountinfo::parse(&table).filter(|mount| mount.point == mountpoint).last();
     Ok(topmost.ok_or(io::ErrorKind::NotFound)?)
-}
-
-fn device_number(mount: &mountinfo::Line) -> Option<u64> {
-    let (major, minor) = mount.device.split_once(':')?;
-    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 fn widen_read_ahead(mount: &mountinfo::Line) -> io::Result<()> {

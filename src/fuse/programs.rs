@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, CWD, StatxFlags, major, makedev, minor, statx};
+use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
 
 use crate::fs::{Epoch, Ino, Programs};
 use crate::mountinfo;
@@ -66,9 +66,8 @@ fn snapshots_of(process: &Path, device: u64) -> impl Iterator<Item = Epoch> + us
 /// The mounts of anything in a snapshot that this process sees.
 fn bind_mounts(process: &Path, device: u64) -> Vec<(Epoch, String)> {
     let table = std::fs::read(process.join("mountinfo")).unwrap_or_default();
-    let ours = format!("{}:{}", major(device), minor(device));
-    let mounts = mountinfo::parse(&table).filter(|mount| mount.device == ours && mount.root.starts_with("/.blrcfs"));
-    let found = mounts.filter_map(|mount| {
+    let is_ours = |mount: &mountinfo::Line| mount.device_number() == Some(device) && mount.root.starts_with("/.blrcfs");
+    let found = mountinfo::parse(&table).filter(is_ours).filter_map(|mount| {
         let epoch = snapshot_at(&process.join("root").join(mount.point.strip_prefix("/").ok()?), device)?;
         Some((epoch, format!("the mount at {}", escape_path(&mount.point))))
     });

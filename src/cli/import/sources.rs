@@ -24,11 +24,8 @@ const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.un
 /// Those of the mounted unions.
 pub fn union_devices() -> Vec<u64> {
     let table = std::fs::read(mountinfo::OURS).unwrap_or_default();
-    let device = |mount: Line| {
-        let (major, minor) = mount.device.split_once(':')?;
-        Some(fs::makedev(major.parse().ok()?, minor.parse().ok()?))
-    };
-    mountinfo::parse(&table).filter(|mount| UNIONS.contains(&&*mount.kind)).filter_map(device).collect()
+    let unions = mountinfo::parse(&table).filter(|mount| UNIONS.contains(&&*mount.kind));
+    unions.filter_map(|mount| mount.device_number()).collect()
 }
 
 /// Where a directory lies in its filesystem, whichever mount it was reached through.

@@ -141,12 +141,17 @@ fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
     rig.assert_healthy();
 }
 
+/// Replaces disk 0, while the first read of this shard on disk 1 takes minutes.
+fn rebuild_slowly(rig: &mut Rig, shard: &str) {
+    let id = replace(rig, 0);
+    rig.volume().catalog().store.rescanner.rescan();
+    assert_is_patient(rig, shard, || until("it ends", || !rig.round() && has_ended(rig, id)));
+}
+
 #[test]
 fn a_rebuild_that_needs_a_slow_sector_loses_only_that() {
     let (mut rig, shard) = with_bad_sector(|rig| rig.pull(&[0]));
-    let id = replace(&mut rig, 0);
-    rig.volume().catalog().store.rescanner.rescan();
-    assert_is_patient(&rig, &shard, || until("it ends", || !rig.round() && has_ended(&rig, id)));
+    rebuild_slowly(&mut rig, &shard);
     lift_deadlines(&rig);
     rig.finish_chores();
     let damaged = rig.status().damaged_files;
@@ -157,9 +162,7 @@ fn a_rebuild_that_needs_a_slow_sector_loses_only_that() {
 #[test]
 fn a_rebuild_waits_for_a_slow_sector_that_is_read_in_the_end() {
     let (mut rig, shard) = with_short_deadline(|rig| rig.pull(&[0]));
-    let id = replace(&mut rig, 0);
-    rig.volume().catalog().store.rescanner.rescan();
-    assert_is_patient(&rig, &shard, || until("it ends", || !rig.round() && has_ended(&rig, id)));
+    rebuild_slowly(&mut rig, &shard);
     assert_eq!((rig.status().disks[1].io_errors, rig.status().state), (0, State::Healthy));
 }
 

@@ -348,11 +348,11 @@ impl<'a> Gather<'a> {
         }
     }
 
-    /// The drive that was asked for the shard, if it has shown that some rows are not sound.
-    pub fn drive_at_fault(&self, disk: DiskIndex) -> Option<&Drive> {
-        self.answer(disk)
-            .map(Pending::drive)
-            .filter(|drive| drive.is_alive() && self.known(&self.rows).1.contains(disk))
+    /// Whether this drive was asked for the shard, and has shown that some rows are not sound.
+    pub fn is_at_fault(&self, disk: DiskIndex, drive: &Drive) -> bool {
+        self.answer(disk).is_some_and(|answer| answer.drive().is(drive))
+            && drive.is_alive()
+            && self.known(&self.rows).1.contains(disk)
     }
 
     /// Whether the member itself has shown which of its rows are sound and which are not, and is still in use.

@@ -94,15 +94,10 @@ impl Repairer {
         rows: Range<u32>,
     ) -> impl ExactSizeIterator<Item = Gather<'a>> {
         chunks(&self.context, &self.reader, segment, rows).map(move |mut gather| {
-            gather.ask(disks - (segment.behind_at(gather.rows().start + 1) - self.stand_ins_for(segment)));
+            let covered = self.members.view().stand_ins().covering(segment.number());
+            gather.ask(disks - (segment.behind_at(gather.rows().start + 1) - covered));
             gather
         })
-    }
-
-    /// The disks whose replace source counts for them here.
-    fn stand_ins_for(&self, segment: &Segment) -> DiskSet {
-        let stand_ins = self.members.view().stand_ins().into_iter();
-        stand_ins.filter(|(_, end)| segment.number() < *end).map(|(disk, _)| disk).collect()
     }
 
     /// Reads every block of the segments from the disks themselves, and rewrites the bad ones.
@@ -222,9 +217,7 @@ impl Repairer {
 
     /// A replace source is never written, so one that is damaged stops counting instead.
     fn check_source(&self, gather: &Gather, disk: DiskIndex) {
-        let members = self.members.view();
-        let source = members.replace_source(disk);
-        if let Some(drive) = gather.drive_at_fault(disk).filter(|drive| source.is_some_and(|it| it.is(drive))) {
+        if let Some(drive) = self.members.view().replace_source(disk).filter(|it| gather.is_at_fault(disk, it)) {
             self.members.change(|members| members.note_source_checked(disk, drive, false));
         }
     }

@@ -19,7 +19,7 @@ use log::Level;
 use super::columns;
 use super::device::Device;
 use super::quorum::Quorum;
-use super::slot::{ReplaceSource, Slot};
+use super::slot::{ReplaceSource, Slot, StandIns};
 use crate::code::Code;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
@@ -272,10 +272,9 @@ impl Membership {
         Some((source, *self.whole_predecessors.get(&source.id)?))
     }
 
-    /// For each member whose replace source is known to stand in for it, the first segment for which it does not.
-    pub fn stand_ins(&self) -> Vec<(DiskIndex, SegmentNumber)> {
+    pub fn stand_ins(&self) -> StandIns {
         let sources = self.all().iter().filter_map(|disk| Some((disk, self.whole_source(disk)?)));
-        sources.filter(|(_, (source, _))| source.is_checked).map(|(disk, (_, end))| (disk, end)).collect()
+        StandIns(sources.filter(|(_, (source, _))| source.is_checked).map(|(disk, (_, end))| (disk, end)).collect())
     }
 
     /// The members whose predecessor can still be read.

@@ -31,3 +31,4 @@ pub use device::Device;
 pub use membership::{Members, Membership};
 pub use notices::Notices;
 pub use reserve::Stock;
+pub use slot::StandIns;

@@ -8,7 +8,7 @@ use crate::disk::Drive;
 use crate::disk::label::DiskId;
 use crate::store::format::code::shorten;
 use crate::store::format::root::{Member, Role};
-use crate::store::ids::Column;
+use crate::store::ids::{Column, DiskIndex, DiskSet, SegmentNumber};
 use crate::text::escape_path;
 
 /// A disk with this many errors since it last came clean through a scrub is called failing.
@@ -35,6 +35,20 @@ pub struct ReplaceSource {
     pub drive: Drive,
     /// It has been seen to hold its shards since it was attached.
     pub is_checked: bool,
+}
+
+/// For each member whose replace source is known to stand in for it, the first segment for which it does not.
+pub struct StandIns(pub(super) Vec<(DiskIndex, SegmentNumber)>);
+
+impl StandIns {
+    pub fn disks(&self) -> DiskSet {
+        self.0.iter().map(|(disk, _)| *disk).collect()
+    }
+
+    /// The members whose source has their shard of this segment.
+    pub fn covering(&self, segment: SegmentNumber) -> DiskSet {
+        self.0.iter().filter(|(_, end)| segment < *end).map(|(disk, _)| *disk).collect()
+    }
 }
 
 impl Member {

@@ -158,9 +158,9 @@ impl Discovery {
 
     fn look_at(&self, watch: &mut Watch) {
         let members = self.members.view();
-        let earlier = Vec::from_iter(watch.drive.iter().chain(&watch.timed_out).chain(members.all_drives()));
         let has_timed_out = |it: &&Drive| it.path() == watch.path && it.shard_reader().timed_out_reading().is_some();
-        watch.timed_out = earlier.into_iter().find(has_timed_out).cloned();
+        let timed_out = watch.drive.iter().chain(&watch.timed_out).chain(members.all_drives()).find(has_timed_out);
+        watch.timed_out = timed_out.cloned();
         let drive = watch.drive.insert(self.context.drive_at(&watch.path)).clone();
         watch.timed_out.iter().for_each(|earlier| drive.shard_reader().inherit(earlier.shard_reader()));
         let listing = drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::TOP)?));

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::locks::Mutex;
 use crate::store::commit::PageMap;
-use crate::store::ids::{DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
+use crate::store::ids::{DiskSet, MembershipEpoch};
+use crate::store::members::StandIns;
 use crate::store::segments::{Segment, SegmentTable, Segments};
 use crate::store::space::{Allocator, Rooms};
 
@@ -40,8 +41,7 @@ impl HealthCache {
         let (mut last, has_lost_pages) = (self.last.lock(), self.pages.lost_count() > 0);
         let (rooms, segments) = (self.allocator.rooms(), self.segments.read());
         let (members, stand_ins) = (rooms.members(), rooms.members().stand_ins());
-        let standing_in = stand_ins.iter().map(|(disk, _)| *disk).collect();
-        let as_of = (segments.version(), rooms.epoch(), members.with_replace_source(), standing_in);
+        let as_of = (segments.version(), rooms.epoch(), members.with_replace_source(), stand_ins.disks());
         let health = match *last {
             Some((at, health)) if at == as_of => health,
             _ => last.insert((as_of, assess(&rooms, &segments, &stand_ins))).1,
@@ -50,11 +50,11 @@ impl HealthCache {
     }
 }
 
-fn assess(rooms: &Rooms, segments: &Segments, stand_ins: &[(DiskIndex, SegmentNumber)]) -> Health {
+fn assess(rooms: &Rooms, segments: &Segments, stand_ins: &StandIns) -> Health {
     let (members, responsive) = (rooms.members(), rooms.responsive());
     let margin_of = |segment: &Segment| {
-        let covered = stand_ins.iter().filter(|(_, end)| segment.number() < *end).map(|(disk, _)| *disk);
-        segment.placement.margin(segment.lost(responsive) - (DiskSet::from_iter(covered) & responsive))
+        let covered = stand_ins.covering(segment.number());
+        segment.placement.margin(segment.lost(responsive) - (covered & responsive))
     };
     let rooted = (responsive & members.voters()).iter().filter(|&disk| !members.slot(disk).lacks_root).count();
     let tolerates = rooms.next_margin().unwrap_or(0).min(rooted.saturating_sub(1));
