@@ -94,7 +94,7 @@ impl Attributes {
             match xattr::get(txn, &inode, name)? {
                 Some(_) if how.must_be_new => return Err(Errno::EEXIST),
                 None if how.must_exist => return Err(Errno::ENODATA),
-                _ if acl::is_acl(name) => acl::set(txn, &mut inode, name, value)?,
+                _ if xattr::is_acl(name) => acl::set(txn, &mut inode, name, value)?,
                 _ => xattr::put(txn, &mut inode, name, value)?,
             }
             if how.clear_setgid {
@@ -114,7 +114,7 @@ impl Attributes {
             if xattr::remove(txn, &mut inode, name)? {
                 inode.changed = self.files.now();
                 inode.save(txn);
-            } else if !acl::is_acl(name) {
+            } else if !xattr::is_acl(name) {
                 return Err(Errno::ENODATA);
             }
             Ok(())

@@ -52,7 +52,7 @@ pub use fsck::FSCK;
 pub use layout::{Inherited, Mark};
 pub use mappings::{Caching, PageCache};
 pub use names::{NewFile, Rename};
-pub use records::acl::ACCESS as ACCESS_ACL;
+pub use records::xattr::ACCESS_ACL;
 pub use records::entries::NAME_BYTES_MAX;
 pub use records::folders::is_fleeting;
 pub use records::{DirEntry, Epoch, Flags, Ino, Inode, Kind, Result, Snapshot};

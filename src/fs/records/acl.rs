@@ -7,11 +7,8 @@ use nix::errno::Errno;
 
 use super::errors::{Result, damaged};
 use super::inode::{Inode, Kind};
-use super::xattr;
+use super::xattr::{self, ACCESS_ACL, DEFAULT_ACL};
 use crate::catalog::{Tables, Txn};
-
-pub const ACCESS: &[u8] = b"system.posix_acl_access";
-pub const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const HEADER: [u8; 4] = 2u32.to_le_bytes();
 const OWNER: u8 = 0x01;
@@ -20,10 +17,6 @@ const OWNING_GROUP: u8 = 0x04;
 const GROUP: u8 = 0x08;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
-
-pub fn is_acl(name: &[u8]) -> bool {
-    name == ACCESS || name == DEFAULT
-}
 
 /// A valid ACL. An entry is a 16-bit tag, 16 bits of permissions and a 32-bit id, little-endian.
 pub struct Acl {
@@ -75,8 +68,8 @@ impl Acl {
     fn grant(&self, txn: &mut Txn, inode: &mut Inode) -> Result<()> {
         inode.mode = inode.mode & !0o777 | self.permissions();
         match self.entries.len() {
-            3 => xattr::remove(txn, inode, ACCESS).map(drop),
-            _ => xattr::put(txn, inode, ACCESS, &self.bytes()),
+            3 => xattr::remove(txn, inode, ACCESS_ACL).map(drop),
+            _ => xattr::put(txn, inode, ACCESS_ACL, &self.bytes()),
         }
     }
 }
@@ -88,15 +81,15 @@ pub fn set(txn: &mut Txn, inode: &mut Inode, name: &[u8], value: &[u8]) -> Resul
     let acl = Acl::parse(value).ok_or(Errno::EINVAL)?;
     match inode.kind() {
         Kind::Symlink => Err(Errno::EOPNOTSUPP),
-        _ if name == ACCESS => acl.grant(txn, inode),
-        Kind::Directory => xattr::put(txn, inode, DEFAULT, value),
+        _ if name == ACCESS_ACL => acl.grant(txn, inode),
+        Kind::Directory => xattr::put(txn, inode, DEFAULT_ACL, value),
         _ => Err(Errno::EACCES),
     }
 }
 
 /// Brings the access ACL into line after `chmod`.
 pub fn follow_mode(txn: &mut Txn, inode: &mut Inode) -> Result<()> {
-    match Acl::load(txn, inode, ACCESS)? {
+    match Acl::load(txn, inode, ACCESS_ACL)? {
         Some(mut acl) if acl.permissions() != inode.mode & 0o777 => {
             acl.set_permissions(inode.mode);
             acl.grant(txn, inode)
@@ -107,11 +100,11 @@ pub fn follow_mode(txn: &mut Txn, inode: &mut Inode) -> Result<()> {
 
 /// Gives a new inode its directory's default ACL. Returns whether there is one.
 pub fn inherit(txn: &mut Txn, parent: &Inode, child: &mut Inode) -> Result<bool> {
-    let Some(mut acl) = Acl::load(txn, parent, DEFAULT)? else {
+    let Some(mut acl) = Acl::load(txn, parent, DEFAULT_ACL)? else {
         return Ok(false);
     };
     if child.is_directory() {
-        xattr::put(txn, child, DEFAULT, &acl.bytes())?;
+        xattr::put(txn, child, DEFAULT_ACL, &acl.bytes())?;
     }
     acl.set_permissions(acl.permissions() & child.mode);
     acl.grant(txn, child)?;

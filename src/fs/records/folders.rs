@@ -42,7 +42,7 @@ fn cookie(epoch: Epoch) -> u64 {
 pub fn are_public(tables: &impl Tables) -> Result<bool> {
     let allows = |ino: Ino, bits: u32| -> Result<bool> {
         let inode = tables.get(&ino.key(Tag::Inode, &[]))?.map(|bytes| Inode::decode(ino, &bytes));
-        let has_acl = tables.get(&ino.key(Tag::Xattr, acl::ACCESS))?.is_some();
+        let has_acl = tables.get(&ino.key(Tag::Xattr, xattr::ACCESS_ACL))?.is_some();
         Ok(!has_acl && inode.is_none_or(|inode| inode.is_ok_and(|inode| inode.mode & bits == bits)))
     };
     Ok(control(tables)? == Ino::CONTROL && allows(Ino::CONTROL, 0o011)? && allows(Ino::SNAPSHOTS, 0o055)?)

@@ -23,7 +23,7 @@ pub fn check_name(name: &[u8]) -> Result<()> {
     match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.is_empty() || name.len() > NAME_BYTES_MAX => Err(Errno::ERANGE),
         Some(rest) if rest.is_empty() || rest.contains(&0) => Err(Errno::EINVAL),
-        None if !acl::is_acl(name) => Err(Errno::EOPNOTSUPP),
+        None if !xattr::is_acl(name) => Err(Errno::EOPNOTSUPP),
         _ => Ok(()),
     }
 }

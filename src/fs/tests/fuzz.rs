@@ -60,7 +60,7 @@ fn operations_survive_any_damaged_record() {
         }
         let mut rng = fastrand::Rng::with_seed(seed);
         let dir = rig.make(ROOT, &seed.to_string(), Kind::Directory);
-        (rig.attributes.set_xattr(dir, acl::DEFAULT, &acl, SetXattr::default())).unwrap();
+        (rig.attributes.set_xattr(dir, xattr::DEFAULT_ACL, &acl, SetXattr::default())).unwrap();
         let file = rig.make(dir, "file", Kind::File);
         let link = rig.make(dir, "link", Kind::Symlink);
         for offset in [0, 8, 20] {

@@ -132,8 +132,8 @@ fn an_acl_is_stored_only_if_it_is_valid_and_says_more_than_the_mode() {
     let file = rig.make(ROOT, "file", Kind::File);
     let set = |name, acl: &[_]| rig.attributes.set_xattr(file, name, &acl_of(acl), SetXattr::default());
     let rich = [(1, 7), (2, 7), (4, 1), (16, 5), (32, 0)];
-    assert_eq!(set(acl::DEFAULT, &rich), Err(Errno::EACCES));
-    assert_eq!(set(acl::ACCESS, &rich), Ok(()));
+    assert_eq!(set(xattr::DEFAULT_ACL, &rich), Err(Errno::EACCES));
+    assert_eq!(set(xattr::ACCESS_ACL, &rich), Ok(()));
     assert_eq!(rig.files.attributes(file).unwrap().mode & 0o777, 0o750);
     for bad in [
         &[(1, 7), (2, 7), (4, 1), (32, 0)][..],
@@ -141,10 +141,10 @@ fn an_acl_is_stored_only_if_it_is_valid_and_says_more_than_the_mode() {
         &[(1, 8), (4, 1), (32, 0)],
         &[(1, 7), (16, 1), (32, 0)],
     ] {
-        assert_eq!(set(acl::ACCESS, bad), Err(Errno::EINVAL), "{bad:?}");
+        assert_eq!(set(xattr::ACCESS_ACL, bad), Err(Errno::EINVAL), "{bad:?}");
     }
-    assert_eq!(set(acl::ACCESS, &[(1, 6), (4, 4), (32, 1)]), Ok(()));
+    assert_eq!(set(xattr::ACCESS_ACL, &[(1, 6), (4, 4), (32, 1)]), Ok(()));
     assert_eq!(rig.files.attributes(file).unwrap().mode & 0o777, 0o641);
-    assert_eq!(rig.files.xattr(file, acl::ACCESS), Err(Errno::ENODATA));
+    assert_eq!(rig.files.xattr(file, xattr::ACCESS_ACL), Err(Errno::ENODATA));
     rig.check();
 }
