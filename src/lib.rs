@@ -10,35 +10,24 @@ mod schedule;
 mod status;
 mod text;
 mod units;
-
 mod code;
-
 mod xor;
-
 mod disk;
-
 #[deny(clippy::disallowed_types)]
 mod store;
-
 #[deny(clippy::disallowed_types)]
 mod catalog;
-
 #[deny(clippy::disallowed_types)]
 mod fs;
-
 #[deny(clippy::disallowed_types)]
 mod upkeep;
-
 #[deny(clippy::disallowed_types)]
 mod volume;
 
 #[cfg(test)]
 mod sim;
-
 mod fuse;
-
 mod daemon;
-
 mod cli;
 
 #[cfg(any(test, fuzzing))]

@@ -10,35 +10,20 @@
 //! those above it.
 
 mod records;
-
 mod streams;
-
 mod table;
-
 mod heap;
-
 mod view;
-
 mod txn;
-
 mod transactions;
-
 mod account;
-
 mod salvage;
-
 mod commit;
-
 mod packer;
-
 mod compaction;
-
 mod mover;
-
 mod room_search;
-
 mod admission;
-
 mod wiring;
 
 #[cfg(test)]

@@ -7,35 +7,23 @@
 
 mod bits;
 mod error;
-
 mod poly;
-
 mod field;
-
 mod subspace;
-
 mod linear;
 mod schedule;
 mod search;
-
 mod construct;
 mod matrix;
 mod placement;
 mod repair;
-
 mod modify;
-
 mod best;
-
 mod families;
-
 mod spec;
-
 mod analysis;
 mod volume;
-
 mod choice;
-
 pub mod planner;
 
 pub use analysis::Analysis;

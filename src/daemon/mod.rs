@@ -7,14 +7,11 @@
 pub mod globs;
 pub mod logging;
 pub mod process;
-
 pub mod mounts;
 pub mod paths;
 pub mod smart;
-
 pub mod fstab;
 pub mod settings;
-
 pub mod config;
 pub mod events;
 pub mod generator;
@@ -22,7 +19,6 @@ pub mod hooks;
 pub mod listing;
 pub mod reload;
 mod remount;
-
 pub mod control;
 pub mod leftover;
 mod monitor;

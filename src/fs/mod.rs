@@ -12,33 +12,19 @@
 //! Each piece of state has one owner, and [`Fs`] wires the owners together. Each module uses only those above it.
 
 mod records;
-
 mod roster;
-
 mod files;
-
 mod mappings;
-
 mod snapshots;
-
 mod orphans;
-
 mod editor;
-
 mod damage;
-
 mod layout;
-
 mod attributes;
-
 mod names;
-
 mod data;
-
 mod walk;
-
 mod fsck;
-
 mod wiring;
 
 #[cfg(test)]
@@ -52,9 +38,9 @@ pub use fsck::FSCK;
 pub use layout::{Inherited, Mark};
 pub use mappings::{Caching, PageCache};
 pub use names::{NewFile, Rename};
-pub use records::xattr::ACCESS_ACL;
 pub use records::entries::NAME_BYTES_MAX;
 pub use records::folders::is_fleeting;
+pub use records::xattr::ACCESS_ACL;
 pub use records::{DirEntry, Epoch, Flags, Ino, Inode, Kind, Result, Snapshot};
 pub use roster::Programs;
 pub use walk::Walk;

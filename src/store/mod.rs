@@ -11,33 +11,19 @@
 //! Locks that nest do so from the members, to the page map, to the segments.
 
 mod ids;
-
 mod format;
-
 mod jobs;
-
 mod segments;
-
 mod members;
-
 mod space;
-
 mod context;
-
 mod allocator;
-
 mod io;
-
 mod commit;
-
 mod monitor;
-
 mod wiring;
-
 mod state;
-
 mod maintenance;
-
 pub mod admin;
 
 pub use commit::{Condition, PageChanges, Rollback, STAGED_PAGES};

@@ -8,29 +8,17 @@
 //! Each module uses only those above it.
 
 mod registry;
-
 mod defrag_queue;
-
 mod context;
-
 mod pace;
-
 mod job;
-
 mod mover;
-
 mod repair;
-
 mod reshape;
-
 mod rebuild;
-
 mod scrub;
-
 mod scrub_schedule;
-
 mod runner;
-
 mod commands;
 
 pub use runner::Upkeep;

@@ -1,13 +1,9 @@
 //! File data: in memory until it is durable, then at its place. Each module uses only those above it.
 
 mod refcounts;
-
 mod unplaced;
-
 mod places;
-
 mod damage;
-
 mod read;
 
 pub use places::{PlaceReader, PlaceWriter, Places, placed_record};

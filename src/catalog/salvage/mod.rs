@@ -9,9 +9,7 @@
 //! commit that needs it all the same waits for the disk.
 
 mod damaged;
-
 mod recount;
-
 mod salvager;
 
 pub use salvager::{Fsck, FsckReport, Salvager};

@@ -1,19 +1,12 @@
 //! The ordered table: memtables on top of redb. Each module uses only those above it.
 
 mod tree;
-
 mod survivors;
-
 mod backend;
-
 mod bookkeeping;
-
 mod memtable;
-
 mod database;
-
 mod layers;
-
 mod changes;
 
 pub use backend::CommittedFile;

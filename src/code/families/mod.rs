@@ -5,7 +5,6 @@
 
 mod overlap;
 mod spread;
-
 mod anticode;
 mod basic;
 mod bipartite;
@@ -15,7 +14,6 @@ mod partial_spread;
 mod random_vectors;
 mod se_hamming;
 mod vector;
-
 mod generalized_hamming;
 
 pub use vector::design;

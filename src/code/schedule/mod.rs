@@ -5,7 +5,6 @@
 //! is loading and storing blocks, so that is what the choices here count.
 
 mod steps;
-
 mod equations;
 mod terms;
 

@@ -4,7 +4,6 @@
 //! same on every machine.
 
 mod collector;
-
 mod binary;
 mod vector;
 

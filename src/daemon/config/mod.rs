@@ -1,7 +1,6 @@
 //! The TOML file that describes a mount.
 
 mod read;
-
 pub mod edit;
 mod file;
 

@@ -6,9 +6,7 @@
 mod authority;
 mod socket;
 mod wire;
-
 mod plain;
-
 mod client;
 mod server;
 

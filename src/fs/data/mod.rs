@@ -1,21 +1,13 @@
 //! The contents of files.
 
 mod sequential;
-
 mod neighbours;
-
 mod streams;
-
 mod scattered;
-
 mod read;
-
 mod holes;
-
 mod merge;
-
 mod write;
-
 mod defrag;
 
 pub use defrag::{Defragmenter, FileRun, Standard, Window};

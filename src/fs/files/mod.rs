@@ -1,9 +1,7 @@
 //! Reading and changing the records of files.
 
 mod access;
-
 mod queries;
-
 mod notes;
 
 pub use access::Files;

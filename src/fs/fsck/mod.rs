@@ -1,9 +1,7 @@
 //! What the filesystem does after a salvage of the catalog, or a recovery.
 
 mod snapshots;
-
 mod renumber;
-
 mod check;
 
 pub use check::FSCK;

@@ -1,9 +1,7 @@
 //! Directories and the names in them.
 
 mod numbers;
-
 mod changes;
-
 mod lookup;
 
 pub(super) use changes::create;

@@ -11,7 +11,7 @@ use super::inode::{CONTROL_NAME, Inode, Kind, Link, control, unset};
 use super::keys::{FIRST_COOKIE, Tag, split_key};
 use super::numbering::{Epoch, Ino};
 use super::snapshot::{Snapshot, TALLY};
-use super::{acl, xattr};
+use super::xattr;
 use crate::catalog::{Gaps, Record, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;

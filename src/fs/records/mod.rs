@@ -4,37 +4,21 @@
 //! above it.
 
 mod errors;
-
 mod numbering;
-
 pub mod keys;
-
 mod time;
-
 pub mod snapshot;
-
 mod flags;
-
 mod inode;
-
 pub mod entries;
-
 pub mod xattr;
-
 pub mod acl;
-
 mod extent;
-
 pub mod history;
-
 pub mod folders;
-
 mod past;
-
 pub mod extent_map;
-
 pub mod reservations;
-
 pub mod paths;
 
 pub use entries::DirEntry;

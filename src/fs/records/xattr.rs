@@ -7,10 +7,17 @@ use nix::errno::Errno;
 
 use super::errors::Result;
 use super::inode::Inode;
+use super::keys;
 use super::keys::{PREFIX_BYTES, Tag};
-use super::{acl, keys};
 use crate::catalog::{Tables, Txn};
 use crate::disk::record::encode;
+
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
+
+pub fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS_ACL || name == DEFAULT_ACL
+}
 
 pub const NAME_BYTES_MAX: usize = 255;
 pub const VALUE_BYTES_MAX: usize = 64 << 10;
@@ -23,7 +30,7 @@ pub fn check_name(name: &[u8]) -> Result<()> {
     match spaces.iter().find_map(|space| name.strip_prefix(*space)) {
         _ if name.is_empty() || name.len() > NAME_BYTES_MAX => Err(Errno::ERANGE),
         Some(rest) if rest.is_empty() || rest.contains(&0) => Err(Errno::EINVAL),
-        None if !xattr::is_acl(name) => Err(Errno::EOPNOTSUPP),
+        None if !is_acl(name) => Err(Errno::EOPNOTSUPP),
         _ => Ok(()),
     }
 }

@@ -1,7 +1,6 @@
 //! Which snapshots there are and who is using them, kept in memory.
 
 mod users;
-
 mod summary;
 
 pub use summary::{Roster, lingering, probe};

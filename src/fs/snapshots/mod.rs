@@ -6,11 +6,8 @@
 //! that moves or repairs data covers snapshots without knowing of them.
 
 mod sweep;
-
 mod manage;
-
 mod held;
-
 mod diff;
 
 pub use manage::Snapshots;

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::records::keys::{self, INODES, ORPHANS, RESERVERS, split_key};
-use super::records::{Extent, InodeCounters, Reserver, Tag, Time, acl, entries, extent_map, reservations};
+use super::records::{Extent, InodeCounters, Reserver, Tag, Time, entries, extent_map, reservations, xattr};
 use super::*;
 use crate::catalog::{Catalog, Need, Tables, Txn, View};
 use crate::code::Code;

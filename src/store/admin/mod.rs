@@ -2,21 +2,13 @@
 //! those above it.
 
 mod claim;
-
 mod reconfigure;
-
 mod access;
-
 mod commits;
-
 mod write_off;
-
 mod open;
-
 mod report;
-
 mod destroy;
-
 mod survey;
 
 #[cfg(any(test, fuzzing))]

@@ -1,21 +1,13 @@
 //! Making the catalog's pages and the store's own state durable. Each module uses only those above it.
 
 mod cache;
-
 mod parity;
-
 mod pages;
-
 mod compact;
-
 mod manifest;
-
 mod journal;
-
 mod roots;
-
 mod lineage;
-
 mod checkpoint;
 
 pub use cache::CatalogCache;

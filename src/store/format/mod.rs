@@ -2,23 +2,13 @@
 //! module uses only those above it.
 
 pub mod block;
-
 pub mod shard;
-
 pub mod batch;
-
 pub mod history;
-
 pub mod code;
-
 pub mod features;
-
 pub mod manifest;
-
 pub mod recovery;
-
 pub mod root;
-
 pub mod ring;
-
 pub mod journal;

@@ -2,35 +2,20 @@
 //! only those above it.
 
 mod outage;
-
 mod sleep;
-
 mod slow;
-
 mod writer;
-
 mod packed;
-
 mod fetch;
-
 mod ahead;
-
 mod solution;
-
 mod gather;
-
 mod suspects;
-
 mod reader;
-
 mod patch;
-
 mod repair;
-
 mod copy;
-
 mod rescan;
-
 mod purge;
 
 pub use copy::{Copied, Copying};

@@ -2,25 +2,15 @@
 //! only those above it.
 
 mod reserve;
-
 pub mod device;
-
 pub mod examine;
-
 pub mod fork;
-
 pub mod election;
-
 mod quorum;
-
 mod columns;
-
 mod slot;
-
 mod membership;
-
 pub mod write_off;
-
 mod notices;
 
 pub use device::Device;

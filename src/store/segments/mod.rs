@@ -1,13 +1,9 @@
 //! The table of segments, and where bytes lie in them. Each module uses only those above it.
 
 mod placement;
-
 mod segment;
-
 mod layout;
-
 mod deletes;
-
 mod table;
 
 pub use deletes::{KEPT_FOR, Release, ShardFile, is_pinned};

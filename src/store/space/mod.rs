@@ -1,11 +1,8 @@
 //! How much room there is, and where new data goes. Each module uses only those above it.
 
 mod geometry;
-
 mod room;
-
 mod rooms;
-
 mod packing;
 
 pub use geometry::{Geometry, WRITE_BYTES_MAX, reserve};

@@ -1,15 +1,10 @@
 //! Moving live data. Policies choose what to move, and one loop moves it. Each module uses only those above it.
 
 mod moves;
-
 mod idle;
-
 mod skips;
-
 mod clean;
-
 mod whole;
-
 mod defrag;
 
 pub use clean::Cleaner;

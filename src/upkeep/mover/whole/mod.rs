@@ -1,15 +1,10 @@
 //! Laying each file of a `whole` directory on one disk.
 
 mod survey;
-
 mod assign;
-
 mod pool;
-
 mod pass;
-
 mod passes;
-
 mod automatic;
 
 pub use automatic::{AutoLayout, mark_broken_files};
