@@ -3,8 +3,8 @@
 //! | Lock | While its holder waits for a disk |
 //! |---|---|
 //! | [`Mutex`], [`RwLock`] | Never happens: debug builds assert it |
-//! | [`Baton`] | It passes to the next in line |
-//! | [`Turn`] | It stays held, so only those who need the same work done may ask for it |
+//! | [`WriterLock`] | It passes to the next in line |
+//! | [`JobLock`] | It stays held, so only those who need the same work done may ask for it |
 //!
 //! Every wait for a disk starts with [`before_waiting`].
 
@@ -15,19 +15,19 @@ use std::sync::Arc;
 
 use parking_lot::{ArcMutexGuard, RawMutex};
 
-type BatonGuard = ArcMutexGuard<RawMutex, ()>;
+type WriterGuard = ArcMutexGuard<RawMutex, ()>;
 
 thread_local! {
     /// Counted only in debug builds.
     static LOCKS_HELD: Cell<usize> = const { Cell::new(0) };
-    static BATON: RefCell<Option<BatonGuard>> = const { RefCell::new(None) };
+    static WRITER_LOCK: RefCell<Option<WriterGuard>> = const { RefCell::new(None) };
 }
 
 /// Says that this thread is about to wait for a disk, or for someone who may be waiting for one.
 #[track_caller]
 pub fn before_waiting() {
     debug_assert_eq!(LOCKS_HELD.get(), 0, "waiting for a disk while holding a shared lock");
-    BATON.take();
+    WRITER_LOCK.take();
 }
 
 pub struct Guard<G> {
@@ -104,22 +104,22 @@ impl<T> RwLock<T> {
 
 /// The right to do work that waits for disks and must run one at a time, such as a commit.
 #[derive(Default)]
-pub struct Turn<T>(parking_lot::Mutex<T>);
+pub struct JobLock<T>(parking_lot::Mutex<T>);
 
-pub type TurnGuard<'a, T> = parking_lot::MutexGuard<'a, T>;
+pub type JobGuard<'a, T> = parking_lot::MutexGuard<'a, T>;
 
-impl<T> Turn<T> {
-    pub fn new(value: T) -> Turn<T> {
-        Turn(parking_lot::Mutex::new(value))
+impl<T> JobLock<T> {
+    pub fn new(value: T) -> JobLock<T> {
+        JobLock(parking_lot::Mutex::new(value))
     }
 
     #[track_caller]
-    pub fn take(&self) -> TurnGuard<'_, T> {
+    pub fn take(&self) -> JobGuard<'_, T> {
         before_waiting();
         self.0.lock()
     }
 
-    pub fn try_take(&self) -> Option<TurnGuard<'_, T>> {
+    pub fn try_take(&self) -> Option<JobGuard<'_, T>> {
         self.0.try_lock()
     }
 }
@@ -127,41 +127,41 @@ impl<T> Turn<T> {
 /// A lock that its holder loses on waiting for a disk, however deep in another crate's code that
 /// happens. So it guards no data: the holder must check afterwards what others have done meanwhile.
 #[derive(Default)]
-pub struct Baton(Arc<parking_lot::Mutex<()>>);
+pub struct WriterLock(Arc<parking_lot::Mutex<()>>);
 
-/// A thread's claim to a [`Baton`]. It has one at a time.
-pub struct Grip<'a> {
-    baton: &'a Baton,
-    kept: Option<BatonGuard>,
+/// A thread's claim to a [`WriterLock`]. It has one at a time.
+pub struct WriterClaim<'a> {
+    lock: &'a WriterLock,
+    kept: Option<WriterGuard>,
     _not_send: PhantomData<*const ()>,
 }
 
-impl Baton {
-    pub fn take(&self) -> Grip<'_> {
-        let grip = Grip { baton: self, kept: None, _not_send: PhantomData };
-        grip.regain();
-        grip
+impl WriterLock {
+    pub fn take(&self) -> WriterClaim<'_> {
+        let claim = WriterClaim { lock: self, kept: None, _not_send: PhantomData };
+        claim.regain();
+        claim
     }
 }
 
-impl Grip<'_> {
-    /// Takes the baton again if it was lost.
+impl WriterClaim<'_> {
+    /// Takes the lock again if it was lost.
     pub fn regain(&self) {
         if self.kept.is_none() {
-            BATON.with_borrow_mut(|held| _ = held.get_or_insert_with(|| self.baton.0.lock_arc()));
+            WRITER_LOCK.with_borrow_mut(|held| _ = held.get_or_insert_with(|| self.lock.0.lock_arc()));
         }
     }
 
-    /// From now on it is held through waits, like a [`Turn`].
+    /// From now on it is held through waits, like a [`JobLock`].
     pub fn keep(&mut self) {
         self.regain();
-        self.kept = self.kept.take().or(BATON.take());
+        self.kept = self.kept.take().or(WRITER_LOCK.take());
     }
 }
 
-impl Drop for Grip<'_> {
+impl Drop for WriterClaim<'_> {
     fn drop(&mut self) {
-        BATON.take();
+        WRITER_LOCK.take();
     }
 }
 
@@ -180,15 +180,15 @@ mod tests {
 
     #[test]
     fn a_baton_passes_on_at_a_wait_unless_it_is_kept() {
-        let baton = Baton::default();
-        let mut grip = baton.take();
-        assert!(baton.0.is_locked());
+        let lock = WriterLock::default();
+        let mut claim = lock.take();
+        assert!(lock.0.is_locked());
         before_waiting();
-        assert!(!baton.0.is_locked());
-        grip.keep();
+        assert!(!lock.0.is_locked());
+        claim.keep();
         before_waiting();
-        assert!(baton.0.is_locked());
-        drop(grip);
-        assert!(!baton.0.is_locked());
+        assert!(lock.0.is_locked());
+        drop(claim);
+        assert!(!lock.0.is_locked());
     }
 }

@@ -229,7 +229,7 @@ fn writes_go_round_a_hung_disk_which_then_catches_up() {
         volume.loops[1].freeze(true);
         volume.wait_for_disk(1, &["stale"]);
     });
-    volume.command("status").exits(3).says("writes go round it");
+    volume.command("status").exits(3).says("writes bypass it");
     assert_eq!(volume.status()["tolerates"], 2);
     volume.verify();
     volume.loops[1].freeze(false);

@@ -16,7 +16,7 @@ use super::streams::StreamId;
 use super::transactions::Transactions;
 use super::txn::{Demand, Need, Txn, TxnEnd};
 use crate::error::{Error, Result};
-use crate::locks::Turn;
+use crate::locks::JobLock;
 use crate::store::{Store, WRITE_BYTES_MAX};
 
 /// On each disk. A hard disk writes this in about 30 ms.
@@ -34,7 +34,7 @@ pub struct Admission {
     committer: Arc<Committer>,
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
-    pub(super) in_vain: Turn<Option<FailedSearch>>,
+    pub(super) in_vain: JobLock<Option<FailedSearch>>,
 }
 
 /// What a change has to wait for.
@@ -55,7 +55,7 @@ impl Admission {
             account: account.clone(),
             committer: mover.committer.clone(),
             mover: mover.clone(),
-            in_vain: Turn::default(),
+            in_vain: JobLock::default(),
         }
     }
 

@@ -34,7 +34,7 @@ pub use account::Space;
 pub use heap::{Located, Spread, held, shared, shared_by_files};
 pub use mover::{Evacuation, OnLoss};
 pub use packer::Queues;
-pub use records::{Record, Tables};
+pub use records::{Record, Tables, corrupt, decode, load};
 pub use salvage::{Fsck, FsckReport};
 pub use streams::StreamId;
 pub use table::Gaps;

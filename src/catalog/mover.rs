@@ -13,7 +13,7 @@ use super::compaction::{self, SPARSE_PERCENT_MAX};
 use super::heap::Heap;
 use super::packer::Packer;
 use crate::error::{Error, Result};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::store::{Floor, MembershipEpoch, PAYLOAD, Rooms, Segment, SegmentNumber, Span, Store, WriteStream};
 
 const STEP_PLACES_MAX: usize = 8192;
@@ -30,7 +30,7 @@ pub struct Mover {
     /// Whole files have been striped since this was last asked.
     has_broken_files: AtomicBool,
     /// Data that has outlived one segment tends to stay, so it is kept apart from new data.
-    pub(super) stream: Turn<Option<WriteStream>>,
+    pub(super) stream: JobLock<Option<WriteStream>>,
     /// Segments that hold unreadable data, and the epoch in which that was found.
     stuck: Mutex<(BTreeSet<SegmentNumber>, MembershipEpoch)>,
 }
@@ -69,7 +69,7 @@ impl Mover {
     pub(super) fn new(store: &Arc<Store>, heap: &Arc<Heap>, committer: &Arc<Committer>) -> Mover {
         let (packer, has_broken_files) = (Packer::new(store, heap, committer), false.into());
         let (store, heap, committer) = (store.clone(), heap.clone(), committer.clone());
-        Mover { store, heap, committer, packer, has_broken_files, stream: Turn::default(), stuck: Mutex::default() }
+        Mover { store, heap, committer, packer, has_broken_files, stream: JobLock::default(), stuck: Mutex::default() }
     }
 
     /// Commits, and makes the next data start new segments, so that the open ones can be moved or freed.

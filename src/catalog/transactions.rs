@@ -13,7 +13,7 @@ use super::table::{Batch, Database, Frozen, Table, Totals};
 use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Ready, Txn};
 use super::view::View;
 use crate::error::{Error, Result};
-use crate::locks::{Baton, Grip};
+use crate::locks::{WriterClaim, WriterLock};
 use crate::store::{DiskSet, JOURNAL_RECORD_BYTES_MAX, Store};
 
 pub struct Transactions {
@@ -21,13 +21,13 @@ pub struct Transactions {
     pub(super) database: Arc<Database>,
     pub(super) table: Table,
     pub(super) heap: Arc<Heap>,
-    writer_lock: Baton,
+    writer_lock: WriterLock,
 }
 
 impl Transactions {
     pub fn new(store: &Arc<Store>, database: &Arc<Database>, heap: &Arc<Heap>) -> Transactions {
         let (store, database, heap) = (store.clone(), database.clone(), heap.clone());
-        Transactions { store, database, table: Table::default(), heap, writer_lock: Baton::default() }
+        Transactions { store, database, table: Table::default(), heap, writer_lock: WriterLock::default() }
     }
 
     /// Runs `read` on a view, and again if that expires.
@@ -41,7 +41,7 @@ impl Transactions {
         }
     }
 
-    pub fn take_writer_lock(&self) -> Grip<'_> {
+    pub fn take_writer_lock(&self) -> WriterClaim<'_> {
         self.writer_lock.take()
     }
 

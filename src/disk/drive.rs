@@ -22,7 +22,7 @@ use super::{Access, BLOCK, Backing, Dir, Fault, File, Free, Host, Pending, Site,
 use crate::locks::{self, Mutex};
 use crate::options::{IoMode, Options};
 
-/// Reads go round a disk that has spent this long on one.
+/// Reads bypass a disk that has spent this long on one.
 pub(super) const SLOW_AFTER: Duration = Duration::from_secs(1);
 /// A disk that timed out on a read is waited for this many times as long again, and at least a minute.
 const TIMEOUTS_AWAITED: u32 = 10;
@@ -196,7 +196,7 @@ impl Drive {
         (0..THREADS).all(|thread| self.0.pulse.began(thread).is_none())
     }
 
-    /// Whether reads should go round it.
+    /// Whether reads should bypass it.
     pub fn is_slow_to_read(&self) -> bool {
         self.is_bypassed()
             || self.longest_request(Lane::Write.threads().end..THREADS) > SLOW_AFTER && !self.may_be_spinning_up()
@@ -250,7 +250,7 @@ impl Drive {
             || self.0.pulse.began(Lane::Write.threads().start).is_some()
     }
 
-    /// Marks it as one that writes go round. The shard writes that it has not started will fail,
+    /// Marks it as one that writes bypass. The shard writes that it has not started will fail,
     /// and their memory is free at once.
     pub fn bypass(&self) {
         self.0.is_bypassed.store(true, SeqCst);
@@ -493,7 +493,7 @@ impl Drive {
     }
 
     pub(super) fn redeem(&self, ticket: u64) -> Result<ShardWrite, Fault> {
-        let withdrawn = || Fault::new(ErrorKind::Interrupted, "it was too slow, and the write went round it");
+        let withdrawn = || Fault::new(ErrorKind::Interrupted, "it was too slow, and the write bypassed it");
         self.hold(|held| held.shard_writes.remove(&ticket))?.ok_or_else(withdrawn)
     }
 

@@ -19,7 +19,7 @@ use super::records::paths::{EntryAt, load_named, path};
 use super::records::snapshot::{SAVED, split_saved};
 use super::records::{DirEntry, Epoch, Extent, Holder, Ino, Result, Tag, WithSnapshots, extent_map, keys};
 use crate::catalog::{Catalog, Tables, View};
-use crate::locks::Turn;
+use crate::locks::JobLock;
 use crate::status::DamagedFile;
 
 pub const FILES_MAX: usize = 1000;
@@ -30,7 +30,7 @@ const RECORDS_PER_VIEW: usize = 512;
 pub struct Damage {
     catalog: Arc<Catalog>,
     files: Arc<Files>,
-    known: Turn<DamagedFiles>,
+    known: JobLock<DamagedFiles>,
     /// Counts the operations that brought damaged data into another named file.
     spreads: AtomicU64,
 }
@@ -48,7 +48,7 @@ struct DamagedFiles {
 
 impl Damage {
     pub(super) fn new(files: &Arc<Files>) -> Damage {
-        Damage { catalog: files.catalog.clone(), files: files.clone(), known: Turn::default(), spreads: 0.into() }
+        Damage { catalog: files.catalog.clone(), files: files.clone(), known: JobLock::default(), spreads: 0.into() }
     }
 
     /// The files with unreadable ranges, and whether that is all of them. A file with several

@@ -13,7 +13,7 @@ mod loop_device;
 mod nfs;
 mod page_cache;
 pub mod programs;
-mod relay;
+
 mod translate;
 mod unlisted;
 mod workers;
@@ -35,7 +35,10 @@ use crate::fs::Fs;
 use crate::mountinfo;
 use adapter::Adapter;
 use ending::Ending;
+use nfs::NfsServer;
 use page_cache::WriteBacks;
+use unlisted::Climbs;
+use workers::Workers;
 
 /// Threads that read requests, and how many of them never wait for a disk.
 const THREADS: usize = 32;
@@ -117,6 +120,9 @@ struct Connection {
     before_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
     fs: Arc<Fs>,
     write_backs: WriteBacks,
+    nfs: NfsServer,
+    climbs: Climbs,
+    workers: Workers,
     is_sync: AtomicBool,
     is_dirsync: bool,
 }
@@ -147,8 +153,11 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
         device: OnceLock::new(),
         ending: Ending::default(),
         before_change: OnceLock::new(),
-        fs: fs.clone(),
+        fs,
         write_backs: WriteBacks::default(),
+        nfs: NfsServer::new(),
+        climbs: Climbs::default(),
+        workers: Workers::new(THREADS - FREE_THREADS),
         is_sync: options.sync.into(),
         is_dirsync: options.dirsync,
     });
@@ -156,7 +165,7 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
         |error: &io::Error| log::warn!("this is a plain FUSE mount, which `umount` does not wait for: {error}");
     let may_be_block = !options.plain && nix::unistd::geteuid().is_root();
     let block = may_be_block.then(|| block::mount(&mountpoint, options).inspect_err(explain).ok()).flatten();
-    let (adapter, is_plain) = (Adapter::new(fs, connection.clone()), block.is_none());
+    let (adapter, is_plain) = (Adapter(connection.clone()), block.is_none());
     let mut session = match block {
         Some(device) => block::serve(adapter, device, &mountpoint, options.config())?,
         None => fuser::Session::new(adapter, &mountpoint, &options.config())?,

@@ -10,7 +10,7 @@ use super::{rebuild, scrub_schedule};
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
-use crate::locks::TurnGuard;
+use crate::locks::JobGuard;
 use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
 use crate::store::admin::DiskName;
 use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment, admin};
@@ -44,12 +44,12 @@ fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str
 
 impl Upkeep {
     /// No other command, and no change to or from read-only, comes while this is held.
-    pub fn begin_command(&self) -> Result<TurnGuard<'_, ()>> {
+    pub fn begin_command(&self) -> Result<JobGuard<'_, ()>> {
         let turn = self.cx.commands.take();
         if self.cx.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(turn) }
     }
 
-    fn begin_change_of_disks(&self) -> Result<TurnGuard<'_, ()>> {
+    fn begin_change_of_disks(&self) -> Result<JobGuard<'_, ()>> {
         let turn = self.begin_command()?;
         self.cx.store.check_writable()?;
         self.cx.catalog.committer.commit_changes()?;

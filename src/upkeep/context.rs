@@ -10,7 +10,7 @@ use super::registry::{JobRegistry, Wait};
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::status::Job;
 use crate::store::{Halt, Store};
 use crate::text::escape_path;
@@ -25,14 +25,14 @@ pub struct JobContext {
     pub registry: Mutex<JobRegistry>,
     pub defrag_queue: DefragQueue,
     /// Taken while a command or the end of a job changes what is to be done.
-    pub commands: Turn<()>,
+    pub commands: JobLock<()>,
     is_stopping: AtomicBool,
 }
 
 impl JobContext {
     pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> JobContext {
         let (store, defrag_queue) = (catalog.store.clone(), DefragQueue::load(&catalog.store, &fs));
-        let (registry, commands) = (Mutex::default(), Turn::default());
+        let (registry, commands) = (Mutex::default(), JobLock::default());
         JobContext { catalog, store, fs, registry, defrag_queue, commands, is_stopping: false.into() }
     }
 

@@ -17,7 +17,7 @@ use super::scrub_schedule::ScrubSchedule;
 use super::{rebuild, scrub_schedule};
 use crate::catalog::Catalog;
 use crate::fs::Fs;
-use crate::locks::Turn;
+use crate::locks::JobLock;
 use crate::status::{JobKind, Outcome};
 use crate::store::{MembershipEpoch, Role};
 
@@ -28,7 +28,7 @@ const PATIENCE_MIN: Duration = Duration::from_secs(1);
 pub struct Upkeep {
     pub(super) cx: JobContext,
     pub(super) scrubs: ScrubSchedule,
-    work: Turn<Work>,
+    work: JobLock<Work>,
 }
 
 struct Work {
@@ -72,7 +72,7 @@ impl Upkeep {
         let mover =
             IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
         let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
-        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: Turn::new(work) };
+        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: JobLock::new(work) };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => rebuild::show_progress(&upkeep.cx, id),
             None => rebuild::forget_total(&upkeep.cx),

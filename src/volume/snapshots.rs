@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::catalog::Catalog;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Snapshot};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::schedule;
 use crate::status::ListedSnapshot;
 use crate::store::{Features, Issued, Store, admin};
@@ -44,7 +44,7 @@ pub struct SnapshotKeeper {
     catalog: Arc<Catalog>,
     fs: Arc<Fs>,
     upkeep: Arc<Upkeep>,
-    scheduler: Turn<Scheduler>,
+    scheduler: JobLock<Scheduler>,
     /// Why the schedule's last turn failed.
     schedule_error: Mutex<Option<Error>>,
 }
@@ -52,7 +52,7 @@ pub struct SnapshotKeeper {
 impl SnapshotKeeper {
     pub(super) fn new(catalog: &Arc<Catalog>, fs: &Arc<Fs>, upkeep: &Arc<Upkeep>) -> SnapshotKeeper {
         let (store, catalog, fs, upkeep) = (catalog.store.clone(), catalog.clone(), fs.clone(), upkeep.clone());
-        SnapshotKeeper { store, catalog, fs, upkeep, scheduler: Turn::default(), schedule_error: Mutex::default() }
+        SnapshotKeeper { store, catalog, fs, upkeep, scheduler: JobLock::default(), schedule_error: Mutex::default() }
     }
 
     pub(super) fn schedule_error(&self) -> Option<String> {

@@ -6,19 +6,19 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::idle::IdleCommit;
 use super::placer::Placer;
-use super::timer::{Due, Timer};
+use super::timer::{Due, IdleCommit, Timer};
 use crate::catalog::heap::{Heap, PlaceWriter};
 use crate::catalog::records::{DAMAGE_KEY, encode};
 use crate::catalog::salvage::Salvager;
 use crate::catalog::table::{Frozen, Memtable};
 use crate::catalog::transactions::Transactions;
 use crate::error::{Error, Result};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::store::{DiskSet, Floor, Issued, JOURNAL_RECORD_BYTES_MAX, Place, Release, Role, Store};
 
 /// Changes count as tiny while they free no more than this, and the journal has room for twice as much.
@@ -34,7 +34,7 @@ pub struct Committer {
     transactions: Arc<Transactions>,
     heap: Arc<Heap>,
     salvager: Arc<Salvager>,
-    state: Turn<CommitState>,
+    state: JobLock<CommitState>,
     /// The last version of the table that is safe from a power cut.
     durable: AtomicU64,
     /// Why the last commit failed.
@@ -59,7 +59,7 @@ impl Committer {
             transactions: transactions.clone(),
             heap: heap.clone(),
             salvager: salvager.clone(),
-            state: Turn::new(CommitState {
+            state: JobLock::new(CommitState {
                 placer: Placer::new(store, heap, places),
                 committed: 0,
                 timer: Timer::default(),

@@ -1,6 +1,5 @@
 //! Making changes durable. Each module uses only those above it.
 
-mod idle;
 mod timer;
 mod placer;
 mod committer;

@@ -53,12 +53,9 @@ pub fn end_of_places(places: &PlaceReader) -> Result<u64> {
 
 /// Replaces every reference count, and returns the addresses that have any reference.
 fn reset_references(txn: &mut Txn, references: References) -> Result<RangeSet<u64>> {
-    let mut old_keys = Vec::new();
-    each(txn, SHARED, |key| {
-        old_keys.push(key.to_vec());
-        Ok(())
-    })?;
-    old_keys.iter().for_each(|key| txn.delete(key));
+    for (key, _) in txn.scan(&[SHARED], &[SHARED + 1], usize::MAX)? {
+        txn.delete(&key);
+    }
     let (mut referenced, mut shared_records, mut held) = (RangeSet::new(), 0, 0);
     for (range, references) in count(references) {
         if references > 1 {

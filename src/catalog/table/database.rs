@@ -15,7 +15,7 @@ use super::memtable::Memtable;
 use super::survivors::{PageUse, allocator_pages};
 use crate::catalog::records::TABLE_NAME;
 use crate::error::{Error, Result, contain};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::store::{PAGE, PageChanges, STAGED_PAGES, Store};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
@@ -26,7 +26,7 @@ pub struct Database {
     store: Arc<Store>,
     file: Arc<CommittedFile>,
     /// Taken to write, and to open again.
-    instance: Turn<Instance>,
+    instance: JobLock<Instance>,
     published: Mutex<Arc<Published>>,
     has_pages_to_free: AtomicBool,
 }
@@ -142,7 +142,7 @@ impl Database {
     }
 
     fn on(store: &Arc<Store>, file: CommittedFile) -> Database {
-        let (instance, published) = (Turn::default(), Mutex::default());
+        let (instance, published) = (JobLock::default(), Mutex::default());
         Database { store: store.clone(), file: file.into(), instance, published, has_pages_to_free: false.into() }
     }
 

@@ -5,7 +5,6 @@ mod neighbours;
 mod streams;
 mod scattered;
 mod read;
-mod holes;
 mod merge;
 mod write;
 mod defrag;

@@ -14,20 +14,21 @@ use std::ops::Range;
 use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 
-use super::{renumber, snapshots};
+use super::snapshots;
 use crate::catalog::{Fsck, FsckReport, Gaps, Tables, Txn, View};
 use crate::disk::record::encode;
 use crate::error::Error;
-use crate::fs::names::NewFile;
+use crate::fs::names::{self, NewFile};
 use crate::fs::records::entries::find;
-use crate::fs::records::keys::{COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, ORPHANS, each_record, split_key};
+use crate::fs::records::keys::{self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, ORPHANS, each_record, split_key};
 use crate::fs::records::paths::path;
 use crate::fs::records::{
     DirEntry, Extent, Flags, Ino, Inode, InodeCounters, Kind, Link, Reserver, Result, Tag, Time, extent_map, history,
-    keys, reservations,
+    reservations,
 };
-use crate::fs::{names, roster};
+use crate::fs::roster;
 use crate::status::AffectedFile;
+use crate::store::Issued;
 
 /// Stands for the end of a file whose size is lost, so that nobody reads it to the end unwarned.
 const UNKNOWN_TAIL_BYTES: u64 = 4096;
@@ -36,7 +37,7 @@ const LOST_EXTENTS_MAX: u64 = 4096;
 /// Files that were deleted may have had any number up to the count that was lost.
 const NUMBERS_SKIPPED: u64 = 1 << 24;
 
-pub const FSCK: Fsck = Fsck { probe, repair, skip_issued: renumber::skip_issued };
+pub const FSCK: Fsck = Fsck { probe, repair, skip_issued };
 
 fn probe(view: &View) -> crate::error::Result<()> {
     view.get(COUNTERS)?;
@@ -373,4 +374,19 @@ impl<'a> Checker<'a> {
         set_flags(txn, flags)?;
         Ok(home)
     }
+}
+
+/// The newest root does not know of what went into its journal, or into a root on a disk that is away.
+const INODES_SKIPPED: u64 = 1 << 24;
+
+/// Skips the numbers that abandoned commits gave out, so that a handle from then names no other file.
+fn skip_issued(txn: &mut Txn, issued: Issued, has_snapshots: bool) -> crate::error::Result<()> {
+    // Counters that are lost are for the repair to make.
+    if txn.get(COUNTERS)?.is_some() {
+        let corrupt = |errno| Error::Corrupt(format!("its count of inodes cannot be read: {errno}"));
+        let counters = InodeCounters::load(txn).map_err(corrupt)?;
+        let last_ino = Ino(counters.last_ino.0.max(issued.inode).saturating_add(INODES_SKIPPED));
+        InodeCounters { last_ino, ..counters }.save(txn);
+    }
+    if has_snapshots { snapshots::skip_epochs(txn, issued.snapshot) } else { Ok(()) }
 }

@@ -1,7 +1,6 @@
 //! What the filesystem does after a salvage of the catalog, or a recovery.
 
 mod snapshots;
-mod renumber;
 mod check;
 
 pub use check::FSCK;

@@ -5,13 +5,13 @@
 
 use std::ops::Range;
 
-use crate::catalog::{Gaps, Tables, Txn};
+use crate::catalog::{self, Gaps, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;
 use crate::fs::records::history::addresses_in;
 use crate::fs::records::keys::{FOLDERS, INODES, PREFIX_BYTES, each_record};
-use crate::fs::records::snapshot::{INDEX, NAMES, SAVED, SNAPSHOTS, SWEEPS, Sweep, TALLY, Tally};
-use crate::fs::records::{Epoch, Snapshot, folders, snapshot};
+use crate::fs::records::snapshot::{self, INDEX, NAMES, SAVED, SNAPSHOTS, SWEEPS, Sweep, TALLY, Tally};
+use crate::fs::records::{Epoch, Snapshot, folders};
 use crate::status::AffectedFile;
 use crate::text::escape;
 
@@ -24,7 +24,7 @@ const EPOCHS_SKIPPED: u64 = 1 << 14;
 pub fn saved_extents(txn: &mut Txn) -> Result<Vec<Range<u64>>> {
     let mut extents = Vec::new();
     each_record(txn, SAVED, |_, saved, value| -> Result<()> {
-        let value: Option<Vec<u8>> = snapshot::decode(value)?;
+        let value: Option<Vec<u8>> = catalog::decode(value)?;
         extents.extend(addresses_in(&snapshot::split_saved(saved)?.0, value.as_deref())?);
         Ok(())
     })?;
@@ -33,7 +33,7 @@ pub fn saved_extents(txn: &mut Txn) -> Result<Vec<Range<u64>>> {
 
 /// Makes later snapshots take epochs well beyond `issued`, since the numbers of their inodes hold the epoch.
 pub fn skip_epochs(txn: &mut Txn, issued: u64) -> Result<()> {
-    let tally = snapshot::load::<Tally>(txn, TALLY)?.unwrap_or_default();
+    let tally = catalog::load::<Tally>(txn, TALLY)?.unwrap_or_default();
     let last_epoch = Epoch(tally.last_epoch.0.max(issued).saturating_add(EPOCHS_SKIPPED)).min(Epoch::NOW.previous());
     txn.put(TALLY, encode(&Tally { last_epoch, ..tally }));
     Ok(())
@@ -59,7 +59,7 @@ fn doubtful_keys(gaps: &Gaps) -> Gaps {
 /// Returns the snapshots that are affected.
 pub fn repair(txn: &mut Txn, gaps: &Gaps) -> Result<Vec<AffectedFile>> {
     let is_hit = |range: [&[u8]; 2]| gaps.overlaps(&(range[0].to_vec()..range[1].to_vec()));
-    let (mut snapshots, tally) = (Snapshot::from(txn, Epoch(0), usize::MAX)?, snapshot::load::<Tally>(txn, TALLY)?);
+    let (mut snapshots, tally) = (Snapshot::from(txn, Epoch(0), usize::MAX)?, catalog::load::<Tally>(txn, TALLY)?);
     if tally.is_none() && txn.scan(SNAPSHOTS[0], FOLDERS[1], 1)?.is_empty() {
         return Ok(Vec::new());
     }

@@ -11,7 +11,7 @@ use nix::errno::Errno;
 
 use crate::catalog::{Catalog, Need};
 use crate::fs::records::{Ino, InodeCounters, Result};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::store::Issued;
 
 /// A mount drops what is left of its lease, and old programs need numbers of 32 bits. So the first
@@ -23,7 +23,7 @@ const LEASE_MAX: u64 = 1 << 16;
 pub struct InodeNumbers {
     current: Mutex<NumberLease>,
     /// Taken to get a lease, which may wait for the disks.
-    renewal: Turn<Renewal>,
+    renewal: JobLock<Renewal>,
 }
 
 #[derive(Default)]

@@ -19,13 +19,8 @@ const BATCHES_PER_REAP: usize = 16;
 
 /// The orphans that an earlier mount left.
 fn list(tables: &impl Tables) -> Result<BTreeSet<Ino>> {
-    let (mut orphans, mut from) = (BTreeSet::new(), ORPHANS[0].to_vec());
-    loop {
-        let page = tables.scan(&from, ORPHANS[1], 1024)?;
-        let Some((last, _)) = page.last() else { return Ok(orphans) };
-        from = keys::successor(last);
-        orphans.extend(page.iter().flat_map(|(key, _)| keys::number_after(key, ORPHANS[0].len()).map(Ino)));
-    }
+    let records = tables.scan(ORPHANS[0], ORPHANS[1], usize::MAX)?;
+    Ok(records.iter().flat_map(|(key, _)| keys::number_after(key, ORPHANS[0].len())).map(Ino).collect())
 }
 
 pub struct Orphans {

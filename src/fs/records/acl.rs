@@ -5,8 +5,8 @@
 
 use nix::errno::Errno;
 
-use super::errors::{Result, damaged};
 use super::inode::{Inode, Kind};
+use super::keys::{Result, damaged};
 use super::xattr::{self, ACCESS_ACL, DEFAULT_ACL};
 use crate::catalog::{Tables, Txn};
 

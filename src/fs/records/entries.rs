@@ -5,10 +5,8 @@
 
 use nix::errno::Errno;
 
-use super::errors::{Result, damaged};
 use super::inode::{Inode, Kind, Link};
-use super::keys;
-use super::keys::{FIRST_COOKIE, PREFIX_BYTES, Tag};
+use super::keys::{self, FIRST_COOKIE, PREFIX_BYTES, Result, Tag, damaged};
 use super::numbering::Ino;
 use super::time::Time;
 use crate::catalog::{Tables, Txn};

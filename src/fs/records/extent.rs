@@ -2,9 +2,7 @@
 
 use std::ops::Range;
 
-use super::errors::{Result, damaged};
-use super::keys;
-use super::keys::{FILE_BYTES_MAX, PREFIX_BYTES, Tag};
+use super::keys::{self, FILE_BYTES_MAX, PREFIX_BYTES, Result, Tag, damaged};
 use super::numbering::Ino;
 use crate::catalog::Txn;
 use crate::disk::record::encode;

@@ -6,11 +6,10 @@
 
 use std::ops::Range;
 
-use super::errors::{Result, damaged};
 use super::extent::Extent;
 use super::history;
 use super::inode::Inode;
-use super::keys::Tag;
+use super::keys::{Result, Tag, damaged};
 use crate::catalog::{Tables, Txn};
 
 /// The most that one batch of a long operation takes on, counted both ways, since one long

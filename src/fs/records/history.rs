@@ -10,9 +10,8 @@ use super::extent::Extent;
 use super::inode::Inode;
 use super::keys::Tag;
 use super::numbering::{Epoch, Ino};
-use super::snapshot;
-use super::snapshot::{Snapshot, corrupt, has_tag, index_key, ino_of, saved_from, saved_key};
-use crate::catalog::{Tables, Txn};
+use super::snapshot::{self, Snapshot, has_tag, index_key, ino_of, saved_from, saved_key};
+use crate::catalog::{self, Tables, Txn, corrupt};
 use crate::disk::record::encode;
 use crate::error::Result;
 
@@ -26,7 +25,7 @@ pub struct Saved {
 pub fn saved_since(tables: &impl Tables, key: &[u8], epoch: Epoch) -> Result<Option<Saved>> {
     let found = tables.scan(&saved_key(key, epoch), &saved_key(key, Epoch::NOW), 1)?.pop();
     found
-        .map(|(key, value)| Ok(Saved { epoch: snapshot::split_saved(&key)?.1, value: snapshot::decode(&value)? }))
+        .map(|(key, value)| Ok(Saved { epoch: snapshot::split_saved(&key)?.1, value: catalog::decode(&value)? }))
         .transpose()
 }
 

@@ -4,16 +4,41 @@ use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 use serde::{Deserialize, Serialize};
 
-use super::errors::{Result, damaged};
-use super::flags::Flags;
-use super::keys::{COUNTERS, FILE_BYTES_MAX, Tag, decode};
+use super::keys::{COUNTERS, FILE_BYTES_MAX, Result, Tag, damaged, decode};
 use super::numbering::Ino;
-use super::snapshot;
 use super::snapshot::{TALLY, Tally};
 use super::time::Time;
-use crate::catalog::{Tables, Txn};
+use crate::catalog::{self, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error;
+
+/// The flags of `chattr`. The kernel decides who may set them, but leaves their meaning to a FUSE daemon, and they bind
+/// root as well. Those that Linux has too take its values. Unknown ones are carried along unchanged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Flags(u32);
+
+bitflags::bitflags! {
+    impl Flags: u32 {
+        const IMMUTABLE = 0x10;
+        const APPEND_ONLY = 0x20;
+        /// For backup programs to read.
+        const NO_DUMP = 0x40;
+        /// Changes nothing, since no read updates the access time.
+        const NO_ATIME = 0x80;
+        /// The layout that a directory was given.
+        const STRIPED = 1 << 29;
+        const WHOLE = 1 << 30;
+        const HAS_RESERVATIONS = 1 << 31;
+    }
+}
+
+impl Flags {
+    /// Those that `lsattr` shows and `chattr` sets.
+    pub const PUBLIC: Flags = Flags::PROTECTIVE.union(Flags::INHERITED);
+    pub(in crate::fs) const INHERITED: Flags = Flags::NO_DUMP.union(Flags::NO_ATIME);
+    pub(in crate::fs) const PROTECTIVE: Flags = Flags::IMMUTABLE.union(Flags::APPEND_ONLY);
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -212,7 +237,7 @@ pub const CONTROL_NAME: &[u8] = b".blrcfs";
 
 /// The directory that is named `.blrcfs` in the root, real or not.
 pub fn control(tables: &impl Tables) -> error::Result<Ino> {
-    Ok(snapshot::load::<Link>(tables, &Ino::ROOT.key(Tag::ByName, CONTROL_NAME))?.map_or(Ino::CONTROL, |link| link.ino))
+    Ok(catalog::load::<Link>(tables, &Ino::ROOT.key(Tag::ByName, CONTROL_NAME))?.map_or(Ino::CONTROL, |link| link.ino))
 }
 
 /// Either folder of snapshots, before anything is set on it. It belongs to the user who mounted, who can change that.
@@ -222,10 +247,10 @@ pub fn unset(ino: Ino, permissions: u32, now: Time) -> Inode {
 
 /// The inode of either folder, or `None` before the first snapshot.
 fn folder(tables: &impl Tables, ino: Ino) -> error::Result<Option<Inode>> {
-    let Some(tally) = snapshot::load::<Tally>(tables, TALLY)? else { return Ok(None) };
+    let Some(tally) = catalog::load::<Tally>(tables, TALLY)? else { return Ok(None) };
     let mut inode = unset(ino, 0o555, tally.changed);
     if let Some(bytes) = tables.get(&ino.key(Tag::Inode, &[]))? {
-        let set = Inode::decode(ino, &bytes).ok().filter(Inode::is_directory).ok_or_else(snapshot::corrupt)?;
+        let set = Inode::decode(ino, &bytes).ok().filter(Inode::is_directory).ok_or_else(catalog::corrupt)?;
         (inode.mode, inode.uid, inode.gid) = (set.mode, set.uid, set.gid);
         (inode.xattrs, inode.xattr_bytes, inode.changed) =
             (set.xattrs, set.xattr_bytes, set.changed.max(tally.changed));

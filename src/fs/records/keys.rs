@@ -3,13 +3,16 @@
 //! Everything about one inode shares a key prefix. A value is a version byte and then postcard.
 //! Decoding checks whatever later arithmetic relies on, and damaged bytes give `EIO`.
 
+use nix::errno::Errno;
 use serde::Deserialize;
 
-use super::errors::{Result, damaged};
 use super::numbering::Ino;
 use crate::catalog::{Tables, Txn};
 use crate::disk::record;
 use crate::error::Error;
+
+/// The filesystem fails with the numbers that programs see.
+pub type Result<T, E = Errno> = std::result::Result<T, E>;
 
 pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
 /// Cookies 1 and 2 stand for `.` and `..`.
@@ -106,4 +109,9 @@ pub fn each_record<E: From<Error>>(
 
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T> {
     record::decode(bytes).ok_or_else(|| damaged("record"))
+}
+
+pub fn damaged(what: &str) -> Errno {
+    log::error!("the catalog holds a damaged {what}; restore the affected files from a backup");
+    Errno::EIO
 }

@@ -3,12 +3,10 @@
 //! Nothing here has state: each function reads a view or works within one transaction. Each module uses only those
 //! above it.
 
-mod errors;
 mod numbering;
 pub mod keys;
 mod time;
 pub mod snapshot;
-mod flags;
 mod inode;
 pub mod entries;
 pub mod xattr;
@@ -22,12 +20,12 @@ pub mod reservations;
 pub mod paths;
 
 pub use entries::DirEntry;
-pub use errors::{Result, damaged};
+
 pub use extent::Extent;
-pub use flags::Flags;
 pub use history::Holder;
+pub use inode::Flags;
 pub use inode::{Inode, InodeCounters, Kind, Link, Reserver};
-pub use keys::Tag;
+pub use keys::{Result, Tag, damaged};
 pub use numbering::{Epoch, Ino};
 pub use past::{Shortcuts, WithSnapshots};
 pub use snapshot::Snapshot;

@@ -10,8 +10,6 @@
 use nix::errno::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::errors::Result;
-
 /// An inode number. None is ever used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Ino(pub u64);
@@ -101,7 +99,7 @@ impl Ino {
     }
 
     /// Nothing in a snapshot can be changed.
-    pub fn check_live(self) -> Result<()> {
+    pub fn check_live(self) -> Result<(), Errno> {
         if self.is_live() { Ok(()) } else { Err(Errno::EROFS) }
     }
 }

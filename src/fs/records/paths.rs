@@ -3,9 +3,8 @@
 use nix::errno::Errno;
 
 use super::entries::DirEntry;
-use super::errors::{Result, damaged};
 use super::inode::Inode;
-use super::keys::Tag;
+use super::keys::{Result, Tag, damaged};
 use super::numbering::Ino;
 use super::snapshot::Snapshot;
 use crate::catalog::Tables;

@@ -9,16 +9,12 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
-use super::errors::{Result, damaged};
-use super::extent_map::BATCH_EXTENTS;
-use super::flags::Flags;
+use super::extent_map::{self, BATCH_EXTENTS};
 use super::history::Holder;
-use super::inode::{Inode, Reserver};
-use super::keys::{FILE_BYTES_MAX, PREFIX_BYTES, Tag};
+use super::inode::{Flags, Inode, Reserver};
+use super::keys::{self, FILE_BYTES_MAX, PREFIX_BYTES, Result, Tag, damaged};
 use super::numbering::Epoch;
-use super::{extent_map, keys};
-use crate::catalog;
-use crate::catalog::{Tables, Txn};
+use crate::catalog::{self, Tables, Txn};
 use crate::disk::record::encode;
 
 pub fn decode(key: &[u8], value: &[u8]) -> Result<Range<u64>> {

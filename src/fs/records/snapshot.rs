@@ -1,15 +1,13 @@
 //! The keys and values of snapshots; see `docs/format-files.md`.
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::keys::{INODES, Tag, split_key, successor};
 use super::numbering::{Epoch, Ino};
 use super::time::Time;
-use crate::catalog::{Tables, Txn};
-use crate::disk::record;
-use crate::disk::record::encode;
-use crate::error::{Error, Result};
+use crate::catalog::{Tables, Txn, corrupt, decode, load};
+use crate::disk::record::{self, encode};
+use crate::error::Result;
 
 pub const SNAPSHOTS_MAX: u32 = 10_000;
 
@@ -111,18 +109,6 @@ pub struct Sweep {
     /// The key in the index to go on from, and the epoch to stop before.
     pub from: Vec<u8>,
     pub until: Epoch,
-}
-
-pub fn corrupt() -> Error {
-    Error::Corrupt("a record of a snapshot makes no sense".into())
-}
-
-pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    record::decode(bytes).ok_or_else(corrupt)
-}
-
-pub fn load<T: DeserializeOwned>(tables: &impl Tables, key: &[u8]) -> Result<Option<T>> {
-    tables.get(key)?.map(|bytes| decode(&bytes)).transpose()
 }
 
 pub fn name_key(name: &[u8]) -> Vec<u8> {

@@ -5,10 +5,8 @@
 
 use nix::errno::Errno;
 
-use super::errors::Result;
 use super::inode::Inode;
-use super::keys;
-use super::keys::{PREFIX_BYTES, Tag};
+use super::keys::{self, PREFIX_BYTES, Result, Tag};
 use crate::catalog::{Tables, Txn};
 use crate::disk::record::encode;
 

@@ -4,10 +4,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::users::Users;
-use crate::catalog::{Catalog, Tables};
+use crate::catalog::{self, Catalog, Tables};
 use crate::error::Result;
 use crate::fs::records::snapshot::{LINGERING, SNAPSHOTS_MAX, TALLY, Tally};
-use crate::fs::records::{Epoch, Snapshot, folders, snapshot};
+use crate::fs::records::{Epoch, Snapshot, folders};
 use crate::locks::Mutex;
 use crate::status::RecentSnapshot;
 use crate::text::escape;
@@ -39,7 +39,7 @@ pub struct Roster {
 
 /// Reads what a mount needs.
 pub fn probe(tables: &impl Tables) -> Result<Option<Summary>> {
-    let Some(Tally { count, .. }) = snapshot::load(tables, TALLY)? else { return Ok(None) };
+    let Some(Tally { count, .. }) = catalog::load(tables, TALLY)? else { return Ok(None) };
     let oldest = Snapshot::listed_from(tables, Epoch(0), 1)?.pop().map(|oldest| escape(&oldest.name));
     let (lingering, is_private) = (lingering(tables)?, !folders::are_public(tables)?);
     Ok(Some(Summary { count, oldest, recent: recent(tables), lingering, is_private }))

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::sweep::sweep;
-use crate::catalog::{Catalog, Need, Tables, Txn};
+use crate::catalog::{self, Catalog, Need, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::{Result, refuse};
 use crate::fs::files::Files;
 use crate::fs::mappings::{Mappings, Shortfall};
 use crate::fs::records::entries::NAME_BYTES_MAX;
 use crate::fs::records::keys::INODES;
-use crate::fs::records::snapshot::{INDEX, LINGERING, SNAPSHOTS_MAX, SWEEPS, Sweep, TALLY, Tally, ino_of};
-use crate::fs::records::{Epoch, Ino, Snapshot, folders, snapshot};
+use crate::fs::records::snapshot::{self, INDEX, LINGERING, SNAPSHOTS_MAX, SWEEPS, Sweep, TALLY, Tally, ino_of};
+use crate::fs::records::{Epoch, Ino, Snapshot, folders};
 use crate::fs::roster::lingering;
 use crate::store::Features;
 use crate::text::escape;
@@ -42,7 +42,7 @@ fn check_name(name: &[u8]) -> Result<()> {
 /// Gives the tally and the last inode number that a new snapshot would have.
 fn check_new(tables: &impl Tables, name: &[u8]) -> Result<(Tally, Ino)> {
     check_name(name)?;
-    let tally = snapshot::load::<Tally>(tables, TALLY)?.unwrap_or_default();
+    let tally = catalog::load::<Tally>(tables, TALLY)?.unwrap_or_default();
     let last_live = tables.last(INODES[0], INODES[1])?.and_then(|(key, _)| ino_of(&key));
     let last_ino = last_live.max(Snapshot::up_to(tables, Epoch::NOW)?.map(|it| it.last_ino)).unwrap_or(Ino::ROOT);
     if Snapshot::named(tables, name)?.is_some() {
@@ -78,7 +78,7 @@ fn save_tally(txn: &mut Txn, tally: Tally) {
 /// Hands a snapshot that lingers to the sweep.
 fn retire(txn: &mut Txn, epoch: Epoch) -> Result<()> {
     if let Some(snapshot) = Snapshot::load(txn, epoch)?.filter(Snapshot::is_lingering) {
-        let tally = snapshot::load::<Tally>(txn, TALLY)?.unwrap_or_default();
+        let tally = catalog::load::<Tally>(txn, TALLY)?.unwrap_or_default();
         let until = snapshot.next_epoch(txn)?.min(tally.last_epoch.next());
         txn.put(&epoch.key(SWEEPS), encode(&Sweep { from: epoch.key(INDEX), until }));
         txn.delete(&epoch.key(snapshot::SNAPSHOTS));
@@ -124,7 +124,7 @@ impl Snapshots {
         let (has_lost_records, issued) =
             (self.catalog.salvager.has_lost_records(), self.catalog.store.lineage().issued());
         let has_closed = self.catalog.change(Need::Housekeeping, |txn| -> Result<_> {
-            let found = snapshot::load::<Tally>(txn, TALLY)?;
+            let found = catalog::load::<Tally>(txn, TALLY)?;
             let tally = found.unwrap_or(Tally { changed: txn.now().into(), ..Tally::default() });
             let last_epoch = Epoch(tally.last_epoch.0.max(issued.snapshot).saturating_add(EPOCHS_SKIPPED_BY_MOUNT));
             txn.put(TALLY, encode(&Tally { last_epoch: last_epoch.min(Epoch::NOW.previous()), ..tally }));
@@ -185,7 +185,7 @@ impl Snapshots {
     /// of that name.
     pub fn delete(&self, name: &[u8], epoch: Option<Epoch>) -> Result<()> {
         self.catalog.change(Need::Nothing, |txn| -> Result<()> {
-            let (snapshot, tally) = (find(txn, name)?, snapshot::load::<Tally>(txn, TALLY)?.unwrap_or_default());
+            let (snapshot, tally) = (find(txn, name)?, catalog::load::<Tally>(txn, TALLY)?.unwrap_or_default());
             if epoch.is_none_or(|epoch| epoch == snapshot.epoch) {
                 Snapshot { name: Vec::new(), ..snapshot }.save(txn);
                 txn.delete(&snapshot::name_key(name));

@@ -3,18 +3,17 @@
 //! Deleting a snapshot leaves a record of the part of the index that it read. A sweep goes through that in
 //! batches and keeps its place in the record, so it resumes after a crash.
 
-use crate::catalog::{Tables, Txn};
+use crate::catalog::{self, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error::Result;
 use crate::fs::records::extent_map::{BATCH_BYTES, BATCH_EXTENTS};
 use crate::fs::records::history::{addresses_in, needed_by};
-use crate::fs::records::snapshot;
 use crate::fs::records::snapshot::{SWEEPS, Sweep, index_key, read_index, saved_key};
 
 /// Does one batch. Returns false if there was none to do.
 pub fn sweep(txn: &mut Txn) -> Result<bool> {
     let Some((record, value)) = txn.scan(SWEEPS[0], SWEEPS[1], 1)?.pop() else { return Ok(false) };
-    let Sweep { from, until } = snapshot::decode(&value)?;
+    let Sweep { from, until } = catalog::decode(&value)?;
     let ((keys, mut from), mut budget) = (read_index(txn, &from, until, BATCH_EXTENTS)?, 16 * BATCH_BYTES);
     if keys.is_empty() {
         txn.delete(&record);
@@ -24,7 +23,7 @@ pub fn sweep(txn: &mut Txn) -> Result<bool> {
         if needed_by(txn, &key, epoch, epoch)?.is_some() {
             continue;
         }
-        let value = snapshot::load::<Option<Vec<u8>>>(txn, &saved_key(&key, epoch))?.flatten();
+        let value = catalog::load::<Option<Vec<u8>>>(txn, &saved_key(&key, epoch))?.flatten();
         if let Some(addresses) = addresses_in(&key, value.as_deref())? {
             let kept = (addresses.end - addresses.start).saturating_sub(budget);
             txn.let_go(addresses.start + kept..addresses.end)?;

@@ -19,12 +19,9 @@ use nix::libc::{O_APPEND, O_DIRECT, O_DSYNC, S_ISGID, S_ISUID, SEEK_DATA, SEEK_H
 
 use super::caller::{Caller, Sender};
 use super::handle::Handle;
-use super::nfs::NfsServer;
-use super::relay::Relay;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
-use super::unlisted::{Climbs, ListingPlan};
-use super::workers::Workers;
-use super::{Connection, FREE_THREADS, THREADS, chattr, negotiate, page_cache};
+use super::unlisted::ListingPlan;
+use super::{Connection, chattr, negotiate, page_cache};
 use crate::fs::{
     self, Caching, Changes, DirEntry, Fs, Ino, Inode, Kind, NewFile, Origin, Privileges, Result, SetXattr,
 };
@@ -40,14 +37,13 @@ const FULL_ENTRY_BYTES_MIN: usize = 160;
 /// The reply to `copy_file_range` counts in 32 bits.
 const COPY_BYTES_MAX: u64 = 1 << 31;
 
-#[derive(Clone)]
-pub struct Adapter {
-    fs: Arc<Fs>,
-    connection: Arc<Connection>,
-    syncs: Arc<Relay<ReplyEmpty>>,
-    nfs: Arc<NfsServer>,
-    climbs: Arc<Climbs>,
-    workers: Arc<Workers>,
+pub struct Adapter(pub(super) Arc<Connection>);
+
+/// One request.
+struct Call<'a> {
+    fs: &'a Fs,
+    connection: &'a Connection,
+    sender: Sender,
 }
 
 /// What a request changes, which decides whether the `sync` and `dirsync` options cover it.
@@ -77,44 +73,45 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, connection: Arc<Connection>) -> Adapter {
-        let workers = Workers::new(THREADS - FREE_THREADS).into();
-        let (syncs, nfs, climbs) = (Relay::new().into(), NfsServer::new().into(), Arc::default());
-        Adapter { fs, connection, syncs, nfs, climbs, workers }
-    }
-
     /// Runs a request that may wait for a disk.
-    fn serve(&self, work: impl FnOnce(&Adapter) + Send + 'static) {
-        self.serve_with(&(), |this, ()| work(this));
+    fn serve(&self, request: &Request, work: impl FnOnce(Call) + Send + 'static) {
+        self.serve_with(request, &(), |call, ()| work(call));
     }
 
     /// The same for one with a name or data, which is copied only if another thread has to take it.
     fn serve_with<B: ToOwned<Owned: Send + 'static> + ?Sized>(
         &self,
+        request: &Request,
         bytes: &B,
-        work: impl FnOnce(&Adapter, &B) + Send + 'static,
+        work: impl FnOnce(Call, &B) + Send + 'static,
     ) {
-        if let Some(_permit) = self.workers.try_permit() {
-            return work(self, bytes);
+        let sender = Sender::from(request);
+        let run =
+            move |connection: &Connection, bytes: &B| work(Call { fs: &connection.fs, connection, sender }, bytes);
+        if let Some(_permit) = self.0.workers.try_permit() {
+            return run(&self.0, bytes);
         }
-        let (this, bytes) = (self.clone(), bytes.to_owned());
-        self.workers.hand_over(Box::new(move || work(&this, bytes.borrow())));
+        let (connection, bytes) = (self.0.clone(), bytes.to_owned());
+        self.0.workers.hand_over(Box::new(move || run(&connection, bytes.borrow())));
     }
+}
 
-    /// Passes on the outcome of a change, once that is as durable as the mount options ask, or as NFS
-    /// promises. The kernel sees to `sync` for writes, and to nothing else.
-    fn durably<T>(&self, sender: Sender, scope: Scope, outcome: Result<T>) -> Result<T> {
-        let value = outcome?;
+impl Call<'_> {
+    /// Makes a change, and returns once it is as durable as the mount options ask, or as NFS promises. The kernel
+    /// sees to `sync` for writes, and to nothing else.
+    fn durably<T>(&self, scope: Scope, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.connection.expect_change();
+        let value = change()?;
         let is_asked = self.connection.is_sync.load(Relaxed) || scope == Scope::Names && self.connection.is_dirsync;
-        if is_asked || self.nfs.has_thread(sender.pid) {
+        if is_asked || self.connection.nfs.has_thread(self.sender.pid) {
             self.fs.sync()?;
         }
         Ok(value)
     }
 
     /// The same for a change through an open file, which may ask for more itself.
-    fn durably_through<T>(&self, sender: Sender, handle: FileHandle, outcome: Result<T>) -> Result<T> {
-        let value = self.durably(sender, Scope::Inode, outcome)?;
+    fn durably_through<T>(&self, handle: FileHandle, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        let value = self.durably(Scope::Inode, change)?;
         if Handle::from(handle).is_sync {
             self.fs.sync()?;
         }
@@ -122,18 +119,21 @@ impl Adapter {
     }
 
     /// The same for a new name, whose inode the kernel will not hold if it hears of an error.
-    fn durably_named(&self, sender: Sender, outcome: Result<Inode>) -> Result<Inode> {
-        let ino = outcome.as_ref().map_err(|errno| *errno)?.ino;
-        self.durably(sender, Scope::Names, outcome).inspect_err(|_| self.fs.orphans.forget(ino, 1))
+    fn durably_named(&self, change: impl FnOnce() -> Result<Inode>) -> Result<Inode> {
+        let mut held = None;
+        let outcome = self.durably(Scope::Names, || change().inspect(|inode| held = Some(inode.ino)));
+        if let (Err(_), Some(ino)) = (&outcome, held) {
+            self.fs.orphans.forget(ino, 1);
+        }
+        outcome
     }
 
-    fn make(&self, sender: Sender, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
-        self.connection.expect_change();
-        self.durably_named(sender, self.fs.names.create(Ino(parent.0), name.as_bytes(), new))
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewFile) -> Result<Inode> {
+        self.durably_named(|| self.fs.names.create(Ino(parent.0), name.as_bytes(), new))
     }
 
     /// Gives `None` for a name that does not exist.
-    fn find(&self, sender: Sender, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
+    fn find(&self, parent: Ino, name: &[u8]) -> Result<Option<Inode>> {
         let found = match self.fs.names.lookup(parent, name) {
             Err(Errno::ENOENT) => None,
             found => Some(found?),
@@ -143,7 +143,7 @@ impl Adapter {
             && let Some(name) =
                 self.fs.names.unlisted_name(above, parent).inspect_err(|_| self.fs.orphans.forget(above, 1))?
         {
-            self.climbs.expect(sender.pid, above, (name, parent));
+            self.connection.climbs.expect(self.sender.pid, above, (name, parent));
             self.forget_listing(above);
         }
         Ok(found)
@@ -159,9 +159,9 @@ impl Adapter {
     }
 
     /// Gives the one entry that the listing is to have, or else the cookie that it goes on after.
-    fn begin_listing(&self, sender: Sender, directory: Ino, after: u64) -> ControlFlow<DirEntry, u64> {
+    fn begin_listing(&self, directory: Ino, after: u64) -> ControlFlow<DirEntry, u64> {
         self.fs.snapshots.note_use(directory);
-        match self.climbs.listing(sender.pid, directory, after) {
+        match self.connection.climbs.listing(self.sender.pid, directory, after) {
             ListingPlan::Unlisted(entry) => ControlFlow::Break(entry),
             ListingPlan::Uncached(after) => {
                 self.forget_listing(directory);
@@ -213,24 +213,11 @@ impl Adapter {
         answer!(reply, open(), |(handle, flags)| reply.created(&LIFETIME, &attr(inode), GENERATION, handle, flags));
     }
 
-    /// One commit answers every `fsync` that arrived before it began.
-    fn sync(&self, reply: ReplyEmpty) {
-        self.syncs.submit(reply, |replies| {
-            let outcome = or_abort(|| self.fs.sync());
-            for reply in replies {
-                match outcome {
-                    Ok(()) => reply.ok(),
-                    Err(errno) => reply.error(translate::errno(errno)),
-                }
-            }
-        });
-    }
-
     /// What a change to a file's contents or owner takes from it.
-    fn privileges(&self, sender: Sender, inode: &Inode, drop_set_id: bool) -> Privileges {
+    fn privileges(&self, inode: &Inode, drop_set_id: bool) -> Privileges {
         match drop_set_id && inode.mode & (S_ISUID | S_ISGID) != 0 {
             false => Privileges::DropCapabilities,
-            true if loses_setgid(sender, inode) => Privileges::DropAll,
+            true if loses_setgid(self.sender, inode) => Privileges::DropAll,
             true => Privileges::DropSetId,
         }
     }
@@ -239,13 +226,12 @@ impl Adapter {
     /// only if the file has such bits.
     fn change_contents<T>(
         &self,
-        sender: Sender,
         ino: Ino,
         drop_set_id: impl FnOnce() -> bool,
         change: impl FnOnce(Privileges) -> Result<T>,
     ) -> Result<T> {
         let inode = self.fs.files.attributes(ino)?;
-        let strip = self.privileges(sender, &inode, inode.mode & (S_ISUID | S_ISGID) != 0 && drop_set_id());
+        let strip = self.privileges(&inode, inode.mode & (S_ISUID | S_ISGID) != 0 && drop_set_id());
         let outcome = change(strip);
         if strip != Privileges::DropCapabilities {
             self.forget_attributes(ino);
@@ -258,31 +244,29 @@ impl Adapter {
         let _ = self.connection.kernel.wait().inval_inode(INodeNo(ino.0), -1, 0);
     }
 
-    fn set_attributes(&self, sender: Sender, ino: Ino, mut changes: Changes, drop_set_id: bool) -> Result<Inode> {
-        self.connection.expect_change();
+    fn set_attributes(&self, ino: Ino, mut changes: Changes, drop_set_id: bool) -> Result<Inode> {
         let inode = self.fs.files.attributes(ino)?;
         if drop_set_id || changes.uid.or(changes.gid).is_some() || changes.size.is_some() {
-            changes.strip = self.privileges(sender, &inode, drop_set_id);
+            changes.strip = self.privileges(&inode, drop_set_id);
         }
         let changed = self.fs.attributes.set(ino, &changes)?;
         if changes.modified.is_some() {
             self.fs.mappings.set_stamped(ino, true);
         }
-        self.durably(sender, Scope::Inode, Ok(changed))
+        Ok(changed)
     }
 
-    fn change_flags(&self, sender: Sender, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
-        self.connection.expect_change();
+    fn change_flags(&self, ino: Ino, command: u32, argument: &[u8]) -> Result<Vec<u8>> {
         if self.fs.files.attributes(ino)?.check_may_alter().is_ok() {
             self.fs.mappings.set_newly_protected(ino, true);
         }
-        let outcome = chattr::ioctl(&self.fs, ino, command, argument);
+        let outcome = chattr::ioctl(self.fs, ino, command, argument);
         self.forget_attributes(ino);
-        self.durably(sender, Scope::Inode, outcome)
+        outcome
     }
 
-    fn xattr_rules(&self, sender: Sender, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
-        let clear_setgid = name == fs::ACCESS_ACL && loses_setgid(sender, &self.fs.files.attributes(ino)?);
+    fn xattr_rules(&self, ino: Ino, name: &[u8], flags: i32) -> Result<SetXattr> {
+        let clear_setgid = name == fs::ACCESS_ACL && loses_setgid(self.sender, &self.fs.files.attributes(ino)?);
         Ok(SetXattr { must_be_new: flags & XATTR_CREATE != 0, must_exist: flags & XATTR_REPLACE != 0, clear_setgid })
     }
 }
@@ -301,9 +285,7 @@ fn lifetime(ino: Ino, is_fleeting: bool) -> &'static Duration {
 }
 
 fn entry(reply: ReplyEntry, work: impl FnOnce() -> Result<Inode>) {
-    answer!(reply, work(), |inode| {
-        reply.entry(&LIFETIME, &attr(&inode), GENERATION);
-    });
+    answer!(reply, work(), |inode| reply.entry(&LIFETIME, &attr(&inode), GENERATION));
 }
 
 /// A `room` of zero asks how much is needed.

@@ -5,22 +5,21 @@ use crate::disk::Buffer;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.fs.mappings.set_page_cache(page_cache::negotiate(config));
+        self.0.fs.mappings.set_page_cache(page_cache::negotiate(config));
         negotiate(config)
     }
 
     /// While the connection stands, `umount` is waiting for this to return.
     fn destroy(&self) {
-        if self.connection.is_connected() {
-            self.connection.ending.hold();
+        if self.0.is_connected() {
+            self.0.ending.hold();
         }
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
+        self.serve_with(request, name, move |call, name| {
             let (parent, name) = (Ino(parent.0), name.as_bytes());
-            answer!(reply, this.find(sender, parent, name), |found| {
+            answer!(reply, call.find(parent, name), |found| {
                 let ttl = lifetime(found.as_ref().map_or(parent, |inode| inode.ino), fs::is_fleeting(parent, name));
                 reply.entry(ttl, &found.as_ref().map_or_else(translate::absent, attr), GENERATION);
             });
@@ -28,21 +27,21 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        or_abort(|| match self.workers.try_permit() {
-            Some(_permit) => self.fs.orphans.forget(Ino(ino.0), count),
-            None => self.fs.orphans.forget_at_once(Ino(ino.0), count),
+        or_abort(|| match self.0.workers.try_permit() {
+            Some(_permit) => self.0.fs.orphans.forget(Ino(ino.0), count),
+            None => self.0.fs.orphans.forget_at_once(Ino(ino.0), count),
         });
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(move |this| {
-            answer!(reply, this.attributes(Ino(ino.0)), |inode| reply.attr(lifetime(inode.ino, false), &attr(&inode)));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve(request, move |call| {
+            answer!(reply, call.attributes(Ino(ino.0)), |inode| reply.attr(lifetime(inode.ino, false), &attr(&inode)));
         });
     }
 
-    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        self.serve(move |this| {
-            answer!(reply, this.attributes(Ino(ino.0)), |inode| {
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(request, move |call| {
+            answer!(reply, call.attributes(Ino(ino.0)), |inode| {
                 let btime = Some(inode.born.into());
                 reply.statx(lifetime(inode.ino, false), &StatxAttr { btime, ..attr(&inode).into() });
             });
@@ -68,9 +67,8 @@ impl Filesystem for Adapter {
         drop_set_id: bool,
         reply: ReplyAttr,
     ) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
-            let now = this.fs.files.now();
+        self.serve(request, move |call| {
+            let now = call.fs.files.now();
             let time = |time| match time {
                 TimeOrNow::SpecificTime(time) => time.into(),
                 TimeOrNow::Now => now,
@@ -79,15 +77,15 @@ impl Filesystem for Adapter {
             let [accessed, modified] = [atime, mtime].map(|given| given.filter(|_| !touch).map(time));
             let changes =
                 Changes { permissions: mode, uid, gid, size, accessed, modified, touch, strip: Privileges::Keep };
-            let set = || this.set_attributes(sender, Ino(ino.0), changes, drop_set_id);
-            answer!(reply, set(), |inode| reply.attr(lifetime(inode.ino, false), &attr(&inode)));
+            let set = || call.set_attributes(Ino(ino.0), changes, drop_set_id);
+            answer!(reply, call.durably(Scope::Inode, set), |inode| reply
+                .attr(lifetime(inode.ino, false), &attr(&inode)));
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(move |this| {
-            let read = || this.fs.files.read_link(Ino(ino.0));
-            answer!(reply, read(), |target| reply.data(&target));
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(request, move |call| {
+            answer!(reply, call.fs.files.read_link(Ino(ino.0)), |target| reply.data(&target));
         });
     }
 
@@ -102,9 +100,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            entry(reply, || this.make(sender, parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
+        self.serve_with(request, name, move |call, name| {
+            entry(reply, || call.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
         });
     }
 
@@ -118,9 +115,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            entry(reply, || this.make(sender, parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner)));
+        self.serve_with(request, name, move |call, name| {
+            entry(reply, || call.make(parent, name, &new_file(Kind::Directory.bits() | mode, umask, owner)));
         });
     }
 
@@ -133,12 +129,11 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let sender = Sender::from(request);
         let target = target.to_owned();
-        self.serve_with(name, move |this, name| {
+        self.serve_with(request, name, move |call, name| {
             let target = target.as_os_str().as_bytes();
             let new = NewFile { target, ..new_file(Kind::Symlink.bits(), 0, owner) };
-            entry(reply, || this.make(sender, parent, name, &new));
+            entry(reply, || call.make(parent, name, &new));
         });
     }
 
@@ -154,16 +149,15 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            let create = || this.make(sender, parent, name, &new_file(mode, umask, owner));
-            answer!(reply, create(), |inode| this.reply_created(&inode, flags, reply));
+        self.serve_with(request, name, move |call, name| {
+            let create = || call.make(parent, name, &new_file(mode, umask, owner));
+            answer!(reply, create(), |inode| call.reply_created(&inode, flags, reply));
         });
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -172,42 +166,34 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(move |this| {
-            this.connection.expect_change();
+        self.serve(request, move |call| {
+            call.connection.expect_change();
             let new = new_file(mode, umask, owner);
-            let create = || this.fs.names.create_unnamed(Ino(parent.0), &new);
+            let create = || call.fs.names.create_unnamed(Ino(parent.0), &new);
             answer!(reply, create(), |mut inode| {
                 // The kernel takes one link off by itself.
                 inode.links = 1;
-                this.reply_created(&inode, flags, reply);
+                call.reply_created(&inode, flags, reply);
             });
         });
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            this.connection.expect_change();
-            entry(reply, || this.durably_named(sender, this.fs.names.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
+        self.serve_with(request, name, move |call, name| {
+            entry(reply, || call.durably_named(|| call.fs.names.link(Ino(ino.0), Ino(parent.0), name.as_bytes())));
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            this.connection.expect_change();
-            answer!(reply, this.durably(sender, Scope::Names, this.fs.names.unlink(Ino(parent.0), name.as_bytes())));
+        self.serve_with(request, name, move |call, name| {
+            answer!(reply, call.durably(Scope::Names, || call.fs.names.unlink(Ino(parent.0), name.as_bytes())));
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            this.connection.expect_change();
-            answer!(
-                reply,
-                this.durably(sender, Scope::Names, this.fs.names.remove_directory(Ino(parent.0), name.as_bytes()))
-            );
+        self.serve_with(request, name, move |call, name| {
+            let remove = || call.fs.names.remove_directory(Ino(parent.0), name.as_bytes());
+            answer!(reply, call.durably(Scope::Names, remove));
         });
     }
 
@@ -222,20 +208,18 @@ impl Filesystem for Adapter {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let sender = Sender::from(request);
         let new_name = new_name.to_owned();
-        self.serve_with(name, move |this, name| {
-            this.connection.expect_change();
+        self.serve_with(request, name, move |call, name| {
             let from = (Ino(parent.0), name.as_bytes());
             let to = (Ino(new_parent.0), new_name.as_bytes());
-            let rename = || this.fs.names.rename(from, to, translate::rename(flags, whiteout_owner)?);
-            answer!(reply, this.durably(sender, Scope::Names, rename()));
+            let rename = || call.fs.names.rename(from, to, translate::rename(flags, whiteout_owner)?);
+            answer!(reply, call.durably(Scope::Names, rename));
         });
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(move |this| {
-            answer!(reply, this.open_existing(Ino(ino.0), flags), |(handle, flags)| reply.opened(handle, flags));
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(request, move |call| {
+            answer!(reply, call.open_existing(Ino(ino.0), flags), |(handle, flags)| reply.opened(handle, flags));
         });
     }
 
@@ -245,9 +229,9 @@ impl Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.fs.mappings.set_newly_protected(Ino(ino.0), false);
+        self.0.fs.mappings.set_newly_protected(Ino(ino.0), false);
         let mappable = Handle::from(handle).mappable;
-        answer!(reply, mappable.map_or(Ok(()), |number| self.fs.mappings.check_kept(Ino(ino.0), number)));
+        answer!(reply, mappable.map_or(Ok(()), |number| self.0.fs.mappings.check_kept(Ino(ino.0), number)));
     }
 
     fn release(
@@ -261,16 +245,16 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         if Handle::from(handle).mappable.is_some() {
-            self.fs.mappings.release_mappable(Ino(ino.0));
+            self.0.fs.mappings.release_mappable(Ino(ino.0));
         }
-        self.fs.snapshots.note_use(Ino(ino.0));
-        self.fs.snapshots.unpin(Ino(ino.0));
+        self.0.fs.snapshots.note_use(Ino(ino.0));
+        self.0.fs.snapshots.unpin(Ino(ino.0));
         reply.ok();
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -279,14 +263,14 @@ impl Filesystem for Adapter {
         direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             let read = || -> Result<Buffer> {
                 // Only a read that passes the kernel's cache by names a lock owner.
                 if direct_reader.is_none() {
-                    this.fs.mappings.admit_to_cache(Ino(ino.0), offset..offset.saturating_add(size.into()))?;
+                    call.fs.mappings.admit_to_cache(Ino(ino.0), offset..offset.saturating_add(size.into()))?;
                 }
                 let mut buffer = Buffer::new(size as usize)?;
-                let length = this.fs.reader.read(Ino(ino.0), offset, &mut buffer)?;
+                let length = call.fs.reader.read(Ino(ino.0), offset, &mut buffer)?;
                 Ok(buffer.cut_to(length))
             };
             answer!(reply, read(), |bytes| reply.data(&bytes));
@@ -305,25 +289,24 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let sender = Sender::from(request);
-        self.serve_with(data, move |this, data| {
+        self.serve_with(request, data, move |call, data| {
             let ino = Ino(ino.0);
             let write = || {
                 if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-                    return this.connection.write_backs.during(|| this.fs.writer.write_back(ino, offset, data));
+                    return call.connection.write_backs.during(|| call.fs.writer.write_back(ino, offset, data));
                 }
                 let is_direct = file_flags.0 & O_DIRECT != 0 || Handle::from(handle).is_direct;
                 let drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
                 let write = |strip| match is_direct {
-                    false => this.fs.writer.write_cached(ino, offset, data, strip),
-                    true if file_flags.0 & O_DIRECT == 0 => this.fs.writer.write_direct(ino, offset, data, strip),
-                    true => this.fs.writer.write(ino, offset, data, Origin::Call(strip)),
+                    false => call.fs.writer.write_cached(ino, offset, data, strip),
+                    true if file_flags.0 & O_DIRECT == 0 => call.fs.writer.write_direct(ino, offset, data, strip),
+                    true => call.fs.writer.write(ino, offset, data, Origin::Call(strip)),
                 };
-                let written = this.change_contents(sender, ino, drop_set_id, write)?;
+                let written = call.change_contents(ino, drop_set_id, write)?;
                 // The kernel follows a synchronous write with `fsync`, but not always a direct one.
-                if is_direct && (file_flags.0 & O_DSYNC != 0 || this.connection.is_sync.load(Relaxed)) {
-                    this.fs.expect_sync(ino);
-                    this.fs.sync()?;
+                if is_direct && (file_flags.0 & O_DSYNC != 0 || call.connection.is_sync.load(Relaxed)) {
+                    call.fs.expect_sync(ino);
+                    call.fs.sync()?;
                 }
                 Ok(written)
             };
@@ -332,37 +315,31 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
-            if let Err(errno) = this.nfs.admit_flush(sender.pid) {
+        self.serve(request, move |call| {
+            if let Err(errno) = call.connection.nfs.admit_flush(call.sender.pid) {
                 return reply.error(translate::errno(errno));
             }
-            this.fs.mappings.set_stamped(Ino(ino.0), false);
-            this.fs.mappings.set_newly_protected(Ino(ino.0), false);
-            this.fs.expect_sync(Ino(ino.0));
-            this.sync(reply);
+            call.fs.mappings.set_stamped(Ino(ino.0), false);
+            call.fs.mappings.set_newly_protected(Ino(ino.0), false);
+            call.fs.expect_sync(Ino(ino.0));
+            answer!(reply, call.fs.sync());
         });
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.serve(move |this| {
-            this.sync(reply);
-        });
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.serve(request, move |call| answer!(reply, call.fs.sync()));
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(move |this| {
-            this.sync(reply);
-        });
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(request, move |call| answer!(reply, call.fs.sync()));
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             let limit = reply.remaining_capacity() / ENTRY_BYTES_MIN;
-            let list = || match this.begin_listing(sender, Ino(ino.0), after) {
+            let list = || match call.begin_listing(Ino(ino.0), after) {
                 ControlFlow::Break(entry) => Ok(vec![entry]),
-                ControlFlow::Continue(after) => this.fs.files.list(Ino(ino.0), after, limit),
+                ControlFlow::Continue(after) => call.fs.files.list(Ino(ino.0), after, limit),
             };
             answer!(reply, list(), |entries| {
                 for entry in entries {
@@ -377,25 +354,24 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectoryPlus) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             let (directory, limit) = (Ino(ino.0), reply.remaining_capacity() / FULL_ENTRY_BYTES_MIN);
             let mut add = |entry: &DirEntry, inode: &Inode| {
                 let (name, attr) = (OsStr::from_bytes(&entry.name), attr(inode));
                 let ttl = lifetime(inode.ino, fs::is_fleeting(directory, &entry.name));
                 !reply.add(attr.ino, entry.cookie, name, ttl, &attr, GENERATION)
             };
-            let listed = or_abort(|| match this.begin_listing(sender, directory, after) {
-                ControlFlow::Break(entry) => this.fs.files.attributes(entry.ino).map(|inode| _ = add(&entry, &inode)),
-                ControlFlow::Continue(after) => this.fs.names.list_and_hold(directory, after, limit, add),
+            let listed = or_abort(|| match call.begin_listing(directory, after) {
+                ControlFlow::Break(entry) => call.fs.files.attributes(entry.ino).map(|inode| _ = add(&entry, &inode)),
+                ControlFlow::Continue(after) => call.fs.names.list_and_hold(directory, after, limit, add),
             });
             answer!(reply, listed);
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(move |this| {
-            answer!(reply, this.fs.usage(), |fs::Usage { space, inodes }| {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(request, move |call| {
+            answer!(reply, call.fs.usage(), |fs::Usage { space, inodes }| {
                 let [total, unused, free] = [space.total, space.total.saturating_sub(space.used), space.free]
                     .map(|bytes| bytes / u64::from(BLOCK_BYTES));
                 // Inodes have no limit of their own, so count one for each free block.
@@ -415,32 +391,26 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let sender = Sender::from(request);
         let name = name.to_owned();
-        self.serve_with(value, move |this, value| {
-            this.connection.expect_change();
+        self.serve_with(request, value, move |call, value| {
             let (ino, name) = (Ino(ino.0), name.as_bytes());
-            let set = |how| this.fs.attributes.set_xattr(ino, name, value, how);
-            answer!(
-                reply,
-                this.durably(sender, Scope::Inode, this.xattr_rules(sender, ino, name, flags).and_then(set))
-            );
+            let set = || call.fs.attributes.set_xattr(ino, name, value, call.xattr_rules(ino, name, flags)?);
+            answer!(reply, call.durably(Scope::Inode, set));
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        self.serve_with(name, move |this, name| {
-            sized(reply, room, || this.fs.files.xattr(Ino(ino.0), name.as_bytes()));
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        self.serve_with(request, name, move |call, name| {
+            sized(reply, room, || call.fs.files.xattr(Ino(ino.0), name.as_bytes()));
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             sized(reply, room, || {
-                let mut names = this.fs.files.xattr_names(Ino(ino.0))?;
+                let mut names = call.fs.files.xattr_names(Ino(ino.0))?;
                 let is_trusted = |name: &Vec<u8>| name.starts_with(b"trusted.");
-                if names.iter().any(is_trusted) && !Caller::of(sender).is_root() {
+                if names.iter().any(is_trusted) && !Caller::of(call.sender).is_root() {
                     names.retain(|name| !is_trusted(name));
                 }
                 Ok(names.into_iter().flat_map(|name| name.into_iter().chain([0])).collect())
@@ -449,13 +419,9 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let sender = Sender::from(request);
-        self.serve_with(name, move |this, name| {
-            this.connection.expect_change();
-            answer!(
-                reply,
-                this.durably(sender, Scope::Inode, this.fs.attributes.remove_xattr(Ino(ino.0), name.as_bytes()))
-            );
+        self.serve_with(request, name, move |call, name| {
+            let remove = || call.fs.attributes.remove_xattr(Ino(ino.0), name.as_bytes());
+            answer!(reply, call.durably(Scope::Inode, remove));
         });
     }
 
@@ -469,24 +435,23 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             let allocate = || {
                 let (ino, how) = (Ino(ino.0), translate::allocate(mode)?);
-                let allocate = |strip| this.fs.writer.allocate(ino, (offset, length), how, strip);
-                this.change_contents(sender, ino, || !Caller::of(sender).is_root(), allocate)
+                let allocate = |strip| call.fs.writer.allocate(ino, (offset, length), how, strip);
+                call.change_contents(ino, || !Caller::of(call.sender).is_root(), allocate)
             };
-            answer!(reply, this.durably_through(sender, handle, allocate()));
+            answer!(reply, call.durably_through(handle, allocate));
         });
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(move |this| {
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(request, move |call| {
             let seek = || {
                 let (ino, offset) = (Ino(ino.0), u64::try_from(offset).map_err(|_| Errno::ENXIO)?);
                 match whence {
-                    SEEK_DATA => this.fs.reader.seek_data(ino, offset),
-                    SEEK_HOLE => this.fs.reader.seek_hole(ino, offset),
+                    SEEK_DATA => call.fs.reader.seek_data(ino, offset),
+                    SEEK_HOLE => call.fs.reader.seek_hole(ino, offset),
                     _ => Err(Errno::EINVAL),
                 }
             };
@@ -507,12 +472,11 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let sender = Sender::from(request);
-        self.serve(move |this| {
+        self.serve(request, move |call| {
             let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
-            let copy = |strip| this.fs.writer.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
-            let copy = || this.change_contents(sender, target.0, || !Caller::of(sender).is_root(), copy);
-            answer!(reply, this.durably_through(sender, handle, copy()), |copied| reply.written(copied as u32));
+            let copy = |strip| call.fs.writer.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
+            let copy = || call.change_contents(target.0, || !Caller::of(call.sender).is_root(), copy);
+            answer!(reply, call.durably_through(handle, copy), |copied| reply.written(copied as u32));
         });
     }
 
@@ -527,11 +491,10 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let sender = Sender::from(request);
-        self.serve_with(argument, move |this, argument| {
+        self.serve_with(request, argument, move |call, argument| {
             let run = || match chattr::is_change(command) {
-                true => this.change_flags(sender, Ino(ino.0), command, argument),
-                false => chattr::ioctl(&this.fs, Ino(ino.0), command, argument),
+                true => call.durably(Scope::Inode, || call.change_flags(Ino(ino.0), command, argument)),
+                false => chattr::ioctl(call.fs, Ino(ino.0), command, argument),
             };
             answer!(reply, run(), |bytes| reply.ioctl(0, &bytes));
         });

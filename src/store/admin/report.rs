@@ -40,7 +40,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         DiskState::Missing | DiskState::Failed => {
             fault.map(|fault| fault.to_string()).or_else(|| store.cx.notices.about(Path::new(&member.path)))
         }
-        _ if is_slow => Some("it is slow to answer, so writes go round it".into()),
+        _ if is_slow => Some("it is slow to answer, so writes bypass it".into()),
         DiskState::Stale if usage.lacking_bytes == 0 => Some("it lacks the last commit".into()),
         DiskState::Stale => Some(format!("it lacks {}", format_bytes(usage.lacking_bytes))),
         _ => None,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::disk::{Access, BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
-use crate::locks::{Mutex, Turn};
+use crate::locks::{JobLock, Mutex};
 use crate::store::context::Context;
 use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::shard;
@@ -55,7 +55,7 @@ pub struct CatalogCache {
     /// A folder that only this volume uses, so that nothing else is ever deleted from it.
     path: Option<PathBuf>,
     contents: Mutex<Contents>,
-    filler: Turn<Filler>,
+    filler: JobLock<Filler>,
 }
 
 fn name_of(segment: &Segment) -> String {
@@ -68,7 +68,7 @@ impl CatalogCache {
         let path = given.map(|given| given.join(cx.volume.to_string()));
         let drive = path.as_ref().map(|path| Drive::for_cache(&cx.host, path));
         let contents = Mutex::new(Contents { drive, ..Contents::default() });
-        CatalogCache { cx: cx.clone(), reader: reader.clone(), path, contents, filler: Turn::default() }
+        CatalogCache { cx: cx.clone(), reader: reader.clone(), path, contents, filler: JobLock::default() }
     }
 
     /// `None` if there is no cache.

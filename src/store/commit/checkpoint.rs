@@ -17,7 +17,7 @@ use super::pages::{Page, PageChanges, PageMap, STAGED_PAGES};
 use super::roots;
 use crate::disk::{BLOCK, Buffer, Lane, Pending, ShardWriter, record};
 use crate::error::{Error, Result};
-use crate::locks::Turn;
+use crate::locks::JobLock;
 use crate::store::allocator::{CatalogAllocation, open_catalog_segment};
 use crate::store::context::Context;
 use crate::store::format::batch::{self, TRAILER_ROWS};
@@ -41,7 +41,7 @@ pub struct Checkpointer {
     journal: Arc<Journal>,
     compactor: Compactor,
     lineage: Arc<Lineage>,
-    tail: Turn<Tail>,
+    tail: JobLock<Tail>,
     /// A draft was made, and has not been acknowledged.
     has_failed: AtomicBool,
 }
@@ -71,7 +71,7 @@ impl Checkpointer {
             journal: journal.clone(),
             compactor: Compactor::default(),
             lineage: lineage.clone(),
-            tail: Turn::default(),
+            tail: JobLock::default(),
             has_failed: false.into(),
         }
     }

@@ -20,7 +20,7 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::disk::{BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
-use crate::locks::Turn;
+use crate::locks::JobLock;
 use crate::store::context::Context;
 use crate::store::format::history::History;
 use crate::store::format::journal::{JOURNAL_BYTES, JOURNAL_RECORD_BYTES_MAX, Stamp};
@@ -35,7 +35,7 @@ pub struct Journal {
     cx: Arc<Context>,
     slow_disks: Arc<SlowDisks>,
     /// The next record's stamp and the epoch that it may be written in, or `None` while it is closed.
-    next: Turn<Option<(Stamp, MembershipEpoch)>>,
+    next: JobLock<Option<(Stamp, MembershipEpoch)>>,
     /// How many records the mount found.
     replayed: OnceLock<usize>,
 }
@@ -69,7 +69,7 @@ fn start_write(drive: &Drive, offset: usize, bytes: Arc<Buffer>) -> Pending<()> 
 
 impl Journal {
     pub fn new(cx: &Arc<Context>, slow_disks: &Arc<SlowDisks>) -> Journal {
-        Journal { cx: cx.clone(), slow_disks: slow_disks.clone(), next: Turn::default(), replayed: OnceLock::new() }
+        Journal { cx: cx.clone(), slow_disks: slow_disks.clone(), next: JobLock::default(), replayed: OnceLock::new() }
     }
 
     /// Takes records that extend the root with this history.

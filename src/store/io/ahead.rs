@@ -100,7 +100,15 @@ impl ReadAhead {
 
     /// For a reader that goes on to use the rows.
     pub fn take(&self, wanted: ShardRows) -> Option<Pending<Blocks>> {
-        self.cache.lock().take(wanted, self.cache_bytes / 16)
+        let mut cache = self.cache.lock();
+        let (run, blocks) = cache.covering(wanted).map(|(run, blocks)| (run, blocks.clone()))?;
+        if wanted.end == run.end && cache.unused.remove(&run) {
+            cache.used.push(run);
+            while let Some(oldest) = cache.used.oldest_beyond(self.cache_bytes / 16) {
+                cache.remove(&oldest);
+            }
+        }
+        Some(blocks)
     }
 
     /// Has `fetch` start reading each of the runs that is not here yet, for as long as there is room.
@@ -136,18 +144,6 @@ impl Cache {
         let mut near = self.entries.range(first..=ShardRows { end: u32::MAX, ..wanted }).rev();
         near.find(|(run, blocks)| run.end >= wanted.end && !matches!(blocks.peek(), Some(Err(_))))
             .map(|(run, blocks)| (*run, blocks))
-    }
-
-    /// The same for a reader that goes on to use them. At most `used_bytes` of used entries are kept.
-    fn take(&mut self, wanted: ShardRows, used_bytes: u64) -> Option<Pending<Blocks>> {
-        let (run, blocks) = self.covering(wanted).map(|(run, blocks)| (run, blocks.clone()))?;
-        if wanted.end == run.end && self.unused.remove(&run) {
-            self.used.push(run);
-            while let Some(oldest) = self.used.oldest_beyond(used_bytes) {
-                self.remove(&oldest);
-            }
-        }
-        Some(blocks)
     }
 
     /// Drops the oldest unused entries until they and this run fit in `bytes`. Returns whether they do.

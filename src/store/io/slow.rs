@@ -106,7 +106,7 @@ impl SlowDisks {
         }
         drop(bypasses);
         for disk in disks {
-            log::warn!("{} is slow to answer, so writes go round it for now", members.name(disk));
+            log::warn!("{} is slow to answer, so writes bypass it for now", members.name(disk));
         }
         true
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::disk::label::Label;
 use crate::disk::{Drive, Fault, Identity, Lane, Lock, names};
-use crate::locks::{Turn, TurnGuard};
+use crate::locks::{JobGuard, JobLock};
 use crate::store::context::Context;
 use crate::store::format::code::shorten;
 use crate::store::format::ring::RingEntry;
@@ -67,13 +67,13 @@ enum Arrival {
 pub struct Discovery {
     cx: Arc<Context>,
     rescanner: Arc<Rescanner>,
-    watches: Turn<Vec<Watch>>,
+    watches: JobLock<Vec<Watch>>,
 }
 
 /// The watched paths. While this lives, nobody else attaches a device.
 pub struct WatchList<'a> {
     discovery: &'a Discovery,
-    watches: TurnGuard<'a, Vec<Watch>>,
+    watches: JobGuard<'a, Vec<Watch>>,
 }
 
 impl WatchList<'_> {
@@ -122,7 +122,7 @@ impl WatchList<'_> {
 
 impl Discovery {
     pub fn new(cx: &Arc<Context>, rescanner: &Arc<Rescanner>) -> Discovery {
-        Discovery { cx: cx.clone(), rescanner: rescanner.clone(), watches: Turn::default() }
+        Discovery { cx: cx.clone(), rescanner: rescanner.clone(), watches: JobLock::default() }
     }
 
     pub fn watched(&self) -> WatchList<'_> {

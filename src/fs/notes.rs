@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::access::Files;
+use super::files::Files;
 use crate::catalog::{Need, Tables};
 use crate::disk::record;
 
