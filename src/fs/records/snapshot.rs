@@ -6,7 +6,7 @@ use super::keys::{INODES, Tag, split_key, successor};
 use super::numbering::{Epoch, Ino};
 use super::time::Time;
 use crate::catalog::{Tables, Txn, corrupt, decode, load};
-use crate::disk::record::{self, encode};
+use crate::disk::record::encode;
 use crate::error::Result;
 
 pub const SNAPSHOTS_MAX: u32 = 10_000;
