@@ -265,7 +265,7 @@ pub struct DiskStatus {
     pub crowded_out: bool,
     /// True when its filesystem has free space, but no inodes for new files.
     pub out_of_inodes: bool,
-    /// True while it is so slow to answer that writes go round it.
+    /// True while it is so slow to answer that writes bypass it.
     pub slow: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,

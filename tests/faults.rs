@@ -132,7 +132,7 @@ fn a_disk_that_is_full_says_how_much_room_it_needs() {
         wanted = waiting.split_once(" MiB more room").map(|(mib, _)| mib.parse::<f64>().unwrap());
         wanted.is_some() && status["job"]["needs_room"] == true
     });
-    volume.command("status").exits(3).says("Next: free some room on the filesystems");
+    volume.command("status").exits(3).says("Next: free some space on the filesystems");
     Command::new("truncate").arg(format!("--size=-{}M", wanted.unwrap().ceil())).arg(&hog).exits(0);
     volume.verify_healed(&[0]);
 }

@@ -334,7 +334,7 @@ fn shared_data_stays_shared_and_is_counted_once() {
         volume.shell(make).exits(0);
         let before = volume.shell(&format!("cd ~/disk3; {SUMS}")).exits(0).out;
         let ran = import(&volume, &["disk3"]).exits(0).says("with 9.6 MiB").says("stays shared");
-        assert!(!ran.out.contains("frees no room"), "{}", ran.out);
+        assert!(!ran.out.contains("frees no space"), "{}", ran.out);
         volume.remount(&[]);
         assert_eq!((volume.shell(SUMS).exits(0).out, used_mib(&volume)), (before, 9));
     }
@@ -348,7 +348,7 @@ fn parts_of_compressed_data_are_told_apart() {
     volume.shell(make).exits(0);
     let before = volume.shell(&format!("cd ~/disk3; {SUMS}")).exits(0).out;
     let ran = import(&volume, &["disk3"]).exits(0).says("with 4.1 MiB").says("some files are compressed");
-    assert!(!ran.out.contains("frees no room"), "{}", ran.out);
+    assert!(!ran.out.contains("frees no space"), "{}", ran.out);
     assert_eq!((volume.shell(SUMS).exits(0).out, used_mib(&volume)), (before, 4));
 }
 
@@ -411,7 +411,7 @@ fn subvolumes_share_their_room_and_snapshots_keep_theirs() {
     let freed = spare_mib(&import(&volume, &["disk0/old"]).arg("-n").exits(0));
     volume.shell("cd ~/disk0; btrfs subvolume snapshot -r old past; sync -f .").exits(0);
     let pinned =
-        spare_mib(&import(&volume, &["disk0/old"]).arg("-n").exits(0).says("32.0 MiB in").says("frees no room"));
+        spare_mib(&import(&volume, &["disk0/old"]).arg("-n").exits(0).says("32.0 MiB in").says("frees no space"));
     assert!((20.0..36.0).contains(&(freed - pinned)), "{freed} and {pinned}");
     import(&volume, &["disk0"]).args(["--only", "old"]).exits(0).says("Moved 3 files");
 }
@@ -446,8 +446,8 @@ fn a_forecast_can_be_overruled() {
     let volume = small_volume_and_source("ext4");
     // Room that was only set aside is counted, and is not copied.
     volume.shell("cd ~/disk3; for n in $(seq 20); do fallocate -l 8M $n; done").exits(0);
-    import(&volume, &["disk3"]).arg("-n").exits(1).says("the volume would have no room for it");
-    import(&volume, &["disk3"]).args(["-n", "--force"]).exits(1).says("the volume would have no room for it");
+    import(&volume, &["disk3"]).arg("-n").exits(1).says("the volume would have no space for it");
+    import(&volume, &["disk3"]).args(["-n", "--force"]).exits(1).says("the volume would have no space for it");
     import(&volume, &["disk3"]).exits(1).says("will not fit").says("--force");
     import(&volume, &["disk3"]).arg("--force").exits(0).says("warning: it will not fit").says("Moved 20 files");
 }

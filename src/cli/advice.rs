@@ -76,7 +76,7 @@ pub fn advise(status: &Status, subject: &Subject) -> Advice {
         Subject::Unmounted => Advice::run("", format!("blrcfs mount {paths} MOUNTPOINT")),
         Subject::Mounted(point) => {
             let adviser = Adviser { status, point: quote(point) };
-            let need = adviser.on_safety().or_else(|| adviser.on_room()).or_else(|| adviser.on_upkeep());
+            let need = adviser.on_safety().or_else(|| adviser.on_space()).or_else(|| adviser.on_upkeep());
             need.unwrap_or_else(|| adviser.at_ease())
         }
     }
@@ -133,7 +133,7 @@ impl Adviser<'_> {
                 self.watch("delete other programs' files from the filesystems that are out of inodes, then")
             }
             _ if status.needs_room => {
-                self.watch("free some room on the disks' own filesystems, or delete large files in the volume, then")
+                self.watch("free some space on the disks' own filesystems, or delete large files in the volume, then")
             }
             Some(disk) if job.is_none_or(|job| !job.paused) => match self.disk(|disk| disk.state == DiskState::Spare) {
                 Some(_) => self.watch(format!("reconnect disk {disk}, or let the spare take over")),
@@ -148,10 +148,10 @@ impl Adviser<'_> {
                 self.watch(format!("check disk {disk} and its cable; it catches up by itself once it answers"))
             }
             _ if self.disk(|disk| disk.crowded_out).is_some() => {
-                self.watch("free some room on the filesystems that other programs have filled, then")
+                self.watch("free some space on the filesystems that other programs have filled, then")
             }
             _ if job.is_some_and(|job| job.needs_room) => {
-                self.watch("free some room on the disks or in the volume, then")
+                self.watch("free some space on the disks or in the volume, then")
             }
             _ if status.state == State::Healthy => return self.on_protection(),
             _ if job.is_some() => self.watch(""),
@@ -177,7 +177,7 @@ impl Adviser<'_> {
         Some(Advice::run(format!("reconnect the spare, disk {spare}, or"), format!("blrcfs remove {point} {spare}")))
     }
 
-    fn on_room(&self) -> Option<Advice> {
+    fn on_space(&self) -> Option<Advice> {
         let (status, point) = (self.status, &self.point);
         // An owner who has turned the alert off is still told here when the volume is all but full.
         if !status.space.is_below(status.low_space_percent.max(1)) || status.importing {
@@ -258,7 +258,7 @@ mod tests {
         let last = |status: &Status| advice(status).to_string();
         let mut status = healthy();
         assert_eq!(last(&status), "Next: nothing is needed. To check every byte: blrcfs scrub '/my pool'");
-        assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some room"));
+        assert!(last(&Status { needs_room: true, writable: false, ..healthy() }).contains("free some space"));
         assert!(last(&Status { tolerates: 0, ..healthy() }).starts_with("Next: blrcfs recode"));
         assert!(last(&Status { tolerates: usize::MAX, ..healthy() }).contains("nothing is needed"));
         assert!(last(&Status { salvaged: true, writable: false, ..healthy() }).contains("mount it again"));

@@ -22,7 +22,7 @@ pub struct CodeChoice {
     /// The code to use; see `blrcfs codes list`
     #[arg(long, value_name = "SPEC", conflicts_with_all = ["tolerate", "prefer"])]
     code: Option<String>,
-    /// Use the roomiest code with local repair that survives this many lost disks
+    /// Survive this many lost disks, with local repair and as much space as that allows
     #[arg(long, value_name = "F")]
     tolerate: Option<usize>,
     /// What matters more; `blrcfs plan` shows both
@@ -38,7 +38,7 @@ pub fn requirements(tolerate: Option<usize>, prefer: Option<Preference>) -> Requ
 pub fn warn_of_shortfall(prefer: Option<Preference>, [n, k, d]: [usize; 3]) {
     if prefer == Some(Preference::Space) && k + d <= n {
         say(&format!(
-            "blrcfs: warning: only {k} of {n} disks will hold data, since the roomiest code has too many ways to lose {} to check; tolerate fewer for more space",
+            "blrcfs: warning: only {k} of {n} disks will hold data, since the code with the most space has too many ways to lose {} to check; tolerate fewer for more space",
             d - 1
         ));
     }

@@ -139,10 +139,10 @@ fn explain(skipped: &Skipped) -> Vec<String> {
     let remedy = match skipped.reason {
         SkipReason::Unreadable => "What cannot be read stays where it is; `blrcfs status` says what is damaged.",
         SkipReason::Shared => {
-            "A copy of shared data would take more room. Delete the snapshots first, or replace a file with a copy made by `cat`."
+            "A copy of shared data would take more space. Delete the snapshots first, or replace a file with a copy made by `cat`."
         }
         SkipReason::NoRoom => {
-            "Laying files out whole takes free room for a while; they stay striped until there is some."
+            "Laying files out whole takes free space for a while; they stay striped until there is some."
         }
         SkipReason::NoCompany => {
             "A whole file shares its parity with files on other disks, so it stays striped until enough others are waiting."

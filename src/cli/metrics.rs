@@ -49,11 +49,11 @@ fn metrics_of(status: &Status, subject: &Subject) -> Vec<Vec<String>> {
     metric("tolerates", "Further lost disks that all data survives.", one(status.tolerates as u64));
     metric("writable", "1 if the volume takes writes.", one(status.writable.into()));
     metric("needs_room", "1 if changes cannot be saved because the disks are full.", one(status.needs_room.into()));
-    metric("size_bytes", "Room for file data.", one(status.space.total_bytes));
-    metric("used_bytes", "Room in use.", one(status.space.used_bytes));
-    metric("free_bytes", "Room left.", one(status.space.free_bytes));
+    metric("size_bytes", "Space for file data.", one(status.space.total_bytes));
+    metric("used_bytes", "Space in use.", one(status.space.used_bytes));
+    metric("free_bytes", "Free space.", one(status.space.free_bytes));
     metric("snapshots", "How many snapshots there are.", one(status.snapshots.into()));
-    metric("snapshot_bytes", "Room in use that only snapshots hold.", one(status.space.snapshot_bytes));
+    metric("snapshot_bytes", "Space in use that only snapshots hold.", one(status.space.snapshot_bytes));
     let newest = status.recent_snapshots.first().map_or(0, |newest| newest.created);
     metric("last_snapshot_timestamp_seconds", "When the newest snapshot was made, or 0.", one(newest));
     let schedule = status.snapshot_schedule.iter().map(|schedule| (label("schedule", schedule), 1));
@@ -106,7 +106,7 @@ fn metrics_of(status: &Status, subject: &Subject) -> Vec<Vec<String>> {
     metric("disk_io_errors_total", "Requests that failed.", each_disk(|disk| disk.io_errors));
     metric(
         "disk_size_bytes",
-        "What the volume keeps on the disk, and the room left for it.",
+        "What the volume keeps on the disk, and the space left for it.",
         each_disk(|disk| disk.size_bytes),
     );
     metric("disk_used_bytes", "What the volume keeps on the disk.", each_disk(|disk| disk.used_bytes));

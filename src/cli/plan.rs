@@ -193,7 +193,7 @@ fn years(years: f64) -> String {
 fn notes(plan: &Comparison) -> Vec<String> {
     let assumed = &plan.assumptions;
     let mut lines = vec![
-        "\nRAID6's space rules out local repair: any code that roomy reads as many disks as hold data.".to_owned(),
+        "\nRAID6's space rules out local repair: any code with that much reads as many disks as hold data.".to_owned(),
         "Space is before the volume's reserve: about 4% of each disk, and at least 64 MiB.".to_owned(),
         "Assumed, for full disks:".to_owned(),
     ];

@@ -212,7 +212,7 @@ impl Common {
         };
         let after = daemon.report()?.status;
         lines.push(format!(
-            "{point} {}. It has room for {} in all.",
+            "{point} {}. It has {} of space in all.",
             report::verdict(&after),
             format_bytes(after.space.total_bytes)
         ));
@@ -220,7 +220,7 @@ impl Common {
         let disks = data_disk_sizes(&after).len();
         if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
             lines.push(format!(
-                "Its code is still {}. A wider one may give more room or safety: blrcfs plan --disks {disks}",
+                "Its code is still {}. A wider one may give more space or safety: blrcfs plan --disks {disks}",
                 after.code.spec
             ));
         }

@@ -43,7 +43,7 @@ pub enum Command {
         /// Where the volume is mounted
         mountpoint: PathBuf,
     },
-    /// Delete a snapshot; its room comes back once no program is using it
+    /// Delete a snapshot; its space comes back once no program is using it
     #[command(after_help = "Example:\n  blrcfs snapshot delete /srv/pool before-upgrade")]
     Delete {
         /// Where the volume is mounted
@@ -101,9 +101,9 @@ fn delete(mountpoint: &Path, name: OsString) -> Result<()> {
     let users = about.and_then(|about| programs::in_snapshots(about.dev()).remove(&Ino(about.ino()).snapshot()?));
     print(&[match users {
         Some(users) => {
-            format!("Deleted {shown}. Its room comes back once it is no longer used by {}.", users.join(", "))
+            format!("Deleted {shown}. Its space comes back once it is no longer used by {}.", users.join(", "))
         }
-        None => format!("Deleted {shown}. Its room comes back in the background."),
+        None => format!("Deleted {shown}. Its space comes back in the background."),
     }])
 }
 

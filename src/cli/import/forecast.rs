@@ -43,7 +43,7 @@ impl Forecast<'_> {
         if plan.bytes_over == 0 {
             let (free, time) = (format_bytes(plan.free_afterwards), format_duration(plan.time));
             lines.push(format!("It will fit, with about {free} to spare, and should take about {time} on hard disks."));
-            let warning = "At one point there will be little to spare, so it may yet stop for want of room.";
+            let warning = "At one point there will be little to spare, so it may yet stop for lack of space.";
             lines.extend(plan.is_tight.then(|| warning.into()));
         }
         lines
@@ -83,13 +83,13 @@ impl Forecast<'_> {
             let name = escape_path(&source.path);
             if let Some(&bytes) = self.survey.sharing.totals.pinned_bytes.get(&index) {
                 notes.push(format!(
-                    "{} in {name} frees no room, since snapshots or files outside the sources share it; delete those, or import them in the same run",
+                    "{} in {name} frees no space, since snapshots or files outside the sources share it; delete those, or import them in the same run",
                     format_bytes(bytes)
                 ));
             }
             if source.filesystem.has_opaque_snapshots() {
                 notes.push(format!(
-                    "{name} has snapshots, so this does not count on its files freeing any room; destroy them first"
+                    "{name} has snapshots, so this does not count on its files freeing any space; destroy them first"
                 ));
             }
             if lease::is_networked(&source.root) {
@@ -98,7 +98,7 @@ impl Forecast<'_> {
             }
         }
         if self.survey.has_compressed_files {
-            notes.push("some files are compressed, and will free less room than this counts on".into());
+            notes.push("some files are compressed, and will free less space than this counts on".into());
         }
         let (mended, staying) = (self.mended().len(), self.staying().len());
         if !is_dry && mended > 0 {
@@ -115,7 +115,7 @@ impl Forecast<'_> {
         let Forecast { tree, survey, plan, .. } = *self;
         let over = plan.order.iter().rev().take(plan.items_over);
         let mut items =
-            BTreeMap::from_iter(over.map(|&item| (item, "the volume would have no room for it".to_owned())));
+            BTreeMap::from_iter(over.map(|&item| (item, "the volume would have no space for it".to_owned())));
         items.extend(survey.stuck_items.iter().map(|it| (it.item, it.why.clone())));
         // One that can be copied but not removed holds up only the file that it links to.
         let mut has_no_copy = vec![false; tree.items.len()];

@@ -180,7 +180,7 @@ impl Importer<'_> {
         match (self.stages[index], self.awaited(index), self.needed_by(index)) {
             (Stage::Verified, _, Some(other)) => kept_for(&name(other)),
             (_, Some(other), _) => format!("{} must move first", name(other)),
-            _ => "the volume has no room for it, or for its attributes".into(),
+            _ => "the volume has no space for it, or for its attributes".into(),
         }
     }
 

@@ -123,7 +123,7 @@ impl ImportArgs {
         let mut left = if self.dry_run { forecast.staying() } else { Vec::new() };
         tell_of(&left);
         let cut_links = hard_links::objection(&self, &tree, &scope, (&path, &mount.point));
-        self.weigh(Vec::from_iter(lack_of_room(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
+        self.weigh(Vec::from_iter(lack_of_space(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
         if !self.dry_run {
             sources::check_apart(&tree.sources, &target)?;
             // An old kernel would let everything move but the files.
@@ -197,7 +197,7 @@ fn tell_of(left: &[(PathBuf, String)]) {
     left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
 }
 
-fn lack_of_room(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Exclusions) -> Option<String> {
+fn lack_of_space(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Exclusions) -> Option<String> {
     if plan.bytes_over == 0 {
         return None;
     }
@@ -206,7 +206,7 @@ fn lack_of_room(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Exc
         return Some("it will fit once SnapRAID's parity files are deleted, and not before".into());
     }
     Some(format!(
-        "it will not fit: {} would find no room; delete files, add a disk, or choose a code with more space",
+        "it will not fit: {} would find no space; delete files, add a disk, or choose a code with more space",
         format_bytes(plan.bytes_over)
     ))
 }
