@@ -34,31 +34,29 @@ pub struct DestroyArgs {
     dirs: Vec<PathBuf>,
 }
 
-impl DestroyArgs {
-    pub fn run(self) -> Result<()> {
-        let dirs = paths::all_absolute(&self.dirs)?;
-        let doomed = Doomed::find(&real_host(), &dirs)?;
-        let (id, paths) = (doomed.volume.to_string(), Vec::from_iter(doomed.paths().map(escape_path)));
-        let check_unmounted = || {
-            ensure!(Daemon::of_volume(&id, &dirs).is_none(), "the volume is mounted; unmount it first");
-            Ok(())
-        };
-        check_unmounted()?;
-        let given = self.id.map_or_else(|| ask(&id, &paths, &dirs), Ok)?;
-        ensure!(
-            given.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}').eq_ignore_ascii_case(&id),
-            "that is not the id of the volume on these disks, which is {id}; nothing was removed"
-        );
-        check_unmounted()?;
-        let unknown = Vec::from_iter(doomed.unknown.iter().map(|path| escape_path(path)));
-        doomed.destroy(&*real_host())?;
-        print(&[
-            format!("Removed the volume {id} from {}.", count(paths.len(), "disk")),
-            "Any disk that was not given still holds its part, and a catalog cache its file names.".into(),
-        ])?;
-        ensure!(unknown.is_empty(), "no label says whose data is in {}; delete it by hand", unknown.join(", "));
+pub fn run(args: DestroyArgs) -> Result<()> {
+    let dirs = paths::all_absolute(&args.dirs)?;
+    let doomed = Doomed::find(&real_host(), &dirs)?;
+    let (id, paths) = (doomed.volume.to_string(), Vec::from_iter(doomed.paths().map(escape_path)));
+    let check_unmounted = || {
+        ensure!(Daemon::of_volume(&id, &dirs).is_none(), "the volume is mounted; unmount it first");
         Ok(())
-    }
+    };
+    check_unmounted()?;
+    let given = args.id.map_or_else(|| ask(&id, &paths, &dirs), Ok)?;
+    ensure!(
+        given.trim_matches(|letter: char| letter.is_whitespace() || letter == '\u{feff}').eq_ignore_ascii_case(&id),
+        "that is not the id of the volume on these disks, which is {id}; nothing was removed"
+    );
+    check_unmounted()?;
+    let unknown = Vec::from_iter(doomed.unknown.iter().map(|path| escape_path(path)));
+    doomed.destroy(&*real_host())?;
+    print(&[
+        format!("Removed the volume {id} from {}.", count(paths.len(), "disk")),
+        "Any disk that was not given still holds its part, and a catalog cache its file names.".into(),
+    ])?;
+    ensure!(unknown.is_empty(), "no label says whose data is in {}; delete it by hand", unknown.join(", "));
+    Ok(())
 }
 
 fn ask(id: &str, paths: &[String], dirs: &[PathBuf]) -> Result<String> {

@@ -85,53 +85,45 @@ fn find(path: &Path) -> Result<InVolume> {
     Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
 }
 
-impl SetLayout {
-    pub fn run(self) -> Result<()> {
-        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
-        if let Some(choice) = self.layout {
-            let layout = match choice {
-                LayoutChoice::Whole => Some(Layout::Whole),
-                LayoutChoice::Striped => Some(Layout::Striped),
-                LayoutChoice::Inherit => None,
-            };
-            daemon.ask(&Request::SetLayout(about.ino(), layout))?;
-        }
-        // A file may have other names, in directories with other layouts.
-        let real = self.path.canonicalize()?;
-        let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
-        let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
-        let (layout, from) = found.unwrap_or((Layout::Striped, 0));
-        if self.json {
-            return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
-        }
-        match self.layout {
-            None => print(&[word(layout)]),
-            Some(_) => print(&[format!(
-                "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
-                word(layout),
-                quote(&name)
-            )]),
-        }
+pub fn layout(args: SetLayout) -> Result<()> {
+    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
+    if let Some(choice) = args.layout {
+        let layout = match choice {
+            LayoutChoice::Whole => Some(Layout::Whole),
+            LayoutChoice::Striped => Some(Layout::Striped),
+            LayoutChoice::Inherit => None,
+        };
+        daemon.ask(&Request::SetLayout(about.ino(), layout))?;
+    }
+    // A file may have other names, in directories with other layouts.
+    let real = args.path.canonicalize()?;
+    let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
+    let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
+    let (layout, from) = found.unwrap_or((Layout::Striped, 0));
+    if args.json {
+        return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
+    }
+    match args.layout {
+        None => print(&[word(layout)]),
+        Some(_) => print(&[format!(
+            "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
+            word(layout),
+            quote(&name)
+        )]),
     }
 }
 
-impl Defrag {
-    pub fn run(self) -> Result<()> {
-        let InVolume { daemon, mountpoint, about } = find(&self.path)?;
-        ensure!(
-            about.is_file() || about.is_dir(),
-            "{} holds no data; give a file or a directory",
-            escape_path(&self.path)
-        );
-        let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
-        if self.background {
-            return print(&[goes_on(&mountpoint)]);
-        }
-        let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
-        let mut lines = vec![sentence(&job)];
-        lines.extend(job.skipped.iter().flat_map(explain));
-        print(&lines)
+pub fn defrag(args: Defrag) -> Result<()> {
+    let InVolume { daemon, mountpoint, about } = find(&args.path)?;
+    ensure!(about.is_file() || about.is_dir(), "{} holds no data; give a file or a directory", escape_path(&args.path));
+    let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
+    if args.background {
+        return print(&[goes_on(&mountpoint)]);
     }
+    let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
+    let mut lines = vec![sentence(&job)];
+    lines.extend(job.skipped.iter().flat_map(explain));
+    print(&lines)
 }
 
 /// Why, what would help, and in which files.
@@ -153,23 +145,20 @@ fn explain(skipped: &Skipped) -> Vec<String> {
     [String::new(), remedy.into()].into_iter().chain(files.map(|file| format!("  {file}"))).collect()
 }
 
-impl Where {
-    pub fn run(self) -> Result<()> {
-        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
-        ensure!(about.is_file(), "{name} is not a regular file; give one");
-        let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
-        if self.json {
-            return print_json(&found);
-        } else if found.extents == 0 {
-            return print(&[format!("{name} has no data on the disks.")]);
-        } else if found.disks.is_empty() {
-            return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
-        }
-        let (extents, disks) = (count(found.extents as usize, "extent"), daemon.report()?.status.disks);
-        let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
-        let mut lines =
-            vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk"))];
-        lines.extend(table(needed.map(|disk| [format!("{:>2}", disk.index), disk.path])));
-        print(&lines)
+pub fn whereabouts(args: Where) -> Result<()> {
+    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
+    ensure!(about.is_file(), "{name} is not a regular file; give one");
+    let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
+    if args.json {
+        return print_json(&found);
+    } else if found.extents == 0 {
+        return print(&[format!("{name} has no data on the disks.")]);
+    } else if found.disks.is_empty() {
+        return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
     }
+    let (extents, disks) = (count(found.extents as usize, "extent"), daemon.report()?.status.disks);
+    let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
+    let mut lines = vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk"))];
+    lines.extend(table(needed.map(|disk| [format!("{:>2}", disk.index), disk.path])));
+    print(&lines)
 }

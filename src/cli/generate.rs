@@ -25,22 +25,18 @@ pub struct Manpages {
     dir: PathBuf,
 }
 
-impl Completions {
-    pub fn run(self) -> Result<()> {
-        let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Command::command(), "blrcfs", &mut script);
-        print(&[String::from_utf8(script)?])
-    }
+pub fn completions(args: Completions) -> Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut Command::command(), "blrcfs", &mut script);
+    print(&[String::from_utf8(script)?])
 }
 
-impl Manpages {
-    pub fn run(self) -> Result<()> {
-        let mut command = Command::command().disable_help_subcommand(true);
-        command.build();
-        std::fs::create_dir_all(&self.dir)
-            .and_then(|()| write_pages(&command, &self.dir))
-            .with_context(|| format!("cannot write to {}", escape_path(&self.dir)))
-    }
+pub fn manpages(args: Manpages) -> Result<()> {
+    let mut command = Command::command().disable_help_subcommand(true);
+    command.build();
+    std::fs::create_dir_all(&args.dir)
+        .and_then(|()| write_pages(&command, &args.dir))
+        .with_context(|| format!("cannot write to {}", escape_path(&args.dir)))
 }
 
 fn write_pages(command: &clap::Command, dir: &Path) -> std::io::Result<()> {

@@ -116,13 +116,11 @@ pub struct TestHook {
     options: Vec<String>,
 }
 
-impl TestHook {
-    pub fn run(self) -> Result<()> {
-        let settings = self.config.as_deref().map(config::load).transpose()?;
-        let settings = with_options(settings.unwrap_or_default(), &self.options)?;
-        ensure!(!settings.hook.is_empty(), "no hook is set; add a line such as hook = \"/usr/local/bin/tell-me\"");
-        let message = "this is a test; alerts reach you".to_owned();
-        hooks::run(&settings, &Event::new("test", log::Level::Info, message))?;
-        print(&["The hook ran and succeeded.".into()])
-    }
+pub fn test_hook(args: TestHook) -> Result<()> {
+    let settings = args.config.as_deref().map(config::load).transpose()?;
+    let settings = with_options(settings.unwrap_or_default(), &args.options)?;
+    ensure!(!settings.hook.is_empty(), "no hook is set; add a line such as hook = \"/usr/local/bin/tell-me\"");
+    let message = "this is a test; alerts reach you".to_owned();
+    hooks::run(&settings, &Event::new("test", log::Level::Info, message))?;
+    print(&["The hook ran and succeeded.".into()])
 }

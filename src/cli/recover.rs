@@ -35,35 +35,33 @@ pub struct RecoverArgs {
     dirs: Vec<PathBuf>,
 }
 
-impl RecoverArgs {
-    pub fn run(self) -> Result<()> {
-        let (host, dirs) = (real_host(), paths::all_absolute(&self.dirs)?);
-        let (_, is_in_use) = Volume::identify(&host, &dirs)?;
-        ensure!(!is_in_use, "the volume is mounted; unmount it first");
-        let (choices, words) = (Opener { host: &host, dirs: &dirs }.plan_recovery()?, report::words(&dirs));
-        let next = format!("Next: blrcfs mount {words} MOUNTPOINT");
-        if !choices.newest.is_needed {
-            return print(&["The volume can be mounted and written as it is, so nothing was changed.".into(), next]);
-        }
-        let keep = self.keep.unwrap_or(choices.default);
-        let plan = choices.plan(keep)?;
-        match &choices.whole {
-            Some(whole) if !self.force => {
-                print(&comparison(&choices.newest, whole))?;
-                let state = word(keep);
-                bail!(
-                    "nothing was changed. To look at either first: blrcfs mount -o ro,salvage,keep={state} {words} MOUNTPOINT. To go on: blrcfs recover --force --keep {state} {words}"
-                );
-            }
-            _ => print(&losses(plan))?,
-        }
-        ensure!(
-            self.force,
-            "nothing was changed. To look first: blrcfs mount -o ro,salvage {words} MOUNTPOINT. To go on: blrcfs recover --force {words}"
-        );
-        Opener { host: &host, dirs: &dirs }.recover(plan)?;
-        print(&[String::new(), "The volume is recovered, and can be written again.".into(), next])
+pub fn run(args: RecoverArgs) -> Result<()> {
+    let (host, dirs) = (real_host(), paths::all_absolute(&args.dirs)?);
+    let (_, is_in_use) = Volume::identify(&host, &dirs)?;
+    ensure!(!is_in_use, "the volume is mounted; unmount it first");
+    let (choices, words) = (Opener { host: &host, dirs: &dirs }.plan_recovery()?, report::words(&dirs));
+    let next = format!("Next: blrcfs mount {words} MOUNTPOINT");
+    if !choices.newest.is_needed {
+        return print(&["The volume can be mounted and written as it is, so nothing was changed.".into(), next]);
     }
+    let keep = args.keep.unwrap_or(choices.default);
+    let plan = choices.plan(keep)?;
+    match &choices.whole {
+        Some(whole) if !args.force => {
+            print(&comparison(&choices.newest, whole))?;
+            let state = word(keep);
+            bail!(
+                "nothing was changed. To look at either first: blrcfs mount -o ro,salvage,keep={state} {words} MOUNTPOINT. To go on: blrcfs recover --force --keep {state} {words}"
+            );
+        }
+        _ => print(&losses(plan))?,
+    }
+    ensure!(
+        args.force,
+        "nothing was changed. To look first: blrcfs mount -o ro,salvage {words} MOUNTPOINT. To go on: blrcfs recover --force {words}"
+    );
+    Opener { host: &host, dirs: &dirs }.recover(plan)?;
+    print(&[String::new(), "The volume is recovered, and can be written again.".into(), next])
 }
 
 fn comparison(newest: &RecoveryPlan, whole: &RecoveryPlan) -> Vec<String> {

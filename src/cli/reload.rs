@@ -29,24 +29,21 @@ pub struct ReloadArgs {
     mountpoint: Option<PathBuf>,
 }
 
-impl ReloadArgs {
-    pub fn run(self) -> Result<()> {
-        let daemon = match &self.config {
-            Some(file) => target::daemon_at(&config::load(file).context("nothing was changed")?.mountpoint)
-                .context("nothing was changed, and a new `mountpoint` needs a new mount")?,
-            None => target::daemon_at(&self.mountpoint.unwrap_or_default())?,
-        };
-        let Reloaded { file, changed, need_mount, overridden, unlisted } =
-            ask!(daemon, Request::Reload, Reply::Reloaded);
-        let mut lines = vec![format!("Read {file}{}.", if changed.is_empty() { ", and changed nothing" } else { "" })];
-        for (heading, names) in [
-            ("Now in force", changed),
-            ("Not in force until a new mount", need_mount),
-            ("Kept as given with -o, which wins over the file", overridden),
-            ("Not in its `disks`, so the next mount would lack them", unlisted),
-        ] {
-            lines.extend((!names.is_empty()).then(|| format!("{heading}: {}", names.join(", "))));
-        }
-        print(&lines)
+pub fn run(args: ReloadArgs) -> Result<()> {
+    let daemon = match &args.config {
+        Some(file) => target::daemon_at(&config::load(file).context("nothing was changed")?.mountpoint)
+            .context("nothing was changed, and a new `mountpoint` needs a new mount")?,
+        None => target::daemon_at(&args.mountpoint.unwrap_or_default())?,
+    };
+    let Reloaded { file, changed, need_mount, overridden, unlisted } = ask!(daemon, Request::Reload, Reply::Reloaded);
+    let mut lines = vec![format!("Read {file}{}.", if changed.is_empty() { ", and changed nothing" } else { "" })];
+    for (heading, names) in [
+        ("Now in force", changed),
+        ("Not in force until a new mount", need_mount),
+        ("Kept as given with -o, which wins over the file", overridden),
+        ("Not in its `disks`, so the next mount would lack them", unlisted),
+    ] {
+        lines.extend((!names.is_empty()).then(|| format!("{heading}: {}", names.join(", "))));
     }
+    print(&lines)
 }

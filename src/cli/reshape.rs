@@ -94,44 +94,34 @@ pub struct Steer {
     mountpoint: PathBuf,
 }
 
-impl Replace {
-    pub fn run(self) -> Result<()> {
-        let (old, new) = (disk(&self.old)?, paths::absolute(&self.new)?.into());
-        self.common.run(self.force, |_| Ok(Request::Replace { old, new }))
-    }
+pub fn replace(args: Replace) -> Result<()> {
+    let (old, new) = (disk(&args.old)?, paths::absolute(&args.new)?.into());
+    args.common.run(args.force, |_| Ok(Request::Replace { old, new }))
 }
 
-impl Add {
-    pub fn run(self) -> Result<()> {
-        let dirs = paths::all_absolute(&self.dirs)?;
-        let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), self.spare);
-        self.common.run(self.force, |_| Ok(Request::Add { dirs, spare }))
-    }
+pub fn add(args: Add) -> Result<()> {
+    let dirs = paths::all_absolute(&args.dirs)?;
+    let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), args.spare);
+    args.common.run(args.force, |_| Ok(Request::Add { dirs, spare }))
 }
 
-impl Remove {
-    pub fn run(self) -> Result<()> {
-        self.common.run(false, |_| Ok(Request::Remove(disk(&self.disk)?)))
-    }
+pub fn remove(args: Remove) -> Result<()> {
+    args.common.run(false, |_| Ok(Request::Remove(disk(&args.disk)?)))
 }
 
-impl Recode {
-    pub fn run(self) -> Result<()> {
-        self.common.run(false, |status| Ok(Request::recode(&self.choice.for_disks(&data_disk_sizes(status))?)))
-    }
+pub fn recode(args: Recode) -> Result<()> {
+    args.common.run(false, |status| Ok(Request::recode(&args.choice.for_disks(&data_disk_sizes(status))?)))
 }
 
-impl Steer {
-    pub fn run(self, request: Request, verb: &str) -> Result<()> {
-        let daemon = target::daemon_at(&self.mountpoint)?;
-        let mut kind = daemon.report()?.status.job.map(|job| job.kind);
-        daemon.ask(&request)?;
-        if request == Request::Cancel {
-            let ended = daemon.report()?.status.ended_jobs;
-            kind = ended.iter().rfind(|job| job.outcome == Outcome::Cancelled).map(|job| job.kind);
-        }
-        print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
+pub fn steer(args: Steer, request: Request, verb: &str) -> Result<()> {
+    let daemon = target::daemon_at(&args.mountpoint)?;
+    let mut kind = daemon.report()?.status.job.map(|job| job.kind);
+    daemon.ask(&request)?;
+    if request == Request::Cancel {
+        let ended = daemon.report()?.status.ended_jobs;
+        kind = ended.iter().rfind(|job| job.outcome == Outcome::Cancelled).map(|job| job.kind);
     }
+    print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
 }
 
 fn data_disk_sizes(status: &Status) -> Vec<u64> {

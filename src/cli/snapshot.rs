@@ -67,15 +67,13 @@ pub enum Command {
     Restore(restore::RestoreArgs),
 }
 
-impl Command {
-    pub fn run(self) -> Result<()> {
-        match self {
-            Command::Create { mountpoint, name } => create(&mountpoint, name),
-            Command::List { json, mountpoint } => list(&mountpoint, json),
-            Command::Delete { mountpoint, name } => delete(&mountpoint, name),
-            Command::Diff { json, mountpoint, name, other } => diff(&mountpoint, Request::Diff(name, other), json),
-            Command::Restore(args) => args.run(),
-        }
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Create { mountpoint, name } => create(&mountpoint, name),
+        Command::List { json, mountpoint } => list(&mountpoint, json),
+        Command::Delete { mountpoint, name } => delete(&mountpoint, name),
+        Command::Diff { json, mountpoint, name, other } => diff(&mountpoint, Request::Diff(name, other), json),
+        Command::Restore(args) => restore::run(args),
     }
 }
 

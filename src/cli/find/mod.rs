@@ -52,39 +52,37 @@ struct Found {
     mountpoint: Option<String>,
 }
 
-impl FindArgs {
-    pub fn run(self) -> Result<()> {
-        let wanted = self.mountpoint.as_deref().map(paths::absolute).transpose()?;
-        wanted.as_deref().map(config::check_holds).transpose()?;
-        let (mut notices, mut mounted) = (Vec::new(), BTreeMap::new());
-        let dirs = places::labelled(&self.dirs, &mut notices)?;
-        let (volumes, excuses) = admin::survey(&real_host(), &dirs, |id, dirs| {
-            mounted_at(id, dirs).map(|point| mounted.insert(dirs.to_vec(), point)).is_some()
-        });
-        notices.extend(excuses);
-        let mut volumes = Vec::from_iter(volumes.into_iter().map(|surveyed| Found {
-            disks: surveyed.dirs.iter().map(|dir| escape_path(dir)).collect(),
-            mountpoint: mounted.remove(&surveyed.dirs),
-            surveyed,
-        }));
-        volumes.sort_by(|one, other| one.disks.cmp(&other.disks));
-        if self.json {
-            print_json(&serde_json::json!({ "volumes": volumes, "notices": notices }))?;
-        } else {
-            notices.iter().for_each(|notice| say(&format!("blrcfs: warning: {notice}")));
-            for (index, volume) in volumes.iter().enumerate() {
-                let own = volume.mountpoint.as_deref().map(unescape_path);
-                let point = wanted.clone().or(own).unwrap_or(MOUNTPOINT.into());
-                print(&volume.config(point, (index, volumes.len())))?;
-            }
+pub fn run(args: FindArgs) -> Result<()> {
+    let wanted = args.mountpoint.as_deref().map(paths::absolute).transpose()?;
+    wanted.as_deref().map(config::check_holds).transpose()?;
+    let (mut notices, mut mounted) = (Vec::new(), BTreeMap::new());
+    let dirs = places::labelled(&args.dirs, &mut notices)?;
+    let (volumes, excuses) = admin::survey(&real_host(), &dirs, |id, dirs| {
+        mounted_at(id, dirs).map(|point| mounted.insert(dirs.to_vec(), point)).is_some()
+    });
+    notices.extend(excuses);
+    let mut volumes = Vec::from_iter(volumes.into_iter().map(|surveyed| Found {
+        disks: surveyed.dirs.iter().map(|dir| escape_path(dir)).collect(),
+        mountpoint: mounted.remove(&surveyed.dirs),
+        surveyed,
+    }));
+    volumes.sort_by(|one, other| one.disks.cmp(&other.disks));
+    if args.json {
+        print_json(&serde_json::json!({ "volumes": volumes, "notices": notices }))?;
+    } else {
+        notices.iter().for_each(|notice| say(&format!("blrcfs: warning: {notice}")));
+        for (index, volume) in volumes.iter().enumerate() {
+            let own = volume.mountpoint.as_deref().map(unescape_path);
+            let point = wanted.clone().or(own).unwrap_or(MOUNTPOINT.into());
+            print(&volume.config(point, (index, volumes.len())))?;
         }
-        ensure!(
-            !volumes.is_empty(),
-            "no volume was found; mount the disks' filesystems, or name a directory at most {} levels above them",
-            places::DEPTH
-        );
-        Ok(())
     }
+    ensure!(
+        !volumes.is_empty(),
+        "no volume was found; mount the disks' filesystems, or name a directory at most {} levels above them",
+        places::DEPTH
+    );
+    Ok(())
 }
 
 /// Where a daemon serves these very disks. It may be serving a copy.

@@ -88,109 +88,107 @@ fn inner_path(path: PathBuf) -> Result<PathBuf, &'static str> {
     is_inner.then(|| steps.into_iter().collect()).ok_or("give a path inside the sources, such as `media`")
 }
 
-impl ImportArgs {
-    pub fn run(self) -> Result<()> {
-        let name = escape_path(&self.target);
-        trigger_automounts(&[paths::real(&self.target)?], None)?;
-        let opened = self.target.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
-        let (target, path) =
-            opened.with_context(|| format!("cannot use {name} as the target; make it, in a mounted volume"))?;
-        let mount = sources::volume_of(&target)?
-            .with_context(|| format!("{name} is not in a mounted volume; give one last, after the sources"))?;
-        let daemon = Daemon::of_mount(&mount)?;
-        // A second import might remove a source for the sake of a copy that the first then takes back.
-        let _import_lock = (!self.dry_run).then(|| daemon.begin_import()).transpose()?;
-        let (sources, _locks) = sources::open(&self.sources, &mount)?;
-        self.check_only(&sources, &path)?;
-        let (watch, status) = self.check_volume(&daemon)?;
-        signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
+pub fn run(args: ImportArgs) -> Result<()> {
+    let name = escape_path(&args.target);
+    trigger_automounts(&[paths::real(&args.target)?], None)?;
+    let opened = args.target.canonicalize().and_then(|path| Ok((Node::directory(&path)?, path)));
+    let (target, path) =
+        opened.with_context(|| format!("cannot use {name} as the target; make it, in a mounted volume"))?;
+    let mount = sources::volume_of(&target)?
+        .with_context(|| format!("{name} is not in a mounted volume; give one last, after the sources"))?;
+    let daemon = Daemon::of_mount(&mount)?;
+    // A second import might remove a source for the sake of a copy that the first then takes back.
+    let _import_lock = (!args.dry_run).then(|| daemon.begin_import()).transpose()?;
+    let (sources, _locks) = sources::open(&args.sources, &mount)?;
+    check_only(&args, &sources, &path)?;
+    let (watch, status) = check_volume(&args, &daemon)?;
+    signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
 
-        let exclusions = self.exclusions(&status)?;
-        let scope = Scope { exclusions: &exclusions, target: &target, daemon: &daemon };
-        let (mut tree, findings) = scan::scan(sources, &scope, self.dry_run)?;
-        let survey = survey::survey(&mut tree, &target);
-        let symlinks = symlinks::resolve(&mut tree, &findings, &scope, &mount.point);
-        // That has the disks measured anew. A dry run may lack the right to ask for it.
-        if self.dry_run {
-            let _ = daemon.ask(&Request::Commit);
-        } else {
-            watch.commit()?;
-        }
-        let room = SpaceModel::of(&watch.status()?);
-        let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
-        let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
-        print(&forecast.lines(self.dry_run))?;
-        let mut left = if self.dry_run { forecast.staying() } else { Vec::new() };
+    let exclusions = exclusions(&args, &status)?;
+    let scope = Scope { exclusions: &exclusions, target: &target, daemon: &daemon };
+    let (mut tree, findings) = scan::scan(sources, &scope, args.dry_run)?;
+    let survey = survey::survey(&mut tree, &target);
+    let symlinks = symlinks::resolve(&mut tree, &findings, &scope, &mount.point);
+    // That has the disks measured anew. A dry run may lack the right to ask for it.
+    if args.dry_run {
+        let _ = daemon.ask(&Request::Commit);
+    } else {
+        watch.commit()?;
+    }
+    let room = SpaceModel::of(&watch.status()?);
+    let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
+    let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
+    print(&forecast.lines(args.dry_run))?;
+    let mut left = if args.dry_run { forecast.staying() } else { Vec::new() };
+    tell_of(&left);
+    let cut_links = hard_links::objection(&args, &tree, &scope, (&path, &mount.point));
+    weigh(&args, Vec::from_iter(lack_of_space(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
+    if !args.dry_run {
+        sources::check_apart(&tree.sources, &target)?;
+        // An old kernel would let everything move but the files.
+        target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
+        let outcome = importer::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
+        let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
+        let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
+        print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
+        left = outcome.left;
+        let known: HashSet<PathBuf> = left.iter().map(|(path, _)| path.clone()).collect();
+        let names = rest.items.iter().flat_map(|item| &item.names);
+        let new = names.map(|name| (rest.path(name), "it appeared during the import".to_owned()));
+        left.extend(findings.unreadable.into_iter().chain(new).filter(|(path, _)| !known.contains(path)));
         tell_of(&left);
-        let cut_links = hard_links::objection(&self, &tree, &scope, (&path, &mount.point));
-        self.weigh(Vec::from_iter(lack_of_space(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
-        if !self.dry_run {
-            sources::check_apart(&tree.sources, &target)?;
-            // An old kernel would let everything move but the files.
-            target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
-            let outcome = importer::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
-            let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
-            let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
-            print(&Vec::from_iter(leaving(&findings).chain([moved])))?;
-            left = outcome.left;
-            let known: HashSet<PathBuf> = left.iter().map(|(path, _)| path.clone()).collect();
-            let names = rest.items.iter().flat_map(|item| &item.names);
-            let new = names.map(|name| (rest.path(name), "it appeared during the import".to_owned()));
-            left.extend(findings.unreadable.into_iter().chain(new).filter(|(path, _)| !known.contains(path)));
-            tell_of(&left);
-        }
-        ensure!(
-            left.is_empty(),
-            "{} cannot be moved; see to the causes above, and run it again",
-            count(left.len(), "entry")
-        );
-        Ok(())
     }
+    ensure!(
+        left.is_empty(),
+        "{} cannot be moved; see to the causes above, and run it again",
+        count(left.len(), "entry")
+    );
+    Ok(())
+}
 
-    /// One that is only in the target may have been moved by a run that was cut short.
-    fn check_only(&self, sources: &[Source], target: &Path) -> Result<()> {
-        for only in &self.only {
-            let mut tops = sources.iter().map(|source| &*source.path).chain([target]);
-            let is_there = tops.any(|top| top.join(only).symlink_metadata().is_ok());
-            ensure!(is_there, "no source has {}; give --only a path from the top of the sources", escape_path(only));
-        }
-        Ok(())
+/// One that is only in the target may have been moved by a run that was cut short.
+fn check_only(args: &ImportArgs, sources: &[Source], target: &Path) -> Result<()> {
+    for only in &args.only {
+        let mut tops = sources.iter().map(|source| &*source.path).chain([target]);
+        let is_there = tops.any(|top| top.join(only).symlink_metadata().is_ok());
+        ensure!(is_there, "no source has {}; give --only a path from the top of the sources", escape_path(only));
     }
+    Ok(())
+}
 
-    fn check_volume<'a>(&self, daemon: &'a Daemon) -> Result<(VolumeWatch<'a>, Status)> {
-        let (watch, mut status) = (VolumeWatch::new(daemon, !self.force), daemon.report()?.status);
-        if wait::is_recovering(&status) && !self.dry_run {
-            watch.wait()?;
-            status = watch.status()?;
-        }
-        ensure!(status.writable, "the volume takes no writes; `blrcfs status` says why");
-        ensure!(
-            wait::is_protected(&status) || self.force,
-            "the volume has no redundancy left, so files are safer where they are; see `blrcfs status`, or give --force"
-        );
-        if status.state != State::Healthy || status.disks.iter().any(|disk| disk.failing) {
-            say(&format!("blrcfs: warning: the volume is {}", summary(&status)));
-        }
-        Ok((watch, status))
+fn check_volume<'a>(args: &ImportArgs, daemon: &'a Daemon) -> Result<(VolumeWatch<'a>, Status)> {
+    let (watch, mut status) = (VolumeWatch::new(daemon, !args.force), daemon.report()?.status);
+    if wait::is_recovering(&status) && !args.dry_run {
+        watch.wait()?;
+        status = watch.status()?;
     }
+    ensure!(status.writable, "the volume takes no writes; `blrcfs status` says why");
+    ensure!(
+        wait::is_protected(&status) || args.force,
+        "the volume has no redundancy left, so files are safer where they are; see `blrcfs status`, or give --force"
+    );
+    if status.state != State::Healthy || status.disks.iter().any(|disk| disk.failing) {
+        say(&format!("blrcfs: warning: the volume is {}", summary(&status)));
+    }
+    Ok((watch, status))
+}
 
-    /// All are told together, so that the owner knows what `--force` will overrule.
-    fn weigh(&self, objections: Vec<String>) -> Result<()> {
-        let start = if self.force { "warning: " } else { "" };
-        objections.iter().for_each(|objection| say(&format!("blrcfs: {start}{objection}")));
-        if !objections.is_empty() && !self.force {
-            bail!("this run has moved nothing; see to the above, or give --force to go on regardless");
-        }
-        Ok(())
+/// All are told together, so that the owner knows what `--force` will overrule.
+fn weigh(args: &ImportArgs, objections: Vec<String>) -> Result<()> {
+    let start = if args.force { "warning: " } else { "" };
+    objections.iter().for_each(|objection| say(&format!("blrcfs: {start}{objection}")));
+    if !objections.is_empty() && !args.force {
+        bail!("this run has moved nothing; see to the above, or give --force to go on regardless");
     }
+    Ok(())
+}
 
-    fn exclusions(&self, status: &Status) -> Result<Exclusions> {
-        let mut exclusions = Exclusions::new(self.only.clone());
-        status.disks.iter().for_each(|disk| exclusions.add_member(&unescape_path(&disk.path)));
-        let usual = Some(Path::new(SNAPRAID_CONFIG)).filter(|path| path.exists());
-        self.snapraid_config.as_deref().or(usual).map_or(Ok(()), |path| exclusions.add_snapraid_config(path))?;
-        Ok(exclusions)
-    }
+fn exclusions(args: &ImportArgs, status: &Status) -> Result<Exclusions> {
+    let mut exclusions = Exclusions::new(args.only.clone());
+    status.disks.iter().for_each(|disk| exclusions.add_member(&unescape_path(&disk.path)));
+    let usual = Some(Path::new(SNAPRAID_CONFIG)).filter(|path| path.exists());
+    args.snapraid_config.as_deref().or(usual).map_or(Ok(()), |path| exclusions.add_snapraid_config(path))?;
+    Ok(exclusions)
 }
 
 fn tell_of(left: &[(PathBuf, String)]) {

@@ -83,37 +83,32 @@ fn is_same(daemon: &Daemon, source: &Node, live: &Node) -> std::io::Result<bool>
     Ok(reply == Reply::IsSame(true))
 }
 
-impl RestoreArgs {
-    pub fn run(self) -> Result<()> {
-        let mount = target::mount_in_use_at(&self.mountpoint)?;
-        let daemon = Daemon::of_mount(&mount)?;
-        let (root, point) = (Node::directory(&mount.point)?, escape_path(&mount.point));
-        daemon.ask(&Request::FindSnapshot(self.name.clone()))?;
-        ensure!(!mount.flags.read_only, "{point} is mounted read-only; mount it writable first");
-        let (name, shown) = (escape_path(self.name.as_ref()), escape_path(&self.path));
-        let folder = mount.point.join(".blrcfs/snapshots");
-        ensure!(
-            !is_hidden(&folder),
-            "{point}/.blrcfs/snapshots is hidden; rename your own file of that name, or use the volume's whole mount"
-        );
-        let snapshot = Node::directory(&folder.join(&self.name)).with_context(|| {
-            format!("cannot open {point}/.blrcfs/snapshots/{name}; see who may, with `getfacl` on the folders above it")
-        })?;
-        // From outside the volume, a relative path can only mean one from its root.
-        let from_root = || within(&mount.point.join(&self.path), &root).filter(|_| self.path.is_relative());
-        let path = within(&self.path, &root).or_else(from_root);
-        let path =
-            path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
-        let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&self.name)).unwrap_or(&path);
-        if find(&snapshot, path).is_none() {
-            bail!(
-                "the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot"
-            );
-        }
-        let outcome = Restorer::new(&daemon, &root, self.force).run(&snapshot, path);
-        daemon.ask(&Request::Sync)?;
-        report(&outcome, &mount.point)
+pub fn run(args: RestoreArgs) -> Result<()> {
+    let mount = target::mount_in_use_at(&args.mountpoint)?;
+    let daemon = Daemon::of_mount(&mount)?;
+    let (root, point) = (Node::directory(&mount.point)?, escape_path(&mount.point));
+    daemon.ask(&Request::FindSnapshot(args.name.clone()))?;
+    ensure!(!mount.flags.read_only, "{point} is mounted read-only; mount it writable first");
+    let (name, shown) = (escape_path(args.name.as_ref()), escape_path(&args.path));
+    let folder = mount.point.join(".blrcfs/snapshots");
+    ensure!(
+        !is_hidden(&folder),
+        "{point}/.blrcfs/snapshots is hidden; rename your own file of that name, or use the volume's whole mount"
+    );
+    let snapshot = Node::directory(&folder.join(&args.name)).with_context(|| {
+        format!("cannot open {point}/.blrcfs/snapshots/{name}; see who may, with `getfacl` on the folders above it")
+    })?;
+    // From outside the volume, a relative path can only mean one from its root.
+    let from_root = || within(&mount.point.join(&args.path), &root).filter(|_| args.path.is_relative());
+    let path = within(&args.path, &root).or_else(from_root);
+    let path = path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
+    let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&args.name)).unwrap_or(&path);
+    if find(&snapshot, path).is_none() {
+        bail!("the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot");
     }
+    let outcome = Restorer::new(&daemon, &root, args.force).run(&snapshot, path);
+    daemon.ask(&Request::Sync)?;
+    report(&outcome, &mount.point)
 }
 
 fn report(

@@ -28,15 +28,13 @@ pub struct WebArgs {
     hosts: Vec<String>,
 }
 
-impl WebArgs {
-    pub fn run(mut self) -> Result<()> {
-        let given = self.listen.trim();
-        let address = match given.trim_start_matches(':').parse::<u16>().ok().filter(|_| !given.starts_with("::")) {
-            Some(port) => Some(SocketAddr::from(([127, 0, 0, 1], port))),
-            None => given.to_socket_addrs().ok().and_then(|mut found| found.next()),
-        };
-        let address = address.with_context(|| format!("{given:?} is no address; give one such as 127.0.0.1:8437"))?;
-        self.hosts.extend(["localhost".into(), given.into()]);
-        server::serve(address, &self.hosts)
-    }
+pub fn run(mut args: WebArgs) -> Result<()> {
+    let given = args.listen.trim();
+    let address = match given.trim_start_matches(':').parse::<u16>().ok().filter(|_| !given.starts_with("::")) {
+        Some(port) => Some(SocketAddr::from(([127, 0, 0, 1], port))),
+        None => given.to_socket_addrs().ok().and_then(|mut found| found.next()),
+    };
+    let address = address.with_context(|| format!("{given:?} is no address; give one such as 127.0.0.1:8437"))?;
+    args.hosts.extend(["localhost".into(), given.into()]);
+    server::serve(address, &args.hosts)
 }
