@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use clap::Parser;
 
 use super::{Exit, mount, remount};
 use crate::daemon::settings::Settings;
@@ -16,7 +17,7 @@ use crate::daemon::{config, paths};
 use crate::fuse::MountOptions;
 
 /// Mount a blrcfs volume for mount(8)
-#[derive(Debug, clap::Parser)]
+#[derive(Debug, Parser)]
 #[command(name = "mount.fuse.blrcfs")]
 pub struct Args {
     /// Full paths or globs joined by colons, or a config file ending in .toml
@@ -45,14 +46,14 @@ pub fn is_called_by_mount(words: &[OsString]) -> bool {
 }
 
 pub fn run(words: Vec<OsString>) -> Result<Exit> {
-    let args: Args = match super::parse(words) {
-        Ok(Args { fake: true, .. }) => return Ok(Exit::Done),
-        Ok(args) => args,
-        Err(exit) => return Ok(exit),
-    };
+    let args = Args::try_parse_from(words)?;
+    if args.fake {
+        return Ok(Exit::Done);
+    }
+    let config = args.source.extension().is_some_and(|end| end == "toml").then_some(&args.source);
     if remount::is_wanted(&args.options) {
         // mount(8) names only the flags that differ from its defaults, and knows nothing of a config file's.
-        let defaults = match args.config() {
+        let defaults = match config {
             Some(file) if !remount::repeats_the_mount_table(&args.options) => {
                 config::load(file).ok().map(|settings| settings.kernel)
             }
@@ -61,10 +62,9 @@ pub fn run(words: Vec<OsString>) -> Result<Exit> {
         return remount::run(&args.mountpoint, &args.options, defaults).map(|()| Exit::Done);
     }
     // mount(8) passes `rw` unasked, which must not undo a config file's `ro`.
-    let options = args.options.iter().flat_map(|list| list.split(','));
-    let options = Vec::from_iter(options.filter(|option| *option != "rw").map(String::from));
+    let options = Vec::from_iter(remount::items(&args.options).filter(|option| *option != "rw").map(String::from));
     mount::start(false, &options, || {
-        let mut settings = match args.config() {
+        let mut settings = match config {
             Some(file) => config::load(file)?,
             None => {
                 let disks = paths::all_absolute(&split(args.source.as_os_str()))?;
@@ -76,12 +76,6 @@ pub fn run(words: Vec<OsString>) -> Result<Exit> {
         settings.kernel.source = args.source.to_string_lossy().into_owned();
         Ok(Settings { is_from_fstab: true, ..settings })
     })
-}
-
-impl Args {
-    fn config(&self) -> Option<&Path> {
-        Some(self.source.as_path()).filter(|source| source.extension().is_some_and(|end| end == "toml"))
-    }
 }
 
 /// What `defaults` means in fstab.

@@ -117,6 +117,11 @@ struct Usage(String);
 
 pub fn run() -> ExitCode {
     let exit = dispatch(std::env::args_os().collect()).unwrap_or_else(|error| {
+        // The parser gives even the help as an error.
+        if let Some(message) = error.downcast_ref::<clap::Error>() {
+            let _ = message.print();
+            return if message.use_stderr() { Exit::Usage } else { Exit::Done };
+        }
         if logging::style() == logging::Style::Plain {
             say(&format!("blrcfs: {error:#}"));
         } else {
@@ -143,10 +148,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
     if fstab::is_called_by_mount(&words) {
         return fstab::run(words);
     }
-    let command = match parse(words) {
-        Ok(command) => command,
-        Err(exit) => return Ok(exit),
-    };
+    let command = Command::try_parse_from(words)?;
     if !matches!(command, Command::Mount(_)) {
         logging::start("error");
     }
@@ -179,12 +181,4 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Completions(args) => done(generate::completions(args)),
         Command::Manpages(args) => done(generate::manpages(args)),
     }
-}
-
-/// Prints the help or the complaint, if that is what the words come to.
-fn parse<T: Parser>(words: Vec<OsString>) -> Result<T, Exit> {
-    T::try_parse_from(words).map_err(|error| {
-        let _ = error.print();
-        if error.use_stderr() { Exit::Usage } else { Exit::Done }
-    })
 }

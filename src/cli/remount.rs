@@ -5,7 +5,7 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::mount::MsFlags;
 
@@ -19,7 +19,7 @@ use crate::text::escape_path;
 /// What the mount table shows beside our own options, and mount(8) therefore repeats.
 const KERNEL_NAMES: [&str; 6] = ["user_id", "group_id", "max_read", "blksize", "seclabel", "idmapped"];
 
-fn items(lists: &[String]) -> impl Iterator<Item = &str> {
+pub fn items(lists: &[String]) -> impl Iterator<Item = &str> {
     lists.iter().flat_map(|list| list.split(','))
 }
 
@@ -70,13 +70,11 @@ fn set_flags(mount: &Mount, options: &MountOptions) -> Result<()> {
     flags.set(MsFlags::MS_NODEV, !options.dev);
     flags.set(MsFlags::MS_NOEXEC, options.noexec);
     flags.set(MsFlags::MS_SYNCHRONOUS, options.sync);
-    let outcome = nix::mount::mount(None::<&str>, &mount.point, None::<&str>, flags, None::<&str>);
-    ensure!(
-        outcome != Err(Errno::EBUSY),
-        "{name} is busy; stop what has files open for writing, or deleted files open (`fuser -vm {name}` lists that)"
-    );
-    match outcome {
+    match nix::mount::mount(None::<&str>, &mount.point, None::<&str>, flags, None::<&str>) {
         Ok(()) => Ok(()),
+        Err(Errno::EBUSY) => bail!(
+            "{name} is busy; stop what has files open for writing, or deleted files open (`fuser -vm {name}` lists that)"
+        ),
         Err(Errno::EPERM) => bail!("only root may remount {name}; try sudo, or unmount it and mount it again"),
         Err(error) => bail!("cannot remount {name}: {}", error.desc()),
     }
