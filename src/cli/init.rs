@@ -49,7 +49,7 @@ pub struct InitArgs {
 
 pub fn run(args: InitArgs) -> Result<()> {
     let dirs = paths::all_absolute(&args.dirs)?;
-    unmounted::check(&dirs, &[], args.force)?;
+    unmounted::check(&dirs, &[], &Default::default(), args.force)?;
     let code = args.choice.for_disks(&disk_sizes(&dirs))?;
     let owner = (geteuid().as_raw(), getegid().as_raw());
     let create = || Ok(Volume::create(&real_host(), &dirs, code, owner)?);

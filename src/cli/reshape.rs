@@ -14,7 +14,7 @@ use super::{report, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
-use crate::status::{DiskRead, DiskStatus, EndedJob, Outcome, Status};
+use crate::status::{DiskRead, EndedJob, Outcome, Status};
 use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
 
@@ -152,16 +152,6 @@ fn turnover(request: &Request, status: &Status) -> (Vec<PathBuf>, Option<PathBuf
     }
 }
 
-fn members(daemon: &Daemon, status: &Status) -> Result<Vec<unmounted::Member>> {
-    let identities = ask!(daemon, Request::Identities, Reply::Identities);
-    let member = |disk: &DiskStatus| unmounted::Member {
-        index: disk.index,
-        path: unescape_path(&disk.path),
-        identity: identities.get(&disk.index).copied(),
-    };
-    Ok(status.disks.iter().map(member).collect())
-}
-
 impl Common {
     /// `force` insists on directories whose disks are not mounted.
     fn run(&self, force: bool, request: impl FnOnce(&Status) -> Result<Request>) -> Result<()> {
@@ -172,7 +162,8 @@ impl Common {
         let (joining, leaving) = turnover(&request, &before);
         if !joining.is_empty() {
             paths::keep_apart(&joining, &mount.point)?;
-            unmounted::check(&joining, &members(&daemon, &before)?, force)?;
+            let identities = ask!(daemon, Request::Identities, Reply::Identities);
+            unmounted::check(&joining, &before.disks, &identities, force)?;
         }
         let changes_disks = !joining.is_empty() || leaving.is_some();
         let listed = changes_disks.then(|| Before::check(&daemon, &mount.point, &joining, leaving)).transpose()?;

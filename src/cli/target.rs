@@ -50,11 +50,9 @@ impl Target {
     pub fn find(given: &[PathBuf]) -> Result<Target> {
         if let [path] = given {
             trigger_automounts(&[paths::real(path)?], None)?;
-        }
-        if let [path] = given
-            && let Some(mount) = MountTable::read()?.volume_holding(&paths::real(path)?)
-        {
-            return Ok(Target::Served(Daemon::of_mount(mount)?));
+            if let Some(mount) = MountTable::read()?.volume_holding(&paths::real(path)?) {
+                return Ok(Target::Served(Daemon::of_mount(mount)?));
+            }
         }
         let dirs = paths::all_absolute(given)?;
         let (id, mut served) = match (identify(&dirs), &dirs[..]) {

@@ -64,23 +64,17 @@ pub fn run(args: UnmountArgs) -> Result<()> {
     }
     let mount = target::mount_at(&point)?;
     let daemon = Daemon::of_mount(&mount)?;
-    let table = MountTable::read()?;
-    let mut others = table.all().iter().filter(|other| other.point != point);
-    if !args.force
-        && let Some(other) = others.find(|other| other.device == mount.device)
-    {
-        bail!(
-            "the volume is also mounted at {}; run `umount` on the bind mount first, or add --force",
-            escape_path(&other.point)
-        );
-    }
-    // Changes that cannot be saved yet wait in the daemon, and would be lost with it.
-    if !args.force
-        && let Err(error) = daemon.ask(&Request::Sync)
-    {
-        bail!(
-            "{name} stays mounted, since its last changes cannot be saved yet: {error}. To drop them instead, add --force"
-        );
+    if !args.force {
+        if let Some(other) = MountTable::read()?.of_volume(&mount.device).find(|other| other.point != point) {
+            let other = escape_path(&other.point);
+            bail!("the volume is also mounted at {other}; run `umount` on the bind mount first, or add --force");
+        }
+        // Changes that cannot be saved yet wait in the daemon, and would be lost with it.
+        if let Err(error) = daemon.ask(&Request::Sync) {
+            bail!(
+                "{name} stays mounted, since its last changes cannot be saved yet: {error}. To drop them instead, add --force"
+            );
+        }
     }
     let mut closing = daemon.await_close(args.force)?;
     ensure!(

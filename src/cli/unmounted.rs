@@ -2,6 +2,7 @@
 //!
 //! Such a directory is empty and writable, so the volume would quietly fill the system's own disk.
 
+use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -12,30 +13,31 @@ use crate::daemon::mounts::{self, Mount, MountTable};
 use crate::daemon::{fstab, paths};
 use crate::disk::{Identity, real_host};
 use crate::options::IoMode;
-use crate::text::escape_path;
+use crate::status::DiskStatus;
+use crate::text::{escape_path, unescape_path};
 
 /// The inode numbers of the top directory on tmpfs, ext4, XFS and btrfs.
 const TOP_INODES: [u64; 4] = [1, 2, 128, 256];
 /// Where disks are mounted by custom.
 const MOUNT_FOLDERS: [&str; 2] = ["/mnt", "/media"];
 
-/// A disk that the volume has already.
-pub struct Member {
-    pub index: usize,
-    pub path: PathBuf,
-    /// Of the directory that it was last seen in.
-    pub identity: Option<Identity>,
-}
-
 /// Refuses a directory that plainly lacks its disk, unless `force` is set, and warns of one that may.
-pub fn check(dirs: &[PathBuf], members: &[Member], force: bool) -> Result<()> {
+/// `members` are the disks that the volume has already, and `identities` those of the directories they were last in.
+pub fn check(
+    dirs: &[PathBuf],
+    members: &[DiskStatus],
+    identities: &BTreeMap<usize, Identity>,
+    force: bool,
+) -> Result<()> {
     mounts::trigger_automounts(&dirs.iter().map(|dir| paths::real(dir)).collect::<Result<Vec<_>>>()?, None)?;
     let table = MountTable::read()?;
     let real = |path: &PathBuf| paths::resolve(path, &table, None);
+    let members = Vec::from_iter(members.iter().map(|disk| (disk.index, real(&unescape_path(&disk.path)))));
     let mounts_seen = MountCheck {
         declared: fstab::mount_points().iter().filter(|point| point.is_absolute()).map(real).collect(),
-        members: members.iter().map(|member| (member, real(&member.path))).collect(),
-        all: dirs.iter().chain(members.iter().map(|member| &member.path)).map(real).collect(),
+        all: dirs.iter().map(real).chain(members.iter().map(|(_, path)| path.clone())).collect(),
+        members,
+        identities,
         table: &table,
     };
     for given in dirs {
@@ -63,7 +65,8 @@ pub fn check(dirs: &[PathBuf], members: &[Member], force: bool) -> Result<()> {
 struct MountCheck<'a> {
     table: &'a MountTable,
     declared: Vec<PathBuf>,
-    members: Vec<(&'a Member, PathBuf)>,
+    members: Vec<(usize, PathBuf)>,
+    identities: &'a BTreeMap<usize, Identity>,
     /// The members and the new directories.
     all: Vec<PathBuf>,
 }
@@ -81,15 +84,17 @@ impl MountCheck<'_> {
     /// A member was at this path on another filesystem, and no disk has taken that one's place.
     fn lost_disk(&self, dir: &Path, holder: &Path) -> Option<String> {
         let mut here = self.members.iter().filter(|(_, path)| dir.starts_with(path) || path.starts_with(dir));
-        let (member, path) =
+        let (index, path) =
             here.find(|(_, path)| self.table.holding(path).is_some_and(|mount| mount.point == holder))?;
         // A btrfs subvolume has a filesystem id of its own, and nobody makes one by accident.
         if dir.metadata().ok()?.dev() != dir.parent()?.metadata().ok()?.dev() {
             return None;
         }
         let now = real_host().open(dir, IoMode::default()).ok()?.site().identity;
-        let was_top = member.identity.is_some_and(|then| TOP_INODES.contains(&then.inode) && then.inode != now.inode);
-        let is_unmounted = match member.identity.map(|then| (then.shares_filesystem(&now), then.filesystem)) {
+        let was_top =
+            self.identities.get(index).is_some_and(|then| TOP_INODES.contains(&then.inode) && then.inode != now.inode);
+        let is_unmounted = match self.identities.get(index).map(|then| (then.shares_filesystem(&now), then.filesystem))
+        {
             Some((Some(true), _)) => false,
             _ if was_top && lies_beneath(path, holder) => true,
             // A new disk that is properly mounted holds no other member's path.
@@ -97,7 +102,7 @@ impl MountCheck<'_> {
             Some((None, then)) if then == now.filesystem => false,
             _ => self.has_mounted_peer(holder),
         };
-        is_unmounted.then(|| format!("disk {} was on a filesystem of its own there", member.index))
+        is_unmounted.then(|| format!("disk {index} was on a filesystem of its own there"))
     }
 
     fn doubt(&self, dir: &Path, holder: &Path) -> Option<&'static str> {
