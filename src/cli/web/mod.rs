@@ -1,7 +1,6 @@
 //! `blrcfs web`: a read-only page about every mounted volume. It asks the daemons as any user may, and so needs no
 //! privilege and wakes no disk.
 
-mod mood;
 pub mod page;
 pub mod server;
 pub mod volumes;

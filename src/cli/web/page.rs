@@ -5,12 +5,11 @@ use std::time::Duration;
 use anyhow::Result;
 use askama::Template;
 
-use super::mood::Mood;
 use super::volumes::Heard;
 use crate::cli::advice::{Advice, advise};
 use crate::cli::report::{self, Subject};
 use crate::daemon::events::{summary, word};
-use crate::status::{State, Status, format_commit_time};
+use crate::status::{DiskState, DiskStatus, State, Status, format_commit_time};
 use crate::text::quote;
 use crate::units::{format_bytes, format_duration};
 
@@ -81,5 +80,65 @@ impl Page<'_> {
 
     fn files_that_lost_records(&self, status: &Status) -> usize {
         status.catalog_loss.as_ref().map_or(0, |loss| loss.files.len())
+    }
+}
+
+/// How worried the page looks, with the worst last. Each mood has a sign as well as a colour, for those who cannot
+/// tell colours apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Mood {
+    Unmounted,
+    Good,
+    /// The data is as safe as ever, and there is something to do.
+    Needy,
+    Mending,
+    Weakened,
+    /// The next lost disk may lose data, or changes are not being saved.
+    AtRisk,
+    Silent,
+    Lost,
+}
+
+impl Mood {
+    fn of_volume(status: &Status, advice: &Advice) -> Mood {
+        let has_margin = status.tolerates > 0 || status.code.d <= 1;
+        match status.state {
+            State::Failed => Mood::Lost,
+            _ if !has_margin || status.needs_room || status.needs_recovery => Mood::AtRisk,
+            State::Degraded => Mood::Weakened,
+            State::Rebuilding => Mood::Mending,
+            State::Healthy if advice.is_needed => Mood::Needy,
+            State::Healthy => Mood::Good,
+        }
+    }
+
+    fn of_disk(disk: &DiskStatus) -> Mood {
+        match disk.state {
+            DiskState::Missing | DiskState::Failed => Mood::Lost,
+            _ if disk.failing || disk.crowded_out || disk.out_of_inodes || disk.slow => Mood::Weakened,
+            DiskState::Stale | DiskState::Rebuilding => Mood::Mending,
+            DiskState::Online | DiskState::Spare => Mood::Good,
+        }
+    }
+
+    /// For the style sheet.
+    fn class(self) -> &'static str {
+        match self {
+            Mood::Unmounted => "idle",
+            Mood::Good => "good",
+            Mood::Needy | Mood::Mending | Mood::Weakened => "warn",
+            Mood::AtRisk | Mood::Silent | Mood::Lost => "bad",
+        }
+    }
+
+    fn sign(self) -> &'static str {
+        match self {
+            Mood::Unmounted => "–",
+            Mood::Good => "✓",
+            Mood::Mending => "↻",
+            Mood::Needy | Mood::Weakened => "!",
+            Mood::AtRisk => "!!",
+            Mood::Silent | Mood::Lost => "✕",
+        }
     }
 }
