@@ -127,21 +127,14 @@ impl Rollback {
 
     /// How old the state is, to follow "the files are".
     pub fn age(&self) -> String {
+        let (time, records) = (self.time.map(format_commit_time), self.journal_records);
+        if records > 0 {
+            let after = time.map(|time| format!(", which came after the commit at {time}")).unwrap_or_default();
+            return format!("as they were before the last {records} or more saves to the journal{after}");
+        }
         let commits = if self.commits == 1 { "1 commit".into() } else { format!("{} commits", self.commits) };
-        match (self.time, self.newest_time) {
-            (time, _) if self.journal_records > 0 => format!(
-                "as they were before the last {} or more saves to the journal{}",
-                self.journal_records,
-                time.map(|time| format!(", which came after the commit at {}", format_commit_time(time)))
-                    .unwrap_or_default()
-            ),
-            (Some(time), Some(newest)) => {
-                format!(
-                    "as they were at {}, {commits} before the last one at {}",
-                    format_commit_time(time),
-                    format_commit_time(newest)
-                )
-            }
+        match (time, self.newest_time.map(format_commit_time)) {
+            (Some(time), Some(newest)) => format!("as they were at {time}, {commits} before the last one at {newest}"),
             _ => format!("as they were {commits} before the last one"),
         }
     }

@@ -1,39 +1,28 @@
 //! Text from people and text for people: reading files they typed, and printing names safely.
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
+use anyhow::{Result, anyhow, ensure};
 use bstr::ByteVec;
 
-#[derive(Debug, thiserror::Error)]
-pub enum TextError {
-    #[error("cannot read {path}: {cause}")]
-    Unreadable { path: String, cause: io::Error },
-    #[error("{path} is larger than the limit of {bytes_max} bytes")]
-    TooLarge { path: String, bytes_max: usize },
-    #[error("{path} is not plain text; save it as UTF-8")]
-    NotText { path: String },
-}
-
 /// Reads a file of at most `bytes_max` bytes, and decodes it.
-pub fn read(path: &Path, bytes_max: usize) -> Result<String, TextError> {
-    decode(&read_bytes(path, bytes_max)?).ok_or_else(|| TextError::NotText { path: escape_path(path) })
+pub fn read(path: &Path, bytes_max: usize) -> Result<String> {
+    let text = decode(&read_bytes(path, bytes_max)?);
+    text.ok_or_else(|| anyhow!("{} is not plain text; save it as UTF-8", escape_path(path)))
 }
 
-pub fn read_bytes(path: &Path, bytes_max: usize) -> Result<Vec<u8>, TextError> {
+pub fn read_bytes(path: &Path, bytes_max: usize) -> Result<Vec<u8>> {
+    let name = escape_path(path);
+    let unreadable = |cause: io::Error| anyhow!("cannot read {name}: {cause}");
+    let file = File::open(path).map_err(unreadable)?;
     let mut bytes = Vec::new();
-    let outcome =
-        File::open(path).and_then(|file| file.take((bytes_max as u64).saturating_add(1)).read_to_end(&mut bytes));
-    let path = escape_path(path);
-    match outcome {
-        Err(cause) => Err(TextError::Unreadable { path, cause }),
-        Ok(len) if len > bytes_max => Err(TextError::TooLarge { path, bytes_max }),
-        Ok(_) => Ok(bytes),
-    }
+    file.take((bytes_max as u64).saturating_add(1)).read_to_end(&mut bytes).map_err(unreadable)?;
+    ensure!(bytes.len() <= bytes_max, "{name} is larger than the limit of {bytes_max} bytes");
+    Ok(bytes)
 }
 
 /// As `decode_lossy`, but `None` unless all of it is text.
@@ -54,7 +43,7 @@ pub fn decode_lossy(bytes: &[u8]) -> String {
 pub fn escape(name: &[u8]) -> String {
     fn hex(text: &mut String, bytes: &[u8]) {
         for byte in bytes {
-            write!(text, "\\x{byte:02x}").expect("writing to a string");
+            *text += &format!("\\x{byte:02x}");
         }
     }
     let mut text = String::with_capacity(name.len());
@@ -133,7 +122,7 @@ mod tests {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, "12345").unwrap();
         assert_eq!(read(file.path(), 5).unwrap(), "12345");
-        assert!(matches!(read(file.path(), 4), Err(TextError::TooLarge { .. })));
+        assert!(read(file.path(), 4).unwrap_err().to_string().contains("larger than the limit of 4 bytes"));
     }
 
     #[test]
