@@ -20,7 +20,7 @@ use super::data::{Copier, Digest, Loan};
 use super::folders::{Folders, all_taken, candidates, make_whole};
 use super::holding;
 use super::lease::Writers;
-use super::sharing::{Lenders, Sharing};
+use super::sharing::Sharing;
 use super::symlinks::{self, Symlinks};
 use super::tree::{Item, LastOpened, Name, Tree, facts};
 use crate::cli::node::{Node, times_of};
@@ -92,7 +92,7 @@ pub struct Transfer<'a> {
     folders: &'a Folders<'a>,
     symlinks: &'a Symlinks,
     target_path: &'a Path,
-    lenders: Lenders<'a>,
+    sharing: Sharing,
     /// What the copies that others may need are called, by item and rank.
     copies: HashMap<(usize, usize), OsString>,
     /// The inodes in the target that stand for an equal file whose source has gone. They are never taken back.
@@ -107,7 +107,7 @@ impl<'a> Transfer<'a> {
     pub fn new(
         tree: &'a Tree,
         (folders, target_path): (&'a Folders<'a>, &'a Path),
-        sharing: &'a Sharing,
+        sharing: Sharing,
         symlinks: &'a Symlinks,
     ) -> Result<Transfer<'a>> {
         Ok(Transfer {
@@ -115,7 +115,7 @@ impl<'a> Transfer<'a> {
             folders,
             symlinks,
             target_path,
-            lenders: Lenders::new(sharing),
+            sharing,
             copies: HashMap::new(),
             relied_on: HashSet::new(),
             copier: Copier::new()?,
@@ -173,7 +173,7 @@ impl<'a> Transfer<'a> {
         let ties = self.tree.ties(index);
         if !(ties.borrowers.is_empty() && ties.links.is_empty()) {
             self.copies.extend(copied.placed.iter().map(|placed| ((index, placed.rank), placed.name.clone())));
-            self.lenders.add_copy(index);
+            self.sharing.add_copy(index);
         }
         Ok(copied)
     }
@@ -263,7 +263,7 @@ impl<'a> Transfer<'a> {
 
     /// Takes from earlier copies what the source shares with theirs.
     fn copy_data(&mut self, (index, source): (usize, &Node), to: &File, progress: &dyn Fn(u64)) -> Result<Digest> {
-        let (loans, mut last) = (self.lenders.loans_for(index), None::<(usize, Option<Rc<File>>)>);
+        let (loans, mut last) = (self.sharing.loans_for(index), None::<(usize, Option<Rc<File>>)>);
         let open = |item: usize| {
             let copy = match self.copies.get(&(item, 0)).filter(|_| item != index) {
                 Some(name) => self.folders.open(self.tree.items[item].names[0].folder).ok()?.child(name).ok()??,

@@ -1,7 +1,9 @@
 //! What matters about the filesystem that a source or a member is on.
 
+use std::fs::File;
 use std::path::Path;
 
+use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 use twox_hash::XxHash3_128;
 
 use crate::cli::node::Node;
@@ -65,4 +67,30 @@ impl Filesystem {
             || options.any(|option| option.split_once("jquota=").is_some_and(|(_, file)| file == name))
             || name == ".zfs" && self.is_zfs()
     }
+}
+
+/// `struct btrfs_ioctl_logical_ino_args`.
+#[repr(C)]
+struct Question {
+    physical: u64,
+    answer_bytes: u64,
+    reserved: [u64; 4],
+    answer: u64,
+}
+
+const BTRFS_IOC_LOGICAL_INO: Opcode = opcode::read_write::<Question>(0x94, 36);
+
+/// How often files refer to this byte, in every subvolume and snapshot. Only btrfs says, and only to root.
+#[allow(unsafe_code)]
+pub fn btrfs_references(btrfs: &File, physical: u64) -> Option<usize> {
+    // A `struct btrfs_data_container` with no room for the references themselves.
+    let mut answer = [0_u32; 4];
+    let (answer_bytes, address) = (size_of_val(&answer) as u64, answer.as_mut_ptr().expose_provenance() as u64);
+    let mut question = Question { physical, answer_bytes, reserved: [0; 4], answer: address };
+    // SAFETY: no other filesystem has a request of this type. It writes at most `answer_bytes` to `answer`, which
+    // outlives the call and for which any bytes are valid.
+    unsafe { ioctl(btrfs, Updater::<BTRFS_IOC_LOGICAL_INO, _>::new(&mut question)) }.ok()?;
+    // Each is an inode, an offset and a subvolume.
+    let [_, _, given, left_out] = answer;
+    Some((given as usize + left_out as usize) / 3)
 }

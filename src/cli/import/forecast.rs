@@ -36,7 +36,7 @@ impl Forecast<'_> {
         let files = count(self.tree.items.iter().map(|item| item.names.len()).sum(), "file");
         let (plan, verb) = (self.plan, if files == "1 file" { "is" } else { "are" });
         lines.push(format!("There {verb} {files} to move, with {}.", format_bytes(plan.bytes)));
-        let saved = self.survey.sharing.totals.saved_bytes;
+        let saved = self.survey.sharing.saved_bytes;
         if saved > 0 {
             lines.push(format!("Another {} is shared with that, and stays shared.", format_bytes(saved)));
         }
@@ -81,7 +81,7 @@ impl Forecast<'_> {
         }));
         for (index, source) in self.tree.sources.iter().enumerate() {
             let name = escape_path(&source.path);
-            if let Some(&bytes) = self.survey.sharing.totals.pinned_bytes.get(&index) {
+            if let Some(&bytes) = self.survey.sharing.pinned_bytes.get(&index) {
                 notes.push(format!(
                     "{} in {name} frees no space, since snapshots or files outside the sources share it; delete those, or import them in the same run",
                     format_bytes(bytes)
@@ -97,7 +97,7 @@ impl Forecast<'_> {
                     .push(format!("stop other machines from writing to {name}, since their open files cannot be seen"));
             }
         }
-        if self.survey.has_compressed_files {
+        if self.survey.sharing.has_compressed_files {
             notes.push("some files are compressed, and will free less space than this counts on".into());
         }
         let (mended, staying) = (self.mended().len(), self.staying().len());

@@ -100,7 +100,7 @@ fn tell_conflict(old: &Path, new: &Path) {
 
 pub fn run(
     tree: &Tree,
-    (sharing, symlinks): (&Sharing, &Symlinks),
+    (sharing, symlinks): (Sharing, &Symlinks),
     plan: Plan,
     (target, target_path): (&Node, &Path),
     watch: &VolumeWatch,

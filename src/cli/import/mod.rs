@@ -5,7 +5,6 @@
 mod batch;
 mod data;
 pub mod exclude;
-mod extents;
 mod filesystem;
 pub mod folders;
 mod forecast;
@@ -127,7 +126,7 @@ pub fn run(args: ImportArgs) -> Result<()> {
         sources::check_apart(&tree.sources, &target)?;
         // An old kernel would let everything move but the files.
         target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
-        let outcome = importer::run(&tree, (&survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
+        let outcome = importer::run(&tree, (survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
         let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
         let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
         print(&Vec::from_iter(leaving(&findings).chain([moved])))?;

@@ -7,15 +7,21 @@
 //! What a filesystem says here is only a hint. Bytes are compared before they are shared.
 
 use std::collections::HashMap;
+use std::fs::File;
+use std::io;
 use std::ops::Range;
 
-use fiemap::{FiemapExtent, FiemapExtentFlags};
+use fiemap::{Fiemap, FiemapExtent, FiemapExtentFlags as Flags, FiemapFlags};
 use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 
-use super::extents;
+use super::filesystem::btrfs_references;
 use super::tree::Tree;
 
+/// Of one file. What lies beyond them is taken to be its own.
+const EXTENTS_MAX: usize = 4_000_000;
+/// It has no blocks of its own, or no data in them.
+const NO_DATA_BLOCKS: Flags = Flags::UNKNOWN.union(Flags::NOT_ALIGNED).union(Flags::UNWRITTEN);
 /// Each takes up to about 200 bytes of memory. Data beyond that is not shared, and is not counted on to free room.
 const SHARES_MAX: usize = 10_000_000;
 /// A compressed extent is given this many addresses of its own. Nothing says which part of it a file has, so only parts
@@ -39,19 +45,34 @@ impl Share {
     /// `pool` is the number of the first source in that pool.
     fn of(extent: &FiemapExtent, pool: usize, file_len: u64) -> Option<Share> {
         let mut address = u128::from(extent.fe_physical);
-        if extents::is_compressed(extent) {
+        if is_compressed(extent) {
             let part = u128::from(extent.fe_length.min(COMPRESSED_BYTES_MAX) * COMPRESSED_BYTES_MAX);
             address = COMPRESSED | address << COMPRESSED_SHIFT | part;
         }
         let start = (pool as u128) << POOL_SHIFT | address;
         let len = file_len.checked_sub(extent.fe_logical)?.min(extent.fe_length);
-        let is_marked = extent.fe_flags.contains(FiemapExtentFlags::SHARED);
+        let is_marked = extent.fe_flags.contains(Flags::SHARED);
         (len > 0).then_some(Share { offset: extent.fe_logical, addresses: start..start + u128::from(len), is_marked })
     }
 
     fn offset_of(&self, address: u128) -> u64 {
         self.offset + (address - self.addresses.start) as u64
     }
+
+    fn lent_by(&self, item: usize) -> Lender {
+        Lender { item, shift: i128::from(self.offset) - self.addresses.start as i128 }
+    }
+}
+
+/// Those that hold data, by offset.
+fn data_extents(file: &File) -> io::Result<Vec<FiemapExtent>> {
+    let extents = Fiemap::with_flags(file, FiemapFlags::SYNC).take(EXTENTS_MAX);
+    extents.filter_ok(|extent| extent.fe_length > 0 && !extent.fe_flags.intersects(NO_DATA_BLOCKS)).collect()
+}
+
+/// If so, it takes less on the disk than its length.
+fn is_compressed(extent: &FiemapExtent) -> bool {
+    extent.fe_flags.contains(Flags::ENCODED)
 }
 
 fn physical(address: u128) -> u64 {
@@ -66,25 +87,25 @@ fn clip(range: &Range<u128>, to: &Range<u128>) -> Range<u128> {
     range.start.max(to.start)..range.end.min(to.end)
 }
 
-/// What the owner is told.
-#[derive(Default)]
-pub struct Totals {
-    /// What the volume is spared by sharing.
-    pub saved_bytes: u64,
-    /// For each source, what snapshots or files that are not moved have too.
-    pub pinned_bytes: HashMap<usize, u64>,
-}
-
 #[derive(Default)]
 pub struct Sharing {
     shares: HashMap<usize, Vec<Share>>,
     count: usize,
-    pub totals: Totals,
+    /// Which copy has the data at each address.
+    copies: RangeMap<u128, Lender>,
+    /// What the volume is spared by sharing.
+    pub saved_bytes: u64,
+    /// For each source, what snapshots or files that are not moved have too.
+    pub pinned_bytes: HashMap<usize, u64>,
+    /// Whether some file frees less than it seems to, by an amount that its filesystem does not tell.
+    pub has_compressed_files: bool,
 }
 
 impl Sharing {
     /// Notes the extents of an item, which is a file of this length.
-    pub fn add(&mut self, tree: &mut Tree, index: usize, extents: &[FiemapExtent], file_len: u64) {
+    pub fn add(&mut self, tree: &mut Tree, index: usize, file: &File, file_len: u64) {
+        let extents = data_extents(file).unwrap_or_default();
+        self.has_compressed_files |= extents.iter().any(is_compressed);
         let pool = tree.filesystem_of(index).pool;
         let pool = tree.sources.iter().position(|source| source.filesystem.pool == pool).unwrap_or(0);
         let mut shares = Vec::from_iter(extents.iter().filter_map(|extent| Share::of(extent, pool, file_len)));
@@ -123,7 +144,7 @@ impl Sharing {
                 tree.chain_sharers(earlier, index);
             }
             let item = &mut tree.items[index];
-            self.totals.saved_bytes += borrowed.min(item.bytes);
+            self.saved_bytes += borrowed.min(item.bytes);
             (item.bytes, item.frees) = (item.bytes.saturating_sub(borrowed), item.frees.saturating_sub(all));
         }
         let holders = Holders::of(self.shares.values().flatten());
@@ -162,17 +183,37 @@ impl Sharing {
                 for (part, is_repeated) in inside.chain(repeated.gaps(&range).map(|it| (it, false))) {
                     let asked = || {
                         let (holders, file) = btrfs.as_ref()?;
-                        Some(extents::references(file, physical(part.start))? > holders.at(part.start))
+                        Some(btrfs_references(file, physical(part.start))? > holders.at(part.start))
                     };
                     // Elsewhere, data that two sources have is taken to be theirs alone.
                     match share.is_marked && asked().unwrap_or(!is_repeated) {
-                        true => *self.totals.pinned_bytes.entry(source).or_default() += len(&part),
+                        true => *self.pinned_bytes.entry(source).or_default() += len(&part),
                         false => tree.items[index].frees += len(&part),
                     }
                 }
                 counted.insert(range);
             }
         }
+    }
+
+    pub fn add_copy(&mut self, item: usize) {
+        for share in self.shares.get(&item).into_iter().flatten() {
+            self.copies.insert(share.addresses.clone(), share.lent_by(item));
+        }
+    }
+
+    /// By offset in the item. It may borrow from an earlier part of itself.
+    pub fn loans_for(&self, item: usize) -> RangeMap<u64, Lender> {
+        let (mut loans, mut own) = (RangeMap::new(), RangeMap::new());
+        for share in self.shares.get(&item).into_iter().flatten() {
+            for (range, lender) in self.copies.overlapping(&share.addresses).chain(own.overlapping(&share.addresses)) {
+                let Range { start, end } = clip(range, &share.addresses);
+                let shift = lender.shift + start as i128 - i128::from(share.offset_of(start));
+                loans.insert(share.offset_of(start)..share.offset_of(end), Lender { shift, ..*lender });
+            }
+            own.insert(share.addresses.clone(), share.lent_by(item));
+        }
+        loans
     }
 }
 
@@ -203,43 +244,4 @@ impl Holders {
 pub struct Lender {
     pub item: usize,
     pub shift: i128,
-}
-
-/// Which copy has the data at each address.
-pub struct Lenders<'a> {
-    sharing: &'a Sharing,
-    copies: RangeMap<u128, Lender>,
-}
-
-impl<'a> Lenders<'a> {
-    pub fn new(sharing: &'a Sharing) -> Lenders<'a> {
-        Lenders { sharing, copies: RangeMap::new() }
-    }
-
-    fn shares(&self, item: usize) -> &'a [Share] {
-        self.sharing.shares.get(&item).map_or(&[], Vec::as_slice)
-    }
-
-    fn lend(copies: &mut RangeMap<u128, Lender>, item: usize, share: &Share) {
-        let shift = i128::from(share.offset) - share.addresses.start as i128;
-        copies.insert(share.addresses.clone(), Lender { item, shift });
-    }
-
-    pub fn add_copy(&mut self, item: usize) {
-        self.shares(item).iter().for_each(|share| Lenders::lend(&mut self.copies, item, share));
-    }
-
-    /// By offset in the item. It may borrow from an earlier part of itself.
-    pub fn loans_for(&self, item: usize) -> RangeMap<u64, Lender> {
-        let (mut loans, mut own) = (RangeMap::new(), RangeMap::new());
-        for share in self.shares(item) {
-            for (range, lender) in self.copies.overlapping(&share.addresses).chain(own.overlapping(&share.addresses)) {
-                let Range { start, end } = clip(range, &share.addresses);
-                let shift = lender.shift + start as i128 - i128::from(share.offset_of(start));
-                loans.insert(share.offset_of(start)..share.offset_of(end), Lender { shift, ..*lender });
-            }
-            Lenders::lend(&mut own, item, share);
-        }
-        loans
-    }
 }

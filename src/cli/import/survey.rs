@@ -8,14 +8,11 @@ use rustix::fs::{self, Access, AtFlags, CWD, FileType, StatxAttributes, StatxFla
 use rustix::process::{Gid, getegid, geteuid, getgroups};
 
 use super::data::data_ranges;
-use super::extents;
 use super::lease::Writers;
 use super::sharing::Sharing;
 use super::tree::{LastOpened, Tree, descend};
 use crate::cli::node::Node;
 
-/// Of one file. What lies beyond them is taken to be its own.
-const EXTENTS_MAX: usize = 4_000_000;
 /// What the volume holds for one file.
 const XATTRS_MAX: usize = 256;
 const XATTR_BYTES_MAX: usize = 256 << 10;
@@ -34,8 +31,6 @@ pub struct Survey {
     /// The items and the folders that would stay as things are, each with why.
     pub stuck_items: Vec<Stuck>,
     pub stuck_folders: Vec<(usize, String)>,
-    /// Whether some file frees less than it seems to, by an amount that its filesystem does not tell.
-    pub has_compressed_files: bool,
 }
 
 fn refuse(why: &str) -> Result<()> {
@@ -162,9 +157,7 @@ impl Surveyor<'_> {
             item.bytes = item.bytes.max(data.unwrap_or(len));
         }
         if self.tree.filesystem_of(index).shows_sharing() {
-            let extents = extents::of(file, EXTENTS_MAX).unwrap_or_default();
-            self.survey.has_compressed_files |= extents.iter().any(extents::is_compressed);
-            self.survey.sharing.add(self.tree, index, &extents, len);
+            self.survey.sharing.add(self.tree, index, file, len);
         }
     }
 }
