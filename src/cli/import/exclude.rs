@@ -12,8 +12,10 @@ use anyhow::{Result, ensure};
 use super::filesystem::Filesystem;
 use crate::cli::node::Node;
 use crate::disk::names;
+use crate::status::Status;
 use crate::{mountinfo, text};
 
+const SNAPRAID_CONFIG: &str = "/etc/snapraid.conf";
 const CONFIG_BYTES_MAX: usize = 1 << 20;
 const CONTENT_MAGIC: &[u8; 7] = b"SNAPCNT";
 
@@ -25,7 +27,8 @@ pub struct Exclusions {
     members: HashSet<(u64, u64)>,
     snapraid: HashSet<(u64, u64)>,
     swap: HashSet<(u64, u64)>,
-    parity: Vec<PathBuf>,
+    /// Those of SnapRAID's parity files that exist.
+    pub parity: Vec<PathBuf>,
 }
 
 /// The parity and content files that a SnapRAID configuration names, or only the former.
@@ -58,11 +61,21 @@ pub fn is_member(directory: &Node) -> bool {
 }
 
 impl Exclusions {
-    pub fn new(only: Vec<PathBuf>) -> Exclusions {
+    pub fn new(only: Vec<PathBuf>, status: &Status, snapraid_config: Option<&Path>) -> Result<Exclusions> {
         let swaps = std::fs::read("/proc/swaps").unwrap_or_default();
         let paths = swaps.split(|&byte| byte == b'\n').filter_map(|line| line.split(u8::is_ascii_whitespace).next());
         let swap = paths.filter(|path| path.starts_with(b"/")).filter_map(|path| id_of(&mountinfo::unescape(path)));
-        Exclusions { only, swap: swap.collect(), ..Exclusions::default() }
+        let mut exclusions = Exclusions { only, swap: swap.collect(), ..Exclusions::default() };
+        for member in status.disks.iter().map(|disk| text::unescape_path(&disk.path)) {
+            exclusions.members.extend(id_of(&member));
+            // A link or a bind mount may have put its shards elsewhere.
+            exclusions.members.extend(id_of(&member.join(names::SHARDS)));
+        }
+        let usual = Some(Path::new(SNAPRAID_CONFIG)).filter(|path| path.exists());
+        if let Some(path) = snapraid_config.or(usual) {
+            exclusions.add_snapraid_config(path)?;
+        }
+        Ok(exclusions)
     }
 
     /// The same, with all that is beside the chosen paths.
@@ -75,12 +88,7 @@ impl Exclusions {
         self.only.is_empty() || self.only.iter().any(|only| path.starts_with(only))
     }
 
-    pub fn add_member(&mut self, path: &Path) {
-        // A link or a bind mount may have put its shards elsewhere.
-        self.members.extend([id_of(path), id_of(&path.join(names::SHARDS))].into_iter().flatten());
-    }
-
-    pub fn add_snapraid_config(&mut self, path: &Path) -> Result<()> {
+    fn add_snapraid_config(&mut self, path: &Path) -> Result<()> {
         let config = text::read(path, CONFIG_BYTES_MAX)?;
         let files = snapraid_files(&config, true);
         ensure!(
@@ -91,11 +99,6 @@ impl Exclusions {
         self.parity = snapraid_files(&config, false).into_iter().map(PathBuf::from).filter(|it| it.exists()).collect();
         self.snapraid.extend(files.iter().filter_map(|file| id_of(file.as_ref())));
         Ok(())
-    }
-
-    /// Those of SnapRAID's parity files that exist.
-    pub fn parity(&self) -> &[PathBuf] {
-        &self.parity
     }
 
     /// Why the entry at this path from the top of its source stays, if it does.

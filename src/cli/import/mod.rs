@@ -40,7 +40,7 @@ use crate::daemon::events::summary;
 use crate::daemon::mounts::trigger_automounts;
 use crate::daemon::paths;
 use crate::status::{State, Status};
-use crate::text::{escape_path, unescape_path};
+use crate::text::escape_path;
 use crate::units::format_bytes;
 use exclude::Exclusions;
 use forecast::{Forecast, leaving};
@@ -49,8 +49,6 @@ use scan::Scope;
 use space::SpaceModel;
 use tree::{Source, Tree};
 use wait::VolumeWatch;
-
-const SNAPRAID_CONFIG: &str = "/etc/snapraid.conf";
 
 /// Move files from old disks into a volume, which may be on those same disks
 #[derive(Debug, clap::Args)]
@@ -103,7 +101,7 @@ pub fn run(args: ImportArgs) -> Result<()> {
     let (watch, status) = check_volume(&args, &daemon)?;
     signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
 
-    let exclusions = exclusions(&args, &status)?;
+    let exclusions = Exclusions::new(args.only.clone(), &status, args.snapraid_config.as_deref())?;
     let scope = Scope { exclusions: &exclusions, target: &target, daemon: &daemon };
     let (mut tree, findings) = scan::scan(sources, &scope, args.dry_run)?;
     let survey = survey::survey(&mut tree, &target);
@@ -182,14 +180,6 @@ fn weigh(args: &ImportArgs, objections: Vec<String>) -> Result<()> {
     Ok(())
 }
 
-fn exclusions(args: &ImportArgs, status: &Status) -> Result<Exclusions> {
-    let mut exclusions = Exclusions::new(args.only.clone());
-    status.disks.iter().for_each(|disk| exclusions.add_member(&unescape_path(&disk.path)));
-    let usual = Some(Path::new(SNAPRAID_CONFIG)).filter(|path| path.exists());
-    args.snapraid_config.as_deref().or(usual).map_or(Ok(()), |path| exclusions.add_snapraid_config(path))?;
-    Ok(exclusions)
-}
-
 fn tell_of(left: &[(PathBuf, String)]) {
     left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
 }
@@ -198,8 +188,8 @@ fn lack_of_space(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Ex
     if plan.bytes_over == 0 {
         return None;
     }
-    exclusions.parity().iter().for_each(|file| room.count_as_deleted(file));
-    if !exclusions.parity().is_empty() && plan::plan(tree, room, plan.order.clone()).bytes_over == 0 {
+    exclusions.parity.iter().for_each(|file| room.count_as_deleted(file));
+    if !exclusions.parity.is_empty() && plan::plan(tree, room, plan.order.clone()).bytes_over == 0 {
         return Some("it will fit once SnapRAID's parity files are deleted, and not before".into());
     }
     Some(format!(
