@@ -10,7 +10,7 @@ use std::fs::File;
 use std::io::{self, Result};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
@@ -91,7 +91,6 @@ pub struct Transfer<'a> {
     tree: &'a Tree,
     folders: &'a Folders<'a>,
     symlinks: &'a Symlinks,
-    target_path: &'a Path,
     sharing: Sharing,
     /// What the copies that others may need are called, by item and rank.
     copies: HashMap<(usize, usize), OsString>,
@@ -104,17 +103,11 @@ pub struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(
-        tree: &'a Tree,
-        (folders, target_path): (&'a Folders<'a>, &'a Path),
-        sharing: Sharing,
-        symlinks: &'a Symlinks,
-    ) -> Result<Transfer<'a>> {
+    pub fn new(tree: &'a Tree, folders: &'a Folders, sharing: Sharing, symlinks: &'a Symlinks) -> Result<Self> {
         Ok(Transfer {
             tree,
             folders,
             symlinks,
-            target_path,
             sharing,
             copies: HashMap::new(),
             relied_on: HashSet::new(),
@@ -193,7 +186,7 @@ impl<'a> Transfer<'a> {
             return Ok(vec![old]);
         }
         // No relative text suits names in several directories. An interruption may have left only one of them.
-        let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.target_path.join(to)];
+        let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.folders.top_path.join(to)];
         if self.tree.items[index].names.len() > 1 {
             texts.reverse();
         }
@@ -410,13 +403,17 @@ impl<'a> Transfer<'a> {
         holding::empty(&folder).and(removed)
     }
 
-    /// Each source that has had to take another name, with that name from the target.
+    /// The old and the new path of each name that a conflict has changed.
     pub fn renamed(&self, copied: &Copied) -> Vec<(PathBuf, PathBuf)> {
-        let pairs = copied.placed.iter().map(|placed| (&self.tree.items[copied.item].names[placed.rank], placed));
-        let paths = |(name, placed): (&Name, &Placed)| {
-            (self.tree.path(name), self.folders.path(placed.folder).join(&placed.name))
-        };
-        pairs.filter(|(name, placed)| name.name != placed.name).map(paths).collect()
+        let mut renamed = Vec::new();
+        for placed in &copied.placed {
+            let name = &self.tree.items[copied.item].names[placed.rank];
+            if name.name != placed.name {
+                let folder = self.folders.top_path.join(self.folders.path(placed.folder));
+                renamed.push((self.tree.path(name), folder.join(&placed.name)));
+            }
+        }
+        renamed
     }
 }
 

@@ -4,17 +4,21 @@
 //! its proper times in an attribute until the import is over, which may be several runs later.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
 use std::io::{self, Result};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{self, AtFlags, Mode, RenameFlags, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
+use rustix::process::{getegid, geteuid};
+use walkdir::WalkDir;
 
-use super::placeholder;
+use super::survey::may_own_like;
 use super::tree::{Tree, descend};
 use crate::cli::node::Node;
+use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::{Ino, NAME_BYTES_MAX};
 
 pub const TIMES: &str = "user.blrcfs.import";
@@ -69,16 +73,48 @@ pub fn decode(text: &[u8]) -> Option<Timestamps> {
     Some(Timestamps { last_access: time()?, last_modification: time()? })
 }
 
+/// Whether it was made ahead of the import, to be given a layout or to be the target, and can take the attributes of
+/// `source`. It has no files, and either has a layout of its own or is as `mkdir` left it.
+pub fn is_placeholder(directory: &Node, source: &Node, daemon: &Daemon) -> bool {
+    let (about, us) = (&directory.about, geteuid());
+    let is_ours = us.is_root() || us.as_raw() == about.uid();
+    if Ino(about.ino()) == Ino::ROOT || !is_ours || !may_own_like(source) || has_files(directory) {
+        return false;
+    }
+    let Ok(xattrs) = directory.xattrs() else { return false };
+    // A security module labels every new directory.
+    let is_plain = xattrs.keys().all(|name| name.as_encoded_bytes().starts_with(b"security."));
+    // A directory with the set-group-id bit hands down that and its group.
+    let group = |it: &Metadata| (it.gid(), it.mode() & Mode::SGID.bits() != 0);
+    let is_handed_down = || directory.path().join("..").metadata().is_ok_and(|it| group(&it) == (about.gid(), true));
+    let is_fresh = is_plain
+        && about.uid() == us.as_raw()
+        && [0o755, 0o775].contains(&(about.mode() & 0o1777))
+        && (group(about) == (getegid().as_raw(), false) || is_handed_down());
+    let has_layout = || match daemon.ask(&Request::Layout(about.ino())) {
+        Ok(Reply::Layout(Some((_, given_to)))) => given_to == about.ino(),
+        _ => false,
+    };
+    is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_layout()
+}
+
+/// What cannot be listed may be a file.
+fn has_files(directory: &Node) -> bool {
+    let mut entries = WalkDir::new(directory.path()).min_depth(1).into_iter();
+    entries.any(|entry| !entry.is_ok_and(|entry| entry.file_type().is_dir()))
+}
+
 pub struct Folders<'a> {
     tree: &'a Tree,
-    top: &'a Node,
+    pub top: &'a Node,
+    pub top_path: &'a Path,
     /// What each is called here, once it is there.
     names: Vec<Option<OsString>>,
 }
 
 impl<'a> Folders<'a> {
-    pub fn new(tree: &'a Tree, top: &'a Node) -> Folders<'a> {
-        Folders { tree, top, names: vec![None; tree.folders.len()] }
+    pub fn new(tree: &'a Tree, top: &'a Node, top_path: &'a Path) -> Folders<'a> {
+        Folders { tree, top, top_path, names: vec![None; tree.folders.len()] }
     }
 
     pub fn open(&self, folder: usize) -> Result<Node> {
@@ -98,11 +134,19 @@ impl<'a> Folders<'a> {
         Ok(fs::setxattr(directory.path(), TIMES, times.as_bytes(), XattrFlags::empty())?)
     }
 
-    /// Gives a placeholder what a new directory would have had.
+    /// Gives a placeholder what a new directory would have had. [`TIMES`] is set first and stays, so that a run that
+    /// is cut short here is followed by one that starts over.
     pub fn adopt(&self, index: usize) -> Result<()> {
         let directory = self.open(index)?;
         self.keep_times(index, &directory)?;
-        placeholder::adopt(&directory, &self.tree.open_first(index)?)
+        let source = self.tree.open_first(index)?;
+        let xattrs = source.xattrs()?;
+        directory.take_owner(&source)?;
+        for name in directory.xattrs()?.keys().filter(|name| name.as_bytes().starts_with(b"system.posix_acl_")) {
+            fs::removexattr(directory.path(), name)?;
+        }
+        directory.set_xattrs(&xattrs)?;
+        Ok(fs::chmod(directory.path(), Mode::from_raw_mode(source.about.mode()) | Mode::RWXU)?)
     }
 
     /// Finds or makes it. Returns whether it had to take another name.

@@ -135,8 +135,7 @@ impl Forecast<'_> {
                 items.entry(index).or_insert_with(|| kept_for(&self.item_path(other)));
             }
         }
-        let folders = survey.stuck_folders.iter();
-        let folders = folders.map(|(it, why)| (tree.folder_path(tree.folders[*it].sources[0], *it), why.clone()));
+        let folders = survey.stuck_folders.iter().map(|(folder, why)| (tree.first_path(*folder), why.clone()));
         let names =
             items.iter().flat_map(|(&item, why)| tree.items[item].names.iter().map(|it| (tree.path(it), why.clone())));
         self.findings.unreadable.iter().cloned().chain(folders).chain(names).collect()

@@ -80,7 +80,6 @@ enum Stage {
 struct Importer<'a> {
     tree: &'a Tree,
     target: &'a Node,
-    target_path: &'a Path,
     watch: &'a VolumeWatch<'a>,
     transfer: Transfer<'a>,
     progress: Progress,
@@ -100,13 +99,13 @@ fn tell_conflict(old: &Path, new: &Path) {
 
 pub fn run(
     tree: &Tree,
-    (sharing, symlinks): (Sharing, &Symlinks),
+    mut folders: Folders,
+    sharing: Sharing,
+    symlinks: &Symlinks,
     plan: Plan,
-    (target, target_path): (&Node, &Path),
     watch: &VolumeWatch,
 ) -> Result<ImportOutcome> {
-    let (mut folders, mut outcome) = (Folders::new(tree, target), ImportOutcome::default());
-    let first_path = |folder: usize| tree.folder_path(tree.folders[folder].sources[0], folder);
+    let mut outcome = ImportOutcome::default();
     let mut made = Vec::new();
     for folder in 0..tree.folders.len() {
         let make = || {
@@ -119,25 +118,32 @@ pub fn run(
         match watch.retrying(make)? {
             Ok(is_renamed) => {
                 if is_renamed {
-                    tell_conflict(&first_path(folder), &target_path.join(folders.path(folder)));
+                    tell_conflict(&tree.first_path(folder), &folders.top_path.join(folders.path(folder)));
                 }
                 made.push(folder);
             }
-            Err(error) => outcome.left.push((first_path(folder), error.to_string())),
+            Err(error) => outcome.left.push((tree.first_path(folder), error.to_string())),
         }
     }
-    let (transfer, progress) =
-        (Transfer::new(tree, (&folders, target_path), sharing, symlinks)?, Progress::new(plan.bytes)?);
-    let (stages, (batch, kept)) = (vec![Stage::Untried; tree.items.len()], Default::default());
-    let mut importer =
-        Importer { tree, target, target_path, watch, transfer, progress, stages, batch, budget: 0, kept, outcome };
+    let mut importer = Importer {
+        tree,
+        target: folders.top,
+        watch,
+        transfer: Transfer::new(tree, &folders, sharing, symlinks)?,
+        progress: Progress::new(plan.bytes)?,
+        stages: vec![Stage::Untried; tree.items.len()],
+        batch: Vec::new(),
+        budget: 0,
+        kept: Vec::new(),
+        outcome,
+    };
     importer.move_all(plan.order)?;
     let mut finished = Vec::new();
     for folder in made {
         match watch.retrying(|| folders.finish(folder))? {
             Ok(()) if folder > 0 => finished.push(folder),
             Ok(()) => {}
-            Err(error) => importer.leave(first_path(folder), &error),
+            Err(error) => importer.outcome.left.push((tree.first_path(folder), error.to_string())),
         }
     }
     watch.commit()?;
@@ -150,12 +156,10 @@ pub fn run(
 }
 
 impl Importer<'_> {
-    fn leave(&mut self, path: PathBuf, error: &io::Error) {
-        self.outcome.left.push((path, error.to_string()));
-    }
-
-    fn leave_item(&mut self, index: usize, error: &io::Error) {
-        self.tree.items[index].names.iter().for_each(|name| self.leave(self.tree.path(name), error));
+    fn leave_item(&mut self, index: usize, why: impl ToString) {
+        for name in &self.tree.items[index].names {
+            self.outcome.left.push((self.tree.path(name), why.to_string()));
+        }
     }
 
     /// Files that find no room wait for those after them to make some.
@@ -166,7 +170,7 @@ impl Importer<'_> {
             if waiting.is_empty() || waiting.len() == tried && !self.make_room()? {
                 let kept = std::mem::take(&mut self.kept).into_iter().map(|copied| copied.item);
                 for index in waiting.into_iter().chain(kept) {
-                    self.leave_item(index, &io::Error::other(self.why_left(index)));
+                    self.leave_item(index, self.why_left(index));
                 }
                 return Ok(());
             }
@@ -331,7 +335,7 @@ impl Importer<'_> {
         for copied in &batch {
             let removed = self.transfer.check_again(copied).and_then(|()| {
                 for (old, new) in self.transfer.renamed(copied) {
-                    self.progress.bar.suspend(|| tell_conflict(&old, &self.target_path.join(new)));
+                    self.progress.bar.suspend(|| tell_conflict(&old, &new));
                 }
                 self.transfer.remove_source(copied)
             });
@@ -357,8 +361,7 @@ impl Importer<'_> {
     fn keep_source(&mut self, copied: &Copied, error: &io::Error) {
         self.transfer.release_source(copied);
         match error.raw_os_error() {
-            Some(_) => self
-                .leave_item(copied.item, &io::Error::other(format!("it was copied, and cannot be removed: {error}"))),
+            Some(_) => self.leave_item(copied.item, format!("it was copied, and cannot be removed: {error}")),
             None => self.undo(copied, error),
         }
     }

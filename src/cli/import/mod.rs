@@ -12,7 +12,6 @@ mod hard_links;
 mod holding;
 mod importer;
 mod lease;
-mod placeholder;
 mod plan;
 mod scan;
 mod sharing;
@@ -43,6 +42,7 @@ use crate::status::{State, Status};
 use crate::text::escape_path;
 use crate::units::format_bytes;
 use exclude::Exclusions;
+use folders::Folders;
 use forecast::{Forecast, leaving};
 use plan::Plan;
 use scan::Scope;
@@ -124,7 +124,8 @@ pub fn run(args: ImportArgs) -> Result<()> {
         sources::check_apart(&tree.sources, &target)?;
         // An old kernel would let everything move but the files.
         target.create_unnamed(OFlags::empty(), Mode::empty()).context("cannot make a file in the target")?;
-        let outcome = importer::run(&tree, (survey.sharing, &symlinks), plan, (&target, &path), &watch)?;
+        let folders = Folders::new(&tree, &target, &path);
+        let outcome = importer::run(&tree, folders, survey.sharing, &symlinks, plan, &watch)?;
         let (rest, findings) = scan::scan(tree.sources, &scope, false)?;
         let moved = format!("Moved {} to {name}.", count(outcome.moved, "file"));
         print(&Vec::from_iter(leaving(&findings).chain([moved])))?;

@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 
 use super::exclude::Exclusions;
-use super::folders::TIMES;
+use super::folders::{self, TIMES};
+use super::holding;
 use super::tree::{Folder, Item, Name, Source, Tree, descend, facts};
-use super::{holding, placeholder};
 use crate::cli::node::{Node, times_of};
 use crate::daemon::control::Daemon;
 
@@ -94,7 +94,8 @@ impl Scanner<'_> {
         }
         let first = self.tree.open_first(folder);
         let pair = there.as_ref().zip(first.as_ref().ok()).filter(|_| !self.tree.folders[folder].is_shadowed);
-        let is_placeholder = pair.is_some_and(|(there, first)| placeholder::is_one(there, first, self.scope.daemon));
+        let is_placeholder =
+            pair.is_some_and(|(there, first)| folders::is_placeholder(there, first, self.scope.daemon));
         self.tree.folders[folder].is_placeholder = is_placeholder;
         let mut kept = there.as_ref().filter(|_| !is_placeholder).map(attributes);
         let path = self.tree.relative_folder(folder);

@@ -170,6 +170,10 @@ impl Tree {
         self.open(self.folders[folder].sources[0], folder)
     }
 
+    pub fn first_path(&self, folder: usize) -> PathBuf {
+        self.folder_path(self.folders[folder].sources[0], folder)
+    }
+
     /// An item's first name, for a message.
     pub fn shown(&self, item: &Item) -> String {
         escape_path(&self.path(&item.names[0]))
