@@ -82,6 +82,15 @@ impl Node {
         }
     }
 
+    pub fn has(&self, name: impl AsRef<OsStr>) -> bool {
+        matches!(self.child(name.as_ref()), Ok(Some(_)))
+    }
+
+    /// Gives it a further name.
+    pub fn link(&self, directory: &Node, name: &OsStr) -> Result<()> {
+        Ok(fs::linkat(CWD, self.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
+    }
+
     /// It leads to the file itself, even if that is a symbolic link.
     pub fn path(&self) -> PathBuf {
         format!("/proc/self/fd/{}", self.fd.as_raw_fd()).into()

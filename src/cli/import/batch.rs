@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
-use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags};
+use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags};
 
 use super::data::{Copier, Digest, Loan};
 use super::folders::{Folders, all_taken, candidates, make_whole};
@@ -149,9 +149,7 @@ impl<'a> Transfer<'a> {
         let mut copied = Copied { item: index, stamp, was_recent: stamp.is_recent(), placed: Vec::new(), held: 0 };
         let mut names = Vec::from_iter(item.names.iter().enumerate());
         // If it is there already under one name, the others become links to that.
-        names.sort_by_cached_key(|(_, it)| {
-            !self.target_folder(it.folder).is_ok_and(|folder| matches!(folder.child(&it.name), Ok(Some(_))))
-        });
+        names.sort_by_cached_key(|(_, it)| !self.target_folder(it.folder).is_ok_and(|folder| folder.has(&it.name)));
         let outcome: Result<()> = names.into_iter().try_for_each(|name| {
             copied.placed.push(self.place((index, &source), name, &mut first, progress)?);
             Ok(())
@@ -210,7 +208,7 @@ impl<'a> Transfer<'a> {
                     None => continue,
                     digest => (found, false, digest),
                 },
-                (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
+                (None, Some(first)) => (first.link(&directory, &name).and_then(|()| first.try_clone())?, true, None),
                 (None, None) if !source.about.is_file() => {
                     let text = texts.first().map(PathBuf::as_path);
                     let node =
@@ -251,7 +249,8 @@ impl<'a> Transfer<'a> {
             node.set_times(&times_of(&source.about))?;
         }
         let node = node.again()?;
-        link(&node, directory, name).map(|()| (node, digest))
+        node.link(directory, name)?;
+        Ok((node, digest))
     }
 
     /// Takes from earlier copies what the source shares with theirs.
@@ -376,7 +375,7 @@ impl<'a> Transfer<'a> {
             |placed: &&Placed| placed.is_new && !self.relied_on.contains(&placed.stamp.id) && self.is_as_made(placed);
         for placed in Vec::from_iter(copied.placed.iter().filter(is_ours)) {
             let name = &self.tree.items[copied.item].names[placed.rank];
-            if self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_)))) {
+            if self.source_folder(name).is_ok_and(|folder| folder.has(&name.name)) {
                 let _ = self.remove_copy(placed);
             }
         }
@@ -415,10 +414,6 @@ impl<'a> Transfer<'a> {
         }
         renamed
     }
-}
-
-fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
-    Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
 }
 
 fn read_directly(file: &Node) -> Result<File> {

@@ -56,8 +56,9 @@ fn id_of(path: &Path) -> Option<(u64, u64)> {
 }
 
 pub fn is_member(directory: &Node) -> bool {
-    let has = |name: &str| matches!(directory.child(name.as_ref()), Ok(Some(_)));
-    has(names::SHARDS) && has(names::ROOTS) && (has(names::LABEL) || has(names::JOURNAL))
+    directory.has(names::SHARDS)
+        && directory.has(names::ROOTS)
+        && (directory.has(names::LABEL) || directory.has(names::JOURNAL))
 }
 
 impl Exclusions {

@@ -23,8 +23,7 @@ const UNIONS: [&str; 6] = ["fuse.mergerfs", "fuse.shfs", "fuse.mhddfs", "fuse.un
 
 /// Those of the mounted unions.
 pub fn union_devices() -> Vec<u64> {
-    let table = std::fs::read(mountinfo::OURS).unwrap_or_default();
-    let unions = mountinfo::parse(&table).filter(|mount| UNIONS.contains(&&*mount.kind));
+    let unions = mountinfo::read().into_iter().filter(|mount| UNIONS.contains(&&*mount.kind));
     unions.filter_map(|mount| mount.device_number()).collect()
 }
 
@@ -111,9 +110,12 @@ pub fn check_apart(sources: &[Source], target: &Node) -> Result<()> {
     let probe = OsString::from(format!(".blrcfs-importing-{:x}", fastrand::u64(..)));
     // Only a name that is there at the time shows it.
     fs::symlinkat("nowhere", &target.fd, &probe).context("cannot write to the target; see `blrcfs status`")?;
-    let same = sources.iter().find(|source| matches!(source.root.child(&probe), Ok(Some(_))));
+    let same = sources.iter().find(|source| source.root.has(&probe));
     fs::unlinkat(&target.fd, &probe, AtFlags::empty())?;
-    same.map_or(Ok(()), |same| {
-        bail!("{} shows the target itself; give the disks that hold the old files", escape_path(&same.path))
-    })
+    match same {
+        Some(same) => {
+            bail!("{} shows the target itself; give the disks that hold the old files", escape_path(&same.path))
+        }
+        None => Ok(()),
+    }
 }

@@ -8,7 +8,7 @@ use std::io::{self, Result};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags, RenameFlags};
+use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::links::{LinkFinder, Links};
@@ -212,18 +212,17 @@ impl<'a> Restorer<'a> {
             }
             linked => linked,
         };
-        let link = |file: &Node, name: &OsStr| fs::linkat(CWD, file.path(), to, name, AtFlags::SYMLINK_FOLLOW);
         if let Some(file) = &whole {
-            match link(file, name) {
-                Err(Errno::EXIST) if old.is_some() => {}
-                Err(errno) => return Err(errno.into()),
+            match file.link(directory, name) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists && old.is_some() => {}
+                Err(error) => return Err(error),
                 Ok(()) => return Ok(whole.expect("it has just been linked")),
             }
         }
         // It may be left from a run that was cut short.
         let _ = remove_temporary();
         let new = match whole {
-            Some(file) => link(&file, &temporary).map(|()| file).map_err(io::Error::from),
+            Some(file) => file.link(directory, &temporary).map(|()| file),
             None => directory.make_like(source, &temporary, None).and_then(|new| self.copy_layout(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &temporary, to, name, how);
