@@ -18,7 +18,6 @@ mod node;
 mod output;
 pub mod plan;
 mod recover;
-mod reload;
 mod remount;
 pub mod report;
 mod reshape;
@@ -59,7 +58,7 @@ pub enum Command {
     Mount(mount::MountArgs),
     #[command(alias = "umount")]
     Unmount(unmount::UnmountArgs),
-    Reload(reload::ReloadArgs),
+    Reload(mount::ReloadArgs),
     Find(find::FindArgs),
     Status(status::StatusArgs),
     Web(web::WebArgs),
@@ -157,7 +156,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Init(args) => done(init::run(args)),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
-        Command::Reload(args) => done(reload::run(args)),
+        Command::Reload(args) => done(mount::reload(args)),
         Command::Find(args) => done(find::run(args)),
         Command::Status(args) => status::run(args),
         Command::Web(args) => done(web::run(args)),

@@ -1,12 +1,15 @@
-//! `blrcfs mount`, and `blrcfs test-hook`, which reads the same settings.
+//! `blrcfs mount`, and `blrcfs reload` and `blrcfs test-hook`, which read the same settings.
 
 use std::path::PathBuf;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::output::print;
+use super::target::{self, ask};
 use super::{Exit, Usage, remount};
+use crate::daemon::control::{Reply, Request};
 use crate::daemon::events::Event;
+use crate::daemon::reload::Reloaded;
 use crate::daemon::settings::Settings;
 use crate::daemon::{self, config, hooks, logging, paths, process};
 
@@ -100,6 +103,44 @@ pub fn start(foreground: bool, options: &[String], load: impl FnOnce() -> Result
 
 fn with_options(settings: Settings, options: &[String]) -> Result<Settings> {
     Ok(settings.override_with(options).map_err(|error| Usage(format!("{error:#}")))?)
+}
+
+/// Take changed settings from the config file, without unmounting
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "It names the settings that need a new mount. A file with a mistake changes nothing, and options
+that were given with -o still win.
+
+Examples:
+  blrcfs reload /srv/pool
+  systemctl reload blrcfs@pool"
+)]
+pub struct ReloadArgs {
+    /// Take the mount point from this config file
+    #[arg(long, value_name = "FILE", conflicts_with = "mountpoint")]
+    config: Option<PathBuf>,
+    /// Where the volume is mounted
+    #[arg(required_unless_present = "config")]
+    mountpoint: Option<PathBuf>,
+}
+
+pub fn reload(args: ReloadArgs) -> Result<()> {
+    let daemon = match &args.config {
+        Some(file) => target::daemon_at(&config::load(file).context("nothing was changed")?.mountpoint)
+            .context("nothing was changed, and a new `mountpoint` needs a new mount")?,
+        None => target::daemon_at(&args.mountpoint.unwrap_or_default())?,
+    };
+    let Reloaded { file, changed, need_mount, overridden, unlisted } = ask!(daemon, Request::Reload, Reply::Reloaded);
+    let mut lines = vec![format!("Read {file}{}.", if changed.is_empty() { ", and changed nothing" } else { "" })];
+    for (heading, names) in [
+        ("Now in force", changed),
+        ("Not in force until a new mount", need_mount),
+        ("Kept as given with -o, which wins over the file", overridden),
+        ("Not in its `disks`, so the next mount would lack them", unlisted),
+    ] {
+        lines.extend((!names.is_empty()).then(|| format!("{heading}: {}", names.join(", "))));
+    }
+    print(&lines)
 }
 
 /// Send a test event to a hook, and wait for it
