@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::output::{count, print, print_json, table};
@@ -78,10 +78,11 @@ struct InVolume {
 fn find(path: &Path) -> Result<InVolume> {
     let name = escape_path(path);
     let real = path.canonicalize().with_context(|| format!("cannot find {name}; give a path in a mounted volume"))?;
-    let (about, table) = (real.metadata().with_context(|| format!("cannot look at {name}"))?, MountTable::read()?);
-    let mount = table.holding(&real).filter(|mount| mount.is_blrcfs);
-    let mount =
-        mount.with_context(|| format!("{name} is not in a mounted volume; give a path under its mount point"))?;
+    let about = real.metadata().with_context(|| format!("cannot look at {name}"))?;
+    let table = MountTable::read()?;
+    let Some(mount) = table.volume_holding(&real) else {
+        bail!("{name} is not in a mounted volume; give a path under its mount point");
+    };
     Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
 }
 

@@ -191,7 +191,10 @@ impl Node {
     }
 
     pub fn set_flags(&self, flags: IFlags) -> Result<()> {
-        if self.flags()? == flags { Ok(()) } else { Ok(fs::ioctl_setflags(std::fs::File::open(self.path())?, flags)?) }
+        if self.flags()? != flags {
+            fs::ioctl_setflags(std::fs::File::open(self.path())?, flags)?;
+        }
+        Ok(())
     }
 
     /// Makes it share all of the source's data and holes.

@@ -36,11 +36,11 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
     facts.extend(snapshot_facts(status, subject));
     facts.extend(volume_facts(status));
     facts.extend(job_facts(status, subject));
-    facts.extend(status.job.as_ref().map(|job| {
+    if let Some(job) = &status.job {
         let share = job.done_bytes as f64 / job.total_bytes.max(1) as f64;
         let filled = "#".repeat((share.min(1.0) * 20.0) as usize);
-        ("Job", format!("{} [{filled:-<20}] {}", word(job.kind), progress(job)))
-    }));
+        facts.push(("Job", format!("{} [{filled:-<20}] {}", word(job.kind), progress(job))));
+    }
     let mut lines = vec![format!("{name}{how} {}.", verdict(status)), String::new()];
     lines.extend(facts.iter().map(line));
     lines.extend(disks(status));
@@ -69,16 +69,17 @@ pub fn age(time: u64) -> String {
 }
 
 pub fn space_facts(status: &Status) -> Vec<Fact> {
-    let some = |bytes: u64| (bytes > 0).then(|| format_bytes(bytes));
-    let facts = [
-        some(status.space.reserved_bytes)
-            .map(|bytes| ("Reserved", format!("{bytes} of what is used, by programs that have yet to write it"))),
-        some(status.space.pledged_bytes).map(|bytes| {
-            ("Kept", format!("{bytes} more, for stores to mapped files and for deleting what snapshots have"))
-        }),
-        unusable_fact(status),
-    ];
-    facts.into_iter().flatten().collect()
+    let mut facts = Vec::new();
+    if status.space.reserved_bytes > 0 {
+        let bytes = format_bytes(status.space.reserved_bytes);
+        facts.push(("Reserved", format!("{bytes} of what is used, by programs that have yet to write it")));
+    }
+    if status.space.pledged_bytes > 0 {
+        let bytes = format_bytes(status.space.pledged_bytes);
+        facts.push(("Kept", format!("{bytes} more, for stores to mapped files and for deleting what snapshots have")));
+    }
+    facts.extend(unusable_fact(status));
+    facts
 }
 
 pub fn snapshot_facts(status: &Status, subject: &Subject) -> Vec<Fact> {

@@ -100,7 +100,9 @@ impl Copier {
             let write = |range: Range<u64>| {
                 to.write_all_at(part(range.clone()), range.start).map(|()| progress(range.end - range.start))
             };
-            while let Some(loan) = (at < end).then(|| next_loan(at..end)).flatten() {
+            while at < end
+                && let Some(loan) = next_loan(at..end)
+            {
                 // The lender may be this very file.
                 write(at..loan.range.start)?;
                 if !borrow(part(loan.range.clone()), &loan, to, &mut self.spare) {

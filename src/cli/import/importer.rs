@@ -219,7 +219,9 @@ impl Importer<'_> {
         let mut waiting = Vec::new();
         while !left.is_empty() {
             let (mut stretch, mut order) = ((self.free_bytes() / 2).max(STRETCH_BYTES_MIN), left.into_iter());
-            while let Some(index) = (stretch > 0).then(|| order.next()).flatten() {
+            while stretch > 0
+                && let Some(index) = order.next()
+            {
                 match self.add(index)? {
                     true => stretch = stretch.saturating_sub(self.tree.items[index].bytes),
                     false => waiting.push(index),
@@ -329,7 +331,11 @@ impl Importer<'_> {
         let names = batch.iter().flat_map(|copied| &self.tree.items[copied.item].names);
         let folders = BTreeSet::from_iter(names.map(|name| (name.source, name.folder)));
         batch.retain_mut(|copied| {
-            self.transfer.hold_source(copied).map_err(|error| self.keep_source(copied, &error)).is_ok()
+            let held = self.transfer.hold_source(copied);
+            if let Err(error) = &held {
+                self.keep_source(copied, error);
+            }
+            held.is_ok()
         });
         self.transfer.forget_writers();
         for copied in &batch {

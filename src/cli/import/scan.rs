@@ -210,7 +210,9 @@ impl Scanner<'_> {
     fn item_for(&mut self, about: &Metadata) -> usize {
         let (item, next) = (Item::of(about), self.tree.items.len());
         let index = if item.links > 1 { *self.linked.entry(item.id).or_insert(next) } else { next };
-        self.tree.items.extend((index == next).then_some(item));
+        if index == next {
+            self.tree.items.push(item);
+        }
         index
     }
 }

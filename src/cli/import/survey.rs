@@ -114,7 +114,11 @@ impl Surveyor<'_> {
             let is_barred = match there {
                 Ok(there) => !may_change(&there),
                 Err(_) => {
-                    can_be_made().map_err(|why| self.survey.stuck_folders.push((index, why.to_string()))).is_err()
+                    let made = can_be_made();
+                    if let Err(why) = &made {
+                        self.survey.stuck_folders.push((index, why.to_string()));
+                    }
+                    made.is_err()
                 }
             };
             barred.push(is_barred);

@@ -126,7 +126,9 @@ impl LinkFinder<'_> {
             let _ = walk(self.root, Path::new(""), skipped, 0, &mut |path, live| {
                 if let Some(ino) = left.remove(&live) {
                     find(self.root, path).inspect(write_back);
-                    links.live.extend(is_unchanged(&(live, ino)).then(|| (ino, (path.into(), live))));
+                    if is_unchanged(&(live, ino)) {
+                        links.live.insert(ino, (path.into(), live));
+                    }
                 }
                 until(left.is_empty())
             });

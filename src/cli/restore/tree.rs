@@ -145,7 +145,9 @@ impl<'a> Restorer<'a> {
     /// Returns whether it is the first of several.
     fn note_name(&mut self, source: &Node, live: &Node, path: &Path) -> bool {
         let is_first = source.about.nlink() > 1 && !self.links.live.contains_key(&source.about.ino());
-        self.links.live.extend(is_first.then(|| (source.about.ino(), (path.into(), live.about.ino()))));
+        if is_first {
+            self.links.live.insert(source.about.ino(), (path.into(), live.about.ino()));
+        }
         is_first
     }
 
