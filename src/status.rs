@@ -33,7 +33,7 @@ pub struct Status {
     pub salvaged: bool,
     /// Set while the files are shown as an earlier commit had them, because the last or its journal cannot be read.
     pub rollback: Option<Rollback>,
-    /// True while `blrcfs import` is moving files in, which may bring room with them.
+    /// True while `blrcfs import` is moving files in, which may bring space with them.
     pub importing: bool,
     pub disks: Vec<DiskStatus>,
     /// The disks of each local group, by index.
@@ -310,7 +310,7 @@ pub enum DiskState {
     Spare,
 }
 
-/// Room for file data, as `df` shows it.
+/// Space for file data, as `df` shows it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SpaceStatus {
     pub total_bytes: u64,

@@ -302,7 +302,7 @@ mod tests {
             needs_room: false,
         };
         for (status, words) in [
-            (Status { snapshot_error: Some("no room".into()), ..healthy() }, "snapshots have stopped"),
+            (Status { snapshot_error: Some("no space".into()), ..healthy() }, "snapshots have stopped"),
             (Status { scrub_overdue: true, ..healthy() }, "overdue"),
             (Status { scrub_overdue: true, writable: false, ..healthy() }, "remount,rw"),
             (Status { ended_jobs: vec![failed.clone(), done], ..healthy() }, "the recode failed"),

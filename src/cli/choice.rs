@@ -62,9 +62,9 @@ impl CodeChoice {
 /// equal, and making the volume says what is wrong.
 pub fn disk_sizes(dirs: &[PathBuf]) -> Vec<u64> {
     let measure = |dir: &PathBuf| {
-        let room = statvfs(dir).ok()?;
-        let blocks = room.blocks().saturating_sub(room.blocks_free().saturating_sub(room.blocks_available()));
-        Some((dir.metadata().ok()?.dev(), blocks.saturating_mul(room.fragment_size())))
+        let about = statvfs(dir).ok()?;
+        let blocks = about.blocks().saturating_sub(about.blocks_free().saturating_sub(about.blocks_available()));
+        Some((dir.metadata().ok()?.dev(), blocks.saturating_mul(about.fragment_size())))
     };
     let Some(found) = dirs.iter().map(measure).collect::<Option<Vec<(u64, u64)>>>() else { return vec![0; dirs.len()] };
     let sharing = |device| found.iter().filter(|(other, _)| *other == device).count() as u64;

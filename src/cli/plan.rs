@@ -222,8 +222,8 @@ fn advice(plan: &Comparison) -> Vec<String> {
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));
-    let roomier = plan.choices.iter().filter(|other| other.figures.usable_bytes > ours.figures.usable_bytes);
-    if let Some(other) = roomier.filter(|other| other.d >= ours.d).max_by_key(|other| other.figures.usable_bytes) {
+    let larger = plan.choices.iter().filter(|other| other.figures.usable_bytes > ours.figures.usable_bytes);
+    if let Some(other) = larger.filter(|other| other.d >= ours.d).max_by_key(|other| other.figures.usable_bytes) {
         lines.push(format!(
             "  --tolerate {} --prefer space guarantees as much with {} more; a rebuild then reads {}, not {}.",
             ours.figures.tolerates,

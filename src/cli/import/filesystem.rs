@@ -83,7 +83,7 @@ const BTRFS_IOC_LOGICAL_INO: Opcode = opcode::read_write::<Question>(0x94, 36);
 /// How often files refer to this byte, in every subvolume and snapshot. Only btrfs says, and only to root.
 #[allow(unsafe_code)]
 pub fn btrfs_references(btrfs: &File, physical: u64) -> Option<usize> {
-    // A `struct btrfs_data_container` with no room for the references themselves.
+    // A `struct btrfs_data_container` with no space for the references themselves.
     let mut answer = [0_u32; 4];
     let (answer_bytes, address) = (size_of_val(&answer) as u64, answer.as_mut_ptr().expose_provenance() as u64);
     let mut question = Question { physical, answer_bytes, reserved: [0; 4], answer: address };

@@ -18,7 +18,7 @@ pub fn open(directory: &Node) -> Result<Node> {
     directory.child(NAME.as_ref())?.filter(|node| node.about.is_dir()).ok_or(ErrorKind::NotFound.into())
 }
 
-/// Returns false if there is no room for that, which only removing files can make.
+/// Returns false if there is no space for that, which only removing files can make.
 pub fn put(directory: &Node, name: &OsStr) -> Result<bool> {
     let holding = open(directory).or_else(|_| {
         fs::mkdirat(&directory.fd, NAME, Mode::RWXU)?;

@@ -29,9 +29,9 @@ use crate::units::{format_bytes, format_duration};
 const BATCH_BYTES_MAX: u64 = 1 << 30;
 const STRETCH_BYTES_MIN: u64 = 1 << 20;
 const BATCH_ITEMS_MAX: usize = 4096;
-/// A source that stays for another's sake is given up for its room only if it frees this much.
+/// A source that stays for another's sake is given up for its space only if it frees this much.
 const WORTH_FREEING_BYTES: u64 = 1 << 20;
-/// ZFS frees the room of removed files in the background, in steps of five seconds.
+/// ZFS frees the space of removed files in the background, in steps of five seconds.
 const ZFS_FREES_WITHIN: Duration = Duration::from_secs(12);
 /// How often progress is told where there is no terminal.
 const TELL_EVERY: Duration = Duration::from_secs(30);
@@ -68,7 +68,7 @@ impl Progress {
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Stage {
     Untried,
-    /// For room, or for another item.
+    /// For space, or for another item.
     Waiting,
     Failed,
     Copied,
@@ -162,12 +162,12 @@ impl Importer<'_> {
         }
     }
 
-    /// Files that find no room wait for those after them to make some.
+    /// Files that find no space wait for those after them to make some.
     fn move_all(&mut self, mut order: Vec<usize>) -> Result<()> {
         self.end_batch()?;
         loop {
             let (tried, waiting) = (order.len(), self.try_each(order)?);
-            if waiting.is_empty() || waiting.len() == tried && !self.make_room()? {
+            if waiting.is_empty() || waiting.len() == tried && !self.make_space()? {
                 let kept = std::mem::take(&mut self.kept).into_iter().map(|copied| copied.item);
                 for index in waiting.into_iter().chain(kept) {
                     self.leave_item(index, self.why_left(index));
@@ -189,14 +189,14 @@ impl Importer<'_> {
     }
 
     /// The last resort when nothing fits. Returns whether it is worth trying again.
-    fn make_room(&mut self) -> Result<bool> {
+    fn make_space(&mut self) -> Result<bool> {
         let before = self.free_bytes();
         // The copies still lend their data for as long as this run lasts.
         let may_go = |copied: &mut Copied| {
             self.tree.items[copied.item].frees >= WORTH_FREEING_BYTES && self.tree.ties(copied.item).links.is_empty()
         };
-        let lacks_room = |index| self.stages[index] == Stage::Waiting && self.awaited(index).is_none();
-        if !(0..self.stages.len()).any(lacks_room) {
+        let lacks_space = |index| self.stages[index] == Stage::Waiting && self.awaited(index).is_none();
+        if !(0..self.stages.len()).any(lacks_space) {
             return Ok(false);
         }
         let batch = Vec::from_iter(self.kept.extract_if(.., may_go));
@@ -213,7 +213,7 @@ impl Importer<'_> {
         Ok(plan(self.tree, SpaceModel::of(&self.watch.status()?), items).order)
     }
 
-    /// Returns those that have to wait. The model of the room drifts, so the order is planned anew each time
+    /// Returns those that have to wait. The model of the space drifts, so the order is planned anew each time
     /// that half as much as is free has moved.
     fn try_each(&mut self, mut left: Vec<usize>) -> Result<Vec<usize>> {
         let mut waiting = Vec::new();
@@ -263,7 +263,7 @@ impl Importer<'_> {
         let (began, mut is_tried) = (self.progress.bar.position(), false);
         let copied = self.watch.retrying(|| {
             self.progress.bar.set_position(began);
-            // A copy that fails for want of room would only take more of it, until that is cleaned.
+            // A copy that fails for lack of space would only take more of it, until that is cleaned.
             if self.batch.is_empty() && bytes > self.free_bytes() {
                 return Err(io::ErrorKind::StorageFull.into());
             }
@@ -357,7 +357,7 @@ impl Importer<'_> {
         for (source, folder) in folders {
             let _ = self.tree.open(source, folder).and_then(|directory| holding::empty(&directory));
         }
-        // Some filesystems count the room as free only once they have saved its freeing.
+        // Some filesystems count the space as free only once they have saved its freeing.
         self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
         Ok(())
     }

@@ -112,14 +112,14 @@ pub fn run(args: ImportArgs) -> Result<()> {
     } else {
         watch.commit()?;
     }
-    let room = SpaceModel::of(&watch.status()?);
-    let plan = plan::plan(&tree, room.clone(), Vec::from_iter(0..tree.items.len()));
+    let space = SpaceModel::of(&watch.status()?);
+    let plan = plan::plan(&tree, space.clone(), Vec::from_iter(0..tree.items.len()));
     let forecast = Forecast { tree: &tree, findings: &findings, survey: &survey, symlinks: &symlinks, plan: &plan };
     print(&forecast.lines(args.dry_run))?;
     let mut left = if args.dry_run { forecast.staying() } else { Vec::new() };
     tell_of(&left);
     let cut_links = hard_links::objection(&args, &tree, &scope, (&path, &mount.point));
-    weigh(&args, Vec::from_iter(lack_of_space(&tree, &plan, room, &exclusions).into_iter().chain(cut_links)))?;
+    weigh(&args, Vec::from_iter(lack_of_space(&tree, &plan, space, &exclusions).into_iter().chain(cut_links)))?;
     if !args.dry_run {
         sources::check_apart(&tree.sources, &target)?;
         // An old kernel would let everything move but the files.
@@ -185,12 +185,12 @@ fn tell_of(left: &[(PathBuf, String)]) {
     left.iter().for_each(|(path, why)| say(&format!("blrcfs: {} stays where it is: {why}", escape_path(path))));
 }
 
-fn lack_of_space(tree: &Tree, plan: &Plan, mut room: SpaceModel, exclusions: &Exclusions) -> Option<String> {
+fn lack_of_space(tree: &Tree, plan: &Plan, mut space: SpaceModel, exclusions: &Exclusions) -> Option<String> {
     if plan.bytes_over == 0 {
         return None;
     }
-    exclusions.parity.iter().for_each(|file| room.count_as_deleted(file));
-    if !exclusions.parity.is_empty() && plan::plan(tree, room, plan.order.clone()).bytes_over == 0 {
+    exclusions.parity.iter().for_each(|file| space.count_as_deleted(file));
+    if !exclusions.parity.is_empty() && plan::plan(tree, space, plan.order.clone()).bytes_over == 0 {
         return Some("it will fit once SnapRAID's parity files are deleted, and not before".into());
     }
     Some(format!(

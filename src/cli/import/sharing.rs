@@ -1,6 +1,6 @@
 //! Data that files share, as reflinked copies do: who pays for it, who frees it, and where a copy can take it from.
 //!
-//! The files that have a piece of data move in turn. The first takes room for it, each later one shares it with
+//! The files that have a piece of data move in turn. The first takes space for it, each later one shares it with
 //! the copy of the one before, and the last frees it. A source stays until its neighbours in that chain have copies.
 //! So a run that carries on after an interruption still finds the data in one file that has a copy.
 //!
@@ -22,7 +22,7 @@ use super::tree::Tree;
 const EXTENTS_MAX: usize = 4_000_000;
 /// It has no blocks of its own, or no data in them.
 const NO_DATA_BLOCKS: Flags = Flags::UNKNOWN.union(Flags::NOT_ALIGNED).union(Flags::UNWRITTEN);
-/// Each takes up to about 200 bytes of memory. Data beyond that is not shared, and is not counted on to free room.
+/// Each takes up to about 200 bytes of memory. Data beyond that is not shared, and is not counted on to free space.
 const SHARES_MAX: usize = 10_000_000;
 /// A compressed extent is given this many addresses of its own. Nothing says which part of it a file has, so only parts
 /// of one length are taken to be the same.

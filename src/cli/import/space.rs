@@ -1,4 +1,4 @@
-//! A model of how the volume's room changes as files move into it.
+//! A model of how the volume's space changes as files move into it.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -26,7 +26,7 @@ struct MemberSpace {
 }
 
 impl MemberSpace {
-    fn room(&self) -> u64 {
+    fn available(&self) -> u64 {
         self.free.saturating_sub(reserve(self.size))
     }
 }
@@ -36,7 +36,7 @@ pub struct SpaceModel {
     members: Vec<MemberSpace>,
     n: usize,
     pub k: usize,
-    /// What `df` promises beyond the model, such as room that cleaning will free.
+    /// What `df` promises beyond the model, such as space that cleaning will free.
     error: i64,
 }
 
@@ -48,8 +48,8 @@ impl SpaceModel {
             size: disk.size_bytes,
             free: disk.size_bytes.saturating_sub(disk.used_bytes + disk.lacking_bytes),
         });
-        let room = SpaceModel { members: members.collect(), n: status.code.n, k: status.code.k, error: 0 };
-        SpaceModel { error: status.space.free_bytes.wrapping_sub(room.free()) as i64, ..room }
+        let model = SpaceModel { members: members.collect(), n: status.code.n, k: status.code.k, error: 0 };
+        SpaceModel { error: status.space.free_bytes.wrapping_sub(model.free()) as i64, ..model }
     }
 
     pub fn count_as_deleted(&mut self, file: &Path) {
@@ -59,24 +59,24 @@ impl SpaceModel {
     }
 
     pub fn free(&self) -> u64 {
-        let bytes = usable_bytes(self.n, self.k, &Vec::from_iter(self.members.iter().map(MemberSpace::room)));
+        let bytes = usable_bytes(self.n, self.k, &Vec::from_iter(self.members.iter().map(MemberSpace::available)));
         // Checksums take a thousandth.
         (bytes - bytes / 1000).saturating_add_signed(self.error)
     }
 
-    /// The least room of the members in this pool.
+    /// The least space of the members in this pool.
     pub fn on(&self, pool: u64) -> u64 {
-        self.members.iter().filter(|it| it.pool == pool).map(MemberSpace::room).min().unwrap_or(u64::MAX)
+        self.members.iter().filter(|it| it.pool == pool).map(MemberSpace::available).min().unwrap_or(u64::MAX)
     }
 
-    /// What only `df` knows of goes first. Then each new segment takes the disks with the most room.
+    /// What only `df` knows of goes first. Then each new segment takes the disks with the most space.
     pub fn fill(&mut self, item: &Item) {
         let unmodelled = item.bytes.min(self.error.max(0) as u64);
         self.error -= unmodelled as i64;
         let mut left = (item.bytes - unmodelled + item.bytes / 1000).div_ceil(self.k as u64);
         let step = (left / 16).max(1 << 20);
         while left > 0 {
-            self.members.sort_by_key(|member| std::cmp::Reverse(member.room()));
+            self.members.sort_by_key(|member| std::cmp::Reverse(member.available()));
             self.members.iter_mut().take(self.n).for_each(|it| it.free = it.free.saturating_sub(left.min(step)));
             left -= left.min(step);
         }
