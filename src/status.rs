@@ -33,7 +33,7 @@ pub struct Status {
     pub salvaged: bool,
     /// Set while the files are shown as an earlier commit had them, because the last or its journal cannot be read.
     pub rollback: Option<Rollback>,
-    /// True while `blrcfs import` is moving files in, which may bring room with them.
+    /// True while `blrcfs import` is moving files in, which may bring space with them.
     pub importing: bool,
     pub disks: Vec<DiskStatus>,
     /// The disks of each local group, by index.
@@ -127,21 +127,14 @@ impl Rollback {
 
     /// How old the state is, to follow "the files are".
     pub fn age(&self) -> String {
+        let (time, records) = (self.time.map(format_commit_time), self.journal_records);
+        if records > 0 {
+            let after = time.map(|time| format!(", which came after the commit at {time}")).unwrap_or_default();
+            return format!("as they were before the last {records} or more saves to the journal{after}");
+        }
         let commits = if self.commits == 1 { "1 commit".into() } else { format!("{} commits", self.commits) };
-        match (self.time, self.newest_time) {
-            (time, _) if self.journal_records > 0 => format!(
-                "as they were before the last {} or more saves to the journal{}",
-                self.journal_records,
-                time.map(|time| format!(", which came after the commit at {}", format_commit_time(time)))
-                    .unwrap_or_default()
-            ),
-            (Some(time), Some(newest)) => {
-                format!(
-                    "as they were at {}, {commits} before the last one at {}",
-                    format_commit_time(time),
-                    format_commit_time(newest)
-                )
-            }
+        match (time, self.newest_time.map(format_commit_time)) {
+            (Some(time), Some(newest)) => format!("as they were at {time}, {commits} before the last one at {newest}"),
             _ => format!("as they were {commits} before the last one"),
         }
     }
@@ -265,7 +258,7 @@ pub struct DiskStatus {
     pub crowded_out: bool,
     /// True when its filesystem has free space, but no inodes for new files.
     pub out_of_inodes: bool,
-    /// True while it is so slow to answer that writes go round it.
+    /// True while it is so slow to answer that writes bypass it.
     pub slow: bool,
     /// Why it is missing, failed or stale.
     pub reason: Option<String>,
@@ -317,7 +310,7 @@ pub enum DiskState {
     Spare,
 }
 
-/// Room for file data, as `df` shows it.
+/// Space for file data, as `df` shows it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SpaceStatus {
     pub total_bytes: u64,

@@ -22,7 +22,7 @@ pub struct CodeChoice {
     /// The code to use; see `blrcfs codes list`
     #[arg(long, value_name = "SPEC", conflicts_with_all = ["tolerate", "prefer"])]
     code: Option<String>,
-    /// Use the roomiest code with local repair that survives this many lost disks
+    /// Survive this many lost disks, with local repair and as much space as that allows
     #[arg(long, value_name = "F")]
     tolerate: Option<usize>,
     /// What matters more; `blrcfs plan` shows both
@@ -38,7 +38,7 @@ pub fn requirements(tolerate: Option<usize>, prefer: Option<Preference>) -> Requ
 pub fn warn_of_shortfall(prefer: Option<Preference>, [n, k, d]: [usize; 3]) {
     if prefer == Some(Preference::Space) && k + d <= n {
         say(&format!(
-            "blrcfs: warning: only {k} of {n} disks will hold data, since the roomiest code has too many ways to lose {} to check; tolerate fewer for more space",
+            "blrcfs: warning: only {k} of {n} disks will hold data, since the code with the most space has too many ways to lose {} to check; tolerate fewer for more space",
             d - 1
         ));
     }
@@ -62,9 +62,9 @@ impl CodeChoice {
 /// equal, and making the volume says what is wrong.
 pub fn disk_sizes(dirs: &[PathBuf]) -> Vec<u64> {
     let measure = |dir: &PathBuf| {
-        let room = statvfs(dir).ok()?;
-        let blocks = room.blocks().saturating_sub(room.blocks_free().saturating_sub(room.blocks_available()));
-        Some((dir.metadata().ok()?.dev(), blocks.saturating_mul(room.fragment_size())))
+        let about = statvfs(dir).ok()?;
+        let blocks = about.blocks().saturating_sub(about.blocks_free().saturating_sub(about.blocks_available()));
+        Some((dir.metadata().ok()?.dev(), blocks.saturating_mul(about.fragment_size())))
     };
     let Some(found) = dirs.iter().map(measure).collect::<Option<Vec<(u64, u64)>>>() else { return vec![0; dirs.len()] };
     let sharing = |device| found.iter().filter(|(other, _)| *other == device).count() as u64;

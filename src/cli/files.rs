@@ -3,7 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::output::{count, print, print_json, table};
@@ -78,60 +78,53 @@ struct InVolume {
 fn find(path: &Path) -> Result<InVolume> {
     let name = escape_path(path);
     let real = path.canonicalize().with_context(|| format!("cannot find {name}; give a path in a mounted volume"))?;
-    let (about, table) = (real.metadata().with_context(|| format!("cannot look at {name}"))?, MountTable::read()?);
-    let mount = table.holding(&real).filter(|mount| mount.is_blrcfs);
-    let mount =
-        mount.with_context(|| format!("{name} is not in a mounted volume; give a path under its mount point"))?;
+    let about = real.metadata().with_context(|| format!("cannot look at {name}"))?;
+    let table = MountTable::read()?;
+    let Some(mount) = table.volume_holding(&real) else {
+        bail!("{name} is not in a mounted volume; give a path under its mount point");
+    };
     Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
 }
 
-impl SetLayout {
-    pub fn run(self) -> Result<()> {
-        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
-        if let Some(choice) = self.layout {
-            let layout = match choice {
-                LayoutChoice::Whole => Some(Layout::Whole),
-                LayoutChoice::Striped => Some(Layout::Striped),
-                LayoutChoice::Inherit => None,
-            };
-            daemon.ask(&Request::SetLayout(about.ino(), layout))?;
-        }
-        // A file may have other names, in directories with other layouts.
-        let real = self.path.canonicalize()?;
-        let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
-        let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
-        let (layout, from) = found.unwrap_or((Layout::Striped, 0));
-        if self.json {
-            return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
-        }
-        match self.layout {
-            None => print(&[word(layout)]),
-            Some(_) => print(&[format!(
-                "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
-                word(layout),
-                quote(&name)
-            )]),
-        }
+pub fn layout(args: SetLayout) -> Result<()> {
+    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
+    if let Some(choice) = args.layout {
+        let layout = match choice {
+            LayoutChoice::Whole => Some(Layout::Whole),
+            LayoutChoice::Striped => Some(Layout::Striped),
+            LayoutChoice::Inherit => None,
+        };
+        daemon.ask(&Request::SetLayout(about.ino(), layout))?;
+    }
+    // A file may have other names, in directories with other layouts.
+    let real = args.path.canonicalize()?;
+    let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
+    let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
+    let (layout, from) = found.unwrap_or((Layout::Striped, 0));
+    if args.json {
+        return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
+    }
+    match args.layout {
+        None => print(&[word(layout)]),
+        Some(_) => print(&[format!(
+            "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
+            word(layout),
+            quote(&name)
+        )]),
     }
 }
 
-impl Defrag {
-    pub fn run(self) -> Result<()> {
-        let InVolume { daemon, mountpoint, about } = find(&self.path)?;
-        ensure!(
-            about.is_file() || about.is_dir(),
-            "{} holds no data; give a file or a directory",
-            escape_path(&self.path)
-        );
-        let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
-        if self.background {
-            return print(&[goes_on(&mountpoint)]);
-        }
-        let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
-        let mut lines = vec![sentence(&job)];
-        lines.extend(job.skipped.iter().flat_map(explain));
-        print(&lines)
+pub fn defrag(args: Defrag) -> Result<()> {
+    let InVolume { daemon, mountpoint, about } = find(&args.path)?;
+    ensure!(about.is_file() || about.is_dir(), "{} holds no data; give a file or a directory", escape_path(&args.path));
+    let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
+    if args.background {
+        return print(&[goes_on(&mountpoint)]);
     }
+    let job = follow(&daemon, id)?.ok_or_else(|| interrupted(&goes_on(&mountpoint)))?;
+    let mut lines = vec![sentence(&job)];
+    lines.extend(job.skipped.iter().flat_map(explain));
+    print(&lines)
 }
 
 /// Why, what would help, and in which files.
@@ -139,10 +132,10 @@ fn explain(skipped: &Skipped) -> Vec<String> {
     let remedy = match skipped.reason {
         SkipReason::Unreadable => "What cannot be read stays where it is; `blrcfs status` says what is damaged.",
         SkipReason::Shared => {
-            "A copy of shared data would take more room. Delete the snapshots first, or replace a file with a copy made by `cat`."
+            "A copy of shared data would take more space. Delete the snapshots first, or replace a file with a copy made by `cat`."
         }
         SkipReason::NoRoom => {
-            "Laying files out whole takes free room for a while; they stay striped until there is some."
+            "Laying files out whole takes free space for a while; they stay striped until there is some."
         }
         SkipReason::NoCompany => {
             "A whole file shares its parity with files on other disks, so it stays striped until enough others are waiting."
@@ -153,23 +146,20 @@ fn explain(skipped: &Skipped) -> Vec<String> {
     [String::new(), remedy.into()].into_iter().chain(files.map(|file| format!("  {file}"))).collect()
 }
 
-impl Where {
-    pub fn run(self) -> Result<()> {
-        let (name, InVolume { daemon, about, .. }) = (escape_path(&self.path), find(&self.path)?);
-        ensure!(about.is_file(), "{name} is not a regular file; give one");
-        let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
-        if self.json {
-            return print_json(&found);
-        } else if found.extents == 0 {
-            return print(&[format!("{name} has no data on the disks.")]);
-        } else if found.disks.is_empty() {
-            return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
-        }
-        let (extents, disks) = (count(found.extents as usize, "extent"), daemon.report()?.status.disks);
-        let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
-        let mut lines =
-            vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk"))];
-        lines.extend(table(needed.map(|disk| [format!("{:>2}", disk.index), disk.path])));
-        print(&lines)
+pub fn whereabouts(args: Where) -> Result<()> {
+    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
+    ensure!(about.is_file(), "{name} is not a regular file; give one");
+    let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
+    if args.json {
+        return print_json(&found);
+    } else if found.extents == 0 {
+        return print(&[format!("{name} has no data on the disks.")]);
+    } else if found.disks.is_empty() {
+        return print(&[format!("{name} is on none of the disks that are here; see `blrcfs status`.")]);
     }
+    let (extents, disks) = (count(found.extents as usize, "extent"), daemon.report()?.status.disks);
+    let needed = disks.into_iter().filter(|disk| found.disks.contains(&disk.index));
+    let mut lines = vec![format!("{name} lies in {extents}. Reading it needs {}:", count(found.disks.len(), "disk"))];
+    lines.extend(table(needed.map(|disk| [format!("{:>2}", disk.index), disk.path])));
+    print(&lines)
 }

@@ -18,7 +18,6 @@ mod node;
 mod output;
 pub mod plan;
 mod recover;
-mod reload;
 mod remount;
 pub mod report;
 mod reshape;
@@ -59,7 +58,7 @@ pub enum Command {
     Mount(mount::MountArgs),
     #[command(alias = "umount")]
     Unmount(unmount::UnmountArgs),
-    Reload(reload::ReloadArgs),
+    Reload(mount::ReloadArgs),
     Find(find::FindArgs),
     Status(status::StatusArgs),
     Web(web::WebArgs),
@@ -117,6 +116,11 @@ struct Usage(String);
 
 pub fn run() -> ExitCode {
     let exit = dispatch(std::env::args_os().collect()).unwrap_or_else(|error| {
+        // The parser gives even the help as an error.
+        if let Some(message) = error.downcast_ref::<clap::Error>() {
+            let _ = message.print();
+            return if message.use_stderr() { Exit::Usage } else { Exit::Done };
+        }
         if logging::style() == logging::Style::Plain {
             say(&format!("blrcfs: {error:#}"));
         } else {
@@ -143,10 +147,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
     if fstab::is_called_by_mount(&words) {
         return fstab::run(words);
     }
-    let command = match parse(words) {
-        Ok(command) => command,
-        Err(exit) => return Ok(exit),
-    };
+    let command = Command::try_parse_from(words)?;
     if !matches!(command, Command::Mount(_)) {
         logging::start("error");
     }
@@ -155,36 +156,28 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Init(args) => done(init::run(args)),
         Command::Mount(args) => mount::run(args),
         Command::Unmount(args) => done(unmount::run(args)),
-        Command::Reload(args) => done(args.run()),
-        Command::Find(args) => done(args.run()),
+        Command::Reload(args) => done(mount::reload(args)),
+        Command::Find(args) => done(find::run(args)),
         Command::Status(args) => status::run(args),
-        Command::Web(args) => done(args.run()),
-        Command::Import(args) => done(args.run()),
-        Command::Destroy(args) => done(args.run()),
+        Command::Web(args) => done(web::run(args)),
+        Command::Import(args) => done(import::run(args)),
+        Command::Destroy(args) => done(destroy::run(args)),
         Command::Scrub(args) => scrub::run(args),
-        Command::Recover(args) => done(args.run()),
-        Command::Replace(args) => done(args.run()),
-        Command::Add(args) => done(args.run()),
-        Command::Remove(args) => done(args.run()),
-        Command::Recode(args) => done(args.run()),
-        Command::Snapshot(command) => done(command.run()),
-        Command::Layout(args) => done(args.run()),
-        Command::Defrag(args) => done(args.run()),
-        Command::Where(args) => done(args.run()),
-        Command::Pause(args) => done(args.run(Request::Pause, "Paused")),
-        Command::Resume(args) => done(args.run(Request::Resume, "Resumed")),
-        Command::Cancel(args) => done(args.run(Request::Cancel, "Cancelled")),
-        Command::TestHook(args) => done(args.run()),
+        Command::Recover(args) => done(recover::run(args)),
+        Command::Replace(args) => done(reshape::replace(args)),
+        Command::Add(args) => done(reshape::add(args)),
+        Command::Remove(args) => done(reshape::remove(args)),
+        Command::Recode(args) => done(reshape::recode(args)),
+        Command::Snapshot(command) => done(snapshot::run(command)),
+        Command::Layout(args) => done(files::layout(args)),
+        Command::Defrag(args) => done(files::defrag(args)),
+        Command::Where(args) => done(files::whereabouts(args)),
+        Command::Pause(args) => done(reshape::steer(args, Request::Pause, "Paused")),
+        Command::Resume(args) => done(reshape::steer(args, Request::Resume, "Resumed")),
+        Command::Cancel(args) => done(reshape::steer(args, Request::Cancel, "Cancelled")),
+        Command::TestHook(args) => done(mount::test_hook(args)),
         Command::Codes(args) => done(codes::run(args)),
-        Command::Completions(args) => done(args.run()),
-        Command::Manpages(args) => done(args.run()),
+        Command::Completions(args) => done(generate::completions(args)),
+        Command::Manpages(args) => done(generate::manpages(args)),
     }
-}
-
-/// Prints the help or the complaint, if that is what the words come to.
-fn parse<T: Parser>(words: Vec<OsString>) -> Result<T, Exit> {
-    T::try_parse_from(words).map_err(|error| {
-        let _ = error.print();
-        if error.use_stderr() { Exit::Usage } else { Exit::Done }
-    })
 }

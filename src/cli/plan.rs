@@ -193,7 +193,7 @@ fn years(years: f64) -> String {
 fn notes(plan: &Comparison) -> Vec<String> {
     let assumed = &plan.assumptions;
     let mut lines = vec![
-        "\nRAID6's space rules out local repair: any code that roomy reads as many disks as hold data.".to_owned(),
+        "\nRAID6's space rules out local repair: any code with that much reads as many disks as hold data.".to_owned(),
         "Space is before the volume's reserve: about 4% of each disk, and at least 64 MiB.".to_owned(),
         "Assumed, for full disks:".to_owned(),
     ];
@@ -222,8 +222,8 @@ fn advice(plan: &Comparison) -> Vec<String> {
     lines.extend(unusable_bytes(plan).map(|bytes| {
         format!("  {} of the larger disks stays empty until other disks match them.", format_bytes(bytes))
     }));
-    let roomier = plan.choices.iter().filter(|other| other.figures.usable_bytes > ours.figures.usable_bytes);
-    if let Some(other) = roomier.filter(|other| other.d >= ours.d).max_by_key(|other| other.figures.usable_bytes) {
+    let larger = plan.choices.iter().filter(|other| other.figures.usable_bytes > ours.figures.usable_bytes);
+    if let Some(other) = larger.filter(|other| other.d >= ours.d).max_by_key(|other| other.figures.usable_bytes) {
         lines.push(format!(
             "  --tolerate {} --prefer space guarantees as much with {} more; a rebuild then reads {}, not {}.",
             ours.figures.tolerates,

@@ -14,7 +14,7 @@ use super::{report, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
-use crate::status::{DiskRead, DiskStatus, EndedJob, Outcome, Status};
+use crate::status::{DiskRead, EndedJob, Outcome, Status};
 use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
 
@@ -94,44 +94,34 @@ pub struct Steer {
     mountpoint: PathBuf,
 }
 
-impl Replace {
-    pub fn run(self) -> Result<()> {
-        let (old, new) = (disk(&self.old)?, paths::absolute(&self.new)?.into());
-        self.common.run(self.force, |_| Ok(Request::Replace { old, new }))
-    }
+pub fn replace(args: Replace) -> Result<()> {
+    let (old, new) = (disk(&args.old)?, paths::absolute(&args.new)?.into());
+    args.common.run(args.force, |_| Ok(Request::Replace { old, new }))
 }
 
-impl Add {
-    pub fn run(self) -> Result<()> {
-        let dirs = paths::all_absolute(&self.dirs)?;
-        let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), self.spare);
-        self.common.run(self.force, |_| Ok(Request::Add { dirs, spare }))
-    }
+pub fn add(args: Add) -> Result<()> {
+    let dirs = paths::all_absolute(&args.dirs)?;
+    let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), args.spare);
+    args.common.run(args.force, |_| Ok(Request::Add { dirs, spare }))
 }
 
-impl Remove {
-    pub fn run(self) -> Result<()> {
-        self.common.run(false, |_| Ok(Request::Remove(disk(&self.disk)?)))
-    }
+pub fn remove(args: Remove) -> Result<()> {
+    args.common.run(false, |_| Ok(Request::Remove(disk(&args.disk)?)))
 }
 
-impl Recode {
-    pub fn run(self) -> Result<()> {
-        self.common.run(false, |status| Ok(Request::recode(&self.choice.for_disks(&data_disk_sizes(status))?)))
-    }
+pub fn recode(args: Recode) -> Result<()> {
+    args.common.run(false, |status| Ok(Request::recode(&args.choice.for_disks(&data_disk_sizes(status))?)))
 }
 
-impl Steer {
-    pub fn run(self, request: Request, verb: &str) -> Result<()> {
-        let daemon = target::daemon_at(&self.mountpoint)?;
-        let mut kind = daemon.report()?.status.job.map(|job| job.kind);
-        daemon.ask(&request)?;
-        if request == Request::Cancel {
-            let ended = daemon.report()?.status.ended_jobs;
-            kind = ended.iter().rfind(|job| job.outcome == Outcome::Cancelled).map(|job| job.kind);
-        }
-        print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
+pub fn steer(args: Steer, request: Request, verb: &str) -> Result<()> {
+    let daemon = target::daemon_at(&args.mountpoint)?;
+    let mut kind = daemon.report()?.status.job.map(|job| job.kind);
+    daemon.ask(&request)?;
+    if request == Request::Cancel {
+        let ended = daemon.report()?.status.ended_jobs;
+        kind = ended.iter().rfind(|job| job.outcome == Outcome::Cancelled).map(|job| job.kind);
     }
+    print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
 }
 
 fn data_disk_sizes(status: &Status) -> Vec<u64> {
@@ -162,16 +152,6 @@ fn turnover(request: &Request, status: &Status) -> (Vec<PathBuf>, Option<PathBuf
     }
 }
 
-fn members(daemon: &Daemon, status: &Status) -> Result<Vec<unmounted::Member>> {
-    let identities = ask!(daemon, Request::Identities, Reply::Identities);
-    let member = |disk: &DiskStatus| unmounted::Member {
-        index: disk.index,
-        path: unescape_path(&disk.path),
-        identity: identities.get(&disk.index).copied(),
-    };
-    Ok(status.disks.iter().map(member).collect())
-}
-
 impl Common {
     /// `force` insists on directories whose disks are not mounted.
     fn run(&self, force: bool, request: impl FnOnce(&Status) -> Result<Request>) -> Result<()> {
@@ -182,7 +162,8 @@ impl Common {
         let (joining, leaving) = turnover(&request, &before);
         if !joining.is_empty() {
             paths::keep_apart(&joining, &mount.point)?;
-            unmounted::check(&joining, &members(&daemon, &before)?, force)?;
+            let identities = ask!(daemon, Request::Identities, Reply::Identities);
+            unmounted::check(&joining, &before.disks, &identities, force)?;
         }
         let changes_disks = !joining.is_empty() || leaving.is_some();
         let listed = changes_disks.then(|| Before::check(&daemon, &mount.point, &joining, leaving)).transpose()?;
@@ -212,7 +193,7 @@ impl Common {
         };
         let after = daemon.report()?.status;
         lines.push(format!(
-            "{point} {}. It has room for {} in all.",
+            "{point} {}. It has {} of space in all.",
             report::verdict(&after),
             format_bytes(after.space.total_bytes)
         ));
@@ -220,7 +201,7 @@ impl Common {
         let disks = data_disk_sizes(&after).len();
         if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
             lines.push(format!(
-                "Its code is still {}. A wider one may give more room or safety: blrcfs plan --disks {disks}",
+                "Its code is still {}. A wider one may give more space or safety: blrcfs plan --disks {disks}",
                 after.code.spec
             ));
         }

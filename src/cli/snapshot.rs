@@ -43,7 +43,7 @@ pub enum Command {
         /// Where the volume is mounted
         mountpoint: PathBuf,
     },
-    /// Delete a snapshot; its room comes back once no program is using it
+    /// Delete a snapshot; its space comes back once no program is using it
     #[command(after_help = "Example:\n  blrcfs snapshot delete /srv/pool before-upgrade")]
     Delete {
         /// Where the volume is mounted
@@ -67,15 +67,13 @@ pub enum Command {
     Restore(restore::RestoreArgs),
 }
 
-impl Command {
-    pub fn run(self) -> Result<()> {
-        match self {
-            Command::Create { mountpoint, name } => create(&mountpoint, name),
-            Command::List { json, mountpoint } => list(&mountpoint, json),
-            Command::Delete { mountpoint, name } => delete(&mountpoint, name),
-            Command::Diff { json, mountpoint, name, other } => diff(&mountpoint, Request::Diff(name, other), json),
-            Command::Restore(args) => args.run(),
-        }
+pub fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Create { mountpoint, name } => create(&mountpoint, name),
+        Command::List { json, mountpoint } => list(&mountpoint, json),
+        Command::Delete { mountpoint, name } => delete(&mountpoint, name),
+        Command::Diff { json, mountpoint, name, other } => diff(&mountpoint, Request::Diff(name, other), json),
+        Command::Restore(args) => restore::run(args),
     }
 }
 
@@ -101,9 +99,9 @@ fn delete(mountpoint: &Path, name: OsString) -> Result<()> {
     let users = about.and_then(|about| programs::in_snapshots(about.dev()).remove(&Ino(about.ino()).snapshot()?));
     print(&[match users {
         Some(users) => {
-            format!("Deleted {shown}. Its room comes back once it is no longer used by {}.", users.join(", "))
+            format!("Deleted {shown}. Its space comes back once it is no longer used by {}.", users.join(", "))
         }
-        None => format!("Deleted {shown}. Its room comes back in the background."),
+        None => format!("Deleted {shown}. Its space comes back in the background."),
     }])
 }
 

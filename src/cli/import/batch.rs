@@ -10,17 +10,17 @@ use std::fs::File;
 use std::io::{self, Result};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::UNIX_EPOCH;
 
-use rustix::fs::{self, AtFlags, CWD, IFlags, Mode, OFlags};
+use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags};
 
 use super::data::{Copier, Digest, Loan};
 use super::folders::{Folders, all_taken, candidates, make_whole};
 use super::holding;
 use super::lease::Writers;
-use super::sharing::{Lenders, Sharing};
+use super::sharing::Sharing;
 use super::symlinks::{self, Symlinks};
 use super::tree::{Item, LastOpened, Name, Tree, facts};
 use crate::cli::node::{Node, times_of};
@@ -91,8 +91,7 @@ pub struct Transfer<'a> {
     tree: &'a Tree,
     folders: &'a Folders<'a>,
     symlinks: &'a Symlinks,
-    target_path: &'a Path,
-    lenders: Lenders<'a>,
+    sharing: Sharing,
     /// What the copies that others may need are called, by item and rank.
     copies: HashMap<(usize, usize), OsString>,
     /// The inodes in the target that stand for an equal file whose source has gone. They are never taken back.
@@ -104,18 +103,12 @@ pub struct Transfer<'a> {
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(
-        tree: &'a Tree,
-        (folders, target_path): (&'a Folders<'a>, &'a Path),
-        sharing: &'a Sharing,
-        symlinks: &'a Symlinks,
-    ) -> Result<Transfer<'a>> {
+    pub fn new(tree: &'a Tree, folders: &'a Folders, sharing: Sharing, symlinks: &'a Symlinks) -> Result<Self> {
         Ok(Transfer {
             tree,
             folders,
             symlinks,
-            target_path,
-            lenders: Lenders::new(sharing),
+            sharing,
             copies: HashMap::new(),
             relied_on: HashSet::new(),
             copier: Copier::new()?,
@@ -156,9 +149,7 @@ impl<'a> Transfer<'a> {
         let mut copied = Copied { item: index, stamp, was_recent: stamp.is_recent(), placed: Vec::new(), held: 0 };
         let mut names = Vec::from_iter(item.names.iter().enumerate());
         // If it is there already under one name, the others become links to that.
-        names.sort_by_cached_key(|(_, it)| {
-            !self.target_folder(it.folder).is_ok_and(|folder| matches!(folder.child(&it.name), Ok(Some(_))))
-        });
+        names.sort_by_cached_key(|(_, it)| !self.target_folder(it.folder).is_ok_and(|folder| folder.has(&it.name)));
         let outcome: Result<()> = names.into_iter().try_for_each(|name| {
             copied.placed.push(self.place((index, &source), name, &mut first, progress)?);
             Ok(())
@@ -173,7 +164,7 @@ impl<'a> Transfer<'a> {
         let ties = self.tree.ties(index);
         if !(ties.borrowers.is_empty() && ties.links.is_empty()) {
             self.copies.extend(copied.placed.iter().map(|placed| ((index, placed.rank), placed.name.clone())));
-            self.lenders.add_copy(index);
+            self.sharing.add_copy(index);
         }
         Ok(copied)
     }
@@ -193,7 +184,7 @@ impl<'a> Transfer<'a> {
             return Ok(vec![old]);
         }
         // No relative text suits names in several directories. An interruption may have left only one of them.
-        let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.target_path.join(to)];
+        let mut texts = vec![symlinks::relative(&self.folders.path(folder), &to, &old), self.folders.top_path.join(to)];
         if self.tree.items[index].names.len() > 1 {
             texts.reverse();
         }
@@ -217,7 +208,7 @@ impl<'a> Transfer<'a> {
                     None => continue,
                     digest => (found, false, digest),
                 },
-                (None, Some(first)) => (link(first, &directory, &name).and_then(|()| first.try_clone())?, true, None),
+                (None, Some(first)) => (first.link(&directory, &name).and_then(|()| first.try_clone())?, true, None),
                 (None, None) if !source.about.is_file() => {
                     let text = texts.first().map(PathBuf::as_path);
                     let node =
@@ -258,12 +249,13 @@ impl<'a> Transfer<'a> {
             node.set_times(&times_of(&source.about))?;
         }
         let node = node.again()?;
-        link(&node, directory, name).map(|()| (node, digest))
+        node.link(directory, name)?;
+        Ok((node, digest))
     }
 
     /// Takes from earlier copies what the source shares with theirs.
     fn copy_data(&mut self, (index, source): (usize, &Node), to: &File, progress: &dyn Fn(u64)) -> Result<Digest> {
-        let (loans, mut last) = (self.lenders.loans_for(index), None::<(usize, Option<Rc<File>>)>);
+        let (loans, mut last) = (self.sharing.loans_for(index), None::<(usize, Option<Rc<File>>)>);
         let open = |item: usize| {
             let copy = match self.copies.get(&(item, 0)).filter(|_| item != index) {
                 Some(name) => self.folders.open(self.tree.items[item].names[0].folder).ok()?.child(name).ok()??,
@@ -383,7 +375,7 @@ impl<'a> Transfer<'a> {
             |placed: &&Placed| placed.is_new && !self.relied_on.contains(&placed.stamp.id) && self.is_as_made(placed);
         for placed in Vec::from_iter(copied.placed.iter().filter(is_ours)) {
             let name = &self.tree.items[copied.item].names[placed.rank];
-            if self.source_folder(name).is_ok_and(|folder| matches!(folder.child(&name.name), Ok(Some(_)))) {
+            if self.source_folder(name).is_ok_and(|folder| folder.has(&name.name)) {
                 let _ = self.remove_copy(placed);
             }
         }
@@ -410,18 +402,18 @@ impl<'a> Transfer<'a> {
         holding::empty(&folder).and(removed)
     }
 
-    /// Each source that has had to take another name, with that name from the target.
+    /// The old and the new path of each name that a conflict has changed.
     pub fn renamed(&self, copied: &Copied) -> Vec<(PathBuf, PathBuf)> {
-        let pairs = copied.placed.iter().map(|placed| (&self.tree.items[copied.item].names[placed.rank], placed));
-        let paths = |(name, placed): (&Name, &Placed)| {
-            (self.tree.path(name), self.folders.path(placed.folder).join(&placed.name))
-        };
-        pairs.filter(|(name, placed)| name.name != placed.name).map(paths).collect()
+        let mut renamed = Vec::new();
+        for placed in &copied.placed {
+            let name = &self.tree.items[copied.item].names[placed.rank];
+            if name.name != placed.name {
+                let folder = self.folders.top_path.join(self.folders.path(placed.folder));
+                renamed.push((self.tree.path(name), folder.join(&placed.name)));
+            }
+        }
+        renamed
     }
-}
-
-fn link(file: &Node, directory: &Node, name: &OsStr) -> Result<()> {
-    Ok(fs::linkat(CWD, file.path(), &directory.fd, name, AtFlags::SYMLINK_FOLLOW)?)
 }
 
 fn read_directly(file: &Node) -> Result<File> {

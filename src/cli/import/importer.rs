@@ -29,9 +29,9 @@ use crate::units::{format_bytes, format_duration};
 const BATCH_BYTES_MAX: u64 = 1 << 30;
 const STRETCH_BYTES_MIN: u64 = 1 << 20;
 const BATCH_ITEMS_MAX: usize = 4096;
-/// A source that stays for another's sake is given up for its room only if it frees this much.
+/// A source that stays for another's sake is given up for its space only if it frees this much.
 const WORTH_FREEING_BYTES: u64 = 1 << 20;
-/// ZFS frees the room of removed files in the background, in steps of five seconds.
+/// ZFS frees the space of removed files in the background, in steps of five seconds.
 const ZFS_FREES_WITHIN: Duration = Duration::from_secs(12);
 /// How often progress is told where there is no terminal.
 const TELL_EVERY: Duration = Duration::from_secs(30);
@@ -68,7 +68,7 @@ impl Progress {
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Stage {
     Untried,
-    /// For room, or for another item.
+    /// For space, or for another item.
     Waiting,
     Failed,
     Copied,
@@ -80,7 +80,6 @@ enum Stage {
 struct Importer<'a> {
     tree: &'a Tree,
     target: &'a Node,
-    target_path: &'a Path,
     watch: &'a VolumeWatch<'a>,
     transfer: Transfer<'a>,
     progress: Progress,
@@ -100,13 +99,13 @@ fn tell_conflict(old: &Path, new: &Path) {
 
 pub fn run(
     tree: &Tree,
-    (sharing, symlinks): (&Sharing, &Symlinks),
+    mut folders: Folders,
+    sharing: Sharing,
+    symlinks: &Symlinks,
     plan: Plan,
-    (target, target_path): (&Node, &Path),
     watch: &VolumeWatch,
 ) -> Result<ImportOutcome> {
-    let (mut folders, mut outcome) = (Folders::new(tree, target), ImportOutcome::default());
-    let first_path = |folder: usize| tree.folder_path(tree.folders[folder].sources[0], folder);
+    let mut outcome = ImportOutcome::default();
     let mut made = Vec::new();
     for folder in 0..tree.folders.len() {
         let make = || {
@@ -119,25 +118,32 @@ pub fn run(
         match watch.retrying(make)? {
             Ok(is_renamed) => {
                 if is_renamed {
-                    tell_conflict(&first_path(folder), &target_path.join(folders.path(folder)));
+                    tell_conflict(&tree.first_path(folder), &folders.top_path.join(folders.path(folder)));
                 }
                 made.push(folder);
             }
-            Err(error) => outcome.left.push((first_path(folder), error.to_string())),
+            Err(error) => outcome.left.push((tree.first_path(folder), error.to_string())),
         }
     }
-    let (transfer, progress) =
-        (Transfer::new(tree, (&folders, target_path), sharing, symlinks)?, Progress::new(plan.bytes)?);
-    let (stages, (batch, kept)) = (vec![Stage::Untried; tree.items.len()], Default::default());
-    let mut importer =
-        Importer { tree, target, target_path, watch, transfer, progress, stages, batch, budget: 0, kept, outcome };
+    let mut importer = Importer {
+        tree,
+        target: folders.top,
+        watch,
+        transfer: Transfer::new(tree, &folders, sharing, symlinks)?,
+        progress: Progress::new(plan.bytes)?,
+        stages: vec![Stage::Untried; tree.items.len()],
+        batch: Vec::new(),
+        budget: 0,
+        kept: Vec::new(),
+        outcome,
+    };
     importer.move_all(plan.order)?;
     let mut finished = Vec::new();
     for folder in made {
         match watch.retrying(|| folders.finish(folder))? {
             Ok(()) if folder > 0 => finished.push(folder),
             Ok(()) => {}
-            Err(error) => importer.leave(first_path(folder), &error),
+            Err(error) => importer.outcome.left.push((tree.first_path(folder), error.to_string())),
         }
     }
     watch.commit()?;
@@ -150,23 +156,21 @@ pub fn run(
 }
 
 impl Importer<'_> {
-    fn leave(&mut self, path: PathBuf, error: &io::Error) {
-        self.outcome.left.push((path, error.to_string()));
+    fn leave_item(&mut self, index: usize, why: impl ToString) {
+        for name in &self.tree.items[index].names {
+            self.outcome.left.push((self.tree.path(name), why.to_string()));
+        }
     }
 
-    fn leave_item(&mut self, index: usize, error: &io::Error) {
-        self.tree.items[index].names.iter().for_each(|name| self.leave(self.tree.path(name), error));
-    }
-
-    /// Files that find no room wait for those after them to make some.
+    /// Files that find no space wait for those after them to make some.
     fn move_all(&mut self, mut order: Vec<usize>) -> Result<()> {
         self.end_batch()?;
         loop {
             let (tried, waiting) = (order.len(), self.try_each(order)?);
-            if waiting.is_empty() || waiting.len() == tried && !self.make_room()? {
+            if waiting.is_empty() || waiting.len() == tried && !self.make_space()? {
                 let kept = std::mem::take(&mut self.kept).into_iter().map(|copied| copied.item);
                 for index in waiting.into_iter().chain(kept) {
-                    self.leave_item(index, &io::Error::other(self.why_left(index)));
+                    self.leave_item(index, self.why_left(index));
                 }
                 return Ok(());
             }
@@ -180,19 +184,19 @@ impl Importer<'_> {
         match (self.stages[index], self.awaited(index), self.needed_by(index)) {
             (Stage::Verified, _, Some(other)) => kept_for(&name(other)),
             (_, Some(other), _) => format!("{} must move first", name(other)),
-            _ => "the volume has no room for it, or for its attributes".into(),
+            _ => "the volume has no space for it, or for its attributes".into(),
         }
     }
 
     /// The last resort when nothing fits. Returns whether it is worth trying again.
-    fn make_room(&mut self) -> Result<bool> {
+    fn make_space(&mut self) -> Result<bool> {
         let before = self.free_bytes();
         // The copies still lend their data for as long as this run lasts.
         let may_go = |copied: &mut Copied| {
             self.tree.items[copied.item].frees >= WORTH_FREEING_BYTES && self.tree.ties(copied.item).links.is_empty()
         };
-        let lacks_room = |index| self.stages[index] == Stage::Waiting && self.awaited(index).is_none();
-        if !(0..self.stages.len()).any(lacks_room) {
+        let lacks_space = |index| self.stages[index] == Stage::Waiting && self.awaited(index).is_none();
+        if !(0..self.stages.len()).any(lacks_space) {
             return Ok(false);
         }
         let batch = Vec::from_iter(self.kept.extract_if(.., may_go));
@@ -209,13 +213,15 @@ impl Importer<'_> {
         Ok(plan(self.tree, SpaceModel::of(&self.watch.status()?), items).order)
     }
 
-    /// Returns those that have to wait. The model of the room drifts, so the order is planned anew each time
+    /// Returns those that have to wait. The model of the space drifts, so the order is planned anew each time
     /// that half as much as is free has moved.
     fn try_each(&mut self, mut left: Vec<usize>) -> Result<Vec<usize>> {
         let mut waiting = Vec::new();
         while !left.is_empty() {
             let (mut stretch, mut order) = ((self.free_bytes() / 2).max(STRETCH_BYTES_MIN), left.into_iter());
-            while let Some(index) = (stretch > 0).then(|| order.next()).flatten() {
+            while stretch > 0
+                && let Some(index) = order.next()
+            {
                 match self.add(index)? {
                     true => stretch = stretch.saturating_sub(self.tree.items[index].bytes),
                     false => waiting.push(index),
@@ -257,7 +263,7 @@ impl Importer<'_> {
         let (began, mut is_tried) = (self.progress.bar.position(), false);
         let copied = self.watch.retrying(|| {
             self.progress.bar.set_position(began);
-            // A copy that fails for want of room would only take more of it, until that is cleaned.
+            // A copy that fails for lack of space would only take more of it, until that is cleaned.
             if self.batch.is_empty() && bytes > self.free_bytes() {
                 return Err(io::ErrorKind::StorageFull.into());
             }
@@ -325,13 +331,17 @@ impl Importer<'_> {
         let names = batch.iter().flat_map(|copied| &self.tree.items[copied.item].names);
         let folders = BTreeSet::from_iter(names.map(|name| (name.source, name.folder)));
         batch.retain_mut(|copied| {
-            self.transfer.hold_source(copied).map_err(|error| self.keep_source(copied, &error)).is_ok()
+            let held = self.transfer.hold_source(copied);
+            if let Err(error) = &held {
+                self.keep_source(copied, error);
+            }
+            held.is_ok()
         });
         self.transfer.forget_writers();
         for copied in &batch {
             let removed = self.transfer.check_again(copied).and_then(|()| {
                 for (old, new) in self.transfer.renamed(copied) {
-                    self.progress.bar.suspend(|| tell_conflict(&old, &self.target_path.join(new)));
+                    self.progress.bar.suspend(|| tell_conflict(&old, &new));
                 }
                 self.transfer.remove_source(copied)
             });
@@ -347,7 +357,7 @@ impl Importer<'_> {
         for (source, folder) in folders {
             let _ = self.tree.open(source, folder).and_then(|directory| holding::empty(&directory));
         }
-        // Some filesystems count the room as free only once they have saved its freeing.
+        // Some filesystems count the space as free only once they have saved its freeing.
         self.tree.sources.iter().for_each(|source| _ = source.root.read().map(fs::syncfs));
         Ok(())
     }
@@ -357,8 +367,7 @@ impl Importer<'_> {
     fn keep_source(&mut self, copied: &Copied, error: &io::Error) {
         self.transfer.release_source(copied);
         match error.raw_os_error() {
-            Some(_) => self
-                .leave_item(copied.item, &io::Error::other(format!("it was copied, and cannot be removed: {error}"))),
+            Some(_) => self.leave_item(copied.item, format!("it was copied, and cannot be removed: {error}")),
             None => self.undo(copied, error),
         }
     }
