@@ -1,4 +1,4 @@
-//! Linear algebra over GF(2). A vector is a `u128` in which bit i is column i.
+//! Sets of columns, and vectors over GF(2). Both are a `u128` in which bit i is column i.
 
 /// A set of columns, or equally a binary vector.
 pub type Word = u128;
@@ -57,83 +57,4 @@ pub fn transpose(rows: &[Word], width: usize) -> Vec<Word> {
         }
     }
     columns
-}
-
-/// Gauss-Jordan elimination, trying pivots in the given order.
-///
-/// Afterwards row i is the only row with a one in the i-th returned column, and the remaining
-/// rows are zero in every column that was tried.
-pub fn eliminate(rows: &mut [Word], order: impl IntoIterator<Item = usize>) -> Vec<usize> {
-    let mut pivots = Vec::new();
-    for column in order {
-        let done = pivots.len();
-        let Some(found) = rows[done..].iter().position(|row| row & bit(column) != 0) else {
-            continue;
-        };
-        rows.swap(done, done + found);
-        let pivot = rows[done];
-        for row in rows.iter_mut().filter(|row| **row & bit(column) != 0) {
-            *row ^= pivot;
-        }
-        rows[done] = pivot;
-        pivots.push(column);
-    }
-    pivots
-}
-
-/// A basis of the vectors orthogonal to every row. It depends only on the span of the rows.
-pub fn orthogonal(rows: &[Word], n: usize) -> Vec<Word> {
-    let mut rows = rows.to_vec();
-    let pivots = eliminate(&mut rows, (0..n).rev());
-    ones(all(n) & !word_of(pivots.iter().copied()))
-        .map(|free| {
-            let touched = pivots.iter().zip(&rows).filter(|(_, row)| *row & bit(free) != 0);
-            bit(free) | word_of(touched.map(|(&pivot, _)| pivot))
-        })
-        .collect()
-}
-
-/// A subspace that grows one vector at a time.
-#[derive(Clone, Debug, Default)]
-pub struct Span {
-    /// Each vector is zero at the lowest one of every vector before it.
-    basis: Vec<Word>,
-}
-
-impl Span {
-    pub fn of(words: impl IntoIterator<Item = Word>) -> Span {
-        let mut span = Span::default();
-        for word in words {
-            span.insert(word);
-        }
-        span
-    }
-
-    /// The same value for all words of one coset, and zero for the subspace itself.
-    pub fn reduce(&self, mut word: Word) -> Word {
-        for &vector in &self.basis {
-            let lowest_one = vector & vector.wrapping_neg();
-            if word & lowest_one != 0 {
-                word ^= vector;
-            }
-        }
-        word
-    }
-
-    pub fn contains(&self, word: Word) -> bool {
-        self.reduce(word) == 0
-    }
-
-    /// Returns whether the subspace grew.
-    pub fn insert(&mut self, word: Word) -> bool {
-        let rest = self.reduce(word);
-        if rest != 0 {
-            self.basis.push(rest);
-        }
-        rest != 0
-    }
-
-    pub fn rank(&self) -> usize {
-        self.basis.len()
-    }
 }

@@ -5,7 +5,7 @@
 //! codes are the case w = 1. A set of disks determines another in bits exactly when it does in the
 //! field, so all that counts disks is worked out on the smaller matrices.
 
-use super::bits::{self, LENGTH_MAX, Span, Word};
+use super::bits::{self, LENGTH_MAX, Word};
 use super::field::Field;
 use super::subspace::Subspace;
 
@@ -29,15 +29,11 @@ impl LinearCode {
 
     /// A binary code. It keeps the rows as given, less those that follow from earlier ones.
     pub fn from_checks(n: usize, rows: impl IntoIterator<Item = Word>) -> LinearCode {
-        let mut span = Span::default();
-        let checks: Vec<Word> = rows.into_iter().filter(|&row| span.insert(row)).collect();
-        assert!(n <= LENGTH_MAX && checks.iter().all(|row| row & !bits::all(n) == 0));
-        let generators = bits::orthogonal(&checks, n);
-        LinearCode { checks: Subspace::binary(n, &checks), generators: Subspace::binary(n, &generators) }
+        LinearCode::with_checks(Subspace::binary(n, rows))
     }
 
     pub fn from_generators(n: usize, rows: &[Word]) -> LinearCode {
-        LinearCode::from_checks(n, bits::orthogonal(rows, n))
+        LinearCode::with_checks(Subspace::binary(n, rows.iter().copied()).orthogonal())
     }
 
     pub fn from_check_columns(columns: &[Word]) -> LinearCode {

@@ -1,6 +1,6 @@
 //! The six classical ways to derive one binary code from another. All act on the last column.
 
-use super::bits::{self, Span, Word};
+use super::bits::{self, Word};
 use super::construct::{Built, length, require};
 use super::linear::LinearCode;
 use super::subspace::Subspace;
@@ -57,8 +57,7 @@ fn expurgate(code: &LinearCode) -> Built {
 }
 
 fn augment(code: &LinearCode) -> Built {
-    let ones = bits::all(code.n());
-    let is_new = !Span::of(code.generators().supports()).contains(ones);
-    require(is_new, "the all-ones word is already a codeword")?;
-    Ok(LinearCode::from_generators(code.n(), &with(code.generators(), ones)))
+    let augmented = LinearCode::from_generators(code.n(), &with(code.generators(), bits::all(code.n())));
+    require(augmented.k() > code.k(), "the all-ones word is already a codeword")?;
+    Ok(augmented)
 }

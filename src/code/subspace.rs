@@ -1,7 +1,7 @@
 //! Linear algebra over GF(2^w). A word has one byte for each column, and its *support* is the set of
 //! columns in which it is not zero.
 
-use super::bits::{self, Word};
+use super::bits::{self, LENGTH_MAX, Word};
 use super::field::Field;
 
 /// The span of some independent rows.
@@ -35,10 +35,13 @@ impl Subspace {
         space
     }
 
-    /// The rows must be independent.
-    pub fn binary(n: usize, rows: &[Word]) -> Subspace {
-        let entries = |row: &Word| (0..n).map(|column| (row >> column & 1) as u8).collect();
-        Subspace { field: Field::BINARY, n, rows: rows.iter().map(entries).collect() }
+    /// As [`Subspace::of`], for rows of bits.
+    pub fn binary(n: usize, rows: impl IntoIterator<Item = Word>) -> Subspace {
+        let entries = |row: Word| {
+            assert!(n <= LENGTH_MAX && row & !bits::all(n) == 0);
+            (0..n).map(|column| (row >> column & 1) as u8).collect()
+        };
+        Subspace::of(Field::BINARY, n, rows.into_iter().map(entries))
     }
 
     pub fn field(&self) -> Field {
@@ -62,7 +65,10 @@ impl Subspace {
         self.rows.len()
     }
 
-    /// The same space after elimination as in [`bits::eliminate`], and the pivots. Each pivot becomes 1.
+    /// The same space after Gauss-Jordan elimination, and the pivots, which are tried in the given order.
+    ///
+    /// Row i has a one in the i-th pivot column, where every other row has zero. The remaining rows are zero
+    /// in every column that was tried.
     pub fn reduced(&self, order: impl IntoIterator<Item = usize>) -> (Subspace, Vec<usize>) {
         let (field, mut rows) = (self.field, self.rows.clone());
         let mut pivots = Vec::new();

@@ -264,10 +264,7 @@ impl Checks {
             Checks::Binary(rows) if rows.iter().any(|&row| Word::from(row) & !bits::all(n) != 0) => {
                 Err("a parity check names a column past the last")
             }
-            Checks::Binary(rows) => {
-                let entries = |row: &u64| (0..n).map(|column| (row >> column & 1) as u8).collect();
-                Ok(Subspace::of(Field::BINARY, n, rows.iter().map(entries)))
-            }
+            Checks::Binary(rows) => Ok(Subspace::binary(n, rows.iter().map(|&row| row.into()))),
             Checks::Vector { polynomial, entries } => {
                 let field = Field::modulo(*polynomial).filter(|&field| field != Field::BINARY);
                 let field = field.ok_or("its polynomial is not 0x7, 0x13 or 0x11d")?;

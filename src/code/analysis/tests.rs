@@ -1,5 +1,6 @@
 use super::*;
 use crate::code::bits::binomial;
+use crate::code::linear::tests::rank;
 
 fn random_code(seed: u64, n: usize, checks: usize) -> LinearCode {
     let mut rng = fastrand::Rng::with_seed(seed);
@@ -32,9 +33,7 @@ fn random_codes_match_brute_force_and_break_no_bound() {
         }
         for size in &analysis.survival {
             let losses = (0..bits::bit(n)).filter(|&lost| bits::weight(lost) == size.losses);
-            let share = losses
-                .filter(|&lost| bits::Span::of(rows.iter().map(|row| row & lost)).rank() == size.losses)
-                .count() as f64
+            let share = losses.filter(|&lost| rank(rows.iter().map(|row| row & lost)) == size.losses).count() as f64
                 / binomial(n, size.losses);
             assert!(size.is_exact && (size.share - share).abs() < 1e-9, "seed {seed}");
         }

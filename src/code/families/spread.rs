@@ -5,7 +5,7 @@
 //! is a full spread when t divides m. Otherwise it has Beutelspacher's size, and no larger spread
 //! would fit in 128 columns.
 
-use crate::code::bits::{self, LENGTH_MAX, Span, Word};
+use crate::code::bits::{self, LENGTH_MAX, Word};
 use crate::code::construct::two_to;
 use crate::code::poly;
 
@@ -44,19 +44,29 @@ pub fn blocks(m: usize, t: usize, count: usize, pattern: &[Word]) -> Vec<Word> {
         pattern.iter().map(|&vector| bits::ones(vector).fold(0, |sum, i| sum ^ basis[i])).collect()
     };
     let mut unused: Vec<Vec<Word>> = members(m, t).into_iter().map(copy).collect();
-    let mut span = Span::default();
+    let mut reached = Vec::new();
     let mut columns = Vec::new();
     for _ in 0..count {
         // A group's own parity check absorbs any constant, so only differences add rank.
-        let gain = |block: &[Word]| Span::of(block.iter().map(|c| span.reduce(c ^ block[0]))).rank();
-        let best = (0..unused.len()).rev().max_by_key(|&index| gain(&unused[index]));
+        let with = |block: &[Word]| extended(&reached, block.iter().map(|column| column ^ block[0]));
+        let best = (0..unused.len()).rev().max_by_key(|&index| with(&unused[index]).len());
         let block = unused.remove(best.expect("the caller checked the spread's size"));
-        for column in &block {
-            span.insert(column ^ block[0]);
-        }
+        reached = with(&block);
         columns.extend(block);
     }
     columns
+}
+
+/// A basis of the span of `basis` and `words`. In both bases, each vector is zero at the highest one of all before it.
+fn extended(basis: &[Word], words: impl Iterator<Item = Word>) -> Vec<Word> {
+    let mut basis = basis.to_vec();
+    for word in words {
+        let rest = basis.iter().fold(word, |rest, vector| rest.min(rest ^ vector));
+        if rest != 0 {
+            basis.push(rest);
+        }
+    }
+    basis
 }
 
 #[cfg(test)]
@@ -73,7 +83,7 @@ mod tests {
             for (index, first) in members.iter().enumerate() {
                 assert!(first.iter().all(|vector| vector >> m == 0));
                 for second in &members[..index] {
-                    assert_eq!(Span::of(first.iter().chain(second).copied()).rank(), 2 * t);
+                    assert_eq!(extended(&[], first.iter().chain(second).copied()).len(), 2 * t);
                 }
             }
         }

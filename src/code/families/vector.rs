@@ -71,7 +71,7 @@ fn with_powers(field: Field, groups: &[Word], points: &[usize], count: usize) ->
     let points: Vec<u8> = points.iter().map(|&point| cheapest.get(point).copied()).collect::<Option<_>>()?;
     let next = |row: &Vec<u8>| Some(row.iter().zip(&points).map(|(&power, &x)| field.times(power, x)).collect());
     let powers = std::iter::successors(Some(points.clone()), next).take(n);
-    let all = Subspace::of(field, n, Subspace::binary(n, groups).rows().iter().cloned().chain(powers));
+    let all = Subspace::of(field, n, Subspace::binary(n, groups.iter().copied()).rows().iter().cloned().chain(powers));
     Some(Subspace::of(field, n, all.rows().get(..count)?.to_vec()))
 }
 

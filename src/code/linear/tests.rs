@@ -134,7 +134,17 @@ fn random_code(rng: &mut fastrand::Rng) -> Code {
 /// The rank of these disks' sub-columns in the binary checks.
 fn rank_in_bits(code: &Code, disks: u64) -> usize {
     let pack = |check: &Vec<Word>| check.iter().fold(0, |word, row| word << 8 | row & Word::from(disks & 0xff));
-    bits::Span::of(code.matrices().binary_checks().iter().map(pack)).rank()
+    rank(code.matrices().binary_checks().iter().map(pack))
+}
+
+/// Shares no code with what it checks.
+pub fn rank(rows: impl Iterator<Item = Word>) -> usize {
+    let mut basis: Vec<Word> = Vec::new();
+    for row in rows {
+        let rest = basis.iter().fold(row, |rest, vector| rest.min(rest ^ vector));
+        basis.extend((rest != 0).then_some(rest));
+    }
+    basis.len()
 }
 
 #[test]

@@ -6,6 +6,7 @@
 
 use super::collector::Collector;
 use crate::code::bits::{self, Word, binomial};
+use crate::code::subspace::Subspace;
 
 struct Form {
     rows: Vec<Word>,
@@ -21,27 +22,25 @@ impl Form {
     }
 }
 
-fn systematic_forms(basis: &[Word]) -> Vec<Form> {
-    let mut unused = bits::union(basis);
+fn systematic_forms(space: &Subspace) -> Vec<Form> {
+    let mut unused = bits::union(&space.supports());
     let mut forms = Vec::new();
     while unused != 0 {
-        let mut rows = basis.to_vec();
         // A scattered order finds more full-rank sets in structured codes than the natural one.
         let scattered = (0..bits::LENGTH_MAX).map(|index| index * 37 % bits::LENGTH_MAX);
         let own = scattered.filter(|&column| unused & bits::bit(column) != 0);
-        let pivots = bits::eliminate(&mut rows, own.chain(bits::ones(!unused)));
+        let (reduced, pivots) = space.reduced(own.chain(bits::ones(bits::all(space.n()) & !unused)));
         let own = bits::word_of(pivots) & unused;
-        forms.push(Form { rows, deficit: basis.len() - bits::weight(own), depth: 0 });
+        forms.push(Form { rows: reduced.supports(), deficit: space.dimension() - bits::weight(own), depth: 0 });
         unused &= !own;
     }
     forms
 }
 
-/// The rows of `basis` must be independent.
-pub fn light_words(basis: &[Word], work: u64, collector: &mut impl Collector) -> usize {
-    let rank = basis.len();
-    let mut forms = systematic_forms(basis);
-    let step = if basis.iter().all(|&row| bits::weight(row).is_multiple_of(2)) { 2 } else { 1 };
+pub fn light_words(space: &Subspace, work: u64, collector: &mut impl Collector) -> usize {
+    let rank = space.dimension();
+    let mut forms = systematic_forms(space);
+    let step = if space.supports().iter().all(|&row| bits::weight(row).is_multiple_of(2)) { 2 } else { 1 };
     let mut work = work as f64;
     loop {
         if forms.first().is_none_or(|form| form.depth == rank) {

@@ -26,7 +26,7 @@ pub const WORK_PER_PATTERN: u64 = 1_000_000;
 /// Returns a weight below which every word of interest has been seen.
 pub fn light_words(space: &Subspace, work: u64, collector: &mut impl Collector) -> usize {
     match space.field() {
-        Field::BINARY => binary::light_words(&space.supports(), work, collector),
+        Field::BINARY => binary::light_words(space, work, collector),
         _ => vector::light_words(space, work, collector),
     }
 }
