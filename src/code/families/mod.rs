@@ -7,14 +7,10 @@ mod overlap;
 mod spread;
 mod anticode;
 mod basic;
-mod bipartite;
 mod cyclic;
 mod expander;
 mod partial_spread;
-mod random_vectors;
-mod se_hamming;
 mod vector;
-mod generalized_hamming;
 
 pub use vector::design;
 
@@ -79,9 +75,9 @@ pub const FAMILIES: &[Family] = &[
     family!("mirror", basic::mirror, [n = 2], "n copies"),
     family!("hamming", basic::hamming, [m = 3], "Hamming code on 2^m - 1 disks"),
     family!("simplex", anticode::simplex, [m = 3], "Simplex code: 2^m - 1 disks, locality 2"),
-    family!("bg", bipartite::bg, [n = 8, r = 3], "Bipartite graph: groups of r + 1, distance 4"),
+    family!("bg", basic::bg, [n = 8, r = 3], "Bipartite graph: groups of r + 1, distance 4"),
     family!("eg", expander::eg, [n = 12, r = 2, t = 2, seed = 0], "Expander graph: t disjoint repair sets of size r; seed= picks the graph").last_defaults_to(0),
-    family!("rv", random_vectors::rv, [k = 4], "Random vectors: k(k - 1) disks, locality 2"),
+    family!("rv", basic::rv, [k = 4], "Random vectors: k(k - 1) disks, locality 2"),
     family!("cc1", cyclic::cc1, [m = 4, r = 4], "Cyclic: parity groups of r + 1"),
     family!("cc2", cyclic::cc2, [m = 4], "Cyclic: locality 2, distance 6"),
     family!("cc3", cyclic::cc3, [m = 6], "Cyclic: locality 2, distance 10"),
@@ -101,9 +97,9 @@ pub const FAMILIES: &[Family] = &[
     family!("ps4", partial_spread::ps4, [l = 6], "Partial spread: l groups of 3, distance 6"),
     family!("ps5", partial_spread::ps5, [s = 4, l = 4], "Partial spread: l groups of 4, distance 6"),
     family!("ps6", partial_spread::ps6, [s = 5, m = 4, r = 2], "Partial spread: s groups of r + 1, distance 6"),
-    family!("gh1", generalized_hamming::gh1, [t = 1, s = 4], "Generalized Hamming: groups of 2^t + 1, distance 6"),
-    family!("gh2", generalized_hamming::gh2, [t = 2, s = 8, removed = 12], "gh1 with whole groups removed"),
-    family!("se-hamming", se_hamming::se_hamming, [n = 21], "Shortened expurgated Hamming: locality 2, distance 6"),
+    family!("gh1", partial_spread::gh1, [t = 1, s = 4], "Generalized Hamming: groups of 2^t + 1, distance 6"),
+    family!("gh2", partial_spread::gh2, [t = 2, s = 8, removed = 12], "gh1 with whole groups removed"),
+    family!("se-hamming", basic::se_hamming, [n = 21], "Shortened expurgated Hamming: locality 2, distance 6"),
 ];
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! PS1 to PS6: disjoint local groups with global checks on top.
+//! PS1 to PS6, GH1 and GH2: disjoint local groups with global checks on top.
 //!
 //! From PS2 on, each group's global columns lie in their own member of a partial spread, and no
 //! two or four of them sum to zero. Every codeword has even weight, so the distance is at least 6.
@@ -61,6 +61,36 @@ pub fn ps6(s: usize, m: usize, r: usize) -> Built {
     Ok(grouped(r + 1, &spread::blocks(m, t, s, &pattern)))
 }
 
+/// A local group for each column of a Hamming code over GF(4^t).
+pub fn gh1(t: usize, s: usize) -> Built {
+    gh2(t, s, 0)
+}
+
+/// Shortening on whole groups leaves out their columns of the parity checks.
+pub fn gh2(t: usize, s: usize, removed: usize) -> Built {
+    require(t >= 1, "t must be at least 1")?;
+    let size = length(two_to(t) + 1)?;
+    let width = 2 * t;
+    require(s.is_multiple_of(width) && s >= 2 * width, "s must be a multiple of 2t, at least 4t")?;
+    let all_groups = usize::try_from(bits::all(s) / bits::all(width)).unwrap_or(usize::MAX);
+    require(removed < all_groups, &format!("removed must be below the {all_groups} groups"))?;
+    let groups = all_groups - removed;
+    length(groups.saturating_mul(size))?;
+
+    // A Hamming column is a tuple of field elements whose leading one is 1.
+    let leading = (0..s).step_by(width);
+    let tuples = leading.flat_map(|place| bits::bit(place)..bits::bit(place + 1));
+    let modulus = poly::root_of_unity(size);
+    let scale = |tuple: Word, factor: Word| {
+        (0..s).step_by(width).fold(0, |scaled, place| {
+            scaled | poly::multiply_mod(tuple >> place & bits::all(width), factor, modulus) << place
+        })
+    };
+    let factors = circle(t);
+    let block = |tuple| factors.iter().map(move |&factor| scale(tuple, factor));
+    Ok(grouped(size, &tuples.take(groups).flat_map(block).collect::<Vec<_>>()))
+}
+
 /// Checks that `count` groups of `size` fit a t-spread of GF(2)^m and leave room for data.
 /// `keys` are what the family calls `count` and `m`.
 fn check_groups(count: usize, size: usize, m: usize, t: usize, keys: [&str; 2]) -> Result<(), String> {
@@ -75,7 +105,7 @@ fn check_groups(count: usize, size: usize, m: usize, t: usize, keys: [&str; 2]) 
 
 /// 2^t + 1 vectors of 2t bits, zero first, with no two or four summing to zero: the roots of
 /// unity of that order, each plus one. The others are the checks of a code of distance 5.
-pub(super) fn circle(t: usize) -> Vec<Word> {
+fn circle(t: usize) -> Vec<Word> {
     poly::powers_of_root(two_to(t) + 1).iter().map(|root| root ^ 1).collect()
 }
 

@@ -6,7 +6,6 @@
 
 mod steps;
 mod equations;
-mod terms;
 
 pub use steps::{Schedule, Step};
 
@@ -45,7 +44,7 @@ fn expand(checks: &Subspace, equations: &[Equation], targets: Word, sources: Wor
         terms: (equations.len() - bits::weight(targets)) * w,
         steps: equations.iter().flat_map(|equation| (0..w).map(move |bit| step(equation, bit))).collect(),
     };
-    terms::share(&mut schedule);
-    terms::reuse(&mut schedule);
+    steps::share_terms(&mut schedule);
+    steps::reuse_terms(&mut schedule);
     schedule
 }
