@@ -64,7 +64,7 @@ impl Requirements {
             Requirements { tolerate: Some(_), .. } => (losses + 1, Keep::LocalRepair),
             Requirements { tolerate: None, .. } => (binary.distance(), Keep::Locality(binary.locality())),
         };
-        let spanning = match roomier(count, d, keep) {
+        let spanning = match roomier(count, d, None, keep) {
             Some(k) => vector(count, k, d)?,
             None => binary,
         };
@@ -72,7 +72,7 @@ impl Requirements {
         if (*largest as f64) < *smallest as f64 * WORTHWHILE_GAIN {
             return Ok(spanning);
         }
-        let narrower = roomiest(disk_bytes, d, keep)?;
+        let narrower = roomiest(disk_bytes, d, None, keep)?;
         let [narrow, wide] = [&narrower, &spanning].map(|code| usable_bytes(code.n(), code.k(), disk_bytes) as f64);
         Ok(if narrow > wide * WORTHWHILE_GAIN { narrower } else { spanning })
     }
@@ -80,48 +80,41 @@ impl Requirements {
 
 /// The code of any width that holds the most, survives `losses` and is repaired from at most `r` disks.
 pub fn with_locality(disk_bytes: &[u64], losses: usize, r: usize) -> Result<Code, CodeError> {
-    let binary_k = |n| best::build(n, losses + 1, r).map_or(0, |code| code.k());
-    let roomier = |n| most_data(n, losses + 1, binary_k(n), |_| r);
-    let n = best_width(disk_bytes, losses + 1, |n| (roomier(n), binary_k(n)));
-    roomier(n).map_or_else(|| best_binary(n, losses + 1, Some(r)), |k| vector(n, k, losses + 1))
+    roomiest(disk_bytes, losses + 1, Some(r), Keep::Locality(r))
 }
 
-fn roomiest(disk_bytes: &[u64], d: usize, keep: Keep) -> Result<Code, CodeError> {
-    let n = best_width(disk_bytes, d, |n| (roomier(n, d, keep), best::build(n, d, n).map_or(0, |code| code.k())));
-    roomier(n, d, keep).map_or_else(|| best_binary(n, d, None), |k| vector(n, k, d))
-}
-
-/// `data_disks` gives k for each width: that of a vector code if one is roomier, and of the binary one.
-/// Of widths that hold as much, one with a binary code wins, and then the widest.
-fn best_width(disk_bytes: &[u64], d: usize, data_disks: impl Fn(usize) -> (Option<usize>, usize)) -> usize {
+/// Of widths that hold as much, one with a binary code wins, and then the widest. `r` limits a binary code's locality.
+fn roomiest(disk_bytes: &[u64], d: usize, r: Option<usize>, keep: Keep) -> Result<Code, CodeError> {
     // Whole mebibytes, so that rounding cannot favour one of two equal rates.
     let space = |n, k| usable_bytes(n, k, disk_bytes).saturating_add(1 << 19) >> 20;
     let mut widths = Vec::from_iter(d..=disk_bytes.len());
     widths.sort_by_key(|&n| Reverse(space(n, n + 1 - d)));
-    let mut best = (0, false, disk_bytes.len());
+    let mut best = (0, false, disk_bytes.len(), None);
     for n in widths {
         // Finding a code takes time, and no code beats Reed-Solomon.
         if space(n, n + 1 - d) >= best.0 {
-            let (vector_k, binary_k) = data_disks(n);
-            best = best.max((space(n, vector_k.unwrap_or(binary_k)), vector_k.is_none(), n));
+            let binary_k = best::build(n, d, r.unwrap_or(n)).map_or(0, |code| code.k());
+            let vector_k = roomier(n, d, r, keep);
+            best = best.max((space(n, vector_k.unwrap_or(binary_k)), vector_k.is_none(), n, vector_k));
         }
     }
-    best.2
-}
-
-/// The k of the roomiest vector code on n disks, if that holds more than the best binary code.
-fn roomier(n: usize, d: usize, keep: Keep) -> Option<usize> {
-    let binary = best::build(n, d, n).ok()?;
-    let is_local = || Repairs::find(binary.checks(), Word::MAX, 1, WORK_PER_PATTERN).locality() < binary.k();
-    match keep {
-        Keep::Locality(r) => most_data(n, d, binary.k(), |_| r),
-        Keep::LocalRepair if is_local() => most_data(n, d, binary.k(), |k| k - 1),
-        Keep::LocalRepair | Keep::Nothing => most_data(n, d, binary.k(), |k| k),
+    match best {
+        (.., n, Some(k)) => vector(n, k, d),
+        (.., n, None) => best_binary(n, d, r),
     }
 }
 
-fn most_data(n: usize, d: usize, above: usize, r_max: impl Fn(usize) -> usize) -> Option<usize> {
-    (above + 1..=n + 1 - d).rev().find(|&k| matches!(design(n, k, d, r_max(k)), Ok(Some(_))))
+/// The k of the roomiest vector code on n disks, if that holds more than the best binary code of locality `r`.
+fn roomier(n: usize, d: usize, r: Option<usize>, keep: Keep) -> Option<usize> {
+    let binary = best::build(n, d, r.unwrap_or(n)).ok()?;
+    let is_local = || Repairs::find(binary.checks(), Word::MAX, 1, WORK_PER_PATTERN).locality() < binary.k();
+    let keeps_local_repair = matches!(keep, Keep::LocalRepair) && is_local();
+    let r_max = |k| match keep {
+        Keep::Locality(r) => r,
+        _ if keeps_local_repair => k - 1,
+        _ => k,
+    };
+    (binary.k() + 1..=n + 1 - d).rev().find(|&k| matches!(design(n, k, d, r_max(k)), Ok(Some(_))))
 }
 
 /// As [`best::build`], under a familiar name when a familiar code is as good.
