@@ -61,11 +61,6 @@ impl Field {
         (1..self.w()).fold((a, divisor), step).0
     }
 
-    pub fn scale(self, row: &mut [u8], factor: u8) {
-        let multiples = self.multiples(factor);
-        row.iter_mut().for_each(|entry| *entry = multiples[usize::from(*entry)]);
-    }
-
     pub fn add_multiple(self, row: &mut [u8], factor: u8, other: &[u8]) {
         let pairs = row.iter_mut().zip(other);
         match factor {

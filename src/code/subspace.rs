@@ -78,7 +78,8 @@ impl Subspace {
             rows.swap(done, done + found);
             let mut pivot = std::mem::take(&mut rows[done]);
             if let lead @ 2.. = pivot[column] {
-                field.scale(&mut pivot, field.divide(1, lead));
+                let inverse = field.divide(1, lead);
+                pivot.iter_mut().for_each(|entry| *entry = field.times(inverse, *entry));
             }
             for row in rows.iter_mut().filter(|row| !row.is_empty()) {
                 let factor = row[column];

@@ -93,10 +93,6 @@ struct Disks {
 }
 
 impl Disks {
-    fn usable(&self, code: &Code) -> u64 {
-        usable_bytes(code.n(), code.k(), &self.bytes)
-    }
-
     fn choice(&self, code: &Code) -> Choice {
         let (n, k, d, r) = (code.n(), code.k(), code.distance(), code.locality());
         let mut survival = shares(code.matrices(), d);
@@ -104,7 +100,7 @@ impl Disks {
             // Segments lie on many different sets of disks, so assume that any d hold a codeword.
             survival.truncate(d - 1);
         }
-        let usable = self.usable(code);
+        let usable = usable_bytes(n, k, &self.bytes);
         let fullest = self.bytes[0].min(usable / k as u64);
         let by_size: Vec<f64> = survival.iter().map(|size| size.share).collect();
         let mut figures = self.figures(self.bytes.len(), usable, fullest, r, d - 1, &by_size);
