@@ -4,9 +4,9 @@
 //! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
 //! is tidy.
 
-use super::clean::{SPARSE_PERCENT, clean_one};
+use super::clean::SPARSE_PERCENT;
 use super::idle::Policy;
-use super::moves::{Rewrite, advance};
+use super::moves::{clean_one, rewrite};
 use super::skips::Skips;
 use super::whole::{Passes, Purpose};
 use crate::error::Result;
@@ -94,22 +94,20 @@ impl Job for Defrag {
 /// Sets `resume_at` to how far it got.
 fn rewrite_for_job(
     cx: &JobContext,
-    (ino, window): (Ino, Window),
+    (ino, mut window): (Ino, Window),
     resume_at: &mut Option<(Ino, u64)>,
     skips: &mut Skips,
     pacer: &mut Pacer,
 ) -> Result<Progress, Stop> {
     let (shared_bytes, end) = (window.scattered_shared_bytes(), window.end);
-    let mut rewrite = Rewrite { window, may_make_room: true };
-    let outcome = advance(cx, &mut rewrite, &mut |bytes| pacer.pace(bytes));
-    let Rewrite { window, .. } = rewrite;
+    let outcome = rewrite(cx, &mut window, true, &mut |bytes| pacer.pace(bytes));
     *resume_at = Some((ino, window.start()));
     // A window that is not done is looked at again.
     skips.note(SkipReason::Shared, Some(ino), if window.start() == end { shared_bytes } else { 0 });
     if window.unreadable_bytes > 0 {
         skips.note(SkipReason::Unreadable, Some(ino), window.unreadable_bytes);
     }
-    outcome.map(|_| Progress::Worked)
+    outcome.map(|()| Progress::Worked)
 }
 
 /// Packing a file puts it in order too, so it need not be written twice.
@@ -128,7 +126,7 @@ impl Policy for AutoDefrag {
         let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
         let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
         let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
-        let Ok(Some(window)) = defragmenter.window(ino, from) else {
+        let Ok(Some(mut window)) = defragmenter.window(ino, from) else {
             defragmenter.scattered().advance(ino, from, u64::MAX);
             return Ok(true);
         };
@@ -138,7 +136,7 @@ impl Policy for AutoDefrag {
             && defragmenter.scattered().spend(ino, window.bytes(), now);
         let end = window.end;
         if is_due {
-            advance(cx, &mut Rewrite { window, may_make_room: false }, &mut |bytes| pacer.pace(bytes))?;
+            rewrite(cx, &mut window, false, &mut |bytes| pacer.pace(bytes))?;
         }
         defragmenter.scattered().advance(ino, from, end);
         Ok(true)

@@ -4,7 +4,8 @@
 //! packed and should not be. All that it knows is in memory. The marks stay until it ends, so after a crash
 //! the next pass finds what is left.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 use super::assign::{Bond, Chooser};
 use super::pool::{Pool, Waiting};
@@ -15,7 +16,7 @@ use crate::fs::{Inherited, Ino, Inode, Kind, Mark, Walk};
 use crate::status::{Layout, SkipReason};
 use crate::store::{PerDisk, Role, Segment};
 use crate::upkeep::context::{JobContext, Stop};
-use crate::upkeep::mover::moves::{Packing, Striping, advance};
+use crate::upkeep::mover::moves::{Packing, stripe};
 use crate::upkeep::mover::skips::Skips;
 use crate::upkeep::pace::Pacer;
 
@@ -46,7 +47,7 @@ pub struct Pass {
     /// Files that have been given their disks, and their directories.
     batch: Option<(Packing, BTreeSet<Ino>)>,
     /// What is left to stripe of one file.
-    striping: Striping,
+    striping: VecDeque<Range<u64>>,
     /// Some file could not be striped or looked at, so the deep marks have to stay.
     is_incomplete: bool,
     pub has_met_busy_files: bool,
@@ -77,7 +78,7 @@ impl Pass {
             layout: Default::default(),
             pool: Pool::default(),
             batch: None,
-            striping: Striping::default(),
+            striping: VecDeque::new(),
             is_incomplete: matches!(purpose, Purpose::Count | Purpose::Reshape),
             has_met_busy_files: false,
             has_moved_data: false,
@@ -98,7 +99,7 @@ impl Pass {
     }
 
     pub fn is_striping(&self) -> bool {
-        !self.striping.0.is_empty()
+        !self.striping.is_empty()
     }
 
     /// Takes a turn, and returns whether that was the last. After an error it is of no use, unless that was a
@@ -165,7 +166,7 @@ impl Pass {
                 let needs = survey::to_be_striped(fs, ino)?;
                 self.is_incomplete |= needs.is_partial;
                 self.pool.has_sequel |= needs.is_partial;
-                self.striping = Striping(needs.ranges.into());
+                self.striping = needs.ranges.into();
             }
         }
         Ok(())
@@ -229,7 +230,7 @@ impl Pass {
         pacer.set_left(0, chosen.bytes);
         // A little slack allows fewer and longer segments.
         let (rows_left, is_urgent) = (chosen.rows + chosen.rows / 200, self.purpose == Purpose::Reshape);
-        self.batch = Some((Packing { queues, rows_left, is_urgent, is_spoilt: false }, directories));
+        self.batch = Some((Packing { queues, rows_left, is_urgent }, directories));
         true
     }
 
@@ -239,7 +240,7 @@ impl Pass {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match advance(cx, packing, &mut pace) {
+        match packing.step(cx, &mut pace) {
             Ok(true) => return Ok(pacer.check()?),
             Ok(false) => {}
             Err(Stop::Halted) if packing.queues.bytes() == 0 => {}
@@ -255,18 +256,19 @@ impl Pass {
     }
 
     fn stripe_some(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<(), Stop> {
-        pacer.set_left(0, self.striping.0.iter().map(|range| range.end - range.start).sum());
+        pacer.set_left(0, self.striping.iter().map(|range| range.end - range.start).sum());
         let mut pace = |bytes| {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match advance(cx, &mut self.striping, &mut pace) {
+        match stripe(cx, &mut self.striping, &mut pace) {
             // Nothing counts what is left to stripe, so a job has to wait rather than end as if it were done.
             Err(stop) if stop.is_for_room() && self.purpose != Purpose::Defrag => {
-                (self.striping, self.is_incomplete) = (Striping::default(), true);
+                self.striping.clear();
+                self.is_incomplete = true;
                 Ok(())
             }
-            outcome => outcome.map(drop),
+            outcome => outcome,
         }
     }
 
