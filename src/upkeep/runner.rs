@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
 use super::job::{Job, Progress};
-use super::mover::{AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
+use super::mover::{Defrag, IdleMover, mark_broken_files};
 use super::pace::{Limit, Pacer};
 use super::rebuild::Rebuild;
 use super::registry::{Findings, Wait};
@@ -31,6 +31,7 @@ pub struct Upkeep {
     work: Turn<Work>,
 }
 
+#[derive(Default)]
 struct Work {
     epoch: MembershipEpoch,
     /// By job id.
@@ -69,10 +70,7 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
 impl Upkeep {
     pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> Upkeep {
         let cx = JobContext::new(catalog, fs);
-        let mover =
-            IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
-        let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
-        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: Turn::new(work) };
+        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: Turn::default() };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => rebuild::show_progress(&upkeep.cx, id),
             None => rebuild::forget_total(&upkeep.cx),

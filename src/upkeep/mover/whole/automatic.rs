@@ -6,8 +6,7 @@ use super::pass::{Pass, Purpose};
 use crate::error::Result;
 use crate::fs::{Ino, Mark};
 use crate::status::JobKind;
-use crate::upkeep::context::{JobContext, RETRY_AFTER, Stop};
-use crate::upkeep::mover::idle::Policy;
+use crate::upkeep::context::{JobContext, Stop};
 use crate::upkeep::pace::Pacer;
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
@@ -42,8 +41,8 @@ struct Growth {
     is_copying: bool,
 }
 
-impl Policy for AutoLayout {
-    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
+impl AutoLayout {
+    pub fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
         if !cx.fs.layouts.uses_whole_files() {
             return Ok(false);
         }
@@ -88,12 +87,7 @@ impl Policy for AutoLayout {
         Ok(!is_over)
     }
 
-    /// Trying again at once would keep the disks awake for as long as the trouble lasts.
-    fn pause_after(&self, stop: &Stop) -> Duration {
-        if matches!(stop, Stop::Halted) { RETRY_AFTER } else { REVIEW_EVERY }
-    }
-
-    fn start_afresh(&mut self) {
+    pub fn start_afresh(&mut self) {
         (self.pass, self.settled) = (None, None);
     }
 }
