@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::rebuild::lacking;
 use super::runner::Upkeep;
-use super::{rebuild, scrub_schedule};
+use super::scrub;
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
@@ -74,7 +74,7 @@ impl Upkeep {
         // No member changes, so the commit in `start` is the only one needed.
         let _command = self.begin_command()?;
         self.cx.store.check_writable()?;
-        scrub_schedule::begin(&self.cx);
+        scrub::begin(&self.cx);
         self.cx.store.request_rescans();
         self.start(JobKind::Scrub)
     }
@@ -121,10 +121,11 @@ impl Upkeep {
         check_fit(&rooms, &code, members.with_role(Role::Data), used, "choose another code with `blrcfs plan`")?;
         let (from, is_new) = (CodeRecord::of(members.code()), !members.is_current(&code));
         // The job goes on record first, so no commit can hold the new code without it.
-        self.cx
-            .store
-            .jobs()
-            .change(|jobs| jobs.recode_from = jobs.recode_from.take().filter(|_| !is_new).or(Some(from)));
+        self.cx.store.jobs().change(|jobs| {
+            if is_new || jobs.recode_from.is_none() {
+                jobs.recode_from = Some(from);
+            }
+        });
         admin::set_code(&self.cx.store, code);
         self.start(JobKind::Recode)
     }
@@ -174,7 +175,7 @@ impl Upkeep {
     }
 
     pub fn scrub_every(&self) -> Option<Duration> {
-        scrub_schedule::every(&self.cx)
+        scrub::every(&self.cx)
     }
 
     pub fn is_scrub_overdue(&self) -> bool {
@@ -229,19 +230,12 @@ impl Upkeep {
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);
         match kind {
-            JobKind::Rebuild => {
-                self.cx.registry.lock().held.insert(kind);
-                rebuild::forget_total(&self.cx);
-            }
+            JobKind::Rebuild => _ = self.cx.registry.lock().held.insert(kind),
             JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.cx.store, disk, Role::Data)),
-            JobKind::Recode => {
-                earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code));
-                self.cx.store.jobs().change(|jobs| jobs.recode_from = None);
-            }
-            JobKind::Rebalance => self.cx.store.jobs().change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.scrubs.end(&self.cx, Outcome::Cancelled),
-            JobKind::Defrag => self.cx.defrag_queue.clear(),
+            JobKind::Recode => earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code)),
+            JobKind::Rebalance | JobKind::Scrub | JobKind::Defrag => {}
         }
+        self.clear_record(kind, Outcome::Cancelled);
         self.cx.store.jobs().change(|jobs| jobs.paused.remove(&kind));
         self.cx.registry.lock().end(id, Outcome::Cancelled, Default::default(), self.cx.store.uptime());
         self.commit_jobs()?;

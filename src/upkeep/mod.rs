@@ -10,14 +10,12 @@
 mod registry;
 mod defrag_queue;
 mod context;
-mod pace;
 mod job;
 mod mover;
 mod repair;
 mod reshape;
 mod rebuild;
 mod scrub;
-mod scrub_schedule;
 mod runner;
 mod commands;
 

@@ -4,8 +4,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use super::context::{JobContext, Stop};
-use super::job::{Job, Progress};
-use super::pace::Pacer;
+use super::job::{Job, Pacer, Progress};
+use super::registry::Findings;
 use super::repair::{count_repairs, evacuate_damaged};
 use super::reshape::move_off;
 use crate::catalog::OnLoss;
@@ -182,7 +182,7 @@ impl Rebuild {
             let reason = "some data cannot be rebuilt from the disks present; reconnect or replace the disks that are away, or restore the files that `blrcfs status` lists";
             return Err(Stop::Broken(reason.into()));
         }
-        Ok(Progress::Finished)
+        Ok(Progress::Finished(Findings::default()))
     }
 }
 

@@ -26,6 +26,7 @@ pub struct JobRegistry {
     evacuated: (BTreeSet<SegmentNumber>, MembershipEpoch),
 }
 
+#[derive(Default)]
 struct RunningJob {
     id: u64,
     started: Duration,
@@ -52,31 +53,14 @@ pub struct Findings {
     pub skipped: Vec<Skipped>,
 }
 
-impl Findings {
-    pub fn failure(reason: String) -> Findings {
-        Findings { error: Some(reason), ..Findings::default() }
-    }
-}
-
 impl JobRegistry {
     /// The id of the job of this kind, which starts now if there was none.
     pub fn post(&mut self, kind: JobKind, started: Duration, is_paused: bool) -> u64 {
         let run = self.runs.entry(kind).or_insert_with(|| {
-            log::info!(
-                "{} {}",
-                name(kind),
-                if is_paused { "is paused; `blrcfs resume` lets it go on" } else { "started" }
-            );
+            let state = if is_paused { "is paused; `blrcfs resume` lets it go on" } else { "started" };
+            log::info!("{} {state}", name(kind));
             self.last_id += 1;
-            RunningJob {
-                id: self.last_id,
-                started,
-                done: 0,
-                total: 0,
-                timed: (0, Duration::ZERO),
-                read: BTreeMap::new(),
-                wait: None,
-            }
+            RunningJob { id: self.last_id, started, ..RunningJob::default() }
         });
         run.id
     }

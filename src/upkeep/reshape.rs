@@ -7,9 +7,9 @@ use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 
 use super::context::{JobContext, Stop};
-use super::job::{Job, Progress};
+use super::job::{Job, Pacer, Progress};
 use super::mover::{Passes, evacuate};
-use super::pace::Pacer;
+use super::registry::Findings;
 use crate::catalog::OnLoss;
 use crate::error::Result;
 use crate::store::{Copied, DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms, Segment, SegmentNumber, Segments, admin};
@@ -178,7 +178,7 @@ fn retire(cx: &JobContext, leaving: DiskSet) -> Result<Progress, Stop> {
         cx.catalog.committer.commit()?;
         erase();
     }
-    Ok(Progress::Finished)
+    Ok(Progress::Finished(Findings::default()))
 }
 
 #[derive(Default)]
@@ -208,7 +208,11 @@ impl Job for Recode {
             (0..list.tasks.len()).take_while(|_| !short.is_empty()).min_by_key(|&at| Reverse(relief(&list.tasks[at])));
         drop(segments);
         let Some(segment) = list.tasks.remove(next.unwrap_or(0)) else {
-            return if list.stuck.is_empty() { Ok(Progress::Finished) } else { Err(unreadable("recode")) };
+            return if list.stuck.is_empty() {
+                Ok(Progress::Finished(Findings::default()))
+            } else {
+                Err(unreadable("recode"))
+            };
         };
         if !evacuate(cx, segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
             list.stuck.insert(segment);
@@ -240,7 +244,9 @@ impl Job for Rebalance {
             self.tasks = tasks.into_iter().filter(|task| !self.considered.contains(&task.segment)).collect();
             pacer.set_left(0, left);
         }
-        let Some(ShardMove { segment, between }) = self.tasks.pop_front() else { return Ok(Progress::Finished) };
+        let Some(ShardMove { segment, between }) = self.tasks.pop_front() else {
+            return Ok(Progress::Finished(Findings::default()));
+        };
         move_shard(cx, segment, between, pacer)?;
         // Each segment is considered once, so the job ends however writers shift the balance.
         self.considered.insert(segment);

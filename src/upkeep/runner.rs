@@ -5,16 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
-use super::job::{Job, Progress};
+use super::job::{Job, Limit, Pacer, Progress};
 use super::mover::{Defrag, IdleMover, mark_broken_files};
-use super::pace::{Limit, Pacer};
-use super::rebuild::Rebuild;
+use super::rebuild::{self, Rebuild};
 use super::registry::{Findings, Wait};
 use super::repair::repair_next;
 use super::reshape::{Rebalance, Recode, Remove};
-use super::scrub::Scrub;
-use super::scrub_schedule::ScrubSchedule;
-use super::{rebuild, scrub_schedule};
+use super::scrub::{self, Scrub, ScrubSchedule};
 use crate::catalog::Catalog;
 use crate::fs::Fs;
 use crate::locks::Turn;
@@ -141,7 +138,7 @@ impl Upkeep {
             cx.store.retry_lost_pages();
         }
         if self.scrubs.is_due(cx) {
-            scrub_schedule::begin(cx);
+            scrub::begin(cx);
         }
         mark_broken_files(cx);
         let jobs = self.post_jobs();
@@ -201,8 +198,7 @@ impl Upkeep {
             turn => turn,
         };
         let turn = turn.and_then(|turn| match turn {
-            Progress::Finished => self.finish(kind, id, Findings::default()),
-            Progress::Reported(findings) => self.finish(kind, id, findings),
+            Progress::Finished(findings) => self.finish(kind, id, findings),
             Progress::Worked => Ok(()),
         });
         timing.patience = match turn {
@@ -213,6 +209,7 @@ impl Upkeep {
             Err(_) => timing.patience,
         };
         let (now, mut registry) = (cx.store.uptime(), cx.registry.lock());
+        let failure = |reason| Findings { error: Some(reason), ..Findings::default() };
         registry.set_waiting(id, None);
         match turn {
             Ok(()) => {}
@@ -225,9 +222,9 @@ impl Upkeep {
             }
             Err(Stop::Failed(reason)) => {
                 registry.held.insert(kind);
-                registry.end(id, Outcome::Failed, Findings::failure(reason), now);
+                registry.end(id, Outcome::Failed, failure(reason), now);
             }
-            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, Findings::failure(reason), now),
+            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, failure(reason), now),
         }
         true
     }
@@ -240,8 +237,20 @@ impl Upkeep {
             return Ok(());
         }
         let outcome = if findings.error.is_some() { Outcome::Failed } else { Outcome::Done };
+        if matches!(kind, JobKind::Rebuild | JobKind::Remove) && self.is_called_for(kind) {
+            return Ok(());
+        }
+        self.clear_record(kind, outcome);
+        cx.defrag_queue.save(&cx.store, &cx.fs)?;
+        cx.catalog.committer.commit_and_purge()?;
+        cx.registry.lock().end(id, outcome, findings, cx.store.uptime());
+        Ok(())
+    }
+
+    /// Forgets what was kept for a job that has ended. The caller holds the lock for commands.
+    pub(super) fn clear_record(&self, kind: JobKind, outcome: Outcome) {
+        let cx = &self.cx;
         match kind {
-            JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind) => return Ok(()),
             JobKind::Rebuild => rebuild::forget_total(cx),
             JobKind::Remove => {}
             JobKind::Recode => cx.store.jobs().change(|jobs| jobs.recode_from = None),
@@ -249,9 +258,5 @@ impl Upkeep {
             JobKind::Scrub => self.scrubs.end(cx, outcome),
             JobKind::Defrag => cx.defrag_queue.clear(),
         }
-        cx.defrag_queue.save(&cx.store, &cx.fs)?;
-        cx.catalog.committer.commit_and_purge()?;
-        cx.registry.lock().end(id, outcome, findings, cx.store.uptime());
-        Ok(())
     }
 }

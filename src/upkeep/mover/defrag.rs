@@ -12,8 +12,7 @@ use crate::fs::{Ino, Standard, Walk, Window};
 use crate::status::{Layout, SkipReason};
 use crate::store::Floor;
 use crate::upkeep::context::{JobContext, Stop};
-use crate::upkeep::job::{Job, Progress};
-use crate::upkeep::pace::Pacer;
+use crate::upkeep::job::{Job, Pacer, Progress};
 use crate::upkeep::registry::Findings;
 
 /// Files or windows looked at in one turn, which ends sooner if one is rewritten.
@@ -37,7 +36,7 @@ impl Job for Defrag {
     fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
         cx.check_full_width()?;
         let roots = cx.defrag_queue.roots();
-        if !self.passes.lay_out(cx, (Purpose::Defrag, &roots), pacer)? {
+        if !self.passes.lay_out(cx, Purpose::Defrag, &roots, pacer)? {
             return Ok(Progress::Worked);
         } else if self.passes.has_moved_data {
             // The disks should be free to sleep once the job has ended.
@@ -60,7 +59,7 @@ impl Job for Defrag {
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
                 Stage::Working(walk, None) if walk.is_over() => {
-                    return Ok(Progress::Reported(Findings { skipped: skips.report(&cx.fs), ..Findings::default() }));
+                    return Ok(Progress::Finished(Findings { skipped: skips.report(&cx.fs), ..Findings::default() }));
                 }
                 Stage::Working(walk, file @ None) => {
                     let found = or_skip(walk.step(&cx.fs.files), None, skips);

@@ -11,7 +11,7 @@ use super::whole::AutoLayout;
 use crate::error::Result;
 use crate::store::Floor;
 use crate::upkeep::context::{JobContext, RETRY_AFTER, Stop};
-use crate::upkeep::pace::Pacer;
+use crate::upkeep::job::Pacer;
 
 /// Trying a layout again at once would keep the disks awake for as long as the trouble lasts.
 const RETRY_LAYOUT_AFTER: Duration = Duration::from_secs(3600);

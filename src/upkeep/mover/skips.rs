@@ -7,10 +7,10 @@ use crate::status::{SkipReason, Skipped};
 
 const PATHS_MAX: usize = 10;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Skips(BTreeMap<SkipReason, Tally>);
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Tally {
     bytes: u64,
     files: u64,

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fs::{Ino, Mark};
 use crate::status::JobKind;
 use crate::upkeep::context::{JobContext, Stop};
-use crate::upkeep::pace::Pacer;
+use crate::upkeep::job::Pacer;
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 

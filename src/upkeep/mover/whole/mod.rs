@@ -4,9 +4,7 @@ mod survey;
 mod assign;
 mod pool;
 mod pass;
-mod passes;
 mod automatic;
 
 pub use automatic::{AutoLayout, mark_broken_files};
-pub use pass::Purpose;
-pub use passes::Passes;
+pub use pass::{Passes, Purpose};

@@ -91,7 +91,8 @@ impl Pool {
         if is_copy {
             // The rest of it follows the shared part, once that has a disk.
             self.skips.note(SkipReason::Shared, Some(file.ino), own_bytes);
-            return self.left_bytes += own_bytes;
+            self.left_bytes += own_bytes;
+            return;
         }
         for range in std::mem::take(&mut file.needs.ranges) {
             file.needs.ranges.extend(self.claimed.gaps(&range));
