@@ -124,7 +124,7 @@ pub fn run() -> ExitCode {
         }
         if error.is::<Usage>() { Exit::Usage } else { Exit::Failed }
     });
-    log::logger().flush();
+    logging::flush();
     ExitCode::from(exit as u8)
 }
 

@@ -6,11 +6,11 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
-use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use log::{Level, Log, Metadata, Record};
+use env_logger::fmt::Formatter;
+use log::{Level, Record};
 use parking_lot::Mutex;
 
 use crate::text::escape_path;
@@ -19,8 +19,10 @@ use crate::text::escape_path;
 const COUNT_EVERY: Duration = Duration::from_secs(300);
 /// Lines being counted at once. Further ones are logged as they come.
 const LINES_MAX: usize = 1024;
+/// The target of the lines that give counts, which are not counted themselves. All others have a module's path.
+const COUNTS: &str = "blrcfs";
 
-static LOGGER: OnceLock<Logger> = OnceLock::new();
+static REPEATS: Mutex<Repeats> = Mutex::new(Repeats(BTreeMap::new()));
 static STYLE: Mutex<Style> = Mutex::new(Style::Plain);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,30 +40,34 @@ pub fn start(filter: &str) {
         set_style(Style::Journal);
     }
     let environment = env_logger::Env::new().default_filter_or(filter);
-    let lines = env_logger::Builder::from_env(environment)
-        .target(env_logger::Target::Pipe(Box::new(Sink)))
-        .format(|out, record| {
-            let text = record.args().to_string().replace(char::is_control, " ");
-            let (priority, word) = match record.level() {
-                Level::Error => (3, "error: "),
-                Level::Warn => (4, "warning: "),
-                Level::Info => (6, ""),
-                Level::Debug | Level::Trace => (7, "debug: "),
-            };
-            let pid = std::process::id();
-            match style() {
-                Style::Plain => writeln!(out, "blrcfs: {word}{text}"),
-                Style::Dated => writeln!(out, "{} {word}{text}", out.timestamp()),
-                Style::Journal => writeln!(out, "<{priority}>{text}"),
-                // 24 is the "daemon" facility.
-                Style::Syslog => write!(out, "<{}>blrcfs[{pid}]: {text}", 24 + priority),
-            }
-        })
-        .build();
-    log::set_max_level(lines.filter());
-    let repeats = Mutex::default();
     // A second start keeps the first logger.
-    let _ = log::set_logger(LOGGER.get_or_init(|| Logger { lines, repeats }));
+    let _ = env_logger::Builder::from_env(environment).format(write_line).try_init();
+}
+
+fn write_line(out: &mut Formatter, record: &Record) -> io::Result<()> {
+    let (level, text) = (record.level(), record.args().to_string().replace(char::is_control, " "));
+    if level <= Level::Warn && record.target() != COUNTS && !REPEATS.lock().is_news(level, text.clone()) {
+        return Ok(());
+    }
+    let (priority, word) = match level {
+        Level::Error => (3, "error: "),
+        Level::Warn => (4, "warning: "),
+        Level::Info => (6, ""),
+        Level::Debug | Level::Trace => (7, "debug: "),
+    };
+    match style() {
+        Style::Plain => writeln!(out, "blrcfs: {word}{text}"),
+        Style::Dated => writeln!(out, "{} {word}{text}", out.timestamp()),
+        Style::Journal => writeln!(out, "<{priority}>{text}"),
+        Style::Syslog => {
+            // 24 is the "daemon" facility.
+            let line = format!("<{}>blrcfs[{}]: {text}", 24 + priority, std::process::id());
+            // A stuck syslog must not hold up the filesystem.
+            let socket = UnixDatagram::unbound()?;
+            socket.set_nonblocking(true)?;
+            socket.send_to(line.as_bytes(), "/dev/log").map(drop)
+        }
+    }
 }
 
 pub fn open(path: &Path) -> Result<File> {
@@ -79,8 +85,18 @@ pub fn set_style(style: Style) {
 
 /// Gives the counts that are due. Call it now and then.
 pub fn tick() {
-    if let Some(logger) = LOGGER.get() {
-        logger.give_counts(COUNT_EVERY);
+    give_counts(COUNT_EVERY);
+}
+
+/// Gives every count. Call it before the process ends.
+pub fn flush() {
+    give_counts(Duration::ZERO);
+}
+
+fn give_counts(age: Duration) {
+    let due = REPEATS.lock().take_counts(Instant::now(), age);
+    for (level, text) in due {
+        log::log!(target: COUNTS, level, "{text}");
     }
 }
 
@@ -89,60 +105,6 @@ fn stderr_is_the_journal() -> bool {
         let identity = format!("{}:{}", stat.st_dev, stat.st_ino);
         std::env::var("JOURNAL_STREAM") == Ok(identity)
     })
-}
-
-struct Sink;
-
-impl Write for Sink {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        if style() != Style::Syslog {
-            return io::stderr().write(line);
-        }
-        // A stuck syslog must not hold up the filesystem.
-        let socket = UnixDatagram::unbound()?;
-        socket.set_nonblocking(true)?;
-        socket.send_to(line, "/dev/log")
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-struct Logger {
-    lines: env_logger::Logger,
-    repeats: Mutex<Repeats>,
-}
-
-impl Logger {
-    fn give_counts(&self, age: Duration) {
-        let due = self.repeats.lock().take_counts(Instant::now(), age);
-        for (level, text) in due {
-            let mut record = Record::builder();
-            record.level(level).target("blrcfs");
-            self.lines.log(&record.args(format_args!("{text}")).build());
-        }
-    }
-}
-
-impl Log for Logger {
-    fn enabled(&self, metadata: &Metadata) -> bool {
-        self.lines.enabled(metadata)
-    }
-
-    fn log(&self, record: &Record) {
-        let is_news = || {
-            let text = record.args().to_string();
-            self.repeats.lock().is_news(record.level(), text)
-        };
-        if self.lines.matches(record) && (record.level() > Level::Warn || is_news()) {
-            self.lines.log(record);
-        }
-    }
-
-    fn flush(&self) {
-        self.give_counts(Duration::ZERO);
-    }
 }
 
 /// When each line was last said, and how often it has come since.
