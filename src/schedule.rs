@@ -7,6 +7,8 @@ use clap::ValueEnum;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
+use crate::error::{Result, refuse};
+
 const KEPT_MAX: u32 = 1000;
 const EXAMPLE: &str = "\"24 hourly, 7 daily, 12 monthly\"";
 
@@ -23,10 +25,6 @@ enum Period {
 /// How many to keep of each period. The default makes none.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Schedule(BTreeMap<Period, u32>);
-
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ScheduleError(String);
 
 fn civil(time: i64) -> jiff::civil::DateTime {
     TimeZone::UTC.to_datetime(Timestamp::from_second(time).unwrap_or_default())
@@ -64,10 +62,9 @@ impl std::fmt::Display for Schedule {
 
 impl Schedule {
     /// Commas, spaces and `+` all separate its parts.
-    pub fn parse(text: &str) -> Result<Schedule, ScheduleError> {
+    pub fn parse(text: &str) -> Result<Schedule> {
         let (text, mut schedule) = (text.to_lowercase(), Schedule::default());
         let is_gap = |letter: char| letter.is_whitespace() || ",+".contains(letter);
-        let refuse = |what: String| Err(ScheduleError(what));
         let mut rest = text.trim_matches(is_gap);
         if matches!(rest, "off" | "never" | "none" | "false" | "no") {
             return Ok(schedule);
@@ -77,15 +74,15 @@ impl Schedule {
             let (word, after) = after.trim_start().split_once(is_gap).unwrap_or((after.trim_start(), ""));
             let Some(period) = Period::from_str(word, false).ok().filter(|_| !count.is_empty()) else {
                 let found: String = rest.chars().take(24).collect();
-                return refuse(format!(
+                refuse!(
                     "{found:?} is no count of minutely, hourly, daily, weekly, monthly or yearly snapshots; write it as {EXAMPLE}, or off"
-                ));
+                );
             };
             let Some(count) = count.parse().ok().filter(|count| (1..=KEPT_MAX).contains(count)) else {
-                return refuse(format!("keep 1 to {KEPT_MAX} {word} snapshots, or leave {word} out"));
+                refuse!("keep 1 to {KEPT_MAX} {word} snapshots, or leave {word} out");
             };
             if schedule.0.insert(period, count).is_some() {
-                return refuse(format!("{word} is given twice; remove one"));
+                refuse!("{word} is given twice; remove one");
             }
             rest = after.trim_start_matches(is_gap);
             if rest.is_empty() {

@@ -72,8 +72,8 @@ impl Listing {
         self.follow();
         let _no_edit = self.known.lock();
         let (entries, obstacle) = match self.file.as_deref().map(|file| self.read(file)) {
-            Some(Ok((file, entries))) => {
-                (entries, edit::open(&file.bytes).and_then(|_| file.check_replaceable()).err())
+            Some(Ok((file, settings))) => {
+                (settings.disks, edit::open(&file.bytes).and_then(|_| file.check_replaceable()).err())
             }
             Some(Err(error)) => (self.given.clone(), Some(error)),
             None => (self.given.clone(), None),
@@ -154,8 +154,8 @@ impl Listing {
     fn rewrite(&self, change: impl FnOnce(Vec<u8>, &[PathBuf]) -> Result<Vec<u8>>) -> Result<Option<Edit>> {
         let Some(path) = &self.file else { return Ok(None) };
         let rewrite = || {
-            let (file, entries) = self.read(path)?;
-            let after = change(file.bytes.clone(), &entries)?;
+            let (file, settings) = self.read(path)?;
+            let after = change(file.bytes.clone(), &settings.disks)?;
             if after == file.bytes {
                 return Ok(None);
             }
@@ -172,14 +172,14 @@ impl Listing {
     }
 
     /// Reads the file anew each time, since its owner may have changed it.
-    pub fn read(&self, path: &Path) -> Result<(ConfigFile, Vec<PathBuf>)> {
+    pub fn read(&self, path: &Path) -> Result<(ConfigFile, Settings)> {
         let file = ConfigFile::read(path, &self.mountpoint)?;
-        let entries = config::from_bytes(&file.bytes).context("it has a mistake")?.disks;
+        let settings = config::from_bytes(&file.bytes).context("it has a mistake")?;
         let ours = Vec::from_iter(self.volume.roster().into_values().flatten());
-        let is_ours = entries.iter().any(|entry| self.given.contains(entry))
-            || paths::unmatched(&entries, &ours, &self.mountpoint)?.len() < ours.len();
+        let is_ours = settings.disks.iter().any(|entry| self.given.contains(entry))
+            || paths::unmatched(&settings.disks, &ours, &self.mountpoint)?.len() < ours.len();
         ensure!(is_ours, "it no longer lists any disk of this volume");
-        Ok((file, entries))
+        Ok((file, settings))
     }
 }
 

@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use itertools::Itertools;
 use nix::errno::Errno;
 use nix::mount::{MntFlags, umount2};
 use serde::{Deserialize, Serialize};
@@ -92,9 +93,7 @@ impl MountTable {
 
     /// The first mount of each volume.
     pub fn volumes(&self) -> Vec<Mount> {
-        let is_first =
-            |mount: &&Mount| self.of_volume(&mount.device).next().is_some_and(|first| std::ptr::eq(first, *mount));
-        self.0.iter().filter(is_first).cloned().collect()
+        self.0.iter().filter(|mount| mount.is_blrcfs).unique_by(|mount| &mount.device).cloned().collect()
     }
 
     pub fn volume_at(&self, point: &Path) -> Option<&Mount> {

@@ -11,8 +11,8 @@ use super::hooks::Hooks;
 use super::listing::Listing;
 use super::logging::{self, Style};
 use super::mounts::MountTable;
+use super::paths;
 use super::settings::Settings;
-use super::{config, paths};
 use crate::text::escape_path;
 use crate::volume::Volume;
 
@@ -111,7 +111,7 @@ impl Reloader {
         )?;
         let file = escape_path(path);
         let read = || {
-            let written = config::from_bytes(&self.listing.read(path)?.0.bytes)?;
+            let (_, written) = self.listing.read(path)?;
             let wanted = with_options_of(&old, written.clone())?;
             let dirs = paths::expand(&wanted.disks, &old.mountpoint)?;
             paths::keep_apart(&dirs, &old.mountpoint)?;

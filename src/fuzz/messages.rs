@@ -13,7 +13,7 @@ use crate::cli::report::{self, Subject};
 use crate::cli::web::{page, server, volumes::Heard};
 use crate::cli::{follow, metrics};
 use crate::code::Code;
-use crate::daemon::control::{Channel, Disk, Reply, Report, Request, Server, receive_reply};
+use crate::daemon::control::{Channel, Disk, Reply, Report, Request, Server};
 use crate::daemon::events::EventTracker;
 use crate::daemon::smart;
 use crate::status::{AffectedFile, CatalogLoss, DamagedFile, JobState, Layout};
@@ -77,7 +77,7 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
 
 /// A daemon's reply, shown in every way that the commands show it.
 pub fn replies(input: &[u8]) -> bool {
-    match receive_reply(&mut deliver(input).0, None) {
+    match deliver(input).0.receive_reply(None) {
         Ok(Reply::Status(report)) => {
             let Report { status, mountpoint, .. } = *report;
             let subject = mountpoint.map_or(Subject::Unmounted, Subject::Mounted);

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::authority;
-use super::plain::receive_reply;
 use super::socket::Address;
 use super::wire::{Channel, Reply, Report, Request};
 use crate::daemon::mounts::{Mount, MountTable};
@@ -181,7 +180,7 @@ impl Daemon {
     }
 
     fn hear(&self, channel: &mut Channel, limit: Option<Duration>) -> Result<Reply> {
-        match receive_reply(channel, limit) {
+        match channel.receive_reply(limit) {
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(reply) => Ok(reply),
             Err(error) => match error.kind() {
@@ -196,7 +195,7 @@ impl Daemon {
 impl Closing {
     /// Gives false if the disks are still in use after `limit`.
     pub fn wait(&mut self, limit: Duration) -> Result<bool> {
-        match receive_reply(&mut self.0, Some(limit)) {
+        match self.0.receive_reply(Some(limit)) {
             Ok(Reply::Closed) => Ok(true),
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(other) => Err(other.unexpected()),

@@ -6,7 +6,6 @@
 mod authority;
 mod socket;
 mod wire;
-mod plain;
 mod client;
 mod server;
 
@@ -15,4 +14,4 @@ pub use server::{Mounted, Server};
 pub use socket::sweep;
 pub use wire::{Disk, Reply, Report, Request};
 #[cfg(any(test, fuzzing))]
-pub use {plain::receive_reply, socket::SocketName, wire::Channel};
+pub use {socket::SocketName, wire::Channel};

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use nix::sys::socket::{MsgFlags, recv};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::code::{Checks, Code};
 use crate::daemon::listing::Listed;
@@ -17,6 +18,9 @@ use crate::daemon::mounts::SuperFlags;
 use crate::daemon::reload::Reloaded;
 use crate::disk::Identity;
 use crate::status::{Change, JobState, Layout, ListedSnapshot, Status, Whereabouts};
+use crate::text::escape_hidden;
+
+const REPLY_BYTES_MAX: u64 = 256 << 20;
 
 /// Paths are absolute, and travel as bytes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -187,6 +191,30 @@ impl Channel {
     pub fn receive<T: DeserializeOwned>(&mut self, bytes_max: u64, limit: Option<Duration>) -> io::Result<T> {
         self.0.get_mut().deadline = limit.map(|limit| Instant::now() + limit);
         parse(&mut self.0, bytes_max)
+    }
+
+    /// As `receive`, for a reply that is to be safe to print. Any user can run a daemon, and root asks it for its
+    /// status.
+    ///
+    /// Every string of every reply is escaped here, so a new field needs no care. An honest daemon has escaped its
+    /// names already, and those come out as they went in.
+    pub fn receive_reply(&mut self, limit: Option<Duration>) -> io::Result<Reply> {
+        // A complaint about the JSON may quote it.
+        let escaped = |error: io::Error| io::Error::new(error.kind(), escape_hidden(&error.to_string()));
+        let reply: Reply = self.receive(REPLY_BYTES_MAX, limit).map_err(escaped)?;
+        let mut json = serde_json::to_value(reply)?;
+        escape_strings(&mut json);
+        Ok(serde_json::from_value(json)?)
+    }
+}
+
+/// Keys need none, since those of a `Reply` are our own names and numbers.
+fn escape_strings(json: &mut Value) {
+    match json {
+        Value::String(text) => *text = escape_hidden(text),
+        Value::Array(items) => items.iter_mut().for_each(escape_strings),
+        Value::Object(fields) => fields.values_mut().for_each(escape_strings),
+        _ => {}
     }
 }
 
