@@ -1,6 +1,5 @@
 //! One volume, put together: what the daemon, the commands and the simulator talk to.
 
-mod access;
 mod drives;
 mod recover;
 mod report;
@@ -198,14 +197,67 @@ impl Volume {
         }
     }
 
-    /// Makes a mount that is started from now on wait for the disks, rather than refuse.
-    pub fn announce_closing(&self) {
-        admin::announce_closing(&self.store);
+    /// Starts the threads that commit, watch the disks and run jobs.
+    pub fn start(self: &Arc<Self>) {
+        let volume = self.clone();
+        self.threads.start(self.store.host(), move |chore| volume.do_chore(chore));
+    }
+
+    /// False if a background thread has died or stopped making rounds.
+    pub fn is_alive(&self) -> bool {
+        self.threads.are_alive(self.store.uptime())
+    }
+
+    /// Makes everything durable, and writes nothing more to the disks. Jobs wait. If changes cannot
+    /// be saved the volume stays writable, so that it goes on trying.
+    pub fn forbid_writes(self: &Arc<Self>) -> Result<()> {
+        if self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            self.seal().inspect_err(|_| self.catalog.set_closed(false))?;
+            admin::forbid_writes(&self.store);
+            Ok(())
+        })
+    }
+
+    /// Refuses where a writable mount would be refused. `degraded` lets a minority write.
+    pub fn allow_writes(self: &Arc<Self>, degraded: bool) -> Result<()> {
+        if !self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            // No change may be accepted until a commit has shown that it can be saved.
+            self.catalog.set_closed(true);
+            admin::allow_writes(&self.store, degraded)?;
+            match self.catalog.committer.commit_changes() {
+                // A volume that others have filled commits once there is room.
+                Ok(()) | Err(Error::Full) => self.catalog.set_closed(false),
+                Err(error) => {
+                    admin::forbid_writes(&self.store);
+                    return Err(error);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Runs `change` while no chore and no command is under way. The caller makes one change at a time.
+    fn while_still(self: &Arc<Self>, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let was_started = self.threads.are_started();
+        self.upkeep.stop();
+        self.threads.stop();
+        let outcome = self.upkeep.restart_after(change);
+        if was_started {
+            self.start();
+        }
+        outcome
     }
 
     /// Stops the threads, makes everything durable and frees the disks.
     pub fn close(&self) -> Result<()> {
-        self.announce_closing();
+        // A mount that is started from now on waits for the disks, rather than refuse.
+        admin::announce_closing(&self.store);
         self.upkeep.stop();
         self.threads.stop();
         let saved = if self.is_read_only() { Ok(()) } else { self.save() };
@@ -219,9 +271,14 @@ impl Volume {
         self.drives.save();
         let deadline = self.store.uptime() + REAP_PATIENCE;
         while self.fs.orphans.reap().unwrap_or(false) && self.store.uptime() < deadline {}
+        self.seal()
+    }
+
+    /// Accepts no more changes, and makes all that it has accepted durable.
+    fn seal(&self) -> Result<()> {
         self.catalog.set_closed(true);
         self.store.with_all_disks(|| self.catalog.mover.seal())?;
-        // Everything is durable, and the next mount deletes what is left.
+        // Everything is durable, and what this cannot delete is deleted later.
         let _ = self.catalog.committer.commit_and_purge();
         Ok(())
     }

@@ -126,7 +126,8 @@ impl SnapshotKeeper {
         }
         let Some(turn) = schedule.turn(now).filter(|_| !self.catalog.is_read_only()) else {
             // A reload or a remount may have ended a schedule that was failing.
-            return *self.schedule_error.lock() = None;
+            *self.schedule_error.lock() = None;
+            return;
         };
         let booted = now - self.store.host().uptime_with_suspend().as_secs() as i64;
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
