@@ -120,7 +120,7 @@ fn modified(mut code: LinearCode, changes: &[&Modification], length_max: usize) 
     for change in changes {
         code = (change.apply)(&code).map_err(|rule| format!("cannot {}: {rule}", change.name))?;
     }
-    require(code.k() > 0, "the parity checks leave no room for data")?;
+    require(code.k() > 0, "the parity checks leave no space for data")?;
     if let Some(column) = bits::ones(code.unprotected()).next() {
         let place = format!("column {} of {}", column + 1, code.n());
         return Err(format!("{place} is in no parity check, so one lost disk could lose data"));

@@ -68,7 +68,7 @@ impl Code {
         }
         let matrices = LinearCode::with_checks(checks.span(n).map_err(CodeError::Damaged)?);
         if matrices.k() == 0 {
-            return Err(CodeError::Damaged("its parity checks leave no room for data"));
+            return Err(CodeError::Damaged("its parity checks leave no space for data"));
         }
         Ok(Code::new(spec.to_owned(), matrices))
     }

@@ -261,7 +261,7 @@ fn excuse(reason: SkipReason) -> &'static str {
     match reason {
         SkipReason::Unreadable => "that cannot be read",
         SkipReason::Shared => "that a snapshot or another file shares",
-        SkipReason::NoRoom => "that there is no room to lay out whole",
+        SkipReason::NoRoom => "that there is no free space to lay out whole",
         SkipReason::NoCompany => "that is waiting for other files to be laid out whole with",
     }
 }

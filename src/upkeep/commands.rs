@@ -33,7 +33,7 @@ fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str
     let capacity = rooms.capacity_of(code, disks);
     if capacity < used {
         refuse!(
-            "there would be room for {} and the volume holds {}; delete {}, add a disk, or {remedy}",
+            "there would be space for {} and the volume holds {}; delete {}, add a disk, or {remedy}",
             format_bytes(capacity),
             format_bytes(used),
             format_bytes(used - capacity)

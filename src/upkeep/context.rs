@@ -58,7 +58,7 @@ impl JobContext {
         match (rooms.candidates() - rooms.responsive()).iter().next() {
             Some(disk) => Err(Stop::wait_for(format!("{} to be reconnected or replaced", rooms.members().name(disk)))),
             None if rooms.is_full_width() => Ok(()),
-            None => Err(Stop::wait_for_room("room on the disks that other programs have filled")),
+            None => Err(Stop::wait_for_room("free space on the disks that other programs have filled")),
         }
     }
 
@@ -103,7 +103,7 @@ impl From<Halt> for Stop {
 impl From<Error> for Stop {
     fn from(error: Error) -> Stop {
         match error {
-            Error::Full => Stop::wait_for_room("room on the disks"),
+            Error::Full => Stop::wait_for_room("free space on the disks"),
             Error::TooFewDisks => Stop::wait_for("the disks that are away"),
             Error::OutOfMemory | Error::Refused(_) => Stop::wait_for(format!("another try ({error})")),
             Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),

@@ -144,7 +144,7 @@ impl Rebuild {
     fn relieve(&mut self, cx: &JobContext, disk: DiskIndex, pacer: &mut Pacer) -> Result<Progress, Stop> {
         let rooms = cx.store.rooms();
         let (members, shortage) = (rooms.members(), format_bytes(rooms.on(disk).shortage()));
-        let wait = Stop::wait_for_room(format!("{shortage} more room on {}, which is full", members.name(disk)));
+        let wait = Stop::wait_for_room(format!("{shortage} more free space on {}, which is full", members.name(disk)));
         let others = (members.with_role(Role::Data) & rooms.responsive()).without(disk);
         if others.len() < members.code().n() {
             return Err(wait);
@@ -228,7 +228,7 @@ fn finish_copy(cx: &JobContext, copying: Copying, unsolved: &mut BTreeSet<Segmen
         // The next rescan says how much of the file is left.
         Copied::Refused(fault) if fault.is_missing() => return Err(Stop::Halted),
         Copied::Refused(fault) if fault.is_full() => {
-            return Err(Stop::wait_for_room("room on a disk that is full"));
+            return Err(Stop::wait_for_room("free space on a disk that is full"));
         }
         Copied::Refused(fault) => return Err(Stop::wait_for(format!("a disk that refused a write ({fault})"))),
     }

@@ -20,7 +20,7 @@ fn case_spaces_and_key_order_do_not_matter() {
 fn a_refusal_names_the_rule_and_a_nearby_choice() {
     for (spec, rule, remedy) in [
         ("bg:n=8,r=4", "r + 1 must divide n", "try bg:n=8,r=3"),
-        ("bg:n=4,r=3+shorten", "no room for data", "try bg:n=4,r=3"),
+        ("bg:n=4,r=3+shorten", "no space for data", "try bg:n=4,r=3"),
         ("ps6:s=6,m=4,r=2", "s cannot exceed 5", "try ps6:s=6,m=5,r=2"),
         ("cc5:m=3", "at least 5", "try cc5:m=5"),
         ("hamming:m=7", "limit is 64", "try hamming:m=6"),
@@ -67,7 +67,7 @@ fn a_matrix_reads_alike_however_it_is_written() {
         ("1\t1\t\n1\t\t1", "empty cells"),
         ("1 2", "line 1 has '2'"),
         ("110", "column 3 of 3 is in no parity check"),
-        ("10\n01", "no room for data"),
+        ("10\n01", "no space for data"),
         ("[[1,1,0],[0,1,1]]", "several rows"),
         ("1 1 0; 0 1 1", "several rows"),
         (&"1".repeat(129), "limit of 128"),
