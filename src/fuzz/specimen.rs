@@ -90,7 +90,7 @@ fn build() -> anyhow::Result<Image> {
     let kept = put(Ino::ROOT, KEPT.0, KEPT.1)?;
     let folder = make(fs, Ino::ROOT, b"folder", Kind::Directory)?;
     fs.attributes.set_xattr(folder, DEFAULT_ACL, &acl(), SetXattr::default())?;
-    volume.set_layout(folder, Some(Layout::Whole))?;
+    volume.upkeep.set_layout(folder, Some(Layout::Whole))?;
     let whole = put(folder, b"whole", 9000)?;
     make(fs, folder, b"link", Kind::Symlink)?;
     let copy = put(Ino::ROOT, b"copy", 10)?;
@@ -111,7 +111,7 @@ fn build() -> anyhow::Result<Image> {
     machine.0.lock().dirs.extend(pulled);
     host.sleep(Duration::from_secs(5));
     volume.do_chore(Chore::Discover);
-    volume.recode(Code::parse("vector:n=4,k=2,d=3")?)?;
+    volume.upkeep.recode(Code::parse("vector:n=4,k=2,d=3")?)?;
     put(Ino::ROOT, b"vector", 20_000)?;
     volume.commit()?;
     fs.names.unlink(Ino::ROOT, b"missed")?;
@@ -144,9 +144,9 @@ pub fn exercise(image: Image) -> bool {
     }
     let _ = (fs.names.unlink(Ino::ROOT, b"copy"), volume.sync());
     fs.orphans.forget_all();
-    let _ = (volume.snapshots.delete(b"first"), volume.defrag(Ino::ROOT), volume.scrub());
+    let _ = (volume.snapshots.delete(b"first"), volume.upkeep.defrag(Ino::ROOT), volume.upkeep.scrub());
     do_chores(&volume, &*host);
-    let _ = (volume.status(), volume.remove(&DiskName::Index(0)), volume.close());
+    let _ = (volume.status(), volume.upkeep.remove(&DiskName::Index(0)), volume.close());
     true
 }
 

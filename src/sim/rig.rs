@@ -181,7 +181,7 @@ impl Rig {
 
     pub fn run_to_end(&self, job: u64) -> EndedJob {
         self.finish_chores();
-        match self.volume().job(job) {
+        match self.volume().upkeep.job(job) {
             Some(JobState::Ended(ended)) => ended,
             other => panic!("the job has not ended: {other:#?}"),
         }
@@ -194,12 +194,12 @@ impl Rig {
     }
 
     pub fn scrub(&self) -> ScrubReport {
-        self.finish(self.volume().scrub()).scrub.expect("a report")
+        self.finish(self.volume().upkeep.scrub()).scrub.expect("a report")
     }
 
     /// With a disk away, which must make it fail.
     pub fn scrub_degraded(&self) -> ScrubReport {
-        let ended = self.run_to_end(self.volume().scrub().expect("the command is accepted"));
+        let ended = self.run_to_end(self.volume().upkeep.scrub().expect("the command is accepted"));
         assert_eq!(ended.outcome, Outcome::Failed);
         ended.scrub.filter(|report| report.unchecked_bytes > 0).expect("a report of what was left out")
     }

@@ -1,5 +1,5 @@
 //! The commands that start and steer jobs. Each checks all that it can before changing anything,
-//! and returns once its change is durable.
+//! and returns once its change is durable. One that starts a job returns its id.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -66,7 +66,10 @@ impl Upkeep {
         self.commit_jobs()?;
         let mut registry = self.cx.registry.lock();
         registry.note_command();
-        Ok(registry.post(kind, self.cx.store.uptime(), false))
+        let id = registry.post(kind, self.cx.store.uptime(), false);
+        drop(registry);
+        (self.wake)();
+        Ok(id)
     }
 
     /// Joins the scrub that is running, if there is one.
@@ -141,9 +144,9 @@ impl Upkeep {
         self.start(JobKind::Defrag)
     }
 
-    /// With `None` the directory follows the one above it again.
+    /// With `None` the directory follows the one above it again. The files move later.
     pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        let _command = self.begin_command()?;
+        let command = self.begin_command()?;
         self.cx.fs.layouts.check_may_set(directory)?;
         if layout == Some(Layout::Whole) {
             self.cx.store.check_writable()?;
@@ -157,7 +160,9 @@ impl Upkeep {
         }
         // What a pass has planned may no longer be wanted.
         self.cx.registry.lock().note_command();
-        Ok(())
+        drop(command);
+        (self.wake)();
+        self.cx.store.with_all_disks(|| self.cx.catalog.committer.sync())
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {
@@ -218,7 +223,7 @@ impl Upkeep {
         }
         self.cx.store.jobs().change(|jobs| jobs.paused.clear());
         self.cx.registry.lock().try_afresh = true;
-        self.commit_jobs()
+        self.commit_jobs().inspect(|()| (self.wake)())
     }
 
     /// What has moved stays where it is. A rebuild starts again with `resume`, or when a disk

@@ -25,6 +25,8 @@ const PATIENCE_MIN: Duration = Duration::from_secs(1);
 pub struct Upkeep {
     pub(super) cx: JobContext,
     pub(super) scrubs: ScrubSchedule,
+    /// Has `step` called soon, since a command has given it something to do.
+    pub(super) wake: Box<dyn Fn() + Send + Sync>,
     work: Turn<Work>,
 }
 
@@ -65,9 +67,9 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
 }
 
 impl Upkeep {
-    pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> Upkeep {
+    pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>, wake: impl Fn() + Send + Sync + 'static) -> Upkeep {
         let cx = JobContext::new(catalog, fs);
-        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: Turn::default() };
+        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, wake: Box::new(wake), work: Turn::default() };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => rebuild::show_progress(&upkeep.cx, id),
             None => rebuild::forget_total(&upkeep.cx),

@@ -7,7 +7,7 @@ mod snapshots;
 mod threads;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -27,7 +27,7 @@ use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::locks::Mutex;
 use crate::options::Options;
-use crate::status::{JobState, Layout, Status};
+use crate::status::Status;
 use crate::store::admin;
 use crate::store::{Element, Store};
 use crate::upkeep::Upkeep;
@@ -43,9 +43,9 @@ pub struct Volume {
     store: Arc<Store>,
     catalog: Arc<Catalog>,
     fs: Arc<Fs>,
-    upkeep: Arc<Upkeep>,
-    threads: Threads,
+    threads: Arc<Threads>,
     survey: Mutex<report::Survey>,
+    pub upkeep: Arc<Upkeep>,
     pub drives: DriveWatch,
     pub snapshots: SnapshotKeeper,
     importing: AtomicBool,
@@ -56,7 +56,9 @@ impl Volume {
         let fs = Fs::open(catalog.clone())
             .map(Arc::new)
             .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
-        let upkeep = Arc::new(Upkeep::new(catalog.clone(), fs.clone()));
+        let threads = Arc::new(Threads::default());
+        let workers = threads.clone();
+        let upkeep = Arc::new(Upkeep::new(catalog.clone(), fs.clone(), move || workers.wake(Chore::Work)));
         Ok(Volume {
             drives: DriveWatch::load(&store, &fs),
             snapshots: SnapshotKeeper::new(&catalog, &fs, &upkeep),
@@ -64,7 +66,7 @@ impl Volume {
             catalog,
             fs,
             upkeep,
-            threads: Threads::default(),
+            threads,
             survey: Mutex::default(),
             importing: false.into(),
         })
@@ -302,59 +304,5 @@ impl Volume {
         let outcome = (!self.importing.swap(true, SeqCst)).then(wait)?;
         self.importing.store(false, SeqCst);
         Some(outcome)
-    }
-
-    /// Each of these records a job durably, and returns its id.
-    pub fn scrub(&self) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.scrub())
-    }
-
-    pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.replace(old, new))
-    }
-
-    /// Spares need no job.
-    pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
-        self.with_worker_woken(self.upkeep.add(dirs, spare))
-    }
-
-    pub fn remove(&self, disk: &DiskName) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.remove(disk))
-    }
-
-    pub fn recode(&self, code: Code) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.recode(code))
-    }
-
-    pub fn defrag(&self, root: fs::Ino) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.defrag(root))
-    }
-
-    /// Returns once it is durable. The files move later.
-    pub fn set_layout(&self, directory: fs::Ino, layout: Option<Layout>) -> Result<()> {
-        self.with_worker_woken(self.upkeep.set_layout(directory, layout)).and_then(|()| self.sync())
-    }
-
-    /// Works for a job that waits behind another, too.
-    pub fn job(&self, id: u64) -> Option<JobState> {
-        self.upkeep.job(id)
-    }
-
-    pub fn pause(&self) -> Result<()> {
-        self.upkeep.pause()
-    }
-
-    pub fn resume(&self) -> Result<()> {
-        self.with_worker_woken(self.upkeep.resume())
-    }
-
-    /// Cancels the job that `status` shows.
-    pub fn cancel(&self) -> Result<()> {
-        self.upkeep.cancel()
-    }
-
-    fn with_worker_woken<T>(&self, result: Result<T>) -> Result<T> {
-        self.threads.wake(Chore::Work);
-        result
     }
 }

@@ -200,7 +200,7 @@ impl Opener<'_> {
             volume.catalog.committer.commit_changes()?;
             // Drives that lost a commit may have lost file data too, which only reading it can show.
             if plan.condition.rollback.is_some() || plan.condition.is_torn {
-                volume.scrub()?;
+                volume.upkeep.scrub()?;
             }
             Ok(volume.status())
         };

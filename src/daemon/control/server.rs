@@ -173,27 +173,27 @@ impl Server {
                 Reply::Done
             }
             Request::Job(id) => {
-                let job = volume.job(id);
+                let job = volume.upkeep.job(id);
                 Reply::Job(job.context("the job is no longer known; see `blrcfs status`")?)
             }
             Request::Sync if self.is_stopping() => Reply::Done,
             _ if self.is_stopping() => bail!("the volume is being unmounted; mount it again"),
-            Request::Scrub => Reply::Started(volume.scrub()?),
+            Request::Scrub => Reply::Started(volume.upkeep.scrub()?),
             Request::Replace { old, new } => {
                 let new = self.new_dirs(vec![new])?;
                 let old = self.disk_name(old)?;
-                Reply::Started(self.mounted()?.listing.admit(&new, || Ok(volume.replace(&old, &new[0])?))?)
+                Reply::Started(self.mounted()?.listing.admit(&new, || Ok(volume.upkeep.replace(&old, &new[0])?))?)
             }
             Request::Add { dirs, spare } => {
                 let dirs = self.new_dirs(dirs)?;
-                let job = self.mounted()?.listing.admit(&dirs, || Ok(volume.add(&dirs, spare)?))?;
+                let job = self.mounted()?.listing.admit(&dirs, || Ok(volume.upkeep.add(&dirs, spare)?))?;
                 job.map_or(Reply::Done, Reply::Started)
             }
-            Request::Remove(disk) => Reply::Started(volume.remove(&self.disk_name(disk)?)?),
+            Request::Remove(disk) => Reply::Started(volume.upkeep.remove(&self.disk_name(disk)?)?),
             Request::Recode { spec, n, checks } => {
-                Reply::Started(volume.recode(Code::from_checks(&spec, n, &checks)?)?)
+                Reply::Started(volume.upkeep.recode(Code::from_checks(&spec, n, &checks)?)?)
             }
-            Request::Defrag(ino) => Reply::Started(volume.defrag(Ino(ino))?),
+            Request::Defrag(ino) => Reply::Started(volume.upkeep.defrag(Ino(ino))?),
             Request::Where(ino) => {
                 Reply::Where(volume.fs().defragmenter.whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
@@ -201,7 +201,7 @@ impl Server {
                 let layout = volume.fs().layouts.of(Ino(ino)).context("cannot read the layout")?;
                 Reply::Layout(layout.map(|(layout, from)| (layout, from.0)))
             }
-            Request::SetLayout(ino, layout) => volume.set_layout(Ino(ino), layout).map(|()| Reply::Done)?,
+            Request::SetLayout(ino, layout) => volume.upkeep.set_layout(Ino(ino), layout).map(|()| Reply::Done)?,
             Request::CreateSnapshot(name) => {
                 Reply::Created(escape(&volume.snapshots.create(name.as_deref().map(OsStr::as_bytes))?))
             }
@@ -223,9 +223,9 @@ impl Server {
                 let until_hangup = || channel.send(&Reply::Done).map(|()| drop(channel.receive::<Request>(1, None)));
                 volume.while_importing(until_hangup).transpose()?.map_or(Reply::Busy, |()| Reply::Done)
             }
-            Request::Pause => volume.pause().map(|()| Reply::Done)?,
-            Request::Resume => volume.resume().map(|()| Reply::Done)?,
-            Request::Cancel => volume.cancel().map(|()| Reply::Done)?,
+            Request::Pause => volume.upkeep.pause().map(|()| Reply::Done)?,
+            Request::Resume => volume.upkeep.resume().map(|()| Reply::Done)?,
+            Request::Cancel => volume.upkeep.cancel().map(|()| Reply::Done)?,
         })
     }
 

@@ -21,7 +21,7 @@ impl Run {
             self.plan_crash()?;
         }
         self.finish_chores()?;
-        if self.rig.volume().resume().is_ok() {
+        if self.rig.volume().upkeep.resume().is_ok() {
             self.finish_chores()?;
         }
         self.check_up()?;
@@ -77,9 +77,9 @@ impl Run {
                 self.finish_chores()?;
             }
         }
-        let scrub = self.rig.volume().scrub();
+        let scrub = self.rig.volume().upkeep.scrub();
         self.finish_chores()?;
-        let job = self.rig.volume().job(scrub.expect("a scrub starts"));
+        let job = self.rig.volume().upkeep.job(scrub.expect("a scrub starts"));
         let is_clean = matches!(&job, Some(JobState::Ended(ended))
             if ended.scrub.is_some_and(|report| report.unrecoverable_blocks == 0));
         assert!(is_clean, "the scrub: {job:#?}");

@@ -17,18 +17,18 @@ impl Run {
         let volume = self.rig.volume().clone();
         let member = self.ledger.members[self.rng.usize(..self.ledger.members.len())];
         let (what, outcome) = match self.rng.u8(..14) {
-            0 | 1 => ("scrubs", volume.scrub().map(drop)),
+            0 | 1 => ("scrubs", volume.upkeep.scrub().map(drop)),
             2 | 3 if self.ledger.can_afford(&member) => ("replacements", self.replace(member)),
             4 | 5 if self.ledger.members.len() < MEMBERS_MAX => {
                 let dirs = Vec::from_iter((0..self.rng.usize(1..3)).map(|_| self.new_disk()));
                 let spare = self.rng.bool();
                 log::debug!("add {dirs:?}, spare: {spare}");
                 let what = if spare { "spares added" } else { "additions" };
-                (what, volume.add(&dirs, spare).map(drop))
+                (what, volume.upkeep.add(&dirs, spare).map(drop))
             }
             6 | 7 => {
                 log::debug!("remove {member:?}");
-                let removed = volume.remove(&DiskName::Index(member.index));
+                let removed = volume.upkeep.remove(&DiskName::Index(member.index));
                 ("removals", removed.map(drop))
             }
             8 => {
@@ -38,15 +38,15 @@ impl Run {
                 }
                 log::debug!("recode to {code:?}");
                 self.ledger.distance = self.ledger.distance.min(code.distance());
-                ("recodes", volume.recode(code).map(drop))
+                ("recodes", volume.upkeep.recode(code).map(drop))
             }
-            9 => ("pauses", volume.pause()),
-            10 => ("cancellations", volume.cancel()),
+            9 => ("pauses", volume.upkeep.pause()),
+            10 => ("cancellations", volume.upkeep.cancel()),
             11 | 12 => {
                 let file = self.rng.choice(self.workload.lock().timeline.now().all(Kind::File));
-                ("defrags", volume.defrag(file.filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT)).map(drop))
+                ("defrags", volume.upkeep.defrag(file.filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT)).map(drop))
             }
-            _ => ("resumptions", volume.resume()),
+            _ => ("resumptions", volume.upkeep.resume()),
         };
         self.check_up()?;
         match outcome {
@@ -67,11 +67,11 @@ impl Run {
         let new = self.new_disk();
         log::debug!("replace {member:?} with {new:?}");
         let old = DiskName::Index(member.index);
-        match self.rig.volume().replace(&old, &new) {
+        match self.rig.volume().upkeep.replace(&old, &new) {
             // Sizes are drawn at random, so it may be smaller than the one it replaces.
             Err(Error::Refused(reason)) if reason.contains("use a larger disk") => {
                 let larger = self.rig.new_disk(2 * self.disk_bytes + 8 * MIB);
-                self.rig.volume().replace(&old, &larger).map(drop)
+                self.rig.volume().upkeep.replace(&old, &larger).map(drop)
             }
             outcome => outcome.map(drop),
         }

@@ -43,9 +43,9 @@ impl Run {
         let directory = directory.filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT);
         let layout = [None, Some(Layout::Striped), Some(Layout::Whole)][self.rng.usize(..8).min(2)];
         log::debug!("{directory:?} is to be {layout:?}");
-        let mut outcome = self.rig.volume().set_layout(directory, layout);
+        let mut outcome = self.rig.volume().upkeep.set_layout(directory, layout);
         if self.rng.bool() {
-            outcome = outcome.and_then(|()| self.rig.volume().defrag(Ino::ROOT).map(drop));
+            outcome = outcome.and_then(|()| self.rig.volume().upkeep.defrag(Ino::ROOT).map(drop));
         } else {
             // Long enough for files to go quiet, and not for disks to fall asleep.
             self.rig.pass(21 * SECOND);

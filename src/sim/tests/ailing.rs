@@ -29,7 +29,7 @@ fn a_scrub_without_a_disk_checks_the_others_and_is_not_recorded() {
     let whole = rig.scrub();
     let last = rig.status().last_scrub;
     rig.flip(2, &rig.data_shards(2)[3], |row| row == 0);
-    let id = rig.volume().scrub().unwrap();
+    let id = rig.volume().upkeep.scrub().unwrap();
     rig.volume().do_chore(Chore::Work);
     rig.pull(&[1]);
     let job = rig.run_to_end(id);
@@ -43,11 +43,11 @@ fn a_scrub_without_a_disk_checks_the_others_and_is_not_recorded() {
 fn a_scrub_goes_back_for_a_disk_that_returns() {
     let rig = with_segments("bg:n=8,r=3");
     let rotten = rig.flip_rows(1, |row| row == 0);
-    let id = rig.volume().scrub().unwrap();
+    let id = rig.volume().upkeep.scrub().unwrap();
     rig.pull(&[1]);
     rig.wait(SECOND, &[Chore::Probe]);
     (0..3).for_each(|_| _ = rig.volume().do_chore(Chore::Work));
-    assert!(matches!(rig.volume().job(id), Some(JobState::Running(job)) if job.done_bytes > 0));
+    assert!(matches!(rig.volume().upkeep.job(id), Some(JobState::Running(job)) if job.done_bytes > 0));
     rig.plug(&[1]);
     let job = rig.run_to_end(id);
     assert_eq!((job.outcome, job.scrub.unwrap().unchecked_bytes), (Outcome::Done, 0));
@@ -74,7 +74,7 @@ fn with_bad_sector(prepare: impl FnOnce(&mut Rig)) -> (Rig, String) {
 }
 
 fn has_ended(rig: &Rig, job: u64) -> bool {
-    matches!(rig.volume().job(job), Some(JobState::Ended(_)))
+    matches!(rig.volume().upkeep.job(job), Some(JobState::Ended(_)))
 }
 
 /// The first read of the file on disk 1 takes minutes, which must not cost `work` the disk.
@@ -132,7 +132,7 @@ fn a_scrub_rewrites_a_slow_sector_unread_and_checks_the_rest_of_its_disk() {
     let (rig, shard) = with_bad_sector(|_| ());
     let last = rig.data_shards(1).pop().unwrap();
     assert!(last != shard && rig.flip(1, &last, |row| row == 3) == 1);
-    let id = rig.volume().scrub().unwrap();
+    let id = rig.volume().upkeep.scrub().unwrap();
     rig.volume().catalog().store.rescan();
     time_out_on(&rig, &shard, || has_ended(&rig, id));
     assert_eq!(rig.run_to_end(id).outcome, Outcome::Done);
@@ -202,7 +202,7 @@ fn a_slow_sector_among_the_roots_ends_neither_the_scrub_nor_the_disk() {
     let (rig, _) = with_short_deadline(|_| ());
     rig.machine.disk(1).file(names::ROOTS).blocks[100] = Block::Unreadable;
     rig.machine.disk(1).time_to_fail = 2 * SECOND;
-    let id = rig.volume().scrub().unwrap();
+    let id = rig.volume().upkeep.scrub().unwrap();
     rig.volume().catalog().store.rescan();
     time_out_on(&rig, names::ROOTS, || has_ended(&rig, id));
     assert_eq!(rig.run_to_end(id).outcome, Outcome::Done);
@@ -229,7 +229,7 @@ fn a_scrub_that_failed_is_repeated_once_the_disks_are_back() {
 
 fn replace(rig: &mut Rig, disk: usize) -> u64 {
     let new = rig.new_disk(64 * MIB);
-    rig.volume().replace(&DiskName::Index(disk), &new).unwrap()
+    rig.volume().upkeep.replace(&DiskName::Index(disk), &new).unwrap()
 }
 
 /// Whichever disk goes, old or new, and whatever the power does.
@@ -271,7 +271,7 @@ fn healthy_disks_that_are_being_replaced_still_count() {
 fn a_replaced_disk_stops_counting_when_it_goes_or_loses_a_shard() {
     let mut rig = Rig::with_files("parity:n=3");
     replace(&mut rig, 0);
-    rig.volume().pause().unwrap();
+    rig.volume().upkeep.pause().unwrap();
     let tolerates = |rig: &Rig| {
         rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Work]);
         rig.status().tolerates
@@ -290,7 +290,7 @@ fn a_replaced_disk_stops_counting_when_it_goes_or_loses_a_shard() {
 fn a_scrub_reads_a_replaced_disk_that_still_counts() {
     let mut rig = Rig::with_files("parity:n=3");
     replace(&mut rig, 0);
-    rig.volume().pause().unwrap();
+    rig.volume().upkeep.pause().unwrap();
     assert_eq!((rig.scrub().repaired_blocks, rig.status().tolerates), (0, 1));
     rig.flip_rows(0, |row| row == 0);
     assert_eq!((rig.scrub().unrecoverable_blocks, rig.status().tolerates), (0, 0));
@@ -317,7 +317,7 @@ fn replaced_disks_that_are_away_are_asked_for() {
 fn no_spare_takes_the_place_of_a_disk_whose_data_a_stale_source_lacks() {
     let mut rig = Rig::with_files("parity:n=3");
     let spare = rig.new_disk(64 * MIB);
-    rig.volume().add(&[spare], true).unwrap();
+    rig.volume().upkeep.add(&[spare], true).unwrap();
     rig.pull(&[0]);
     rig.put("missed", MIB);
     replace(&mut rig, 0);
@@ -340,7 +340,7 @@ fn a_disk_that_was_behind_when_it_was_replaced_does_not_count() {
     // The second old disk stands in for its successor, but the first successor could not.
     replace(&mut rig, 1);
     let new = rig.new_disk(16 * MIB);
-    assert_refused(rig.volume().replace(&DiskName::Index(1), &new), "let the rebuild finish first");
+    assert_refused(rig.volume().upkeep.replace(&DiskName::Index(1), &new), "let the rebuild finish first");
     let tree = rig.tree();
     rig.finish_chores();
     rig.assert_healthy();

@@ -168,7 +168,7 @@ fn a_wiped_directory_is_rebuilt_unasked_and_any_other_blank_one_waits() {
     rig.finish_chores();
     assert_eq!(rig.state_of(0), DiskState::Missing);
     rig.machine.disk(3).is_forbidden = false;
-    rig.finish(rig.volume().replace(&DiskName::Index(0), &path_of(0)));
+    rig.finish(rig.volume().upkeep.replace(&DiskName::Index(0), &path_of(0)));
     rig.assert_healthy();
     rig.assert_survives_each(1..4);
 }
@@ -183,7 +183,7 @@ fn another_volumes_disk_is_never_written() {
     rig.machine.world().paths.insert(path_of(2), 3);
     rig.finish_chores();
     rig.assert_notice("another volume");
-    assert_refused(rig.volume().replace(&DiskName::Index(2), &path_of(2)), "already belongs");
+    assert_refused(rig.volume().upkeep.replace(&DiskName::Index(2), &path_of(2)), "already belongs");
     rig.cut_power();
     rig.mount();
     rig.put("more", MIB);
@@ -247,7 +247,7 @@ fn a_replaced_disk_that_comes_back_is_named_and_ignored() {
     let mut rig = Rig::with_files("parity:n=3");
     rig.pull(&[0]);
     let new = rig.new_disk(16 * MIB);
-    rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
+    rig.finish(rig.volume().upkeep.replace(&DiskName::Index(0), &new));
     rig.machine.disk(0).is_forbidden = true;
     rig.plug(&[0]);
     rig.finish_chores();
@@ -283,7 +283,7 @@ fn a_replacement_reads_its_local_group_and_only_the_space_in_use() {
         let mut rig = rig.copy_without(&[lost]);
         rig.mount();
         let new = rig.new_disk(16 * MIB);
-        let job = rig.finish(rig.volume().replace(&DiskName::Index(lost), &new));
+        let job = rig.finish(rig.volume().upkeep.replace(&DiskName::Index(lost), &new));
         let share = rig.status().disks[lost].used_bytes;
         let large = job.reads.iter().filter(|read| read.bytes > share / 4);
         let mut group = Vec::from_iter(large.map(|read| read.index).chain([lost]));
@@ -301,7 +301,7 @@ fn a_replacement_survives_a_crash_and_a_second_loss() {
     rig.pull(&[0]);
     let new = rig.new_disk(16 * MIB);
     let replace = |rig: &mut Rig| {
-        let _ = rig.volume().replace(&DiskName::Index(0), &new);
+        let _ = rig.volume().upkeep.replace(&DiskName::Index(0), &new);
         rig.finish_chores();
     };
     at_every_cut(&rig, 2, replace, |rig| {
@@ -311,7 +311,7 @@ fn a_replacement_survives_a_crash_and_a_second_loss() {
         rig.plug(&[3]);
         rig.finish_chores();
         if rig.state_of(0) == DiskState::Missing {
-            rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
+            rig.finish(rig.volume().upkeep.replace(&DiskName::Index(0), &new));
         }
         rig.assert_healthy();
         rig.assert_survives(&[1, 2]);

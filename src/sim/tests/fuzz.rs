@@ -86,7 +86,7 @@ fn specimen(new_code: &str) -> Rig {
     rig.put("missed", 20_000);
     rig.plug(&[1]);
     rig.wait(5 * SECOND, &[Chore::Probe, Chore::Discover, Chore::Commit]);
-    rig.volume().recode(code(new_code)).unwrap();
+    rig.volume().upkeep.recode(code(new_code)).unwrap();
     rig.put("large", 270_000);
     rig.delete("missed");
     rig.put("small", 5);
@@ -104,7 +104,7 @@ fn exercise(rig: &mut Rig) {
     }
     let _ = rig.fs().names.unlink(Ino::ROOT, b"copy");
     let _ = rig.try_write("new", 0, b"new");
-    let _ = rig.volume().scrub();
+    let _ = rig.volume().upkeep.scrub();
     for _ in 0..30 {
         rig.status();
         rig.pass(SECOND);
@@ -112,7 +112,7 @@ fn exercise(rig: &mut Rig) {
             break;
         }
     }
-    let _ = rig.volume().remove(&DiskName::Index(0));
+    let _ = rig.volume().upkeep.remove(&DiskName::Index(0));
     let _ = rig.try_unmount();
 }
 

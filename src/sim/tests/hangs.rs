@@ -505,7 +505,7 @@ fn overwriter(rig: &Rig) -> impl Fn(u64) + Sync {
 fn a_writer_waits_for_the_room_that_a_scrub_has_pinned() {
     let rig = Rig::with_threads("parity:n=3", |_| {});
     let overwrite = overwriter(&rig);
-    let (job, (resume, resumed)) = (rig.volume().scrub(), crossbeam::channel::bounded::<()>(0));
+    let (job, (resume, resumed)) = (rig.volume().upkeep.scrub(), crossbeam::channel::bounded::<()>(0));
     let (rest, rests) = crossbeam::channel::unbounded();
     let hold_up = move || _ = (rest.send(()), resumed.recv());
     thread::scope(|scope| {
@@ -535,7 +535,7 @@ fn a_slow_job_lets_go_of_dead_shards_for_a_writer() {
     let overwrite = overwriter(&rig);
     let store = &rig.volume().catalog().store;
     // With the catalog done, its first turn takes file data.
-    rig.volume().scrub().unwrap();
+    rig.volume().upkeep.scrub().unwrap();
     let catalog = Vec::from_iter(store.segments().iter().filter(|it| it.is_catalog()).map(|it| it.number()));
     catalog.into_iter().for_each(|number| store.mark_scrubbed(number, store.jobs().get().scrub));
     thread::scope(|scope| {
@@ -543,7 +543,7 @@ fn a_slow_job_lets_go_of_dead_shards_for_a_writer() {
         until("the scrub rests", || rig.machine.world().clock > start + SECOND);
         let written = scope.spawn(|| (1..3).for_each(&overwrite)).join();
         let has_let_go = turn.is_finished();
-        rig.volume().cancel().unwrap();
+        rig.volume().upkeep.cancel().unwrap();
         assert!(written.is_ok() && has_let_go);
     });
     rig.until_healthy();

@@ -90,7 +90,7 @@ fn commits_that_are_lost_just_after_a_job_or_an_unmount_cost_no_file() {
         (0..8).for_each(|file| rig.put_bytes(&format!("file {file}"), &noise(file, MIB)));
         if job == "rebalance" {
             let new = rig.new_disk(64 * MIB);
-            rig.volume().add(&[new], false).unwrap();
+            rig.volume().upkeep.add(&[new], false).unwrap();
             while rig.status().job.is_some_and(|job| job.kind != crate::status::JobKind::Rebalance)
                 || rig.state_of(3) != crate::status::DiskState::Online
             {
@@ -101,18 +101,22 @@ fn commits_that_are_lost_just_after_a_job_or_an_unmount_cost_no_file() {
         rig.wait(10 * SECOND, &[Chore::Commit]);
         let (tree, rows, volume) = (rig.tree(), rig.catalog_rows(0), rig.volume().clone());
         let id = match job {
-            "recode" => volume.recode(code("mirror:n=2")).ok(),
-            "defrag" => volume.set_layout(Ino::ROOT, Some(Layout::Whole)).and_then(|()| volume.defrag(Ino::ROOT)).ok(),
-            "remove" => volume.remove(&DiskName::Index(0)).ok(),
+            "recode" => volume.upkeep.recode(code("mirror:n=2")).ok(),
+            "defrag" => volume
+                .upkeep
+                .set_layout(Ino::ROOT, Some(Layout::Whole))
+                .and_then(|()| volume.upkeep.defrag(Ino::ROOT))
+                .ok(),
+            "remove" => volume.upkeep.remove(&DiskName::Index(0)).ok(),
             "remove a lost disk" => {
                 rig.pull(&[1]);
                 volume.do_chore(Chore::Probe);
-                volume.remove(&DiskName::Index(1)).ok()
+                volume.upkeep.remove(&DiskName::Index(1)).ok()
             }
             "rebalance" => volume.status().job.map(|job| job.id),
             _ => {
                 (0..8).for_each(|file| rig.put_bytes(&format!("file {file}"), &noise(10 + file, MIB)));
-                volume.scrub().ok()
+                volume.upkeep.scrub().ok()
             }
         };
         match job {
@@ -121,7 +125,10 @@ fn commits_that_are_lost_just_after_a_job_or_an_unmount_cost_no_file() {
             _ => {
                 while volume.do_chore(Chore::Work).is_zero() {}
                 // A disk cannot leave while an earlier commit needs it.
-                assert_eq!(matches!(volume.job(id.unwrap()), Some(JobState::Ended(_))), !job.starts_with("remove"));
+                assert_eq!(
+                    matches!(volume.upkeep.job(id.unwrap()), Some(JobState::Ended(_))),
+                    !job.starts_with("remove")
+                );
             }
         }
         drop(volume);

@@ -61,11 +61,11 @@ fn a_defrag_changes_nothing_but_the_layout() {
     let look = || (rig.tree(), format!("{:?}", rig.fs().files.attributes(rig.file("image").unwrap())));
     let (before, used) = (look(), rig.fs().usage().unwrap().space.used);
     rig.pass(SECOND);
-    rig.finish(rig.volume().defrag(Ino::ROOT));
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
     assert!(look() == before && rig.extents("image") <= FEW_EXTENTS);
     assert_eq!(rig.fs().usage().unwrap().space.used, used);
     let shards = rig.data_shards(0);
-    rig.finish(rig.volume().defrag(Ino::ROOT));
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
     assert_eq!(rig.data_shards(0), shards, "a tidy file was written again");
 }
 
@@ -80,7 +80,7 @@ fn a_defrag_cleans_for_itself_on_a_nearly_full_volume() {
         rig.try_write("image", rng.u64(..pieces) * 65536, &noise(write, 65536)).unwrap();
     }
     let (before, wanted) = (rig.extents("image"), rig.tree());
-    rig.volume().defrag(Ino::ROOT).unwrap();
+    rig.volume().upkeep.defrag(Ino::ROOT).unwrap();
     while let Some(job) = rig.status().job {
         assert!(!job.needs_room);
         rig.round();
@@ -93,7 +93,7 @@ fn a_defrag_cleans_for_itself_on_a_nearly_full_volume() {
 fn a_defrag_resumes_after_a_power_cut_at_any_point() {
     let mut rig = Rig::with_scattered_image();
     rig.options.auto_defrag = false;
-    rig.volume().defrag(rig.file("image").unwrap()).unwrap();
+    rig.volume().upkeep.defrag(rig.file("image").unwrap()).unwrap();
     let wanted = rig.tree();
     let work = |copy: &mut Rig| (0..30).for_each(|_| _ = copy.round());
     at_every_cut(&rig, 3, work, |copy| {
@@ -109,8 +109,8 @@ fn a_defrag_resumes_after_a_power_cut_at_any_point() {
 fn a_defrag_passes_over_what_is_deleted_meanwhile() {
     let rig = Rig::with_scattered_image();
     rig.put("gone", 5000);
-    rig.volume().defrag(rig.file("gone").unwrap()).unwrap();
-    let job = rig.volume().defrag(rig.file("image").unwrap());
+    rig.volume().upkeep.defrag(rig.file("gone").unwrap()).unwrap();
+    let job = rig.volume().upkeep.defrag(rig.file("image").unwrap());
     rig.delete("gone");
     rig.round();
     rig.delete("image");
@@ -121,12 +121,12 @@ fn a_defrag_passes_over_what_is_deleted_meanwhile() {
 fn a_paused_defrag_stays_paused_over_a_mount_and_a_cancelled_one_is_gone() {
     let mut rig = Rig::with_scattered_image();
     rig.options.auto_defrag = false;
-    rig.volume().defrag(Ino::ROOT).unwrap();
-    rig.volume().pause().unwrap();
+    rig.volume().upkeep.defrag(Ino::ROOT).unwrap();
+    rig.volume().upkeep.pause().unwrap();
     rig.remount();
     rig.finish_chores();
     assert_eq!(rig.status().job.map(|job| (job.kind, job.paused)), Some((JobKind::Defrag, true)));
-    rig.volume().cancel().unwrap();
+    rig.volume().upkeep.cancel().unwrap();
     rig.remount();
     rig.finish_chores();
     assert!(rig.status().job.is_none() && rig.extents("image") > 100);
@@ -141,7 +141,7 @@ fn what_is_written_or_shared_while_it_is_being_rewritten_stays_so() {
     fs.writer.copy_range((image, 200_000), (copy, 0), 300_000, Privileges::Keep).unwrap();
     let (wanted, used) = (rig.tree(), fs.usage().unwrap().space.used);
     fs.defragmenter.rewrite(&mut window).unwrap();
-    rig.finish(rig.volume().defrag(Ino::ROOT));
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
     rig.assert_holds(&wanted);
     assert_eq!(fs.usage().unwrap().space.used, used, "shared data was copied");
 }
@@ -168,7 +168,7 @@ fn nothing_is_rewritten_while_a_disk_that_others_have_filled_would_miss_it() {
     rig.put("measured", 2 * MIB);
     rig.delete("measured");
     rig.wait(30 * SECOND, &CHORES);
-    rig.volume().defrag(Ino::ROOT).unwrap();
+    rig.volume().upkeep.defrag(Ino::ROOT).unwrap();
     rig.wait(30 * SECOND, &CHORES);
     assert!(rig.status().job.is_some_and(|job| job.needs_room) && rig.extents("image") > 100);
 }

@@ -70,7 +70,7 @@ fn a_replaced_disk_completes_its_successor_after_a_crash_and_a_second_loss() {
     for is_late in [false, true] {
         let mut rig = Rig::with_files("parity:n=3");
         let (tree, new) = (rig.tree(), rig.new_disk(16 * MIB));
-        rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+        rig.volume().upkeep.replace(&DiskName::Index(0), &new).unwrap();
         rig.cut_power();
         rig.pull(if is_late { &[0, 1] } else { &[1] });
         rig.mount();
@@ -89,7 +89,7 @@ fn a_replaced_disk_is_read_when_its_successor_dies_too() {
     let mut rig = Rig::new("parity:n=3");
     rig.put("file", 20 * MIB);
     let (tree, new) = (rig.tree(), rig.new_disk(16 * MIB));
-    rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+    rig.volume().upkeep.replace(&DiskName::Index(0), &new).unwrap();
     rig.volume().do_chore(Chore::Work);
     rig.pull(&[1, 3]);
     rig.volume().do_chore(Chore::Probe);
@@ -140,7 +140,7 @@ fn a_degraded_mount_needs_a_quorum_again_once_it_has_had_a_majority() {
 fn a_spare_never_looks_diverged_however_old_its_root() {
     let mut rig = Rig::with_files("mirror:n=2");
     let spare = [rig.new_disk(16 * MIB)];
-    rig.volume().add(&spare, true).unwrap();
+    rig.volume().upkeep.add(&spare, true).unwrap();
     rig.unmount();
     force(&mut rig, &[1]);
     rig.plug(&[1]);
@@ -241,7 +241,7 @@ fn with_a_slow_scrub() -> Rig {
     rig.options.scrub_rate = Some(1000);
     rig.mount();
     rig.finish_chores();
-    rig.volume().scrub().unwrap();
+    rig.volume().upkeep.scrub().unwrap();
     rig
 }
 
@@ -272,7 +272,7 @@ fn turns_that_are_cut_short_keep_to_the_rate_limit() {
 #[test]
 fn a_scrub_reports_the_repairs_of_a_turn_that_was_cut_short() {
     let rig = with_a_slow_scrub();
-    let (flipped, job) = (rig.flip_rows(0, |row| row == 0), rig.volume().scrub());
+    let (flipped, job) = (rig.flip_rows(0, |row| row == 0), rig.volume().upkeep.scrub());
     while rig.status().job.is_some() {
         let volume = rig.volume().clone();
         // Each turn that repairs something is ended.
@@ -280,11 +280,11 @@ fn a_scrub_reports_the_repairs_of_a_turn_that_was_cut_short() {
         let pause = move || {
             let now = volume.status().disks[0].checksum_errors;
             if std::mem::replace(&mut errors, now) != now {
-                volume.pause().unwrap();
+                volume.upkeep.pause().unwrap();
             }
         };
         rig.machine.beside(pause, || rig.volume().do_chore(Chore::Work));
-        let _ = rig.volume().resume();
+        let _ = rig.volume().upkeep.resume();
     }
     assert!(flipped > 0 && rig.finish(job).scrub.unwrap().repaired_blocks == flipped);
 }
@@ -353,7 +353,7 @@ fn a_stale_predecessor_hides_nothing_that_its_successor_has() {
     rig.put("missed", 300_000);
     rig.plug(&[0]);
     let new = rig.new_disk(16 * MIB);
-    rig.volume().replace(&DiskName::Index(0), &new).unwrap();
+    rig.volume().upkeep.replace(&DiskName::Index(0), &new).unwrap();
     while rig.status().tolerates == 0 {
         rig.volume().do_chore(Chore::Work);
     }
@@ -364,7 +364,7 @@ fn a_stale_predecessor_hides_nothing_that_its_successor_has() {
 fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
     let mut rig = Rig::with_files("mirror:n=2");
     let spare = [rig.new_disk(16 * MIB)];
-    rig.volume().add(&spare, true).unwrap();
+    rig.volume().upkeep.add(&spare, true).unwrap();
     rig.pull(&[0]);
     rig.wait(rig.options.spare_after + 2 * SECOND, &[Chore::Probe, Chore::Discover]);
     assert_eq!(rig.status().disks[0].path, "/disk2");
@@ -572,10 +572,10 @@ fn a_disk_that_falls_behind_does_not_seem_to_grow() {
 fn cancelling_straight_after_an_add_stops_the_rebalance() {
     let mut rig = Rig::with_files("parity:n=3");
     let new = [rig.new_disk(16 * MIB)];
-    rig.volume().add(&new, false).unwrap();
+    rig.volume().upkeep.add(&new, false).unwrap();
     rig.volume().do_chore(Chore::Work);
     assert_eq!(rig.status().job.unwrap().kind, JobKind::Rebuild);
-    rig.volume().cancel().unwrap();
+    rig.volume().upkeep.cancel().unwrap();
     rig.finish_chores();
     let cancelled = rig.status().ended_jobs.into_iter().filter(|job| job.outcome == Outcome::Cancelled);
     assert_eq!(Vec::from_iter(cancelled.map(|job| job.kind)), [JobKind::Rebalance]);
@@ -588,7 +588,7 @@ fn the_empty_place_of_a_replaced_disk_is_not_mentioned() {
     rig.pull(&[0]);
     rig.finish_chores();
     let new = rig.new_disk(16 * MIB);
-    rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
+    rig.finish(rig.volume().upkeep.replace(&DiskName::Index(0), &new));
     rig.machine.disk(0).wipe();
     rig.plug(&[0]);
     rig.finish_chores();

@@ -216,7 +216,7 @@ fn a_catalog_larger_than_the_cache_is_salvaged_whenever_the_power_goes() {
     let (_, shard, row) = &blocks[blocks.len() / 2];
     let salvage = |rig: &mut Rig| {
         let _ = Tree::read(rig.fs());
-        let _ = rig.volume().scrub();
+        let _ = rig.volume().upkeep.scrub();
         rig.finish_chores();
     };
     at_every_cut(&without_block(&rig, 2, shard, *row), 150, salvage, |rig| {

@@ -21,8 +21,8 @@ fn scrubbed_every_ten_days() -> Rig {
 fn a_scrub_that_is_cancelled_or_paused_becomes_overdue() {
     let mut rig = scrubbed_every_ten_days();
     rig.pass(14 * DAY);
-    rig.volume().scrub().unwrap();
-    rig.volume().cancel().unwrap();
+    rig.volume().upkeep.scrub().unwrap();
+    rig.volume().upkeep.cancel().unwrap();
     assert!(!rig.status().scrub_overdue);
     rig.pass(2 * DAY);
     rig.unmount();
@@ -30,8 +30,8 @@ fn a_scrub_that_is_cancelled_or_paused_becomes_overdue() {
     assert!(rig.status().scrub_overdue, "no scrub has finished since the volume was made");
     rig.scrub();
     assert!(!rig.status().scrub_overdue);
-    rig.volume().scrub().unwrap();
-    rig.volume().pause().unwrap();
+    rig.volume().upkeep.scrub().unwrap();
+    rig.volume().upkeep.pause().unwrap();
     rig.pass(16 * DAY);
     assert!(rig.status().scrub_overdue);
 }

@@ -115,10 +115,10 @@ fn jobs_cover_snapshots_and_unshare_nothing() {
     }
     rig.put("image", 300_000);
     let (wanted, used, new) = (rig.tree(), rig.used(), rig.new_disk(32 * MIB));
-    rig.finish(rig.volume().defrag(Ino::ROOT));
-    rig.finish(rig.volume().replace(&DiskName::Index(1), &new));
-    rig.finish(rig.volume().remove(&DiskName::Index(0)));
-    rig.finish(rig.volume().recode(code("mirror:n=3")));
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
+    rig.finish(rig.volume().upkeep.replace(&DiskName::Index(1), &new));
+    rig.finish(rig.volume().upkeep.remove(&DiskName::Index(0)));
+    rig.finish(rig.volume().upkeep.recode(code("mirror:n=3")));
     rig.scrub();
     rig.assert_holds(&wanted);
     assert_eq!(rig.used(), used);
@@ -178,7 +178,7 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
 
 impl Rig {
     fn scrub_whatever_comes(&self) {
-        self.volume().scrub().unwrap();
+        self.volume().upkeep.scrub().unwrap();
         self.finish_chores();
     }
 }

@@ -209,9 +209,9 @@ fn the_mover_keeps_a_segment_that_an_absent_disk_could_complete() {
     rig.flip_rows(holders[0], |row| row == 3);
     rig.pull(&[holders[1]]);
     rig.finish_chores();
-    let id = rig.volume().recode(code("parity:n=4")).unwrap();
+    let id = rig.volume().upkeep.recode(code("parity:n=4")).unwrap();
     rig.finish_chores();
-    let job = rig.volume().job(id);
+    let job = rig.volume().upkeep.job(id);
     assert!(matches!(&job, Some(JobState::Ended(job)) if job.outcome == Outcome::Failed), "{job:?}");
     assert_eq!(rig.status().state, State::Failed);
     rig.plug(&[holders[1]]);
@@ -230,9 +230,9 @@ fn the_mover_keeps_a_segment_whose_reads_fail_for_a_while() {
         std::mem::replace(&mut rig.machine.disk(disk).file(&name).blocks[3], block)
     };
     let sound = [0, 1].map(|disk| (disk, swap(disk, Block::Unreadable)));
-    let id = rig.volume().recode(code("mirror:n=3")).unwrap();
+    let id = rig.volume().upkeep.recode(code("mirror:n=3")).unwrap();
     rig.finish_chores();
-    let job = rig.volume().job(id);
+    let job = rig.volume().upkeep.job(id);
     assert!(matches!(&job, Some(JobState::Ended(job)) if job.outcome == Outcome::Failed), "{job:?}");
     sound.into_iter().for_each(|(disk, block)| _ = swap(disk, block));
     assert_eq!(rig.scrub().unrecoverable_blocks, 0);
@@ -248,7 +248,7 @@ fn the_mover_carries_forward_what_no_disk_can_complete() {
     rig.fs().sync().unwrap();
     (0..3).for_each(|disk| _ = rig.flip_rows(disk, |row| row == 3));
     let old = rig.data_shards(0);
-    rig.finish(rig.volume().recode(code("mirror:n=3")));
+    rig.finish(rig.volume().upkeep.recode(code("mirror:n=3")));
     assert!(rig.data_shards(0).iter().all(|name| !old.contains(name)));
     rig.cut_power();
     rig.mount();
@@ -270,6 +270,6 @@ fn dead_blocks_are_not_damage() {
     rig.assert_healthy();
     let mut rig = rig;
     let new = rig.new_disk(16 * MIB);
-    rig.finish(rig.volume().replace(&DiskName::Index(0), &new));
+    rig.finish(rig.volume().upkeep.replace(&DiskName::Index(0), &new));
     rig.assert_healthy();
 }

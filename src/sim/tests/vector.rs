@@ -130,7 +130,7 @@ fn each_disk_is_rebuilt_from_its_local_group_alone() {
         let mut copy = rig.copy_without(&[lost]);
         copy.mount();
         let new = copy.new_disk(16 * MIB);
-        let job = copy.finish(copy.volume().replace(&DiskName::Index(lost), &new));
+        let job = copy.finish(copy.volume().upkeep.replace(&DiskName::Index(lost), &new));
         let mut read = Vec::from_iter(job.reads.iter().map(|read| read.index).chain([lost]));
         read.sort_unstable();
         assert!(copy.status().local_groups.contains(&read), "{lost} was rebuilt from {read:?}");
@@ -141,12 +141,12 @@ fn each_disk_is_rebuilt_from_its_local_group_alone() {
 #[test]
 fn the_feature_comes_with_the_root_that_first_has_a_vector_code_and_never_back() {
     let rig = Rig::with_files("bg:n=8,r=3");
-    rig.finish(rig.volume().recode(code("vector:n=8,k=4,d=3")));
+    rig.finish(rig.volume().upkeep.recode(code("vector:n=8,k=4,d=3")));
     rig.scrub();
     assert_eq!((rig.status().features, rig.ring_versions()), (vec!["recovery".into()], vec![3]));
     let wanted = rig.tree();
     let recode = |copy: &mut Rig| {
-        if copy.volume().recode(code(ROOMIEST)).is_ok() {
+        if copy.volume().upkeep.recode(code(ROOMIEST)).is_ok() {
             while copy.round() {}
         }
     };
@@ -156,9 +156,9 @@ fn the_feature_comes_with_the_root_that_first_has_a_vector_code_and_never_back()
         assert_eq!(status.code.w > 1, status.features[0] == "vector_codes");
         copy.assert_holds(&wanted);
     });
-    rig.finish(rig.volume().recode(code(ROOMIEST)));
+    rig.finish(rig.volume().upkeep.recode(code(ROOMIEST)));
     rig.assert_survives(&[0, 7]);
-    rig.finish(rig.volume().recode(code("bg:n=8,r=3")));
+    rig.finish(rig.volume().upkeep.recode(code("bg:n=8,r=3")));
     rig.assert_survives(&[0, 3, 7]);
     assert_eq!(rig.status().features, ["vector_codes", "recovery"]);
 }

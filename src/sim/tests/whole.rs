@@ -38,14 +38,14 @@ impl Rig {
     pub(super) fn with_films(spec: &str, sizes: &[u64]) -> (Rig, Ino, Vec<Ino>) {
         let rig = Rig::with_disks(spec, sizes);
         let directory = rig.directory(Ino::ROOT, "films");
-        rig.volume().set_layout(directory, Some(Layout::Whole)).unwrap();
+        rig.volume().upkeep.set_layout(directory, Some(Layout::Whole)).unwrap();
         let films = rig.shelve(directory, 24, MIB);
         rig.lay_out();
         (rig, directory, films)
     }
 
     pub(super) fn lay_out(&self) {
-        self.finish(self.volume().defrag(Ino::ROOT));
+        self.finish(self.volume().upkeep.defrag(Ino::ROOT));
     }
 
     pub(super) fn disks_of(&self, file: Ino) -> Vec<usize> {
@@ -101,7 +101,7 @@ fn films_become_whole_with_little_padding_and_outlive_every_other_disk() {
 #[test]
 fn a_power_cut_while_packing_loses_nothing_and_the_work_goes_on_unasked() {
     let rig = Rig::new("parity:n=3");
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let films = rig.shelve(Ino::ROOT, 9, MIB / 2);
     rig.volume().sync().unwrap();
     let wanted = rig.tree();
@@ -119,7 +119,7 @@ fn a_power_cut_while_packing_loses_nothing_and_the_work_goes_on_unasked() {
 #[test]
 fn seasons_keep_together_and_later_episodes_wait_to_join_them() {
     let rig = Rig::with_disks("bg:n=8,r=3", &[64 * MIB; 8]);
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let seasons = Vec::from_iter((0..8).map(|number| rig.directory(Ino::ROOT, &format!("season {number}"))));
     let episodes = Vec::from_iter(seasons.iter().map(|&season| rig.shelve(season, 6, MIB / 2)));
     rig.lay_out();
@@ -162,7 +162,7 @@ fn a_file_that_is_changed_or_moved_in_is_laid_out_once_it_is_quiet_and_sharing_s
 fn a_directory_that_is_striped_again_has_its_files_moved_back() {
     let (rig, directory, films) = Rig::with_films("parity:n=4", &[64 * MIB; 4]);
     let wanted = rig.tree();
-    rig.volume().set_layout(directory, Some(Layout::Striped)).unwrap();
+    rig.volume().upkeep.set_layout(directory, Some(Layout::Striped)).unwrap();
     rig.wait(50 * SECOND, &CHORES);
     assert!(!rig.volume().catalog().store.segments().iter().any(|segment| segment.is_packed()));
     assert!(!films.iter().any(|&film| rig.is_packed(film)) && rig.fs().layouts.marks(9).unwrap().is_empty());
@@ -172,15 +172,15 @@ fn a_directory_that_is_striped_again_has_its_files_moved_back() {
 #[test]
 fn a_defrag_with_no_room_to_stripe_waits_for_some() {
     let rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let seasons = ["a", "b", "c"].map(|name| rig.directory(Ino::ROOT, name));
     let [films, ..] = seasons.map(|season| rig.shelve(season, 32, MIB));
     rig.lay_out();
     fill(&rig, "filler");
     // One season leaves a gap that the cleaner cannot close, so striping it frees nothing.
     let directory = seasons[0];
-    rig.volume().set_layout(directory, Some(Layout::Striped)).unwrap();
-    let job = rig.volume().defrag(directory);
+    rig.volume().upkeep.set_layout(directory, Some(Layout::Striped)).unwrap();
+    let job = rig.volume().upkeep.defrag(directory);
     rig.finish_chores();
     assert!(films.iter().any(|&film| rig.is_packed(film)), "there was room after all");
     assert!(rig.status().job.is_some_and(|job| job.needs_room), "{:?}", rig.status().job);
@@ -199,11 +199,11 @@ fn files_stay_whole_through_every_job() {
         rig.assert_whole(&films);
         rig.assert_holds(&wanted);
     };
-    check(rig.volume().replace(&DiskName::Index(1), &first));
-    check(rig.volume().remove(&DiskName::Index(rig.disks_of(films[0])[0])));
-    check(rig.volume().add(&[second], false).map(Option::unwrap));
-    check(rig.volume().recode(code("vector:n=5,k=3,d=3")));
-    check(rig.volume().recode(code("parity:n=5")));
+    check(rig.volume().upkeep.replace(&DiskName::Index(1), &first));
+    check(rig.volume().upkeep.remove(&DiskName::Index(rig.disks_of(films[0])[0])));
+    check(rig.volume().upkeep.add(&[second], false).map(Option::unwrap));
+    check(rig.volume().upkeep.recode(code("vector:n=5,k=3,d=3")));
+    check(rig.volume().upkeep.recode(code("parity:n=5")));
     assert!(rig.waste() < 5 && rig.status().state == State::Healthy, "{}%", rig.waste());
 }
 
@@ -215,7 +215,7 @@ fn a_slow_defrag_does_not_rest_in_the_way_of_writers() {
     rig.mount();
     (0..24).filter(|it| it % 4 > 0).for_each(|it| rig.fs().names.unlink(directory, it.to_string().as_bytes()).unwrap());
     rig.shelve(rig.directory(directory, "new"), 12, MIB);
-    let (job, waste) = (rig.volume().defrag(Ino::ROOT), rig.waste());
+    let (job, waste) = (rig.volume().upkeep.defrag(Ino::ROOT), rig.waste());
     let (volume, mut naps) = (rig.volume().clone(), 0);
     let watch = move || {
         naps = if volume.catalog().mover.is_busy() { naps + 1 } else { 0 };
@@ -247,7 +247,7 @@ fn cleaning_keeps_files_whole_until_a_full_volume_needs_the_last_of_the_room() {
 #[test]
 fn disks_of_mixed_sizes_all_take_whole_files_and_fill_together() {
     let rig = Rig::with_disks("parity:n=4", &[96, 96, 48, 48, 48, 48].map(|size| size * MIB));
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let films = rig.shelve(Ino::ROOT, 130, MIB);
     rig.lay_out();
     rig.assert_whole(&films);
@@ -260,7 +260,7 @@ fn disks_of_mixed_sizes_all_take_whole_files_and_fill_together() {
 #[test]
 fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
     let rig = Rig::new("parity:n=4");
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let giant = rig.shelve(Ino::ROOT, 1, 18 * MIB)[0];
     let few = rig.shelve(rig.directory(Ino::ROOT, "few"), 3, 500);
     rig.lay_out();
@@ -273,7 +273,7 @@ fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
 #[test]
 fn only_a_large_flat_directory_is_split_beside_seasons_also_by_a_recode() {
     let mut rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
-    rig.volume().set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
     let seasons = ["a", "b", "c", "d"].map(|name| rig.shelve(rig.directory(Ino::ROOT, name), 4, MIB / 2));
     let films = rig.shelve(rig.directory(Ino::ROOT, "films"), 12, MIB);
     let check = |rig: &Rig| {
@@ -283,8 +283,8 @@ fn only_a_large_flat_directory_is_split_beside_seasons_also_by_a_recode() {
     rig.lay_out();
     check(&rig);
     let new = rig.new_disk(64 * MIB);
-    rig.finish(rig.volume().add(&[new], false).map(Option::unwrap));
-    rig.finish(rig.volume().recode(code("parity:n=5")));
+    rig.finish(rig.volume().upkeep.add(&[new], false).map(Option::unwrap));
+    rig.finish(rig.volume().upkeep.recode(code("parity:n=5")));
     check(&rig);
 }
 
@@ -293,12 +293,12 @@ fn a_link_that_came_and_went_leaves_a_film_whole_and_a_defrag_keeps_to_its_path(
     let (rig, directory, films) = Rig::with_films("parity:n=4", &[64 * MIB; 4]);
     let (film, other) =
         (rig.shelve(rig.directory(directory, "long"), 4, 4 * MIB)[0], rig.directory(Ino::ROOT, "other"));
-    rig.finish(rig.volume().defrag(other));
+    rig.finish(rig.volume().upkeep.defrag(other));
     assert!(!rig.is_packed(film));
     rig.lay_out();
     rig.fs().names.link(film, other, b"link").unwrap();
     rig.fs().names.unlink(other, b"link").unwrap();
-    rig.finish(rig.volume().defrag(film));
+    rig.finish(rig.volume().upkeep.defrag(film));
     rig.write_at(film, 0, 100);
     rig.wait(40 * SECOND, &CHORES);
     rig.assert_whole(&[&films[..], &[film]].concat());
@@ -307,10 +307,10 @@ fn a_link_that_came_and_went_leaves_a_film_whole_and_a_defrag_keeps_to_its_path(
 #[test]
 fn a_recode_that_keeps_files_whole_leaves_itself_the_room_to_finish() {
     let (rig, _, _) = Rig::with_films("mirror:n=3", &[48 * MIB; 4]);
-    let job = rig.volume().recode(code("parity:n=4"));
-    rig.volume().pause().unwrap();
+    let job = rig.volume().upkeep.recode(code("parity:n=4"));
+    rig.volume().upkeep.pause().unwrap();
     rig.put("filler", rig.status().space.free_bytes / 2);
-    rig.volume().resume().unwrap();
+    rig.volume().upkeep.resume().unwrap();
     assert_eq!(rig.finish(job).outcome, crate::status::Outcome::Done);
     rig.assert_survives(&[0]);
 }
