@@ -138,7 +138,10 @@ impl SnapshotKeeper {
             _ if uptime < state.retry_at => return,
             Some((last, _)) if last == turn && state.owes_pruning && may_prune => self.prune(now, state),
             Some((last, _)) if last == turn => return,
-            Some((_, last)) if last == version => return state.last = Some((turn, version)),
+            Some((_, last)) if last == version => {
+                state.last = Some((turn, version));
+                return;
+            }
             _ => self.take_turn(now, may_prune, state).map(|version| state.last = Some((turn, version))),
         };
         let earlier = std::mem::replace(&mut *self.schedule_error.lock(), outcome.clone().err());

@@ -26,7 +26,10 @@ impl Skips {
         }
         let tally = self.0.entry(reason).or_default();
         tally.bytes = tally.bytes.saturating_add(bytes);
-        tally.files += u64::from(file.is_some() && std::mem::replace(&mut tally.last, file) != file);
+        if file.is_some() && file != tally.last {
+            tally.files += 1;
+            tally.last = file;
+        }
         tally.first.extend(file.filter(|_| tally.first.len() < PATHS_MAX));
     }
 

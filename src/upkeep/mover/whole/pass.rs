@@ -117,7 +117,9 @@ impl Pass {
     fn gather(&mut self, cx: &JobContext) {
         for _ in 0..LOOKS_PER_TURN {
             let looked = self.walk.step(&cx.fs.files).and_then(|found| found.map_or(Ok(()), |it| self.look_at(cx, it)));
-            if let Err(errno) = looked.or_else(|errno| if errno == nix::Error::ESTALE { Ok(()) } else { Err(errno) }) {
+            if let Err(errno) = looked
+                && errno != nix::Error::ESTALE
+            {
                 log::debug!("a file whose records cannot be read stays as it lies: {errno}");
                 self.pool.skips.note(SkipReason::Unreadable, None, 0);
                 self.is_incomplete = true;

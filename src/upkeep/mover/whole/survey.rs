@@ -27,7 +27,10 @@ impl Needs {
         let (bytes, is_full) = (addresses.end - addresses.start, self.ranges.len() == RANGES_MAX);
         match self.ranges.last_mut() {
             Some(last) if last.end == addresses.start => last.end = addresses.end,
-            _ if is_full => return self.is_partial = true,
+            _ if is_full => {
+                self.is_partial = true;
+                return;
+            }
             _ => self.ranges.push(addresses),
         }
         self.bytes += bytes;
