@@ -1,12 +1,12 @@
 //! The commands that start and steer jobs. Each checks all that it can before changing anything,
-//! and returns once its change is durable.
+//! and returns once its change is durable. One that starts a job returns its id.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::rebuild::lacking;
 use super::runner::Upkeep;
-use super::{rebuild, scrub_schedule};
+use super::scrub;
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
@@ -33,7 +33,7 @@ fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str
     let capacity = rooms.capacity_of(code, disks);
     if capacity < used {
         refuse!(
-            "there would be room for {} and the volume holds {}; delete {}, add a disk, or {remedy}",
+            "there would be space for {} and the volume holds {}; delete {}, add a disk, or {remedy}",
             format_bytes(capacity),
             format_bytes(used),
             format_bytes(used - capacity)
@@ -66,7 +66,10 @@ impl Upkeep {
         self.commit_jobs()?;
         let mut registry = self.cx.registry.lock();
         registry.note_command();
-        Ok(registry.post(kind, self.cx.store.uptime(), false))
+        let id = registry.post(kind, self.cx.store.uptime(), false);
+        drop(registry);
+        (self.wake)();
+        Ok(id)
     }
 
     /// Joins the scrub that is running, if there is one.
@@ -74,7 +77,7 @@ impl Upkeep {
         // No member changes, so the commit in `start` is the only one needed.
         let _command = self.begin_command()?;
         self.cx.store.check_writable()?;
-        scrub_schedule::begin(&self.cx);
+        scrub::begin(&self.cx);
         self.cx.store.request_rescans();
         self.start(JobKind::Scrub)
     }
@@ -121,10 +124,11 @@ impl Upkeep {
         check_fit(&rooms, &code, members.with_role(Role::Data), used, "choose another code with `blrcfs plan`")?;
         let (from, is_new) = (CodeRecord::of(members.code()), !members.is_current(&code));
         // The job goes on record first, so no commit can hold the new code without it.
-        self.cx
-            .store
-            .jobs()
-            .change(|jobs| jobs.recode_from = jobs.recode_from.take().filter(|_| !is_new).or(Some(from)));
+        self.cx.store.jobs().change(|jobs| {
+            if is_new || jobs.recode_from.is_none() {
+                jobs.recode_from = Some(from);
+            }
+        });
         admin::set_code(&self.cx.store, code);
         self.start(JobKind::Recode)
     }
@@ -140,9 +144,9 @@ impl Upkeep {
         self.start(JobKind::Defrag)
     }
 
-    /// With `None` the directory follows the one above it again.
+    /// With `None` the directory follows the one above it again. The files move later.
     pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        let _command = self.begin_command()?;
+        let command = self.begin_command()?;
         self.cx.fs.layouts.check_may_set(directory)?;
         if layout == Some(Layout::Whole) {
             self.cx.store.check_writable()?;
@@ -156,7 +160,9 @@ impl Upkeep {
         }
         // What a pass has planned may no longer be wanted.
         self.cx.registry.lock().note_command();
-        Ok(())
+        drop(command);
+        (self.wake)();
+        self.cx.store.with_all_disks(|| self.cx.catalog.committer.sync())
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {
@@ -174,7 +180,7 @@ impl Upkeep {
     }
 
     pub fn scrub_every(&self) -> Option<Duration> {
-        scrub_schedule::every(&self.cx)
+        scrub::every(&self.cx)
     }
 
     pub fn is_scrub_overdue(&self) -> bool {
@@ -217,7 +223,7 @@ impl Upkeep {
         }
         self.cx.store.jobs().change(|jobs| jobs.paused.clear());
         self.cx.registry.lock().try_afresh = true;
-        self.commit_jobs()
+        self.commit_jobs().inspect(|()| (self.wake)())
     }
 
     /// What has moved stays where it is. A rebuild starts again with `resume`, or when a disk
@@ -229,19 +235,12 @@ impl Upkeep {
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);
         match kind {
-            JobKind::Rebuild => {
-                self.cx.registry.lock().held.insert(kind);
-                rebuild::forget_total(&self.cx);
-            }
+            JobKind::Rebuild => _ = self.cx.registry.lock().held.insert(kind),
             JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.cx.store, disk, Role::Data)),
-            JobKind::Recode => {
-                earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code));
-                self.cx.store.jobs().change(|jobs| jobs.recode_from = None);
-            }
-            JobKind::Rebalance => self.cx.store.jobs().change(|jobs| jobs.rebalance = false),
-            JobKind::Scrub => self.scrubs.end(&self.cx, Outcome::Cancelled),
-            JobKind::Defrag => self.cx.defrag_queue.clear(),
+            JobKind::Recode => earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code)),
+            JobKind::Rebalance | JobKind::Scrub | JobKind::Defrag => {}
         }
+        self.clear_record(kind, Outcome::Cancelled);
         self.cx.store.jobs().change(|jobs| jobs.paused.remove(&kind));
         self.cx.registry.lock().end(id, Outcome::Cancelled, Default::default(), self.cx.store.uptime());
         self.commit_jobs()?;

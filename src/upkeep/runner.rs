@@ -5,16 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
-use super::job::{Job, Progress};
-use super::mover::{AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
-use super::pace::{Limit, Pacer};
-use super::rebuild::Rebuild;
+use super::job::{Job, Limit, Pacer, Progress};
+use super::mover::{Defrag, IdleMover, mark_broken_files};
+use super::rebuild::{self, Rebuild};
 use super::registry::{Findings, Wait};
 use super::repair::repair_next;
 use super::reshape::{Rebalance, Recode, Remove};
-use super::scrub::Scrub;
-use super::scrub_schedule::ScrubSchedule;
-use super::{rebuild, scrub_schedule};
+use super::scrub::{self, Scrub, ScrubSchedule};
 use crate::catalog::Catalog;
 use crate::fs::Fs;
 use crate::locks::JobLock;
@@ -28,9 +25,12 @@ const PATIENCE_MIN: Duration = Duration::from_secs(1);
 pub struct Upkeep {
     pub(super) cx: JobContext,
     pub(super) scrubs: ScrubSchedule,
+    /// Has `step` called soon, since a command has given it something to do.
+    pub(super) wake: Box<dyn Fn() + Send + Sync>,
     work: JobLock<Work>,
 }
 
+#[derive(Default)]
 struct Work {
     epoch: MembershipEpoch,
     /// By job id.
@@ -67,12 +67,9 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
 }
 
 impl Upkeep {
-    pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>) -> Upkeep {
+    pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>, wake: impl Fn() + Send + Sync + 'static) -> Upkeep {
         let cx = JobContext::new(catalog, fs);
-        let mover =
-            IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
-        let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
-        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, work: JobLock::new(work) };
+        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, wake: Box::new(wake), work: JobLock::default() };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => rebuild::show_progress(&upkeep.cx, id),
             None => rebuild::forget_total(&upkeep.cx),
@@ -143,7 +140,7 @@ impl Upkeep {
             cx.store.retry_lost_pages();
         }
         if self.scrubs.is_due(cx) {
-            scrub_schedule::begin(cx);
+            scrub::begin(cx);
         }
         mark_broken_files(cx);
         let jobs = self.post_jobs();
@@ -203,8 +200,7 @@ impl Upkeep {
             turn => turn,
         };
         let turn = turn.and_then(|turn| match turn {
-            Progress::Finished => self.finish(kind, id, Findings::default()),
-            Progress::Reported(findings) => self.finish(kind, id, findings),
+            Progress::Finished(findings) => self.finish(kind, id, findings),
             Progress::Worked => Ok(()),
         });
         timing.patience = match turn {
@@ -215,6 +211,7 @@ impl Upkeep {
             Err(_) => timing.patience,
         };
         let (now, mut registry) = (cx.store.uptime(), cx.registry.lock());
+        let failure = |reason| Findings { error: Some(reason), ..Findings::default() };
         registry.set_waiting(id, None);
         match turn {
             Ok(()) => {}
@@ -227,9 +224,9 @@ impl Upkeep {
             }
             Err(Stop::Failed(reason)) => {
                 registry.held.insert(kind);
-                registry.end(id, Outcome::Failed, Findings::failure(reason), now);
+                registry.end(id, Outcome::Failed, failure(reason), now);
             }
-            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, Findings::failure(reason), now),
+            Err(Stop::Broken(reason)) => registry.end(id, Outcome::Failed, failure(reason), now),
         }
         true
     }
@@ -242,8 +239,20 @@ impl Upkeep {
             return Ok(());
         }
         let outcome = if findings.error.is_some() { Outcome::Failed } else { Outcome::Done };
+        if matches!(kind, JobKind::Rebuild | JobKind::Remove) && self.is_called_for(kind) {
+            return Ok(());
+        }
+        self.clear_record(kind, outcome);
+        cx.defrag_queue.save(&cx.store, &cx.fs)?;
+        cx.catalog.committer.commit_and_purge()?;
+        cx.registry.lock().end(id, outcome, findings, cx.store.uptime());
+        Ok(())
+    }
+
+    /// Forgets what was kept for a job that has ended. The caller holds the lock for commands.
+    pub(super) fn clear_record(&self, kind: JobKind, outcome: Outcome) {
+        let cx = &self.cx;
         match kind {
-            JobKind::Rebuild | JobKind::Remove if self.is_called_for(kind) => return Ok(()),
             JobKind::Rebuild => rebuild::forget_total(cx),
             JobKind::Remove => {}
             JobKind::Recode => cx.store.jobs().change(|jobs| jobs.recode_from = None),
@@ -251,9 +260,5 @@ impl Upkeep {
             JobKind::Scrub => self.scrubs.end(cx, outcome),
             JobKind::Defrag => cx.defrag_queue.clear(),
         }
-        cx.defrag_queue.save(&cx.store, &cx.fs)?;
-        cx.catalog.committer.commit_and_purge()?;
-        cx.registry.lock().end(id, outcome, findings, cx.store.uptime());
-        Ok(())
     }
 }

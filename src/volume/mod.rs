@@ -1,6 +1,5 @@
 //! One volume, put together: what the daemon, the commands and the simulator talk to.
 
-mod access;
 mod drives;
 mod recover;
 mod report;
@@ -8,7 +7,7 @@ mod snapshots;
 mod threads;
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
@@ -28,7 +27,7 @@ use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::locks::Mutex;
 use crate::options::Options;
-use crate::status::{JobState, Layout, Status};
+use crate::status::Status;
 use crate::store::admin;
 use crate::store::{Element, Store};
 use crate::upkeep::Upkeep;
@@ -44,9 +43,9 @@ pub struct Volume {
     store: Arc<Store>,
     catalog: Arc<Catalog>,
     fs: Arc<Fs>,
-    upkeep: Arc<Upkeep>,
-    threads: Threads,
+    threads: Arc<Threads>,
     survey: Mutex<report::Survey>,
+    pub upkeep: Arc<Upkeep>,
     pub drives: DriveWatch,
     pub snapshots: SnapshotKeeper,
     importing: AtomicBool,
@@ -57,7 +56,9 @@ impl Volume {
         let fs = Fs::open(catalog.clone())
             .map(Arc::new)
             .map_err(|errno| Error::Corrupt(format!("its files cannot be listed: {errno}")))?;
-        let upkeep = Arc::new(Upkeep::new(catalog.clone(), fs.clone()));
+        let threads = Arc::new(Threads::default());
+        let workers = threads.clone();
+        let upkeep = Arc::new(Upkeep::new(catalog.clone(), fs.clone(), move || workers.wake(Chore::Work)));
         Ok(Volume {
             drives: DriveWatch::load(&store, &fs),
             snapshots: SnapshotKeeper::new(&catalog, &fs, &upkeep),
@@ -65,7 +66,7 @@ impl Volume {
             catalog,
             fs,
             upkeep,
-            threads: Threads::default(),
+            threads,
             survey: Mutex::default(),
             importing: false.into(),
         })
@@ -198,14 +199,67 @@ impl Volume {
         }
     }
 
-    /// Makes a mount that is started from now on wait for the disks, rather than refuse.
-    pub fn announce_closing(&self) {
-        admin::announce_closing(&self.store);
+    /// Starts the threads that commit, watch the disks and run jobs.
+    pub fn start(self: &Arc<Self>) {
+        let volume = self.clone();
+        self.threads.start(self.store.host(), move |chore| volume.do_chore(chore));
+    }
+
+    /// False if a background thread has died or stopped making rounds.
+    pub fn is_alive(&self) -> bool {
+        self.threads.are_alive(self.store.uptime())
+    }
+
+    /// Makes everything durable, and writes nothing more to the disks. Jobs wait. If changes cannot
+    /// be saved the volume stays writable, so that it goes on trying.
+    pub fn forbid_writes(self: &Arc<Self>) -> Result<()> {
+        if self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            self.seal().inspect_err(|_| self.catalog.set_closed(false))?;
+            admin::forbid_writes(&self.store);
+            Ok(())
+        })
+    }
+
+    /// Refuses where a writable mount would be refused. `degraded` lets a minority write.
+    pub fn allow_writes(self: &Arc<Self>, degraded: bool) -> Result<()> {
+        if !self.is_read_only() {
+            return Ok(());
+        }
+        self.while_still(|| {
+            // No change may be accepted until a commit has shown that it can be saved.
+            self.catalog.set_closed(true);
+            admin::allow_writes(&self.store, degraded)?;
+            match self.catalog.committer.commit_changes() {
+                // A volume that others have filled commits once there is room.
+                Ok(()) | Err(Error::Full) => self.catalog.set_closed(false),
+                Err(error) => {
+                    admin::forbid_writes(&self.store);
+                    return Err(error);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Runs `change` while no chore and no command is under way. The caller makes one change at a time.
+    fn while_still(self: &Arc<Self>, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        let was_started = self.threads.are_started();
+        self.upkeep.stop();
+        self.threads.stop();
+        let outcome = self.upkeep.restart_after(change);
+        if was_started {
+            self.start();
+        }
+        outcome
     }
 
     /// Stops the threads, makes everything durable and frees the disks.
     pub fn close(&self) -> Result<()> {
-        self.announce_closing();
+        // A mount that is started from now on waits for the disks, rather than refuse.
+        admin::announce_closing(&self.store);
         self.upkeep.stop();
         self.threads.stop();
         let saved = if self.is_read_only() { Ok(()) } else { self.save() };
@@ -219,9 +273,14 @@ impl Volume {
         self.drives.save();
         let deadline = self.store.uptime() + REAP_PATIENCE;
         while self.fs.orphans.reap().unwrap_or(false) && self.store.uptime() < deadline {}
+        self.seal()
+    }
+
+    /// Accepts no more changes, and makes all that it has accepted durable.
+    fn seal(&self) -> Result<()> {
         self.catalog.set_closed(true);
         self.store.with_all_disks(|| self.catalog.mover.seal())?;
-        // Everything is durable, and the next mount deletes what is left.
+        // Everything is durable, and what this cannot delete is deleted later.
         let _ = self.catalog.committer.commit_and_purge();
         Ok(())
     }
@@ -245,59 +304,5 @@ impl Volume {
         let outcome = (!self.importing.swap(true, SeqCst)).then(wait)?;
         self.importing.store(false, SeqCst);
         Some(outcome)
-    }
-
-    /// Each of these records a job durably, and returns its id.
-    pub fn scrub(&self) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.scrub())
-    }
-
-    pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.replace(old, new))
-    }
-
-    /// Spares need no job.
-    pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
-        self.with_worker_woken(self.upkeep.add(dirs, spare))
-    }
-
-    pub fn remove(&self, disk: &DiskName) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.remove(disk))
-    }
-
-    pub fn recode(&self, code: Code) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.recode(code))
-    }
-
-    pub fn defrag(&self, root: fs::Ino) -> Result<u64> {
-        self.with_worker_woken(self.upkeep.defrag(root))
-    }
-
-    /// Returns once it is durable. The files move later.
-    pub fn set_layout(&self, directory: fs::Ino, layout: Option<Layout>) -> Result<()> {
-        self.with_worker_woken(self.upkeep.set_layout(directory, layout)).and_then(|()| self.sync())
-    }
-
-    /// Works for a job that waits behind another, too.
-    pub fn job(&self, id: u64) -> Option<JobState> {
-        self.upkeep.job(id)
-    }
-
-    pub fn pause(&self) -> Result<()> {
-        self.upkeep.pause()
-    }
-
-    pub fn resume(&self) -> Result<()> {
-        self.with_worker_woken(self.upkeep.resume())
-    }
-
-    /// Cancels the job that `status` shows.
-    pub fn cancel(&self) -> Result<()> {
-        self.upkeep.cancel()
-    }
-
-    fn with_worker_woken<T>(&self, result: Result<T>) -> Result<T> {
-        self.threads.wake(Chore::Work);
-        result
     }
 }

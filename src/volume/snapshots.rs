@@ -126,7 +126,8 @@ impl SnapshotKeeper {
         }
         let Some(turn) = schedule.turn(now).filter(|_| !self.catalog.is_read_only()) else {
             // A reload or a remount may have ended a schedule that was failing.
-            return *self.schedule_error.lock() = None;
+            *self.schedule_error.lock() = None;
+            return;
         };
         let booted = now - self.store.host().uptime_with_suspend().as_secs() as i64;
         if state.booted.replace(booted).is_some_and(|earlier| earlier.abs_diff(booted) > JUMP_SECONDS) {
@@ -137,7 +138,10 @@ impl SnapshotKeeper {
             _ if uptime < state.retry_at => return,
             Some((last, _)) if last == turn && state.owes_pruning && may_prune => self.prune(now, state),
             Some((last, _)) if last == turn => return,
-            Some((_, last)) if last == version => return state.last = Some((turn, version)),
+            Some((_, last)) if last == version => {
+                state.last = Some((turn, version));
+                return;
+            }
             _ => self.take_turn(now, may_prune, state).map(|version| state.last = Some((turn, version))),
         };
         let earlier = std::mem::replace(&mut *self.schedule_error.lock(), outcome.clone().err());

@@ -4,9 +4,7 @@
 //! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
 //! is tidy.
 
-use super::clean::{SPARSE_PERCENT, clean_one};
-use super::idle::Policy;
-use super::moves::{Rewrite, advance};
+use super::moves::{SPARSE_PERCENT, clean_one, rewrite};
 use super::skips::Skips;
 use super::whole::{Passes, Purpose};
 use crate::error::Result;
@@ -14,8 +12,7 @@ use crate::fs::{Ino, Standard, Walk, Window};
 use crate::status::{Layout, SkipReason};
 use crate::store::Floor;
 use crate::upkeep::context::{JobContext, Stop};
-use crate::upkeep::job::{Job, Progress};
-use crate::upkeep::pace::Pacer;
+use crate::upkeep::job::{Job, Pacer, Progress};
 use crate::upkeep::registry::Findings;
 
 /// Files or windows looked at in one turn, which ends sooner if one is rewritten.
@@ -39,7 +36,7 @@ impl Job for Defrag {
     fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
         cx.check_full_width()?;
         let roots = cx.defrag_queue.roots();
-        if !self.passes.lay_out(cx, (Purpose::Defrag, &roots), pacer)? {
+        if !self.passes.lay_out(cx, Purpose::Defrag, &roots, pacer)? {
             return Ok(Progress::Worked);
         } else if self.passes.has_moved_data {
             // The disks should be free to sleep once the job has ended.
@@ -62,7 +59,7 @@ impl Job for Defrag {
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
                 Stage::Working(walk, None) if walk.is_over() => {
-                    return Ok(Progress::Reported(Findings { skipped: skips.report(&cx.fs), ..Findings::default() }));
+                    return Ok(Progress::Finished(Findings { skipped: skips.report(&cx.fs), ..Findings::default() }));
                 }
                 Stage::Working(walk, file @ None) => {
                     let found = or_skip(walk.step(&cx.fs.files), None, skips);
@@ -94,22 +91,20 @@ impl Job for Defrag {
 /// Sets `resume_at` to how far it got.
 fn rewrite_for_job(
     cx: &JobContext,
-    (ino, window): (Ino, Window),
+    (ino, mut window): (Ino, Window),
     resume_at: &mut Option<(Ino, u64)>,
     skips: &mut Skips,
     pacer: &mut Pacer,
 ) -> Result<Progress, Stop> {
     let (shared_bytes, end) = (window.scattered_shared_bytes(), window.end);
-    let mut rewrite = Rewrite { window, may_make_room: true };
-    let outcome = advance(cx, &mut rewrite, &mut |bytes| pacer.pace(bytes));
-    let Rewrite { window, .. } = rewrite;
+    let outcome = rewrite(cx, &mut window, true, &mut |bytes| pacer.pace(bytes));
     *resume_at = Some((ino, window.start()));
     // A window that is not done is looked at again.
     skips.note(SkipReason::Shared, Some(ino), if window.start() == end { shared_bytes } else { 0 });
     if window.unreadable_bytes > 0 {
         skips.note(SkipReason::Unreadable, Some(ino), window.unreadable_bytes);
     }
-    outcome.map(|_| Progress::Worked)
+    outcome.map(|()| Progress::Worked)
 }
 
 /// Packing a file puts it in order too, so it need not be written twice.
@@ -118,31 +113,27 @@ fn is_striped(cx: &JobContext, ino: Ino) -> bool {
 }
 
 /// The policy of rewriting files that writes have scattered.
-pub struct AutoDefrag;
-
-impl Policy for AutoDefrag {
-    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
-        if let Some(_command) = cx.commands.try_take() {
-            let _ = cx.defrag_queue.save(&cx.store, &cx.fs);
-        }
-        let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
-        let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
-        let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
-        let Ok(Some(window)) = defragmenter.window(ino, from) else {
-            defragmenter.scattered().advance(ino, from, u64::MAX);
-            return Ok(true);
-        };
-        // Nobody asked for this, so it must not make the cleaner work or a writer wait.
-        let is_due = window.is_scattered(Standard::Lenient)
-            && cx.store.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
-            && defragmenter.scattered().spend(ino, window.bytes(), now);
-        let end = window.end;
-        if is_due {
-            advance(cx, &mut Rewrite { window, may_make_room: false }, &mut |bytes| pacer.pace(bytes))?;
-        }
-        defragmenter.scattered().advance(ino, from, end);
-        Ok(true)
+pub fn auto_defrag(cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
+    if let Some(_command) = cx.commands.try_take() {
+        let _ = cx.defrag_queue.save(&cx.store, &cx.fs);
     }
+    let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
+    let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
+    let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
+    let Ok(Some(mut window)) = defragmenter.window(ino, from) else {
+        defragmenter.scattered().advance(ino, from, u64::MAX);
+        return Ok(true);
+    };
+    // Nobody asked for this, so it must not make the cleaner work or a writer wait.
+    let is_due = window.is_scattered(Standard::Lenient)
+        && cx.store.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
+        && defragmenter.scattered().spend(ino, window.bytes(), now);
+    let end = window.end;
+    if is_due {
+        rewrite(cx, &mut window, false, &mut |bytes| pacer.pace(bytes))?;
+    }
+    defragmenter.scattered().advance(ino, from, end);
+    Ok(true)
 }
 
 /// Damage to one file must not end the work on others.

@@ -7,10 +7,10 @@ use crate::status::{SkipReason, Skipped};
 
 const PATHS_MAX: usize = 10;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Skips(BTreeMap<SkipReason, Tally>);
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Tally {
     bytes: u64,
     files: u64,
@@ -26,7 +26,10 @@ impl Skips {
         }
         let tally = self.0.entry(reason).or_default();
         tally.bytes = tally.bytes.saturating_add(bytes);
-        tally.files += u64::from(file.is_some() && std::mem::replace(&mut tally.last, file) != file);
+        if file.is_some() && file != tally.last {
+            tally.files += 1;
+            tally.last = file;
+        }
         tally.first.extend(file.filter(|_| tally.first.len() < PATHS_MAX));
     }
 

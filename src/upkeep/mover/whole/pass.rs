@@ -4,7 +4,8 @@
 //! packed and should not be. All that it knows is in memory. The marks stay until it ends, so after a crash
 //! the next pass finds what is left.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 use super::assign::{Bond, Chooser};
 use super::pool::{Pool, Waiting};
@@ -15,11 +16,12 @@ use crate::fs::{Inherited, Ino, Inode, Kind, Mark, Walk};
 use crate::status::{Layout, SkipReason};
 use crate::store::{PerDisk, Role, Segment};
 use crate::upkeep::context::{JobContext, Stop};
-use crate::upkeep::mover::moves::{Packing, Striping, advance};
+use crate::upkeep::job::Pacer;
+use crate::upkeep::mover::moves::{Packing, stripe};
 use crate::upkeep::mover::skips::Skips;
-use crate::upkeep::pace::Pacer;
 
 const MARKS_MAX: usize = 1 << 16;
+const PASSES_MAX: u32 = 64;
 const LOOKS_PER_TURN: usize = 256;
 /// A file that has changed within this many seconds is left alone, unless the owner has asked.
 const QUIET_SECONDS: u64 = 20;
@@ -46,7 +48,7 @@ pub struct Pass {
     /// Files that have been given their disks, and their directories.
     batch: Option<(Packing, BTreeSet<Ino>)>,
     /// What is left to stripe of one file.
-    striping: Striping,
+    striping: VecDeque<Range<u64>>,
     /// Some file could not be striped or looked at, so the deep marks have to stay.
     is_incomplete: bool,
     pub has_met_busy_files: bool,
@@ -77,7 +79,7 @@ impl Pass {
             layout: Default::default(),
             pool: Pool::default(),
             batch: None,
-            striping: Striping::default(),
+            striping: VecDeque::new(),
             is_incomplete: matches!(purpose, Purpose::Count | Purpose::Reshape),
             has_met_busy_files: false,
             has_moved_data: false,
@@ -89,16 +91,12 @@ impl Pass {
         self.pool.left_bytes + self.pool.bytes() + self.batch.as_ref().map_or(0, |(packing, _)| packing.queues.bytes())
     }
 
-    pub fn skips(&self) -> &Skips {
-        &self.pool.skips
-    }
-
     pub fn has_sequel(&self) -> bool {
         self.has_moved_data && self.pool.has_sequel
     }
 
-    pub fn is_striping(&self) -> bool {
-        !self.striping.0.is_empty()
+    fn is_striping(&self) -> bool {
+        !self.striping.is_empty()
     }
 
     /// Takes a turn, and returns whether that was the last. After an error it is of no use, unless that was a
@@ -119,7 +117,9 @@ impl Pass {
     fn gather(&mut self, cx: &JobContext) {
         for _ in 0..LOOKS_PER_TURN {
             let looked = self.walk.step(&cx.fs.files).and_then(|found| found.map_or(Ok(()), |it| self.look_at(cx, it)));
-            if let Err(errno) = looked.or_else(|errno| if errno == nix::Error::ESTALE { Ok(()) } else { Err(errno) }) {
+            if let Err(errno) = looked
+                && errno != nix::Error::ESTALE
+            {
                 log::debug!("a file whose records cannot be read stays as it lies: {errno}");
                 self.pool.skips.note(SkipReason::Unreadable, None, 0);
                 self.is_incomplete = true;
@@ -165,7 +165,7 @@ impl Pass {
                 let needs = survey::to_be_striped(fs, ino)?;
                 self.is_incomplete |= needs.is_partial;
                 self.pool.has_sequel |= needs.is_partial;
-                self.striping = Striping(needs.ranges.into());
+                self.striping = needs.ranges.into();
             }
         }
         Ok(())
@@ -229,7 +229,7 @@ impl Pass {
         pacer.set_left(0, chosen.bytes);
         // A little slack allows fewer and longer segments.
         let (rows_left, is_urgent) = (chosen.rows + chosen.rows / 200, self.purpose == Purpose::Reshape);
-        self.batch = Some((Packing { queues, rows_left, is_urgent, is_spoilt: false }, directories));
+        self.batch = Some((Packing { queues, rows_left, is_urgent }, directories));
         true
     }
 
@@ -239,7 +239,7 @@ impl Pass {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match advance(cx, packing, &mut pace) {
+        match packing.step(cx, &mut pace) {
             Ok(true) => return Ok(pacer.check()?),
             Ok(false) => {}
             Err(Stop::Halted) if packing.queues.bytes() == 0 => {}
@@ -255,18 +255,19 @@ impl Pass {
     }
 
     fn stripe_some(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<(), Stop> {
-        pacer.set_left(0, self.striping.0.iter().map(|range| range.end - range.start).sum());
+        pacer.set_left(0, self.striping.iter().map(|range| range.end - range.start).sum());
         let mut pace = |bytes| {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match advance(cx, &mut self.striping, &mut pace) {
+        match stripe(cx, &mut self.striping, &mut pace) {
             // Nothing counts what is left to stripe, so a job has to wait rather than end as if it were done.
             Err(stop) if stop.is_for_room() && self.purpose != Purpose::Defrag => {
-                (self.striping, self.is_incomplete) = (Striping::default(), true);
+                self.striping.clear();
+                self.is_incomplete = true;
                 Ok(())
             }
-            outcome => outcome.map(drop),
+            outcome => outcome,
         }
     }
 
@@ -282,5 +283,65 @@ impl Pass {
             cx.catalog.committer.commit_changes()?;
         }
         Ok(cx.fs.layouts.remove_marks(&self.marks)?)
+    }
+}
+
+/// The passes of one job: a `defrag`, or ahead of a `remove` or a `recode`.
+#[derive(Default)]
+pub struct Passes {
+    running: Option<Box<Pass>>,
+    ended: u32,
+    pub has_moved_data: bool,
+    /// What the last pass left. A defrag goes on to add what it leaves of striped files.
+    pub skips: Skips,
+}
+
+impl Passes {
+    /// Takes a turn for a job, and returns whether it had no more to take.
+    pub fn lay_out(
+        &mut self,
+        cx: &JobContext,
+        purpose: Purpose,
+        roots: &[Ino],
+        pacer: &mut Pacer,
+    ) -> Result<bool, Stop> {
+        if self.ended >= PASSES_MAX || !cx.fs.layouts.uses_whole_files() {
+            return Ok(true);
+        }
+        let mut pass = match self.running.take() {
+            Some(pass) => pass,
+            None => {
+                cx.catalog.mover.seal()?;
+                Box::new(Pass::new(cx, purpose, roots)?)
+            }
+        };
+        let turn = pass.step(cx, pacer);
+        self.has_moved_data |= pass.has_moved_data;
+        match turn {
+            Ok(true) => {
+                cx.registry.lock().waiting_bytes = Some(pass.waiting_bytes());
+                self.skips = std::mem::take(&mut pass.pool.skips);
+                self.ended = if pass.has_sequel() { self.ended + 1 } else { PASSES_MAX };
+            }
+            Ok(false) | Err(Stop::Halted) => self.running = Some(pass),
+            Err(Stop::Waiting(_)) if pass.is_striping() => self.running = Some(pass),
+            Err(_) => {}
+        }
+        turn.map(|_| false)
+    }
+
+    /// The same for a job that is about to empty the packed segments that `has_to_go` picks.
+    pub fn keep_whole(
+        &mut self,
+        cx: &JobContext,
+        has_to_go: impl Fn(&Segment) -> bool,
+        pacer: &mut Pacer,
+    ) -> Result<bool, Stop> {
+        let is_due = |segment: &Segment| segment.is_packed() && segment.live > 0 && has_to_go(segment);
+        let is_needed = self.running.is_some() || self.ended < PASSES_MAX && cx.store.segments().iter().any(is_due);
+        match is_needed && cx.check_full_width().is_ok() {
+            true => self.lay_out(cx, Purpose::Reshape, &[Ino::ROOT], pacer),
+            false => Ok(true),
+        }
     }
 }
