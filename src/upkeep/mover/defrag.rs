@@ -4,7 +4,9 @@
 //! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
 //! is tidy.
 
-use super::moves::{SPARSE_PERCENT, clean_one, rewrite};
+use super::clean::SPARSE_PERCENT;
+use super::idle::Policy;
+use super::moves::{clean_one, rewrite};
 use super::skips::Skips;
 use super::whole::{Passes, Purpose};
 use crate::error::Result;
@@ -113,27 +115,31 @@ fn is_striped(cx: &JobContext, ino: Ino) -> bool {
 }
 
 /// The policy of rewriting files that writes have scattered.
-pub fn auto_defrag(cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
-    if let Some(_command) = cx.commands.try_take() {
-        let _ = cx.defrag_queue.save(&cx.store, &cx.fs);
+pub struct AutoDefrag;
+
+impl Policy for AutoDefrag {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
+        if let Some(_command) = cx.commands.try_take() {
+            let _ = cx.defrag_queue.save(&cx.store, &cx.fs);
+        }
+        let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
+        let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
+        let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
+        let Ok(Some(mut window)) = defragmenter.window(ino, from) else {
+            defragmenter.scattered().advance(ino, from, u64::MAX);
+            return Ok(true);
+        };
+        // Nobody asked for this, so it must not make the cleaner work or a writer wait.
+        let is_due = window.is_scattered(Standard::Lenient)
+            && cx.store.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
+            && defragmenter.scattered().spend(ino, window.bytes(), now);
+        let end = window.end;
+        if is_due {
+            rewrite(cx, &mut window, false, &mut |bytes| pacer.pace(bytes))?;
+        }
+        defragmenter.scattered().advance(ino, from, end);
+        Ok(true)
     }
-    let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
-    let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
-    let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
-    let Ok(Some(mut window)) = defragmenter.window(ino, from) else {
-        defragmenter.scattered().advance(ino, from, u64::MAX);
-        return Ok(true);
-    };
-    // Nobody asked for this, so it must not make the cleaner work or a writer wait.
-    let is_due = window.is_scattered(Standard::Lenient)
-        && cx.store.rooms().writable_bytes(Floor::Growth) >= 2 * window.bytes()
-        && defragmenter.scattered().spend(ino, window.bytes(), now);
-    let end = window.end;
-    if is_due {
-        rewrite(cx, &mut window, false, &mut |bytes| pacer.pace(bytes))?;
-    }
-    defragmenter.scattered().advance(ino, from, end);
-    Ok(true)
 }
 
 /// Damage to one file must not end the work on others.

@@ -1,12 +1,14 @@
 //! Moving live data. Policies choose what to move, and `moves.rs` moves it. Each module uses only those above it.
 
 mod moves;
+mod idle;
 mod skips;
+mod clean;
 mod whole;
 mod defrag;
-mod idle;
 
-pub use defrag::Defrag;
+pub use clean::Cleaner;
+pub use defrag::{AutoDefrag, Defrag};
 pub use idle::IdleMover;
 pub use moves::evacuate;
-pub use whole::{Passes, mark_broken_files};
+pub use whole::{AutoLayout, Passes, mark_broken_files};

@@ -12,9 +12,6 @@ use crate::fs::Window;
 use crate::store::{Floor, Pace, SegmentNumber};
 use crate::upkeep::context::{JobContext, Stop};
 
-/// A segment is worth cleaning if less than this is live.
-pub const SPARSE_PERCENT: u64 = 50;
-
 /// Moves a segment's live data away. Returns whether all of it went.
 pub fn evacuate(cx: &JobContext, segment: SegmentNumber, on_loss: OnLoss, pace: Pace) -> Result<bool, Stop> {
     let mut evacuation = Evacuation::of(segment, on_loss);

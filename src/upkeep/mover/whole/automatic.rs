@@ -1,13 +1,15 @@
 //! The policy of packing whole files while the disks are spinning anyway.
 
+
 use std::time::Duration;
 
-use super::pass::{Pass, Purpose};
 use crate::error::Result;
 use crate::fs::{Ino, Mark};
 use crate::status::JobKind;
-use crate::upkeep::context::{JobContext, Stop};
+use crate::upkeep::context::{JobContext, RETRY_AFTER, Stop};
 use crate::upkeep::job::Pacer;
+use crate::upkeep::mover::idle::Policy;
+use super::pass::{Pass, Purpose};
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 
@@ -41,8 +43,8 @@ struct Growth {
     is_copying: bool,
 }
 
-impl AutoLayout {
-    pub fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
+impl Policy for AutoLayout {
+    fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<bool, Stop> {
         if !cx.fs.layouts.uses_whole_files() {
             return Ok(false);
         }
@@ -87,7 +89,12 @@ impl AutoLayout {
         Ok(!is_over)
     }
 
-    pub fn start_afresh(&mut self) {
+    /// Trying again at once would keep the disks awake for as long as the trouble lasts.
+    fn pause_after(&self, stop: &Stop) -> Duration {
+        if matches!(stop, Stop::Halted) { RETRY_AFTER } else { REVIEW_EVERY }
+    }
+
+    fn start_afresh(&mut self) {
         (self.pass, self.settled) = (None, None);
     }
 }
