@@ -8,7 +8,7 @@ use nix::errno::Errno;
 /// Why the engine could not do what was asked.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error("the volume is full, or its disks lack space or inodes; make room where `blrcfs status` says")]
+    #[error("the volume is full, or its disks lack space or inodes; free some where `blrcfs status` says")]
     Full,
     #[error("the volume is mounted read-only; mount it writable first")]
     ReadOnly,

@@ -1,23 +1,22 @@
 //! Finding the jobs that are called for, and giving each its turn.
 
-
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::context::{JobContext, RETRY_AFTER, Stop};
+use super::job::{Job, Limit, Pacer, Progress};
+use super::mover::{AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
+use super::rebuild::{self, Rebuild};
+use super::registry::{Findings, Wait};
+use super::repair::repair_next;
+use super::reshape::{Rebalance, Recode, Remove};
+use super::scrub::{self, Scrub, ScrubSchedule};
 use crate::catalog::Catalog;
 use crate::fs::Fs;
 use crate::locks::JobLock;
 use crate::status::{JobKind, Outcome};
 use crate::store::{MembershipEpoch, Role};
-use super::context::{JobContext, RETRY_AFTER, Stop};
-use super::job::{Job, Limit, Pacer, Progress};
-use super::mover::{AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
-use super::rebuild::{Rebuild, self};
-use super::registry::{Findings, Wait};
-use super::repair::repair_next;
-use super::reshape::{Rebalance, Recode, Remove};
-use super::scrub::{Scrub, ScrubSchedule, self};
 
 const KINDS: [JobKind; 6] =
     [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub, JobKind::Defrag];
@@ -69,9 +68,10 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
 impl Upkeep {
     pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>, wake: impl Fn() + Send + Sync + 'static) -> Upkeep {
         let cx = JobContext::new(catalog, fs);
-        let mover = IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
-let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
-let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, wake: Box::new(wake), work: JobLock::new(work) };
+        let mover =
+            IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
+        let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
+        let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, wake: Box::new(wake), work: JobLock::new(work) };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {
             Some((_, id)) => rebuild::show_progress(&upkeep.cx, id),
             None => rebuild::forget_total(&upkeep.cx),

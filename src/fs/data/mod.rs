@@ -6,8 +6,8 @@ mod streams;
 mod scattered;
 mod read;
 mod merge;
-mod write;
 mod defrag;
+mod write;
 
 pub use defrag::{Defragmenter, FileRun, Standard, Window};
 pub use read::Reader;

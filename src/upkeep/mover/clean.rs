@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::idle::Policy;
-use super::moves::clean_one;
+use super::moves::{Compaction, advance, evacuate};
+use crate::catalog::OnLoss;
 use crate::error::Result;
-use crate::store::Floor;
+use crate::store::{Floor, Pace};
 use crate::upkeep::context::{JobContext, Stop};
 use crate::upkeep::job::Pacer;
 
@@ -42,5 +43,13 @@ impl Policy for Cleaner {
             Err(_) => self.version = cx.store.segments().version(),
         }
         cleaned
+    }
+}
+
+/// Cleans a segment of which under `percent` is live. Returns whether there was one.
+pub fn clean_one(cx: &JobContext, percent: u64, pace: Pace) -> Result<bool, Stop> {
+    match cx.catalog.mover.sparsest(percent) {
+        Some(segment) => evacuate(cx, segment, OnLoss::Keep, pace).map(|_| true),
+        None => advance(cx, &mut Compaction(percent), pace),
     }
 }

@@ -4,9 +4,9 @@
 //! The job keeps only its roots on record. After a crash it walks them again, and passes quickly over what
 //! is tidy.
 
-use super::clean::SPARSE_PERCENT;
+use super::clean::{SPARSE_PERCENT, clean_one};
 use super::idle::Policy;
-use super::moves::{clean_one, rewrite};
+use super::moves::{Rewrite, advance};
 use super::skips::Skips;
 use super::whole::{Passes, Purpose};
 use crate::error::Result;
@@ -93,20 +93,22 @@ impl Job for Defrag {
 /// Sets `resume_at` to how far it got.
 fn rewrite_for_job(
     cx: &JobContext,
-    (ino, mut window): (Ino, Window),
+    (ino, window): (Ino, Window),
     resume_at: &mut Option<(Ino, u64)>,
     skips: &mut Skips,
     pacer: &mut Pacer,
 ) -> Result<Progress, Stop> {
     let (shared_bytes, end) = (window.scattered_shared_bytes(), window.end);
-    let outcome = rewrite(cx, &mut window, true, &mut |bytes| pacer.pace(bytes));
+    let mut rewrite = Rewrite { window, may_make_room: true };
+    let outcome = advance(cx, &mut rewrite, &mut |bytes| pacer.pace(bytes));
+    let Rewrite { window, .. } = rewrite;
     *resume_at = Some((ino, window.start()));
     // A window that is not done is looked at again.
     skips.note(SkipReason::Shared, Some(ino), if window.start() == end { shared_bytes } else { 0 });
     if window.unreadable_bytes > 0 {
         skips.note(SkipReason::Unreadable, Some(ino), window.unreadable_bytes);
     }
-    outcome.map(|()| Progress::Worked)
+    outcome.map(|_| Progress::Worked)
 }
 
 /// Packing a file puts it in order too, so it need not be written twice.
@@ -125,7 +127,7 @@ impl Policy for AutoDefrag {
         let (defragmenter, now) = (&cx.fs.defragmenter, cx.store.uptime());
         let next = defragmenter.scattered().next_quiet(now).filter(|_| cx.store.options().auto_defrag);
         let Some((ino, from)) = next.filter(|_| cx.check_full_width().is_ok()) else { return Ok(false) };
-        let Ok(Some(mut window)) = defragmenter.window(ino, from) else {
+        let Ok(Some(window)) = defragmenter.window(ino, from) else {
             defragmenter.scattered().advance(ino, from, u64::MAX);
             return Ok(true);
         };
@@ -135,7 +137,7 @@ impl Policy for AutoDefrag {
             && defragmenter.scattered().spend(ino, window.bytes(), now);
         let end = window.end;
         if is_due {
-            rewrite(cx, &mut window, false, &mut |bytes| pacer.pace(bytes))?;
+            advance(cx, &mut Rewrite { window, may_make_room: false }, &mut |bytes| pacer.pace(bytes))?;
         }
         defragmenter.scattered().advance(ino, from, end);
         Ok(true)

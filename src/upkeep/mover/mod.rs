@@ -1,4 +1,4 @@
-//! Moving live data. Policies choose what to move, and `moves.rs` moves it. Each module uses only those above it.
+//! Moving live data. Policies choose what to move, and one loop moves it. Each module uses only those above it.
 
 mod moves;
 mod idle;

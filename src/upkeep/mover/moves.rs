@@ -1,7 +1,7 @@
-//! The kinds of move that policies and jobs make.
+//! The one loop that moves data, and the kinds of move that it makes.
 //!
 //! Every step reads a bounded amount, writes it elsewhere and swaps the old for the new. The old copy stands until
-//! then, so a move can stop at any point. A step that finds no free space may make some instead, for the next.
+//! then, so a move can stop at any point.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -12,81 +12,114 @@ use crate::fs::Window;
 use crate::store::{Floor, Pace, SegmentNumber};
 use crate::upkeep::context::{JobContext, Stop};
 
+pub trait Move {
+    /// Tells `go_on` how many bytes it has moved, and returns whether there is more.
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool>;
+
+    /// Follows a step that found no free space. Returns whether another may.
+    fn make_room(&mut self, _: &JobContext) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+/// Takes one step, and returns whether there is more.
+pub fn advance(cx: &JobContext, work: &mut impl Move, pace: Pace) -> Result<bool, Stop> {
+    let mut paced = Ok(());
+    let mut go_on = |bytes| {
+        paced = pace(bytes);
+        paced.is_ok()
+    };
+    let has_more = match work.step(cx, &mut go_on) {
+        Err(Error::Full) if work.make_room(cx)? => true,
+        outcome => outcome?,
+    };
+    Ok(paced.map(|()| has_more)?)
+}
+
 /// Moves a segment's live data away. Returns whether all of it went.
 pub fn evacuate(cx: &JobContext, segment: SegmentNumber, on_loss: OnLoss, pace: Pace) -> Result<bool, Stop> {
     let mut evacuation = Evacuation::of(segment, on_loss);
-    while let bytes @ 1.. = cx.catalog.mover.evacuate(&mut evacuation)? {
-        pace(bytes)?;
-    }
+    while advance(cx, &mut evacuation, pace)? {}
     Ok(!evacuation.is_stuck)
 }
 
-/// Cleans a segment of which under `percent` is live. Returns whether there was one.
-pub fn clean_one(cx: &JobContext, percent: u64, pace: Pace) -> Result<bool, Stop> {
-    match cx.catalog.mover.sparsest(percent) {
-        Some(segment) => evacuate(cx, segment, OnLoss::Keep, pace).map(|_| true),
-        None => paced(pace, |go_on| cx.catalog.mover.compact(percent, go_on)),
+impl Move for Evacuation {
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        let bytes = cx.catalog.mover.evacuate(self)?;
+        Ok(bytes > 0 && go_on(bytes))
     }
 }
 
-/// Spreads the first of the data at these addresses over the disks, and takes that off the list.
-pub fn stripe(cx: &JobContext, addresses: &mut VecDeque<Range<u64>>, pace: Pace) -> Result<(), Stop> {
-    match cx.catalog.mover.stripe(addresses) {
-        Err(Error::Full) if cx.catalog.mover.make_room(false)? => Ok(()),
-        bytes => Ok(pace(bytes?)?),
+/// Cleans the packed segments of which under this percentage is live.
+pub struct Compaction(pub u64);
+
+impl Move for Compaction {
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        cx.catalog.mover.compact(self.0, go_on)
     }
 }
 
-/// Gives part of a file new addresses, in order. The other moves change only places, so they cannot merge extents.
-pub fn rewrite(cx: &JobContext, window: &mut Window, may_make_room: bool, pace: Pace) -> Result<(), Stop> {
-    let outcome = cx.fs.defragmenter.rewrite(window);
-    if outcome == Err(Error::Full) {
-        // Its pins would keep whatever is cleaned.
-        window.cut_short();
-        if may_make_room && cx.catalog.admission.make_room_to_rewrite()? {
-            return Ok(());
-        }
+/// Spreads the data at these addresses over the disks.
+#[derive(Default)]
+pub struct Striping(pub VecDeque<Range<u64>>);
+
+impl Move for Striping {
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        go_on(cx.catalog.mover.stripe(&mut self.0)?);
+        Ok(!self.0.is_empty())
     }
-    outcome?;
-    Ok(pace(window.stored_bytes)?)
+
+    fn make_room(&mut self, cx: &JobContext) -> Result<bool> {
+        cx.catalog.mover.make_room(false)
+    }
 }
 
-/// Files that have been given their disks.
+/// Puts files on the disks that they have been given, one segment at a step.
 pub struct Packing {
     pub queues: Queues,
     pub rows_left: u64,
     /// Other whole files may be striped to make room for these.
     pub is_urgent: bool,
+    /// A step has failed after taking from the queues.
+    pub is_spoilt: bool,
 }
 
-impl Packing {
-    /// Fills one segment, and returns whether there is more. After an error other than a halt it is of no use.
-    pub fn step(&mut self, cx: &JobContext, pace: Pace) -> Result<bool, Stop> {
-        let (rooms, loads, mover) = (cx.store.rooms(), self.queues.loads(), &cx.catalog.mover);
+impl Move for Packing {
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        let (rooms, loads, packer) = (cx.store.rooms(), self.queues.loads(), &cx.catalog.mover.packer);
         self.rows_left = self.rows_left.max(rooms.forecast(&loads).map_or(0, |forecast| forecast.rows));
         let segment = rooms.next_packing(&loads, self.rows_left).ok_or(Error::TooFewDisks)?;
         // It takes a little from many segments and may empty none, so it must leave the cleaner's room alone.
-        match mover.packer.find_room(&segment, Floor::Writer) {
-            Ok(true) => {}
-            Ok(false) | Err(Error::Full) if mover.make_room(self.is_urgent)? => return Ok(true),
-            Ok(false) => return Err(Error::Full.into()),
-            Err(error) => return Err(error.into()),
+        if !packer.find_room(&segment, Floor::Writer)? {
+            return Err(Error::Full);
         }
-        paced(pace, |go_on| {
-            let rows = mover.packer.pack(&mut self.queues, segment, Floor::Writer, go_on)?;
-            self.rows_left = self.rows_left.saturating_sub(rows.into());
-            Ok(self.queues.bytes() > 0)
-        })
+        let rows =
+            packer.pack(&mut self.queues, segment, Floor::Writer, go_on).inspect_err(|_| self.is_spoilt = true)?;
+        self.rows_left = self.rows_left.saturating_sub(rows.into());
+        Ok(self.queues.bytes() > 0)
+    }
+
+    fn make_room(&mut self, cx: &JobContext) -> Result<bool> {
+        Ok(!self.is_spoilt && cx.catalog.mover.make_room(self.is_urgent)?)
     }
 }
 
-/// For work that asks whether to go on, and keeps what it has done if it is told not to.
-fn paced(pace: Pace, work: impl FnOnce(&mut dyn FnMut(u64) -> bool) -> Result<bool>) -> Result<bool, Stop> {
-    let mut halt = Ok(());
-    let has_more = work(&mut |bytes| {
-        halt = pace(bytes);
-        halt.is_ok()
-    })?;
-    halt?;
-    Ok(has_more)
+/// Gives part of a file new addresses, in order. The others change only places, so they cannot merge extents.
+pub struct Rewrite {
+    pub window: Window,
+    pub may_make_room: bool,
+}
+
+impl Move for Rewrite {
+    fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
+        cx.fs.defragmenter.rewrite(&mut self.window)?;
+        go_on(self.window.stored_bytes);
+        Ok(false)
+    }
+
+    fn make_room(&mut self, cx: &JobContext) -> Result<bool> {
+        // Its pins would keep whatever is cleaned.
+        self.window.cut_short();
+        Ok(self.may_make_room && cx.catalog.admission.make_room_to_rewrite()?)
+    }
 }

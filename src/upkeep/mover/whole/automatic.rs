@@ -1,15 +1,14 @@
 //! The policy of packing whole files while the disks are spinning anyway.
 
-
 use std::time::Duration;
 
+use super::pass::{Pass, Purpose};
 use crate::error::Result;
 use crate::fs::{Ino, Mark};
 use crate::status::JobKind;
 use crate::upkeep::context::{JobContext, RETRY_AFTER, Stop};
 use crate::upkeep::job::Pacer;
 use crate::upkeep::mover::idle::Policy;
-use super::pass::{Pass, Purpose};
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 

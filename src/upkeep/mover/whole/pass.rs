@@ -4,20 +4,18 @@
 //! packed and should not be. All that it knows is in memory. The marks stay until it ends, so after a crash
 //! the next pass finds what is left.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::ops::Range;
+use std::collections::BTreeSet;
 
 use super::assign::{Bond, Chooser};
 use super::pool::{Pool, Waiting};
 use super::survey;
 use crate::error::Result;
-use crate::fs;
-use crate::fs::{Inherited, Ino, Inode, Kind, Mark, Walk};
+use crate::fs::{self, Inherited, Ino, Inode, Kind, Mark, Walk};
 use crate::status::{Layout, SkipReason};
 use crate::store::{PerDisk, Role, Segment};
 use crate::upkeep::context::{JobContext, Stop};
 use crate::upkeep::job::Pacer;
-use crate::upkeep::mover::moves::{Packing, stripe};
+use crate::upkeep::mover::moves::{Packing, Striping, advance};
 use crate::upkeep::mover::skips::Skips;
 
 const MARKS_MAX: usize = 1 << 16;
@@ -48,7 +46,7 @@ pub struct Pass {
     /// Files that have been given their disks, and their directories.
     batch: Option<(Packing, BTreeSet<Ino>)>,
     /// What is left to stripe of one file.
-    striping: VecDeque<Range<u64>>,
+    striping: Striping,
     /// Some file could not be striped or looked at, so the deep marks have to stay.
     is_incomplete: bool,
     pub has_met_busy_files: bool,
@@ -79,7 +77,7 @@ impl Pass {
             layout: Default::default(),
             pool: Pool::default(),
             batch: None,
-            striping: VecDeque::new(),
+            striping: Striping::default(),
             is_incomplete: matches!(purpose, Purpose::Count | Purpose::Reshape),
             has_met_busy_files: false,
             has_moved_data: false,
@@ -96,7 +94,7 @@ impl Pass {
     }
 
     fn is_striping(&self) -> bool {
-        !self.striping.is_empty()
+        !self.striping.0.is_empty()
     }
 
     /// Takes a turn, and returns whether that was the last. After an error it is of no use, unless that was a
@@ -165,7 +163,7 @@ impl Pass {
                 let needs = survey::to_be_striped(fs, ino)?;
                 self.is_incomplete |= needs.is_partial;
                 self.pool.has_sequel |= needs.is_partial;
-                self.striping = needs.ranges.into();
+                self.striping = Striping(needs.ranges.into());
             }
         }
         Ok(())
@@ -229,7 +227,7 @@ impl Pass {
         pacer.set_left(0, chosen.bytes);
         // A little slack allows fewer and longer segments.
         let (rows_left, is_urgent) = (chosen.rows + chosen.rows / 200, self.purpose == Purpose::Reshape);
-        self.batch = Some((Packing { queues, rows_left, is_urgent }, directories));
+        self.batch = Some((Packing { queues, rows_left, is_urgent, is_spoilt: false }, directories));
         true
     }
 
@@ -239,7 +237,7 @@ impl Pass {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match packing.step(cx, &mut pace) {
+        match advance(cx, packing, &mut pace) {
             Ok(true) => return Ok(pacer.check()?),
             Ok(false) => {}
             Err(Stop::Halted) if packing.queues.bytes() == 0 => {}
@@ -255,19 +253,18 @@ impl Pass {
     }
 
     fn stripe_some(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<(), Stop> {
-        pacer.set_left(0, self.striping.iter().map(|range| range.end - range.start).sum());
+        pacer.set_left(0, self.striping.0.iter().map(|range| range.end - range.start).sum());
         let mut pace = |bytes| {
             self.has_moved_data = true;
             pacer.pace(bytes)
         };
-        match stripe(cx, &mut self.striping, &mut pace) {
+        match advance(cx, &mut self.striping, &mut pace) {
             // Nothing counts what is left to stripe, so a job has to wait rather than end as if it were done.
             Err(stop) if stop.is_for_room() && self.purpose != Purpose::Defrag => {
-                self.striping.clear();
-                self.is_incomplete = true;
+                (self.striping, self.is_incomplete) = (Striping::default(), true);
                 Ok(())
             }
-            outcome => outcome,
+            outcome => outcome.map(drop),
         }
     }
 
