@@ -88,7 +88,7 @@ impl SnapshotKeeper {
         names.find(|name| self.fs.snapshots.get(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
     }
 
-    /// Programs that are using it go on, and it keeps its room until they are done.
+    /// Programs that are using it go on, and it keeps its space until they are done.
     pub fn delete(&self, name: &[u8]) -> Result<()> {
         self.fs.files.roster.users.search_for_programs();
         self.fs.snapshots.delete(name, None)?;

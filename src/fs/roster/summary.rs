@@ -125,12 +125,12 @@ impl Roster {
         if let Some(epoch) = self.lingering().into_iter().find(|&epoch| self.users.is_held(epoch)) {
             let programs = Some(self.users.programs(epoch).join(", ")).filter(|names| !names.is_empty());
             let programs = programs.as_deref().unwrap_or("the programs or NFS clients that have its files open");
-            return Some(format!("a deleted snapshot keeps its room while it is in use; stop {programs}"));
+            return Some(format!("a deleted snapshot keeps its space while it is in use; stop {programs}"));
         }
         let oldest = self.summary().1.filter(|_| self.is_in_the_way.load(SeqCst))?;
         let name = if self.is_private() { String::new() } else { format!(", {oldest}") };
         Some(format!(
-            "the volume is too full to delete or rename what a snapshot has, which takes room and frees none; delete the oldest snapshot{name}"
+            "the volume is too full to delete or rename what a snapshot has, which takes space and frees none; delete the oldest snapshot{name}"
         ))
     }
 

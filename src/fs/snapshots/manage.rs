@@ -173,7 +173,7 @@ impl Snapshots {
         {
             Ok(outcome) => outcome,
             Err(Shortfall { largest_file, wanted, available }) => refuse!(
-                "no snapshot was taken: a program has {} open and may have it mapped, so its stores would need {} and there is {}; free some room, or stop that program",
+                "no snapshot was taken: a program has {} open and may have it mapped, so its stores would need {} and there is {}; free some space, or stop that program",
                 self.files.describe(largest_file),
                 format_bytes(wanted),
                 format_bytes(available)
