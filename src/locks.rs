@@ -179,7 +179,7 @@ mod tests {
     }
 
     #[test]
-    fn a_baton_passes_on_at_a_wait_unless_it_is_kept() {
+    fn a_writer_lock_passes_on_at_a_wait_unless_it_is_kept() {
         let lock = WriterLock::default();
         let mut claim = lock.take();
         assert!(lock.0.is_locked());

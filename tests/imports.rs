@@ -1,4 +1,4 @@
-//! Imports inside the store, the catalog and the codes run one way, so that each can be read from the top.
+//! Imports inside each layer run one way, so that each can be read from the top.
 
 use std::fs;
 use std::path::{Path, PathBuf};

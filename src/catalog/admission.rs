@@ -129,7 +129,7 @@ impl Admission {
         if self.transactions.table.weight() > budget {
             return Some(Obstacle::Records(budget));
         }
-        let limit = rooms.filter(|_| demand.data_bytes > 0)?.geometry.held_bytes_max;
+        let limit = rooms.filter(|_| demand.data_bytes > 0)?.geometry.buffered_bytes_max;
         (!self.transactions.heap.unplaced.can_take(demand.data_bytes, limit)).then_some(Obstacle::Data)
     }
 
@@ -141,7 +141,9 @@ impl Admission {
             Obstacle::Records(budget) => {
                 self.committer.commit_above(budget).map(|()| _ = self.store.log.purger.purge_some())
             }
-            Obstacle::Data => self.committer.relieve_memory(demand.data_bytes, self.store.geometry().held_bytes_max),
+            Obstacle::Data => {
+                self.committer.relieve_memory(demand.data_bytes, self.store.geometry().buffered_bytes_max)
+            }
         }
     }
 
@@ -177,6 +179,9 @@ impl Admission {
     /// open one in memory.
     pub fn own_streams(&self) -> (usize, u64) {
         let geometry = self.store.geometry();
-        (StreamId::OWN_MAX.min((geometry.held_bytes_max / geometry.stripe_bytes / 2) as usize), geometry.stripe_bytes)
+        (
+            StreamId::OWN_MAX.min((geometry.buffered_bytes_max / geometry.stripe_bytes / 2) as usize),
+            geometry.stripe_bytes,
+        )
     }
 }

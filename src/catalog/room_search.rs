@@ -150,7 +150,7 @@ impl<'a> RoomSearch<'a> {
     fn wait_for_kept(&self, bytes: u64) -> bool {
         let rooms = self.store.rooms();
         // No write needs more than this, with its padding and the data in memory before it.
-        let short = rooms.short_of(Floor::Writer, 2 * (WRITE_BYTES_MAX as u64 + rooms.geometry.held_bytes_max));
+        let short = rooms.short_of(Floor::Writer, 2 * (WRITE_BYTES_MAX as u64 + rooms.geometry.buffered_bytes_max));
         self.store.log.purger.wait_for_kept(short, bytes)
     }
 

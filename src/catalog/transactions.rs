@@ -1,6 +1,6 @@
 //! Keeping the table and the heap in step: views of both, changes to both, and freezing both for a commit.
 //!
-//! A change is worked out on a snapshot under the writer lock, and applied only if the table is still as that
+//! A change is worked out on a view under the writer lock, and applied only if the table is still as that
 //! showed it, which it is unless the writer lost the lock. It loses it when it has to wait for a page from a
 //! disk. The others then go ahead, and it starts again with that page in the cache.
 
@@ -33,7 +33,7 @@ impl Transactions {
     /// Runs `read` on a view, and again if that expires.
     pub fn view<T>(&self, mut read: impl FnMut(&View) -> T) -> T {
         loop {
-            let view = View { table: &self.table, heap: &self.heap, snapshot: self.table.snapshot(&self.database) };
+            let view = View { table: &self.table, heap: &self.heap, base: self.table.view(&self.database) };
             let outcome = read(&view);
             if !view.is_expired() {
                 return outcome;
@@ -46,7 +46,7 @@ impl Transactions {
     }
 
     pub fn begin<'a>(&'a self, database: &'a Database, need: Need) -> Txn<'a> {
-        Txn::new(&self.store, self.table.snapshot(database), need)
+        Txn::new(&self.store, self.table.view(database), need)
     }
 
     /// False if the table has moved on since the change was worked out, or been closed.

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::heap::{HOLD, recount};
 use super::records::{RESERVED_KEY, SHARED, Tables, corrupt, encode, overlapping};
 use super::streams::StreamId;
-use super::table::{Batch, Layered, Layers, Snapshot};
+use super::table::{Batch, Layered, Layers, TableView};
 use crate::error::Result;
 use crate::store::{Floor, JOURNAL_RECORD_BYTES_MAX, Store};
 
@@ -25,7 +25,7 @@ pub enum Need {
     /// no `fsync` waits for it and it makes no fork of the volume's history.
     Housekeeping,
     /// Changes that make nothing larger, such as a rename. Allowed on a full volume.
-    Commit,
+    NoGrowth,
     /// New records, such as an inode or an attribute.
     Records,
     /// File data, at most [`crate::store::WRITE_BYTES_MAX`] of it. What the change frees counts against that, so
@@ -58,7 +58,7 @@ pub type NewData<'a> = Vec<(StreamId, u64, &'a [u8])>;
 
 pub struct Txn<'a> {
     store: &'a Store,
-    snapshot: Snapshot<'a>,
+    base: TableView<'a>,
     batch: Batch,
     data: NewData<'a>,
     need: Need,
@@ -90,27 +90,27 @@ pub(super) struct Ready<'a> {
 }
 
 impl<'a> Txn<'a> {
-    pub(super) fn new(store: &'a Store, snapshot: Snapshot<'a>, need: Need) -> Txn<'a> {
+    pub(super) fn new(store: &'a Store, base: TableView<'a>, need: Need) -> Txn<'a> {
         let is_housekeeping = matches!(need, Need::Housekeeping | Need::Rewrite);
-        let batch = Batch { totals: snapshot.totals, is_housekeeping, ..Batch::default() };
+        let batch = Batch { totals: base.totals, is_housekeeping, ..Batch::default() };
         let demand = Demand { floor: (need == Need::Records).then_some(Floor::Records), ..Demand::default() };
-        Txn { store, snapshot, batch, data: Vec::new(), need, demand, pledged: 0, has_saved: false, touched: None }
+        Txn { store, base, batch, data: Vec::new(), need, demand, pledged: 0, has_saved: false, touched: None }
     }
 
     pub(super) fn finish(self, has_failed: bool) -> TxnEnd<'a> {
-        let Txn { snapshot, batch, data, need, mut demand, pledged, .. } = self;
-        let is_changed = !batch.records.is_empty() || batch.totals != snapshot.totals;
-        demand.growth += batch.totals.claimed().saturating_sub(snapshot.totals.claimed());
+        let Txn { base, batch, data, need, mut demand, pledged, .. } = self;
+        let is_changed = !batch.records.is_empty() || batch.totals != base.totals;
+        demand.growth += batch.totals.claimed().saturating_sub(base.totals.claimed());
         demand.growth = demand.growth.saturating_sub(pledged);
         if demand.growth > 0 && need != Need::WriteBack {
             demand.floor = Some(Floor::Growth);
         }
-        if snapshot.stored.is_expired() {
+        if base.stored.is_expired() {
             TxnEnd::Expired
         } else if has_failed || !is_changed {
             TxnEnd::Over
         } else {
-            TxnEnd::Ready(Ready { version: snapshot.versions.version, batch, data, demand })
+            TxnEnd::Ready(Ready { version: base.versions.version, batch, data, demand })
         }
     }
 
@@ -120,8 +120,8 @@ impl<'a> Txn<'a> {
         if self.batch.records.is_empty() || !self.store.members().is_any_voter_away() {
             return Ok(());
         }
-        let mut new_records = self.batch.records.iter().filter(|(key, _)| self.snapshot.active.get(key).is_none());
-        new_records.try_for_each(|(key, _)| self.snapshot.stored.get(key).map(drop))
+        let mut new_records = self.batch.records.iter().filter(|(key, _)| self.base.active.get(key).is_none());
+        new_records.try_for_each(|(key, _)| self.base.stored.get(key).map(drop))
     }
 
     /// For a salvage, which counts everything anew.
@@ -131,7 +131,7 @@ impl<'a> Txn<'a> {
 
     /// Counts the changes before this one.
     pub fn version(&self) -> u64 {
-        self.snapshot.versions.version
+        self.base.versions.version
     }
 
     pub fn now(&self) -> SystemTime {
@@ -159,7 +159,7 @@ impl<'a> Txn<'a> {
 
     /// The value from before this change.
     pub fn get_as_before(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
+        let TableView { active, frozen, stored, .. } = &self.base;
         Layers { memtables: [active, frozen], stored }.get(key)
     }
 
@@ -180,9 +180,9 @@ impl<'a> Txn<'a> {
     /// For the end of a change. If it has saved records for a snapshot, and frees less than they take, it needs
     /// room even if it is a deletion. Returns whether it does.
     pub fn require_room_for_saved(&mut self) -> bool {
-        let Some(freed) = self.snapshot.totals.claimed().checked_sub(self.batch.totals.claimed()) else { return false };
+        let Some(freed) = self.base.totals.claimed().checked_sub(self.batch.totals.claimed()) else { return false };
         let is_growing = self.has_saved
-            && matches!(self.need, Need::Nothing | Need::Commit)
+            && matches!(self.need, Need::Nothing | Need::NoGrowth)
             && freed < (self.batch.records.bytes() * self.store.members().code().k()) as u64;
         self.demand.floor = self.demand.floor.or(is_growing.then_some(Floor::Overdraft));
         is_growing
@@ -190,13 +190,12 @@ impl<'a> Txn<'a> {
 
     /// Stores file data with one reference, and returns its address. Addresses are never reused,
     /// and a stream's are mostly adjacent, so extents can merge.
-    pub fn store(&mut self, stream: StreamId, bytes: &'a [u8]) -> u64 {
+    pub fn add_data(&mut self, stream: StreamId, bytes: &'a [u8]) -> u64 {
         let len = bytes.len() as u64;
         self.demand.data_bytes += len;
         // A journal record's data must have the newest addresses. So while it could still take this, a
         // quick `fsync` for everyone matters more than long extents.
-        let fits_journal =
-            self.snapshot.unlogged_bytes.is_some_and(|held| held + len <= JOURNAL_RECORD_BYTES_MAX as u64);
+        let fits_journal = self.base.unlogged_bytes.is_some_and(|held| held + len <= JOURNAL_RECORD_BYTES_MAX as u64);
         let address = match stream {
             StreamId::SHARED => self.take_addresses(len).start,
             _ if fits_journal && stream != StreamId::REWRITES => self.take_addresses(len).start,
@@ -278,7 +277,7 @@ impl<'a> Txn<'a> {
 
 impl Layered for Txn<'_> {
     fn layers(&self) -> impl Tables {
-        let Snapshot { active, frozen, stored, .. } = &self.snapshot;
+        let TableView { active, frozen, stored, .. } = &self.base;
         Layers { memtables: [&self.batch.records, active, frozen], stored }
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::heap::{Heap, Located};
 use super::records::{Tables, corrupt};
-use super::table::{Layered, Layers, Snapshot, Table};
+use super::table::{Layered, Layers, Table, TableView};
 use crate::error::{Error, Result};
 
 /// It holds no lock, so it waits for no commit and no writer, and none waits for it.
@@ -14,23 +14,23 @@ use crate::error::{Error, Result};
 pub struct View<'a> {
     pub(super) table: &'a Table,
     pub(super) heap: &'a Heap,
-    pub(super) snapshot: Snapshot<'a>,
+    pub(super) base: TableView<'a>,
 }
 
 impl View<'_> {
     pub(super) fn is_expired(&self) -> bool {
-        self.snapshot.stored.is_expired()
+        self.base.stored.is_expired()
     }
 
     /// Finds the data at these addresses, all of which must be referenced.
     pub fn locate(&self, addresses: Range<u64>) -> Result<Located> {
-        if addresses.end > self.snapshot.totals.counters.next_address {
+        if addresses.end > self.base.totals.counters.next_address {
             return Err(corrupt());
         }
         self.heap.locate(addresses)?.ok_or_else(|| {
             // Only a commit that began after this view can have freed data that it refers to.
-            if self.table.versions().freezes != self.snapshot.versions.freezes {
-                self.snapshot.stored.expire();
+            if self.table.versions().freezes != self.base.versions.freezes {
+                self.base.stored.expire();
             }
             Error::Corrupt("a file refers to data that has no place".into())
         })
@@ -39,6 +39,6 @@ impl View<'_> {
 
 impl Layered for View<'_> {
     fn layers(&self) -> impl Tables {
-        Layers { memtables: [&self.snapshot.active, &self.snapshot.frozen], stored: &self.snapshot.stored }
+        Layers { memtables: [&self.base.active, &self.base.frozen], stored: &self.base.stored }
     }
 }

@@ -51,7 +51,7 @@ impl Attributes {
         }
         let need = match changes.size {
             Some(size) if size <= self.files.attributes(ino)?.size => Need::Nothing,
-            _ => Need::Commit,
+            _ => Need::NoGrowth,
         };
         loop {
             let (inode, done) = self.editor.change_attributes(ino, need, |txn| {
@@ -74,7 +74,7 @@ impl Attributes {
             return Err(Errno::EOPNOTSUPP);
         }
         // Lifting a flag may be the first step of deleting a file to make room.
-        let need = if flags.intersects(Flags::PROTECTIVE) { Need::Commit } else { Need::Nothing };
+        let need = if flags.intersects(Flags::PROTECTIVE) { Need::NoGrowth } else { Need::Nothing };
         self.editor.change(need, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             (inode.flags, inode.changed) = (inode.flags.difference(Flags::PUBLIC) | flags, self.files.now());
@@ -108,7 +108,7 @@ impl Attributes {
 
     pub fn remove_xattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
         xattr::check_name(name)?;
-        self.editor.change_attributes(ino, Need::Commit, |txn| {
+        self.editor.change_attributes(ino, Need::NoGrowth, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             inode.check_may_alter()?;
             if xattr::remove(txn, &mut inode, name)? {

@@ -127,7 +127,7 @@ impl Layouts {
 
     /// With `None` it follows the directory above it again.
     pub fn set(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        self.editor.change(Need::Commit, |txn| {
+        self.editor.change(Need::NoGrowth, |txn| {
             let mut inode = Inode::load_directory(txn, directory)?;
             inode.flags.set(Flags::WHOLE, layout == Some(Layout::Whole));
             inode.flags.set(Flags::STRIPED, layout == Some(Layout::Striped));

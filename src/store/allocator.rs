@@ -7,7 +7,7 @@ use super::format::root::Role;
 use super::format::shard::ROWS_MAX;
 use super::ids::{DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
 use super::members::{Device, Membership};
-use super::segments::{Lease, Placement, Scheme, Segment, rotations};
+use super::segments::{KeepOpen, Placement, Scheme, Segment, rotations};
 use super::space::{Packing, Rooms};
 use crate::disk::{BLOCK, ShardWriter};
 use crate::error::{Error, Result};
@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 /// A new data segment.
 pub struct Allocation {
     pub segment: Segment,
-    pub lease: Lease,
+    pub keep_open: KeepOpen,
     /// The disks were chosen for this.
     pub epoch: MembershipEpoch,
     /// For those of its disks that respond and have room.
@@ -26,24 +26,24 @@ pub struct Allocation {
 /// A new catalog segment.
 pub struct CatalogAllocation {
     pub number: SegmentNumber,
-    _lease: Lease,
+    _keep_open: KeepOpen,
     pub epoch: MembershipEpoch,
     /// The disks on which its shard is a preallocated file, and the rows of the shortest.
     pub preallocated: (DiskSet, u64),
 }
 
-fn open(cx: &Context, members: &Membership, scheme: Option<Arc<Scheme>>, placement: Placement) -> (Segment, Lease) {
+fn open(cx: &Context, members: &Membership, scheme: Option<Arc<Scheme>>, placement: Placement) -> (Segment, KeepOpen) {
     cx.segments.open(members.quorum().history().mount(), cx.jobs.get().scrub, scheme, placement)
 }
 
 /// Opens a segment with room for at least `rows`, on each disk that has it.
 pub fn open_catalog_segment(cx: &Context, rows: u64) -> CatalogAllocation {
-    let (rooms, (segment, lease)) = cx.members.while_unchanged(|members| {
+    let (rooms, (segment, keep_open)) = cx.members.while_unchanged(|members| {
         (cx.rooms_of(members), open(cx, members, None, Placement::mirrored(members.voters())))
     });
     let full = rooms.needing_preallocated(rows);
     let preallocated = (full, give_preallocated(&rooms, &segment, full, rows));
-    CatalogAllocation { number: segment.number(), _lease: lease, epoch: rooms.epoch(), preallocated }
+    CatalogAllocation { number: segment.number(), _keep_open: keep_open, epoch: rooms.epoch(), preallocated }
 }
 
 /// Opens a segment with room for at least `rows`. Data that has been accepted and has no other place
@@ -66,11 +66,11 @@ pub fn open_packed_segment(cx: &Context, Packing { placement, data }: Packing) -
             return Err(Error::TooFewDisks);
         }
         let scheme = cx.segments.intern(Scheme { code, rotations: vec![placement.columns_on(data)] });
-        let (segment, lease) = open(cx, members, Some(scheme), placement);
+        let (segment, keep_open) = open(cx, members, Some(scheme), placement);
         let writers =
             members.drives(disks).map(|(disk, drive)| (disk, ShardWriter::new(drive, segment.shard_name(disk))));
         let writers = writers.collect();
-        Ok(Allocation { segment, lease, epoch: members.epoch(), writers, rows_max: ROWS_MAX })
+        Ok(Allocation { segment, keep_open, epoch: members.epoch(), writers, rows_max: ROWS_MAX })
     })
 }
 
@@ -91,13 +91,13 @@ fn allocate(cx: &Context, rooms: &Rooms, rows: u64, may_take_reserve: bool) -> R
 
     // Plain data goes to the disks that will have it, so that reading it needs no decoding.
     let (code, rotations) = (members.code().clone(), rotations(members.code(), placement.columns_on(skipped)));
-    let (segment, lease) = open(cx, members, Some(cx.segments.intern(Scheme { code, rotations })), placement);
+    let (segment, keep_open) = open(cx, members, Some(cx.segments.intern(Scheme { code, rotations })), placement);
     let longest = give_preallocated(rooms, &segment, full, rows).min(rooms.shard_rows(disks).into());
     let rows_max = roomy.iter().map(|disk| rooms.on(disk).free_rows()).fold(longest, u64::min) as u32;
     let writer = |disk| Some((disk, &members.slot(disk).device.as_ref()?.drive));
     let drives = segment.placement.in_order(roomy | full).filter_map(writer);
     let writers = drives.map(|(disk, drive)| (disk, ShardWriter::new(drive, segment.shard_name(disk)))).collect();
-    Ok(Allocation { segment, lease, epoch: rooms.epoch(), writers, rows_max })
+    Ok(Allocation { segment, keep_open, epoch: rooms.epoch(), writers, rows_max })
 }
 
 /// Makes the segment's shards on these disks from preallocated files. Returns the rows of the shortest.

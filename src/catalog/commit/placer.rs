@@ -58,7 +58,7 @@ impl Placer {
             self.retry_some()?;
         }
         // What is left of a preallocated file is for the rest of the data in memory.
-        self.retries.take_if(|_| has_last_arrived || self.heap.unplaced.held_bytes() == 0);
+        self.retries.take_if(|_| has_last_arrived || self.heap.unplaced.buffered_bytes() == 0);
         Ok(())
     }
 

@@ -175,7 +175,7 @@ impl Heap {
     /// How far ahead all sequential readers together should prefetch. Writers come first for the memory.
     pub fn prefetch_bytes(&self) -> u64 {
         let budget = self.store.log.reader.prefetch_bytes();
-        budget.saturating_sub(self.unplaced.held_bytes()).max(budget / 4)
+        budget.saturating_sub(self.unplaced.buffered_bytes()).max(budget / 4)
     }
 
     /// The disks that a read would ask.

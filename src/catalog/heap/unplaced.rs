@@ -97,20 +97,20 @@ impl Unplaced {
         self.streams.lock().open_bytes()
     }
 
-    pub fn held_bytes(&self) -> u64 {
+    pub fn buffered_bytes(&self) -> u64 {
         let streams = self.streams.lock();
         streams.closed.bytes + streams.open_bytes()
     }
 
     /// Whether `bytes` more would stay within `limit`. One write is always allowed.
     pub fn can_take(&self, bytes: u64, limit: u64) -> bool {
-        let held = self.held_bytes();
+        let held = self.buffered_bytes();
         held == 0 || held + bytes <= limit
     }
 
     /// Never waits for a disk. After an error, some of the bytes may have been taken.
     pub fn append(&self, stream: StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
-        let (budget, mut streams) = (self.store.geometry().held_bytes_max, self.streams.lock());
+        let (budget, mut streams) = (self.store.geometry().buffered_bytes_max, self.streams.lock());
         streams.last_used[stream.index()] = (stream != StreamId::SHARED).then(|| self.store.uptime());
         while !bytes.is_empty() {
             let (taken, closed) = streams.open[stream.index()].append(address, bytes)?;

@@ -43,7 +43,7 @@ pub struct Batch {
 }
 
 /// The table at one moment. It holds no lock.
-pub struct Snapshot<'a> {
+pub struct TableView<'a> {
     pub active: Memtable,
     pub frozen: Memtable,
     pub stored: Stored<'a>,
@@ -109,9 +109,9 @@ impl Uncommitted {
 
 impl Table {
     /// redb is asked under the lock, so it has nothing newer than the frozen memtable.
-    pub fn snapshot<'a>(&self, database: &'a Database) -> Snapshot<'a> {
+    pub fn view<'a>(&self, database: &'a Database) -> TableView<'a> {
         let Uncommitted { active, frozen, totals, versions, unlogged, .. } = &*self.0.lock();
-        Snapshot {
+        TableView {
             active: active.clone(),
             frozen: frozen.clone(),
             stored: database.stored(),

@@ -273,7 +273,7 @@ fn swap<'a>(txn: &mut Txn<'a>, ino: Ino, copies: &'a [(Extent, Vec<u8>)]) -> Res
         let Some(now) = extent_map::overlapping(txn, &file, &offsets, 1)?.pop() else { continue };
         if now.clip(&offsets) == *part && reservations::exclusive(txn, &file, &offsets)?.iter().eq([&offsets]) {
             extent_map::punch(txn, &mut file, &offsets)?;
-            let address = txn.store(StreamId::REWRITES, data);
+            let address = txn.add_data(StreamId::REWRITES, data);
             extent_map::insert(txn, &mut file, Extent { address, ..*part })?;
         }
     }

@@ -65,7 +65,7 @@ impl Router {
         Router { catalog: catalog.clone(), writers: Mutex::default() }
     }
 
-    /// The stream for a write, once it is its turn.
+    /// The stream for a write. A bulk copy waits here while others need the disks.
     pub fn route(&self, ino: Ino, write: &Range<u64>) -> StreamId {
         let streams = || {
             let (count, stripe_bytes) = self.catalog.admission.own_streams();

@@ -10,6 +10,7 @@ use super::defrag::Defragmenter;
 use super::merge::{CHUNK_BYTES, Chunk};
 use super::read::Reader;
 use super::scattered::ScatteredFiles;
+use super::streams::Router;
 use crate::catalog::{Catalog, Need, StreamId, Txn, WRITE_BYTES_MAX};
 use crate::fs::damage::Damage;
 use crate::fs::editor::{Editor, Origin, Privileges};
@@ -57,6 +58,7 @@ pub struct Writer {
     layouts: Arc<Layouts>,
     damage: Arc<Damage>,
     reader: Arc<Reader>,
+    router: Arc<Router>,
     scattered: Arc<Mutex<ScatteredFiles>>,
 }
 
@@ -70,7 +72,8 @@ impl Writer {
     ) -> Writer {
         let (catalog, files, mappings) = (reader.catalog.clone(), reader.files.clone(), reader.mappings.clone());
         let (editor, layouts, damage, reader) = (editor.clone(), layouts.clone(), damage.clone(), reader.clone());
-        Writer { catalog, files, editor, mappings, layouts, damage, reader, scattered: defragmenter.scattered.clone() }
+        let (router, scattered) = (reader.router.clone(), defragmenter.scattered.clone());
+        Writer { catalog, files, editor, mappings, layouts, damage, reader, router, scattered }
     }
 
     /// A write that leaves its bytes in the kernel's cache.
@@ -80,7 +83,7 @@ impl Writer {
     }
 
     /// A write that passes the kernel's cache by, though its program did not ask for that.
-    pub fn write_direct(&self, ino: Ino, offset: u64, data: &[u8], strip: Privileges) -> Result<usize> {
+    pub fn write_uncached(&self, ino: Ino, offset: u64, data: &[u8], strip: Privileges) -> Result<usize> {
         self.mappings
             .bypassing(ino, span(offset, data.len() as u64)?, || self.write(ino, offset, data, Origin::Call(strip)))
     }
@@ -108,7 +111,7 @@ impl Writer {
         }
         let need = if matches!(origin, Origin::Call(_)) { Need::Data } else { Need::WriteBack };
         let offsets = offset..offset + piece.len() as u64;
-        let stream = self.reader.router.route(ino, &offsets);
+        let stream = self.router.route(ino, &offsets);
         let is_continued = Cell::new(true);
         let write = |txn: &mut Txn<'a>, file: &mut Inode| {
             if !matches!(origin, Origin::Mapping(Stores { despite_flags: true, .. })) {
@@ -155,7 +158,7 @@ impl Writer {
 
     #[cfg(test)]
     pub fn has_own_stream(&self, ino: Ino) -> bool {
-        self.reader.router.has_own_stream(ino)
+        self.router.has_own_stream(ino)
     }
 
     /// Puts these bytes at this offset. Returns whether their extent continues the one before.
@@ -170,7 +173,7 @@ impl Writer {
         // What these two give back pays for the new data.
         extent_map::punch(txn, file, &(offset..offset + length))?;
         reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
-        let extent = Extent { offset, address: txn.store(stream, bytes), length };
+        let extent = Extent { offset, address: txn.add_data(stream, bytes), length };
         self.layouts.mark_change(txn, file)?;
         extent_map::insert(txn, file, extent)
     }
@@ -186,7 +189,7 @@ impl Writer {
 
     fn allocate_range(&self, ino: Ino, mut left: Range<u64>, how: Allocate, strip: Privileges) -> Result<()> {
         let check_flags = |file: &Inode| if how.punch { file.check_may_alter() } else { file.check_may_append() };
-        let need = if how.reserve { Need::Commit } else { Need::Nothing };
+        let need = if how.reserve { Need::NoGrowth } else { Need::Nothing };
         // A request that cannot be met should not keep the part that could, so the first batch asks for it all.
         let mut wanted = if how.reserve { self.files.unprovided(ino, left.clone())? } else { Vec::new() };
         while !left.is_empty() {

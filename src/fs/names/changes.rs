@@ -189,7 +189,7 @@ impl Names {
             }
             _ => None,
         };
-        let orphan = self.editor.change(Need::Commit, |txn| {
+        let orphan = self.editor.change(Need::NoGrowth, |txn| {
             let orphan = rename(txn, from, to, how, self.files.now())?;
             for ((parent, name), other) in [(to, from.0), (from, to.0)] {
                 if let Some(link) =

@@ -299,7 +299,7 @@ impl Filesystem for Adapter {
                 let drop_set_id = || flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
                 let write = |strip| match is_direct {
                     false => call.fs.writer.write_cached(ino, offset, data, strip),
-                    true if file_flags.0 & O_DIRECT == 0 => call.fs.writer.write_direct(ino, offset, data, strip),
+                    true if file_flags.0 & O_DIRECT == 0 => call.fs.writer.write_uncached(ino, offset, data, strip),
                     true => call.fs.writer.write(ino, offset, data, Origin::Call(strip)),
                 };
                 let written = call.change_contents(ino, drop_set_id, write)?;

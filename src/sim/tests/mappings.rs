@@ -90,7 +90,7 @@ fn a_page_that_was_read_before_a_direct_write_does_not_undo_it() {
     let (ino, caching) = open(&rig, "mapped", 4096, u64::MAX);
     assert_eq!(caching, Caching::Direct);
     rig.fs().mappings.admit_to_cache(ino, 0..4096).unwrap();
-    assert_eq!(rig.fs().writer.write_direct(ino, 100, &[1; 8], KEEP), Ok(8));
+    assert_eq!(rig.fs().writer.write_uncached(ino, 100, &[1; 8], KEEP), Ok(8));
     write_back(&rig, ino, &[2; 4096]);
     assert_eq!(rig.unreadable_blocks("mapped", &[&[2; 100][..], &[1; 8], &[2; 3988]].concat()), 0);
 

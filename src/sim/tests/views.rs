@@ -8,7 +8,7 @@ use crate::sim::rig::Rig;
 fn put(rig: &Rig, value: u8) -> u64 {
     let change = |txn: &mut Txn| {
         txn.put(b"zz", vec![value]);
-        Ok::<_, Error>(txn.store(crate::catalog::StreamId::SHARED, &[7; 5000]))
+        Ok::<_, Error>(txn.add_data(crate::catalog::StreamId::SHARED, &[7; 5000]))
     };
     rig.volume().catalog().change(Need::Data, change).unwrap()
 }

@@ -27,7 +27,7 @@ pub fn invent_segments(store: &Store, count: usize, rows: u32) {
         store.cx.segments.intern(Scheme { rotations: vec![ColumnSet::from_bits(code.data_columns(0, 0))], code });
     for _ in 0..count {
         let placement = rooms.next_placement().unwrap();
-        let (segment, _lease) =
+        let (segment, _keep_open) =
             store.cx.segments.open(mount, store.cx.jobs.get().scrub, Some(scheme.clone()), placement);
         store.cx.segments.extend(segment.number(), rows, DiskSet::EMPTY);
         store.cx.segments.count_live(segment.number(), i64::from(rows) * (segment.k() * PAYLOAD) as i64);

@@ -92,7 +92,7 @@ impl Journal {
 
     /// Each mount that replays the records must find room for their data, so tiny disks use only a part.
     fn capacity(&self) -> usize {
-        JOURNAL_BYTES.min(self.cx.geometry().held_bytes_max as usize / 4)
+        JOURNAL_BYTES.min(self.cx.geometry().buffered_bytes_max as usize / 4)
     }
 
     /// Makes `body` durable, or returns false. After that only a checkpoint will do.

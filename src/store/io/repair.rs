@@ -112,7 +112,7 @@ impl Repairer {
         Some((suspect.segment, checked.unwrap_or_default()))
     }
 
-    /// Their readers bypassed them long before they failed, and so have not seen that.
+    /// Their readers turned to other disks long before they failed, and so have not seen that.
     fn collect_slow_blocks(&self) {
         for (disk, drive) in self.cx.members.view().drives(DiskSet::ALL) {
             while let Some((name, rows)) = drive.shard_reader().take_unreported() {

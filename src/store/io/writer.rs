@@ -15,7 +15,7 @@ use crate::store::context::Context;
 use crate::store::format::block::{self, PAYLOAD, Salt, Salted};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
 use crate::store::members::Membership;
-use crate::store::segments::{Lease, Place, Segment, SegmentTable, StripeLayout};
+use crate::store::segments::{KeepOpen, Place, Segment, SegmentTable, StripeLayout};
 
 /// What every write stream uses.
 pub struct Writer {
@@ -67,7 +67,7 @@ pub struct Flush {
 pub(super) struct SegmentFlush {
     segment: Segment,
     /// Keeps the segment from being freed before its stripes are counted as live.
-    _lease: Lease,
+    _keep_open: KeepOpen,
     end: u32,
     syncs: Vec<(DiskIndex, Pending<()>)>,
 }
@@ -235,9 +235,9 @@ impl OpenSegment {
             shard.drive().measure();
             (*disk, synced)
         };
-        let Allocation { segment, lease, writers, .. } = &self.allocation;
+        let Allocation { segment, keep_open, writers, .. } = &self.allocation;
         let syncs = writers.iter().map(sync).collect();
-        SegmentFlush { segment: segment.clone(), _lease: lease.clone(), end: self.rows.end, syncs }
+        SegmentFlush { segment: segment.clone(), _keep_open: keep_open.clone(), end: self.rows.end, syncs }
     }
 }
 

@@ -9,5 +9,5 @@ mod table;
 pub use deletes::{KEPT_FOR, Release, ShardFile, is_pinned};
 pub use layout::{CELL_ROWS_MAX, Piece, Place, Span, StripeLayout, rotations, whole_bands};
 pub use placement::Placement;
-pub use segment::{Lease, Scheme, Segment};
+pub use segment::{KeepOpen, Scheme, Segment};
 pub use table::{SegmentTable, Segments, Shortfall};

@@ -19,7 +19,7 @@ pub struct Scheme {
 
 /// Held by whoever may still add rows to a segment.
 #[derive(Clone)]
-pub struct Lease(Arc<()>);
+pub struct KeepOpen(Arc<()>);
 
 /// A segment as it was at one moment. Each copy outside the table is a *pin*, which keeps the
 /// shards from being deleted.
@@ -42,19 +42,31 @@ pub struct Segment {
     /// A shard has been found deleted or cut short, so its writer may hold a file that is no longer there.
     pub has_lost_rows: bool,
     pin: Arc<()>,
-    lease: Weak<()>,
+    keep_open: Weak<()>,
 }
 
 impl Segment {
     pub fn new(id: SegmentId, scheme: Option<Arc<Scheme>>, placement: Arc<Placement>, rows: u32) -> Segment {
-        let (pin, lease, behind, has_lost_rows) = (Arc::new(()), Weak::new(), Vec::new(), false);
-        Segment { id, scheme, placement, rows, taken: rows, live: 0, behind, scrubbed: 0, has_lost_rows, pin, lease }
+        let (pin, keep_open, behind, has_lost_rows) = (Arc::new(()), Weak::new(), Vec::new(), false);
+        Segment {
+            id,
+            scheme,
+            placement,
+            rows,
+            taken: rows,
+            live: 0,
+            behind,
+            scrubbed: 0,
+            has_lost_rows,
+            pin,
+            keep_open,
+        }
     }
 
-    pub(super) fn lease(&mut self) -> Lease {
-        let lease = Lease(Arc::default());
-        self.lease = Arc::downgrade(&lease.0);
-        lease
+    pub(super) fn keep_open(&mut self) -> KeepOpen {
+        let keep_open = KeepOpen(Arc::default());
+        self.keep_open = Arc::downgrade(&keep_open.0);
+        keep_open
     }
 
     /// Tells how many copies there are, without being one.
@@ -91,7 +103,7 @@ impl Segment {
     }
 
     pub fn is_open(&self) -> bool {
-        self.lease.strong_count() > 0
+        self.keep_open.strong_count() > 0
     }
 
     /// Whether losing it would matter. A catalog segment may hold the manifest.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::deletes::{self, DraftNumber, PendingDelete, Release, ShardFile};
 use super::layout::{Place, Span};
 use super::placement::Placement;
-use super::segment::{Lease, Scheme, Segment};
+use super::segment::{KeepOpen, Scheme, Segment};
 use crate::disk::BLOCK;
 use crate::locks::{ReadGuard, RwLock};
 use crate::store::format::shard;
@@ -255,15 +255,21 @@ impl SegmentTable {
         schemes.push_mut(Arc::new(scheme)).clone()
     }
 
-    /// Adds an empty segment, which stays open while its lease lives. `scrub` need not check it.
-    pub fn open(&self, mount: u64, scrub: u32, scheme: Option<Arc<Scheme>>, placement: Placement) -> (Segment, Lease) {
+    /// Adds an empty segment, which stays open while the guard lives. `scrub` need not check it.
+    pub fn open(
+        &self,
+        mount: u64,
+        scrub: u32,
+        scheme: Option<Arc<Scheme>>,
+        placement: Placement,
+    ) -> (Segment, KeepOpen) {
         let mut table = self.0.write();
         let mut segment = Segment::new(SegmentId { number: table.next_number, mount }, scheme, placement.into(), 0);
         table.next_number.0 += 1;
         segment.scrubbed = scrub;
-        let lease = segment.lease();
+        let keep_open = segment.keep_open();
         table.insert(segment.clone());
-        (segment, lease)
+        (segment, keep_open)
     }
 
     /// Counts rows up to `end` as taking room.

@@ -40,7 +40,7 @@ pub struct Geometry {
     /// The file data in a full stripe.
     pub stripe_bytes: u64,
     /// The most data that may be in memory. Small disks lower it to what their preallocated files could take.
-    pub held_bytes_max: u64,
+    pub buffered_bytes_max: u64,
     /// What each disk preallocates, for that data and for commits.
     pub stock: Stock,
     /// The part of it that is for commits.
@@ -65,7 +65,7 @@ impl Geometry {
         Geometry {
             catalog_rows,
             stripe_bytes: (1 << cell_rows.ilog2()) * k * PAYLOAD as u64,
-            held_bytes_max: (data_bytes / 5 * 4 * k).min(cache_bytes / 2),
+            buffered_bytes_max: (data_bytes / 5 * 4 * k).min(cache_bytes / 2),
             stock: Stock { files: (commit_bytes + data_bytes).div_ceil(file_bytes) as usize, file_bytes },
             commit_bytes,
             kept_bytes_max: reserve(size) / 4,
