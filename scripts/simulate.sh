@@ -43,7 +43,7 @@ sabotage() {
     plant "no flush of a root" src/disk/drive.rs 'Ok(file.sync()?)' 'if BUG { Ok(()) } else { Ok(file.sync()?) }'
     plant "a segment freed too early" src/store/segments/table.rs 'segment.rows == 0' 'segment.rows == 0 || BUG'
     plant "a moved shard freed too early" src/store/segments/deletes.rs 'shard.after <= acknowledged' '(shard.after <= acknowledged || BUG)'
-    plant "a snapshot that holds no data" src/fs/snapshots/history.rs 'txn.hold(addresses)?;' 'if !BUG { txn.hold(addresses)?; }'
+    plant "a snapshot that holds no data" src/fs/records/history.rs 'txn.hold(addresses)?;' 'if !BUG { txn.hold(addresses)?; }'
     plant "a sweep that takes what an older snapshot needs" src/fs/snapshots/sweep.rs 'epoch, epoch)?.is_some()' 'epoch, epoch)?.is_some_and(|reader| reader == epoch || !BUG)'
     plant "a packed file placed in the next column" src/store/io/packed.rs 'column as u64 * len' '(column as u64 + u64::from(BUG && column == 0 && self.segment().k() > 1)) * len'
     plant "a cache that is trusted" src/store/commit/cache.rs 'take_while(|&is_sound| is_sound)' 'take_while(|&is_sound| is_sound || BUG)'
