@@ -129,10 +129,10 @@ fn a_disk_that_is_full_says_how_much_room_it_needs() {
     wait_for("the amount", || {
         let status = volume.status();
         let waiting = status["job"]["waiting_for"].as_str().unwrap_or_default();
-        wanted = waiting.split_once(" MiB more free space").map(|(mib, _)| mib.parse::<f64>().unwrap());
+        wanted = waiting.split_once(" MiB more room").map(|(mib, _)| mib.parse::<f64>().unwrap());
         wanted.is_some() && status["job"]["needs_room"] == true
     });
-    volume.command("status").exits(3).says("Next: free some space on the filesystems");
+    volume.command("status").exits(3).says("Next: free some room on the filesystems");
     Command::new("truncate").arg(format!("--size=-{}M", wanted.unwrap().ceil())).arg(&hog).exits(0);
     volume.verify_healed(&[0]);
 }

@@ -148,7 +148,7 @@ impl Adviser<'_> {
                 self.watch(format!("check disk {disk} and its cable; it catches up by itself once it answers"))
             }
             _ if self.disk(|disk| disk.crowded_out).is_some() => {
-                self.watch("free some space on the filesystems that other programs have filled, then")
+                self.watch("free some room on the filesystems that other programs have filled, then")
             }
             _ if job.is_some_and(|job| job.needs_room) => {
                 self.watch("free some space on the disks or in the volume, then")

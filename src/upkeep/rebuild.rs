@@ -144,7 +144,7 @@ impl Rebuild {
     fn relieve(&mut self, cx: &JobContext, disk: DiskIndex, pacer: &mut Pacer) -> Result<Progress, Stop> {
         let rooms = cx.store.rooms();
         let (members, shortage) = (rooms.members(), format_bytes(rooms.on(disk).shortage()));
-        let wait = Stop::wait_for_room(format!("{shortage} more free space on {}, which is full", members.name(disk)));
+        let wait = Stop::wait_for_room(format!("{shortage} more room on {}, which is full", members.name(disk)));
         let others = (members.with_role(Role::Data) & rooms.responsive()).without(disk);
         if others.len() < members.code().n() {
             return Err(wait);
