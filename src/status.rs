@@ -14,7 +14,7 @@ pub const LOW_SPACE_PERCENT: u64 = 10;
 pub struct Status {
     /// The volume's id, in hexadecimal.
     pub volume: String,
-    /// `None` if it is not mounted.
+    /// Escaped to plain text. `None` if it is not mounted.
     pub mountpoint: Option<String>,
     pub state: State,
     /// The oldest on-disk format that has all its `features`.

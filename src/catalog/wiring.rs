@@ -74,6 +74,11 @@ impl Catalog {
         self.transactions.table.versions().version
     }
 
+    /// Makes every finished change durable. If that fails, looks for disks that have come back and tries again.
+    pub fn sync_all_disks(&self) -> Result<()> {
+        self.store.with_all_disks(|| self.committer.sync())
+    }
+
     pub fn is_any_data_shared(&self) -> bool {
         self.transactions.table.totals().counters.shared_records > 0
     }

@@ -8,7 +8,7 @@ use super::say;
 use super::target::ask;
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::daemon::listing::Listed;
-use crate::daemon::{config, paths};
+use crate::daemon::{config, globs, paths};
 use crate::status::{DiskState, Status};
 use crate::text::escape_path;
 
@@ -64,7 +64,7 @@ impl<'a> Before<'a> {
         let (leaving, mut entries) = (self.leaving.clone()?, listed.entries.iter().map(PathBuf::from));
         if listed.file.is_none() {
             // Its owner may have listed it since the mount, unless a glob made that needless.
-            let globs = Vec::from_iter(entries.filter(|entry| paths::is_glob(entry)));
+            let globs = Vec::from_iter(entries.filter(|entry| globs::is_glob(entry)));
             return paths::unmatched(&globs, &[leaving], self.mountpoint).ok()?.pop();
         }
         let leaving = paths::real(&leaving).ok()?;

@@ -40,7 +40,7 @@ pub struct ScrubArgs {
 pub fn run(args: ScrubArgs) -> Result<Exit> {
     let (job, status) = match Target::find(&args.paths)? {
         Target::Served(daemon) => {
-            let point = daemon.report()?.mountpoint;
+            let point = daemon.report()?.status.mountpoint;
             let point = point.context("another `blrcfs scrub` has these disks; wait for it")?;
             if args.background {
                 ask!(daemon, Request::Scrub, Reply::Started);

@@ -131,13 +131,13 @@ pub fn fetch(target: &Target) -> Result<(Status, Subject)> {
             let here = MountTable::read()?.of_volume(&daemon.device).next().map(|mount| escape_path(&mount.point));
             let is_left_over =
                 |point: &&String| !report.stopping && (here.is_none() || leftover::has_left(daemon, point));
-            let point = report.mountpoint.as_ref().filter(is_left_over);
+            let point = report.status.mountpoint.as_ref().filter(is_left_over);
             let subject = match point.and_then(|point| leftover::explain(daemon, point)) {
                 Some(account) => {
                     report.status.notices.push(account);
                     here.map_or(Subject::LeftOver, Subject::Mounted)
                 }
-                None => report.mountpoint.map_or(Subject::Unmounted, Subject::Mounted),
+                None => report.status.mountpoint.clone().map_or(Subject::Unmounted, Subject::Mounted),
             };
             Ok((report.status, subject))
         }

@@ -86,7 +86,8 @@ pub fn run(args: UnmountArgs) -> Result<()> {
             break;
         }
         // A daemon that still answers, and is not stopping, has not been let go by the kernel.
-        if let Ok(Report { stopping: false, mountpoint: Some(first_point), .. }) = daemon.report()
+        if let Ok(Report { status, stopping: false }) = daemon.report()
+            && let Some(first_point) = status.mountpoint
             && mounts::holder(&mount.device).is_some()
             && let Some(account) = leftover::explain(&daemon, &first_point)
         {

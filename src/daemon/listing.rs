@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use super::config::{self, ConfigFile, edit};
 use super::mounts::MountTable;
-use super::paths;
 use super::settings::Settings;
+use super::{globs, paths};
 use crate::disk::label::DiskId;
 use crate::status::DiskState;
 use crate::text::escape_path;
@@ -53,7 +53,7 @@ impl Listing {
         let unplaced = Vec::from_iter(roster.keys().filter(|id| !known.contains_key(id)));
         let is_away = |state| matches!(state, DiskState::Missing | DiskState::Failed);
         if !unplaced.is_empty() && !volume.status().disks.iter().any(|disk| is_away(disk.state)) {
-            let is_unused = |entry: &&PathBuf| !paths::is_glob(entry) && !known.values().any(|path| path == *entry);
+            let is_unused = |entry: &&PathBuf| !globs::is_glob(entry) && !known.values().any(|path| path == *entry);
             let unused = Vec::from_iter(settings.disks.iter().filter(is_unused).cloned());
             if unused.len() == unplaced.len() {
                 known.extend(unplaced.into_iter().copied().zip(unused));

@@ -14,7 +14,7 @@ use super::control::Mounted;
 use super::events::{EventTracker, summary, word};
 use super::reload::Reloader;
 use super::smart::Poller;
-use super::{logging, paths, process};
+use super::{globs, logging, paths, process};
 use crate::status::Status;
 use crate::volume::Volume;
 
@@ -32,7 +32,7 @@ impl Monitor {
         let (alive, ended) = bounded(0);
         let settings = mounted.reloader.settings();
         // On a thread of its own, since listing a directory can hang.
-        if settings.config.is_some() || settings.disks.iter().any(|disk| paths::is_glob(disk)) {
+        if settings.config.is_some() || settings.disks.iter().any(|disk| globs::is_glob(disk)) {
             let (volume, reloader, ended) = (volume.clone(), mounted.reloader.clone(), ended.clone());
             process::spawn("globs", move || follow_globs(&volume, &reloader, dirs, &ended))?;
         }

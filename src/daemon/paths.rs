@@ -7,8 +7,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
-pub use super::globs::is_glob;
-use super::globs::name_matches;
+use super::globs::{is_glob, name_matches};
 use super::mounts::MountTable;
 use crate::text::escape_path;
 

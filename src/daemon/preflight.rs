@@ -53,7 +53,7 @@ fn wait_for_predecessor(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<()> {
             if daemon.is_none() {
                 log::warn!("these disks are in use by a process that cannot be reached. {UNREACHABLE}");
             }
-            if let Some((daemon, point)) = daemon.zip(report.and_then(|report| report.mountpoint)) {
+            if let Some((daemon, point)) = daemon.zip(report.and_then(|report| report.status.mountpoint)) {
                 if let Some(account) = leftover::explain(&daemon, &point) {
                     bail!(account);
                 }

@@ -128,7 +128,7 @@ struct Connection {
 }
 
 impl Connection {
-    /// Comes first in each request that changes something without an open file, or opens one to write.
+    /// Comes first in each request that opens a file to write, and in each change that `durably` makes.
     fn expect_change(&self) {
         self.before_change.get().inspect(|prepare| prepare());
     }

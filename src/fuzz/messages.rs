@@ -79,8 +79,8 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
 pub fn replies(input: &[u8]) -> bool {
     match deliver(input).0.receive_reply(None) {
         Ok(Reply::Status(report)) => {
-            let Report { status, mountpoint, .. } = *report;
-            let subject = mountpoint.map_or(Subject::Unmounted, Subject::Mounted);
+            let status = report.status;
+            let subject = status.mountpoint.clone().map_or(Subject::Unmounted, Subject::Mounted);
             let _ = EventTracker::default().news(&status, 10);
             let shown = report::render(&status, &subject).concat();
             assert!(!shown.contains(|c: char| c.is_control() && c != '\n'), "a daemon can drive a terminal");
@@ -105,11 +105,12 @@ pub fn reply_seeds() -> Vec<Vec<u8>> {
     status.damaged_files = vec![DamagedFile { path: markup(), ranges: vec![[1, 2]] }];
     status.catalog_loss = Some(CatalogLoss { time: 1, files: vec![AffectedFile { path: markup(), lost: markup() }] });
     status.notices.push(markup());
+    status.mountpoint = Some(markup());
     let reading = smart::parse(0, &smart_seeds()[0][1..]).reading.expect("a reading");
     let disk = &mut status.disks[0];
     (disk.smart, disk.smart_error, disk.path) = (Some(reading.smart), Some(markup()), markup());
     (disk.hardware.model, disk.hardware.serial) = (Some(markup()), Some(markup()));
-    seeds.push(line(&Reply::Status(Report { status, mountpoint: Some(markup()), stopping: false }.into())));
+    seeds.push(line(&Reply::Status(Report { status, stopping: false }.into())));
     seeds
 }
 

@@ -162,7 +162,7 @@ impl Upkeep {
         self.cx.registry.lock().note_command();
         drop(command);
         (self.wake)();
-        self.cx.store.with_all_disks(|| self.cx.catalog.committer.sync())
+        self.cx.catalog.sync_all_disks()
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {

@@ -287,7 +287,7 @@ impl Volume {
 
     /// Makes every finished change durable.
     pub fn sync(&self) -> Result<()> {
-        self.store.with_all_disks(|| self.catalog.committer.sync())
+        self.catalog.sync_all_disks()
     }
 
     /// Has every finished change written to its shards, so that reading it back reads them, and measures the

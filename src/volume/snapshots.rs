@@ -59,10 +59,6 @@ impl SnapshotKeeper {
         self.schedule_error.lock().as_ref().map(Error::to_string)
     }
 
-    fn sync(&self) -> Result<()> {
-        self.store.with_all_disks(|| self.catalog.committer.sync())
-    }
-
     /// Returns its name once it is durable.
     pub fn create(&self, name: Option<&[u8]>) -> Result<Vec<u8>> {
         self.make_snapshot(name, false)
@@ -79,7 +75,7 @@ impl SnapshotKeeper {
         self.fs.snapshots.create(&name, is_scheduled)?;
         let snapshot = self.fs.snapshots.get(&name).map_or(0, |made| made.epoch.0);
         self.store.lineage().note_issued(Issued { snapshot, ..Issued::default() });
-        self.sync().map(|()| name)
+        self.catalog.sync_all_disks().map(|()| name)
     }
 
     fn name_for_now(&self) -> Vec<u8> {
@@ -92,7 +88,7 @@ impl SnapshotKeeper {
     pub fn delete(&self, name: &[u8]) -> Result<()> {
         self.fs.files.roster.users.search_for_programs();
         self.fs.snapshots.delete(name, None)?;
-        self.sync()
+        self.catalog.sync_all_disks()
     }
 
     pub fn list(&self) -> Result<Vec<ListedSnapshot>> {

@@ -91,7 +91,7 @@ fn mounted_at(id: &str, dirs: &[PathBuf]) -> Option<String> {
     process::within(DAEMON_TIME_MAX, move || {
         let report = Daemon::of_volume(&id, &dirs)?.report().ok()?;
         let mut used = report.status.disks.iter().filter_map(|disk| paths::real(&unescape_path(&disk.path)).ok());
-        report.mountpoint.filter(|_| used.any(|dir| dirs.contains(&dir)))
+        report.status.mountpoint.filter(|_| used.any(|dir| dirs.contains(&dir)))
     })?
 }
 

@@ -101,7 +101,7 @@ impl Daemon {
         for daemon in found {
             let (answers, name) = (answers.clone(), Some(escape_path(point)));
             process::spawn("search", move || {
-                if daemon.report().is_ok_and(|report| report.mountpoint == name && !report.stopping) {
+                if daemon.report().is_ok_and(|report| report.status.mountpoint == name && !report.stopping) {
                     let _ = answers.send(daemon);
                 }
             })?;

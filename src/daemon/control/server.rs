@@ -239,7 +239,7 @@ impl Server {
             status.mountpoint = Some(escape_path(&mounted.mount.point));
             mounted.hooks.annotate(&mut status);
         }
-        Report { mountpoint: status.mountpoint.clone(), status, stopping: self.is_stopping() }
+        Report { status, stopping: self.is_stopping() }
     }
 
     fn diff(&self, names: [Option<OsString>; 2], channel: &mut Channel) -> Result<()> {

@@ -126,8 +126,6 @@ pub enum Reply {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub status: Status,
-    /// Escaped to plain text. A scrub of unmounted disks has none.
-    pub mountpoint: Option<String>,
     pub stopping: bool,
 }
 
