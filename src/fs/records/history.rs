@@ -122,6 +122,8 @@ pub fn forget_absence(txn: &mut Txn, key: &[u8]) -> Result<()> {
     let Some(newest) = Snapshot::up_to(txn, Epoch::NOW)? else { return Ok(()) };
     if let Some(Saved { epoch, value: None }) = saved_since(txn, key, newest.epoch)?
         && txn.get(key)?.is_none()
+        // One that a deleted snapshot has left would come into view.
+        && saved_since(txn, key, epoch.next())?.is_none()
     {
         txn.delete(&saved_key(key, epoch));
         txn.delete(&index_key(key, epoch));

@@ -1,6 +1,8 @@
 use super::*;
+use crate::catalog::Txn;
 use crate::fs::mappings::block_bytes;
 use crate::fs::records::extent_map::BATCH_EXTENTS;
+use crate::fs::records::history;
 
 const PUNCH: Allocate = Allocate { punch: true, reserve: false, keep_size: true };
 
@@ -192,4 +194,20 @@ fn an_orphan_lasts_until_forgotten_or_the_next_mount() {
     rig.orphans.forget_all();
     assert_eq!((rig.orphans.reap(), rig.inodes()), (Ok(false), 1));
     rig.check();
+}
+
+#[test]
+fn forgetting_an_absence_never_shows_what_a_deleted_snapshot_saved() {
+    let rig = Rig::new();
+    let file = rig.make(ROOT, "file", Kind::File);
+    let write = |offset, bytes: &[u8]| rig.writer.write_cached(file, offset, bytes, KEEP).unwrap();
+    write(0, &[1; 100]);
+    rig.snapshots.create(b"kept", false).unwrap();
+    write(50, &[2; 10]);
+    rig.snapshots.create(b"deleted", false).unwrap();
+    write(0, &[3; 100]);
+    rig.snapshots.delete(b"deleted", None).unwrap();
+    let forget = |txn: &mut Txn| history::forget_absence(txn, &file.key_at(Tag::Extent, 50));
+    rig.files.catalog.change(Need::Housekeeping, forget).unwrap();
+    assert_eq!(rig.contents(file.at(rig.snapshots.get(b"kept").unwrap().epoch)), [1; 100]);
 }
