@@ -473,7 +473,7 @@ pub struct Skipped {
 #[serde(rename_all = "snake_case")]
 pub enum SkipReason {
     Unreadable,
-    /// With a snapshot or another file.
+    /// It lies in the order of another file that has it too.
     Shared,
     /// It is to be whole, and the volume is too full.
     NoRoom,

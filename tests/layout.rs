@@ -60,11 +60,11 @@ fn defrag_names_what_it_skips() {
     volume.write("films/alone", &random_bytes(2, 8 * MIB));
     volume.write("tidy", &random_bytes(3, MIB));
     blrcfs("snapshot").arg("create").arg(&volume.mnt).arg("s").exits(0);
-    let ran = volume.command("defrag").exits(0).says("24.0 MiB that a snapshot or another file shares");
-    let ran = ran.says("  /image").says("8.0 MiB that is waiting for other files").says("  /films/alone");
-    assert!(!ran.out.contains("tidy"));
-    blrcfs("snapshot").arg("delete").arg(&volume.mnt).arg("s").exits(0);
-    wait_for("nothing to be skipped", || !blrcfs("defrag").arg(volume.mnt.join("image")).exits(0).out.contains("skip"));
+    let ran = volume.command("defrag").exits(0).says("8.0 MiB that is waiting for other files").says("  /films/alone");
+    assert!(!ran.out.contains("tidy") && !ran.out.contains("image") && extents(&volume.mnt.join("image")) < 8);
+    volume.shell("cp image clone").exits(0);
+    scatter(&volume.mnt.join("clone"), &mut vec![0; 24 * MIB], 2000..2100);
+    volume.command("defrag").exits(0).says("that lies in the order of another file").says("  /clone");
     assert!(extents(&volume.mnt.join("image")) < 8);
 }
 
@@ -104,4 +104,17 @@ fn paths_that_cannot_be_meant_are_refused_with_the_remedy() {
     volume.remount(&["-o", "ro"]);
     blrcfs("defrag").arg(&volume.mnt).exits(1).says("read-only");
     assert_eq!(extents(&volume.mnt.join("file")), 1);
+}
+
+#[test]
+fn a_shard_keeps_no_blocks_beyond_its_end_once_its_stream_has_paused() {
+    let volume = Scratch::on_loops(3, 512);
+    volume.init(&[]);
+    volume.mount(&[]);
+    let free = volume.free_bytes();
+    volume.write("film", &random_bytes(1, 5 * MIB));
+    let is_tight = |shard: &Path| shard.metadata().is_ok_and(|about| about.blocks() * 512 < about.len() + MIB as u64);
+    let shards = common::shards(&volume.disks[0]);
+    assert!(shards.iter().any(|shard| shard.metadata().unwrap().len() > 2 * MIB as u64));
+    assert!(shards.iter().all(|shard| is_tight(shard)) && free - volume.free_bytes() < 6 * MIB);
 }

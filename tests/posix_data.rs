@@ -322,7 +322,7 @@ fn only_lost_pages_fail_and_none_turns_to_zeros() {
     volume.write("file", &bytes);
     volume.unmount();
     for disk in &volume.disks {
-        let shard = open(&common::files_under(disk)[0], 0);
+        let shard = open(&common::shards(disk)[0], 0);
         shard.write_all_at(&[0x55; 8192], 2 * MIB as u64).unwrap();
     }
     volume.mount(&[]);

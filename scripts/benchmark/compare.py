@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
@@ -19,6 +20,7 @@ SMALL_WRITES = 16384
 FILES = 5000
 
 WRITE, READ, DEGRADED = "Write 1 GiB, fsync", "Cold sequential read", "The same, one disk lost"
+PAIR = "The same by two writers"
 RANDOM, SYNC = "Cold random 4 KiB reads", "4 KiB write and fsync"
 SMALL = "Write 64 MiB, 4 KiB at a time"
 UNTAR, DU = "Untar 5,000 files, sync", "Cold du of them"
@@ -26,6 +28,7 @@ REBUILD, SCRUB, SHARDS = "Rebuild one disk", "Scrub", "Read the shard files dire
 # What each does, in the unit of its rate. The last three count the file data that they cover.
 AMOUNTS = {
     WRITE: (1024, "MiB/s"),
+    PAIR: (1024, "MiB/s"),
     READ: (1024, "MiB/s"),
     DEGRADED: (1024, "MiB/s"),
     RANDOM: (RANDOM_READS, "reads/s"),
@@ -108,6 +111,8 @@ def one_round(system: System, archive: Path, results: Results) -> None:
         results.counts[f"Disks that a rebuild read over 16 MiB from, {system.name}"].append(sum(mib > 16 for mib in read))
         results.counts[f"MiB that a rebuild read, {system.name}"].append(sum(read))
     measure(SMALL, lambda: work.write_pages(system.root / "pages", SMALL_WRITES))
+    with ThreadPoolExecutor(2) as pool:
+        measure(PAIR, lambda: list(pool.map(lambda name: work.write_stream(system.root / name, GIB // 2), "ab")))
 
 
 def compare(scratch: Path, rounds: int, systems: Sequence[str]) -> Results:

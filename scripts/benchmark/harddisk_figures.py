@@ -8,7 +8,7 @@ from statistics import median
 
 from systems import Btrfs, System
 
-AGED_TARGET = 0.8
+AGED_TARGET = 0.9
 
 
 def number(value: float) -> str:

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use super::account::{Account, Shortage};
 use super::commit::Committer;
+use super::heap::{Appender, Closing};
 use super::mover::Mover;
 use super::room_search::{FailedSearch, RoomSearch, is_rebalancing};
 use super::streams::StreamId;
@@ -19,10 +20,12 @@ use crate::error::{Error, Result};
 use crate::locks::JobLock;
 use crate::store::{Store, WRITE_BYTES_MAX};
 
-/// On each disk. A hard disk writes this in about 30 ms.
-const SHORT_QUEUE_BYTES: u64 = 4 << 20;
+/// On each disk. A hard disk writes this in about 60 ms.
+const SHORT_QUEUE_BYTES: u64 = 9 << 20;
 /// Writers of small files do not make way, and may keep the queues long for ever.
 const MAKING_WAY_MAX: Duration = Duration::from_millis(500);
+const HEAD_START_MAX: Duration = Duration::from_millis(200);
+const HEAD_START_POLL: Duration = Duration::from_millis(2);
 /// A change that others have overtaken this often needs more pages than the cache keeps. It then
 /// holds on to the writer lock, or it might never finish.
 const OVERTAKEN_MAX: u32 = 8;
@@ -35,6 +38,8 @@ pub struct Admission {
     mover: Arc<Mover>,
     /// One writer at a time looks for room. This is the last search that found none.
     pub(super) in_vain: JobLock<Option<FailedSearch>>,
+    /// Large writers queue here for memory.
+    head_start_until: JobLock<Duration>,
 }
 
 /// What a change has to wait for.
@@ -56,6 +61,7 @@ impl Admission {
             committer: mover.committer.clone(),
             mover: mover.clone(),
             in_vain: JobLock::default(),
+            head_start_until: JobLock::default(),
         }
     }
 
@@ -94,7 +100,9 @@ impl Admission {
                     other => other?,
                 }
             } else {
-                self.transactions.apply(ready)?;
+                let appender = self.transactions.apply(ready)?;
+                drop(lock);
+                appender.into_iter().for_each(Appender::finish);
                 return result;
             }
         }
@@ -141,10 +149,26 @@ impl Admission {
             Obstacle::Records(budget) => {
                 self.committer.commit_above(budget).map(|()| _ = self.store.log.purger.purge_some())
             }
-            Obstacle::Data => {
-                self.committer.relieve_memory(demand.data_bytes, self.store.geometry().buffered_bytes_max)
-            }
+            Obstacle::Data => self.wait_for_memory(demand),
         }
+    }
+
+    /// Large writers that have filled the memory go on one at a time, so that a disk gets a long run of one file
+    /// where it would seek between several. Each has a head start for as long as it has waited for the disks, or until
+    /// the memory is full again. So fast disks hold nobody back for long.
+    fn wait_for_memory(&self, Demand { data_bytes, has_own_stream, .. }: Demand) -> Result<()> {
+        let (host, limit) = (self.store.host(), self.store.geometry().buffered_bytes_max);
+        if !has_own_stream {
+            return self.committer.relieve_memory(data_bytes, limit, Closing::None);
+        }
+        let mut head_start_until = self.head_start_until.take();
+        while host.uptime() < *head_start_until && self.transactions.heap.unplaced.can_take(data_bytes, limit) {
+            host.sleep(HEAD_START_POLL);
+        }
+        let began = host.uptime();
+        self.committer.relieve_memory(data_bytes, limit, Closing::None)?;
+        *head_start_until = host.uptime() + (host.uptime() - began).min(HEAD_START_MAX);
+        Ok(())
     }
 
     fn make_room(&self, first: Shortage, demand: Demand, granted: u64) -> Result<()> {
@@ -169,8 +193,9 @@ impl Admission {
         let limit = SHORT_QUEUE_BYTES * self.store.members().code().k() as u64;
         let (host, unplaced) = (self.store.host(), &self.transactions.heap.unplaced);
         let deadline = host.uptime() + MAKING_WAY_MAX;
+        self.committer.let_others_save();
         while !unplaced.can_take(bytes, limit)
-            && self.committer.relieve_memory(bytes, limit).is_ok()
+            && self.committer.relieve_memory(bytes, limit, Closing::Long).is_ok()
             && host.uptime() < deadline
         {}
     }

@@ -29,7 +29,7 @@ mod wiring;
 #[cfg(test)]
 mod testing;
 
-pub use crate::store::{Urge, WRITE_BYTES_MAX};
+pub use crate::store::{Part, Urge, WRITE_BYTES_MAX};
 pub use account::Space;
 pub use heap::{Located, Spread, held, shared, shared_by_files};
 pub use mover::{Evacuation, OnLoss};

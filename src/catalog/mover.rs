@@ -17,6 +17,8 @@ use crate::locks::{JobLock, Mutex};
 use crate::store::{Floor, MembershipEpoch, PAYLOAD, Rooms, Segment, SegmentNumber, Span, Store, WriteStream};
 
 const STEP_PLACES_MAX: usize = 8192;
+/// A segment with more places than this is put in order a part at a time.
+const LISTED_PLACES_MAX: usize = 1 << 18;
 /// The packed or tiny segments that one step of cleaning chooses among.
 const COMPACTED_AMONG: usize = 256;
 /// A striped segment that is fuller than this is cleaned only after the packed ones.
@@ -48,10 +50,14 @@ pub enum OnLoss {
 pub struct Evacuation {
     segment: SegmentNumber,
     on_loss: OnLoss,
+    /// The addresses that are next, in the order in which they lie, and the first after all those listed so far.
+    listed: VecDeque<Range<u64>>,
     from: u64,
     /// Some data stays behind.
     pub is_stuck: bool,
 }
+
+type Spans = Vec<(Range<u64>, Span)>;
 
 struct Rewritten {
     /// None had to stay.
@@ -61,7 +67,7 @@ struct Rewritten {
 
 impl Evacuation {
     pub fn of(segment: SegmentNumber, on_loss: OnLoss) -> Evacuation {
-        Evacuation { segment, on_loss, from: 0, is_stuck: false }
+        Evacuation { segment, on_loss, listed: VecDeque::new(), from: 0, is_stuck: false }
     }
 }
 
@@ -94,13 +100,52 @@ impl Mover {
 
     /// Moves some more, and returns how many bytes it handled: zero at the end.
     pub fn evacuate(&self, evacuation: &mut Evacuation) -> Result<u64> {
-        let (stream, step_bytes) = (&mut *self.stream.take(), self.step_bytes());
-        let Evacuation { segment, from, .. } = *evacuation;
-        let places = self.heap.places.read(|places| places.held_by(segment, from, STEP_PLACES_MAX, step_bytes))?;
-        let Some((last, _)) = places.last() else { return Ok(0) };
-        evacuation.is_stuck |= !self.move_out_of(&[evacuation.segment], stream, &places, evacuation.on_loss)?;
-        evacuation.from = last.end;
-        Ok(places.iter().map(|(_, span)| span.len() as u64).sum())
+        let stream = &mut *self.stream.take();
+        loop {
+            if evacuation.listed.is_empty() && !self.list(evacuation)? {
+                return Ok(0);
+            }
+            let (mut places, bytes) = self.next_step(&evacuation.listed)?;
+            // Some may have been freed or moved since they were listed.
+            places.retain(|(_, span)| span.segment().number() == evacuation.segment);
+            if !places.is_empty() {
+                evacuation.is_stuck |= !self.move_out_of(&[evacuation.segment], stream, &places, evacuation.on_loss)?;
+            }
+            drop_first(&mut evacuation.listed, bytes);
+            if !places.is_empty() {
+                return Ok(places.iter().map(|(_, span)| span.len() as u64).sum());
+            }
+        }
+    }
+
+    /// Lists more of the segment, and returns whether there was any. Its data keeps the order that it has, which
+    /// for a file that was defragmented is not that of its addresses.
+    fn list(&self, evacuation: &mut Evacuation) -> Result<bool> {
+        let (mut found, mut from) = (Vec::new(), evacuation.from);
+        while found.len() < LISTED_PLACES_MAX {
+            let places = self.heap.places.read(|it| it.held_by(evacuation.segment, from, STEP_PLACES_MAX, u64::MAX))?;
+            let Some((last, _)) = places.last() else { break };
+            from = last.end;
+            found.extend(places.into_iter().map(|(addresses, span)| (span.offset(), addresses)));
+        }
+        found.sort_unstable_by_key(|(offset, _)| *offset);
+        (evacuation.listed, evacuation.from) = (found.into_iter().map(|(_, addresses)| addresses).collect(), from);
+        Ok(!evacuation.listed.is_empty())
+    }
+
+    /// The places of as many of the first addresses as one step takes, and how many addresses that covers.
+    fn next_step(&self, addresses: &VecDeque<Range<u64>>) -> Result<(Spans, u64)> {
+        let (mut places, mut bytes, step_bytes) = (Vec::new(), 0, self.step_bytes());
+        for range in addresses {
+            let part = range.start..range.end.min(range.start + step_bytes - bytes);
+            let spans = self.heap.places.read(|places| places.spans(&part))?;
+            places.extend(spans.into_iter().filter_map(|(range, span)| Some((range, span?))));
+            bytes += part.end - part.start;
+            if bytes == step_bytes || places.len() >= STEP_PLACES_MAX {
+                break;
+            }
+        }
+        Ok((places, bytes))
     }
 
     /// Rewrites places that lie in these segments, and returns whether all of them went.
@@ -118,27 +163,13 @@ impl Mover {
         Ok(is_all)
     }
 
-    /// Stripes the first of these addresses, takes them off the list, and returns how many bytes that was.
+    /// Stripes the first of these addresses in their order, takes them off the list, and returns how many bytes that was.
     pub fn stripe(&self, addresses: &mut VecDeque<Range<u64>>) -> Result<u64> {
-        let (stream, step_bytes) = (&mut *self.stream.take(), self.step_bytes());
-        let (mut places, mut bytes) = (Vec::new(), 0);
-        for range in addresses.iter() {
-            let part = range.start..range.end.min(range.start + step_bytes - bytes);
-            let spans = self.heap.places.read(|places| places.spans(&part))?;
-            places.extend(spans.into_iter().filter_map(|(range, span)| Some((range, span?))));
-            bytes += part.end - part.start;
-            if bytes == step_bytes || places.len() >= STEP_PLACES_MAX {
-                break;
-            }
-        }
+        let stream = &mut *self.stream.take();
+        let (places, bytes) = self.next_step(addresses)?;
         // This may empty no segment, so it must leave the room for emptying one.
         self.rewrite(stream, &places, OnLoss::Keep, Floor::Writer)?;
-        let mut left = bytes;
-        while let Some(first) = addresses.front_mut().filter(|_| left > 0) {
-            let done = left.min(first.end - first.start);
-            (first.start, left) = (first.start + done, left - done);
-            addresses.pop_front_if(|first| first.is_empty());
-        }
+        drop_first(addresses, bytes);
         Ok(bytes)
     }
 
@@ -284,7 +315,7 @@ impl Mover {
         if places.is_empty() || dead < 2 * (members.code().k() * members.code().w() * PAYLOAD) as u64 {
             return Ok(false);
         }
-        places.sort_by_key(|(addresses, _)| addresses.start);
+        places.sort_by_key(|(_, span)| (span.segment().number(), span.offset()));
         self.move_out_of(&tiny, stream, &places, OnLoss::Keep)?;
         Ok(true)
     }
@@ -308,6 +339,14 @@ impl Mover {
         };
         while self.evacuate(&mut evacuation)? > 0 {}
         Ok(true)
+    }
+}
+
+fn drop_first(addresses: &mut VecDeque<Range<u64>>, mut bytes: u64) {
+    while let Some(first) = addresses.front_mut().filter(|_| bytes > 0) {
+        let done = bytes.min(first.end - first.start);
+        (first.start, bytes) = (first.start + done, bytes - done);
+        addresses.pop_front_if(|first| first.is_empty());
     }
 }
 

@@ -58,9 +58,27 @@ pub struct Intent {
     /// `None` deletes the key.
     pub records: Vec<(Vec<u8>, Option<Vec<u8>>)>,
     pub freed: Vec<Range<u64>>,
-    /// The newest data, which ends at the counters' next address.
+    /// The bytes of the runs that have no place, one after another.
+    #[serde(with = "serde_bytes")]
     pub data: Vec<u8>,
     pub counters: HeapCounters,
+}
+
+/// A place without its length: segment, row, rows of a cell, offset.
+pub type PlaceRecord = Option<(SegmentNumber, u32, u32, u64)>;
+
+/// The addresses of a journal record's new data in order, each run with its place if it has one. They follow the
+/// [`Intent`] from format 3 on.
+pub type Runs = Vec<(Range<u64>, PlaceRecord)>;
+
+pub fn decode_intent(bytes: &[u8]) -> Result<(Intent, Runs)> {
+    decode(bytes).or_else(|_| {
+        // In earlier formats the data has the newest addresses.
+        let intent: Intent = decode(bytes)?;
+        let end = intent.counters.next_address;
+        let start = end.checked_sub(intent.data.len() as u64).ok_or_else(corrupt)?;
+        Ok((intent, Vec::from_iter((start < end).then_some((start..end, None)))))
+    })
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

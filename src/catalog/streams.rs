@@ -15,6 +15,10 @@ impl StreamId {
         StreamId(2 + number % StreamId::OWN_MAX)
     }
 
+    pub(super) fn is_own(self) -> bool {
+        self.0 >= StreamId::own(0).0
+    }
+
     pub(super) fn index(self) -> usize {
         self.0
     }

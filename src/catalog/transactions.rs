@@ -6,15 +6,17 @@
 
 use std::sync::Arc;
 
-use super::heap::Heap;
-use super::records::{COUNTERS_KEY, HELD_KEY, HeapCounters, Intent, RESERVED_KEY, corrupt, decode, load};
+use rangemap::RangeSet;
+
+use super::heap::{Appender, Closing, Heap, PlaceWriter, from_record};
+use super::records::{COUNTERS_KEY, HELD_KEY, HeapCounters, Intent, RESERVED_KEY, Runs, corrupt, decode_intent, load};
 use super::streams::StreamId;
 use super::table::{Batch, Database, Frozen, Table, Totals};
-use super::txn::{Need, NewData, RESERVED_BYTES_MAX, Ready, Txn};
+use super::txn::{Need, RESERVED_BYTES_MAX, Ready, Txn};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::locks::{WriterClaim, WriterLock};
-use crate::store::{DiskSet, JOURNAL_RECORD_BYTES_MAX, Store};
+use crate::store::{DiskSet, Store};
 
 pub struct Transactions {
     pub(super) store: Arc<Store>,
@@ -55,71 +57,69 @@ impl Transactions {
         versions.version == ready.version && !versions.is_closed
     }
 
-    /// The caller has held the writer lock since [`Transactions::can_apply`].
-    pub(super) fn apply(&self, Ready { batch, data, .. }: Ready) -> Result<()> {
+    /// The caller has held the writer lock since [`Transactions::can_apply`], and finishes the appender once it has
+    /// let go of that.
+    pub(super) fn apply<'a>(&'a self, Ready { batch, data, .. }: Ready<'a>) -> Result<Option<Appender<'a>>> {
         if !batch.is_housekeeping {
             self.store.note_use();
             // Every change ends in a commit, which needs them all.
             self.store.sleep().wake(DiskSet::ALL);
         }
-        self.apply_batch(batch, data)
-    }
-
-    /// The data goes first, so that no view refers to any that is not there.
-    fn apply_batch(&self, batch: Batch, data: NewData) -> Result<()> {
-        let appended =
-            data.iter().try_for_each(|&(stream, address, bytes)| self.heap.unplaced.append(stream, address, bytes));
-        if appended.is_ok() {
-            self.table.apply(batch);
-        } else {
-            // What was appended cannot be taken back, so it is freed instead.
-            let mut totals = Totals { leases: batch.totals.leases, ..self.table.totals() };
-            totals.counters.next_address = batch.totals.counters.next_address;
-            let freed = data.iter().map(|&(_, address, bytes)| address..address + bytes.len() as u64).collect();
-            self.table.apply(Batch { totals, freed, is_housekeeping: true, has_leased_data: true, ..Batch::default() });
-        }
-        appended
+        // The data goes first, so that no view refers to any that cannot be found.
+        let appender = data.map(|(stream, pieces)| self.heap.unplaced.begin(stream, pieces)).transpose()?;
+        self.table.apply(batch);
+        Ok(appender)
     }
 
     /// Freezes the changes so far, and starts flushing their data. Returns how many flushes hold it.
     pub fn freeze(&self, committed: u64) -> (Frozen, usize) {
         let _lock = self.writer_lock.take();
-        (self.table.freeze(committed), self.heap.unplaced.close_and_flush())
-    }
-
-    /// The changes since the last call or freeze, unless they are too many for the journal, and the
-    /// version that they lead to.
-    pub fn take_intent(&self) -> Option<(Intent, u64)> {
-        let _lock = self.writer_lock.take();
-        let (intent, addresses) = self.table.take_unlogged()?;
-        let is_small = addresses.end - addresses.start <= JOURNAL_RECORD_BYTES_MAX as u64;
-        let data = is_small.then(|| self.heap.unplaced.copy(&addresses))??;
-        Some((Intent { data, ..intent }, self.table.versions().version))
+        (self.table.freeze(committed), self.heap.unplaced.flush(Closing::All))
     }
 
     /// Brings the table to where the journal leaves it. Reads every page that it needs first.
-    pub fn load(&self, journal: &[Vec<u8>]) -> Result<()> {
+    pub fn load(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
         let total =
             |key| self.view(|view| load::<u64>(view, key)).map(|bytes| bytes.unwrap_or(0).min(RESERVED_BYTES_MAX));
         let with_totals =
             |totals| Ok::<_, Error>(Totals { reserved: total(RESERVED_KEY)?, held: total(HELD_KEY)?, ..totals });
         let counters = self.view(|view| load(view, COUNTERS_KEY))?.map(HeapCounters::check).transpose()?;
         self.table.load_totals(with_totals(Totals { counters: counters.unwrap_or_default(), ..Totals::default() })?);
-        for (index, record) in journal.iter().enumerate() {
-            self.replay(decode(record)?, index == 0 && counters.is_none())?;
+        let mut replayed = RangeSet::new();
+        for record in journal {
+            self.replay(decode_intent(record)?, &mut replayed, places)?;
         }
         self.table.load_totals(with_totals(self.table.totals())?);
         Ok(())
     }
 
-    /// `are_counters_lost` lets the record say where its data starts.
-    fn replay(&self, Intent { records, freed, data, counters }: Intent, are_counters_lost: bool) -> Result<()> {
-        let totals = self.table.totals();
-        let start = counters.check()?.next_address.checked_sub(data.len() as u64);
-        let start =
-            start.filter(|&start| are_counters_lost || start == totals.counters.next_address).ok_or_else(corrupt)?;
-        let mut batch = Batch { totals: Totals { counters, ..totals }, freed, ..Batch::default() };
+    /// `replayed` has the addresses of the earlier records' data.
+    fn replay(
+        &self,
+        (intent, runs): (Intent, Runs),
+        replayed: &mut RangeSet<u64>,
+        places: &mut PlaceWriter,
+    ) -> Result<()> {
+        let Intent { records, freed, data, counters } = intent;
+        let mut data = data.as_slice();
+        for run in runs {
+            let (addresses, place) = from_record(run)?;
+            if addresses.is_empty() || addresses.end > counters.next_address || replayed.overlaps(&addresses) {
+                return Err(corrupt());
+            }
+            replayed.insert(addresses.clone());
+            if let Some(place) = place {
+                self.store.log.segments.span(place).filter(|span| !span.segment().is_catalog()).ok_or_else(corrupt)?;
+                places.place([(addresses, place)]);
+            } else {
+                let bytes = data.split_off(..(addresses.end - addresses.start) as usize).ok_or_else(corrupt)?;
+                self.heap.unplaced.begin(StreamId::SHARED, vec![(addresses.start, bytes)])?.finish();
+            }
+        }
+        let totals = Totals { counters: counters.check()?, ..self.table.totals() };
+        let mut batch = Batch { totals, freed, ..Batch::default() };
         records.iter().for_each(|(key, value)| batch.records.set(key, value.as_deref()));
-        self.apply_batch(batch, vec![(StreamId::SHARED, start, &data)])
+        self.table.apply(batch);
+        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use super::records::{RESERVED_KEY, SHARED, Tables, corrupt, encode, overlapping}
 use super::streams::StreamId;
 use super::table::{Batch, Layered, Layers, TableView};
 use crate::error::Result;
-use crate::store::{Floor, JOURNAL_RECORD_BYTES_MAX, Store};
+use crate::store::{Floor, Store};
 
 /// More than any volume holds, and little enough that no sum overflows.
 pub const RESERVED_BYTES_MAX: u64 = 1 << 62;
@@ -49,12 +49,13 @@ pub struct Demand {
     /// What it adds to the claims, and the floor above which those must then fit. `None` if they need not.
     pub growth: u64,
     pub floor: Option<Floor>,
-    /// The file data that it writes.
+    /// The file data that it writes, and whether that is a large writer's.
     pub data_bytes: u64,
+    pub has_own_stream: bool,
 }
 
-/// File data, each piece with its stream and address.
-pub type NewData<'a> = Vec<(StreamId, u64, &'a [u8])>;
+/// The stream that takes a change's file data, and each piece with its address.
+pub type NewData<'a> = Option<(StreamId, Vec<(u64, &'a [u8])>)>;
 
 pub struct Txn<'a> {
     store: &'a Store,
@@ -94,7 +95,7 @@ impl<'a> Txn<'a> {
         let is_housekeeping = matches!(need, Need::Housekeeping | Need::Rewrite);
         let batch = Batch { totals: base.totals, is_housekeeping, ..Batch::default() };
         let demand = Demand { floor: (need == Need::Records).then_some(Floor::Records), ..Demand::default() };
-        Txn { store, base, batch, data: Vec::new(), need, demand, pledged: 0, has_saved: false, touched: None }
+        Txn { store, base, batch, data: None, need, demand, pledged: 0, has_saved: false, touched: None }
     }
 
     pub(super) fn finish(self, has_failed: bool) -> TxnEnd<'a> {
@@ -193,16 +194,15 @@ impl<'a> Txn<'a> {
     pub fn add_data(&mut self, stream: StreamId, bytes: &'a [u8]) -> u64 {
         let len = bytes.len() as u64;
         self.demand.data_bytes += len;
-        // A journal record's data must have the newest addresses. So while it could still take this, a
-        // quick `fsync` for everyone matters more than long extents.
-        let fits_journal = self.base.unlogged_bytes.is_some_and(|held| held + len <= JOURNAL_RECORD_BYTES_MAX as u64);
+        self.demand.has_own_stream = stream.is_own();
         let address = match stream {
             StreamId::SHARED => self.take_addresses(len).start,
-            _ if fits_journal && stream != StreamId::REWRITES => self.take_addresses(len).start,
+
             _ => self.take_leased(stream, len),
         };
         self.batch.totals.counters.used += len;
-        self.data.push((stream, address, bytes));
+        self.batch.stored.push(address..address + len);
+        self.data.get_or_insert((stream, Vec::new())).1.push((address, bytes));
         address
     }
 
@@ -212,7 +212,7 @@ impl<'a> Txn<'a> {
         if end.saturating_sub(start) < len {
             Range { start, end } = self.take_addresses(LEASE_BYTES.max(len));
         }
-        (self.batch.totals.leases[stream.index()], self.batch.has_leased_data) = ((start + len, end), true);
+        self.batch.totals.leases[stream.index()] = (start + len, end);
         start
     }
 

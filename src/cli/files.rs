@@ -132,7 +132,7 @@ fn explain(skipped: &Skipped) -> Vec<String> {
     let remedy = match skipped.reason {
         SkipReason::Unreadable => "What cannot be read stays where it is; `blrcfs status` says what is damaged.",
         SkipReason::Shared => {
-            "A copy of shared data would take more space. Delete the snapshots first, or replace a file with a copy made by `cat`."
+            "Shared data can lie in the order of only one file. A copy made by `cat` has its own, and takes more space."
         }
         SkipReason::NoRoom => {
             "Laying files out whole takes free space for a while; they stay striped until there is some."

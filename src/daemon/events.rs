@@ -260,7 +260,7 @@ pub fn describe_job(job: &EndedJob) -> String {
 fn excuse(reason: SkipReason) -> &'static str {
     match reason {
         SkipReason::Unreadable => "that cannot be read",
-        SkipReason::Shared => "that a snapshot or another file shares",
+        SkipReason::Shared => "that lies in the order of another file",
         SkipReason::NoRoom => "that there is no free space to lay out whole",
         SkipReason::NoCompany => "that is waiting for other files to be laid out whole with",
     }

@@ -6,6 +6,7 @@
 
 pub mod globs;
 pub mod logging;
+mod allocator;
 pub mod process;
 pub mod mounts;
 pub mod paths;

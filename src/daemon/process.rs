@@ -61,6 +61,7 @@ pub fn release_launcher(log: Option<&File>) -> Result<()> {
 
 /// Call this before starting any thread, since threads inherit the flusher flag.
 pub fn prepare() {
+    super::allocator::limit_arenas();
     // Otherwise memory reclaim inside the daemon can wait for writes that only it can finish.
     if let Err(error) = rustix::process::configure_io_flusher_behavior(true) {
         log::debug!("not an I/O flusher, which needs CAP_SYS_RESOURCE: {error}");

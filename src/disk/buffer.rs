@@ -14,18 +14,42 @@ use crate::error::{Error, Result};
 use crate::locks::Mutex;
 
 const MIB: usize = 1 << 20;
-const SPARE_BYTES_MAX: usize = 96 * MIB;
+/// This much is kept for reuse however much is in use.
+const SPARE_BYTES_MIN: usize = 8 * MIB;
 const NEIGHBOURS: usize = 7;
 
 struct Spares {
     by_size: BTreeMap<usize, Vec<MmapMut>>,
     bytes: usize,
+    used_bytes: usize,
+    /// Spares are given back once they and the buffers in use take more.
+    budget: usize,
 }
 
-static SPARES: Mutex<Spares> = Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0 });
+static SPARES: Mutex<Spares> =
+    Mutex::new(Spares { by_size: BTreeMap::new(), bytes: 0, used_bytes: 0, budget: 96 * MIB });
+
+impl Spares {
+    /// Returns those that are over the budget. The size that holds the most gives way, so one workload's leftovers
+    /// cannot keep the next one's buffers out.
+    fn evict(&mut self) -> Vec<MmapMut> {
+        let mut evicted = Vec::new();
+        while self.bytes > self.budget.saturating_sub(self.used_bytes).max(SPARE_BYTES_MIN) {
+            let fullest = self.by_size.iter_mut().max_by_key(|(size, maps)| **size * maps.len());
+            let Some(map) = fullest.and_then(|(_, maps)| maps.pop()) else { break };
+            self.bytes -= map.len();
+            evicted.push(map);
+        }
+        evicted
+    }
+}
 
 fn map(size: usize) -> Result<MmapMut> {
     let map = MmapMut::map_anon(size).map_err(|_| Error::OutOfMemory)?;
+    let mut spares = SPARES.lock();
+    spares.used_bytes += size;
+    let _unmapped_outside_the_lock = spares.evict();
+    drop(spares);
     if size >= MIB {
         // Only a hint: huge pages are cheaper to fault in and to pin, and make longer disk requests.
         let _ = map.advise(Advice::HugePage);
@@ -46,7 +70,7 @@ impl Buffer {
         let size = if len > MIB { len.next_multiple_of(2 * MIB) } else { len.max(page_size()).next_power_of_two() };
         let mut spares = SPARES.lock();
         if let Some(map) = spares.by_size.get_mut(&size).and_then(Vec::pop) {
-            spares.bytes -= size;
+            (spares.bytes, spares.used_bytes) = (spares.bytes - size, spares.used_bytes + size);
             return Ok(Buffer { map: Some(map), len });
         }
         drop(spares);
@@ -79,6 +103,11 @@ impl Buffer {
         self
     }
 
+    /// Sets how much all buffers together should take, in use or not.
+    pub fn set_budget(bytes: u64) {
+        SPARES.lock().budget = bytes as usize;
+    }
+
     /// Gives the memory of all unused buffers back to the system.
     pub fn release_spares() {
         let mut spares = SPARES.lock();
@@ -107,17 +136,9 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         let Some(map) = self.map.take() else { return };
         let mut spares = SPARES.lock();
-        spares.bytes += map.len();
+        (spares.bytes, spares.used_bytes) = (spares.bytes + map.len(), spares.used_bytes - map.len());
         spares.by_size.entry(map.len()).or_default().push(map);
-        // The size that holds the most gives way, so one workload's leftovers cannot keep the
-        // next one's buffers out.
-        let mut evicted = Vec::new();
-        while spares.bytes > SPARE_BYTES_MAX {
-            let fullest = spares.by_size.iter_mut().max_by_key(|(size, maps)| **size * maps.len());
-            let Some(map) = fullest.and_then(|(_, maps)| maps.pop()) else { break };
-            spares.bytes -= map.len();
-            evicted.push(map);
-        }
+        let _unmapped_outside_the_lock = spares.evict();
         drop(spares);
     }
 }

@@ -479,7 +479,9 @@ impl Drive {
     }
 
     pub(super) fn forget_writer(&self, id: u64) {
-        let _closed_outside_the_lock = self.hold(|held| held.writers.remove(&id));
+        if let Ok(Some(file)) = self.hold(|held| held.writers.remove(&id)) {
+            file.end_writes();
+        }
     }
 
     /// Keeps a write of `bytes` until its turn, and returns its ticket.

@@ -14,6 +14,7 @@ mod mapping;
 mod pending;
 mod pulse;
 mod reader;
+mod head;
 mod real;
 pub mod record;
 pub mod search;
@@ -120,6 +121,8 @@ pub trait File: Send + Sync {
     fn write_mapped(&self, offset: u64, len: usize, fill: &mut dyn FnMut(&mut [u8])) -> io::Result<()>;
     /// Takes disk space for this range without changing the length.
     fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// Gives back what it has set aside for more writes.
+    fn end_writes(&self) {}
     /// The disk space that it takes, written or reserved.
     fn allocated(&self) -> io::Result<u64>;
     /// Gives up the disk space past `bytes`, and the file's contents with it.

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::libc::{EBADMSG, EUCLEAN};
 use parking_lot::{Condvar, Mutex};
@@ -106,6 +106,15 @@ impl<T> Pending<T> {
             self.drive.enforce_deadline();
         }
         self.peek()
+    }
+
+    /// For a small read that a program waits for. An SSD answers it in about the time that waking a thread takes.
+    pub fn poll_briefly(&self) {
+        locks::before_waiting();
+        let deadline = Instant::now() + Duration::from_micros(150);
+        while self.completion.result.get().is_none() && Instant::now() < deadline {
+            std::thread::yield_now();
+        }
     }
 
     pub fn has_succeeded(&self) -> bool {

@@ -8,7 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant, SystemTime};
 
 use nix::errno::Errno;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 use rustix::param::page_size;
 
+use super::head::Head;
 use super::lock::DirLock;
 use super::search::{Finding, Sighting, open_quietly, search};
 use super::{Access, BLOCK, Backing, Dir, File, Free, Host, Lock, Site, mapping, names, site};
@@ -48,6 +50,7 @@ impl Host for RealHost {
             lock: Mutex::default(),
             watched: Mutex::default(),
             closing: Mutex::default(),
+            unwritten_heads: Arc::default(),
         }))
     }
 
@@ -97,6 +100,7 @@ struct RealDir {
     watched: Mutex<Option<WatchedFiles>>,
     /// The label, locked while this process is closing the volume.
     closing: Mutex<Option<fs::File>>,
+    unwritten_heads: Arc<AtomicU64>,
 }
 
 /// Holding these open keeps their inodes in memory, so checking them wakes no disk.
@@ -195,7 +199,8 @@ impl Dir for RealDir {
         }
         // Direct writes beside mapped ones would fight over the same cached pages.
         let mapped = access == Access::Write && self.io == IoMode::Mmap && name.starts_with(names::SHARDS);
-        let file = RealFile { file, direct: AtomicBool::new(false) };
+        let head = name.starts_with(names::SHARDS).then(|| Head::new(&self.unwritten_heads));
+        let file = RealFile { file, direct: AtomicBool::new(false), head };
         if mapped || file.set_direct(true).is_err() {
             file.set_direct(false)?;
         }
@@ -232,8 +237,9 @@ impl Dir for RealDir {
 
     fn free(&self) -> io::Result<Free> {
         let about = fstatvfs(&self.top)?;
+        let bytes = (about.blocks_available() as u64).saturating_mul(about.fragment_size() as u64);
         Ok(Free {
-            bytes: (about.blocks_available() as u64).saturating_mul(about.fragment_size() as u64),
+            bytes: bytes.saturating_add(self.unwritten_heads.load(Relaxed)),
             inodes: (about.files() > 0).then_some(about.files_available() as u64),
         })
     }
@@ -293,6 +299,8 @@ impl Dir for RealDir {
 struct RealFile {
     file: fs::File,
     direct: AtomicBool,
+    /// Only a shard has one.
+    head: Option<Head>,
 }
 
 impl RealFile {
@@ -348,6 +356,7 @@ impl File for RealFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        self.head.iter().for_each(|head| head.before_write(&self.file, offset, bytes.len() as u64));
         self.or_buffered(|| self.file.write_all_at(bytes, offset))
     }
 
@@ -366,6 +375,10 @@ impl File for RealFile {
             Ok(()) | Err(Errno::EOPNOTSUPP) => Ok(()),
             Err(error) => Err(error.into()),
         }
+    }
+
+    fn end_writes(&self) {
+        self.head.iter().for_each(|head| head.give_back(&self.file));
     }
 
     fn allocated(&self) -> io::Result<u64> {

@@ -31,6 +31,7 @@ mod wiring;
 #[cfg(test)]
 mod tests;
 
+pub use crate::catalog::Part;
 pub use attributes::{Changes, SetXattr};
 pub use data::{Allocate, FORGOTTEN_AFTER, FileRun, SCATTERED_FILES_MAX, Standard, Window};
 pub use editor::{Origin, Privileges};

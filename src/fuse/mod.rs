@@ -13,36 +13,39 @@ mod loop_device;
 mod nfs;
 mod page_cache;
 pub mod programs;
+mod readers;
+
+use std::io;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use adapter::Adapter;
+use ending::Ending;
+use fuser::{Config, InitFlags, KernelConfig, MountOption, Notifier, SessionACL, SessionUnmounter, Version};
+use nfs::NfsServer;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use page_cache::WriteBacks;
+use parking_lot::Mutex;
+use readers::Readers;
+use unlisted::Climbs;
+use workers::Workers;
+
+use crate::catalog::WRITE_BYTES_MAX;
+use crate::fs::Fs;
+use crate::mountinfo;
 
 mod translate;
 mod unlisted;
 mod workers;
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
-
-use fuser::{Config, InitFlags, KernelConfig, MountOption, Notifier, SessionACL, SessionUnmounter, Version};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use parking_lot::Mutex;
-
-use crate::catalog::WRITE_BYTES_MAX;
-use crate::fs::Fs;
-use crate::mountinfo;
-use adapter::Adapter;
-use ending::Ending;
-use nfs::NfsServer;
-use page_cache::WriteBacks;
-use unlisted::Climbs;
-use workers::Workers;
-
 /// Threads that read requests, and how many of them never wait for a disk.
-const THREADS: usize = 32;
-const FREE_THREADS: usize = 4;
+const THREADS: usize = 8;
+const FREE_THREADS: usize = 2;
 /// The kernel sends this many read-ahead and other background requests at once.
 const BACKGROUND_MAX: u16 = 20;
 const REQUEST_BYTES_MAX: u32 = WRITE_BYTES_MAX as u32;
@@ -115,7 +118,7 @@ pub struct Session {
 struct Connection {
     /// Set before the first request after `init`.
     kernel: OnceLock<Notifier>,
-    device: OnceLock<OwnedFd>,
+    readers: Arc<Readers>,
     ending: Ending,
     before_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
     fs: Arc<Fs>,
@@ -141,7 +144,7 @@ impl Connection {
     fn is_connected_after(&self, limit: PollTimeout) -> bool {
         // With no event asked for, only the error of an ended connection is reported.
         let has_error = |device| poll(&mut [PollFd::new(device, PollFlags::empty())], limit) == Ok(1);
-        self.device.get().is_some_and(|device| !has_error(device.as_fd()))
+        self.readers.device.get().is_some_and(|device| !has_error(device.as_fd()))
     }
 }
 
@@ -150,7 +153,7 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
     let mountpoint = mountpoint.canonicalize()?;
     let connection = Arc::new(Connection {
         kernel: OnceLock::new(),
-        device: OnceLock::new(),
+        readers: Arc::default(),
         ending: Ending::default(),
         before_change: OnceLock::new(),
         fs,
@@ -182,12 +185,15 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> io::Resu
     let device = session.as_fd().try_clone_to_owned()?;
     let unmounter = is_plain.then(|| Arc::new(Mutex::new(session.unmount_callable())));
     let handle = Session { mountpoint, connection: connection.clone(), unmounter };
+    let readers = connection.readers.clone();
+    std::thread::Builder::new().name("fuse-watchdog".into()).spawn(move || readers.watch())?;
     let (started, is_started) = std::sync::mpsc::sync_channel(1);
     std::thread::Builder::new().name("fuse".into()).spawn(move || {
         // Not before the thread exists: a session that is dropped unserved must not wait in `destroy`.
-        connection.device.get_or_init(|| device);
+        connection.readers.device.get_or_init(|| device);
         let _ = started.send(());
         connection.ending.announce(session.run());
+        connection.readers.close();
     })?;
     let _ = is_started.recv();
     Ok(handle)

@@ -187,15 +187,17 @@ fn journal_record() -> (Sealed, [u64; 3], Vec<u8>) {
         let mut start = [0; 4 * BLOCK];
         files.get(names::JOURNAL)?.read(0, &mut start);
         let sealed = Sealed::open(&start)?;
-        postcard::from_bytes(&sealed.body).ok().map(|(stamp, changes)| (sealed, stamp, changes))
+        let (stamp, record) =
+            postcard::take_from_bytes(&sealed.body).ok().map(|(stamp, rest)| (stamp, rest.to_vec()))?;
+        Some((sealed, stamp, record))
     };
     specimen::image().dirs.values().filter_map(sealed).max_by_key(|(_, stamp, _)| *stamp).expect("a journal")
 }
 
-/// The changes in a journal record.
+/// The changes in a journal record, and its segments.
 pub fn journal(input: &[u8]) -> bool {
     let ((sealed, stamp, _), mut image) = (journal_record(), specimen::image());
-    let sealed = sealed.with_body(&record::to_bytes(&(stamp, input)));
+    let sealed = sealed.with_body(&[&record::to_bytes(&stamp), input].concat());
     on_disks(&mut image, u8::MAX, |files| file(files, names::JOURNAL).write(0, &sealed));
     exercise(image)
 }

@@ -201,6 +201,7 @@ impl Volume {
 
     /// Starts the threads that commit, watch the disks and run jobs.
     pub fn start(self: &Arc<Self>) {
+        Buffer::set_budget(self.store.mount_options().cache_bytes / 8 * 7);
         let volume = self.clone();
         self.threads.start(self.store.host(), move |chore| volume.do_chore(chore));
     }

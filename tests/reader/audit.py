@@ -46,7 +46,7 @@ def _check_references(catalog: Catalog) -> None:
 def _check_places(catalog: Catalog) -> None:
     reverse, live = set(), Counter[int]()
     for address, (length, place) in catalog.runs.items():
-        if isinstance(place, Place):
+        if isinstance(place, Place) and not any(address in changes.runs for changes in catalog.journal):
             reverse.add(b"R" + key_number(place.segment) + key_number(address))
             live[place.segment] += length
             segment, cell = catalog.manifest.segment(place.segment), place.rows * PAYLOAD

@@ -42,8 +42,11 @@ class Catalog:
             number_at(key, 1): versioned(self.records[key], read_place) for key in self.keys(b"P")
         }
         for changes in self.journal:
-            if changes.data:
-                self.runs[changes.counters[0] - len(changes.data)] = (len(changes.data), changes.data)
+            self.runs.update(changes.runs)
+            for segment in changes.segments:
+                earlier = self.manifest.segments.get(segment.number)
+                segment.live = earlier.live if earlier else 0
+                self.manifest.segments[segment.number] = segment
         self._starts = sorted(self.runs)
 
     def get(self, key: bytes, read: Callable[[Fields], T]) -> T | None:

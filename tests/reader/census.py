@@ -105,7 +105,9 @@ def census(catalog: Catalog) -> Iterator[str]:
             yield "rows that a disk lacks"
     for changes in catalog.journal:
         deletes = any(value is None for _, value in changes.records)
-        parts = {"records": changes.records, "deletions": deletes, "freed": changes.freed, "data": changes.data}
+        data = any(isinstance(run, bytes) for _, run in changes.runs.values())
+        parts = {"records": changes.records, "deletions": deletes, "freed": changes.freed, "data": data}
+        parts["places"] = changes.segments
         yield from (f"journal {name}" for name, part in parts.items() if part)
     for key, value in catalog.records.items():
         kind = _decode(key, value)

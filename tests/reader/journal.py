@@ -1,11 +1,14 @@
 """The records that extend a root."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate, chain
 from operator import xor
 from typing import NamedTuple
 
+from manifest import read_segments
 from roots import BLOCK, Disk, Root, open_envelope, read_file, whole_blocks
+from shards import Place, Segment
 from wire import Fields, little, require, versioned
 
 MAGIC = b"BLRCFS-J"
@@ -14,17 +17,25 @@ MAGIC = b"BLRCFS-J"
 class Changes(NamedTuple):
     records: list[tuple[bytes, bytes | None]]
     freed: list[tuple[int, int]]
-    data: bytes
     counters: tuple[int, int, int]
+    # From an address to a length, and a place or the bytes themselves.
+    runs: dict[int, tuple[int, Place | bytes]]
+    segments: list[Segment]
 
 
-def _read_changes(f: Fields) -> Changes:
-    return Changes(
-        records=f.sequence(lambda: (f.string(), f.optional(f.string))),
-        freed=f.sequence(f.pair),
-        data=f.string(),
-        counters=(f.number(), f.number(), f.number()),
-    )
+def _read_changes(f: Fields, version: int, segments: list[Segment]) -> Changes:
+    records = f.sequence(lambda: (f.string(), f.optional(f.string)))
+    freed, data, counters = f.sequence(f.pair), f.string(), (f.number(), f.number(), f.number())
+    if version == 3:
+        listed = f.sequence(lambda: (*f.pair(), f.optional(lambda: Place(*f.pair(), *f.pair()))))
+    else:
+        listed = [(counters[0] - len(data), counters[0], None)] if data else []
+    runs: dict[int, tuple[int, Place | bytes]] = {}
+    for start, end, place in listed:
+        runs[start] = (end - start, place or data[: end - start])
+        data = data if place else data[end - start :]
+    require(not data, "a journal record has data that no run takes")
+    return Changes(records, freed, counters, runs, segments)
 
 
 def _rebuilt(data: bytes) -> Iterator[bytes]:
@@ -41,12 +52,13 @@ def _rebuilt(data: bytes) -> Iterator[bytes]:
                 break
 
 
-def _record(root: Root, offset: int, candidates: Iterator[bytes]) -> tuple[bytes, int] | None:
+def _record(root: Root, offset: int, candidates: Iterator[bytes]) -> tuple[Changes, int] | None:
     """The changes in the first of these that belongs at this offset, and the offset of the next record."""
     for version, fields, length in filter(None, (open_envelope(data, 0, MAGIC) for data in candidates)):
         if (*fields.pair(), fields.number()) == (root.mounts[-1].id, root.mounts[-1].last, offset):
-            changes = fields.string()
+            body, segments = fields.string(), read_segments(fields) if version == 3 else []
             fields.end()
+            changes = versioned(body, partial(_read_changes, version=version, segments=segments))
             return changes, offset + length + (BLOCK if version == 3 else 0)
     return None
 
@@ -59,7 +71,7 @@ def replay(root: Root, disks: list[Disk]) -> Iterator[Changes]:
         if found is None:
             break
         changes, offset = found
-        yield versioned(changes, _read_changes)
+        yield changes
     for later in range(offset + BLOCK, max(map(len, journals)), BLOCK):
         rests = [data[later:] for data in journals if data.startswith(MAGIC, later)]
         require(_record(root, later, iter(rests)) is None, f"the journal's record at {offset} is lost")

@@ -35,13 +35,17 @@ def _read_segment(f: Fields, schemes: list[Scheme]) -> Segment:
     )
 
 
+def read_segments(f: Fields) -> list[Segment]:
+    schemes = f.sequence(lambda: Scheme(read_code(f), f.sequence(f.number)))
+    return f.sequence(lambda: _read_segment(f, schemes))
+
+
 def _read_record(f: Fields) -> Record:
     previous, lacking = f.optional(lambda: read_position(f)), f.number()
-    schemes = f.sequence(lambda: Scheme(read_code(f), f.sequence(f.number)))
     return Record(
         previous,
         lacking,
-        segments=f.sequence(lambda: _read_segment(f, schemes)),
+        segments=read_segments(f),
         removed=f.sequence(f.number),
         length=f.number(),
         pages_kept=f.number(),

@@ -10,16 +10,17 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use super::intent;
 use super::placer::Placer;
 use super::timer::{Due, IdleCommit, Timer};
-use crate::catalog::heap::{Heap, PlaceWriter};
-use crate::catalog::records::{DAMAGE_KEY, encode};
+use crate::catalog::heap::{Closing, Heap, PlaceWriter};
+use crate::catalog::records::DAMAGE_KEY;
 use crate::catalog::salvage::Salvager;
 use crate::catalog::table::{Frozen, Memtable};
 use crate::catalog::transactions::Transactions;
 use crate::error::{Error, Result};
 use crate::locks::{JobLock, Mutex};
-use crate::store::{DiskSet, Floor, Issued, JOURNAL_RECORD_BYTES_MAX, Place, Release, Role, Store};
+use crate::store::{DiskSet, Floor, Issued, Place, Release, Role, Store};
 
 /// Changes count as tiny while they free no more than this, and the journal has room for twice as much.
 const TINY_BYTES: u64 = 64 << 10;
@@ -34,6 +35,8 @@ pub struct Committer {
     transactions: Arc<Transactions>,
     heap: Arc<Heap>,
     salvager: Arc<Salvager>,
+    /// Taken before `state`, and kept until the record is durable, so that those who wait meanwhile share the next.
+    journalling: JobLock<()>,
     state: JobLock<CommitState>,
     /// The last version of the table that is safe from a power cut.
     durable: AtomicU64,
@@ -59,6 +62,7 @@ impl Committer {
             transactions: transactions.clone(),
             heap: heap.clone(),
             salvager: salvager.clone(),
+            journalling: JobLock::default(),
             state: JobLock::new(CommitState {
                 placer: Placer::new(store, heap, places),
                 committed: 0,
@@ -119,27 +123,35 @@ impl Committer {
 
     /// Waits for nothing if the changes up to this version are durable already.
     pub fn sync_up_to(&self, version: u64) -> Result<()> {
-        if self.is_durable(version) {
-            Ok(())
-        } else {
-            self.store.log.outage.outlast(|| self.sync_in(&mut self.state.take(), version))
-        }
+        if self.is_durable(version) { Ok(()) } else { self.store.log.outage.outlast(|| self.save(version)) }
     }
 
-    fn sync_in(&self, state: &mut CommitState, version: u64) -> Result<()> {
+    fn save(&self, version: u64) -> Result<()> {
+        let _one_at_a_time = self.journalling.take();
+        if self.is_durable(version) {
+            return Ok(());
+        }
+        let mut state = self.state.take();
         if self.is_durable(version) {
             return Ok(());
         }
         state.timer.note_journalled(self.store.uptime());
-        if let Some((record, version)) =
-            self.transactions.take_intent().map(|(intent, version)| (encode(&intent), version))
-            && record.len() <= JOURNAL_RECORD_BYTES_MAX
-            && self.store.log.journal.write(&record)
-        {
-            self.durable.store(version, SeqCst);
+        let Some((record, reached)) = intent::start(&self.transactions, &mut state.placer) else {
+            return self.commit_in(&mut state);
+        };
+        // A bulk writer may go on, since its stripes now queue behind the record.
+        drop(state);
+        if record.wait() {
+            self.durable.fetch_max(reached, SeqCst);
             return Ok(());
         }
-        self.commit_in(state)
+        let mut state = self.state.take();
+        if self.is_durable(version) { Ok(()) } else { self.commit_in(&mut state) }
+    }
+
+    /// Waits until what is being saved has been queued for the disks.
+    pub(in crate::catalog) fn let_others_save(&self) {
+        drop(self.state.take());
     }
 
     /// Writes a root that holds every finished change.
@@ -183,12 +195,12 @@ impl Committer {
     }
 
     /// Frees the memory of at least one flush, unless `bytes` more would stay within `limit` by now.
-    pub(in crate::catalog) fn relieve_memory(&self, bytes: u64, limit: u64) -> Result<()> {
+    pub(in crate::catalog) fn relieve_memory(&self, bytes: u64, limit: u64, closing: Closing) -> Result<()> {
         let mut state = self.state.take();
         if self.heap.unplaced.can_take(bytes, limit) {
             return Ok(());
         }
-        self.heap.unplaced.ensure_flush();
+        self.heap.unplaced.ensure_flush(closing);
         let mut flushes = 1;
         self.with_retries(|| state.placer.place_flushed(std::mem::take(&mut flushes)))
     }
@@ -209,6 +221,8 @@ impl Committer {
     }
 
     fn commit_in(&self, state: &mut CommitState) -> Result<()> {
+        // The journal has missed whatever this commit is about to take.
+        self.store.log.journal.close();
         if self.store.is_read_only() {
             return Err(Error::ReadOnly);
         }
@@ -243,7 +257,7 @@ impl Committer {
             self.store.log.slow_disks.recall();
             if *error == Error::Full {
                 self.store.log.segments.release_kept(Release::On(!DiskSet::EMPTY));
-                self.store.log.rescanner.release_leftovers();
+                self.store.log.rescanner.release_leftovers(|| self.store.log.journal.may_hide_records());
                 self.store.log.purger.purge_all();
                 self.store.log.purger.measure_freed();
             }
@@ -263,8 +277,6 @@ impl Committer {
     }
 
     fn try_commit(&self, state: &mut CommitState) -> Result<()> {
-        // The journal has missed whatever this commit is about to take.
-        self.store.log.journal.close();
         self.store.check_writable()?;
         let (Frozen { records, freed, versions }, flushes) = self.transactions.freeze(state.committed);
         state.placer.note_freed(freed);
@@ -347,12 +359,15 @@ impl Committer {
             }
             false => Due::Nothing,
         };
+        let is_save_due =
+            due == Due::Journal || due != Due::Commit && is_waiting() && state.idle_commit.is_due(version, now);
         if due == Due::Commit {
             let _ = self.commit_in(&mut state);
-        } else if due == Due::Journal || is_waiting() && state.idle_commit.is_due(version, now) {
-            let _ = self.sync_in(&mut state, version);
         }
         drop(state);
+        if is_save_due {
+            let _ = self.save(version);
+        }
         self.store.log.segments.release_kept(Release::Expired(now));
         self.store.log.purger.purge_some();
         self.review_budget();

@@ -2,6 +2,7 @@
 
 mod timer;
 mod placer;
+mod intent;
 mod committer;
 
 pub use committer::Committer;

@@ -37,8 +37,7 @@ impl Placer {
     /// Waits for the oldest flushes, and frees the memory of their stripes.
     pub fn place_flushed(&mut self, flushes: usize) -> Result<()> {
         let mut has_last_arrived = false;
-        for _ in 0..flushes {
-            let Some(flush) = self.heap.unplaced.take_oldest_flush() else { break };
+        for flush in (0..flushes).flat_map(|_| self.heap.unplaced.take_oldest_flush()) {
             for (stripe, place) in flush.wait() {
                 has_last_arrived = place.is_ok();
                 match place {

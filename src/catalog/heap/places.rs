@@ -7,7 +7,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::catalog::records::{PLACES, Tables, address_in, address_key, corrupt, encode, overlapping, reverse_key};
+use crate::catalog::records::{
+    PLACES, PlaceRecord, Tables, address_in, address_key, corrupt, encode, overlapping, reverse_key,
+};
 use crate::catalog::table::{Database, Layers, Memtable, Stored};
 use crate::error::{Error, Result};
 use crate::locks::Mutex;
@@ -15,9 +17,6 @@ use crate::store::{PAYLOAD, Place, SegmentNumber, Span, Store};
 
 /// Addresses and their place, which is `None` if the data was given up as lost.
 pub type Placed = (Range<u64>, Option<Place>);
-
-/// A place without its length: segment, row, rows of a cell, offset.
-type PlaceRecord = Option<(SegmentNumber, u32, u32, u64)>;
 
 pub struct Places {
     store: Arc<Store>,
@@ -44,9 +43,20 @@ fn clip((range, place): &Placed, to: Range<u64>) -> Option<Placed> {
         .then(|| (part.clone(), place.map(|place| place.slice(part.start - range.start, part.end - part.start))))
 }
 
+pub fn to_record(place: Option<Place>) -> PlaceRecord {
+    place.map(|place| (place.segment, place.row, place.cell_rows, place.offset))
+}
+
+pub fn from_record((range, record): (Range<u64>, PlaceRecord)) -> Result<Placed> {
+    let len = range.end.checked_sub(range.start).ok_or_else(corrupt)?;
+    let place = record.map(|(segment, row, cell_rows, offset)| Place { segment, row, cell_rows, offset, len });
+    let is_sane = place.is_none_or(|place| place.offset.checked_add(len).is_some());
+    if is_sane { Ok((range, place)) } else { Err(corrupt()) }
+}
+
 /// Writes a place, and its entry in the reverse map.
 pub fn placed_record(records: &mut Memtable, (range, place): &Placed) {
-    let record: PlaceRecord = place.map(|place| (place.segment, place.row, place.cell_rows, place.offset));
+    let record = to_record(*place);
     records.set(&address_key(PLACES, range.start), Some(&encode(&(range.end - range.start, record))));
     if let Some(place) = place {
         records.set(&reverse_key(place.segment, range.start), Some(&[]));
@@ -91,13 +101,16 @@ impl PlaceReader<'_> {
 
     /// The first `limit` places that overlap these addresses, whole.
     fn overlapping(&self, addresses: &Range<u64>, limit: usize) -> Result<Vec<Placed>> {
-        let placed = |(range, record): (Range<u64>, PlaceRecord)| {
-            let len = range.end - range.start;
-            let place = record.map(|(segment, row, cell_rows, offset)| Place { segment, row, cell_rows, offset, len });
-            let is_sane = place.is_none_or(|place| place.offset.checked_add(len).is_some());
-            if is_sane { Ok((range, place)) } else { Err(corrupt()) }
-        };
-        overlapping(&self.tables(), PLACES, addresses, limit)?.into_iter().map(placed).collect()
+        overlapping(&self.tables(), PLACES, addresses, limit)?.into_iter().map(from_record).collect()
+    }
+
+    /// The parts of these addresses that have a place.
+    pub fn within(&self, addresses: &Range<u64>) -> Result<Vec<Placed>> {
+        Ok(self
+            .overlapping(addresses, usize::MAX)?
+            .iter()
+            .filter_map(|placed| clip(placed, addresses.clone()))
+            .collect())
     }
 
     /// The whole place that this address is in.

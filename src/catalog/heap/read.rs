@@ -10,7 +10,7 @@ use super::places::Places;
 use super::unplaced::{InMemory, Unplaced};
 use crate::disk::Lane;
 use crate::error::{Error, Result};
-use crate::store::{DiskSet, Segment, SegmentNumber, Span, Store, Urge};
+use crate::store::{DiskSet, Part, Segment, SegmentNumber, Span, Store, Urge};
 
 const SURVEY_BYTES_MAX: u64 = 8 << 20;
 const PREFETCH_PLACES_MAX: usize = 1024;
@@ -90,10 +90,20 @@ pub struct Spread {
 
 impl Spread {
     pub fn add(&mut self, located: &Located) {
+        self.add_after_gap(located, 0);
+    }
+
+    /// It follows the last too if it starts further on in the same segment, by less than twice `gap`. That allows for padding.
+    pub fn add_after_gap(&mut self, located: &Located, mut gap: u64) {
         self.is_partly_in_memory |= located.sources.iter().any(|source| matches!(source, Source::Memory(_)));
         for span in located.spans() {
-            self.fragments += u64::from(!self.last.replace(span.clone()).is_some_and(|last| last.is_followed_by(span)));
-            self.places += 1;
+            let follows = |last: Span| {
+                let end = last.offset() + last.len() as u64;
+                let is_near = last.segment().id == span.segment().id && (end..end + 2 * gap).contains(&span.offset());
+                is_near || last.is_followed_by(span)
+            };
+            self.fragments += u64::from(!self.last.replace(span.clone()).is_some_and(follows));
+            (self.places, gap) = (self.places + 1, 0);
         }
     }
 }
@@ -138,22 +148,33 @@ impl Heap {
 
     /// Fills `out`, which is as long as the located range.
     pub fn read(&self, located: &Located, out: &mut [u8]) -> Result<()> {
-        let mut at = 0;
+        let mut parts = Vec::new();
+        self.gather(located, &mut parts)?;
+        parts.iter().fold(0, |at, part| at + part.copy_to(&mut out[at..]));
+        Ok(())
+    }
+
+    /// Adds the located bytes to `parts`.
+    pub fn gather(&self, located: &Located, parts: &mut Vec<Part>) -> Result<()> {
+        let mut start = located.start;
         for source in &located.sources {
-            let out = &mut out[at..at + source.len()];
             match source {
-                Source::Memory(bytes) => bytes.copy(out),
+                Source::Memory(bytes) => parts.push(Part::copied(bytes.to_vec())),
                 Source::Lost(_) => return Err(Error::Unreadable),
                 Source::Disks(spans) => {
-                    let (lost, start) =
-                        (self.store.log.reader.read(spans, out, Lane::Read)?.bytes, located.start + at as u64);
+                    let before = parts.len();
+                    let mut take = |at, part| {
+                        parts.truncate(if at == 0 { before } else { parts.len() });
+                        parts.push(part);
+                    };
+                    let lost = self.store.log.reader.read_parts(spans, Lane::Read, &mut take)?.bytes;
                     if !lost.is_empty() {
                         self.damage.add(lost.iter().map(|lost| start + lost.start as u64..start + lost.end as u64));
                         return Err(Error::Unreadable);
                     }
                 }
             }
-            at += out.len();
+            start += source.len() as u64;
         }
         Ok(())
     }
@@ -172,10 +193,9 @@ impl Heap {
         self.store.log.reader.prefetch(alike, Urge::Nearby);
     }
 
-    /// How far ahead all sequential readers together should prefetch. Writers come first for the memory.
+    /// How far ahead all sequential readers together should prefetch.
     pub fn prefetch_bytes(&self) -> u64 {
-        let budget = self.store.log.reader.prefetch_bytes();
-        budget.saturating_sub(self.unplaced.buffered_bytes()).max(budget / 4)
+        self.store.log.reader.prefetch_bytes()
     }
 
     /// The disks that a read would ask.

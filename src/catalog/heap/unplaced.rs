@@ -2,18 +2,42 @@
 //!
 //! Data is found by its address alone, so it does not matter which stream took it, or whether a
 //! stripe's addresses are consecutive.
+//!
+//! Each stream has a lock of its own, under which its data is copied, summed and encoded. So writers with different
+//! streams use different processors. A stream's lock comes before that of the index.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rangemap::RangeSet;
+
 use crate::catalog::streams::StreamId;
 use crate::error::Result;
-use crate::locks::Mutex;
+use crate::locks::{Mutex, MutexGuard};
 use crate::store::{Flush, Store, Stripe, WriteStream};
 
 const IDLE_AFTER: Duration = Duration::from_secs(10);
+
+/// Which open stripes a flush takes too.
+#[derive(Clone, Copy)]
+pub enum Closing {
+    None,
+    /// Those that are worth a seek. The journal can take the rest.
+    Long,
+    All,
+}
+
+impl Closing {
+    fn takes(self, stream: &WriteStream) -> bool {
+        match self {
+            Closing::None => false,
+            Closing::Long => stream.open_bytes() >= 64 << 10,
+            Closing::All => true,
+        }
+    }
+}
 
 /// Bytes that are in memory.
 pub enum InMemory {
@@ -30,6 +54,12 @@ impl InMemory {
         }
     }
 
+    pub fn to_vec(&self) -> Vec<u8> {
+        let mut bytes = vec![0; self.len()];
+        self.copy(&mut bytes);
+        bytes
+    }
+
     pub fn copy(&self, out: &mut [u8]) {
         match self {
             InMemory::Copied(bytes) => out.copy_from_slice(bytes),
@@ -40,66 +70,98 @@ impl InMemory {
 
 pub struct Unplaced {
     store: Arc<Store>,
-    streams: Mutex<Streams>,
-}
-
-struct Streams {
-    open: [WriteStream; StreamId::COUNT],
-    /// When each was last appended to, while it may have a segment open.
-    last_used: [Option<Duration>; StreamId::COUNT],
-    closed: ClosedStripes,
-    /// Oldest first.
-    flushes: VecDeque<Flush>,
+    streams: [Mutex<WriteStream>; StreamId::COUNT],
+    index: Mutex<Index>,
 }
 
 #[derive(Default)]
-struct ClosedStripes {
-    /// By the start of each range of addresses: its end, its stripe, and where in that it lies.
-    by_address: BTreeMap<u64, (u64, Arc<Stripe>, usize)>,
-    bytes: u64,
+struct Index {
+    streams: [Summary; StreamId::COUNT],
+    /// The closed stripes, by the start of each range of addresses: its end, its stripe, and where in that it lies.
+    closed: BTreeMap<u64, (u64, Arc<Stripe>, usize)>,
+    closed_bytes: u64,
+    /// Oldest first. Those that began together end together, and count as one.
+    flushes: VecDeque<Vec<Flush>>,
 }
 
-impl ClosedStripes {
-    fn add(&mut self, stripe: Option<Arc<Stripe>>) {
-        let Some(stripe) = stripe else { return };
-        self.bytes += stripe.memory_bytes();
-        self.by_address
-            .extend(stripe.addresses().map(|(range, skip)| (range.start, (range.end, stripe.clone(), skip))));
-    }
+/// What others need to know of a stream without waiting for its lock.
+#[derive(Default)]
+struct Summary {
+    /// The open stripe has no address outside these. Both count the bytes that are being appended.
+    open: Range<u64>,
+    open_bytes: u64,
+    unflushed_bytes: u64,
+    /// When it was last appended to, while it may have a segment open.
+    last_used: Option<Duration>,
 }
 
-impl Streams {
-    fn flush(&mut self) {
-        let unflushed = self.open.iter_mut().filter(|stream| stream.unflushed_bytes() > 0);
-        self.flushes.extend(unflushed.map(WriteStream::flush));
-    }
+/// Data that has its memory and its turn in a stream. Whoever looks for it waits until it has been copied in.
+pub struct Appender<'a> {
+    unplaced: &'a Unplaced,
+    number: usize,
+    stream: MutexGuard<'a, WriteStream>,
+    pieces: Vec<(u64, &'a [u8])>,
+}
 
-    fn close_and_flush(&mut self) {
-        self.open.iter_mut().for_each(|stream| self.closed.add(stream.close()));
-        self.flush();
-    }
+fn hull(one: Range<u64>, other: Range<u64>) -> Range<u64> {
+    if one.is_empty() { other } else { one.start.min(other.start)..one.end.max(other.end) }
+}
 
+impl Index {
     fn open_bytes(&self) -> u64 {
-        self.open.iter().map(|stream| stream.open_bytes() as u64).sum()
+        self.streams.iter().map(|stream| stream.open_bytes).sum()
+    }
+
+    /// Follows a change to a stream, in which it closed these stripes.
+    fn update(&mut self, number: usize, stream: &WriteStream, closed: impl IntoIterator<Item = Arc<Stripe>>) {
+        let summary = &mut self.streams[number];
+        for stripe in closed {
+            self.closed_bytes += stripe.memory_bytes();
+            self.closed
+                .extend(stripe.addresses().map(|(range, skip)| (range.start, (range.end, stripe.clone(), skip))));
+            summary.open = stream.open_addresses().map(|(range, _)| range).fold(0..0, hull);
+            summary.unflushed_bytes = stream.unflushed_bytes() as u64;
+        }
+        summary.open_bytes = stream.open_bytes() as u64;
+    }
+}
+
+impl Appender<'_> {
+    /// Never waits for a disk.
+    pub fn finish(self) {
+        let Appender { unplaced, number, mut stream, pieces } = self;
+        let closed = Vec::from_iter(pieces.into_iter().flat_map(|(address, bytes)| stream.append(address, bytes)));
+        if closed.is_empty() {
+            return;
+        }
+        let mut index = unplaced.index.lock();
+        index.update(number, &stream, closed);
+        let unflushed: u64 = index.streams.iter().map(|stream| stream.unflushed_bytes).sum();
+        let closed_bytes = index.closed_bytes;
+        drop((index, stream));
+        unplaced.store.log.reader.note_write_memory(closed_bytes);
+        // A flush costs each disk three seeks, so it covers most of the budget, and the rest keeps them busy
+        // until the writers have caught up.
+        if unflushed >= unplaced.store.geometry().buffered_bytes_max * 13 / 16 {
+            unplaced.flush(Closing::None);
+        }
     }
 }
 
 impl Unplaced {
     pub fn new(store: &Arc<Store>) -> Unplaced {
-        let open = std::array::from_fn(|_| WriteStream::new(&store.log.writer));
-        let streams =
-            Streams { open, last_used: Default::default(), closed: ClosedStripes::default(), flushes: VecDeque::new() };
-        Unplaced { store: store.clone(), streams: Mutex::new(streams) }
+        let streams = std::array::from_fn(|_| Mutex::new(WriteStream::new(&store.log.writer)));
+        Unplaced { store: store.clone(), streams, index: Mutex::default() }
     }
 
     /// Bytes that have not been sent to the disks.
     pub fn open_bytes(&self) -> u64 {
-        self.streams.lock().open_bytes()
+        self.index.lock().open_bytes()
     }
 
     pub fn buffered_bytes(&self) -> u64 {
-        let streams = self.streams.lock();
-        streams.closed.bytes + streams.open_bytes()
+        let index = self.index.lock();
+        index.closed_bytes + index.open_bytes()
     }
 
     /// Whether `bytes` more would stay within `limit`. One write is always allowed.
@@ -108,37 +170,36 @@ impl Unplaced {
         held == 0 || held + bytes <= limit
     }
 
-    /// Never waits for a disk. After an error, some of the bytes may have been taken.
-    pub fn append(&self, stream: StreamId, mut address: u64, mut bytes: &[u8]) -> Result<()> {
-        let (budget, mut streams) = (self.store.geometry().buffered_bytes_max, self.streams.lock());
-        streams.last_used[stream.index()] = (stream != StreamId::SHARED).then(|| self.store.uptime());
-        while !bytes.is_empty() {
-            let (taken, closed) = streams.open[stream.index()].append(address, bytes)?;
-            (address, bytes) = (address + taken as u64, &bytes[taken..]);
-            streams.closed.add(closed);
+    /// Each piece comes with its address. The caller must finish the appender.
+    pub fn begin<'a>(&'a self, id: StreamId, pieces: Vec<(u64, &'a [u8])>) -> Result<Appender<'a>> {
+        let mut stream = self.streams[id.index()].lock();
+        stream.reserve(pieces.iter().map(|(_, bytes)| bytes.len()).sum())?;
+        let summary = &mut self.index.lock().streams[id.index()];
+        summary.last_used = (id != StreamId::SHARED).then(|| self.store.uptime());
+        for &(address, bytes) in &pieces {
+            summary.open = hull(summary.open.clone(), address..address + bytes.len() as u64);
+            summary.open_bytes += bytes.len() as u64;
         }
-        // A flush costs each disk three seeks, so it covers most of the budget, and the rest keeps them busy
-        // until the writers have caught up.
-        if streams.open.iter().map(|stream| stream.unflushed_bytes() as u64).sum::<u64>() >= budget * 3 / 4 {
-            streams.flush();
-        }
-        Ok(())
+        Ok(Appender { unplaced: self, number: id.index(), stream, pieces })
     }
 
     /// The parts of these addresses that are in memory, in order, each with its first address.
     pub fn find(&self, addresses: &Range<u64>) -> Vec<(u64, InMemory)> {
-        let streams = self.streams.lock();
         // Where the wanted part of a range starts, and which bytes of its stripe those are.
         let clip = |range: Range<u64>, skip: usize| {
             let (start, end) = (range.start.max(addresses.start), range.end.min(addresses.end));
             (start < end).then(|| (start, skip + (start - range.start) as usize..skip + (end - range.start) as usize))
         };
+        let may_have = self.index.lock().streams.each_ref().map(|stream| clip(stream.open.clone(), 0).is_some());
+        let streams = self.streams.iter().zip(may_have).filter(|(_, may_have)| *may_have);
+        // While these are held, none of the data can pass from an open stripe to a closed one.
+        let streams = Vec::from_iter(streams.map(|(stream, _)| stream.lock()));
         let mut found = Vec::new();
-        for (&start, (end, stripe, skip)) in streams.closed.by_address.range(..addresses.end).rev() {
+        for (&start, (end, stripe, skip)) in self.index.lock().closed.range(..addresses.end).rev() {
             let Some((start, bytes)) = clip(start..*end, *skip) else { break };
             found.push((start, InMemory::Closed(stripe.clone(), bytes)));
         }
-        for stream in &streams.open {
+        for stream in &streams {
             for (start, part) in stream.open_addresses().filter_map(|(range, skip)| clip(range, skip)) {
                 let mut bytes = vec![0; part.len()];
                 stream.copy_open(part.start, &mut bytes);
@@ -149,73 +210,69 @@ impl Unplaced {
         found
     }
 
-    /// The bytes at these addresses, if all are still in memory.
-    pub fn copy(&self, addresses: &Range<u64>) -> Option<Vec<u8>> {
-        let mut bytes = Vec::new();
-        for (_, part) in self.find(addresses) {
-            let done = bytes.len();
-            bytes.resize(done + part.len(), 0);
-            part.copy(&mut bytes[done..]);
+    /// All that are in memory.
+    pub fn addresses(&self) -> RangeSet<u64> {
+        let streams = self.streams.each_ref().map(Mutex::lock);
+        let open = streams.iter().flat_map(|stream| stream.open_addresses().map(|(range, _)| range));
+        self.index.lock().closed.iter().map(|(&start, (end, ..))| start..*end).chain(open).collect()
+    }
+
+    /// Starts flushing the closed stripes. Returns how many flushes are then under way.
+    pub fn flush(&self, closing: Closing) -> usize {
+        let mut streams = self.streams.each_ref().map(Mutex::lock);
+        // With every write ahead of every flush, a disk's filesystem commits its own journal once for them all.
+        let closed = streams.each_mut().map(|stream| closing.takes(stream).then(|| stream.close()).flatten());
+        let (mut index, mut batch) = (self.index.lock(), Vec::new());
+        for (number, (stream, closed)) in streams.iter_mut().zip(closed).enumerate() {
+            if stream.unflushed_bytes() > 0 {
+                batch.push(stream.flush());
+                index.update(number, stream, closed);
+                index.streams[number].unflushed_bytes = 0;
+            }
         }
-        (bytes.len() as u64 == addresses.end - addresses.start).then_some(bytes)
+        index.flushes.extend(Some(batch).filter(|batch| !batch.is_empty()));
+        index.flushes.len()
     }
 
-    pub fn addresses(&self) -> Vec<Range<u64>> {
-        let streams = self.streams.lock();
-        let open = streams.open.iter().flat_map(|stream| stream.open_addresses().map(|(range, _)| range));
-        streams.closed.by_address.iter().map(|(&start, (end, ..))| start..*end).chain(open).collect()
-    }
-
-    /// Starts flushing everything, and returns how many flushes are then under way.
-    pub fn close_and_flush(&self) -> usize {
-        let mut streams = self.streams.lock();
-        streams.close_and_flush();
-        streams.flushes.len()
-    }
-
-    /// Makes sure that some flush is under way. Open stripes are closed only if there is nothing else.
-    pub fn ensure_flush(&self) {
-        let mut streams = self.streams.lock();
-        if streams.flushes.is_empty() {
-            streams.flush();
-        }
-        if streams.flushes.is_empty() {
-            streams.close_and_flush();
+    /// Makes sure that some flush is under way. Open stripes are closed if there is nothing else.
+    pub fn ensure_flush(&self, closing: Closing) {
+        let is_idle = self.index.lock().flushes.is_empty();
+        if is_idle && self.flush(closing) == 0 {
+            self.flush(Closing::All);
         }
     }
 
     /// Starts flushing everything, and makes the next data start new segments.
     pub fn seal(&self) {
-        let mut streams = self.streams.lock();
-        streams.close_and_flush();
-        streams.open.iter_mut().for_each(WriteStream::seal);
+        self.flush(Closing::All);
+        self.streams.iter().for_each(|stream| stream.lock().seal());
     }
 
     /// Closes the segments of streams whose writers have finished, so that those can be cleaned or freed.
     pub fn seal_idle(&self) {
-        let (now, Streams { open, last_used, .. }) = (self.store.uptime(), &mut *self.streams.lock());
-        for (stream, last_used) in open.iter_mut().zip(last_used) {
-            let is_flushed = stream.open_bytes() + stream.unflushed_bytes() == 0;
-            if last_used.take_if(|last| is_flushed && now > *last + IDLE_AFTER).is_some() {
-                stream.seal();
-            }
-        }
+        let now = self.store.uptime();
+        let is_idle = |summary: &mut Summary| {
+            let is_flushed = summary.open_bytes + summary.unflushed_bytes == 0;
+            summary.last_used.take_if(|last| is_flushed && now > *last + IDLE_AFTER).is_some()
+        };
+        let idle = self.index.lock().streams.each_mut().map(is_idle);
+        self.streams.iter().zip(idle).filter(|(_, is_idle)| *is_idle).for_each(|(stream, _)| stream.lock().seal());
     }
 
     /// How many of the oldest flushes need no waiting for.
     pub fn finished_flushes(&self) -> usize {
-        self.streams.lock().flushes.iter().take_while(|flush| flush.is_done()).count()
+        self.index.lock().flushes.iter().take_while(|batch| batch.iter().all(Flush::is_done)).count()
     }
 
-    pub fn take_oldest_flush(&self) -> Option<Flush> {
-        self.streams.lock().flushes.pop_front()
+    pub fn take_oldest_flush(&self) -> Vec<Flush> {
+        self.index.lock().flushes.pop_front().unwrap_or_default()
     }
 
     /// For a stripe that has its places, or needs none.
     pub fn release(&self, stripe: &Stripe) {
-        let closed = &mut self.streams.lock().closed;
-        if stripe.addresses().filter_map(|(range, _)| closed.by_address.remove(&range.start)).count() > 0 {
-            closed.bytes -= stripe.memory_bytes();
+        let mut index = self.index.lock();
+        if stripe.addresses().filter_map(|(range, _)| index.closed.remove(&range.start)).count() > 0 {
+            index.closed_bytes -= stripe.memory_bytes();
         }
     }
 }

@@ -92,7 +92,7 @@ impl Salvager {
     /// [`Error::Unreadable`] if so much is lost that the records cannot be found.
     pub(in crate::catalog) fn load(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
         let is_due = self.store.log.lineage.condition().lacks_pages && damaged::may_give_up(&self.store);
-        match if is_due { Err(Error::Unreadable) } else { self.load_as_it_is(journal) } {
+        match if is_due { Err(Error::Unreadable) } else { self.load_as_it_is(journal, places) } {
             Err(Error::Unreadable) => self.load_survivors(journal, places),
             // Nothing can commit before this is applied, so the root that goes back has it.
             Ok(()) if self.recovery().is_some() => {
@@ -107,7 +107,7 @@ impl Salvager {
         self.store.log.lineage.condition().rollback.filter(|_| !self.store.is_read_only())
     }
 
-    fn load_as_it_is(&self, journal: &[Vec<u8>]) -> Result<()> {
+    fn load_as_it_is(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
         let record: Option<LossRecord> = self.transactions.view(|view| {
             self.heap.damage.load(view)?;
             (self.fsck.probe)(view)?;
@@ -116,7 +116,7 @@ impl Salvager {
         let file = |(path, lost)| AffectedFile { path, lost };
         *self.last_loss.lock() =
             record.map(|(time, files)| CatalogLoss { time, files: files.into_iter().map(file).collect() });
-        self.transactions.load(journal)
+        self.transactions.load(journal, places)
     }
 
     fn load_survivors(&self, journal: &[Vec<u8>], places: &mut PlaceWriter) -> Result<()> {
@@ -129,7 +129,7 @@ impl Salvager {
         let (survivors, gaps) = copy_survivors(&self.store, database)?;
         // Nobody else has the catalog yet, and after an error nobody will.
         database.adopt(survivors, || ());
-        self.load_as_it_is(journal)?;
+        self.load_as_it_is(journal, places)?;
         self.apply(self.work_out_repairs(database, &gaps)?, places);
         *self.lost_keys.lock() = gaps;
         Ok(())

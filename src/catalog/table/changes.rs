@@ -3,12 +3,16 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use super::database::{Database, Stored};
 use super::memtable::{Key, Memtable};
 use crate::catalog::records::{COUNTERS_KEY, HeapCounters, Intent, encode};
 use crate::catalog::streams::StreamId;
 use crate::locks::Mutex;
-use crate::store::JOURNAL_RECORD_BYTES_MAX;
+
+/// More changed keys or runs of data than this would seldom fit in a journal record.
+const UNLOGGED_MAX: usize = 1 << 15;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Totals {
@@ -38,8 +42,8 @@ pub struct Batch {
     pub freed: Vec<Range<u64>>,
     /// No program can see it.
     pub is_housekeeping: bool,
-    /// Its data is at leased addresses, which a journal record has no way to say.
-    pub has_leased_data: bool,
+    /// The addresses of its file data.
+    pub stored: Vec<Range<u64>>,
 }
 
 /// The table at one moment. It holds no lock.
@@ -49,8 +53,6 @@ pub struct TableView<'a> {
     pub stored: Stored<'a>,
     pub totals: Totals,
     pub versions: Versions,
-    /// The data that a journal record would have to hold, if one could be written.
-    pub unlogged_bytes: Option<u64>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -73,16 +75,19 @@ pub struct Frozen {
 }
 
 /// What has changed since the last journal record or commit.
+#[derive(Default)]
 struct Unlogged {
     keys: BTreeSet<Key>,
     first_freed: usize,
-    first_address: u64,
+    stored: Vec<Range<u64>>,
 }
 
-impl Unlogged {
-    fn data_bytes(&self, now: &Totals) -> u64 {
-        now.counters.next_address.saturating_sub(self.first_address)
-    }
+/// The same, for a journal record.
+pub struct Delta {
+    /// With no data yet.
+    pub intent: Intent,
+    pub stored: RangeSet<u64>,
+    pub version: u64,
 }
 
 #[derive(Default)]
@@ -102,22 +107,20 @@ pub struct Table(Mutex<Uncommitted>);
 
 impl Uncommitted {
     fn start_logging(&mut self) -> Option<Unlogged> {
-        let (first_freed, first_address) = (self.freed.len(), self.totals.counters.next_address);
-        self.unlogged.replace(Unlogged { keys: BTreeSet::new(), first_freed, first_address })
+        self.unlogged.replace(Unlogged { first_freed: self.freed.len(), ..Unlogged::default() })
     }
 }
 
 impl Table {
     /// redb is asked under the lock, so it has nothing newer than the frozen memtable.
     pub fn view<'a>(&self, database: &'a Database) -> TableView<'a> {
-        let Uncommitted { active, frozen, totals, versions, unlogged, .. } = &*self.0.lock();
+        let Uncommitted { active, frozen, totals, versions, .. } = &*self.0.lock();
         TableView {
             active: active.clone(),
             frozen: frozen.clone(),
             stored: database.stored(),
             totals: *totals,
             versions: *versions,
-            unlogged_bytes: unlogged.as_ref().map(|unlogged| unlogged.data_bytes(totals)),
         }
     }
 
@@ -140,8 +143,9 @@ impl Table {
     /// commit can free.
     pub fn backlog(&self) -> (Option<u64>, u64) {
         let changes = self.0.lock();
-        let bytes = |unlogged: &Unlogged| unlogged.data_bytes(&changes.totals) + unlogged.keys.len() as u64 * 256;
-        (changes.unlogged.as_ref().map(bytes), changes.freed.iter().map(|range| range.end - range.start).sum())
+        let length = |ranges: &[Range<u64>]| ranges.iter().map(|range| range.end - range.start).sum::<u64>();
+        let bytes = |unlogged: &Unlogged| length(&unlogged.stored) + unlogged.keys.len() as u64 * 256;
+        (changes.unlogged.as_ref().map(bytes), length(&changes.freed))
     }
 
     /// For a mount, which finds them in the table.
@@ -157,7 +161,13 @@ impl Table {
         let changes = &mut *self.0.lock();
         if let Some(unlogged) = &mut changes.unlogged {
             unlogged.keys.extend(batch.records.iter().map(|(key, _)| key.clone()));
-            if batch.has_leased_data || unlogged.keys.len() > JOURNAL_RECORD_BYTES_MAX / 128 {
+            for range in batch.stored.into_iter().filter(|range| !range.is_empty()) {
+                match unlogged.stored.last_mut() {
+                    Some(last) if last.end == range.start => last.end = range.end,
+                    _ => unlogged.stored.push(range),
+                }
+            }
+            if unlogged.keys.len().max(unlogged.stored.len()) > UNLOGGED_MAX {
                 changes.unlogged = None;
             }
         }
@@ -170,16 +180,17 @@ impl Table {
         }
     }
 
-    /// The changes since the last call or freeze, without their data, and the addresses of that.
-    pub fn take_unlogged(&self) -> Option<(Intent, Range<u64>)> {
-        let changes = &mut *self.0.lock();
+    /// The changes since the last call or freeze, unless they are too many.
+    pub fn take_unlogged(&self) -> Option<Delta> {
+        let mut changes = self.0.lock();
         changes.unlogged.as_ref()?;
-        let (unlogged, counters) = (changes.start_logging()?, changes.totals.counters);
-        let record = |key: &Key| Some((key.to_vec(), changes.active.get(key)?.as_deref().map(<[u8]>::to_vec)));
-        let records = unlogged.keys.iter().filter_map(record).collect();
-        let intent =
-            Intent { records, freed: changes.freed[unlogged.first_freed..].to_vec(), data: Vec::new(), counters };
-        Some((intent, unlogged.first_address..counters.next_address))
+        let Unlogged { keys, first_freed, stored } = changes.start_logging()?;
+        let (active, freed) = (changes.active.clone(), changes.freed[first_freed..].to_vec());
+        let (counters, version) = (changes.totals.counters, changes.versions.version);
+        drop(changes);
+        let record = |key: &Key| Some((key.to_vec(), active.get(key)?.as_deref().map(<[u8]>::to_vec)));
+        let intent = Intent { records: keys.iter().filter_map(record).collect(), freed, data: Vec::new(), counters };
+        Some(Delta { intent, stored: stored.into_iter().collect(), version })
     }
 
     /// Freezes every change so far. `committed` is the version that the last root has.

@@ -181,7 +181,7 @@ impl Database {
             log::error!("the catalog's record of which pages are in use makes no sense");
             return Err(Error::Unreadable);
         }
-        let (backend, cache_bytes) = (Backend::new(&self.file), self.store.mount_options().cache_bytes as usize / 4);
+        let (backend, cache_bytes) = (Backend::new(&self.file), self.store.mount_options().cache_bytes as usize / 8);
         let open = || redb::Database::builder().set_cache_size(cache_bytes).create_with_backend(backend.clone());
         let (database, _) = instance.open.insert((guarded(open).map_err(failed)?, backend));
         instance.is_checked = true;

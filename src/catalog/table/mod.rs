@@ -10,7 +10,7 @@ mod layers;
 mod changes;
 
 pub use backend::CommittedFile;
-pub use changes::{Batch, Frozen, Table, TableView, Totals};
+pub use changes::{Batch, Delta, Frozen, Table, TableView, Totals};
 pub use database::{Database, Stored};
 pub use layers::{Layered, Layers};
 pub use memtable::Memtable;

@@ -2,9 +2,13 @@
 //!
 //! A window of the file is read and stored anew, and each extent is swapped only if it still has the
 //! address that was read. Addresses are never reused, so that test cannot pass after a write. The inode is
-//! not touched, and so no time changes. Data that other files or snapshots share is left alone, since a copy
-//! would take more room.
+//! not touched, and so no time changes.
+//!
+//! A new address would unshare data that snapshots or other files have too. A window with such data keeps its
+//! addresses, and the mover puts their places in the file's order instead. Data that another file has is moved only
+//! if it is scattered in itself, or two clones would each undo the other's order.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,11 +17,10 @@ use rangemap::RangeSet;
 
 use super::read::{Pieces, locate};
 use super::scattered::ScatteredFiles;
-use crate::catalog;
-use crate::catalog::{Catalog, Located, Need, Spread, StreamId, Tables, Txn, Urge, View, WRITE_BYTES_MAX};
+use crate::catalog::{self, Catalog, Located, Need, Spread, StreamId, Tables, Txn, Urge, View, WRITE_BYTES_MAX};
 use crate::fs::files::Files;
-use crate::fs::records::extent_map::BATCH_EXTENTS;
-use crate::fs::records::{Epoch, Extent, Holder, Ino, Inode, Result, extent_map, reservations};
+use crate::fs::records::extent_map::{self, BATCH_EXTENTS};
+use crate::fs::records::{Extent, Ino, Inode, Result, reservations};
 use crate::locks::{Mutex, MutexGuard};
 use crate::status::Whereabouts;
 use crate::store::{DiskIndex, DiskSet, Element, Segment};
@@ -42,21 +45,23 @@ pub struct Window {
     /// Where the next one starts.
     pub end: u64,
     pub stored_bytes: u64,
-    /// What is not shared, in parts that each fit one change.
+    /// What would be moved, in parts that each fit one change.
     parts: Pieces,
-    /// How all of it lies, if some is shared.
+    /// Some of those are shared.
+    pub is_shared: bool,
+    /// How all of it lies.
     spread: Spread,
     /// What a rewrite has had to leave.
     pub unreadable_bytes: u64,
 }
 
 impl Standard {
-    fn is_missed_by(self, spread: &Spread, bytes: u64) -> bool {
+    fn allows(self, fragments: u64, bytes: u64) -> bool {
         let (spare, fragment_bytes) = match self {
             Standard::Lenient => (8, 512 << 10),
             Standard::Strict => (2, 4 << 20),
         };
-        spread.fragments > spare + bytes / fragment_bytes || spread.places > 64 + bytes / PLACE_BYTES_MIN
+        fragments <= spare + bytes / fragment_bytes
     }
 }
 
@@ -84,26 +89,42 @@ impl Window {
         }
         let mut spread = Spread::default();
         self.parts.iter().for_each(|(_, located)| spread.add(located));
-        standard.is_missed_by(&spread, self.bytes())
+        let has_short_places = !self.is_shared && spread.places > 64 + self.bytes() / PLACE_BYTES_MIN;
+        // Its own parts may lie in order between those that another file has too.
+        let fragments = spread.fragments.min(self.spread.fragments);
+        has_short_places || !standard.allows(fragments, self.bytes())
     }
 
-    /// The shared bytes that would be worth writing again. Ask before a rewrite.
+    /// The bytes that are left to another file's order, and keep this one scattered. Ask before a rewrite.
     pub fn scattered_shared_bytes(&self) -> u64 {
-        let is_scattered = Standard::Strict.is_missed_by(&self.spread, self.stored_bytes);
+        let is_scattered = !Standard::Strict.allows(self.spread.fragments, self.stored_bytes);
         if is_scattered { self.stored_bytes.saturating_sub(self.bytes()) } else { 0 }
     }
 }
 
-/// The parts of the extent that no other shares.
-fn unshared(tables: &impl Tables, extent: Extent) -> Result<Vec<Extent>> {
-    let (mut parts, mut from) = (Vec::new(), extent.address);
-    let end = extent.addresses().end;
-    for shared in catalog::shared(tables, extent.addresses())?.into_iter().chain(Some(end..end)) {
-        let offset = extent.offset + (from - extent.address);
-        parts.extend((from < shared.start).then(|| Extent { offset, address: from, length: shared.start - from }));
-        from = shared.end;
+/// Cuts the extent into parts that each fit one change, and says of each whether another file has it.
+fn split(tables: &impl Tables, extent: Extent) -> Result<Vec<(Extent, bool)>> {
+    let cloned = RangeSet::from_iter(catalog::shared_by_files(tables, extent.addresses())?);
+    let mut runs = Vec::from_iter(cloned.gaps(&extent.addresses()).map(|run| (run, false)));
+    runs.extend(cloned.into_iter().map(|run| (run, true)));
+    runs.sort_by_key(|(run, _)| run.start);
+    let mut parts = Vec::new();
+    for (run, is_cloned) in runs {
+        for address in run.clone().step_by(WRITE_BYTES_MAX) {
+            let length = (run.end - address).min(WRITE_BYTES_MAX as u64);
+            parts.push((Extent { offset: extent.offset + (address - extent.address), address, length }, is_cloned));
+        }
     }
     Ok(parts)
+}
+
+/// Whether these parts of a file lie in order, if what it has between them may be any other file's.
+fn lie_in_order(parts: &[&(Extent, Located)]) -> bool {
+    let (mut spread, mut end) = (Spread::default(), 0);
+    for (part, located) in parts {
+        spread.add_after_gap(located, part.offset - std::mem::replace(&mut end, part.end()));
+    }
+    Standard::Strict.allows(spread.fragments, parts.first().map_or(0, |(first, _)| end - first.offset))
 }
 
 /// Part of a file's data that lies in one place.
@@ -168,24 +189,24 @@ impl Defragmenter {
             let found = extent_map::overlapping(view, &file, &offsets, WINDOW_EXTENTS_MAX)?;
             let end = found.get(WINDOW_EXTENTS_MAX - 1).map_or(offsets.end, |last| last.end().min(offsets.end));
             let mut window = Window { ino, end, ..Window::default() };
-            let holder = Holder::of(view, ino, Epoch::NOW)?;
-            for (start, extent) in found.iter().map(|extent| (extent.offset, extent.clip(&offsets))) {
+            let mut are_cloned = Vec::new();
+            for extent in found.iter().map(|extent| extent.clip(&offsets)) {
                 window.stored_bytes += extent.length;
-                if holder.map_or(Ok(false), |holder| holder.shares(view, start))? {
-                    continue;
-                }
-                for part in if self.catalog.is_any_data_shared() { unshared(view, extent)? } else { vec![extent] } {
-                    for offset in (part.offset..part.end()).step_by(WRITE_BYTES_MAX) {
-                        let part = part.clip(&(offset..offset + WRITE_BYTES_MAX as u64));
-                        window.parts.push((part, view.locate(part.addresses())?));
-                    }
+                for (part, is_cloned) in split(view, extent)? {
+                    let located = view.locate(part.addresses())?;
+                    window.spread.add(&located);
+                    window.parts.push((part, located));
+                    are_cloned.push(is_cloned);
                 }
             }
-            if window.bytes() < window.stored_bytes {
-                for extent in &found {
-                    window.spread.add(&view.locate(extent.clip(&offsets).addresses())?);
-                }
+            let cloned = window.parts.iter().zip(&are_cloned).filter(|(_, is_cloned)| **is_cloned);
+            if lie_in_order(&Vec::from_iter(cloned.map(|(part, _)| part))) {
+                let mut are_cloned = are_cloned.into_iter();
+                window.parts.retain(|_| are_cloned.next() == Some(false));
             }
+            let exclusive = reservations::exclusive(view, &file, &(start..end))?;
+            window.is_shared =
+                window.parts.iter().any(|(part, _)| exclusive.gaps(&(part.offset..part.end())).next().is_some());
             Ok(Some(window))
         };
         match self.catalog.view(find) {
@@ -196,7 +217,23 @@ impl Defragmenter {
 
     /// Stores the window's data again, in order. What cannot be read stays where it is. After an error the
     /// window has what is left.
-    pub fn rewrite(&self, Window { ino, parts, unreadable_bytes, .. }: &mut Window) -> crate::error::Result<()> {
+    pub fn rewrite(&self, window: &mut Window) -> crate::error::Result<()> {
+        if window.is_shared { self.move_places(window) } else { self.swap_extents(window) }
+    }
+
+    fn move_places(&self, Window { parts, unreadable_bytes, .. }: &mut Window) -> crate::error::Result<()> {
+        let mut left = VecDeque::from_iter(parts.iter().map(|(part, _)| part.addresses()));
+        while !left.is_empty() {
+            self.catalog.mover.stripe(&mut left)?;
+            for (part, _) in parts.drain(..parts.len() - left.len()) {
+                let unreadable = self.catalog.heap.unreadable(part.addresses(), false)?;
+                *unreadable_bytes += unreadable.iter().map(|range| range.end - range.start).sum::<u64>();
+            }
+        }
+        Ok(())
+    }
+
+    fn swap_extents(&self, Window { ino, parts, unreadable_bytes, .. }: &mut Window) -> crate::error::Result<()> {
         self.catalog.heap.prefetch(parts.iter().map(|(_, located)| located), Urge::Soon);
         while !parts.is_empty() {
             let mut bytes = 0;

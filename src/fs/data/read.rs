@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use super::neighbours::{Neighbours, SMALL_FILE_BYTES};
 use super::sequential::SequentialReads;
 use super::streams::Router;
-use crate::catalog::{Catalog, Located, Urge, View};
+use crate::catalog::{Catalog, Located, Part, Urge, View};
 use crate::fs::files::Files;
 use crate::fs::mappings::{Mappings, block_bytes};
 use crate::fs::records::extent_map::{self, BATCH_EXTENTS};
@@ -43,14 +43,19 @@ impl Reader {
     }
 
     /// Fills `out`, or as much as lies within the file, and returns how much.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+        Ok(self.gather(ino, offset, out.len())?.iter().fold(0, |at, part| at + part.copy_to(&mut out[at..])))
+    }
+
+    /// The same without copying.
     ///
     /// If any of it is lost the whole read fails. The kernel would take a short count for a hole
     /// and show zeros, whereas after an error it asks again for each page by itself.
-    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8]) -> Result<usize> {
+    pub fn gather(&self, ino: Ino, offset: u64, len: usize) -> Result<Vec<Part>> {
         let (heap, now, mut window) = (&self.catalog.heap, self.catalog.uptime(), None);
         let (size, wanted, pieces, ahead) = self.files.view(|view| -> Result<_> {
             let file = Inode::load_file(view, ino)?;
-            let wanted = offset..file.size.clamp(offset, offset.saturating_add(out.len() as u64));
+            let wanted = offset..file.size.clamp(offset, offset.saturating_add(len as u64));
             let pieces = locate(view, &file, &wanted, usize::MAX)?;
             if window.is_none() && !wanted.is_empty() {
                 window = self.sequential.lock().note(ino, &wanted, file.size, now, || heap.prefetch_bytes());
@@ -76,16 +81,14 @@ impl Reader {
         if pieces.len() > 1 {
             heap.prefetch(pieces.iter().map(|(_, located)| located), Urge::Now);
         }
-        let mut filled = 0;
-        for (part, located) in &pieces {
-            let (start, end) = ((part.offset - offset) as usize, (part.end() - offset) as usize);
-            out[filled..start].fill(0);
-            heap.read(located, &mut out[start..end])?;
-            filled = end;
+        let (mut parts, mut reached) = (Vec::new(), offset);
+        for (extent, located) in &pieces {
+            parts.push(Part::zeros((extent.offset - reached) as usize));
+            heap.gather(located, &mut parts)?;
+            reached = extent.end();
         }
-        let length = (wanted.end - offset) as usize;
-        out[filled..length].fill(0);
-        Ok(length)
+        parts.push(Part::zeros((wanted.end - reached) as usize));
+        Ok(parts)
     }
 
     /// A read that has to wake a disk wakes those for the rest of the file too, which would otherwise spin up

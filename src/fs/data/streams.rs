@@ -52,7 +52,8 @@ pub struct Route {
 pub struct SequentialWrites {
     runs: Vec<WriteRun>,
     last_writer: Ino,
-    making_way_until: Duration,
+    /// The file that a program last waited for, and until when others make way for that.
+    waiting: (Ino, Duration),
 }
 
 pub struct Router {
@@ -106,18 +107,21 @@ impl SequentialWrites {
             self.runs[index].stream = (0..count).find(|&free| self.runs.iter().all(|run| run.stream != Some(free)));
         }
         let run = &self.runs[index];
-        Route { stream: run.stream, makes_way: run.bytes >= BULK_BYTES && now < self.making_way_until }
+        Route {
+            stream: run.stream,
+            makes_way: run.bytes >= BULK_BYTES && ino != self.waiting.0 && now < self.waiting.1,
+        }
     }
 
     /// Some program waits for the disks on account of this file. Unless that is the bulk copy itself, the
-    /// copy makes way.
+    /// copy makes way, even one that has yet to begin.
     pub fn note_wait(&mut self, ino: Ino, now: Duration) {
         let is_bulk = |run: &WriteRun| run.bytes >= BULK_BYTES && now < run.last_used + MAKES_WAY_FOR;
         if let Some(own) = self.runs.iter_mut().find(|run| run.ino == ino && is_bulk(run)) {
             // A program that syncs each file in turn must not be taken for two.
             own.bytes = 0;
-        } else if self.runs.iter().any(is_bulk) {
-            self.making_way_until = now + MAKES_WAY_FOR;
+        } else {
+            self.waiting = (ino, now + MAKES_WAY_FOR);
         }
     }
 
@@ -190,7 +194,9 @@ mod tests {
             [(10, 2), (11, 4)].map(|(mib, seconds)| write(&mut writes, 2, mib, seconds).makes_way),
             [true, false]
         );
-        [2, 3].into_iter().for_each(|ino| writes.note_wait(Ino(ino), Duration::from_secs(4)));
+        [2, 4].into_iter().for_each(|ino| writes.note_wait(Ino(ino), Duration::from_secs(4)));
         assert!((0..20).all(|mib| !write(&mut writes, 4, mib, 4).makes_way));
+        writes.note_wait(Ino(3), Duration::from_secs(9));
+        assert!((0..20).any(|mib| write(&mut writes, 5, mib, 10).makes_way));
     }
 }

@@ -19,6 +19,7 @@ use nix::libc::{O_APPEND, O_DIRECT, O_DSYNC, S_ISGID, S_ISUID, SEEK_DATA, SEEK_H
 
 use super::caller::{Caller, Sender};
 use super::handle::Handle;
+use super::readers::Weight;
 use super::translate::{self, BLOCK_BYTES, attr, new_file};
 use super::unlisted::ListingPlan;
 use super::{Connection, chattr, negotiate, page_cache};
@@ -36,6 +37,8 @@ const ENTRY_BYTES_MIN: usize = 32;
 const FULL_ENTRY_BYTES_MIN: usize = 160;
 /// The reply to `copy_file_range` counts in 32 bits.
 const COPY_BYTES_MAX: u64 = 1 << 31;
+/// Reads and writes of up to this much are small requests.
+const SMALL_BYTES_MAX: usize = 128 << 10;
 
 pub struct Adapter(pub(super) Arc<Connection>);
 
@@ -85,14 +88,31 @@ impl Adapter {
         bytes: &B,
         work: impl FnOnce(Call, &B) + Send + 'static,
     ) {
+        self.serve_as(Weight::Small, request, bytes, work);
+    }
+
+    /// For one that takes long enough for another thread to be worth waking.
+    fn serve_large(&self, request: &Request, work: impl FnOnce(Call) + Send + 'static) {
+        self.serve_as(Weight::Large, request, &(), |call, ()| work(call));
+    }
+
+    fn serve_as<B: ToOwned<Owned: Send + 'static> + ?Sized>(
+        &self,
+        weight: Weight,
+        request: &Request,
+        bytes: &B,
+        work: impl FnOnce(Call, &B) + Send + 'static,
+    ) {
         let sender = Sender::from(request);
         let run =
             move |connection: &Connection, bytes: &B| work(Call { fs: &connection.fs, connection, sender }, bytes);
-        if let Some(_permit) = self.0.workers.try_permit() {
-            return run(&self.0, bytes);
-        }
-        let (connection, bytes) = (self.0.clone(), bytes.to_owned());
-        self.0.workers.hand_over(Box::new(move || run(&connection, bytes.borrow())));
+        self.0.readers.serve(sender.pid, weight, || {
+            if let Some(_permit) = self.0.workers.try_permit() {
+                return run(&self.0, bytes);
+            }
+            let (connection, bytes) = (self.0.clone(), bytes.to_owned());
+            self.0.workers.hand_over(Box::new(move || run(&connection, bytes.borrow())));
+        });
     }
 }
 

@@ -1,7 +1,10 @@
 //! One method for each kind of request.
 
-use super::*;
-use crate::disk::Buffer;
+use std::io::IoSlice;
+
+use super::{Call, SMALL_BYTES_MAX, *};
+use crate::fs::Part;
+use crate::fuse::readers::Weight;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
@@ -27,10 +30,11 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        or_abort(|| match self.0.workers.try_permit() {
+        let forget = || match self.0.workers.try_permit() {
             Some(_permit) => self.0.fs.orphans.forget(Ino(ino.0), count),
             None => self.0.fs.orphans.forget_at_once(Ino(ino.0), count),
-        });
+        };
+        self.0.readers.serve_part(|| or_abort(forget));
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -228,10 +232,12 @@ impl Filesystem for Adapter {
         reply.error(fuser::Errno::ENOSYS);
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.0.fs.mappings.set_newly_protected(Ino(ino.0), false);
-        let mappable = Handle::from(handle).mappable;
-        answer!(reply, mappable.map_or(Ok(()), |number| self.0.fs.mappings.check_kept(Ino(ino.0), number)));
+    fn flush(&self, request: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.serve(request, move |Call { fs, .. }| {
+            fs.mappings.set_newly_protected(Ino(ino.0), false);
+            let mappable = Handle::from(handle).mappable;
+            answer!(reply, mappable.map_or(Ok(()), |number| fs.mappings.check_kept(Ino(ino.0), number)));
+        });
     }
 
     fn release(
@@ -244,12 +250,15 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if Handle::from(handle).mappable.is_some() {
-            self.0.fs.mappings.release_mappable(Ino(ino.0));
-        }
-        self.0.fs.snapshots.note_use(Ino(ino.0));
-        self.0.fs.snapshots.unpin(Ino(ino.0));
-        reply.ok();
+        let fs = &self.0.fs;
+        self.0.readers.serve(0, Weight::Small, || {
+            if Handle::from(handle).mappable.is_some() {
+                fs.mappings.release_mappable(Ino(ino.0));
+            }
+            fs.snapshots.note_use(Ino(ino.0));
+            fs.snapshots.unpin(Ino(ino.0));
+            reply.ok();
+        });
     }
 
     fn read(
@@ -263,17 +272,18 @@ impl Filesystem for Adapter {
         direct_reader: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(request, move |call| {
-            let read = || -> Result<Buffer> {
+        let weight = if size as usize <= SMALL_BYTES_MAX { Weight::Queued } else { Weight::Large };
+        self.serve_as(weight, request, &(), move |call, ()| {
+            let read = || {
                 // Only a read that passes the kernel's cache by names a lock owner.
                 if direct_reader.is_none() {
                     call.fs.mappings.admit_to_cache(Ino(ino.0), offset..offset.saturating_add(size.into()))?;
                 }
-                let mut buffer = Buffer::new(size as usize)?;
-                let length = call.fs.reader.read(Ino(ino.0), offset, &mut buffer)?;
-                Ok(buffer.cut_to(length))
+                call.fs.reader.gather(Ino(ino.0), offset, size as usize)
             };
-            answer!(reply, read(), |bytes| reply.data(&bytes));
+            answer!(reply, read(), |parts| {
+                reply.data_vectored(&Vec::from_iter(parts.iter().flat_map(Part::slices).map(IoSlice::new)));
+            });
         });
     }
 
@@ -289,7 +299,8 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.serve_with(request, data, move |call, data| {
+        let weight = if data.len() <= SMALL_BYTES_MAX { Weight::Small } else { Weight::Large };
+        self.serve_as(weight, request, data, move |call, data| {
             let ino = Ino(ino.0);
             let write = || {
                 if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
@@ -315,7 +326,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, move |call| {
+        self.serve_large(request, move |call| {
             if let Err(errno) = call.connection.nfs.admit_flush(call.sender.pid) {
                 return reply.error(translate::errno(errno));
             }
@@ -327,11 +338,11 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.serve(request, move |call| answer!(reply, call.fs.sync()));
+        self.serve_large(request, move |call| answer!(reply, call.fs.sync()));
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(request, move |call| answer!(reply, call.fs.sync()));
+        self.serve_large(request, move |call| answer!(reply, call.fs.sync()));
     }
 
     fn readdir(&self, request: &Request, ino: INodeNo, _: FileHandle, after: u64, mut reply: ReplyDirectory) {
@@ -472,7 +483,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.serve(request, move |call| {
+        self.serve_large(request, move |call| {
             let (source, target) = ((Ino(source.0), from), (Ino(target.0), to));
             let copy = |strip| call.fs.writer.copy_range(source, target, length.min(COPY_BYTES_MAX), strip);
             let copy = || call.change_contents(target.0, || !Caller::of(call.sender).is_root(), copy);

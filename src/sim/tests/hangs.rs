@@ -198,7 +198,11 @@ fn every_step_of_a_commit_goes_round_a_hung_disk() {
             .hang(move |request| request.disk == 1 && request.verb == Verb::Flush && request.name.ends_with(file));
         thread::scope(|scope| {
             let _release = Release(&rig);
-            let writer = scope.spawn(|| [100, MIB, 200].into_iter().for_each(|bytes| rig.put("note", bytes)));
+            let writer = scope.spawn(|| {
+                [100, MIB].into_iter().for_each(|bytes| rig.put("note", bytes));
+                rig.volume().catalog().committer.commit_changes().unwrap();
+                rig.put("note", 200);
+            });
             until(file, || {
                 rig.tick(&[1]);
                 writer.is_finished()

@@ -3,9 +3,11 @@
 use fastrand::Rng;
 
 use super::at_every_cut;
+use crate::catalog::{Evacuation, OnLoss};
 use crate::fs::{Ino, Privileges};
 use crate::sim::rig::{CHORES, MIB, Rig, SECOND, noise};
 use crate::status::JobKind;
+use crate::store::Segment;
 
 const IMAGE_BYTES: u64 = 2 * MIB;
 /// What a tidy file of that size may have, with the short segments of small disks.
@@ -209,4 +211,39 @@ fn a_backup_of_small_files_takes_far_fewer_requests_than_it_has_files() {
     let read = |name: &String| assert_eq!(rig.fs().reader.read(rig.file(name).unwrap(), 0, &mut [0; 9000]), Ok(8000));
     let requests = rig.requests_of(|| names.iter().for_each(read));
     assert!(requests < 150, "{requests} requests");
+}
+
+#[test]
+fn data_that_a_snapshot_has_is_put_in_order_and_stays_shared_and_in_order_when_it_is_cleaned() {
+    let rig = Rig::with_scattered_image();
+    rig.volume().snapshots.create(Some(b"before")).unwrap();
+    let (wanted, used) = (rig.tree(), rig.fs().usage().unwrap().space.used);
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
+    assert!(rig.extents("image") <= FEW_EXTENTS, "{}", rig.extents("image"));
+    let catalog = rig.volume().catalog();
+    catalog.mover.seal().unwrap();
+    let segments = Vec::from_iter(catalog.store.segments().iter().filter(|it| !it.is_catalog()).map(Segment::number));
+    for mut evacuation in segments.into_iter().map(|segment| Evacuation::of(segment, OnLoss::Keep)) {
+        while catalog.mover.evacuate(&mut evacuation).unwrap() > 0 {}
+    }
+    assert!(rig.extents("image") <= 2 * FEW_EXTENTS, "{}", rig.extents("image"));
+    assert_eq!(rig.fs().usage().unwrap().space.used, used);
+    rig.assert_holds(&wanted);
+    rig.assert_survives_each(0..3);
+}
+
+#[test]
+fn clones_that_differ_do_not_undo_each_others_order() {
+    let rig = Rig::with_scattered_image();
+    let (image, clone) = (rig.file("image").unwrap(), rig.file("clone").unwrap());
+    rig.fs().writer.copy_range((image, 0), (clone, 0), IMAGE_BYTES, Privileges::Keep).unwrap();
+    (0..20).for_each(|write| _ = rig.try_write("clone", write * 100_000, &noise(write, 4096)).unwrap());
+    let (wanted, used) = (rig.tree(), rig.fs().usage().unwrap().space.used);
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
+    let extents = ["image", "clone"].map(|name| rig.extents(name));
+    assert!(extents[0] <= FEW_EXTENTS && extents[1] <= 40 + FEW_EXTENTS, "{extents:?}");
+    let shards = rig.data_shards(0);
+    rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
+    assert_eq!((rig.data_shards(0), rig.fs().usage().unwrap().space.used), (shards, used));
+    rig.assert_holds(&wanted);
 }

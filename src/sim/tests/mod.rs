@@ -8,6 +8,7 @@ mod full;
 mod fuzz;
 mod hangs;
 mod kept;
+mod journal;
 mod layout;
 mod lone_disk;
 mod mappings;

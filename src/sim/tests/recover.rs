@@ -358,6 +358,7 @@ fn drives_that_lie_about_flushes_cost_only_the_latest_changes() {
         rig.mount();
         (0..seed % 4 * 40).for_each(|file| rig.put(&format!("{file:0100}"), 500));
         rig.put("large", 1_500_000);
+        rig.commit();
         let aftermath = rig.outlast_lies(&mut Rng::with_seed(seed));
         assert_eq!(aftermath.harmed, 0, "{:#?}", rig.status());
         recoveries += usize::from(aftermath.was_recovered);

@@ -16,7 +16,7 @@ fn cut_before_root_on(disk: usize) -> Rig {
     let mut rig = Rig::with_files("parity:n=3");
     (rig.machine.world()).when(move |request| is_root_write(request, disk), |world| world.cut_power());
     rig.try_write("lost", 0, &noise(1, MIB)).unwrap();
-    assert_eq!(rig.fs().sync(), Err(Errno::EIO));
+    assert!(rig.volume().catalog().committer.commit().is_err());
     rig.reboot();
     rig.pull(&[0]);
     rig.mount();

@@ -51,7 +51,10 @@ pub(super) fn begin_mount(store: &Store, promised: MountEpoch, degraded: bool) -
 pub(super) fn decodes(store: &Store) -> bool {
     let rooms = store.rooms();
     let awaited = !(rooms.epoch().online | rooms.members().given_up());
-    let is_lost = |segment: &Segment| segment.live > 0 && !segment.placement.survives(awaited);
+    // Until the catalog has replayed the journal, what that adds to a segment is not counted as live.
+    let has_data =
+        |segment: &Segment| segment.live > 0 || segment.is_open() && segment.rows > 0 && !segment.is_catalog();
+    let is_lost = |segment: &Segment| has_data(segment) && !segment.placement.survives(awaited);
     rooms.next_margin().is_some() && !store.segments().iter().any(is_lost)
 }
 

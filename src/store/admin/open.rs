@@ -141,6 +141,7 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
     let rollback = commits::rollback(&commits, goal.commits_back, journal.lost);
     check_decodable(store, goal)?;
     store.log.checkpointer.load(root, commit.manifest, &store.log.reader)?;
+    let bodies = store.log.journal.restore_segments(journal.records)?;
     if rollback.is_some() {
         root.lost_pages.keys().for_each(|&segment| store.log.pages.forget_lost_in(segment));
     }
@@ -155,7 +156,7 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
     }
     let lacks_pages = is_torn || goal.is_recovery && commits::lacks_pages(store);
     store.log.lineage.adopt(adopted, Condition { rollback, is_torn, lacks_pages });
-    Ok(Some(journal.bodies))
+    Ok(Some(bodies))
 }
 
 /// Starts to write, if the mount may.

@@ -112,6 +112,7 @@ impl Checkpointer {
         let tail = &mut *self.tail.take();
         let Context { members, segments, .. } = &*self.cx;
         self.journal.close();
+        self.journal.end_replay();
         self.cx.check_writable()?;
         self.has_failed.store(true, SeqCst);
         self.pages.set_len(changes.len);
@@ -136,6 +137,7 @@ impl Checkpointer {
         let root = roots::write(members, &self.slow_disks, root, devices, changes_files)?;
         segments.acknowledge(self.cx.host.uptime());
         self.lineage.acknowledge(&root);
+        self.journal.note_root();
         self.pages.forget_rescued();
         self.has_failed.store(false, SeqCst);
         self.compactor.note_commit(&self.cx, !changes.pages.is_empty());

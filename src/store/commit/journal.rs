@@ -1,4 +1,4 @@
-//! The journal, which makes a small `fsync` cost one write on a few disks.
+//! The journal, which makes an `fsync` cost one write on a few disks.
 //!
 //! A record must reach every mount that could follow, and need not reach every disk for that. A mount
 //! needs disks that decode, so it is enough to write to a set that the code cannot do without: any
@@ -17,35 +17,106 @@
 //! record that cannot be read was therefore perhaps just cut short. One that has a sound record after it was
 //! acknowledged, and is *lost*. So are those after it, since each builds on the last.
 
-use std::sync::{Arc, OnceLock};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use crate::disk::{BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
-use crate::locks::JobLock;
+use super::segment_list::{ListWriter, read_list};
+use crate::disk::{BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
+use crate::error::Error;
+use crate::locks::{JobGuard, JobLock, Mutex};
 use crate::store::context::Context;
 use crate::store::format::history::History;
-use crate::store::format::journal::{JOURNAL_BYTES, JOURNAL_RECORD_BYTES_MAX, Stamp};
+use crate::store::format::journal::{JOURNAL_BYTES_MAX, RECORD_BYTES_MAX, Record, Stamp};
 use crate::store::format::recovery::Commit;
 use crate::store::format::root::Role;
-use crate::store::ids::{DiskSet, MembershipEpoch};
+use crate::store::ids::{DiskSet, MembershipEpoch, SegmentNumber};
 use crate::store::io::SlowDisks;
-use crate::store::members::device::read_file;
+use crate::store::members::Device;
+use crate::store::members::device::read_file_from;
+use crate::store::segments::KeepOpen;
 use crate::store::space::Rooms;
+
+/// A mount reads this much of a journal with one request, on this many disks at once.
+const READ_BYTES: usize = 1 << 20;
+const DISKS_AT_ONCE: usize = 8;
+
+/// The next record's stamp and the epoch that it may be written in, or `None` while the journal is closed.
+type Next = Option<(Stamp, MembershipEpoch)>;
 
 pub struct Journal {
     cx: Arc<Context>,
     slow_disks: Arc<SlowDisks>,
-    /// The next record's stamp and the epoch that it may be written in, or `None` while it is closed.
-    next: JobLock<Option<(Stamp, MembershipEpoch)>>,
-    /// How many records the mount found.
-    replayed: OnceLock<usize>,
+    next: JobLock<Next>,
+    /// On the segments that the replayed records list, until a root has those.
+    keep_open: Mutex<Vec<KeepOpen>>,
+    /// Until the mount has a root of its own.
+    replayed: Mutex<Option<Replayed>>,
+}
+
+#[derive(Clone, Copy)]
+struct Replayed {
+    first: Stamp,
+    records: usize,
+    /// A disk that was away may have more.
+    was_any_away: bool,
 }
 
 /// The records that extend a commit.
 #[derive(Default)]
 pub struct Replay {
-    pub bodies: Vec<Vec<u8>>,
+    pub records: Vec<Record>,
     /// At least this many more were acknowledged.
     pub lost: u64,
+}
+
+/// A record on its way to the disks. No other is written, and no checkpoint begins, while this lives.
+pub struct Appending<'a> {
+    slow_disks: &'a SlowDisks,
+    next: JobGuard<'a, Next>,
+    after: Next,
+    writes: Vec<Pending<()>>,
+}
+
+impl Appending<'_> {
+    /// Returns whether the record is durable. If not, only a checkpoint will do.
+    pub fn wait(mut self) -> bool {
+        self.slow_disks.wait_for(&self.writes, || true);
+        *self.next = self.after.filter(|_| self.writes.iter().all(Pending::has_succeeded));
+        self.next.is_some()
+    }
+}
+
+/// What one disk has of the records that follow this stamp, by their offsets, each with the stamp after it.
+fn scan(drive: &Drive, dir: &dyn Dir, first: Stamp) -> Result<BTreeMap<usize, (Record, Stamp)>, Fault> {
+    let (mut journal, mut len) = (Vec::new(), 0);
+    let (mut starts, mut last_end) = (BTreeSet::from([0]), 0);
+    while len < JOURNAL_BYTES_MAX && len.is_multiple_of(READ_BYTES) {
+        let more = read_file_from(drive, dir, names::JOURNAL, (len / BLOCK) as u32, READ_BYTES)?;
+        if more.is_empty() {
+            break;
+        }
+        for (block, offset) in more.chunks(BLOCK).zip((len..).step_by(BLOCK)) {
+            if let Some(end) = first.at(offset).claimed_end(block) {
+                starts.extend([offset, end]);
+                last_end = last_end.max(end);
+            }
+        }
+        // What lies further than one record's length beyond the last is of no use, and so takes no memory.
+        if len <= last_end + RECORD_BYTES_MAX {
+            journal.resize(len, 0);
+            journal.extend_from_slice(&more);
+        }
+        len += more.len();
+    }
+    let mut found = BTreeMap::new();
+    while let Some(stamp) = starts.pop_first().map(|offset| first.at(offset)) {
+        if let Some((record, after)) = stamp.decode(&journal).or_else(|| stamp.rebuild(&journal)) {
+            starts = starts.split_off(&after.offset);
+            starts.insert(after.offset);
+            found.insert(stamp.offset, (record, after));
+        }
+    }
+    Ok(found)
 }
 
 fn choose_disks(rooms: &Rooms) -> DiskSet {
@@ -69,12 +140,28 @@ fn start_write(drive: &Drive, offset: usize, bytes: Arc<Buffer>) -> Pending<()> 
 
 impl Journal {
     pub fn new(cx: &Arc<Context>, slow_disks: &Arc<SlowDisks>) -> Journal {
-        Journal { cx: cx.clone(), slow_disks: slow_disks.clone(), next: JobLock::default(), replayed: OnceLock::new() }
+        Journal {
+            cx: cx.clone(),
+            slow_disks: slow_disks.clone(),
+            next: JobLock::default(),
+            keep_open: Mutex::default(),
+            replayed: Mutex::default(),
+        }
     }
 
     /// Takes records that extend the root with this history.
     pub(super) fn open(&self, history: &History, epoch: MembershipEpoch) {
         *self.next.take() = Some((Stamp::first(history), epoch));
+    }
+
+    /// A root of this mount is durable, so no earlier record will be replayed.
+    pub(super) fn note_root(&self) {
+        *self.replayed.lock() = None;
+    }
+
+    /// For a checkpoint, by which time the catalog has placed the replayed data.
+    pub(super) fn end_replay(&self) {
+        self.keep_open.lock().clear();
     }
 
     /// Refuses records until the next checkpoint has succeeded.
@@ -85,64 +172,95 @@ impl Journal {
     /// How long a record it would take now.
     pub fn room(&self) -> usize {
         let next = self.next.take().filter(|(_, epoch)| *epoch == self.cx.members.epoch());
-        next.map_or(0, |(stamp, _)| {
-            self.capacity().saturating_sub(BLOCK).min(JOURNAL_RECORD_BYTES_MAX).saturating_sub(stamp.offset)
-        })
+        next.map_or(0, |(stamp, _)| self.capacity().saturating_sub(stamp.offset).min(RECORD_BYTES_MAX))
     }
 
-    /// Each mount that replays the records must find room for their data, so tiny disks use only a part.
-    fn capacity(&self) -> usize {
-        JOURNAL_BYTES.min(self.cx.geometry().buffered_bytes_max as usize / 4)
+    /// Each mount that replays the records must find memory and space for their data, so not all may be usable.
+    pub fn capacity(&self) -> usize {
+        let members = self.cx.members.view();
+        let lengths =
+            members.voters().iter().filter_map(|disk| members.responsive_device(disk)).map(Device::journal_bytes);
+        lengths.min().unwrap_or(0).min(self.cx.geometry().buffered_bytes_max as usize / 4)
     }
 
-    /// Makes `body` durable, or returns false. After that only a checkpoint will do.
-    pub fn write(&self, body: &[u8]) -> bool {
+    /// Starts making `body` durable, with the state of the segments in which it places data. After `None` only a
+    /// checkpoint will do.
+    pub fn append(&self, body: Vec<u8>, segments: BTreeSet<SegmentNumber>) -> Option<Appending<'_>> {
         let mut next = self.next.take();
-        let Some((stamp, epoch)) = next.take() else { return false };
-        let Ok(bytes) = Buffer::padded(&stamp.encode(body)).map(Arc::new) else { return false };
+        let (stamp, epoch) = next.take()?;
+        let mut listed = ListWriter::default();
+        for number in segments {
+            listed.add(self.cx.segments.read().get(number)?);
+        }
+        let bytes = Arc::new(Buffer::padded(&stamp.encode(&Record { body, segments: listed.list })).ok()?);
         let (rooms, after) = (self.cx.rooms(), stamp.after(bytes.len()));
-        if rooms.epoch() != epoch || after.offset > self.capacity() {
-            return false;
+        if rooms.epoch() != epoch || bytes.len() > RECORD_BYTES_MAX || after.offset > self.capacity() {
+            return None;
         }
         // A drive that has failed since is asked too, so that its failure cannot go unnoticed.
         let devices = choose_disks(&rooms).iter().flat_map(|disk| &rooms.members().slot(disk).device);
-        let writes = Vec::from_iter(devices.map(|device| start_write(&device.drive, stamp.offset, bytes.clone())));
-        self.slow_disks.wait_for(&writes, || true);
-        *next = writes.iter().all(Pending::has_succeeded).then_some((after, epoch));
-        next.is_some()
+        let writes = devices.map(|device| start_write(&device.drive, stamp.offset, bytes.clone())).collect();
+        Some(Appending { slow_disks: &self.slow_disks, next, after: Some((after, epoch)), writes })
     }
 
     /// The records that extend the adopted commit.
     pub(in crate::store) fn replay(&self, commit: &Commit) -> Replay {
-        let replay = self.read(Stamp::first_after(commit));
-        self.replayed.get_or_init(|| replay.bodies.len());
+        let (first, was_any_away) = (Stamp::first_after(commit), self.cx.members.view().is_any_voter_away());
+        let replay = self.read(first);
+        let was_any_away = was_any_away || self.cx.members.view().is_any_voter_away();
+        self.replayed.lock().get_or_insert(Replayed { first, records: replay.records.len(), was_any_away });
         replay
+    }
+
+    /// Adds the records' segments to those of the manifest, and returns their bodies.
+    pub(in crate::store) fn restore_segments(&self, records: Vec<Record>) -> Result<Vec<Vec<u8>>, Error> {
+        let (members, mut bodies) = (self.cx.members.view(), Vec::new());
+        let corrupt = || Error::Corrupt("a record of its journal makes no sense".into());
+        for Record { body, segments } in records {
+            for segment in read_list(segments, &members, &self.cx.segments).ok_or_else(corrupt)? {
+                let segment = Some(segment).filter(|segment| segment.disks().is_subset(members.all()));
+                let keep_open = segment.and_then(|segment| self.cx.segments.restore(segment)).ok_or_else(corrupt)?;
+                self.keep_open.lock().push(keep_open);
+            }
+            bodies.push(body);
+        }
+        Ok(bodies)
     }
 
     /// Whether disks that have come since the mount know of more of them.
     pub(in crate::store) fn has_more_than_replayed(&self) -> bool {
-        let Replay { bodies, lost } = self.read(Stamp::first(self.cx.members.view().quorum().history()));
-        lost > 0 || bodies.len() > self.replayed.get().copied().unwrap_or(0)
+        let Some(replayed) = *self.replayed.lock() else { return false };
+        let Replay { records, lost } = self.read(replayed.first);
+        lost > 0 || records.len() > replayed.records
+    }
+
+    /// Whether a crash could bring back records that this mount has not seen, which may need any leftover shard. Ask
+    /// with every disk present.
+    pub fn may_hide_records(&self) -> bool {
+        let was_any_away = self.replayed.lock().is_some_and(|replayed| replayed.was_any_away);
+        was_any_away && self.has_more_than_replayed()
     }
 
     fn read(&self, first: Stamp) -> Replay {
-        let members = self.cx.members.view();
-        let read = |(_, drive): (_, &Drive)| {
+        let (members, found) = (self.cx.members.view(), Arc::new(Mutex::new(BTreeMap::new())));
+        let read = |(_, drive): &(_, &Drive)| {
+            let found = found.clone();
             drive.submit(Lane::Read, move |drive, dir| {
                 // A disk whose journal cannot be read must not count as one that has no records.
-                read_file(drive, dir, names::JOURNAL, JOURNAL_BYTES).inspect_err(|fault| drive.fail(fault.clone()))
+                let mut records = scan(drive, dir, first).inspect_err(|fault| drive.fail(fault.clone()))?;
+                found.lock().append(&mut records);
+                Ok(())
             })
         };
-        let reads = Vec::from_iter(members.drives(members.voters()).map(read));
-        let journals: Vec<&Buffer> = reads.iter().filter_map(|read| read.wait().ok()).collect();
-        let sound = |stamp: Stamp| journals.iter().find_map(|journal| stamp.decode(journal));
-        let rebuilt = |stamp: Stamp| journals.iter().find_map(|journal| stamp.rebuild(journal));
-        let (mut stamp, mut bodies) = (first, Vec::new());
-        while let Some((body, after)) = sound(stamp).or_else(|| rebuilt(stamp)) {
-            bodies.push(body);
+        for drives in Vec::from_iter(members.drives(members.voters())).chunks(DISKS_AT_ONCE) {
+            Vec::from_iter(drives.iter().map(read)).iter().for_each(|read| _ = read.wait());
+        }
+        let (mut found, mut stamp, mut records) = (std::mem::take(&mut *found.lock()), first, Vec::new());
+        while let Some((record, after)) = found.remove(&stamp.offset) {
+            records.push(record);
             stamp = after;
         }
-        let later = stamp.later().filter_map(sound).count() as u64;
-        Replay { bodies, lost: later + u64::from(later > 0) }
+        let later = found.range(stamp.offset..).count() as u64;
+        Replay { records, lost: later + u64::from(later > 0) }
     }
 }

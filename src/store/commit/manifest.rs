@@ -5,16 +5,15 @@ use std::sync::Arc;
 
 use super::pages::PageMap;
 use super::parity;
+use super::segment_list::{ListWriter, read_list};
 use crate::disk::{Lane, record};
 use crate::error::{Error, Result};
-use crate::store::format::code::CodeRecord;
-use crate::store::format::manifest::{CHAIN_MAX, ManifestRecord, PAGE, PageAt, PageRun, Position, SegmentRecord};
+use crate::store::format::manifest::{CHAIN_MAX, ManifestRecord, PAGE, PageAt, PageRun, Position};
 use crate::store::format::root::Root;
-use crate::store::format::shard::ROWS_MAX;
-use crate::store::ids::{ColumnSet, DiskSet, SegmentNumber};
+use crate::store::ids::{DiskSet, SegmentNumber};
 use crate::store::io::Reader;
 use crate::store::members::Membership;
-use crate::store::segments::{Place, Placement, Scheme, Segment, SegmentTable, Span};
+use crate::store::segments::{Place, Placement, Segment, SegmentTable, Span};
 
 /// redb takes memory by the length of its file, which it grows only once the pages so far are in use.
 const UNWRITTEN_BYTES_MAX: u64 = 64 << 30;
@@ -59,8 +58,7 @@ impl Chain {
         }
         let chain =
             Chain { records: records.iter().rev().map(|(position, _)| *position).collect(), ..Chain::default() };
-        let mut contents =
-            Contents { members, table, map, catalog, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
+        let mut contents = Contents { members, table, map, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
         records.into_iter().rev().try_for_each(|(position, record)| contents.apply(position, record))?;
         let is_sane =
             |segment: &Segment| segment.disks().is_subset(members.all()) && segment.number() < root.next_segment;
@@ -107,12 +105,12 @@ impl Chain {
             pages_kept: self.pages_kept.unwrap_or(u64::MAX),
             ..ManifestRecord::default()
         };
-        let mut schemes = Vec::new();
+        let mut changed = ListWriter::default();
         let next_segment = table.draft(is_full, |number, segment| match segment {
-            Some(segment) => add_segment(&mut record, segment, &mut schemes),
+            Some(segment) => changed.add(segment),
             None => record.removed.push(number),
         });
-        (record, next_segment)
+        (ManifestRecord { changed: changed.list, ..record }, next_segment)
     }
 
     /// Completes it with the pages, of which those `placed` are written together with it.
@@ -126,23 +124,6 @@ impl Chain {
         records.push(position);
         *self = Chain { records, ..Chain::default() };
     }
-}
-
-fn add_segment(record: &mut ManifestRecord, segment: &Segment, schemes: &mut Vec<Arc<Scheme>>) {
-    let scheme = segment.scheme.as_ref().map(|scheme| {
-        schemes.iter().position(|known| Arc::ptr_eq(known, scheme)).unwrap_or_else(|| {
-            schemes.push(scheme.clone());
-            record.schemes.push((CodeRecord::of(&scheme.code), scheme.rotations.clone()));
-            schemes.len() - 1
-        })
-    });
-    let Segment { id, rows, live, scrubbed, .. } = *segment;
-    // A catalog segment's disks and live bytes follow from the members and the pages.
-    let (disks, live) = match scheme {
-        Some(_) => (segment.placement.columns().map(|(_, disk)| disk).collect(), live),
-        None => (Vec::new(), 0),
-    };
-    record.segments.push(SegmentRecord { id, scheme, disks, rows, live, behind: segment.behind.clone(), scrubbed });
 }
 
 /// Where the record before this one lies. Each record ends a state of the volume, so that is an earlier one.
@@ -181,7 +162,6 @@ struct Contents<'a> {
     members: &'a Membership,
     table: &'a SegmentTable,
     map: &'a PageMap,
-    catalog: Arc<Placement>,
     segments: BTreeMap<SegmentNumber, Segment>,
     pages: BTreeMap<u64, PageAt>,
     len: u64,
@@ -189,11 +169,8 @@ struct Contents<'a> {
 
 impl Contents<'_> {
     fn apply(&mut self, position: Position, record: ManifestRecord) -> Result<()> {
-        let schemes: Option<Vec<_>> = record.schemes.into_iter().map(|scheme| self.scheme(scheme)).collect();
-        let schemes = schemes.ok_or_else(corrupt)?;
         record.removed.iter().for_each(|number| _ = self.segments.remove(number));
-        for segment in record.segments {
-            let segment = self.segment(segment, &schemes).ok_or_else(corrupt)?;
+        for segment in read_list(record.changed, self.members, self.table).ok_or_else(corrupt)? {
             self.segments.insert(segment.number(), segment);
         }
         if let Some(segment) = self.segments.get_mut(&position.segment.number) {
@@ -202,40 +179,6 @@ impl Contents<'_> {
         self.len = record.len;
         self.pages.split_off(&record.pages_kept);
         record.pages.into_iter().try_for_each(|run| self.add_pages(run))
-    }
-
-    fn scheme(&self, (code, rotations): (CodeRecord, Vec<ColumnSet>)) -> Option<Arc<Scheme>> {
-        let code = code.code()?;
-        let all = ColumnSet::below(code.n());
-        let is_data =
-            |&set: &ColumnSet| set.is_subset(all) && set.len() == code.k() && code.decodes((all - set).bits());
-        if rotations.is_empty() || !rotations.iter().all(is_data) {
-            return None;
-        }
-        let code = if code == *self.members.code() { self.members.code().clone() } else { code };
-        Some(self.table.intern(Scheme { code, rotations }))
-    }
-
-    fn segment(&self, record: SegmentRecord, schemes: &[Arc<Scheme>]) -> Option<Segment> {
-        let (scheme, placement) = match record.scheme {
-            Some(index) => {
-                let scheme = schemes.get(index)?;
-                (Some(scheme.clone()), Placement::coded(&scheme.code, record.disks)?.into())
-            }
-            None => (None, self.catalog.clone()),
-        };
-        let mut segment = Segment::new(record.id, scheme, placement, record.rows);
-        (segment.live, segment.scrubbed) = (record.live, record.scrubbed);
-        // An old record may name a disk that has left since.
-        for (disk, from) in record.behind {
-            if segment.disks().contains(disk) {
-                segment.set_rows_on(disk, from);
-            }
-        }
-        (segment.rows <= ROWS_MAX
-            && segment.rows.is_multiple_of(segment.w() as u32)
-            && segment.live <= segment.payload_bytes())
-        .then_some(segment)
     }
 
     fn add_pages(&mut self, PageRun { first, count, at }: PageRun) -> Result<()> {

@@ -4,6 +4,7 @@ mod cache;
 mod parity;
 mod pages;
 mod compact;
+mod segment_list;
 mod manifest;
 mod journal;
 mod roots;
@@ -12,7 +13,7 @@ mod checkpoint;
 
 pub use cache::CatalogCache;
 pub use checkpoint::Checkpointer;
-pub use journal::{Journal, Replay};
+pub use journal::{Appending, Journal, Replay};
 pub use lineage::{Condition, Lineage, Rollback};
 pub use manifest::previous_record;
 pub use pages::{PageChanges, PageMap, STAGED_PAGES};

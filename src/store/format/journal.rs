@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::batch::xor_into;
 use super::history::History;
+use super::manifest::SegmentList;
 use super::recovery::Commit;
 use crate::disk::BLOCK;
 use crate::disk::record::{self, Magic};
@@ -22,9 +23,25 @@ const MAGIC: Magic = *b"BLRCFS-J";
 const WITH_PARITY: u32 = 3;
 /// Enough of a record to hold the start of its envelope, and its stamp.
 const HEAD_BYTES: usize = 64;
-pub const JOURNAL_BYTES: usize = 1 << 20;
-/// A record costs one seek where a commit costs seven, so it is worth writing whenever it fits.
-pub const JOURNAL_RECORD_BYTES_MAX: usize = JOURNAL_BYTES - 2 * BLOCK;
+/// The length of a disk's journal lies between these.
+pub const JOURNAL_BYTES_MIN: usize = 1 << 20;
+pub const JOURNAL_BYTES_MAX: usize = 32 << 20;
+/// With its parity.
+pub const RECORD_BYTES_MAX: usize = 5 << 20;
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Record {
+    /// The catalog's changes.
+    #[serde(with = "serde_bytes")]
+    pub body: Vec<u8>,
+    /// The segments in which the body places data.
+    pub segments: SegmentList,
+}
+
+/// How long the journal should be on a filesystem with this much free.
+pub fn journal_bytes(free: u64) -> usize {
+    1 << (free / 200).clamp(JOURNAL_BYTES_MIN as u64, JOURNAL_BYTES_MAX as u64).ilog2()
+}
 
 /// Which root a record extends, and where it lies.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -51,7 +68,7 @@ impl Stamp {
     }
 
     /// Whole blocks, of which the last is the parity.
-    pub fn encode(self, body: &[u8]) -> Vec<u8> {
+    pub fn encode(self, body: &Record) -> Vec<u8> {
         let (mut bytes, mut parity) = (record::seal_as(WITH_PARITY, &MAGIC, &(self, body)), [0; BLOCK]);
         bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
         bytes.chunks(BLOCK).for_each(|block| xor_into(&mut parity, block));
@@ -59,21 +76,22 @@ impl Stamp {
         bytes
     }
 
-    /// The body of the record with this stamp, and the next stamp.
-    pub fn decode(self, journal: &[u8]) -> Option<(Vec<u8>, Stamp)> {
+    /// The record with this stamp, and the next stamp.
+    pub fn decode(self, journal: &[u8]) -> Option<(Record, Stamp)> {
         self.open(journal.get(self.offset..)?)
     }
 
-    fn open(self, bytes: &[u8]) -> Option<(Vec<u8>, Stamp)> {
+    fn open(self, bytes: &[u8]) -> Option<(Record, Stamp)> {
         self.blocks_claimed(bytes)?;
         let (version, body, len) = record::open(&MAGIC, bytes)?;
-        let parity = match version {
-            record::FORMAT_VERSION => 0,
-            WITH_PARITY => BLOCK,
-            _ => return None,
-        };
-        let (_, body): (Stamp, Vec<u8>) = postcard::from_bytes(body).ok()?;
-        Some((body, self.after(len + parity)))
+        match version {
+            record::FORMAT_VERSION => {
+                let (_, body): (Stamp, Vec<u8>) = postcard::from_bytes(body).ok()?;
+                Some((Record { body, ..Record::default() }, self.after(len)))
+            }
+            WITH_PARITY => Some((postcard::from_bytes::<(Stamp, Record)>(body).ok()?.1, self.after(len + BLOCK))),
+            _ => None,
+        }
     }
 
     /// How many blocks the record takes without its parity, if these bytes seem to begin one with this stamp.
@@ -82,7 +100,7 @@ impl Stamp {
     }
 
     /// As [`Stamp::decode`], for a record that has lost one block. Only its checksum can tell which.
-    pub fn rebuild(self, journal: &[u8]) -> Option<(Vec<u8>, Stamp)> {
+    pub fn rebuild(self, journal: &[u8]) -> Option<(Record, Stamp)> {
         let bytes = journal.get(self.offset..)?;
         let with_one_of = |count: usize, suspects: Range<usize>| {
             let (mut blocks, mut error) =
@@ -97,16 +115,22 @@ impl Stamp {
         };
         // Without the first block the length is unknown too. The XOR of the others gives both, once it takes in the parity.
         let mut head = [0; HEAD_BYTES];
-        let without_first = (1..bytes.len() / BLOCK).find_map(|count| {
+        let without_first = (1..bytes.len().min(RECORD_BYTES_MAX) / BLOCK).find_map(|count| {
             xor_into(&mut head, &bytes[count * BLOCK..]);
             (self.blocks_claimed(&head) == Some(count)).then(|| with_one_of(count, 0..1))?
         });
         without_first.or_else(|| self.blocks_claimed(bytes).and_then(|count| with_one_of(count, 1..count)))
     }
 
-    /// The stamps that later records could have.
-    pub fn later(self) -> impl Iterator<Item = Stamp> {
-        (self.offset + BLOCK..JOURNAL_BYTES).step_by(BLOCK).map(move |offset| Stamp { offset, ..self })
+    /// That of a record of the same root at this offset.
+    pub fn at(self, offset: usize) -> Stamp {
+        Stamp { offset, ..self }
+    }
+
+    /// Where the record with this stamp ends, if this block seems to begin one, sound or not.
+    pub fn claimed_end(self, block: &[u8]) -> Option<usize> {
+        let blocks = self.blocks_claimed(block)?;
+        Some(self.offset + (blocks + 1).min(RECORD_BYTES_MAX / BLOCK) * BLOCK)
     }
 }
 
@@ -119,12 +143,12 @@ mod tests {
         let stamp = Stamp { mount: u64::MAX, sequence: u64::MAX, offset: BLOCK };
         for len in [0, 4000, 4096, 20_000] {
             let body = Vec::from_iter((0..len).map(|at: usize| (at % 251) as u8));
-            let record = stamp.encode(&body);
+            let record = stamp.encode(&Record { body: body.clone(), ..Record::default() });
             let (journal, blocks) = ([&[1; BLOCK], &record[..], &[2; BLOCK]].concat(), record.len() / BLOCK);
             let read_without = |lost: &[usize]| {
                 let mut journal = journal.clone();
                 lost.iter().for_each(|block| journal[(1 + block) * BLOCK..][..BLOCK].fill(0xff));
-                stamp.decode(&journal).or_else(|| stamp.rebuild(&journal)).map(|(body, next)| (body, next.offset))
+                stamp.decode(&journal).or_else(|| stamp.rebuild(&journal)).map(|(it, next)| (it.body, next.offset))
             };
             (0..blocks).for_each(|lost| assert_eq!(read_without(&[lost]), Some((body.clone(), BLOCK + record.len()))));
             (1..blocks).for_each(|lost| assert_eq!(read_without(&[0, lost]), None));

@@ -39,15 +39,20 @@ pub struct ManifestRecord {
     pub previous: Option<Position>,
     /// The disks that were not sent the rows which hold this record.
     pub lacking: DiskSet,
-    /// Each is a code, and the sets of columns that take turns at holding plain data.
-    pub schemes: Vec<(CodeRecord, Vec<ColumnSet>)>,
-    pub segments: Vec<SegmentRecord>,
+    pub changed: SegmentList,
     pub removed: Vec<SegmentNumber>,
     /// The length of the catalog's file.
     pub len: u64,
     /// Pages from this number on are dropped, before those below are added.
     pub pages_kept: u64,
     pub pages: Vec<PageRun>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct SegmentList {
+    /// Each is a code, and the sets of columns that take turns at holding plain data.
+    pub schemes: Vec<(CodeRecord, Vec<ColumnSet>)>,
+    pub segments: Vec<SegmentRecord>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -125,8 +130,7 @@ mod tests {
         let manifest = ManifestRecord {
             previous: Some(Position { segment: SegmentId { number: SegmentNumber(2), mount: 3 }, offset: 4, len: 5 }),
             lacking: DiskSet::from_bits(6),
-            schemes: Vec::new(),
-            segments: vec![segment],
+            changed: SegmentList { schemes: Vec::new(), segments: vec![segment] },
             removed: vec![SegmentNumber(16)],
             len: 17,
             pages_kept: 18,

@@ -6,7 +6,9 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 
+use crossbeam::atomic::AtomicCell;
 use lru::LruCache;
 
 use super::fetch::Blocks;
@@ -19,6 +21,7 @@ use crate::store::segments::CELL_ROWS_MAX;
 const RUN_ROWS_MAX: u32 = CELL_ROWS_MAX;
 /// Reading through a gap this short costs a hard disk nothing, and a fast one little.
 const GAP_ROWS_MAX: u32 = 32;
+const SQUEEZED_FOR: Duration = Duration::from_secs(2);
 
 /// Rows of one shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -82,16 +85,27 @@ impl Queue {
 pub struct ReadAhead {
     cache: Mutex<Cache>,
     cache_bytes: u64,
+    squeezed_until: AtomicCell<Duration>,
 }
 
 impl ReadAhead {
     pub fn new(cache_bytes: u64) -> ReadAhead {
-        ReadAhead { cache: Mutex::default(), cache_bytes }
+        ReadAhead { cache: Mutex::default(), cache_bytes, squeezed_until: AtomicCell::default() }
     }
 
-    /// How far ahead all readers together may read, when no memory is taken for writing.
-    pub fn budget(&self) -> u64 {
-        self.cache_bytes / 2
+    /// How far ahead all readers together may read.
+    pub fn budget(&self, now: Duration) -> u64 {
+        if now < self.squeezed_until.load() { self.cache_bytes / 8 } else { self.cache_bytes / 2 }
+    }
+
+    /// Writers that hold much come first for the memory, until some time after they have stopped.
+    pub fn note_write_memory(&self, bytes: u64, now: Duration) {
+        if bytes > self.cache_bytes / 8 && self.squeezed_until.swap(now + SQUEEZED_FOR) <= now {
+            let mut cache = self.cache.lock();
+            while let Some(oldest) = cache.unused.oldest_beyond(self.budget(now)) {
+                cache.remove(&oldest);
+            }
+        }
     }
 
     pub fn has(&self, wanted: ShardRows) -> bool {
@@ -112,13 +126,13 @@ impl ReadAhead {
     }
 
     /// Has `fetch` start reading each of the runs that is not here yet, for as long as there is room.
-    pub fn fill(&self, mut runs: Vec<ShardRows>, fetch: impl Fn(ShardRows) -> Option<Pending<Blocks>>) {
+    pub fn fill(&self, mut runs: Vec<ShardRows>, now: Duration, fetch: impl Fn(ShardRows) -> Option<Pending<Blocks>>) {
         let mut cache = self.cache.lock();
         runs.retain(|&run| run.end - run.start <= RUN_ROWS_MAX && cache.covering(run).is_none());
         let mut runs = ShardRows::merged(runs);
         runs.sort_by_key(|run| (run.segment, run.start));
         for run in runs {
-            if !cache.make_room_for(run, self.budget() + self.cache_bytes / 16) {
+            if !cache.make_room_for(run, self.budget(now) + self.cache_bytes / 16) {
                 return;
             }
             fetch(run).into_iter().for_each(|blocks| cache.insert(run, blocks));

@@ -16,6 +16,8 @@ use crate::store::ids::{DiskIndex, DiskSet};
 use crate::store::members::Members;
 use crate::store::segments::{Segment, whole_bands};
 
+const POLLED_ROWS_MAX: usize = 8;
+
 /// Rows that a disk should have given and did not.
 #[derive(Clone)]
 pub struct BadRows {
@@ -252,6 +254,9 @@ impl<'a> Gather<'a> {
                 // The choice is made again meanwhile, so a disk that is slow is chosen only for want of another.
                 if let Some(answer) = self.answer(awaited) {
                     self.fetcher.insist_on(answer, self.lane);
+                    if self.lane == Lane::Read && self.rows.len() <= POLLED_ROWS_MAX {
+                        answer.poll_briefly();
+                    }
                     answer.wait_briefly();
                 }
                 continue;

@@ -8,11 +8,11 @@ use super::ahead::{ReadAhead, ShardRows};
 use super::fetch::Fetcher;
 use super::gather::{BadRows, Cause, Gather};
 use super::outage::Outage;
+use super::part::Part;
 use super::suspects::{Suspect, Suspects, Unrepaired};
-use crate::disk::{BLOCK, Buffer, Lane};
+use crate::disk::Lane;
 use crate::error::{Error, Result};
 use crate::store::context::Context;
-use crate::store::format::block;
 use crate::store::ids::{DiskIndex, DiskSet};
 use crate::store::segments::{CELL_ROWS_MAX, Piece, Segment, Span, whole_bands};
 
@@ -61,13 +61,18 @@ impl Reader {
         }
     }
 
-    /// Fills `out` with the spans, one after another, as far as they can be recovered. A read that
-    /// an application waits for outlasts a short outage.
+    /// Fills `out` with the spans, one after another, as far as they can be recovered.
     pub fn read(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
+        self.read_parts(spans, lane, &mut |at, part| _ = part.copy_to(&mut out[at..]))
+    }
+
+    /// Gives `take` each part that can be recovered, in order and with how many bytes come before it. A read that an
+    /// application waits for outlasts a short outage, and then starts again.
+    pub fn read_parts(&self, spans: &[Span], lane: Lane, take: &mut dyn FnMut(usize, Part)) -> Result<Losses> {
         let mut held_since = None;
         loop {
             let epoch = self.cx.members.epoch();
-            let losses = self.read_once(spans, out, lane)?;
+            let losses = self.read_once(spans, lane, take)?;
             if lane != Lane::Read || !losses.in_doubt {
                 return Ok(losses);
             }
@@ -84,7 +89,7 @@ impl Reader {
         }
     }
 
-    fn read_once(&self, spans: &[Span], out: &mut [u8], lane: Lane) -> Result<Losses> {
+    fn read_once(&self, spans: &[Span], lane: Lane, take: &mut dyn FnMut(usize, Part)) -> Result<Losses> {
         let mut pieces = spans.iter().flat_map(|span| span.pieces().map(|piece| (span.segment(), piece)));
         let (mut in_flight, epoch) = (VecDeque::new(), self.cx.members.epoch());
         let (mut losses, mut at, mut rows) = (Losses::default(), 0, 0);
@@ -99,7 +104,7 @@ impl Reader {
                 in_flight.push_back((piece, gather));
             }
             let Some((piece, mut gather)) = in_flight.pop_front() else { return Ok(losses) };
-            let lost = read_piece(&mut gather, &piece, &mut out[at..at + piece.len])?;
+            let lost = read_piece(&mut gather, &piece, |skip, part| take(at + skip, part))?;
             self.note_bad_rows(&gather);
             if !lost.is_empty() {
                 let members = self.cx.members.view();
@@ -174,14 +179,19 @@ impl Reader {
             }
         }
         let lane = if urge == Urge::Now { Lane::Read } else { Lane::Ahead };
-        self.ahead.fill(runs, |ShardRows { segment, disk, start, end }| {
+        self.ahead.fill(runs, self.cx.host.uptime(), |ShardRows { segment, disk, start, end }| {
             Some(self.fetcher.fetch(members.drive(disk)?, lane, segments[&segment], disk, start..end))
         });
     }
 
     /// As [`ReadAhead::budget`].
     pub fn prefetch_bytes(&self) -> u64 {
-        self.ahead.budget()
+        self.ahead.budget(self.cx.host.uptime())
+    }
+
+    /// As [`ReadAhead::note_write_memory`].
+    pub fn note_write_memory(&self, bytes: u64) {
+        self.ahead.note_write_memory(bytes, self.cx.host.uptime());
     }
 
     pub fn forget_read_ahead(&self) {
@@ -207,8 +217,8 @@ impl Reader {
     }
 }
 
-/// Returns the parts of `out` that are lost.
-fn read_piece(gather: &mut Gather, piece: &Piece, out: &mut [u8]) -> Result<Vec<Range<usize>>> {
+/// Returns the bytes of the piece that are lost.
+fn read_piece(gather: &mut Gather, piece: &Piece, mut take: impl FnMut(usize, Part)) -> Result<Vec<Range<usize>>> {
     let (mut row, mut lost) = (piece.rows.start, Vec::new());
     while row < piece.rows.end {
         let Some(solution) = gather.solve(piece.disk, row..piece.rows.end) else {
@@ -217,18 +227,13 @@ fn read_piece(gather: &mut Gather, piece: &Piece, out: &mut [u8]) -> Result<Vec<
             continue;
         };
         let skip = if row == piece.rows.start { piece.skip } else { 0 };
-        let part = &mut out[piece.bytes_before(row)..piece.bytes_before(solution.rows.end)];
-        if let Some(blocks) = solution.direct() {
-            block::unpack(blocks, skip, part);
-        } else {
-            let mut blocks = Buffer::new(solution.rows.len() * BLOCK)?;
-            if !solution.fill(&mut blocks) {
-                log::error!("a rebuilt block failed its checksum; test this machine's memory");
-                return Err(Error::Unreadable);
-            }
-            block::unpack(&blocks, skip, part);
-        }
+        let (start, end) = (piece.bytes_before(row), piece.bytes_before(solution.rows.end));
         row = solution.rows.end;
+        let Some(part) = Part::of(solution, skip..skip + end - start)? else {
+            log::error!("a rebuilt block failed its checksum; test this machine's memory");
+            return Err(Error::Unreadable);
+        };
+        take(start, part);
     }
     Ok(lost)
 }

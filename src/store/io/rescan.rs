@@ -117,10 +117,12 @@ impl Rescanner {
         any_lost
     }
 
-    /// For disks too full to commit on: lets go of what crashed mounts left, if no root can refer to it.
-    pub fn release_leftovers(&self) {
+    /// For disks too full to commit on: lets go of what crashed mounts left, if no root can refer to it, and no
+    /// journal record either.
+    pub fn release_leftovers(&self, may_hide_records: impl FnOnce() -> bool) {
         let members = self.cx.members.view();
-        if members.is_last_root_final() {
+        // Reading the journals sets aside a disk that cannot give its own.
+        if members.is_last_root_final() && !may_hide_records() && self.cx.members.epoch() == members.epoch() {
             self.delete_all_strays();
             self.cx.segments.release_leftovers(members.quorum().history().mount());
         }

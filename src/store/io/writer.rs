@@ -51,6 +51,8 @@ pub struct WriteStream {
     writer: Arc<Writer>,
     may_take_reserve: bool,
     stripe: Option<OpenStripe>,
+    /// For the stripes that the next append opens.
+    buffers: Vec<Buffer>,
     segment: Option<OpenSegment>,
     /// Finished since the last flush.
     sealed: Vec<OpenSegment>,
@@ -107,6 +109,7 @@ impl WriteStream {
             writer: writer.clone(),
             may_take_reserve: false,
             stripe: None,
+            buffers: Vec::new(),
             segment: None,
             sealed: Vec::new(),
             unflushed: Vec::new(),
@@ -118,34 +121,47 @@ impl WriteStream {
         WriteStream { may_take_reserve: true, ..WriteStream::new(writer) }
     }
 
-    /// Appends as much of `bytes` as fits the open stripe, and returns how much that was, with
-    /// the stripe if this closed it.
-    pub fn append(&mut self, address: u64, bytes: &[u8]) -> Result<(usize, Option<Arc<Stripe>>)> {
-        let stripe = match &mut self.stripe {
-            Some(stripe) => stripe,
-            none => {
-                let blocks = self.writer.cx.geometry().stripe_bytes as usize / PAYLOAD;
-                none.insert(OpenStripe { blocks: Buffer::new(blocks * BLOCK)?, len: 0, addresses: Vec::new() })
-            }
-        };
-        let room = stripe.blocks.len() / BLOCK * PAYLOAD - stripe.len;
-        let bytes = &bytes[..bytes.len().min(room)];
-        block::pack(&mut stripe.blocks, stripe.len, bytes);
-        stripe.len += bytes.len();
-        let end = address + bytes.len() as u64;
-        match stripe.addresses.last_mut() {
-            Some(last) if last.end == address => last.end = end,
-            _ => stripe.addresses.push(address..end),
+    /// Takes the memory for `len` more bytes, after which appending them cannot fail.
+    pub fn reserve(&mut self, len: usize) -> Result<()> {
+        let buffers = self.buffers.iter().chain(self.stripe.iter().map(|stripe| &stripe.blocks));
+        let mut room = buffers.map(|blocks| blocks.len() / BLOCK * PAYLOAD).sum::<usize>() - self.open_bytes();
+        while room < len {
+            let stripe_bytes = self.writer.cx.geometry().stripe_bytes as usize;
+            self.buffers.push(Buffer::new(stripe_bytes / PAYLOAD * BLOCK)?);
+            room += stripe_bytes;
         }
-        Ok((bytes.len(), if bytes.len() == room { self.close() } else { None }))
+        Ok(())
     }
 
-    /// Appends all of `bytes`.
-    pub fn append_all(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
-        let mut done = 0;
-        while done < bytes.len() {
-            done += self.append(address + done as u64, &bytes[done..])?.0;
+    /// Appends bytes that were reserved, and returns the stripes that this closed.
+    pub fn append(&mut self, mut address: u64, mut bytes: &[u8]) -> Vec<Arc<Stripe>> {
+        let mut closed = Vec::new();
+        while !bytes.is_empty() {
+            let stripe = self.stripe.get_or_insert_with(|| OpenStripe {
+                blocks: self.buffers.pop().expect("it was reserved"),
+                len: 0,
+                addresses: Vec::new(),
+            });
+            let room = stripe.blocks.len() / BLOCK * PAYLOAD - stripe.len;
+            let (part, rest) = bytes.split_at(bytes.len().min(room));
+            block::pack(&mut stripe.blocks, stripe.len, part);
+            stripe.len += part.len();
+            let end = address + part.len() as u64;
+            match stripe.addresses.last_mut() {
+                Some(last) if last.end == address => last.end = end,
+                _ => stripe.addresses.push(address..end),
+            }
+            if part.len() == room {
+                closed.extend(self.close());
+            }
+            (address, bytes) = (end, rest);
         }
+        closed
+    }
+
+    pub fn append_all(&mut self, address: u64, bytes: &[u8]) -> Result<()> {
+        self.reserve(bytes.len())?;
+        self.append(address, bytes);
         Ok(())
     }
 

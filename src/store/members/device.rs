@@ -2,12 +2,14 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::reserve::ReserveFiles;
 use crate::disk::label::Label;
 use crate::disk::{Access, BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
 use crate::locks::Mutex;
-use crate::store::format::journal::JOURNAL_BYTES;
+use crate::store::format::journal::{JOURNAL_BYTES_MAX, JOURNAL_BYTES_MIN, journal_bytes};
 use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
 use crate::store::format::root::Root;
 use crate::store::format::shard;
@@ -15,21 +17,40 @@ use crate::store::ids::MountEpoch;
 
 /// Up to `limit` bytes of a file. A block that cannot be read comes back as zeros.
 pub fn read_file(drive: &Drive, dir: &dyn Dir, name: &str, limit: usize) -> Result<Buffer, Fault> {
+    read_file_from(drive, dir, name, 0, limit)
+}
+
+pub fn read_file_from(drive: &Drive, dir: &dyn Dir, name: &str, row: u32, limit: usize) -> Result<Buffer, Fault> {
     let file = match dir.open(name, Access::Read) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Buffer::default()),
         other => other?,
     };
     let mut buffer = Buffer::new(limit)?;
-    let error = match drive.shard_reader().read(&*file, name, 0, &mut buffer) {
+    let error = match drive.shard_reader().read(&*file, name, row, &mut buffer) {
         Ok(len) => return Ok(buffer.cut_to(len)),
         Err(error) => error,
     };
     let mut any_read = false;
     buffer.fill(0);
-    for (block, row) in buffer.chunks_mut(BLOCK).zip(0..) {
+    for (block, row) in buffer.chunks_mut(BLOCK).zip(row..) {
         any_read |= drive.shard_reader().read(&*file, name, row, block).is_ok();
     }
     if any_read { Ok(buffer) } else { Err(error) }
+}
+
+/// Makes a file at least this long, and returns its length. It gets real zeros, so that later overwrites need no space
+/// and no metadata.
+fn grow(dir: &dyn Dir, name: &str, bytes: usize) -> Result<usize, Fault> {
+    let file = dir.open(name, Access::Write)?;
+    let had = file.length()? as usize / BLOCK * BLOCK;
+    if had < bytes {
+        let zeros = Buffer::zeroed(JOURNAL_BYTES_MIN)?;
+        for at in (had..bytes).step_by(zeros.len()) {
+            file.write_at(&zeros[..zeros.len().min(bytes - at)], at as u64)?;
+        }
+        file.sync()?;
+    }
+    Ok(had.max(bytes))
 }
 
 /// A drive with the label of a member.
@@ -40,11 +61,18 @@ pub struct Device {
     /// Changed only on the drive's write lane.
     entry: Arc<Mutex<RingEntry>>,
     pub reserve: ReserveFiles,
+    /// Zero until it has been initialized.
+    journal_bytes: Arc<AtomicUsize>,
 }
 
 impl Device {
     pub fn new(drive: Drive, label: Label, entry: RingEntry) -> Device {
-        Device { reserve: ReserveFiles::on(&drive), drive, label, entry: Arc::new(Mutex::new(entry)) }
+        let (reserve, entry) = (ReserveFiles::on(&drive), Arc::new(Mutex::new(entry)));
+        Device { drive, label, entry, reserve, journal_bytes: Arc::default() }
+    }
+
+    pub fn journal_bytes(&self) -> usize {
+        self.journal_bytes.load(SeqCst)
     }
 
     pub fn entry(&self) -> RingEntry {
@@ -57,17 +85,12 @@ impl Device {
         let device = self.clone();
         self.drive.must(move |_, dir| {
             dir.make_shard_folder()?;
-            let mut grown = Vec::new();
-            for (name, bytes) in [(names::JOURNAL, JOURNAL_BYTES), (names::ROOTS, ROOTS_BYTES)] {
-                let file = dir.open(name, Access::Write)?;
-                let kept = (file.length()? as usize).min(bytes) / BLOCK * BLOCK;
-                if kept < bytes {
-                    // Real zeros, so that later overwrites need no room and no metadata.
-                    file.write_at(&Buffer::zeroed(bytes - kept)?, kept as u64)?;
-                    grown.push(file);
-                }
-            }
-            grown.iter().try_for_each(|file| file.sync())?;
+            grow(dir, names::ROOTS, ROOTS_BYTES)?;
+            let shortest = grow(dir, names::JOURNAL, JOURNAL_BYTES_MIN)?;
+            // A quota may refuse a longer one, which is only faster.
+            let longest = grow(dir, names::JOURNAL, journal_bytes(dir.free()?.bytes));
+            let journal = longest.or_else(|fault| if fault.is_full() { Ok(shortest) } else { Err(fault) })?;
+            device.journal_bytes.store(journal.min(JOURNAL_BYTES_MAX), SeqCst);
             let serial = device.serial_of_repeat(dir);
             device.advance(dir, |entry| (entry.serial, entry.promised) = (serial, entry.promised.max(epoch)))?;
             device.repair_labels(dir)?;

@@ -151,9 +151,9 @@ impl Span {
         &self.segment
     }
 
-    /// Orders the spans of one stripe.
+    /// Where it starts among the bytes of its segment.
     pub fn offset(&self) -> u64 {
-        self.place.offset
+        u64::from(self.place.row) * (self.segment.k() * PAYLOAD) as u64 + self.place.offset
     }
 
     /// The disk that it lies on, if its segment is packed.

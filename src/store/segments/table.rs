@@ -42,6 +42,7 @@ pub struct Segments {
     catalog_bytes: u64,
     catalog_live: u64,
     data_live: u64,
+    committed_data_live: u64,
     drafted: DraftNumber,
     acknowledged: DraftNumber,
     /// The uptime when that was.
@@ -93,6 +94,11 @@ impl Segments {
 
     pub fn data_live(&self) -> u64 {
         self.data_live
+    }
+
+    /// As of the last commit. Since then, data that was overwritten counts twice.
+    pub fn committed_data_live(&self) -> u64 {
+        self.committed_data_live
     }
 
     /// Counts changes.
@@ -409,6 +415,23 @@ impl SegmentTable {
         let mut table = self.0.write();
         segments.into_iter().for_each(|segment| table.insert(segment));
         table.changed.clear();
+        table.committed_data_live = table.data_live;
+    }
+
+    /// Adds a data segment that a journal record lists, or brings it up to date. It stays open while the guard lives,
+    /// so that it counts before the catalog has placed anything in it. `None` if it contradicts the table.
+    pub fn restore(&self, mut segment: Segment) -> Option<KeepOpen> {
+        let mut table = self.0.write();
+        let is_same =
+            |known: &Segment| (known.id, &known.scheme) == (segment.id, &segment.scheme) && known.rows <= segment.rows;
+        if segment.is_catalog() || segment.number().0 >= 1 << 61 || !table.get(segment.number()).is_none_or(is_same) {
+            return None;
+        }
+        segment.live = table.remove(segment.number()).map_or(0, |known| known.live);
+        table.next_number = table.next_number.max(SegmentNumber(segment.number().0 + 1));
+        let keep_open = segment.keep_open();
+        table.insert(segment);
+        Some(keep_open)
     }
 
     pub fn has_changes(&self) -> bool {
@@ -453,6 +476,7 @@ impl SegmentTable {
         table.pending_deletes.iter_mut().filter(is_freed).for_each(|shard| shard.kept_since = Some(now));
         (table.acknowledged, table.acknowledged_at, table.version) = (table.drafted, now, table.version + 1);
         table.vacated.retain(|(after, _)| *after > table.acknowledged);
+        table.committed_data_live = table.data_live;
     }
 }
 
@@ -488,8 +512,9 @@ impl SegmentTable {
     /// Lets the strays go at once that earlier mounts wrote after the adopted root. `mount` is our id.
     pub fn release_leftovers(&self, mount: u64) {
         let table = &mut *self.0.write();
-        let is_leftover =
-            |shard: &&mut PendingDelete| shard.segment >= table.first_new && !shard::is_from_mount(&shard.name, mount);
+        let is_leftover = |shard: &&mut PendingDelete| {
+            shard.is_stray && shard.segment >= table.first_new && !shard::is_from_mount(&shard.name, mount)
+        };
         table.pending_deletes.iter_mut().filter(is_leftover).for_each(|shard| shard.after = DraftNumber::default());
     }
 

@@ -39,7 +39,8 @@ pub struct Geometry {
     pub catalog_rows: u32,
     /// The file data in a full stripe.
     pub stripe_bytes: u64,
-    /// The most data that may be in memory. Small disks lower it to what their preallocated files could take.
+    /// The most data that may be in memory: half the cache, or five eighths with its parity. Small disks lower it
+    /// to what their preallocated files could take.
     pub buffered_bytes_max: u64,
     /// What each disk preallocates, for that data and for commits.
     pub stock: Stock,
@@ -62,10 +63,11 @@ impl Geometry {
         let share = |bytes: u64| bytes / k / 4 * 5;
         let data_bytes = share(cache_bytes / 2).min(size / 64).min(reserve(size) / 4);
         let data_bytes = data_bytes.clamp(share(WRITE_BYTES_MAX as u64), SHARD_BYTES_MAX);
+        let with_parity = cache_bytes / 8 * 5 / code.n() as u64 * k;
         Geometry {
             catalog_rows,
             stripe_bytes: (1 << cell_rows.ilog2()) * k * PAYLOAD as u64,
-            buffered_bytes_max: (data_bytes / 5 * 4 * k).min(cache_bytes / 2),
+            buffered_bytes_max: (data_bytes / 5 * 4 * k).min(cache_bytes / 2).min(with_parity),
             stock: Stock { files: (commit_bytes + data_bytes).div_ceil(file_bytes) as usize, file_bytes },
             commit_bytes,
             kept_bytes_max: reserve(size) / 4,

@@ -35,6 +35,7 @@ pub struct Rooms {
     rooms: Vec<DiskRoom>,
     pub catalog_live: u64,
     data_live: u64,
+    committed_data_live: u64,
     missing: DiskSet,
     /// The data disks that are not missing, and as many others as the code needs.
     usual: DiskSet,
@@ -96,6 +97,7 @@ impl Rooms {
             rooms: all.iter().map(|disk| DiskRoom::new(facts_of(disk, members, segments, &geometry))).collect(),
             catalog_live: segments.catalog_live(),
             data_live: segments.data_live(),
+            committed_data_live: segments.committed_data_live(),
             missing: DiskSet::EMPTY,
             usual: data_disks,
             candidates: data_disks,
@@ -118,7 +120,7 @@ impl Rooms {
         self.usual = with_missing(n.saturating_sub(present.len()));
         let is_overcommitted = self.usual != self.data_disks
             && self.usual.iter().filter(|&disk| self.for_writers(disk).headroom() > 0).count() < n
-            && self.data_live > self.sum(self.usual, |_, room| room.capacity(Floor::Overdraft));
+            && self.committed_data_live > self.sum(self.usual, |_, room| room.capacity(Floor::Overdraft));
         self.candidates = if is_overcommitted { self.usual | with_missing(spared) } else { self.usual };
         self
     }
@@ -190,6 +192,9 @@ impl Rooms {
 
     /// The same, if segments took the missing disks too, as far as each can.
     pub fn capacity_at_most(&self, floor: Floor) -> u64 {
+        if self.missing.is_empty() {
+            return self.capacity_when_whole(floor);
+        }
         let present = (self.data_disks - self.missing).iter().map(|disk| self.on(disk).capacity(floor));
         let on_present = payload(self.code().n() + 1 - self.code().distance(), self.code().k(), present);
         // Some losses beyond the distance still decode.

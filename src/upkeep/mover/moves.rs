@@ -104,7 +104,7 @@ impl Move for Packing {
     }
 }
 
-/// Gives part of a file new addresses, in order. The others change only places, so they cannot merge extents.
+/// Puts part of a file in order. Unless it is shared it gets new addresses, so that its extents merge.
 pub struct Rewrite {
     pub window: Window,
     pub may_make_room: bool,
@@ -120,6 +120,10 @@ impl Move for Rewrite {
     fn make_room(&mut self, cx: &JobContext) -> Result<bool> {
         // Its pins would keep whatever is cleaned.
         self.window.cut_short();
-        Ok(self.may_make_room && cx.catalog.admission.make_room_to_rewrite()?)
+        match self.window.is_shared {
+            _ if !self.may_make_room => Ok(false),
+            true => cx.catalog.mover.make_room(false),
+            false => cx.catalog.admission.make_room_to_rewrite(),
+        }
     }
 }
