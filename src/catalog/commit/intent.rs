@@ -23,6 +23,9 @@ pub fn start<'a>(transactions: &'a Transactions, placer: &mut Placer) -> Option<
     let Transactions { store, heap, table, .. } = transactions;
     let (journal, room) = (&store.log.journal, store.log.journal.room());
     let Delta { mut intent, stored, version } = table.take_unlogged().filter(|_| room > 0)?;
+    if !journal.covers(stored.iter().map(|range| range.end - range.start).sum()) {
+        return None;
+    }
     let held = heap.unplaced.addresses();
     let bytes_buffered: u64 = stored.intersection(&held).map(|range| range.end - range.start).sum();
     if bytes_buffered > DATA_BYTES_MAX.min(journal.capacity() / 2) as u64 {

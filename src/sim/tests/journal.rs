@@ -114,6 +114,17 @@ fn a_disk_that_lost_a_shard_which_only_the_journal_lists_gets_it_back() {
 }
 
 #[test]
+fn on_tiny_disks_a_large_fsync_is_a_commit() {
+    let rig = Rig::with_disks("parity:n=3", &[128 * MIB; 3]);
+    rig.put("first", 100);
+    let roots = rig.roots_written();
+    rig.put("file", MIB - 1);
+    assert_eq!(rig.roots_written(), roots);
+    rig.put("file", MIB);
+    assert!(rig.roots_written() > roots);
+}
+
+#[test]
 fn the_journal_grows_with_the_disk() {
     let lengths = [48, 1024, 16 << 10].map(|mib| {
         let rig = Rig::with_disks("parity:n=3", &[mib * MIB; 3]);

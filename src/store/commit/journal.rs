@@ -26,7 +26,7 @@ use crate::error::Error;
 use crate::locks::{JobGuard, JobLock, Mutex};
 use crate::store::context::Context;
 use crate::store::format::history::History;
-use crate::store::format::journal::{JOURNAL_BYTES_MAX, RECORD_BYTES_MAX, Record, Stamp};
+use crate::store::format::journal::{JOURNAL_BYTES_MAX, JOURNAL_BYTES_MIN, RECORD_BYTES_MAX, Record, Stamp};
 use crate::store::format::recovery::Commit;
 use crate::store::format::root::Role;
 use crate::store::ids::{DiskSet, MembershipEpoch, SegmentNumber};
@@ -177,10 +177,20 @@ impl Journal {
 
     /// Each mount that replays the records must find memory and space for their data, so not all may be usable.
     pub fn capacity(&self) -> usize {
+        self.len().min(self.cx.geometry().buffered_bytes_max as usize / 4)
+    }
+
+    /// Whether one record may stand for this much file data. Only a commit frees what that data replaced, and disks so
+    /// small that they have the shortest journal cannot spare the space.
+    pub fn covers(&self, data_bytes: u64) -> bool {
+        data_bytes < JOURNAL_BYTES_MIN as u64 || self.len() > JOURNAL_BYTES_MIN
+    }
+
+    fn len(&self) -> usize {
         let members = self.cx.members.view();
         let lengths =
             members.voters().iter().filter_map(|disk| members.responsive_device(disk)).map(Device::journal_bytes);
-        lengths.min().unwrap_or(0).min(self.cx.geometry().buffered_bytes_max as usize / 4)
+        lengths.min().unwrap_or(0)
     }
 
     /// Starts making `body` durable, with the state of the segments in which it places data. After `None` only a
