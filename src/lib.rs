@@ -6,6 +6,7 @@ mod error;
 mod locks;
 mod mountinfo;
 mod options;
+mod ranges;
 mod schedule;
 mod status;
 mod text;

@@ -5,12 +5,12 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 
 import work
+from harddisk_files import at_once
 from machine import GIB, MIB, Cost, Disk, loop_disks, run, timed
 from systems import MEMBERS, Blrcfs, Btrfs, Mergerfs, System
 
@@ -111,8 +111,7 @@ def one_round(system: System, archive: Path, results: Results) -> None:
         results.counts[f"Disks that a rebuild read over 16 MiB from, {system.name}"].append(sum(mib > 16 for mib in read))
         results.counts[f"MiB that a rebuild read, {system.name}"].append(sum(read))
     measure(SMALL, lambda: work.write_pages(system.root / "pages", SMALL_WRITES))
-    with ThreadPoolExecutor(2) as pool:
-        measure(PAIR, lambda: list(pool.map(lambda name: work.write_stream(system.root / name, GIB // 2), "ab")))
+    measure(PAIR, lambda: at_once(work.write_stream, {system.root / name: GIB // 2 for name in "ab"}))
 
 
 def compare(scratch: Path, rounds: int, systems: Sequence[str]) -> Results:

@@ -197,7 +197,6 @@ impl<'a> Txn<'a> {
         self.demand.has_own_stream = stream.is_own();
         let address = match stream {
             StreamId::SHARED => self.take_addresses(len).start,
-
             _ => self.take_leased(stream, len),
         };
         self.batch.totals.counters.used += len;

@@ -14,6 +14,9 @@ mod nfs;
 mod page_cache;
 pub mod programs;
 mod readers;
+mod translate;
+mod unlisted;
+mod workers;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -38,10 +41,6 @@ use workers::Workers;
 use crate::catalog::WRITE_BYTES_MAX;
 use crate::fs::Fs;
 use crate::mountinfo;
-
-mod translate;
-mod unlisted;
-mod workers;
 
 /// Threads that read requests, and how many of them never wait for a disk.
 const THREADS: usize = 8;

@@ -68,10 +68,7 @@ thread_local! {
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        let mut state = self.readers.state.lock();
-        state.is_closed = true;
-        state.parked.drain(..).for_each(|thread| thread.unpark());
-        self.readers.watchdog.notify_one();
+        self.readers.close();
     }
 }
 
@@ -166,9 +163,11 @@ impl Readers {
         }
     }
 
-    /// Ends the watchdog, even if no thread has ever had a request.
+    /// Lets the parked threads and the watchdog end.
     pub fn close(&self) {
-        self.state.lock().is_closed = true;
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        state.parked.drain(..).for_each(|thread| thread.unpark());
         self.watchdog.notify_one();
     }
 }

@@ -30,7 +30,6 @@ pub use commit::{Appending, Condition, PageChanges, Rollback, STAGED_PAGES};
 pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
 pub use format::features::Features;
-
 #[cfg(test)]
 pub use format::manifest::ManifestRecord;
 pub use format::manifest::PAGE;

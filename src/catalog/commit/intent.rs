@@ -13,6 +13,7 @@ use crate::catalog::heap::{Closing, Heap, to_record};
 use crate::catalog::records::{Runs, encode};
 use crate::catalog::table::Delta;
 use crate::catalog::transactions::Transactions;
+use crate::ranges::length;
 use crate::store::Appending;
 
 /// A hard disk writes this in the time of the three seeks that a flush of its shards takes.
@@ -23,11 +24,10 @@ pub fn start<'a>(transactions: &'a Transactions, placer: &mut Placer) -> Option<
     let Transactions { store, heap, table, .. } = transactions;
     let (journal, room) = (&store.log.journal, store.log.journal.room());
     let Delta { mut intent, stored, version } = table.take_unlogged().filter(|_| room > 0)?;
-    if !journal.covers(stored.iter().map(|range| range.end - range.start).sum()) {
+    if !journal.covers(length(stored.iter())) {
         return None;
     }
-    let held = heap.unplaced.addresses();
-    let bytes_buffered: u64 = stored.intersection(&held).map(|range| range.end - range.start).sum();
+    let bytes_buffered = length(stored.intersection(&heap.unplaced.addresses()));
     if bytes_buffered > DATA_BYTES_MAX.min(journal.capacity() / 2) as u64 {
         placer.place_flushed(heap.unplaced.flush(Closing::Long)).ok()?;
     } else if bytes_buffered > room as u64 {

@@ -10,6 +10,7 @@ use super::memtable::{Key, Memtable};
 use crate::catalog::records::{COUNTERS_KEY, HeapCounters, Intent, encode};
 use crate::catalog::streams::StreamId;
 use crate::locks::Mutex;
+use crate::ranges::length;
 
 /// More changed keys or runs of data than this would seldom fit in a journal record.
 const UNLOGGED_MAX: usize = 1 << 15;
@@ -143,7 +144,6 @@ impl Table {
     /// commit can free.
     pub fn backlog(&self) -> (Option<u64>, u64) {
         let changes = self.0.lock();
-        let length = |ranges: &[Range<u64>]| ranges.iter().map(|range| range.end - range.start).sum::<u64>();
         let bytes = |unlogged: &Unlogged| length(&unlogged.stored) + unlogged.keys.len() as u64 * 256;
         (changes.unlogged.as_ref().map(bytes), length(&changes.freed))
     }

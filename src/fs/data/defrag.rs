@@ -22,6 +22,7 @@ use crate::fs::files::Files;
 use crate::fs::records::extent_map::{self, BATCH_EXTENTS};
 use crate::fs::records::{Extent, Ino, Inode, Result, reservations};
 use crate::locks::{Mutex, MutexGuard};
+use crate::ranges::length;
 use crate::status::Whereabouts;
 use crate::store::{DiskIndex, DiskSet, Element, Segment};
 
@@ -226,8 +227,7 @@ impl Defragmenter {
         while !left.is_empty() {
             self.catalog.mover.stripe(&mut left)?;
             for (part, _) in parts.drain(..parts.len() - left.len()) {
-                let unreadable = self.catalog.heap.unreadable(part.addresses(), false)?;
-                *unreadable_bytes += unreadable.iter().map(|range| range.end - range.start).sum::<u64>();
+                *unreadable_bytes += length(self.catalog.heap.unreadable(part.addresses(), false)?);
             }
         }
         Ok(())

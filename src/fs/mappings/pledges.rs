@@ -20,11 +20,12 @@ use nix::errno::Errno;
 use rangemap::RangeSet;
 
 use super::direct::DirectWrites;
-use super::ranges::{Ranges, length};
+use super::ranges::Ranges;
 use crate::catalog::Catalog;
 use crate::fs::files::Files;
 use crate::fs::records::{Ino, Inode, Result, reservations};
 use crate::locks::Mutex;
+use crate::ranges::length;
 
 /// The kernel writes a dirty page back after about half of this.
 const DIRTY_FOR_MAX: Duration = Duration::from_secs(60);
@@ -367,7 +368,7 @@ impl Mappings {
             return 0;
         }
         let state = self.state.lock();
-        state.files.get(&ino).filter(|_| !state.is_capped()).map_or(0, |file| length(&file.exposed.within(offsets)))
+        state.files.get(&ino).filter(|_| !state.is_capped()).map_or(0, |file| length(file.exposed.within(offsets)))
     }
 
     /// Runs such a change, which returns the offsets. Their pledge stands until it is made, or others could take
@@ -428,8 +429,7 @@ impl Mappings {
             self.with_mappings(|state| {
                 if state.sharings_begun == sharings && self.catalog.version() == version {
                     let needless = Vec::from_iter(RangeSet::from_iter(needed).gaps(&offsets));
-                    state
-                        .edit(ino, |file| needless.iter().for_each(|it| withdrawn += length(&file.exposed.remove(it))));
+                    state.edit(ino, |file| needless.iter().for_each(|it| withdrawn += length(file.exposed.remove(it))));
                 }
             });
         }

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use rangemap::RangeSet;
 
+use crate::ranges::length;
+
 const RANGES_MAX: usize = 1 << 16;
 
 /// It may come to hold more offsets than were put in, and never fewer.
@@ -11,10 +13,6 @@ const RANGES_MAX: usize = 1 << 16;
 pub struct Ranges {
     set: RangeSet<u64>,
     bytes: u64,
-}
-
-pub fn length<'a>(ranges: impl IntoIterator<Item = &'a Range<u64>>) -> u64 {
-    ranges.into_iter().map(|range| range.end - range.start).sum()
 }
 
 impl Ranges {
@@ -34,7 +32,7 @@ impl Ranges {
 
     /// How many bytes adding these offsets would add.
     pub fn lacks(&self, offsets: &Range<u64>) -> u64 {
-        offsets.end.saturating_sub(offsets.start) - length(&self.within(offsets))
+        offsets.end.saturating_sub(offsets.start) - length(self.within(offsets))
     }
 
     pub fn add(&mut self, offsets: Range<u64>) {
@@ -74,6 +72,6 @@ fn many_ranges_become_fewer_and_lose_no_offset() {
     starts.clone().for_each(|start| ranges.add(start..start + 1));
     assert!(ranges.set.len() <= RANGES_MAX && starts.clone().all(|start| ranges.set.contains(&start)));
     assert_eq!(ranges.bytes(), length(ranges.set.iter()));
-    let removed = length(&ranges.remove(&(0..u64::MAX)));
+    let removed = length(ranges.remove(&(0..u64::MAX)));
     assert!(removed < starts.max().unwrap() && ranges.bytes() == 0);
 }

@@ -2,9 +2,8 @@
 
 use std::io::IoSlice;
 
-use super::{Call, SMALL_BYTES_MAX, *};
+use super::*;
 use crate::fs::Part;
-use crate::fuse::readers::Weight;
 
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
