@@ -11,6 +11,8 @@ mod schedule;
 mod status;
 mod text;
 mod units;
+
+mod rules;
 mod code;
 mod xor;
 mod disk;

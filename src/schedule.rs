@@ -35,6 +35,11 @@ pub fn name_for(time: i64) -> String {
     civil(time).strftime("%Y-%m-%d_%H.%M.%S").to_string()
 }
 
+/// The name, and then the same with a number, for when that is taken.
+pub fn numbered(name: &str) -> impl Iterator<Item = String> {
+    std::iter::once(name.to_owned()).chain((2..).map(move |number| format!("{name}-{number}")))
+}
+
 pub fn format_time(time: i64) -> String {
     civil(time).strftime("%Y-%m-%d %H:%M:%S UTC").to_string()
 }

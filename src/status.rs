@@ -9,6 +9,8 @@ use crate::schedule::format_time;
 
 /// The default of the setting `low_space`.
 pub const LOW_SPACE_PERCENT: u64 = 10;
+/// The one event whose message names a file.
+pub const LIMIT_NEAR: &str = "limit-near";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Status {
@@ -54,6 +56,11 @@ pub struct Status {
     pub snapshot_schedule: Option<String>,
     /// Why the schedule's last turn failed.
     pub snapshot_error: Option<String>,
+    /// While space is low: a run of snapshots that is worth deleting, oldest first, and what that would free.
+    pub snapshots_to_delete: Vec<String>,
+    pub snapshots_to_delete_bytes: u64,
+    /// The directories that have a limit, in order of their paths.
+    pub limits: Vec<FolderLimit>,
     pub damaged_files: Vec<DamagedFile>,
     /// False while `damaged_files` is still being worked out, or was cut short.
     pub damaged_files_complete: bool,
@@ -81,14 +88,23 @@ pub struct Status {
 impl Status {
     pub fn hide_file_names(&mut self) {
         let affected = self.catalog_loss.iter_mut().flat_map(|loss| &mut loss.files).map(|file| &mut file.path);
-        for path in self.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected) {
+        let folders = self.limits.iter_mut().filter(|folder| folder.private).map(|folder| &mut folder.path);
+        for path in self.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected).chain(folders) {
             *path = "/(only the owner and root see the name)".into();
+        }
+        for event in self.events.iter_mut().filter(|it| it.event == LIMIT_NEAR) {
+            event.message = "a folder is nearly full".into();
         }
         self.ended_jobs.iter_mut().flat_map(|job| &mut job.skipped).for_each(|skipped| skipped.paths.clear());
         if self.snapshots_private {
-            self.oldest_snapshot = None;
+            (self.oldest_snapshot, self.snapshots_to_delete) = (None, Vec::new());
             self.recent_snapshots.iter_mut().for_each(|snapshot| snapshot.name = "(private)".into());
         }
+    }
+
+    /// Those that are as near their limits as the volume would be to full when the owner is warned.
+    pub fn nearly_full_folders(&self) -> impl Iterator<Item = &FolderLimit> {
+        self.limits.iter().filter(|folder| folder.is_below(self.low_space_percent.max(1)))
     }
 
     /// The last job of each kind, if it failed and its work is still to be done. The most recent comes first.
@@ -319,6 +335,8 @@ pub struct SpaceStatus {
     pub reserved_bytes: u64,
     /// The part that only snapshots hold.
     pub snapshot_bytes: u64,
+    /// By how much compression makes the live files smaller.
+    pub saved_bytes: u64,
     pub free_bytes: u64,
     /// What the total is smaller by, so that stores to mappings and deletions under snapshots will fit.
     pub pledged_bytes: u64,
@@ -331,7 +349,34 @@ pub struct SpaceStatus {
 impl SpaceStatus {
     /// Whether less than this share is free.
     pub fn is_below(&self, percent: u64) -> bool {
-        u128::from(self.free_bytes) * 100 < u128::from(self.total_bytes) * u128::from(percent)
+        is_below(self.free_bytes, percent, self.total_bytes)
+    }
+
+    /// Whether snapshots hold enough of it to matter.
+    pub fn is_held_by_snapshots(&self) -> bool {
+        self.snapshot_bytes > self.total_bytes / 100
+    }
+}
+
+fn is_below(bytes: u64, percent: u64, of_bytes: u64) -> bool {
+    u128::from(bytes) * 100 < u128::from(of_bytes) * u128::from(percent)
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct FolderLimit {
+    /// From the volume's root, starting with `/`.
+    pub path: String,
+    /// True if some users may not list their way to it.
+    pub private: bool,
+    pub inode: u64,
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+}
+
+impl FolderLimit {
+    /// Whether less than this share of its limit is free.
+    pub fn is_below(&self, percent: u64) -> bool {
+        is_below(self.limit_bytes.saturating_sub(self.used_bytes), percent, self.limit_bytes)
     }
 }
 
@@ -393,6 +438,12 @@ pub struct ListedSnapshot {
     pub created: i64,
     /// What deleting it, and no other, would free.
     pub held_bytes: u64,
+    /// The same for it and all older ones.
+    pub with_older_bytes: u64,
+    /// The data that it has and the one before it lacks.
+    pub added_bytes: u64,
+    /// Nothing deletes it until it is released.
+    pub held: bool,
     /// The schedule made it, and will delete it.
     pub scheduled: bool,
     /// A program has something in it open, so the schedule spares it.
@@ -479,6 +530,8 @@ pub enum SkipReason {
     NoRoom,
     /// It is to be whole, and too little else is waiting to fill the other disks.
     NoCompany,
+    /// It is to be compressed, and that would take more space for as long as something else has it.
+    SharedUncompressed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

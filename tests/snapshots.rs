@@ -383,3 +383,46 @@ fn a_bind_mount_holds_a_snapshot() {
         "$0" snapshot delete . s; sleep 1; grep old ~/bound/f"#;
     volume.shell(script).arg(common::BINARY).exits(0).says("the mount at");
 }
+
+#[test]
+fn a_rollback_leaves_a_tree_exactly_as_it_was_and_can_be_undone() {
+    let volume = Scratch::mounted(4);
+    let more = "mkdir -p moved/inner gone/with; echo 1 >moved/inner/file; echo 2 >gone/with/file; echo 3 >swapped
+        mkdir turned; echo 4 >turned/file; blrcfs set gone limit=1G";
+    volume.shell(&format!("{ASSORTED}; {more}")).exits(0);
+    let describe = || output(&volume, &format!("cd tree; {DESCRIBE}"));
+    let (good, moved) = (describe(), output(&volume, "stat -c %i tree/moved/inner/file"));
+    snapshot(&volume, "create").arg("good").exits(0);
+    let harm = "echo stays >outside; cd tree; echo locked >other; mv private private.locked; chmod 777 deep; rm link swapped
+        mkdir -p new/er swapped; echo pay >swapped/note; mv moved/inner new/er; mv moved new; echo pay >new/er/inner/note
+        rm -r gone turned; echo file >turned; touch empty; chattr +i private.locked new/er";
+    volume.shell(harm).exits(0);
+    let ruined = describe();
+
+    let ran = snapshot(&volume, "rollback").args(["good", "tree"]).exits(0);
+    assert_eq!(describe(), good);
+    assert_eq!(output(&volume, "stat -c %i tree/moved/inner/file"), moved, "a moved tree was copied");
+    volume.shell("test -e outside; blrcfs get tree/gone").exits(0).says("1.0 GiB");
+    volume.shell(ran.out.lines().next().unwrap().split_once("To undo this: ").unwrap().1).exits(0);
+    assert_eq!(describe(), ruined);
+    volume.shell("lsattr -d tree/new/er; chattr -i tree/private.locked tree/new/er").exits(0).says("-i-");
+    assert_eq!(volume.status()["snapshots"], 3);
+    snapshot(&volume, "rollback").args(["good", "outside"]).exits(1).says("has no");
+}
+
+#[test]
+fn a_rollback_works_at_a_limit_and_leaves_alone_what_no_snapshot_has() {
+    let volume = Scratch::mounted(4);
+    let before = "mkdir downloads later capped; echo old >later/file; blrcfs set downloads snapshots=off
+        blrcfs set capped limit=3M; head -c 2M /dev/urandom | tee ~/good >capped/file";
+    volume.shell(before).exits(0);
+    snapshot(&volume, "create").arg("good").exits(0);
+    let since = "mkdir new; blrcfs set later snapshots=off; blrcfs set new snapshots=off
+        for dir in downloads later new; do echo only copy >$dir/file; done; head -c 3M /dev/urandom >capped/file";
+    volume.shell(since).exits(0);
+    snapshot(&volume, "rollback").arg("good").arg(&volume.mnt).exits(0).says("left alone");
+    assert_eq!(
+        output(&volume, "cmp ~/good capped/file; cat downloads/file later/file new/file"),
+        "only copy\n".repeat(3)
+    );
+}

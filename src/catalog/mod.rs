@@ -31,7 +31,7 @@ mod testing;
 
 pub use crate::store::{Part, Urge, WRITE_BYTES_MAX};
 pub use account::Space;
-pub use heap::{Located, Spread, held, shared, shared_by_files};
+pub use heap::{Located, Spread, held, most_references, shared, shared_by_files};
 pub use mover::{Evacuation, OnLoss};
 pub use packer::Queues;
 pub use records::{Record, Tables, corrupt, decode, load};

@@ -135,6 +135,11 @@ impl<'a> Txn<'a> {
         self.base.versions.version
     }
 
+    /// The data that live files refer to.
+    pub fn live_bytes(&self) -> u64 {
+        self.batch.totals.counters.used.saturating_sub(self.batch.totals.held)
+    }
+
     pub fn now(&self) -> SystemTime {
         self.store.host().now()
     }
@@ -156,6 +161,11 @@ impl<'a> Txn<'a> {
 
     pub fn take_touched(&mut self) -> Vec<Vec<u8>> {
         self.touched.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    /// The keys in this range that it has put or deleted.
+    pub fn changed_keys(&self, [from, to]: [&[u8]; 2]) -> impl Iterator<Item = &[u8]> {
+        self.batch.records.range(from, to).map(|(key, _)| &**key)
     }
 
     /// The value from before this change.

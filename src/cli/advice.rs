@@ -4,11 +4,15 @@ use std::fmt;
 
 use itertools::Itertools;
 
+use super::output::count;
 use super::report::{Subject, notes};
-use crate::daemon::events::{noun, snapshot_to_delete};
+use crate::daemon::events::noun;
 use crate::status::{DiskState, DiskStatus, JobKind, Outcome, State, Status};
 use crate::text::quote;
 use crate::units::format_bytes;
+
+/// More snapshots than this are given as a range.
+const NAMES_SHOWN: usize = 24;
 
 pub struct Advice {
     /// It leads up to the command, and is empty if that speaks for itself.
@@ -77,6 +81,7 @@ pub fn advise(status: &Status, subject: &Subject) -> Advice {
         Subject::Mounted(point) => {
             let adviser = Adviser { status, point: quote(point) };
             let need = adviser.on_safety().or_else(|| adviser.on_space()).or_else(|| adviser.on_upkeep());
+            let need = need.or_else(|| adviser.on_limits());
             need.unwrap_or_else(|| adviser.at_ease())
         }
     }
@@ -185,22 +190,37 @@ impl Adviser<'_> {
         }
         let how = if status.space.is_below(1) { "it is full" } else { "it is low on space" };
         let add = format!("blrcfs add {point} NEW_DIR");
-        Some(match snapshot_to_delete(status) {
-            Some(oldest) => {
-                let held = format_bytes(status.space.snapshot_bytes);
-                let end_of_options = if oldest.starts_with('-') { "-- " } else { "" };
+        let [held, freed] = [status.space.snapshot_bytes, status.snapshots_to_delete_bytes].map(format_bytes);
+        Some(match &status.snapshots_to_delete[..] {
+            names @ [first, ..] => {
+                let (options, listed) = match names {
+                    [_, .., last] if names.len() > NAMES_SHOWN => (format!("--through={} ", quote(last)), &names[..1]),
+                    _ => (String::new(), names),
+                };
+                let end_of_options = if listed.iter().any(|name| name.starts_with('-')) { "-- " } else { "" };
+                let which = if names.len() == 1 { first.clone() } else { count(names.len(), "snapshot") };
+                let listed = listed.iter().map(|name| quote(name)).join(" ");
                 Advice::run(
-                    format!(
-                        "{how}, and snapshots hold {held}; `blrcfs snapshot list` says how much each. To delete the oldest"
-                    ),
-                    format!("blrcfs snapshot delete {point} {end_of_options}{}", quote(oldest)),
+                    format!("{how}, and snapshots hold {held}. To free {freed} by deleting {which}"),
+                    format!("blrcfs snapshot delete {point} {options}{end_of_options}{listed}"),
                 )
             }
-            None if status.snapshots > 0 => {
+            [] if status.snapshots > 0 && status.space.is_held_by_snapshots() => self.command(
+                format!("{how}, and snapshots hold {held}. To see which to release or delete"),
+                "snapshot list",
+            ),
+            [] if status.snapshots > 0 => {
                 Advice::run(format!("{how}; delete files and the snapshots that have them, or"), add)
             }
-            None => Advice::run(format!("{how}; delete files, or"), add),
+            [] => Advice::run(format!("{how}; delete files, or"), add),
         })
+    }
+
+    fn on_limits(&self) -> Option<Advice> {
+        let folder = self.status.nearly_full_folders().next()?;
+        let path = quote(&format!("{}{}", self.status.mountpoint.as_deref().unwrap_or_default(), folder.path));
+        let text = format!("{} is nearly full; delete files there, or raise its limit", folder.path);
+        Some(Advice::run(text, format!("blrcfs set {path} limit=SIZE")))
     }
 
     /// For work that should be going on by itself, and is not.
@@ -266,7 +286,7 @@ mod tests {
         status.space.free_bytes = 0;
         assert!(last(&status).contains("blrcfs add"));
         assert!(last(&Status { importing: true, ..status.clone() }).contains("let the import finish"));
-        (status.oldest_snapshot, status.space.snapshot_bytes) = (Some("-old".into()), 500);
+        (status.snapshots_to_delete, status.space.snapshot_bytes) = (vec!["-old".into()], 500);
         assert!(last(&status).ends_with("blrcfs snapshot delete '/my pool' -- -old"));
         status.disks[2].crowded_out = true;
         assert!(last(&status).contains("other programs have filled"));

@@ -1,47 +1,18 @@
-//! The commands that take a path inside a mounted volume: `layout`, `defrag` and `where`.
+//! The commands for how files lie on the disks: `defrag` and `where`.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use super::follow::{follow, goes_on, interrupted, sentence};
 use super::output::{count, print, print_json, table};
-use super::target::ask;
-use crate::daemon::control::{Daemon, Reply, Request};
-use crate::daemon::events::word;
-use crate::daemon::mounts::MountTable;
-use crate::status::{Layout, SkipReason, Skipped};
-use crate::text::{escape_path, quote};
+use super::target::{InVolume, ask};
+use crate::daemon::control::{Reply, Request};
+use crate::status::{SkipReason, Skipped};
+use crate::text::escape_path;
 
-/// Show or choose how the files under a directory lie on the disks
-#[derive(Debug, clap::Args)]
-#[command(after_help = "Files are written striped, and move later. `blrcfs defrag` moves them now.
-
-Examples:
-  blrcfs layout /srv/pool/films whole
-  blrcfs layout /srv/pool/films")]
-pub struct SetLayout {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    /// A directory in a mounted volume
-    path: PathBuf,
-    #[arg(ignore_case = true)]
-    layout: Option<LayoutChoice>,
-}
-
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum LayoutChoice {
-    /// Each file on one disk, so that reading it wakes no other
-    Whole,
-    /// Each file over all disks, which is faster
-    Striped,
-    /// As the directory above it
-    Inherit,
-}
-
-/// Lay files out now: whole where `layout` says so, and in order if they are scattered
+/// Lay files out now: compressed or whole where their rules say so, and in order if they are scattered
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Files keep their times, and can be used meanwhile. Data that files share stays shared.
 
@@ -69,53 +40,8 @@ pub struct Where {
     path: PathBuf,
 }
 
-struct InVolume {
-    daemon: Daemon,
-    mountpoint: String,
-    about: std::fs::Metadata,
-}
-
-fn find(path: &Path) -> Result<InVolume> {
-    let name = escape_path(path);
-    let real = path.canonicalize().with_context(|| format!("cannot find {name}; give a path in a mounted volume"))?;
-    let about = real.metadata().with_context(|| format!("cannot look at {name}"))?;
-    let table = MountTable::read()?;
-    let Some(mount) = table.volume_holding(&real) else {
-        bail!("{name} is not in a mounted volume; give a path under its mount point");
-    };
-    Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), about })
-}
-
-pub fn layout(args: SetLayout) -> Result<()> {
-    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
-    if let Some(choice) = args.layout {
-        let layout = match choice {
-            LayoutChoice::Whole => Some(Layout::Whole),
-            LayoutChoice::Striped => Some(Layout::Striped),
-            LayoutChoice::Inherit => None,
-        };
-        daemon.ask(&Request::SetLayout(about.ino(), layout))?;
-    }
-    // A file may have other names, in directories with other layouts.
-    let real = args.path.canonicalize()?;
-    let directory = real.parent().filter(|_| !about.is_dir()).unwrap_or(&real).metadata()?;
-    let found = ask!(daemon, Request::Layout(directory.ino()), Reply::Layout);
-    let (layout, from) = found.unwrap_or((Layout::Striped, 0));
-    if args.json {
-        return print_json(&serde_json::json!({ "layout": layout, "inherited": from != about.ino() }));
-    }
-    match args.layout {
-        None => print(&[word(layout)]),
-        Some(_) => print(&[format!(
-            "{name} is {}. Its files move while the disks are spinning; to move them now: blrcfs defrag {}",
-            word(layout),
-            quote(&name)
-        )]),
-    }
-}
-
 pub fn defrag(args: Defrag) -> Result<()> {
-    let InVolume { daemon, mountpoint, about } = find(&args.path)?;
+    let InVolume { daemon, mountpoint, about, .. } = InVolume::find(&args.path)?;
     ensure!(about.is_file() || about.is_dir(), "{} holds no data; give a file or a directory", escape_path(&args.path));
     let id = ask!(daemon, Request::Defrag(about.ino()), Reply::Started);
     if args.background {
@@ -134,6 +60,9 @@ fn explain(skipped: &Skipped) -> Vec<String> {
         SkipReason::Shared => {
             "Shared data can lie in the order of only one file. A copy made by `cat` has its own, and takes more space."
         }
+        SkipReason::SharedUncompressed => {
+            "Compressing data that another file has would unshare it. What snapshots have, or a program has mapped, is compressed only while there is space to spare."
+        }
         SkipReason::NoRoom => {
             "Laying files out whole takes free space for a while; they stay striped until there is some."
         }
@@ -147,7 +76,7 @@ fn explain(skipped: &Skipped) -> Vec<String> {
 }
 
 pub fn whereabouts(args: Where) -> Result<()> {
-    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), find(&args.path)?);
+    let (name, InVolume { daemon, about, .. }) = (escape_path(&args.path), InVolume::find(&args.path)?);
     ensure!(about.is_file(), "{name} is not a regular file; give one");
     let found = ask!(daemon, Request::Where(about.ino()), Reply::Where);
     if args.json {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::advice::advise;
 use super::report::{Subject, holdup};
 use crate::daemon::events::word;
-use crate::status::{DiskState, DiskStatus, Job, Smart, State, Status};
+use crate::status::{DiskState, DiskStatus, FolderLimit, Job, Smart, State, Status};
 
 pub fn render(volumes: &[(Status, Subject)]) -> Vec<String> {
     let mut lines = BTreeMap::new();
@@ -30,6 +30,11 @@ fn sample(add: &mut Metrics, subject: &Subject) {
     add.one("size_bytes", "Space for file data.", status.space.total_bytes);
     add.one("used_bytes", "Space in use.", status.space.used_bytes);
     add.one("free_bytes", "Free space.", status.space.free_bytes);
+    add.one("saved_bytes", "Space that compression saves.", status.space.saved_bytes);
+    add.folders("folder_limit_bytes", "The limit of a folder.", |folder| folder.limit_bytes);
+    add.folders("folder_used_bytes", "What counts towards that.", |folder| folder.used_bytes);
+    let is_nearly_full = |folder: &FolderLimit| status.nearly_full_folders().any(|it| it.inode == folder.inode).into();
+    add.folders("folder_nearly_full", "1 if little is left under the limit.", is_nearly_full);
     add.one("snapshots", "How many snapshots there are.", status.snapshots);
     add.one("snapshot_bytes", "Space in use that only snapshots hold.", status.space.snapshot_bytes);
     let newest = status.recent_snapshots.first().map_or(0, |newest| newest.created);
@@ -99,6 +104,11 @@ impl Metrics<'_> {
 
     fn disks(&mut self, name: &str, help: &str, value: fn(&DiskStatus) -> u64) {
         self.samples(name, help, self.status.disks.iter().map(|disk| (disk_labels(disk), value(disk))));
+    }
+
+    fn folders(&mut self, name: &str, help: &str, value: impl Fn(&FolderLimit) -> u64) {
+        let labels = |folder: &FolderLimit| label("folder", &folder.path) + &label("inode", &folder.inode.to_string());
+        self.samples(name, help, self.status.limits.iter().map(|folder| (labels(folder), value(folder))));
     }
 
     fn smart(&mut self, name: &str, value: fn(&Smart) -> Option<u64>) {

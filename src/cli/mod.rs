@@ -22,6 +22,7 @@ mod remount;
 pub mod report;
 mod reshape;
 mod restore;
+mod rules;
 mod scrub;
 mod snapshot;
 mod status;
@@ -71,7 +72,9 @@ pub enum Command {
     Recode(reshape::Recode),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
-    Layout(files::SetLayout),
+    Set(rules::Set),
+    Get(rules::Get),
+    Layout(rules::SetLayout),
     Defrag(files::Defrag),
     Where(files::Where),
     /// Pause the running job
@@ -169,7 +172,9 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Remove(args) => done(reshape::remove(args)),
         Command::Recode(args) => done(reshape::recode(args)),
         Command::Snapshot(command) => done(snapshot::run(command)),
-        Command::Layout(args) => done(files::layout(args)),
+        Command::Set(args) => done(rules::set(args)),
+        Command::Get(args) => done(rules::get(args)),
+        Command::Layout(args) => done(rules::layout(args)),
         Command::Defrag(args) => done(files::defrag(args)),
         Command::Where(args) => done(files::whereabouts(args)),
         Command::Pause(args) => done(reshape::steer(args, Request::Pause, "Paused")),

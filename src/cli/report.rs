@@ -8,11 +8,12 @@ use itertools::Itertools;
 use super::advice::advise;
 use super::output::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
-use crate::status::{CodeStatus, DiskState, DiskStatus, DriveStatus, Job, Smart, State, Status};
+use crate::status::{CodeStatus, DiskState, DiskStatus, DriveStatus, FolderLimit, Job, Smart, State, Status};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
 const DAMAGED_FILES_SHOWN: usize = 20;
+const LIMITS_SHOWN: usize = 8;
 
 pub enum Subject {
     /// Holds the mount point.
@@ -78,8 +79,26 @@ pub fn space_facts(status: &Status) -> Vec<Fact> {
         let bytes = format_bytes(status.space.pledged_bytes);
         facts.push(("Kept", format!("{bytes} more, for stores to mapped files and for deleting what snapshots have")));
     }
+    if status.space.saved_bytes > 0 {
+        facts.push(("Saved", format!("{} by compression", format_bytes(status.space.saved_bytes))));
+    }
     facts.extend(unusable_fact(status));
+    facts.extend(limit_facts(status));
     facts
+}
+
+/// The fullest few.
+fn limit_facts(status: &Status) -> impl Iterator<Item = Fact> {
+    let share = |folder: &FolderLimit| u128::from(folder.used_bytes) * 1000 / u128::from(folder.limit_bytes.max(1));
+    let fullest = status.limits.iter().sorted_by_key(|folder| std::cmp::Reverse(share(folder))).take(LIMITS_SHOWN);
+    let shown = fullest.map(|folder| {
+        let [used, limit] = [folder.used_bytes, folder.limit_bytes].map(format_bytes);
+        let warning = if status.nearly_full_folders().contains(folder) { ", NEARLY FULL" } else { "" };
+        format!("{} has {used} of {limit}{warning}", folder.path)
+    });
+    let more = status.limits.len().saturating_sub(LIMITS_SHOWN);
+    let rest = (more > 0).then(|| format!("and {more} more, which `blrcfs status --json` lists"));
+    shown.chain(rest).map(|text| ("Limit", text))
 }
 
 pub fn snapshot_facts(status: &Status, subject: &Subject) -> Vec<Fact> {

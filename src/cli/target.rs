@@ -7,10 +7,11 @@ use anyhow::{Context, Result, bail, ensure};
 use crossbeam::channel::{Sender, unbounded};
 use itertools::Itertools;
 
-use crate::daemon::control::{Daemon, UNREACHABLE};
+use crate::daemon::control::{Daemon, Reply, Request, UNREACHABLE};
 use crate::daemon::mounts::{Mount, MountTable, trigger_automounts};
 use crate::daemon::{leftover, paths, process};
 use crate::disk::real_host;
+use crate::rules::Inherited;
 use crate::text::escape_path;
 use crate::volume::Volume;
 
@@ -143,4 +144,30 @@ pub fn left_over(point: &Path) -> Option<(Daemon, String)> {
     }
     let daemon = Daemon::that_mounted(point).ok()??;
     leftover::explain(&daemon, &escape_path(point)).map(|account| (daemon, account))
+}
+
+/// A file or directory in a mounted volume.
+pub struct InVolume {
+    pub daemon: Daemon,
+    pub mountpoint: String,
+    pub real: PathBuf,
+    pub about: std::fs::Metadata,
+}
+
+impl InVolume {
+    pub fn find(path: &Path) -> Result<InVolume> {
+        let name = escape_path(path);
+        let real =
+            path.canonicalize().with_context(|| format!("cannot find {name}; give a path in a mounted volume"))?;
+        let about = real.metadata().with_context(|| format!("cannot look at {name}"))?;
+        let table = MountTable::read()?;
+        let Some(mount) = table.volume_holding(&real) else {
+            bail!("{name} is not in a mounted volume; give a path under its mount point");
+        };
+        Ok(InVolume { daemon: Daemon::of_mount(mount)?, mountpoint: escape_path(&mount.point), real, about })
+    }
+}
+
+pub fn rules_of(daemon: &Daemon, directory: u64) -> Result<Inherited> {
+    Ok(ask!(daemon, Request::Rules(directory), Reply::Rules))
 }

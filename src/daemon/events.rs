@@ -6,7 +6,8 @@ use std::time::UNIX_EPOCH;
 use log::Level;
 
 use crate::status::{
-    DiskState, DiskStatus, EndedJob, Hardware, JobKind, Outcome, SkipReason, State, Status, format_commit_time,
+    DiskState, DiskStatus, EndedJob, FolderLimit, Hardware, JobKind, LIMIT_NEAR, Outcome, SkipReason, State, Status,
+    format_commit_time,
 };
 use crate::units::{format_bytes, format_duration};
 
@@ -61,6 +62,8 @@ pub struct EventTracker {
     damaged: BTreeSet<String>,
     catalog_loss: Option<u64>,
     low_on_space: bool,
+    /// By inode.
+    near_limits: BTreeSet<u64>,
     out_of_inodes: BTreeSet<usize>,
     was_writable: Option<bool>,
     jobs: BTreeSet<u64>,
@@ -77,6 +80,7 @@ impl EventTracker {
         events.extend(self.writes(status));
         events.extend(self.inodes(status));
         events.extend(self.space(status, low_space_percent));
+        events.extend(self.limits(status, low_space_percent));
         events.extend(self.snapshots(status));
         events.extend(self.scrubs(status));
         let ended = status.ended_jobs.iter();
@@ -199,25 +203,35 @@ impl EventTracker {
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         (is_news && self.out_of_inodes.is_empty()).then(|| {
             let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
-            let remedy = match snapshot_to_delete(status) {
-                _ if is_crowded => "remove other programs' files from its disks".into(),
-                Some(oldest) => {
-                    // Every user can read the events in the status.
-                    let name = if status.snapshots_private { String::new() } else { format!(" ({oldest})") };
+            let remedy = match () {
+                () if is_crowded => "remove other programs' files from its disks".into(),
+                () if status.snapshots > 0 && status.space.is_held_by_snapshots() => {
                     let bytes = format_bytes(status.space.snapshot_bytes);
-                    format!("snapshots hold {bytes}, so delete the oldest{name} or add disks")
+                    format!("snapshots hold {bytes}, so delete those that `blrcfs status` names, or add disks")
                 }
-                None => "delete files or add disks".to_owned(),
+                () => "delete files or add disks".to_owned(),
             };
             let message = format!("only {} of {} is free; {remedy}", format_bytes(free), format_bytes(total));
             Event::new("space-low", Level::Warn, message).with("FREE_BYTES", free)
         })
     }
-}
 
-/// The oldest, if snapshots hold enough of the room to matter.
-pub fn snapshot_to_delete(status: &Status) -> Option<&String> {
-    status.oldest_snapshot.as_ref().filter(|_| status.space.snapshot_bytes > status.space.total_bytes / 100)
+    fn limits(&mut self, status: &Status, percent: u64) -> Vec<Event> {
+        let told = std::mem::take(&mut self.near_limits);
+        // The same gap as for the volume.
+        let near = status.limits.iter().filter(|it| it.is_below(percent + 2 * u64::from(told.contains(&it.inode))));
+        self.near_limits = near.clone().map(|folder| folder.inode).collect();
+        let describe = |FolderLimit { path, limit_bytes, used_bytes, .. }: &FolderLimit| {
+            let [used, limit] = [*used_bytes, *limit_bytes].map(format_bytes);
+            let message = format!(
+                "{path} is nearly full, with {used} of its limit of {limit}; delete files there, or raise the limit"
+            );
+            let event =
+                Event::new(LIMIT_NEAR, Level::Warn, message).with("FOLDER", path).with("LIMIT_BYTES", limit_bytes);
+            event.with("FREE_BYTES", limit_bytes.saturating_sub(*used_bytes))
+        };
+        near.filter(|folder| !told.contains(&folder.inode)).map(describe).collect()
+    }
 }
 
 fn job_ended(job: &EndedJob) -> Event {
@@ -261,6 +275,7 @@ fn excuse(reason: SkipReason) -> &'static str {
     match reason {
         SkipReason::Unreadable => "that cannot be read",
         SkipReason::Shared => "that lies in the order of another file",
+        SkipReason::SharedUncompressed => "that is shared, and so stays uncompressed",
         SkipReason::NoRoom => "that there is no free space to lay out whole",
         SkipReason::NoCompany => "that is waiting for other files to be laid out whole with",
     }
@@ -355,6 +370,9 @@ pub mod tests {
             snapshots_private: false,
             snapshot_schedule: None,
             snapshot_error: None,
+            snapshots_to_delete: Vec::new(),
+            snapshots_to_delete_bytes: 0,
+            limits: Vec::new(),
             damaged_files: Vec::new(),
             damaged_files_complete: true,
             catalog_loss: None,
@@ -407,6 +425,13 @@ pub mod tests {
         step(&|s| s.snapshot_error = None, &[]);
         step(&|s| s.snapshot_error = Some("1 MiB is short".into()), &["snapshot-failed"]);
         step(&|s| s.scrub_overdue = true, &["scrub-overdue"]);
+        let folder = FolderLimit { path: "/a".into(), private: false, inode: 2, limit_bytes: 100, used_bytes: 90 };
+        step(&|s| s.limits.push(folder.clone()), &[]);
+        for (used_bytes, events) in
+            [(91, &["limit-near"][..]), (89, &[]), (200, &[]), (50, &[]), (100, &["limit-near"])]
+        {
+            step(&|s| s.limits[0].used_bytes = used_bytes, events);
+        }
         step(&|s| s.scrub_overdue = false, &[]);
         step(&|s| s.scrub_overdue = true, &[]);
         step(&|s| s.last_scrub = Some(1), &["scrub-overdue"]);

@@ -241,11 +241,11 @@ impl Hooks {
         }
     }
 
-    /// Adds what only the daemon knows: the last events, when it warns of space, and whether alerts get out.
+    /// Adds what only the daemon knows: the last events, and whether alerts get out.
     pub fn annotate(&self, status: &mut Status) {
         let state = self.state.lock();
         status.events = state.recent.iter().cloned().collect();
-        status.low_space_percent = state.settings.low_space;
+
         status.hook_error.clone_from(&state.retries.error);
         status.notices.extend(status.hook_error.iter().map(|error| format!("alerts are not getting out: {error}")));
     }

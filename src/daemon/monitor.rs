@@ -74,7 +74,7 @@ fn round(volume: &Volume, mounted: &Mounted, tracker: &mut EventTracker) {
     let settings = mounted.reloader.settings();
     volume.drives.expect_smart(settings.smart_every.is_some());
     let was_read_only = volume.is_read_only();
-    let status = volume.status();
+    let status = volume.status_for(settings.low_space);
     if was_read_only || volume.is_read_only() {
         tracker.expect_no_writes();
     }

@@ -39,6 +39,21 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<T> {
     }
 }
 
+/// For a value that may go on with a *tail*, which is left out while it has its default.
+pub fn encode_with_tail<U: Serialize + Default + PartialEq>(value: &impl Serialize, tail: &U) -> Vec<u8> {
+    if *tail == U::default() { encode(value) } else { encode(&(value, tail)) }
+}
+
+pub fn decode_with_tail<T: DeserializeOwned, U: DeserializeOwned + Default>(bytes: &[u8]) -> Option<(T, U)> {
+    match postcard::take_from_bytes(bytes.strip_prefix(&[RECORD_VERSION])?).ok()? {
+        (value, []) => Some((value, U::default())),
+        (value, rest) => match postcard::take_from_bytes(rest).ok()? {
+            (tail, []) => Some((value, tail)),
+            _ => None,
+        },
+    }
+}
+
 pub fn seal(magic: &Magic, value: &impl Serialize) -> Vec<u8> {
     seal_as(FORMAT_VERSION, magic, value)
 }

@@ -57,7 +57,7 @@ impl Attributes {
             let (inode, done) = self.editor.change_attributes(ino, need, |txn| {
                 let mut inode = Inode::load(txn, ino)?;
                 let done = apply(txn, &mut inode, changes, self.files.now())?;
-                inode.save(txn);
+                inode.save(txn)?;
                 Ok((inode, done))
             })?;
             if done {
@@ -77,9 +77,9 @@ impl Attributes {
         let need = if flags.intersects(Flags::PROTECTIVE) { Need::NoGrowth } else { Need::Nothing };
         self.editor.change(need, |txn| {
             let mut inode = Inode::load(txn, ino)?;
-            (inode.flags, inode.changed) = (inode.flags.difference(Flags::PUBLIC) | flags, self.files.now());
-            inode.save(txn);
-            Ok(())
+            inode.flags = inode.flags.difference(Flags::PUBLIC) | flags;
+            inode.mark_changed(self.files.now());
+            inode.save(txn)
         })
     }
 
@@ -100,9 +100,8 @@ impl Attributes {
             if how.clear_setgid {
                 inode.mode &= !S_ISGID;
             }
-            inode.changed = self.files.now();
-            inode.save(txn);
-            Ok(())
+            inode.mark_changed(self.files.now());
+            inode.save(txn)
         })
     }
 
@@ -112,8 +111,8 @@ impl Attributes {
             let mut inode = Inode::load(txn, ino)?;
             inode.check_may_alter()?;
             if xattr::remove(txn, &mut inode, name)? {
-                inode.changed = self.files.now();
-                inode.save(txn);
+                inode.mark_changed(self.files.now());
+                inode.save(txn)?;
             } else if !xattr::is_acl(name) {
                 return Err(Errno::ENODATA);
             }
@@ -151,6 +150,6 @@ fn apply(txn: &mut Txn, inode: &mut Inode, changes: &Changes, now: Time) -> Resu
     inode.gid = changes.gid.unwrap_or(inode.gid);
     inode.accessed = changes.accessed.unwrap_or(inode.accessed);
     inode.modified = changes.modified.unwrap_or(inode.modified);
-    inode.changed = now;
+    inode.mark_changed(now);
     Ok(done)
 }

@@ -5,7 +5,7 @@
 //! that deleting, overwriting or renaming a file shows at once.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,11 +13,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::errno::Errno;
 
 use super::files::Files;
-use super::records::extent_map::BATCH_EXTENTS;
-use super::records::keys::INODES;
+use super::records::extent_map::{self, BATCH_EXTENTS};
+use super::records::keys::{self, INODES};
 use super::records::paths::{EntryAt, load_named, path};
 use super::records::snapshot::{SAVED, split_saved};
-use super::records::{DirEntry, Epoch, Extent, Holder, Ino, Result, Tag, WithSnapshots, extent_map, keys};
+use super::records::{DirEntry, Epoch, Extent, Holder, Ino, Result, Tag, WithSnapshots};
 use crate::catalog::{Catalog, Tables, View};
 use crate::locks::JobLock;
 use crate::status::DamagedFile;
@@ -200,7 +200,7 @@ impl Damage {
             let Some(found) = self.files.view(batch)? else { return Ok(Vec::new()) };
             for extent in found.iter().map(|extent| extent.clip(&left)) {
                 for lost in self.catalog.heap.unreadable(extent.addresses(), is_any_undecodable)? {
-                    let [start, end] = [lost.start, lost.end].map(|at| extent.offset + (at - extent.address));
+                    let Range { start, end } = extent.offsets_of(&lost);
                     let is_full = ranges.len() == RANGES_MAX;
                     match ranges.last_mut() {
                         Some(last) if is_full || last[1] >= start => last[1] = last[1].max(end),

@@ -7,7 +7,7 @@ use nix::libc::{S_ISGID, S_ISUID, S_IXGRP};
 use super::files::Files;
 use super::mappings::{Mappings, Stores};
 use super::orphans::Orphans;
-use super::records::{Ino, Inode, Result, reservations, xattr};
+use super::records::{Ino, Inode, Result, reservations, totals, xattr};
 use crate::catalog::{Need, Txn};
 
 /// Which privileges a change takes from a file.
@@ -59,9 +59,16 @@ impl Editor {
     }
 
     /// Runs one change. The volume is not full while deleted files or snapshots are waiting to be freed.
-    pub fn change<'a, T>(&'a self, need: Need, change: impl FnMut(&mut Txn<'a>) -> Result<T>) -> Result<T> {
+    pub fn change<'a, T>(&'a self, need: Need, mut change: impl FnMut(&mut Txn<'a>) -> Result<T>) -> Result<T> {
         let reclaim = || self.orphans.are_any_due() && self.orphans.reap().is_ok() || self.mappings.review_pledges();
-        self.files.transact(need, &reclaim, change)
+        self.files.transact(need, &reclaim, |txn| {
+            let value = change(txn)?;
+            // The stores to those pages have been made, and cannot be refused.
+            if need != Need::WriteBack {
+                totals::check_limits(txn)?;
+            }
+            Ok(value)
+        })
     }
 
     /// The same for a change to an inode's owner, permissions or extended attributes, which the folders that lead to
@@ -92,14 +99,15 @@ impl Editor {
         self.change(need, |txn| {
             let mut file = Inode::load_file(txn, ino)?;
             let outcome = reservations::tracking(txn, &mut file, &edit)?;
-            file.changed = self.files.now();
+            let now = self.files.now();
+            file.mark_changed(now);
             if !matches!(origin, Origin::Mapping(Stores { keep_modified: true, .. })) {
-                file.modified = file.changed;
+                file.modified = now;
             }
             if let Origin::Call(strip) = origin {
                 strip.apply(txn, &mut file)?;
             }
-            file.save(txn);
+            file.save(txn)?;
             Ok(outcome)
         })
     }

@@ -2,27 +2,43 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
+use super::records::keys::{self, TOTALS, UNCOMPRESSED, UNSETTLED};
 use super::records::paths::path;
 use super::records::{
-    DirEntry, Ino, Inode, Kind, Result, Shortcuts, Tag, Time, WithSnapshots, damaged, entries, history, keys,
-    reservations, xattr,
+    DirEntry, Ino, Inode, Kind, Result, Shortcuts, Tag, Time, WithSnapshots, damaged, entries, history, reservations,
+    scopes, xattr,
 };
 use super::roster::Roster;
-use crate::catalog::{Catalog, Need, Tables, Txn, View};
+use crate::catalog::{Catalog, Need, Record, Tables, Txn, View};
 use crate::error::Error;
 
 pub struct Files {
     pub(super) catalog: Arc<Catalog>,
     pub roster: Roster,
     shortcuts: Shortcuts,
+    /// For each of [`HINTED`].
+    hints: [Hint; 3],
+}
+
+/// Ranges of keys that are empty on most volumes, so that it pays to know that without a look. They are adjacent.
+const HINTED: [[&[u8]; 2]; 3] = [UNCOMPRESSED, TOTALS, UNSETTLED];
+
+#[derive(Default)]
+struct Hint {
+    changes: AtomicU64,
+    /// The range was empty after fewer changes than this.
+    empty_until: AtomicU64,
 }
 
 impl Files {
     pub(super) fn open(catalog: &Arc<Catalog>) -> Result<Files> {
-        let files = Files { catalog: catalog.clone(), roster: Roster::default(), shortcuts: Shortcuts::default() };
+        let (roster, shortcuts, hints) = Default::default();
+        let files = Files { catalog: catalog.clone(), roster, shortcuts, hints };
         files.roster.review(catalog)?;
         Ok(files)
     }
@@ -49,7 +65,7 @@ impl Files {
         reclaim: &dyn Fn() -> bool,
         mut change: impl FnMut(&mut Txn<'a>) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut is_for_snapshot = false;
+        let (mut is_for_snapshot, mut hinted) = (false, Vec::new());
         let outcome = self.catalog.admission.run(need, reclaim, |txn| {
             if self.roster.has_had_any() {
                 txn.watch();
@@ -57,12 +73,47 @@ impl Files {
             let value = change(txn)?;
             history::save_changed(txn)?;
             is_for_snapshot = txn.require_room_for_saved();
+            hinted = txn.changed_keys([UNCOMPRESSED[0], UNSETTLED[1]]).map(|key| self.hint(key)).collect();
             Ok(value)
         });
         if is_for_snapshot {
             self.roster.note_saving(outcome.as_ref().err() == Some(&Error::Full.into()));
         }
+        hinted.into_iter().for_each(|hint| _ = hint.changes.fetch_add(1, SeqCst));
         outcome
+    }
+
+    fn hint(&self, key: &[u8]) -> &Hint {
+        &self.hints[HINTED.partition_point(|range| range[1] <= key)]
+    }
+
+    /// False if this one of [`HINTED`] is known to be empty.
+    pub(super) fn may_have(&self, range: [&[u8]; 2]) -> bool {
+        let hint = self.hint(range[0]);
+        hint.empty_until.load(SeqCst) <= hint.changes.load(SeqCst)
+    }
+
+    /// Its first `limit` records from this key on. It reads nothing if the range is known to be empty.
+    pub(super) fn listed(&self, range: [&[u8]; 2], from: &[u8], limit: usize) -> Result<Vec<Record>> {
+        let (hint, from) = (self.hint(range[0]), from.max(range[0]));
+        let changes = hint.changes.load(SeqCst);
+        let scan = || self.catalog.view(|view| view.scan(from, range[1], limit));
+        let records = if self.may_have(range) { scan()? } else { return Ok(Vec::new()) };
+        if records.is_empty() && from == range[0] {
+            hint.empty_until.fetch_max(changes + 1, SeqCst);
+        }
+        Ok(records)
+    }
+
+    /// Takes changed rules down to the files under them, and stops after about this many. Returns whether there are more.
+    pub fn settle(&self, mut entries: usize) -> Result<bool> {
+        let mut next = self.listed(UNSETTLED, &[], 1)?.pop().map(|(first, _)| first);
+        while let Some(from) = next.as_ref().filter(|_| entries > 0) {
+            let batch = entries.min(scopes::ENTRIES_AT_ONCE);
+            next = self.transact(Need::NoGrowth, &|| false, |txn| scopes::settle(txn, from, batch))?;
+            entries -= batch;
+        }
+        Ok(next.is_some())
     }
 }
 
@@ -113,8 +164,13 @@ impl Files {
         Ok(parts)
     }
 
+    /// `None` if it has gone, or has several names and the last that it was given has.
+    pub fn path(&self, ino: Ino) -> Result<Option<String>> {
+        self.view(|view| path(view, ino, None))
+    }
+
     /// What to call a file in a message.
     pub fn describe(&self, ino: Ino) -> String {
-        self.view(|view| path(view, ino, None)).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
+        self.path(ino).ok().flatten().unwrap_or_else(|| format!("inode {}", ino.0))
     }
 }

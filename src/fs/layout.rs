@@ -11,15 +11,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 
-use super::editor::Editor;
 use super::files::Files;
-use super::records::keys::MARKS;
-use super::records::paths::DEPTH_MAX;
-use super::records::{Flags, Ino, Inode, Result, Tag, damaged, keys};
+use super::records::keys::{self, DEPTH_MAX, MARKS};
+use super::records::{Ino, Inode, Result, Tag, damaged};
 use crate::catalog::{Catalog, Need, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error;
-use crate::error::refuse;
 use crate::status::Layout;
 use crate::store::Features;
 
@@ -47,19 +44,14 @@ impl Mark {
 /// A layout, and the directory that was given it.
 pub type Inherited = Option<(Layout, Ino)>;
 
-fn own_layout(inode: &Inode) -> Option<Layout> {
-    let given = [(Flags::WHOLE, Layout::Whole), (Flags::STRIPED, Layout::Striped)];
-    given.into_iter().find(|(flag, _)| inode.flags.contains(*flag)).map(|(_, layout)| layout)
-}
-
 fn inherited(tables: &impl Tables, mut ino: Ino) -> Result<Inherited> {
     for _ in 0..DEPTH_MAX {
         let inode = match Inode::load(tables, ino) {
             Err(Errno::ESTALE) => return Ok(None),
             loaded => loaded?,
         };
-        if own_layout(&inode).is_some() || ino.live() == Ino::ROOT {
-            return Ok(own_layout(&inode).map(|layout| (layout, ino)));
+        if inode.layout().is_some() || ino.live() == Ino::ROOT {
+            return Ok(inode.layout().map(|layout| (layout, ino)));
         }
         ino = inode.parent;
     }
@@ -75,14 +67,13 @@ fn directory_of(tables: &impl Tables, file: &Inode) -> Result<Option<Ino>> {
 pub struct Layouts {
     catalog: Arc<Catalog>,
     files: Arc<Files>,
-    editor: Arc<Editor>,
     uses_whole_files: AtomicBool,
 }
 
 impl Layouts {
-    pub(super) fn new(files: &Arc<Files>, editor: &Arc<Editor>) -> Layouts {
+    pub(super) fn new(files: &Arc<Files>) -> Layouts {
         let uses_whole_files = files.catalog.store.members().features().contains(Features::WHOLE_FILES).into();
-        Layouts { catalog: files.catalog.clone(), files: files.clone(), editor: editor.clone(), uses_whole_files }
+        Layouts { catalog: files.catalog.clone(), files: files.clone(), uses_whole_files }
     }
 
     pub fn uses_whole_files(&self) -> bool {
@@ -114,27 +105,6 @@ impl Layouts {
             }
         }
         false
-    }
-
-    pub fn check_may_set(&self, directory: Ino) -> error::Result<()> {
-        match self.files.attributes(directory) {
-            _ if !directory.is_live() => refuse!("a snapshot never changes; give a directory outside `.blrcfs`"),
-            Ok(inode) if inode.is_directory() => Ok(()),
-            Ok(_) => refuse!("only a directory can be given a layout; give the one that the file is in"),
-            Err(errno) => refuse!("the directory cannot be read: {}; see `blrcfs status`", errno.desc()),
-        }
-    }
-
-    /// With `None` it follows the directory above it again.
-    pub fn set(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        self.editor.change(Need::NoGrowth, |txn| {
-            let mut inode = Inode::load_directory(txn, directory)?;
-            inode.flags.set(Flags::WHOLE, layout == Some(Layout::Whole));
-            inode.flags.set(Flags::STRIPED, layout == Some(Layout::Striped));
-            inode.save(txn);
-            self.mark(txn, directory, true);
-            Ok(())
-        })
     }
 
     pub(super) fn mark(&self, txn: &mut Txn, directory: Ino, is_deep: bool) {

@@ -7,7 +7,7 @@
 //!   every change checks those here.
 //! - An [`Inode`] returned by `lookup`, `create`, `create_unnamed` or `link` is held: it outlives
 //!   its last name until it is forgotten.
-//! - Nothing here starts a thread, reads the real clock or depends on the order of a hash map.
+//! - Nothing here reads the real clock, or depends on the order of a hash map or of threads.
 //!
 //! Each piece of state has one owner, and [`Fs`] wires the owners together. Each module uses only those above it.
 
@@ -15,16 +15,19 @@ mod records;
 mod roster;
 mod files;
 mod notes;
+
+mod walk;
 mod mappings;
 mod snapshots;
 mod orphans;
 mod editor;
 mod damage;
 mod layout;
+mod rules;
+
 mod attributes;
 mod names;
 mod data;
-mod walk;
 mod fsck;
 mod wiring;
 
@@ -33,7 +36,7 @@ mod tests;
 
 pub use crate::catalog::Part;
 pub use attributes::{Changes, SetXattr};
-pub use data::{Allocate, FORGOTTEN_AFTER, FileRun, SCATTERED_FILES_MAX, Standard, Window};
+pub use data::{Allocate, CELLS_AT_ONCE, Cell, FORGOTTEN_AFTER, FileRun, Reach, SCATTERED_FILES_MAX, Standard, Window};
 pub use editor::{Origin, Privileges};
 pub use fsck::FSCK;
 pub use layout::{Inherited, Mark};
@@ -44,6 +47,9 @@ pub use records::entries::NAME_BYTES_MAX;
 pub use records::folders::is_fleeting;
 pub use records::xattr::ACCESS_ACL;
 pub use records::{DirEntry, Epoch, Flags, Ino, Inode, Kind, Result, Snapshot};
+
 pub use roster::Programs;
+pub use rules::Totals;
+pub use snapshots::Detail;
 pub use walk::Walk;
 pub use wiring::{Fs, Usage};

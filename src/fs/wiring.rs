@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::attributes::Attributes;
 use super::damage::Damage;
-use super::data::{Defragmenter, Reader, Router, Writer};
+use super::data::{Compressor, Defragmenter, Reader, Router, Writer};
 use super::editor::Editor;
 use super::files::Files;
 use super::layout::Layouts;
@@ -12,6 +12,7 @@ use super::mappings::Mappings;
 use super::names::Names;
 use super::orphans::Orphans;
 use super::records::{Ino, Inode, InodeCounters, Kind, Result};
+use super::rules::FolderRules;
 use super::snapshots::Snapshots;
 use crate::catalog::{Catalog, Need};
 
@@ -22,11 +23,13 @@ pub struct Fs {
     pub orphans: Arc<Orphans>,
     pub damage: Arc<Damage>,
     pub layouts: Arc<Layouts>,
+    pub rules: Arc<FolderRules>,
     pub attributes: Attributes,
     pub names: Names,
     pub reader: Arc<Reader>,
     pub writer: Writer,
     pub defragmenter: Defragmenter,
+    pub compressor: Arc<Compressor>,
 }
 
 /// What `df` shows.
@@ -45,7 +48,7 @@ impl Fs {
         root.links = 2;
         let counters = InodeCounters { last_ino: Ino::ROOT, inodes: 1 };
         catalog.change(Need::Records, |txn| {
-            root.save(txn);
+            root.save_uncounted(txn);
             counters.save(txn);
             Ok(())
         })
@@ -59,14 +62,30 @@ impl Fs {
         let orphans = Arc::new(Orphans::open(&files, &snapshots)?);
         let editor = Arc::new(Editor::new(&files, &orphans, &mappings));
         let damage = Arc::new(Damage::new(&files));
-        let layouts = Arc::new(Layouts::new(&files, &editor));
+        let layouts = Arc::new(Layouts::new(&files));
+        let rules = Arc::new(FolderRules::new(&files, &editor, &layouts));
         let attributes = Attributes::new(&files, &editor, &mappings);
-        let names = Names::new(&files, &orphans, &editor, &layouts, &damage);
+        let names = Names::new(&files, &orphans, &editor, &layouts, &rules, &damage);
         let router = Arc::new(Router::new(&catalog));
         let reader = Arc::new(Reader::new(&files, &mappings, &router));
         let defragmenter = Defragmenter::new(&files);
-        let writer = Writer::new(&editor, &layouts, &damage, &reader, &defragmenter);
-        Ok(Fs { files, mappings, snapshots, orphans, damage, layouts, attributes, names, reader, writer, defragmenter })
+        let compressor = Arc::new(Compressor::new(&reader, &layouts));
+        let writer = Writer::new(&editor, &damage, &compressor, &defragmenter);
+        Ok(Fs {
+            files,
+            mappings,
+            snapshots,
+            orphans,
+            damage,
+            layouts,
+            rules,
+            attributes,
+            names,
+            reader,
+            writer,
+            defragmenter,
+            compressor,
+        })
     }
 
     /// What a writable mount does before its first commit.

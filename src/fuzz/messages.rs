@@ -10,12 +10,15 @@ use hyper::header::HOST;
 use super::bytes_of;
 use super::specimen::{self, dirs, do_chores, host_on, options};
 use crate::cli::report::{self, Subject};
-use crate::cli::web::{page, server, volumes::Heard};
+use crate::cli::web::volumes::Heard;
+use crate::cli::web::{page, server};
 use crate::cli::{follow, metrics};
 use crate::code::Code;
 use crate::daemon::control::{Channel, Disk, Reply, Report, Request, Server};
 use crate::daemon::events::EventTracker;
 use crate::daemon::smart;
+use crate::fs::Detail;
+use crate::rules::Rule;
 use crate::status::{AffectedFile, CatalogLoss, DamagedFile, JobState, Layout};
 use crate::volume::Volume;
 
@@ -61,6 +64,7 @@ fn line(message: &impl serde::Serialize) -> Vec<u8> {
 
 pub fn request_seeds() -> Vec<Vec<u8>> {
     let recode = |spec| Request::recode(&Code::parse(spec).expect(spec));
+    let rules = vec![Rule::Layout(Some(Layout::Whole)), Rule::Limit(Some(9000))];
     let conversations: [&[Request]; 9] = [
         &[Request::Status, Request::Identities, Request::Listing, Request::Sync, Request::Commit, Request::HasMount],
         &[Request::Scrub, Request::Job(1), Request::Job(2), Request::Status, Request::Import],
@@ -68,9 +72,14 @@ pub fn request_seeds() -> Vec<Vec<u8>> {
         &[Request::Cancel, recode("mirror:n=2"), Request::Remove(Disk::Index(3))],
         &[Request::Cancel, recode("vector:n=4,k=2,d=3")],
         &[Request::Replace { old: Disk::Path("/disk1".into()), new: "/new".into() }],
-        &[Request::Where(2), Request::Layout(3), Request::SetLayout(1, Some(Layout::Whole)), Request::Defrag(1)],
+        &[Request::Where(2), Request::Rules(3), Request::SetRules(1, rules), Request::PathOf(4), Request::Defrag(1)],
         &[Request::CreateSnapshot(Some("second".into())), Request::ListSnapshots, Request::IsSame(2, 4)],
-        &[Request::Diff("first".into(), None), Request::DeleteSnapshot("first".into())],
+        &[
+            Request::Diff("first".into(), None, Detail::Tops),
+            Request::PriceSnapshots("first".into()),
+            Request::HoldSnapshot("first".into(), false),
+            Request::DeleteSnapshots("first".into()),
+        ],
     ];
     conversations.map(|requests| requests.iter().flat_map(line).collect()).into()
 }

@@ -7,8 +7,9 @@ use std::time::{Duration, SystemTime};
 use super::memory::{Image, Machine};
 use crate::code::Code;
 use crate::disk::Host;
-use crate::fs::{self, Allocate, Changes, Epoch, Fs, Ino, Kind, NewFile, Origin, Privileges, Rename, SetXattr};
+use crate::fs::{self, Allocate, Changes, Detail, Epoch, Fs, Ino, Kind, NewFile, Origin, Privileges, Rename, SetXattr};
 use crate::options::Options;
+use crate::rules::{Compression, Rule};
 use crate::schedule::Schedule;
 use crate::status::Layout;
 use crate::volume::{Chore, DiskName, Volume};
@@ -90,12 +91,21 @@ fn build() -> anyhow::Result<Image> {
     let kept = put(Ino::ROOT, KEPT.0, KEPT.1)?;
     let folder = make(fs, Ino::ROOT, b"folder", Kind::Directory)?;
     fs.attributes.set_xattr(folder, DEFAULT_ACL, &acl(), SetXattr::default())?;
-    volume.upkeep.set_layout(folder, Some(Layout::Whole))?;
+    volume.upkeep.set_rules(folder, &[Rule::Layout(Some(Layout::Whole))])?;
     let whole = put(folder, b"whole", 9000)?;
     make(fs, folder, b"link", Kind::Symlink)?;
     let copy = put(Ino::ROOT, b"copy", 10)?;
     fs.writer.copy_range((kept, 10), (copy, 5000), 9000, Privileges::Keep)?;
     fs.names.link(copy, folder, b"again")?;
+    let capped = make(fs, Ino::ROOT, b"capped", Kind::Directory)?;
+    volume.upkeep.set_rules(capped, &[Rule::Limit(Some(1 << 20)), Rule::Compression(Some(Compression::On))])?;
+    let text = make(fs, capped, b"text", Kind::File)?;
+    fs.writer.write(text, 0, &noise(50).repeat(400), ORIGIN)?;
+    fs.writer.write(text, 900, b"a cut", ORIGIN)?;
+    let hidden = make(fs, capped, b"hidden", Kind::Directory)?;
+    fs.names.link(text, hidden, b"linked")?;
+    volume.upkeep.set_rules(hidden, &[Rule::Snapshots(Some(false))])?;
+    volume.upkeep.set_rules(make(fs, hidden, b"shown", Kind::Directory)?, &[Rule::Snapshots(Some(true))])?;
     volume.snapshots.create(Some(b"first"))?;
     fs.writer.write(whole, 100, b"changed", ORIGIN)?;
     fs.writer.allocate(copy, (20_000, 5000), Allocate { reserve: true, ..Allocate::default() }, Privileges::Keep)?;
@@ -133,7 +143,11 @@ pub fn exercise(image: Image) -> bool {
         entries.extend(listed.filter(|it| !it.name.starts_with(b".")).map(|it| (ino, it.name, it.ino)));
         next += 1;
     }
-    let _ = (volume.status(), volume.snapshots.list(), fs.snapshots.diff([Epoch(1), Epoch::NOW], &mut |_| Ok(())));
+    let _ = (
+        volume.status(),
+        volume.snapshots.list(),
+        fs.snapshots.diff([Epoch(1), Epoch::NOW], Detail::Paths, &mut |_| Ok(())),
+    );
     for (parent, name, ino) in entries.iter().take(ENTRIES_MAX) {
         if fs.names.lookup(*parent, name).is_ok() && ino.is_live() && name != KEPT.0 {
             change(fs, *ino);
@@ -142,9 +156,11 @@ pub fn exercise(image: Image) -> bool {
     if let Ok(folder) = fs.names.lookup(Ino::ROOT, b"folder") {
         let _ = fs.names.rename((Ino::ROOT, b"small"), (folder.ino, b"again"), Rename::Replace);
     }
+    let _ = fs.names.rename((Ino::ROOT, b"folder"), (entries[entries.len() - 1].0, b"moved"), Rename::Replace);
+    let _ = volume.upkeep.set_rules(Ino::ROOT, &[Rule::Limit(Some(1 << 30)), Rule::Snapshots(Some(false))]);
     let _ = (fs.names.unlink(Ino::ROOT, b"copy"), volume.sync());
     fs.orphans.forget_all();
-    let _ = (volume.snapshots.delete(b"first"), volume.upkeep.defrag(Ino::ROOT), volume.upkeep.scrub());
+    let _ = (volume.snapshots.delete(&"first".into()), volume.upkeep.defrag(Ino::ROOT), volume.upkeep.scrub());
     do_chores(&volume, &*host);
     let _ = (volume.status(), volume.upkeep.remove(&DiskName::Index(0)), volume.close());
     true
@@ -162,6 +178,8 @@ fn read(fs: &Fs, ino: Ino) {
     let _ = (
         fs.defragmenter.whereabouts(ino),
         fs.layouts.of(ino),
+        fs.rules.of(ino),
+        fs.rules.quota(ino),
         fs.files.unprovided(ino, 0..1 << 16),
         fs.snapshots.is_same(ino, ino.live()),
     );

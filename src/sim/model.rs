@@ -1,12 +1,13 @@
 //! A filesystem as plain values, and the states that a crash may leave it in.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use nix::errno::Errno;
 
 use crate::fs::{Epoch, Fs, Ino, Inode, Kind, Result};
+use crate::rules::Rule;
 
 pub type Name = Vec<u8>;
 
@@ -18,6 +19,8 @@ pub struct Node {
     pub bytes: Vec<u8>,
     pub entries: BTreeMap<Name, Ino>,
     pub xattrs: BTreeMap<Name, Vec<u8>>,
+    /// By name, without the layout.
+    pub rules: BTreeMap<&'static str, Rule>,
 }
 
 /// Every inode that has a name, and the snapshots. Copies share the nodes that neither has changed.
@@ -27,6 +30,11 @@ pub struct Tree(pub BTreeMap<Ino, Arc<Node>>, pub BTreeMap<Name, Arc<Tree>>);
 impl Node {
     pub fn kind(&self) -> Kind {
         Kind::of(self.mode).expect("the model makes only valid modes")
+    }
+
+    /// Whether its entries are under `snapshots=off`, given whether it is itself.
+    pub fn hides(&self, is_hidden: bool) -> bool {
+        self.rules.get("snapshots").map_or(is_hidden, |rule| *rule == Rule::Snapshots(Some(false)))
     }
 
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
@@ -45,6 +53,8 @@ impl Node {
             Kind::Directory => {
                 let entries = fs.files.list(inode.ino, 0, usize::MAX)?.into_iter().skip(2);
                 node.entries = entries.map(|entry| (entry.name, entry.ino.live())).collect();
+                let rules = fs.rules.of(inode.ino)?.own().into_iter().filter(|rule| !matches!(rule, Rule::Layout(_)));
+                node.rules = rules.map(|rule| (rule.name(), rule)).collect();
             }
             Kind::Symlink => node.bytes = fs.files.read_link(inode.ino)?,
             _ => {
@@ -122,6 +132,37 @@ impl Tree {
             paths.insert(path + if node.kind() == Kind::Directory { "/" } else { "" }, node);
         }
         paths
+    }
+
+    /// The inode and all that is below it.
+    pub fn below(&self, top: Ino) -> BTreeSet<Ino> {
+        self.0[&top].entries.values().flat_map(|&ino| self.below(ino)).chain([top]).collect()
+    }
+
+    /// What a snapshot of it has. Given an earlier one, also what that has at the same path, or would have.
+    pub fn covered(&self, earlier: Option<&Tree>) -> Tree {
+        let is_exception = |ino: &Ino| self.0[ino].rules.get("snapshots") == Some(&Rule::Snapshots(Some(true)));
+        let mut tree = Tree::default();
+        let mut waiting = vec![(Ino::ROOT, false, earlier.map(|it| (&it.0[&Ino::ROOT], false)))];
+        while let Some((ino, is_hidden, old)) = waiting.pop() {
+            let mut node = self.0[&ino].clone();
+            let old = old
+                .filter(|(old, _)| old.kind() == Kind::Directory)
+                .map(|(old, is_hidden)| (old, old.hides(is_hidden)));
+            let hides = node.hides(is_hidden);
+            if hides && old.is_none_or(|(_, hides)| hides) {
+                let was_there = |name: &Name| old.is_some_and(|(old, _)| old.entries.contains_key(name));
+                Arc::make_mut(&mut node)
+                    .entries
+                    .retain(|name, ino| was_there(name) || self.below(*ino).iter().any(is_exception));
+            }
+            for (name, &child) in &node.entries {
+                let old = old.and_then(|(old, hides)| Some((&earlier?.0[old.entries.get(name)?], hides)));
+                waiting.push((child, hides, old));
+            }
+            tree.0.insert(ino, node);
+        }
+        tree
     }
 
     pub fn names_of(&self, ino: Ino) -> usize {

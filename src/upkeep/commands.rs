@@ -11,9 +11,10 @@ use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
 use crate::locks::JobGuard;
+use crate::rules::Rule;
 use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
-use crate::store::admin::DiskName;
-use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment, admin};
+use crate::store::admin::{self, DiskName};
+use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment};
 use crate::units::format_bytes;
 
 /// Refuses unless these disks could hold `used` bytes under this code.
@@ -144,24 +145,30 @@ impl Upkeep {
         self.start(JobKind::Defrag)
     }
 
-    /// With `None` the directory follows the one above it again. The files move later.
-    pub fn set_layout(&self, directory: Ino, layout: Option<Layout>) -> Result<()> {
-        let command = self.begin_command()?;
-        self.cx.fs.layouts.check_may_set(directory)?;
-        if layout == Some(Layout::Whole) {
+    /// Returns once all the files under the directory follow them. Their data moves, or is compressed, later.
+    pub fn set_rules(&self, directory: Ino, rules: &[Rule]) -> Result<()> {
+        let (command, fs) = (self.begin_command()?, &self.cx.fs);
+        fs.rules.check_may_set(directory, rules)?;
+        if rules.contains(&Rule::Layout(Some(Layout::Whole))) {
             self.cx.store.check_writable()?;
             if admin::switch_on(&self.cx.store, Features::WHOLE_FILES) {
                 self.cx.catalog.committer.commit()?;
             }
-            self.cx.fs.layouts.note_whole_files();
+            fs.layouts.note_whole_files();
         }
-        if let Err(errno) = self.cx.fs.layouts.set(directory, layout) {
-            refuse!("the layout cannot be set: {}; see `blrcfs status`", errno.desc());
+        if let Err(errno) = fs.rules.set(directory, rules) {
+            refuse!("the rule cannot be set: {}; see `blrcfs status`", errno.desc());
         }
         // What a pass has planned may no longer be wanted.
         self.cx.registry.lock().note_command();
         drop(command);
         (self.wake)();
+        if let Err(errno) = fs.files.settle(usize::MAX) {
+            refuse!(
+                "the rule is set, but has yet to reach some files: {}; it goes on by itself once `blrcfs status` is well",
+                errno.desc()
+            );
+        }
         self.cx.catalog.sync_all_disks()
     }
 

@@ -1,5 +1,5 @@
 //! Work that nobody waits for: rebuilding, draining, recoding, rebalancing, scrubbing, cleaning,
-//! defragmenting, packing whole files.
+//! compressing, defragmenting, packing whole files.
 //!
 //! No job keeps a list of its own on disk. What is left to do follows from the members and the
 //! segments, so a job resumes after a crash by looking again. Jobs take turns on one thread, the

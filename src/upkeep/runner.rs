@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
 use super::job::{Job, Limit, Pacer, Progress};
-use super::mover::{AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
+use super::mover::{AutoCompress, AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
 use super::rebuild::{self, Rebuild};
 use super::registry::{Findings, Wait};
 use super::repair::repair_next;
@@ -68,8 +68,12 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
 impl Upkeep {
     pub fn new(catalog: Arc<Catalog>, fs: Arc<Fs>, wake: impl Fn() + Send + Sync + 'static) -> Upkeep {
         let cx = JobContext::new(catalog, fs);
-        let mover =
-            IdleMover::new(vec![Box::new(AutoDefrag), Box::new(AutoLayout::default()), Box::new(Cleaner::default())]);
+        let mover = IdleMover::new(vec![
+            Box::new(AutoCompress::default()),
+            Box::new(AutoDefrag),
+            Box::new(AutoLayout::default()),
+            Box::new(Cleaner::default()),
+        ]);
         let work = Work { epoch: MembershipEpoch::default(), plans: BTreeMap::new(), recheck_from: None, mover };
         let upkeep = Upkeep { scrubs: ScrubSchedule::load(&cx), cx, wake: Box::new(wake), work: JobLock::new(work) };
         match upkeep.post_jobs().into_iter().find(|(kind, _)| *kind == JobKind::Rebuild) {

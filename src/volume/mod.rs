@@ -4,20 +4,19 @@ mod drives;
 mod recover;
 mod report;
 mod snapshots;
+mod survey;
 mod threads;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-pub use crate::store::admin::{DiskName, WriteOff};
-pub use drives::{Answer, Candidate, Counter, Reading, Silence};
-#[cfg(test)]
-pub use recover::RecoveryChoices;
-pub use recover::{Opener, RecoveryPlan};
-pub use threads::Chore;
+use drives::DriveWatch;
+use snapshots::SnapshotKeeper;
+use threads::Threads;
 
 use crate::catalog::Catalog;
 use crate::code::Code;
@@ -25,18 +24,24 @@ use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
-use crate::locks::Mutex;
 use crate::options::Options;
 use crate::status::Status;
-use crate::store::admin;
-use crate::store::{Element, Store};
+use crate::store::{Element, Store, admin};
 use crate::upkeep::Upkeep;
-use drives::DriveWatch;
-use snapshots::SnapshotKeeper;
-use threads::Threads;
+
+pub use crate::store::admin::{DiskName, WriteOff};
+pub use drives::{Answer, Candidate, Counter, Reading, Silence};
+#[cfg(test)]
+pub use recover::RecoveryChoices;
+pub use recover::{Opener, RecoveryPlan};
+pub use snapshots::Selection;
+pub use threads::Chore;
 
 /// Deleted files that take longer than this to free are left to the next mount.
 const REAP_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What one chore does of a change of rules that was cut short.
+const SETTLED_ENTRIES: usize = 1 << 14;
 
 /// Every path given to it is absolute.
 pub struct Volume {
@@ -44,7 +49,7 @@ pub struct Volume {
     catalog: Arc<Catalog>,
     fs: Arc<Fs>,
     threads: Arc<Threads>,
-    survey: Mutex<report::Survey>,
+    surveys: report::Surveys,
     pub upkeep: Arc<Upkeep>,
     pub drives: DriveWatch,
     pub snapshots: SnapshotKeeper,
@@ -67,7 +72,7 @@ impl Volume {
             fs,
             upkeep,
             threads,
-            survey: Mutex::default(),
+            surveys: Default::default(),
             importing: false.into(),
         })
     }
@@ -183,7 +188,10 @@ impl Volume {
                 self.store.watched().discover();
                 !self.is_read_only() && admin::use_spare(&self.store) && self.catalog.committer.commit().is_ok()
             }
-            Chore::Repair => self.upkeep.repair_next() | self.fs.orphans.reap().unwrap_or(false),
+            Chore::Repair => {
+                let settle = || !self.is_read_only() && self.fs.files.settle(SETTLED_ENTRIES).unwrap_or(false);
+                self.upkeep.repair_next() | self.fs.orphans.reap().unwrap_or(false) | settle()
+            }
             Chore::Work => self.upkeep.step(),
             Chore::Cache => self.store.catalog_cache().tend(),
             Chore::Schedule => {

@@ -1,57 +1,61 @@
 //! The volume's status.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
-
-use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
+use std::time::{Duration, Instant};
 
 use super::Volume;
+use super::survey::Survey;
 use crate::error::Error;
-use crate::fs::Fs;
+use crate::fs::Totals;
 use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, LOW_SPACE_PERCENT, SpaceStatus, State, Status};
 use crate::store::{Element, admin};
+use crate::text::escape;
 use crate::units::format_bytes;
 
-/// Naming damaged files reads the catalog, which may be slow or hang.
+/// For all of them together.
 const SURVEY_PATIENCE: Duration = Duration::from_millis(700);
 
-/// The files, and whether they are all.
-type Damaged = (Vec<DamagedFile>, bool);
-
 #[derive(Default)]
-pub struct Survey {
-    running: Option<Receiver<Damaged>>,
-    last: Vec<DamagedFile>,
-}
-
-fn survey(fs: &Fs) -> Damaged {
-    fs.damage.damaged_files().unwrap_or_default()
+pub struct Surveys {
+    /// The files, and whether they are all.
+    damage: Survey<(Vec<DamagedFile>, bool)>,
+    totals: Survey<Totals>,
+    /// The snapshots that are worth deleting, and what that would free.
+    relief: Survey<(Vec<String>, u64)>,
 }
 
 impl Volume {
-    fn damaged_files(&self) -> Damaged {
+    fn damaged_files(&self, deadline: Option<Instant>) -> (Vec<DamagedFile>, bool) {
         if self.catalog.heap.damage_generation().is_none() {
             return (Vec::new(), true);
-        } else if !self.threads.are_started() {
-            return survey(&self.fs);
         }
-        let running = self
-            .survey
-            .lock()
-            .running
-            .get_or_insert_with(|| {
-                let ((answer, running), fs) = (bounded(1), Arc::clone(&self.fs));
-                let _ = std::thread::Builder::new().name("survey".into()).spawn(move || answer.send(survey(&fs)));
-                running
-            })
-            .clone();
-        let answer = running.recv_timeout(SURVEY_PATIENCE);
-        let mut survey = self.survey.lock();
-        if answer != Err(RecvTimeoutError::Timeout) {
-            survey.running.take_if(|current| current.same_channel(&running));
+        let (survey, fs) = (&self.surveys.damage, self.fs.clone());
+        let found = survey.ask(None, deadline, move || Some(fs.damage.damaged_files().unwrap_or_default()));
+        found.unwrap_or_else(|| (survey.last().0, false))
+    }
+
+    fn totals(&self, deadline: Option<Instant>) -> Totals {
+        if !self.fs.rules.may_have_totals() {
+            return Totals::default();
         }
-        answer.inspect(|(files, _)| survey.last.clone_from(files)).unwrap_or_else(|_| (survey.last.clone(), false))
+        let (survey, fs) = (&self.surveys.totals, self.fs.clone());
+        let found = survey.ask(Some([self.catalog.version(), 0]), deadline, move || fs.rules.totals().ok());
+        found.unwrap_or_else(|| survey.last())
+    }
+
+    /// It reads all that snapshots have saved, so it is redone only when they have changed by a hundredth of the volume.
+    fn relief(&self, space: &SpaceStatus, deadline: Option<Instant>) -> (Vec<String>, u64) {
+        let (survey, fs, total) = (&self.surveys.relief, self.fs.clone(), space.total_bytes);
+        if !self.store.sleep().are_all_awake() {
+            return survey.last();
+        }
+        let basis = [fs.files.roster.version(), space.snapshot_bytes / (total / 100).max(1)];
+        let find = move || {
+            let holdings = fs.snapshots.holdings().ok()?;
+            let (snapshots, bytes) = holdings.worth_deleting(total / 10);
+            Some((snapshots.into_iter().map(|it| escape(&it.name)).collect(), bytes))
+        };
+        survey.ask(Some(basis), deadline, find).unwrap_or_default()
     }
 
     /// Whether the commit that it shows is torn, and has lost records.
@@ -71,9 +75,15 @@ impl Volume {
         earlier.into_iter().chain(self.is_partial().then(|| partial.into()))
     }
 
-    /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
     pub fn status(&self) -> Status {
-        let (damaged_files, damaged_files_complete) = self.damaged_files();
+        self.status_for(LOW_SPACE_PERCENT)
+    }
+
+    /// Answers within about a second whatever the disks do. Cheap, and wakes no disk.
+    pub fn status_for(&self, low_space_percent: u64) -> Status {
+        let deadline = self.threads.are_started().then(|| Instant::now() + SURVEY_PATIENCE);
+        let Totals { limits, saved_bytes } = self.totals(deadline);
+        let (damaged_files, damaged_files_complete) = self.damaged_files(deadline);
         let (health, space, jobs) = (self.store.health(), self.catalog.account.space(), self.upkeep.jobs());
         let (ended_jobs, commit_error) = (self.upkeep.ended_jobs(), self.catalog.committer.error());
         let (catalog_loss, (snapshots, oldest_snapshot)) =
@@ -138,6 +148,20 @@ impl Volume {
             };
             format!("part of the catalog was lost on every disk, and the catalog was salvaged; {outcome}")
         }));
+        let space = SpaceStatus {
+            total_bytes: space.total,
+            used_bytes: space.used,
+            reserved_bytes: space.reserved,
+            snapshot_bytes: space.held,
+            saved_bytes,
+            free_bytes: space.free,
+            pledged_bytes: space.pledged,
+            unusable_bytes,
+            unlock,
+        };
+        let needs_relief = space.is_below(low_space_percent.max(1)) && space.is_held_by_snapshots();
+        let (snapshots_to_delete, snapshots_to_delete_bytes) =
+            if needs_relief { self.relief(&space, deadline) } else { Default::default() };
         Status {
             volume: self.store.volume().to_string(),
             mountpoint: None,
@@ -166,16 +190,7 @@ impl Volume {
                 .iter()
                 .map(|group| group.iter().map(Element::get).collect())
                 .collect(),
-            space: SpaceStatus {
-                total_bytes: space.total,
-                used_bytes: space.used,
-                reserved_bytes: space.reserved,
-                snapshot_bytes: space.held,
-                free_bytes: space.free,
-                pledged_bytes: space.pledged,
-                unusable_bytes,
-                unlock,
-            },
+            space,
             waiting_bytes: self.upkeep.waiting_bytes(),
             catalog_cached: self.store.catalog_cache().is_complete(),
             snapshots,
@@ -184,6 +199,9 @@ impl Volume {
             snapshots_private: self.fs.files.roster.is_private(),
             snapshot_schedule,
             snapshot_error,
+            snapshots_to_delete,
+            snapshots_to_delete_bytes,
+            limits,
             damaged_files,
             damaged_files_complete,
             catalog_loss,
@@ -192,7 +210,7 @@ impl Volume {
             last_scrub: record.last_scrub,
             scrub_every_seconds: self.upkeep.scrub_every().map(|every| every.as_secs()),
             scrub_overdue: self.upkeep.is_scrub_overdue(),
-            low_space_percent: LOW_SPACE_PERCENT,
+            low_space_percent,
             hook_error: None,
             notices,
             events: Vec::new(),

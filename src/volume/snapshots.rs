@@ -1,11 +1,15 @@
 //! The commands for snapshots, and their schedule.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::catalog::Catalog;
-use crate::error::{Error, Result};
-use crate::fs::{Fs, Snapshot};
+use crate::error::{Error, Result, refuse};
+use crate::fs::{Epoch, Fs, Snapshot};
 use crate::locks::{JobLock, Mutex};
 use crate::schedule;
 use crate::status::ListedSnapshot;
@@ -37,6 +41,20 @@ struct Scheduler {
     /// A turn has made a snapshot, and the old ones have not all been pruned since.
     owes_pruning: bool,
     search_at: Duration,
+}
+
+/// The snapshots that a command is about.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Selection {
+    pub names: Vec<OsString>,
+    /// With this, it is all that are not held from the oldest of those, or of all, up to this one.
+    pub through: Option<OsString>,
+}
+
+impl From<&str> for Selection {
+    fn from(name: &str) -> Selection {
+        Selection { names: vec![name.into()], through: None }
+    }
 }
 
 pub struct SnapshotKeeper {
@@ -80,29 +98,66 @@ impl SnapshotKeeper {
 
     fn name_for_now(&self) -> Vec<u8> {
         let time = schedule::name_for(self.fs.files.now().seconds());
-        let mut names = std::iter::once(time.clone()).chain((2..).map(|number| format!("{time}-{number}")));
+        let mut names = schedule::numbered(&time);
         names.find(|name| self.fs.snapshots.get(name.as_bytes()).is_err()).unwrap_or_default().into_bytes()
     }
 
-    /// Programs that are using it go on, and it keeps its space until they are done.
-    pub fn delete(&self, name: &[u8]) -> Result<()> {
+    /// Oldest first. It refuses if one that is named is held.
+    fn select(&self, selection: &Selection) -> Result<Vec<Snapshot>> {
+        let get = |name: &OsString| self.fs.snapshots.get(name.as_bytes());
+        let mut chosen = selection.names.iter().map(get).collect::<Result<Vec<_>>>()?;
+        chosen.sort_by_key(|it| it.epoch);
+        chosen.dedup_by_key(|it| it.epoch);
+        if let Some(last) = selection.through.as_ref().map(get).transpose()? {
+            let epochs = chosen.first().map_or(Epoch(0), |first| first.epoch)..=last.epoch;
+            if epochs.is_empty() {
+                refuse!("{} is the older of the two; name it first, and the newer after --through", escape(&last.name));
+            }
+            return Ok(self
+                .fs
+                .snapshots
+                .list()?
+                .into_iter()
+                .filter(|it| !it.is_held && epochs.contains(&it.epoch))
+                .collect());
+        }
+        chosen.iter().try_for_each(Snapshot::check_may_delete).map(|()| chosen)
+    }
+
+    /// The names of those that [`SnapshotKeeper::delete`] would delete, and the bytes that this would free.
+    pub fn price(&self, selection: &Selection) -> Result<(Vec<String>, u64)> {
+        let chosen = self.select(selection)?;
+        let is_chosen = |snapshot: &Snapshot| chosen.binary_search_by_key(&snapshot.epoch, |it| it.epoch).is_ok();
+        let bytes = self.fs.snapshots.holdings()?.freed_by(is_chosen);
+        Ok((chosen.iter().map(|it| escape(&it.name)).collect(), bytes))
+    }
+
+    /// Returns their names. Programs that are using one go on, and it keeps its space until they are done.
+    pub fn delete(&self, selection: &Selection) -> Result<Vec<String>> {
         self.fs.files.roster.users.search_for_programs();
-        self.fs.snapshots.delete(name, None)?;
+        let chosen = self.select(selection)?;
+        self.fs.snapshots.delete(&Vec::from_iter(chosen.iter().map(|it| it.epoch)))?;
+        self.catalog.sync_all_disks().map(|()| chosen.iter().map(|it| escape(&it.name)).collect())
+    }
+
+    pub fn set_held(&self, name: &[u8], is_held: bool) -> Result<()> {
+        self.fs.snapshots.set_held(name, is_held)?;
         self.catalog.sync_all_disks()
     }
 
     pub fn list(&self) -> Result<Vec<ListedSnapshot>> {
         self.fs.files.roster.users.search_for_programs();
-        let list = |snapshot: Snapshot| {
-            Ok(ListedSnapshot {
-                name: escape(&snapshot.name),
-                created: snapshot.created.seconds(),
-                held_bytes: self.fs.snapshots.held_bytes(&snapshot)?,
-                scheduled: snapshot.is_scheduled,
-                in_use: self.is_in_use(&snapshot),
-            })
-        };
-        self.fs.snapshots.list()?.into_iter().map(list).collect()
+        let list = self.fs.snapshots.holdings()?.costs().into_iter().map(|(snapshot, cost)| ListedSnapshot {
+            name: escape(&snapshot.name),
+            created: snapshot.created.seconds(),
+            held_bytes: cost.alone,
+            with_older_bytes: cost.with_older,
+            added_bytes: cost.added,
+            held: snapshot.is_held,
+            scheduled: snapshot.is_scheduled,
+            in_use: self.is_in_use(&snapshot),
+        });
+        Ok(list.collect())
     }
 
     fn is_in_use(&self, snapshot: &Snapshot) -> bool {
@@ -184,10 +239,10 @@ impl SnapshotKeeper {
         if !expired.is_empty() {
             self.fs.files.roster.users.search_for_programs();
         }
-        for snapshot in expired.into_iter().map(|index| &snapshots[index]) {
+        for snapshot in expired.into_iter().map(|index| &snapshots[index]).filter(|it| !it.is_held) {
             match self.is_in_use(snapshot) {
                 true => has_spared = true,
-                false => self.fs.snapshots.delete(&snapshot.name, Some(snapshot.epoch))?,
+                false => self.fs.snapshots.delete(&[snapshot.epoch])?,
             }
         }
         state.owes_pruning = has_spared;

@@ -160,6 +160,8 @@ impl Scratch {
     pub fn shell(&self, script: &str) -> Command {
         let mut command = Command::new("sh");
         command.args(["-ec", script]).current_dir(&self.mnt).env("HOME", &self.home).env("LC_ALL", "C");
+        let folder = Path::new(BINARY).parent().unwrap().display();
+        command.env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()));
         command
     }
 

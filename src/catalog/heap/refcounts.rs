@@ -31,6 +31,12 @@ pub fn shared_by_files(tables: &impl Tables, addresses: Range<u64>) -> Result<Ve
     Ok(records(tables, addresses)?.filter(|(_, count)| count % HOLD > 1).map(|(range, _)| range).collect())
 }
 
+/// The most references that any byte at these live addresses has from files, and from snapshots.
+pub fn most_references(tables: &impl Tables, addresses: Range<u64>) -> Result<(u64, u64)> {
+    let most = |(files, holds): (u64, u64), (_, count)| (files.max(count % HOLD), holds.max(count / HOLD));
+    Ok(records(tables, addresses)?.fold((1, 0), most))
+}
+
 /// The parts of these addresses that only snapshots hold, each with how many times.
 pub fn held(tables: &impl Tables, addresses: Range<u64>) -> Result<Vec<(Range<u64>, u64)>> {
     let held = records(tables, addresses)?.filter(|(_, references)| is_only_held(*references));

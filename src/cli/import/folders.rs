@@ -18,7 +18,8 @@ use walkdir::WalkDir;
 use super::survey::may_own_like;
 use super::tree::{Tree, descend};
 use crate::cli::node::Node;
-use crate::daemon::control::{Daemon, Reply, Request};
+use crate::cli::target::rules_of;
+use crate::daemon::control::Daemon;
 use crate::fs::{Ino, NAME_BYTES_MAX};
 
 pub const TIMES: &str = "user.blrcfs.import";
@@ -91,11 +92,8 @@ pub fn is_placeholder(directory: &Node, source: &Node, daemon: &Daemon) -> bool 
         && about.uid() == us.as_raw()
         && [0o755, 0o775].contains(&(about.mode() & 0o1777))
         && (group(about) == (getegid().as_raw(), false) || is_handed_down());
-    let has_layout = || match daemon.ask(&Request::Layout(about.ino())) {
-        Ok(Reply::Layout(Some((_, given_to)))) => given_to == about.ino(),
-        _ => false,
-    };
-    is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_layout()
+    let has_rules = || rules_of(daemon, about.ino()).is_ok_and(|rules| !rules.own().is_empty());
+    is_fresh || xattrs.contains_key(OsStr::new(TIMES)) || has_rules()
 }
 
 /// What cannot be listed may be a file.

@@ -4,7 +4,7 @@
 //! tree only for a file that has to come back and has names elsewhere, and ends once it has found them. Trouble is
 //! passed over here: inside the tree the restore meets it too, and outside it ends in a link that is reported as cut.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ffi::OsStr;
 use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
@@ -41,17 +41,19 @@ pub struct LinkFinder<'a> {
     pub force: bool,
 }
 
+/// None is below another.
+pub type Trees = BTreeSet<PathBuf>;
 type Visit<'a> = dyn FnMut(&Path, u64) -> ControlFlow<()> + 'a;
 
 /// Shows `visit` the path and number of all below the directory that is not a directory, and not below `skipped`.
-fn walk(directory: &Node, path: &Path, skipped: Option<&Path>, depth: usize, visit: &mut Visit) -> ControlFlow<()> {
+fn walk(directory: &Node, path: &Path, skipped: &Trees, depth: usize, visit: &mut Visit) -> ControlFlow<()> {
     let listing = directory.read().ok().and_then(|file| Dir::new(file).ok()).filter(|_| depth < DEPTH_MAX);
     let mut below = Vec::new();
     for entry in listing.into_iter().flatten().map_while(Result::ok) {
         let name = OsStr::from_bytes(entry.file_name().to_bytes());
         let path = path.join(name);
         match entry.file_type() {
-            _ if name == "." || name == ".." || skipped == Some(&path) => {}
+            _ if name == "." || name == ".." || skipped.contains(&path) => {}
             FileType::Directory => below.push((name.to_owned(), path)),
             _ => visit(&path, entry.ino())?,
         }
@@ -69,16 +71,16 @@ fn until(is_done: bool) -> ControlFlow<()> {
 }
 
 impl LinkFinder<'_> {
-    pub fn run(&self, tree: &Path) -> Links {
+    pub fn run(&self, trees: &Trees) -> Links {
         let (mut links, mut wanted) = (Links::default(), HashMap::new());
-        if let Some(source) = find(self.snapshot, tree) {
+        for (tree, source) in trees.iter().filter_map(|tree| Some((tree, find(self.snapshot, tree)?))) {
             self.survey(&source, find(self.root, tree).as_ref(), (tree, 0), &mut wanted, &mut links);
         }
         wanted.retain(|ino, it| it.is_to_restore && it.names_left > 0 && !links.live.contains_key(ino));
-        self.find_originals(tree, &wanted, &mut links);
+        self.find_originals(trees, &wanted, &mut links);
         wanted.retain(|ino, _| !links.live.contains_key(ino));
         links.cut.extend(wanted.keys().map(|&ino| (ino, None)));
-        self.find_other_names(tree, wanted, &mut links);
+        self.find_other_names(trees, wanted, &mut links);
         links
     }
 
@@ -114,12 +116,12 @@ impl LinkFinder<'_> {
 
     /// Looks for the very inodes that the snapshot has, which may have been moved since. A name outside the tree is
     /// better, since one inside may be about to be replaced.
-    fn find_originals(&self, tree: &Path, wanted: &HashMap<u64, Linked>, links: &mut Links) {
+    fn find_originals(&self, trees: &Trees, wanted: &HashMap<u64, Linked>, links: &mut Links) {
         let pairs = wanted.keys().map(|&ino| (Ino(ino).live().0, ino));
         let is_unchanged =
             |&(live, ino): &(u64, u64)| matches!(self.daemon.ask(&Request::IsSame(ino, live)), Ok(Reply::IsSame(true)));
         let mut left: HashMap<u64, u64> = pairs.filter(is_unchanged).collect();
-        for skipped in [Some(tree), None] {
+        for skipped in [trees, &Trees::new()] {
             if left.is_empty() {
                 break;
             }
@@ -136,11 +138,11 @@ impl LinkFinder<'_> {
     }
 
     /// Looks at what now lies where the other names were, since an earlier restore may have put the file back there.
-    fn find_other_names(&self, tree: &Path, mut wanted: HashMap<u64, Linked>, links: &mut Links) {
+    fn find_other_names(&self, trees: &Trees, mut wanted: HashMap<u64, Linked>, links: &mut Links) {
         if wanted.is_empty() {
             return;
         }
-        let _ = walk(self.snapshot, Path::new(""), Some(tree), 0, &mut |path, ino| {
+        let _ = walk(self.snapshot, Path::new(""), trees, 0, &mut |path, ino| {
             let Some(linked) = wanted.get_mut(&ino) else { return ControlFlow::Continue(()) };
             linked.names_left -= 1;
             match find(self.snapshot, path).zip(find(self.root, path)) {

@@ -1,9 +1,10 @@
-//! `blrcfs snapshot restore`.
+//! `blrcfs snapshot restore` and `rollback`.
 //!
-//! It works through the mount, as `cp` would, so that the kernel's caches and programs that watch for
+//! They work through the mount, as `cp` would, so that the kernel's caches and programs that watch for
 //! changes see every file come back.
 
 mod links;
+mod rollback;
 mod tree;
 
 use std::ffi::OsString;
@@ -12,16 +13,21 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use self::rollback::Rollback;
 use super::node::Node;
 use super::output::{count, print};
 use super::snapshot::is_hidden;
 use super::{say, target};
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
+use crate::schedule;
 use crate::text::escape_path;
+use crate::text::quote;
+use std::time::UNIX_EPOCH;
 use tree::{RestoreOutcome, Restorer};
 
 const PATHS_SHOWN: usize = 20;
+const SAFETY_PREFIX: &str = "before-rollback-";
 /// Each level holds two descriptors open, of the 1,024 that a process usually has.
 const DEPTH_MAX: usize = 400;
 
@@ -36,6 +42,24 @@ pub struct RestoreArgs {
     /// Replace files that have changed since
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    tree: TreeArgs,
+}
+
+/// Make a tree exactly what it was, removing what is newer
+#[derive(Debug, clap::Args)]
+#[command(after_help = "It first takes a snapshot of the present, and says how to go back to that.
+
+Examples:
+  blrcfs snapshot rollback /srv/pool monday /srv/pool/documents
+  blrcfs snapshot rollback /srv/pool monday /srv/pool")]
+pub struct RollbackArgs {
+    #[command(flatten)]
+    tree: TreeArgs,
+}
+
+#[derive(Debug, clap::Args)]
+struct TreeArgs {
     /// Where the volume is mounted
     mountpoint: PathBuf,
     /// The snapshot
@@ -83,7 +107,18 @@ fn is_same(daemon: &Daemon, source: &Node, live: &Node) -> std::io::Result<bool>
     Ok(reply == Reply::IsSame(true))
 }
 
-pub fn run(args: RestoreArgs) -> Result<()> {
+/// A path in a snapshot and in the live files.
+struct Sides {
+    daemon: Daemon,
+    mountpoint: PathBuf,
+    root: Node,
+    snapshot: Node,
+    /// From the root of both.
+    path: PathBuf,
+}
+
+/// With `may_be_absent`, the snapshot need only have the directory above.
+fn open(args: &TreeArgs, may_be_absent: bool) -> Result<Sides> {
     let mount = target::mount_in_use_at(&args.mountpoint)?;
     let daemon = Daemon::of_mount(&mount)?;
     let (root, point) = (Node::directory(&mount.point)?, escape_path(&mount.point));
@@ -103,32 +138,75 @@ pub fn run(args: RestoreArgs) -> Result<()> {
     let path = within(&args.path, &root).or_else(from_root);
     let path = path.with_context(|| format!("{shown} is not under {point}; give the path that the file had there"))?;
     let path = path.strip_prefix(Path::new(".blrcfs/snapshots").join(&args.name)).unwrap_or(&path);
-    if find(&snapshot, path).is_none() {
+    if find(&snapshot, path.parent().filter(|_| may_be_absent).unwrap_or(path)).is_none() {
         bail!("the snapshot {name} has no {shown}; look in {point}/.blrcfs/snapshots/{name}, or in another snapshot");
     }
-    let outcome = Restorer::new(&daemon, &root, args.force).run(&snapshot, path);
+    Ok(Sides { daemon, mountpoint: mount.point, root, snapshot, path: path.into() })
+}
+
+pub fn run(args: RestoreArgs) -> Result<()> {
+    let sides = open(&args.tree, false)?;
+    let outcome = Restorer::new(&sides, args.force).run();
+    sides.daemon.ask(&Request::Sync)?;
+    let summary = format!("Restored {}, and found {} unchanged.", files(outcome.restored), outcome.unchanged);
+    report(&outcome, &sides.mountpoint, "exists, and differs", summary)?;
+    let kept = files(outcome.kept.len() as u64);
+    ensure!(outcome.kept.is_empty(), "left {kept} that changed since; add --force to replace them");
+    Ok(())
+}
+
+pub fn roll_back(RollbackArgs { tree }: RollbackArgs) -> Result<()> {
+    // A path that the snapshot lacks is more likely a mistake, unless this undoes the rollback that brought it back.
+    let sides = open(&tree, tree.name.as_encoded_bytes().starts_with(SAFETY_PREFIX.as_bytes()))?;
+    let (daemon, name) = (&sides.daemon, |path: &Path| escape_path(&sides.mountpoint.join(path)));
+    let stem = format!("{SAFETY_PREFIX}{}", schedule::name_for(UNIX_EPOCH.elapsed()?.as_secs() as i64));
+    let mut names = schedule::numbered(&stem);
+    let safety = names.find(|name| daemon.ask(&Request::FindSnapshot(name.into())).is_err()).unwrap_or_default();
+    let saved = daemon.ask(&Request::CreateSnapshot(Some(safety.clone().into())));
+    saved.context("nothing was rolled back, since the present could not be saved first")?;
+    let [point, path] = [escape_path(&sides.mountpoint), name(&sides.path)].map(|it| quote(&it));
+    print(&[format!(
+        "The present is saved as {safety}. To undo this: blrcfs snapshot rollback {point} {safety} {path}"
+    )])?;
+    let safety = Node::directory(&sides.mountpoint.join(".blrcfs/snapshots").join(safety))?;
+    let rolled = Rollback::new(&sides, &tree.name, &safety).run();
     daemon.ask(&Request::Sync)?;
-    report(&outcome, &mount.point)
+    let (outcome, removed, uncovered) = rolled?;
+    for path in uncovered.iter().take(PATHS_SHOWN) {
+        say(&format!("blrcfs: the files in {} are left alone, since it has or had snapshots=off", name(path)));
+    }
+    let summary = format!("Put back {}, and removed {removed}.", files(outcome.restored));
+    report(&outcome, &sides.mountpoint, "is left, since the snapshot of the present lacks it as it is", summary)?;
+    let kept = files(outcome.kept.len() as u64);
+    ensure!(
+        outcome.kept.is_empty(),
+        "left {kept} that could not be brought back afterwards; stop the programs that write there, and run it again"
+    );
+    Ok(())
+}
+
+fn files(number: u64) -> String {
+    count(number as usize, "file")
 }
 
 fn report(
-    RestoreOutcome { restored, unchanged, kept, unlinked, failed }: &RestoreOutcome,
+    RestoreOutcome { kept, unlinked, failed, .. }: &RestoreOutcome,
     mountpoint: &Path,
+    why_kept: &str,
+    summary: String,
 ) -> Result<()> {
     let name = |path: &Path| escape_path(&mountpoint.join(path));
     failed.iter().for_each(|(path, error)| say(&format!("blrcfs: cannot restore {}: {error}", name(path))));
-    kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} exists, and differs", name(path))));
+    kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} {why_kept}", name(path))));
     for (path, other, cause) in unlinked {
         let other = other.as_deref().map_or("a file elsewhere".into(), name);
         say(&format!("blrcfs: {} is no longer a hard link to {other}, which {cause}", name(path)));
     }
-    let files = |number| count(number, "file");
-    print(&[format!("Restored {}, and found {unchanged} unchanged.", files(*restored as usize))])?;
+    print(&[summary])?;
     ensure!(
         failed.is_empty(),
         "{} could not be restored; see to the causes above, and run it again",
-        files(failed.len())
+        files(failed.len() as u64)
     );
-    ensure!(kept.is_empty(), "left {} that changed since; add --force to replace them", files(kept.len()));
     Ok(())
 }

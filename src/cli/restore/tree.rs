@@ -11,12 +11,13 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::links::{LinkFinder, Links};
-use super::{DEPTH_MAX, find, is_same};
+use super::links::{LinkFinder, Links, Trees};
+use super::{DEPTH_MAX, Sides, find, is_same};
 use crate::cli::node::Node;
-use crate::daemon::control::{Daemon, Reply, Request};
+use crate::cli::target::rules_of;
+use crate::daemon::control::{Daemon, Request};
 
-const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
+pub const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 
 #[derive(Default)]
 pub struct RestoreOutcome {
@@ -32,26 +33,41 @@ pub struct RestoreOutcome {
 pub struct Restorer<'a> {
     daemon: &'a Daemon,
     root: &'a Node,
+    sides: &'a Sides,
     force: bool,
     links: Links,
+    /// The directories that were made on the way to the path, each after its source.
+    above: Vec<(Node, Node)>,
     /// Flags that would forbid further names wait until the end.
     flags: Vec<(u64, IFlags)>,
-    outcome: RestoreOutcome,
+    pub outcome: RestoreOutcome,
 }
 
 impl<'a> Restorer<'a> {
-    pub fn new(daemon: &'a Daemon, root: &'a Node, force: bool) -> Restorer<'a> {
-        Restorer { daemon, root, force, links: Links::default(), flags: Vec::new(), outcome: RestoreOutcome::default() }
+    pub fn new(sides: &'a Sides, force: bool) -> Restorer<'a> {
+        let (links, above, flags, outcome) = Default::default();
+        Restorer { daemon: &sides.daemon, root: &sides.root, sides, force, links, above, flags, outcome }
     }
 
-    /// `path` is from the root of both, and directories on the way to it are made if need be.
-    pub fn run(mut self, snapshot: &Node, path: &Path) -> RestoreOutcome {
-        self.links = LinkFinder { daemon: self.daemon, snapshot, root: self.root, force: self.force }.run(path);
-        let mut above = Vec::new();
-        let result = self.descend(snapshot, path, &mut above);
+    pub fn run(mut self) -> RestoreOutcome {
+        let path = &self.sides.path;
+        self.find_links(&[path.clone()].into());
+        let result = self.make_way().and_then(|(source, directory)| match path.file_name() {
+            Some(name) => self.restore(&source, &directory, name, path, 0),
+            None => self.merge(&source, &directory, path, 0),
+        });
         self.note(path, result);
-        for (source, directory) in above.iter().rev() {
-            self.note(path, finish(source, directory));
+        self.end()
+    }
+
+    pub fn find_links(&mut self, trees: &Trees) {
+        let (daemon, snapshot, root, force) = (self.daemon, &self.sides.snapshot, self.root, self.force);
+        self.links = LinkFinder { daemon, snapshot, root, force }.run(trees);
+    }
+
+    pub fn end(mut self) -> RestoreOutcome {
+        for (source, directory) in std::mem::take(&mut self.above).iter().rev() {
+            self.note(&self.sides.path, finish(source, directory));
         }
         for (ino, flags) in std::mem::take(&mut self.flags) {
             let result = self.first_name_of(ino).map_or(Ok(()), |file| file.set_flags(flags));
@@ -60,35 +76,30 @@ impl<'a> Restorer<'a> {
         self.outcome
     }
 
-    fn note(&mut self, path: &Path, result: Result<()>) {
+    pub fn note(&mut self, path: &Path, result: Result<()>) {
         self.outcome.failed.extend(result.err().map(|error| (path.into(), error)));
     }
 
-    /// `made` gets the directories that it makes on the way, each after its source.
-    fn descend(&mut self, snapshot: &Node, path: &Path, made: &mut Vec<(Node, Node)>) -> Result<()> {
-        let (mut source, mut directory) = (snapshot.again()?, self.root.again()?);
-        let Some(name) = path.file_name() else { return self.merge(&source, &directory, path, 0) };
-        for step in path.parent().into_iter().flatten() {
+    /// Gives the directory that holds the path on either side, and makes the live one if need be.
+    pub fn make_way(&mut self) -> Result<(Node, Node)> {
+        let (mut source, mut directory) = (self.sides.snapshot.again()?, self.root.again()?);
+        for step in self.sides.path.parent().into_iter().flatten() {
             source = source.child(step)?.ok_or(Errno::NOENT)?;
             directory = match directory.child(step)? {
                 Some(found) if found.about.is_dir() => found,
                 Some(_) => return Err(io::Error::other("a file is in the way of a directory above it; move that")),
                 None => {
                     let new = self.put(&source, None, &directory, step, None)?;
-                    made.push((source.again()?, new.again()?));
+                    self.above.push((source.again()?, new.again()?));
                     new
                 }
             };
         }
-        self.restore(&source, &directory, name, path, 0)
+        Ok((source, directory))
     }
 
     fn restore_entries(&mut self, source: &Node, directory: &Node, path: &Path, depth: usize) -> Result<()> {
-        if depth >= DEPTH_MAX {
-            return Err(io::Error::other(format!(
-                "it lies over {DEPTH_MAX} directories deep; restore it by its own path"
-            )));
-        }
+        check_depth(depth)?;
         for name in source.names()? {
             let result = self.restore(source, directory, &name, &path.join(&name), depth + 1);
             self.note(&path.join(&name), result);
@@ -103,8 +114,7 @@ impl<'a> Restorer<'a> {
                 return self.merge(&source, &found, path, depth);
             }
             Some(found) if is_same(self.daemon, &source, &found)? => {
-                self.outcome.unchanged += 1;
-                self.note_name(&source, &found, path);
+                self.note_unchanged(&source, &found, path);
                 return Ok(());
             }
             Some(_) if !self.force => {
@@ -117,14 +127,32 @@ impl<'a> Restorer<'a> {
             }
             _ => {}
         }
-        let new = self.put_linked(&source, to, (name, path), found.as_ref())?;
-        self.outcome.restored += 1;
         if source.about.is_dir() {
+            let new = self.put(&source, None, to, name, found.as_ref())?;
+            self.outcome.restored += 1;
             self.restore_entries(&source, &new, path, depth)?;
             return finish(&source, &new);
         }
+        self.replace(&source, to, (name, path), found.as_ref())
+    }
+
+    pub fn note_unchanged(&mut self, source: &Node, live: &Node, path: &Path) {
+        self.outcome.unchanged += 1;
+        self.note_name(source, live, path);
+    }
+
+    /// Puts anything but a directory back, in place of `old`.
+    pub fn replace(
+        &mut self,
+        source: &Node,
+        to: &Node,
+        (name, path): (&OsStr, &Path),
+        old: Option<&Node>,
+    ) -> Result<()> {
+        let new = self.put_linked(source, to, (name, path), old)?;
+        self.outcome.restored += 1;
         let flags = source.flags()?;
-        if self.note_name(&source, &new, path) && flags.intersects(PROTECTIVE) {
+        if self.note_name(source, &new, path) && flags.intersects(PROTECTIVE) {
             self.flags.push((source.about.ino(), flags));
         }
         new.set_flags(if source.about.nlink() > 1 { flags - PROTECTIVE } else { flags })
@@ -156,13 +184,10 @@ impl<'a> Restorer<'a> {
         find(self.root, path).filter(|node| node.about.ino() == *live)
     }
 
-    fn copy_layout(&self, source: &Node, new: Node) -> Result<Node> {
-        let ask = |request| self.daemon.ask(&request).map_err(io::Error::other);
-        if source.about.is_dir()
-            && let Reply::Layout(Some((layout, given_to))) = ask(Request::Layout(source.about.ino()))?
-            && given_to == source.about.ino()
-        {
-            ask(Request::SetLayout(new.about.ino(), Some(layout)))?;
+    fn copy_rules(&self, source: &Node, new: Node) -> Result<Node> {
+        let rules = source.about.is_dir().then(|| rules_of(self.daemon, source.about.ino())).transpose();
+        if let Some(own) = rules.map_err(io::Error::other)?.map(|rules| rules.own()).filter(|own| !own.is_empty()) {
+            self.daemon.ask(&Request::SetRules(new.about.ino(), own)).map_err(io::Error::other)?;
         }
         Ok(new)
     }
@@ -192,7 +217,7 @@ impl<'a> Restorer<'a> {
     }
 
     /// Gives this name to `same`, or else to a copy of the source, in place of `old`. The copy of a directory is empty.
-    fn put(
+    pub fn put(
         &self,
         source: &Node,
         same: Option<Node>,
@@ -225,7 +250,7 @@ impl<'a> Restorer<'a> {
         let _ = remove_temporary();
         let new = match whole {
             Some(file) => file.link(directory, &temporary).map(|()| file),
-            None => directory.make_like(source, &temporary, None).and_then(|new| self.copy_layout(source, new)),
+            None => directory.make_like(source, &temporary, None).and_then(|new| self.copy_rules(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &temporary, to, name, how);
         let swap = || match old {
@@ -239,8 +264,15 @@ impl<'a> Restorer<'a> {
     }
 }
 
+pub fn check_depth(depth: usize) -> Result<()> {
+    match depth {
+        ..DEPTH_MAX => Ok(()),
+        _ => Err(io::Error::other(format!("it lies over {DEPTH_MAX} directories deep; restore it by its own path"))),
+    }
+}
+
 /// Filling a directory has changed its times.
-fn finish(source: &Node, directory: &Node) -> Result<()> {
+pub fn finish(source: &Node, directory: &Node) -> Result<()> {
     directory.take_attributes(source)?;
     directory.set_flags(source.flags()?)
 }

@@ -12,6 +12,7 @@ use super::socket::Address;
 use super::wire::{Channel, Reply, Report, Request};
 use crate::daemon::mounts::{Mount, MountTable};
 use crate::daemon::process;
+use crate::status::Change;
 use crate::text::escape_path;
 
 /// Starting a job takes a commit, which may have to wait for a hung disk to be set aside.
@@ -123,15 +124,18 @@ impl Daemon {
         self.hear(&mut self.tell(request)?, Some(limit))
     }
 
-    /// For a request whose answer comes in parts, until `Done`.
-    pub fn ask_in_parts(&self, request: &Request, mut take: impl FnMut(Reply) -> Result<()>) -> Result<()> {
-        let mut channel = self.tell(request)?;
+    /// For a [`Request::Diff`]. They are in order of their paths.
+    pub fn changes(&self, request: &Request) -> Result<Vec<Change>> {
+        let (mut channel, mut changes) = (self.tell(request)?, Vec::new());
         loop {
             match self.hear(&mut channel, None)? {
-                Reply::Done => return Ok(()),
-                part => take(part)?,
+                Reply::Changes(part) => changes.extend(part),
+                Reply::Done => break,
+                other => return Err(other.unexpected()),
             }
         }
+        changes.sort_unstable();
+        Ok(changes)
     }
 
     pub fn report(&self) -> Result<Report> {

@@ -1,18 +1,20 @@
 //! The daemon's end of the control channel.
 //!
 //! Those with [`Authority`] may ask anything. Others may ask for the status, without file
-//! names, and to be told when the volume is closed. They have connections of their own to use up, so they cannot shut the owner out.
+//! names, for the rules of a directory, and to be told when the volume is closed. They have connections of their own to use up, so they cannot shut the owner out.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use parking_lot::Mutex;
 
 use super::authority::Authority;
@@ -26,8 +28,9 @@ use crate::daemon::mounts::Mount;
 use crate::daemon::reload::Reloader;
 use crate::daemon::remount::Remounts;
 use crate::daemon::{paths, process};
-use crate::fs::{Epoch, Ino};
+use crate::fs::{Detail, Epoch, Ino};
 use crate::fuse::Session;
+use crate::status::LOW_SPACE_PERCENT;
 use crate::text::{escape, escape_path};
 use crate::volume::{DiskName, Volume};
 
@@ -163,6 +166,7 @@ impl Server {
         Ok(match request {
             Request::Status => Reply::Status(self.report(trusted).into()),
             Request::HasMount => Reply::HasMount(self.mounted.as_ref().is_some_and(|it| it.session.is_connected())),
+            Request::Rules(ino) => Reply::Rules(volume.fs().rules.of(Ino(ino)).context("cannot read the rules")?),
             _ if !trusted => {
                 bail!(
                     "only root and the user who mounted the volume may do that; try sudo. Root needs CAP_SYS_ADMIN, and must see the daemon's process, which containers and sandboxes do not"
@@ -197,18 +201,20 @@ impl Server {
             Request::Where(ino) => {
                 Reply::Where(volume.fs().defragmenter.whereabouts(Ino(ino)).context("cannot find the file's data")?)
             }
-            Request::Layout(ino) => {
-                let layout = volume.fs().layouts.of(Ino(ino)).context("cannot read the layout")?;
-                Reply::Layout(layout.map(|(layout, from)| (layout, from.0)))
-            }
-            Request::SetLayout(ino, layout) => volume.upkeep.set_layout(Ino(ino), layout).map(|()| Reply::Done)?,
+            Request::SetRules(ino, rules) => volume.upkeep.set_rules(Ino(ino), &rules).map(|()| Reply::Done)?,
+            Request::Saved(ino) => Reply::Bytes(volume.fs().files.attributes(Ino(ino))?.saved_bytes()),
+            Request::PathOf(ino) => Reply::Path(volume.fs().files.path(Ino(ino))?),
             Request::CreateSnapshot(name) => {
                 Reply::Created(escape(&volume.snapshots.create(name.as_deref().map(OsStr::as_bytes))?))
             }
-            Request::DeleteSnapshot(name) => volume.snapshots.delete(name.as_bytes()).map(|()| Reply::Done)?,
+            Request::PriceSnapshots(selection) => Reply::Priced(volume.snapshots.price(&selection)?),
+            Request::DeleteSnapshots(selection) => Reply::Deleted(volume.snapshots.delete(&selection)?),
+            Request::HoldSnapshot(name, is_held) => {
+                volume.snapshots.set_held(name.as_bytes(), is_held).map(|()| Reply::Done)?
+            }
             Request::ListSnapshots => Reply::Snapshots(volume.snapshots.list()?),
             Request::FindSnapshot(name) => volume.fs().snapshots.get(name.as_bytes()).map(|_| Reply::Done)?,
-            Request::Diff(old, new) => self.diff([Some(old), new], channel).map(|()| Reply::Done)?,
+            Request::Diff(old, new, detail) => self.diff([Some(old), new], detail, channel).map(|()| Reply::Done)?,
             Request::IsSame(one, other) => Reply::IsSame(volume.fs().snapshots.is_same(Ino(one), Ino(other))?),
             Request::Listing => Reply::Listing(self.mounted()?.listing.describe()),
             Request::Reload => Reply::Reloaded(self.mounted()?.reloader.reload()?),
@@ -230,19 +236,23 @@ impl Server {
     }
 
     fn report(&self, trusted: bool) -> Report {
-        let mut status = self.volume.status();
-        if !trusted {
-            status.hide_file_names();
+        let settings = self.mounted.as_ref().map(|mounted| mounted.reloader.settings());
+        let mut status = self.volume.status_for(settings.as_ref().map_or(LOW_SPACE_PERCENT, |it| it.low_space));
+        if !settings.is_some_and(|it| it.kernel.allow_other) {
+            status.limits.iter_mut().for_each(|folder| folder.private = true);
         }
         if let Some(mounted) = &self.mounted {
             status.writable &= !mounted.remounts.kernel_flags().is_some_and(|flags| flags.read_only);
             status.mountpoint = Some(escape_path(&mounted.mount.point));
             mounted.hooks.annotate(&mut status);
         }
+        if !trusted {
+            status.hide_file_names();
+        }
         Report { status, stopping: self.is_stopping() }
     }
 
-    fn diff(&self, names: [Option<OsString>; 2], channel: &mut Channel) -> Result<()> {
+    fn diff(&self, names: [Option<OsString>; 2], detail: Detail, channel: &mut Channel) -> Result<()> {
         let (fs, mut changes) = (self.volume.fs(), Vec::new());
         let [old, new] =
             names.map(|name| name.map_or(Ok(Epoch::NOW), |name| fs.snapshots.get(name.as_bytes()).map(|it| it.epoch)));
@@ -253,7 +263,7 @@ impl Server {
             }
             channel.send(&Reply::Changes(std::mem::take(&mut changes))).map_err(|_| nix::errno::Errno::EPIPE)
         };
-        fs.snapshots.diff([old?, new?], &mut report).context("cannot compare them; see `blrcfs status`")?;
+        fs.snapshots.diff([old?, new?], detail, &mut report).context("cannot compare them; see `blrcfs status`")?;
         Ok(channel.send(&Reply::Changes(changes))?)
     }
 

@@ -17,8 +17,11 @@ use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::daemon::reload::Reloaded;
 use crate::disk::Identity;
-use crate::status::{Change, JobState, Layout, ListedSnapshot, Status, Whereabouts};
+use crate::fs::Detail;
+use crate::rules::{Inherited, Rule};
+use crate::status::{Change, JobState, ListedSnapshot, Status, Whereabouts};
 use crate::text::escape_hidden;
+use crate::volume::Selection;
 
 const REPLY_BYTES_MAX: u64 = 256 << 20;
 
@@ -68,15 +71,20 @@ pub enum Request {
     /// These give the number of an inode.
     Defrag(u64),
     Where(u64),
-    Layout(u64),
-    SetLayout(u64, Option<Layout>),
+    Rules(u64),
+    SetRules(u64, Vec<Rule>),
+    /// What compression saves of a file.
+    Saved(u64),
+    PathOf(u64),
     CreateSnapshot(Option<OsString>),
-    DeleteSnapshot(OsString),
+    PriceSnapshots(Selection),
+    DeleteSnapshots(Selection),
+    HoldSnapshot(OsString, bool),
     ListSnapshots,
     /// Refused unless there is a snapshot of this name.
     FindSnapshot(OsString),
     /// From the first to the second, or to the live files. Answered with `Changes` until `Done`.
-    Diff(OsString, Option<OsString>),
+    Diff(OsString, Option<OsString>, Detail),
     /// Whether two inodes have the same attributes and share all their data.
     IsSame(u64, u64),
     /// Answered with `Busy` if another import runs. After `Done`, this one runs until it hangs up.
@@ -108,8 +116,13 @@ pub enum Reply {
     /// By index.
     Identities(BTreeMap<usize, Identity>),
     Where(Whereabouts),
-    /// With the inode of the directory that was given it, unless none was.
-    Layout(Option<(Layout, u64)>),
+    Rules(Inherited),
+    Bytes(u64),
+    /// From the volume's root, as plain text.
+    Path(Option<String>),
+    /// The names of snapshots, and what deleting them all frees.
+    Priced((Vec<String>, u64)),
+    Deleted(Vec<String>),
     /// The name of a snapshot, as plain text.
     Created(String),
     Snapshots(Vec<ListedSnapshot>),

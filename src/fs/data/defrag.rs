@@ -4,8 +4,8 @@
 //! address that was read. Addresses are never reused, so that test cannot pass after a write. The inode is
 //! not touched, and so no time changes.
 //!
-//! A new address would unshare data that snapshots or other files have too. A window with such data keeps its
-//! addresses, and the mover puts their places in the file's order instead. Data that another file has is moved only
+//! A new address would unshare data that snapshots or other files have too. A window with such data, or with compressed
+//! frames, keeps its addresses, and the mover puts their places in the file's order instead. Data that another file has is moved only
 //! if it is scattered in itself, or two clones would each undo the other's order.
 
 use std::collections::VecDeque;
@@ -106,6 +106,9 @@ impl Window {
 /// Cuts the extent into parts that each fit one change, and says of each whether another file has it.
 fn split(tables: &impl Tables, extent: Extent) -> Result<Vec<(Extent, bool)>> {
     let cloned = RangeSet::from_iter(catalog::shared_by_files(tables, extent.addresses())?);
+    if extent.frame.is_some() {
+        return Ok(vec![(extent, !cloned.is_empty())]);
+    }
     let mut runs = Vec::from_iter(cloned.gaps(&extent.addresses()).map(|run| (run, false)));
     runs.extend(cloned.into_iter().map(|run| (run, true)));
     runs.sort_by_key(|(run, _)| run.start);
@@ -113,10 +116,16 @@ fn split(tables: &impl Tables, extent: Extent) -> Result<Vec<(Extent, bool)>> {
     for (run, is_cloned) in runs {
         for address in run.clone().step_by(WRITE_BYTES_MAX) {
             let length = (run.end - address).min(WRITE_BYTES_MAX as u64);
-            parts.push((Extent { offset: extent.offset + (address - extent.address), address, length }, is_cloned));
+            parts.push((extent.clip(&extent.offsets_of(&(address..address + length))), is_cloned));
         }
     }
     Ok(parts)
+}
+
+/// Picks extents as they come, leaving out the further parts of a frame that writes have cut up.
+fn first_of_each_frame() -> impl FnMut(&Extent) -> bool {
+    let mut last = None;
+    move |extent| extent.frame.is_none() || last.replace(extent.address) != Some(extent.address)
 }
 
 /// Whether these parts of a file lie in order, if what it has between them may be any other file's.
@@ -169,7 +178,10 @@ impl Defragmenter {
             })?;
             let Some((last, _)) = pieces.last() else { return Ok(()) };
             rest.start = last.end();
-            for (addresses, span) in pieces.iter().flat_map(|(_, located)| located.runs()) {
+            let mut is_new = first_of_each_frame();
+            for (addresses, span) in
+                pieces.iter().filter(|(extent, _)| is_new(extent)).flat_map(|(_, located)| located.runs())
+            {
                 let (segment, disk) = (span.map(|span| span.segment()), span.and_then(|span| span.sole_disk()));
                 for addresses in RangeSet::from_iter(heap.unreadable(addresses.clone(), false)?).gaps(&addresses) {
                     visit(FileRun { is_shared: shared.overlaps(&addresses), addresses, segment, disk });
@@ -190,9 +202,12 @@ impl Defragmenter {
             let found = extent_map::overlapping(view, &file, &offsets, WINDOW_EXTENTS_MAX)?;
             let end = found.get(WINDOW_EXTENTS_MAX - 1).map_or(offsets.end, |last| last.end().min(offsets.end));
             let mut window = Window { ino, end, ..Window::default() };
-            let mut are_cloned = Vec::new();
+            let (mut are_cloned, mut is_new) = (Vec::new(), first_of_each_frame());
             for extent in found.iter().map(|extent| extent.clip(&offsets)) {
                 window.stored_bytes += extent.length;
+                if !is_new(&extent) {
+                    continue;
+                }
                 for (part, is_cloned) in split(view, extent)? {
                     let located = view.locate(part.addresses())?;
                     window.spread.add(&located);
@@ -291,7 +306,7 @@ impl Defragmenter {
 
 /// Trouble with one file must not end the work on others.
 #[derive(PartialEq)]
-enum Refusal {
+pub(super) enum Refusal {
     Volume(crate::error::Error),
     File(Errno),
 }

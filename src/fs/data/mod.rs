@@ -4,11 +4,16 @@ mod sequential;
 mod neighbours;
 mod streams;
 mod scattered;
+mod frames;
+
 mod read;
 mod merge;
 mod defrag;
+mod compress;
+
 mod write;
 
+pub use compress::{CELLS_AT_ONCE, Cell, Compressor, Reach};
 pub use defrag::{Defragmenter, FileRun, Standard, Window};
 pub use read::Reader;
 pub use scattered::FILES_MAX as SCATTERED_FILES_MAX;

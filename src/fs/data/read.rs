@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::frames::RecentFrames;
 use super::neighbours::{Neighbours, SMALL_FILE_BYTES};
 use super::sequential::SequentialReads;
 use super::streams::Router;
@@ -31,6 +32,7 @@ pub struct Reader {
     pub(super) files: Arc<Files>,
     pub(super) mappings: Arc<Mappings>,
     pub(in crate::fs) router: Arc<Router>,
+    pub(super) frames: RecentFrames,
     sequential: Mutex<SequentialReads>,
     neighbours: Mutex<Neighbours>,
 }
@@ -39,7 +41,8 @@ impl Reader {
     pub(in crate::fs) fn new(files: &Arc<Files>, mappings: &Arc<Mappings>, router: &Arc<Router>) -> Reader {
         let (catalog, files, mappings, router) =
             (files.catalog.clone(), files.clone(), mappings.clone(), router.clone());
-        Reader { catalog, files, mappings, router, sequential: Mutex::default(), neighbours: Mutex::default() }
+        let (frames, sequential, neighbours) = Default::default();
+        Reader { catalog, files, mappings, router, frames, sequential, neighbours }
     }
 
     /// Fills `out`, or as much as lies within the file, and returns how much.
@@ -84,7 +87,10 @@ impl Reader {
         let (mut parts, mut reached) = (Vec::new(), offset);
         for (extent, located) in &pieces {
             parts.push(Part::zeros((extent.offset - reached) as usize));
-            heap.gather(located, &mut parts)?;
+            match extent.frame {
+                None => heap.gather(located, &mut parts)?,
+                Some(_) => parts.push(Part::copied(self.frames.read(&self.catalog, extent, located)?)),
+            }
             reached = extent.end();
         }
         parts.push(Part::zeros((wanted.end - reached) as usize));

@@ -1,11 +1,11 @@
 //! Changes to the contents of files.
 
-use std::cell::Cell;
 use std::ops::Range;
 use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use super::compress::{self, Compressed, Compressor};
 use super::defrag::Defragmenter;
 use super::merge::{CHUNK_BYTES, Chunk};
 use super::read::Reader;
@@ -18,7 +18,7 @@ use crate::fs::files::Files;
 use crate::fs::layout::Layouts;
 use crate::fs::mappings::{Mappings, Stores};
 use crate::fs::records::keys::FILE_BYTES_MAX;
-use crate::fs::records::{Extent, Ino, Inode, Result, Tag, extent_map, history, reservations};
+use crate::fs::records::{Flags, Ino, Inode, Result, Tag, extent_map, history, reservations};
 use crate::locks::Mutex;
 
 /// What `fallocate` is to do.
@@ -58,6 +58,7 @@ pub struct Writer {
     layouts: Arc<Layouts>,
     damage: Arc<Damage>,
     reader: Arc<Reader>,
+    compressor: Arc<Compressor>,
     router: Arc<Router>,
     scattered: Arc<Mutex<ScatteredFiles>>,
 }
@@ -65,15 +66,15 @@ pub struct Writer {
 impl Writer {
     pub(in crate::fs) fn new(
         editor: &Arc<Editor>,
-        layouts: &Arc<Layouts>,
         damage: &Arc<Damage>,
-        reader: &Arc<Reader>,
+        compressor: &Arc<Compressor>,
         defragmenter: &Defragmenter,
     ) -> Writer {
+        let (reader, layouts, compressor) = (&compressor.reader, &compressor.layouts, compressor.clone());
         let (catalog, files, mappings) = (reader.catalog.clone(), reader.files.clone(), reader.mappings.clone());
         let (editor, layouts, damage, reader) = (editor.clone(), layouts.clone(), damage.clone(), reader.clone());
         let (router, scattered) = (reader.router.clone(), defragmenter.scattered.clone());
-        Writer { catalog, files, editor, mappings, layouts, damage, reader, router, scattered }
+        Writer { catalog, files, editor, mappings, layouts, damage, reader, compressor, router, scattered }
     }
 
     /// A write that leaves its bytes in the kernel's cache.
@@ -94,7 +95,7 @@ impl Writer {
     }
 
     /// Returns how much was written. Each [`WRITE_BYTES_MAX`] of it is atomic.
-    pub fn write<'a>(&'a self, ino: Ino, offset: u64, data: &'a [u8], origin: Origin) -> Result<usize> {
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], origin: Origin) -> Result<usize> {
         span(offset, data.len() as u64)?;
         let write_from = |done: u64| {
             let rest = &data[done as usize..];
@@ -103,31 +104,59 @@ impl Writer {
         Ok(in_steps(data.len() as u64, write_from)? as usize)
     }
 
-    fn write_piece<'a>(&'a self, ino: Ino, offset: u64, piece: &'a [u8], origin: Origin) -> Result<u64> {
+    fn write_piece(&self, ino: Ino, offset: u64, piece: &[u8], origin: Origin) -> Result<u64> {
         if self.catalog.account.is_overdrawn()
             && let Err(errno) = self.merge_around(ino, offset, origin)
         {
             log::debug!("part of inode {} stays as it lies: {errno}", ino.0);
         }
-        let need = if matches!(origin, Origin::Call(_)) { Need::Data } else { Need::WriteBack };
         let offsets = offset..offset + piece.len() as u64;
         let stream = self.router.route(ino, &offsets);
-        let is_continued = Cell::new(true);
-        let write = |txn: &mut Txn<'a>, file: &mut Inode| {
+        // Pages of a mapping stay in the kernel's cache, and may be stored to again.
+        let frames = matches!(origin, Origin::Call(_)).then(|| self.compressor.frames_of(ino, offset, piece)).flatten();
+        let write = |frames| self.write_as(ino, (offset, piece), frames, origin, stream);
+        let mut was_tried = frames.is_some();
+        if let Some(frames) = frames.as_deref().filter(|frames| !frames.is_empty()) {
+            match self.mappings.compressing(ino, offsets.clone(), || write(Some(frames))) {
+                // Raw bytes can use the room that is pledged to their pages.
+                Err(_) | Ok(Err(Errno::ENOSPC)) => was_tried = false,
+                Ok(written) => return written.map(|()| piece.len() as u64),
+            }
+        }
+        self.mappings.redeeming(ino, || write(was_tried.then_some(&[])).map(|()| offsets))?;
+        Ok(piece.len() as u64)
+    }
+
+    /// Makes the change. `frames` hold parts of the piece, and are `None` if compression was not tried.
+    fn write_as<'a>(
+        &'a self,
+        ino: Ino,
+        (offset, piece): (u64, &'a [u8]),
+        frames: Option<&'a [Compressed]>,
+        origin: Origin,
+        stream: StreamId,
+    ) -> Result<()> {
+        let need = if matches!(origin, Origin::Call(_)) { Need::Data } else { Need::WriteBack };
+        let (offsets, was_tried, frames) =
+            (offset..offset + piece.len() as u64, frames.is_some(), frames.unwrap_or(&[]));
+        let is_break = self.editor.edit(need, ino, origin, |txn, file| {
             if !matches!(origin, Origin::Mapping(Stores { despite_flags: true, .. })) {
                 file.check_may_write_at(offset)?;
             }
-            txn.redeem(self.mappings.pledged_to(ino, &offsets));
-            let parts = (need == Need::WriteBack).then(|| self.mappings.current_in(ino, &offsets));
+            if frames.is_empty() {
+                txn.redeem(self.mappings.pledged_to(ino, &offsets));
+            }
+            compress::mark(txn, file, offset, piece, was_tried);
+            let (parts, mut is_continued) =
+                ((need == Need::WriteBack).then(|| self.mappings.current_in(ino, &offsets)), true);
             for part in parts.as_deref().unwrap_or(std::slice::from_ref(&offsets)) {
                 let bytes = &piece[(part.start - offset) as usize..(part.end - offset) as usize];
-                is_continued.set(self.replace(txn, file, (part.start, bytes), stream)?);
+                is_continued = self.replace(txn, file, (part.start, bytes), frames, stream)?;
             }
-            Ok(offsets.clone())
-        };
-        self.mappings.redeeming(ino, || self.editor.edit(need, ino, origin, write))?;
-        self.scattered.lock().note_write(ino, &offsets, offset > 0 && !is_continued.get(), self.catalog.uptime());
-        Ok(piece.len() as u64)
+            Ok(offset > 0 && !is_continued && frames.is_empty())
+        })?;
+        self.scattered.lock().note_write(ino, &offsets, is_break, self.catalog.uptime());
+        Ok(())
     }
 
     /// For a write that is about to change the file at this offset.
@@ -147,7 +176,11 @@ impl Writer {
             }
             for run in &chunk.runs {
                 let part = &bytes[(run.start - start) as usize..(run.end - start) as usize];
-                self.replace(txn, file, (run.start, part), StreamId::REWRITES)?;
+                self.replace(txn, file, (run.start, part), &[], StreamId::REWRITES)?;
+            }
+            // That data stands in for the reservations from now on.
+            if file.zstd_level().is_some() {
+                file.flags.insert(Flags::STAYS_RAW);
             }
             // A snapshot would otherwise keep a record for each extent that came after it.
             history::save_changed(txn)?;
@@ -161,21 +194,31 @@ impl Writer {
         self.router.has_own_stream(ino)
     }
 
-    /// Puts these bytes at this offset. Returns whether their extent continues the one before.
+    /// Puts these bytes at this offset, raw wherever no frame has them. Returns whether their extent continues the one
+    /// before.
     fn replace<'a>(
         &self,
         txn: &mut Txn<'a>,
         file: &mut Inode,
         (offset, bytes): (u64, &'a [u8]),
+        frames: &'a [Compressed],
         stream: StreamId,
     ) -> Result<bool> {
-        let length = bytes.len() as u64;
+        let mut left = offset..offset + bytes.len() as u64;
         // What these two give back pays for the new data.
-        extent_map::punch(txn, file, &(offset..offset + length))?;
-        reservations::release(txn, file, &(offset..offset + length), usize::MAX)?;
-        let extent = Extent { offset, address: txn.add_data(stream, bytes), length };
+        extent_map::punch(txn, file, &left)?;
+        reservations::release(txn, file, &left, usize::MAX)?;
         self.layouts.mark_change(txn, file)?;
-        extent_map::insert(txn, file, extent)
+        let store_raw = |txn: &mut Txn<'a>, file: &mut Inode, part: Range<u64>| {
+            let raw = &bytes[(part.start - offset) as usize..(part.end - offset) as usize];
+            if raw.is_empty() { Ok(true) } else { compress::store(txn, file, &part, raw, stream) }
+        };
+        for (part, frame) in frames {
+            store_raw(txn, file, left.start..part.start)?;
+            compress::store(txn, file, part, frame, stream)?;
+            left.start = part.end;
+        }
+        store_raw(txn, file, left)
     }
 
     pub fn allocate(&self, ino: Ino, (offset, length): (u64, u64), how: Allocate, strip: Privileges) -> Result<()> {

@@ -14,7 +14,7 @@ use std::ops::Range;
 use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 
-use super::snapshots;
+use super::{rules, snapshots};
 use crate::catalog::{Fsck, FsckReport, Gaps, Tables, Txn, View};
 use crate::disk::record::encode;
 use crate::error::Error;
@@ -24,7 +24,7 @@ use crate::fs::records::keys::{self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INO
 use crate::fs::records::paths::path;
 use crate::fs::records::{
     DirEntry, Extent, Flags, Ino, Inode, InodeCounters, Kind, Link, Reserver, Result, Tag, Time, extent_map, history,
-    reservations,
+    reservation, reservations,
 };
 use crate::fs::roster;
 use crate::status::AffectedFile;
@@ -69,6 +69,8 @@ struct Remains {
     xattrs: u32,
     xattr_bytes: u32,
     stored_bytes: u64,
+    compressed_bytes: u64,
+    saved_bytes: u64,
     /// Where the last extent ends.
     end: u64,
     /// Holes in which extents may have been lost.
@@ -117,13 +119,15 @@ impl Remains {
             let extent = Extent::decode(key, value)?;
             self.note_hole(extent.offset, gaps);
             (self.stored_bytes, self.end) = (self.stored_bytes.saturating_add(extent.length), extent.end());
+            self.compressed_bytes = self.compressed_bytes.saturating_add(extent.frame.map_or(0, |_| extent.length));
+            self.saved_bytes = self.saved_bytes.saturating_add(extent.saved_bytes());
             references.push(extent.addresses());
         } else if is(Tag::ByCookie) {
             let entry = DirEntry::decode(key, value)?;
             self.subdirectories = self.subdirectories.saturating_add(u32::from(entry.kind == Kind::Directory));
             (self.entries, self.last_cookie) = (self.entries + 1, entry.cookie);
         } else if is(Tag::Reservation) {
-            let reserved = reservations::decode(key, value)?;
+            let reserved = reservation::decode(key, value)?;
             self.reserved_bytes = self.reserved_bytes.saturating_add(reserved.end - reserved.start);
         }
         Ok(())
@@ -182,6 +186,7 @@ impl<'a> Checker<'a> {
         let snapshots = snapshots::repair(txn, self.gaps)?;
         txn.watch();
         self.adopt_nameless(txn)?;
+        rules::repair(txn)?;
         history::save_changed(txn)?;
         let describe = |(&ino, lost): (&Ino, &Vec<&str>)| {
             let path = path(txn, ino, None).ok()??;
@@ -247,6 +252,8 @@ impl<'a> Checker<'a> {
         losses.into_iter().filter(|(is_lost, _)| *is_lost).for_each(|(_, lost)| self.note(ino, lost));
         (inode.stored_bytes, inode.entries) = (remains.stored_bytes, remains.entries);
         (inode.xattrs, inode.xattr_bytes) = (remains.xattrs, remains.xattr_bytes);
+        let counts = &mut inode.ruling.file;
+        (counts.compressed_bytes, counts.saved_bytes) = (remains.compressed_bytes, remains.saved_bytes);
         inode.cookies_used =
             inode.cookies_used.max((remains.last_cookie.min(FILE_BYTES_MAX) + 1).saturating_sub(FIRST_COOKIE));
 
@@ -268,8 +275,9 @@ impl<'a> Checker<'a> {
             txn.put(&ino.reserver_key(), encode(&reserver));
         }
         inode.flags.set(Flags::HAS_RESERVATIONS, remains.reserved_bytes > 0);
+        inode.ruling.file.overlaid_bytes = inode.ruling.file.overlaid_bytes.min(remains.reserved_bytes);
         if before.as_ref() != Some(&inode) {
-            inode.save(txn);
+            inode.save_uncounted(txn);
         }
         Ok(())
     }
@@ -320,14 +328,15 @@ impl<'a> Checker<'a> {
                     for offset in
                         std::iter::successors(Some(range.start), |at| Some(at + step).filter(|&at| at < range.end))
                     {
-                        let extent = Extent { offset, address: lost.start, length: step.min(range.end - offset) };
+                        let extent =
+                            Extent { offset, address: lost.start, length: step.min(range.end - offset), frame: None };
                         self.references.push(extent.addresses());
                         extent_map::insert(txn, file, extent)?;
                     }
                 }
                 Ok(())
             })?;
-            file.save(txn);
+            file.save_uncounted(txn);
             self.note(ino, "some of its data");
         }
         Ok(())
@@ -344,10 +353,10 @@ impl<'a> Checker<'a> {
             let cookie = home.new_cookie();
             home.attach(txn, (format!("#{}", ino.0).as_bytes(), cookie), &mut inode, self.now)?;
             (home.flags, inode.flags) = flags;
-            inode.save(txn);
+            inode.save_uncounted(txn);
             self.note(ino, "its name");
         }
-        home.save(txn);
+        home.save_uncounted(txn);
         Ok(())
     }
 
@@ -364,7 +373,7 @@ impl<'a> Checker<'a> {
         let set_flags = |txn: &mut Txn, flags| {
             let mut root = Inode::load(txn, Ino::ROOT)?;
             let earlier = std::mem::replace(&mut root.flags, flags);
-            root.save(txn);
+            root.save_uncounted(txn);
             Ok::<_, Errno>(earlier)
         };
         let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());

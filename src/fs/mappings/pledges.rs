@@ -2,12 +2,15 @@
 //!
 //! FUSE says nothing of `mmap` or of a store. But a writable mapping needs a file that is open for both reading
 //! and writing, and a page must be in the kernel's cache before it can be dirtied. So we follow what the kernel
-//! caches of such files. A cached byte is *exposed* if storing to it would take new room, because it is a hole
-//! or is shared, and room is pledged to every exposed byte. What cannot have its pledge is refused: the read
+//! caches of such files. A cached byte is *exposed* if storing to it would take new room, because it is a hole,
+//! is shared or is compressed, and room is pledged to every exposed byte. What cannot have its pledge is refused: the read
 //! that would cache the page, which gives its program `SIGBUS`, or the copy or snapshot that would share it.
 //!
 //! A `read` that fills the cache looks the same to us as a page fault, and must not be refused. So while the
 //! kernel could cache more than there is room for, such files are opened for direct I/O, and only faults fill it.
+//!
+//! A folder's limit gets no pledges, since a store that passes it can still be kept. A fault is refused if the file's
+//! cached holes would not fit under the limit.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -23,6 +26,8 @@ use super::direct::DirectWrites;
 use super::ranges::Ranges;
 use crate::catalog::Catalog;
 use crate::fs::files::Files;
+use crate::fs::records::keys::TOTALS;
+use crate::fs::records::totals::Quota;
 use crate::fs::records::{Ino, Inode, Result, reservations};
 use crate::locks::Mutex;
 use crate::ranges::length;
@@ -129,10 +134,10 @@ impl State {
         Some(outcome)
     }
 
-    /// The cached parts of one range of a file, or of all the files but those `unnamed`.
-    fn cached_in(&self, range: &Option<(Ino, Range<u64>)>, unnamed: &[Ino]) -> Vec<(Ino, Range<u64>)> {
+    /// The cached parts of one range of a file, or of all the files but those `uncovered`.
+    fn cached_in(&self, range: &Option<(Ino, Range<u64>)>, uncovered: &[Ino]) -> Vec<(Ino, Range<u64>)> {
         let (inos, offsets) = range.clone().map_or((Ino(0)..=Ino(u64::MAX), 0..u64::MAX), |(ino, it)| (ino..=ino, it));
-        let files = self.files.range(inos).filter(|(ino, _)| !unnamed.contains(ino));
+        let files = self.files.range(inos).filter(|(ino, _)| !uncovered.contains(ino));
         files.flat_map(|(&ino, file)| file.cached.within(&offsets).into_iter().map(move |part| (ino, part))).collect()
     }
 
@@ -197,13 +202,20 @@ impl Mappings {
     }
 
     fn may_be_exposed(&self, file: &Inode) -> bool {
-        file.stored_bytes < file.size || self.is_any_data_shared()
+        file.stored_bytes < file.size || file.ruling.file.compressed_bytes > 0 || self.is_any_data_shared()
     }
 
     /// Whether it is worth direct I/O to keep up to `bytes` out of the cache.
     fn lacks_room_to_cache(&self, bytes: u64) -> bool {
         let PageCache { bytes_max, maps_direct } = self.state.lock().kernel;
         maps_direct && self.catalog.account.room_for_mappings() < bytes.min(bytes_max)
+    }
+
+    /// The same for what the limits of its folders leave to a file.
+    fn is_near_limit(&self, ino: Ino) -> Result<bool> {
+        let PageCache { bytes_max, maps_direct } = self.state.lock().kernel;
+        let quota = || self.files.view(|view| Quota::of(view, &Inode::load(view, ino)?));
+        Ok(maps_direct && self.files.may_have(TOTALS) && quota()?.is_some_and(|quota| quota.free_bytes < bytes_max))
     }
 
     /// For a descriptor that only `reads`, or only writes. It cannot be mapped for writing, but fills the same cache.
@@ -221,7 +233,7 @@ impl Mappings {
 
     /// For one that is open for reading and writing. Returns its number. `wants_direct` is for `O_DIRECT`.
     pub fn open_mappable(&self, ino: Ino, wants_direct: bool) -> Result<(u64, Caching)> {
-        let is_short = self.lacks_room_to_cache(u64::MAX);
+        let is_short = self.lacks_room_to_cache(u64::MAX) || self.is_near_limit(ino)?;
         let (number, is_first, is_direct) = self.with_mappings(|state| {
             let file = state.files.entry(ino).or_insert_with(|| Mappable { is_direct: is_short, ..Default::default() });
             (file.handles, state.last_handle) = (file.handles + 1, state.last_handle + 1);
@@ -257,7 +269,7 @@ impl Mappings {
     /// `is_whole_file` spares a look at each extent.
     fn cache(&self, ino: Ino, offsets: Range<u64>, is_whole_file: bool) -> Result<()> {
         let sharings = self.state.lock().sharings_ended;
-        let (offsets, mut parts) = self.files.view(|view| -> Result<_> {
+        let (offsets, mut parts, quota) = self.files.view(|view| -> Result<_> {
             // The rest of the last page can be stored to as soon as the file grows.
             let file = Inode::load_file(view, ino)?;
             let pages = offsets.start..offsets.end.min(file.size).next_multiple_of(block_bytes()).max(offsets.start);
@@ -266,12 +278,21 @@ impl Mappings {
                 true if is_whole_file => vec![pages.clone()],
                 true => reservations::unprovided(view, &file, &pages)?,
             };
-            Ok((pages, parts))
+            // A limit is of no concern to a file whose holes all fit under it.
+            let hole_bytes = file.size.saturating_sub(file.full_size());
+            Ok((pages, parts, Quota::of(view, &file)?.filter(|quota| quota.free_bytes < hole_bytes)))
         })?;
         self.catalog.while_unchanged(|| {
             self.with_mappings(|state| {
                 if state.sharings_begun != sharings {
                     parts = vec![offsets.clone()];
+                }
+                if let (Some(quota), Some(file)) = (quota, state.files.get(&ino))
+                    && (file.is_direct || file.is_storing)
+                    && let wanted @ 1.. = parts.iter().map(|part| file.exposed.lacks(part)).sum::<u64>()
+                    && file.exposed.bytes() + wanted > quota.free_bytes
+                {
+                    return Err(Errno::EDQUOT);
                 }
                 // A file that is known to take stores stops where `df` does, and leaves the reserve to readers.
                 let (account, is_storing) =
@@ -387,19 +408,19 @@ impl Mappings {
         Ok(provided)
     }
 
-    /// Runs a change that shares this range of a file, or else every file that has a name. Refuses if there is no
+    /// Runs a change that shares this range of a file, or else every file that snapshots cover. Refuses if there is no
     /// room for stores to what is cached of that.
     pub(in crate::fs) fn sharing<T>(
         &self,
         range: Option<(Ino, Range<u64>)>,
         change: impl FnOnce() -> T,
     ) -> Result<T, Shortfall> {
-        let unnamed = || {
+        let uncovered = || {
             let mut files = Vec::from_iter(self.state.lock().files.keys().copied().filter(|_| range.is_none()));
-            files.retain(|&ino| self.files.attributes(ino).is_ok_and(|file| file.links == 0));
+            files.retain(|&ino| self.files.attributes(ino).is_ok_and(|file| !file.is_covered()));
             files
         };
-        let spared = unnamed();
+        let spared = uncovered();
         self.catalog.while_unchanged(|| {
             self.with_mappings(|state| {
                 state.expose_within(state.cached_in(&range, &spared), || self.catalog.account.room_for_mappings())?;
@@ -407,12 +428,33 @@ impl Mappings {
                 Ok(())
             })
         })?;
-        let (outcome, spared) = (change(), unnamed());
+        let (outcome, spared) = (change(), uncovered());
         // A write may have redeemed some meanwhile.
         self.with_mappings(|state| {
             state.expose(state.cached_in(&range, &spared));
             state.sharings_ended += 1;
         });
+        Ok(outcome)
+    }
+
+    /// Runs a change that compresses these offsets, after which a store to them takes room as if they were shared.
+    pub(in crate::fs) fn compressing<T>(
+        &self,
+        ino: Ino,
+        offsets: Range<u64>,
+        change: impl FnOnce() -> T,
+    ) -> Result<T, Shortfall> {
+        if self.is_mappable(ino) {
+            return self.sharing(Some((ino, offsets)), change);
+        }
+        let outcome = change();
+        // It may have been opened meanwhile.
+        if self.is_mappable(ino) {
+            self.with_mappings(|state| {
+                state.expose(state.cached_in(&Some((ino, offsets)), &[]));
+                (state.sharings_begun, state.sharings_ended) = (state.sharings_begun + 1, state.sharings_ended + 1);
+            });
+        }
         Ok(outcome)
     }
 

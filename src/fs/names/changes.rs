@@ -18,8 +18,9 @@ use crate::fs::layout::Layouts;
 use crate::fs::orphans::Orphans;
 use crate::fs::records::entries::find;
 use crate::fs::records::folders::{hidden_entry, is_fleeting};
-use crate::fs::records::paths::DEPTH_MAX;
+use crate::fs::records::keys::{DEPTH_MAX, UNSETTLED};
 use crate::fs::records::{Flags, Ino, Inode, InodeCounters, Kind, Result, Tag, Time, acl, damaged};
+use crate::fs::rules::FolderRules;
 
 const LINKS_MAX: u32 = 65_000;
 const TARGET_BYTES_MAX: usize = 4095;
@@ -54,6 +55,7 @@ pub struct Names {
     pub(super) orphans: Arc<Orphans>,
     editor: Arc<Editor>,
     layouts: Arc<Layouts>,
+    rules: Arc<FolderRules>,
     damage: Arc<Damage>,
     numbers: InodeNumbers,
 }
@@ -64,6 +66,7 @@ impl Names {
         orphans: &Arc<Orphans>,
         editor: &Arc<Editor>,
         layouts: &Arc<Layouts>,
+        rules: &Arc<FolderRules>,
         damage: &Arc<Damage>,
     ) -> Names {
         let (files, orphans, editor) = (files.clone(), orphans.clone(), editor.clone());
@@ -72,6 +75,7 @@ impl Names {
             orphans,
             editor,
             layouts: layouts.clone(),
+            rules: rules.clone(),
             damage: damage.clone(),
             numbers: InodeNumbers::default(),
         }
@@ -113,9 +117,10 @@ impl Names {
         let inode = self.editor.change(Need::Records, |txn| {
             let parent = Inode::load_directory(txn, parent)?;
             parent.check_may_append()?;
-            let inode = new_inode(txn, &parent, ino, new, self.files.now())?;
+            let mut inode = new_inode(txn, &parent, ino, new, self.files.now())?;
+            inode.count_names(&parent.ruling.directory.scope, 0);
             txn.put(&inode.ino.orphan_key(), encode(&()));
-            inode.save(txn);
+            inode.save(txn)?;
             Ok(inode)
         })?;
         self.orphans.lookups.hold(inode.ino);
@@ -144,8 +149,8 @@ impl Names {
             self.layouts.mark(txn, parent.ino, false);
             let cookie = parent.new_cookie();
             parent.attach(txn, (name, cookie), &mut inode, self.files.now())?;
-            parent.save(txn);
-            inode.save(txn);
+            parent.save(txn)?;
+            inode.save(txn)?;
             Ok(inode)
         })?;
         self.orphans.lookups.hold(ino);
@@ -171,7 +176,7 @@ impl Names {
             let link = find(txn, parent.ino, name)?.ok_or(Errno::ENOENT)?;
             let mut inode = Inode::load(txn, link.ino)?;
             parent.detach(txn, (name, link.cookie), &mut inode, self.files.now())?;
-            parent.save(txn);
+            parent.save(txn)?;
             drop_link(txn, inode, as_directory)
         })?;
         self.orphans.free_unless_held(orphan);
@@ -189,7 +194,11 @@ impl Names {
             }
             _ => None,
         };
-        let orphan = self.editor.change(Need::NoGrowth, |txn| {
+        self.rules.check_move(from, to.0)?;
+        if how == Rename::Exchange {
+            self.rules.check_move(to, from.0)?;
+        }
+        let (orphan, has_new_rules) = self.editor.change(Need::NoGrowth, |txn| {
             let orphan = rename(txn, from, to, how, self.files.now())?;
             for ((parent, name), other) in [(to, from.0), (from, to.0)] {
                 if let Some(link) =
@@ -204,9 +213,12 @@ impl Names {
             {
                 create(txn, from, *ino, new, self.files.now())?;
             }
-            Ok(orphan)
+            Ok((orphan, txn.changed_keys(UNSETTLED).next().is_some()))
         })?;
         self.orphans.free_unless_held(orphan);
+        if has_new_rules && let Err(errno) = self.files.settle(usize::MAX) {
+            log::debug!("the files of a directory that was moved will get their rules later: {errno}");
+        }
         Ok(())
     }
 }
@@ -226,8 +238,8 @@ pub(in crate::fs) fn create(
     inode.links = if inode.is_directory() { 2 } else { 1 };
     let cookie = parent.new_cookie();
     parent.attach(txn, (name, cookie), &mut inode, now)?;
-    parent.save(txn);
-    inode.save(txn);
+    parent.save(txn)?;
+    inode.save(txn)?;
     Ok(inode)
 }
 
@@ -272,7 +284,8 @@ fn drop_link(txn: &mut Txn, mut inode: Inode, as_directory: bool) -> Result<Opti
         (true, true) => 0,
         (false, false) => inode.links.saturating_sub(1),
     };
-    inode.save(txn);
+    inode.ruling.file.forgiven_bytes = inode.ruling.file.counted_bytes;
+    inode.save(txn)?;
     if inode.links > 0 {
         return Ok(None);
     }
@@ -307,28 +320,32 @@ fn rename(
     }
     parents[0].detach(txn, (old_name, source.cookie), &mut moved, now)?;
 
-    let mut orphan = None;
+    let mut displaced = None;
     let cookie = match target {
         None if to == from => source.cookie,
         None => parents[last].new_cookie(),
         Some(target) => {
             let mut other = Inode::load(txn, target.ino)?;
             parents[last].detach(txn, (new_name, target.cookie), &mut other, now)?;
-            if how != Rename::Exchange {
-                orphan = drop_link(txn, other, moved.is_directory())?;
-            } else if to != from && is_within(txn, from, &other)? {
-                return Err(Errno::EINVAL);
-            } else {
+            if how == Rename::Exchange {
+                if to != from && is_within(txn, from, &other)? {
+                    return Err(Errno::EINVAL);
+                }
                 parents[0].attach(txn, (old_name, source.cookie), &mut other, now)?;
-                other.save(txn);
             }
+            displaced = Some(other);
             target.cookie
         }
     };
     parents[last].attach(txn, (new_name, cookie), &mut moved, now)?;
-    moved.save(txn);
-    parents.iter().for_each(|parent| parent.save(txn));
-    Ok(orphan)
+
+    parents.iter_mut().try_for_each(|parent| parent.save(txn))?;
+    moved.save(txn)?;
+    match displaced {
+        Some(mut other) if how == Rename::Exchange => other.save(txn).map(|()| None),
+        Some(other) => drop_link(txn, other, moved.is_directory()),
+        None => Ok(None),
+    }
 }
 
 /// Whether `directory` is `top` or lies beneath it.

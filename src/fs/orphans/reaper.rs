@@ -109,7 +109,7 @@ fn free(txn: &mut Txn, ino: Ino) -> Result<bool> {
         Err(errno) => return Err(errno),
     };
     if !reservations::resize(txn, &mut inode, 0)? {
-        inode.save(txn);
+        inode.save(txn)?;
         return Ok(false);
     }
     for name in xattr::names(txn, &inode)? {
@@ -118,7 +118,7 @@ fn free(txn: &mut Txn, ino: Ino) -> Result<bool> {
     if inode.kind() == Kind::Symlink {
         txn.delete(&ino.key(Tag::Target, &[]));
     }
-    txn.delete(&ino.key(Tag::Inode, &[]));
+    inode.delete(txn)?;
     txn.delete(&ino.orphan_key());
     let mut counters = InodeCounters::load(txn)?;
     counters.inodes = counters.inodes.saturating_sub(1);

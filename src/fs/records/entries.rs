@@ -55,7 +55,28 @@ pub fn find(tables: &impl Tables, directory: Ino, name: &[u8]) -> Result<Option<
     check_name(name)?;
     let value = tables.get(&directory.key(Tag::ByName, name))?;
     let link = value.map(|value| keys::decode::<Link>(&value)).transpose()?;
-    Ok(link.map(|link| Link { ino: directory.beside(link.ino), ..link }))
+    match link.map(|link| Link { ino: directory.beside(link.ino), ..link }) {
+        Some(link) if !is_shown(tables, directory, link.ino)? => Ok(None),
+        link => Ok(link),
+    }
+}
+
+/// False for an entry that a snapshot leaves out.
+pub fn is_shown(tables: &impl Tables, directory: Ino, child: Ino) -> Result<bool> {
+    directory.snapshot().map_or(Ok(true), |_| covers(tables, &Inode::load(tables, directory)?, child))
+}
+
+/// Whether snapshots show the directory's entry for this inode.
+pub fn covers(tables: &impl Tables, directory: &Inode, child: Ino) -> Result<bool> {
+    let own = &directory.ruling.directory;
+    match own.scope.is_hidden {
+        false => Ok(true),
+        true if own.is_sealed() => Ok(false),
+        true => match Inode::load(tables, child) {
+            Err(Errno::ESTALE) => Ok(false),
+            child => Ok(child?.ruling.directory.exceptions() > 0),
+        },
+    }
 }
 
 /// These change the entries at once. The caller saves the inodes.
@@ -86,7 +107,9 @@ impl Inode {
         DirEntry { name: name.into(), ino: child.ino, kind: child.kind(), cookie }.save(txn, self.ino);
         self.entries += 1;
         (child.parent, child.cookie) = (self.ino, cookie);
-        (self.modified, self.changed, child.changed) = (now, now, now);
+        child.enter(txn, self.ruling.directory.scope_of(cookie));
+        child.mark_changed(now);
+        (self.modified, self.changed) = (now, now);
         Ok(())
     }
 
@@ -105,7 +128,9 @@ impl Inode {
         txn.delete(&self.ino.key(Tag::ByName, name));
         txn.delete(&self.ino.key_at(Tag::ByCookie, cookie));
         self.entries = self.entries.saturating_sub(1);
-        (self.modified, self.changed, child.changed) = (now, now, now);
+        child.count_names(self.ruling.directory.scope_of(cookie), -1);
+        child.mark_changed(now);
+        (self.modified, self.changed) = (now, now);
         Ok(())
     }
 }
@@ -119,13 +144,25 @@ pub fn list(tables: &impl Tables, dir: &Inode, after: u64, limit: usize) -> Resu
         kind: Kind::Directory,
         cookie,
     }));
-    if dir.entries > 0 && after < FIRST_COOKIE + dir.cookies_used - 1 {
-        let from = dir.ino.key_at(Tag::ByCookie, after + 1);
-        // A snapshot would otherwise pass over every entry that was made since.
-        let to = dir.ino.key_at(Tag::ByCookie, FIRST_COOKIE + dir.cookies_used);
-        for (key, value) in tables.scan(&from, &to, limit - entries.len())? {
-            entries.push(DirEntry::decode(&key, &value)?);
+    let is_past = dir.ino.snapshot().is_some();
+    if dir.entries == 0 || after >= FIRST_COOKIE + dir.cookies_used - 1 || is_past && dir.ruling.directory.is_sealed() {
+        return Ok(entries);
+    }
+    let mut from = dir.ino.key_at(Tag::ByCookie, after + 1);
+    // A snapshot would otherwise pass over every entry that was made since.
+    let to = dir.ino.key_at(Tag::ByCookie, FIRST_COOKIE + dir.cookies_used);
+    loop {
+        let wanted = limit - entries.len();
+        let page = tables.scan(&from, &to, wanted)?;
+        for (key, value) in &page {
+            let entry = DirEntry::decode(key, value)?;
+            if !is_past || covers(tables, dir, entry.ino)? {
+                entries.push(entry);
+            }
+        }
+        match page.last() {
+            Some((last, _)) if page.len() == wanted && entries.len() < limit => from = keys::successor(last),
+            _ => return Ok(entries),
         }
     }
-    Ok(entries)
 }

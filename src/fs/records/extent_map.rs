@@ -7,9 +7,9 @@
 use std::ops::Range;
 
 use super::extent::Extent;
-use super::history;
 use super::inode::Inode;
 use super::keys::{Result, Tag, damaged};
+use super::{history, reservation};
 use crate::catalog::{Tables, Txn};
 
 /// The most that one batch of a long operation takes on, counted both ways, since one long
@@ -70,6 +70,10 @@ pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Re
 fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) -> Result<()> {
     let gone = extent.clip(offsets);
     file.stored_bytes = (file.stored_bytes.checked_sub(gone.length)).ok_or_else(|| damaged("count of stored bytes"))?;
+    if let overlaid @ 1.. = file.ruling.file.overlaid_bytes {
+        let reserved = reservation::overlapping(txn, file, &(gone.offset..gone.end()), usize::MAX)?;
+        file.ruling.file.overlaid_bytes = overlaid.saturating_sub(reserved.iter().map(|it| gone.clip(it).length).sum());
+    }
     if extent.offset < gone.offset {
         extent.clip(&(0..gone.offset)).save(txn, file.ino);
     } else {
@@ -79,7 +83,18 @@ fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) ->
         extent.clip(&(gone.end()..u64::MAX)).save(txn, file.ino);
     }
     history::save_changed(txn)?;
-    Ok(txn.release(gone.addresses())?)
+    if gone.frame.is_none() {
+        return Ok(txn.release(gone.addresses())?);
+    }
+    let counts = &mut file.ruling.file;
+    counts.compressed_bytes = counts.compressed_bytes.saturating_sub(gone.length);
+    counts.saved_bytes = counts.saved_bytes.saturating_sub(gone.saved_bytes());
+    // Each part that is left needs a reference to the frame.
+    match (extent.offset < gone.offset, gone.end() < extent.end()) {
+        (false, false) => Ok(txn.release(gone.addresses())?),
+        (true, true) => Ok(txn.share(gone.addresses())?),
+        _ => Ok(()),
+    }
 }
 
 /// Makes `offsets` a hole, however many extents that takes.
@@ -108,6 +123,11 @@ pub fn insert(txn: &mut Txn, file: &mut Inode, new: Extent) -> Result<bool> {
     }
     merged.save(txn, file.ino);
     file.stored_bytes += new.length;
+    if new.frame.is_some() {
+        let counts = &mut file.ruling.file;
+        counts.compressed_bytes = counts.compressed_bytes.saturating_add(new.length);
+        counts.saved_bytes = counts.saved_bytes.saturating_add(new.saved_bytes());
+    }
     file.size = file.size.max(new.end());
     Ok(merged.offset < new.offset)
 }

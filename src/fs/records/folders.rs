@@ -57,7 +57,7 @@ fn reset(txn: &mut Txn, ino: Ino, permissions: u32) -> Result<()> {
     for (key, _) in txn.scan(&ino.key(Tag::Xattr, &[]), &ino.key_after(Tag::Xattr), xattr::COUNT_MAX as usize)? {
         txn.delete(&key);
     }
-    unset(ino, permissions, txn.now().into()).save(txn);
+    unset(ino, permissions, txn.now().into()).save_uncounted(txn);
     Ok(())
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::extent::Extent;
 use super::inode::Inode;
-use super::keys::Tag;
+use super::keys::{Tag, split_key};
 use super::numbering::{Epoch, Ino};
 use super::snapshot::{self, Snapshot, has_tag, index_key, ino_of, saved_from, saved_key};
 use crate::catalog::{self, Tables, Txn, corrupt};
@@ -39,8 +39,15 @@ pub fn addresses_in(key: &[u8], value: Option<&[u8]>) -> Result<Option<Range<u64
     Ok(extent.transpose().map_err(|_| corrupt())?.map(|extent| extent.addresses()))
 }
 
-/// The newest snapshot in which an inode has a name. A file that was deleted and still open is not in a
-/// snapshot, although an older one may have it.
+/// Whether a snapshot that reads this value for an inode has that inode. With `has_entries`, it must also show some
+/// of what is in it.
+pub fn covers(ino: Ino, value: Option<&[u8]>, has_entries: bool) -> Result<bool> {
+    let inode = value.map(|bytes| Inode::decode(ino, bytes)).transpose().map_err(|_| corrupt())?;
+    Ok(inode.is_some_and(|inode| inode.is_covered() && !(has_entries && inode.ruling.directory.is_sealed())))
+}
+
+/// The newest snapshot that has an inode. A file that was deleted and still open is not in a snapshot, and nor is one
+/// whose names were all under `snapshots=off`, although an older one may have it.
 #[derive(Clone, Copy)]
 pub struct Holder {
     ino: Ino,
@@ -49,11 +56,14 @@ pub struct Holder {
 
 impl Holder {
     /// Of those no newer than `up_to`.
-    pub fn of(tables: &impl Tables, ino: Ino, mut up_to: Epoch) -> Result<Option<Holder>> {
+    pub fn of(tables: &impl Tables, ino: Ino, up_to: Epoch) -> Result<Option<Holder>> {
+        Holder::find(tables, ino, up_to, false)
+    }
+
+    fn find(tables: &impl Tables, ino: Ino, mut up_to: Epoch, has_entries: bool) -> Result<Option<Holder>> {
         let key = ino.key(Tag::Inode, &[]);
         while let Some(Snapshot { epoch, .. }) = Snapshot::up_to(tables, up_to)?.filter(|it| ino <= it.last_ino) {
-            let inode = value_at(tables, &key, epoch)?.map(|bytes| Inode::decode(ino, &bytes));
-            if inode.transpose().map_err(|_| corrupt())?.is_some_and(|inode| inode.links > 0) {
+            if covers(ino, value_at(tables, &key, epoch)?.as_deref(), has_entries)? {
                 return Ok(Some(Holder { ino, epoch }));
             }
             let Some((earlier, _)) = tables.last(&saved_from(&key), &saved_key(&key, epoch))? else { break };
@@ -75,7 +85,10 @@ fn reader(tables: &impl Tables, key: &[u8], up_to: Epoch) -> Result<Option<Epoch
     let ino = ino_of(key).ok_or_else(corrupt)?;
     Ok(match has_tag(key, Tag::Inode) {
         true => Snapshot::up_to(tables, up_to)?.filter(|snapshot| ino <= snapshot.last_ino).map(|it| it.epoch),
-        false => Holder::of(tables, ino, up_to)?.map(|holder| holder.epoch),
+        false => {
+            let is_entry = has_tag(key, Tag::ByName) || has_tag(key, Tag::ByCookie);
+            Holder::find(tables, ino, up_to, is_entry)?.map(|holder| holder.epoch)
+        }
     })
 }
 
@@ -102,8 +115,12 @@ pub fn save_changed(txn: &mut Txn) -> Result<()> {
         }
         let Some(epoch) = reader(txn, &key, newest.epoch)? else { continue };
         let old = txn.get_as_before(&key)?;
-        // `diff` goes by inodes, so one is saved even if the clock was too coarse to change it.
-        let is_unchanged = !has_tag(&key, Tag::Inode) && old == txn.get(&key)?;
+        let new = txn.get(&key)?;
+        let is_unchanged = match split_key(&key, Tag::Inode) {
+            // `diff` goes by inodes, so one is saved even if the clock was too coarse to change it.
+            Some((ino, _)) => !covers(ino, old.as_deref(), false)? && !covers(ino, new.as_deref(), false)?,
+            None => old == new,
+        };
         if is_unchanged || epoch < newest.epoch && saved_since(txn, &key, epoch)?.is_some() {
             continue;
         }

@@ -4,13 +4,16 @@ use nix::errno::Errno;
 use nix::unistd::{getegid, geteuid};
 use serde::{Deserialize, Serialize};
 
-use super::keys::{COUNTERS, FILE_BYTES_MAX, Result, Tag, damaged, decode};
+use super::keys::{COUNTERS, FILE_BYTES_MAX, Result, Tag, UNSETTLED, damaged, decode};
 use super::numbering::Ino;
+use super::ruling::{DirectoryRuling, Ruling, Scope};
 use super::snapshot::{TALLY, Tally};
 use super::time::Time;
 use crate::catalog::{self, Tables, Txn};
-use crate::disk::record::encode;
+use crate::disk::record::{decode_with_tail, encode, encode_with_tail};
 use crate::error;
+use crate::rules::Rule;
+use crate::status::Layout;
 
 /// The flags of `chattr`. The kernel decides who may set them, but leaves their meaning to a FUSE daemon, and they bind
 /// root as well. Those that Linux has too take its values. Unknown ones are carried along unchanged.
@@ -26,6 +29,8 @@ bitflags::bitflags! {
         const NO_DUMP = 0x40;
         /// Changes nothing, since no read updates the access time.
         const NO_ATIME = 0x80;
+        /// `fallocate` has counted on data that the file already had, so compressing that would take back a promise.
+        const STAYS_RAW = 1 << 28;
         /// The layout that a directory was given.
         const STRIPED = 1 << 29;
         const WHOLE = 1 << 30;
@@ -95,6 +100,12 @@ pub struct Inode {
     pub(in crate::fs) cookies_used: u64,
     pub(in crate::fs) xattrs: u32,
     pub(in crate::fs) xattr_bytes: u32,
+    /// It is stored as a tail.
+    #[serde(skip)]
+    pub(in crate::fs) ruling: Ruling,
+    /// The stored record has one.
+    #[serde(skip)]
+    pub(in crate::fs) has_tail: bool,
 }
 
 impl Inode {
@@ -125,18 +136,57 @@ impl Inode {
     }
 
     pub(in crate::fs) fn decode(ino: Ino, bytes: &[u8]) -> Result<Inode> {
-        let inode: Inode = decode(bytes)?;
+        let (mut inode, ruling): (Inode, Ruling) = decode_with_tail(bytes).ok_or_else(|| damaged("inode"))?;
+        (inode.has_tail, inode.ruling) = (ruling != Ruling::default(), ruling);
         let times = [inode.accessed, inode.modified, inode.changed, inode.born];
         let counts = [inode.size, inode.entries, inode.cookies_used];
         let sound = Kind::of(inode.mode).is_some()
             && counts.iter().all(|&count| count <= FILE_BYTES_MAX)
             && inode.stored_bytes <= inode.size
             && times.iter().all(|time| time.is_valid());
-        match sound {
-            true if ino.is_snapshot_root() => Ok(Inode { ino, parent: Ino::SNAPSHOTS, ..inode }),
-            true => Ok(Inode { ino, parent: ino.beside(inode.parent), ..inode }),
-            false => Err(damaged("inode")),
+        if !sound {
+            return Err(damaged("inode"));
         }
+        inode.ino = ino;
+        inode.parent = if ino.is_snapshot_root() { Ino::SNAPSHOTS } else { ino.beside(inode.parent) };
+        if inode.has_tail && !ino.is_live() {
+            inode.drop_hidden_names();
+        }
+        Ok(inode)
+    }
+
+    /// Makes it what a snapshot shows.
+    fn drop_hidden_names(&mut self) {
+        self.links = match self.is_directory() {
+            _ if !self.is_covered() => 0,
+            false => self.links - self.ruling.hidden_names,
+            true if self.ruling.directory.is_sealed() => 2,
+            true => self.links,
+        };
+        self.ruling.hidden_names = 0;
+    }
+
+    /// Whether a snapshot would have it.
+    pub(in crate::fs) fn is_covered(&self) -> bool {
+        match self.is_directory() {
+            true => self.links > 0 && (self.ruling.hidden_names == 0 || self.ruling.directory.exceptions() > 0),
+            false => self.links > self.ruling.hidden_names,
+        }
+    }
+
+    /// Two states of an inode with the same time of change have the same contents.
+    pub(in crate::fs) fn mark_changed(&mut self, now: Time) {
+        self.changed = self.changed.followed_by(now);
+    }
+
+    /// The level at which its data is to be compressed, if it is.
+    pub fn zstd_level(&self) -> Option<u8> {
+        Some(self.ruling.file.zstd_level).filter(|&level| level > 0)
+    }
+
+    /// What compression saves of it.
+    pub fn saved_bytes(&self) -> u64 {
+        self.ruling.file.saved_bytes
     }
 
     /// Gives `ESTALE` for an inode that has been freed.
@@ -166,8 +216,63 @@ impl Inode {
         }
     }
 
-    pub(in crate::fs) fn save(&self, txn: &mut Txn) {
-        txn.put(&self.ino.key(Tag::Inode, &[]), encode(self));
+    /// Only for a new volume and for repairs. Any other change must keep the totals in step, as [`Inode::save`] does.
+    pub(in crate::fs) fn save_uncounted(&self, txn: &mut Txn) {
+        txn.put(&self.ino.key(Tag::Inode, &[]), encode_with_tail(self, &self.ruling));
+    }
+
+    /// Counts a name that it has been given in this scope. A directory that has entries is left for
+    /// [`super::scopes::settle`].
+    pub(in crate::fs) fn enter(&mut self, txn: &mut Txn, scope: &Scope) {
+        self.count_names(scope, 1);
+        if self.is_directory() {
+            let own = &mut self.ruling.directory;
+            let wanted = own.scope_within(self.ino, scope);
+            if self.entries == 0 {
+                (own.scope, own.next) = (wanted, None);
+            } else if own.scope != wanted {
+                txn.put(&self.ino.key_in(UNSETTLED), encode(&()));
+            }
+        }
+    }
+
+    pub(in crate::fs) fn count_names(&mut self, scope: &Scope, step: i32) {
+        self.ruling.hidden_names = self.ruling.hidden_names.saturating_add_signed(step * i32::from(scope.is_hidden));
+        if self.kind() == Kind::File {
+            self.ruling.file.count_names(scope, step);
+        }
+    }
+
+    /// Those that a directory was given.
+    pub(in crate::fs) fn rules(&self) -> impl Iterator<Item = Rule> {
+        let DirectoryRuling { limit, snapshots, backup, compression, .. } = self.ruling.directory;
+        let all = [
+            Rule::Limit(limit),
+            Rule::Snapshots(snapshots),
+            Rule::Backup(backup),
+            Rule::Compression(compression),
+            Rule::Layout(self.layout()),
+        ];
+        all.into_iter().filter(|rule| rule.value().is_some())
+    }
+
+    pub(in crate::fs) fn layout(&self) -> Option<Layout> {
+        let given = [(Flags::WHOLE, Layout::Whole), (Flags::STRIPED, Layout::Striped)];
+        given.into_iter().find(|(flag, _)| self.flags.contains(*flag)).map(|(_, layout)| layout)
+    }
+
+    pub(in crate::fs) fn give(&mut self, rule: Rule) {
+        let own = &mut self.ruling.directory;
+        match rule {
+            Rule::Limit(bytes) => own.limit = bytes,
+            Rule::Snapshots(is_on) => own.snapshots = is_on,
+            Rule::Backup(is_on) => own.backup = is_on,
+            Rule::Compression(how) => own.compression = how,
+            Rule::Layout(layout) => {
+                self.flags.set(Flags::WHOLE, layout == Some(Layout::Whole));
+                self.flags.set(Flags::STRIPED, layout == Some(Layout::Striped));
+            }
+        }
     }
 }
 

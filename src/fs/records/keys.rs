@@ -15,6 +15,8 @@ use crate::error::Error;
 pub type Result<T, E = Errno> = std::result::Result<T, E>;
 
 pub const FILE_BYTES_MAX: u64 = i64::MAX as u64;
+/// A walk towards the root that takes longer than this is taken to be going round in circles.
+pub const DEPTH_MAX: usize = 1 << 20;
 /// Cookies 1 and 2 stand for `.` and `..`.
 pub const FIRST_COOKIE: u64 = 3;
 
@@ -28,6 +30,12 @@ pub const RESERVERS: [&[u8]; 2] = [b"r", b"s"];
 pub const MARKS: [&[u8]; 2] = [b"q", b"r"];
 /// The range of keys that hold what has been set on `.blrcfs` and `.blrcfs/snapshots`.
 pub const FOLDERS: [&[u8]; 2] = [b"z", b"{"];
+/// The range of keys that list the parts of files that are waiting to be compressed.
+pub const UNCOMPRESSED: [&[u8]; 2] = [b"k", b"l"];
+/// The range of keys that hold the totals of directories.
+pub const TOTALS: [&[u8]; 2] = [b"l", b"m"];
+/// The range of keys that list directories whose entries may not have the rules that they should.
+pub const UNSETTLED: [&[u8]; 2] = [b"m", b"n"];
 pub const COUNTERS: &[u8] = b"n";
 
 /// The part of a key that says which of an inode's records it is.
@@ -61,12 +69,17 @@ impl Ino {
         [self.range(tag), &self.0.to_be_bytes(), &[tag as u8 + 1]].concat()
     }
 
+    /// Its key in a range that lists inodes.
+    pub(in crate::fs) fn key_in(self, range: [&[u8]; 2]) -> Vec<u8> {
+        [range[0], &self.0.to_be_bytes()].concat()
+    }
+
     pub(in crate::fs) fn orphan_key(self) -> Vec<u8> {
-        [ORPHANS[0], &self.0.to_be_bytes()].concat()
+        self.key_in(ORPHANS)
     }
 
     pub(in crate::fs) fn reserver_key(self) -> Vec<u8> {
-        [RESERVERS[0], &self.0.to_be_bytes()].concat()
+        self.key_in(RESERVERS)
     }
 }
 

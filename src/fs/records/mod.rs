@@ -7,11 +7,17 @@ mod numbering;
 pub mod keys;
 mod time;
 pub mod snapshot;
+pub mod ruling;
+
 mod inode;
+
+pub mod totals;
 pub mod entries;
 pub mod xattr;
 pub mod acl;
 mod extent;
+pub mod reservation;
+
 pub mod history;
 pub mod folders;
 mod past;
@@ -19,9 +25,11 @@ pub mod extent_map;
 pub mod reservations;
 pub mod paths;
 
+pub mod scopes;
+
 pub use entries::DirEntry;
 
-pub use extent::Extent;
+pub use extent::{Extent, FRAME_BYTES, Frame};
 pub use history::Holder;
 pub use inode::Flags;
 pub use inode::{Inode, InodeCounters, Kind, Link, Reserver};

@@ -2,16 +2,13 @@
 
 use nix::errno::Errno;
 
-use super::entries::DirEntry;
+use super::entries::{DirEntry, is_shown};
 use super::inode::Inode;
-use super::keys::{Result, Tag, damaged};
+use super::keys::{DEPTH_MAX, Result, Tag, damaged};
 use super::numbering::Ino;
 use super::snapshot::Snapshot;
 use crate::catalog::Tables;
 use crate::text::escape;
-
-/// A walk towards the root that takes longer than this is taken to be going round in circles.
-pub const DEPTH_MAX: usize = 1 << 20;
 
 /// A directory and a cookie in it.
 pub type EntryAt = (Ino, u64);
@@ -42,7 +39,9 @@ pub(in crate::fs) fn path_within(
         for (parent, cookie) in [(inode.parent, inode.cookie)].into_iter().chain(other.take()) {
             let key = parent.key_at(Tag::ByCookie, cookie);
             let entry = view.get(&key)?.map(|value| DirEntry::decode(&key, &value));
-            if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino) {
+            if let Some(entry) = entry.transpose()?.filter(|entry| entry.ino == ino)
+                && is_shown(view, parent, ino)?
+            {
                 found = Some((parent, entry.name));
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! Nothing is overwritten in place, so a reservation holds no blocks: it is a claim on the room that
 //! `df` shows, which a write into its range uses up. It covers what a write would not free, which is
-//! holes, and data that other files or snapshots share.
+//! holes, compressed data, and data that other files or snapshots share.
 //! It may lie past the end of its file. Reservations never overlap or touch.
 
 use std::ops::Range;
@@ -12,38 +12,11 @@ use rangemap::RangeSet;
 use super::extent_map::{self, BATCH_EXTENTS};
 use super::history::Holder;
 use super::inode::{Flags, Inode, Reserver};
-use super::keys::{self, FILE_BYTES_MAX, PREFIX_BYTES, Result, Tag, damaged};
+use super::keys::{Result, Tag};
 use super::numbering::Epoch;
+use super::reservation::{overlapping, save};
 use crate::catalog::{self, Tables, Txn};
 use crate::disk::record::encode;
-
-pub fn decode(key: &[u8], value: &[u8]) -> Result<Range<u64>> {
-    let (offset, length): (u64, u64) = (keys::number_after(key, PREFIX_BYTES)?, keys::decode(value)?);
-    let end = offset.saturating_add(length);
-    if length > 0 && end <= FILE_BYTES_MAX { Ok(offset..end) } else { Err(damaged("reservation")) }
-}
-
-fn save(txn: &mut Txn, file: &Inode, offsets: Range<u64>) {
-    if !offsets.is_empty() {
-        txn.put(&file.ino.key_at(Tag::Reservation, offsets.start), encode(&(offsets.end - offsets.start)));
-    }
-}
-
-/// The first `limit` reservations that overlap `offsets`, whole.
-pub fn overlapping(tables: &impl Tables, file: &Inode, offsets: &Range<u64>, limit: usize) -> Result<Vec<Range<u64>>> {
-    if file.reserved_bytes == 0 || offsets.is_empty() {
-        return Ok(Vec::new());
-    }
-    let key = |offset| file.ino.key_at(Tag::Reservation, offset);
-    let first = tables.last(&key(0), &key(offsets.start + 1))?.map(|(key, value)| decode(&key, &value));
-    let mut found = Vec::from_iter(first.transpose()?.filter(|first| first.end > offsets.start));
-    if found.first().is_none_or(|first| first.end < offsets.end) {
-        for (key, value) in tables.scan(&key(offsets.start + 1), &key(offsets.end), limit - found.len())? {
-            found.push(decode(&key, &value)?);
-        }
-    }
-    Ok(found)
-}
 
 /// The end of the longest start of `offsets` whose extents and reservations fit in one batch.
 pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<u64> {
@@ -52,18 +25,18 @@ pub fn batch_end(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Re
     Ok(found.get(BATCH_EXTENTS).map_or(end, |next| next.start))
 }
 
-/// The parts of `offsets` where the file alone holds data, so that a write would free as much as
-/// it took.
+/// The parts of `offsets` where the file alone holds data and has not compressed it, so that a write would free as
+/// much as it took.
 pub fn exclusive(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<RangeSet<u64>> {
     let (mut parts, holder) = (RangeSet::new(), Holder::of(tables, file.ino, Epoch::NOW)?);
     for extent in extent_map::overlapping(tables, file, offsets, usize::MAX)? {
-        if holder.map_or(Ok(false), |holder| holder.shares(tables, extent.offset))? {
+        if extent.frame.is_some() || holder.map_or(Ok(false), |holder| holder.shares(tables, extent.offset))? {
             continue;
         }
         let part = extent.clip(offsets);
         parts.insert(part.offset..part.end());
         for shared in catalog::shared(tables, part.addresses())? {
-            parts.remove(part.offset + (shared.start - part.address)..part.offset + (shared.end - part.address));
+            parts.remove(part.offsets_of(&shared));
         }
     }
     Ok(parts)
@@ -76,8 +49,15 @@ pub fn unprovided(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> R
     Ok(provided.gaps(offsets).collect())
 }
 
+fn stored_in(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<u64> {
+    Ok(extent_map::overlapping(tables, file, offsets, usize::MAX)?.iter().map(|it| it.clip(offsets).length).sum())
+}
+
 /// Provides for writes to one batch of offsets.
 pub fn reserve(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>) -> Result<()> {
+    if file.zstd_level().is_some() && !exclusive(txn, file, offsets)?.is_empty() {
+        file.flags.insert(Flags::STAYS_RAW);
+    }
     for gap in unprovided(txn, file, offsets)? {
         txn.reserve(gap.end - gap.start);
         let mut merged = gap.clone();
@@ -87,6 +67,7 @@ pub fn reserve(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>) -> Result<
         }
         save(txn, file, merged);
         file.reserved_bytes += gap.end - gap.start;
+        file.ruling.file.overlaid_bytes = file.ruling.file.overlaid_bytes.saturating_add(stored_in(txn, file, &gap)?);
     }
     Ok(())
 }
@@ -102,6 +83,9 @@ pub fn release(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>, limit: usi
         save(txn, file, gone.end..whole.end);
         txn.unreserve(gone.end - gone.start);
         file.reserved_bytes = file.reserved_bytes.saturating_sub(gone.end - gone.start);
+        if let overlaid @ 1.. = file.ruling.file.overlaid_bytes {
+            file.ruling.file.overlaid_bytes = overlaid.saturating_sub(stored_in(txn, file, &gone)?);
+        }
     }
     Ok(found.len() < limit)
 }
@@ -131,6 +115,8 @@ pub fn resize(txn: &mut Txn, file: &mut Inode, size: u64) -> Result<bool> {
         if size > file.size {
             file.size = size;
             return Ok(true);
+        } else if size == 0 {
+            file.flags.remove(Flags::STAYS_RAW);
         }
         Ok(release(txn, file, &(size..u64::MAX), BATCH_EXTENTS)? && extent_map::shrink(txn, file, size)?)
     })

@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use super::keys::{INODES, Tag, split_key, successor};
 use super::numbering::{Epoch, Ino};
 use super::time::Time;
-use crate::catalog::{Tables, Txn, corrupt, decode, load};
-use crate::disk::record::encode;
-use crate::error::Result;
+use crate::catalog::{Tables, Txn, corrupt, load};
+use crate::disk::record::{decode_with_tail, encode, encode_with_tail};
+use crate::error::{Result, refuse};
+use crate::text::escape;
 
 pub const SNAPSHOTS_MAX: u32 = 10_000;
 
@@ -35,11 +36,18 @@ pub struct Snapshot {
     pub(in crate::fs) last_ino: Ino,
     /// Ranges of live keys whose values it may have lost with a page of the catalog.
     pub(in crate::fs) gaps: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Nothing deletes it. This and the next are stored as a tail.
+    #[serde(skip)]
+    pub is_held: bool,
+    /// The space that its files took when it was made. Format 2 does not say.
+    #[serde(skip)]
+    pub(in crate::fs) used_bytes: Option<u64>,
 }
 
 impl Snapshot {
     pub(in crate::fs) fn decode((key, value): (Vec<u8>, Vec<u8>)) -> Result<Snapshot> {
-        Ok(Snapshot { epoch: Epoch::in_key(&key)?, ..decode(&value)? })
+        let (snapshot, (is_held, used_bytes)) = decode_with_tail(&value).ok_or_else(corrupt)?;
+        Ok(Snapshot { epoch: Epoch::in_key(&key)?, is_held, used_bytes, ..snapshot })
     }
 
     pub fn load(tables: &impl Tables, epoch: Epoch) -> Result<Option<Snapshot>> {
@@ -79,13 +87,23 @@ impl Snapshot {
         self.name.is_empty()
     }
 
+    pub fn check_may_delete(&self) -> Result<()> {
+        if self.is_held {
+            refuse!(
+                "the snapshot {} is held, so nothing was deleted; `blrcfs snapshot release` lets it go",
+                escape(&self.name)
+            );
+        }
+        Ok(())
+    }
+
     /// The epoch of the next snapshot, or [`Epoch::NOW`].
     pub(in crate::fs) fn next_epoch(&self, tables: &impl Tables) -> Result<Epoch> {
         Ok(Snapshot::from(tables, self.epoch.next(), 1)?.pop().map_or(Epoch::NOW, |next| next.epoch))
     }
 
     pub(in crate::fs) fn save(&self, txn: &mut Txn) {
-        txn.put(&self.epoch.key(SNAPSHOTS), encode(self));
+        txn.put(&self.epoch.key(SNAPSHOTS), encode_with_tail(self, &(self.is_held, self.used_bytes)));
         match self.is_lingering() {
             true => txn.put(&self.epoch.key(LINGERING), encode(&())),
             false => txn.put(&name_key(&self.name), encode(&self.epoch)),

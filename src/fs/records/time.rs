@@ -19,6 +19,14 @@ impl Time {
         self.seconds
     }
 
+    /// `now`, unless the clock is too coarse to show that it comes after this time.
+    pub fn followed_by(self, now: Time) -> Time {
+        match SystemTime::from(self).duration_since(now.into()) {
+            Ok(ahead) if ahead.as_secs() == 0 => (SystemTime::from(self) + Duration::from_nanos(1)).into(),
+            _ => now,
+        }
+    }
+
     /// False only for damaged bytes.
     pub fn is_valid(self) -> bool {
         self.nanos < NANOS_PER_SECOND

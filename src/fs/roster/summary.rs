@@ -139,6 +139,11 @@ impl Roster {
         self.summary.lock().1.is_private
     }
 
+    /// It changes whenever a snapshot comes, goes, or is held or released.
+    pub fn version(&self) -> u64 {
+        self.summary.lock().0
+    }
+
     pub fn recent(&self) -> Vec<RecentSnapshot> {
         self.summary.lock().1.recent.clone()
     }

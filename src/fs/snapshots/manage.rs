@@ -10,12 +10,13 @@ use nix::errno::Errno;
 use super::sweep::sweep;
 use crate::catalog::{self, Catalog, Need, Tables, Txn};
 use crate::disk::record::encode;
-use crate::error::{Result, refuse};
+use crate::error::{Error, Result, refuse};
 use crate::fs::files::Files;
 use crate::fs::mappings::{Mappings, Shortfall};
 use crate::fs::records::entries::NAME_BYTES_MAX;
-use crate::fs::records::keys::INODES;
+use crate::fs::records::keys::{INODES, UNSETTLED};
 use crate::fs::records::snapshot::{self, INDEX, LINGERING, SNAPSHOTS_MAX, SWEEPS, Sweep, TALLY, Tally, ino_of};
+use crate::fs::records::totals::{Total, VOLUME};
 use crate::fs::records::{Epoch, Ino, Snapshot, folders};
 use crate::fs::roster::lingering;
 use crate::store::Features;
@@ -70,9 +71,7 @@ fn find(tables: &impl Tables, name: &[u8]) -> Result<Snapshot> {
 
 /// The kernel keeps its listing of the snapshots for as long as this time stays the same.
 fn save_tally(txn: &mut Txn, tally: Tally) {
-    let now = txn.now();
-    let changed = if tally.changed == now.into() { now + std::time::Duration::from_nanos(1) } else { now };
-    txn.put(TALLY, encode(&Tally { changed: changed.into(), ..tally }));
+    txn.put(TALLY, encode(&Tally { changed: tally.changed.followed_by(txn.now().into()), ..tally }));
 }
 
 /// Hands a snapshot that lingers to the sweep.
@@ -159,18 +158,29 @@ impl Snapshots {
         // had them, and the schedule takes it again.
         let can_wait =
             is_scheduled && !self.catalog.store.sleep().are_all_awake() && self.catalog.account.has_room_for_records();
-        let create = |txn: &mut Txn| -> Result<()> {
+        let create = |txn: &mut Txn| -> Result<bool> {
+            // It would leave out files that have yet to hear that they are covered.
+            if !txn.scan(UNSETTLED[0], UNSETTLED[1], 1)?.is_empty() {
+                return Ok(false);
+            }
             let ((tally, last_ino), created) = (check_new(txn, name)?, txn.now().into());
-            Snapshot { epoch: tally.last_epoch, name: name.into(), created, is_scheduled, last_ino, gaps: Vec::new() }
-                .save(txn);
+            let hidden_bytes = Total::load(txn, VOLUME).map_or(0, |total| total.used_bytes);
+            let (epoch, used_bytes) = (tally.last_epoch, Some(txn.live_bytes().saturating_sub(hidden_bytes)));
+            let (name, gaps) = (name.into(), Vec::new());
+            Snapshot { epoch, name, created, is_scheduled, last_ino, gaps, is_held: false, used_bytes }.save(txn);
             save_tally(txn, tally);
-            Ok(())
+            Ok(true)
         };
         let need = if can_wait { Need::Housekeeping } else { Need::Records };
-        match self
-            .mappings
-            .sharing(None, || self.catalog.change(need, create).and_then(|()| self.files.roster.review(&self.catalog)))
-        {
+        let settle_and_create = || loop {
+            match self.files.settle(usize::MAX) {
+                Err(Errno::ENOSPC) => return Err(Error::Full),
+                Err(_) => return Err(self.catalog.store.check_writable().err().unwrap_or(Error::Unreadable)),
+                Ok(_) if self.catalog.change(need, create)? => return self.files.roster.review(&self.catalog),
+                Ok(_) => {}
+            }
+        };
+        match self.mappings.sharing(None, settle_and_create) {
             Ok(outcome) => outcome,
             Err(Shortfall { largest_file, wanted, available }) => refuse!(
                 "no snapshot was taken: a program has {} open and may have it mapped, so its stores would need {} and there is {}; free some space, or stop that program",
@@ -181,14 +191,21 @@ impl Snapshots {
         }
     }
 
-    /// Its room comes back as the sweep goes on, once nothing holds it. With an epoch, it spares a newer one
-    /// of that name.
-    pub fn delete(&self, name: &[u8], epoch: Option<Epoch>) -> Result<()> {
+    pub fn set_held(&self, name: &[u8], is_held: bool) -> Result<()> {
+        self.catalog.change(Need::NoGrowth, |txn| find(txn, name).map(|it| Snapshot { is_held, ..it }.save(txn)))?;
+        self.files.roster.review(&self.catalog)
+    }
+
+    /// Deletes all of them, or none if one is held. It passes over any that have gone. Their room comes back as the sweep
+    /// goes on, once nothing uses them.
+    pub fn delete(&self, epochs: &[Epoch]) -> Result<()> {
         self.catalog.change(Need::Nothing, |txn| -> Result<()> {
-            let (snapshot, tally) = (find(txn, name)?, catalog::load::<Tally>(txn, TALLY)?.unwrap_or_default());
-            if epoch.is_none_or(|epoch| epoch == snapshot.epoch) {
+            for &epoch in epochs {
+                let Some(snapshot) = Snapshot::load(txn, epoch)?.filter(|it| !it.is_lingering()) else { continue };
+                snapshot.check_may_delete()?;
+                txn.delete(&snapshot::name_key(&snapshot.name));
                 Snapshot { name: Vec::new(), ..snapshot }.save(txn);
-                txn.delete(&snapshot::name_key(name));
+                let tally = catalog::load::<Tally>(txn, TALLY)?.unwrap_or_default();
                 save_tally(txn, Tally { count: tally.count.saturating_sub(1), ..tally });
             }
             Ok(())
@@ -201,11 +218,12 @@ impl Snapshots {
     }
 
     fn retire_released(&self) -> Result<()> {
-        for epoch in self.files.roster.lingering().into_iter().filter(|&epoch| self.files.roster.users.try_seal(epoch))
-        {
-            self.catalog.change(Need::Housekeeping, |txn| retire(txn, epoch))?;
-            self.files.roster.review(&self.catalog)?;
-            self.files.roster.users.forget(epoch);
+        let (roster, mut released) = (&self.files.roster, self.files.roster.lingering());
+        released.retain(|&epoch| roster.users.try_seal(epoch));
+        if !released.is_empty() {
+            self.catalog.change(Need::Housekeeping, |txn| released.iter().try_for_each(|&epoch| retire(txn, epoch)))?;
+            roster.review(&self.catalog)?;
+            released.into_iter().for_each(|epoch| roster.users.forget(epoch));
         }
         Ok(())
     }

@@ -10,4 +10,5 @@ mod manage;
 mod held;
 mod diff;
 
+pub use diff::Detail;
 pub use manage::Snapshots;

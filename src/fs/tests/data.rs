@@ -206,7 +206,7 @@ fn forgetting_an_absence_never_shows_what_a_deleted_snapshot_saved() {
     write(50, &[2; 10]);
     rig.snapshots.create(b"deleted", false).unwrap();
     write(0, &[3; 100]);
-    rig.snapshots.delete(b"deleted", None).unwrap();
+    rig.snapshots.delete(&[rig.snapshots.get(b"deleted").unwrap().epoch]).unwrap();
     let forget = |txn: &mut Txn| history::forget_absence(txn, &file.key_at(Tag::Extent, 50));
     rig.files.catalog.change(Need::Housekeeping, forget).unwrap();
     assert_eq!(rig.contents(file.at(rig.snapshots.get(b"kept").unwrap().epoch)), [1; 100]);

@@ -3,6 +3,7 @@
 mod data;
 mod fuzz;
 mod names;
+mod rules;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -11,7 +12,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::records::keys::{self, INODES, ORPHANS, RESERVERS, split_key};
-use super::records::{Extent, InodeCounters, Reserver, Tag, Time, entries, extent_map, reservations, xattr};
+use super::records::{Extent, InodeCounters, Reserver, Tag, Time, entries, extent_map, reservation, xattr};
 use super::*;
 use crate::catalog::{Catalog, Need, Tables, Txn, View};
 use crate::code::Code;
@@ -96,7 +97,18 @@ impl Fs {
     /// Checks that every count and hint agrees with the records, and that none is left over.
     #[track_caller]
     pub fn check(&self) {
-        self.files.catalog.view(|view| self.check_records(view));
+        self.files.catalog.view(|view| (self.check_records(view), rules::check(view)));
+    }
+
+    /// A file's data and reservations together, and what its frames save, by its extents and not by its counts.
+    pub fn measure(&self, ino: Ino) -> Result<[u64; 2]> {
+        self.files.catalog.view(|view| {
+            let (file, all) = (Inode::load(view, ino)?, 0..u64::MAX);
+            let extents = extent_map::overlapping(view, &file, &all, usize::MAX)?;
+            let mut offsets = rangemap::RangeSet::from_iter(reservation::overlapping(view, &file, &all, usize::MAX)?);
+            offsets.extend(extents.iter().map(|extent| extent.offset..extent.end()));
+            Ok([crate::ranges::length(offsets), extents.iter().map(Extent::saved_bytes).sum()])
+        })
     }
 
     fn check_records(&self, view: &View) {
@@ -122,7 +134,7 @@ impl Fs {
                 reached = extent.end();
                 inode.stored_bytes += extent.length;
             } else if split_key(&key, Tag::Reservation).is_some() {
-                let reserved = reservations::decode(&key, &value).unwrap();
+                let reserved = reservation::decode(&key, &value).unwrap();
                 inode.reserved_bytes += reserved.end - reserved.start;
             } else if split_key(&key, Tag::Xattr).is_some() {
                 inode.xattrs += 1;

@@ -379,11 +379,16 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         self.serve(request, move |call| {
-            answer!(reply, call.fs.usage(), |fs::Usage { space, inodes }| {
-                let [total, unused, free] = [space.total, space.total.saturating_sub(space.used), space.free]
-                    .map(|bytes| bytes / u64::from(BLOCK_BYTES));
+            let usage = || call.fs.usage().and_then(|usage| Ok((usage, call.fs.rules.quota(Ino(ino.0))?)));
+            answer!(reply, usage(), |(fs::Usage { space, inodes }, quota)| {
+                let (total, used, free) = match quota {
+                    Some(quota) => (quota.limit_bytes, quota.used_bytes, quota.free_bytes.min(space.free)),
+                    None => (space.total, space.used, space.free),
+                };
+                let [total, unused, free] =
+                    [total, total.saturating_sub(used), free].map(|bytes| bytes / u64::from(BLOCK_BYTES));
                 // Inodes have no limit of their own, so count one for each free block.
                 let (files, name_max) = (inodes.saturating_add(free), fs::NAME_BYTES_MAX as u32);
                 reply.statfs(total, unused.max(free), free, files, free, BLOCK_BYTES, name_max, BLOCK_BYTES);

@@ -164,8 +164,8 @@ impl Run {
         self.rig.finish_chores();
         let usage = self.rig.fs().usage().expect("df");
         assert_eq!((usage.inodes, usage.space.used, usage.space.held), (1, 0, 0), "leaked");
-        let of_snapshots = self.rig.volume().catalog().view(|view| view.scan(b"s", b"z", 9)).expect("a scan");
-        assert!(of_snapshots.iter().all(|(key, _)| key == b"t"), "leaked: {of_snapshots:?}");
+        let left = self.rig.volume().catalog().view(|view| view.scan(b"k", b"z", 99)).expect("a scan");
+        assert!(left.iter().all(|(key, _)| b"nqt".contains(&key[0])), "leaked: {left:?}");
         // What an unmount frees is kept for the next mount to delete.
         self.rig.unmount();
         self.rig.mount();

@@ -2,6 +2,8 @@
 
 use super::{Run, Step};
 use crate::disk::names;
+use crate::fs::Ino;
+use crate::rules::Rule;
 use crate::sim::model::Tree;
 use crate::sim::rig::Rig;
 
@@ -53,6 +55,10 @@ impl Run {
         let Some(mut copy) = self.sound_copy() else { return Ok(()) };
         self.count("power cuts under drives that lie");
         copy.mount();
+        // What follows writes until the volume is full.
+        if copy.fs().rules.quota(Ino::ROOT) != Ok(None) {
+            copy.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Limit(None)]).expect("a limit can be lifted");
+        }
         let aftermath = copy.outlast_lies(&mut self.rng);
         aftermath.was_recovered.then(|| self.count("recoveries"));
         (aftermath.harmed > 0).then(|| self.count("lies that harmed an older file"));

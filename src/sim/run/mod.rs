@@ -105,6 +105,9 @@ pub fn run(seed: u64) -> (Totals, u64) {
     (run.totals).insert("file operations", workload.operations);
     (run.totals).insert("operations refused for room", workload.refusals_for_room);
     (run.totals).insert("snapshots", workload.snapshots);
+    (run.totals).insert("rules given", workload.rules);
+    (run.totals).insert("operations refused by a limit", workload.refusals_for_limits);
+    (run.totals).insert("writes to compressed files", workload.compressed_writes);
     (run.totals).insert("reservations", workload.reservations);
     (run.totals).insert("overwrites and writes into reserved room", workload.provided_writes);
     (run.totals).insert("write-backs of mappings", workload.write_backs);
@@ -146,6 +149,7 @@ impl Run {
         workload.makes_snapshots = rng.bool();
         workload.makes_reservations = rng.bool();
         workload.makes_mappings = rng.bool();
+        workload.makes_rules = rng.bool();
         let mut run = Run {
             rig,
             rng,

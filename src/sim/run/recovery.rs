@@ -114,6 +114,10 @@ impl Run {
                 workload.timeline.check_after_crash(&found);
                 if !is_read_only {
                     workload.restart(found);
+                    if self.rig.fs().files.settle(0) == Ok(false) {
+                        let checked = workload.check_totals(self.rig.fs());
+                        assert!(checked.is_ok() || is_past_limit || !self.rig.machine.is_up(), "{checked:?}");
+                    }
                     return Ok(true);
                 }
             }

@@ -4,6 +4,7 @@ use super::faults::spoil_shard;
 use super::{Run, Step};
 use crate::error::Error;
 use crate::fs::{Ino, Kind};
+use crate::rules::Rule;
 use crate::sim::disk::Mishap;
 use crate::sim::machine::path_of;
 use crate::sim::rig::{CHORES, SECOND};
@@ -43,7 +44,7 @@ impl Run {
         let directory = directory.filter(|_| self.rng.bool()).unwrap_or(Ino::ROOT);
         let layout = [None, Some(Layout::Striped), Some(Layout::Whole)][self.rng.usize(..8).min(2)];
         log::debug!("{directory:?} is to be {layout:?}");
-        let mut outcome = self.rig.volume().upkeep.set_layout(directory, layout);
+        let mut outcome = self.rig.volume().upkeep.set_rules(directory, &[Rule::Layout(layout)]);
         if self.rng.bool() {
             outcome = outcome.and_then(|()| self.rig.volume().upkeep.defrag(Ino::ROOT).map(drop));
         } else {

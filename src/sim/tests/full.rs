@@ -323,7 +323,7 @@ fn where_only_deleting_a_snapshot_helps_the_status_names_it() {
     let unlink = |file| rig.fs().names.unlink(Ino::ROOT, name(file).as_bytes());
     let refused = (0..count).find(|&file| unlink(file) == Err(Errno::ENOSPC)).expect("the records double");
     rig.assert_notice("delete the oldest snapshot, monday");
-    rig.volume().snapshots.delete(b"monday").unwrap();
+    rig.volume().snapshots.delete(&"monday".into()).unwrap();
     (refused..count).for_each(|file| rig.delete(&name(file)));
     assert_eq!(rig.status().notices, [""; 0]);
 }

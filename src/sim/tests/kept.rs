@@ -3,6 +3,7 @@
 use super::*;
 use crate::disk::BLOCK;
 use crate::fs::Ino;
+use crate::rules::Rule;
 use crate::sim::rig::{CHORES, MIB, SECOND, code, noise};
 use crate::status::{JobState, Layout};
 use crate::volume::{Chore, DiskName};
@@ -104,7 +105,7 @@ fn commits_that_are_lost_just_after_a_job_or_an_unmount_cost_no_file() {
             "recode" => volume.upkeep.recode(code("mirror:n=2")).ok(),
             "defrag" => volume
                 .upkeep
-                .set_layout(Ino::ROOT, Some(Layout::Whole))
+                .set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))])
                 .and_then(|()| volume.upkeep.defrag(Ino::ROOT))
                 .ok(),
             "remove" => volume.upkeep.remove(&DiskName::Index(0)).ok(),

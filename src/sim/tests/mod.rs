@@ -15,6 +15,7 @@ mod mappings;
 mod recover;
 mod regressions;
 mod reshape;
+mod rules;
 mod salvage;
 mod schedules;
 mod seeds;

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::fs::Ino;
+use crate::rules::Rule;
 use crate::sim::machine::path_of;
 use crate::sim::rig::{MIB, SECOND, code};
 use crate::status::{DiskState, JobKind, Layout, Outcome};
@@ -97,7 +98,7 @@ fn the_room_that_a_new_disk_brings_can_be_written_without_its_rebalance() {
     {
         for stop in [Upkeep::pause, Upkeep::cancel] {
             let mut rig = Rig::new(spec);
-            rig.volume().upkeep.set_layout(Ino::ROOT, Some(layout)).unwrap();
+            rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(layout))]).unwrap();
             let bytes = rig.status().space.free_bytes / 8;
             (0..6).for_each(|file| rig.put(&file.to_string(), bytes));
             rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));

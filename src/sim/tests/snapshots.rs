@@ -55,7 +55,7 @@ fn space_is_explained_and_a_deletion_resumes_after_a_power_cut() {
     ["both", "second"].iter().for_each(|file| rig.delete(file));
     let held = Vec::from_iter(rig.volume().snapshots.list().unwrap().iter().map(|it| it.held_bytes));
     assert_eq!((held, rig.used()), (vec![0, MIB], [2 * MIB; 2]));
-    rig.volume().snapshots.delete(b"b").unwrap();
+    rig.volume().snapshots.delete(&"b".into()).unwrap();
     let wanted = rig.tree();
     at_every_cut(
         &rig,
@@ -83,7 +83,7 @@ fn a_file_that_was_deleted_and_still_open_is_only_in_older_snapshots() {
     open.iter().for_each(|&ino| rig.fs().orphans.forget(ino, 1));
     rig.assert_holds(&wanted);
     assert_eq!(rig.used(), [MIB; 2]);
-    rig.volume().snapshots.delete(b"a").unwrap();
+    rig.volume().snapshots.delete(&"a".into()).unwrap();
     rig.finish_chores();
     assert_eq!(rig.used(), [0; 2]);
 }
@@ -99,7 +99,7 @@ fn on_a_full_volume_only_what_was_reserved_can_be_overwritten_until_the_snapshot
     rig.put("filler", rig.status().space.free_bytes - MIB / 8);
     assert_eq!(rig.try_write("other", 0, &noise(1, MIB)), Err(Errno::ENOSPC));
     rig.put("reserved", MIB);
-    rig.volume().snapshots.delete(b"a").unwrap();
+    rig.volume().snapshots.delete(&"a".into()).unwrap();
     // This waits for the sweep.
     rig.put("new", MIB / 2);
     rig.put("other", MIB);
@@ -136,7 +136,7 @@ fn damage_that_lies_only_in_a_snapshot_is_named_there_and_goes_with_it() {
     assert_eq!(paths(), ["/film"]);
     rig.delete("film");
     assert_eq!(paths(), ["/.blrcfs/snapshots/a/film"]);
-    rig.volume().snapshots.delete(b"a").unwrap();
+    rig.volume().snapshots.delete(&"a".into()).unwrap();
     rig.finish_chores();
     assert_eq!((paths().len(), rig.status().state), (0, State::Healthy));
 }
@@ -169,7 +169,7 @@ fn after_any_lost_page_a_snapshot_is_right_or_gives_errors() {
             assert!(matches!(read, Ok(true) | Err(Errno::EIO)), "row {row} of {shard}: {ino:?} gives {read:?}");
             outcomes[usize::from(read.is_ok())] += 1;
         }
-        copy.volume().snapshots.delete(b"a").unwrap();
+        copy.volume().snapshots.delete(&"a".into()).unwrap();
         copy.finish_chores();
         assert_eq!(copy.used()[1], 0, "row {row} of {shard}");
     }
@@ -294,7 +294,7 @@ fn a_deleted_snapshot_lasts_for_its_reader_and_no_longer_than_the_mount() {
     let file = rig.file("changed").unwrap().at(rig.epoch_of("a"));
     rig.delete("gone");
     rig.fs().snapshots.pin(file).unwrap();
-    rig.volume().snapshots.delete(b"a").unwrap();
+    rig.volume().snapshots.delete(&"a".into()).unwrap();
     rig.put_bytes("changed", &noise(2, MIB));
     rig.put("filler", rig.status().space.free_bytes - MIB / 8);
     assert_eq!(rig.try_write("new", 0, &noise(3, MIB)), Err(Errno::ENOSPC));

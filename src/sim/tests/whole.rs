@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::at_every_cut;
 use super::space::fill;
 use crate::fs::{Ino, Kind, NewFile, Origin, Privileges, Rename};
+use crate::rules::Rule;
 use crate::sim::rig::{CHORES, MIB, Rig, SECOND, code, noise};
 use crate::status::{Layout, State};
 use crate::volume::DiskName;
@@ -38,7 +39,7 @@ impl Rig {
     pub(super) fn with_films(spec: &str, sizes: &[u64]) -> (Rig, Ino, Vec<Ino>) {
         let rig = Rig::with_disks(spec, sizes);
         let directory = rig.directory(Ino::ROOT, "films");
-        rig.volume().upkeep.set_layout(directory, Some(Layout::Whole)).unwrap();
+        rig.volume().upkeep.set_rules(directory, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
         let films = rig.shelve(directory, 24, MIB);
         rig.lay_out();
         (rig, directory, films)
@@ -101,7 +102,7 @@ fn films_become_whole_with_little_padding_and_outlive_every_other_disk() {
 #[test]
 fn a_power_cut_while_packing_loses_nothing_and_the_work_goes_on_unasked() {
     let rig = Rig::new("parity:n=3");
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let films = rig.shelve(Ino::ROOT, 9, MIB / 2);
     rig.volume().sync().unwrap();
     let wanted = rig.tree();
@@ -119,7 +120,7 @@ fn a_power_cut_while_packing_loses_nothing_and_the_work_goes_on_unasked() {
 #[test]
 fn seasons_keep_together_and_later_episodes_wait_to_join_them() {
     let rig = Rig::with_disks("bg:n=8,r=3", &[64 * MIB; 8]);
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let seasons = Vec::from_iter((0..8).map(|number| rig.directory(Ino::ROOT, &format!("season {number}"))));
     let episodes = Vec::from_iter(seasons.iter().map(|&season| rig.shelve(season, 6, MIB / 2)));
     rig.lay_out();
@@ -162,7 +163,7 @@ fn a_file_that_is_changed_or_moved_in_is_laid_out_once_it_is_quiet_and_sharing_s
 fn a_directory_that_is_striped_again_has_its_files_moved_back() {
     let (rig, directory, films) = Rig::with_films("parity:n=4", &[64 * MIB; 4]);
     let wanted = rig.tree();
-    rig.volume().upkeep.set_layout(directory, Some(Layout::Striped)).unwrap();
+    rig.volume().upkeep.set_rules(directory, &[Rule::Layout(Some(Layout::Striped))]).unwrap();
     rig.wait(50 * SECOND, &CHORES);
     assert!(!rig.volume().catalog().store.segments().iter().any(|segment| segment.is_packed()));
     assert!(!films.iter().any(|&film| rig.is_packed(film)) && rig.fs().layouts.marks(9).unwrap().is_empty());
@@ -172,14 +173,14 @@ fn a_directory_that_is_striped_again_has_its_files_moved_back() {
 #[test]
 fn a_defrag_with_no_room_to_stripe_waits_for_some() {
     let rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let seasons = ["a", "b", "c"].map(|name| rig.directory(Ino::ROOT, name));
     let [films, ..] = seasons.map(|season| rig.shelve(season, 32, MIB));
     rig.lay_out();
     fill(&rig, "filler");
     // One season leaves a gap that the cleaner cannot close, so striping it frees nothing.
     let directory = seasons[0];
-    rig.volume().upkeep.set_layout(directory, Some(Layout::Striped)).unwrap();
+    rig.volume().upkeep.set_rules(directory, &[Rule::Layout(Some(Layout::Striped))]).unwrap();
     let job = rig.volume().upkeep.defrag(directory);
     rig.finish_chores();
     assert!(films.iter().any(|&film| rig.is_packed(film)), "there was room after all");
@@ -247,7 +248,7 @@ fn cleaning_keeps_files_whole_until_a_full_volume_needs_the_last_of_the_room() {
 #[test]
 fn disks_of_mixed_sizes_all_take_whole_files_and_fill_together() {
     let rig = Rig::with_disks("parity:n=4", &[96, 96, 48, 48, 48, 48].map(|size| size * MIB));
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let films = rig.shelve(Ino::ROOT, 130, MIB);
     rig.lay_out();
     rig.assert_whole(&films);
@@ -260,7 +261,7 @@ fn disks_of_mixed_sizes_all_take_whole_files_and_fill_together() {
 #[test]
 fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
     let rig = Rig::new("parity:n=4");
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let giant = rig.shelve(Ino::ROOT, 1, 18 * MIB)[0];
     let few = rig.shelve(rig.directory(Ino::ROOT, "few"), 3, 500);
     rig.lay_out();
@@ -273,7 +274,7 @@ fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
 #[test]
 fn only_a_large_flat_directory_is_split_beside_seasons_also_by_a_recode() {
     let mut rig = Rig::with_disks("parity:n=4", &[64 * MIB; 4]);
-    rig.volume().upkeep.set_layout(Ino::ROOT, Some(Layout::Whole)).unwrap();
+    rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let seasons = ["a", "b", "c", "d"].map(|name| rig.shelve(rig.directory(Ino::ROOT, name), 4, MIB / 2));
     let films = rig.shelve(rig.directory(Ino::ROOT, "films"), 12, MIB);
     let check = |rig: &Rig| {

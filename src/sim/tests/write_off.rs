@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::fs::Ino;
+use crate::rules::Rule;
 use crate::sim::rig::{MIB, SECOND, code, noise};
 use crate::status::State;
 use crate::volume::Chore;
@@ -15,7 +16,7 @@ fn a_volume_that_lost_too_many_disks_goes_on_with_those_that_are_left() {
         let files = Vec::from_iter((0..12).map(|seed| (format!("file {seed}"), noise(seed, 20_000 + 60_000 * seed))));
         files.iter().for_each(|(name, bytes)| rig.put_bytes(name, bytes));
         if is_whole {
-            rig.volume().upkeep.set_layout(Ino::ROOT, Some(crate::status::Layout::Whole)).unwrap();
+            rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(crate::status::Layout::Whole))]).unwrap();
             rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
         }
         rig.unmount();

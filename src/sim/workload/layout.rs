@@ -33,13 +33,7 @@ impl Workload {
         Ok(())
     }
 
-    /// Does what a defrag does, with other operations between its look and its swap. No file may show it.
-    pub(super) fn race_with_rewrite(&mut self, fs: &Fs, file: Ino) -> Result<()> {
-        log::debug!("look at {file:?} to rewrite it");
-        let window = fs.defragmenter.window(file, self.rng.u64(..=self.size_of(file) as u64 / 2));
-        let Ok(Some(mut window)) = window.inspect_err(|&errno| self.judge(errno, self.excuses.reads)) else {
-            return Ok(());
-        };
+    pub(super) fn interfere_with(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         for _ in 0..self.rng.usize(..4) {
             match self.rng.u8(..4) {
                 _ if !self.machine.is_up() || !self.timeline.now().0.contains_key(&file) => break,
@@ -48,6 +42,17 @@ impl Workload {
                 _ => self.step(fs),
             }
         }
+        Ok(())
+    }
+
+    /// Does what a defrag does, with other operations between its look and its swap. No file may show it.
+    pub(super) fn race_with_rewrite(&mut self, fs: &Fs, file: Ino) -> Result<()> {
+        log::debug!("look at {file:?} to rewrite it");
+        let window = fs.defragmenter.window(file, self.rng.u64(..=self.size_of(file) as u64 / 2));
+        let Ok(Some(mut window)) = window.inspect_err(|&errno| self.judge(errno, self.excuses.reads)) else {
+            return Ok(());
+        };
+        self.interfere_with(fs, file)?;
         log::debug!("rewrite {file:?}");
         self.rewrites += 1;
         // It is refused where a write would still be taken, since it must not lower protection.

@@ -46,8 +46,12 @@ impl Workload {
         let pages = part.start / PAGE..part.end.div_ceil(PAGE);
         let bytes = pages.start * PAGE..pages.end * PAGE;
         log::debug!("fault {bytes:?} of {file:?}");
-        self.claiming(fs, bytes.len() as u64, || {
-            fs.mappings.admit_to_cache(file, bytes.start as u64..bytes.end as u64)
+        // A limit counts all the holes that the kernel has cached of the file.
+        let size = self.size_of(file) + PAGE;
+        self.limited(fs, size as u64, |it| {
+            it.within_room(fs, bytes.len() as u64, || {
+                fs.mappings.admit_to_cache(file, bytes.start as u64..bytes.end as u64)
+            })
         })?;
         self.mapped.entry(file).or_default().extend(pages);
         Ok(())
@@ -65,9 +69,9 @@ impl Workload {
         log::debug!("write back {range:?} of {file:?}");
         let mut bytes = vec![0; range.len()];
         self.rng.fill(&mut bytes);
-        assert_eq!(self.claiming(fs, 0, || fs.writer.write_back(file, range.start as u64, &bytes))?, bytes.len());
+        assert_eq!(self.within_room(fs, 0, || fs.writer.write_back(file, range.start as u64, &bytes))?, bytes.len());
         self.timeline.step().edit(file).write(range.start, &bytes);
-        self.provide(file, range);
+        self.note_written(file, range);
         self.write_backs += 1;
         Ok(())
     }

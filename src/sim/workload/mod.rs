@@ -4,9 +4,10 @@ mod layout;
 mod mappings;
 mod reservations;
 mod room;
+mod rules;
 mod snapshots;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -42,6 +43,10 @@ pub struct Workload {
     pub write_backs: u64,
     pub makes_mappings: bool,
     pub own_stream_writes: u64,
+    pub makes_rules: bool,
+    pub rules: u64,
+    pub refusals_for_limits: u64,
+    pub compressed_writes: u64,
     machine: Machine,
     rng: Rng,
     /// Past this much data, files are deleted rather than written.
@@ -52,6 +57,8 @@ pub struct Workload {
     /// The ranges that were written or reserved, and have since been neither given back nor shared.
     provided: BTreeMap<Ino, RangeSet<usize>>,
     mapped: BTreeMap<Ino, mappings::Pages>,
+    /// What is under compression, or may not have heard yet that it no longer is.
+    compressible: BTreeSet<Ino>,
     /// The operation that has just failed had a rule of its own.
     is_refusal_judged: bool,
 }
@@ -72,6 +79,11 @@ impl Workload {
             write_backs: 0,
             makes_mappings: false,
             own_stream_writes: 0,
+            makes_rules: false,
+            rules: 0,
+            refusals_for_limits: 0,
+            compressed_writes: 0,
+            compressible: BTreeSet::new(),
             machine: machine.clone(),
             rng: machine.world().rng.fork(),
             bytes_max,
@@ -88,6 +100,7 @@ impl Workload {
         (self.timeline, self.orphan) = (Timeline::new(found), None);
         self.provided.clear();
         self.mapped.clear();
+        self.compressible = self.timeline.now().0.keys().copied().filter(|_| self.makes_rules).collect();
     }
 
     pub fn step(&mut self, fs: &Fs) {
@@ -96,6 +109,7 @@ impl Workload {
         let is_crowded = tree.bytes() > self.bytes_max || tree.0.len() > INODES_MAX;
         let file = self.rng.choice(tree.all(Kind::File));
         let outcome = match (self.rng.u8(..if self.makes_snapshots { 48 } else { 44 }), file) {
+            _ if self.makes_rules && self.rng.u8(..8) == 0 => self.use_rules(fs),
             (44.., _) => self.use_snapshots(fs),
             (4..10, Some(file)) if self.makes_reservations && !is_crowded => self.use_reservations(fs, file),
             (10..18, Some(file)) if self.makes_mappings => self.use_mappings(fs, file),
@@ -120,6 +134,9 @@ impl Workload {
         };
         match outcome {
             Err(Errno::ENOSPC) => self.judge_full(fs),
+            Err(Errno::EDQUOT) => {
+                assert!(std::mem::take(&mut self.is_refusal_judged), "EDQUOT for a change that takes no room")
+            }
             Err(errno) => self.judge(errno, self.excuses.writes),
             Ok(()) => {}
         }
@@ -157,6 +174,10 @@ impl Workload {
         let most = [100, 5000, most / 4, most][self.rng.usize(..4)].clamp(1, most);
         let mut bytes = vec![0; self.rng.usize(1..=most)];
         self.rng.fill(&mut bytes);
+        if self.makes_rules {
+            let noisy = [0, 0, self.rng.usize(..=bytes.len()), bytes.len()][self.rng.usize(..4)];
+            bytes[noisy..].iter_mut().for_each(|byte| *byte %= 4);
+        }
         bytes
     }
 
@@ -183,6 +204,7 @@ impl Workload {
         let (parent, name) = self.new_entry();
         let (kind, target) = match self.rng.u8(..8) {
             0 => (Kind::Directory, Vec::new()),
+            2 if self.makes_rules => (Kind::Directory, Vec::new()),
             1 => (Kind::Symlink, name.clone()),
             _ => (Kind::File, Vec::new()),
         };
@@ -195,6 +217,9 @@ impl Workload {
         let tree = self.timeline.step();
         assert!(tree.0.insert(ino, node.into()).is_none(), "{ino:?} twice");
         tree.edit(parent).entries.insert(name, ino);
+        if self.compressible.contains(&parent) {
+            self.compressible.insert(ino);
+        }
         Ok(())
     }
 
@@ -211,8 +236,9 @@ impl Workload {
         let unprovided = self.unprovided(file, &range);
         assert_eq!(self.claiming(fs, unprovided, write)?, bytes.len());
         self.provided_writes += u64::from(unprovided == 0);
+        self.compressed_writes += u64::from(fs.files.attributes(file).is_ok_and(|it| it.saved_bytes() > 0));
         self.cache_written(file, &range);
-        self.provide(file, range);
+        self.note_written(file, range);
         self.timeline.step().edit(file).write(offset, bytes);
         self.own_stream_writes += u64::from(fs.writer.has_own_stream(file));
         Ok(())
@@ -269,7 +295,7 @@ impl Workload {
         let copy = || fs.writer.copy_range((source, from as u64), (target, to as u64), len as u64, KEEP);
         let count = match self.mapped.contains_key(&source) {
             true => self.claiming(fs, len as u64, copy)?,
-            false => copy()?,
+            false => self.limited(fs, len as u64, |_| copy())?,
         };
         assert_eq!(count as usize, len);
         self.drop_cached(target, &(to..to + len));
@@ -279,9 +305,10 @@ impl Workload {
     fn link(&mut self, fs: &Fs, file: Ino) -> Result<()> {
         let (parent, name) = self.new_entry();
         log::debug!("link {file:?} into {parent:?}");
-        fs.names.link(file, parent, &name)?;
+        self.limited(fs, self.full_size(fs, file), |_| fs.names.link(file, parent, &name))?;
         fs.orphans.forget(file, 1);
         self.timeline.step().edit(parent).entries.insert(name, file);
+        self.note_rules();
         Ok(())
     }
 
@@ -331,13 +358,14 @@ impl Workload {
     /// Deletes everything.
     pub fn clear(&mut self, fs: &Fs) {
         std::mem::take(&mut self.mapped).into_keys().for_each(|file| fs.mappings.release_mappable(file));
-        for name in Vec::from_iter(self.timeline.now().1.keys().cloned()) {
+        while let Some(name) = self.timeline.now().1.keys().next().cloned() {
             self.delete_snapshot(fs, &name).expect("deleting needs no room");
         }
         while self.leaf().is_some() {
             self.unlink(fs).expect("deleting needs no room");
         }
         self.close_orphan(fs);
+        self.clear_rules(fs);
     }
 
     fn rename(&mut self, fs: &Fs) -> Result<()> {
@@ -354,11 +382,13 @@ impl Workload {
             return Ok(());
         }
         log::debug!("rename {ino:?} from {from:?} to {to:?}, replacing: {replaces}");
-        self.freeing(fs, || fs.names.rename((from, &old_name), (to, &new_name), Rename::Replace))?;
+        let rename = || fs.names.rename((from, &old_name), (to, &new_name), Rename::Replace);
+        self.limited(fs, self.full_size(fs, ino), |it| it.freeing(fs, rename))?;
         let tree = self.timeline.step();
         tree.unlink(to, &new_name);
         tree.edit(from).entries.remove(&old_name);
         tree.edit(to).entries.insert(new_name, ino);
+        self.note_rules();
         Ok(())
     }
 

@@ -25,9 +25,19 @@ impl Workload {
         }
     }
 
+    /// Data that may be compressed is no more the file's own than shared data is.
+    pub(super) fn note_written(&mut self, file: Ino, range: Range<usize>) {
+        if self.compressible.contains(&file) { self.unprovide(file, range) } else { self.provide(file, range) }
+    }
+
+    /// Runs an operation that adds at most `bytes` to the volume and to any folder.
+    pub(super) fn claiming<T>(&mut self, fs: &Fs, bytes: u64, operation: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.limited(fs, bytes, |it| it.within_room(fs, bytes, operation))
+    }
+
     /// Runs an operation that adds at most `bytes` to what `df` counts as used. It must succeed if that is none, or
     /// if `df` shows that much free before or after.
-    pub(super) fn claiming<T>(&mut self, fs: &Fs, bytes: u64, operation: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(super) fn within_room<T>(&mut self, fs: &Fs, bytes: u64, operation: impl FnOnce() -> Result<T>) -> Result<T> {
         let (before, outcome) = (free(fs), operation());
         if matches!(outcome, Err(Errno::ENOSPC)) {
             self.check_refusal(fs, bytes > before.max(free(fs)), &format!("{bytes} bytes, with {before} free"));
@@ -46,7 +56,7 @@ impl Workload {
 
     /// Runs a deletion, a rename or a `chmod`. Those take room only where a snapshot has to keep what they change.
     pub(super) fn freeing<T>(&mut self, fs: &Fs, operation: impl FnOnce() -> Result<T>) -> Result<T> {
-        if self.timeline.now().1.is_empty() { self.claiming(fs, 0, operation) } else { operation() }
+        if self.timeline.now().1.is_empty() { self.within_room(fs, 0, operation) } else { operation() }
     }
 
     fn check_refusal(&self, fs: &Fs, is_due: bool, what: &str) {

@@ -7,8 +7,8 @@ use nix::errno::Errno;
 
 use super::Workload;
 use crate::error::Error;
-use crate::fs::{Epoch, Fs, Kind, Result};
-use crate::sim::model::{Name, Tree};
+use crate::fs::{Detail, Epoch, Fs, Kind, Result};
+use crate::sim::model::Name;
 use crate::status::{Change, ChangeKind};
 
 const SNAPSHOTS_MAX: usize = 4;
@@ -20,6 +20,7 @@ impl Workload {
             (..3, _) | (_, None) if names.len() < SNAPSHOTS_MAX => self.create_snapshot(fs),
             (5, Some(name)) => self.restore_part(fs, name),
             (6 | 7, Some(name)) => {
+                fs.files.settle(usize::MAX)?;
                 let other = self.rng.choice(&names).filter(|_| self.rng.bool());
                 self.check_diff(fs, name, other).inspect_err(|&errno| self.judge(errno, self.excuses.reads)).or(Ok(()))
             }
@@ -38,22 +39,27 @@ impl Workload {
             0 => create()?,
             bytes => self.claiming(fs, bytes, create)?,
         }
-        self.provided.clear();
         let tree = self.timeline.step();
-        let frozen = Tree(tree.0.clone(), Default::default());
+        let frozen = tree.covered(None);
+        self.provided.retain(|file, _| !frozen.0.contains_key(file));
         tree.1.insert(name, Arc::new(frozen));
         self.snapshots += 1;
         Ok(())
     }
 
-    /// Half the time it also waits for the room, which must be what was announced.
+    /// Others may go with it. Half the time it also waits for the room, which must be what was announced.
     pub(super) fn delete_snapshot(&mut self, fs: &Fs, name: &Name) -> Result<()> {
         log::debug!("delete snapshot {}", String::from_utf8_lossy(name));
         let settled = || (0..1000).map(|_| fs.orphans.reap()).find(|more| *more != Ok(true)) == Some(Ok(false));
-        let announced = (self.rng.bool() && settled()).then(|| fs.snapshots.held_bytes(&fs.snapshots.get(name)?));
+
+        let others = self.timeline.now().1.keys().filter(|&other| other != name && self.rng.u8(..4) == 0);
+        let names = Vec::from_iter(others.chain([name]).cloned());
+        let epochs = names.iter().map(|name| Ok(fs.snapshots.get(name)?.epoch)).collect::<Result<Vec<_>>>()?;
+        let price = || fs.snapshots.holdings().map(|holdings| holdings.freed_by(|it| epochs.contains(&it.epoch)));
+        let announced = (self.rng.bool() && settled()).then(price);
         let before = fs.usage().map(|usage| usage.space);
-        self.claiming(fs, 0, || Ok(fs.snapshots.delete(name, None)?))?;
-        self.timeline.step().1.remove(name);
+        self.claiming(fs, 0, || Ok(fs.snapshots.delete(&epochs)?))?;
+        self.timeline.step().1.retain(|name, _| !names.contains(name));
         if let (Some(Ok(announced)), Ok(before)) = (announced, before)
             && settled()
             && let Ok(after) = fs.usage().map(|usage| usage.space)
@@ -82,13 +88,14 @@ impl Workload {
     /// The model has no times, so it cannot tell every change. But what it sees must be listed, and no path twice.
     fn check_diff(&self, fs: &Fs, name: &Name, other: Option<&Name>) -> Result<()> {
         let now = self.timeline.now();
-        let (old, new) = (now.1[name].paths(), other.map_or(now, |other| &now.1[other]).paths());
+        let live = now.covered(Some(&now.1[name]));
+        let (old, new) = (now.1[name].paths(), other.map_or(&live, |other| &now.1[other]).paths());
         let sides = [
             fs.snapshots.get(name)?.epoch,
             other.map_or(Ok(Epoch::NOW), |it| fs.snapshots.get(it).map(|it| it.epoch))?,
         ];
         let mut found = BTreeSet::new();
-        fs.snapshots.diff(sides, &mut |change| {
+        fs.snapshots.diff(sides, Detail::Paths, &mut |change| {
             assert!(found.insert(change.clone()), "{change:?} is listed twice");
             Ok(())
         })?;

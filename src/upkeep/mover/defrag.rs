@@ -5,6 +5,7 @@
 //! is tidy.
 
 use super::clean::{SPARSE_PERCENT, clean_one};
+use super::compress::CompressAll;
 use super::idle::Policy;
 use super::moves::{Rewrite, advance};
 use super::skips::Skips;
@@ -30,6 +31,7 @@ enum Stage {
 
 #[derive(Default)]
 pub struct Defrag {
+    compression: Option<CompressAll>,
     passes: Passes,
     stage: Option<Stage>,
 }
@@ -38,7 +40,10 @@ impl Job for Defrag {
     fn step(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<Progress, Stop> {
         cx.check_full_width()?;
         let roots = cx.defrag_queue.roots();
-        if !self.passes.lay_out(cx, Purpose::Defrag, &roots, pacer)? {
+        let compression = self.compression.get_or_insert_with(|| CompressAll::new(cx, &roots));
+        if !compression.is_over() {
+            return compression.step(cx, pacer).map(|()| Progress::Worked);
+        } else if !self.passes.lay_out(cx, Purpose::Defrag, &roots, pacer)? {
             return Ok(Progress::Worked);
         } else if self.passes.has_moved_data {
             // The disks should be free to sleep once the job has ended.
@@ -61,7 +66,8 @@ impl Job for Defrag {
                     *total = total.saturating_add(file.map_or(0, |file| file.stored_bytes));
                 }
                 Stage::Working(walk, None) if walk.is_over() => {
-                    return Ok(Progress::Finished(Findings { skipped: skips.report(&cx.fs), ..Findings::default() }));
+                    let skipped = [compression.skips.report(&cx.fs), skips.report(&cx.fs)].concat();
+                    return Ok(Progress::Finished(Findings { skipped, ..Findings::default() }));
                 }
                 Stage::Working(walk, file @ None) => {
                     let found = or_skip(walk.step(&cx.fs.files), None, skips);

@@ -4,10 +4,13 @@ mod moves;
 mod idle;
 mod skips;
 mod clean;
+mod compress;
+
 mod whole;
 mod defrag;
 
 pub use clean::Cleaner;
+pub use compress::AutoCompress;
 pub use defrag::{AutoDefrag, Defrag};
 pub use idle::IdleMover;
 pub use moves::evacuate;
