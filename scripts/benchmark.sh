@@ -10,7 +10,7 @@ set -euo pipefail
 need python3:python3 fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs \
     mergerfs:mergerfs wipefs:util-linux rsync:rsync
 find_binary
-if [[ $* == *harddisk* && -z ${PLATTER:-} ]]; then
+if [[ $* =~ harddisk|compression && -z ${PLATTER:-} ]]; then
     need_cargo
     step "Building the hard-disk model"
     (cd "$repo" && cargo build --release --locked --example platter)

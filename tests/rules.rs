@@ -86,7 +86,7 @@ fn limits_nest_count_a_file_once_and_stop_writes_reservations_links_and_moves() 
         "mv tree/deep/five outer",
         "mv tree outer/inner",
     ];
-    for script in refused.into_iter().chain(["cat tree/deep/five >outer/inner/new"]) {
+    for script in refused.into_iter().chain(["dd if=tree/deep/five of=outer/inner/new bs=64k"]) {
         volume.shell(script).exits(1).says("quota exceeded");
     }
     volume.command("status").exits(0).says("NEARLY FULL").says("blrcfs set");
@@ -160,8 +160,8 @@ fn data_is_compressed_however_it_is_written_and_keeps_its_size_and_times() {
     std::fs::write(volume.home.join("text"), &data).unwrap();
     volume.shell("mkdir logs; cp ~/text logs/earlier").exits(0);
     set(&volume, "logs", "compression=on").exits(0);
-    let writes = "cd logs; cp ~/text large; dd if=~/text of=drips bs=1000; fallocate -l 4M reserved
-        dd if=~/text of=reserved bs=4k conv=notrunc; dd if=~/text of=odd bs=100001; cp --reflink=auto large clone
+    let writes = "cd logs; cp ~/text large; dd if=$HOME/text of=drips bs=1000; fallocate -l 4M reserved
+        dd if=$HOME/text of=reserved bs=4k conv=notrunc; dd if=$HOME/text of=odd bs=100001; cp --reflink=auto large clone
         python3 -c \"import mmap, os, sys; fd = os.open('mapped', os.O_RDWR | os.O_CREAT); os.ftruncate(fd, 4 << 20)
 mmap.mmap(fd, 0).write(sys.stdin.buffer.read())\" <~/text";
     volume.shell(writes).exits(0);
@@ -194,8 +194,8 @@ fn a_reservation_over_compressed_data_takes_noise_on_a_full_volume() {
     ["db/reserved", "db/plain"].iter().for_each(|name| volume.write(name, &text(8 * MIB)));
     volume.shell("fallocate -l 8M db/reserved").exits(0);
     volume.leave_free(0);
-    volume.shell("dd if=~/noise of=db/plain bs=1M conv=notrunc").exits(1).says("No space");
-    volume.shell("dd if=~/noise of=db/reserved bs=100k conv=notrunc").exits(0);
+    volume.shell("dd if=$HOME/noise of=db/plain bs=1M conv=notrunc").exits(1).says("No space");
+    volume.shell("dd if=$HOME/noise of=db/reserved bs=100k conv=notrunc").exits(0);
     volume.remount(&[]);
     volume.expect("db/reserved", &noise);
 }

@@ -10,19 +10,22 @@ from pathlib import Path
 
 import chart
 import compare
+import compressing
 import harddisk
 import moving_in
+import rules
 import scale
 import slow
 import snapshots
 
-SUITES = ["compare", "slow", *scale.STEPS, "snapshots", "import"]
+SUITES = ["compare", "slow", *scale.STEPS, "snapshots", "rules", "import"]
+MODELLED = ["harddisk", "compression"]
 SECONDS_MAX = 2 * 3600
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benchmark.sh", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=[*SUITES, "harddisk"], default=SUITES, help="harddisk runs only if named")
+    parser.add_argument("--suites", nargs="+", choices=SUITES + MODELLED, default=SUITES, help="the last two run only if named")
     parser.add_argument("--systems", nargs="+", choices=list(compare.MAKERS))
     parser.add_argument("--parts", nargs="+", choices=harddisk.PARTS, default=harddisk.PARTS, help="of the harddisk suite")
     parser.add_argument("--rounds", type=int, choices=range(1, 100), metavar="1..99", default=5)
@@ -58,6 +61,12 @@ def main() -> None:
     if "snapshots" in options.suites:
         print(flush=True)
         snapshots.report(scratch, options.rounds)
+    if "rules" in options.suites:
+        print(flush=True)
+        rules.report(scratch)
+    if "compression" in options.suites:
+        print(flush=True)
+        compressing.report(scratch, options.rounds)
     if "import" in options.suites:
         print(flush=True)
         moving_in.report(scratch, options.rounds)

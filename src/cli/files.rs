@@ -12,7 +12,7 @@ use crate::daemon::control::{Reply, Request};
 use crate::status::{SkipReason, Skipped};
 use crate::text::escape_path;
 
-/// Lay files out now: compressed or whole where their rules say so, and in order if they are scattered
+/// Lay files out now: in order, and compressed or whole where their rules say so
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Files keep their times, and can be used meanwhile. Data that files share stays shared.
 

@@ -179,11 +179,11 @@ fn list(mountpoint: &Path, json: bool) -> Result<()> {
     let rows = snapshots.into_iter().map(|it| {
         let by = if it.scheduled { "schedule" } else { "command" };
         let [added, alone, with_older] = [it.added_bytes, it.held_bytes, it.with_older_bytes].map(format_bytes);
-        let marks =
-            [(it.held, "held"), (it.in_use, "in use")].into_iter().filter_map(|(is_so, word)| is_so.then_some(word));
-        [it.name, format_time(it.created), by.into(), added, alone, with_older, Vec::from_iter(marks).join(", ")]
+        let [held, in_use] = [it.held, it.in_use].map(|is_so| if is_so { "yes" } else { "no" }.into());
+        [it.name, format_time(it.created), by.into(), added, alone, with_older, held, in_use]
     });
-    let heading = ["Name", "Made", "By", "Added", "Deleting it frees", "With all older", ""].map(String::from);
+    let heading =
+        ["Name", "Made", "By", "Added", "Deleting it frees", "With all older", "Held", "In use"].map(String::from);
     let mut lines = table(std::iter::once(heading).chain(rows));
     lines.push(format!(
         "\nTogether they hold {}. What several share is freed with the last of them; `snapshot delete --dry-run` prices any set.",
