@@ -132,3 +132,45 @@ fn a_volume_that_has_moved_to_format_3_is_read_too() {
     volume.unmount();
     assert_same_listing(&read_without(&volume, &[]).arg("--audit").exits(0).says("feature recovery").out, &wanted);
 }
+
+/// The changes after the last snapshot are to hidden files too, for which it saves nothing.
+const UNDER_RULES: &str = "
+    mkdir -p capped/inner other packed/plain hidden/way/kept hidden/rest
+    seq 60000 >packed/early; echo old >hidden/rest/old
+    blrcfs snapshot create . before; blrcfs snapshot hold . before
+    blrcfs set capped limit=20M; blrcfs set capped/inner limit=5M compression=zstd:7
+    blrcfs set packed compression=on; blrcfs set packed/plain compression=off
+    blrcfs set hidden snapshots=off backup=off; blrcfs set hidden/way/kept snapshots=on
+    seq 100000 >$HOME/text
+    for folder in capped capped/inner packed packed/plain hidden hidden/rest hidden/way/kept; do
+        dd if=$HOME/text of=$folder/text bs=1M conv=fsync status=none
+    done
+    ln capped/inner/text capped/link; ln capped/inner/text other/link; ln hidden/text other/shown
+    ln packed/text hidden/rest/link; ln -s text hidden/symlink
+    cp --reflink=never capped/text hidden/moved; mv hidden/moved capped/inner
+    cp packed/text packed/clone
+    blrcfs snapshot create . between
+    printf patch | dd of=packed/text bs=1 seek=200000 conv=notrunc,fsync status=none
+    fallocate -o 100000 -l 600000 capped/inner/text; fallocate -l 9000 capped/inner/moved
+    blrcfs defrag packed/early
+    blrcfs snapshot create . after
+    rm hidden/rest/text hidden/text hidden/symlink; echo new >hidden/rest/new; echo new >hidden/way/new
+    echo more >>hidden/way/kept/text; echo more >>packed/clone
+";
+
+#[test]
+fn limits_frames_and_hidden_folders_are_read_too() {
+    let volume = Scratch::new(3);
+    volume.init(&[]);
+    volume.mount(&[]);
+    volume.shell(UNDER_RULES).exits(0);
+    let wanted = volume.list().exits(0).out;
+    volume.unmount();
+    let ran = read_without(&volume, &[]).arg("--audit").exits(0);
+    assert_same_listing(&ran.out, &wanted);
+    let kinds = "record l, record S, rule limit, rule snapshots, rule backup, rule compression, hidden names, \
+        exceptions below, overlaid bytes, whole frame, part of a frame, held snapshot";
+    for kind in kinds.split(", ") {
+        assert!(ran.err.contains(&format!("uses: {kind}\n")), "no {kind} in {}", ran.err);
+    }
+}

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 from catalog import Catalog
 from census import kind_of
-from files import ATTRIBUTE, BY_COOKIE, INODE, PAST, RESERVATION, Tree, read_inode, saved, snapshots
+from files import ATTRIBUTE, BY_COOKIE, INODE, PAST, RESERVATION, Tree, read_extent, read_inode, saved, snapshots
+from rules import check_rules
 from shards import PAYLOAD, Place, Segment, xor_of
 from wire import Fields, bits, key_number, number_at, require, versioned
 
@@ -31,7 +32,8 @@ def _add_up(runs: Iterable[Run]) -> list[Run]:
 def _check_references(catalog: Catalog) -> None:
     extents = [(value, 1) for key, value in catalog.records.items() if kind_of(key) == "i3"]
     extents += [(value, HOLD) for key, _, value in saved(catalog, b"") if value and kind_of(key) == "i3"]
-    counts = _add_up((*versioned(value, Fields.pair), weight) for value, weight in extents)
+    decoded = [(versioned(value, read_extent), weight) for value, weight in extents]
+    counts = _add_up((extent.address, extent.referenced(), weight) for extent, weight in decoded)
     shared = [(number_at(key, 1), *versioned(catalog.records[key], Fields.pair)) for key in catalog.keys(b"S")]
     require(_add_up(shared) == [run for run in counts if run[2] > 1], "the S records differ from the extents")
     require(catalog.counters[1:] == (sum(run[1] for run in counts), len(shared)), "N differs from the extents")
@@ -73,7 +75,7 @@ def _check_inodes(catalog: Catalog) -> None:
         reserver = catalog.get(b"r" + key_number(number), lambda f: (*f.pair(), f.number()))
         reserved += own
         agreements = (
-            inode.stored == sum(length for _, _, length in tree.extents(number)),
+            inode.stored == sum(extent.length for extent in tree.extents(number).values()),
             (inode.attributes, inode.attribute_bytes) == (len(attributes), sum(map(len, attributes.values()))),
             inode.entries == len(entries),
             by_cookie == {key: versioned(value, lambda f: (f.number(), f.byte(), f.string())) for key, value in stored},
@@ -123,7 +125,7 @@ def _check_parity(catalog: Catalog, segment: Segment) -> None:
 
 
 def audit(catalog: Catalog) -> None:
-    for check in (_check_references, _check_places, _check_inodes, _check_snapshots, _check_folders):
+    for check in (_check_references, _check_places, _check_inodes, check_rules, _check_snapshots, _check_folders):
         check(catalog)
     for segment in catalog.manifest.segments.values():
         _check_parity(catalog, segment)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from catalog import Catalog, read_place
-from files import read_inode, saved, snapshots
+from files import Rules, read_extent, read_inode, read_snapshot, read_total, saved, snapshots
 from roots import FEATURES, Root
 from wire import Fields, FormatError, bits, require, versioned
 
@@ -44,16 +44,19 @@ VALUES: dict[str, Callable[[Fields], object] | None] = {
     "i0": read_inode,
     "i1": Fields.string,
     "i2": Fields.string,
-    "i3": Fields.pair,
+    "i3": read_extent,
     "i4": Fields.pair,
     "i5": lambda f: (f.number(), f.byte(), f.string()),
     "i6": Fields.number,
+    "k": Fields.signed,
+    "l": read_total,
+    "m": lambda _: None,
     "n": Fields.pair,
     "o": lambda _: None,
     "q0": Fields.number,
     "q1": Fields.number,
     "r": lambda f: (f.pair(), f.number()),
-    "s": lambda f: (f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string()))),
+    "s": lambda f: read_snapshot(0, f),
     "t": lambda f: (f.pair(), f.time()),
     "u": lambda f: (f.string(), f.number()),
     "v": lambda f: f.optional(f.string),
@@ -96,6 +99,19 @@ def _in_root(root: Root) -> Iterator[str]:
     yield from (name for name, value in optional.items() if value)
 
 
+def _in_tail(rules: Rules) -> Iterator[str]:
+    given = ("limit", "snapshots", "backup", "compression")
+    yield from (f"rule {name}" for name in given if getattr(rules, name) is not None)
+    optional = {
+        "hidden names": rules.hidden_names,
+        "exceptions below": rules.exceptions,
+        "changing scope": rules.next,
+        "overlaid bytes": rules.overlaid,
+        "forgiven bytes": rules.forgiven,
+    }
+    yield from (name for name, value in optional.items() if value)
+
+
 def census(catalog: Catalog) -> Iterator[str]:
     yield from _in_root(catalog.root)
     for segment in catalog.manifest.segments.values():
@@ -116,9 +132,14 @@ def census(catalog: Catalog) -> Iterator[str]:
             inode = versioned(value, read_inode)
             yield f"file type {inode.mode >> 12}"
             yield from (f"flag {bit}" for bit in bits(inode.flags))
+            yield from _in_tail(inode.rules)
+        if kind == "i3" and (extent := versioned(value, read_extent)).frame:
+            yield "whole frame" if extent.length == extent.frame.raw else "part of a frame"
     yield from ("data given up" for _, place in catalog.runs.values() if place is None)
     yield from ("saved absence" if old is None else f"saved {_decode(key, old)}" for key, _, old in saved(catalog, b""))
     for snapshot in snapshots(catalog):
         yield "scheduled snapshot" if snapshot.scheduled else "snapshot by hand"
         if snapshot.unreadable:
             yield "snapshot with gaps"
+        if snapshot.held:
+            yield "held snapshot"

@@ -7,13 +7,42 @@ from typing import NamedTuple
 
 from catalog import Catalog
 from shards import LostError
-from wire import Fields, FormatError, key_number, number_at, require, versioned
+from wire import Fields, FormatError, key_number, number_at, require, unpack, versioned
 
 INODE, TARGET, ATTRIBUTE, EXTENT, BY_NAME, BY_COOKIE, RESERVATION = range(7)
 PAST = 2**48
+FRAME = 1 << 17
 ZEROS = bytes(1 << 20)
 
 Time = tuple[int, int]
+
+
+class Scope(NamedTuple):
+    totals: list[int]
+    hidden: bool
+    level: int
+
+
+class Rules(NamedTuple):
+    """The tail of an inode."""
+
+    hidden_names: int
+    limit: int | None
+    snapshots: bool | None
+    backup: bool | None
+    # As a level, or 0 for off.
+    compression: int | None
+    exceptions: int
+    scope: Scope
+    next: tuple[Scope, int] | None
+    totals: list[tuple[int, int]]
+    counted: int
+    overlaid: int
+    forgiven: int
+    compressing_names: int
+    level: int
+    compressed: int
+    saved: int
 
 
 class Inode(NamedTuple):
@@ -35,6 +64,28 @@ class Inode(NamedTuple):
     cookies_used: int
     attributes: int
     attribute_bytes: int
+    rules: Rules
+
+
+class Frame(NamedTuple):
+    stored: int
+    raw: int
+    skip: int
+
+
+class Extent(NamedTuple):
+    address: int
+    length: int
+    frame: Frame | None
+
+    def referenced(self) -> int:
+        return self.frame.stored if self.frame else self.length
+
+    def saves(self) -> int:
+        if not self.frame:
+            return 0
+        stored, raw, skip = self.frame
+        return (skip + self.length) * (raw - stored) // raw - skip * (raw - stored) // raw
 
 
 class Snapshot(NamedTuple):
@@ -44,20 +95,49 @@ class Snapshot(NamedTuple):
     scheduled: bool
     highest_inode: int
     unreadable: list[tuple[bytes, bytes]]
+    held: bool
+    taken: int | None
+
+
+def _read_rules(f: Fields) -> Rules:
+    def compression() -> int:
+        level = f.choice((0, 3, None))
+        return f.byte() if level is None else level
+
+    def scope() -> Scope:
+        return Scope(f.sequence(f.number), f.flag(), f.byte())
+
+    given = f.number(), f.optional(f.number), f.optional(f.flag), f.optional(f.flag), f.optional(compression)
+    below = f.number(), scope(), f.optional(lambda: (scope(), f.number()))
+    return Rules(*given, *below, f.sequence(f.pair), *f.pair(), *f.pair(), f.byte(), *f.pair())
 
 
 def read_inode(f: Fields) -> Inode:
-    return Inode._make(read() for read, count in ((f.number, 8), (f.time, 4), (f.number, 6)) for _ in range(count))
+    fields = [read() for read, count in ((f.number, 8), (f.time, 4), (f.number, 6)) for _ in range(count)]
+    return Inode._make([*fields, f.tail(_read_rules)])
 
 
-def _read_snapshot(epoch: int, f: Fields) -> Snapshot:
-    return Snapshot(epoch, f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string())))
+def read_extent(f: Fields) -> Extent:
+    it = Extent(*f.pair(), f.tail(lambda f: f.optional(lambda: Frame(*f.pair(), f.number()))))
+    require(it.length, "an extent is empty")
+    require(not it.frame or it.frame.skip + it.length <= it.frame.raw <= FRAME, f"{it} does not fit in a frame")
+    return it
+
+
+def read_total(f: Fields) -> tuple[bool, int | None, int, int]:
+    """Whether it is wanted, its limit, and the bytes used and saved."""
+    return f.flag(), f.optional(f.number), *f.pair()
+
+
+def read_snapshot(epoch: int, f: Fields) -> Snapshot:
+    fields = f.string(), f.time(), f.flag(), f.number(), f.sequence(lambda: (f.string(), f.string()))
+    return Snapshot(epoch, *fields, *f.tail(lambda f: (f.flag(), f.optional(f.number))))
 
 
 def snapshots(catalog: Catalog, deleted: bool = False) -> Iterator[Snapshot]:
     """Those that have a name, or else those that were deleted while they were in use."""
     for key in catalog.keys(b"s"):
-        snapshot = versioned(catalog.records[key], partial(_read_snapshot, number_at(key, 1)))
+        snapshot = versioned(catalog.records[key], partial(read_snapshot, number_at(key, 1)))
         if deleted == (not snapshot.name):
             yield snapshot
 
@@ -104,7 +184,12 @@ class Tree:
         return value
 
     def inode(self, number: int) -> Inode:
-        return versioned(self._only(number, INODE), read_inode)
+        it = versioned(self._only(number, INODE), read_inode)
+        if not self._snapshot:
+            return it
+        if stat.S_ISDIR(it.mode):
+            return it._replace(links=2) if it.rules.scope.hidden and not it.rules.exceptions else it
+        return it._replace(links=it.links - it.rules.hidden_names)
 
     def target(self, number: int) -> bytes:
         return versioned(self._only(number, TARGET), Fields.string)
@@ -113,19 +198,32 @@ class Tree:
         return {name: versioned(value, Fields.string) for name, value in self.records(number, ATTRIBUTE).items()}
 
     def entries(self, number: int) -> dict[bytes, tuple[int, int]]:
-        return {name: versioned(value, Fields.pair) for name, value in self.records(number, BY_NAME).items()}
+        rules = self.inode(number).rules
+        hides = self._snapshot and rules.scope.hidden
+        if hides and not rules.exceptions:
+            return {}
+        entries = {name: versioned(value, Fields.pair) for name, value in self.records(number, BY_NAME).items()}
+        return {name: entry for name, entry in entries.items() if not hides or self._leads_to_exception(entry[0])}
 
-    def extents(self, number: int) -> list[tuple[int, int, int]]:
-        """Each one's offset, address and length."""
-        records = self.records(number, EXTENT).items()
-        return [(number_at(key, 0), *versioned(value, Fields.pair)) for key, value in records]
+    def _leads_to_exception(self, number: int) -> bool:
+        # What was hidden is not saved when it is deleted, though its entry is.
+        if not self.records(number, INODE):
+            return False
+        rules = self.inode(number).rules
+        return bool(rules.snapshots or rules.exceptions)
+
+    def extents(self, number: int) -> dict[int, Extent]:
+        return {number_at(key, 0): versioned(value, read_extent) for key, value in self.records(number, EXTENT).items()}
 
     def contents(self, number: int) -> Iterator[bytes]:
-        at = 0
-        for offset, address, length in [*self.extents(number), (self.inode(number).size, 0, 0)]:
+        at, end = 0, (self.inode(number).size, Extent(0, 0, None))
+        for offset, (address, length, frame) in [*self.extents(number).items(), end]:
             require(at <= offset, f"the extents of inode {number} overlap or pass its end")
             yield from (ZEROS[: offset - start] for start in range(at, offset, len(ZEROS)))
-            yield from self._catalog.read(address, length)
+            if frame:
+                yield unpack(b"".join(self._catalog.read(address, frame.stored)), frame.raw)[frame.skip :][:length]
+            else:
+                yield from self._catalog.read(address, length)
             at = offset + length
 
     def walk(self, path: bytes = b".", number: int = 1) -> Iterator[tuple[bytes, int]]:

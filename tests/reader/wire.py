@@ -1,10 +1,11 @@
-"""Postcard, and the two checksums."""
+"""Postcard, the two checksums, and zstd."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import crc32c
 import xxhash
+import zstandard
 
 T = TypeVar("T")
 
@@ -24,6 +25,17 @@ def crc(data: bytes) -> int:
 
 def xxh3(data: bytes) -> int:
     return int(xxhash.xxh3_128_intdigest(data))
+
+
+def unpack(frame: bytes, length: int) -> bytes:
+    try:
+        # A size in the frame's header would override the bound.
+        require(zstandard.frame_content_size(frame) in (-1, length), "a frame claims another raw length")
+        data = zstandard.ZstdDecompressor().decompress(frame, max_output_size=length, allow_extra_data=False)
+    except zstandard.ZstdError as error:
+        raise FormatError(f"a frame does not unpack: {error}") from error
+    require(len(data) == length, "a frame falls short of its raw length")
+    return bytes(data)
 
 
 def little(data: bytes, start: int, width: int) -> int:
@@ -94,6 +106,15 @@ class Fields:
 
     def sequence(self, read: Callable[[], T]) -> list[T]:
         return [read() for _ in range(self.number())]
+
+    def tail(self, read: Callable[["Fields"], T]) -> T:
+        # Zero, absent and empty are each one zero byte, and no tail has this many fields.
+        blank = read(Fields(bytes(32)))
+        if self.is_at_end():
+            return blank
+        tail = read(self)
+        require(tail != blank, "a tail of zeros is not left out")
+        return tail
 
     def is_at_end(self) -> bool:
         return self._at == len(self._data)
