@@ -9,6 +9,7 @@ use crate::schedule::format_time;
 
 /// The default of the setting `low_space`.
 pub const LOW_SPACE_PERCENT: u64 = 10;
+pub const HIDDEN_PATH: &str = "/(only the owner and root see the name)";
 /// The one event whose message names a file.
 pub const LIMIT_NEAR: &str = "limit-near";
 
@@ -90,7 +91,7 @@ impl Status {
         let affected = self.catalog_loss.iter_mut().flat_map(|loss| &mut loss.files).map(|file| &mut file.path);
         let folders = self.limits.iter_mut().filter(|folder| folder.private).map(|folder| &mut folder.path);
         for path in self.damaged_files.iter_mut().map(|file| &mut file.path).chain(affected).chain(folders) {
-            *path = "/(only the owner and root see the name)".into();
+            *path = HIDDEN_PATH.into();
         }
         for event in self.events.iter_mut().filter(|it| it.event == LIMIT_NEAR) {
             event.message = "a folder is nearly full".into();

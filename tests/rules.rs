@@ -8,15 +8,14 @@ use common::{MIB, Run, Scratch, blrcfs, random_bytes, wait_for};
 use serde_json::{Value, json};
 
 const AS_STRANGER: &str = "setpriv --reuid 4321 --regid 4321 --clear-groups";
-/// Stores a byte in each page of a sparse file of 64 MiB.
+/// Reads a mapping of the first file, and then stores a byte in each page of twenty sparse files of 3 MiB.
 const STORES: &str = "import mmap, os
-fd = os.open('capped/sparse', os.O_RDWR | os.O_CREAT)
-os.ftruncate(fd, 64 << 20)
-pages = mmap.mmap(fd, 64 << 20)
-for at in range(0, 64 << 20, 4096):
-    pages[at] = 1
-    if at % (1 << 20) == 0:
-        pages.flush()";
+def mapping(name, size):
+    os.ftruncate(fd := os.open(f'capped/{name}', os.O_RDWR | os.O_CREAT), size)
+    return mmap.mmap(fd, size)
+print(mapping('text', 100 << 20)[:6 << 20].count(0), 'zeros', flush=True)
+for pages in [mapping(name, 3 << 20) for name in range(20)]:
+    pages[::4096] = b'x' * 768";
 
 fn set(volume: &Scratch, dir: &str, rules: &str) -> Command {
     std::fs::create_dir_all(volume.mnt.join(dir)).unwrap();
@@ -115,12 +114,13 @@ fn limits_nest_count_a_file_once_and_stop_writes_reservations_links_and_moves() 
 }
 
 #[test]
-fn a_mapping_cannot_fill_a_sparse_file_far_past_a_limit() {
+fn mappings_cannot_fill_sparse_files_past_a_limit() {
     let volume = Scratch::mounted(4);
-    set(&volume, "capped", "limit=8M").exits(0);
-    volume.shell("python3 -c \"$0\" || test $? = 135").arg(STORES).exits(0);
+    set(&volume, "capped", "limit=10M compression=on").exits(0);
+    volume.write("capped/text", &text(6 * MIB));
+    volume.shell("python3 -c \"$0\" || test $? = 135").arg(STORES).exits(0).says("0 zeros");
     let used_bytes = get(&volume, "capped")["used_bytes"].as_u64().unwrap() as usize;
-    assert!((MIB..=16 * MIB).contains(&used_bytes), "{used_bytes}");
+    assert!((7 * MIB..=10 * MIB).contains(&used_bytes), "{used_bytes}");
 }
 
 #[test]

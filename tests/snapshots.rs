@@ -411,18 +411,23 @@ fn a_rollback_leaves_a_tree_exactly_as_it_was_and_can_be_undone() {
 }
 
 #[test]
-fn a_rollback_works_at_a_limit_and_leaves_alone_what_no_snapshot_has() {
+fn a_rollback_passes_limits_keeps_links_exact_and_leaves_alone_what_no_snapshot_has() {
     let volume = Scratch::mounted(4);
-    let before = "mkdir downloads later capped; echo old >later/file; blrcfs set downloads snapshots=off
-        blrcfs set capped limit=3M; head -c 2M /dev/urandom | tee ~/good >capped/file";
+    let before = "mkdir downloads later capped; echo old >later/deleted; blrcfs set downloads snapshots=off
+        head -c 2M /dev/urandom | tee ~/good >capped/file; echo only copy >downloads/done; echo film >downloads/seed
+        ln downloads/seed film; echo twin >twin; cp -a twin clone; echo pair >pair; ln pair linked; echo old >log";
     volume.shell(before).exits(0);
     snapshot(&volume, "create").arg("good").exits(0);
-    let since = "mkdir new; blrcfs set later snapshots=off; blrcfs set new snapshots=off
-        for dir in downloads later new; do echo only copy >$dir/file; done; head -c 3M /dev/urandom >capped/file";
+    let since = "mkdir new; blrcfs set later snapshots=off; blrcfs set new snapshots=off; rm later/deleted
+        for dir in downloads later new; do echo only copy >$dir/file; done; head -c 3M /dev/urandom >capped/file
+        blrcfs set capped limit=1M; mv downloads/done .; mv film renamed; ln -f twin clone; rm linked; cp -a pair linked";
     volume.shell(since).exits(0);
+    let while_open = "exec 3>>log; echo new >&3; blrcfs snapshot rollback . good .";
+    volume.shell(while_open).exits(1).says("log is left, since a program has it open");
     snapshot(&volume, "rollback").arg("good").arg(&volume.mnt).exits(0).says("left alone");
-    assert_eq!(
-        output(&volume, "cmp ~/good capped/file; cat downloads/file later/file new/file"),
-        "only copy\n".repeat(3)
-    );
+    volume
+        .shell("cmp ~/good capped/file; test film -ef downloads/seed -a pair -ef linked; ! test twin -ef clone")
+        .exits(0);
+    let wanted = "only copy\n".repeat(4) + "old\nold\n";
+    assert_eq!(output(&volume, "cat downloads/file later/file new/file done later/deleted log"), wanted);
 }

@@ -164,7 +164,7 @@ impl<'a> Txn<'a> {
     }
 
     /// The keys in this range that it has put or deleted.
-    pub fn changed_keys(&self, [from, to]: [&[u8]; 2]) -> impl Iterator<Item = &[u8]> {
+    pub fn changed_keys(&self, [from, to]: [&[u8]; 2]) -> impl Iterator<Item = &[u8]> + use<'_> {
         self.batch.records.range(from, to).map(|(key, _)| &**key)
     }
 

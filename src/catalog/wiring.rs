@@ -74,6 +74,11 @@ impl Catalog {
         self.transactions.table.versions().version
     }
 
+    /// That of the last change which was not housekeeping.
+    pub fn files_version(&self) -> u64 {
+        self.transactions.table.versions().files_version
+    }
+
     /// Makes every finished change durable. If that fails, looks for disks that have come back and tries again.
     pub fn sync_all_disks(&self) -> Result<()> {
         self.store.with_all_disks(|| self.committer.sync())

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::output::count;
 use super::report::{Subject, notes};
 use crate::daemon::events::noun;
-use crate::status::{DiskState, DiskStatus, JobKind, Outcome, State, Status};
+use crate::status::{DiskState, DiskStatus, HIDDEN_PATH, JobKind, Outcome, State, Status};
 use crate::text::quote;
 use crate::units::format_bytes;
 
@@ -201,7 +201,9 @@ impl Adviser<'_> {
                 let which = if names.len() == 1 { first.clone() } else { count(names.len(), "snapshot") };
                 let listed = listed.iter().map(|name| quote(name)).join(" ");
                 Advice::run(
-                    format!("{how}, and snapshots hold {held}. To free {freed} by deleting {which}"),
+                    format!(
+                        "{how}, and snapshots hold {held} that no live file has. If `blrcfs snapshot diff` shows nothing that you miss, free {freed} by deleting {which}"
+                    ),
                     format!("blrcfs snapshot delete {point} {options}{end_of_options}{listed}"),
                 )
             }
@@ -218,6 +220,9 @@ impl Adviser<'_> {
 
     fn on_limits(&self) -> Option<Advice> {
         let folder = self.status.nearly_full_folders().next()?;
+        if folder.path == HIDDEN_PATH {
+            return Some(Advice::to("a folder is nearly full; run this as root to see which"));
+        }
         let path = quote(&format!("{}{}", self.status.mountpoint.as_deref().unwrap_or_default(), folder.path));
         let text = format!("{} is nearly full; delete files there, or raise its limit", folder.path);
         Some(Advice::run(text, format!("blrcfs set {path} limit=SIZE")))

@@ -11,6 +11,7 @@ pub mod fstab;
 mod generate;
 pub mod import;
 mod init;
+mod lease;
 mod listing;
 pub mod metrics;
 mod mount;

@@ -199,11 +199,11 @@ impl Node {
 
     /// Makes it share all of the source's data and holes.
     pub fn take_data(&self, source: &Node) -> Result<()> {
-        let (from, mut left) = (std::fs::File::open(source.path())?, source.about.len());
-        while left > 0 {
-            match fs::copy_file_range(&from, None, &self.fd, None, left.min(1 << 30) as usize)? {
-                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-                copied => left -= copied as u64,
+        let (from, size, mut done) = (std::fs::File::open(source.path())?, source.about.len(), 0);
+        while done < size {
+            let (mut read_at, length) = (done, (size - done).min(1 << 30) as usize);
+            if fs::copy_file_range(&from, Some(&mut read_at), &self.fd, Some(&mut done), length)? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
         Ok(())

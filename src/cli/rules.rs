@@ -168,6 +168,9 @@ pub fn set(Set { dir, rules }: Set) -> Result<()> {
     }
     let (found, name) = (Found::at(&dir, rules.clone())?, quote(&escape_path(&dir)));
     let remark = |rule: Rule| match (rule, found.rules.nearest(rule)) {
+        (Rule::Limit(Some(0)), _) => {
+            Some("Nothing can be written there. To take a limit away, write limit=none.".into())
+        }
         (Rule::Limit(Some(limit)), Some(given)) if given.used_bytes > limit => {
             Some("It is over its limit already, so its files cannot grow until some are deleted.".into())
         }

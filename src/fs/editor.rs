@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use nix::errno::Errno;
 use nix::libc::{S_ISGID, S_ISUID, S_IXGRP};
 
 use super::files::Files;
 use super::mappings::{Mappings, Stores};
 use super::orphans::Orphans;
-use super::records::{Ino, Inode, Result, reservations, totals, xattr};
+use super::records::{Ino, Inode, Result, Tag, reservations, totals, xattr};
 use crate::catalog::{Need, Txn};
+use crate::locks::Mutex;
 
 /// Which privileges a change takes from a file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,11 +53,27 @@ pub struct Editor {
     files: Arc<Files>,
     orphans: Arc<Orphans>,
     mappings: Arc<Mappings>,
+    /// The files that no limit stops just now.
+    exempt: Mutex<Vec<Ino>>,
 }
 
 impl Editor {
     pub fn new(files: &Arc<Files>, orphans: &Arc<Orphans>, mappings: &Arc<Mappings>) -> Editor {
-        Editor { files: files.clone(), orphans: orphans.clone(), mappings: mappings.clone() }
+        Editor { files: files.clone(), orphans: orphans.clone(), mappings: mappings.clone(), exempt: Mutex::default() }
+    }
+
+    /// No limit stops a change to this file for as long as `wait` takes.
+    pub fn exempting<T>(&self, ino: Ino, wait: impl FnOnce() -> T) -> T {
+        self.exempt.lock().push(ino);
+        let outcome = wait();
+        self.exempt.lock().retain(|&other| other != ino);
+        outcome
+    }
+
+    fn is_exempt(&self, txn: &Txn) -> bool {
+        let changes =
+            |ino: &Ino| txn.changed_keys([&ino.key(Tag::Inode, &[]), &ino.key_after(Tag::Inode)]).next().is_some();
+        self.exempt.lock().iter().any(changes)
     }
 
     /// Runs one change. The volume is not full while deleted files or snapshots are waiting to be freed.
@@ -63,11 +81,11 @@ impl Editor {
         let reclaim = || self.orphans.are_any_due() && self.orphans.reap().is_ok() || self.mappings.review_pledges();
         self.files.transact(need, &reclaim, |txn| {
             let value = change(txn)?;
-            // The stores to those pages have been made, and cannot be refused.
-            if need != Need::WriteBack {
-                totals::check_limits(txn)?;
+            // Stores to a mapping have been made already, and cannot be refused.
+            match totals::check_limits(txn) {
+                Err(Errno::EDQUOT) if need == Need::WriteBack || self.is_exempt(txn) => Ok(value),
+                checked => checked.map(|()| value),
             }
-            Ok(value)
         })
     }
 

@@ -93,6 +93,10 @@ impl Files {
         hint.empty_until.load(SeqCst) <= hint.changes.load(SeqCst)
     }
 
+    pub(super) fn changes_to(&self, range: [&[u8]; 2]) -> u64 {
+        self.hint(range[0]).changes.load(SeqCst)
+    }
+
     /// Its first `limit` records from this key on. It reads nothing if the range is known to be empty.
     pub(super) fn listed(&self, range: [&[u8]; 2], from: &[u8], limit: usize) -> Result<Vec<Record>> {
         let (hint, from) = (self.hint(range[0]), from.max(range[0]));

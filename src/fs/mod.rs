@@ -36,7 +36,7 @@ mod tests;
 
 pub use crate::catalog::Part;
 pub use attributes::{Changes, SetXattr};
-pub use data::{Allocate, CELLS_AT_ONCE, Cell, FORGOTTEN_AFTER, FileRun, Reach, SCATTERED_FILES_MAX, Standard, Window};
+pub use data::{Allocate, CELLS_AT_ONCE, FORGOTTEN_AFTER, FileRun, Reach, SCATTERED_FILES_MAX, Standard, Window};
 pub use editor::{Origin, Privileges};
 pub use fsck::FSCK;
 pub use layout::{Inherited, Mark};
@@ -46,7 +46,7 @@ pub use notes::Note;
 pub use records::entries::NAME_BYTES_MAX;
 pub use records::folders::is_fleeting;
 pub use records::xattr::ACCESS_ACL;
-pub use records::{DirEntry, Epoch, Flags, Ino, Inode, Kind, Result, Snapshot};
+pub use records::{Cell, DirEntry, Epoch, Flags, Ino, Inode, Kind, Result, Snapshot};
 
 pub use roster::Programs;
 pub use rules::Totals;

@@ -96,6 +96,16 @@ impl FolderRules {
         })
     }
 
+    /// Lets a file that is being put back pass its limits, for as long as `wait` takes.
+    pub fn exempting<T>(&self, file: Ino, wait: impl FnOnce() -> T) -> T {
+        self.editor.exempting(file, wait)
+    }
+
+    /// It changes with whatever [`FolderRules::totals`] shows, and with no housekeeping besides.
+    pub fn version(&self) -> [u64; 2] {
+        [self.files.catalog.files_version(), self.files.changes_to(TOTALS)]
+    }
+
     pub fn of(&self, directory: Ino) -> Result<Inherited> {
         let is_counting = !self.files.listed(UNSETTLED, &[], 1)?.is_empty();
         self.files.view(|view| {

@@ -39,7 +39,7 @@ impl Volume {
             return Totals::default();
         }
         let (survey, fs) = (&self.surveys.totals, self.fs.clone());
-        let found = survey.ask(Some([self.catalog.version(), 0]), deadline, move || fs.rules.totals().ok());
+        let found = survey.ask(Some(fs.rules.version()), deadline, move || fs.rules.totals().ok());
         found.unwrap_or_else(|| survey.last())
     }
 

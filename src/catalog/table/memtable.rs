@@ -41,7 +41,11 @@ impl Memtable {
         self.map.iter()
     }
 
-    pub fn range<'a>(&'a self, from: &[u8], to: &[u8]) -> impl DoubleEndedIterator<Item = (&'a Key, &'a Value)> {
+    pub fn range<'a>(
+        &'a self,
+        from: &[u8],
+        to: &[u8],
+    ) -> impl DoubleEndedIterator<Item = (&'a Key, &'a Value)> + use<'a> {
         self.map.range::<_, [u8]>((Bound::Included(from), Bound::Excluded(to)))
     }
 

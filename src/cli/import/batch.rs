@@ -19,10 +19,10 @@ use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags};
 use super::data::{Copier, Digest, Loan};
 use super::folders::{Folders, all_taken, candidates, make_whole};
 use super::holding;
-use super::lease::Writers;
 use super::sharing::Sharing;
 use super::symlinks::{self, Symlinks};
 use super::tree::{Item, LastOpened, Name, Tree, facts};
+use crate::cli::lease::Writers;
 use crate::cli::node::{Node, times_of};
 
 /// The coarsest filesystems keep times to two seconds, and a second change within those may alter no time.

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use itertools::Itertools;
 
+use super::hard_links;
 use super::plan::Plan;
 use super::scan::Findings;
 use super::survey::Survey;
 use super::symlinks::Symlinks;
 use super::tree::Tree;
-use super::{hard_links, lease};
+use crate::cli::lease;
 use crate::cli::output::count;
 use crate::text::escape_path;
 use crate::units::{format_bytes, format_duration};

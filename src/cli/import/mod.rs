@@ -11,7 +11,6 @@ mod forecast;
 mod hard_links;
 mod holding;
 mod importer;
-mod lease;
 mod plan;
 mod scan;
 mod sharing;
@@ -24,8 +23,6 @@ mod wait;
 
 use std::collections::HashSet;
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{PathBufValueParser, TypedValueParser};
@@ -33,7 +30,7 @@ use rustix::fs::{Mode, OFlags};
 
 use super::node::Node;
 use super::output::{count, print};
-use super::say;
+use super::{lease, say};
 use crate::daemon::control::{Daemon, Request};
 use crate::daemon::events::summary;
 use crate::daemon::mounts::trigger_automounts;
@@ -99,7 +96,7 @@ pub fn run(args: ImportArgs) -> Result<()> {
     let (sources, _locks) = sources::open(&args.sources, &mount)?;
     check_only(&args, &sources, &path)?;
     let (watch, status) = check_volume(&args, &daemon)?;
-    signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false)))?;
+    lease::survive_writers()?;
 
     let exclusions = Exclusions::new(args.only.clone(), &status, args.snapraid_config.as_deref())?;
     let scope = Scope { exclusions: &exclusions, target: &target, daemon: &daemon };

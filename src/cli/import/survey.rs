@@ -8,9 +8,9 @@ use rustix::fs::{self, Access, AtFlags, CWD, FileType, StatxAttributes, StatxFla
 use rustix::process::{Gid, getegid, geteuid, getgroups};
 
 use super::data::data_ranges;
-use super::lease::Writers;
 use super::sharing::Sharing;
 use super::tree::{LastOpened, Tree, descend};
+use crate::cli::lease::Writers;
 use crate::cli::node::Node;
 
 /// What the volume holds for one file.

@@ -39,6 +39,8 @@ pub struct LinkFinder<'a> {
     pub snapshot: &'a Node,
     pub root: &'a Node,
     pub force: bool,
+    /// A copy that lacks the links of its source does not count as that.
+    pub is_exact: bool,
 }
 
 /// None is below another.
@@ -64,6 +66,15 @@ fn walk(directory: &Node, path: &Path, skipped: &Trees, depth: usize, visit: &mu
         }
     }
     ControlFlow::Continue(())
+}
+
+/// Whether it is the very file that the snapshot has.
+pub fn is_original(source: &Node, live: &Node) -> bool {
+    Ino(source.about.ino()).live().0 == live.about.ino()
+}
+
+pub fn has_its_links(source: &Node, live: &Node) -> bool {
+    is_original(source, live) || source.about.nlink() == live.about.nlink()
 }
 
 fn until(is_done: bool) -> ControlFlow<()> {
@@ -106,7 +117,10 @@ impl LinkFinder<'_> {
             let linked = wanted.entry(ino).or_insert(Linked { names_left: names, is_to_restore: false });
             linked.names_left = linked.names_left.saturating_sub(1);
             match live {
-                Some(live) if is_same(self.daemon, source, live).unwrap_or(false) => {
+                Some(live)
+                    if (!self.is_exact || has_its_links(source, live))
+                        && is_same(self.daemon, source, live).unwrap_or(false) =>
+                {
                     links.live.entry(ino).or_insert((path.into(), live.about.ino()));
                 }
                 _ => linked.is_to_restore |= live.is_none() || self.force,

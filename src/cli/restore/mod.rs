@@ -10,20 +10,19 @@ mod tree;
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use self::rollback::Rollback;
 use super::node::Node;
 use super::output::{count, print};
 use super::snapshot::is_hidden;
-use super::{say, target};
+use super::{lease, say, target};
 use crate::daemon::control::{Daemon, Reply, Request};
 use crate::fs::Ino;
 use crate::schedule;
-use crate::text::escape_path;
-use crate::text::quote;
-use std::time::UNIX_EPOCH;
+use crate::text::{escape_path, quote};
+use rollback::Rollback;
 use tree::{RestoreOutcome, Restorer};
 
 const PATHS_SHOWN: usize = 20;
@@ -149,7 +148,7 @@ pub fn run(args: RestoreArgs) -> Result<()> {
     let outcome = Restorer::new(&sides, args.force).run();
     sides.daemon.ask(&Request::Sync)?;
     let summary = format!("Restored {}, and found {} unchanged.", files(outcome.restored), outcome.unchanged);
-    report(&outcome, &sides.mountpoint, "exists, and differs", summary)?;
+    report(&outcome, &sides.mountpoint, summary)?;
     let kept = files(outcome.kept.len() as u64);
     ensure!(outcome.kept.is_empty(), "left {kept} that changed since; add --force to replace them");
     Ok(())
@@ -163,8 +162,13 @@ pub fn roll_back(RollbackArgs { tree }: RollbackArgs) -> Result<()> {
     let mut names = schedule::numbered(&stem);
     let safety = names.find(|name| daemon.ask(&Request::FindSnapshot(name.into())).is_err()).unwrap_or_default();
     let saved = daemon.ask(&Request::CreateSnapshot(Some(safety.clone().into())));
-    saved.context("nothing was rolled back, since the present could not be saved first")?;
-    let [point, path] = [escape_path(&sides.mountpoint), name(&sides.path)].map(|it| quote(&it));
+    saved.context(
+        "nothing was rolled back, since the present could not be saved first. If space is short, delete some large files that are newer than the snapshot, and keep the snapshot",
+    )?;
+    // Undoing this takes away the directories that it has to make on the way.
+    let top = sides.path.ancestors().take_while(|it| find(&sides.root, it).is_none()).last().unwrap_or(&sides.path);
+    lease::survive_writers()?;
+    let [point, path] = [escape_path(&sides.mountpoint), name(top)].map(|it| quote(&it));
     print(&[format!(
         "The present is saved as {safety}. To undo this: blrcfs snapshot rollback {point} {safety} {path}"
     )])?;
@@ -173,14 +177,14 @@ pub fn roll_back(RollbackArgs { tree }: RollbackArgs) -> Result<()> {
     daemon.ask(&Request::Sync)?;
     let (outcome, removed, uncovered) = rolled?;
     for path in uncovered.iter().take(PATHS_SHOWN) {
-        say(&format!("blrcfs: the files in {} are left alone, since it has or had snapshots=off", name(path)));
+        say(&format!("blrcfs: files at {} are left alone, since they are or were under snapshots=off", name(path)));
     }
     let summary = format!("Put back {}, and removed {removed}.", files(outcome.restored));
-    report(&outcome, &sides.mountpoint, "is left, since the snapshot of the present lacks it as it is", summary)?;
+    report(&outcome, &sides.mountpoint, summary)?;
     let kept = files(outcome.kept.len() as u64);
     ensure!(
         outcome.kept.is_empty(),
-        "left {kept} that could not be brought back afterwards; stop the programs that write there, and run it again"
+        "left {kept}; stop the programs that write there or move the files away, and run it again"
     );
     Ok(())
 }
@@ -192,12 +196,12 @@ fn files(number: u64) -> String {
 fn report(
     RestoreOutcome { kept, unlinked, failed, .. }: &RestoreOutcome,
     mountpoint: &Path,
-    why_kept: &str,
+
     summary: String,
 ) -> Result<()> {
     let name = |path: &Path| escape_path(&mountpoint.join(path));
     failed.iter().for_each(|(path, error)| say(&format!("blrcfs: cannot restore {}: {error}", name(path))));
-    kept.iter().take(PATHS_SHOWN).for_each(|path| say(&format!("blrcfs: {} {why_kept}", name(path))));
+    kept.iter().take(PATHS_SHOWN).for_each(|(path, why)| say(&format!("blrcfs: {} {why}", name(path))));
     for (path, other, cause) in unlinked {
         let other = other.as_deref().map_or("a file elsewhere".into(), name);
         say(&format!("blrcfs: {} is no longer a hard link to {other}, which {cause}", name(path)));

@@ -1,11 +1,11 @@
 //! Making a tree exactly what a snapshot has, through the mount.
 //!
 //! The daemon lists the topmost paths that differ, and three passes go through those alone. The first puts the
-//! directories in place, by moving back those that still exist. The second removes what is newer, which makes room under
-//! limits, and the third puts files back.
+//! directories in place, and brings back what was only renamed. The second removes what is newer, and the third puts the
+//! other files back.
 //!
 //! A file is removed or replaced only if the *safety* snapshot has it as it is, so all of this can be undone. What is
-//! under `snapshots=off`, then or now, is left alone.
+//! under `snapshots=off`, then or now, is never removed.
 
 use std::collections::{BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
@@ -16,9 +16,10 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::links::Trees;
+use super::links::{Trees, has_its_links, is_original};
 use super::tree::{PROTECTIVE, RestoreOutcome, Restorer, check_depth, finish};
 use super::{Sides, find, is_same, write_back};
+use crate::cli::lease::Writers;
 use crate::cli::node::Node;
 use crate::cli::target::rules_of;
 use crate::daemon::control::{Reply, Request};
@@ -35,6 +36,7 @@ pub struct Rollback<'a> {
     restorer: Restorer<'a>,
     /// Whether snapshots cover a directory's entries, by its number.
     covers: HashMap<u64, bool>,
+    writers: Writers,
     may_move: bool,
     has_moved: bool,
     /// The directories that are to get their attributes and times back at the end.
@@ -61,7 +63,7 @@ fn is_directory(node: Option<&Node>) -> bool {
 
 /// Such a directory's changes are listed by themselves.
 fn is_same_directory(source: &Node, live: &Node) -> bool {
-    source.about.is_dir() && Ino(source.about.ino()).live().0 == live.about.ino()
+    source.about.is_dir() && is_original(source, live)
 }
 
 /// Lifts the flags of `chattr` from these files for as long as the change takes, if they stand in its way.
@@ -81,13 +83,14 @@ fn despite_flags(nodes: &[Option<&Node>], mut change: impl FnMut() -> Result<()>
 impl<'a> Rollback<'a> {
     pub fn new(sides: &'a Sides, snapshot: &'a OsStr, safety: &Node) -> Rollback<'a> {
         let (safety, restorer) = (Ino(safety.about.ino()).epoch(), Restorer::new(sides, true));
-        let (covers, touched, uncovered) = Default::default();
+        let (covers, writers, touched, uncovered) = Default::default();
         Rollback {
             sides,
             snapshot,
             safety,
             restorer,
             covers,
+            writers,
             may_move: true,
             has_moved: true,
             touched,
@@ -96,7 +99,7 @@ impl<'a> Rollback<'a> {
         }
     }
 
-    /// Also returns how many files it removed, and the directories whose files it left alone.
+    /// Also returns how many files it removed, and the paths that it left alone.
     pub fn run(mut self) -> anyhow::Result<(RestoreOutcome, u64, BTreeSet<PathBuf>)> {
         self.restorer.make_way()?;
         let mut tops = BTreeSet::new();
@@ -106,10 +109,10 @@ impl<'a> Rollback<'a> {
             }
             (tops, self.may_move) = (self.tops()?, round < MOVING_ROUNDS_MAX);
             self.restorer.outcome.failed.clear();
-            self.each(&tops, Rollback::place_directory);
+            self.each(&tops, Rollback::bring_back);
         }
         self.each(&tops, Rollback::remove_newer);
-        self.restorer.find_links(&self.outermost(&tops));
+        self.restorer.find_links(&self.outermost(&tops), true);
         self.each(&tops, Rollback::put_back);
         let above = tops.iter().filter_map(|top| top.parent()).filter(|it| it.starts_with(&self.sides.path));
         self.touched.extend(above.map(Path::to_owned).chain([self.sides.path.clone()]));
@@ -154,8 +157,7 @@ impl<'a> Rollback<'a> {
 
     fn visit(&mut self, [from, to]: [&Node; 2], name: &OsStr, path: &Path, depth: usize, pass: Pass<'a>) -> Result<()> {
         let source = from.child(name)?;
-        // All that a snapshot shows of such a directory is the way to those below that have `snapshots=on`.
-        if if self.covers(from)? { !self.covers(to)? } else { source.is_none() } {
+        if source.is_none() && !(self.covers(from)? && self.covers(to)?) {
             self.uncovered.extend(path.parent().map(Path::to_owned));
             return Ok(());
         }
@@ -190,8 +192,45 @@ impl<'a> Rollback<'a> {
         Ok(self.sides.daemon.ask(&request).map_err(io::Error::other)? == Reply::IsSame(true))
     }
 
-    fn place_directory(&mut self, place: &Place) -> Result<()> {
-        let Some(source) = place.source.filter(|it| it.about.is_dir()) else { return Ok(()) };
+    /// The same, and no program could go on writing to it once it has lost its name.
+    fn may_go(&mut self, live: &Node, path: &Path) -> Result<bool> {
+        let why_not = match () {
+            () if !self.is_saved(live)? => "the snapshot of the present lacks it as it is",
+            () if self.writers.have_open(live)? => "a program has it open for writing",
+            () => return Ok(true),
+        };
+        self.restorer.outcome.kept.push((path.into(), format!("is left, since {why_not}")));
+        Ok(false)
+    }
+
+    /// The very file that the snapshot has, if it is in the tree: its directory, its name there, and itself.
+    fn original(&self, source: &Node) -> Option<(Node, OsString, Node)> {
+        let reply = self.sides.daemon.ask(&Request::PathOf(Ino(source.about.ino()).live().0));
+        let Ok(Reply::Path(Some(path))) = reply else { return None };
+        let path = unescape_path(path.trim_matches('/'));
+        let above = path.parent().filter(|above| above.starts_with(&self.sides.path))?;
+        let (directory, name) = (find(&self.sides.root, above)?, path.file_name()?);
+        let file = directory.child(name).ok()?.filter(|it| is_original(source, it))?;
+        Some((directory, name.into(), file))
+    }
+
+    /// A file that was renamed gets its old name as a link, and so keeps its other links.
+    fn link_back(&mut self, source: &Node, place: &Place) -> Result<()> {
+        if place.live.is_none()
+            && let Some((.., file)) = self.original(source)
+            && is_same(&self.sides.daemon, source, &file)?
+            && self.restorer.put(source, Some(file), place.directory, place.name, None).is_ok()
+        {
+            self.restorer.outcome.restored += 1;
+        }
+        Ok(())
+    }
+
+    fn bring_back(&mut self, place: &Place) -> Result<()> {
+        let Some(source) = place.source else { return Ok(()) };
+        if !source.about.is_dir() {
+            return self.link_back(source, place);
+        }
         if place.live.is_some_and(|live| is_same_directory(source, live))
             || self.may_move && self.move_back(source, place)
         {
@@ -208,19 +247,14 @@ impl<'a> Rollback<'a> {
     /// Returns whether the very directory was elsewhere in the tree, and is now back. What had its name takes the other.
     fn move_back(&mut self, source: &Node, place: &Place) -> bool {
         let try_move = || {
-            let reply = self.sides.daemon.ask(&Request::PathOf(Ino(source.about.ino()).live().0));
-            let Ok(Reply::Path(Some(path))) = reply else { return None };
-            let path = unescape_path(path.trim_matches('/'));
-            let above = path.parent().filter(|above| above.starts_with(&self.sides.path))?;
-            let (from, name) = (find(&self.sides.root, above)?, path.file_name()?);
-            let moved = from.child(name).ok()?.filter(|it| is_same_directory(source, it))?;
+            let (from, name, moved) = self.original(source)?;
             [Some(&moved), place.live]
                 .into_iter()
                 .flatten()
                 .all(|it| self.is_saved(it).unwrap_or(false))
                 .then_some(())?;
             let how = if place.live.is_some() { RenameFlags::EXCHANGE } else { RenameFlags::NOREPLACE };
-            let rename = || Ok(fs::renameat_with(&from.fd, name, &place.directory.fd, place.name, how)?);
+            let rename = || Ok(fs::renameat_with(&from.fd, &name, &place.directory.fd, place.name, how)?);
             despite_flags(&[Some(&from), Some(&moved), Some(place.directory), place.live], rename).ok()
         };
         let is_back = try_move().is_some();
@@ -239,6 +273,13 @@ impl<'a> Rollback<'a> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether this is the last name of a file that was under `snapshots=off` at the time, and so is not newer.
+    fn is_only_copy(&self, live: &Node) -> Result<bool> {
+        let request = Request::IsLeftOut(live.about.ino(), self.sides.snapshot.about.ino());
+        Ok(live.about.nlink() == 1
+            && self.sides.daemon.ask(&request).map_err(io::Error::other)? == Reply::IsLeftOut(true))
     }
 
     /// Returns whether all of it went.
@@ -262,9 +303,11 @@ impl<'a> Rollback<'a> {
                 is_free &= *went.as_ref().unwrap_or(&false);
                 self.restorer.note(&path, went.map(drop));
             }
-        } else if !self.is_saved(live)? {
-            self.restorer.outcome.kept.push(place.path.into());
+        } else if self.is_only_copy(live)? {
+            self.uncovered.insert(place.path.into());
             is_free = false;
+        } else {
+            is_free = self.may_go(live, place.path)?;
         }
         if is_free {
             let how = if live.about.is_dir() { AtFlags::REMOVEDIR } else { AtFlags::empty() };
@@ -278,23 +321,20 @@ impl<'a> Rollback<'a> {
 
     fn put_back(&mut self, &Place { directory, name, path, source, live, .. }: &Place) -> Result<()> {
         let Some(source) = source.filter(|it| !it.about.is_dir()) else { return Ok(()) };
-        match live {
-            Some(live) if is_same(&self.sides.daemon, source, live)? => {
-                self.restorer.note_unchanged(source, live, path)
+        if let Some(live) = live {
+            let is_linked =
+                || self.restorer.first_name_of(source.about.ino()).is_some_and(|it| it.about.ino() == live.about.ino());
+            if (has_its_links(source, live) || is_linked()) && is_same(&self.sides.daemon, source, live)? {
+                self.restorer.note_unchanged(source, live, path);
+                return Ok(());
+            } else if live.about.is_dir() || self.is_only_copy(live)? {
+                self.restorer.outcome.kept.push((path.into(), "is in the way, with what no snapshot had then".into()));
+                return Ok(());
+            } else if !self.may_go(live, path)? {
+                return Ok(());
             }
-            Some(live) if live.about.is_dir() || !self.is_saved(live)? => self.restorer.outcome.kept.push(path.into()),
-            _ => despite_flags(&[Some(directory), live], || {
-                match self.restorer.replace(source, directory, (name, path), live) {
-                    // Under a limit there may be no room for both.
-                    Err(error) if Errno::from_io_error(&error) == Some(Errno::DQUOT) && live.is_some() => {
-                        fs::unlinkat(&directory.fd, name, AtFlags::empty())?;
-                        self.restorer.replace(source, directory, (name, path), None)
-                    }
-                    outcome => outcome,
-                }
-            })?,
         }
-        Ok(())
+        despite_flags(&[Some(directory), live], || self.restorer.replace(source, directory, (name, path), live))
     }
 
     fn finish_directory(&self, path: &Path) -> Result<()> {

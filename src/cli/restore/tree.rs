@@ -17,14 +17,15 @@ use crate::cli::node::Node;
 use crate::cli::target::rules_of;
 use crate::daemon::control::{Daemon, Request};
 
+const DIFFERS: &str = "exists, and differs";
 pub const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
 
 #[derive(Default)]
 pub struct RestoreOutcome {
     pub restored: u64,
     pub unchanged: u64,
-    /// Paths from the volume's root: those that differ and were left, and those that failed.
-    pub kept: Vec<PathBuf>,
+    /// Paths from the volume's root: those that differ and were left, each with what to say of it, and those that failed.
+    pub kept: Vec<(PathBuf, String)>,
     pub failed: Vec<(PathBuf, io::Error)>,
     /// Files that came back without a hard link that they had: the other name, if known, and what is wrong with it.
     pub unlinked: Vec<(PathBuf, Option<PathBuf>, String)>,
@@ -51,7 +52,7 @@ impl<'a> Restorer<'a> {
 
     pub fn run(mut self) -> RestoreOutcome {
         let path = &self.sides.path;
-        self.find_links(&[path.clone()].into());
+        self.find_links(&[path.clone()].into(), false);
         let result = self.make_way().and_then(|(source, directory)| match path.file_name() {
             Some(name) => self.restore(&source, &directory, name, path, 0),
             None => self.merge(&source, &directory, path, 0),
@@ -60,9 +61,9 @@ impl<'a> Restorer<'a> {
         self.end()
     }
 
-    pub fn find_links(&mut self, trees: &Trees) {
+    pub fn find_links(&mut self, trees: &Trees, is_exact: bool) {
         let (daemon, snapshot, root, force) = (self.daemon, &self.sides.snapshot, self.root, self.force);
-        self.links = LinkFinder { daemon, snapshot, root, force }.run(trees);
+        self.links = LinkFinder { daemon, snapshot, root, force, is_exact }.run(trees);
     }
 
     pub fn end(mut self) -> RestoreOutcome {
@@ -118,7 +119,7 @@ impl<'a> Restorer<'a> {
                 return Ok(());
             }
             Some(_) if !self.force => {
-                self.outcome.kept.push(path.into());
+                self.outcome.kept.push((path.into(), DIFFERS.into()));
                 return Ok(());
             }
             Some(ref found) if found.about.is_dir() && !found.names()?.is_empty() => return Err(Errno::NOTEMPTY.into()),
@@ -166,7 +167,7 @@ impl<'a> Restorer<'a> {
         if self.force && (!is_same || live.about.modified()? != source.about.modified()?) {
             return finish(source, &live);
         }
-        self.outcome.kept.extend((!is_same).then(|| path.into()));
+        self.outcome.kept.extend((!is_same).then(|| (path.into(), DIFFERS.into())));
         Ok(())
     }
 
@@ -179,7 +180,7 @@ impl<'a> Restorer<'a> {
         is_first
     }
 
-    fn first_name_of(&self, ino: u64) -> Option<Node> {
+    pub fn first_name_of(&self, ino: u64) -> Option<Node> {
         let (path, live) = self.links.live.get(&ino)?;
         find(self.root, path).filter(|node| node.about.ino() == *live)
     }
@@ -216,6 +217,17 @@ impl<'a> Restorer<'a> {
         Ok(copy)
     }
 
+    /// What the owner puts back may take a folder past its limit. Otherwise a file could be removed and not come back.
+    fn beyond_limits(&self, file: &Node, change: impl Fn() -> Result<()>) -> Result<()> {
+        match change() {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::DQUOT) => {
+                let _exempt = self.daemon.exempt(file.about.ino()).map_err(io::Error::other)?;
+                change()
+            }
+            outcome => outcome,
+        }
+    }
+
     /// Gives this name to `same`, or else to a copy of the source, in place of `old`. The copy of a directory is empty.
     pub fn put(
         &self,
@@ -233,14 +245,14 @@ impl<'a> Restorer<'a> {
         let whole = match same {
             None if source.about.is_file() => {
                 let file = Node::of(directory.create_unnamed(OFlags::empty(), Mode::RUSR | Mode::WUSR)?)?;
-                file.take_data(source)?;
+                self.beyond_limits(&file, || file.take_data(source))?;
                 file.take_attributes(source)?;
                 Some(file)
             }
             linked => linked,
         };
         if let Some(file) = &whole {
-            match file.link(directory, name) {
+            match self.beyond_limits(file, || file.link(directory, name)) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists && old.is_some() => {}
                 Err(error) => return Err(error),
                 Ok(()) => return Ok(whole.expect("it has just been linked")),
@@ -249,7 +261,7 @@ impl<'a> Restorer<'a> {
         // It may be left from a run that was cut short.
         let _ = remove_temporary();
         let new = match whole {
-            Some(file) => file.link(directory, &temporary).map(|()| file),
+            Some(file) => self.beyond_limits(&file, || file.link(directory, &temporary)).map(|()| file),
             None => directory.make_like(source, &temporary, None).and_then(|new| self.copy_rules(source, new)),
         };
         let rename = |how| fs::renameat_with(to, &temporary, to, name, how);
@@ -259,7 +271,11 @@ impl<'a> Restorer<'a> {
             Some(_) => rename(RenameFlags::EXCHANGE)
                 .and_then(|()| remove_temporary().or_else(|errno| rename(RenameFlags::EXCHANGE).and(Err(errno)))),
         };
-        let named = new.and_then(|new| Ok(swap().map(|()| new)?));
+        let stamp = |it: &Node| (it.about.len(), it.about.mtime(), it.about.mtime_nsec());
+        let named = new.and_then(|new| match old.filter(|old| old.about.is_file()) {
+            Some(old) if stamp(old) != stamp(&old.again()?) => Err(io::Error::other("a program is changing it")),
+            _ => Ok(swap().map(|()| new)?),
+        });
         named.inspect_err(|_| _ = remove_temporary())
     }
 }

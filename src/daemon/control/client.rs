@@ -173,6 +173,12 @@ impl Daemon {
         }
     }
 
+    /// No limit stops a change to this file until what this gives is dropped.
+    pub fn exempt(&self, ino: u64) -> Result<impl Sized + use<>> {
+        let mut channel = self.tell(&Request::Exempt(ino))?;
+        self.hear(&mut channel, Some(REPLY_TIME_MAX)).map(|_| channel)
+    }
+
     fn tell(&self, request: &Request) -> Result<Channel> {
         // Someone else may take the name of a daemon that has gone.
         let (stream, pid) = self.address.dial().filter(|(_, pid)| *pid == self.pid).context(GONE)?;

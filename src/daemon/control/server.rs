@@ -38,6 +38,7 @@ const REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
 const LAST_EDIT_TIME_MAX: Duration = Duration::from_secs(10);
 /// For strangers, and for the owner.
 const REQUEST_BYTES_MAX: [u64; 2] = [4 << 10, 2 << 20];
+const ONLY_THE_OWNER: &str = "only root and the user who mounted the volume may do that; try sudo. Root needs CAP_SYS_ADMIN, and must see the daemon's process, which containers and sandboxes do not";
 const CHANGES_AT_ONCE: usize = 256;
 const CONNECTIONS_MAX: [usize; 2] = [16, 64];
 /// A stranger is told of the close only if fewer than this many are waiting for it.
@@ -62,6 +63,10 @@ pub struct Server {
     stopping: AtomicBool,
     /// Those who wait for the disks to be free.
     waiting: Mutex<Vec<Channel>>,
+}
+
+fn until_hangup(channel: &mut Channel) -> std::io::Result<()> {
+    channel.send(&Reply::Done).map(|()| drop(channel.receive::<Request>(1, None)))
 }
 
 impl Server {
@@ -166,12 +171,11 @@ impl Server {
         Ok(match request {
             Request::Status => Reply::Status(self.report(trusted).into()),
             Request::HasMount => Reply::HasMount(self.mounted.as_ref().is_some_and(|it| it.session.is_connected())),
-            Request::Rules(ino) => Reply::Rules(volume.fs().rules.of(Ino(ino)).context("cannot read the rules")?),
-            _ if !trusted => {
-                bail!(
-                    "only root and the user who mounted the volume may do that; try sudo. Root needs CAP_SYS_ADMIN, and must see the daemon's process, which containers and sandboxes do not"
-                )
+            Request::Rules(ino) if trusted || self.lets_others_in() => {
+                Reply::Rules(volume.fs().rules.of(Ino(ino)).context("cannot read the rules")?)
             }
+            Request::Rules(_) => bail!(ONLY_THE_OWNER),
+            _ if !trusted => bail!(ONLY_THE_OWNER),
             Request::AwaitClose { stop } => {
                 self.stopping.fetch_or(stop, SeqCst);
                 Reply::Done
@@ -203,6 +207,12 @@ impl Server {
             }
             Request::SetRules(ino, rules) => volume.upkeep.set_rules(Ino(ino), &rules).map(|()| Reply::Done)?,
             Request::Saved(ino) => Reply::Bytes(volume.fs().files.attributes(Ino(ino))?.saved_bytes()),
+            Request::IsLeftOut(ino, root) => {
+                Reply::IsLeftOut(volume.fs().snapshots.is_left_out(Ino(ino), Ino(root).epoch())?)
+            }
+            Request::Exempt(ino) => {
+                volume.fs().rules.exempting(Ino(ino), || until_hangup(channel)).map(|()| Reply::Done)?
+            }
             Request::PathOf(ino) => Reply::Path(volume.fs().files.path(Ino(ino))?),
             Request::CreateSnapshot(name) => {
                 Reply::Created(escape(&volume.snapshots.create(name.as_deref().map(OsStr::as_bytes))?))
@@ -226,8 +236,7 @@ impl Server {
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
             Request::Commit => volume.commit().map(|()| Reply::Done)?,
             Request::Import => {
-                let until_hangup = || channel.send(&Reply::Done).map(|()| drop(channel.receive::<Request>(1, None)));
-                volume.while_importing(until_hangup).transpose()?.map_or(Reply::Busy, |()| Reply::Done)
+                volume.while_importing(|| until_hangup(channel)).transpose()?.map_or(Reply::Busy, |()| Reply::Done)
             }
             Request::Pause => volume.upkeep.pause().map(|()| Reply::Done)?,
             Request::Resume => volume.upkeep.resume().map(|()| Reply::Done)?,
@@ -236,9 +245,9 @@ impl Server {
     }
 
     fn report(&self, trusted: bool) -> Report {
-        let settings = self.mounted.as_ref().map(|mounted| mounted.reloader.settings());
-        let mut status = self.volume.status_for(settings.as_ref().map_or(LOW_SPACE_PERCENT, |it| it.low_space));
-        if !settings.is_some_and(|it| it.kernel.allow_other) {
+        let low_space = self.mounted.as_ref().map_or(LOW_SPACE_PERCENT, |it| it.reloader.settings().low_space);
+        let mut status = self.volume.status_for(low_space);
+        if !self.lets_others_in() {
             status.limits.iter_mut().for_each(|folder| folder.private = true);
         }
         if let Some(mounted) = &self.mounted {
@@ -265,6 +274,10 @@ impl Server {
         };
         fs.snapshots.diff([old?, new?], detail, &mut report).context("cannot compare them; see `blrcfs status`")?;
         Ok(channel.send(&Reply::Changes(changes))?)
+    }
+
+    fn lets_others_in(&self) -> bool {
+        self.mounted.as_ref().is_some_and(|mounted| mounted.reloader.settings().kernel.allow_other)
     }
 
     fn mounted(&self) -> Result<&Mounted> {

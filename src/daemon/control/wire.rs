@@ -76,6 +76,10 @@ pub enum Request {
     /// What compression saves of a file.
     Saved(u64),
     PathOf(u64),
+    /// Whether a live file is older than the snapshot with this root, and yet not in it.
+    IsLeftOut(u64, u64),
+    /// After `Done`, no limit stops a change to this file until the command hangs up.
+    Exempt(u64),
     CreateSnapshot(Option<OsString>),
     PriceSnapshots(Selection),
     DeleteSnapshots(Selection),
@@ -128,6 +132,7 @@ pub enum Reply {
     Snapshots(Vec<ListedSnapshot>),
     Changes(Vec<Change>),
     IsSame(bool),
+    IsLeftOut(bool),
     HasMount(bool),
     Reloaded(Reloaded),
     Done,

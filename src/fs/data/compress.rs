@@ -1,7 +1,7 @@
 //! Compressing files: large writes as they come, and everything else later.
 //!
-//! A file is taken in *cells* of [`FRAME_BYTES`]. A small write is stored raw and marks its cell in the same change. Once
-//! the cell has been left alone for a while it is read and compressed, and its extents are swapped if they are still
+//! A file is taken in *cells* of [`FRAME_BYTES`]. A small write is stored raw and marks its cell in the same change, as
+//! does whatever cuts a frame. Once the cell has been left alone for a while it is read and compressed, and its extents are swapped if they are still
 //! those that were read. No time of the file changes.
 
 use std::ops::Range;
@@ -14,11 +14,10 @@ use super::defrag::Refusal;
 use super::frames::{self, looks_random, saves_an_eighth};
 use super::read::{Pieces, Reader};
 use crate::catalog::{self, Need, StreamId, Tables, Txn, Urge, View};
-use crate::disk::record::encode;
 use crate::error;
 use crate::fs::layout::Layouts;
 use crate::fs::records::keys::{self, TOTALS, UNCOMPRESSED};
-use crate::fs::records::{Epoch, Extent, FRAME_BYTES, Flags, Frame, Holder, Ino, Inode, Result, Time, extent_map};
+use crate::fs::records::{Cell, Epoch, Extent, FRAME_BYTES, Flags, Frame, Holder, Ino, Inode, Result, extent_map};
 use crate::ranges::length;
 use crate::status::SkipReason;
 
@@ -28,27 +27,6 @@ const PROMPT_BYTES_MIN: usize = 64 << 10;
 const QUIET_SECONDS: u64 = 10;
 /// What is past this many extents of one cell stays as it is.
 const CELL_EXTENTS_MAX: usize = 8192;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Cell {
-    pub ino: Ino,
-    pub offset: u64,
-}
-
-impl Cell {
-    fn mark_key(self) -> Vec<u8> {
-        [&self.ino.key_in(UNCOMPRESSED)[..], &self.offset.to_be_bytes()].concat()
-    }
-
-    fn of_mark(key: &[u8]) -> Option<Cell> {
-        let (ino, offset) = key.strip_prefix(UNCOMPRESSED[0])?.split_first_chunk()?;
-        Some(Cell { ino: Ino(u64::from_be_bytes(*ino)), offset: u64::from_be_bytes(offset.try_into().ok()?) })
-    }
-
-    fn offsets(self) -> Range<u64> {
-        self.offset..self.offset.saturating_add(FRAME_BYTES)
-    }
-}
 
 /// Which data may be compressed. What another file has too never is, since that would unshare it.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,21 +61,14 @@ pub(super) fn store<'a>(
 
 /// Whether data that the file already has may be compressed, and at which level.
 fn later_level(file: &Inode) -> Option<u8> {
-    file.zstd_level().filter(|_| file.links > 0 && !file.flags.contains(Flags::STAYS_RAW))
+    file.zstd_level().filter(|_| !file.flags.contains(Flags::STAYS_RAW))
 }
 
-/// Follows a write, unless all of it has been tried and it can have cut up no frame. Noise is not worth reading again.
-pub(super) fn mark(txn: &mut Txn, file: &Inode, offset: u64, bytes: &[u8], was_tried: bool) {
-    if file.zstd_level().is_none() || file.flags.contains(Flags::STAYS_RAW) {
-        return;
-    }
-    let now = encode(&Time::from(txn.now()).seconds());
-    for part in by_cell(&(offset..offset + bytes.len() as u64)) {
-        let cuts_frames = part.end - part.start < FRAME_BYTES && part.start < file.size && file.saved_bytes() > 0;
-        let is_untried =
-            !was_tried && !looks_random(&bytes[(part.start - offset) as usize..(part.end - offset) as usize]);
-        if cuts_frames || is_untried {
-            txn.put(&Cell { ino: file.ino, offset: part.start - part.start % FRAME_BYTES }.mark_key(), now.clone());
+/// For a write that was not tried at once. Noise is not worth reading again.
+pub(super) fn mark(txn: &mut Txn, file: &Inode, offset: u64, bytes: &[u8]) {
+    for part in by_cell(&(offset..offset + bytes.len() as u64)).take_while(|_| later_level(file).is_some()) {
+        if !looks_random(&bytes[(part.start - offset) as usize..(part.end - offset) as usize]) {
+            Cell::around(file.ino, part.start).mark(txn);
         }
     }
 }
@@ -125,6 +96,7 @@ fn appraise(tables: &impl Tables, file: &Inode, cell: Cell, reach: Reach) -> Res
 /// Adjacent extents of one cell, which could become one.
 struct Run {
     cell: Cell,
+    /// Zero if it can only be stored raw.
     zstd_level: u8,
     extents: Vec<Extent>,
     freed_bytes: u64,
@@ -201,13 +173,12 @@ impl Compressor {
         })
     }
 
-    /// The file's next cell that has data, if the file is to be compressed.
-    pub fn next_cell(&self, ino: Ino, from: u64) -> Result<Option<Range<u64>>> {
+    /// The file's next cell that has data, if the file is compressed or is to be.
+    pub fn next_cell(&self, ino: Ino, from: u64) -> Result<Option<Cell>> {
         self.reader.files.view(|view| {
             let Some(file) = load_compressible(view, ino)? else { return Ok(None) };
             let first = extent_map::overlapping(view, &file, &(from..u64::MAX), 1)?.pop();
-            let start = first.map(|first| first.offset.max(from) / FRAME_BYTES * FRAME_BYTES);
-            Ok(start.map(|offset| Cell { ino, offset }.offsets()))
+            Ok(first.map(|first| Cell::around(ino, first.offset.max(from))))
         })
     }
 
@@ -227,8 +198,7 @@ impl Compressor {
         // The pieces pin their segments, so they go before anything waits for room.
         let mut runs = Vec::new();
         for (run, pieces) in found {
-            let read = pieces.iter().map(|(extent, located)| self.reader.frames.read(catalog, extent, located));
-            match read.collect::<Result<Vec<_>>>() {
+            match self.reader.frames.read(catalog, pieces.iter()) {
                 Ok(parts) => runs.push((run, parts.concat())),
                 Err(_) => left.push((run.cell.ino, SkipReason::Unreadable, length([run.offsets()]))),
             }
@@ -277,7 +247,8 @@ impl Compressor {
 fn load_compressible(tables: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
     match Inode::load(tables, ino) {
         Err(Errno::ESTALE) => Ok(None),
-        file => Ok(Some(file?).filter(|file| ino.is_live() && later_level(file).is_some())),
+        file => Ok(Some(file?)
+            .filter(|file| ino.is_live() && (later_level(file).is_some() || file.ruling.file.compressed_bytes > 0))),
     }
 }
 
@@ -285,7 +256,7 @@ fn load_compressible(tables: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
 fn runs_of(view: &View, cell: Cell, reach: Reach) -> Result<(Vec<(Run, Pieces)>, u64)> {
     let (mut runs, mut shared_bytes) = (Vec::<Run>::new(), 0);
     let Some(file) = load_compressible(view, cell.ino)? else { return Ok((Vec::new(), 0)) };
-    let zstd_level = file.ruling.file.zstd_level;
+    let zstd_level = later_level(&file).unwrap_or(0);
     for (extent, freed_bytes) in appraise(view, &file, cell, reach)? {
         match (freed_bytes, runs.last_mut().filter(|run| run.offsets().end == extent.offset)) {
             (Some(bytes), Some(run)) => {
@@ -293,9 +264,10 @@ fn runs_of(view: &View, cell: Cell, reach: Reach) -> Result<(Vec<(Run, Pieces)>,
                 run.freed_bytes += bytes;
             }
             (Some(freed_bytes), None) => runs.push(Run { cell, zstd_level, extents: vec![extent], freed_bytes }),
-            (None, _) => shared_bytes += if extent.frame.is_none() { extent.length } else { 0 },
+            (None, _) => shared_bytes += if extent.frame.is_none() && zstd_level > 0 { extent.length } else { 0 },
         }
     }
+    runs.retain(|run| zstd_level > 0 || run.freed_bytes > length([run.offsets()]));
     runs.retain(
         |run| !matches!(run.extents[..], [Extent { length, frame: Some(frame), .. }] if length == frame.raw_bytes),
     );

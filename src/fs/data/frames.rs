@@ -57,7 +57,7 @@ fn compress_one(bytes: &[u8], level: u8) -> Option<Vec<u8>> {
     made.is_ok_and(|length| saves_an_eighth(bytes.len(), length)).then_some(frame)
 }
 
-/// A frame for each of these runs that is worth one, at the level that comes with it. Several are made on all
+/// A frame for each of these runs that is worth one, at the level that comes with it, if not 0. Several are made on all
 /// processors. With `are_alike`, LZ4 is given up once it has failed.
 pub fn compress(runs: &[(&[u8], u8)], are_alike: bool) -> Vec<Option<Vec<u8>>> {
     let mut may_repeat = true;
@@ -68,7 +68,7 @@ pub fn compress(runs: &[(&[u8], u8)], are_alike: bool) -> Vec<Option<Vec<u8>>> {
                 may_repeat
             })
     };
-    let chosen = Vec::from_iter(runs.iter().map(|run| is_promising(run.0).then_some(*run)));
+    let chosen = Vec::from_iter(runs.iter().map(|run| (run.1 > 0 && is_promising(run.0)).then_some(*run)));
     let make = |run: &Option<(&[u8], u8)>| run.and_then(|(bytes, level)| compress_one(bytes, level));
     match chosen.iter().flatten().count() {
         ..2 => chosen.iter().map(make).collect(),
@@ -93,19 +93,47 @@ impl Default for RecentFrames {
     }
 }
 
+/// What an extent's bytes are made from.
+enum Fetched {
+    Stored(Vec<u8>),
+    Recent(Arc<Vec<u8>>),
+}
+
+fn key(extent: &Extent, frame: Frame) -> [u64; 3] {
+    [extent.address, frame.stored_bytes, frame.raw_bytes]
+}
+
 impl RecentFrames {
-    /// The bytes of any extent.
-    pub fn read(&self, catalog: &Catalog, extent: &Extent, located: &Located) -> Result<Vec<u8>> {
-        let stored = || {
-            let mut bytes = vec![0; extent.stored_bytes() as usize];
-            catalog.heap.read(located, &mut bytes).map(|()| bytes)
-        };
-        let Some(Frame { stored_bytes, raw_bytes, skip }) = extent.frame else { return Ok(stored()?) };
-        let (key, wanted) = ([extent.address, stored_bytes, raw_bytes], skip as usize..(skip + extent.length) as usize);
-        if let Some(bytes) = { self.0.lock().get(&key).cloned() } {
-            return Ok(bytes[wanted].to_vec());
+    /// The bytes of each of these extents. Only this thread waits for the disks, and all processors unpack the frames.
+    pub fn read<'a>(
+        &self,
+        catalog: &Catalog,
+        pieces: impl Iterator<Item = &'a (Extent, Located)>,
+    ) -> Result<Vec<Vec<u8>>> {
+        let mut fetched = Vec::new();
+        for (extent, located) in pieces {
+            let recent = extent.frame.and_then(|frame| self.0.lock().get(&key(extent, frame)).cloned());
+            let mut stored = vec![0; if recent.is_none() { extent.stored_bytes() as usize } else { 0 }];
+            if recent.is_none() {
+                catalog.heap.read(located, &mut stored)?;
+            }
+            fetched.push((extent, recent.map_or(Fetched::Stored(stored), Fetched::Recent)));
         }
-        let bytes = decompress(&stored()?, raw_bytes as usize).ok_or_else(|| {
+        match fetched.iter().filter(|(extent, _)| extent.frame.is_some()).count() {
+            ..3 => fetched.into_iter().map(|(extent, fetched)| self.unpack(extent, fetched)).collect(),
+            _ => fetched.into_par_iter().map(|(extent, fetched)| self.unpack(extent, fetched)).collect(),
+        }
+    }
+
+    fn unpack(&self, extent: &Extent, fetched: Fetched) -> Result<Vec<u8>> {
+        let skip = extent.frame.map_or(0, |frame| frame.skip as usize);
+        let wanted = skip..skip + extent.length as usize;
+        let (frame, stored) = match (extent.frame, fetched) {
+            (_, Fetched::Recent(bytes)) => return Ok(bytes[wanted].to_vec()),
+            (None, Fetched::Stored(bytes)) => return Ok(bytes),
+            (Some(frame), Fetched::Stored(bytes)) => (frame, bytes),
+        };
+        let bytes = decompress(&stored, frame.raw_bytes as usize).ok_or_else(|| {
             log::error!("a compressed frame makes no sense; restore the file that gave this error from a backup");
             nix::Error::EIO
         })?;
@@ -113,7 +141,7 @@ impl RecentFrames {
             return Ok(bytes);
         }
         let part = bytes[wanted].to_vec();
-        self.0.lock().put(key, bytes.into());
+        self.0.lock().put(key(extent, frame), bytes.into());
         Ok(part)
     }
 }

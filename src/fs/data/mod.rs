@@ -13,7 +13,7 @@ mod compress;
 
 mod write;
 
-pub use compress::{CELLS_AT_ONCE, Cell, Compressor, Reach};
+pub use compress::{CELLS_AT_ONCE, Compressor, Reach};
 pub use defrag::{Defragmenter, FileRun, Standard, Window};
 pub use read::Reader;
 pub use scattered::FILES_MAX as SCATTERED_FILES_MAX;

@@ -84,12 +84,14 @@ impl Reader {
         if pieces.len() > 1 {
             heap.prefetch(pieces.iter().map(|(_, located)| located), Urge::Now);
         }
+        let mut unpacked =
+            self.frames.read(&self.catalog, pieces.iter().filter(|(it, _)| it.frame.is_some()))?.into_iter();
         let (mut parts, mut reached) = (Vec::new(), offset);
         for (extent, located) in &pieces {
             parts.push(Part::zeros((extent.offset - reached) as usize));
             match extent.frame {
                 None => heap.gather(located, &mut parts)?,
-                Some(_) => parts.push(Part::copied(self.frames.read(&self.catalog, extent, located)?)),
+                Some(_) => parts.extend(unpacked.next().map(Part::copied)),
             }
             reached = extent.end();
         }

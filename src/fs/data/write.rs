@@ -146,7 +146,9 @@ impl Writer {
             if frames.is_empty() {
                 txn.redeem(self.mappings.pledged_to(ino, &offsets));
             }
-            compress::mark(txn, file, offset, piece, was_tried);
+            if !was_tried {
+                compress::mark(txn, file, offset, piece);
+            }
             let (parts, mut is_continued) =
                 ((need == Need::WriteBack).then(|| self.mappings.current_in(ino, &offsets)), true);
             for part in parts.as_deref().unwrap_or(std::slice::from_ref(&offsets)) {
@@ -179,9 +181,7 @@ impl Writer {
                 self.replace(txn, file, (run.start, part), &[], StreamId::REWRITES)?;
             }
             // That data stands in for the reservations from now on.
-            if file.zstd_level().is_some() {
-                file.flags.insert(Flags::STAYS_RAW);
-            }
+            file.flags.insert(Flags::STAYS_RAW);
             // A snapshot would otherwise keep a record for each extent that came after it.
             history::save_changed(txn)?;
             let mut keys = chunk.extents.iter().map(|extent| ino.key_at(Tag::Extent, extent.offset));

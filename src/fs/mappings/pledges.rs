@@ -9,8 +9,8 @@
 //! A `read` that fills the cache looks the same to us as a page fault, and must not be refused. So while the
 //! kernel could cache more than there is room for, such files are opened for direct I/O, and only faults fill it.
 //!
-//! A folder's limit gets no pledges, since a store that passes it can still be kept. A fault is refused if the file's
-//! cached holes would not fit under the limit.
+//! A folder's limit gets no pledges, since a store that passes it can still be kept. A fault is refused if the holes
+//! that are cached of the folder's files would not fit under the limit.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -24,7 +24,7 @@ use rangemap::RangeSet;
 
 use super::direct::DirectWrites;
 use super::ranges::Ranges;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Tables};
 use crate::fs::files::Files;
 use crate::fs::records::keys::TOTALS;
 use crate::fs::records::totals::Quota;
@@ -99,6 +99,9 @@ struct Mappable {
     is_direct: bool,
     cached: Ranges,
     exposed: Ranges,
+    /// If it is under a limit: the totals that it counts in, and the cached parts that do not count yet.
+    totals: Vec<Ino>,
+    holes: Ranges,
     direct_writes: DirectWrites,
     /// Some of its pages have been written back.
     is_storing: bool,
@@ -117,7 +120,44 @@ impl Mappable {
     }
 }
 
+/// The holes among some pages of a file that is under a limit.
+struct Uncounted {
+    holes: Vec<Range<u64>>,
+    totals: Vec<Ino>,
+    free_bytes: u64,
+}
+
+impl Uncounted {
+    fn of(tables: &impl Tables, file: &Inode, pages: Range<u64>) -> Result<Option<Uncounted>> {
+        let offsets = pages.start..pages.end.min(file.size);
+        let may_have_holes = !offsets.is_empty() && file.stored_bytes < file.size;
+        let Some(quota) = may_have_holes.then(|| Quota::of(tables, file)).transpose()?.flatten() else {
+            return Ok(None);
+        };
+        let totals = file.ruling.file.totals.iter().map(|(total, _)| *total).collect();
+        Ok(Some(Uncounted {
+            holes: reservations::holes(tables, file, &offsets)?,
+            totals,
+            free_bytes: quota.free_bytes,
+        }))
+    }
+}
+
 impl State {
+    /// Refuses only what cannot be a plain `read`, or comes from a file that is known to take stores.
+    fn count_holes(&mut self, ino: Ino, Uncounted { holes, totals, free_bytes }: Uncounted) -> Result<()> {
+        let neighbours = self.files.values().filter(|other| other.totals.iter().any(|total| totals.contains(total)));
+        let cached_bytes: u64 = neighbours.map(|other| other.holes.bytes()).sum();
+        let Some(file) = self.files.get_mut(&ino) else { return Ok(()) };
+        let wanted: u64 = holes.iter().map(|hole| file.holes.lacks(hole)).sum();
+        if (file.is_direct || file.is_storing) && wanted > 0 && cached_bytes + wanted > free_bytes {
+            return Err(Errno::EDQUOT);
+        }
+        file.totals = totals;
+        holes.into_iter().for_each(|hole| file.holes.add(hole));
+        Ok(())
+    }
+
     fn pledge_with(&self, more: u64) -> u64 {
         self.exposed_bytes.saturating_add(more).min(self.kernel.bytes_max)
     }
@@ -269,7 +309,7 @@ impl Mappings {
     /// `is_whole_file` spares a look at each extent.
     fn cache(&self, ino: Ino, offsets: Range<u64>, is_whole_file: bool) -> Result<()> {
         let sharings = self.state.lock().sharings_ended;
-        let (offsets, mut parts, quota) = self.files.view(|view| -> Result<_> {
+        let (offsets, mut parts, uncounted) = self.files.view(|view| -> Result<_> {
             // The rest of the last page can be stored to as soon as the file grows.
             let file = Inode::load_file(view, ino)?;
             let pages = offsets.start..offsets.end.min(file.size).next_multiple_of(block_bytes()).max(offsets.start);
@@ -278,22 +318,14 @@ impl Mappings {
                 true if is_whole_file => vec![pages.clone()],
                 true => reservations::unprovided(view, &file, &pages)?,
             };
-            // A limit is of no concern to a file whose holes all fit under it.
-            let hole_bytes = file.size.saturating_sub(file.full_size());
-            Ok((pages, parts, Quota::of(view, &file)?.filter(|quota| quota.free_bytes < hole_bytes)))
+            Ok((pages.clone(), parts, Uncounted::of(view, &file, pages)?))
         })?;
         self.catalog.while_unchanged(|| {
             self.with_mappings(|state| {
                 if state.sharings_begun != sharings {
                     parts = vec![offsets.clone()];
                 }
-                if let (Some(quota), Some(file)) = (quota, state.files.get(&ino))
-                    && (file.is_direct || file.is_storing)
-                    && let wanted @ 1.. = parts.iter().map(|part| file.exposed.lacks(part)).sum::<u64>()
-                    && file.exposed.bytes() + wanted > quota.free_bytes
-                {
-                    return Err(Errno::EDQUOT);
-                }
+                uncounted.map_or(Ok(()), |uncounted| state.count_holes(ino, uncounted))?;
                 // A file that is known to take stores stops where `df` does, and leaves the reserve to readers.
                 let (account, is_storing) =
                     (&self.catalog.account, state.files.get(&ino).is_some_and(|it| it.is_storing));
@@ -371,7 +403,7 @@ impl Mappings {
         let pages = offsets.start.next_multiple_of(block_bytes())..offsets.end - offsets.end % block_bytes();
         self.with_mappable(ino, |file| {
             if !pages.is_empty() {
-                _ = [&mut file.cached, &mut file.exposed].map(|set| set.remove(&pages));
+                _ = [&mut file.cached, &mut file.exposed, &mut file.holes].map(|set| set.remove(&pages));
             }
             file.cached.within(&offsets).into_iter().for_each(|part| file.exposed.add(part));
             file.direct_writes.note_refreshed(offsets);
@@ -401,6 +433,7 @@ impl Mappings {
         let sharings = self.state.lock().sharings_ended;
         let provided = change()?;
         self.with_mappings(|state| {
+            state.edit(ino, |file| file.holes.remove(&provided));
             if state.sharings_begun == sharings {
                 state.edit(ino, |file| file.exposed.remove(&provided));
             }

@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 
+use super::cell::Cell;
 use super::extent::Extent;
 use super::inode::Inode;
 use super::keys::{Result, Tag, damaged};
@@ -89,12 +90,12 @@ fn cut(txn: &mut Txn, file: &mut Inode, extent: Extent, offsets: &Range<u64>) ->
     let counts = &mut file.ruling.file;
     counts.compressed_bytes = counts.compressed_bytes.saturating_sub(gone.length);
     counts.saved_bytes = counts.saved_bytes.saturating_sub(gone.saved_bytes());
-    // Each part that is left needs a reference to the frame.
-    match (extent.offset < gone.offset, gone.end() < extent.end()) {
-        (false, false) => Ok(txn.release(gone.addresses())?),
-        (true, true) => Ok(txn.share(gone.addresses())?),
-        _ => Ok(()),
+    if gone == extent {
+        return Ok(txn.release(gone.addresses())?);
     }
+    // What is left keeps the whole frame until the mover has stored it again. Each part needs a reference.
+    Cell::around(file.ino, gone.offset).mark(txn);
+    if extent.offset < gone.offset && gone.end() < extent.end() { Ok(txn.share(gone.addresses())?) } else { Ok(()) }
 }
 
 /// Makes `offsets` a hole, however many extents that takes.

@@ -16,6 +16,8 @@ pub mod entries;
 pub mod xattr;
 pub mod acl;
 mod extent;
+mod cell;
+
 pub mod reservation;
 
 pub mod history;
@@ -27,6 +29,7 @@ pub mod paths;
 
 pub mod scopes;
 
+pub use cell::Cell;
 pub use entries::DirEntry;
 
 pub use extent::{Extent, FRAME_BYTES, Frame};

@@ -49,13 +49,20 @@ pub fn unprovided(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> R
     Ok(provided.gaps(offsets).collect())
 }
 
+/// The parts that have neither data nor a reservation.
+pub fn holes(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<Vec<Range<u64>>> {
+    let mut taken = RangeSet::from_iter(overlapping(tables, file, offsets, usize::MAX)?);
+    taken.extend(extent_map::overlapping(tables, file, offsets, usize::MAX)?.iter().map(|it| it.offset..it.end()));
+    Ok(taken.gaps(offsets).collect())
+}
+
 fn stored_in(tables: &impl Tables, file: &Inode, offsets: &Range<u64>) -> Result<u64> {
     Ok(extent_map::overlapping(tables, file, offsets, usize::MAX)?.iter().map(|it| it.clip(offsets).length).sum())
 }
 
 /// Provides for writes to one batch of offsets.
 pub fn reserve(txn: &mut Txn, file: &mut Inode, offsets: &Range<u64>) -> Result<()> {
-    if file.zstd_level().is_some() && !exclusive(txn, file, offsets)?.is_empty() {
+    if !exclusive(txn, file, offsets)?.is_empty() {
         file.flags.insert(Flags::STAYS_RAW);
     }
     for gap in unprovided(txn, file, offsets)? {

@@ -18,7 +18,7 @@ use crate::fs::records::history::saved_since;
 use crate::fs::records::keys::{self, DEPTH_MAX, PREFIX_BYTES, split_key, successor};
 use crate::fs::records::paths::{load_named, path_within};
 use crate::fs::records::snapshot::{INDEX, has_tag, read_index};
-use crate::fs::records::{Epoch, Extent, Flags, Ino, Inode, Kind, Link, Result, Tag, WithSnapshots};
+use crate::fs::records::{Epoch, Extent, Flags, Ino, Inode, Kind, Link, Result, Snapshot, Tag, WithSnapshots};
 use crate::status::{Change, ChangeKind};
 use crate::text::escape;
 
@@ -262,6 +262,14 @@ impl Snapshots {
             from = next;
         }
         differ.search_for_linked()
+    }
+
+    /// Whether the file is older than the snapshot, and yet not in it.
+    pub fn is_left_out(&self, ino: Ino, epoch: Epoch) -> Result<bool> {
+        self.files.view(|files| {
+            let (file, snapshot) = (Inode::load(files, ino)?, Snapshot::load(files, epoch)?.ok_or(Errno::ESTALE)?);
+            Ok(ino <= snapshot.last_ino && file.born <= snapshot.created && load_named(files, ino.at(epoch))?.is_none())
+        })
     }
 
     /// Whether two inodes have the same attributes and the very same data. It reads no data, so a file that

@@ -32,7 +32,7 @@ pub struct Holdings {
 pub struct Cost {
     /// What it has and the one before it lacks.
     pub added: u64,
-    /// What deleting it would free, and deleting it with all older ones.
+    /// What deleting it would free, and deleting all up to it that are not held.
     pub alone: u64,
     pub with_older: u64,
 }
@@ -172,21 +172,25 @@ impl Holdings {
 
     /// Oldest first, without those that linger.
     pub fn costs(&self) -> Vec<(Snapshot, Cost)> {
-        // For each, the bytes of which it is the first reader, the last, and the only one.
-        let mut sums = vec![[0u64; 3]; self.snapshots.len()];
+        // For each, the bytes of which it is the first reader, the last, the only one, and the last with none held.
+        let mut sums = vec![[0u64; 4]; self.snapshots.len()];
         for (readers, &bytes) in &self.bytes {
             let (Some(first), Some(last)) = (readers.first(), readers.last()) else { continue };
-            let places = [Some(first.start), Some(last.end - 1), Some(first.start).filter(|it| it + 1 == last.end)];
+            let is_held = readers.iter().any(|places| self.snapshots[places.clone()].iter().any(|it| it.is_held));
+            let (first, last) = (first.start, last.end - 1);
+            let places = [Some(first), Some(last), (first == last).then_some(first), (!is_held).then_some(last)];
             for (which, place) in places.into_iter().enumerate() {
                 place.inspect(|&place| sums[place][which] = sums[place][which].saturating_add(bytes));
             }
         }
         // `staying` is what the last snapshot has and this one has too.
         let (mut costs, mut with_older, mut staying) = (Vec::new(), 0u64, Some(0));
-        for (snapshot, [first, last, alone]) in self.snapshots.iter().zip(sums).filter(|(it, _)| !it.is_lingering()) {
+        for (snapshot, [first, last, alone, freed]) in
+            self.snapshots.iter().zip(sums).filter(|(it, _)| !it.is_lingering())
+        {
             let added = snapshot.used_bytes.zip(staying).map_or(0, |(used, staying)| used.saturating_sub(staying));
             (with_older, staying) =
-                (with_older.saturating_add(last), snapshot.used_bytes.map(|it| it.saturating_sub(last)));
+                (with_older.saturating_add(freed), snapshot.used_bytes.map(|it| it.saturating_sub(last)));
             costs.push((snapshot.clone(), Cost { added: added.max(first), alone, with_older }));
         }
         costs

@@ -1,7 +1,7 @@
 //! The rules of a folder, through power cuts and the snapshot schedule.
 
 use super::at_every_cut;
-use crate::fs::Ino;
+use crate::fs::{Changes, Ino};
 use crate::rules::{Compression, Rule};
 use crate::schedule::Schedule;
 use crate::sim::rig::{CHORES, Rig, SECOND};
@@ -41,6 +41,10 @@ fn small_writes_are_compressed_after_a_power_cut_and_then_left_alone() {
     rig.wait(60 * SECOND, &CHORES);
     assert_eq!(rig.volume().catalog().version(), version);
     rig.assert_holds(&wanted);
+    // What is left of a frame must not keep all of it.
+    rig.fs().attributes.set(rig.file("log").unwrap(), &Changes { size: Some(9), ..Changes::default() }).unwrap();
+    rig.wait(15 * SECOND, &CHORES);
+    assert_eq!(rig.status().space.used_bytes, 9);
 }
 
 #[test]

@@ -16,8 +16,6 @@ impl Workload {
     }
 
     fn reserve(&mut self, fs: &Fs, file: Ino) -> Result<()> {
-        // A file that has yet to hear of compression makes no provision against it.
-        fs.files.settle(usize::MAX)?;
         let start = self.rng.usize(..self.size_of(file) + 9000);
         let range = start..start + self.rng.usize(1..=self.write_bytes_max);
         let how = Allocate { punch: self.rng.u8(..4) == 0, reserve: true, keep_size: self.rng.bool() };

@@ -79,7 +79,7 @@ impl Workload {
     fn race_with_compression(&mut self, fs: &Fs) -> Result<()> {
         let files = self.timeline.now().all(Kind::File).into_iter().filter(|file| self.compressible.contains(file));
         let Some(ino) = self.rng.choice(Vec::from_iter(files)) else { return Ok(()) };
-        let cells = (0..self.size_of(ino)).step_by(CELL_BYTES).map(|offset| Cell { ino, offset: offset as u64 });
+        let cells = (0..self.size_of(ino)).step_by(CELL_BYTES).map(|offset| Cell::around(ino, offset as u64));
         let prepared =
             fs.compressor.prepare(&Vec::from_iter(cells), [Reach::Own, Reach::Snapshotted][self.rng.usize(..2)]);
         self.interfere_with(fs, ino)?;

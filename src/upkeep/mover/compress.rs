@@ -114,10 +114,9 @@ impl CompressAll {
     fn gather(&mut self, cx: &JobContext) -> crate::fs::Result<()> {
         self.file = match self.file {
             None => self.walk.step(&cx.fs.files)?.map(|(_, ino)| (ino, 0)),
-            Some((ino, from)) => cx.fs.compressor.next_cell(ino, from)?.map(|offsets| {
-                self.cells.push(Cell { ino, offset: offsets.start });
-                (ino, offsets.end)
-            }),
+            Some((ino, from)) => {
+                cx.fs.compressor.next_cell(ino, from)?.map(|cell| (ino, self.cells.push_mut(cell).offsets().end))
+            }
         };
         Ok(())
     }

@@ -6,13 +6,15 @@ use std::fs::{File, read_dir};
 use std::io::Result;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use nix::errno::Errno;
 use nix::libc::{F_RDLCK, F_SETLEASE, F_UNLCK, fcntl};
 use nix::unistd::{Uid, setfsuid};
 use rustix::fs::{AtFlags, CWD, Mode, StatxFlags, makedev, statx};
 
-use crate::cli::node::Node;
+use super::node::Node;
 
 /// The magic numbers of NFS, CIFS and SMB2.
 const NETWORKED: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
@@ -22,7 +24,7 @@ const NETWORKED: [u32; 3] = [0x6969, 0xff53_4d42, 0xfe53_4d42];
 pub struct Writers(Option<HashSet<(u64, u64)>>);
 
 impl Writers {
-    /// The caller must survive SIGIO, which comes if a writer opens the file during the call.
+    /// Call [`survive_writers`] first.
     pub fn have_open(&mut self, node: &Node) -> Result<bool> {
         if !node.about.is_file() {
             return Ok(false);
@@ -47,6 +49,11 @@ impl Writers {
     pub fn forget(&mut self) {
         self.0 = None;
     }
+}
+
+/// A writer that opens a file just as we ask for a lease on it sends SIGIO, which would end the process.
+pub fn survive_writers() -> Result<()> {
+    signal_hook::flag::register(signal_hook::consts::SIGIO, Arc::new(AtomicBool::new(false))).map(drop)
 }
 
 pub fn is_networked(node: &Node) -> bool {
