@@ -81,7 +81,7 @@ pub fn advise(status: &Status, subject: &Subject) -> Advice {
         Subject::Mounted(point) => {
             let adviser = Adviser { status, point: quote(point) };
             let need = adviser.on_safety().or_else(|| adviser.on_space()).or_else(|| adviser.on_upkeep());
-            let need = need.or_else(|| adviser.on_limits());
+            let need = need.or_else(|| adviser.on_limits()).or_else(|| adviser.on_notes());
             need.unwrap_or_else(|| adviser.at_ease())
         }
     }
@@ -250,11 +250,17 @@ impl Adviser<'_> {
                 self.watch("a scrub is overdue; raise `scrub_rate` or `rebuild_rate` if one holds it back")
             }
             _ if status.scrub_overdue => self.command("a scrub is overdue", "scrub"),
-            _ if status.importing => return None,
-            _ if notes(status).count() > 1 => Advice::to("see to the notes above"),
-            _ if notes(status).count() == 1 => Advice::to("see to the note above"),
             _ => return None,
         })
+    }
+
+    fn on_notes(&self) -> Option<Advice> {
+        match notes(self.status).count() {
+            _ if self.status.importing => None,
+            0 => None,
+            1 => Some(Advice::to("see to the note above")),
+            _ => Some(Advice::to("see to the notes above")),
+        }
     }
 
     fn at_ease(&self) -> Advice {

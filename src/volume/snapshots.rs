@@ -128,6 +128,7 @@ impl SnapshotKeeper {
     pub fn price(&self, selection: &Selection) -> Result<(Vec<String>, u64)> {
         let chosen = self.select(selection)?;
         let is_chosen = |snapshot: &Snapshot| chosen.binary_search_by_key(&snapshot.epoch, |it| it.epoch).is_ok();
+        self.fs.orphans.finish_deletes();
         let bytes = self.fs.snapshots.holdings()?.freed_by(is_chosen);
         Ok((chosen.iter().map(|it| escape(&it.name)).collect(), bytes))
     }
@@ -147,6 +148,7 @@ impl SnapshotKeeper {
 
     pub fn list(&self) -> Result<Vec<ListedSnapshot>> {
         self.fs.files.roster.users.search_for_programs();
+        self.fs.orphans.finish_deletes();
         let list = self.fs.snapshots.holdings()?.costs().into_iter().map(|(snapshot, cost)| ListedSnapshot {
             name: escape(&snapshot.name),
             created: snapshot.created.seconds(),

@@ -7,6 +7,7 @@ use std::ffi::{OsStr, OsString};
 use std::io::{self, Result};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use rustix::fs::{self, AtFlags, IFlags, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
@@ -242,6 +243,8 @@ impl<'a> Restorer<'a> {
         let remove_temporary = || {
             fs::unlinkat(to, &temporary, AtFlags::empty()).or_else(|_| fs::unlinkat(to, &temporary, AtFlags::REMOVEDIR))
         };
+        let stamp = || old.filter(|old| old.about.is_file()).map(stamp_of).transpose();
+        let before = stamp()?;
         let whole = match same {
             None if source.about.is_file() => {
                 let file = Node::of(directory.create_unnamed(OFlags::empty(), Mode::RUSR | Mode::WUSR)?)?;
@@ -271,13 +274,19 @@ impl<'a> Restorer<'a> {
             Some(_) => rename(RenameFlags::EXCHANGE)
                 .and_then(|()| remove_temporary().or_else(|errno| rename(RenameFlags::EXCHANGE).and(Err(errno)))),
         };
-        let stamp = |it: &Node| (it.about.len(), it.about.mtime(), it.about.mtime_nsec());
-        let named = new.and_then(|new| match old.filter(|old| old.about.is_file()) {
-            Some(old) if stamp(old) != stamp(&old.again()?) => Err(io::Error::other("a program is changing it")),
-            _ => Ok(swap().map(|()| new)?),
+
+        let named = new.and_then(|new| match stamp()? == before {
+            true => Ok(swap().map(|()| new)?),
+            false => Err(io::Error::other("a program is changing it")),
         });
         named.inspect_err(|_| _ = remove_temporary())
     }
+}
+
+/// It changes when the file is written to.
+fn stamp_of(file: &Node) -> Result<(u64, SystemTime)> {
+    let about = file.again()?.about;
+    Ok((about.len(), about.modified()?))
 }
 
 pub fn check_depth(depth: usize) -> Result<()> {

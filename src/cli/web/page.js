@@ -31,6 +31,23 @@ function morph(old, fresh) {
   olds.slice(freshes.length).forEach((node) => node.remove());
 }
 
+// Volumes change places with their health. The one with the focus stays, and the others move around it.
+function arrange(freshes) {
+  const olds = new Map(Array.from(main.children, (volume) => [volume.dataset.volume, volume]));
+  const volumes = freshes.map((fresh) => {
+    const old = olds.get(fresh.dataset.volume);
+    olds.delete(fresh.dataset.volume);
+    if (old) morph(old, fresh);
+    return old ?? fresh;
+  });
+  [...main.children].filter((old) => !volumes.includes(old)).forEach((old) => old.remove());
+  if (volumes.every((volume, place) => volume === main.children[place])) return;
+  const inUse = (volume) => volume.contains(document.activeElement) || volume.contains(getSelection().anchorNode);
+  const place = volumes.findIndex(inUse);
+  main.prepend(...volumes.slice(0, Math.max(place, 0)));
+  main.append(...volumes.slice(place + 1));
+}
+
 // The style sheet then hides all but the bad news.
 function doubt() {
   say(cutOff, `✕ No answer from the server since ${lastHeard.toLocaleString()}, so the state of the volumes is not known.`);
@@ -44,7 +61,7 @@ async function refresh() {
     const fresh = new DOMParser().parseFromString(await reply.text(), "text/html");
     if (!reply.ok || !fresh.querySelector("main")) throw new Error(reply.statusText);
     const before = verdicts();
-    morph(main, fresh.querySelector("main"));
+    arrange([...fresh.querySelector("main").children]);
     if (verdicts() !== before) say(news, verdicts());
     if (document.title !== fresh.title) document.title = fresh.title;
     lastHeard = new Date();

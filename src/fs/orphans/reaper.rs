@@ -78,6 +78,11 @@ impl Orphans {
         Ok(self.are_any_due())
     }
 
+    /// Frees the rest of the deleted files, so that what only snapshots have of them counts as theirs.
+    pub fn finish_deletes(&self) {
+        while self.lookups.next_pending_delete().is_some_and(|ino| self.free_batch(ino).is_ok()) {}
+    }
+
     /// Follows a change that may have taken an inode's last name.
     pub(in crate::fs) fn free_unless_held(&self, orphan: Option<Ino>) {
         if let Some(ino) = orphan.filter(|&ino| self.lookups.note_orphan(ino)) {
