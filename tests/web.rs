@@ -179,7 +179,7 @@ fn the_command_is_copied_by_keyboard_and_works_for_any_name() {
     let mut tab = Tab::open(&volume);
     tab.look(&volume, "blrcfs replace");
     // From the start of its part of the page, the button is the first stop.
-    tab.ask(&volume, "getSelection().collapse(it, 0)");
+    tab.ask(&volume, "it.tabIndex = -1, it.focus()");
     tab.browser.press("Tab", 9, "");
     tab.browser.press("Enter", 13, "\r");
     let command = tab.browser.evaluate("navigator.clipboard.readText()");
