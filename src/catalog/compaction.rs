@@ -10,6 +10,7 @@ use std::ops::Range;
 use super::heap::Heap;
 use super::packer::Queues;
 use crate::error::Result;
+use crate::ranges::length;
 use crate::store::{DiskIndex, DiskSet, PAYLOAD, Packing, Rooms, SegmentNumber};
 
 /// A segment that is fuller than this is never cleaned in this way, and one that a step makes should be.
@@ -28,7 +29,7 @@ struct Sparse {
 
 impl Sparse {
     fn bytes_on(&self, disk: DiskIndex) -> u64 {
-        self.runs.iter().filter(|(on, _)| *on == disk).map(|(_, range)| range.end - range.start).sum()
+        length(self.runs.iter().filter(|(on, _)| *on == disk).map(|(_, range)| range))
     }
 }
 

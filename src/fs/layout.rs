@@ -13,7 +13,8 @@ use nix::errno::Errno;
 
 use super::files::Files;
 use super::records::keys::{self, DEPTH_MAX, MARKS};
-use super::records::{Ino, Inode, Result, Tag, damaged};
+use super::records::paths::ancestry;
+use super::records::{Ino, Inode, Result, Tag};
 use crate::catalog::{Catalog, Need, Tables, Txn};
 use crate::disk::record::encode;
 use crate::error;
@@ -32,7 +33,7 @@ pub struct Mark {
 
 impl Mark {
     fn key(self) -> Vec<u8> {
-        [MARKS[0], &self.directory.0.to_be_bytes(), &[self.is_deep.into()]].concat()
+        [&self.directory.key_in(MARKS)[..], &[self.is_deep.into()]].concat()
     }
 
     /// The value differs each time, which tells the mover whether it has seen the last change.
@@ -44,18 +45,12 @@ impl Mark {
 /// A layout, and the directory that was given it.
 pub type Inherited = Option<(Layout, Ino)>;
 
-fn inherited(tables: &impl Tables, mut ino: Ino) -> Result<Inherited> {
-    for _ in 0..DEPTH_MAX {
-        let inode = match Inode::load(tables, ino) {
-            Err(Errno::ESTALE) => return Ok(None),
-            loaded => loaded?,
-        };
-        if inode.layout().is_some() || ino.live() == Ino::ROOT {
-            return Ok(inode.layout().map(|layout| (layout, ino)));
-        }
-        ino = inode.parent;
+fn inherited(tables: &impl Tables, ino: Ino) -> Result<Inherited> {
+    let given = |inode: Inode| inode.layout().map(|layout| (layout, inode.ino));
+    match ancestry(tables, ino).find_map(|inode| inode.map(given).transpose()) {
+        Some(Err(Errno::ESTALE)) => Ok(None),
+        found => found.transpose(),
     }
-    Err(damaged("chain of directories"))
 }
 
 fn directory_of(tables: &impl Tables, file: &Inode) -> Result<Option<Ino>> {

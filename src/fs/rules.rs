@@ -9,10 +9,10 @@ use super::editor::Editor;
 use super::files::Files;
 use super::layout::Layouts;
 use super::records::entries::find;
-use super::records::keys::{self, DEPTH_MAX, TOTALS, UNSETTLED};
-use super::records::paths::path;
+use super::records::keys::{self, TOTALS, UNSETTLED};
+use super::records::paths::{ancestry, path};
 use super::records::totals::{Quota, Total, VOLUME};
-use super::records::{Ino, Inode, Result, damaged, xattr};
+use super::records::{Ino, Inode, Result, xattr};
 use super::walk::Walk;
 use crate::catalog::{Need, Tables};
 use crate::disk::record::encode;
@@ -35,16 +35,6 @@ pub struct FolderRules {
     files: Arc<Files>,
     editor: Arc<Editor>,
     layouts: Arc<Layouts>,
-}
-
-/// The directory and all above it, up to the root of its volume or snapshot.
-fn ancestry(tables: &impl Tables, ino: Ino) -> impl Iterator<Item = Result<Inode>> {
-    let mut depth = 0;
-    std::iter::successors(Some(Inode::load_directory(tables, ino)), move |below| {
-        let below = below.as_ref().ok().filter(|it| it.ino.live() != Ino::ROOT)?;
-        depth += 1;
-        Some(if depth < DEPTH_MAX { Inode::load(tables, below.parent) } else { Err(damaged("chain of directories")) })
-    })
 }
 
 /// Whether some users could not find the directory's name by listing. An ACL may shut anyone out.
@@ -109,6 +99,7 @@ impl FolderRules {
     pub fn of(&self, directory: Ino) -> Result<Inherited> {
         let is_counting = !self.files.listed(UNSETTLED, &[], 1)?.is_empty();
         self.files.view(|view| {
+            Inode::load_directory(view, directory)?;
             let mut given = Vec::new();
             for (levels_up, inode) in ancestry(view, directory).enumerate() {
                 let inode = inode?;

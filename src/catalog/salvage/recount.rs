@@ -10,6 +10,7 @@ use crate::catalog::records::{PLACES, REVERSE_MAP, SHARED, Tables, address_in, a
 use crate::catalog::table::{Gaps, Memtable};
 use crate::catalog::txn::Txn;
 use crate::error::Result;
+use crate::ranges::length;
 use crate::store::SegmentNumber;
 
 const RECORDS_AT_ONCE: usize = 1024;
@@ -69,8 +70,7 @@ fn reset_references(txn: &mut Txn, references: References) -> Result<RangeSet<u6
     txn.batch().totals.held = if held == 0 { txn.batch().totals.held } else { 0 };
     set_held(txn.batch(), held);
     let counters = &mut txn.batch().totals.counters;
-    (counters.used, counters.shared_records) =
-        (referenced.iter().map(|range| range.end - range.start).sum(), shared_records);
+    (counters.used, counters.shared_records) = (length(referenced.iter()), shared_records);
     counters.check().map(|_| referenced)
 }
 

@@ -5,7 +5,8 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
 
@@ -16,6 +17,7 @@ use super::survivors::{PageUse, allocator_pages};
 use crate::catalog::records::TABLE_NAME;
 use crate::error::{Error, Result, contain};
 use crate::locks::{JobLock, Mutex};
+use crate::ranges::length;
 use crate::store::{PAGE, PageChanges, STAGED_PAGES, Store};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new(TABLE_NAME);
@@ -230,7 +232,7 @@ impl Database {
     fn discard_free_pages(&self, pages: &PageChanges) -> Result<()> {
         self.has_pages_to_free.store(false, SeqCst);
         let Some(PageUse { allocated, in_use }) = PageUse::read(pages)? else { return Ok(()) };
-        let count = allocated.iter().map(|run| run.end - run.start).sum::<u64>();
+        let count = length(allocated.iter());
         let many = in_use / 4 + u64::from(self.store.geometry().catalog_rows.max(64));
         if self.store.segments().catalog_live() / PAGE as u64 > count + many / 2 {
             self.store.log.checkpointer.discard_outside(&allocated);

@@ -14,6 +14,7 @@ use super::tree::{
 };
 use crate::catalog::records::{COUNTERS_KEY, TABLE_NAME};
 use crate::error::{Error, Result};
+use crate::ranges::length;
 use crate::store::PAGE;
 
 const ALLOCATOR: &[u8] = b"allocator_state";
@@ -44,7 +45,7 @@ impl PageUse {
             state.transaction.is_some() && state.regions * REGION_PAGES >= file.page_count() - 1
         };
         let Some(state) = AllocatorState::read(file, root)?.filter(is_whole) else { return Ok(None) };
-        let in_use = state.in_use.iter().map(|run| run.end - run.start).sum();
+        let in_use = length(state.in_use.iter());
         Ok(Some(PageUse { allocated: state.allocated, in_use }))
     }
 }

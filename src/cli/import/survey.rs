@@ -12,6 +12,7 @@ use super::sharing::Sharing;
 use super::tree::{LastOpened, Tree, descend};
 use crate::cli::lease::Writers;
 use crate::cli::node::Node;
+use crate::ranges::length;
 
 /// What the volume holds for one file.
 const XATTRS_MAX: usize = 256;
@@ -157,7 +158,7 @@ impl Surveyor<'_> {
         let (item, len) = (&mut self.tree.items[index], node.about.len());
         // A file that takes less than its length has holes, which stay holes, or is compressed.
         if item.bytes > 0 && item.bytes < len {
-            let data = data_ranges(file, len).map(|ranges| ranges.iter().map(|it| it.end - it.start).sum());
+            let data = data_ranges(file, len).map(length);
             item.bytes = item.bytes.max(data.unwrap_or(len));
         }
         if self.tree.filesystem_of(index).shows_sharing() {

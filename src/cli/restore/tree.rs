@@ -16,7 +16,7 @@ use super::links::{LinkFinder, Links, Trees};
 use super::{DEPTH_MAX, Sides, find, is_same};
 use crate::cli::node::Node;
 use crate::cli::target::rules_of;
-use crate::daemon::control::{Daemon, Request};
+use crate::daemon::control::Request;
 
 const DIFFERS: &str = "exists, and differs";
 pub const PROTECTIVE: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
@@ -33,8 +33,6 @@ pub struct RestoreOutcome {
 }
 
 pub struct Restorer<'a> {
-    daemon: &'a Daemon,
-    root: &'a Node,
     sides: &'a Sides,
     force: bool,
     links: Links,
@@ -48,7 +46,7 @@ pub struct Restorer<'a> {
 impl<'a> Restorer<'a> {
     pub fn new(sides: &'a Sides, force: bool) -> Restorer<'a> {
         let (links, above, flags, outcome) = Default::default();
-        Restorer { daemon: &sides.daemon, root: &sides.root, sides, force, links, above, flags, outcome }
+        Restorer { sides, force, links, above, flags, outcome }
     }
 
     pub fn run(mut self) -> RestoreOutcome {
@@ -63,8 +61,8 @@ impl<'a> Restorer<'a> {
     }
 
     pub fn find_links(&mut self, trees: &Trees, is_exact: bool) {
-        let (daemon, snapshot, root, force) = (self.daemon, &self.sides.snapshot, self.root, self.force);
-        self.links = LinkFinder { daemon, snapshot, root, force, is_exact }.run(trees);
+        let Sides { daemon, snapshot, root, .. } = self.sides;
+        self.links = LinkFinder { daemon, snapshot, root, force: self.force, is_exact }.run(trees);
     }
 
     pub fn end(mut self) -> RestoreOutcome {
@@ -84,7 +82,7 @@ impl<'a> Restorer<'a> {
 
     /// Gives the directory that holds the path on either side, and makes the live one if need be.
     pub fn make_way(&mut self) -> Result<(Node, Node)> {
-        let (mut source, mut directory) = (self.sides.snapshot.again()?, self.root.again()?);
+        let (mut source, mut directory) = (self.sides.snapshot.again()?, self.sides.root.again()?);
         for step in self.sides.path.parent().into_iter().flatten() {
             source = source.child(step)?.ok_or(Errno::NOENT)?;
             directory = match directory.child(step)? {
@@ -115,7 +113,7 @@ impl<'a> Restorer<'a> {
             Some(found) if found.about.is_dir() && source.about.is_dir() => {
                 return self.merge(&source, &found, path, depth);
             }
-            Some(found) if is_same(self.daemon, &source, &found)? => {
+            Some(found) if is_same(&self.sides.daemon, &source, &found)? => {
                 self.note_unchanged(&source, &found, path);
                 return Ok(());
             }
@@ -164,7 +162,7 @@ impl<'a> Restorer<'a> {
     fn merge(&mut self, source: &Node, live: &Node, path: &Path, depth: usize) -> Result<()> {
         self.restore_entries(source, live, path, depth)?;
         let live = live.again()?;
-        let is_same = is_same(self.daemon, source, &live)?;
+        let is_same = is_same(&self.sides.daemon, source, &live)?;
         if self.force && (!is_same || live.about.modified()? != source.about.modified()?) {
             return finish(source, &live);
         }
@@ -183,13 +181,13 @@ impl<'a> Restorer<'a> {
 
     pub fn first_name_of(&self, ino: u64) -> Option<Node> {
         let (path, live) = self.links.live.get(&ino)?;
-        find(self.root, path).filter(|node| node.about.ino() == *live)
+        find(&self.sides.root, path).filter(|node| node.about.ino() == *live)
     }
 
     fn copy_rules(&self, source: &Node, new: Node) -> Result<Node> {
-        let rules = source.about.is_dir().then(|| rules_of(self.daemon, source.about.ino())).transpose();
+        let rules = source.about.is_dir().then(|| rules_of(&self.sides.daemon, source.about.ino())).transpose();
         if let Some(own) = rules.map_err(io::Error::other)?.map(|rules| rules.own()).filter(|own| !own.is_empty()) {
-            self.daemon.ask(&Request::SetRules(new.about.ino(), own)).map_err(io::Error::other)?;
+            self.sides.daemon.ask(&Request::SetRules(new.about.ino(), own)).map_err(io::Error::other)?;
         }
         Ok(new)
     }
@@ -222,7 +220,7 @@ impl<'a> Restorer<'a> {
     fn beyond_limits(&self, file: &Node, change: impl Fn() -> Result<()>) -> Result<()> {
         match change() {
             Err(error) if Errno::from_io_error(&error) == Some(Errno::DQUOT) => {
-                let _exempt = self.daemon.exempt(file.about.ino()).map_err(io::Error::other)?;
+                let _exempt = self.sides.daemon.exempt(file.about.ino()).map_err(io::Error::other)?;
                 change()
             }
             outcome => outcome,

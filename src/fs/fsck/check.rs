@@ -27,6 +27,7 @@ use crate::fs::records::{
     reservation, reservations,
 };
 use crate::fs::roster;
+use crate::ranges::length;
 use crate::status::AffectedFile;
 use crate::store::Issued;
 
@@ -320,7 +321,7 @@ impl<'a> Checker<'a> {
     fn fill_lost_ranges(&mut self, txn: &mut Txn) -> Result<()> {
         txn.skip_addresses(self.references.iter().map(|range| range.end).max().unwrap_or(0));
         for (ino, ranges, lacking) in std::mem::take(&mut self.incomplete) {
-            let total: u64 = ranges.iter().map(|range| range.end - range.start).sum();
+            let total = length(ranges.iter());
             let lost = txn.take_addresses(lacking.max(total / LOST_EXTENTS_MAX).max(UNKNOWN_TAIL_BYTES).min(total));
             let (mut file, step) = (Inode::load(txn, ino)?, (lost.end - lost.start).max(1));
             reservations::tracking(txn, &mut file, |txn, file| {

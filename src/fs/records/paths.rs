@@ -57,6 +57,17 @@ pub(in crate::fs) fn path_within(
     Ok(Some(names.into_iter().rev().collect()))
 }
 
+/// The inode and all the directories above it, up to the root of its volume or snapshot. It ends after an error.
+pub(in crate::fs) fn ancestry(view: &impl Tables, ino: Ino) -> impl Iterator<Item = Result<Inode>> {
+    let mut next = Some(ino);
+    (0..).map_while(move |depth| {
+        let ino = next.take()?;
+        let inode = if depth < DEPTH_MAX { Inode::load(view, ino) } else { Err(damaged("chain of directories")) };
+        next = inode.as_ref().ok().filter(|_| ino.live() != Ino::ROOT).map(|it| it.parent);
+        Some(inode)
+    })
+}
+
 /// The inode, unless it is gone or has no name left.
 pub(in crate::fs) fn load_named(view: &impl Tables, ino: Ino) -> Result<Option<Inode>> {
     match Inode::load(view, ino) {

@@ -11,6 +11,7 @@ use super::pool::{Pool, Waiting};
 use super::survey;
 use crate::error::Result;
 use crate::fs::{self, Inherited, Ino, Inode, Kind, Mark, Walk};
+use crate::ranges::length;
 use crate::status::{Layout, SkipReason};
 use crate::store::{PerDisk, Role, Segment};
 use crate::upkeep::context::{JobContext, Stop};
@@ -253,7 +254,7 @@ impl Pass {
     }
 
     fn stripe_some(&mut self, cx: &JobContext, pacer: &mut Pacer) -> Result<(), Stop> {
-        pacer.set_left(0, self.striping.0.iter().map(|range| range.end - range.start).sum());
+        pacer.set_left(0, length(self.striping.0.iter()));
         let mut pace = |bytes| {
             self.has_moved_data = true;
             pacer.pace(bytes)

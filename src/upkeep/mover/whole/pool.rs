@@ -10,6 +10,7 @@ use super::assign::{Assignment, Bond, Candidate};
 use super::survey::Needs;
 use crate::catalog::Queues;
 use crate::fs::Ino;
+use crate::ranges::length;
 use crate::status::SkipReason;
 use crate::store::{DiskIndex, DiskSet};
 use crate::upkeep::mover::skips::Skips;
@@ -82,7 +83,7 @@ impl Pool {
 
     pub fn add(&mut self, mut file: Waiting) {
         let unclaimed = file.needs.ranges.iter().flat_map(|range| self.claimed.gaps(range));
-        let own_bytes: u64 = unclaimed.map(|range| range.end - range.start).sum();
+        let own_bytes = length(unclaimed);
         let is_copy = own_bytes < file.needs.bytes;
         if is_copy && own_bytes > 0 || file.needs.is_partial {
             self.has_sequel = true;
@@ -98,7 +99,7 @@ impl Pool {
             file.needs.ranges.extend(self.claimed.gaps(&range));
             self.claimed.insert(range);
         }
-        file.needs.bytes = file.needs.ranges.iter().map(|range| range.end - range.start).sum();
+        file.needs.bytes = length(file.needs.ranges.iter());
         self.ranges += file.needs.ranges.len();
         self.files.push(file);
     }
