@@ -170,10 +170,17 @@ impl Scratch {
         (room.blocks_available() * room.fragment_size()) as usize
     }
 
-    /// Writes `filler`, so that about this much is free.
+    /// Writes `filler`, so that about this much is free. Records take their room at a commit, which may come at any
+    /// moment, so each write asks `df` again. It may fail only if `df` has shrunk since.
     pub fn leave_free(&self, bytes: usize) {
-        File::create(self.mnt.join("filler")).unwrap();
-        self.write("filler", &vec![7; self.free_bytes() - bytes]);
+        let (mut filler, chunk) = (File::create(self.mnt.join("filler")).unwrap(), vec![7; MIB]);
+        loop {
+            let free = self.free_bytes();
+            let Some(excess @ 1..) = free.checked_sub(bytes) else { return filler.sync_all().unwrap() };
+            if let Err(error) = filler.write_all(&chunk[..excess.min(MIB)]) {
+                assert!(self.free_bytes() < free, "a write failed although `df` shows {free} bytes: {error}");
+            }
+        }
     }
 
     /// Kills the daemon, which leaves a dead mount.
