@@ -174,6 +174,7 @@ impl Scratch {
     /// moment, so each write asks `df` again. It may fail only if `df` has shrunk since.
     pub fn leave_free(&self, bytes: usize) {
         let (mut filler, chunk) = (File::create(self.mnt.join("filler")).unwrap(), vec![7; MIB]);
+        assert!(self.free_bytes() >= bytes, "less than {bytes} bytes are free already");
         loop {
             let free = self.free_bytes();
             let Some(excess @ 1..) = free.checked_sub(bytes) else { return filler.sync_all().unwrap() };
