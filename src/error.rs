@@ -14,6 +14,10 @@ pub enum Error {
     ReadOnly,
     #[error("too many disks are away to write safely; reconnect them (`blrcfs status` names them)")]
     TooFewDisks,
+    #[error(
+        "changes are held on an SSD that is away; reconnect it, or give them up: `blrcfs unmount --force`, then mount with `-o discard_ssd`"
+    )]
+    SsdAway,
     #[error("the data cannot be read or rebuilt from the disks present; see `blrcfs status`")]
     Unreadable,
     #[error("the catalog is damaged ({0}); run `blrcfs scrub`")]
@@ -34,7 +38,7 @@ impl From<Error> for Errno {
             Error::ReadOnly => Errno::EROFS,
             Error::OutOfMemory => Errno::ENOMEM,
             Error::Refused(_) => Errno::EINVAL,
-            Error::TooFewDisks | Error::Unreadable | Error::Corrupt(_) => Errno::EIO,
+            Error::TooFewDisks | Error::SsdAway | Error::Unreadable | Error::Corrupt(_) => Errno::EIO,
         }
     }
 }

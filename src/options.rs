@@ -35,6 +35,8 @@ pub struct Options {
     pub salvage: bool,
     /// What `salvage` shows.
     pub keep: Option<Keep>,
+    /// Give up the changes that only absent SSDs may have.
+    pub discard_ssd: bool,
     /// Take no lock, in order to report on the disks. Needs `read_only`.
     pub inspect: bool,
     pub io: IoMode,
@@ -56,11 +58,15 @@ pub struct Options {
     pub padding_percent: u64,
     /// A directory for a disposable copy of the catalog.
     pub catalog_cache: Option<PathBuf>,
+    /// How long changes may stay on the SSDs alone.
+    pub ssd_hold: Option<Duration>,
     pub snapshots: Schedule,
 }
 
 impl Options {
     pub const CACHE_BYTES_MIN: u64 = 16 << 20;
+    /// No schedule makes more snapshots in this time than `discard_ssd` skips numbers for.
+    pub const SSD_HOLD_MAX: Duration = Duration::from_secs(7 * 24 * 3600);
 }
 
 impl Default for Options {
@@ -70,6 +76,7 @@ impl Default for Options {
             degraded: false,
             salvage: false,
             keep: None,
+            discard_ssd: false,
             inspect: false,
             io: IoMode::Direct,
             cache_bytes: 256 << 20,
@@ -81,6 +88,7 @@ impl Default for Options {
             auto_defrag: true,
             padding_percent: 4,
             catalog_cache: None,
+            ssd_hold: None,
             snapshots: Schedule::default(),
         }
     }

@@ -2,10 +2,12 @@
 //! keeps its name and meaning for good. Paths are escaped to plain text.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::schedule::format_time;
+use crate::units::format_duration;
 
 /// The default of the setting `low_space`.
 pub const LOW_SPACE_PERCENT: u64 = 10;
@@ -24,7 +26,7 @@ pub struct Status {
     pub format: u32,
     pub features: Vec<String>,
     pub code: CodeStatus,
-    /// Further losses that all data is certain to survive right now.
+    /// Further losses that all data on the hard disks is certain to survive right now.
     pub tolerates: usize,
     /// False on a read-only mount, and while too many disks are away.
     pub writable: bool,
@@ -42,6 +44,14 @@ pub struct Status {
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,
     pub space: SpaceStatus,
+    /// The changes that only SSDs have: their size, when the first was made, and how many SSDs they survive losing.
+    pub held_bytes: u64,
+    pub held_since: Option<u64>,
+    pub held_tolerates: Option<usize>,
+    /// `None` unless `ssd_hold` is set.
+    pub ssd_hold_seconds: Option<u64>,
+    /// True if changes may be only on SSDs that are away.
+    pub needs_ssd: bool,
     /// What is meant to be whole and is still striped. `None` until that has been counted.
     pub waiting_bytes: Option<u64>,
     /// Whether the catalog cache has all of the catalog. `None` if there is no cache.
@@ -103,6 +113,15 @@ impl Status {
         }
     }
 
+    /// What an owner must know on turning `ssd_hold` on.
+    pub fn hold_warning(&self) -> Option<String> {
+        let hold = format_duration(Duration::from_secs(self.ssd_hold_seconds?));
+        let survival = ssd_survival(self.disks.iter().filter(|disk| disk.ssd).count().checked_sub(1)?);
+        Some(format!(
+            "With `ssd_hold`, changes stay only on the SSDs for up to {hold}, outside the hard disks' parity: {survival}."
+        ))
+    }
+
     /// Those that are as near their limits as the volume would be to full when the owner is warned.
     pub fn nearly_full_folders(&self) -> impl Iterator<Item = &FolderLimit> {
         self.limits.iter().filter(|folder| folder.is_below(self.low_space_percent.max(1)))
@@ -129,6 +148,15 @@ pub struct Rollback {
     pub commits: u64,
     /// If none is, how many records of the last one's journal are lost, at least. Each is one or more `fsync` calls.
     pub journal_records: u64,
+}
+
+/// What becomes of held changes.
+pub fn ssd_survival(tolerates: usize) -> String {
+    match tolerates {
+        0 => "losing one SSD loses them".into(),
+        1 => "they survive the loss of one SSD, and no more".into(),
+        _ => format!("they survive the loss of {tolerates} SSDs, and no more"),
+    }
 }
 
 /// A root may hold any number.
@@ -261,6 +289,8 @@ pub struct DiskStatus {
     pub state: DiskState,
     /// True for a spare, present or not.
     pub spare: bool,
+    /// True for an SSD that was added with `add --ssd`.
+    pub ssd: bool,
     /// True while `remove` drains it.
     pub leaving: bool,
     /// The path of the disk that it replaces, while that one still counts towards `tolerates`.
@@ -310,6 +340,11 @@ impl Hardware {
 }
 
 impl DiskStatus {
+    /// Whether new data is spread over it.
+    pub fn takes_data(&self) -> bool {
+        !self.spare && !self.ssd && !self.leaving
+    }
+
     /// As a sentence names it.
     pub fn name(&self) -> String {
         format!("disk {} ({})", self.index, [vec![self.path.clone()], self.hardware.describe()].concat().join(", "))

@@ -224,7 +224,9 @@ impl Mover {
     pub fn compact(&self, percent: u64, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
         let _one_move_at_a_time = self.stream.take();
         let (rooms, percent) = (self.store.rooms(), percent.min(SPARSE_PERCENT_MAX));
-        let is_wanted = |rooms: &Rooms, segment: &Segment| segment.is_packed() && is_sparse(rooms, segment, percent);
+        let is_wanted = |rooms: &Rooms, segment: &Segment| {
+            segment.is_packed() && !rooms.members().is_copies(segment) && is_sparse(rooms, segment, percent)
+        };
         let candidates = self.sparsest_first(COMPACTED_AMONG, is_wanted);
         let Some(mut step) = compaction::plan(&self.heap, &rooms, &candidates)? else { return Ok(false) };
         if !self.packer.find_room(&step.segment, Floor::Mover)? {
@@ -242,11 +244,17 @@ impl Mover {
         Ok(true)
     }
 
+    /// A segment of plain copies, whose room is only borrowed.
+    pub fn borrower(&self) -> Option<SegmentNumber> {
+        self.sparsest_of(|rooms, segment| rooms.members().is_copies(segment))
+    }
+
     /// A segment that would take less room in the current code, which `df` already counts on.
     fn bulky(&self) -> Option<SegmentNumber> {
         let is_bulky = |rooms: &Rooms, segment: &Segment| {
             let code = rooms.members().code();
-            segment.placement.n() * code.k() > code.n() * segment.k() && rooms.is_full_width()
+            segment.placement.n() * code.k() > code.n() * segment.k()
+                && (rooms.is_full_width() || rooms.members().is_copies(segment))
         };
         let short = self.store.rooms().short_of(Floor::Writer, 1);
         self.sparsest_of(|rooms, segment| is_bulky(rooms, segment) && short.is_subset(segment.disks()))

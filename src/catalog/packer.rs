@@ -73,7 +73,8 @@ impl Packer {
     /// The rows that each of these disks could take.
     fn rows_above(&self, disks: DiskSet, floor: Floor) -> u64 {
         let rooms = self.store.rooms();
-        disks.iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0) / BLOCK as u64
+        let for_held = rooms.held / rooms.members().code().k() as u64;
+        disks.iter().map(|disk| rooms.on(disk).above(floor)).min().unwrap_or(0).saturating_sub(for_held) / BLOCK as u64
     }
 
     /// Returns whether a segment of so many rows fits, once dead shards have been deleted if need be.

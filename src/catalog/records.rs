@@ -149,3 +149,6 @@ mod tests {
         assert_eq!(encode(&intent), fields.concat());
     }
 }
+
+/// The addresses that a record of the filesystem refers to, if any. Those of a file sort in its order.
+pub type AddressesIn = fn(&[u8], Option<&[u8]>) -> Result<Option<Range<u64>>>;

@@ -62,8 +62,10 @@ impl Transactions {
     pub(super) fn apply<'a>(&'a self, Ready { batch, data, .. }: Ready<'a>) -> Result<Option<Appender<'a>>> {
         if !batch.is_housekeeping {
             self.store.note_use();
-            // Every change ends in a commit, which needs them all.
-            self.store.sleep().wake(DiskSet::ALL);
+            if !self.heap.unplaced.is_holding() {
+                // Every change ends in a commit, which needs them all.
+                self.store.sleep().wake(DiskSet::ALL);
+            }
         }
         // The data goes first, so that no view refers to any that cannot be found.
         let appender = data.map(|(stream, pieces)| self.heap.unplaced.begin(stream, pieces)).transpose()?;
@@ -71,10 +73,18 @@ impl Transactions {
         Ok(appender)
     }
 
-    /// Freezes the changes so far, and starts flushing their data. Returns how many flushes hold it.
-    pub fn freeze(&self, committed: u64) -> (Frozen, usize) {
+    /// Freezes the changes so far, and starts flushing their data. Returns how many flushes hold it. Later changes are
+    /// held on the SSDs if it `holds`.
+    pub fn freeze(&self, committed: u64, holds: bool) -> (Frozen, usize) {
+        let goes_on = self.store.log.ssds.prepare_for_commit();
         let _lock = self.writer_lock.take();
-        (self.table.freeze(committed), self.heap.unplaced.flush(Closing::All))
+        self.heap.unplaced.set_holding(holds && goes_on);
+        (self.table.freeze(committed, goes_on), self.heap.unplaced.flush(Closing::All))
+    }
+
+    pub fn set_holding(&self, is_holding: bool) {
+        let _lock = self.writer_lock.take();
+        self.heap.unplaced.set_holding(is_holding);
     }
 
     /// Brings the table to where the journal leaves it. Reads every page that it needs first.
@@ -101,15 +111,20 @@ impl Transactions {
         places: &mut PlaceWriter,
     ) -> Result<()> {
         let Intent { records, freed, data, counters } = intent;
-        let mut data = data.as_slice();
+        let (mut data, mut stored) = (data.as_slice(), Vec::new());
         for run in runs {
             let (addresses, place) = from_record(run)?;
             if addresses.is_empty() || addresses.end > counters.next_address || replayed.overlaps(&addresses) {
                 return Err(corrupt());
             }
             replayed.insert(addresses.clone());
+            stored.push(addresses.clone());
             if let Some(place) = place {
-                self.store.log.segments.span(place).filter(|span| !span.segment().is_catalog()).ok_or_else(corrupt)?;
+                self.store
+                    .table_of(place.segment)
+                    .span(place)
+                    .filter(|span| !span.segment().is_catalog())
+                    .ok_or_else(corrupt)?;
                 places.place([(addresses, place)]);
             } else {
                 let bytes = data.split_off(..(addresses.end - addresses.start) as usize).ok_or_else(corrupt)?;
@@ -117,7 +132,7 @@ impl Transactions {
             }
         }
         let totals = Totals { counters: counters.check()?, ..self.table.totals() };
-        let mut batch = Batch { totals, freed, ..Batch::default() };
+        let mut batch = Batch { totals, freed, stored, ..Batch::default() };
         records.iter().for_each(|(key, value)| batch.records.set(key, value.as_deref()));
         self.table.apply(batch);
         Ok(())

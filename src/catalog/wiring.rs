@@ -36,7 +36,7 @@ impl Catalog {
         let transactions = Arc::new(Transactions::new(&store, &database, &heap));
         let salvager = Arc::new(Salvager::new(&transactions, fsck));
         salvager.load(journal, &mut place_writer)?;
-        let committer = Arc::new(Committer::new(&transactions, &salvager, place_writer));
+        let committer = Arc::new(Committer::new(&transactions, &salvager, place_writer, fsck.addresses_in));
         let mover = Arc::new(Mover::new(&store, &heap, &committer));
         let account = Arc::new(Account::new(&store, &transactions, &heap));
         let admission = Admission::new(&transactions, &account, &mover);

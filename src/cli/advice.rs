@@ -7,7 +7,7 @@ use itertools::Itertools;
 use super::output::count;
 use super::report::{Subject, notes};
 use crate::daemon::events::noun;
-use crate::status::{DiskState, DiskStatus, HIDDEN_PATH, JobKind, Outcome, State, Status};
+use crate::status::{DiskState, DiskStatus, HIDDEN_PATH, JobKind, Outcome, State, Status, format_commit_time};
 use crate::text::quote;
 use crate::units::format_bytes;
 
@@ -74,6 +74,14 @@ pub fn advise(status: &Status, subject: &Subject) -> Advice {
             };
             Advice::run(format!("{first}{then} see what writing again would cost"), format!("blrcfs recover {paths}"))
         }
+        Subject::Mounted(point) if status.needs_ssd => Advice::run(
+            "reconnect the SSD. To give up what only it has instead, mount with `-o discard_ssd`. First",
+            format!("blrcfs unmount --force {}", quote(point)),
+        ),
+        Subject::Unmounted if status.needs_ssd => Advice::run(
+            "reconnect the SSD. If it is gone for good, give up what only it had",
+            format!("blrcfs mount -o discard_ssd {paths} MOUNTPOINT"),
+        ),
         Subject::Unmounted if status.state == State::Failed && is_any_away => {
             Advice::run(reconnect, format!("blrcfs mount -o ro,salvage {paths} MOUNTPOINT"))
         }
@@ -92,7 +100,7 @@ fn is_gone(disk: &DiskStatus) -> bool {
 }
 
 fn is_away(disk: &DiskStatus) -> bool {
-    is_gone(disk) && !disk.spare && !disk.leaving
+    is_gone(disk) && disk.takes_data()
 }
 
 struct Adviser<'a> {
@@ -137,7 +145,9 @@ impl Adviser<'_> {
             None if self.disk(|disk| disk.out_of_inodes).is_some() => {
                 self.watch("delete other programs' files from the filesystems that are out of inodes, then")
             }
-            _ if status.needs_room => {
+            _ if let Some(since) = status.held_since.filter(|_| status.needs_room) => self.watch(format!(
+"the held changes no longer fit. Free some space on the disks' own filesystems, or delete large files that were written after {}, then", format_commit_time(since))),
+_ if status.needs_room => {
                 self.watch("free some space on the disks' own filesystems, or delete large files in the volume, then")
             }
             Some(disk) if job.is_none_or(|job| !job.paused) => match self.disk(|disk| disk.state == DiskState::Spare) {
@@ -157,6 +167,9 @@ impl Adviser<'_> {
             }
             _ if job.is_some_and(|job| job.needs_room) => {
                 self.watch("free some space on the disks or in the volume, then")
+            }
+            _ if let Some(ssd) = self.disk(|disk| disk.ssd && is_gone(disk)) => {
+                self.replace(format!("reconnect the SSD that is disk {ssd}, drop it with `blrcfs remove`, or"), ssd)
             }
             _ if status.state == State::Healthy => return self.on_protection(),
             _ if job.is_some() => self.watch(""),

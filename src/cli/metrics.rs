@@ -49,6 +49,8 @@ fn sample(add: &mut Metrics, subject: &Subject) {
         "Data that is meant to be whole, and is still striped.",
         status.waiting_bytes.unwrap_or(0),
     );
+    add.one("held_bytes", "Changes that only SSDs have.", status.held_bytes);
+    add.one("held_since_timestamp_seconds", "When the first of them was made, or 0.", status.held_since.unwrap_or(0));
     add.one("damaged_files", "Files with unreadable ranges.", status.damaged_files.len() as u64);
     add.one("last_scrub_timestamp_seconds", "When the last full scrub ended, or 0.", status.last_scrub.unwrap_or(0));
     let every = status.scrub_every_seconds.unwrap_or(0);
@@ -61,6 +63,7 @@ fn sample(add: &mut Metrics, subject: &Subject) {
 
     let is_up = |disk: &DiskStatus| matches!(disk.state, DiskState::Online | DiskState::Spare).into();
     add.disks("disk_up", "1 if the disk is present and up to date.", is_up);
+    add.disks("disk_ssd", "1 if the disk is one of the volume's SSDs.", |disk| disk.ssd.into());
     add.disks("disk_failing", "1 if the disk keeps producing errors.", |disk| disk.failing.into());
     add.disks("disk_crowded_out", "1 if other programs have filled the disk.", |disk| disk.crowded_out.into());
     add.disks("disk_checksum_errors_total", "Times that a block failed its checksum.", |disk| disk.checksum_errors);

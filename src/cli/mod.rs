@@ -71,6 +71,9 @@ pub enum Command {
     Add(reshape::Add),
     Remove(reshape::Remove),
     Recode(reshape::Recode),
+    /// Move the changes that SSDs hold to the hard disks, and wait for that
+    #[command(after_help = "Example:\n  blrcfs flush /srv/pool")]
+    Flush(reshape::Steer),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     Set(rules::Set),
@@ -172,6 +175,7 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Add(args) => done(reshape::add(args)),
         Command::Remove(args) => done(reshape::remove(args)),
         Command::Recode(args) => done(reshape::recode(args)),
+        Command::Flush(args) => done(reshape::flush(args)),
         Command::Snapshot(command) => done(snapshot::run(command)),
         Command::Set(args) => done(rules::set(args)),
         Command::Get(args) => done(rules::get(args)),

@@ -32,6 +32,8 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   hook_timeout=TIME    Kill a hook after this long [1m]
   low_space=PERCENT    Run the hook when less is free [10%]
   catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
+  ssd_hold=TIME        How long changes may stay on the SSDs alone [off]
+  discard_ssd          For one mount: give up what only absent SSDs have
   smart_every=TIME     How often to ask a spinning drive for SMART data, or never [10m]
   smart_type=TYPE      The device type for smartctl, such as sat; DIR=TYPE for one disk
   log=FILE             Log here, instead of to syslog or standard error
@@ -132,6 +134,8 @@ pub fn reload(args: ReloadArgs) -> Result<()> {
     };
     let Reloaded { file, changed, need_mount, overridden, unlisted } = ask!(daemon, Request::Reload, Reply::Reloaded);
     let mut lines = vec![format!("Read {file}{}.", if changed.is_empty() { ", and changed nothing" } else { "" })];
+    let warning =
+        if changed.iter().any(|name| name == "ssd_hold") { daemon.report()?.status.hold_warning() } else { None };
     for (heading, names) in [
         ("Now in force", changed),
         ("Not in force until a new mount", need_mount),
@@ -140,6 +144,7 @@ pub fn reload(args: ReloadArgs) -> Result<()> {
     ] {
         lines.extend((!names.is_empty()).then(|| format!("{heading}: {}", names.join(", "))));
     }
+    lines.extend(warning);
     print(&lines)
 }
 

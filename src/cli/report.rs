@@ -8,7 +8,9 @@ use itertools::Itertools;
 use super::advice::advise;
 use super::output::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
-use crate::status::{CodeStatus, DiskState, DiskStatus, DriveStatus, FolderLimit, Job, Smart, State, Status};
+use crate::status::{
+    CodeStatus, DiskState, DiskStatus, DriveStatus, FolderLimit, Job, Smart, State, Status, ssd_survival,
+};
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
 
@@ -122,6 +124,7 @@ pub fn snapshot_facts(status: &Status, subject: &Subject) -> Vec<Fact> {
 pub fn volume_facts(status: &Status) -> Vec<Fact> {
     let waiting = status.waiting_bytes.filter(|&bytes| bytes > 0).map(format_bytes);
     let facts = [
+        held_fact(status),
         waiting.map(|bytes| ("Layout", format!("{bytes} is waiting to be laid out whole, and is striped meanwhile"))),
         status.catalog_cached.map(|is_complete| match is_complete {
             true => ("Cache", "holds the catalog, so browsing wakes no disk".into()),
@@ -130,6 +133,24 @@ pub fn volume_facts(status: &Status) -> Vec<Fact> {
         format_fact(status),
     ];
     facts.into_iter().flatten().collect()
+}
+
+fn held_fact(status: &Status) -> Option<Fact> {
+    let hold = status.ssd_hold_seconds.map(|seconds| format_duration(Duration::from_secs(seconds)));
+    let text = match (status.held_since, hold) {
+        (Some(since), _) => format!(
+            "{} only on the SSDs, for {} now; {}",
+            format_bytes(status.held_bytes),
+            age(since),
+            ssd_survival(status.held_tolerates.unwrap_or(0))
+        ),
+        (None, Some(_)) if status.state != State::Healthy => "nothing, while the volume is not healthy".into(),
+        (None, Some(hold)) if status.disks.iter().any(|disk| disk.ssd) => {
+            format!("nothing; changes may stay on the SSDs alone for {hold}")
+        }
+        (None, _) => return None,
+    };
+    Some(("Held", text))
 }
 
 /// All but the job that is running.
@@ -211,7 +232,8 @@ pub fn disk_groups(status: &Status) -> Vec<(String, Vec<&DiskStatus>)> {
         section(heading, &|disk| group.contains(&disk.index), true);
     }
     let others = if status.local_groups.is_empty() { "Disks" } else { "Other disks" };
-    section(others.into(), &|disk| !disk.spare, false);
+    section(others.into(), &|disk| !disk.spare && !disk.ssd, false);
+    section("SSDs".into(), &|disk| disk.ssd, false);
     section("Spares".into(), &|_| true, false);
     groups
 }

@@ -14,9 +14,10 @@ use super::{report, unmounted};
 use crate::daemon::control::{Daemon, Disk, Reply, Report, Request};
 use crate::daemon::events::noun;
 use crate::daemon::paths;
-use crate::status::{DiskRead, EndedJob, Outcome, Status};
+use crate::status::{DiskRead, DiskStatus, EndedJob, Outcome, Status};
 use crate::text::{escape_path, unescape_path};
 use crate::units::format_bytes;
+use crate::volume::Role;
 
 #[derive(Debug, clap::Args)]
 struct Common {
@@ -48,11 +49,15 @@ pub struct Replace {
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   blrcfs add /srv/pool /mnt/disk9 /mnt/disk10
-  blrcfs add --spare /srv/pool /mnt/disk11")]
+  blrcfs add --spare /srv/pool /mnt/disk11
+  blrcfs add --ssd /srv/pool /mnt/ssd1 /mnt/ssd2")]
 pub struct Add {
     /// Keep them empty, to take over from a disk that is gone
     #[arg(long)]
     spare: bool,
+    /// They are SSDs, which mirror each other and take the fsyncs
+    #[arg(long, conflicts_with = "spare")]
+    ssd: bool,
     /// Use a directory even if it is a mount point with nothing mounted
     #[arg(long)]
     force: bool,
@@ -101,8 +106,15 @@ pub fn replace(args: Replace) -> Result<()> {
 
 pub fn add(args: Add) -> Result<()> {
     let dirs = paths::all_absolute(&args.dirs)?;
-    let (dirs, spare) = (dirs.into_iter().map(OsString::from).collect(), args.spare);
-    args.common.run(args.force, |_| Ok(Request::Add { dirs, spare }))
+    let dirs = dirs.into_iter().map(OsString::from).collect();
+    let role = if args.ssd {
+        Role::Ssd
+    } else if args.spare {
+        Role::Spare
+    } else {
+        Role::Data
+    };
+    args.common.run(args.force, |_| Ok(Request::Add { dirs, role }))
 }
 
 pub fn remove(args: Remove) -> Result<()> {
@@ -124,8 +136,21 @@ pub fn steer(args: Steer, request: Request, verb: &str) -> Result<()> {
     print(&[format!("{verb} the {}.", kind.map_or("job".into(), noun))])
 }
 
+pub fn flush(args: Steer) -> Result<()> {
+    let daemon = target::daemon_at(&args.mountpoint)?;
+    daemon.ask(&Request::Flush)?;
+    let damaged = daemon.report()?.status.damaged_files;
+    let heading = match damaged.is_empty() {
+        true => "The hard disks have everything.",
+        false => "The hard disks have everything but the damaged parts of these files:",
+    };
+    print(&Vec::from_iter(
+        [heading.to_owned()].into_iter().chain(damaged.iter().map(|file| format!("  {}", file.path))),
+    ))
+}
+
 fn data_disk_sizes(status: &Status) -> Vec<u64> {
-    status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| disk.size_bytes).collect()
+    status.disks.iter().filter(|disk| disk.takes_data()).map(|disk| disk.size_bytes).collect()
 }
 
 /// Digits alone are an index. A directory with such a name can be given as `./3`.
@@ -184,7 +209,8 @@ impl Common {
                     bail!(interrupted(&[vec![goes_on(&point)], during].concat().join("\n")));
                 };
                 let mut lines = vec![sentence(&job)];
-                if matches!(request, Request::Replace { .. }) {
+                let is_ssd = |disk: &DiskStatus| disk.ssd && joining.contains(&unescape_path(&disk.path));
+                if matches!(request, Request::Replace { .. }) && !daemon.report()?.status.disks.iter().any(is_ssd) {
                     lines.extend(reads(&job, &before));
                 }
                 lines
@@ -199,11 +225,14 @@ impl Common {
         ));
         lines.extend(report::unusable_fact(&after).iter().map(report::line));
         let disks = data_disk_sizes(&after).len();
-        if matches!(request, Request::Add { spare: false, .. }) && disks > after.code.n {
+        if matches!(request, Request::Add { role: Role::Data, .. }) && disks > after.code.n {
             lines.push(format!(
                 "Its code is still {}. A wider one may give more space or safety: blrcfs plan --disks {disks}",
                 after.code.spec
             ));
+        }
+        if matches!(request, Request::Add { role: Role::Ssd, .. }) {
+            lines.push(after.hold_warning().unwrap_or("Each fsync now goes to the SSDs, and a mount after a crash needs one of them. To let the hard disks sleep through writes, set `ssd_hold`.".into()));
         }
         lines.extend(listing(&after));
         print(&lines)

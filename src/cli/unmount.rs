@@ -76,6 +76,7 @@ pub fn run(args: UnmountArgs) -> Result<()> {
             );
         }
     }
+    let held_bytes = if args.force { 0 } else { daemon.report()?.status.held_bytes };
     let mut closing = daemon.await_close(args.force)?;
     ensure!(
         args.force || detach_patiently(&mount)?,
@@ -96,6 +97,11 @@ pub fn run(args: UnmountArgs) -> Result<()> {
         if round == 1 {
             say("blrcfs: waiting for the disks");
         }
+    }
+    if held_bytes > 0 {
+        say(
+            "blrcfs: the SSDs may still hold changes, which the next mount would need. To be sure that they hold none, run `blrcfs flush` before unmounting",
+        );
     }
     Ok(())
 }

@@ -65,6 +65,7 @@ pub struct EventTracker {
     /// By inode.
     near_limits: BTreeSet<u64>,
     out_of_inodes: BTreeSet<usize>,
+    full_ssds: BTreeSet<usize>,
     was_writable: Option<bool>,
     jobs: BTreeSet<u64>,
     snapshots_stopped: bool,
@@ -79,6 +80,7 @@ impl EventTracker {
         events.extend(self.losses(status));
         events.extend(self.writes(status));
         events.extend(self.inodes(status));
+        events.extend(self.ssds(status));
         events.extend(self.space(status, low_space_percent));
         events.extend(self.limits(status, low_space_percent));
         events.extend(self.snapshots(status));
@@ -195,6 +197,16 @@ impl EventTracker {
         })
     }
 
+    fn ssds(&mut self, status: &Status) -> Vec<Event> {
+        let full = status.disks.iter().filter(|disk| disk.ssd && disk.crowded_out);
+        let told = std::mem::replace(&mut self.full_ssds, full.clone().map(|disk| disk.index).collect());
+        let describe = |disk: &DiskStatus| {
+            let message = format!("other programs have filled the SSD that is {}; delete their files", disk.name());
+            Event::new("ssd-full", Level::Warn, message).about(disk)
+        };
+        full.filter(|disk| !told.contains(&disk.index)).map(describe).collect()
+    }
+
     fn space(&mut self, status: &Status, percent: u64) -> Option<Event> {
         let (free, total) = (status.space.free_bytes, status.space.total_bytes);
         let below = |percent| status.space.is_below(percent);
@@ -202,7 +214,7 @@ impl EventTracker {
         // The gap keeps a volume that hovers at the limit from raising it again and again.
         self.low_on_space = is_news || (self.low_on_space && below(percent + 2));
         (is_news && self.out_of_inodes.is_empty()).then(|| {
-            let is_crowded = status.disks.iter().any(|disk| disk.crowded_out);
+            let is_crowded = status.disks.iter().any(|disk| disk.crowded_out && !disk.ssd);
             let remedy = match () {
                 () if is_crowded => "remove other programs' files from its disks".into(),
                 () if status.snapshots > 0 && status.space.is_held_by_snapshots() => {
@@ -277,7 +289,7 @@ fn excuse(reason: SkipReason) -> &'static str {
         SkipReason::Shared => "that lies in the order of another file",
         SkipReason::SharedUncompressed => "that is shared, and so stays uncompressed",
         SkipReason::NoRoom => "that there is no free space to lay out whole",
-        SkipReason::NoCompany => "that is waiting for other files to be laid out whole with",
+        SkipReason::NoCompany => "that has too little free space to be laid out whole alone",
     }
 }
 
@@ -329,6 +341,7 @@ pub mod tests {
             drives: Vec::new(),
             state: DiskState::Online,
             spare: false,
+            ssd: false,
             leaving: false,
             replaces: None,
             source_away: false,
@@ -362,6 +375,11 @@ pub mod tests {
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
+            held_bytes: 0,
+            held_since: None,
+            held_tolerates: None,
+            ssd_hold_seconds: None,
+            needs_ssd: false,
             waiting_bytes: None,
             catalog_cached: None,
             snapshots: 0,

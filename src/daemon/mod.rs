@@ -96,7 +96,7 @@ impl Running {
         let (point, status) = (&settings.mountpoint, volume.status());
         let name = escape_path(point);
         preflight::check_members(&status, point)?;
-        for notice in &status.notices {
+        for notice in status.notices.iter().chain(&status.hold_warning().filter(|_| status.writable)) {
             log::warn!("{notice}");
         }
         let mut options = settings.kernel.clone();

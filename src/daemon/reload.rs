@@ -34,6 +34,7 @@ const LIVE: &[SettingField] = fields! {
     "spare_after": volume.spare_after,
     "auto_defrag": volume.auto_defrag,
     "snapshots": volume.snapshots,
+    "ssd_hold": volume.ssd_hold,
     "hook": hook,
     "hook_timeout": hook_timeout,
     "low_space": low_space,
@@ -51,6 +52,7 @@ const BY_REMOUNT: &[SettingField] = fields! {
 const FIXED: &[SettingField] = fields! {
     "mountpoint": mountpoint,
     "degraded": volume.degraded,
+    "discard_ssd": volume.discard_ssd,
     "salvage": volume.salvage,
     "keep": volume.keep,
     "inspect": volume.inspect,

@@ -60,7 +60,7 @@ impl Default for Settings {
 
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage keep inspect io cache disk_timeout scrub_every \
-    scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache allow_other suid nosuid dev nodev \
+    scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache ssd_hold discard_ssd allow_other suid nosuid dev nodev \
     noexec sync dirsync fuseblk fsname hook hook_timeout low_space log smart_every smart_type";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
@@ -117,6 +117,11 @@ impl Settings {
             "auto_defrag" => volume.auto_defrag = switch(value)?,
             "snapshots" => volume.snapshots = Schedule::parse(value)?,
             "catalog_cache" => volume.catalog_cache = unless_off(value, full_path)?,
+            "ssd_hold" => {
+                volume.ssd_hold = unless_off(value, |value| period(value, 0))?;
+                ensure!(volume.ssd_hold <= Some(Options::SSD_HOLD_MAX), "{value:?} is too long; give at most 7d");
+            }
+            "discard_ssd" => volume.discard_ssd = switch(value)?,
             "allow_other" => kernel.allow_other = switch(value)?,
             "suid" => kernel.suid = switch(value)?,
             "nosuid" => kernel.suid = !switch(value)?,
@@ -280,6 +285,8 @@ mod tests {
                     spare_after=1h,snapshots=2 daily, 3 weekly,auto_defrag=off,catalog_cache=/ssd/Cache,";
         settings.set_list(list).unwrap();
         let wanted = Options {
+            discard_ssd: false,
+            ssd_hold: None,
             read_only: true,
             degraded: true,
             salvage: true,

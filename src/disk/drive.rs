@@ -84,6 +84,7 @@ struct DriveState {
     refused: AtomicU64,
     needs_rescan: AtomicBool,
     is_bypassed: AtomicBool,
+    is_ssd: AtomicBool,
 }
 
 #[derive(Default)]
@@ -148,6 +149,7 @@ impl Drive {
             refused: AtomicU64::new(0),
             needs_rescan: AtomicBool::new(false),
             is_bypassed: AtomicBool::new(false),
+            is_ssd: AtomicBool::new(false),
         }))
     }
 
@@ -203,7 +205,16 @@ impl Drive {
     }
 
     fn may_be_spinning_up(&self) -> bool {
-        !self.0.is_cache && self.0.pulse.may_be_spinning_up(self.0.host.uptime())
+        !self.0.is_cache && !self.is_ssd() && self.0.pulse.may_be_spinning_up(self.0.host.uptime())
+    }
+
+    /// From now on it counts as never asleep.
+    pub fn note_ssd(&self) {
+        self.0.is_ssd.store(true, SeqCst);
+    }
+
+    pub fn is_ssd(&self) -> bool {
+        self.0.is_ssd.load(SeqCst)
     }
 
     /// Runs `start`, which makes the first requests of drives that may be asleep, and waits for them all.
@@ -230,7 +241,7 @@ impl Drive {
     }
 
     pub fn may_be_asleep(&self) -> bool {
-        self.0.pulse.may_be_asleep(self.0.host.uptime())
+        !self.is_ssd() && self.0.pulse.may_be_asleep(self.0.host.uptime())
     }
 
     /// Whether applications' reads are queueing for it.
@@ -338,10 +349,11 @@ impl Drive {
         request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
     ) -> Pending<T> {
         self.0.pulse.note_use(self.0.host.uptime());
-        self.dispatch(lane, request)
+        self.submit_quietly(lane, request)
     }
 
-    fn dispatch<T: Send + Sync + 'static>(
+    /// For a request that does not reach the drive itself, and so leaves it asleep.
+    pub fn submit_quietly<T: Send + Sync + 'static>(
         &self,
         lane: Lane,
         request: impl FnOnce(&Drive, &dyn Dir) -> Result<T, Fault> + Send + 'static,
@@ -368,7 +380,9 @@ impl Drive {
 
     /// The same for a question that the kernel answers without waking the disk.
     fn ask(&self, request: impl FnOnce(&Drive, &dyn Dir) -> Result<(), Fault> + Send + 'static) -> Pending<()> {
-        self.dispatch(Lane::Write, |drive, dir| request(drive, dir).inspect_err(|fault| drive.fail(fault.clone())))
+        self.submit_quietly(Lane::Write, |drive, dir| {
+            request(drive, dir).inspect_err(|fault| drive.fail(fault.clone()))
+        })
     }
 
     fn enqueue(&self, lane: Lane, request: DiskRequest) -> io::Result<()> {
@@ -457,16 +471,18 @@ impl Drive {
         Ok(file)
     }
 
-    /// Overwrites part of `roots` or `journal` and flushes it. Refuses a file that is too short,
+    /// Overwrites `roots` or `journal` at each of these offsets, and flushes it. Refuses a file that is too short,
     /// since that one was not made by us.
-    pub fn overwrite(&self, dir: &dyn Dir, name: &str, offset: u64, bytes: &[u8]) -> Result<(), Fault> {
+    pub fn overwrite(&self, dir: &dyn Dir, name: &str, offsets: &[u64], bytes: &[u8]) -> Result<(), Fault> {
         let file = self.writer(dir, record_writer(name), name)?;
-        if file.length()? < offset + bytes.len() as u64 {
-            return Err(Fault::new(ErrorKind::NotFound, &format!("its `{name}` has vanished")));
+        for &offset in offsets {
+            if file.length()? < offset + bytes.len() as u64 {
+                return Err(Fault::new(ErrorKind::NotFound, &format!("its `{name}` has vanished")));
+            }
+            file.write_at(bytes, offset)?;
+            let row = (offset / BLOCK as u64) as u32;
+            self.0.shard_reader.note_written(name, &(row..row + (bytes.len() / BLOCK) as u32));
         }
-        file.write_at(bytes, offset)?;
-        let row = (offset / BLOCK as u64) as u32;
-        self.0.shard_reader.note_written(name, &(row..row + (bytes.len() / BLOCK) as u32));
         Ok(file.sync()?)
     }
 

@@ -40,7 +40,10 @@ impl Rig {
     /// Does what a refusal says. Returns whether there was one.
     pub fn mount_or_recover(&mut self) -> bool {
         let Err(refusal) = self.try_mount() else { return false };
-        assert!(matches!(&refusal, Error::Refused(why) if why.contains("blrcfs recover")), "{refusal}");
+        assert!(
+            matches!(&refusal, Error::Refused(why) if why.contains("blrcfs recover") || why.contains("discard_ssd")),
+            "{refusal}"
+        );
         self.try_recover().expect("recover");
         self.mount();
         true

@@ -198,11 +198,12 @@ impl Tree {
 
 /// The last state that was promised to be durable, and each one since.
 #[derive(Clone)]
-pub struct Timeline(Vec<Tree>);
+/// The second list has the earlier states that the hard disks alone may still be in.
+pub struct Timeline(Vec<Tree>, Vec<Tree>);
 
 impl Timeline {
     pub fn new(tree: Tree) -> Timeline {
-        Timeline(vec![tree])
+        Timeline(vec![tree], Vec::new())
     }
 
     pub fn now(&self) -> &Tree {
@@ -215,7 +216,26 @@ impl Timeline {
     }
 
     pub fn promise(&mut self) {
-        self.0.drain(..self.0.len() - 1);
+        self.1.extend(self.0.drain(..self.0.len() - 1));
+    }
+
+    pub fn promise_without_ssds(&mut self) {
+        self.promise();
+        self.1.clear();
+    }
+
+    /// Goes on from what a crash has left.
+    pub fn restart(&mut self, found: Tree) {
+        self.1.append(&mut self.0);
+        self.0.push(found);
+    }
+
+    pub fn check_without_ssds(&self, found: &Tree) {
+        assert!(
+            self.0.contains(found) || self.1.contains(found),
+            "the files are in no state since the last flush: {}",
+            found.difference(self.now())
+        );
     }
 
     /// A crash may undo the latest operations, whole and in order, and nothing else.

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::context::Context;
 use super::format::root::Role;
 use super::format::shard::ROWS_MAX;
-use super::ids::{DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
+use super::ids::{ColumnSet, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
 use super::members::{Device, Membership};
 use super::segments::{KeepOpen, Placement, Scheme, Segment, rotations};
-use super::space::{Packing, Rooms};
+use super::space::{Floor, Packing, Rooms};
+use crate::code::Code;
 use crate::disk::{BLOCK, ShardWriter};
 use crate::error::{Error, Result};
 
@@ -61,8 +62,11 @@ pub fn open_packed_segment(cx: &Context, Packing { placement, data }: Packing) -
         return Err(Error::ReadOnly);
     }
     cx.members.while_unchanged(|members| {
-        let (code, disks) = (members.code().clone(), placement.disks());
-        if placement.code() != Some(&code) || !disks.is_subset(members.with_role(Role::Data) & members.responsive()) {
+        let (code, disks) = (placement.code().ok_or(Error::TooFewDisks)?.clone(), placement.disks());
+        let is_copies = code.k() == 1 && code.n() >= members.code().distance();
+        if code != *members.code() && !is_copies
+            || !disks.is_subset(members.with_role(Role::Data) & members.responsive())
+        {
             return Err(Error::TooFewDisks);
         }
         let scheme = cx.segments.intern(Scheme { code, rotations: vec![placement.columns_on(data)] });
@@ -71,6 +75,30 @@ pub fn open_packed_segment(cx: &Context, Packing { placement, data }: Packing) -
             members.drives(disks).map(|(disk, drive)| (disk, ShardWriter::new(drive, segment.shard_name(disk))));
         let writers = writers.collect();
         Ok(Allocation { segment, keep_open, epoch: members.epoch(), writers, rows_max: ROWS_MAX })
+    })
+}
+
+/// Opens a mirror on all the SSDs, with room for at least `rows`.
+pub fn open_held_segment(cx: &Context, rows: u64) -> Result<Allocation> {
+    if cx.is_read_only() {
+        return Err(Error::ReadOnly);
+    }
+    cx.members.while_unchanged(|members| {
+        let (rooms, ssds) = (cx.rooms_of(members), members.ssds());
+        if ssds.is_empty()
+            || ssds.iter().any(|ssd| {
+                !rooms.responsive().contains(ssd) || rooms.on(ssd).above(Floor::Writer) < rows * BLOCK as u64
+            })
+        {
+            return Err(Error::Full);
+        }
+        let code = Code::mirror(ssds.len());
+        let placement = Placement::coded(&code, ssds.iter().collect()).ok_or(Error::TooFewDisks)?;
+        let scheme = cx.held.intern(Scheme { rotations: rotations(&code, ColumnSet::EMPTY), code });
+        let (segment, keep_open) = cx.held.open(members.quorum().history().mount(), 0, Some(scheme), placement);
+        let writers =
+            members.drives(ssds).map(|(ssd, drive)| (ssd, ShardWriter::new(drive, segment.shard_name(ssd)))).collect();
+        Ok(Allocation { segment, keep_open, epoch: rooms.epoch(), writers, rows_max: rooms.shard_rows(ssds) })
     })
 }
 

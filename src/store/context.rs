@@ -2,10 +2,12 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use super::format::root::Root;
+use super::ids::SegmentNumber;
 use super::jobs::Jobs;
 use super::members::{Members, Membership, Notices};
 use super::segments::SegmentTable;
@@ -33,6 +35,8 @@ pub struct Context {
     pub volume: VolumeId,
     pub members: Members,
     pub segments: Arc<SegmentTable>,
+    /// Those on SSDs, which no manifest lists.
+    pub held: Arc<SegmentTable>,
     pub jobs: Jobs,
     pub notices: Notices,
     phase: Mutex<Phase>,
@@ -52,6 +56,7 @@ impl Context {
             volume: root.volume,
             members: Members::new(root, code),
             segments: Arc::new(SegmentTable::new(root.next_segment)),
+            held: Arc::new(SegmentTable::new(SegmentNumber::FIRST_HELD)),
             jobs: Jobs::new(root.jobs.clone()),
             notices,
             phase: Mutex::new(Phase::Opening),
@@ -61,12 +66,16 @@ impl Context {
         }
     }
 
+    pub fn table_of(&self, number: SegmentNumber) -> &SegmentTable {
+        if number.is_held() { &self.held } else { &self.segments }
+    }
+
     pub fn rooms(&self) -> Rooms {
         self.members.while_unchanged(|members| self.rooms_of(members))
     }
 
     pub(super) fn rooms_of(&self, members: &Arc<Membership>) -> Rooms {
-        Rooms::of(members, &self.segments.read(), self.options.cache_bytes)
+        Rooms::of(members, [&self.segments.read(), &self.held.read()], self.options.cache_bytes)
     }
 
     /// As [`Rooms::check_writable`], but quick while all is well.

@@ -225,6 +225,15 @@ impl<T> IndexMut<DiskIndex> for PerDisk<T> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentNumber(pub u64);
 
+impl SegmentNumber {
+    /// Segments on SSDs are numbered from here. No root ever refers to one.
+    pub const FIRST_HELD: SegmentNumber = SegmentNumber(1 << 60);
+
+    pub fn is_held(self) -> bool {
+        self >= SegmentNumber::FIRST_HELD
+    }
+}
+
 /// A crash can make two mounts use one number, but never one id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SegmentId {

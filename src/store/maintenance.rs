@@ -3,7 +3,7 @@
 use super::commit::CatalogCache;
 use super::context::Phase;
 use super::ids::{DiskIndex, DiskSet, SegmentNumber};
-use super::io::{Copying, Halt, Pace, Repairer};
+use super::io::{Checked, Copying, Halt, Pace, Repairer};
 use super::monitor::WatchList;
 use super::segments::Segment;
 use super::wiring::Store;
@@ -71,6 +71,12 @@ impl Store {
     /// Checks and repairs shards.
     pub fn repairer(&self) -> &Repairer {
         &self.repairer
+    }
+
+    /// Reads every copy of the held data, and mends what it can.
+    pub fn check_held(&self) -> Vec<Checked> {
+        let segments = Vec::from_iter(self.cx.held.read().iter().filter(|segment| segment.live > 0).cloned());
+        self.repairer.check(&segments, &mut |_| Ok(()))
     }
 
     /// As [`Copying::start`].

@@ -26,10 +26,11 @@ mod state;
 mod maintenance;
 pub mod admin;
 
-pub use commit::{Appending, Condition, PageChanges, Rollback, STAGED_PAGES};
+pub use commit::{Appended, Appending, Condition, PageChanges, Rollback, STAGED_PAGES};
 pub use format::block::PAYLOAD;
 pub use format::code::CodeRecord;
 pub use format::features::Features;
+pub use format::journal::Record as JournalRecord;
 #[cfg(test)]
 pub use format::manifest::ManifestRecord;
 pub use format::manifest::PAGE;
@@ -39,6 +40,7 @@ pub use format::ring::RingEntry;
 pub use format::root::Role;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
 pub use io::{Checked, Copied, Copying, Flush, Halt, Pace, PackedWriter, Part, Stripe, Urge, WriteStream};
+pub use members::Membership;
 pub use segments::{Place, Release, Segment, Segments, Span};
 pub use space::{Floor, Forecast, Loads, Packing, Rooms, WRITE_BYTES_MAX, capacity_when_new, reserve};
 pub use wiring::Store;

@@ -9,7 +9,7 @@ use super::io::Sleep;
 use super::jobs::Jobs;
 use super::members::Membership;
 use super::monitor::Health;
-use super::segments::{Segment, Segments};
+use super::segments::{Segment, SegmentTable, Segments};
 use super::space::{Geometry, Rooms};
 use super::wiring::Store;
 use crate::disk::Host;
@@ -66,7 +66,12 @@ impl Store {
 
     /// Its shards are not deleted while the result lives.
     pub fn pin(&self, number: SegmentNumber) -> Option<Segment> {
-        self.cx.segments.pin(number)
+        self.cx.table_of(number).pin(number)
+    }
+
+    /// The table that has this segment, if any does.
+    pub fn table_of(&self, number: SegmentNumber) -> &SegmentTable {
+        self.cx.table_of(number)
     }
 
     /// The free space of every disk, at this moment.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::commit::{Checkpointer, Journal, Lineage, PageMap};
+use super::commit::{Checkpointer, Journal, Lineage, PageMap, SsdLog};
 use super::context::Context;
 use super::format::root::Root;
 use super::io::{Outage, Purger, Reader, Repairer, Rescanner, Sleep, SlowDisks, Writer};
@@ -27,10 +27,13 @@ pub struct Store {
 /// Writes, reads, commits and frees data.
 pub struct Log {
     pub segments: Arc<SegmentTable>,
+    /// Those on SSDs.
+    pub held: Arc<SegmentTable>,
     pub writer: Arc<Writer>,
     pub reader: Arc<Reader>,
     pub pages: Arc<PageMap>,
     pub journal: Arc<Journal>,
+    pub ssds: Arc<SsdLog>,
     pub lineage: Arc<Lineage>,
     pub checkpointer: Checkpointer,
     pub purger: Purger,
@@ -49,6 +52,7 @@ impl Store {
         let rescanner = Arc::new(Rescanner::new(&cx));
         let pages = Arc::new(PageMap::new(&cx, &reader, root));
         let journal = Arc::new(Journal::new(&cx, &slow_disks));
+        let ssds = Arc::new(SsdLog::new(&cx));
         let lineage = Arc::new(Lineage::new(&cx, root));
         Store {
             sleep: Sleep { cx: cx.clone() },
@@ -58,9 +62,11 @@ impl Store {
             health: HealthCache::new(&cx, &pages),
             log: Log {
                 outage: Outage { cx: cx.clone() },
-                purger: Purger::new(&cx),
-                checkpointer: Checkpointer::new(&writer, &pages, &journal, &lineage),
+                purger: Purger::new(&cx, &cx.segments),
+                checkpointer: Checkpointer::new(&writer, &pages, &journal, &ssds, &lineage),
                 segments: cx.segments.clone(),
+                held: cx.held.clone(),
+                ssds,
                 writer,
                 reader,
                 pages,

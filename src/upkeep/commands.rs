@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::rebuild::lacking;
 use super::runner::Upkeep;
 use super::scrub;
+use crate::catalog::Suspension;
 use crate::code::Code;
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
@@ -50,10 +51,11 @@ impl Upkeep {
         if self.cx.catalog.is_read_only() { Err(Error::ReadOnly) } else { Ok(turn) }
     }
 
-    fn begin_change_of_disks(&self) -> Result<JobGuard<'_, ()>> {
-        let turn = self.begin_command()?;
+    /// Nothing is held on the SSDs while the result lives.
+    fn begin_change_of_disks(&self) -> Result<(JobGuard<'_, ()>, Suspension)> {
+        let turn = (self.begin_command()?, self.cx.catalog.committer.suspend_holding());
         self.cx.store.check_writable()?;
-        self.cx.catalog.committer.commit_changes()?;
+        self.cx.catalog.committer.end_hold()?;
         Ok(turn)
     }
 
@@ -85,17 +87,17 @@ impl Upkeep {
 
     pub fn replace(&self, old: &DiskName, new: &Path) -> Result<u64> {
         let _command = self.begin_change_of_disks()?;
-        admin::replace_disk(&self.cx.store, admin::find_member(&self.cx.store, old)?, new)?;
+        let erase = admin::replace_disk(&self.cx.store, admin::find_member(&self.cx.store, old)?, new)?;
         self.cx.store.probe_and_measure();
-        self.start(JobKind::Rebuild)
+        self.start(JobKind::Rebuild).inspect(|_| erase.into_iter().for_each(|erase| erase()))
     }
 
-    /// Spares need no job.
-    pub fn add(&self, dirs: &[PathBuf], spare: bool) -> Result<Option<u64>> {
+    /// Spares and SSDs need no job.
+    pub fn add(&self, dirs: &[PathBuf], role: Role) -> Result<Option<u64>> {
         let _command = self.begin_change_of_disks()?;
-        admin::add_disks(&self.cx.store, dirs, if spare { Role::Spare } else { Role::Data })?;
+        admin::add_disks(&self.cx.store, dirs, role)?;
         self.cx.store.probe_and_measure();
-        if spare {
+        if !role.votes() {
             return self.cx.catalog.committer.commit().map(|()| None);
         }
         self.start(JobKind::Rebalance).map(Some)
@@ -106,7 +108,7 @@ impl Upkeep {
         let disk = admin::find_member(&self.cx.store, disk)?;
         let members = self.cx.store.members();
         let (code, rest) = (members.code(), members.with_role(Role::Data).without(disk));
-        if members.with_role(Role::Spare).contains(disk) {
+        if !members.voters().contains(disk) {
             let erase = admin::drop_member(&self.cx.store, disk);
             self.cx.catalog.committer.commit()?;
             erase.into_iter().for_each(|erase| erase());
@@ -170,6 +172,21 @@ impl Upkeep {
             );
         }
         self.cx.catalog.sync_all_disks()
+    }
+
+    /// Returns once the hard disks have every change, and new files that are to be whole are so.
+    pub fn flush(&self) -> Result<()> {
+        let committer = &self.cx.catalog.committer;
+        if self.cx.catalog.is_read_only() {
+            return match committer.held().since {
+                _ if self.cx.store.lineage().condition().lacks_ssd_log => Err(Error::SsdAway),
+                Some(_) => Err(Error::ReadOnly),
+                None => Ok(()),
+            };
+        }
+        self.cx.store.with_all_disks(|| committer.commit_changes())?;
+        self.lay_out_now();
+        Ok(())
     }
 
     pub fn job(&self, id: u64) -> Option<JobState> {

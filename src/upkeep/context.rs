@@ -105,6 +105,7 @@ impl From<Error> for Stop {
         match error {
             Error::Full => Stop::wait_for_room("free space on the disks"),
             Error::TooFewDisks => Stop::wait_for("the disks that are away"),
+            Error::SsdAway => Stop::wait_for("the SSD that holds the latest changes"),
             Error::OutOfMemory | Error::Refused(_) => Stop::wait_for(format!("another try ({error})")),
             Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
         }

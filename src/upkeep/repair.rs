@@ -13,7 +13,9 @@ pub fn evacuate_damaged(cx: &JobContext, number: SegmentNumber, pace: Pace) -> R
         return Ok(());
     };
     let (is_catalog, is_open) = (segment.is_catalog(), segment.is_open());
-    let can_move = segment.disks().is_subset(members.responsive())
+    // Held data is about to move anyway.
+    let can_move = !number.is_held()
+        && segment.disks().is_subset(members.responsive())
         && cx.store.rooms().is_full_width()
         && !cx.catalog.is_read_only();
     let is_known = members.is_out_of_reach(&segment);

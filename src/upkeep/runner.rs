@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
 use super::job::{Job, Limit, Pacer, Progress};
-use super::mover::{AutoCompress, AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, mark_broken_files};
+use super::mover::{
+    AutoCompress, AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, Passes, Purpose, mark_broken_files,
+};
 use super::rebuild::{self, Rebuild};
 use super::registry::{Findings, Wait};
 use super::repair::repair_next;
@@ -86,6 +88,16 @@ impl Upkeep {
     /// Repairs one piece of the damage that readers met. Returns whether there was any.
     pub fn repair_next(&self) -> bool {
         repair_next(&self.cx)
+    }
+
+    /// Takes the pass over whole files that would come in a while. What it cannot do is left to that one.
+    pub(super) fn lay_out_now(&self) {
+        let cx = &self.cx;
+        if cx.store.options().auto_defrag && cx.jobs().is_empty() && cx.check_full_width().is_ok() {
+            let (work, mut passes) = (&mut *self.work.take(), Passes::default());
+            work.mover.start_afresh();
+            while matches!(passes.lay_out(cx, Purpose::Defrag, &[], &mut Pacer::automatic(cx)), Ok(false)) {}
+        }
     }
 
     /// Saves what only memory knows, ahead of the last commit.

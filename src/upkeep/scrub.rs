@@ -179,7 +179,10 @@ pub fn every(cx: &JobContext) -> Option<Duration> {
 pub fn begin(cx: &JobContext) {
     if cx.store.jobs().get().scrub_progress.is_none() {
         cx.store.review_errors(false);
+        // The scrub's commits will move the held data, after which its copies cannot be compared.
+        let held = cx.store.check_held();
         cx.store.jobs().change(|jobs| (jobs.scrub, jobs.scrub_progress) = (jobs.scrub.wrapping_add(1), Some((0, 0))));
+        held.iter().for_each(|checked| count_repairs(cx, checked.bytes, checked.repaired_blocks));
     }
 }
 

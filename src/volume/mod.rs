@@ -29,6 +29,7 @@ use crate::status::Status;
 use crate::store::{Element, Store, admin};
 use crate::upkeep::Upkeep;
 
+pub use crate::store::Role;
 pub use crate::store::admin::{DiskName, WriteOff};
 pub use drives::{Answer, Candidate, Counter, Reading, Silence};
 #[cfg(test)]
@@ -123,7 +124,7 @@ impl Volume {
             volume.fs.prepare_to_write();
             volume.drives.save();
             // A volume that others have filled still mounts, and commits once there is room.
-            match volume.catalog.committer.commit_changes() {
+            match volume.catalog.committer.begin_writing() {
                 Ok(()) | Err(Error::Full) => {
                     store.note_mounted();
                     Ok(volume)
@@ -226,7 +227,10 @@ impl Volume {
             return Ok(());
         }
         self.while_still(|| {
-            self.seal().inspect_err(|_| self.catalog.set_closed(false))?;
+            self.seal().inspect_err(|_| {
+                self.store.log.ssds.set_retired(false);
+                self.catalog.set_closed(false)
+            })?;
             admin::forbid_writes(&self.store);
             Ok(())
         })
@@ -241,7 +245,7 @@ impl Volume {
             // No change may be accepted until a commit has shown that it can be saved.
             self.catalog.set_closed(true);
             admin::allow_writes(&self.store, degraded)?;
-            match self.catalog.committer.commit_changes() {
+            match self.catalog.committer.begin_writing() {
                 // A volume that others have filled commits once there is room.
                 Ok(()) | Err(Error::Full) => self.catalog.set_closed(false),
                 Err(error) => {
@@ -288,6 +292,9 @@ impl Volume {
     /// Accepts no more changes, and makes all that it has accepted durable.
     fn seal(&self) -> Result<()> {
         self.catalog.set_closed(true);
+        if self.catalog.committer.leave_held() {
+            return Ok(());
+        }
         self.store.with_all_disks(|| self.catalog.mover.seal())?;
         // Everything is durable, and what this cannot delete is deleted later.
         let _ = self.catalog.committer.commit_and_purge();

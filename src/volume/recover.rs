@@ -56,7 +56,8 @@ impl RecoveryPlan {
     fn of(volume: &Volume, goal: Goal) -> RecoveryPlan {
         let (status, write_off, is_partial) = (volume.status(), WriteOff::of(&volume.store), volume.is_partial());
         let (condition, members) = (volume.store.lineage().condition(), volume.store.members());
-        let is_needed = status.needs_recovery || condition.lacks_pages || !members.may_start_writing();
+        let is_needed =
+            status.needs_recovery || condition.lacks_pages || condition.lacks_ssd_log || !members.may_start_writing();
         RecoveryPlan { status, time: volume.store.lineage().time(), write_off, is_needed, is_partial, goal, condition }
     }
 

@@ -100,18 +100,27 @@ impl Volume {
         let rollback = self.store.lineage().condition().rollback.map(|rollback| rollback.report());
         let needs_recovery =
             admin::needs_recovery(&self.store) || self.is_partial() || commit_error == Some(Error::Unreadable);
+        let (held, needs_ssd) =
+            (self.catalog.committer.held(), self.store.lineage().condition().lacks_ssd_log && self.is_read_only());
+        let is_ssd_away = !self.store.log.ssds.has_all_held();
         let is_lost = rollback.is_some()
+            || is_ssd_away
             || self.is_partial()
             || !damaged_files.is_empty()
             || !damaged_files_complete
             || health.catalog_is_lost
             || health.undecodable.is_some() && (is_away || disks.iter().any(|disk| disk.source_away));
-        let has_unsaved = commit_error.is_some();
-        let blocked = rooms.check_writable().err().or(commit_error).filter(|_| !self.is_read_only());
+        let has_unsaved = commit_error.is_some() && (held.since.is_none() || self.catalog.committer.has_unsaved());
+        let blocked = rooms
+            .check_writable()
+            .err()
+            .or(is_ssd_away.then_some(Error::SsdAway))
+            .or(commit_error)
+            .filter(|_| !self.is_read_only());
         let state = match () {
             () if is_lost => State::Failed,
             () if is_rebuilding && is_lagging => State::Rebuilding,
-            () if is_away || is_lagging || blocked.is_some() || needs_recovery => State::Degraded,
+            () if is_away || is_lagging || blocked.is_some() || needs_recovery || needs_ssd => State::Degraded,
             () => State::Healthy,
         };
         let mut notices = admin::notices(&self.store);
@@ -127,6 +136,10 @@ impl Volume {
             format!("writes have stopped: {cause}{waiting}")
         }));
         let options = self.store.options();
+        if options.ssd_hold.is_some() && rooms.members().ssds().is_empty() {
+            notices
+                .push("`ssd_hold` does nothing, since the volume has no SSD; add one with `blrcfs add --ssd`".into());
+        }
         let snapshot_schedule = Some(options.snapshots.to_string()).filter(|schedule| !schedule.is_empty());
         let is_following = snapshot_schedule.is_some() && !self.is_read_only();
         let snapshot_error = self.snapshots.schedule_error().filter(|_| is_following);
@@ -191,6 +204,11 @@ impl Volume {
                 .map(|group| group.iter().map(Element::get).collect())
                 .collect(),
             space,
+            held_bytes: held.bytes,
+            held_since: held.since,
+            held_tolerates: held.since.map(|_| self.store.log.ssds.tolerates()),
+            ssd_hold_seconds: options.ssd_hold.map(|hold| hold.as_secs()),
+            needs_ssd: needs_ssd || is_ssd_away,
             waiting_bytes: self.upkeep.waiting_bytes(),
             catalog_cached: self.store.catalog_cache().is_complete(),
             snapshots,

@@ -2,24 +2,26 @@
 //!
 //! A commit freezes the changes at one moment, waits for their data, gives it places, takes away the
 //! places of what was freed, folds it all into redb and has the store write a root. Applications
-//! carry on meanwhile. Only those that need something saved wait for their turn here.
+//! carry on meanwhile. Only those that need something saved wait for their turn here, and with SSDs not even they.
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
+use super::hold::Hold;
+use super::holder::{HeldSince, Holder};
 use super::intent;
 use super::placer::Placer;
 use super::timer::{Due, IdleCommit, Timer};
 use crate::catalog::heap::{Closing, Heap, PlaceWriter};
-use crate::catalog::records::DAMAGE_KEY;
+use crate::catalog::records::{AddressesIn, DAMAGE_KEY};
 use crate::catalog::salvage::Salvager;
 use crate::catalog::table::{Frozen, Memtable};
 use crate::catalog::transactions::Transactions;
 use crate::error::{Error, Result};
-use crate::locks::{JobLock, Mutex};
+use crate::locks::{JobGuard, JobLock, Mutex};
 use crate::store::{DiskSet, Floor, Issued, Place, Release, Role, Store};
 
 /// Changes count as tiny while they free no more than this, and the journal has room for twice as much.
@@ -29,33 +31,46 @@ const TICK: Duration = Duration::from_millis(50);
 const TICK_WHILE_UNSAVED: Duration = Duration::from_millis(10);
 const RECORDS_BUDGET_MIN: u64 = 4 << 10;
 const RETRIES: u32 = 3;
+/// Fewer inodes fit in this than `discard_ssd` skips numbers for.
+const HELD_RECORDS_BYTES_MAX: u64 = 1 << 30;
 
 pub struct Committer {
-    store: Arc<Store>,
-    transactions: Arc<Transactions>,
-    heap: Arc<Heap>,
+    pub(super) store: Arc<Store>,
+    pub(super) transactions: Arc<Transactions>,
+    pub(super) heap: Arc<Heap>,
     salvager: Arc<Salvager>,
     /// Taken before `state`, and kept until the record is durable, so that those who wait meanwhile share the next.
-    journalling: JobLock<()>,
-    state: JobLock<CommitState>,
+    pub(super) journalling: JobLock<()>,
+    pub(super) state: JobLock<CommitState>,
     /// The last version of the table that is safe from a power cut.
-    durable: AtomicU64,
+    pub(super) durable: AtomicU64,
     /// Why the last commit failed.
     error: Mutex<Option<Error>>,
     records_budget: AtomicU64,
+    pub(super) suspensions: Arc<AtomicUsize>,
+    pub(super) held_since: HeldSince,
 }
 
-struct CommitState {
-    placer: Placer,
+pub(super) struct CommitState {
+    pub(super) placer: Placer,
+    pub(super) holder: Holder,
+    pub(super) hold: Hold,
     /// The last version of the table that is in a root.
-    committed: u64,
+    pub(super) committed: u64,
+    /// A freeze has come since that root.
+    pub(super) is_frozen: bool,
     timer: Timer,
     idle_commit: IdleCommit,
     next_salvage: Duration,
 }
 
 impl Committer {
-    pub fn new(transactions: &Arc<Transactions>, salvager: &Arc<Salvager>, places: PlaceWriter) -> Self {
+    pub fn new(
+        transactions: &Arc<Transactions>,
+        salvager: &Arc<Salvager>,
+        places: PlaceWriter,
+        addresses_in: AddressesIn,
+    ) -> Self {
         let Transactions { store, heap, .. } = &**transactions;
         let committer = Committer {
             store: store.clone(),
@@ -65,7 +80,10 @@ impl Committer {
             journalling: JobLock::default(),
             state: JobLock::new(CommitState {
                 placer: Placer::new(store, heap, places),
+                holder: Holder::new(transactions, addresses_in),
+                hold: Hold::default(),
                 committed: 0,
+                is_frozen: false,
                 timer: Timer::default(),
                 idle_commit: IdleCommit::default(),
                 next_salvage: Duration::ZERO,
@@ -73,6 +91,11 @@ impl Committer {
             durable: 0.into(),
             error: Mutex::default(),
             records_budget: 0.into(),
+            suspensions: Arc::default(),
+            // What a mount finds on the SSDs is no older than the root.
+            held_since: Mutex::new(store.lineage().time().filter(|_| {
+                store.rooms().held > 0 || store.lineage().has_ssd_log() && transactions.table.weight() > 0
+            })),
         };
         committer.review_budget();
         committer
@@ -89,7 +112,9 @@ impl Committer {
     }
 
     fn records_budget_max(&self) -> u64 {
-        self.store.mount_options().cache_bytes / 16
+        let cache_bytes = self.store.mount_options().cache_bytes;
+        let is_held = self.heap.unplaced.is_holding() || self.held_since.lock().is_some();
+        (cache_bytes / 16).max(if is_held { (cache_bytes / 8).min(HELD_RECORDS_BYTES_MAX) } else { 0 })
     }
 
     /// Raises the budget to its limit, if commits are failing. Returns whether that lets more changes in.
@@ -106,6 +131,10 @@ impl Committer {
     fn review_budget(&self) {
         let by_room = self.store.rooms().records_that_fit().max(RECORDS_BUDGET_MIN);
         self.records_budget.store(by_room.min(self.records_budget_max()), SeqCst);
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        !self.is_durable(self.transactions.table.versions().files_version)
     }
 
     fn is_durable(&self, version: u64) -> bool {
@@ -131,7 +160,10 @@ impl Committer {
         if self.is_durable(version) {
             return Ok(());
         }
-        let mut state = self.state.take();
+        if self.append_to_ssds().is_some() || self.write_base() {
+            return Ok(());
+        }
+        let mut state = self.take_drained();
         if self.is_durable(version) {
             return Ok(());
         }
@@ -145,7 +177,7 @@ impl Committer {
             self.durable.fetch_max(reached, SeqCst);
             return Ok(());
         }
-        let mut state = self.state.take();
+        let mut state = self.take_drained();
         if self.is_durable(version) { Ok(()) } else { self.commit_in(&mut state) }
     }
 
@@ -156,19 +188,25 @@ impl Committer {
 
     /// Writes a root that holds every finished change.
     pub fn commit(&self) -> Result<()> {
-        self.commit_in(&mut self.state.take())
+        self.commit_in(&mut self.take_drained())
     }
 
     /// The same, unless the last root already does.
     pub fn commit_changes(&self) -> Result<()> {
-        let state = &mut self.state.take();
-        if self.has_changes(state) { self.commit_in(state) } else { Ok(()) }
+        self.commit_if(|state| self.has_changes(state))
+    }
+
+    fn commit_if(&self, is_due: impl Fn(&CommitState) -> bool) -> Result<()> {
+        if !is_due(&self.state.take()) {
+            return Ok(());
+        }
+        let state = &mut self.take_drained();
+        if is_due(state) { self.commit_in(state) } else { Ok(()) }
     }
 
     /// The same, unless a commit meanwhile has left no more than `budget` of records in memory.
     pub(in crate::catalog) fn commit_above(&self, budget: u64) -> Result<()> {
-        let state = &mut self.state.take();
-        if self.transactions.table.weight() > budget { self.commit_in(state) } else { Ok(()) }
+        self.commit_if(|_| self.transactions.table.weight() > budget)
     }
 
     /// Commits, and deletes the shards that may go. Those that earlier roots need stay until their time is up.
@@ -235,13 +273,18 @@ impl Committer {
             result = self.salvage_unless_just_refused(state).and_then(|()| self.try_commit(state));
         }
         self.release_kept_if_short();
+        if result.is_ok() {
+            state.hold.note_commit(began, self.store.uptime());
+            *self.held_since.lock() = None;
+        }
         self.review_budget();
         let earlier = std::mem::replace(&mut *self.error.lock(), result.clone().err());
         let has_more = self.has_changes(state);
         state.timer.note_commit(began, has_more);
         match &result {
             Err(error) if earlier.as_ref() != Some(error) => {
-                log::error!("changes cannot be saved, and wait in memory: {error}")
+                let place = if self.held_since.lock().is_some() { "on the SSDs" } else { "in memory" };
+                log::error!("changes cannot be saved, and wait {place}: {error}")
             }
             Ok(()) if earlier.is_some() => log::info!("changes are being saved again"),
             _ => {}
@@ -278,16 +321,21 @@ impl Committer {
 
     fn try_commit(&self, state: &mut CommitState) -> Result<()> {
         self.store.check_writable()?;
-        let (Frozen { records, freed, versions }, flushes) = self.transactions.freeze(state.committed);
+        while state.holder.drain_some(&mut state.placer)? {}
+        let (Frozen { records, freed, versions, next_record }, flushes) =
+            self.transactions.freeze(state.committed, self.may_hold(state));
+        state.is_frozen = true;
+        state.holder.note_start();
         state.placer.note_freed(freed);
         state.placer.place_flushed(flushes)?;
         state.placer.unplace_freed()?;
         self.fold(records, &mut state.placer.places)?;
         let address = self.transactions.table.totals().counters.next_address;
         self.store.log.lineage.note_issued(Issued { address, ..Issued::default() });
-        self.transactions.database.checkpoint(versions.files_version > state.committed)?;
-        state.committed = versions.version;
-        self.durable.store(versions.version, SeqCst);
+        self.transactions.database.checkpoint(versions.files_version > state.committed, next_record)?;
+        self.transactions.table.drop_cuts();
+        (state.committed, state.is_frozen) = (versions.version, false);
+        self.durable.fetch_max(versions.version, SeqCst);
         Ok(())
     }
 
@@ -341,14 +389,22 @@ impl Committer {
         let mut state = self.state.take();
         let was_salvaged = self.salvager.is_due() && self.salvage_unless_just_refused(&mut state).is_ok();
         self.heap.unplaced.seal_idle();
-        let table = &self.transactions.table;
-        let (version, is_heavy) = (table.versions().files_version, table.weight() > self.records_budget() / 2);
+        let (table, is_holding) = (&self.transactions.table, self.review_hold(&mut state));
+        let is_heavy = table.weight() > self.records_budget() / 2 || self.store.log.ssds.is_half_full();
+        let version = table.versions().files_version;
         if let finished @ 1.. = self.heap.unplaced.finished_flushes() {
             // A failure here comes up again in the commit, which reports it.
             let _ = state.placer.place_flushed(finished);
         }
+        let drain_some = |CommitState { holder, placer, .. }: &mut CommitState| {
+            holder.has_data() && holder.drain_some(placer) == Ok(true)
+        };
+        let mut is_draining = !self.heap.unplaced.is_holding() && self.error().is_none() && drain_some(&mut state);
         let (now, is_waiting) = (self.store.uptime(), || !self.is_durable(version) && self.error().is_none());
         let due = match self.has_changes(&state) {
+            true if !was_salvaged && (is_holding || is_draining) => {
+                if state.timer.is_save_due(self.is_durable(version), now) { Due::Journal } else { Due::Nothing }
+            }
             true if !was_salvaged && !is_heavy && self.can_sleep_on(&state) => Due::Nothing,
             true if was_salvaged || is_heavy && self.error().is_none() => Due::Commit,
             true => {
@@ -361,16 +417,33 @@ impl Committer {
         };
         let is_save_due =
             due == Due::Journal || due != Due::Commit && is_waiting() && state.idle_commit.is_due(version, now);
-        if due == Due::Commit {
+        let is_base_due = (is_holding || is_draining) && self.store.log.ssds.is_open() && state.holder.is_base_due();
+        if due == Due::Commit && drain_some(&mut state) {
+            // After an error too, the rest goes a step at a time.
+            (is_draining, *self.error.lock()) = (true, None);
+        } else if due == Due::Commit {
             let _ = self.commit_in(&mut state);
+        } else if is_save_due {
+            state.timer.note_journalled(now);
         }
-        drop(state);
+        JobGuard::unlock_fair(state);
+        if is_base_due {
+            let _one_at_a_time = self.journalling.take();
+            self.write_base();
+        }
         if is_save_due {
             let _ = self.save(version);
         }
         self.store.log.segments.release_kept(Release::Expired(now));
         self.store.log.purger.purge_some();
+        self.store.log.ssds.purge_some();
         self.review_budget();
-        if is_waiting() { TICK_WHILE_UNSAVED } else { TICK }
+        if is_draining {
+            Duration::ZERO
+        } else if is_waiting() {
+            TICK_WHILE_UNSAVED
+        } else {
+            TICK
+        }
     }
 }

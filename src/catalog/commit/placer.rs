@@ -82,10 +82,12 @@ impl Placer {
         Ok(())
     }
 
-    /// Takes away the places of what was freed. Data in a failed stripe waits until it has one.
+    /// Takes away the places of what was freed. Data that is in memory waits until it has one.
     pub fn unplace_freed(&mut self) -> Result<()> {
         let mut placed = self.freed.clone();
-        self.failed.iter().flat_map(|stripe| stripe.addresses()).for_each(|(range, _)| placed.remove(range));
+        if !placed.is_empty() {
+            self.heap.unplaced.addresses().into_iter().for_each(|range| placed.remove(range));
+        }
         for range in placed {
             self.places.unplace(range.clone())?;
             self.heap.damage.remove(&range);

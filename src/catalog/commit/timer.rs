@@ -35,16 +35,23 @@ impl Timer {
             self.seen = (version, now);
         }
         let uncommitted = *self.uncommitted.get_or_insert(now);
-        self.unsaved = (!is_durable).then(|| self.unsaved.unwrap_or(now));
+        let is_save_due = self.is_save_due(is_durable, now);
         if now < uncommitted + COMMIT_AFTER {
             Due::Nothing
         } else if now >= self.seen.1 + COMMIT_AFTER || now >= uncommitted + COMMIT_PUT_OFF_MAX || !is_tiny() {
             Due::Commit
-        } else if self.unsaved.is_some_and(|unsaved| now >= unsaved + JOURNAL_AFTER) {
+        } else if is_save_due {
             Due::Journal
         } else {
             Due::Nothing
         }
+    }
+
+    /// For changes whose commit has to wait.
+    pub fn is_save_due(&mut self, is_durable: bool, now: Duration) -> bool {
+        self.uncommitted.get_or_insert(now);
+        self.unsaved = (!is_durable).then(|| self.unsaved.unwrap_or(now));
+        self.unsaved.is_some_and(|unsaved| now >= unsaved + JOURNAL_AFTER)
     }
 
     /// The changes up to this moment are on their way to the journal. Later ones will have waited since then.

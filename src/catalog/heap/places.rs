@@ -3,6 +3,8 @@
 //! An address gets a place only once its stripe is flushed, and loses it only in a commit. Each
 //! segment's live bytes are the sum of its places. There is one [`PlaceWriter`], which works on a copy
 //! and publishes it, so that no reader waits for the pages that it needs.
+//!
+//! A place on an SSD is never committed: the data moves to the other disks first.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -124,7 +126,10 @@ impl PlaceReader<'_> {
     }
 
     fn pin(&self, place: Place) -> Result<Span> {
-        self.store.log.segments.span(place).ok_or_else(|| Error::Corrupt("data is placed outside every segment".into()))
+        self.store
+            .table_of(place.segment)
+            .span(place)
+            .ok_or_else(|| Error::Corrupt("data is placed outside every segment".into()))
     }
 
     /// The parts of these addresses that have a place, pinned.
@@ -167,8 +172,9 @@ impl PlaceReader<'_> {
     /// Gives a place to addresses that have none, as part of the one before them if it can be.
     fn add(&mut self, (range, place): Placed) {
         let merged = place.and_then(|place| {
-            self.store.log.segments.count_live(place.segment, place.len as i64);
-            let (k, is_packed) = self.store.segments().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
+            self.store.table_of(place.segment).count_live(place.segment, place.len as i64);
+            let (k, is_packed) =
+                self.store.table_of(place.segment).read().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
             if is_packed && place.offset.is_multiple_of(u64::from(place.cell_rows) * PAYLOAD as u64) {
                 // It would lie on two disks.
                 return None;
@@ -185,10 +191,13 @@ impl PlaceReader<'_> {
         let mut removed = Vec::new();
         for placed in self.overlapping(&addresses, usize::MAX)? {
             let Some((part, place)) = clip(&placed, addresses.clone()) else { continue };
-            self.uncommitted.set(&address_key(PLACES, placed.0.start), None);
+            let is_held = place.is_some_and(|place| place.segment.is_held());
+            let mut delete =
+                |key: &[u8]| if is_held { self.uncommitted.forget(key) } else { self.uncommitted.set(key, None) };
+            delete(&address_key(PLACES, placed.0.start));
             if let Some(place) = place {
-                self.uncommitted.set(&reverse_key(place.segment, placed.0.start), None);
-                self.store.log.segments.count_live(place.segment, -(place.len as i64));
+                delete(&reverse_key(place.segment, placed.0.start));
+                self.store.table_of(place.segment).count_live(place.segment, -(place.len as i64));
             }
             let kept = [clip(&placed, 0..addresses.start), clip(&placed, addresses.end..u64::MAX)];
             kept.iter().flatten().for_each(|kept| placed_record(&mut self.uncommitted, kept));
@@ -225,6 +234,13 @@ impl PlaceWriter {
         })
     }
 
+    /// The same, but only what is still on the SSDs moves.
+    pub fn relocate_held(&mut self, moved: Placed) -> Result<()> {
+        let parts = self.0.read(|places| places.within(&moved.0))?.into_iter();
+        let held = parts.filter(|(_, place)| place.is_some_and(|place| place.segment.is_held()));
+        held.filter_map(|(part, _)| clip(&moved, part)).try_for_each(|part| self.relocate(part).map(drop))
+    }
+
     /// For a salvage, which has counted the live bytes itself.
     pub fn overwrite(&mut self, records: Memtable) {
         self.edit(|copy| copy.uncommitted.absorb(records));
@@ -232,6 +248,11 @@ impl PlaceWriter {
 
     pub fn uncommitted(&self) -> Memtable {
         self.0.uncommitted.lock().0.clone()
+    }
+
+    /// The memory that the uncommitted places take.
+    pub fn weight(&self) -> u64 {
+        self.0.uncommitted.lock().0.bytes() as u64
     }
 
     pub fn has_changes(&self) -> bool {

@@ -188,8 +188,9 @@ impl Heap {
     /// other disk than a whole file's own. Trouble is for a reader to report.
     pub fn prefetch_addresses(&self, addresses: Range<u64>, like: &Located) {
         let spans = self.places.read(|places| places.first_spans(&addresses, PREFETCH_PLACES_MAX)).unwrap_or_default();
-        let disk = like.spans().next().and_then(Span::sole_disk);
-        let alike = spans.iter().flat_map(|(_, span)| span).filter(|span| span.sole_disk() == disk);
+        let lie = |span: &Span| (span.sole_disk(), span.segment().number().is_held());
+        let wanted = like.spans().next().map(lie).unwrap_or((None, self.unplaced.is_holding()));
+        let alike = spans.iter().flat_map(|(_, span)| span).filter(|span| lie(span) == wanted);
         self.store.log.reader.prefetch(alike, Urge::Nearby);
     }
 
@@ -243,9 +244,12 @@ impl Heap {
 
     /// Reads these places, and brings the list up to date for them.
     pub(in crate::catalog) fn read_and_judge(&self, places: &[(Range<u64>, Span)]) -> Result<Judged> {
+        let is_held = places.iter().all(|(_, span)| span.segment().number().is_held());
+        // An SSD needs several requests at once, and has no head that they could pull away from a program's.
+        let lane = if is_held { Lane::Read } else { Lane::Background };
         let spans: Vec<Span> = places.iter().map(|(_, span)| span.clone()).collect();
         let mut bytes = vec![0; spans.iter().map(Span::len).sum()];
-        let losses = self.store.log.reader.read(&spans, &mut bytes, Lane::Background)?;
+        let losses = self.store.log.reader.read(&spans, &mut bytes, lane)?;
         let (mut parts, mut lost, mut at) = (Vec::new(), losses.bytes.iter().peekable(), 0);
         for (addresses, span) in places {
             let (start, end) = (at, at + span.len());

@@ -9,6 +9,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use rangemap::RangeSet;
@@ -19,6 +21,10 @@ use crate::locks::{Mutex, MutexGuard};
 use crate::store::{Flush, Store, Stripe, WriteStream};
 
 const IDLE_AFTER: Duration = Duration::from_secs(10);
+/// Those to the hard disks, and then a twin of each to the SSDs.
+const STREAMS: usize = 2 * StreamId::COUNT;
+/// SSDs need no long runs, so most of the memory for data goes to the memtable instead.
+const HOLDING_SHARE: u64 = 4;
 
 /// Which open stripes a flush takes too.
 #[derive(Clone, Copy)]
@@ -70,13 +76,15 @@ impl InMemory {
 
 pub struct Unplaced {
     store: Arc<Store>,
-    streams: [Mutex<WriteStream>; StreamId::COUNT],
+    streams: [Mutex<WriteStream>; STREAMS],
+    /// New data goes to the SSDs.
+    is_holding: AtomicBool,
     index: Mutex<Index>,
 }
 
 #[derive(Default)]
 struct Index {
-    streams: [Summary; StreamId::COUNT],
+    streams: [Summary; STREAMS],
     /// The closed stripes, by the start of each range of addresses: its end, its stripe, and where in that it lies.
     closed: BTreeMap<u64, (u64, Arc<Stripe>, usize)>,
     closed_bytes: u64,
@@ -142,7 +150,7 @@ impl Appender<'_> {
         unplaced.store.log.reader.note_write_memory(closed_bytes);
         // A flush costs each disk three seeks, so it covers most of the budget, and the rest keeps them busy
         // until the writers have caught up.
-        if unflushed >= unplaced.store.geometry().buffered_bytes_max * 13 / 16 {
+        if unflushed >= unplaced.share_of(unplaced.store.geometry().buffered_bytes_max) * 13 / 16 {
             unplaced.flush(Closing::None);
         }
     }
@@ -150,8 +158,23 @@ impl Appender<'_> {
 
 impl Unplaced {
     pub fn new(store: &Arc<Store>) -> Unplaced {
-        let streams = std::array::from_fn(|_| Mutex::new(WriteStream::new(&store.log.writer)));
-        Unplaced { store: store.clone(), streams, index: Mutex::default() }
+        let stream =
+            |number| if number < StreamId::COUNT { WriteStream::new } else { WriteStream::to_ssds }(&store.log.writer);
+        let streams = std::array::from_fn(|number| Mutex::new(stream(number)));
+        Unplaced { store: store.clone(), streams, is_holding: false.into(), index: Mutex::default() }
+    }
+
+    pub fn is_holding(&self) -> bool {
+        self.is_holding.load(SeqCst)
+    }
+
+    /// The caller holds the writer lock.
+    pub fn set_holding(&self, is_holding: bool) {
+        self.is_holding.store(is_holding, SeqCst);
+    }
+
+    fn share_of(&self, limit: u64) -> u64 {
+        if self.is_holding() { limit / HOLDING_SHARE } else { limit }
     }
 
     /// Bytes that have not been sent to the disks.
@@ -167,20 +190,21 @@ impl Unplaced {
     /// Whether `bytes` more would stay within `limit`. One write is always allowed.
     pub fn can_take(&self, bytes: u64, limit: u64) -> bool {
         let held = self.buffered_bytes();
-        held == 0 || held + bytes <= limit
+        held == 0 || held + bytes <= self.share_of(limit)
     }
 
     /// Each piece comes with its address. The caller must finish the appender.
     pub fn begin<'a>(&'a self, id: StreamId, pieces: Vec<(u64, &'a [u8])>) -> Result<Appender<'a>> {
-        let mut stream = self.streams[id.index()].lock();
+        let number = id.index() + if self.is_holding() { StreamId::COUNT } else { 0 };
+        let mut stream = self.streams[number].lock();
         stream.reserve(pieces.iter().map(|(_, bytes)| bytes.len()).sum())?;
-        let summary = &mut self.index.lock().streams[id.index()];
+        let summary = &mut self.index.lock().streams[number];
         summary.last_used = (id != StreamId::SHARED).then(|| self.store.uptime());
         for &(address, bytes) in &pieces {
             summary.open = hull(summary.open.clone(), address..address + bytes.len() as u64);
             summary.open_bytes += bytes.len() as u64;
         }
-        Ok(Appender { unplaced: self, number: id.index(), stream, pieces })
+        Ok(Appender { unplaced: self, number, stream, pieces })
     }
 
     /// The parts of these addresses that are in memory, in order, each with its first address.
@@ -246,6 +270,11 @@ impl Unplaced {
     pub fn seal(&self) {
         self.flush(Closing::All);
         self.streams.iter().for_each(|stream| stream.lock().seal());
+    }
+
+    /// Makes the next data for the SSDs start new segments.
+    pub fn seal_held(&self) {
+        self.streams[StreamId::COUNT..].iter().for_each(|stream| stream.lock().seal());
     }
 
     /// Closes the segments of streams whose writers have finished, so that those can be cleaned or freed.

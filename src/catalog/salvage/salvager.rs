@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use super::damaged::{self, copy_survivors};
 use super::recount::{Recount, end_of_places};
 use crate::catalog::heap::{Heap, PlaceWriter};
-use crate::catalog::records::{LOSS_KEY, Tables, encode, load};
+use crate::catalog::records::{AddressesIn, LOSS_KEY, Tables, encode, load};
 use crate::catalog::table::{Batch, Database, Gaps};
 use crate::catalog::transactions::Transactions;
 use crate::catalog::txn::{Need, Txn};
@@ -31,6 +31,7 @@ pub struct Fsck {
     pub repair: fn(&mut Txn, &Gaps) -> Result<FsckReport>,
     /// Moves its counters past those of commits that were abandoned, given whether there may have been snapshots.
     pub skip_issued: fn(&mut Txn, Issued, bool) -> Result<()>,
+    pub addresses_in: AddressesIn,
 }
 
 #[derive(Default)]
@@ -98,8 +99,17 @@ impl Salvager {
             Ok(()) if self.recovery().is_some() => {
                 self.work_out_repairs(&self.transactions.database, &Gaps::new()).map(|it| self.apply(it, places))
             }
+            Ok(()) if self.discards_log() => {
+                let mut txn = self.transactions.begin(&self.transactions.database, Need::Nothing);
+                self.skip_abandoned_numbers(&mut txn)
+                    .map(|()| self.transactions.table.apply(std::mem::take(txn.batch())))
+            }
             other => other,
         }
+    }
+
+    fn discards_log(&self) -> bool {
+        self.store.log.lineage.condition().lacks_ssd_log && !self.store.is_read_only()
     }
 
     /// What this mount gives up for good. One that only reads gives up nothing.
@@ -174,6 +184,7 @@ impl Salvager {
         log::error!("a page of the catalog is unreadable on every disk present; copying the rest to a new one");
         // The journal extends a root that has the old table.
         self.store.log.journal.close();
+        self.store.log.ssds.end();
         let (survivors, gaps) = copy_survivors(&self.store, database)?;
         // The repairs hold only for the table that they were worked out on, so writers wait.
         let mut lock = self.transactions.take_writer_lock();
@@ -219,7 +230,7 @@ impl Salvager {
     }
 
     fn skip_abandoned_numbers(&self, txn: &mut Txn) -> Result<()> {
-        if self.recovery().is_none() {
+        if self.recovery().is_none() && !self.discards_log() {
             return Ok(());
         }
         let issued = self.store.log.lineage.issued();
@@ -234,6 +245,7 @@ impl Salvager {
         if let Some(Recount { records, live, lost }) = heap {
             places.overwrite(records);
             self.store.log.segments.set_live(&live);
+            self.store.log.held.set_live(&live);
             news.extend(self.heap.damage.add_unlogged(lost).map(String::from));
         }
         self.transactions.table.apply(batch);

@@ -220,10 +220,10 @@ impl Database {
     }
 
     /// Makes what redb has committed durable. No `write` may run meanwhile.
-    pub fn checkpoint(&self, changes_files: bool) -> Result<()> {
+    pub fn checkpoint(&self, changes_files: bool, next_record: u64) -> Result<()> {
         self.file.save(|pages| {
             self.discard_free_pages(pages)?;
-            self.store.log.checkpointer.checkpoint(pages, &allocator_pages(pages)?, changes_files)
+            self.store.log.checkpointer.checkpoint(pages, &allocator_pages(pages)?, changes_files, next_record)
         })
     }
 

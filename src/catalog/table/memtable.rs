@@ -33,6 +33,13 @@ impl Memtable {
         self.bytes -= self.map.insert(key, value).as_ref().map_or(0, weight);
     }
 
+    /// For a key that redb has never had, and that so needs no deletion.
+    pub fn forget(&mut self, key: &[u8]) {
+        if let Some(value) = self.map.remove(key) {
+            self.bytes -= ENTRY_OVERHEAD + key.len() + value.map_or(0, |value| value.len());
+        }
+    }
+
     pub fn get(&self, key: &[u8]) -> Option<&Value> {
         self.map.get(key)
     }

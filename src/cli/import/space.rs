@@ -42,7 +42,7 @@ pub struct SpaceModel {
 
 impl SpaceModel {
     pub fn of(status: &Status) -> SpaceModel {
-        let members = status.disks.iter().filter(|disk| !disk.spare && !disk.leaving).map(|disk| MemberSpace {
+        let members = status.disks.iter().filter(|disk| disk.takes_data()).map(|disk| MemberSpace {
             // No source is on a disk that is away.
             pool: disk.idle_seconds.and_then(|_| pool_of(&unescape_path(&disk.path))).unwrap_or(u64::MAX),
             size: disk.size_bytes,

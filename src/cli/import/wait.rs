@@ -34,16 +34,17 @@ pub fn is_recovering(status: &Status) -> bool {
 }
 
 fn awaited(status: &Status) -> String {
-    let disks = status.disks.iter().filter(|disk| !disk.spare && disk.state != DiskState::Online).map(|disk| {
-        let how = match disk.state {
-            _ if is_silent(disk) => "does not answer".to_owned(),
-            DiskState::Stale if disk.crowded_out => "is full".to_owned(),
-            DiskState::Stale => "is catching up".to_owned(),
-            DiskState::Failed => "has failed".to_owned(),
-            state => format!("is {}", word(state)),
-        };
-        format!("{}, which {how}", disk.name())
-    });
+    let disks =
+        status.disks.iter().filter(|disk| !disk.spare && !disk.ssd && disk.state != DiskState::Online).map(|disk| {
+            let how = match disk.state {
+                _ if is_silent(disk) => "does not answer".to_owned(),
+                DiskState::Stale if disk.crowded_out => "is full".to_owned(),
+                DiskState::Stale => "is catching up".to_owned(),
+                DiskState::Failed => "has failed".to_owned(),
+                state => format!("is {}", word(state)),
+            };
+            format!("{}, which {how}", disk.name())
+        });
     let disks = Vec::from_iter(disks).join(", and ");
     if disks.is_empty() { "the volume to be writable and protected again".into() } else { disks }
 }

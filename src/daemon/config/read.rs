@@ -55,6 +55,10 @@ fn parse(text: &str) -> Result<Settings> {
             let advice = suggest(&key, &format!("disks mountpoint options {NAMES}"));
             bail!("{place}: unknown key {name:?}; {advice}");
         }
+        ensure!(
+            !settings.volume.discard_ssd,
+            "{place}: `discard_ssd` would give up changes whenever the SSD is late; remove it, and mount once with `-o discard_ssd`"
+        );
         seen.push(key);
     }
     ensure!(!settings.disks.is_empty(), "no disks are listed; add a line such as disks = [\"/mnt/disk*\"]");
@@ -82,6 +86,7 @@ fn set(settings: &mut Settings, key: &str, value: &Item) -> Result<bool> {
                 .try_for_each(|(path, kind)| settings.smart_types.add(&format!("{path}={}", single(kind)?)))?,
             None => list(value)?.iter().try_for_each(|entry| settings.smart_types.add(entry))?,
         },
+
         "hook" => settings.set_hook(list(value)?)?,
         _ => {
             return match single(value) {

@@ -32,7 +32,7 @@ use crate::fs::{Detail, Epoch, Ino};
 use crate::fuse::Session;
 use crate::status::LOW_SPACE_PERCENT;
 use crate::text::{escape, escape_path};
-use crate::volume::{DiskName, Volume};
+use crate::volume::{DiskName, Role, Volume};
 
 const REQUEST_TIME_MAX: Duration = Duration::from_secs(5);
 const LAST_EDIT_TIME_MAX: Duration = Duration::from_secs(10);
@@ -192,9 +192,10 @@ impl Server {
                 let old = self.disk_name(old)?;
                 Reply::Started(self.mounted()?.listing.admit(&new, || Ok(volume.upkeep.replace(&old, &new[0])?))?)
             }
-            Request::Add { dirs, spare } => {
+            Request::Add { role: Role::Leaving, .. } => bail!("a disk cannot be added only to leave"),
+            Request::Add { dirs, role } => {
                 let dirs = self.new_dirs(dirs)?;
-                let job = self.mounted()?.listing.admit(&dirs, || Ok(volume.upkeep.add(&dirs, spare)?))?;
+                let job = self.mounted()?.listing.admit(&dirs, || Ok(volume.upkeep.add(&dirs, role)?))?;
                 job.map_or(Reply::Done, Reply::Started)
             }
             Request::Remove(disk) => Reply::Started(volume.upkeep.remove(&self.disk_name(disk)?)?),
@@ -234,6 +235,7 @@ impl Server {
             }
             Request::Remounted(flags) => self.mounted()?.remounts.complete(flags).map(|()| Reply::Done)?,
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
+            Request::Flush => volume.upkeep.flush().map(|()| Reply::Done)?,
             Request::Commit => volume.commit().map(|()| Reply::Done)?,
             Request::Import => {
                 volume.while_importing(|| until_hangup(channel)).transpose()?.map_or(Reply::Busy, |()| Reply::Done)

@@ -21,7 +21,7 @@ use crate::fs::Detail;
 use crate::rules::{Inherited, Rule};
 use crate::status::{Change, JobState, ListedSnapshot, Status, Whereabouts};
 use crate::text::escape_hidden;
-use crate::volume::Selection;
+use crate::volume::{Role, Selection};
 
 const REPLY_BYTES_MAX: u64 = 256 << 20;
 
@@ -36,7 +36,7 @@ pub enum Request {
     },
     Add {
         dirs: Vec<OsString>,
-        spare: bool,
+        role: Role,
     },
     Remove(Disk),
     Recode {
@@ -52,6 +52,8 @@ pub enum Request {
     Sync,
     /// The same, and takes them out of the daemon's memory.
     Commit,
+    /// Has the hard disks take every change.
+    Flush,
     /// What the next mount will be given.
     Listing,
     /// The directory that each disk was last seen in.
@@ -264,7 +266,7 @@ mod tests {
             Request::Job(u64::MAX),
             Request::Remove(Disk::Path(path.clone())),
             Request::Replace { old: Disk::Index(3), new: path.clone() },
-            Request::Add { dirs: vec![path; 3], spare: true },
+            Request::Add { dirs: vec![path; 3], role: Role::Spare },
             Request::Recode { spec: "parity:n=4".into(), n: 4, checks: Checks::Binary(vec![15]) },
             Request::recode(&Code::parse("vector:n=4,k=2,d=3").unwrap()),
             Request::AwaitClose { stop: false },

@@ -280,7 +280,7 @@ impl Defragmenter {
     /// Where the file's data lies. Any that has yet to reach the disks is saved first.
     pub fn whereabouts(&self, ino: Ino) -> Result<Whereabouts> {
         let (mut spread, mut disks) = self.survey_layout(ino)?;
-        if spread.is_partly_in_memory && self.catalog.committer.commit_changes().is_ok() {
+        if spread.is_partly_in_memory && self.catalog.committer.place_all().is_ok() {
             (spread, disks) = self.survey_layout(ino)?;
         }
         Ok(Whereabouts { disks: disks.iter().map(Element::get).collect(), extents: spread.fragments })

@@ -20,10 +20,11 @@ use crate::disk::record::encode;
 use crate::error::Error;
 use crate::fs::names::{self, NewFile};
 use crate::fs::records::entries::find;
+use crate::fs::records::history::{self, addresses_in};
 use crate::fs::records::keys::{self, COUNTERS, FILE_BYTES_MAX, FIRST_COOKIE, INODES, ORPHANS, each_record, split_key};
 use crate::fs::records::paths::path;
 use crate::fs::records::{
-    DirEntry, Extent, Flags, Ino, Inode, InodeCounters, Kind, Link, Reserver, Result, Tag, Time, extent_map, history,
+    DirEntry, Extent, Flags, Ino, Inode, InodeCounters, Kind, Link, Reserver, Result, Tag, Time, extent_map,
     reservation, reservations,
 };
 use crate::fs::roster;
@@ -38,7 +39,7 @@ const LOST_EXTENTS_MAX: u64 = 4096;
 /// Files that were deleted may have had any number up to the count that was lost.
 const NUMBERS_SKIPPED: u64 = 1 << 24;
 
-pub const FSCK: Fsck = Fsck { probe, repair, skip_issued };
+pub const FSCK: Fsck = Fsck { probe, repair, skip_issued, addresses_in };
 
 fn probe(view: &View) -> crate::error::Result<()> {
     view.get(COUNTERS)?;

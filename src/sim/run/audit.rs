@@ -47,7 +47,7 @@ impl Run {
 
     /// Some stay plugged in for longer, and must be ignored.
     fn forget_former_members(&mut self) {
-        let is_member = |disk| self.ledger.members.iter().any(|member| member.disk == disk);
+        let is_member = |disk| self.ledger.members.iter().chain(&self.ledger.ssds).any(|member| member.disk == disk);
         self.ledger.dead.retain(|&disk| is_member(disk));
         let is_kept = |dir: &std::path::PathBuf| {
             let disk = disk_of(&dir.to_string_lossy());
@@ -117,11 +117,14 @@ impl Run {
         }
         self.probe_until_settled();
         self.observe()?;
+        if self.ledger.may_lack_ssds() {
+            return Ok(());
+        }
         let status = self.rig.status();
         let at_least = (self.ledger.distance - 1).saturating_sub(self.ledger.unsound());
         assert!(status.tolerates >= at_least, "{status:#?}");
         let (mut present, mut lost) = (Vec::new(), Vec::new());
-        for disk in status.disks.iter().filter(|disk| !disk.spare) {
+        for disk in status.disks.iter().filter(|disk| !disk.spare && !disk.ssd) {
             match disk.state {
                 DiskState::Missing | DiskState::Failed => lost.push(disk_of(&disk.path)),
                 _ => present.extend([&disk.path].into_iter().chain(&disk.replaces).map(|path| disk_of(path))),
@@ -162,6 +165,8 @@ impl Run {
         assert!(self.audit_tolerates().is_ok());
         self.workload.lock().clear(self.rig.fs());
         self.rig.finish_chores();
+        self.rig.volume().upkeep.flush().expect("a flush");
+        self.rig.finish_chores();
         let usage = self.rig.fs().usage().expect("df");
         assert_eq!((usage.inodes, usage.space.used, usage.space.held), (1, 0, 0), "leaked");
         let left = self.rig.volume().catalog().view(|view| view.scan(b"k", b"z", 99)).expect("a scan");
@@ -170,9 +175,9 @@ impl Run {
         self.rig.unmount();
         self.rig.mount();
         self.rig.unmount();
-        for member in &self.ledger.members {
+        for member in self.ledger.members.iter().chain(&self.ledger.ssds) {
             let mut shards = self.rig.machine.disk(member.disk).shards();
-            shards.retain(|name| !name.ends_with("catalog"));
+            shards.retain(|name| !name.ends_with("catalog") && !name.ends_with("base"));
             assert!(shards.is_empty(), "{member:?} still holds {shards:?}");
         }
     }

@@ -5,6 +5,7 @@ use super::{CODES, Run, Step};
 use crate::error::{Error, Result};
 use crate::fs::{Ino, Kind};
 use crate::sim::rig::{MIB, code};
+use crate::store::Role;
 use crate::volume::DiskName;
 
 const MEMBERS_MAX: usize = 10;
@@ -24,7 +25,7 @@ impl Run {
                 let spare = self.rng.bool();
                 log::debug!("add {dirs:?}, spare: {spare}");
                 let what = if spare { "spares added" } else { "additions" };
-                (what, volume.upkeep.add(&dirs, spare).map(drop))
+                (what, volume.upkeep.add(&dirs, if spare { Role::Spare } else { Role::Data }).map(drop))
             }
             6 | 7 => {
                 log::debug!("remove {member:?}");

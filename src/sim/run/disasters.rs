@@ -9,8 +9,8 @@ use crate::sim::rig::Rig;
 
 impl Run {
     /// As a power cut would leave it, and only while no disk has been harmed in another way.
-    fn sound_copy(&self) -> Option<Rig> {
-        let is_sound = self.ledger.members.iter().all(|member| self.ledger.is_sound(member));
+    pub(super) fn sound_copy(&self) -> Option<Rig> {
+        let is_sound = self.ledger.members.iter().chain(&self.ledger.ssds).all(|member| self.ledger.is_sound(member));
         let mut copy = is_sound.then(|| self.rig.copy_without(&[]))?;
         (copy.options.degraded, copy.options.catalog_cache) = (false, None);
         Some(copy)
@@ -58,6 +58,9 @@ impl Run {
         // What follows writes until the volume is full.
         if copy.fs().rules.quota(Ino::ROOT) != Ok(None) {
             copy.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Limit(None)]).expect("a limit can be lifted");
+        }
+        if !self.ledger.ssds.is_empty() {
+            copy.volume().upkeep.flush().expect("a flush");
         }
         let aftermath = copy.outlast_lies(&mut self.rng);
         aftermath.was_recovered.then(|| self.count("recoveries"));

@@ -28,7 +28,7 @@ impl Run {
         Ok(())
     }
 
-    fn take_away(&mut self, Member { index, disk, .. }: Member) {
+    pub(super) fn take_away(&mut self, Member { index, disk, .. }: Member) {
         log::debug!("disk {disk} is to go");
         self.ledger.stale.insert(index);
         let left = self.rng.u64(..200_000);

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::sim::disk::Disk;
 use crate::sim::workload::Excuses;
-use crate::status::Status;
+use crate::status::{DiskStatus, Status};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Member {
@@ -18,7 +18,11 @@ pub struct Member {
 
 #[derive(Default)]
 pub struct Ledger {
+    /// But for the SSDs.
     pub members: Vec<Member>,
+    pub ssds: Vec<Member>,
+    /// `ssd_hold` is set.
+    pub holds: bool,
     /// The least distance of any code that data may still be in.
     pub distance: usize,
     /// The fewest voters that any root on a member may name.
@@ -44,12 +48,9 @@ impl Ledger {
     }
 
     pub fn observe(&mut self, status: &Status) {
-        let members = status.disks.iter().map(|disk| Member {
-            index: disk.index,
-            disk: disk_of(&disk.path),
-            is_spare: disk.spare,
-        });
-        let members: Vec<Member> = members.collect();
+        let member = |disk: &DiskStatus| Member { index: disk.index, disk: disk_of(&disk.path), is_spare: disk.spare };
+        let members = Vec::from_iter(status.disks.iter().filter(|disk| !disk.ssd).map(member));
+        self.ssds = status.disks.iter().filter(|disk| disk.ssd).map(member).collect();
         // Whoever takes over from a damaged or dead disk starts with nothing.
         let is_gone = |old: &&Member| !members.iter().any(|new| new.disk == old.disk);
         for old in self.members.iter().filter(is_gone) {
@@ -58,7 +59,7 @@ impl Ledger {
             }
         }
         self.members = members;
-        let staying = status.disks.iter().filter(|d| !d.spare && !d.leaving);
+        let staying = status.disks.iter().filter(|disk| disk.takes_data());
         self.fewest_voters = self.fewest_voters.min(staying.count());
     }
 
@@ -88,7 +89,13 @@ impl Ledger {
         self.unsound() * 2 >= self.fewest_voters
     }
 
+    /// Whether every SSD may be away.
+    pub fn may_lack_ssds(&self) -> bool {
+        !self.ssds.is_empty() && self.ssds.iter().all(|ssd| !self.is_sound(ssd))
+    }
+
     pub fn excuses(&self) -> Excuses {
-        Excuses { reads: self.is_past_limit(), writes: self.is_past_limit() || self.unsound() * 2 > self.fewest_voters }
+        let reads = self.is_past_limit() || self.holds && self.may_lack_ssds();
+        Excuses { reads, writes: reads || self.unsound() * 2 > self.fewest_voters }
     }
 }

@@ -7,19 +7,21 @@ mod faults;
 mod ledger;
 mod recovery;
 mod sleep;
+mod ssd;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
+use ledger::Ledger;
 use parking_lot::Mutex;
 
 use super::machine::{Machine, path_of};
 use super::rig::{CHORES, MIB, Rig, SECOND, code};
 use super::workload::Workload;
 use crate::options::IoMode;
+use crate::store::Role;
 use crate::volume::Chore;
-use ledger::Ledger;
 
 const STEPS: usize = 400;
 const CODES: [&str; 20] = [
@@ -54,7 +56,7 @@ type Step = Result<(), Down>;
 type Action = fn(&mut Run) -> Step;
 
 /// Each with its weight. A run leaves out some of those marked, so that the rest go deeper.
-const ACTIONS: [(Action, u32, bool); 17] = [
+const ACTIONS: [(Action, u32, bool); 21] = [
     (Run::use_files, 60, false),
     (Run::do_chores, 25, false),
     (Run::wait_five_seconds, 4, false),
@@ -67,6 +69,10 @@ const ACTIONS: [(Action, u32, bool); 17] = [
     (Run::give_command, 6, true),
     (Run::change_layout, 3, true),
     (Run::ruin_cache, 3, true),
+    (Run::harm_ssd, 4, true),
+    (Run::give_ssd_command, 3, true),
+    (Run::lose_every_ssd, 2, false),
+    (Run::lose_block_of_log, 2, false),
     (Run::catch_up, 3, false),
     (Run::heal, 3, false),
     (Run::audit_tolerates, 4, false),
@@ -160,6 +166,13 @@ impl Run {
             is_crash_planned: false,
             totals: Totals::from([("seeds", 1)]),
         };
+        let ssds = Vec::from_iter((0..[0, 0, 1, 2][run.rng.usize(..4)]).map(|_| run.new_ssd()));
+        if !ssds.is_empty() {
+            run.rig.volume().upkeep.add(&ssds, Role::Ssd).expect("SSDs can be added");
+            run.rig.options.ssd_hold = [None, Some(20 * SECOND), Some(12 * 3600 * SECOND)][run.rng.usize(..3)];
+            run.rig.volume().reconfigure(&run.rig.options);
+            run.ledger.holds = run.rig.options.ssd_hold.is_some();
+        }
         assert!(run.observe().is_ok());
         run
     }
@@ -176,6 +189,9 @@ impl Run {
         self.check_up()?;
         log::trace!("{status:?}");
         self.ledger.observe(&status);
+        if status.held_bytes > 0 {
+            *self.totals.entry("moments with changes held").or_default() += 1;
+        }
         self.workload.lock().excuses = self.ledger.excuses();
         Ok(())
     }
@@ -218,8 +234,14 @@ impl Run {
         self.rig.wait(5 * SECOND, &[Chore::Commit]);
         self.check_up()?;
         if !self.ledger.excuses().writes {
-            self.workload.lock().timeline.promise();
+            self.promise();
         }
         Ok(())
+    }
+
+    /// Everything is durable, and on the hard disks unless it may be held.
+    fn promise(&self) {
+        let timeline = &mut self.workload.lock().timeline;
+        if self.ledger.holds { timeline.promise() } else { timeline.promise_without_ssds() }
     }
 }

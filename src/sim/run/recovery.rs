@@ -26,7 +26,7 @@ impl Run {
         let closed = self.rig.try_unmount();
         self.check_up()?;
         match closed {
-            Ok(()) => self.workload.lock().timeline.promise(),
+            Ok(()) => self.promise(),
             Err(error) => assert!(self.ledger.excuses().writes, "unmounting failed: {error}"),
         }
         self.recover();
@@ -84,6 +84,9 @@ impl Run {
                 self.rig.pull(&[member.disk]);
             }
         }
+        if self.rng.u8(..16) == 0 {
+            let _ = self.harm_ssd();
+        }
         if self.rng.u8(..4) == 0 {
             let _ = self.return_disk();
         }
@@ -94,10 +97,11 @@ impl Run {
         log::debug!("mount, degraded: {}", self.rig.options.degraded);
         let mounted = self.rig.try_mount();
         self.check_up()?;
-        let is_past_limit = self.ledger.is_past_limit();
+        let is_past_limit = self.ledger.excuses().reads;
         if let Err(error) = mounted {
             log::debug!("refused: {error}");
-            let is_excused = is_past_limit || self.ledger.may_lack_majority();
+            let lacks_ssds = self.ledger.may_lack_ssds() && error.to_string().contains("discard_ssd");
+            let is_excused = is_past_limit || self.ledger.may_lack_majority() || lacks_ssds;
             assert!(is_excused, "the mount was refused: {error}");
             return Ok(false);
         }
@@ -109,7 +113,7 @@ impl Run {
         let mut workload = self.workload.lock();
         match found {
             // A minority may be out of date.
-            _ if is_read_only && is_past_limit => {}
+            _ if is_read_only && self.ledger.is_past_limit() => {}
             Ok(found) => {
                 workload.timeline.check_after_crash(&found);
                 if !is_read_only {

@@ -8,6 +8,7 @@ use super::*;
 use crate::options::Options;
 use crate::sim::rig::{MIB, SECOND};
 use crate::status::{DiskState, JobState, Outcome, State};
+use crate::store::Role;
 use crate::store::admin::DiskName;
 use crate::volume::{Chore, Volume};
 
@@ -317,7 +318,7 @@ fn replaced_disks_that_are_away_are_asked_for() {
 fn no_spare_takes_the_place_of_a_disk_whose_data_a_stale_source_lacks() {
     let mut rig = Rig::with_files("parity:n=3");
     let spare = rig.new_disk(64 * MIB);
-    rig.volume().upkeep.add(&[spare], true).unwrap();
+    rig.volume().upkeep.add(&[spare], Role::Spare).unwrap();
     rig.pull(&[0]);
     rig.put("missed", MIB);
     replace(&mut rig, 0);

@@ -6,6 +6,7 @@ use crate::fs::Ino;
 use crate::rules::Rule;
 use crate::sim::rig::{CHORES, MIB, SECOND, code, noise};
 use crate::status::{JobState, Layout};
+use crate::store::Role;
 use crate::volume::{Chore, DiskName};
 
 /// An unmounted volume on which `doomed` was deleted by commits that are lost, and what that file held.
@@ -91,7 +92,7 @@ fn commits_that_are_lost_just_after_a_job_or_an_unmount_cost_no_file() {
         (0..8).for_each(|file| rig.put_bytes(&format!("file {file}"), &noise(file, MIB)));
         if job == "rebalance" {
             let new = rig.new_disk(64 * MIB);
-            rig.volume().upkeep.add(&[new], false).unwrap();
+            rig.volume().upkeep.add(&[new], Role::Data).unwrap();
             while rig.status().job.is_some_and(|job| job.kind != crate::status::JobKind::Rebalance)
                 || rig.state_of(3) != crate::status::DiskState::Online
             {

@@ -22,6 +22,7 @@ mod seeds;
 mod sleep;
 mod snapshots;
 mod space;
+mod ssd;
 mod traps;
 mod vector;
 mod views;

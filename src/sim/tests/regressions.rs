@@ -9,7 +9,7 @@ use crate::fs::Ino;
 use crate::sim::disk::Mishap;
 use crate::sim::rig::{MIB, SECOND, noise};
 use crate::status::{DiskState, JobKind, Outcome, State};
-use crate::store::{DiskIndex, admin};
+use crate::store::{DiskIndex, Role, admin};
 use crate::volume::{Chore, DiskName};
 
 /// Mounts with `-o degraded` and without these disks.
@@ -140,7 +140,7 @@ fn a_degraded_mount_needs_a_quorum_again_once_it_has_had_a_majority() {
 fn a_spare_never_looks_diverged_however_old_its_root() {
     let mut rig = Rig::with_files("mirror:n=2");
     let spare = [rig.new_disk(16 * MIB)];
-    rig.volume().upkeep.add(&spare, true).unwrap();
+    rig.volume().upkeep.add(&spare, Role::Spare).unwrap();
     rig.unmount();
     force(&mut rig, &[1]);
     rig.plug(&[1]);
@@ -364,7 +364,7 @@ fn a_stale_predecessor_hides_nothing_that_its_successor_has() {
 fn a_spare_that_is_shown_in_a_disks_place_keeps_it_after_a_crash() {
     let mut rig = Rig::with_files("mirror:n=2");
     let spare = [rig.new_disk(16 * MIB)];
-    rig.volume().upkeep.add(&spare, true).unwrap();
+    rig.volume().upkeep.add(&spare, Role::Spare).unwrap();
     rig.pull(&[0]);
     rig.wait(rig.options.spare_after + 2 * SECOND, &[Chore::Probe, Chore::Discover]);
     assert_eq!(rig.status().disks[0].path, "/disk2");
@@ -572,7 +572,7 @@ fn a_disk_that_falls_behind_does_not_seem_to_grow() {
 fn cancelling_straight_after_an_add_stops_the_rebalance() {
     let mut rig = Rig::with_files("parity:n=3");
     let new = [rig.new_disk(16 * MIB)];
-    rig.volume().upkeep.add(&new, false).unwrap();
+    rig.volume().upkeep.add(&new, Role::Data).unwrap();
     rig.volume().do_chore(Chore::Work);
     assert_eq!(rig.status().job.unwrap().kind, JobKind::Rebuild);
     rig.volume().upkeep.cancel().unwrap();

@@ -6,6 +6,7 @@ use crate::rules::Rule;
 use crate::sim::machine::path_of;
 use crate::sim::rig::{MIB, SECOND, code};
 use crate::status::{DiskState, JobKind, Layout, Outcome};
+use crate::store::Role;
 use crate::upkeep::Upkeep;
 use crate::volume::{Chore, DiskName};
 
@@ -46,7 +47,7 @@ fn adding_disks_evens_them_out_and_makes_room() {
     rig.put("file", 16 * MIB);
     let (tree, before) = (rig.tree(), rig.status().space.total_bytes);
     let new = [rig.new_disk(16 * MIB), rig.new_disk(16 * MIB)];
-    rig.finish(rig.volume().upkeep.add(&new, false).map(Option::unwrap));
+    rig.finish(rig.volume().upkeep.add(&new, Role::Data).map(Option::unwrap));
     let status = rig.status();
     let used = Vec::from_iter(status.disks.iter().map(|disk| disk.used_bytes));
     assert!(used.iter().max().unwrap() - used.iter().min().unwrap() < MIB, "{used:?}");
@@ -103,7 +104,7 @@ fn the_room_that_a_new_disk_brings_can_be_written_without_its_rebalance() {
             (0..6).for_each(|file| rig.put(&file.to_string(), bytes));
             rig.finish(rig.volume().upkeep.defrag(Ino::ROOT));
             let new = [rig.new_disk(16 * MIB)];
-            rig.volume().upkeep.add(&new, false).unwrap();
+            rig.volume().upkeep.add(&new, Role::Data).unwrap();
             stop(&rig.volume().upkeep).unwrap();
             rig.file("new").unwrap();
             rig.put("new", rig.status().space.free_bytes / 100 * 95);
@@ -151,8 +152,8 @@ fn what_cannot_be_finished_is_refused_at_once() {
     assert_refused(volume.upkeep.remove(&DiskName::Index(9)), "not a disk");
     assert_refused(volume.upkeep.recode(code("mirror:n=4")), "delete");
     assert_refused(volume.upkeep.recode(code("hamming:m=3")), "add 3 more");
-    assert_refused(volume.upkeep.add(&[path_of(0)], false), "already holds");
-    assert_refused(volume.upkeep.add(&[path_of(77)], false), "does not exist");
+    assert_refused(volume.upkeep.add(&[path_of(0)], Role::Data), "already holds");
+    assert_refused(volume.upkeep.add(&[path_of(77)], Role::Data), "does not exist");
     let small = rig.new_disk(6 * MIB);
     rig.machine.disk(4).is_forbidden = true;
     assert_refused(volume.upkeep.replace(&DiskName::Index(0), &small), "larger disk");
@@ -168,7 +169,7 @@ fn recoding_a_nearly_full_volume_never_drops_below_the_weaker_code() {
     rig.put("file", rig.status().space.free_bytes / 100 * 95);
     let tree = rig.tree();
     let new = [(); 4].map(|()| rig.new_disk(12 * MIB));
-    rig.volume().upkeep.add(&new, false).unwrap();
+    rig.volume().upkeep.add(&new, Role::Data).unwrap();
     rig.volume().upkeep.recode(code("bg:n=8,r=3")).unwrap();
     while rig.status().job.is_some() {
         let is_mixed = rig.status().notices.is_empty() && rig.status().tolerates < 3;
@@ -197,7 +198,7 @@ fn an_addition_carries_on_after_a_crash() {
     let mut rig = Rig::new("parity:n=3");
     rig.put("file", 2 * MIB);
     let new = [rig.new_disk(16 * MIB)];
-    let add = |rig: &Rig| rig.volume().upkeep.add(&new, false).map(Option::unwrap);
+    let add = |rig: &Rig| rig.volume().upkeep.add(&new, Role::Data).map(Option::unwrap);
     crash_during(&rig, add, |rig| rig.status().disks.len() == 4);
 }
 
@@ -241,7 +242,7 @@ fn a_paused_job_stays_paused_across_a_crash_and_a_cancelled_one_loses_nothing() 
 fn a_spare_takes_over_only_after_its_time() {
     let mut rig = Rig::with_files("parity:n=3");
     let spare = [rig.new_disk(16 * MIB)];
-    assert_eq!(rig.volume().upkeep.add(&spare, true), Ok(None));
+    assert_eq!(rig.volume().upkeep.add(&spare, Role::Spare), Ok(None));
     rig.pull(&[1]);
     rig.wait(SECOND, &[Chore::Probe]);
     rig.pass(rig.options.spare_after - 2 * SECOND);

@@ -8,6 +8,7 @@ use crate::fs::{Ino, Kind, NewFile, Origin, Privileges, Rename};
 use crate::rules::Rule;
 use crate::sim::rig::{CHORES, MIB, Rig, SECOND, code, noise};
 use crate::status::{Layout, State};
+use crate::store::Role;
 use crate::volume::DiskName;
 
 const CODES: [&str; 4] = ["bg:n=8,r=3", "vector:n=8,k=6,d=3", "parity:n=4", "mirror:n=2"];
@@ -64,6 +65,12 @@ impl Rig {
         let broken =
             Vec::from_iter(files.iter().filter(|&&file| !self.is_packed(file) || self.disks_of(file).len() != 1));
         assert!(broken.is_empty(), "{} of {} are not whole: {broken:?}", broken.len(), files.len());
+    }
+
+    fn has_copies(&self) -> bool {
+        let store = &self.volume().catalog().store;
+        let members = store.members();
+        store.segments().iter().any(|segment| segment.live > 0 && members.is_copies(segment))
     }
 
     /// What packed segments hold besides live data, in percent.
@@ -129,10 +136,11 @@ fn seasons_keep_together_and_later_episodes_wait_to_join_them() {
 
     let late = rig.shelve(rig.directory(Ino::ROOT, "new"), 8, MIB / 2);
     rig.wait(50 * SECOND, &CHORES);
-    let bytes = late.iter().map(|&file| rig.fs().files.attributes(file).unwrap().size).sum();
-    assert_eq!(rig.status().waiting_bytes, Some(bytes), "a season by itself should wait for company");
+    rig.assert_whole(&late);
+    assert!(disks(&late).len() == 1 && rig.has_copies(), "a season by itself should wait for company, in one piece");
+    assert_eq!(rig.status().waiting_bytes, Some(0));
     rig.lay_out();
-    assert!(rig.status().waiting_bytes < Some(bytes / 3));
+    rig.assert_whole(&late);
 }
 
 #[test]
@@ -202,7 +210,7 @@ fn files_stay_whole_through_every_job() {
     };
     check(rig.volume().upkeep.replace(&DiskName::Index(1), &first));
     check(rig.volume().upkeep.remove(&DiskName::Index(rig.disks_of(films[0])[0])));
-    check(rig.volume().upkeep.add(&[second], false).map(Option::unwrap));
+    check(rig.volume().upkeep.add(&[second], Role::Data).map(Option::unwrap));
     check(rig.volume().upkeep.recode(code("vector:n=5,k=3,d=3")));
     check(rig.volume().upkeep.recode(code("parity:n=5")));
     assert!(rig.waste() < 5 && rig.status().state == State::Healthy, "{}%", rig.waste());
@@ -259,13 +267,14 @@ fn disks_of_mixed_sizes_all_take_whole_files_and_fill_together() {
 }
 
 #[test]
-fn a_giant_and_a_few_tiny_files_wait_and_many_tiny_ones_are_packed() {
+fn a_giant_waits_a_few_tiny_files_are_copied_and_many_tiny_ones_are_packed() {
     let rig = Rig::new("parity:n=4");
     rig.volume().upkeep.set_rules(Ino::ROOT, &[Rule::Layout(Some(Layout::Whole))]).unwrap();
     let giant = rig.shelve(Ino::ROOT, 1, 18 * MIB)[0];
     let few = rig.shelve(rig.directory(Ino::ROOT, "few"), 3, 500);
     rig.lay_out();
-    assert!(!rig.is_packed(giant) && !rig.is_packed(few[0]) && rig.status().waiting_bytes > Some(13 * MIB));
+    assert!(!rig.is_packed(giant) && rig.status().waiting_bytes > Some(13 * MIB));
+    assert!(rig.is_packed(few[0]) && rig.has_copies());
     let many = rig.shelve(rig.directory(Ino::ROOT, "many"), 1500, 2000);
     rig.lay_out();
     assert!(many.iter().filter(|&&file| rig.is_packed(file)).count() > 1400 && rig.waste() < 5);
@@ -284,7 +293,7 @@ fn only_a_large_flat_directory_is_split_beside_seasons_also_by_a_recode() {
     rig.lay_out();
     check(&rig);
     let new = rig.new_disk(64 * MIB);
-    rig.finish(rig.volume().upkeep.add(&[new], false).map(Option::unwrap));
+    rig.finish(rig.volume().upkeep.add(&[new], Role::Data).map(Option::unwrap));
     rig.finish(rig.volume().upkeep.recode(code("parity:n=5")));
     check(&rig);
 }

@@ -97,7 +97,8 @@ impl Workload {
 
     /// Goes on from what a new mount holds.
     pub fn restart(&mut self, found: Tree) {
-        (self.timeline, self.orphan) = (Timeline::new(found), None);
+        self.timeline.restart(found);
+        self.orphan = None;
         self.provided.clear();
         self.mapped.clear();
         self.compressible = self.timeline.now().0.keys().copied().filter(|_| self.makes_rules).collect();

@@ -15,6 +15,7 @@ use crate::disk::label::VolumeId;
 use crate::disk::{Drive, Host, Lane, Lock};
 use crate::error::{Error, Result, refuse};
 use crate::options::Options;
+use crate::status::format_commit_time;
 use crate::store::commit::{Condition, Replay, previous_record};
 use crate::store::context::Phase;
 use crate::store::format::code::CodeRecord;
@@ -137,9 +138,16 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
     let Some(adopted @ [commit, ..]) = commits.get(goal.commits_back..) else { return Ok(None) };
     // Records follow only a root that changed files.
     let has_journal = goal.commits_back > 0 || root.history.carries_changes();
-    let journal = if has_journal { store.log.journal.replay(commit) } else { Replay::default() };
+    let journal = match root.recovery.ssd_log.as_ref().filter(|_| goal.commits_back == 0) {
+        Some(log) => store.log.ssds.replay(log),
+        None => Some(if has_journal { store.log.journal.replay(commit) } else { Replay::default() }),
+    };
+    let (lacks_ssd_log, journal) = (journal.is_none(), journal.unwrap_or_default());
     let rollback = commits::rollback(&commits, goal.commits_back, journal.lost);
     check_decodable(store, goal)?;
+    if lacks_ssd_log {
+        do_without_ssds(store, root, goal)?;
+    }
     store.log.checkpointer.load(root, commit.manifest, &store.log.reader)?;
     let bodies = store.log.journal.restore_segments(journal.records)?;
     if rollback.is_some() {
@@ -155,8 +163,29 @@ fn load(store: &Store, root: &Root, mut commits: Vec<Commit>, goal: Goal) -> Res
         return Err(Error::Unreadable);
     }
     let lacks_pages = is_torn || goal.is_recovery && commits::lacks_pages(store);
-    store.log.lineage.adopt(adopted, Condition { rollback, is_torn, lacks_pages });
+    store.log.lineage.adopt(adopted, Condition { rollback, is_torn, lacks_pages, lacks_ssd_log });
     Ok(Some(bodies))
+}
+
+/// Refuses unless the owner has asked for it.
+fn do_without_ssds(store: &Store, root: &Root, goal: Goal) -> Result<()> {
+    let (members, holders) = (store.members(), root.recovery.ssd_log.iter().flat_map(|log| &log.holders));
+    let ssds = Vec::from_iter(holders.filter_map(|&id| Some(members.name(members.index_of(id)?)))).join(" or ");
+    let state = format!("a whole volume, as it was at {}", format_commit_time(root.recovery.time));
+    if !store.cx.options.discard_ssd && !takes_damage(store, goal) {
+        refuse!(
+            "the latest changes may be only on an SSD that is missing or has lost them: {ssds}. The hard disks have {state}. Reconnect the SSD, or mount once with `-o discard_ssd` to give up everything after that; with `ro` too, that only shows it"
+        );
+    }
+    let notice = match store.cx.options.read_only {
+        true => format!(
+            "later changes may be only on an SSD that is missing or has lost them: {ssds}. Without it there is {state}"
+        ),
+        false => format!("what only the SSDs had is given up: the hard disks had {state}"),
+    };
+    // Any name that is no directory's.
+    store.cx.notices.post(Path::new("discard_ssd"), notice);
+    Ok(())
 }
 
 /// Starts to write, if the mount may.
@@ -168,6 +197,9 @@ fn begin(store: &Store, promised: MountEpoch, goal: Goal) -> Result<()> {
     }
     let members = store.members();
     store.cx.set_read_only(options.read_only || !options.degraded && !members.may_start_writing());
+    if store.log.lineage.condition().lacks_ssd_log {
+        store.cx.note_salvage();
+    }
     if !store.is_read_only() {
         begin_mount(store, promised, options.degraded)?;
         staying.iter().for_each(|disk| log::info!("{} is back, and stays in the volume", members.name(disk)));
@@ -291,7 +323,7 @@ fn scan_first(store: &Store, has_gone_back: bool) {
 pub fn announce_closing(store: &Store) {
     store.cx.enter(Phase::Closing);
     for drive in store.members().all_drives() {
-        drive.submit(Lane::Read, |_, dir| {
+        drive.submit_quietly(Lane::Read, |_, dir| {
             dir.announce_closing();
             Ok(())
         });

@@ -82,19 +82,25 @@ pub fn add_disks(store: &Store, dirs: &[PathBuf], role: Role) -> Result<()> {
             had + dirs.len()
         );
     }
-    let devices = claim(store, examine_given(&store.cx.host, dirs, &store.options())?, 0)?;
+    let found = examine_given(&store.cx.host, dirs, &store.options())?;
+    found.iter().filter(|_| role == Role::Ssd).for_each(|one| one.drive.note_ssd());
+    let devices = claim(store, found, 0)?;
     watched.add(dirs);
     dirs.iter().for_each(|dir| store.cx.notices.withdraw(dir));
     store.cx.members.change(|members| {
         store.cx.jobs.change(|jobs| jobs.rebalance |= role == Role::Data && had > 0);
         members.add(devices, role, &store.cx.segments);
+        if role == Role::Ssd {
+            // The first snapshot would otherwise need a commit, and wake the disks.
+            members.switch_on(Features::SNAPSHOTS);
+        }
     });
     Ok(())
 }
 
 /// Puts the disk at `new` in the member's slot. If that is the member itself, found again or
-/// wiped, it is simply attached.
-pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
+/// wiped, it is simply attached. Returns what erases an SSD that has left, for use once that is durable.
+pub fn replace_disk<'a>(store: &'a Store, disk: DiskIndex, new: &Path) -> Result<Option<impl FnOnce() + use<'a>>> {
     let mut watched = store.discovery.watched();
     store.members().responsive_device(disk).inspect(|device| _ = device.drive.probe(true).wait());
     let dirs = [new.to_path_buf()];
@@ -104,19 +110,27 @@ pub fn replace_disk(store: &Store, disk: DiskIndex, new: &Path) -> Result<()> {
         refuse!("disk {disk} has just left the volume; `blrcfs status` lists those that are in it")
     };
     if found[0].label().is_some_and(|(label, _)| label.disk == old.disk) {
-        return attach_again(store, &mut watched, disk, &found[0]);
+        return attach_again(store, &mut watched, disk, &found[0]).map(|()| None);
     }
     if let Some(path) = store.cx.notices.found_at(old.disk).filter(|_| members.drive(disk).is_none()) {
         refuse!("disk {disk} is not lost: it is in {path}; mount the volume with that directory");
     }
     check_replaceable(&members, &store.segments(), disk)?;
-    let needed = if old.role == Role::Spare { 0 } else { bytes_to_replace(&store.segments(), disk) };
+    let needed = if old.role.votes() { bytes_to_replace(&store.segments(), disk) } else { 0 };
+    if old.role == Role::Ssd {
+        found[0].drive.note_ssd();
+    }
     let device = claim(store, found, needed)?.remove(0);
     watched.retire(&old.path);
     watched.add(&dirs);
     store.cx.notices.withdraw(new);
-    store.cx.members.change(|members| members.replace(disk, device, &store.cx.segments));
-    Ok(())
+    if old.role != Role::Ssd {
+        store.cx.members.change(|members| members.replace(disk, device, &store.cx.segments));
+        return Ok(None);
+    }
+    store.cx.members.change(|members| members.replace_ssd(disk, device));
+    store.cx.held.forget_disk(disk);
+    Ok(members.device(disk).cloned().map(|old| move || erase(store, &old)))
 }
 
 /// A disk that lacks nothing goes on standing in for its successor, so it may be replaced while others are still
@@ -202,6 +216,7 @@ pub fn drop_member(store: &Store, disk: DiskIndex) -> Option<impl FnOnce() + '_>
         drop(segments);
         let dropped = (member.path.clone(), members.device(disk).cloned());
         members.remove(disk, &store.cx.segments);
+        store.cx.held.forget_disk(disk);
         Some(dropped)
     })?;
     if !store.members().records().values().any(|other| other.path == path) {

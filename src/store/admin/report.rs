@@ -18,9 +18,9 @@ pub fn disk_statuses(store: &Store, rooms: &Rooms) -> Vec<DiskStatus> {
 }
 
 fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -> DiskStatus {
-    let (members, room, segments) = (rooms.members(), rooms.on(disk), store.segments());
-    let (usage, catalog) =
-        (segments.usage(disk), if member.role == Role::Spare { 0 } else { segments.catalog_bytes() });
+    let table = if member.role == Role::Ssd { &store.cx.held } else { &store.cx.segments };
+    let (members, room, segments) = (rooms.members(), rooms.on(disk), table.read());
+    let (usage, catalog) = (segments.usage(disk), if member.role.votes() { segments.catalog_bytes() } else { 0 });
     drop(segments);
     let (slot, drive) = (members.slot(disk), members.drive(disk));
     let fault = slot.device.as_ref().and_then(|device| device.drive.fault());
@@ -55,6 +55,7 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
         drives: Vec::new(),
         state,
         spare: member.role == Role::Spare,
+        ssd: member.role == Role::Ssd,
         leaving: member.role == Role::Leaving,
         replaces: members
             .whole_source(disk)

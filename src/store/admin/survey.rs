@@ -103,12 +103,16 @@ fn describe(root: &Root, mut found: Vec<Found>, is_served: &mut impl FnMut(&str,
     let (volume, mut missing, mut stale, mut lacking) = (root.volume.to_string(), Vec::new(), Vec::new(), 0);
     let is_served = is_served(&volume, &dirs);
     for (&index, member) in &root.members {
-        let (is_voter, number) = (member.role != Role::Spare, index.get());
+        let (is_voter, number) = (member.role.votes(), index.get());
         match kept.iter().find(|one| id_of(one) == Some(member.disk)) {
             None => {
                 missing.push(number);
                 lacking += usize::from(is_voter);
-                let noun = if is_voter { "disk" } else { "the spare disk" };
+                let noun = match member.role {
+                    Role::Spare => "the spare disk",
+                    Role::Ssd => "the SSD that is disk",
+                    Role::Data | Role::Leaving => "disk",
+                };
                 notices.push(format!("{noun} {index} is missing; it was last at {}", member.path));
             }
             Some(one) if is_voter && !is_served && (member.blank || !is_current(one)) => {

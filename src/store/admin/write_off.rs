@@ -27,6 +27,9 @@ impl WriteOff {
         for disk in members.without_their_source() {
             disks.push(format!("the old disk that disk {disk} replaces"));
         }
+        if store.log.lineage.condition().lacks_ssd_log {
+            disks.push("the changes that only SSDs had".into());
+        }
         let new_code = code_without(&members, !members.online()).filter(|_| are_leaving);
         WriteOff { disks, are_leaving, new_code }
     }

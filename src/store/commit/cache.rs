@@ -2,7 +2,7 @@
 //!
 //! A block that passes its checksum is right wherever it came from. So the copy is never flushed, has no
 //! vote and is never trusted: whatever it cannot give at once comes from the members. It has a drive of its
-//! own, so when it hangs nothing else does.
+//! own, so when it hangs nothing else does. Without a setting it lies among the shards of the first SSD.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::disk::{Access, BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
-use crate::locks::{JobLock, Mutex};
+use crate::locks::{JobLock, Mutex, MutexGuard};
 use crate::store::context::Context;
 use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::shard;
@@ -39,6 +39,8 @@ struct Contents {
     copies: BTreeMap<String, Cached>,
     writes: Vec<(Pending<()>, usize)>,
     is_complete: bool,
+    /// It has moved to another SSD since it was last tended.
+    has_moved: bool,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ struct Filler {
     pause: Duration,
     retry_at: Duration,
     has_complained: bool,
+    notice_at: Option<PathBuf>,
 }
 
 pub struct CatalogCache {
@@ -73,7 +76,20 @@ impl CatalogCache {
 
     /// `None` if there is no cache.
     pub fn is_complete(&self) -> Option<bool> {
-        self.path.as_ref().map(|_| self.contents.lock().is_complete)
+        let is_on_ssd = !self.cx.is_read_only() && !self.cx.members.view().ssds().is_empty();
+        (self.path.is_some() || is_on_ssd).then(|| self.contents().is_complete)
+    }
+
+    /// On the SSD that should have it now, if no setting says where.
+    fn contents(&self) -> MutexGuard<'_, Contents> {
+        let members = self.path.is_none().then(|| self.cx.members.view());
+        let mut contents = self.contents.lock();
+        if let Some(ssd) = members.as_ref().map(|members| members.caching_ssd())
+            && !ssd.map_or(contents.drive.is_none(), |ssd| contents.drive.as_ref().is_some_and(|drive| drive.is(ssd)))
+        {
+            *contents = Contents { drive: ssd.cloned(), has_moved: true, ..Contents::default() };
+        }
+        contents
     }
 
     fn salt(&self, segment: &Segment) -> Salt {
@@ -98,15 +114,18 @@ impl CatalogCache {
 
     /// Returns whether it has filled `out` with this span of a catalog segment.
     pub(super) fn read(&self, span: &Span, out: &mut [u8]) -> bool {
-        let (Some(_), Some(piece)) = (&self.path, span.pieces().next()) else { return false };
-        let (name, contents) = (name_of(span.segment()), self.contents.lock());
+        let contents = self.contents();
+        let Some(piece) = contents.drive.as_ref().and_then(|_| span.pieces().next()) else { return false };
+        let name = name_of(span.segment());
         let may_have = contents.copies.get(&name).is_none_or(|copy| !copy.is_checked || piece.rows.end <= copy.rows);
         let Some(drive) = contents.drive.clone().filter(|drive| may_have && drive.is_alive()) else { return false };
         drop(contents);
         let deadline = self.cx.host.uptime() + READ_PATIENCE;
         let answer = self.fetch(&drive, Lane::Read, span.segment(), piece.rows.clone());
         while answer.wait_briefly().is_none() {
-            if self.cx.host.uptime() > deadline {
+            if self.cx.host.uptime() > deadline && drive.is_ssd() {
+                return false;
+            } else if self.cx.host.uptime() > deadline {
                 drive.fail(Fault::new(std::io::ErrorKind::TimedOut, "it does not answer"));
             }
         }
@@ -120,7 +139,7 @@ impl CatalogCache {
 
     /// Copies rows that the members have, if they are the next that it lacks. Never waits.
     pub(super) fn append(&self, segment: &Segment, first_row: u32, blocks: &Arc<Buffer>) {
-        let mut contents = self.contents.lock();
+        let mut contents = self.contents();
         let has_room = contents.writes.iter().map(|(_, bytes)| bytes).sum::<usize>() < QUEUED_BYTES_MAX;
         let Some(drive) = contents.drive.clone().filter(|drive| has_room && drive.is_alive()) else { return };
         let name = name_of(segment);
@@ -146,9 +165,15 @@ impl CatalogCache {
 impl CatalogCache {
     /// Does a little of that. Returns whether there is more to do at once.
     pub fn tend(&self) -> bool {
-        let (Some(path), now) = (&self.path, self.cx.host.uptime()) else { return false };
-        let filler = &mut *self.filler.take();
-        let Some(drive) = self.drive(path, filler).filter(|_| now >= filler.retry_at) else { return false };
+        let (filler, now) = (&mut *self.filler.take(), self.cx.host.uptime());
+        if std::mem::take(&mut self.contents().has_moved) {
+            filler.notice_at.take().inspect(|path| self.cx.notices.withdraw(path));
+            *filler = Filler::default();
+        }
+        let may_write = self.path.is_some() || !self.cx.is_read_only();
+        let Some(drive) = self.drive(filler).filter(|_| may_write && now >= filler.retry_at) else { return false };
+        let path = &self.path.clone().unwrap_or_else(|| drive.path().join(names::SHARDS));
+        filler.notice_at = Some(path.clone());
         let outcome = self.step(&drive, filler);
         if let Err(fault) = &outcome {
             self.doubt_all(filler);
@@ -169,10 +194,12 @@ impl CatalogCache {
     }
 
     /// A new one once the trouble with the last has been reported, the pause is over and nothing hangs.
-    fn drive(&self, path: &std::path::Path, filler: &Filler) -> Option<Drive> {
-        let drive = &mut self.contents.lock().drive;
+    fn drive(&self, filler: &Filler) -> Option<Drive> {
+        let drive = &mut self.contents().drive;
         let is_due = !filler.is_listed && !filler.pause.is_zero() && self.cx.host.uptime() >= filler.retry_at;
-        if drive.as_ref().is_some_and(|drive| is_due && !drive.is_alive() && drive.is_drained()) {
+        if let Some(path) = &self.path
+            && drive.as_ref().is_some_and(|drive| is_due && !drive.is_alive() && drive.is_drained())
+        {
             *drive = Some(Drive::for_cache(&self.cx.host, path));
         }
         drive.clone()
@@ -188,7 +215,7 @@ impl CatalogCache {
     fn step(&self, drive: &Drive, filler: &mut Filler) -> Result<bool, Fault> {
         let writes = self.contents.lock().writes.clone();
         writes.iter().try_for_each(|(write, _)| write.wait().map(drop).map_err(Fault::clone))?;
-        self.contents.lock().writes.drain(..writes.len());
+        self.contents.lock().writes.retain(|(write, _)| !write.has_succeeded());
         if !filler.is_listed {
             self.list(drive)?;
             filler.is_listed = true;

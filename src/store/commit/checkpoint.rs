@@ -5,16 +5,18 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use rangemap::RangeSet;
 
 use super::compact::{self, Compactor};
 use super::journal::Journal;
-use super::lineage::Lineage;
+use super::lineage::{Condition, Lineage};
 use super::manifest::{Chain, DISCARDED_PAGES_MAX};
 use super::pages::{Page, PageChanges, PageMap, STAGED_PAGES};
 use super::roots;
+use super::ssd::SsdLog;
 use crate::disk::{BLOCK, Buffer, Lane, Pending, ShardWriter, record};
 use crate::error::{Error, Result};
 use crate::locks::JobLock;
@@ -23,6 +25,7 @@ use crate::store::context::Context;
 use crate::store::format::batch::{self, TRAILER_ROWS};
 use crate::store::format::block::{self, PAYLOAD, Salt};
 use crate::store::format::code::CodeRecord;
+use crate::store::format::journal::Record;
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt, Position};
 use crate::store::format::root::Root;
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, DiskSet, MembershipEpoch, SegmentNumber};
@@ -39,10 +42,11 @@ pub struct Checkpointer {
     slow_disks: Arc<SlowDisks>,
     pages: Arc<PageMap>,
     journal: Arc<Journal>,
+    ssds: Arc<SsdLog>,
     compactor: Compactor,
     lineage: Arc<Lineage>,
     tail: JobLock<Tail>,
-    /// A draft was made, and has not been acknowledged.
+    /// A draft was made and has not been acknowledged, or the catalog has been replaced.
     has_failed: AtomicBool,
 }
 
@@ -63,12 +67,19 @@ struct Draft {
 }
 
 impl Checkpointer {
-    pub fn new(writer: &Writer, pages: &Arc<PageMap>, journal: &Arc<Journal>, lineage: &Arc<Lineage>) -> Checkpointer {
+    pub fn new(
+        writer: &Writer,
+        pages: &Arc<PageMap>,
+        journal: &Arc<Journal>,
+        ssds: &Arc<SsdLog>,
+        lineage: &Arc<Lineage>,
+    ) -> Checkpointer {
         Checkpointer {
             cx: writer.cx.clone(),
             slow_disks: writer.slow_disks.clone(),
             pages: pages.clone(),
             journal: journal.clone(),
+            ssds: ssds.clone(),
             compactor: Compactor::default(),
             lineage: lineage.clone(),
             tail: JobLock::default(),
@@ -91,6 +102,7 @@ impl Checkpointer {
             || self.cx.jobs.has_changes()
             || self.pages.has_changes()
             || self.pages.has_rescued()
+            || self.ssds.has_changes()
     }
 
     /// Whether more commits would give back room that dead pages take.
@@ -107,8 +119,14 @@ impl Checkpointer {
     }
 
     /// Makes the pages and the store's own state durable. The caller keeps live counts still. The
-    /// pages in `apart` share no block with the others.
-    pub fn checkpoint(&self, changes: &PageChanges, apart: &RangeSet<u64>, changes_files: bool) -> Result<()> {
+    /// pages in `apart` share no block with the others. `next_record` is the first of the SSDs' log that the pages lack.
+    pub fn checkpoint(
+        &self,
+        changes: &PageChanges,
+        apart: &RangeSet<u64>,
+        changes_files: bool,
+        next_record: u64,
+    ) -> Result<()> {
         let tail = &mut *self.tail.take();
         let Context { members, segments, .. } = &*self.cx;
         self.journal.close();
@@ -132,20 +150,49 @@ impl Checkpointer {
         let (last, first): (Vec<_>, Vec<_>) = changed.partition(|(number, _)| apart.contains(number));
         let filler = (!last.is_empty()).then(|| (FILLER, Arc::new([0; PAGE])));
         pages.extend(first.into_iter().chain(filler).chain(last));
-        let Draft { root, devices, epoch, .. } = self.write_pages(tail, &pages)?;
-
-        let root = roots::write(members, &self.slow_disks, root, devices, changes_files)?;
+        let Draft { mut root, devices, epoch, .. } = self.write_pages(tail, &pages)?;
+        let new_log;
+        (root.recovery.ssd_log, new_log) = self.ssds.draft(next_record);
+        // A fork is judged by roots alone, so records may only follow one that changed files.
+        let has_log = root.recovery.ssd_log.is_some();
+        let root = roots::write(members, &self.slow_disks, root, devices, changes_files || has_log)?;
+        self.ssds.acknowledge(next_record, new_log);
         segments.acknowledge(self.cx.host.uptime());
         self.lineage.acknowledge(&root);
         self.journal.note_root();
         self.pages.forget_rescued();
         self.has_failed.store(false, SeqCst);
         self.compactor.note_commit(&self.cx, !changes.pages.is_empty());
-        // A fork is judged by roots alone, so journal records may only follow one that changed files.
-        if root.history.carries_changes() {
+        if root.history.carries_changes() && !has_log {
             self.journal.open(&root.history, epoch);
         }
         Ok(())
+    }
+
+    /// Writes the last root again, naming a new log that starts with `record`. That has every change since, so no held
+    /// data need move first. After `None` only a checkpoint will do.
+    pub fn restart_log(&self, sequence: u64, record: Record) -> Option<()> {
+        let (_tail, members) = (self.tail.take(), self.cx.members.view());
+        let is_sound = !self.has_failed.load(SeqCst)
+            && self.lineage.condition() == Condition::default()
+            && !self.pages.has_rescued();
+        let mut root = Root::clone(members.quorum().last_root().filter(|_| is_sound && members.is_on_record())?);
+        // Its manifest says what these disks lack, and may not for others.
+        let is_current = |device: &&Device| device.entry().root.is_some_and(|own| own.manifest == root.manifest);
+        let devices = Vec::from_iter(
+            members.voters().iter().filter_map(|disk| members.responsive_device(disk)).filter(is_current).cloned(),
+        );
+        let ids = Vec::from_iter(devices.iter().map(|device| device.label.disk));
+        let log = members.quorum().accepts(&ids, &root.voter_ids()).then(|| self.ssds.restart(sequence, record))??;
+        root.recovery.ssd_log = Some(log.record(sequence));
+        self.journal.close();
+        roots::write(&self.cx.members, &self.slow_disks, root, devices, true)
+            .inspect_err(|_| self.has_failed.store(true, SeqCst))
+            .ok()?;
+        self.ssds.acknowledge(sequence, Some(log));
+        // What an interrupted drain left may be the room that the next one needs.
+        self.cx.segments.release_leftovers(members.quorum().history().mount());
+        Some(())
     }
 
     fn pages_to_move(&self, tail: &mut Tail, changes: &PageChanges) -> BTreeMap<u64, Page> {
@@ -353,6 +400,7 @@ impl Checkpointer {
         self.pages.adopt_staged();
         tail.chain.restart();
         tail.open = None;
+        self.has_failed.store(true, SeqCst);
         self.cx.note_salvage();
     }
 }

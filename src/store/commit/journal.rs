@@ -130,7 +130,7 @@ fn choose_disks(rooms: &Rooms) -> DiskSet {
 
 fn start_write(drive: &Drive, offset: usize, bytes: Arc<Buffer>) -> Pending<()> {
     drive.submit(Lane::Write, move |drive, dir| {
-        drive.overwrite(dir, names::JOURNAL, offset as u64, &bytes).inspect_err(|fault: &Fault| {
+        drive.overwrite(dir, names::JOURNAL, &[offset as u64], &bytes).inspect_err(|fault: &Fault| {
             if !fault.is_full() {
                 drive.fail(fault.clone());
             }
@@ -193,16 +193,20 @@ impl Journal {
         lengths.min().unwrap_or(0)
     }
 
-    /// Starts making `body` durable, with the state of the segments in which it places data. After `None` only a
-    /// checkpoint will do.
-    pub fn append(&self, body: Vec<u8>, segments: BTreeSet<SegmentNumber>) -> Option<Appending<'_>> {
-        let mut next = self.next.take();
-        let (stamp, epoch) = next.take()?;
+    /// `body`, with the state of the segments in which it places data. `None` if one has gone.
+    pub fn record_of(&self, body: Vec<u8>, segments: BTreeSet<SegmentNumber>) -> Option<Record> {
         let mut listed = ListWriter::default();
         for number in segments {
-            listed.add(self.cx.segments.read().get(number)?);
+            listed.add(self.cx.table_of(number).read().get(number)?);
         }
-        let bytes = Arc::new(Buffer::padded(&stamp.encode(&Record { body, segments: listed.list })).ok()?);
+        Some(Record { body, segments: listed.list })
+    }
+
+    /// Starts making the record durable. After `None` only a checkpoint will do.
+    pub fn append(&self, record: &Record) -> Option<Appending<'_>> {
+        let mut next = self.next.take();
+        let (stamp, epoch) = next.take()?;
+        let bytes = Arc::new(Buffer::padded(&stamp.encode(record)).ok()?);
         let (rooms, after) = (self.cx.rooms(), stamp.after(bytes.len()));
         if rooms.epoch() != epoch || bytes.len() > RECORD_BYTES_MAX || after.offset > self.capacity() {
             return None;
@@ -228,8 +232,11 @@ impl Journal {
         let corrupt = || Error::Corrupt("a record of its journal makes no sense".into());
         for Record { body, segments } in records {
             for segment in read_list(segments, &members, &self.cx.segments).ok_or_else(corrupt)? {
-                let segment = Some(segment).filter(|segment| segment.disks().is_subset(members.all()));
-                let keep_open = segment.and_then(|segment| self.cx.segments.restore(segment)).ok_or_else(corrupt)?;
+                let disks = if segment.number().is_held() { members.ssds() } else { members.all() - members.ssds() };
+                let segment = Some(segment).filter(|segment| segment.disks().is_subset(disks));
+                let keep_open = segment
+                    .and_then(|segment| self.cx.table_of(segment.number()).restore(segment))
+                    .ok_or_else(corrupt)?;
                 self.keep_open.lock().push(keep_open);
             }
             bodies.push(body);

@@ -44,6 +44,8 @@ pub struct Condition {
     pub is_torn: bool,
     /// Some pages of the catalog are known to be lost, so the mount starts with a salvage.
     pub lacks_pages: bool,
+    /// The root names a log that no SSD here has, and the mount does without.
+    pub lacks_ssd_log: bool,
 }
 
 pub struct Lineage {
@@ -78,6 +80,11 @@ impl Lineage {
     /// When the commit that the mount shows was made, if its format says.
     pub fn time(&self) -> Option<u64> {
         self.state.lock().record.earlier.first().map(|commit| commit.time).filter(|&time| time > 0)
+    }
+
+    /// Whether the root that the mount began with names one.
+    pub fn has_ssd_log(&self) -> bool {
+        self.state.lock().record.ssd_log.is_some()
     }
 
     pub fn issued(&self) -> Issued {

@@ -30,6 +30,10 @@ impl CodeRecord {
         CodeRecord { spec: shorten(code.spec()), n: code.n(), checks: code.checks().clone() }
     }
 
+    pub fn is_of(&self, code: &Code) -> bool {
+        (self.n, &self.checks) == (code.n(), code.checks())
+    }
+
     pub fn code(&self) -> Option<Code> {
         Code::from_checks(&self.spec, self.n, &self.checks).ok()
     }

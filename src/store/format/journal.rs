@@ -26,6 +26,8 @@ const HEAD_BYTES: usize = 64;
 /// The length of a disk's journal lies between these.
 pub const JOURNAL_BYTES_MIN: usize = 1 << 20;
 pub const JOURNAL_BYTES_MAX: usize = 32 << 20;
+/// That of an SSD has two halves, so that a record can be written twice.
+pub const SSD_JOURNAL_BYTES_MAX: usize = 2 * JOURNAL_BYTES_MAX;
 /// With its parity.
 pub const RECORD_BYTES_MAX: usize = 5 << 20;
 
@@ -38,9 +40,15 @@ pub struct Record {
     pub segments: SegmentList,
 }
 
+/// What ends each half of an SSD's journal. A file without it has been emptied, and proves nothing by having no records.
+pub fn end_mark() -> Vec<u8> {
+    Stamp::in_log(0, 0).encode(&Record::default())
+}
+
 /// How long the journal should be on a filesystem with this much free.
-pub fn journal_bytes(free: u64) -> usize {
-    1 << (free / 200).clamp(JOURNAL_BYTES_MIN as u64, JOURNAL_BYTES_MAX as u64).ilog2()
+pub fn journal_bytes(free: u64, is_ssd: bool) -> usize {
+    let (share, most) = if is_ssd { (12, SSD_JOURNAL_BYTES_MAX) } else { (200, JOURNAL_BYTES_MAX) };
+    1 << (free / share).clamp(JOURNAL_BYTES_MIN as u64, most as u64).ilog2()
 }
 
 /// Which root a record extends, and where it lies.
@@ -60,6 +68,18 @@ impl Stamp {
     /// That of the first record after this commit's root.
     pub fn first_after(commit: &Commit) -> Stamp {
         Stamp { mount: commit.mount, sequence: commit.sequence, offset: 0 }
+    }
+
+    /// That of a record in an SSD's log. It may lie anywhere, so it is read from a slice that starts with it.
+    pub fn in_log(log: u64, sequence: u64) -> Stamp {
+        Stamp { mount: log, sequence, offset: 0 }
+    }
+
+    /// The sequence number of the record of this log that the block seems to begin.
+    pub fn claimed_in(log: u64, block: &[u8]) -> Option<u64> {
+        record::peek::<Stamp>(&MAGIC, block)
+            .filter(|(it, _)| it.mount == log && it.sequence < 1 << 62)
+            .map(|(it, _)| it.sequence)
     }
 
     /// That of the next record, if this one takes `len` bytes.

@@ -12,3 +12,4 @@ pub mod recovery;
 pub mod root;
 pub mod ring;
 pub mod journal;
+pub mod base;

@@ -45,11 +45,26 @@ pub struct RecoveryRecord {
     pub written_off: Vec<DiskId>,
     /// Disks that lacked nothing when they were replaced, each with the first segment that came after it.
     pub whole_predecessors: BTreeMap<DiskId, SegmentNumber>,
+    /// Set if SSDs may have later changes. The members' own journals then have none.
+    pub ssd_log: Option<SsdLogRecord>,
+}
+
+/// Where the changes after a root are.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SsdLogRecord {
+    /// Random, and new with each mount and each change of holders. So a log that was given up extends no later root.
+    pub id: u64,
+    /// Each has every record that was acknowledged.
+    pub holders: Vec<DiskId>,
+    /// The sequence number of the first record that the root lacks.
+    pub first: u64,
 }
 
 impl RecoveryRecord {
     pub(super) fn is_bounded(&self) -> bool {
-        self.earlier.len() <= EARLIER_MAX && self.written_off.len().max(self.whole_predecessors.len()) <= 2 * DISKS_MAX
+        self.earlier.len() <= EARLIER_MAX
+            && self.ssd_log.as_ref().is_none_or(|log| log.holders.len() <= DISKS_MAX && log.first < 1 << 62)
+            && self.written_off.len().max(self.whole_predecessors.len()) <= 2 * DISKS_MAX
     }
 }
 
@@ -70,7 +85,11 @@ mod tests {
             parity_from: SegmentNumber(13),
             written_off: vec![DiskId(14)],
             whole_predecessors: [(DiskId(15), SegmentNumber(16))].into(),
+            ssd_log: Some(SsdLogRecord { id: 17, holders: vec![DiskId(18)], first: 19 }),
         };
-        assert_eq!(to_bytes(&record), [1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 1, 14, 1, 15, 16]);
+        assert_eq!(
+            to_bytes(&record),
+            [1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 1, 14, 1, 15, 16, 1, 17, 1, 18, 19]
+        );
     }
 }

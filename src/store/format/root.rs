@@ -72,6 +72,15 @@ pub enum Role {
     /// Votes and holds data, but gets no new segments.
     Leaving,
     Spare,
+    /// Has the log and the catalog cache.
+    Ssd,
+}
+
+impl Role {
+    /// Those that do also have the roots and the catalog.
+    pub fn votes(self) -> bool {
+        matches!(self, Role::Data | Role::Leaving)
+    }
 }
 
 /// The jobs that must outlive a mount, apart from those that members and segments imply.
@@ -98,7 +107,7 @@ impl Root {
     }
 
     pub fn voter_ids(&self) -> Vec<DiskId> {
-        self.members.values().filter(|member| member.role != Role::Spare).map(|member| member.disk).collect()
+        self.members.values().filter(|member| member.role.votes()).map(|member| member.disk).collect()
     }
 
     pub fn is_voter(&self, disk: DiskId) -> bool {
@@ -125,7 +134,7 @@ impl Root {
             && self.lost_pages.len() <= LOST_SEGMENTS_MAX
             && self.outgoing.len() <= DISKS_MAX
             && self.sent_to.len() <= 3 * DISKS_MAX
-            && self.next_segment.0 < 1 << 62
+            && self.next_segment.0 < SegmentNumber::FIRST_HELD.0 / 2
             && self.code.code().is_some_and(|code| code.n() <= data_disks)
     }
 }

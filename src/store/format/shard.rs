@@ -12,13 +12,22 @@ pub fn name(SegmentId { number, mount }: SegmentId, column: Option<Column>) -> S
     format!("{}/{:010x}-{mount:016x}.{ending}", names::SHARDS, number.0)
 }
 
+/// The endings of a base of an SSD's log, and of one that is being written.
+pub const BASE: &str = "base";
+pub const UNFINISHED: &str = "part";
+
+/// A base is named like a shard, by its sequence number and its log.
+pub fn base_name(sequence: u64, log: u64, ending: &str) -> String {
+    format!("{}/{sequence:010x}-{log:016x}.{ending}", names::SHARDS)
+}
+
 /// The segment in the name of a file of the shard folder, if that is one of ours.
 pub fn number_in_name(name: &str) -> Option<SegmentNumber> {
     let (number, rest) = name.split_once('-')?;
     let (mount, ending) = rest.split_once('.')?;
     let is_ours = mount.len() == 16
         && u64::from_str_radix(mount, 16).is_ok()
-        && (ending == "catalog" || ending.parse::<u8>().is_ok());
+        && (["catalog", BASE, UNFINISHED].contains(&ending) || ending.parse::<u8>().is_ok());
     u64::from_str_radix(number, 16).ok().filter(|_| is_ours).map(SegmentNumber)
 }
 

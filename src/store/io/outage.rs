@@ -24,7 +24,7 @@ impl Outage {
         let mut held_since = None;
         loop {
             match attempt() {
-                Err(Error::TooFewDisks) if self.wait_a_moment(&mut held_since) => {}
+                Err(Error::TooFewDisks | Error::SsdAway) if self.wait_a_moment(&mut held_since) => {}
                 outcome => return outcome,
             }
         }

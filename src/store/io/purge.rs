@@ -1,7 +1,8 @@
 //! Deleting the shard files that the table of segments has let go of.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::slow::SlowDisks;
@@ -10,7 +11,7 @@ use crate::locks::Mutex;
 use crate::store::context::Context;
 use crate::store::ids::{DiskIndex, DiskSet};
 use crate::store::members::Device;
-use crate::store::segments::{Release, is_pinned};
+use crate::store::segments::{Release, SegmentTable, is_pinned};
 
 /// Most reads, and many turns of a job, are over by then.
 const RECALL_PINS_AFTER: Duration = Duration::from_millis(250);
@@ -51,6 +52,7 @@ impl Patience {
 
 pub struct Purger {
     cx: Arc<Context>,
+    segments: Arc<SegmentTable>,
     under_way: Mutex<Vec<Deletions>>,
     pin_recalls: AtomicU64,
     patience: Mutex<Patience>,
@@ -69,8 +71,14 @@ fn delete(device: &Device, name: String) {
 }
 
 impl Purger {
-    pub fn new(cx: &Arc<Context>) -> Purger {
-        Purger { cx: cx.clone(), under_way: Mutex::default(), pin_recalls: 0.into(), patience: Mutex::default() }
+    pub fn new(cx: &Arc<Context>, segments: &Arc<SegmentTable>) -> Purger {
+        Purger {
+            cx: cx.clone(),
+            segments: segments.clone(),
+            under_way: Mutex::default(),
+            pin_recalls: 0.into(),
+            patience: Mutex::default(),
+        }
     }
 
     /// Starts deleting a few shards on each disk that has finished its last few. Never waits, and
@@ -79,12 +87,12 @@ impl Purger {
         let mut under_way = self.under_way.lock();
         self.count_finished(&mut under_way);
         let mut has_started = false;
-        if !self.cx.is_read_only() && self.cx.segments.may_have_deletes() {
+        if !self.cx.is_read_only() && self.segments.may_have_deletes() {
             let members = self.cx.members.view();
             let busy = DiskSet::from_iter(under_way.iter().map(|batch| batch.disk));
             let queue =
                 |disk, name| members.device(disk).into_iter().for_each(|device| delete(device, String::clone(&name)));
-            let started = self.cx.segments.start_deletes(!busy, queue);
+            let started = self.segments.start_deletes(!busy, queue);
             for disk in DiskSet::from_iter(started.iter().map(|(disk, _)| *disk)) {
                 let bytes = started.iter().filter(|(other, _)| *other == disk).map(|(_, bytes)| bytes).sum();
                 under_way.push(self.follow(disk, members.drive(disk), bytes));
@@ -98,7 +106,7 @@ impl Purger {
     /// The disk's own thread counts them as done, or `df` would have their room twice until the next look.
     fn follow(&self, disk: DiskIndex, drive: Option<&Drive>, bytes: u64) -> Deletions {
         let batch = Deletions { disk, bytes: Arc::new(bytes.into()), measured: drive.map(Drive::measure) };
-        let (segments, bytes) = (self.cx.segments.clone(), batch.bytes.clone());
+        let (segments, bytes) = (self.segments.clone(), batch.bytes.clone());
         if let Some(drive) = drive {
             drive.submit(Lane::Write, move |_, _| {
                 segments.note_deleted(disk, bytes.swap(0, SeqCst));
@@ -116,7 +124,7 @@ impl Purger {
         };
         under_way
             .extract_if(.., is_finished)
-            .for_each(|batch| self.cx.segments.note_deleted(batch.disk, batch.bytes.swap(0, SeqCst)));
+            .for_each(|batch| self.segments.note_deleted(batch.disk, batch.bytes.swap(0, SeqCst)));
     }
 
     /// Returns once every shard that may go has gone, but for those on slow disks.
@@ -129,7 +137,7 @@ impl Purger {
     /// Waits until the shards that are dead now have no pin, or until that uptime. Returns whether there
     /// are any that can go. The caller must hold no pin, nor anything that a job with one may wait for.
     pub fn wait_for_pins(&self, deadline: Duration) -> bool {
-        let (host, mut pinned) = (&self.cx.host, self.cx.segments.pins_of_dead());
+        let (host, mut pinned) = (&self.cx.host, self.segments.pins_of_dead());
         let (dead, start, mut recall_after) = (pinned.len(), host.uptime(), RECALL_PINS_AFTER);
         loop {
             pinned.retain(is_pinned);
@@ -147,7 +155,7 @@ impl Purger {
     /// If one of these disks keeps more than `bytes` for earlier roots, waits until the time of some is up. Writers
     /// that keep needing that room cannot go on waiting, and get it at once. Returns whether any can go.
     pub fn wait_for_kept(&self, disks: DiskSet, bytes: u64) -> bool {
-        let (host, segments) = (&self.cx.host, &self.cx.segments);
+        let (host, segments) = (&self.cx.host, &self.segments);
         let bytes = if self.patience.lock().left(host.uptime()).is_zero() { 0 } else { bytes };
         let Some(disk) = disks.iter().find(|&disk| segments.read().kept_on(disk) > bytes) else { return false };
         let oldest = segments.read().kept_since(disk);

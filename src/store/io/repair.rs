@@ -102,7 +102,7 @@ impl Repairer {
     pub fn repair_next(&self) -> Option<(SegmentNumber, Checked)> {
         self.collect_slow_blocks();
         let suspect = self.reader.suspects.first()?;
-        let checked = self.cx.segments.pin(suspect.segment).map(|segment| {
+        let checked = self.cx.table_of(suspect.segment).pin(suspect.segment).map(|segment| {
             let chunks = ahead(self.chunks_to_check(&segment, DiskSet::of(suspect.disk), suspect.rows.clone()));
             self.check_chunks(&segment, chunks, false, &mut |_| Ok(()))
         });

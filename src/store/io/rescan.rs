@@ -159,8 +159,9 @@ impl Rescanner {
     /// mount still kept, and those freed while the disk was away.
     fn delete_strays<'a>(&self, drives: impl IntoIterator<Item = (DiskIndex, &'a Drive)>) {
         let list = |drive: &Drive| drive.submit(Lane::Background, |_, dir| Ok(dir.list(names::SHARDS)?));
-        let mut weighings = Vec::new();
-        with_answers(drives.into_iter().map(|(disk, drive)| (disk, list(drive))).collect(), |disk, drive, files| {
+        // The log and the cache look after the files on an SSD.
+        let (drives, mut weighings) = (drives.into_iter().filter(|(_, drive)| !drive.is_ssd()), Vec::new());
+        with_answers(drives.map(|(disk, drive)| (disk, list(drive))).collect(), |disk, drive, files| {
             let strays = self.strays_among(disk, files.iter().filter_map(|name| name.to_str()));
             let start = |files: Vec<_>| (disk, drive.submit(Lane::Background, move |_, dir| Ok(weigh(dir, files))));
             weighings.extend(strays.chunks(FILES_AT_ONCE).map(Vec::from).map(start));

@@ -3,6 +3,7 @@
 //! Appending never waits for a disk. A stripe stays in memory until a flush has shown that enough
 //! of its shards arrived; if too few did, its owner appends it again somewhere else.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use crate::store::format::block::{self, PAYLOAD, Salt, Salted};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
 use crate::store::members::Membership;
 use crate::store::segments::{KeepOpen, Place, Segment, SegmentTable, StripeLayout};
+use crate::store::space::Geometry;
 
 /// What every write stream uses.
 pub struct Writer {
@@ -46,10 +48,19 @@ pub(super) struct OpenSegment {
     pub rows: Range<u32>,
 }
 
+/// Where a stream's segments are.
+#[derive(Clone, Copy, PartialEq)]
+enum Target {
+    Disks,
+    /// Where those are full, in their preallocated files.
+    Reserve,
+    Ssds,
+}
+
 /// Data that belongs together, on its way into segments of its own.
 pub struct WriteStream {
     writer: Arc<Writer>,
-    may_take_reserve: bool,
+    target: Target,
     stripe: Option<OpenStripe>,
     /// For the stripes that the next append opens.
     buffers: Vec<Buffer>,
@@ -57,6 +68,8 @@ pub struct WriteStream {
     /// Finished since the last flush.
     sealed: Vec<OpenSegment>,
     unflushed: Vec<Arc<Stripe>>,
+    /// Requests that queue behind what [`WriteStream::let_go`] has let go of.
+    barriers: VecDeque<Vec<Pending<()>>>,
 }
 
 /// Flushes under way, and the stripes that they cover.
@@ -107,18 +120,23 @@ impl WriteStream {
     pub fn new(writer: &Arc<Writer>) -> WriteStream {
         WriteStream {
             writer: writer.clone(),
-            may_take_reserve: false,
+            target: Target::Disks,
             stripe: None,
             buffers: Vec::new(),
             segment: None,
             sealed: Vec::new(),
             unflushed: Vec::new(),
+            barriers: VecDeque::new(),
         }
     }
 
     /// For data that the disks have refused once. Where they are full, it gets their preallocated files.
     pub fn for_retries(writer: &Arc<Writer>) -> WriteStream {
-        WriteStream { may_take_reserve: true, ..WriteStream::new(writer) }
+        WriteStream { target: Target::Reserve, ..WriteStream::new(writer) }
+    }
+
+    pub fn to_ssds(writer: &Arc<Writer>) -> WriteStream {
+        WriteStream { target: Target::Ssds, ..WriteStream::new(writer) }
     }
 
     /// Takes the memory for `len` more bytes, after which appending them cannot fail.
@@ -126,7 +144,8 @@ impl WriteStream {
         let buffers = self.buffers.iter().chain(self.stripe.iter().map(|stripe| &stripe.blocks));
         let mut room = buffers.map(|blocks| blocks.len() / BLOCK * PAYLOAD).sum::<usize>() - self.open_bytes();
         while room < len {
-            let stripe_bytes = self.writer.cx.geometry().stripe_bytes as usize;
+            let Geometry { stripe_bytes, cell_bytes, .. } = self.writer.cx.geometry();
+            let stripe_bytes = if self.target == Target::Ssds { cell_bytes } else { stripe_bytes } as usize;
             self.buffers.push(Buffer::new(stripe_bytes / PAYLOAD * BLOCK)?);
             room += stripe_bytes;
         }
@@ -198,6 +217,17 @@ impl WriteStream {
         self.sealed.extend(self.segment.take().filter(|segment| !segment.rows.is_empty()));
     }
 
+    /// For data that has another copy, and so need not stay in memory. Returns where the closed stripes will be once
+    /// [`Flush::wait_for_segments`] has succeeded. It waits for what was let go of two calls ago.
+    pub fn let_go(&mut self) -> Result<Vec<(Range<u64>, Place)>> {
+        let writers = self.segment.iter().flat_map(|open| &open.allocation.writers);
+        self.barriers.push_back(writers.map(|(_, shard)| shard.drive().measure()).collect());
+        if self.barriers.len() > 2 {
+            self.writer.slow_disks.wait_for(&self.barriers.pop_front().unwrap_or_default(), || true);
+        }
+        places_of(self.unflushed.drain(..).map(|stripe| (stripe.clone(), stripe.sent.clone())))
+    }
+
     /// Starts flushing every stripe closed so far.
     pub fn flush(&mut self) -> Flush {
         let mut sealed = std::mem::take(&mut self.sealed);
@@ -208,26 +238,31 @@ impl WriteStream {
 
     fn send(&mut self, blocks: &mut Arc<Buffer>, len: usize) -> Result<Place> {
         let members = self.writer.cx.members.view();
-        let (code, cell_rows) = (members.code(), StripeLayout::cell_rows_for(len, members.code()));
+        let shape = if self.target == Target::Ssds { (1, 1) } else { (members.code().k(), members.code().w()) };
+        let cell_rows = StripeLayout::cell_rows_for(len, shape);
         if !self.segment.as_ref().is_some_and(|segment| segment.can_take(&self.writer, &members, cell_rows)) {
             self.seal();
         }
         let open = match &mut self.segment {
             Some(open) => open,
             none => {
-                let allocation =
-                    allocator::open_data_segment(&self.writer.cx, cell_rows.into(), self.may_take_reserve)?;
+                let allocation = match self.target {
+                    Target::Ssds => allocator::open_held_segment(&self.writer.cx, cell_rows.into())?,
+                    target => {
+                        allocator::open_data_segment(&self.writer.cx, cell_rows.into(), target == Target::Reserve)?
+                    }
+                };
                 none.insert(OpenSegment { allocation, rows: 0..0 })
             }
         };
         let segment = &open.allocation.segment;
-        if (segment.k(), segment.w()) != (code.k(), code.w()) || cell_rows as usize * code.k() * BLOCK > blocks.len() {
+        if (segment.k(), segment.w()) != shape || cell_rows as usize * segment.k() * BLOCK > blocks.len() {
             return Err(Error::Refused("the code changed while a stripe was open".into()));
         }
         let layout = StripeLayout::of(segment, open.rows.end, cell_rows);
         encode_and_send(&self.writer.cx, &open.allocation, &layout, blocks, len)?;
         open.rows.end = layout.rows.end;
-        self.writer.cx.segments.note_sent(segment.number(), layout.rows.end);
+        self.writer.cx.table_of(segment.number()).note_sent(segment.number(), layout.rows.end);
         Ok(Place { segment: segment.number(), row: layout.rows.start, cell_rows, offset: 0, len: len as u64 })
     }
 }
@@ -320,6 +355,12 @@ impl SegmentFlush {
 
     pub fn wait(&self, Writer { cx, slow_disks }: &Writer) -> Result<()> {
         let Context { members, segments, .. } = &**cx;
+        if self.segment.number().is_held() {
+            // What any SSD lacks goes to the other disks instead.
+            self.syncs.iter().try_for_each(|(_, sync)| sync.wait().map(drop).map_err(|_| Error::Full))?;
+            cx.held.extend(self.segment.number(), self.end, DiskSet::EMPTY);
+            return Ok(());
+        }
         // A bypassed disk has had its writes withdrawn. If that spoils the stripes, they are sent again.
         let is_over = |(_, sync): &(DiskIndex, Pending<()>)| sync.peek().is_some() || sync.drive().is_bypassed();
         let is_enough = || {
@@ -360,9 +401,18 @@ impl Flush {
 
     /// The same, for a caller who needs them all: each range of addresses with its place.
     pub fn wait_for_all(&self) -> Result<Vec<(Range<u64>, Place)>> {
-        self.wait().into_iter().try_fold(Vec::new(), |mut places, (stripe, place)| {
-            places.extend(stripe.places(place?));
-            Ok(places)
-        })
+        places_of(self.wait().into_iter())
     }
+
+    /// Fails unless all that the stream had sent is durable.
+    pub fn wait_for_segments(&self) -> Result<()> {
+        Vec::from_iter(self.segments.iter().map(|flush| flush.wait(&self.writer))).into_iter().collect()
+    }
+}
+
+fn places_of(mut stripes: impl Iterator<Item = (Arc<Stripe>, Result<Place>)>) -> Result<Vec<(Range<u64>, Place)>> {
+    stripes.try_fold(Vec::new(), |mut places, (stripe, place)| {
+        places.extend(stripe.places(place?));
+        Ok(places)
+    })
 }

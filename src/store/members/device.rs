@@ -9,7 +9,7 @@ use super::reserve::ReserveFiles;
 use crate::disk::label::Label;
 use crate::disk::{Access, BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
 use crate::locks::Mutex;
-use crate::store::format::journal::{JOURNAL_BYTES_MAX, JOURNAL_BYTES_MIN, journal_bytes};
+use crate::store::format::journal::{JOURNAL_BYTES_MIN, journal_bytes};
 use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
 use crate::store::format::root::Root;
 use crate::store::format::shard;
@@ -88,9 +88,10 @@ impl Device {
             grow(dir, names::ROOTS, ROOTS_BYTES)?;
             let shortest = grow(dir, names::JOURNAL, JOURNAL_BYTES_MIN)?;
             // A quota may refuse a longer one, which is only faster.
-            let longest = grow(dir, names::JOURNAL, journal_bytes(dir.free()?.bytes));
+            let is_ssd = device.drive.is_ssd();
+            let longest = grow(dir, names::JOURNAL, journal_bytes(dir.free()?.bytes, is_ssd));
             let journal = longest.or_else(|fault| if fault.is_full() { Ok(shortest) } else { Err(fault) })?;
-            device.journal_bytes.store(journal.min(JOURNAL_BYTES_MAX), SeqCst);
+            device.journal_bytes.store(journal.min(journal_bytes(u64::MAX, is_ssd)), SeqCst);
             let serial = device.serial_of_repeat(dir);
             device.advance(dir, |entry| (entry.serial, entry.promised) = (serial, entry.promised.max(epoch)))?;
             device.repair_labels(dir)?;
@@ -119,10 +120,10 @@ impl Device {
         change(&mut entry);
         let bytes = Buffer::padded(&entry.encode())?;
         let offset = entry.offset();
-        match self.drive.overwrite(dir, names::ROOTS, offset, &bytes) {
+        match self.drive.overwrite(dir, names::ROOTS, &[offset], &bytes) {
             // A copy-on-write filesystem needs room even to overwrite.
             Err(fault) if fault.is_full() && self.reserve.release(dir, u64::MAX).is_ok() => {
-                self.drive.overwrite(dir, names::ROOTS, offset, &bytes)?;
+                self.drive.overwrite(dir, names::ROOTS, &[offset], &bytes)?;
             }
             other => other?,
         }

@@ -155,7 +155,31 @@ impl Membership {
     }
 
     pub fn voters(&self) -> DiskSet {
-        self.select(|_, member| member.role != Role::Spare)
+        self.select(|_, member| member.role.votes())
+    }
+
+    pub fn ssds(&self) -> DiskSet {
+        self.with_role(Role::Ssd)
+    }
+
+    /// The SSD that has the catalog cache, unless a setting puts that elsewhere.
+    pub fn caching_ssd(&self) -> Option<&Drive> {
+        self.drives(self.ssds()).next().map(|(_, drive)| drive)
+    }
+
+    /// Whether it is a few plain copies of whole files, which stand in for a segment of the volume's code.
+    pub fn is_copies(&self, segment: &Segment) -> bool {
+        segment.is_packed() && segment.k() == 1 && self.code.k() > 1
+    }
+
+    /// Whether the last root has these members, this code and these features, so that what is written now makes sense under it.
+    pub fn is_on_record(&self) -> bool {
+        let who = |(disk, member): (&DiskIndex, &Member)| (*disk, member.disk, member.role);
+        self.quorum.last_root().is_some_and(|root| {
+            root.features == self.features
+                && root.code.is_of(&self.code)
+                && root.members.iter().map(who).eq(self.records.iter().map(who))
+        })
     }
 
     pub fn ids(&self, disks: DiskSet) -> Vec<DiskId> {
@@ -411,6 +435,9 @@ impl Membership {
     pub fn attach(&mut self, disk: DiskIndex, device: Device) {
         let (path, identity) = (shorten(&escape_path(device.drive.path())), device.drive.site().identity);
         self.edit(disk, |member| (member.path, member.identity) = (path, identity));
+        if self.ssds().contains(disk) {
+            device.drive.note_ssd();
+        }
         self.returned |= self.given_up() & DiskSet::of(disk);
         self.written_off.retain(|&other| other != device.label.disk);
         let slot = &mut self.slots[disk];
@@ -498,7 +525,7 @@ impl Membership {
     /// Records that the disk has none of its shards.
     pub fn mark_blank(&mut self, disk: DiskIndex, segments: &SegmentTable) {
         segments.mark_blank(disk);
-        self.edit(disk, |member| member.blank = member.role != Role::Spare);
+        self.edit(disk, |member| member.blank = member.role.votes());
     }
 
     pub fn write_off_absent(&mut self) {
@@ -548,6 +575,13 @@ impl Membership {
         self.forget_former_predecessors();
         self.attach(disk, device);
         self.mark_blank(disk, segments);
+    }
+
+    /// An SSD has nothing that its successor needs.
+    pub fn replace_ssd(&mut self, disk: DiskIndex, device: Device) {
+        self.records.insert(disk, Member::new(&device, Role::Ssd));
+        self.slots[disk] = Slot::default();
+        self.attach(disk, device);
     }
 
     /// Whether the member answers, and lacks nothing.

@@ -81,6 +81,10 @@ impl Quorum {
         self.last_voters = voters;
     }
 
+    pub fn is_forced(&self) -> bool {
+        self.is_forced
+    }
+
     pub(super) fn set_forced(&mut self, is_forced: bool) {
         self.is_forced = is_forced;
     }

@@ -60,7 +60,7 @@ impl Member {
             path: String::new(),
             identity: device.drive.site().identity,
             size: device.drive.room().free,
-            blank: role != Role::Spare,
+            blank: role.votes(),
             predecessors: Vec::new(),
             checksum_errors: 0,
             io_errors: 0,

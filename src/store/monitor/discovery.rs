@@ -246,6 +246,9 @@ impl Discovery {
         if examine::try_lock(&device.drive)? != Lock::Taken {
             return Ok(false);
         }
+        if self.cx.members.view().ssds().contains(disk) {
+            device.drive.note_ssd();
+        }
         if !self.cx.is_read_only() {
             device.initialize(self.cx.members.view().quorum().history().epoch).wait().map_err(Fault::clone)?;
         }
@@ -258,6 +261,7 @@ impl Discovery {
             self.cx.segments.record_shortfall(disk, &shortfall);
             if is_wiped {
                 members.mark_blank(disk, &self.cx.segments);
+                self.cx.held.mark_blank(disk);
             }
             members.attach(disk, device);
             members.rejoin(disk);

@@ -67,7 +67,8 @@ fn assess(rooms: &Rooms, segments: &Segments, stand_ins: &StandIns) -> Health {
             health.undecodable = Some(mark.wrapping_add(lost ^ segment.number().0.rotate_left(32)));
             health.catalog_is_lost |= segment.is_catalog();
         }
-        if segment.code().is_some_and(|code| !members.is_current(code)) {
+        let is_borrowed = members.is_copies(segment) && segment.placement.n() >= members.code().distance();
+        if segment.code().is_some_and(|code| !members.is_current(code)) && !is_borrowed {
             health.other_code_bytes += segment.live;
         }
     }

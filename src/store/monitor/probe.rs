@@ -1,12 +1,16 @@
 //! Checking on every disk without waking it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::disk::{Drive, Pending};
 use crate::locks::Mutex;
 use crate::store::context::Context;
 use crate::store::ids::{DiskSet, PerDisk};
 use crate::store::io::SlowDisks;
+
+/// Every `fsync` waits for an SSD, so one that the volume can do without is soon set aside.
+const SSD_TIMEOUT: Duration = Duration::from_secs(4);
 
 pub struct Prober {
     cx: Arc<Context>,
@@ -27,7 +31,9 @@ impl Prober {
         let drives =
             Vec::from_iter(members.drives(DiskSet::ALL).map(|(_, drive)| drive).chain(sources.iter().copied()));
         let timeout = self.cx.current_options().disk_timeout;
-        drives.iter().for_each(|drive| drive.set_timeout(timeout));
+        let is_ssd_needed = members.drives(members.ssds()).count() == 1 && self.cx.held.read().data_live() > 0;
+        let ssd_timeout = if is_ssd_needed { timeout } else { timeout.min(SSD_TIMEOUT) };
+        drives.iter().for_each(|drive| drive.set_timeout(if drive.is_ssd() { ssd_timeout } else { timeout }));
         Drive::share_spin_ups(&drives);
         drives.iter().for_each(|drive| drive.enforce_deadline());
         sources.iter().filter(|source| !source.has_writes_outstanding()).for_each(|source| _ = source.probe(false));

@@ -57,8 +57,8 @@ impl StripeLayout {
     }
 
     /// The rows of the shortest cells that hold `len` bytes.
-    pub fn cell_rows_for(len: usize, code: &Code) -> u32 {
-        len.div_ceil(PAYLOAD * code.k()).next_multiple_of(code.w()) as u32
+    pub fn cell_rows_for(len: usize, (k, w): (usize, usize)) -> u32 {
+        len.div_ceil(PAYLOAD * k).next_multiple_of(w) as u32
     }
 
     pub fn cell_bytes(&self) -> usize {

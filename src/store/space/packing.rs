@@ -8,6 +8,7 @@
 use std::cmp::Reverse;
 
 use super::rooms::Rooms;
+use crate::code::Code;
 use crate::store::format::block::PAYLOAD;
 use crate::store::ids::{DiskIndex, DiskSet, PerDisk};
 use crate::store::segments::Placement;
@@ -85,6 +86,29 @@ impl Rooms {
             }
         }
         best
+    }
+
+    /// Plain copies, for data that is to lie on this disk and has no company. They take a few disks that the code cannot
+    /// lose together, so they survive whatever it does.
+    pub fn copies_on(&self, disk: DiskIndex) -> Option<Packing> {
+        let data = DiskSet::of(disk);
+        let coded = self.placement_with(data).filter(|it| self.is_full_width() && it.disks().contains(disk))?;
+        let mut fullest_first = Vec::from_iter(coded.disks() - data);
+        fullest_first.sort_by_key(|&other| self.on(other).headroom());
+        let spare = |disks: DiskSet, other: &DiskIndex| {
+            if coded.survives(disks.without(*other)) { disks } else { disks.without(*other) }
+        };
+        let choices = [coded.disks(), coded.fatal_set() | data].map(|disks| fullest_first.iter().fold(disks, spare));
+        let disks = choices.into_iter().min_by_key(|disks| disks.len())?;
+        Some(Packing { placement: Placement::coded(&Code::mirror(disks.len()), disks.iter().collect())?, data })
+    }
+
+    /// The same for the heaviest load, with its rows.
+    pub fn next_copies(&self, loads: &Loads) -> Option<(Packing, u32)> {
+        let (disk, rows) = *loads.0.first()?;
+        let packing = self.copies_on(disk)?;
+        let rows = rows.min(self.shard_rows(packing.placement.disks()).into());
+        Some((packing, rows as u32))
     }
 
     /// The next step of a forecast.

@@ -36,6 +36,8 @@ pub struct Rooms {
     pub catalog_live: u64,
     data_live: u64,
     committed_data_live: u64,
+    /// File data on SSDs, for which the other disks must keep room.
+    pub held: u64,
     missing: DiskSet,
     /// The data disks that are not missing, and as many others as the code needs.
     usual: DiskSet,
@@ -50,12 +52,12 @@ fn facts_of(disk: DiskIndex, members: &Membership, segments: &Segments, geometry
     let mut facts = Facts {
         last_size: member.size.min(DISK_BYTES_MAX),
         data: usage.data_bytes,
-        catalog: if member.role == Role::Spare { 0 } else { segments.catalog_bytes() },
+        catalog: if member.role.votes() { segments.catalog_bytes() } else { 0 },
         settled: usage.settled_bytes,
         lacking: usage.lacking_bytes,
         catalog_slack: (2 * segments.catalog_live()).saturating_sub(segments.catalog_bytes()),
         catalog_excess: segments.catalog_bytes().saturating_sub(2 * segments.catalog_live()),
-        stock: geometry.stock.bytes(),
+        stock: if member.role == Role::Ssd { 0 } else { geometry.stock.bytes() },
         write: (WRITE_BYTES_MAX / members.code().k()) as u64,
         ..Facts::default()
     };
@@ -66,7 +68,8 @@ fn facts_of(disk: DiskIndex, members: &Membership, segments: &Segments, geometry
     };
     // Members on one filesystem split its free space, so as to end up equally full.
     let (mut count, mut data) = (1, facts.data);
-    for (&other, _) in members.records().iter().filter(|(other, it)| **other != disk && it.role == Role::Data) {
+    let others = members.records().iter().filter(|_| member.role != Role::Ssd);
+    for (&other, _) in others.filter(|(other, it)| **other != disk && it.role == Role::Data) {
         if members.responsive_device(other).is_some_and(|it| it.drive.site().device == device.drive.site().device) {
             (count, data) = (count + 1, data + segments.usage(other).data_bytes);
         }
@@ -84,9 +87,11 @@ fn facts_of(disk: DiskIndex, members: &Membership, segments: &Segments, geometry
 }
 
 impl Rooms {
-    pub fn of(members: &Arc<Membership>, segments: &Segments, cache_bytes: u64) -> Rooms {
+    pub fn of(members: &Arc<Membership>, [segments, held]: [&Segments; 2], cache_bytes: u64) -> Rooms {
         let (epoch, geometry, all) = (members.epoch(), Geometry::of(members, cache_bytes), members.all());
         let data_disks = members.with_role(Role::Data);
+        let ssds = members.ssds();
+        let table_on = |disk| if ssds.contains(disk) { held } else { segments };
         let rooms = Rooms {
             members: members.clone(),
             epoch,
@@ -94,10 +99,11 @@ impl Rooms {
             all,
             data_disks,
             responsive: epoch.responsive,
-            rooms: all.iter().map(|disk| DiskRoom::new(facts_of(disk, members, segments, &geometry))).collect(),
+            rooms: all.iter().map(|disk| DiskRoom::new(facts_of(disk, members, table_on(disk), &geometry))).collect(),
             catalog_live: segments.catalog_live(),
             data_live: segments.data_live(),
             committed_data_live: segments.committed_data_live(),
+            held: held.data_live(),
             missing: DiskSet::EMPTY,
             usual: data_disks,
             candidates: data_disks,
@@ -203,7 +209,12 @@ impl Rooms {
 
     /// The file data that could be written now, with no cleaning.
     pub fn writable_bytes(&self, floor: Floor) -> u64 {
-        self.sum(self.candidates, |_, room| room.above(floor))
+        self.sum(self.candidates, |_, room| room.above(floor)).saturating_sub(self.held)
+    }
+
+    /// The same, once each disk has taken so many bytes more.
+    pub fn writable_after(&self, floor: Floor, taken: &PerDisk<u64>) -> u64 {
+        self.sum(self.candidates, |disk, room| room.above(floor).saturating_sub(taken[disk])).saturating_sub(self.held)
     }
 
     /// On each disk, the room that new segments cannot reach, because the other disks would fill first.

@@ -36,7 +36,13 @@ impl Policy for Cleaner {
             return Ok(false);
         }
         let percent = if is_tight { TIGHT_PERCENT } else { SPARSE_PERCENT };
-        let cleaned = clean_one(cx, percent, &mut |bytes| pacer.pace(bytes));
+        let is_owed =
+            rooms.writable_bytes(Floor::Writer) < cx.catalog.account.space().free / 4 && rooms.is_full_width();
+        let pace = &mut |bytes| pacer.pace(bytes);
+        let cleaned = clean_one(cx, percent, pace).and_then(|has_cleaned| match cx.catalog.mover.borrower() {
+            Some(copies) if is_owed && !has_cleaned => evacuate(cx, copies, OnLoss::Keep, pace).map(|_| true),
+            _ => Ok(has_cleaned),
+        });
         match cleaned {
             Ok(true) => {}
             Ok(false) => (self.look_at, self.version) = (now + Duration::from_secs(1), version),

@@ -14,4 +14,4 @@ pub use compress::AutoCompress;
 pub use defrag::{AutoDefrag, Defrag};
 pub use idle::IdleMover;
 pub use moves::evacuate;
-pub use whole::{AutoLayout, Passes, mark_broken_files};
+pub use whole::{AutoLayout, Passes, Purpose, mark_broken_files};

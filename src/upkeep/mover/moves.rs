@@ -80,6 +80,8 @@ pub struct Packing {
     pub rows_left: u64,
     /// Other whole files may be striped to make room for these.
     pub is_urgent: bool,
+    /// They have no company, and get plain copies in place of parity.
+    pub is_alone: bool,
     /// A step has failed after taking from the queues.
     pub is_spoilt: bool,
 }
@@ -87,8 +89,13 @@ pub struct Packing {
 impl Move for Packing {
     fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
         let (rooms, loads, packer) = (cx.store.rooms(), self.queues.loads(), &cx.catalog.mover.packer);
-        self.rows_left = self.rows_left.max(rooms.forecast(&loads).map_or(0, |forecast| forecast.rows));
-        let segment = rooms.next_packing(&loads, self.rows_left).ok_or(Error::TooFewDisks)?;
+        let segment = if self.is_alone {
+            rooms.next_copies(&loads)
+        } else {
+            self.rows_left = self.rows_left.max(rooms.forecast(&loads).map_or(0, |forecast| forecast.rows));
+            rooms.next_packing(&loads, self.rows_left)
+        };
+        let segment = segment.ok_or(Error::TooFewDisks)?;
         // It takes a little from many segments and may empty none, so it must leave the cleaner's room alone.
         if !packer.find_room(&segment, Floor::Writer)? {
             return Err(Error::Full);
@@ -100,7 +107,7 @@ impl Move for Packing {
     }
 
     fn make_room(&mut self, cx: &JobContext) -> Result<bool> {
-        Ok(!self.is_spoilt && cx.catalog.mover.make_room(self.is_urgent)?)
+        Ok(!self.is_spoilt && !self.is_alone && cx.catalog.mover.make_room(self.is_urgent)?)
     }
 }
 

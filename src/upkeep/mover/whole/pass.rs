@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::fs::{self, Inherited, Ino, Inode, Kind, Mark, Walk};
 use crate::ranges::length;
 use crate::status::{Layout, SkipReason};
-use crate::store::{PerDisk, Role, Segment};
+use crate::store::{PerDisk, Role, Rooms, Segment};
 use crate::upkeep::context::{JobContext, Stop};
 use crate::upkeep::job::Pacer;
 use crate::upkeep::mover::moves::{Packing, Striping, advance};
@@ -87,7 +87,9 @@ impl Pass {
 
     /// The bytes that it has found waiting, and not packed.
     pub fn waiting_bytes(&self) -> u64 {
-        self.pool.left_bytes + self.pool.bytes() + self.batch.as_ref().map_or(0, |(packing, _)| packing.queues.bytes())
+        self.pool.left_bytes
+            + self.pool.striped_bytes()
+            + self.batch.as_ref().map_or(0, |(packing, _)| packing.queues.bytes())
     }
 
     pub fn has_sequel(&self) -> bool {
@@ -180,7 +182,7 @@ impl Pass {
                     && cx.store.jobs().get().recode_from.is_some()
                     && segment.code().is_some_and(|code| !members.is_current(code))
         };
-        let needs = survey::to_be_whole(&cx.fs, file.ino, |segment| is_reshaping && has_to_go(segment))?;
+        let needs = survey::to_be_whole(&cx.fs, file.ino, &members, |segment| is_reshaping && has_to_go(segment))?;
         needs.disk.inspect(|&disk| {
             self.pool.note_home(directory, disk, needs.file_bytes - needs.bytes.min(needs.file_bytes))
         });
@@ -188,7 +190,7 @@ impl Pass {
         let (is_asked, is_patient) = (is_reshaping || self.purpose == Purpose::Defrag, age < PATIENCE_SECONDS);
         if needs.bytes > 0 && !is_asked && age < QUIET_SECONDS {
             self.has_met_busy_files = true;
-            self.pool.leave(directory, needs.bytes);
+            self.pool.leave(directory, length(needs.uncopied()));
         } else if needs.bytes > 0 {
             // Files that lie in the root itself are a library rather than a season or an album.
             let bond = |is_firm: bool| if is_firm && is_patient && !is_reshaping { Bond::Firm } else { Bond::Weak };
@@ -219,6 +221,9 @@ impl Pass {
         };
         let Some(chosen) = chosen else {
             if self.walk.is_over() || self.pool.is_half_full() {
+                if self.plan_copies(cx, &rooms, pacer) {
+                    return true;
+                }
                 let is_full = cx.catalog.account.space().free < self.pool.bytes();
                 self.pool.leave_all(if is_full { SkipReason::NoRoom } else { SkipReason::NoCompany });
             }
@@ -228,7 +233,27 @@ impl Pass {
         pacer.set_left(0, chosen.bytes);
         // A little slack allows fewer and longer segments.
         let (rows_left, is_urgent) = (chosen.rows + chosen.rows / 200, self.purpose == Purpose::Reshape);
-        self.batch = Some((Packing { queues, rows_left, is_urgent, is_spoilt: false }, directories));
+        self.batch = Some((Packing { queues, rows_left, is_urgent, is_alone: false, is_spoilt: false }, directories));
+        true
+    }
+
+    /// Returns whether it made a batch of the files that have no company.
+    fn plan_copies(&mut self, cx: &JobContext, rooms: &Rooms, pacer: &Pacer) -> bool {
+        let is_wanted =
+            matches!(self.purpose, Purpose::Automatic | Purpose::Defrag) && cx.store.jobs().get().recode_from.is_none();
+        if !is_wanted || rooms.members().code().k() == 1 {
+            return false;
+        }
+        // The cleaner takes the room back once only a quarter of the free space can be written.
+        let queues = self.pool.take_copies(rooms, cx.catalog.account.space().free / 5 * 2);
+        if queues.bytes() == 0 {
+            return false;
+        }
+        pacer.set_left(0, queues.bytes());
+        self.batch = Some((
+            Packing { queues, rows_left: 0, is_urgent: false, is_alone: true, is_spoilt: false },
+            BTreeSet::new(),
+        ));
         true
     }
 

@@ -12,7 +12,7 @@ use crate::catalog::Queues;
 use crate::fs::Ino;
 use crate::ranges::length;
 use crate::status::SkipReason;
-use crate::store::{DiskIndex, DiskSet};
+use crate::store::{DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms};
 use crate::upkeep::mover::skips::Skips;
 
 /// What is planned at once.
@@ -71,6 +71,11 @@ impl Pool {
         self.files.iter().map(|file| file.needs.bytes).sum()
     }
 
+    /// The part of that which is not whole meanwhile.
+    pub fn striped_bytes(&self) -> u64 {
+        self.files.iter().map(|file| length(file.needs.uncopied())).sum()
+    }
+
     pub fn note_home(&mut self, directory: Ino, disk: DiskIndex, bytes: u64) {
         let home = self.homes.get_or_insert_mut(directory, Default::default);
         *home = (home.0.with(disk), home.1 + bytes);
@@ -91,8 +96,9 @@ impl Pool {
         }
         if is_copy {
             // The rest of it follows the shared part, once that has a disk.
-            self.skips.note(SkipReason::Shared, Some(file.ino), own_bytes);
-            self.left_bytes += own_bytes;
+            let striped_bytes = length(file.needs.uncopied()).min(own_bytes);
+            self.skips.note(SkipReason::Shared, Some(file.ino), striped_bytes);
+            self.left_bytes += striped_bytes;
             return;
         }
         for range in std::mem::take(&mut file.needs.ranges) {
@@ -142,11 +148,45 @@ impl Pool {
         (queues, directories)
     }
 
+    /// The data to copy, so that files are whole while they wait for company. It leaves the disks room to write
+    /// `kept_bytes` as they are. The files stay in the pool.
+    pub fn take_copies(&mut self, rooms: &Rooms, kept_bytes: u64) -> Queues {
+        let usable = rooms.members().with_role(Role::Data) & rooms.responsive();
+        let (mut queues, mut taken, mut sets) = (Queues::default(), PerDisk::<u64>::default(), BTreeMap::new());
+        let mut chosen =
+            BTreeMap::from_iter(self.files.iter().filter_map(|file| Some((file.directory, file.needs.copied_to?))));
+        for Waiting { directory, needs, .. } in &mut self.files {
+            let bytes = length(needs.uncopied());
+            let home = self
+                .homes
+                .peek(directory)
+                .and_then(|(disks, _)| disks.iter().next())
+                .or(chosen.get(directory).copied());
+            let roomiest = usable.iter().max_by_key(|&disk| rooms.on(disk).headroom() - taken[disk] as i64);
+            let choices = if needs.copied_to.is_some() { [needs.copied_to, None] } else { [home, roomiest] };
+            let fitting = choices.into_iter().flatten().filter(|_| bytes > 0).find_map(|disk| {
+                let disks =
+                    (*sets.entry(disk).or_insert_with(|| rooms.copies_on(disk).map(|it| it.placement.disks())))?;
+                let mut after = taken.clone();
+                disks.iter().for_each(|disk| after[disk] += bytes);
+                let fits = disks.iter().all(|disk| after[disk] < rooms.on(disk).above(Floor::Growth));
+                (fits && rooms.writable_after(Floor::Writer, &after) >= kept_bytes).then_some((disk, after))
+            });
+            let Some((disk, after)) = fitting else { continue };
+            needs.uncopied().for_each(|range| queues.push(disk, range));
+            needs.copied.extend(needs.ranges.iter().cloned());
+            chosen.insert(*directory, disk);
+            taken = after;
+        }
+        queues
+    }
+
     /// Gives up on all that is in it.
     pub fn leave_all(&mut self, reason: SkipReason) {
         for file in std::mem::take(&mut self.files) {
-            self.skips.note(reason, Some(file.ino), file.needs.bytes);
-            self.leave(file.directory, file.needs.bytes);
+            let bytes = length(file.needs.uncopied());
+            self.skips.note(reason, Some(file.ino), bytes);
+            self.leave(file.directory, bytes);
         }
         (self.ranges, self.claimed) = (0, RangeSet::new());
     }

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
+use rangemap::RangeSet;
+
 use crate::fs::{FileRun, Fs, Ino, Result};
-use crate::store::{DiskIndex, DiskSet, PerDisk, Segment};
+use crate::store::{DiskIndex, DiskSet, Membership, PerDisk, Segment};
 
 /// A file with more pieces than this is moved in several rounds.
 const RANGES_MAX: usize = 1 << 16;
@@ -16,6 +18,9 @@ pub struct Needs {
     /// All that the file stores, and the disk that the part which stays is on.
     pub file_bytes: u64,
     pub disk: Option<DiskIndex>,
+    /// The disk on which plain copies would keep it whole while it waits, and the part of `ranges` that they do already.
+    pub copied_to: Option<DiskIndex>,
+    pub copied: RangeSet<u64>,
     /// Some of it is packed in a segment that has to go.
     pub is_displaced: bool,
     /// There is more than `ranges`, in memory or for another round.
@@ -23,6 +28,11 @@ pub struct Needs {
 }
 
 impl Needs {
+    /// What keeps it from being whole meanwhile.
+    pub fn uncopied(&self) -> impl Iterator<Item = Range<u64>> {
+        self.ranges.iter().flat_map(|range| self.copied.gaps(range))
+    }
+
     fn add(&mut self, addresses: Range<u64>) {
         let (bytes, is_full) = (addresses.end - addresses.start, self.ranges.len() == RANGES_MAX);
         match self.ranges.last_mut() {
@@ -39,20 +49,28 @@ impl Needs {
 
 /// The file keeps the disk that most of it is packed on. Packed data that it shares stays where it is, since
 /// moving it could break up another file.
-pub fn to_be_whole(fs: &Fs, ino: Ino, has_to_go: impl Fn(&Segment) -> bool) -> Result<Needs> {
-    let staying = |run: &FileRun| run.disk.filter(|_| !run.segment.is_some_and(&has_to_go));
-    let (mut packed, mut file_bytes) = (PerDisk::<u64>::default(), 0);
+pub fn to_be_whole(fs: &Fs, ino: Ino, members: &Membership, has_to_go: impl Fn(&Segment) -> bool) -> Result<Needs> {
+    let is_copy = |run: &FileRun| run.segment.is_some_and(|segment| members.is_copies(segment));
+    let staying = |run: &FileRun| run.disk.filter(|_| !is_copy(run) && !run.segment.is_some_and(&has_to_go));
+    let ([mut packed, mut copied], mut file_bytes) = (<[PerDisk<u64>; 2]>::default(), 0);
     fs.defragmenter.each_run(ino, |run| {
-        file_bytes += run.addresses.end - run.addresses.start;
-        staying(&run).inspect(|&disk| packed[disk] += run.addresses.end - run.addresses.start);
+        let bytes = run.addresses.end - run.addresses.start;
+        file_bytes += bytes;
+        staying(&run).inspect(|&disk| packed[disk] += bytes);
+        run.disk.filter(|_| is_copy(&run)).inspect(|&disk| copied[disk] += bytes);
     })?;
-    let disk = DiskSet::ALL.iter().filter(|&disk| packed[disk] > 0).max_by_key(|&disk| packed[disk]);
-    let mut needs = Needs { file_bytes, disk, ..Needs::default() };
+    let most =
+        |bytes: &PerDisk<u64>| DiskSet::ALL.iter().filter(|&disk| bytes[disk] > 0).max_by_key(|&disk| bytes[disk]);
+    let disk = most(&packed);
+    let mut needs = Needs { file_bytes, disk, copied_to: disk.or(most(&copied)), ..Needs::default() };
     if disk.map_or(0, |disk| packed[disk]) < file_bytes {
         fs.defragmenter.each_run(ino, |run| {
             if staying(&run).is_none_or(|on| Some(on) != disk && !run.is_shared) {
-                needs.is_displaced |= run.disk.is_some() && staying(&run).is_none();
+                needs.is_displaced |= run.disk.is_some() && staying(&run).is_none() && !is_copy(&run);
                 needs.is_partial |= run.segment.is_none();
+                if is_copy(&run) && (run.is_shared || run.disk == needs.copied_to) && needs.ranges.len() < RANGES_MAX {
+                    needs.copied.insert(run.addresses.clone());
+                }
                 needs.add(run.addresses);
             }
         })?;
