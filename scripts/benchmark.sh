@@ -9,8 +9,9 @@ set -euo pipefail
 
 need python3:python3 fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.btrfs:btrfs-progs \
     mergerfs:mergerfs wipefs:util-linux rsync:rsync
+[[ $* != *ssd* ]] || need_postgres
 find_binary
-if [[ $* =~ harddisk|compression && -z ${PLATTER:-} ]]; then
+if [[ $* =~ harddisk|compression|ssd && -z ${PLATTER:-} ]]; then
     need_cargo
     step "Building the hard-disk model"
     (cd "$repo" && cargo build --release --locked --example platter)

@@ -147,3 +147,14 @@ rot() {
     done
     echo "Overwrote 7 spots in $file"
 }
+
+need_postgres() {
+    local setting=/etc/postgresql-common/createcluster.d/blrcfs.conf
+    if ! compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null; then
+        # Installing the package would otherwise start a server.
+        as_root mkdir -p "${setting%/*}"
+        as_root tee "$setting" <<<"create_main_cluster = false" >/dev/null
+        need_packages postgresql
+        as_root rm "$setting"
+    fi
+}

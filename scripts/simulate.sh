@@ -47,6 +47,13 @@ sabotage() {
     plant "a sweep that takes what an older snapshot needs" src/fs/snapshots/sweep.rs 'epoch, epoch)?.is_some()' 'epoch, epoch)?.is_some_and(|reader| reader == epoch || !BUG)'
     plant "a packed file placed in the next column" src/store/io/packed.rs 'column as u64 * len' '(column as u64 + u64::from(BUG && column == 0 && self.segment().k() > 1)) * len'
     plant "a cache that is trusted" src/store/commit/cache.rs 'take_while(|&is_sound| is_sound)' 'take_while(|&is_sound| is_sound || BUG)'
+    plant "no flush of a base's name" src/store/commit/ssd/bases.rs 'dir.sync(names::SHARDS)?;' 'if !BUG { dir.sync(names::SHARDS)?; }'
+    plant "a record that only one SSD has" src/store/commit/ssd/log.rs 'holders.iter().map(start)' 'holders.iter().take(if BUG { 1 } else { 64 }).map(start)'
+    plant "a record written over too early" src/store/commit/ssd/ring.rs '_ if self.head + len <= self.len' '_ if self.head + len <= self.len && !(BUG && self.needed.len() > 3 && { self.needed.clear(); true })'
+    plant "a held segment freed before its base" src/store/commit/ssd/log.rs 'self.cx.held.draft(false, |_, _| ());' 'self.cx.held.draft(false, |_, _| ()); if BUG { self.cx.held.acknowledge(Duration::ZERO); self.cx.held.release_kept(Release::Data); self.purger.purge_all(); }'
+    plant "a root that skips a record" src/catalog/table/changes.rs 'next_record: changes.sequence' 'next_record: changes.sequence + u64::from(BUG)'
+    plant "an old log that passes for the new one" src/store/commit/ssd/log.rs '(self.cx.host.random(), ' '(if BUG { 7 } else { self.cx.host.random() }, '
+    plant "a commit before the drain has ended" src/catalog/commit/holder.rs 'if !self.has_data() {' 'if !self.has_data() || BUG {'
     simulate seeded_runs carries_on >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
         SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs carries_on >log 2>&1 || true

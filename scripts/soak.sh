@@ -43,7 +43,7 @@ disk_size=1G
 find_binary
 need jq:jq losetup:mount mkfs.ext4:e2fsprogs xfs_io:xfsprogs sqlite3:sqlite3 rsync:rsync vmtouch:vmtouch
 need_tool fsx
-need_postgres
+find_postgres
 
 logs=${tools%/*}/soak
 rm -rf "$logs"

@@ -174,3 +174,22 @@ fn limits_frames_and_hidden_folders_are_read_too() {
         assert!(ran.err.contains(&format!("uses: {kind}\n")), "no {kind} in {}", ran.err);
     }
 }
+
+#[test]
+fn changes_that_an_ssd_holds_are_read_too() {
+    let mut volume = Scratch::new(3);
+    volume.start(&[], &["-o", "ssd_hold=12h"], 1);
+    let ssd = volume.add_dir();
+    volume.command("add").arg("--ssd").arg(ssd).exits(0);
+    volume.keep_until_held();
+    volume.keep("held", 1, 70 * MIB);
+    volume.shell("mv held renamed; sync .").exits(0);
+    let wanted = volume.list().exits(0).out;
+    volume.signal(nix::sys::signal::Signal::SIGSTOP);
+    assert_same_listing(&read_without(&volume, &[]).arg("--audit").exits(0).says("uses: ssd records").out, &wanted);
+    volume.signal(nix::sys::signal::Signal::SIGCONT);
+    volume.unmount();
+    let ran = read_without(&volume, &[]).arg("--audit").exits(0).says("uses: ssd base").says("uses: held segment");
+    assert_same_listing(&ran.out, &wanted);
+    read_without(&volume, &[3]).exits(1).says("only on an SSD");
+}

@@ -17,15 +17,16 @@ import rules
 import scale
 import slow
 import snapshots
+import ssd
 
 SUITES = ["compare", "slow", *scale.STEPS, "snapshots", "rules", "import"]
-MODELLED = ["harddisk", "compression"]
+MODELLED = ["harddisk", "compression", "ssd"]
 SECONDS_MAX = 2 * 3600
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benchmark.sh", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES + MODELLED, default=SUITES, help="the last two run only if named")
+    parser.add_argument("--suites", nargs="+", choices=SUITES + MODELLED, default=SUITES, help="the last three run only if named")
     parser.add_argument("--systems", nargs="+", choices=list(compare.MAKERS))
     parser.add_argument("--parts", nargs="+", choices=harddisk.PARTS, default=harddisk.PARTS, help="of the harddisk suite")
     parser.add_argument("--rounds", type=int, choices=range(1, 100), metavar="1..99", default=5)
@@ -67,6 +68,9 @@ def main() -> None:
     if "compression" in options.suites:
         print(flush=True)
         compressing.report(scratch, options.rounds)
+    if "ssd" in options.suites:
+        print(flush=True)
+        ssd.report(scratch, options.rounds)
     if "import" in options.suites:
         print(flush=True)
         moving_in.report(scratch, options.rounds)

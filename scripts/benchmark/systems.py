@@ -110,6 +110,7 @@ class Blrcfs(System):
         super().__init__(disks)
         self.name = "blrcfs" + ("" if k == 4 else f" (8,{k})") + ("" if io == "direct" else f", io={io}")
         self.io, self.cgroup, self.code = io, cgroup, CODES[k]
+        self.settings: list[str] = []
         self.daemon: subprocess.Popen[bytes] | None = None
 
     def make(self) -> None:
@@ -122,7 +123,8 @@ class Blrcfs(System):
             if self.cgroup:
                 self.cgroup.write_text(str(os.getpid()))
 
-        words = [BLRCFS, "mount", "--foreground", "-o", f"io={self.io}", *(disk.path for disk in self.members), self.root]
+        settings = ",".join([f"io={self.io}", *self.settings])
+        words = [BLRCFS, "mount", "--foreground", "-o", settings, *(disk.path for disk in self.members), self.root]
         log = self.root.with_name("daemon.log")
         with log.open("wb") as out:
             self.daemon = subprocess.Popen([str(word) for word in words], stderr=out, preexec_fn=join_cgroup)

@@ -101,15 +101,8 @@ run_sqlite() {
 
 # PostgreSQL runs pgbench, with data checksums. Only its own user can reach its socket, and it has no port.
 
-need_postgres() {
-    local setting=/etc/postgresql-common/createcluster.d/blrcfs-soak.conf
-    if ! compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null; then
-        # Installing the package would otherwise start a server.
-        mkdir -p "${setting%/*}"
-        echo "create_main_cluster = false" >"$setting"
-        need_packages postgresql
-        rm "$setting"
-    fi
+find_postgres() {
+    need_postgres
     postgres_bin=$(printf '%s\n' /usr/lib/postgresql/*/bin/postgres | sort -V | tail -n 1)
     postgres_bin=${postgres_bin%/*}
 }

@@ -3,10 +3,12 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_DONTNEED, posix_fadvise};
+use nix::fcntl::PosixFadviseAdvice::POSIX_FADV_DONTNEED;
+use nix::fcntl::posix_fadvise;
 
 use super::{MIB, Run, Scratch, blrcfs, files_under, random_bytes, wait_for};
 
@@ -58,6 +60,18 @@ impl Scratch {
     pub fn keep(&self, name: &str, seed: u64, len: usize) {
         self.write(name, &random_bytes(seed, len));
         self.kept.lock().unwrap().insert(name.into(), (seed, len));
+    }
+
+    /// A hold begins only once the volume is at rest.
+    pub fn keep_until_held(&self) {
+        wait_for("a change to be held", || {
+            self.keep("first", 1, 100);
+            let is_held = self.status()["held_bytes"] != 0;
+            if !is_held {
+                self.command("flush").exits(0);
+            }
+            is_held
+        });
     }
 
     /// Reads every kept file, past the kernel's cache.

@@ -7,7 +7,7 @@ from catalog import Catalog
 from census import kind_of
 from files import ATTRIBUTE, BY_COOKIE, INODE, PAST, RESERVATION, Tree, read_extent, read_inode, saved, snapshots
 from rules import check_rules
-from shards import PAYLOAD, Place, Segment, xor_of
+from shards import FIRST_HELD, PAYLOAD, Place, Segment, xor_of
 from wire import Fields, bits, key_number, number_at, require, versioned
 
 HOLD = 2**32
@@ -49,6 +49,7 @@ def _check_places(catalog: Catalog) -> None:
     reverse, live = set(), Counter[int]()
     for address, (length, place) in catalog.runs.items():
         if isinstance(place, Place) and not any(address in changes.runs for changes in catalog.journal):
+            require(place.segment < FIRST_HELD, "a P record places data on an SSD")
             reverse.add(b"R" + key_number(place.segment) + key_number(address))
             live[place.segment] += length
             segment, cell = catalog.manifest.segment(place.segment), place.rows * PAYLOAD
@@ -110,9 +111,8 @@ def _check_folders(catalog: Catalog) -> None:
 def _check_parity(catalog: Catalog, segment: Segment) -> None:
     shards = catalog.shards
     if segment.scheme is None:
-        everywhere = [path for paths in shards.directories.values() for path in paths]
         for row in range(segment.rows):
-            copies = {shards.stored([path], segment, 0, row) for path in everywhere} - {None}
+            copies = {shards.stored([path], segment, 0, row) for path in shards.with_catalog} - {None}
             require(len(copies) < 2, f"the copies of row {row} of segment {segment.number} differ")
         return
     code = segment.scheme.code

@@ -11,6 +11,7 @@ from manifest import Manifest
 from redb import read_table
 from roots import open_disk
 from shards import LostError, Place, Shards
+from ssd import replay_log
 from wire import Fields, number_at, require, versioned
 
 T = TypeVar("T")
@@ -21,14 +22,21 @@ def read_place(f: Fields) -> tuple[int, Place | None]:
 
 
 class Catalog:
-    def __init__(self, directories: list[Path]) -> None:
+    def __init__(self, directories: list[Path], *, discard_ssd: bool = False) -> None:
         disks = list(filter(None, map(open_disk, directories)))
         self.root = choose_root(disks)
         self.shards = Shards(self.root, disks)
         self.manifest = Manifest(self.root, self.shards)
         self.records = read_table(self.manifest.page)
         self.counters = self.get(b"N", lambda f: (f.number(), f.number(), f.number())) or (0, 0, 0)
-        self.journal = list(replay(self.root, disks))
+        self.has_base = False
+        if self.root.ssd_log is None:
+            self.journal = list(replay(self.root, disks))
+        elif replayed := replay_log(self.root.ssd_log, disks, self.shards):
+            self.has_base, self.journal = replayed
+        else:
+            require(discard_ssd, "the latest changes may be only on an SSD that was not given")
+            self.journal = []
         for changes in self.journal:
             self.counters = changes.counters
             for key, value in changes.records:

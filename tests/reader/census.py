@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from catalog import Catalog, read_place
 from files import Rules, read_extent, read_inode, read_snapshot, read_total, saved, snapshots
 from roots import FEATURES, Root
+from shards import FIRST_HELD
 from wire import Fields, FormatError, bits, require, versioned
 
 
@@ -95,6 +96,7 @@ def _in_root(root: Root) -> Iterator[str]:
         "rebalance wanted": root.jobs.rebalance,
         "earlier code": root.jobs.earlier_code,
         "lost pages": root.lost_pages,
+        "ssd log": root.ssd_log,
     }
     yield from (name for name, value in optional.items() if value)
 
@@ -114,9 +116,17 @@ def _in_tail(rules: Rules) -> Iterator[str]:
 
 def census(catalog: Catalog) -> Iterator[str]:
     yield from _in_root(catalog.root)
+    if catalog.has_base:
+        yield "ssd base"
+    if catalog.root.ssd_log and len(catalog.journal) > catalog.has_base:
+        yield "ssd records"
     for segment in catalog.manifest.segments.values():
+        if segment.number >= FIRST_HELD:
+            yield "held segment"
         if segment.scheme and segment.live:
             yield f"{'packed' if len(segment.scheme.rotations) == 1 else 'striped'} w={segment.scheme.code.w}"
+            if len(segment.scheme.rotations) == segment.scheme.code.k == 1 < catalog.root.code.k:
+                yield "plain copies"
         if any(row < segment.rows for row in segment.lacks.values()):
             yield "rows that a disk lacks"
     for changes in catalog.journal:

@@ -1,6 +1,6 @@
 """The choice of the root in force."""
 
-from roots import Disk, Mount, Root
+from roots import VOTERS, Disk, Mount, Root
 from wire import FormatError, require
 
 
@@ -32,7 +32,7 @@ def _beats(disk: int, root: Root, other_disk: int, other: Root) -> bool:
     ours, theirs = _sides_with_changes(disk, root, other_disk, other)
     if ours and theirs:
         is_member = any(member.id == other_disk for member in root.members.values())
-        votes = any(member.id == other_disk and member.role != "spare" for member in other.members.values())
+        votes = any(member.id == other_disk and member.role in VOTERS for member in other.members.values())
         return not (is_member and votes) and _rank(root) > _rank(other)
     return ours if ours != theirs else _rank(root) >= _rank(other)
 

@@ -1,6 +1,6 @@
 """The records that extend a root."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import accumulate, chain
 from operator import xor
@@ -38,7 +38,7 @@ def _read_changes(f: Fields, version: int, segments: list[Segment]) -> Changes:
     return Changes(records, freed, counters, runs, segments)
 
 
-def _rebuilt(data: bytes) -> Iterator[bytes]:
+def rebuilt(data: bytes) -> Iterator[bytes]:
     """What the record at the start could have been, if one of its blocks is lost."""
     blocks = [int.from_bytes(data[at : at + BLOCK]) for at in range(0, len(data), BLOCK)]
     # Each count of blocks, with the XOR of those after the first and of the parity that would follow.
@@ -52,26 +52,31 @@ def _rebuilt(data: bytes) -> Iterator[bytes]:
                 break
 
 
-def _record(root: Root, offset: int, candidates: Iterator[bytes]) -> tuple[Changes, int] | None:
-    """The changes in the first of these that belongs at this offset, and the offset of the next record."""
+def read_changes(fields: Fields, version: int = 3) -> Changes:
+    """All that follows a record's stamp."""
+    body, segments = fields.string(), read_segments(fields) if version == 3 else []
+    fields.end()
+    return versioned(body, partial(_read_changes, version=version, segments=segments))
+
+
+def find_record(stamp: tuple[int, int, int], candidates: Iterable[bytes]) -> tuple[Changes, int] | None:
+    """The changes in the first of these that has this stamp, and its length with any parity."""
     for version, fields, length in filter(None, (open_envelope(data, 0, MAGIC) for data in candidates)):
-        if (*fields.pair(), fields.number()) == (root.mounts[-1].id, root.mounts[-1].last, offset):
-            body, segments = fields.string(), read_segments(fields) if version == 3 else []
-            fields.end()
-            changes = versioned(body, partial(_read_changes, version=version, segments=segments))
-            return changes, offset + length + (BLOCK if version == 3 else 0)
+        if (*fields.pair(), fields.number()) == stamp:
+            return read_changes(fields, version), length + (BLOCK if version == 3 else 0)
     return None
 
 
 def replay(root: Root, disks: list[Disk]) -> Iterator[Changes]:
     journals, offset = [read_file(disk.path / "journal") for disk in disks], 0
+    mount = root.mounts[-1]
     while True:
         rests = [data[offset:] for data in journals]
-        found = _record(root, offset, chain(rests, *map(_rebuilt, rests)))
+        found = find_record((mount.id, mount.last, offset), chain(rests, *map(rebuilt, rests)))
         if found is None:
             break
-        changes, offset = found
-        yield changes
+        offset += found[1]
+        yield found[0]
     for later in range(offset + BLOCK, max(map(len, journals)), BLOCK):
         rests = [data[later:] for data in journals if data.startswith(MAGIC, later)]
-        require(_record(root, later, iter(rests)) is None, f"the journal's record at {offset} is lost")
+        require(find_record((mount.id, mount.last, later), rests) is None, f"the journal's record at {offset} is lost")

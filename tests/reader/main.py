@@ -20,8 +20,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directories", nargs="+", type=Path, metavar="DIR", help="the disks, which are only read")
     parser.add_argument("--audit", action="store_true", help="check every record and block, and say what is in use")
+    parser.add_argument("--discard-ssd", action="store_true", help="do without a log that no SSD here has")
     arguments = parser.parse_args()
-    catalog, out = Catalog(arguments.directories), sys.stdout.buffer
+    catalog, out = Catalog(arguments.directories, discard_ssd=arguments.discard_ssd), sys.stdout.buffer
     losses: list[LostError] = []
     out.writelines(line + b"\n" for line in lines(Tree(catalog), losses))
     for snapshot in sorted(snapshots(catalog), key=lambda snapshot: snapshot.name):

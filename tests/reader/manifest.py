@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from codes import read_code
-from roots import Position, Root, read_position
+from roots import VOTERS, Position, Root, read_position
 from shards import PAYLOAD, TRAILER_ROWS, LostError, Scheme, Segment, Shards
 from wire import Fields, bits, require, versioned
 
@@ -89,7 +89,8 @@ class Manifest:
             self.segments.pop(number, None)
         self.segments.update((segment.number, segment) for segment in record.segments)
         own = self.segment(position.number)
-        own.lacks = dict.fromkeys(bits(record.lacking), own.rows) | own.lacks
+        voters = [index for index, member in self._root.members.items() if member.role in VOTERS]
+        own.lacks = {index: own.rows for index in bits(record.lacking) if index in voters} | own.lacks
         own.rows = max(own.rows, -(-(self._offsets(position)[-1] + position.length) // PAYLOAD))
         self.length = record.length
         self._pages = {page: where for page, where in self._pages.items() if page < record.pages_kept}

@@ -9,10 +9,11 @@ from wire import Fields, crc, little, require
 
 BLOCK = 4096
 RING_ENTRY = 128 * 1024
-VERSIONS = {b"BLRCFS-L": (1,), b"BLRCFS-R": (1, 2, 3), b"BLRCFS-J": (1, 3)}
+VERSIONS = {b"BLRCFS-L": (1,), b"BLRCFS-R": (1, 2, 3), b"BLRCFS-J": (1, 3), b"BLRCFS-S": (3,)}
 FEATURES = ("vector_codes", "snapshots", "whole_files", "recovery")
 RECOVERY = 1 << FEATURES.index("recovery")
-ROLES = ("data", "leaving", "spare")
+ROLES = ("data", "leaving", "spare", "ssd")
+VOTERS = ("data", "leaving")
 JOBS = ("rebuild", "remove", "recode", "rebalance", "scrub")
 
 
@@ -61,6 +62,12 @@ class Commit(NamedTuple):
     manifest: Position
 
 
+class SsdLog(NamedTuple):
+    id: int
+    holders: list[int]
+    first: int
+
+
 class Recovery(NamedTuple):
     time: int
     earlier: list[Commit]
@@ -69,6 +76,7 @@ class Recovery(NamedTuple):
     parity_from: int
     written_off: list[int]
     whole_predecessors: list[tuple[int, int]]
+    ssd_log: SsdLog | None
 
 
 class Root(NamedTuple):
@@ -86,6 +94,10 @@ class Root(NamedTuple):
     jobs: Jobs
     lost_pages: dict[int, int]
     recovery: Recovery | None
+
+    @property
+    def ssd_log(self) -> SsdLog | None:
+        return self.recovery.ssd_log if self.recovery else None
 
     def has_parity(self, segment: int) -> bool:
         return self.recovery is not None and segment >= self.recovery.parity_from
@@ -164,6 +176,7 @@ def _read_recovery(f: Fields) -> Recovery:
         parity_from=f.number(),
         written_off=f.sequence(f.number),
         whole_predecessors=f.sequence(lambda: (f.number(), f.number())),
+        ssd_log=f.optional(lambda: SsdLog(f.number(), f.sequence(f.number), f.number())),
     )
 
 

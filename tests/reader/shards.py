@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from codes import Code
-from roots import BLOCK, Disk, Root, read_file
+from roots import BLOCK, VOTERS, Disk, Root, read_file
 from wire import FormatError, bits, crc, little, require
 
 PAYLOAD = BLOCK - 4
 ZEROS_CRC = crc(bytes(PAYLOAD))
 TRAILER_ROWS = 2
 WORD = 2**64 - 1
+FIRST_HELD = 2**60
 
 
 class LostError(FormatError):
@@ -67,13 +68,22 @@ class Shards:
             index: [disk.path for wanted in (member.id, *member.replaced) for disk in disks if disk.id == wanted]
             for index, member in root.members.items()
         }
+        # An SSD's copy of the catalog is only a cache.
+        voters = [index for index, member in root.members.items() if member.role in VOTERS]
+        self.with_catalog = [path for index in voters for path in self.directories[index]]
 
     def stored(self, directories: list[Path], segment: Segment, column: int, row: int) -> bytes | None:
         """The payload of a block, from the first of these directories where it is sound."""
         name = f"{segment.number:010x}-{segment.mount:016x}.{column if segment.scheme else 'catalog'}"
-        salt = reduce(lambda salt, word: _mix(salt ^ word), (*self._volume, segment.mount, segment.number, column), 0)
-        for directory in directories:
-            block = read_file(directory / "shards" / name, row * BLOCK, BLOCK)
+        return self.block(
+            [path / "shards" / name for path in directories], (segment.mount, segment.number, column), row
+        )
+
+    def block(self, files: list[Path], words: tuple[int, int, int], row: int) -> bytes | None:
+        """The same from any file of blocks. The words go into the salt after the volume's id."""
+        salt = reduce(lambda salt, word: _mix(salt ^ word), (*self._volume, *words), 0)
+        for file in files:
+            block = read_file(file, row * BLOCK, BLOCK)
             if len(block) < BLOCK:
                 continue
             payload = block[:PAYLOAD]
@@ -91,7 +101,7 @@ class Shards:
 
     def _payload(self, segment: Segment, column: int, row: int) -> bytes:
         if segment.scheme is None:
-            everywhere = [path for paths in self.directories.values() for path in paths]
+            everywhere = self.with_catalog
             payload = self.stored(everywhere, segment, 0, row) or self._from_parity(everywhere, segment, row)
         else:
             require(row < segment.rows, f"row {row} of segment {segment.number} is not flushed")
