@@ -15,7 +15,7 @@ pub enum Error {
     #[error("too many disks are away to write safely; reconnect them (`blrcfs status` names them)")]
     TooFewDisks,
     #[error(
-        "changes are held on an SSD that is away; reconnect it, or give them up: `blrcfs unmount --force`, then mount with `-o discard_ssd`"
+        "changes are held on an SSD that is away; reconnect it, or give them up by mounting again with `-o discard_ssd`"
     )]
     SsdAway,
     #[error("the data cannot be read or rebuilt from the disks present; see `blrcfs status`")]

@@ -188,7 +188,8 @@ fn changes_that_an_ssd_holds_are_read_too() {
     volume.signal(nix::sys::signal::Signal::SIGSTOP);
     assert_same_listing(&read_without(&volume, &[]).arg("--audit").exits(0).says("uses: ssd records").out, &wanted);
     volume.signal(nix::sys::signal::Signal::SIGCONT);
-    volume.unmount();
+    volume.command("unmount").exits(0).says("still hold changes");
+    assert_eq!(volume.wait(), 0);
     let ran = read_without(&volume, &[]).arg("--audit").exits(0).says("uses: ssd base").says("uses: held segment");
     assert_same_listing(&ran.out, &wanted);
     read_without(&volume, &[3]).exits(1).says("only on an SSD");

@@ -34,6 +34,7 @@ fn an_ssd_that_dies_costs_no_write_and_is_taken_back_replaced_and_removed() {
     let new = volume.add_loop(128);
     volume.command("replace").arg("3").arg(&new).exits(0);
     volume.disks.remove(3);
+    wait_for("no note about the old SSD", || !volume.status()["notices"].to_string().contains("disk3"));
     volume.keep("after", 3, 5000);
     volume.crash();
     blrcfs("mount").args(&volume.disks[..3]).arg(&volume.mnt).exits(1).says("discard_ssd");

@@ -9,7 +9,8 @@ use super::advice::advise;
 use super::output::{count, table};
 use crate::daemon::events::{describe_job, summary, word};
 use crate::status::{
-    CodeStatus, DiskState, DiskStatus, DriveStatus, FolderLimit, Job, Smart, State, Status, ssd_survival,
+    CodeStatus, DiskState, DiskStatus, DriveStatus, FolderLimit, Job, Smart, State, Status, format_commit_time,
+    ssd_survival,
 };
 use crate::text::{escape_path, quote};
 use crate::units::{format_bytes, format_duration};
@@ -138,6 +139,11 @@ pub fn volume_facts(status: &Status) -> Vec<Fact> {
 fn held_fact(status: &Status) -> Option<Fact> {
     let hold = status.ssd_hold_seconds.map(|seconds| format_duration(Duration::from_secs(seconds)));
     let text = match (status.held_since, hold) {
+        (Some(since), _) if status.needs_ssd => format!(
+            "{} only on an SSD that is away: every change since {}",
+            format_bytes(status.held_bytes),
+            format_commit_time(since)
+        ),
         (Some(since), _) => format!(
             "{} only on the SSDs, for {} now; {}",
             format_bytes(status.held_bytes),

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::choice::CodeChoice;
 use super::follow::{follow, goes_on, interrupted, sentence};
@@ -138,8 +138,11 @@ pub fn steer(args: Steer, request: Request, verb: &str) -> Result<()> {
 
 pub fn flush(args: Steer) -> Result<()> {
     let daemon = target::daemon_at(&args.mountpoint)?;
+    let before = daemon.report()?.status.damaged_files;
     daemon.ask(&Request::Flush)?;
     let damaged = daemon.report()?.status.damaged_files;
+    let new = Vec::from_iter(damaged.iter().filter(|file| !before.contains(file)).map(|file| file.path.as_str()));
+    ensure!(new.is_empty(), "parts of these files could not be read, so see `blrcfs status`: {}", new.join(", "));
     let heading = match damaged.is_empty() {
         true => "The hard disks have everything.",
         false => "The hard disks have everything but the damaged parts of these files:",

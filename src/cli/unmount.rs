@@ -76,7 +76,7 @@ pub fn run(args: UnmountArgs) -> Result<()> {
             );
         }
     }
-    let held_bytes = if args.force { 0 } else { daemon.report()?.status.held_bytes };
+
     let mut closing = daemon.await_close(args.force)?;
     ensure!(
         args.force || detach_patiently(&mount)?,
@@ -98,9 +98,9 @@ pub fn run(args: UnmountArgs) -> Result<()> {
             say("blrcfs: waiting for the disks");
         }
     }
-    if held_bytes > 0 {
+    if closing.has_held_changes {
         say(
-            "blrcfs: the SSDs may still hold changes, which the next mount would need. To be sure that they hold none, run `blrcfs flush` before unmounting",
+            "blrcfs: the SSDs still hold changes, so the next mount needs one of them. To do without, mount again and run `blrcfs flush` before unmounting",
         );
     }
     Ok(())

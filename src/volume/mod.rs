@@ -165,6 +165,10 @@ impl Volume {
         &self.catalog
     }
 
+    pub fn has_held_changes(&self) -> bool {
+        self.catalog.committer.held().since.is_some()
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.catalog.is_read_only()
     }

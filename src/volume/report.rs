@@ -221,7 +221,8 @@ impl Volume {
             snapshots_to_delete_bytes,
             limits,
             damaged_files,
-            damaged_files_complete,
+            // Only what has been read is known.
+            damaged_files_complete: damaged_files_complete && !is_ssd_away,
             catalog_loss,
             job: jobs.into_iter().next(),
             ended_jobs,

@@ -38,7 +38,11 @@ pub struct Daemon {
 }
 
 /// A daemon's promise to say when its disks are free.
-pub struct Closing(Channel);
+pub struct Closing {
+    channel: Channel,
+    /// Known once the volume has closed.
+    pub has_held_changes: bool,
+}
 
 impl Daemon {
     /// The daemon behind a mount. It must belong to the user that the kernel says mounted it.
@@ -157,7 +161,7 @@ impl Daemon {
     pub fn await_close_within(&self, stop: bool, limit: Duration) -> Result<Closing> {
         let mut channel = self.tell(&Request::AwaitClose { stop })?;
         self.hear(&mut channel, Some(limit))?;
-        Ok(Closing(channel))
+        Ok(Closing { channel, has_held_changes: false })
     }
 
     /// The volume takes no other import until what this gives is dropped.
@@ -205,8 +209,11 @@ impl Daemon {
 impl Closing {
     /// Gives false if the disks are still in use after `limit`.
     pub fn wait(&mut self, limit: Duration) -> Result<bool> {
-        match self.0.receive_reply(Some(limit)) {
-            Ok(Reply::Closed) => Ok(true),
+        match self.channel.receive_reply(Some(limit)) {
+            Ok(reply @ (Reply::Closed | Reply::ClosedHolding)) => {
+                self.has_held_changes = matches!(reply, Reply::ClosedHolding);
+                Ok(true)
+            }
             Ok(Reply::Failed(why)) => bail!(why),
             Ok(other) => Err(other.unexpected()),
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(false),

@@ -112,6 +112,7 @@ impl Server {
         }
         let outcome = outcome.context("the volume is closed, but its last changes may not have reached the disks");
         let reply = match &outcome {
+            Ok(()) if self.volume.has_held_changes() => Reply::ClosedHolding,
             Ok(()) => Reply::Closed,
             Err(error) => Reply::Failed(format!("{error:#}")),
         };

@@ -140,6 +140,8 @@ pub enum Reply {
     Done,
     Busy,
     Closed,
+    /// The same, with changes left on the SSDs.
+    ClosedHolding,
     Failed(String),
 }
 

@@ -46,8 +46,9 @@ impl Workload {
         let pages = part.start / PAGE..part.end.div_ceil(PAGE);
         let bytes = pages.start * PAGE..pages.end * PAGE;
         log::debug!("fault {bytes:?} of {file:?}");
-        // A limit counts all the holes that the kernel has cached of the file.
-        let size = self.size_of(file) + PAGE;
+        // A limit counts all the holes that the kernel has cached, of this file and of the others.
+        let others = self.mapped.iter().filter(|(other, _)| **other != file).map(|(_, pages)| pages.len() * PAGE);
+        let size = self.size_of(file) + PAGE + others.sum::<usize>();
         self.limited(fs, size as u64, |it| {
             it.within_room(fs, bytes.len() as u64, || {
                 fs.mappings.admit_to_cache(file, bytes.start as u64..bytes.end as u64)

@@ -53,7 +53,7 @@ impl Watch {
     }
 
     fn is_vacated(&self) -> bool {
-        self.is_retired && self.glance.as_ref().is_none_or(|(.., names)| names.is_empty())
+        self.is_retired && self.glance.as_ref().is_none_or(|(.., names)| names.iter().all(|name| name == "lost+found"))
     }
 }
 
@@ -159,7 +159,7 @@ impl Discovery {
                 watch.timed_out = None;
                 self.cx.notices.withdraw(drive.path());
             }
-            Arrival::Ignored(_) if watch.is_vacated() => {
+            Arrival::Ignored(_) | Arrival::NotYet(Some(_)) if watch.is_vacated() => {
                 watch.ignored_in = Some(epoch);
                 self.cx.notices.withdraw(drive.path());
                 drive.release();
