@@ -78,7 +78,8 @@ class Journals:
 
 
 def _has_mark(journal: bytes) -> bool:
-    return any(journal.startswith(MAGIC, at) and journal[at + 16] == 0 for at in range(0, len(journal) - BLOCK + 1, BLOCK))
+    starts = range(0, len(journal) - BLOCK + 1, BLOCK)
+    return any(journal.startswith(MAGIC, at) and journal[at + 16] == 0 for at in starts)
 
 
 def replay_log(log: SsdLog, disks: list[Disk], shards: Shards) -> Replayed | None:
