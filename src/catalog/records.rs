@@ -133,6 +133,9 @@ pub fn overlapping<T: DeserializeOwned>(
     if found.windows(2).any(|pair| pair[0].0.end > pair[1].0.start) { Err(corrupt()) } else { Ok(found) }
 }
 
+/// The addresses that a record of the filesystem refers to, if any. Those of a file sort in its order.
+pub type AddressesIn = fn(&[u8], Option<&[u8]>) -> Result<Option<Range<u64>>>;
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -149,6 +152,3 @@ mod tests {
         assert_eq!(encode(&intent), fields.concat());
     }
 }
-
-/// The addresses that a record of the filesystem refers to, if any. Those of a file sort in its order.
-pub type AddressesIn = fn(&[u8], Option<&[u8]>) -> Result<Option<Range<u64>>>;
