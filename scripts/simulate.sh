@@ -54,10 +54,11 @@ sabotage() {
     plant "a root that skips a record" src/catalog/table/changes.rs 'next_record: changes.sequence' 'next_record: changes.sequence + u64::from(BUG)'
     plant "an old log that passes for the new one" src/store/commit/ssd/log.rs '(self.cx.host.random(), ' '(if BUG { 7 } else { self.cx.host.random() }, '
     plant "a commit before the drain has ended" src/catalog/commit/holder.rs 'if !self.has_data() {' 'if !self.has_data() || BUG {'
-    simulate seeded_runs carries_on >/dev/null || die "the simulator fails with no bug switched on"
+    local tests=(seeded_runs carries_on during_a_flush)
+    simulate "${tests[@]}" >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do
-        SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate seeded_runs carries_on >log 2>&1 || true
-        failed=$(grep -cE '^seed .* failed|^ +sim::tests::reshape' log) || die "not caught: $bug"
+        SABOTAGE=$bug SIM_SEEDS=100 RUST_BACKTRACE=0 simulate "${tests[@]}" >log 2>&1 || true
+        failed=$(grep -cE '^seed .* failed|^ +sim::tests::(reshape|ssd)' log) || die "not caught: $bug"
         echo "caught by $failed seeds and scripted tests: $bug"
     done
 }

@@ -60,7 +60,9 @@ fn defrag_names_what_it_skips() {
     volume.write("films/alone", &random_bytes(2, 8 * MIB));
     volume.write("tidy", &random_bytes(3, MIB));
     blrcfs("snapshot").arg("create").arg(&volume.mnt).arg("s").exits(0);
-    let ran = volume.command("defrag").exits(0).says("8.0 MiB that is waiting for other files").says("  /films/alone");
+    let ran = volume.command("defrag").exits(0);
+    let alone = blrcfs("where").arg("--json").arg(volume.mnt.join("films/alone")).exits(0).json();
+    assert!(alone["disks"].as_array().unwrap().len() == 1 && !ran.out.contains("alone"), "{alone}");
     assert!(!ran.out.contains("tidy") && !ran.out.contains("image") && extents(&volume.mnt.join("image")) < 8);
     volume.shell("cp image clone").exits(0);
     scatter(&volume.mnt.join("clone"), &mut vec![0; 24 * MIB], 2000..2100);
