@@ -27,7 +27,7 @@ use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
@@ -70,6 +70,10 @@ pub trait Host: Send + Sync {
     /// Makes a directory, and those above it, unless it is there. Fails unless it is then this user's alone.
     fn make_private(&self, path: &Path) -> io::Result<()>;
     fn now(&self) -> SystemTime;
+    /// Since 1970, or 0 before.
+    fn seconds_now(&self) -> u64 {
+        self.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+    }
     /// A clock that never goes back.
     fn uptime(&self) -> Duration;
     /// The same from any start, and it goes on while the machine is suspended.

@@ -69,6 +69,11 @@ impl Store {
         self.cx.table_of(number).pin(number)
     }
 
+    /// The live file data on the SSDs.
+    pub fn held_bytes(&self) -> u64 {
+        self.cx.held.read().data_live()
+    }
+
     /// The table that has this segment, if any does.
     pub fn table_of(&self, number: SegmentNumber) -> &SegmentTable {
         self.cx.table_of(number)

@@ -5,8 +5,9 @@
 //! that disk returns, and otherwise the scrub fails once it has done the rest.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::{Duration, UNIX_EPOCH};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::context::{JobContext, Stop};
 use super::job::{Job, Pacer, Progress};
@@ -168,7 +169,7 @@ pub struct ScrubSchedule {
 }
 
 fn seconds_since_1970(cx: &JobContext) -> u64 {
-    cx.store.host().now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
+    cx.store.host().seconds_now()
 }
 
 /// A look at disks that are not mounted does not know their settings.

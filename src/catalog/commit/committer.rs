@@ -94,7 +94,7 @@ impl Committer {
             suspensions: Arc::default(),
             // What a mount finds on the SSDs is no older than the root.
             held_since: Mutex::new(store.lineage().time().filter(|_| {
-                store.rooms().held > 0 || store.lineage().has_ssd_log() && transactions.table.weight() > 0
+                store.held_bytes() > 0 || store.lineage().has_ssd_log() && transactions.table.weight() > 0
             })),
         };
         committer.review_budget();

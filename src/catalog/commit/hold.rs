@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use crate::store::{Floor, Store};
+use crate::store::{Floor, Rooms, Store};
 
 /// A commit and what follows it keep the disks from counting as asleep for less than this.
 const OWN_WAKE: Duration = Duration::from_secs(120);
@@ -44,6 +44,10 @@ pub struct Hold {
 impl Hold {
     /// Whether a hold may begin.
     pub fn is_allowed(&self, store: &Store) -> bool {
+        let is_scrubbing = || {
+            let jobs = store.jobs().get();
+            jobs.scrub_progress.is_some() && jobs.paused.is_empty()
+        };
         let is_whole = || {
             let rooms = store.rooms();
             let voters = rooms.members().voters();
@@ -52,7 +56,7 @@ impl Hold {
         store.options().ssd_hold.is_some()
             && store.uptime() >= self.calm_from
             && store.log.ssds.can_hold()
-            && store.jobs().get().scrub_progress.is_none_or(|_| !store.jobs().get().paused.is_empty())
+            && !is_scrubbing()
             && is_whole()
     }
 
@@ -65,13 +69,12 @@ impl Hold {
             self.calm_from = now + CALM_AFTER;
             return Some("the disks or their jobs have changed");
         }
+        let is_short = |rooms: Rooms| rooms.writable_bytes(Floor::Writer) < rooms.held / 2;
         match self.since {
             _ if !self.is_allowed(store) => Some("an SSD or a disk is full or away, or the setting is off"),
             None => None,
             // Other programs may be filling them, and nothing can be freed there until the held data has fitted.
-            Some(_) if store.rooms().writable_bytes(Floor::Writer) < store.rooms().held / 2 => {
-                Some("the disks are short of room")
-            }
+            Some(_) if is_short(store.rooms()) => Some("the disks are short of room"),
             Some(since) if store.options().ssd_hold.is_some_and(|hold| now >= since + hold) => Some("their time is up"),
             Some(_) if are_awake && (self.has_slept || now >= self.last_commit + OWN_WAKE) => {
                 Some("the disks are awake anyway")

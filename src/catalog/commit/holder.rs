@@ -57,7 +57,7 @@ impl Holder {
 
     /// Whether a commit would first have to move data off the SSDs.
     pub fn has_data(&self) -> bool {
-        self.has_unplaced || self.transactions.store.log.held.read().data_live() > 0
+        self.has_unplaced || self.transactions.store.held_bytes() > 0
     }
 
     /// Ends the hold, and moves some of its data. Returns whether there may be more.
@@ -80,12 +80,12 @@ impl Holder {
             return Err(Error::SsdAway);
         }
         store.check_writable()?;
-        let (is_new, before) = (drain.is_none(), store.rooms().held);
+        let (is_new, before) = (drain.is_none(), store.held_bytes());
         let plan = || Drain::plan(&self.transactions, self.addresses_in, self.has_met_full_disks);
         let mut drain = drain.map_or_else(plan, Ok)?;
         let has_more =
             drain.step(&mut placer.places).inspect_err(|error| self.has_met_full_disks |= *error == Error::Full)?;
-        let moved = before.saturating_sub(store.rooms().held);
+        let moved = before.saturating_sub(store.held_bytes());
         self.moved_since_base += moved;
         if is_new && !has_more && moved == 0 {
             return Err(Error::Corrupt("data on the SSDs has no place".into()));

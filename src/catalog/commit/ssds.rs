@@ -1,7 +1,6 @@
 //! The committer's dealings with SSDs: saving to their log, and beginning and ending a hold.
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::UNIX_EPOCH;
 
 use super::committer::{CommitState, Committer};
 use super::hold::Suspension;
@@ -65,7 +64,7 @@ impl Committer {
 
     /// Saves every change without moving what is held, if anything is. The caller holds `journalling`.
     pub(super) fn write_base(&self) -> bool {
-        if !self.heap.unplaced.is_holding() && self.store.log.held.read().data_live() == 0 {
+        if !self.heap.unplaced.is_holding() && self.store.held_bytes() == 0 {
             return false;
         }
         let state = &mut *self.state.take();
@@ -90,7 +89,7 @@ impl Committer {
     /// The first commit of a mount. Held data follows in the background, so that the mount is soon ready.
     pub fn begin_writing(&self) -> Result<()> {
         self.store.log.ssds.set_retired(false);
-        let can_wait = self.store.log.held.read().data_live() > 0 && {
+        let can_wait = self.store.held_bytes() > 0 && {
             let _one_at_a_time = self.journalling.take();
             // A mount that gives something up, or lacks a majority, must have that in a root.
             self.store.log.ssds.is_open()
@@ -104,8 +103,8 @@ impl Committer {
     /// For a volume that is closing. Returns whether its changes are left on the SSDs. If not, the next root needs none.
     pub fn leave_held(&self) -> bool {
         let _one_at_a_time = self.journalling.take();
-        let is_worth_it = self.held().since.is_some()
-            && (self.held().bytes > BRIEF_DRAIN_BYTES || !self.store.sleep().are_all_awake());
+        let Held { bytes, since } = self.held();
+        let is_worth_it = since.is_some() && (bytes > BRIEF_DRAIN_BYTES || !self.store.sleep().are_all_awake());
         if is_worth_it && self.write_base() {
             return true;
         }
@@ -132,17 +131,13 @@ impl Committer {
         let (table, since) = (&self.transactions.table, *self.held_since.lock());
         // The next tick may not have seen the first change yet.
         let is_new = self.heap.unplaced.is_holding() && table.has_file_changes();
-        let since = since.or_else(|| is_new.then(|| self.seconds_now()));
+        let since = since.or_else(|| is_new.then(|| self.store.host().seconds_now()));
         Held { bytes: since.map_or(0, |_| table.fresh_bytes() + table.weight()), since }
-    }
-
-    fn seconds_now(&self) -> u64 {
-        self.store.host().now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
     }
 
     /// Whether held data is on its way to the other disks.
     pub fn is_draining(&self) -> bool {
-        !self.heap.unplaced.is_holding() && self.store.log.held.read().data_live() > 0
+        !self.heap.unplaced.is_holding() && self.store.held_bytes() > 0
     }
 
     /// Gives the data in memory its places, without waking a disk for data that is held.
@@ -174,7 +169,7 @@ impl Committer {
         let is_needed = self.suspensions.load(SeqCst) > 0 || self.error().is_some() || self.heap.damage.has_changes();
         let reason = reason.or(is_heavy.then_some("memory is short")).or(is_needed.then_some("a commit is needed"));
         if was_holding && has_changes {
-            self.held_since.lock().get_or_insert_with(|| self.seconds_now());
+            self.held_since.lock().get_or_insert_with(|| self.store.host().seconds_now());
             reason.inspect(|reason| log::debug!("held changes go to the hard disks, since {reason}"));
         }
         if was_holding != reason.is_none() {

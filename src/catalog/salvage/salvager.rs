@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use super::damaged::{self, copy_survivors};
 use super::recount::{Recount, end_of_places};
@@ -81,12 +81,9 @@ impl Salvager {
 
     /// The last loss of a page, while it is recent.
     pub fn loss(&self) -> Option<CatalogLoss> {
-        let is_recent = |loss: &CatalogLoss| self.seconds_now() < loss.time.saturating_add(REPORTED_FOR.as_secs());
+        let is_recent =
+            |loss: &CatalogLoss| self.store.host().seconds_now() < loss.time.saturating_add(REPORTED_FOR.as_secs());
         self.last_loss.lock().clone().filter(is_recent)
-    }
-
-    fn seconds_now(&self) -> u64 {
-        self.store.host().now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
     }
 
     /// Loads the catalog for a mount, salvaging it if the mount cannot do without a lost page. Gives
@@ -223,8 +220,10 @@ impl Salvager {
         }
         files.extend(self.loss().into_iter().flat_map(|earlier| earlier.files));
         files.truncate(AFFECTED_FILES_MAX);
-        let record: LossRecord =
-            (self.seconds_now(), files.iter().map(|file| (file.path.clone(), file.lost.clone())).collect());
+        let record: LossRecord = (
+            self.store.host().seconds_now(),
+            files.iter().map(|file| (file.path.clone(), file.lost.clone())).collect(),
+        );
         txn.put(LOSS_KEY, encode(&record));
         Ok(SalvagePlan { batch: std::mem::take(txn.batch()), heap, news, loss: CatalogLoss { time: record.0, files } })
     }

@@ -1,5 +1,6 @@
 //! Harm to every disk at once. It is done to a copy of the machine, so that the run can go on.
 
+use super::ledger::Member;
 use super::{Run, Step};
 use crate::disk::names;
 use crate::fs::Ino;
@@ -39,16 +40,21 @@ impl Run {
         let Some(row) = self.rng.choice(rows) else { return Ok(()) };
         log::debug!("row {row} of {name} is lost on every disk of a copy");
         self.count("blocks lost on every disk");
-        for member in &self.ledger.members {
+        self.outlast_rot(&mut copy, self.ledger.members.clone(), &name, row);
+        assert_eq!(copy.status().catalog_loss, None);
+        Ok(())
+    }
+
+    /// Spoils this row of the file on each of these disks that has it, and then mounts and reads the copy.
+    pub(super) fn outlast_rot(&mut self, copy: &mut Rig, members: Vec<Member>, name: &str, row: usize) {
+        for member in members {
             let mut disk = copy.machine.disk(member.disk);
-            if disk.find(&name).is_ok() && row < disk.file(&name).blocks.len() {
-                disk.rot(&name, row, &mut self.rng);
+            if disk.find(name).is_ok() && row < disk.file(name).blocks.len() {
+                disk.rot(name, row, &mut self.rng);
             }
         }
         copy.mount();
         self.workload.lock().timeline.check_after_crash(&Tree::read(copy.fs()).expect("everything reads"));
-        assert_eq!(copy.status().catalog_loss, None);
-        Ok(())
     }
 
     pub(super) fn let_drives_lie(&mut self) -> Step {

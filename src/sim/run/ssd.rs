@@ -6,7 +6,6 @@ use super::{Run, Step};
 use crate::disk::{BLOCK, names};
 use crate::error::Error;
 use crate::sim::disk::Mishap;
-use crate::sim::model::Tree;
 use crate::sim::rig::MIB;
 use crate::store::Role;
 use crate::volume::DiskName;
@@ -95,14 +94,7 @@ impl Run {
         let written = Vec::from_iter((0..blocks.len()).filter(|&row| blocks[row].bytes() != [0; BLOCK]));
         let Some(row) = self.rng.choice(written) else { return Ok(()) };
         self.count("blocks lost on every SSD");
-        for ssd in &self.ledger.ssds {
-            let mut disk = copy.machine.disk(ssd.disk);
-            if disk.find(&name).is_ok() && row < disk.file(&name).blocks.len() {
-                disk.rot(&name, row, &mut self.rng);
-            }
-        }
-        copy.mount();
-        self.workload.lock().timeline.check_after_crash(&Tree::read(copy.fs()).expect("everything reads"));
+        self.outlast_rot(&mut copy, self.ledger.ssds.clone(), &name, row);
         Ok(())
     }
 }

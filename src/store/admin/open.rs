@@ -62,7 +62,7 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
     }
     let mut history = History::default();
     history.begin_mount(host.random(), MountEpoch(1), false);
-    let since_1970 = host.now().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+
     let root = Root {
         features: Features::RECOVERY | Features::needed_for(&code),
         volume: VolumeId([host.random(), host.random()]),
@@ -73,7 +73,7 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
         code: CodeRecord::of(&code),
         manifest: None,
         next_segment: SegmentNumber(0),
-        jobs: JobRecord { scrub_clock: since_1970.as_secs(), ..JobRecord::default() },
+        jobs: JobRecord { scrub_clock: host.seconds_now(), ..JobRecord::default() },
         lost_pages: BTreeMap::new(),
         recovery: RecoveryRecord::default(),
     };

@@ -5,7 +5,6 @@
 //! after that root: a disk that still has the root is merely stale, and its journal extends nothing.
 
 use std::sync::Arc;
-use std::time::UNIX_EPOCH;
 
 use crate::locks::Mutex;
 use crate::status;
@@ -99,7 +98,7 @@ impl Lineage {
 
     pub(super) fn draft(&self, members: &Membership) -> RecoveryRecord {
         let (written_off, whole_predecessors) = (members.written_off(), members.whole_predecessors().clone());
-        let time = self.cx.host.now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let time = self.cx.host.seconds_now();
         RecoveryRecord { time, written_off, whole_predecessors, ..self.state.lock().record.clone() }
     }
 
