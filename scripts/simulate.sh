@@ -54,6 +54,8 @@ sabotage() {
     plant "a root that skips a record" src/catalog/table/changes.rs 'next_record: changes.sequence' 'next_record: changes.sequence + u64::from(BUG)'
     plant "an old log that passes for the new one" src/store/commit/ssd/log.rs '(self.cx.host.random(), ' '(if BUG { 7 } else { self.cx.host.random() }, '
     plant "a commit before the drain has ended" src/catalog/commit/holder.rs 'if !self.has_data() {' 'if !self.has_data() || BUG {'
+    plant "a key that ignores the mount" src/store/format/encryption.rs '[id.mount, id.number.0]' '[if BUG { 0 } else { id.mount }, id.number.0]'
+    plant "a journal that is not wiped" src/store/members/device.rs 'let half = device.journal_bytes() / 2;' 'let half = if BUG { 0 } else { device.journal_bytes() / 2 };'
     local tests=(seeded_runs carries_on during_a_flush)
     simulate "${tests[@]}" >/dev/null || die "the simulator fails with no bug switched on"
     for bug in "${bugs[@]}"; do

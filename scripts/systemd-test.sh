@@ -173,6 +173,7 @@ done
 sed -i -e '/disk1/s/nofail/&,x-systemd.requires=slow.service/' \
     -e '/disk5/s/nofail/&,x-systemd.requires=dead.service/' "$root/etc/fstab"
 boot
+eventually has SubState running
 journal=$(inside journalctl --output cat --no-pager)
 last_stop=${journal##*Stopping blrcfs@pool}
 [[ ${last_stop%%Unmounting mnt-disk*} == *"unmounted /srv/pool"* ]] || die "a disk was unmounted first"
@@ -187,6 +188,27 @@ step "The late disk is attached"
 inside mount --bind /var/disks/disk5 /mnt/disk5
 eventually has StatusText healthy
 inside systemctl disable --now blrcfs@pool
+
+step "An encrypted volume boots from a credential, and without one waits for its key while the boot goes on"
+inside sh -ec 'mkdir -p /etc/credstore /var/locked/a /var/locked/b; echo "correct horse" >/etc/credstore/blrcfs.locked
+    blrcfs init --encrypt --key-file /etc/credstore/blrcfs.locked --config /etc/blrcfs/locked.toml \
+        --mountpoint /srv/locked /var/locked/*
+    sed -i /key_file/d /etc/blrcfs/locked.toml; systemctl enable --now blrcfs@locked; cp /usr/bin/blrcfs /srv/locked/kept'
+power_off
+boot
+eventually inside cmp /usr/bin/blrcfs /srv/locked/kept
+power_off
+rm "$root/etc/credstore/blrcfs.locked"
+boot
+eventually inside sh -c 'systemctl show --property StatusText blrcfs@locked | grep "waiting for its key"'
+for answer in "wrong horse" "correct horse"; do
+    eventually inside sh -c 'grep -h "^Socket=" /run/systemd/ask-password/ask.* >/run/asked'
+    socket=$(inside cut -d= -f2 /run/asked)
+    printf %s "$answer" | inside /lib/systemd/systemd-reply-password 1 "$socket"
+    eventually inside test ! -e "$socket"
+done
+eventually inside cmp /usr/bin/blrcfs /srv/locked/kept
+inside sh -ec 'systemctl disable --now blrcfs@locked; rm /etc/blrcfs/locked.toml; ! journalctl | grep "correct horse"'
 
 step "An fstab line"
 echo '/mnt/disk* /srv/pool fuse.blrcfs nofail,cache=64M 0 0' >>"$root/etc/fstab"

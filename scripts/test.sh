@@ -10,8 +10,8 @@ need_cargo
 need fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs \
     fsfreeze:util-linux script:bsdutils curl:curl getfattr:attr fio:fio sqlite3:sqlite3 openssl:openssl \
     bsdtar:libarchive-tools setfacl:acl setpriv:util-linux chromium:chromium strace:strace
-/usr/bin/python3 -c 'import crc32c, xxhash, zstandard' 2>/dev/null ||
-    install_packages python3-crc32c python3-xxhash python3-zstandard
+/usr/bin/python3 -c 'import argon2, crc32c, cryptography, xxhash, zstandard' 2>/dev/null ||
+    install_packages python3-argon2 python3-crc32c python3-cryptography python3-xxhash python3-zstandard
 [[ -c /dev/fuse ]] || die "there is no /dev/fuse; run \`modprobe fuse\`"
 
 # Tests on real mounts spend most of their time waiting.

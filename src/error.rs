@@ -18,6 +18,12 @@ pub enum Error {
         "changes are held on an SSD that is away; reconnect it, or give them up by mounting again with `-o discard_ssd`"
     )]
     SsdAway,
+    #[error(
+        "the volume is encrypted, and no key was given; give a mount `key_file` or `key_command`, and any other command --key-file"
+    )]
+    Locked,
+    #[error("that key does not open the volume; check it for stray spaces or lines, or try the recovery key")]
+    WrongKey,
     #[error("the data cannot be read or rebuilt from the disks present; see `blrcfs status`")]
     Unreadable,
     #[error("the catalog is damaged ({0}); run `blrcfs scrub`")]
@@ -37,6 +43,7 @@ impl From<Error> for Errno {
             Error::Full => Errno::ENOSPC,
             Error::ReadOnly => Errno::EROFS,
             Error::OutOfMemory => Errno::ENOMEM,
+            Error::Locked | Error::WrongKey => Errno::EACCES,
             Error::Refused(_) => Errno::EINVAL,
             Error::TooFewDisks | Error::SsdAway | Error::Unreadable | Error::Corrupt(_) => Errno::EIO,
         }

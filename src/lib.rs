@@ -4,6 +4,7 @@
 
 mod error;
 mod locks;
+mod crypto;
 mod mountinfo;
 mod options;
 mod ranges;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::crypto::Key;
 use crate::schedule::Schedule;
 
 /// How bytes reach the shard files.
@@ -35,6 +36,8 @@ pub struct Options {
     pub salvage: bool,
     /// What `salvage` shows.
     pub keep: Option<Keep>,
+    /// With one, a volume that is not encrypted is refused.
+    pub key: Option<Key>,
     /// Give up the changes that only absent SSDs may have.
     pub discard_ssd: bool,
     /// Take no lock, in order to report on the disks. Needs `read_only`.
@@ -76,6 +79,7 @@ impl Default for Options {
             degraded: false,
             salvage: false,
             keep: None,
+            key: None,
             discard_ssd: false,
             inspect: false,
             io: IoMode::Direct,

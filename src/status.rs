@@ -15,7 +15,7 @@ pub const HIDDEN_PATH: &str = "/(only the owner and root see the name)";
 /// The one event whose message names a file.
 pub const LIMIT_NEAR: &str = "limit-near";
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Status {
     /// The volume's id, in hexadecimal.
     pub volume: String,
@@ -44,6 +44,12 @@ pub struct Status {
     /// The disks of each local group, by index.
     pub local_groups: Vec<Vec<usize>>,
     pub space: SpaceStatus,
+    /// True once no file of the volume has plain bytes.
+    pub encrypted: bool,
+    /// Set from the moment that the volume has a key, unless it is locked.
+    pub cipher: Option<String>,
+    /// True if no key was given. Only the disks and the code are known then.
+    pub locked: bool,
     /// The changes that only SSDs have: their size, when the first was made, and how many SSDs they survive losing.
     pub held_bytes: u64,
     pub held_since: Option<u64>,
@@ -150,6 +156,14 @@ pub struct Rollback {
     pub journal_records: u64,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SlotStatus {
+    pub slot: u32,
+    pub recovery: bool,
+    /// In seconds since 1970.
+    pub created: u64,
+}
+
 /// What becomes of held changes.
 pub fn ssd_survival(tolerates: usize) -> String {
     match tolerates {
@@ -251,9 +265,10 @@ impl Smart {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
+    #[default]
     Healthy,
     Degraded,
     Rebuilding,
@@ -261,7 +276,7 @@ pub enum State {
     Failed,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct CodeStatus {
     pub spec: String,
     pub n: usize,
@@ -513,6 +528,7 @@ pub enum JobKind {
     Scrub,
     /// No root may hold it, since format 1 has no such kind.
     Defrag,
+    Encrypt,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

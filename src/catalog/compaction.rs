@@ -11,7 +11,7 @@ use super::heap::Heap;
 use super::packer::Queues;
 use crate::error::Result;
 use crate::ranges::length;
-use crate::store::{DiskIndex, DiskSet, PAYLOAD, Packing, Rooms, SegmentNumber};
+use crate::store::{DiskIndex, DiskSet, Packing, Rooms, SegmentNumber};
 
 /// A segment that is fuller than this is never cleaned in this way, and one that a step makes should be.
 pub const SPARSE_PERCENT_MAX: u64 = 90;
@@ -63,16 +63,16 @@ fn step_for(rooms: &Rooms, sparse: &[Sparse], victim: usize) -> Option<Step> {
     sources.iter().flat_map(|source| &source.runs).for_each(|(disk, range)| queues.push(*disk, range.clone()));
 
     let own = DiskSet::from_iter(victim.runs.iter().map(|(disk, _)| *disk));
-    let mut order = queues.loads().disks();
+    let mut order = queues.loads(rooms.geometry.payload).disks();
     order.sort_by_key(|&disk| Reverse(own.contains(disk)));
     let packing = rooms.packing_for(&order).filter(|packing| !own.is_empty() && own.is_subset(packing.data))?;
     let (data, w) = (packing.data, packing.placement.w() as u64);
-    let rows_for = |bytes: u64| bytes.div_ceil(PAYLOAD as u64).next_multiple_of(w);
+    let rows_for = |bytes: u64| bytes.div_ceil(rooms.geometry.payload as u64).next_multiple_of(w);
     let needed = rows_for(own.iter().map(|disk| victim.bytes_on(disk)).max()?);
     let fillable = rows_for(data.iter().map(|disk| queues.bytes_on(disk)).min()?);
 
     let is_worth_it = |&rows: &u64| {
-        let (mut left, mut freed) = (Vec::from_iter(data.iter().map(|_| rows * PAYLOAD as u64)), 0);
+        let (mut left, mut freed) = (Vec::from_iter(data.iter().map(|_| rows * rooms.geometry.payload as u64)), 0);
         for source in &sources {
             let mut is_emptied = source.runs.iter().all(|(disk, _)| data.contains(*disk));
             for (disk, left) in data.iter().zip(&mut left) {
@@ -81,8 +81,8 @@ fn step_for(rooms: &Rooms, sparse: &[Sparse], victim: usize) -> Option<Step> {
             }
             freed += if is_emptied { source.rows } else { 0 };
         }
-        let is_dense =
-            left.iter().sum::<u64>() * 100 < rows * (data.len() * PAYLOAD) as u64 * (100 - SPARSE_PERCENT_MAX);
+        let is_dense = left.iter().sum::<u64>() * 100
+            < rows * (data.len() * rooms.geometry.payload) as u64 * (100 - SPARSE_PERCENT_MAX);
         rows >= needed && rows <= victim.rows && (is_dense || freed > rows + rows / 16)
     };
     let rows = [fillable.min(victim.rows / w * w), needed, victim.rows / w * w].into_iter().find(is_worth_it)?;

@@ -6,7 +6,8 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::commit::Committer;
 use super::compaction::{self, SPARSE_PERCENT_MAX};
@@ -14,7 +15,7 @@ use super::heap::Heap;
 use super::packer::Packer;
 use crate::error::{Error, Result};
 use crate::locks::{JobLock, Mutex};
-use crate::store::{Floor, MembershipEpoch, PAYLOAD, Rooms, Segment, SegmentNumber, Span, Store, WriteStream};
+use crate::store::{Floor, MembershipEpoch, Rooms, Segment, SegmentNumber, Span, Store, WriteStream};
 
 const STEP_PLACES_MAX: usize = 8192;
 /// A segment with more places than this is put in order a part at a time.
@@ -300,9 +301,10 @@ impl Mover {
             return Ok(true);
         }
         let last_resort = || self.bulky().or_else(|| self.sparsest_of(|rooms, segment| is_sparse(rooms, segment, 100)));
-        Ok(self.empty(cheap.or_else(|| self.sparsest(100)))?
-            || self.gather_tiny()?
-            || at_any_cost && self.empty(last_resort())?)
+        // A move that lacks room itself does not end the search, since a later one may need less.
+        Ok(moved(self.empty(cheap.or_else(|| self.sparsest(100))))?
+            || moved(self.gather_tiny())?
+            || at_any_cost && moved(self.empty(last_resort()))?)
     }
 
     /// Empties several segments in one step that are each too small to gain by it, as sealing and short mounts
@@ -320,7 +322,7 @@ impl Mover {
             tiny.push(number);
         }
         let members = self.store.members();
-        if places.is_empty() || dead < 2 * (members.code().k() * members.code().w() * PAYLOAD) as u64 {
+        if places.is_empty() || dead < 2 * (members.code().k() * members.code().w() * members.payload()) as u64 {
             return Ok(false);
         }
         places.sort_by_key(|(_, span)| (span.segment().number(), span.offset()));
@@ -338,7 +340,7 @@ impl Mover {
             (rooms.candidates() - segment.disks()).iter().any(is_worth_it) && !rooms.has_most_missing(segment.disks())
         };
         let striped = self.sparsest_of(|rooms, segment| !segment.is_packed() && helps(rooms, segment));
-        self.empty(striped.or_else(|| self.sparsest_of(helps)))
+        moved(self.empty(striped.or_else(|| self.sparsest_of(helps))))
     }
 
     fn empty(&self, segment: Option<SegmentNumber>) -> Result<bool> {
@@ -348,6 +350,10 @@ impl Mover {
         while self.evacuate(&mut evacuation)? > 0 {}
         Ok(true)
     }
+}
+
+fn moved(outcome: Result<bool>) -> Result<bool> {
+    if outcome == Err(Error::Full) { Ok(false) } else { outcome }
 }
 
 fn drop_first(addresses: &mut VecDeque<Range<u64>>, mut bytes: u64) {
@@ -361,7 +367,7 @@ fn drop_first(addresses: &mut VecDeque<Range<u64>>, mut bytes: u64) {
 fn is_sparse(rooms: &Rooms, segment: &Segment, percent: u64) -> bool {
     // Moving pads each step out to a whole band, so it must gain more than that.
     let code = rooms.members().code();
-    let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * PAYLOAD;
+    let band_bytes = (segment.k() * segment.w()).max(code.k() * code.w()) * segment.payload();
     let gain_min = (segment.payload_bytes() / 100).max(2 * band_bytes as u64);
     segment.live * 100 < segment.payload_bytes() * percent && segment.live + gain_min <= segment.payload_bytes()
 }

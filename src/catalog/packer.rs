@@ -10,7 +10,7 @@ use super::commit::Committer;
 use super::heap::Heap;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::store::{DiskIndex, DiskSet, Floor, Loads, PAYLOAD, PackedWriter, Packing, Span, Store};
+use crate::store::{DiskIndex, DiskSet, Floor, Loads, PackedWriter, Packing, Span, Store};
 
 /// A flush costs each disk three seeks, so it covers this many steps.
 const STEPS_PER_FLUSH: u32 = 2;
@@ -51,8 +51,8 @@ impl Queues {
         self.0.values().map(|queue| queue.bytes).sum()
     }
 
-    pub fn loads(&self) -> Loads {
-        Loads::of_bytes(self.0.iter().map(|(&disk, queue)| (disk, queue.bytes)))
+    pub fn loads(&self, payload: usize) -> Loads {
+        Loads::of_bytes(self.0.iter().map(|(&disk, queue)| (disk, queue.bytes)), payload)
     }
 }
 
@@ -106,8 +106,9 @@ impl Packer {
             if step == 0 {
                 break;
             }
-            let (before, queued) = (u64::from(writer.rows()) * PAYLOAD as u64, queues.bytes());
-            let take = |disk| self.take(queues, disk, (step * PAYLOAD) as u64);
+            let payload = writer.segment().payload();
+            let (before, queued) = (u64::from(writer.rows()) * payload as u64, queues.bytes());
+            let take = |disk| self.take(queues, disk, (step * payload) as u64);
             let places: Vec<_> = writer.data_disks().into_iter().map(take).collect::<Result<_>>()?;
             // In one read, so that the disks of all the files work at once.
             let judged = self.heap.read_and_judge(&places.concat())?;
@@ -121,7 +122,7 @@ impl Packer {
             if steps % STEPS_PER_FLUSH == 0 {
                 writer.flush()?;
             }
-            if !go_on(queued - queues.bytes()) || columns.iter().all(|column| column.len() < step * PAYLOAD) {
+            if !go_on(queued - queues.bytes()) || columns.iter().all(|column| column.len() < step * payload) {
                 break;
             }
         }

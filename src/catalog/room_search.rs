@@ -108,11 +108,11 @@ impl<'a> RoomSearch<'a> {
         // Cleaning makes commits, which would only add to what is kept.
         Ok(is_physical && self.wait_for_kept(store.geometry().kept_bytes_max)
             || self.tidy_catalog()
-            || is_physical && (self.wait_for_pins(self.start + BRIEF_PATIENCE) || moved(mover.make_room(false))?)
+            || is_physical && (self.wait_for_pins(self.start + BRIEF_PATIENCE) || mover.make_room(false)?)
             || is_physical && !replace(&mut self.has_sealed, true) && mover.seal().map(|()| true)?
             // A hung disk may make the rest take long.
             || store.log.slow_disks.recall()
-            || is_physical && (self.wait_for_pins(self.deadline()) || moved(mover.make_room(true))?)
+            || is_physical && (self.wait_for_pins(self.deadline()) || mover.make_room(true)?)
             || is_physical && (self.wait_for_rebalance() || self.even_out()?)
             || self.wait_for_others()
             || is_physical && (self.wait_for_pins(self.deadline()) || self.wait_for_kept(0)))
@@ -123,7 +123,7 @@ impl<'a> RoomSearch<'a> {
         let rooms = self.store.rooms();
         let (writable, (most, in_vain)) = (rooms.writable_bytes(Floor::Mover), &mut self.evening);
         (*most, *in_vain) = if writable > *most { (writable, 0) } else { (*most, *in_vain + 1) };
-        Ok(*in_vain <= MOVES_IN_VAIN_PER_DISK * rooms.members().all().len() && moved(self.mover.even_out())?)
+        Ok(*in_vain <= MOVES_IN_VAIN_PER_DISK * rooms.members().all().len() && self.mover.even_out()?)
     }
 
     /// The commit that starts the next step does it.
@@ -167,11 +167,6 @@ impl<'a> RoomSearch<'a> {
         let (claimed, epoch) = (self.account.claimed(), self.store.epoch());
         (claimed < replace(&mut self.claimed, claimed)) | (epoch != replace(&mut self.epoch, epoch))
     }
-}
-
-/// A mover that lacks room itself does not end the search, since later steps may give it some.
-fn moved(outcome: Result<bool>) -> Result<bool> {
-    if outcome == Err(Error::Full) { Ok(false) } else { outcome }
 }
 
 pub fn is_rebalancing(store: &Store) -> bool {

@@ -53,7 +53,7 @@ pub fn run(args: DestroyArgs) -> Result<()> {
     doomed.destroy(&*real_host())?;
     print(&[
         format!("Removed the volume {id} from {}.", count(paths.len(), "disk")),
-        "Any disk that was not given still holds its part, and a catalog cache its file names.".into(),
+        "Any disk that was not given still holds its part, and so does a catalog cache.".into(),
     ])?;
     ensure!(unknown.is_empty(), "no label says whose data is in {}; delete it by hand", unknown.join(", "));
     Ok(())

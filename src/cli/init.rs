@@ -9,7 +9,9 @@ use nix::unistd::{getegid, geteuid};
 
 use super::choice::{CodeChoice, disk_sizes};
 use super::output::{count, print};
-use super::{report, say, unmounted};
+use super::{keys, report, say, unmounted};
+use crate::crypto::Cipher;
+use crate::daemon::keys::KeySource;
 use crate::daemon::{config, paths};
 use crate::disk::real_host;
 use crate::status::Status;
@@ -24,6 +26,7 @@ Examples:
   blrcfs init /mnt/disk*
   blrcfs init --tolerate 3 /mnt/disk*
   blrcfs init --tolerate 2 --prefer space /mnt/disk*
+  blrcfs init --encrypt /mnt/disk*
   blrcfs init --code bg:n=8,r=3 /mnt/disk*
   blrcfs init --config /etc/blrcfs/pool.toml --mountpoint /srv/pool /mnt/disk*";
 
@@ -33,6 +36,12 @@ Examples:
 pub struct InitArgs {
     #[command(flatten)]
     choice: CodeChoice,
+    /// Encrypt it, with a passphrase that it asks for
+    #[arg(long)]
+    encrypt: bool,
+    /// Take the key from this file instead
+    #[arg(long, value_name = "FILE", requires = "encrypt")]
+    key_file: Option<PathBuf>,
     /// Also write this config file, which must not exist yet
     #[arg(long, value_name = "FILE", requires = "mountpoint")]
     config: Option<PathBuf>,
@@ -52,16 +61,28 @@ pub fn run(args: InitArgs) -> Result<()> {
     unmounted::check(&dirs, &[], &Default::default(), args.force)?;
     let code = args.choice.for_disks(&disk_sizes(&dirs))?;
     let owner = (geteuid().as_raw(), getegid().as_raw());
-    let create = || Ok(Volume::create(&real_host(), &dirs, code, owner)?);
+    let secret = args.encrypt.then(|| keys::new_secret(args.key_file.as_deref(), "--key-file")).transpose()?;
+    // A pipe cannot be read again.
+    let key_file = args.key_file.as_deref().and_then(|file| file.canonicalize().ok()).filter(|file| file.is_file());
+    let key = KeySource { is_required: args.encrypt, ..KeySource::of_file(key_file) };
+    let create = || {
+        let encryption = secret.as_ref().map(|secret| (secret, Cipher::fastest()));
+        let (status, recovery_key) = Volume::create(&real_host(), &dirs, code, owner, encryption)?;
+        // At once, since a later step may fail.
+        recovery_key.iter().try_for_each(|key| print(&[keys::recovery_lines(key), vec![String::new()]].concat()))?;
+        Ok(status)
+    };
     let (status, next) = match args.config.zip(args.mountpoint) {
         Some((file, point)) => {
             let file = paths::absolute(&file)?;
-            let status = with_config(&file, &dirs, &paths::absolute(&point)?, create)?;
+            let status = with_config(&file, &dirs, &paths::absolute(&point)?, &key, create)?;
             (status, start_command(&file))
         }
         None => {
             let dirs = report::words(&dirs);
-            (create()?, format!("blrcfs mount {dirs} MOUNTPOINT"))
+            let option =
+                key.file.as_ref().map(|file| format!("-o {} ", quote(&format!("key_file={}", escape_path(file)))));
+            (create()?, format!("blrcfs mount {}{dirs} MOUNTPOINT", option.unwrap_or_default()))
         }
     };
     for notice in &status.notices {
@@ -74,6 +95,7 @@ pub fn run(args: InitArgs) -> Result<()> {
         format!("Survives  any {}", count(status.tolerates, "lost disk")),
         format!("Code      {}", report::code(&status)),
     ];
+    lines.extend(report::encryption_fact(&status).iter().map(report::line));
     lines.extend(report::format_fact(&status).iter().map(report::line));
     lines.extend(report::unusable_fact(&status).iter().map(report::line));
     lines.extend(report::disks(&status));
@@ -82,7 +104,13 @@ pub fn run(args: InitArgs) -> Result<()> {
 }
 
 /// Claims the file first and fills it last, so that a refusal leaves neither file nor volume.
-fn with_config(file: &Path, dirs: &[PathBuf], point: &Path, create: impl FnOnce() -> Result<Status>) -> Result<Status> {
+fn with_config(
+    file: &Path,
+    dirs: &[PathBuf],
+    point: &Path,
+    key: &KeySource,
+    create: impl FnOnce() -> Result<Status>,
+) -> Result<Status> {
     let name = escape_path(file);
     let real_point = paths::real(point)?;
     paths::keep_apart(dirs, &real_point)?;
@@ -90,7 +118,7 @@ fn with_config(file: &Path, dirs: &[PathBuf], point: &Path, create: impl FnOnce(
         !paths::real(file)?.starts_with(&real_point),
         "the volume would hide {name}; keep the file outside the mount point"
     );
-    let text = config::render(dirs, point)?;
+    let text = config::render(dirs, point)? + &config::key_lines(key)?;
     if let Some(parent) = file.parent() {
         // If this fails, so does the next step, with the better message.
         let _ = std::fs::create_dir_all(parent);

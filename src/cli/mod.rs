@@ -10,6 +10,7 @@ pub mod follow;
 pub mod fstab;
 mod generate;
 pub mod import;
+mod keys;
 mod init;
 mod lease;
 mod listing;
@@ -74,6 +75,9 @@ pub enum Command {
     /// Move the changes that SSDs hold to the hard disks, and wait for that
     #[command(after_help = "Example:\n  blrcfs flush /srv/pool")]
     Flush(reshape::Steer),
+    Encrypt(keys::Encrypt),
+    #[command(subcommand)]
+    Key(keys::Command),
     #[command(subcommand)]
     Snapshot(snapshot::Command),
     Set(rules::Set),
@@ -175,6 +179,8 @@ fn dispatch(words: Vec<OsString>) -> Result<Exit> {
         Command::Add(args) => done(reshape::add(args)),
         Command::Remove(args) => done(reshape::remove(args)),
         Command::Recode(args) => done(reshape::recode(args)),
+        Command::Encrypt(args) => done(keys::encrypt(args)),
+        Command::Key(command) => done(keys::run(command)),
         Command::Flush(args) => done(reshape::flush(args)),
         Command::Snapshot(command) => done(snapshot::run(command)),
         Command::Set(args) => done(rules::set(args)),

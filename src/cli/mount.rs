@@ -34,6 +34,9 @@ const DETAILS: &str = "Options for -o, which are also the config file's keys bes
   catalog_cache=DIR    Keep a copy of the catalog here, so that browsing wakes no disk
   ssd_hold=TIME        How long changes may stay on the SSDs alone [off]
   discard_ssd          For one mount: give up what only absent SSDs have
+  key_file=FILE        The key of an encrypted volume; without one, it asks
+  key_command=COMMAND  A command that prints the key
+  encrypted            Ask for a key, and refuse disks that need none
   smart_every=TIME     How often to ask a spinning drive for SMART data, or never [10m]
   smart_type=TYPE      The device type for smartctl, such as sat; DIR=TYPE for one disk
   log=FILE             Log here, instead of to syslog or standard error

@@ -6,7 +6,9 @@ use anyhow::{Result, bail, ensure};
 
 use super::output::print;
 use super::report;
+use crate::crypto::Key;
 use crate::daemon::events::word;
+use crate::daemon::keys::KeySource;
 use crate::daemon::paths;
 use crate::disk::real_host;
 use crate::options::Keep;
@@ -30,6 +32,9 @@ pub struct RecoverArgs {
     /// The state to keep, where there are two [default: whole, if that has records which the newest lost]
     #[arg(long, value_name = "STATE")]
     keep: Option<Keep>,
+    /// The key, if the volume is encrypted
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// The volume's disks. It must not be mounted
     #[arg(value_name = "DIR", required = true)]
     dirs: Vec<PathBuf>,
@@ -39,7 +44,9 @@ pub fn run(args: RecoverArgs) -> Result<()> {
     let (host, dirs) = (real_host(), paths::all_absolute(&args.dirs)?);
     let (_, is_in_use) = Volume::identify(&host, &dirs)?;
     ensure!(!is_in_use, "the volume is mounted; unmount it first");
-    let (choices, words) = (Opener { host: &host, dirs: &dirs }.plan_recovery()?, report::words(&dirs));
+    let (opener, words) = (Opener { host: &host, dirs: &dirs }, report::words(&dirs));
+    let plan = |key: Option<Key>| Ok((opener.plan_recovery(key.clone())?, key));
+    let (choices, key) = KeySource::of_file(args.key_file).unlock(None, "the volume", plan)?;
     let next = format!("Next: blrcfs mount {words} MOUNTPOINT");
     if !choices.newest.is_needed {
         return print(&["The volume can be mounted and written as it is, so nothing was changed.".into(), next]);
@@ -60,7 +67,7 @@ pub fn run(args: RecoverArgs) -> Result<()> {
         args.force,
         "nothing was changed. To look first: blrcfs mount -o ro,salvage {words} MOUNTPOINT. To go on: blrcfs recover --force {words}"
     );
-    Opener { host: &host, dirs: &dirs }.recover(plan)?;
+    opener.recover(plan, key)?;
     print(&[String::new(), "The volume is recovered, and can be written again.".into(), next])
 }
 

@@ -33,6 +33,19 @@ pub fn render(status: &Status, subject: &Subject) -> Vec<String> {
         Subject::Unmounted => ("The volume", " (not mounted)"),
         Subject::LeftOver => ("The volume", " (not mounted here, but still in use)"),
     };
+    if status.locked {
+        let heading =
+            format!("{name}{how} is encrypted and locked. Judging by its disks alone, it {}.", verdict(status));
+        let notes = notes(status).map(|notice| format!("Note: {notice}"));
+        let next = [String::new(), advise(status, subject).to_string()];
+        return Vec::from_iter(
+            [heading, String::new(), line(&("Code", code(status)))]
+                .into_iter()
+                .chain(disks(status))
+                .chain(notes)
+                .chain(next),
+        );
+    }
     let space = &status.space;
     let [used, free, total] = [space.used_bytes, space.free_bytes, space.total_bytes].map(format_bytes);
     let mut facts = vec![("Code", code(status)), ("Space", format!("{used} used, {free} free, of {total}"))];
@@ -125,6 +138,7 @@ pub fn snapshot_facts(status: &Status, subject: &Subject) -> Vec<Fact> {
 pub fn volume_facts(status: &Status) -> Vec<Fact> {
     let waiting = status.waiting_bytes.filter(|&bytes| bytes > 0).map(format_bytes);
     let facts = [
+        encryption_fact(status),
         held_fact(status),
         waiting.map(|bytes| ("Layout", format!("{bytes} is waiting to be laid out whole, and is striped meanwhile"))),
         status.catalog_cached.map(|is_complete| match is_complete {
@@ -134,6 +148,14 @@ pub fn volume_facts(status: &Status) -> Vec<Fact> {
         format_fact(status),
     ];
     facts.into_iter().flatten().collect()
+}
+
+pub fn encryption_fact(status: &Status) -> Option<Fact> {
+    let cipher = status.cipher.as_ref()?;
+    Some((
+        "Encrypted",
+        if status.encrypted { format!("with {cipher}") } else { "in part: the disks may still have plain data".into() },
+    ))
 }
 
 fn held_fact(status: &Status) -> Option<Fact> {
@@ -249,6 +271,7 @@ pub fn disks(status: &Status) -> Vec<String> {
     let mut rows = table(groups.iter().flat_map(|(_, disks)| disks).map(|disk| {
         let fill = match disk.size_bytes {
             0 => String::new(),
+            size if status.locked => format_bytes(size),
             size => format!("{} of {}", format_bytes(disk.used_bytes), format_bytes(size)),
         };
         [format!("{:>2}", disk.index), disk.path.clone(), word(disk.state), fill, remarks(disk)]

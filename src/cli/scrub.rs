@@ -9,6 +9,7 @@ use super::output::{print, print_json};
 use super::target::{Target, ask};
 use super::{Exit, Usage, report, say};
 use crate::daemon::control::{Daemon, Reply, Request, Server};
+use crate::daemon::keys::KeySource;
 use crate::daemon::process;
 use crate::disk::real_host;
 use crate::options::Options;
@@ -32,6 +33,9 @@ pub struct ScrubArgs {
     /// Start the scrub of a mounted volume, and return
     #[arg(long)]
     background: bool,
+    /// The key, if the volume is encrypted and not mounted
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// The mount point, or the disks
     #[arg(value_name = "MOUNTPOINT | DIR", required = true)]
     paths: Vec<PathBuf>,
@@ -52,7 +56,7 @@ pub fn run(args: ScrubArgs) -> Result<Exit> {
         Target::Unmounted(dirs) => {
             ensure!(!args.background, Usage("--background needs a daemon; mount the volume first".into()));
             let farewell = "The scrub goes on at the next mount or scrub.";
-            unmounted(&dirs)?.ok_or_else(|| interrupted(farewell))?
+            unmounted(&dirs, &KeySource::of_file(args.key_file))?.ok_or_else(|| interrupted(farewell))?
         }
     };
     let findings = job.scrub.context("the scrub ended without a report")?;
@@ -78,9 +82,10 @@ fn scrub(daemon: &Daemon) -> Result<Option<(EndedJob, Status)>> {
 }
 
 /// Acts as a daemon without a mount, so that `blrcfs status` can follow it too.
-fn unmounted(dirs: &[PathBuf]) -> Result<Option<(EndedJob, Status)>> {
+fn unmounted(dirs: &[PathBuf], key: &KeySource) -> Result<Option<(EndedJob, Status)>> {
     process::prepare();
-    let volume = Volume::open(&real_host(), dirs, Options::default())?;
+    let volume =
+        key.unlock(None, "the volume", |key| Volume::open(&real_host(), dirs, Options { key, ..Options::default() }))?;
     for notice in volume.status().notices {
         say(&format!("blrcfs: warning: {notice}"));
     }

@@ -10,11 +10,14 @@ use super::output::{print, print_json};
 use super::report::{self, Subject};
 use super::target::{Target, ask_each_volume};
 use super::{Exit, metrics};
+use crate::crypto::Key;
 use crate::daemon::control::Daemon;
+use crate::daemon::keys::KeySource;
 use crate::daemon::leftover;
 use crate::daemon::mounts::MountTable;
 use crate::daemon::process::within;
 use crate::disk::real_host;
+use crate::error::Error;
 use crate::options::Options;
 use crate::status::Status;
 use crate::text::escape_path;
@@ -43,6 +46,9 @@ pub struct StatusArgs {
     /// Redraw a mounted volume every second, until Ctrl-C
     #[arg(short, long, group = "form")]
     watch: bool,
+    /// The key of a volume that is not mounted. Without it, only its disks are shown
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
     /// The mount point, or the disks [default: every mounted volume]
     #[arg(value_name = "MOUNTPOINT | DIR")]
     paths: Vec<PathBuf>,
@@ -53,7 +59,7 @@ pub fn run(args: StatusArgs) -> Result<Exit> {
         return run_for_all(&args);
     }
     let target = Target::find(&args.paths)?;
-    let (status, subject) = fetch(&target)?;
+    let (status, subject) = fetch_with(&target, KeySource::of_file(args.key_file).given(None)?)?;
     if args.json {
         print_json(&status)?;
     } else if args.prometheus {
@@ -123,6 +129,10 @@ fn watch(mut target: Target, paths: &[PathBuf], mut lines: Vec<String>) {
 }
 
 pub fn fetch(target: &Target) -> Result<(Status, Subject)> {
+    fetch_with(target, None)
+}
+
+fn fetch_with(target: &Target, key: Option<Key>) -> Result<(Status, Subject)> {
     match target {
         Target::Served(daemon) => {
             let (pid, asked) = (daemon.pid, daemon.clone());
@@ -142,8 +152,11 @@ pub fn fetch(target: &Target) -> Result<(Status, Subject)> {
             Ok((report.status, subject))
         }
         Target::Unmounted(dirs) => {
-            let options = Options { read_only: true, inspect: true, salvage: true, ..Options::default() };
-            let volume = Volume::open(&real_host(), dirs, options)?;
+            let options = Options { read_only: true, inspect: true, salvage: true, key, ..Options::default() };
+            let volume = match Volume::open(&real_host(), dirs, options) {
+                Err(Error::Locked) => return Ok((Volume::locked_status(&real_host(), dirs)?, Subject::Unmounted)),
+                other => other?,
+            };
             let status = volume.status();
             volume.close()?;
             Ok((status, Subject::Unmounted))

@@ -316,6 +316,7 @@ pub fn summary(status: &Status) -> String {
 pub fn noun(kind: JobKind) -> String {
     match kind {
         JobKind::Remove => "removal".into(),
+        JobKind::Encrypt => "encryption".into(),
         _ => word(kind),
     }
 }
@@ -375,6 +376,9 @@ pub mod tests {
             disks: (0..8).map(disk).collect(),
             local_groups: vec![vec![0, 1, 2, 3], vec![4, 5, 6, 7]],
             space: SpaceStatus { total_bytes: 1000, free_bytes: 1000, ..SpaceStatus::default() },
+            encrypted: false,
+            cipher: None,
+            locked: false,
             held_bytes: 0,
             held_since: None,
             held_tolerates: None,

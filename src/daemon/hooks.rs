@@ -52,7 +52,7 @@ pub fn run(settings: &Settings, event: &Event) -> Result<()> {
         .envs(details.map(|(name, value)| (format!("BLRCFS_{name}"), value)))
         .stdin(Stdio::null())
         .process_group(0);
-    for ours in [process::LAUNCHED, "NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
+    for ours in ["CREDENTIALS_DIRECTORY", process::LAUNCHED, "NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"] {
         command.env_remove(ours);
     }
     let child = command.spawn().with_context(|| {

@@ -1,4 +1,4 @@
-//! Keeping the config file's list of disks right as they join and leave.
+//! Keeping the config file right as disks join and leave, and as the volume is encrypted.
 //!
 //! Listing too much is harmless, and listing too little can stop the next mount. So a directory is
 //! listed before it joins, and unlisted only once a durable root has no more use for its disk. No
@@ -112,6 +112,14 @@ impl Listing {
         self.catch_up(&mut known);
         self.unlist(&left, &known);
         outcome
+    }
+
+    /// For a volume that has just got its key.
+    pub fn require_key(&self) {
+        let _no_edit = self.known.lock();
+        if let Err(error) = self.rewrite(|bytes, _| edit::require_key(&bytes)) {
+            log::warn!("{error:#}; add `encrypted = true` to it yourself");
+        }
     }
 
     /// Unlists the disks that have left. Touches no file unless one has.

@@ -8,6 +8,7 @@ pub mod globs;
 pub mod logging;
 mod allocator;
 pub mod process;
+pub mod keys;
 pub mod mounts;
 pub mod paths;
 pub mod smart;
@@ -31,24 +32,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use log::Level;
-use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-
-use crate::fuse;
-use crate::text::escape_path;
-use crate::volume::Volume;
 use control::{Mounted, Server};
 use events::Event;
 use hooks::Hooks;
 use listing::Listing;
+use log::Level;
 use logging::Style;
 use monitor::{Monitor, notify};
 use mounts::MountTable;
 use reload::Reloader;
 use remount::Remounts;
+use sd_notify::NotifyState;
 use settings::Settings;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::fuse;
+use crate::options::Options;
+use crate::text::escape_path;
+use crate::volume::Volume;
 
 /// How long programs get to close their files, once the mount has been detached.
 const LINGER: Duration = Duration::from_secs(1);
@@ -84,7 +86,9 @@ impl Running {
         let host = crate::disk::real_host();
         let dirs = preflight::check(&host, settings)?;
         let log = settings.log.as_deref().map(logging::open).transpose()?;
-        let volume = Volume::open(&host, &dirs, settings.volume.clone())?;
+        let name = settings.config.as_deref().and_then(|file| file.file_stem()?.to_str());
+        let open = |key| Volume::open(&host, &dirs, Options { key, ..settings.volume.clone() });
+        let volume = settings.key.unlock(name, &escape_path(&settings.mountpoint), open)?;
         Running::mount(&volume, settings, dirs, log).inspect_err(|_| {
             if let Err(error) = volume.close() {
                 log::error!("{error}");

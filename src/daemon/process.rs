@@ -1,7 +1,7 @@
 //! The daemon as a process: going into the background, and the limits it runs under.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -13,10 +13,15 @@ use nix::unistd::Pid;
 
 /// Tells the process that `launch` started it.
 pub const LAUNCHED: &str = "BLRCFS_LAUNCHED";
+const FROM_TERMINAL: &str = "terminal";
 const READY: &[u8] = b"ready";
 
 pub fn was_launched() -> bool {
     std::env::var_os(LAUNCHED).is_some()
+}
+
+pub fn was_launched_from_terminal() -> bool {
+    std::env::var_os(LAUNCHED).is_some_and(|how| how == FROM_TERMINAL)
 }
 
 /// Runs this same command again as the daemon, and relays what it says until it is ready or has
@@ -26,7 +31,7 @@ pub fn launch() -> Result<Option<i32>> {
     let mut daemon = Command::new(std::env::current_exe()?)
         .arg0(words.next().unwrap_or_default())
         .args(words)
-        .env(LAUNCHED, "1")
+        .env(LAUNCHED, if io::stdin().is_terminal() { FROM_TERMINAL } else { "1" })
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())

@@ -52,6 +52,9 @@ const BY_REMOUNT: &[SettingField] = fields! {
 const FIXED: &[SettingField] = fields! {
     "mountpoint": mountpoint,
     "degraded": volume.degraded,
+    "key_file": key.file,
+    "key_command": key.command,
+    "encrypted": key.is_required,
     "discard_ssd": volume.discard_ssd,
     "salvage": volume.salvage,
     "keep": volume.keep,

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::keys::KeySource;
 use super::mounts::MountTable;
 use super::paths::{self, full_path};
 use super::smart::DeviceTypes;
@@ -26,6 +27,7 @@ pub struct Settings {
     pub disks: Vec<PathBuf>,
     pub mountpoint: PathBuf,
     pub volume: Options,
+    pub key: KeySource,
     pub kernel: MountOptions,
     /// A program and its arguments, or nothing.
     pub hook: Vec<String>,
@@ -47,6 +49,7 @@ impl Default for Settings {
             disks: Vec::new(),
             mountpoint: PathBuf::new(),
             volume: Options::default(),
+            key: KeySource::default(),
             kernel: MountOptions { allow_other: nix::unistd::geteuid().is_root(), ..MountOptions::default() },
             hook: Vec::new(),
             hook_timeout: Duration::from_secs(60),
@@ -61,7 +64,7 @@ impl Default for Settings {
 /// The names to suggest. `set` also knows the opposites of switches.
 pub const NAMES: &str = "ro read_only degraded salvage keep inspect io cache disk_timeout scrub_every \
     scrub_rate rebuild_rate spare_after auto_defrag snapshots catalog_cache ssd_hold discard_ssd allow_other suid nosuid dev nodev \
-    noexec sync dirsync fuseblk fsname hook hook_timeout low_space log smart_every smart_type";
+    noexec sync dirsync fuseblk fsname hook hook_timeout low_space log smart_every smart_type key_file key_command encrypted";
 
 /// Options that are meant for mount(8) or systemd, or that change nothing on a `noatime` mount.
 const IGNORED: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment \
@@ -122,6 +125,12 @@ impl Settings {
                 ensure!(volume.ssd_hold <= Some(Options::SSD_HOLD_MAX), "{value:?} is too long; give at most 7d");
             }
             "discard_ssd" => volume.discard_ssd = switch(value)?,
+            "key_file" => self.key.file = Some(full_path(value)?),
+            "key_command" => {
+                ensure!(!value.is_empty(), "give a command that prints the key");
+                self.key.command = ["/bin/sh", "-c", value].map(String::from).into();
+            }
+            "encrypted" => self.key.is_required = switch(value)?,
             "allow_other" => kernel.allow_other = switch(value)?,
             "suid" => kernel.suid = switch(value)?,
             "nosuid" => kernel.suid = !switch(value)?,
@@ -170,11 +179,14 @@ impl Settings {
         Settings { volume, kernel, ..self.clone() } == *mounted
     }
 
-    /// Refuses a hook, log or cache that the daemon could reach only through its own mount.
+    /// Refuses a hook, log, cache or key that the daemon could reach only through its own mount.
     pub fn check_files(&self, point: &Path) -> Result<()> {
         let table = MountTable::read()?;
         let hook = self.hook.first().map(Path::new);
-        for path in [hook, self.log.as_deref(), self.volume.catalog_cache.as_deref()].into_iter().flatten() {
+        for path in [hook, self.log.as_deref(), self.volume.catalog_cache.as_deref(), self.key.file.as_deref()]
+            .into_iter()
+            .flatten()
+        {
             ensure!(
                 !paths::enters(path, point, &table),
                 "{} lies inside the volume, where the daemon cannot use it; keep it elsewhere",
@@ -285,6 +297,7 @@ mod tests {
                     spare_after=1h,snapshots=2 daily, 3 weekly,auto_defrag=off,catalog_cache=/ssd/Cache,";
         settings.set_list(list).unwrap();
         let wanted = Options {
+            key: None,
             discard_ssd: false,
             ssd_hold: None,
             read_only: true,

@@ -16,6 +16,12 @@ pub struct VolumeId(pub [u64; 2]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct DiskId(pub u64);
 
+impl VolumeId {
+    pub fn bytes(self) -> Vec<u8> {
+        self.0.map(u64::to_le_bytes).concat()
+    }
+}
+
 impl std::fmt::Display for VolumeId {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(out, "{:016x}{:016x}", self.0[0], self.0[1])

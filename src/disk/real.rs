@@ -2,7 +2,6 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, TryLockError};
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -82,8 +81,8 @@ impl Host for RealHost {
     }
 
     fn random(&self) -> u64 {
-        // The standard library keys this hash from the kernel's random source.
-        RandomState::new().hash_one(SystemTime::now())
+        let bytes = ring::rand::generate(&ring::rand::SystemRandom::new()).expect("Linux has a random source");
+        u64::from_le_bytes(bytes.expose())
     }
 
     fn is_threaded(&self) -> bool {

@@ -55,12 +55,22 @@ impl ShardWriter {
 
     /// Writes what `fill` computes: under `io=mmap`, straight into the mapped end of the file.
     pub fn compute(&self, offset: u64, len: usize, mut fill: impl FnMut(&mut [u8]) + Send + 'static) -> Pending<()> {
-        let io = self.drive.io();
         // On the caller's thread, so that the disk's is free to write.
-        if let Some(Ok(mut buffer)) = (io == IoMode::Direct).then(|| Buffer::new(len)) {
+        if let Some(Ok(mut buffer)) = (self.drive.io() == IoMode::Direct).then(|| Buffer::new(len)) {
             fill(&mut buffer);
             return self.write(offset, Arc::new(buffer), 0..len);
         }
+        self.compute_in_turn(offset, len, fill)
+    }
+
+    /// The same on the disk's own thread, so that the bytes take no memory while they wait.
+    pub fn compute_in_turn(
+        &self,
+        offset: u64,
+        len: usize,
+        mut fill: impl FnMut(&mut [u8]) + Send + 'static,
+    ) -> Pending<()> {
+        let io = self.drive.io();
         self.put(offset, len, move |file| {
             // Mapping reads the old blocks first, which fails where a repair is most needed.
             if io == IoMode::Mmap && offset >= file.length()? {

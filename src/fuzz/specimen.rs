@@ -81,7 +81,7 @@ pub fn image() -> Image {
 fn build() -> anyhow::Result<Image> {
     let (machine, host) = host_on(Image::default());
     dirs().iter().try_for_each(|dir| host.make_private(dir))?;
-    Volume::create(&host, &dirs(), Code::parse("parity:n=3")?, (0, 0))?;
+    Volume::create(&host, &dirs(), Code::parse("parity:n=3")?, (0, 0), None)?;
     let volume = Volume::open(&host, &dirs(), options())?;
     let fs = volume.fs();
     let put = |parent, name: &[u8], len| {

@@ -26,15 +26,16 @@ pub struct Aftermath {
 
 impl Rig {
     pub fn plan_recovery(&self) -> RecoveryChoices {
-        Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery().expect("some state can be read")
+        self.unlock(|key| Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery(key))
+            .expect("some state can be read")
     }
 
     /// As `blrcfs recover --force`.
     pub fn try_recover(&self) -> Result<()> {
-        let choices = Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery()?;
+        let choices = self.unlock(|key| Opener { host: &self.machine.host(), dirs: &self.dirs }.plan_recovery(key))?;
         let plan = choices.plan(choices.default)?;
         assert!(plan.is_needed, "there is nothing to recover: {plan:#?}");
-        Opener { host: &self.machine.host(), dirs: &self.dirs }.recover(plan).map(drop)
+        self.unlock(|key| Opener { host: &self.machine.host(), dirs: &self.dirs }.recover(plan, key)).map(drop)
     }
 
     /// Does what a refusal says. Returns whether there was one.

@@ -4,13 +4,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bstr::ByteSlice;
 use fastrand::Rng;
 use nix::errno::Errno;
 
+use super::disk::Block;
 use super::machine::{Machine, path_of};
 use super::model::Tree;
 use crate::code::Code;
-use crate::error::Result;
+use crate::crypto::{Cipher, Key, Secret, witness};
+use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, Kind, NewFile, Origin, Privileges};
 use crate::options::Options;
 use crate::status::{DiskState, EndedJob, JobState, Outcome, ScrubReport, State, Status};
@@ -24,11 +27,21 @@ pub const CHORES: [Chore; 7] =
 const LONG_PAUSE: Duration = Duration::from_secs(70);
 const ROUNDS_MAX: usize = 5000;
 
+pub const CIPHERS: [Cipher; 2] = [Cipher::Aes256Gcm, Cipher::ChaCha20Poly1305];
+/// Stands for all that an encrypted volume must not show.
+pub const MARKER: &str = "swordfish";
+
+pub fn passphrase() -> Secret {
+    Secret::from_saved(b"correct horse")
+}
+
 pub struct Rig {
     pub machine: Machine,
     pub options: Options,
     /// What each mount is given.
     pub dirs: Vec<PathBuf>,
+    /// What the owner answers if a mount asks for a key.
+    pub secret: Option<Secret>,
     volume: Option<Arc<Volume>>,
 }
 
@@ -56,14 +69,19 @@ impl Rig {
     }
 
     pub fn create(machine: Machine, code: Code, sizes: &[u64]) -> Rig {
+        Rig::create_with(machine, code, sizes, None)
+    }
+
+    pub fn create_with(machine: Machine, code: Code, sizes: &[u64], cipher: Option<Cipher>) -> Rig {
+        witness::forget_all();
         let _ = env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("off"))
             .format_timestamp(None)
             .is_test(true)
             .try_init();
         let options = Options { cache_bytes: Options::CACHE_BYTES_MIN, ..Options::default() };
-        let mut rig = Rig { machine, options, dirs: Vec::new(), volume: None };
+        let mut rig = Rig { machine, options, dirs: Vec::new(), secret: cipher.map(|_| passphrase()), volume: None };
         sizes.iter().for_each(|&size| drop(rig.new_disk(size)));
-        Volume::create(&rig.machine.host(), &rig.dirs, code, (0, 0)).expect("init");
+        Volume::create(&rig.machine.host(), &rig.dirs, code, (0, 0), rig.secret.as_ref().zip(cipher)).expect("init");
         rig
     }
 
@@ -73,9 +91,17 @@ impl Rig {
         self.dirs.push_mut(path_of(disk)).clone()
     }
 
+    pub fn unlock<T>(&self, open: impl Fn(Option<Key>) -> Result<T>) -> Result<T> {
+        match open(None) {
+            Err(Error::Locked) => open(self.secret.clone().map(Key::new)),
+            outcome => outcome,
+        }
+    }
+
     pub fn try_mount(&mut self) -> Result<()> {
         assert!(self.volume.is_none(), "it is mounted");
-        let volume = Volume::open(&self.machine.host(), &self.dirs, self.options.clone())?;
+        let volume =
+            self.unlock(|key| Volume::open(&self.machine.host(), &self.dirs, Options { key, ..self.options.clone() }))?;
         self.volume = Some(volume);
         Ok(())
     }
@@ -111,6 +137,7 @@ impl Rig {
             machine: self.machine.after_a_power_cut(),
             options: self.options.clone(),
             dirs: self.dirs.clone(),
+            secret: self.secret.clone(),
             volume: None,
         };
         copy.pull(lost);
@@ -222,6 +249,27 @@ impl Rig {
         let bytes = noise(self.machine.world().rng.u64(..), len);
         assert_eq!(self.try_write(name, 0, &bytes), Ok(bytes.len()));
         self.fs().sync().expect("sync");
+    }
+
+    /// Puts the marker in a name, in a stripe and in a journal record.
+    pub fn put_markers(&self) {
+        for count in [100_000, 1] {
+            assert!(self.try_write(MARKER, 0, MARKER.repeat(count).as_bytes()).is_ok());
+            self.fs().sync().expect("sync");
+        }
+    }
+
+    #[track_caller]
+    pub fn assert_lacks(&self, disk: usize, words: &[&[u8]]) {
+        let files = Vec::from_iter(self.machine.disk(disk).names().map(String::from));
+        for name in files {
+            let has_any = |block: &Block| words.iter().any(|words| block.bytes().contains_str(words));
+            assert_eq!(
+                self.machine.disk(disk).file(&name).blocks.iter().position(has_any),
+                None,
+                "{name} on disk {disk}"
+            );
+        }
     }
 
     pub fn delete(&self, name: &str) {

@@ -132,7 +132,10 @@ fn allocate(cx: &Context, rooms: &Rooms, rows: u64, may_take_reserve: bool) -> R
 fn give_preallocated(rooms: &Rooms, segment: &Segment, disks: DiskSet, rows: u64) -> u64 {
     let give = |disk| {
         let Device { reserve, drive, .. } = rooms.members().device(disk)?;
-        Some(reserve.give_to(drive, segment.shard_name(disk), rows * BLOCK as u64) / BLOCK as u64)
+        Some(
+            reserve.give_to(drive, segment.shard_name(disk), rows * BLOCK as u64, rooms.members().is_being_encrypted())
+                / BLOCK as u64,
+        )
     };
     disks.iter().filter_map(give).min().unwrap_or(u64::MAX)
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use super::format::journal::{Record, Stamp};
 use super::format::root::Root;
 use super::ids::SegmentNumber;
 use super::jobs::Jobs;
@@ -13,6 +14,7 @@ use super::members::{Members, Membership, Notices};
 use super::segments::SegmentTable;
 use super::space::{Geometry, Rooms};
 use crate::code::Code;
+use crate::crypto::{MasterKey, Random};
 use crate::disk::label::VolumeId;
 use crate::disk::{Drive, Host, Lane};
 use crate::error::Result;
@@ -48,15 +50,25 @@ pub struct Context {
 }
 
 impl Context {
-    pub(super) fn new(host: &Arc<dyn Host>, options: Options, notices: Notices, root: &Root, code: Code) -> Context {
+    pub(super) fn new(
+        host: &Arc<dyn Host>,
+        options: Options,
+        notices: Notices,
+        (root, key): (&Root, Option<MasterKey>),
+        code: Code,
+    ) -> Context {
+        let sealing = |from| key.clone().zip(from);
         Context {
             host: host.clone(),
             current_options: Mutex::new(options.clone().into()),
             options,
             volume: root.volume,
-            members: Members::new(root, code),
-            segments: Arc::new(SegmentTable::new(root.next_segment)),
-            held: Arc::new(SegmentTable::new(SegmentNumber::FIRST_HELD)),
+            members: Members::new(root, key.clone(), code),
+            segments: Arc::new(SegmentTable::new(
+                root.next_segment,
+                sealing(root.encryption.as_ref().map(|it| it.sealed_from)),
+            )),
+            held: Arc::new(SegmentTable::new(SegmentNumber::FIRST_HELD, sealing(Some(SegmentNumber::FIRST_HELD)))),
             jobs: Jobs::new(root.jobs.clone()),
             notices,
             phase: Mutex::new(Phase::Opening),
@@ -68,6 +80,11 @@ impl Context {
 
     pub fn table_of(&self, number: SegmentNumber) -> &SegmentTable {
         if number.is_held() { &self.held } else { &self.segments }
+    }
+
+    pub(super) fn encode_record(&self, stamp: Stamp, record: &Record) -> Vec<u8> {
+        let random: Random = &|| self.host.random();
+        stamp.encode(record, self.members.view().key().map(|key| (key, random)))
     }
 
     pub fn rooms(&self) -> Rooms {

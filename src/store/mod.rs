@@ -38,6 +38,8 @@ pub use format::recovery::Issued;
 #[cfg(any(test, fuzzing))]
 pub use format::ring::RingEntry;
 pub use format::root::Role;
+#[cfg(test)]
+pub use format::root::Root;
 pub use ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk, SegmentNumber};
 pub use io::{Checked, Copied, Copying, Flush, Halt, Pace, PackedWriter, Part, Stripe, Urge, WriteStream};
 pub use members::Membership;

@@ -10,6 +10,7 @@ use super::members::Notices;
 use super::monitor::{Discovery, HealthCache, Prober};
 use super::segments::SegmentTable;
 use crate::code::Code;
+use crate::crypto::MasterKey;
 use crate::disk::Host;
 use crate::options::Options;
 
@@ -44,8 +45,14 @@ pub struct Log {
 
 impl Store {
     /// With no device attached, and no segment.
-    pub(super) fn new(host: &Arc<dyn Host>, options: Options, notices: Notices, root: &Root, code: Code) -> Store {
-        let cx = Arc::new(Context::new(host, options, notices, root, code));
+    pub(super) fn new(
+        host: &Arc<dyn Host>,
+        options: Options,
+        notices: Notices,
+        (root, key): (&Root, Option<MasterKey>),
+        code: Code,
+    ) -> Store {
+        let cx = Arc::new(Context::new(host, options, notices, (root, key), code));
         let slow_disks = Arc::new(SlowDisks::new(&cx));
         let writer = Arc::new(Writer { cx: cx.clone(), slow_disks: slow_disks.clone() });
         let reader = Arc::new(Reader::new(&cx));

@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::rebuild::lacking;
 use super::runner::Upkeep;
 use super::scrub;
-use crate::catalog::Suspension;
+use crate::catalog::{Space, Suspension};
 use crate::code::Code;
+use crate::crypto::{Cipher, Secret};
 use crate::error::{Error, Result, refuse};
 use crate::fs::Ino;
 use crate::locks::JobGuard;
@@ -17,6 +18,15 @@ use crate::status::{EndedJob, Job, JobKind, JobState, Layout, Outcome};
 use crate::store::admin::{self, DiskName};
 use crate::store::{CodeRecord, DiskSet, Features, Role, Rooms, Segment};
 use crate::units::format_bytes;
+
+/// Encrypting makes data larger by less than this part of it.
+const GROWTH_SHARE: u64 = 250;
+
+fn unsaved_keys(error: Error) -> Error {
+    Error::Refused(format!(
+        "the change of keys takes effect as soon as it can be saved, so keep both old and new keys until `blrcfs status` is well. `blrcfs key add --recovery` then makes a recovery key. It cannot be saved yet: {error}"
+    ))
+}
 
 /// Refuses unless these disks could hold `used` bytes under this code.
 fn check_fit(rooms: &Rooms, code: &Code, disks: DiskSet, used: u64, remedy: &str) -> Result<()> {
@@ -134,6 +144,43 @@ impl Upkeep {
         });
         admin::set_code(&self.cx.store, code);
         self.start(JobKind::Recode)
+    }
+
+    /// Also returns the recovery key, unless it joins a job that is under way.
+    pub fn encrypt(&self, secret: &Secret, cipher: Cipher) -> Result<(u64, Option<Secret>)> {
+        let (_command, store) = (self.begin_change_of_disks()?, &self.cx.store);
+        if store.members().encryption().is_some() {
+            if !store.members().is_being_encrypted() {
+                refuse!("the volume is encrypted already; `blrcfs key add` gives it another key");
+            }
+            admin::check_key(store, secret)?;
+            return Ok((self.start(JobKind::Encrypt)?, None));
+        }
+        let Space { used, free, .. } = self.cx.catalog.account.space();
+        if free < used / GROWTH_SHARE {
+            refuse!(
+                "encrypted data takes 0.4% more space; first free at least {}, or add a disk",
+                format_bytes(used / GROWTH_SHARE - free)
+            );
+        }
+        let keys = admin::NewKeys::new(store, secret, cipher)?;
+        let recovery_key = self.cx.catalog.committer.between_saves(|| keys.install(store));
+        Ok((self.start(JobKind::Encrypt).map_err(unsaved_keys)?, Some(recovery_key)))
+    }
+
+    /// Without `new` it makes a recovery key, which it returns with the slot's number.
+    pub fn add_key(&self, old: &Secret, new: Option<&Secret>) -> Result<(u32, Option<Secret>)> {
+        let (_command, store) = (self.begin_change_of_disks()?, &self.cx.store);
+        let recovery_key = Secret::new_recovery_key(&|| store.host().random());
+        let slot = admin::add_key(store, old, new.unwrap_or(&recovery_key), new.is_none())?;
+        self.cx.catalog.committer.commit().map_err(unsaved_keys)?;
+        Ok((slot, new.is_none().then_some(recovery_key)))
+    }
+
+    pub fn remove_key(&self, slot: u32) -> Result<()> {
+        let _command = self.begin_change_of_disks()?;
+        admin::remove_key(&self.cx.store, slot)?;
+        self.cx.catalog.committer.commit().map_err(unsaved_keys)
     }
 
     /// Joins the defrag that is running, if there is one.
@@ -259,6 +306,9 @@ impl Upkeep {
         let (leaving, disks) = (members.with_role(Role::Leaving), members.with_role(Role::Data).len());
         let earlier = recode_from.as_ref().and_then(CodeRecord::code).filter(|code| code.n() <= disks);
         match kind {
+            JobKind::Encrypt => refuse!(
+                "encrypting cannot be undone, since new data has only its encrypted form; `blrcfs pause` halts it"
+            ),
             JobKind::Rebuild => _ = self.cx.registry.lock().held.insert(kind),
             JobKind::Remove => leaving.iter().for_each(|disk| admin::set_role(&self.cx.store, disk, Role::Data)),
             JobKind::Recode => earlier.into_iter().for_each(|code| admin::set_code(&self.cx.store, code)),

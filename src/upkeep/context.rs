@@ -107,7 +107,9 @@ impl From<Error> for Stop {
             Error::TooFewDisks => Stop::wait_for("the disks that are away"),
             Error::SsdAway => Stop::wait_for("the SSD that holds the latest changes"),
             Error::OutOfMemory | Error::Refused(_) => Stop::wait_for(format!("another try ({error})")),
-            Error::ReadOnly | Error::Unreadable | Error::Corrupt(_) => Stop::Failed(error.to_string()),
+            Error::ReadOnly | Error::Locked | Error::WrongKey | Error::Unreadable | Error::Corrupt(_) => {
+                Stop::Failed(error.to_string())
+            }
         }
     }
 }

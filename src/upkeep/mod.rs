@@ -14,6 +14,7 @@ mod job;
 mod mover;
 mod repair;
 mod reshape;
+mod encrypt;
 mod rebuild;
 mod scrub;
 mod runner;

@@ -42,6 +42,18 @@ fn bytes_left<'a>(segments: impl Iterator<Item = &'a Segment>, disks: DiskSet) -
 pub fn is_called_for(cx: &JobContext) -> bool {
     let (responsive, beyond_repair) = (cx.store.members().responsive(), cx.registry.lock().beyond_repair.clone());
     lacking(&cx.store.segments(), responsive).any(|segment| !beyond_repair.contains(&segment.number()))
+        || !admin::filled_successors(&cx.store).is_empty()
+}
+
+/// A disk that was replaced stays on record until it is erased, so a crash cannot leave that half done.
+fn retire_predecessors(cx: &JobContext) -> Result<(), Stop> {
+    let filled = admin::filled_successors(&cx.store);
+    if !filled.is_empty() {
+        cx.catalog.committer.commit_changes()?;
+        admin::erase_predecessors(&cx.store, filled & admin::filled_successors(&cx.store));
+    }
+    admin::finish_rebuilds(&cx.store);
+    Ok(())
 }
 
 #[derive(Default)]
@@ -100,7 +112,7 @@ impl Job for Rebuild {
             evacuate_damaged(cx, segment, &mut |bytes| pacer.pace_aside(bytes))?;
             cx.registry.lock().beyond_repair.insert(segment);
         }
-        admin::finish_rebuilds(&cx.store);
+        retire_predecessors(cx)?;
         Ok(Progress::Worked)
     }
 
@@ -167,7 +179,7 @@ impl Rebuild {
 
     fn end(&self, cx: &JobContext) -> Result<Progress, Stop> {
         cx.catalog.committer.commit_and_purge()?;
-        admin::finish_rebuilds(&cx.store);
+        retire_predecessors(cx)?;
         let beyond_repair = cx.registry.lock().beyond_repair.clone();
         let (members, segments) = (cx.store.members(), cx.store.segments());
         let (responsive, unfinished) = (members.responsive(), segments.lagging(self.disks));

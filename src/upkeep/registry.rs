@@ -176,6 +176,7 @@ fn name(kind: JobKind) -> &'static str {
         JobKind::Rebuild => "the rebuild",
         JobKind::Remove => "the removal",
         JobKind::Recode => "the recode",
+        JobKind::Encrypt => "the encryption",
         JobKind::Rebalance => "the rebalance",
         JobKind::Scrub => "the scrub",
         JobKind::Defrag => "the defrag",

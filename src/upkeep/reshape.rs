@@ -14,7 +14,7 @@ use crate::catalog::OnLoss;
 use crate::error::Result;
 use crate::store::{Copied, DiskIndex, DiskSet, Floor, PerDisk, Role, Rooms, Segment, SegmentNumber, Segments, admin};
 
-fn unreadable(command: &str) -> Stop {
+pub(super) fn unreadable(command: &str) -> Stop {
     Stop::Failed(format!(
         "some data cannot be read, so it cannot be moved; reconnect the disks that are away, or delete the files that `blrcfs status` lists, then run `blrcfs {command}` again"
     ))
@@ -96,6 +96,11 @@ pub fn move_off(
         return Ok(true);
     }
     cx.check_full_width()?;
+    // The job was admitted on room that dead data and plain copies may still take. This segment may free none on the
+    // fullest disk, and without the writers' part of the reserve nothing could be cleaned any more.
+    while cx.store.rooms().writable_bytes(Floor::Writer) == 0 && cx.catalog.mover.make_room(true)? {
+        pacer.check()?;
+    }
     let is_emptied = evacuate(cx, number, on_loss, &mut |bytes| pacer.pace_aside(bytes))?;
     pacer.skip(bytes);
     Ok(is_emptied)
@@ -103,16 +108,21 @@ pub fn move_off(
 
 /// The segments that a job has to empty.
 #[derive(Default)]
-struct Worklist {
-    tasks: VecDeque<SegmentNumber>,
+pub(super) struct Worklist {
+    pub tasks: VecDeque<SegmentNumber>,
     /// Those that hold unreadable data.
-    stuck: BTreeSet<SegmentNumber>,
-    passes: Passes,
+    pub stuck: BTreeSet<SegmentNumber>,
+    pub passes: Passes,
 }
 
 impl Worklist {
     /// Lists the data segments that `wanted` picks, once none of them can grow any more.
-    fn plan(&mut self, cx: &JobContext, pacer: &Pacer, wanted: impl Fn(&Segment) -> Option<u64>) -> Result<(), Stop> {
+    pub fn plan(
+        &mut self,
+        cx: &JobContext,
+        pacer: &Pacer,
+        wanted: impl Fn(&Segment) -> Option<u64>,
+    ) -> Result<(), Stop> {
         cx.catalog.mover.seal()?;
         let (online, table) = (cx.store.members().online(), cx.store.segments());
         let segments = table

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{JobContext, RETRY_AFTER, Stop};
+use super::encrypt::Encrypt;
 use super::job::{Job, Limit, Pacer, Progress};
 use super::mover::{
     AutoCompress, AutoDefrag, AutoLayout, Cleaner, Defrag, IdleMover, Passes, Purpose, mark_broken_files,
@@ -18,10 +19,17 @@ use crate::catalog::Catalog;
 use crate::fs::Fs;
 use crate::locks::JobLock;
 use crate::status::{JobKind, Outcome};
-use crate::store::{MembershipEpoch, Role};
+use crate::store::{MembershipEpoch, Role, admin};
 
-const KINDS: [JobKind; 6] =
-    [JobKind::Rebuild, JobKind::Remove, JobKind::Recode, JobKind::Rebalance, JobKind::Scrub, JobKind::Defrag];
+const KINDS: [JobKind; 7] = [
+    JobKind::Rebuild,
+    JobKind::Remove,
+    JobKind::Recode,
+    JobKind::Rebalance,
+    JobKind::Scrub,
+    JobKind::Defrag,
+    JobKind::Encrypt,
+];
 const PATIENCE_MIN: Duration = Duration::from_secs(1);
 
 pub struct Upkeep {
@@ -62,6 +70,7 @@ fn new_job(kind: JobKind) -> Box<dyn Job> {
         JobKind::Remove => Box::new(Remove::default()),
         JobKind::Recode => Box::new(Recode::default()),
         JobKind::Rebalance => Box::new(Rebalance::default()),
+        JobKind::Encrypt => Box::new(Encrypt::default()),
         JobKind::Scrub => Box::new(Scrub::default()),
         JobKind::Defrag => Box::new(Defrag::default()),
     }
@@ -197,6 +206,7 @@ impl Upkeep {
             JobKind::Remove => !members.with_role(Role::Leaving).is_empty(),
             JobKind::Recode => jobs.recode_from.is_some(),
             JobKind::Rebalance => jobs.rebalance,
+            JobKind::Encrypt => members.is_being_encrypted(),
             JobKind::Scrub => jobs.scrub_progress.is_some(),
             JobKind::Defrag => !cx.defrag_queue.roots().is_empty(),
         }
@@ -275,6 +285,7 @@ impl Upkeep {
             JobKind::Remove => {}
             JobKind::Recode => cx.store.jobs().change(|jobs| jobs.recode_from = None),
             JobKind::Rebalance => cx.store.jobs().change(|jobs| jobs.rebalance = false),
+            JobKind::Encrypt => admin::finish_encrypting(&cx.store),
             JobKind::Scrub => self.scrubs.end(cx, outcome),
             JobKind::Defrag => cx.defrag_queue.clear(),
         }

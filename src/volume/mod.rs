@@ -20,13 +20,15 @@ use threads::Threads;
 
 use crate::catalog::Catalog;
 use crate::code::Code;
+use crate::crypto::{Cipher, Secret};
 use crate::disk::label::DiskId;
 use crate::disk::{Buffer, Host, Identity};
 use crate::error::{Error, Result};
 use crate::fs::{self, Fs};
 use crate::options::Options;
-use crate::status::Status;
-use crate::store::{Element, Store, admin};
+use crate::status::{SlotStatus, Status};
+use crate::store::admin::{self, NewKeys};
+use crate::store::{Element, Store};
 use crate::upkeep::Upkeep;
 
 pub use crate::store::Role;
@@ -78,10 +80,20 @@ impl Volume {
         })
     }
 
-    /// Makes a volume whose root directory belongs to `owner` (uid, gid).
-    pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, owner: (u32, u32)) -> Result<Status> {
+    /// Makes a volume whose root directory belongs to `owner` (uid, gid). An encrypted one comes with its recovery key.
+    pub fn create(
+        host: &Arc<dyn Host>,
+        dirs: &[PathBuf],
+        code: Code,
+        owner: (u32, u32),
+        encryption: Option<(&Secret, Cipher)>,
+    ) -> Result<(Status, Option<Secret>)> {
         let store = Arc::new(admin::create(host, dirs, code, Options::default())?);
         let format = || {
+            let recovery_key = encryption
+                .map(|(secret, cipher)| NewKeys::new(&store, secret, cipher))
+                .transpose()?
+                .map(|keys| keys.install(&store));
             let catalog = Arc::new(Catalog::open(store.clone(), &[], fs::FSCK)?);
             let refused =
                 |errno| Error::Refused(format!("the volume could not be made: {errno}; check the disks' free space"));
@@ -91,7 +103,7 @@ impl Volume {
             let volume = Volume::on(store.clone(), catalog)?;
             volume.drives.save();
             volume.catalog.committer.commit_changes()?;
-            Ok(volume.status())
+            Ok((volume.status(), recovery_key))
         };
         let status = format().inspect_err(|_| admin::erase(&store));
         admin::release(&store);
@@ -154,6 +166,10 @@ impl Volume {
     /// For each disk's index, the directory that it was last seen in.
     pub fn identities(&self) -> BTreeMap<usize, Identity> {
         self.store.members().records().iter().map(|(disk, member)| (disk.get(), member.identity)).collect()
+    }
+
+    pub fn slots(&self) -> Result<Vec<SlotStatus>> {
+        admin::slots(&self.store)
     }
 
     pub fn fs(&self) -> &Arc<Fs> {

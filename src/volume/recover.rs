@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Volume;
+use crate::crypto::Key;
 use crate::disk::Host;
 use crate::error::{Error, Result};
 use crate::options::{Keep, Options};
@@ -175,8 +176,8 @@ impl Opener<'_> {
     }
 
     /// Reads the whole catalog, and changes nothing.
-    pub fn plan_recovery(self) -> Result<RecoveryChoices> {
-        let options = Options { read_only: true, salvage: true, ..Options::default() };
+    pub fn plan_recovery(self, key: Option<Key>) -> Result<RecoveryChoices> {
+        let options = Options { read_only: true, salvage: true, key, ..Options::default() };
         let first = Goal { is_recovery: true, ..Goal::default() };
         let (volume, goal) = self.search(&options, first)?.ok_or_else(none_readable)?;
         let newest = RecoveryPlan::of(&volume, goal);
@@ -185,11 +186,11 @@ impl Opener<'_> {
     }
 
     /// Returns the status of the recovered volume, once that is durable.
-    pub fn recover(self, plan: &RecoveryPlan) -> Result<Status> {
+    pub fn recover(self, plan: &RecoveryPlan, key: Option<Key>) -> Result<Status> {
         // A cable that fails for a moment makes a commit look lost, and giving one up cannot be undone.
-        let RecoveryChoices { newest, whole, .. } = self.plan_recovery()?;
+        let RecoveryChoices { newest, whole, .. } = self.plan_recovery(key.clone())?;
         let is_same = whole.iter().chain([&newest]).any(|again| again.agrees_with(plan));
-        let options = Options { degraded: true, ..Options::default() };
+        let options = Options { degraded: true, key, ..Options::default() };
         let opened = if is_same { admin::open_for(self.host, self.dirs, options, plan.goal)? } else { None };
         let Some((store, journal)) = opened else { return Err(changed()) };
         if store.lineage().condition() != plan.condition || WriteOff::of(&store).disks != plan.write_off.disks {

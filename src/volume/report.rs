@@ -1,11 +1,15 @@
 //! The volume's status.
 
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::Volume;
 use super::survey::Survey;
-use crate::error::Error;
+use crate::code::Code;
+use crate::disk::Host;
+use crate::error::{Error, Result};
 use crate::fs::Totals;
 use crate::status::{CodeStatus, DamagedFile, DiskState, JobKind, LOW_SPACE_PERCENT, SpaceStatus, State, Status};
 use crate::store::{Element, admin};
@@ -24,7 +28,49 @@ pub struct Surveys {
     relief: Survey<(Vec<String>, u64)>,
 }
 
+fn code_status(code: &Code) -> CodeStatus {
+    CodeStatus {
+        spec: code.spec().into(),
+        n: code.n(),
+        k: code.k(),
+        d: code.distance(),
+        r: code.locality(),
+        w: code.w(),
+    }
+}
+
 impl Volume {
+    /// What the roots tell without the key. A disk that lacks the newest counts as stale.
+    pub fn locked_status(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Status> {
+        let store = admin::open_locked(host, dirs)?;
+        let (rooms, notices) = (store.rooms(), admin::notices(&store));
+        let (members, mut disks) = (rooms.members(), admin::disk_statuses(&store, &rooms));
+        let (code, stale) = (members.code(), members.with_earlier_root());
+        for disk in disks.iter_mut().filter(|disk| stale.iter().any(|stale| stale.get() == disk.index)) {
+            disk.state = DiskState::Stale;
+        }
+        let lost = ((members.voters() - members.online()) | stale).len();
+        let state = match () {
+            () if (members.voters() & members.online()).len() < code.k() => State::Failed,
+            () if disks.iter().any(|disk| !disk.spare && disk.state != DiskState::Online) => State::Degraded,
+            () => State::Healthy,
+        };
+        admin::release(&store);
+        Ok(Status {
+            volume: store.volume().to_string(),
+            state,
+            format: members.features().format_version(),
+            features: members.features().names(),
+            code: code_status(code),
+            tolerates: code.distance().saturating_sub(lost + 1),
+            encrypted: !members.is_being_encrypted(),
+            locked: true,
+            disks,
+            notices,
+            ..Status::default()
+        })
+    }
+
     fn damaged_files(&self, deadline: Option<Instant>) -> (Vec<DamagedFile>, bool) {
         if self.catalog.heap.damage_generation().is_none() {
             return (Vec::new(), true);
@@ -181,14 +227,7 @@ impl Volume {
             state,
             format: rooms.members().features().format_version(),
             features: rooms.members().features().names(),
-            code: CodeStatus {
-                spec: code.spec().into(),
-                n: code.n(),
-                k: code.k(),
-                d: code.distance(),
-                r: code.locality(),
-                w: code.w(),
-            },
+            code: code_status(code),
             tolerates: if is_lost { 0 } else { health.tolerates },
             writable: !self.is_read_only() && blocked.is_none(),
             needs_room: blocked == Some(Error::Full),
@@ -204,6 +243,9 @@ impl Volume {
                 .map(|group| group.iter().map(Element::get).collect())
                 .collect(),
             space,
+            encrypted: rooms.members().encryption().is_some_and(|encryption| !encryption.is_converting),
+            cipher: rooms.members().key().map(|key| key.cipher().name().into()),
+            locked: false,
             held_bytes: held.bytes,
             held_since: held.since,
             held_tolerates: held.since.map(|_| self.store.log.ssds.tolerates()),

@@ -181,6 +181,12 @@ impl Committer {
         if self.is_durable(version) { Ok(()) } else { self.commit_in(&mut state) }
     }
 
+    /// Runs `change` while no commit and no record is under way.
+    pub fn between_saves<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _turns = (self.journalling.take(), self.state.take());
+        change()
+    }
+
     /// Waits until what is being saved has been queued for the disks.
     pub(in crate::catalog) fn let_others_save(&self) {
         drop(self.state.take());

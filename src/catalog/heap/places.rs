@@ -15,7 +15,7 @@ use crate::catalog::records::{
 use crate::catalog::table::{Database, Layers, Memtable, Stored};
 use crate::error::{Error, Result};
 use crate::locks::Mutex;
-use crate::store::{PAYLOAD, Place, SegmentNumber, Span, Store};
+use crate::store::{Place, SegmentNumber, Span, Store};
 
 /// Addresses and their place, which is `None` if the data was given up as lost.
 pub type Placed = (Range<u64>, Option<Place>);
@@ -173,14 +173,19 @@ impl PlaceReader<'_> {
     fn add(&mut self, (range, place): Placed) {
         let merged = place.and_then(|place| {
             self.store.table_of(place.segment).count_live(place.segment, place.len as i64);
-            let (k, is_packed) =
-                self.store.table_of(place.segment).read().get(place.segment).map(|it| (it.k(), it.is_packed()))?;
-            if is_packed && place.offset.is_multiple_of(u64::from(place.cell_rows) * PAYLOAD as u64) {
+            let (row_bytes, payload, is_packed) = self
+                .store
+                .table_of(place.segment)
+                .read()
+                .get(place.segment)
+                .map(|it| (it.row_bytes(), it.payload(), it.is_packed()))?;
+            if is_packed && place.offset.is_multiple_of(u64::from(place.cell_rows) * payload as u64) {
                 // It would lie on two disks.
                 return None;
             }
             let (before, earlier) = self.around(range.start.checked_sub(1)?).ok()??;
-            let earlier = earlier.filter(|earlier| before.end == range.start && earlier.runs_into(&place, k))?;
+            let earlier =
+                earlier.filter(|earlier| before.end == range.start && earlier.runs_into(&place, row_bytes))?;
             Some((before.start..range.end, Some(Place { len: earlier.len + place.len, ..earlier })))
         });
         placed_record(&mut self.uncommitted, &merged.unwrap_or((range, place)));

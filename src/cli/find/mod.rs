@@ -98,13 +98,17 @@ fn mounted_at(id: &str, dirs: &[PathBuf]) -> Option<String> {
 impl Found {
     /// All but the keys is a comment, so that the output can be saved as it is.
     fn config(&self, point: PathBuf, (index, volumes): (usize, usize)) -> Vec<String> {
-        let Surveyed { volume, dirs, notices, .. } = &self.surveyed;
+        let Surveyed { volume, dirs, notices, locked, .. } = &self.surveyed;
         let mut lines = Vec::from_iter((index > 0).then(String::new));
         lines.push(format!("# Volume {volume}, on {}.", count(dirs.len(), "directory")));
         if volumes > 1 {
             lines.push(format!("# Config {} of {volumes}; each needs a file and a mount point of its own.", index + 1));
         }
         lines.extend(self.mountpoint.iter().map(|point| format!("# It is mounted at {point}.")));
+        lines.extend(
+            (*locked && self.mountpoint.is_none())
+                .then(|| "# It is encrypted and locked, so a mount asks for its key.".into()),
+        );
         lines.extend(notices.iter().map(|notice| format!("# Note: {notice}.")));
         let name = quote(&escape_path(&point));
         match dirs.iter().try_for_each(|dir| config::check_holds(dir)).and_then(|()| config::render(dirs, &point)) {
@@ -112,6 +116,7 @@ impl Found {
                 let next = format!("# Next: save this as FILE, then: mkdir -p {name} && blrcfs mount --config FILE");
                 lines.extend(self.mountpoint.is_none().then_some(next));
                 lines.push(text.trim_end().into());
+                lines.extend(locked.then(|| "encrypted = true".into()));
             }
             Err(error) => lines.push(format!("# Note: {error}, or: blrcfs mount {} {name}", report::words(dirs))),
         }

@@ -1,4 +1,4 @@
-//! Adding to and taking from the `disks` of a config file, while its comments and layout stay.
+//! Changing a config file, while its comments and layout stay.
 //!
 //! TOML files a comment that follows an entry under the *next* entry, as its prefix, or under the list's end. So an
 //! edit moves that text, to keep each comment on its line. Each edit is proved by reading the result as a mount would.
@@ -54,6 +54,16 @@ pub fn remove(file: &[u8], index: usize) -> Result<Vec<u8>> {
         }
         Some(())
     })
+}
+
+/// Has later mounts refuse disks that need no key.
+pub fn require_key(file: &[u8]) -> Result<Vec<u8>> {
+    let mut document = open(file)?;
+    document.retain(|key, _| tidy(key) != "encrypted");
+    document.insert("encrypted", true.into());
+    let edited = save_like(file, &document);
+    ensure!(from_bytes(&edited)?.key.is_required, "it would not read back as it should");
+    Ok(edited)
 }
 
 /// Joins what stood on either side of an entry.
@@ -120,6 +130,13 @@ mod tests {
         ] {
             let edited = add(&file(before), "/n".as_ref()).unwrap();
             assert_eq!(String::from_utf8(edited), String::from_utf8(file(after)));
+        }
+    }
+
+    #[test]
+    fn a_key_comes_to_be_required_whatever_the_file_said() {
+        for before in [file("['/a']"), [b"Encrypted = false\n", &file("['/a']")[..]].concat()] {
+            assert!(require_key(&before).unwrap().ends_with(b"# mine\nmountpoint = '/m'\nencrypted = true"));
         }
     }
 

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use toml_edit::{Document, Item, Value};
 
+use crate::daemon::keys::KeySource;
 use crate::daemon::paths::{DIRS_MAX, absolute, full_path};
 use crate::daemon::settings::{NAMES, Settings, suggest, tidy};
 use crate::text::{self, escape_path};
@@ -87,6 +88,7 @@ fn set(settings: &mut Settings, key: &str, value: &Item) -> Result<bool> {
             None => list(value)?.iter().try_for_each(|entry| settings.smart_types.add(entry))?,
         },
 
+        "key_command" if value.is_array() => settings.key.command = list(value)?,
         "hook" => settings.set_hook(list(value)?)?,
         _ => {
             return match single(value) {
@@ -146,6 +148,14 @@ pub fn render(disks: &[PathBuf], mountpoint: &Path) -> Result<String> {
         disks_line(disks?),
         Value::from(utf8(mountpoint)?)
     ))
+}
+
+pub fn key_lines(key: &KeySource) -> Result<String> {
+    Ok(match &key.file {
+        Some(file) => format!("key_file = {}\n", Value::from(utf8(file)?)),
+        None if key.is_required => "encrypted = true\n".into(),
+        None => String::new(),
+    })
 }
 
 #[cfg(test)]

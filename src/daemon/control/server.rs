@@ -22,12 +22,13 @@ use super::client::Daemon;
 use super::socket::{Socket, SocketName};
 use super::wire::{Channel, Disk, Reply, Report, Request};
 use crate::code::{COLUMNS_MAX, Code};
+use crate::crypto::Cipher;
 use crate::daemon::hooks::Hooks;
 use crate::daemon::listing::Listing;
 use crate::daemon::mounts::Mount;
 use crate::daemon::reload::Reloader;
 use crate::daemon::remount::Remounts;
-use crate::daemon::{paths, process};
+use crate::daemon::{keys, paths, process};
 use crate::fs::{Detail, Epoch, Ino};
 use crate::fuse::Session;
 use crate::status::LOW_SPACE_PERCENT;
@@ -236,6 +237,15 @@ impl Server {
             }
             Request::Remounted(flags) => self.mounted()?.remounts.complete(flags).map(|()| Reply::Done)?,
             Request::Sync => volume.sync().map(|()| Reply::Done)?,
+            Request::Encrypt(secret) => {
+                keys::guard_memory();
+                let started = volume.upkeep.encrypt(&secret, Cipher::fastest())?;
+                self.mounted.iter().for_each(|mounted| mounted.listing.require_key());
+                Reply::Encrypting(started)
+            }
+            Request::AddKey { old, new } => Reply::KeyAdded(volume.upkeep.add_key(&old, new.as_ref())?),
+            Request::RemoveKey(slot) => volume.upkeep.remove_key(slot).map(|()| Reply::Done)?,
+            Request::Slots => Reply::Slots(volume.slots()?),
             Request::Flush => volume.upkeep.flush().map(|()| Reply::Done)?,
             Request::Commit => volume.commit().map(|()| Reply::Done)?,
             Request::Import => {

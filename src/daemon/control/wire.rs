@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::code::{Checks, Code};
+use crate::crypto::Secret;
 use crate::daemon::listing::Listed;
 use crate::daemon::mounts::SuperFlags;
 use crate::daemon::reload::Reloaded;
 use crate::disk::Identity;
 use crate::fs::Detail;
 use crate::rules::{Inherited, Rule};
-use crate::status::{Change, JobState, ListedSnapshot, Status, Whereabouts};
+use crate::status::{Change, JobState, ListedSnapshot, SlotStatus, Status, Whereabouts};
 use crate::text::escape_hidden;
 use crate::volume::{Role, Selection};
 
@@ -52,6 +53,14 @@ pub enum Request {
     Sync,
     /// The same, and takes them out of the daemon's memory.
     Commit,
+    Encrypt(Secret),
+    /// Without `new`, the daemon makes a recovery key.
+    AddKey {
+        old: Secret,
+        new: Option<Secret>,
+    },
+    RemoveKey(u32),
+    Slots,
     /// Has the hard disks take every change.
     Flush,
     /// What the next mount will be given.
@@ -139,6 +148,11 @@ pub enum Reply {
     Reloaded(Reloaded),
     Done,
     Busy,
+    /// The job, and the recovery key if it is new.
+    Encrypting((u64, Option<Secret>)),
+    /// The slot, and the recovery key if it has one.
+    KeyAdded((u32, Option<Secret>)),
+    Slots(Vec<SlotStatus>),
     Closed,
     /// The same, with changes left on the SSDs.
     ClosedHolding,

@@ -5,6 +5,7 @@ use super::{Run, Step};
 use crate::catalog::Tables;
 use crate::sim::model::Tree;
 use crate::status::{DiskState, JobState, State};
+use crate::store::DiskSet;
 use crate::volume::Chore;
 
 impl Run {
@@ -17,6 +18,10 @@ impl Run {
     pub(super) fn catch_up(&mut self) -> Step {
         log::debug!("catch up");
         self.bring_all_back();
+        // `encrypt` waits for the cache as it does for a disk.
+        if self.rig.volume().catalog().store.members().is_being_encrypted() {
+            self.cache.inspect(|&disk| self.bring_back(disk));
+        }
         if self.rng.u8(..4) == 0 && !self.totals.contains_key("endings") {
             self.plan_crash()?;
         }
@@ -163,9 +168,14 @@ impl Run {
         }
         self.workload.lock().sync(self.rig.fs());
         assert!(self.audit_tolerates().is_ok());
+        self.audit_secrecy();
         self.workload.lock().clear(self.rig.fs());
         self.rig.finish_chores();
         self.rig.volume().upkeep.flush().expect("a flush");
+        // The mover wakes no disk to see to its marks, and under `ssd_hold` it lets them fall asleep.
+        self.rig.options.ssd_hold = None;
+        self.rig.volume().reconfigure(&self.rig.options);
+        self.rig.volume().catalog().store.sleep().wake(DiskSet::ALL);
         self.rig.finish_chores();
         let usage = self.rig.fs().usage().expect("df");
         assert_eq!((usage.inodes, usage.space.used, usage.space.held), (1, 0, 0), "leaked");

@@ -91,7 +91,7 @@ impl Run {
         (0..self.rig.dirs.len()).for_each(|dir| self.bring_back(self.disk_at(dir)));
     }
 
-    fn bring_back(&self, disk: usize) {
+    pub(super) fn bring_back(&self, disk: usize) {
         let mut world = self.rig.machine.world();
         if !world.is_plugged(disk) && !self.ledger.dead.contains(&disk) {
             log::debug!("disk {disk} is plugged in");

@@ -3,6 +3,7 @@
 mod audit;
 mod commands;
 mod disasters;
+mod encryption;
 mod faults;
 mod ledger;
 mod recovery;
@@ -17,9 +18,11 @@ use ledger::Ledger;
 use parking_lot::Mutex;
 
 use super::machine::{Machine, path_of};
-use super::rig::{CHORES, MIB, Rig, SECOND, code};
+use super::rig::{CHORES, CIPHERS, MARKER, MIB, Rig, SECOND, code, passphrase};
 use super::workload::Workload;
+use crate::crypto::witness;
 use crate::options::IoMode;
+use crate::store::Floor;
 use crate::store::Role;
 use crate::volume::Chore;
 
@@ -56,7 +59,7 @@ type Step = Result<(), Down>;
 type Action = fn(&mut Run) -> Step;
 
 /// Each with its weight. A run leaves out some of those marked, so that the rest go deeper.
-const ACTIONS: [(Action, u32, bool); 21] = [
+const ACTIONS: [(Action, u32, bool); 22] = [
     (Run::use_files, 60, false),
     (Run::do_chores, 25, false),
     (Run::wait_five_seconds, 4, false),
@@ -69,6 +72,7 @@ const ACTIONS: [(Action, u32, bool); 21] = [
     (Run::give_command, 6, true),
     (Run::change_layout, 3, true),
     (Run::ruin_cache, 3, true),
+    (Run::give_key_command, 2, false),
     (Run::harm_ssd, 4, true),
     (Run::give_ssd_command, 3, true),
     (Run::lose_every_ssd, 2, false),
@@ -119,6 +123,7 @@ pub fn run(seed: u64) -> (Totals, u64) {
     (run.totals).insert("write-backs of mappings", workload.write_backs);
     (run.totals).insert("rewrites in a race", workload.rewrites);
     (run.totals).insert("writes to a stream of their own", workload.own_stream_writes);
+    (run.totals).insert("nonces", witness::count());
     let digest = run.rig.machine.world().digest;
     (run.totals.clone(), digest)
 }
@@ -132,7 +137,10 @@ impl Run {
         let disks = code.n() + [0, 0, 1, 2][rng.usize(..4)];
         let sizes = Vec::from_iter((0..disks).map(|_| disk_bytes + rng.u64(..3) * MIB));
         let ledger = Ledger::new(code.distance());
-        let mut rig = Rig::create(Machine::new(rng.u64(..), false), code.clone(), &sizes);
+        // A third of the runs are encrypted from the start, and a sixth on the way.
+        let (way, machine) = (rng.usize(..6), Machine::new(rng.u64(..), false));
+        let mut rig = Rig::create_with(machine, code.clone(), &sizes, CIPHERS.get(way).copied());
+        rig.secret = (way < 3).then(passphrase);
         log::debug!("{code:?} on {sizes:?}, tight: {is_tight}");
         rig.options.io = [IoMode::Direct, IoMode::Mmap][rng.usize(..2)];
         rig.options.spare_after = [3, 900][rng.usize(..2)] * SECOND;
@@ -142,6 +150,11 @@ impl Run {
         let cache = rng.bool().then(|| rig.machine.world().add_disk(16 * MIB));
         rig.options.catalog_cache = cache.map(path_of);
         rig.mount();
+        if rig.secret.is_some() {
+            rig.put_markers();
+            rig.delete(MARKER);
+            rig.fs().sync().expect("sync");
+        }
         let (bytes_max, write_bytes_max) = match rng.u8(..8) {
             _ if is_tight => (usize::MAX, 1 << 20),
             0 => (2 << 20, 600_000),
@@ -217,8 +230,12 @@ impl Run {
             let (workload, shared) = (self.workload.clone(), volume.clone());
             let mut turns = if chore == Chore::Work { 0..8 } else { 0..0 };
             let application = move || {
-                // A real one would wait for a job that is searching for room, which this thread cannot.
-                if !shared.catalog().admission.is_searching() && turns.next().is_some() {
+                // A real one would wait for a job that is searching for room, or for a scrub to unpin the segments that it
+                // has to clean. This thread is that job's, and cannot.
+                let store = &shared.catalog().store;
+                let needs_pins =
+                    store.jobs().get().scrub_progress.is_some() && store.rooms().writable_bytes(Floor::Writer) < MIB;
+                if !shared.catalog().admission.is_searching() && !needs_pins && turns.next().is_some() {
                     workload.lock().step(shared.fs());
                     shared.do_chore(Chore::Commit);
                 }

@@ -177,7 +177,7 @@ fn a_wiped_directory_is_rebuilt_unasked_and_any_other_blank_one_waits() {
 fn another_volumes_disk_is_never_written() {
     let mut rig = Rig::with_files("parity:n=3");
     let strangers = [3, 4].map(|_| path_of(rig.machine.world().add_disk(16 * MIB)));
-    Volume::create(&rig.machine.host(), &strangers, code("mirror:n=2"), (0, 0)).unwrap();
+    Volume::create(&rig.machine.host(), &strangers, code("mirror:n=2"), (0, 0), None).unwrap();
     rig.machine.disk(3).is_forbidden = true;
     rig.pull(&[2]);
     rig.machine.world().paths.insert(path_of(2), 3);

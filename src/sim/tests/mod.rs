@@ -3,6 +3,7 @@
 mod ailing;
 mod allocations;
 mod codes;
+mod encryption;
 mod faults;
 mod full;
 mod fuzz;

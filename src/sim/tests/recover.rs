@@ -149,7 +149,9 @@ fn the_owner_chooses_between_a_commit_that_lost_records_and_the_whole_one_before
             chosen.options.keep = Some(keep);
             let salvaged = chosen.mount_to_salvage();
             assert!(salvaged.status().needs_recovery && salvaged.status().state == State::Failed);
-            Opener { host: &chosen.machine.host(), dirs: &chosen.dirs }.recover(plans.plan(keep).unwrap()).unwrap();
+            Opener { host: &chosen.machine.host(), dirs: &chosen.dirs }
+                .recover(plans.plan(keep).unwrap(), None)
+                .unwrap();
             chosen.mount();
             for rig in [salvaged, chosen] {
                 match keep {
@@ -222,7 +224,7 @@ fn recovery_is_all_or_nothing_whenever_the_power_goes_and_however_often() {
             let plan = copy.plan_recovery().newest;
             if plan.is_needed {
                 copy.machine.world().after(changes, |world| world.cut_power());
-                let _ = Opener { host: &copy.machine.host(), dirs: &copy.dirs }.recover(&plan);
+                let _ = Opener { host: &copy.machine.host(), dirs: &copy.dirs }.recover(&plan, None);
                 was_whole = copy.machine.is_up();
                 copy.machine.world().disarm();
                 copy.cut_power();
@@ -323,7 +325,7 @@ fn a_recovery_gives_nothing_up_if_the_disks_read_differently_the_second_time() {
     let plan = rig.plan_recovery().newest;
     rig.plug(&[1]);
     rig.forbid_changes();
-    assert_refused(Opener { host: &rig.machine.host(), dirs: &rig.dirs }.recover(&plan), "nothing was given up");
+    assert_refused(Opener { host: &rig.machine.host(), dirs: &rig.dirs }.recover(&plan, None), "nothing was given up");
     assert!(!rig.plan_recovery().newest.is_needed);
 }
 

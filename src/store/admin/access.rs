@@ -113,10 +113,11 @@ fn prepare_to_write(store: &Store, watched: &WatchList, degraded: bool) -> Resul
     let mut found = examine(watched.paths().map(|path| store.cx.drive_at(path)));
     found.iter().for_each(|one| one.drive.release());
     found.retain(|one| one.belongs_to(store.cx.volume));
-    if choose_root(&found)?.history != *members.quorum().history() || store.log.journal.has_more_than_replayed() {
+    let root = choose_root(&found)?;
+    if root.history != *members.quorum().history() || store.log.journal.has_more_than_replayed() {
         refuse!("the disks now hold other changes than this mount shows; unmount, and mount with all the disks");
     }
-    begin_mount(store, highest_promise(&found), degraded)
+    begin_mount(store, highest_promise(&found, &root), degraded)
 }
 
 /// Trying to write would set read-only disks aside, and reads would fail until they were back.

@@ -4,8 +4,8 @@ use crate::disk::Lane;
 use crate::disk::label::{DiskId, Label};
 use crate::error::{Result, refuse};
 use crate::store::ids::DiskSet;
-use crate::store::members::Device;
-use crate::store::members::examine::{self, Found};
+use crate::store::members::examine::{self, Content, Found};
+use crate::store::members::{Device, Membership};
 use crate::store::wiring::Store;
 use crate::units::format_bytes;
 
@@ -38,6 +38,9 @@ pub fn claim(store: &Store, found: Vec<Found>, bytes_needed: u64) -> Result<Vec<
     // Another process may have taken one between the first look and the lock.
     let found = examine::examine(found.into_iter().map(|one| one.drive));
     found.iter().try_for_each(|one| one.check_vacant(volume))?;
+    if found.iter().any(|one| !matches!(one.content, Ok(Content::Unlabelled { any: None, .. }))) {
+        context.members.change(Membership::note_plain_disk);
+    }
     let members = store.members();
     let device = |one: &Found| {
         let label = Label::new(context.volume, DiskId(context.host.random()));

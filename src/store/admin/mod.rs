@@ -3,6 +3,7 @@
 
 mod claim;
 mod reconfigure;
+mod encrypt;
 mod access;
 mod commits;
 mod write_off;
@@ -17,10 +18,11 @@ pub mod testing;
 
 pub use access::{allow_writes, forbid_writes};
 pub use destroy::{Doomed, is_shard_name};
-pub use open::{Goal, announce_closing, create, erase, identify, needs_recovery, open_for, release};
+pub use encrypt::{NewKeys, add_key, check_key, finish_encrypting, plain_leftovers, remove_key, slots};
+pub use open::{Goal, announce_closing, create, erase, identify, needs_recovery, open_for, open_locked, release};
 pub use reconfigure::{
-    DiskName, add_disks, drop_member, find_member, finish_rebuilds, replace_disk, set_code, set_role, switch_on,
-    use_spare,
+    DiskName, add_disks, drop_member, erase_predecessors, filled_successors, find_member, finish_rebuilds,
+    replace_disk, set_code, set_role, switch_on, use_spare,
 };
 pub use report::{disk_statuses, is_salvaged, notices, unusable};
 pub use survey::{Surveyed, survey};

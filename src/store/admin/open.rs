@@ -27,7 +27,7 @@ use crate::store::ids::{MountEpoch, SegmentNumber};
 use crate::store::members::election::{choose_root, choose_volume, highest_promise};
 use crate::store::members::examine::{self, Found, examine, examine_given};
 use crate::store::members::write_off::take_back;
-use crate::store::members::{Device, Membership, Notices};
+use crate::store::members::{Device, Membership, Notices, unlock};
 use crate::store::wiring::Store;
 use crate::text::quote;
 
@@ -76,8 +76,9 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
         jobs: JobRecord { scrub_clock: host.seconds_now(), ..JobRecord::default() },
         lost_pages: BTreeMap::new(),
         recovery: RecoveryRecord::default(),
+        encryption: None,
     };
-    let store = Store::new(host, options, Notices::new(true), &root, code);
+    let store = Store::new(host, options, Notices::new(true), (&root, None), code);
     add_disks(&store, dirs, Role::Data)?;
     Ok(store)
 }
@@ -104,11 +105,12 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
         refuse!("`salvage` only reads; mount with `-o ro,salvage`");
     }
     options.read_only |= options.inspect;
-    let (ours, others) = find_disks(host, dirs, &options)?;
-    let (root, promised) = (choose_root(&ours)?, highest_promise(&ours));
+    let (mut ours, mut others) = find_disks(host, dirs, &options)?;
+    let (root, key) = unlock::elect(&mut ours, &mut others, options.key.as_ref())?;
+    let promised = highest_promise(&ours, &root);
     let code = root.code.code().ok_or_else(|| Error::Corrupt("its code is not valid".into()))?;
     let notices = Notices::new(!options.inspect && !goal.is_trial);
-    let store = Store::new(host, options, notices, &root, code);
+    let store = Store::new(host, options, notices, (&root, key), code);
     store.discovery.watched().add(dirs);
     for one in &others {
         store.cx.notices.note_disks_below(one);
@@ -122,6 +124,20 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
         release(&store);
     }
     Ok(journal?.map(|journal| (store, journal)))
+}
+
+/// Shows the members of a volume whose key is not at hand. Nothing vouches for its root.
+pub fn open_locked(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Store> {
+    let options = Options { read_only: true, inspect: true, ..Options::default() };
+    let (ours, others) = find_disks(host, dirs, &options)?;
+    let root = choose_root(&ours)?;
+    let code = root.code.code().ok_or_else(|| Error::Corrupt("its code is not valid".into()))?;
+    let store = Store::new(host, options, Notices::new(false), (&root, None), code);
+    others.iter().for_each(|one| store.cx.notices.ignore(&one.drive, one.excuse()));
+    store.cx.set_read_only(true);
+    attach_all(&store, ours);
+    store.prober.probe_and_measure();
+    Ok(store)
 }
 
 /// Returns the journal records that extend the commit.

@@ -2,17 +2,22 @@
 //! with the next commit, which the caller makes before starting another.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::claim::{DISK_BYTES_MIN, claim, erase};
 use crate::code::Code;
-use crate::disk::{Drive, Lane};
+use crate::disk::label::Label;
+use crate::disk::{Drive, Lane, Lock};
 use crate::error::{Result, refuse};
 use crate::store::format::code::shorten;
 use crate::store::format::features::Features;
-use crate::store::format::root::Role;
-use crate::store::ids::{DISKS_MAX, DiskIndex, Element};
-use crate::store::members::Membership;
+use crate::store::format::ring::RingEntry;
+use crate::store::format::root::{Role, Root};
+use crate::store::ids::{DISKS_MAX, DiskIndex, DiskSet, Element};
+use crate::store::members::election::side_of;
 use crate::store::members::examine::{self, Found, examine_given};
+use crate::store::members::fork::{self, Verdict};
+use crate::store::members::{Device, Membership};
 use crate::store::monitor::WatchList;
 use crate::store::segments::{Segment, Segments};
 use crate::store::wiring::Store;
@@ -228,4 +233,38 @@ pub fn drop_member(store: &Store, disk: DiskIndex) -> Option<impl FnOnce() + '_>
 /// Notes which disks have been filled, and lets go of those that they replaced.
 pub fn finish_rebuilds(store: &Store) {
     store.cx.members.change(|members| members.finish_rebuilds(&store.cx.segments)).iter().for_each(Drive::release);
+}
+
+/// The members that are filled, while the disks that they replace are still here.
+pub fn filled_successors(store: &Store) -> DiskSet {
+    let members = store.members();
+    (members.with_replace_source() & members.online()) - store.segments().lagging(DiskSet::ALL)
+}
+
+/// A root must be durable in which these are filled. It spares a directory that has been put to another use, or that
+/// has changes of its own.
+pub fn erase_predecessors(store: &Store, successors: DiskSet) {
+    let members = store.members();
+    let Some(root) = members.quorum().last_root() else { return };
+    for (disk, drive) in successors.iter().filter_map(|disk| Some((disk, members.replace_source(disk)?))) {
+        let is_locked = matches!(examine::try_lock(drive), Ok(Lock::Taken));
+        let found = examine::examine([drive.clone()]).remove(0);
+        let is_ours = |(label, entry): &(Label, &RingEntry)| {
+            let is_earlier = |own: &Arc<Root>| {
+                fork::compare(side_of(root, &members.records()[&disk].disk), side_of(own, &label.disk))
+                    == Verdict::First
+            };
+            label.volume == root.volume
+                && members.records()[&disk].predecessors.contains(&label.disk)
+                && entry.root.as_ref().is_none_or(is_earlier)
+        };
+        let device = found
+            .label()
+            .filter(is_ours)
+            .filter(|_| is_locked)
+            .map(|(label, entry)| Device::new(drive.clone(), label, entry.clone()));
+        if device.is_none_or(|device| device.erase().wait().is_err()) {
+            log::warn!("{} was replaced, and could not be erased; wipe it before it leaves your hands", found.name());
+        }
+    }
 }

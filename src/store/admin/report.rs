@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use crate::disk::BLOCK;
 use crate::status::{DiskState, DiskStatus, Hardware};
-use crate::store::format::block::PAYLOAD;
 use crate::store::format::root::{Member, Role};
 use crate::store::ids::{DiskIndex, DiskSet, Element};
 use crate::store::space::{Floor, Rooms};
@@ -79,10 +78,11 @@ fn disk_status(store: &Store, rooms: &Rooms, disk: DiskIndex, member: &Member) -
 
 /// Raw bytes that the code cannot use because too few other disks match them, and the remedy.
 pub fn unusable(rooms: &Rooms) -> (u64, Option<String>) {
-    let (code, capacity) = (rooms.members().code(), rooms.capacity_when_whole(Floor::Growth));
+    let (code, capacity, payload) =
+        (rooms.members().code(), rooms.capacity_when_whole(Floor::Growth), rooms.geometry.payload);
     let rooms = Vec::from_iter(rooms.members().with_role(Role::Data).iter().map(|disk| rooms.on(disk)));
     let sizes: Vec<u64> = rooms.iter().map(|room| room.capacity(Floor::Growth)).collect();
-    let usable = capacity / (code.k() * PAYLOAD) as u64 * BLOCK as u64;
+    let usable = capacity / (code.k() * payload) as u64 * BLOCK as u64;
     let (total, largest) = (sizes.iter().sum::<u64>(), sizes.iter().copied().max().unwrap_or(0));
     let unusable = sizes.iter().map(|size| size.saturating_sub(usable)).sum::<u64>();
     // Disks of one model still differ a little, and one that others have filled is not small.

@@ -23,6 +23,8 @@ pub struct Surveyed {
     /// Disks by their indexes.
     pub missing: Vec<usize>,
     pub stale: Vec<usize>,
+    /// A mount needs a key.
+    pub locked: bool,
     pub notices: Vec<String>,
 }
 
@@ -140,5 +142,5 @@ fn describe(root: &Root, mut found: Vec<Found>, is_served: &mut impl FnMut(&str,
         };
         notices.push(outlook.into());
     }
-    Surveyed { volume, dirs, missing, stale, notices }
+    Surveyed { volume, dirs, missing, stale, locked: root.encryption.is_some(), notices }
 }

@@ -4,7 +4,7 @@
 //! vote and is never trusted: whatever it cannot give at once comes from the members. It has a drive of its
 //! own, so when it hangs nothing else does. Without a setting it lies among the shards of the first SSD.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use std::time::Duration;
 use crate::disk::{Access, BLOCK, Buffer, Drive, Fault, Lane, Pending, names};
 use crate::locks::{JobLock, Mutex, MutexGuard};
 use crate::store::context::Context;
-use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::block::{self, Salt};
 use crate::store::format::shard;
 use crate::store::ids::Column;
 use crate::store::io::Reader;
@@ -46,6 +46,8 @@ struct Contents {
 #[derive(Default)]
 struct Filler {
     is_listed: bool,
+    /// At some time in this mount, so that every copy is known by name.
+    was_listed: bool,
     pause: Duration,
     retry_at: Duration,
     has_complained: bool,
@@ -80,6 +82,14 @@ impl CatalogCache {
         (self.path.is_some() || is_on_ssd).then(|| self.contents().is_complete)
     }
 
+    /// Whether the directory that a setting gives may have a copy of a plain segment, or of one that has gone.
+    pub fn may_have_plain(&self) -> bool {
+        let (was_listed, copies) = (self.filler.take().was_listed, self.contents.lock().copies.clone());
+        let segments = self.cx.segments.read();
+        let sealed = BTreeSet::from_iter(segments.iter().filter(|it| it.is_catalog() && it.key.is_some()).map(name_of));
+        self.path.is_some() && (!was_listed || copies.keys().any(|name| !sealed.contains(name)))
+    }
+
     /// On the SSD that should have it now, if no setting says where.
     fn contents(&self) -> MutexGuard<'_, Contents> {
         let members = self.path.is_none().then(|| self.cx.members.view());
@@ -98,7 +108,7 @@ impl CatalogCache {
 
     /// Gives the first of these rows, for as long as they are sound.
     fn fetch(&self, drive: &Drive, lane: Lane, segment: &Segment, rows: Range<u32>) -> Pending<Buffer> {
-        let (name, salt) = (name_of(segment), self.salt(segment));
+        let (name, salt, seal) = (name_of(segment), self.salt(segment), segment.seal(self.cx.volume, None));
         drive.submit(lane, move |drive, dir| {
             if lane == Lane::Write {
                 // The file may have been deleted and made again.
@@ -107,6 +117,7 @@ impl CatalogCache {
             let mut blocks = Buffer::new(rows.len() * BLOCK)?;
             let offset = u64::from(rows.start) * BLOCK as u64;
             let len = drive.reader(dir, &name).and_then(|file| Ok(file.read_at(&mut blocks, offset)?)).unwrap_or(0);
+            seal.inspect(|seal| seal.open(&mut blocks[..len], rows.start));
             let sound = salt.verify(&blocks[..len], rows.start).take_while(|&is_sound| is_sound).count();
             Ok(blocks.cut_to(sound * BLOCK))
         })
@@ -131,7 +142,7 @@ impl CatalogCache {
         }
         let blocks = answer.peek().and_then(Result::ok).filter(|blocks| blocks.len() == piece.rows.len() * BLOCK);
         match blocks {
-            Some(blocks) => block::unpack(blocks, piece.skip, out),
+            Some(blocks) => block::unpack(blocks, piece.payload, piece.skip, out),
             None => self.contents.lock().copies.entry(name).or_default().is_checked = false,
         }
         blocks.is_some()
@@ -195,14 +206,19 @@ impl CatalogCache {
 
     /// A new one once the trouble with the last has been reported, the pause is over and nothing hangs.
     fn drive(&self, filler: &Filler) -> Option<Drive> {
-        let drive = &mut self.contents().drive;
         let is_due = !filler.is_listed && !filler.pause.is_zero() && self.cx.host.uptime() >= filler.retry_at;
-        if let Some(path) = &self.path
-            && drive.as_ref().is_some_and(|drive| is_due && !drive.is_alive() && drive.is_drained())
-        {
-            *drive = Some(Drive::for_cache(&self.cx.host, path));
+        // Even one that is alive may have its directory open on a filesystem that has since been mounted again.
+        if let Some(path) = self.path.as_ref().filter(|_| is_due) {
+            let old = self
+                .contents
+                .lock()
+                .drive
+                .as_mut()
+                .filter(|drive| drive.is_drained())
+                .map(|drive| std::mem::replace(drive, Drive::for_cache(&self.cx.host, path)));
+            old.inspect(Drive::release);
         }
-        drive.clone()
+        self.contents().drive.clone()
     }
 
     fn doubt_all(&self, filler: &mut Filler) {
@@ -218,7 +234,7 @@ impl CatalogCache {
         self.contents.lock().writes.retain(|(write, _)| !write.has_succeeded());
         if !filler.is_listed {
             self.list(drive)?;
-            filler.is_listed = true;
+            (filler.is_listed, filler.was_listed) = (true, true);
         }
         drive.probe(false).wait().map_err(Fault::clone)?;
         if drive.take_rescan_request() {
@@ -258,12 +274,16 @@ impl CatalogCache {
     }
 
     fn remove(&self, drive: &Drive, name: String) -> Result<(), Fault> {
-        self.contents.lock().copies.remove(&name);
+        let may_be_plain = self.cx.members.view().is_being_encrypted();
+        let file = name.clone();
         let removal = drive.submit(Lane::Write, move |drive, dir| {
-            drive.forget_reader(&name);
-            Ok(dir.remove(&name)?)
+            drive.forget_reader(&file);
+            dir.remove(&file)?;
+            Ok(if may_be_plain { dir.sync(names::SHARDS) } else { Ok(()) }?)
         });
-        removal.wait().err().filter(|fault| !fault.is_missing()).map_or(Ok(()), |fault| Err(fault.clone()))
+        removal.wait().err().filter(|fault| !fault.is_missing()).map_or(Ok(()), |fault| Err(fault.clone()))?;
+        self.contents.lock().copies.remove(&name);
+        Ok(())
     }
 
     /// Finds out how much of a copy is sound.
@@ -287,18 +307,19 @@ impl CatalogCache {
     /// Copies some rows from a member, if one is awake. Returns whether it did.
     fn fill(&self, segment: &Segment, first_row: u32) -> Result<bool, Fault> {
         let members = self.cx.members.view();
-        let rows = (segment.rows - first_row).min(CELL_ROWS_MAX) as usize;
-        let place = Place::in_catalog(segment.number(), u64::from(first_row) * PAYLOAD as u64, (rows * PAYLOAD) as u64);
+        let (rows, payload) = ((segment.rows - first_row).min(CELL_ROWS_MAX) as usize, segment.payload());
+        let place = Place::in_catalog(segment.number(), u64::from(first_row) * payload as u64, (rows * payload) as u64);
         let is_any_awake = members.drives(members.voters()).any(|(_, drive)| !drive.may_be_asleep());
         let Some(span) = Span::within(segment.clone(), place).filter(|_| is_any_awake) else { return Ok(false) };
-        let (mut bytes, mut blocks) = (vec![0; rows * PAYLOAD], Buffer::new(rows * BLOCK)?);
+        let (mut bytes, mut blocks) = (vec![0; rows * payload], Buffer::new(rows * BLOCK)?);
         let Ok(losses) = self.reader.read(&[span], &mut bytes, Lane::Background) else { return Ok(false) };
-        block::pack(&mut blocks, 0, &bytes);
+        block::pack(&mut blocks, payload, 0, &bytes);
         self.salt(segment).toggle(&mut blocks, first_row);
         // A row that no member could give must fail its checksum here too, as zeros do.
         for lost in losses.bytes {
-            blocks[lost.start / PAYLOAD * BLOCK..lost.end.div_ceil(PAYLOAD) * BLOCK].fill(0);
+            blocks[lost.start / payload * BLOCK..lost.end.div_ceil(payload) * BLOCK].fill(0);
         }
+        segment.seal(self.cx.volume, None).inspect(|seal| seal.close_in_place(&mut blocks, first_row));
         self.append(segment, first_row, &Arc::new(blocks));
         Ok(true)
     }

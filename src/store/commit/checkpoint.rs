@@ -23,7 +23,7 @@ use crate::locks::JobLock;
 use crate::store::allocator::{CatalogAllocation, open_catalog_segment};
 use crate::store::context::Context;
 use crate::store::format::batch::{self, TRAILER_ROWS};
-use crate::store::format::block::{self, PAYLOAD, Salt};
+use crate::store::format::block::{self, Salt};
 use crate::store::format::code::CodeRecord;
 use crate::store::format::journal::Record;
 use crate::store::format::manifest::{ManifestRecord, PAGE, PageAt, Position};
@@ -103,6 +103,7 @@ impl Checkpointer {
             || self.pages.has_changes()
             || self.pages.has_rescued()
             || self.ssds.has_changes()
+            || self.cx.members.view().with_old_slots().next().is_some()
     }
 
     /// Whether more commits would give back room that dead pages take.
@@ -155,7 +156,10 @@ impl Checkpointer {
         (root.recovery.ssd_log, new_log) = self.ssds.draft(next_record);
         // A fork is judged by roots alone, so records may only follow one that changed files.
         let has_log = root.recovery.ssd_log.is_some();
-        let root = roots::write(members, &self.slow_disks, root, devices, changes_files || has_log)?;
+        // Nor may a fork undo a change of keys.
+        let changes_keys = members.view().quorum().last_root().is_some_and(|last| last.slots() != root.slots());
+        let root = roots::write(members, &self.slow_disks, root, devices, changes_files || changes_keys || has_log)?;
+        self.erase_secrets(&root, has_log && new_log.is_none());
         self.ssds.acknowledge(next_record, new_log);
         segments.acknowledge(self.cx.host.uptime());
         self.lineage.acknowledge(&root);
@@ -195,6 +199,18 @@ impl Checkpointer {
         Some(())
     }
 
+    /// Once this root is durable, nothing needs a slot that it lacks, or the plain records in a journal.
+    fn erase_secrets(&self, root: &Arc<Root>, has_same_log: bool) {
+        let members = self.cx.members.view();
+        // A minority must leave alone the log that the other disks' root names.
+        let is_log_needed = has_same_log || members.quorum().is_forced();
+        let is_converting = root.encryption.as_ref().is_some_and(|encryption| encryption.is_converting);
+        let devices = members.all().iter().filter(|_| is_converting).filter_map(|disk| members.responsive_device(disk));
+        let unwiped = devices.filter(|device| !(device.is_journal_wiped() || is_log_needed && device.drive.is_ssd()));
+        let renewals = members.with_old_slots().map(|device| device.renew_slots(root.clone()));
+        self.slow_disks.wait_for(&Vec::from_iter(unwiped.map(Device::wipe_journal).chain(renewals)), || true);
+    }
+
     fn pages_to_move(&self, tail: &mut Tail, changes: &PageChanges) -> BTreeMap<u64, Page> {
         let mut victims = self.pages.take_evacuations();
         victims.extend(compact::choose_victims(&self.cx, &self.pages, changes.pages.len()));
@@ -225,7 +241,7 @@ impl Checkpointer {
 
     /// As many as fit in one preallocated file.
     fn batch_pages(&self) -> usize {
-        (self.cx.geometry().catalog_rows - TRAILER_ROWS) as usize * PAYLOAD / PAGE
+        (self.cx.geometry().catalog_rows - TRAILER_ROWS) as usize * self.cx.geometry().payload / PAGE
     }
 
     /// What a manifest record and its copy are expected to take at most.
@@ -260,7 +276,7 @@ impl Checkpointer {
     ) -> Result<Option<Draft>> {
         let rooms = self.cx.rooms();
         let record_rows = if is_last { self.record_rows() } else { 0 };
-        let rows = batch::rows_with_trailer((pages.len() * PAGE) as u64) + record_rows as u64;
+        let rows = batch::rows_with_trailer((pages.len() * PAGE) as u64, rooms.geometry.payload) + record_rows as u64;
         let number = self.open_segment(tail, &rooms, rows, *excused);
         // The segments, the root and the devices are taken at one moment, so that they agree.
         let (segment, devices, mut draft) = self.cx.members.change(|members| {
@@ -274,7 +290,7 @@ impl Checkpointer {
             (segment, devices, draft)
         });
 
-        let start = segment.rows as usize * PAYLOAD;
+        let start = segment.rows as usize * segment.payload();
         let at = |index: usize| PageAt { segment: number, offset: (start + index * PAGE) as u32 };
         let placed = pages.iter().enumerate().map(|(index, (page, _))| (*page, at(index)));
         let placed = BTreeMap::from_iter(placed.filter(|(page, _)| *page != FILLER));
@@ -283,6 +299,7 @@ impl Checkpointer {
         let mut blocks = pack(pages, &encoded, &segment)?;
         Salt::new(self.cx.volume, segment.id, Column::default()).toggle(&mut blocks, segment.rows);
 
+        segment.seal(self.cx.volume, None).inspect(|seal| seal.close_in_place(&mut blocks, segment.rows));
         let blocks = Arc::new(blocks);
         let on_files = tail.open.as_ref().map_or(DiskSet::EMPTY, |open| open.preallocated.0);
         let failed = self.append(&segment, &devices, on_files, &blocks, is_last).inspect_err(|_| {
@@ -324,6 +341,7 @@ impl Checkpointer {
             jobs: self.cx.jobs.draft(),
             lost_pages: self.pages.draft_lost(),
             recovery: self.lineage.draft(members),
+            encryption: members.encryption().cloned(),
         };
         Draft { record, root, devices, epoch }
     }
@@ -409,14 +427,14 @@ impl Checkpointer {
 /// the segment.
 fn pack(pages: &[(u64, Page)], record: &[u8], segment: &Segment) -> Result<Buffer> {
     let len = pages.len() * PAGE + record.len();
-    let batch_rows = batch::rows_with_trailer(len as u64) as usize;
-    let mut blocks = Buffer::new((batch_rows + record.len().div_ceil(PAYLOAD)) * BLOCK)?;
+    let batch_rows = batch::rows_with_trailer(len as u64, segment.payload()) as usize;
+    let mut blocks = Buffer::new((batch_rows + record.len().div_ceil(segment.payload())) * BLOCK)?;
     let (batch, copy) = blocks.split_at_mut(batch_rows * BLOCK);
     let parts = pages.iter().map(|(_, page)| page.as_slice()).chain([record]);
-    parts.enumerate().for_each(|(index, part)| block::pack(batch, index * PAGE, part));
-    block::pad(batch, len);
-    batch::seal(batch, segment.id, segment.rows);
-    block::pack(copy, 0, record);
-    block::pad(copy, record.len());
+    parts.enumerate().for_each(|(index, part)| block::pack(batch, segment.payload(), index * PAGE, part));
+    block::pad(batch, segment.payload(), len);
+    batch::finish(batch, segment.id, segment.rows);
+    block::pack(copy, segment.payload(), 0, record);
+    block::pad(copy, segment.payload(), record.len());
     Ok(blocks)
 }

@@ -21,6 +21,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::segment_list::{ListWriter, read_list};
+use crate::crypto::MasterKey;
 use crate::disk::{BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
 use crate::error::Error;
 use crate::locks::{JobGuard, JobLock, Mutex};
@@ -87,7 +88,12 @@ impl Appending<'_> {
 }
 
 /// What one disk has of the records that follow this stamp, by their offsets, each with the stamp after it.
-fn scan(drive: &Drive, dir: &dyn Dir, first: Stamp) -> Result<BTreeMap<usize, (Record, Stamp)>, Fault> {
+fn scan(
+    drive: &Drive,
+    dir: &dyn Dir,
+    first: Stamp,
+    key: Option<&MasterKey>,
+) -> Result<BTreeMap<usize, (Record, Stamp)>, Fault> {
     let (mut journal, mut len) = (Vec::new(), 0);
     let (mut starts, mut last_end) = (BTreeSet::from([0]), 0);
     while len < JOURNAL_BYTES_MAX && len.is_multiple_of(READ_BYTES) {
@@ -110,7 +116,7 @@ fn scan(drive: &Drive, dir: &dyn Dir, first: Stamp) -> Result<BTreeMap<usize, (R
     }
     let mut found = BTreeMap::new();
     while let Some(stamp) = starts.pop_first().map(|offset| first.at(offset)) {
-        if let Some((record, after)) = stamp.decode(&journal).or_else(|| stamp.rebuild(&journal)) {
+        if let Some((record, after)) = stamp.decode(&journal, key).or_else(|| stamp.rebuild(&journal, key)) {
             starts = starts.split_off(&after.offset);
             starts.insert(after.offset);
             found.insert(stamp.offset, (record, after));
@@ -206,7 +212,7 @@ impl Journal {
     pub fn append(&self, record: &Record) -> Option<Appending<'_>> {
         let mut next = self.next.take();
         let (stamp, epoch) = next.take()?;
-        let bytes = Arc::new(Buffer::padded(&stamp.encode(record)).ok()?);
+        let bytes = Arc::new(Buffer::padded(&self.cx.encode_record(stamp, record)).ok()?);
         let (rooms, after) = (self.cx.rooms(), stamp.after(bytes.len()));
         if rooms.epoch() != epoch || bytes.len() > RECORD_BYTES_MAX || after.offset > self.capacity() {
             return None;
@@ -261,10 +267,11 @@ impl Journal {
     fn read(&self, first: Stamp) -> Replay {
         let (members, found) = (self.cx.members.view(), Arc::new(Mutex::new(BTreeMap::new())));
         let read = |(_, drive): &(_, &Drive)| {
-            let found = found.clone();
+            let (found, key) = (found.clone(), members.key().cloned());
             drive.submit(Lane::Read, move |drive, dir| {
                 // A disk whose journal cannot be read must not count as one that has no records.
-                let mut records = scan(drive, dir, first).inspect_err(|fault| drive.fail(fault.clone()))?;
+                let mut records =
+                    scan(drive, dir, first, key.as_ref()).inspect_err(|fault| drive.fail(fault.clone()))?;
                 found.lock().append(&mut records);
                 Ok(())
             })

@@ -16,6 +16,7 @@ use crate::store::segments::KEPT_FOR;
 
 /// This many of the newest commits are always listed. The rest are spread over the time that shards are kept.
 const NEWEST_LISTED: usize = 4;
+const ADDRESSES_SHOWN: u64 = 1 << 30;
 
 /// The commits that a mount does without, or the end of the last one's journal.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,7 +100,12 @@ impl Lineage {
     pub(super) fn draft(&self, members: &Membership) -> RecoveryRecord {
         let (written_off, whole_predecessors) = (members.written_off(), members.whole_predecessors().clone());
         let time = self.cx.host.seconds_now();
-        RecoveryRecord { time, written_off, whole_predecessors, ..self.state.lock().record.clone() }
+        let mut record = RecoveryRecord { time, written_off, whole_predecessors, ..self.state.lock().record.clone() };
+        if members.encryption().is_some() {
+            // Anyone can read a root, where exact addresses would tell the sizes of files.
+            record.issued.address = record.issued.address.next_multiple_of(ADDRESSES_SHOWN);
+        }
+        record
     }
 
     pub(super) fn acknowledge(&self, root: &Root) {

@@ -29,6 +29,8 @@ pub struct Chain {
     pages_kept: Option<u64>,
     /// The next record must be a full copy.
     must_restart: bool,
+    /// Some record lists a plain segment. Once `encrypt` has finished, such a record would make no sense.
+    lists_plain: bool,
 }
 
 fn corrupt() -> Error {
@@ -56,8 +58,13 @@ impl Chain {
             next = record.previous;
             records.push((position, record));
         }
-        let chain =
-            Chain { records: records.iter().rev().map(|(position, _)| *position).collect(), ..Chain::default() };
+        let mut listed = records.iter().flat_map(|(_, record)| &record.changed.segments);
+        let lists_plain = listed.any(|segment| table.read().key_for(segment.id.number).is_none());
+        let chain = Chain {
+            records: records.iter().rev().map(|(position, _)| *position).collect(),
+            lists_plain,
+            ..Chain::default()
+        };
         let mut contents = Contents { members, table, map, segments: BTreeMap::new(), pages: BTreeMap::new(), len: 0 };
         records.into_iter().rev().try_for_each(|(position, record)| contents.apply(position, record))?;
         let is_sane =
@@ -98,7 +105,9 @@ impl Chain {
             self.records.len() >= CHAIN_MAX || self.records.first().is_none_or(|full| deltas > full.len.into());
         // The record takes the list of changed segments with it, so until it is safe the next one has
         // to say everything.
-        let is_full = std::mem::replace(&mut self.must_restart, true) || is_long;
+        let has_plain = self.lists_plain && table.read().iter().any(|segment| segment.key.is_none());
+        let is_full = std::mem::replace(&mut self.must_restart, true) || is_long || self.lists_plain != has_plain;
+        self.lists_plain &= !is_full;
         let mut record = ManifestRecord {
             previous: self.records.last().copied().filter(|_| !is_full),
             lacking,
@@ -107,7 +116,10 @@ impl Chain {
         };
         let mut changed = ListWriter::default();
         let next_segment = table.draft(is_full, |number, segment| match segment {
-            Some(segment) => changed.add(segment),
+            Some(segment) => {
+                self.lists_plain |= segment.key.is_none();
+                changed.add(segment)
+            }
             None => record.removed.push(number),
         });
         (ManifestRecord { changed: changed.list, ..record }, next_segment)
@@ -122,7 +134,7 @@ impl Chain {
     pub fn push(&mut self, record: &ManifestRecord, position: Position) {
         let mut records = if record.previous.is_some() { std::mem::take(&mut self.records) } else { Vec::new() };
         records.push(position);
-        *self = Chain { records, ..Chain::default() };
+        *self = Chain { records, lists_plain: self.lists_plain, ..Chain::default() };
     }
 }
 
@@ -134,7 +146,9 @@ pub fn previous_record(members: &Membership, reader: &Reader, map: &PageMap, pos
 /// Reads in steps, so that memory is taken only for bytes that really are on a disk.
 fn read_record(reader: &Reader, catalog: &Arc<Placement>, map: &PageMap, position: Position) -> Result<ManifestRecord> {
     let has_parity = map.has_parity(position.segment.number);
-    let segment = Segment::new(position.segment, None, catalog.clone(), position.end_row(has_parity));
+    let mut segment = Segment::new(position.segment, None, catalog.clone(), 0);
+    segment.key = map.cx.segments.read().key_for(segment.number());
+    segment.rows = position.end_row(has_parity, segment.payload());
     let span = |offset| {
         let place = Place::in_catalog(position.segment.number, offset, position.len.into());
         Span::within(segment.clone(), place).ok_or_else(corrupt)
@@ -146,7 +160,7 @@ fn read_record(reader: &Reader, catalog: &Arc<Placement>, map: &PageMap, positio
         for lost in parity::read(reader, &whole.clone().slice(done, step), has_parity, &mut bytes[done..])?.bytes {
             let (start, out) = (done + lost.start, &mut bytes[done..][lost]);
             let is_in_copy = has_parity && {
-                let copy = span(position.copy_offset())?.slice(start, out.len());
+                let copy = span(position.copy_offset(segment.payload()))?.slice(start, out.len());
                 reader.read(&[copy], out, Lane::Read)?.bytes.is_empty()
             };
             if !is_in_copy && !map.rescue_record(&whole.clone().slice(start, out.len()), out) {
@@ -170,11 +184,16 @@ struct Contents<'a> {
 impl Contents<'_> {
     fn apply(&mut self, position: Position, record: ManifestRecord) -> Result<()> {
         record.removed.iter().for_each(|number| _ = self.segments.remove(number));
+        let is_sealed = |number| self.table.read().key_for(number).is_some();
         for segment in read_list(record.changed, self.members, self.table).ok_or_else(corrupt)? {
+            // Anyone could have written a plain record. With another code, a repair would seal other bytes under a used nonce.
+            if segment.key.is_some() && !is_sealed(position.segment.number) {
+                return Err(corrupt());
+            }
             self.segments.insert(segment.number(), segment);
         }
         if let Some(segment) = self.segments.get_mut(&position.segment.number) {
-            segment.extend(position.end_row(self.map.has_parity(segment.number())), record.lacking);
+            segment.extend(position.end_row(self.map.has_parity(segment.number()), segment.payload()), record.lacking);
         }
         self.len = record.len;
         self.pages.split_off(&record.pages_kept);

@@ -58,7 +58,7 @@ struct LostPages {
 
 /// Only a checkpoint changes where pages lie.
 pub struct PageMap {
-    cx: Arc<Context>,
+    pub(super) cx: Arc<Context>,
     reader: Arc<Reader>,
     pub cache: CatalogCache,
     parity_from: SegmentNumber,

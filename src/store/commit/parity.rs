@@ -9,24 +9,21 @@ use std::ops::Range;
 use crate::disk::Lane;
 use crate::error::Result;
 use crate::store::format::batch;
-use crate::store::format::block::PAYLOAD;
 use crate::store::io::{Losses, Reader};
 use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, Span};
 
 /// As [`Reader::read`]. `has_parity` says whether the batches of the segment have trailers.
 pub fn read(reader: &Reader, span: &Span, has_parity: bool, out: &mut [u8]) -> Result<Losses> {
     let mut losses = reader.read(std::slice::from_ref(span), out, Lane::Read)?;
-    let start = span.offset() as usize;
-    let row_of = |lost: &Range<usize>| ((start + lost.start) / PAYLOAD) as u32;
+    let (start, size) = (span.offset() as usize, span.segment().payload());
+    let row_of = |lost: &Range<usize>| ((start + lost.start) / size) as u32;
     let lost_rows = BTreeSet::from_iter(losses.bytes.iter().map(row_of));
     // A trailer lies between any two batches, so neighbours share one parity block.
     let is_alone = |row: u32| !lost_rows.contains(&(row + 1)) && !lost_rows.contains(&row.wrapping_sub(1));
     for lost in std::mem::take(&mut losses.bytes) {
         let row = row_of(&lost);
         match if has_parity && is_alone(row) { rebuild(reader, span.segment(), row)? } else { None } {
-            Some(payload) => {
-                out[lost.clone()].copy_from_slice(&payload[(start + lost.start) % PAYLOAD..][..lost.len()])
-            }
+            Some(payload) => out[lost.clone()].copy_from_slice(&payload[(start + lost.start) % size..][..lost.len()]),
             None => losses.bytes.push(lost),
         }
     }
@@ -35,7 +32,7 @@ pub fn read(reader: &Reader, span: &Span, has_parity: bool, out: &mut [u8]) -> R
 
 /// The payload of a row, unless a second block of its batch is lost.
 fn rebuild(reader: &Reader, segment: &Segment, row: u32) -> Result<Option<Vec<u8>>> {
-    let (mut sum, mut bounds) = (vec![0; PAYLOAD], None);
+    let (mut sum, mut bounds) = (vec![0; segment.payload()], None);
     each_row(reader, segment, row + 1..segment.rows, |at, payload| {
         bounds = batch::first_row(payload, segment.id, at).map(|first| (first, at));
         bounds.is_none().then(|| batch::xor_into(&mut sum, payload)).is_some()
@@ -61,13 +58,13 @@ fn each_row(
     mut visit: impl FnMut(u32, &[u8]) -> bool,
 ) -> Result<bool> {
     // The steps start short, since the next row is often bad too, and bad sectors are slow to read.
-    let mut step = 2;
+    let (mut step, size) = (2, segment.payload());
     while !rows.is_empty() {
-        let mut bytes = vec![0; rows.len().min(step) * PAYLOAD];
-        let place = Place::in_catalog(segment.number(), u64::from(rows.start) * PAYLOAD as u64, bytes.len() as u64);
+        let mut bytes = vec![0; rows.len().min(step) * size];
+        let place = Place::in_catalog(segment.number(), u64::from(rows.start) * size as u64, bytes.len() as u64);
         let Some(span) = Span::within(segment.clone(), place) else { return Ok(false) };
         let first_lost = reader.read(&[span], &mut bytes, Lane::Read)?.bytes.first().map(|lost| lost.start);
-        let mut sound = bytes[..first_lost.unwrap_or(bytes.len())].chunks(PAYLOAD).zip(&mut rows);
+        let mut sound = bytes[..first_lost.unwrap_or(bytes.len())].chunks(size).zip(&mut rows);
         if !sound.all(|(payload, row)| visit(row, payload)) || first_lost.is_some() {
             return Ok(false);
         }

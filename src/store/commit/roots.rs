@@ -21,6 +21,7 @@ pub fn write(
     loop {
         members.change(|members| members.begin_root(&mut root, std::mem::take(&mut changes_files)));
         root.sent_to = devices.iter().map(|device| device.label.disk).collect();
+        members.view().key().inspect(|key| root.sign(key));
         let sent = Arc::new(root.clone());
         let writes = Vec::from_iter(devices.iter().map(|device| device.write_root(sent.clone())));
         let reached = || {

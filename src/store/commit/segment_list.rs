@@ -47,7 +47,7 @@ pub fn read_list(list: SegmentList, members: &Membership, table: &SegmentTable) 
     let schemes = list.schemes.into_iter().map(|scheme| Some(table.intern(read_scheme(scheme, members)?)));
     let schemes: Vec<_> = schemes.collect::<Option<_>>()?;
     let catalog = Arc::new(Placement::mirrored(members.voters()));
-    list.segments.into_iter().map(|record| read_segment(record, &schemes, &catalog)).collect()
+    list.segments.into_iter().map(|record| read_segment(record, &schemes, &catalog, table)).collect()
 }
 
 fn read_scheme((code, rotations): (CodeRecord, Vec<ColumnSet>), members: &Membership) -> Option<Scheme> {
@@ -61,7 +61,12 @@ fn read_scheme((code, rotations): (CodeRecord, Vec<ColumnSet>), members: &Member
     Some(Scheme { code, rotations })
 }
 
-fn read_segment(record: SegmentRecord, schemes: &[Arc<Scheme>], catalog: &Arc<Placement>) -> Option<Segment> {
+fn read_segment(
+    record: SegmentRecord,
+    schemes: &[Arc<Scheme>],
+    catalog: &Arc<Placement>,
+    table: &SegmentTable,
+) -> Option<Segment> {
     let (scheme, placement) = match record.scheme {
         Some(index) => {
             let scheme = schemes.get(index)?;
@@ -70,7 +75,8 @@ fn read_segment(record: SegmentRecord, schemes: &[Arc<Scheme>], catalog: &Arc<Pl
         None => (None, catalog.clone()),
     };
     let mut segment = Segment::new(record.id, scheme, placement, record.rows);
-    (segment.live, segment.scrubbed) = (record.live, record.scrubbed);
+    (segment.live, segment.scrubbed, segment.key) =
+        (record.live, record.scrubbed, table.read().key_for(record.id.number));
     // An old record may name a disk that has left since.
     for (disk, from) in record.behind {
         if segment.disks().contains(disk) {

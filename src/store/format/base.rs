@@ -5,8 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::block::{self, PAYLOAD, Salt};
+use super::block::{self, Salt};
+use super::encryption::Seal;
 use super::journal::Record;
+use crate::crypto::{MasterKey, Purpose};
 use crate::disk::label::VolumeId;
 use crate::disk::record::{self, Magic};
 use crate::disk::{BLOCK, Buffer};
@@ -23,21 +25,36 @@ pub struct Base {
     pub record: Record,
 }
 
-pub fn salt(volume: VolumeId, log: u64, sequence: u64) -> Salt {
-    Salt::new(volume, SegmentId { number: SegmentNumber(sequence), mount: log }, Column::default())
+/// How the blocks of one base are checked.
+pub struct Guard {
+    pub salt: Salt,
+    pub seal: Option<Seal>,
+}
+
+impl Guard {
+    pub fn new(volume: VolumeId, key: Option<&MasterKey>, (log, sequence): (u64, u64)) -> Guard {
+        let (id, column) = (SegmentId { number: SegmentNumber(sequence), mount: log }, Column::default());
+        let salt = Salt::new(volume, id, column);
+        Guard { salt, seal: key.map(|key| Seal::new(key, Purpose::Base, id, column, salt)) }
+    }
+
+    pub fn payload(&self) -> usize {
+        block::payload(self.seal.is_some())
+    }
 }
 
 impl Base {
-    pub fn encode(self, salt: Salt) -> Result<Buffer> {
+    pub fn encode(self, guard: &Guard) -> Result<Buffer> {
         let bytes = record::seal_as(VERSION, &MAGIC, &self);
         drop(self);
-        let half = bytes.len().div_ceil(PAYLOAD) * BLOCK;
+        let half = bytes.len().div_ceil(guard.payload()) * BLOCK;
         let mut blocks = Buffer::new(2 * half)?;
         for copy in blocks.chunks_mut(half) {
-            block::pack(copy, 0, &bytes);
-            block::pad(copy, bytes.len());
+            block::pack(copy, guard.payload(), 0, &bytes);
+            block::pad(copy, guard.payload(), bytes.len());
         }
-        salt.toggle(&mut blocks, 0);
+        guard.salt.toggle(&mut blocks, 0);
+        guard.seal.iter().for_each(|seal| seal.close_in_place(&mut blocks, 0));
         Ok(blocks)
     }
 

@@ -12,8 +12,8 @@ pub const TRAILER_ROWS: u32 = 2;
 const MAGIC: &[u8] = b"BLRCFS-B";
 
 /// The rows that this many bytes take with their trailer. The copy of a manifest record starts after them.
-pub fn rows_with_trailer(bytes: u64) -> u64 {
-    bytes.div_ceil(PAYLOAD as u64) + u64::from(TRAILER_ROWS)
+pub fn rows_with_trailer(bytes: u64, payload: usize) -> u64 {
+    bytes.div_ceil(payload as u64) + u64::from(TRAILER_ROWS)
 }
 
 /// A page can hold any bytes that a user likes, but no user knows the id of the mount.
@@ -28,13 +28,13 @@ pub fn first_row(payload: &[u8], segment: SegmentId, row: u32) -> Option<u32> {
 }
 
 /// Fills in the trailer of a batch, whose other blocks are summed and not yet salted.
-pub fn seal(blocks: &mut [u8], segment: SegmentId, first_row: u32) {
+pub fn finish(blocks: &mut [u8], segment: SegmentId, first_row: u32) {
     let (body, trailer) = blocks.split_at_mut(blocks.len() - TRAILER_ROWS as usize * BLOCK);
     let (footer, parity) = trailer.split_at_mut(BLOCK);
     let mut payload = footer_start(segment, first_row + (body.len() / BLOCK) as u32);
     payload.extend(first_row.to_le_bytes());
     payload.resize(PAYLOAD, 0);
-    block::pack(footer, 0, &payload);
+    block::pack(footer, PAYLOAD, 0, &payload);
     // The checksum is linear, so the parity's own comes out right.
     parity.fill(0);
     body.chunks(BLOCK).for_each(|block| xor_into(parity, block));
@@ -52,8 +52,8 @@ mod tests {
     #[test]
     fn a_trailer_is_laid_out_as_the_format_page_says() {
         let (segment, mut blocks) = (SegmentId { number: SegmentNumber(1), mount: 2 }, vec![0xff; 4 * BLOCK]);
-        block::pack(&mut blocks, 0, &[[5; PAYLOAD], [3; PAYLOAD]].concat());
-        seal(&mut blocks, segment, 7);
+        block::pack(&mut blocks, PAYLOAD, 0, &[[5; PAYLOAD], [3; PAYLOAD]].concat());
+        finish(&mut blocks, segment, 7);
         let (footer, parity) = (&blocks[2 * BLOCK..][..PAYLOAD], &blocks[3 * BLOCK..][..PAYLOAD]);
         assert_eq!(footer[..25], *b"BLRCFS-B\x02\0\0\0\0\0\0\0\x09\0\0\0\x07\0\0\0\0");
         assert_eq!(parity, [6; PAYLOAD]);

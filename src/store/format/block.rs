@@ -8,13 +8,20 @@
 use std::sync::LazyLock;
 
 use crate::code::Schedule;
+use crate::crypto::TAG_BYTES;
 use crate::disk::BLOCK;
 use crate::disk::label::VolumeId;
 use crate::store::ids::{Column, Element, SegmentId};
 use crate::xor;
 
 pub const PAYLOAD: usize = BLOCK - TRAILER;
+/// That of a block which is to be sealed. Until then, zeros keep the room for its tag.
+pub const SEALED_PAYLOAD: usize = PAYLOAD - TAG_BYTES;
 const TRAILER: usize = 4;
+
+pub fn payload(is_sealed: bool) -> usize {
+    if is_sealed { SEALED_PAYLOAD } else { PAYLOAD }
+}
 
 /// CRC-32C without its constant term, so that a block of zeros sums to zero.
 fn checksum(payload: &[u8]) -> u32 {
@@ -27,12 +34,13 @@ fn trailer(block: &[u8]) -> u32 {
 }
 
 /// Appends `bytes` to the `filled` payload bytes in `blocks`, and sums each block it completes.
-pub fn pack(blocks: &mut [u8], mut filled: usize, mut bytes: &[u8]) {
+pub fn pack(blocks: &mut [u8], payload: usize, mut filled: usize, mut bytes: &[u8]) {
     while !bytes.is_empty() {
-        let (block, at) = (&mut blocks[filled / PAYLOAD * BLOCK..][..BLOCK], filled % PAYLOAD);
-        let (now, later) = bytes.split_at(bytes.len().min(PAYLOAD - at));
+        let (block, at) = (&mut blocks[filled / payload * BLOCK..][..BLOCK], filled % payload);
+        let (now, later) = bytes.split_at(bytes.len().min(payload - at));
         block[at..at + now.len()].copy_from_slice(now);
-        if at + now.len() == PAYLOAD {
+        if at + now.len() == payload {
+            block[payload..PAYLOAD].fill(0);
             let sum = checksum(&block[..PAYLOAD]);
             block[PAYLOAD..].copy_from_slice(&sum.to_le_bytes());
         }
@@ -41,17 +49,17 @@ pub fn pack(blocks: &mut [u8], mut filled: usize, mut bytes: &[u8]) {
 }
 
 /// Fills the rest of `blocks` with zeros, leaving every block summed and unsalted.
-pub fn pad(blocks: &mut [u8], filled: usize) {
-    pack(blocks, filled, &[0; PAYLOAD][..filled.next_multiple_of(PAYLOAD) - filled]);
-    blocks[filled.div_ceil(PAYLOAD) * BLOCK..].fill(0);
+pub fn pad(blocks: &mut [u8], payload: usize, filled: usize) {
+    pack(blocks, payload, filled, &[0; PAYLOAD][..filled.next_multiple_of(payload) - filled]);
+    blocks[filled.div_ceil(payload) * BLOCK..].fill(0);
 }
 
 /// Copies payload out of `blocks`, starting `skip` payload bytes in.
-pub fn unpack(blocks: &[u8], mut skip: usize, mut out: &mut [u8]) {
+pub fn unpack(blocks: &[u8], payload: usize, mut skip: usize, mut out: &mut [u8]) {
     while !out.is_empty() {
-        let at = skip % PAYLOAD;
-        let (now, later) = out.split_at_mut(out.len().min(PAYLOAD - at));
-        now.copy_from_slice(&blocks[skip / PAYLOAD * BLOCK + at..][..now.len()]);
+        let at = skip % payload;
+        let (now, later) = out.split_at_mut(out.len().min(payload - at));
+        now.copy_from_slice(&blocks[skip / payload * BLOCK + at..][..now.len()]);
         (skip, out) = (skip + now.len(), later);
     }
 }
@@ -126,9 +134,9 @@ mod tests {
 
     fn shard(column: usize, payload: &[u8]) -> Vec<u8> {
         let mut blocks = vec![0xff; 3 * BLOCK];
-        pack(&mut blocks, 0, &payload[..100]);
-        pack(&mut blocks, 100, &payload[100..]);
-        pad(&mut blocks, payload.len());
+        pack(&mut blocks, PAYLOAD, 0, &payload[..100]);
+        pack(&mut blocks, PAYLOAD, 100, &payload[100..]);
+        pad(&mut blocks, PAYLOAD, payload.len());
         salt(column).toggle(&mut blocks, 7);
         blocks
     }
@@ -138,7 +146,7 @@ mod tests {
         let payload: Vec<u8> = (0..5000u32).map(|at| (at % 251) as u8).collect();
         let mut blocks = shard(0, &payload);
         let mut out = vec![0; 4000];
-        unpack(&blocks, 1000, &mut out);
+        unpack(&blocks, PAYLOAD, 1000, &mut out);
         assert_eq!(out, payload[1000..]);
         assert!(salt(0).verify(&blocks, 7).all(|sound| sound));
         assert!(salt(0).verify(&blocks, 8).all(|sound| !sound));

@@ -12,6 +12,7 @@ bitflags::bitflags! {
         const SNAPSHOTS = 2;
         const WHOLE_FILES = 4;
         const RECOVERY = 8;
+const ENCRYPTION = 16;
     }
 }
 

@@ -10,17 +10,22 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 use super::batch::xor_into;
+use super::encryption::seal_record;
 use super::history::History;
 use super::manifest::SegmentList;
 use super::recovery::Commit;
+use crate::crypto::{MasterKey, Purpose, Random};
 use crate::disk::BLOCK;
 use crate::disk::record::{self, Magic};
 
 const MAGIC: Magic = *b"BLRCFS-J";
 /// The version of a record that has a parity block. Those of formats 1 and 2 have none.
 const WITH_PARITY: u32 = 3;
+/// The same, for a record of an encrypted volume.
+const SEALED: u32 = 4;
 /// Enough of a record to hold the start of its envelope, and its stamp.
 const HEAD_BYTES: usize = 64;
 /// The length of a disk's journal lies between these.
@@ -42,7 +47,7 @@ pub struct Record {
 
 /// What ends each half of an SSD's journal. A file without it has been emptied, and proves nothing by having no records.
 pub fn end_mark() -> Vec<u8> {
-    Stamp::in_log(0, 0).encode(&Record::default())
+    Stamp::in_log(0, 0).encode(&Record::default(), None)
 }
 
 /// How long the journal should be on a filesystem with this much free.
@@ -88,8 +93,16 @@ impl Stamp {
     }
 
     /// Whole blocks, of which the last is the parity.
-    pub fn encode(self, body: &Record) -> Vec<u8> {
-        let (mut bytes, mut parity) = (record::seal_as(WITH_PARITY, &MAGIC, &(self, body)), [0; BLOCK]);
+    pub fn encode(self, body: &Record, key: Option<(&MasterKey, Random)>) -> Vec<u8> {
+        let mut bytes = match key {
+            None => record::seal_as(WITH_PARITY, &MAGIC, &(self, body)),
+            Some((key, random)) => {
+                let id = [random(), random()];
+                let sealed = seal_record(key, id, &record::to_bytes(&self), record::to_bytes(body));
+                record::seal_as(SEALED, &MAGIC, &(self, id, ByteBuf::from(sealed)))
+            }
+        };
+        let mut parity = [0; BLOCK];
         bytes.resize(bytes.len().next_multiple_of(BLOCK), 0);
         bytes.chunks(BLOCK).for_each(|block| xor_into(&mut parity, block));
         bytes.extend(parity);
@@ -97,14 +110,22 @@ impl Stamp {
     }
 
     /// The record with this stamp, and the next stamp.
-    pub fn decode(self, journal: &[u8]) -> Option<(Record, Stamp)> {
-        self.open(journal.get(self.offset..)?)
+    pub fn decode(self, journal: &[u8], key: Option<&MasterKey>) -> Option<(Record, Stamp)> {
+        self.open(journal.get(self.offset..)?, key)
     }
 
-    fn open(self, bytes: &[u8]) -> Option<(Record, Stamp)> {
+    fn open(self, bytes: &[u8], key: Option<&MasterKey>) -> Option<(Record, Stamp)> {
         self.blocks_claimed(bytes)?;
         let (version, body, len) = record::open(&MAGIC, bytes)?;
         match version {
+            _ if let Some(key) = key => {
+                let (_, id, mut sealed): (Stamp, _, ByteBuf) =
+                    postcard::from_bytes(body).ok().filter(|_| version == SEALED)?;
+                // Unlike the envelope's, this length is vouched for.
+                let after = self.after(sealed.len() + BLOCK);
+                let opened = key.derive(Purpose::Record, id).open([0; 12], &record::to_bytes(&self), &mut sealed)?;
+                Some((postcard::from_bytes(opened).ok()?, after))
+            }
             record::FORMAT_VERSION => {
                 let (_, body): (Stamp, Vec<u8>) = postcard::from_bytes(body).ok()?;
                 Some((Record { body, ..Record::default() }, self.after(len)))
@@ -120,7 +141,7 @@ impl Stamp {
     }
 
     /// As [`Stamp::decode`], for a record that has lost one block. Only its checksum can tell which.
-    pub fn rebuild(self, journal: &[u8]) -> Option<(Record, Stamp)> {
+    pub fn rebuild(self, journal: &[u8], key: Option<&MasterKey>) -> Option<(Record, Stamp)> {
         let bytes = journal.get(self.offset..)?;
         let with_one_of = |count: usize, suspects: Range<usize>| {
             let (mut blocks, mut error) =
@@ -128,7 +149,7 @@ impl Stamp {
             blocks.chunks(BLOCK).for_each(|block| xor_into(&mut error, block));
             suspects.into_iter().find_map(|suspect| {
                 xor_into(&mut blocks[suspect * BLOCK..], &error);
-                let found = self.open(&blocks);
+                let found = self.open(&blocks, key);
                 xor_into(&mut blocks[suspect * BLOCK..], &error);
                 found
             })
@@ -163,12 +184,15 @@ mod tests {
         let stamp = Stamp { mount: u64::MAX, sequence: u64::MAX, offset: BLOCK };
         for len in [0, 4000, 4096, 20_000] {
             let body = Vec::from_iter((0..len).map(|at: usize| (at % 251) as u8));
-            let record = stamp.encode(&Record { body: body.clone(), ..Record::default() });
+            let record = stamp.encode(&Record { body: body.clone(), ..Record::default() }, None);
             let (journal, blocks) = ([&[1; BLOCK], &record[..], &[2; BLOCK]].concat(), record.len() / BLOCK);
             let read_without = |lost: &[usize]| {
                 let mut journal = journal.clone();
                 lost.iter().for_each(|block| journal[(1 + block) * BLOCK..][..BLOCK].fill(0xff));
-                stamp.decode(&journal).or_else(|| stamp.rebuild(&journal)).map(|(it, next)| (it.body, next.offset))
+                stamp
+                    .decode(&journal, None)
+                    .or_else(|| stamp.rebuild(&journal, None))
+                    .map(|(it, next)| (it.body, next.offset))
             };
             (0..blocks).for_each(|lost| assert_eq!(read_without(&[lost]), Some((body.clone(), BLOCK + record.len()))));
             (1..blocks).for_each(|lost| assert_eq!(read_without(&[0, lost]), None));

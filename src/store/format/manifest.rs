@@ -10,7 +10,6 @@
 use serde::{Deserialize, Serialize};
 
 use super::batch;
-use super::block::PAYLOAD;
 use super::code::CodeRecord;
 use super::shard::ROWS_MAX;
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, SegmentId, SegmentNumber};
@@ -83,14 +82,14 @@ impl PageAt {
 
 impl Position {
     /// Where the record's copy starts, in a segment whose batches have a trailer. That trailer lies between the two.
-    pub fn copy_offset(&self) -> u64 {
-        batch::rows_with_trailer(self.offset.saturating_add(self.len.into())).saturating_mul(PAYLOAD as u64)
+    pub fn copy_offset(&self, payload: usize) -> u64 {
+        batch::rows_with_trailer(self.offset.saturating_add(self.len.into()), payload).saturating_mul(payload as u64)
     }
 
     /// The row after all that was written with the record.
-    pub fn end_row(&self, has_parity: bool) -> u32 {
-        let last = if has_parity { self.copy_offset() } else { self.offset };
-        last.saturating_add(self.len.into()).div_ceil(PAYLOAD as u64).min(ROWS_MAX.into()) as u32
+    pub fn end_row(&self, has_parity: bool, payload: usize) -> u32 {
+        let last = if has_parity { self.copy_offset(payload) } else { self.offset };
+        last.saturating_add(self.len.into()).div_ceil(payload as u64).min(ROWS_MAX.into()) as u32
     }
 }
 

@@ -8,6 +8,7 @@ pub mod history;
 pub mod code;
 pub mod features;
 pub mod manifest;
+pub mod encryption;
 pub mod recovery;
 pub mod root;
 pub mod ring;

@@ -17,8 +17,8 @@ use crate::disk::record::{self, Magic, Unusable};
 use crate::store::ids::MountEpoch;
 
 const MAGIC: Magic = *b"BLRCFS-R";
-const ENTRIES: u64 = 4;
-const ENTRY_BYTES_MAX: usize = 128 << 10;
+pub const ENTRIES: u64 = 4;
+pub const ENTRY_BYTES_MAX: usize = 128 << 10;
 pub const ROOTS_BYTES: usize = BLOCK + ENTRIES as usize * ENTRY_BYTES_MAX;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -59,10 +59,14 @@ impl RingEntry {
             let (mut entry, rest): (RingEntry, _) = postcard::take_from_bytes(body).ok()?;
             if let Some(root) = entry.root.as_mut().map(Arc::make_mut) {
                 root.features = features;
-                root.recovery = match features.contains(Features::RECOVERY) {
-                    true => postcard::from_bytes(rest).ok()?,
-                    false => RecoveryRecord { parity_from: root.next_segment, ..RecoveryRecord::default() },
+                let last;
+                (root.recovery, last) = match features.contains(Features::RECOVERY) {
+                    true => postcard::take_from_bytes(rest).ok()?,
+                    false => (RecoveryRecord { parity_from: root.next_segment, ..RecoveryRecord::default() }, rest),
                 };
+                if features.contains(Features::ENCRYPTION) {
+                    root.encryption = Some(postcard::from_bytes(last).ok()?);
+                }
             }
             let is_sane = entry.serial.max(entry.promised.0) < 1 << 62
                 && entry.root.as_ref().is_none_or(|root| root.volume == label.volume && root.is_sane());
@@ -85,6 +89,9 @@ impl RingEntry {
         let mut copy = match self.root.as_ref().map(|root| (root.features.format_version(), root)) {
             None | Some((1, _)) => record::seal(&MAGIC, self),
             Some((2, root)) => record::seal_as(2, &MAGIC, &(root.features.bits(), self)),
+            Some((version, root)) if let Some(encryption) = &root.encryption => {
+                record::seal_as(version, &MAGIC, &(root.features.bits(), self, &root.recovery, encryption))
+            }
             Some((version, root)) => record::seal_as(version, &MAGIC, &(root.features.bits(), self, &root.recovery)),
         };
         copy.resize(copy.len().next_multiple_of(BLOCK), 0);

@@ -5,12 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::code::{CodeRecord, NAME_BYTES_MAX};
+use super::encryption::Encryption;
 use super::features::Features;
 use super::history::History;
 use super::manifest::Position;
 use super::recovery::{Commit, RecoveryRecord};
-use crate::disk::Identity;
+use crate::crypto::{MasterKey, Slot};
 use crate::disk::label::{DiskId, VolumeId};
+use crate::disk::{Identity, record};
 use crate::status::JobKind;
 use crate::store::ids::{Column, DISKS_MAX, DiskIndex, SegmentNumber};
 
@@ -41,6 +43,9 @@ pub struct Root {
     /// The ring stores this after its entry.
     #[serde(skip)]
     pub recovery: RecoveryRecord,
+    /// And this after that.
+    #[serde(skip)]
+    pub encryption: Option<Encryption>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -106,6 +111,24 @@ impl Root {
         Some(Commit { mount, sequence, time: self.recovery.time, manifest: self.manifest? })
     }
 
+    pub fn slots(&self) -> &[Slot] {
+        self.encryption.as_ref().map_or(&[], |encryption| &encryption.slots)
+    }
+
+    fn signed_bytes(&self) -> Vec<u8> {
+        let unsigned = self.encryption.clone().map(|encryption| Encryption { signature: [0; 32], ..encryption });
+        record::to_bytes(&(self.features.bits(), self, &self.recovery, unsigned))
+    }
+
+    pub fn sign(&mut self, key: &MasterKey) {
+        let signature = key.sign(&self.signed_bytes());
+        self.encryption.iter_mut().for_each(|encryption| encryption.signature = signature);
+    }
+
+    pub fn is_signed_by(&self, key: &MasterKey) -> bool {
+        self.encryption.as_ref().is_some_and(|encryption| key.has_signed(&self.signed_bytes(), &encryption.signature))
+    }
+
     pub fn voter_ids(&self) -> Vec<DiskId> {
         self.members.values().filter(|member| member.role.votes()).map(|member| member.disk).collect()
     }
@@ -131,6 +154,7 @@ impl Root {
             && self.members.values().all(|member| member.predecessors.len() <= PREDECESSORS_MAX)
             && self.manifest.is_some()
             && self.recovery.is_bounded()
+            && self.encryption.as_ref().is_none_or(Encryption::is_bounded)
             && self.lost_pages.len() <= LOST_SEGMENTS_MAX
             && self.outgoing.len() <= DISKS_MAX
             && self.sent_to.len() <= 3 * DISKS_MAX
@@ -178,6 +202,7 @@ mod tests {
             paused: [JobKind::Scrub].into(),
         };
         let root = Root {
+            encryption: None,
             features: Features::empty(),
             volume: VolumeId([1, 2]),
             history,

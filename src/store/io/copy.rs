@@ -49,7 +49,7 @@ impl<'a> Copying<'a> {
         });
         let Some((drive, segment)) = begun else { return Ok(None) };
         let start = if from == to { segment.rows_on(to) } else { 0 };
-        let patch = Patch::new(&drive, segment.shard_name(from));
+        let patch = Patch::new(cx.volume, &drive, &segment, from);
         let mut copying = Copying { cx, segment: segment.clone(), from, to, end: start, patch };
         let chunks = chunks(reader, &segment, start..segment.rows).map(|mut gather| {
             gather.ask_for(from);

@@ -60,6 +60,7 @@ impl Fetcher {
         rows: Range<u32>,
     ) -> Pending<Blocks> {
         let (name, salt) = (segment.shard_name(disk), self.salt(segment, disk));
+        let seal = segment.seal(self.cx.volume, segment.shard_column(disk));
         if lane == Lane::Background {
             self.background_bytes[disk].fetch_add((rows.len() * BLOCK) as u64, Relaxed);
         }
@@ -69,6 +70,7 @@ impl Fetcher {
                 if lane == Lane::Background { dir.open(&name, Access::Read)? } else { drive.reader(dir, &name)? };
             let mut buffer = Buffer::new(rows.len() * BLOCK)?;
             let len = drive.shard_reader().read(&*file, &name, rows.start, &mut buffer)?;
+            seal.inspect(|seal| seal.open(&mut buffer[..len], rows.start));
             Ok(Blocks { buffer, salt, first_row: rows.start, sound: vec![OnceLock::new(); len / BLOCK] })
         })
     }

@@ -9,7 +9,7 @@ use super::writer::{OpenSegment, SegmentFlush, Writer, encode_and_send};
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
 use crate::store::allocator;
-use crate::store::format::block::{self, PAYLOAD};
+use crate::store::format::block;
 use crate::store::ids::DiskIndex;
 use crate::store::segments::{CELL_ROWS_MAX, Place, Segment, StripeLayout};
 use crate::store::space::Packing;
@@ -43,18 +43,19 @@ impl PackedWriter {
 
     /// Adds as many whole bands as the longest needs, and pads the rest.
     pub fn append(&mut self, columns: &[&[u8]]) -> Result<()> {
+        let payload = self.segment().payload();
         let (longest, step) =
-            (columns.iter().map(|bytes| bytes.len()).max().unwrap_or(0), CELL_ROWS_MAX as usize * PAYLOAD);
+            (columns.iter().map(|bytes| bytes.len()).max().unwrap_or(0), CELL_ROWS_MAX as usize * payload);
         for at in (0..longest).step_by(step) {
-            let rows = (longest - at).min(step).div_ceil(PAYLOAD).next_multiple_of(self.segment().w());
+            let rows = (longest - at).min(step).div_ceil(payload).next_multiple_of(self.segment().w());
             let mut blocks = Buffer::new(columns.len() * rows * BLOCK)?;
             for (cell, bytes) in blocks.chunks_mut(rows * BLOCK).zip(columns) {
                 let part = &bytes[at.min(bytes.len())..(at + step).min(bytes.len())];
-                block::pack(cell, 0, part);
-                block::pad(cell, part.len());
+                block::pack(cell, payload, 0, part);
+                block::pad(cell, payload, part.len());
             }
             let (layout, len) =
-                (StripeLayout::of(self.segment(), self.rows(), rows as u32), columns.len() * rows * PAYLOAD);
+                (StripeLayout::of(self.segment(), self.rows(), rows as u32), columns.len() * rows * payload);
             encode_and_send(&self.writer.cx, &self.open.allocation, &layout, &mut Arc::new(blocks), len)?;
             self.open.rows.end = layout.rows.end;
             self.writer.cx.segments.note_sent(self.segment().number(), layout.rows.end);
@@ -77,7 +78,7 @@ impl PackedWriter {
         if !self.writer.cx.segments.read().get(segment).is_some_and(|now| now.incomplete().is_empty()) {
             return Err(Error::TooFewDisks);
         }
-        let len = u64::from(cell_rows) * PAYLOAD as u64;
+        let len = u64::from(cell_rows) * self.segment().payload() as u64;
         let place = |column: usize| Place { segment, row: 0, cell_rows, offset: column as u64 * len, len };
         Ok((0..self.segment().k()).map(place).collect())
     }

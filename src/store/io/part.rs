@@ -14,6 +14,7 @@ pub struct Part {
     source: Source,
     /// Counted in payload bytes.
     wanted: Range<usize>,
+    payload: usize,
 }
 
 enum Source {
@@ -25,7 +26,7 @@ enum Source {
 
 impl Part {
     /// `None` if the rows had to be rebuilt, and came out wrong.
-    pub(super) fn of(solution: Solution, wanted: Range<usize>) -> crate::error::Result<Option<Part>> {
+    pub(super) fn of(solution: Solution, wanted: Range<usize>, payload: usize) -> crate::error::Result<Option<Part>> {
         let source = match solution.direct() {
             Some(_) => Source::Disk(solution),
             None => {
@@ -36,7 +37,7 @@ impl Part {
                 Source::Rebuilt(blocks)
             }
         };
-        let part = Part { source, wanted };
+        let part = Part { source, wanted, payload };
         Ok(Some(if part.wanted.len() < KEPT_BYTES_MIN {
             Part::copied(Vec::from_iter(part.slices()).concat())
         } else {
@@ -45,11 +46,11 @@ impl Part {
     }
 
     pub fn copied(bytes: Vec<u8>) -> Part {
-        Part { wanted: 0..bytes.len(), source: Source::Copied(bytes) }
+        Part { wanted: 0..bytes.len(), source: Source::Copied(bytes), payload: PAYLOAD }
     }
 
     pub fn zeros(len: usize) -> Part {
-        Part { source: Source::Zeros, wanted: 0..len }
+        Part { source: Source::Zeros, wanted: 0..len, payload: PAYLOAD }
     }
 
     /// Its bytes in order, at most a block's at a time.
@@ -62,8 +63,8 @@ impl Part {
         };
         let mut left = self.wanted.clone();
         std::iter::from_fn(move || {
-            let (block, skip) = (left.start / PAYLOAD, left.start % PAYLOAD);
-            let len = left.len().min(PAYLOAD - skip);
+            let (block, skip) = (left.start / self.payload, left.start % self.payload);
+            let len = left.len().min(self.payload - skip);
             left.start += len;
             (len > 0).then(|| &bytes[block * stride + skip..][..len])
         })

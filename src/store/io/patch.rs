@@ -3,16 +3,22 @@
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::solution::Solution;
-use crate::disk::{BLOCK, Drive, Fault, Pending, ShardWriter};
+use crate::disk::label::VolumeId;
+use crate::disk::{BLOCK, Buffer, Drive, Fault, Pending, ShardWriter};
+use crate::store::format::encryption::Seal;
+use crate::store::ids::DiskIndex;
+use crate::store::segments::Segment;
 
 /// So that the disk never idles.
 const WRITES_IN_FLIGHT: usize = 3;
 
 pub struct Patch {
     writer: ShardWriter,
+    seal: Option<Arc<Seal>>,
     first_row: u32,
     blocks: u64,
     in_flight: VecDeque<Pending<()>>,
@@ -21,9 +27,11 @@ pub struct Patch {
 }
 
 impl Patch {
-    pub fn new(drive: &Drive, shard: String) -> Patch {
+    /// For the shard that `disk` has or had.
+    pub fn new(volume: VolumeId, drive: &Drive, segment: &Segment, disk: DiskIndex) -> Patch {
         Patch {
-            writer: ShardWriter::new(drive, shard),
+            writer: ShardWriter::new(drive, segment.shard_name(disk)),
+            seal: segment.seal(volume, segment.shard_column(disk)).map(Arc::new),
             first_row: u32::MAX,
             blocks: 0,
             in_flight: VecDeque::new(),
@@ -55,7 +63,22 @@ impl Patch {
         let (rows, miscomputed) = (solution.rows.clone(), self.miscomputed.clone());
         self.first_row = self.first_row.min(rows.start);
         (self.blocks, self.flushed) = (self.blocks + rows.len() as u64, None);
-        let fill = move |out: &mut [u8]| _ = miscomputed.fetch_or(!solution.fill(out), SeqCst);
+        let seal = self.seal.clone();
+        let fill = move |out: &mut [u8]| {
+            let is_right = match &seal {
+                None => solution.fill(out),
+                Some(seal) => Buffer::new(out.len()).is_ok_and(|mut plain| {
+                    let is_right = solution.fill(&mut plain);
+                    seal.close(&plain, solution.rows.start, out);
+                    is_right
+                }),
+            };
+            if !is_right {
+                // The buffer may have held plain data.
+                out.fill(0);
+                miscomputed.store(true, SeqCst);
+            }
+        };
         self.in_flight.push_back(self.writer.compute(u64::from(rows.start) * BLOCK as u64, rows.len() * BLOCK, fill));
     }
 

@@ -229,7 +229,7 @@ fn read_piece(gather: &mut Gather, piece: &Piece, mut take: impl FnMut(usize, Pa
         let skip = if row == piece.rows.start { piece.skip } else { 0 };
         let (start, end) = (piece.bytes_before(row), piece.bytes_before(solution.rows.end));
         row = solution.rows.end;
-        let Some(part) = Part::of(solution, skip..skip + end - start)? else {
+        let Some(part) = Part::of(solution, skip..skip + end - start, piece.payload)? else {
             log::error!("a rebuilt block failed its checksum; test this machine's memory");
             return Err(Error::Unreadable);
         };

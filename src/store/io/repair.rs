@@ -186,7 +186,7 @@ impl Repairer {
                 let stays_bad = solution.is_none() || self.cx.is_read_only();
                 row = rows.end;
                 self.reader.unrepaired.set((gather.segment().number(), disk), rows, stays_bad);
-                let new = || Patch::new(&bad.drive, gather.segment().shard_name(disk));
+                let new = || Patch::new(self.cx.volume, &bad.drive, gather.segment(), disk);
                 match solution {
                     Some(_) if self.cx.is_read_only() => {}
                     Some(solution) => patches.entry(disk).or_insert_with(new).write(solution),

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::options::IoMode;
 use crate::store::allocator::{self, Allocation};
 use crate::store::context::Context;
-use crate::store::format::block::{self, PAYLOAD, Salt, Salted};
+use crate::store::format::block::{self, Salt, Salted};
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet};
 use crate::store::members::Membership;
 use crate::store::segments::{KeepOpen, Place, Segment, SegmentTable, StripeLayout};
@@ -28,6 +28,8 @@ pub struct Writer {
 /// Appended bytes, in blocks.
 pub struct Stripe {
     blocks: Arc<Buffer>,
+    /// What each of them holds.
+    payload: usize,
     len: usize,
     addresses: Vec<Range<u64>>,
     /// Where it was sent, or why it could not be.
@@ -37,6 +39,7 @@ pub struct Stripe {
 /// The stripe being filled.
 struct OpenStripe {
     blocks: Buffer,
+    payload: usize,
     len: usize,
     addresses: Vec<Range<u64>>,
 }
@@ -63,7 +66,7 @@ pub struct WriteStream {
     target: Target,
     stripe: Option<OpenStripe>,
     /// For the stripes that the next append opens.
-    buffers: Vec<Buffer>,
+    buffers: Vec<OpenStripe>,
     segment: Option<OpenSegment>,
     /// Finished since the last flush.
     sealed: Vec<OpenSegment>,
@@ -112,7 +115,13 @@ impl Stripe {
     }
 
     pub fn copy(&self, skip: usize, out: &mut [u8]) {
-        block::unpack(&self.blocks, skip, out);
+        block::unpack(&self.blocks, self.payload, skip, out);
+    }
+}
+
+impl OpenStripe {
+    fn room(&self) -> usize {
+        self.blocks.len() / BLOCK * self.payload - self.len
     }
 }
 
@@ -141,12 +150,12 @@ impl WriteStream {
 
     /// Takes the memory for `len` more bytes, after which appending them cannot fail.
     pub fn reserve(&mut self, len: usize) -> Result<()> {
-        let buffers = self.buffers.iter().chain(self.stripe.iter().map(|stripe| &stripe.blocks));
-        let mut room = buffers.map(|blocks| blocks.len() / BLOCK * PAYLOAD).sum::<usize>() - self.open_bytes();
+        let mut room: usize = self.buffers.iter().chain(&self.stripe).map(OpenStripe::room).sum();
         while room < len {
-            let Geometry { stripe_bytes, cell_bytes, .. } = self.writer.cx.geometry();
+            let Geometry { stripe_bytes, cell_bytes, payload, .. } = self.writer.cx.geometry();
             let stripe_bytes = if self.target == Target::Ssds { cell_bytes } else { stripe_bytes } as usize;
-            self.buffers.push(Buffer::new(stripe_bytes / PAYLOAD * BLOCK)?);
+            let blocks = Buffer::new(stripe_bytes / payload * BLOCK)?;
+            self.buffers.push(OpenStripe { blocks, payload, len: 0, addresses: Vec::new() });
             room += stripe_bytes;
         }
         Ok(())
@@ -156,14 +165,10 @@ impl WriteStream {
     pub fn append(&mut self, mut address: u64, mut bytes: &[u8]) -> Vec<Arc<Stripe>> {
         let mut closed = Vec::new();
         while !bytes.is_empty() {
-            let stripe = self.stripe.get_or_insert_with(|| OpenStripe {
-                blocks: self.buffers.pop().expect("it was reserved"),
-                len: 0,
-                addresses: Vec::new(),
-            });
-            let room = stripe.blocks.len() / BLOCK * PAYLOAD - stripe.len;
+            let stripe = self.stripe.get_or_insert_with(|| self.buffers.pop().expect("it was reserved"));
+            let room = stripe.room();
             let (part, rest) = bytes.split_at(bytes.len().min(room));
-            block::pack(&mut stripe.blocks, stripe.len, part);
+            block::pack(&mut stripe.blocks, stripe.payload, stripe.len, part);
             stripe.len += part.len();
             let end = address + part.len() as u64;
             match stripe.addresses.last_mut() {
@@ -196,7 +201,7 @@ impl WriteStream {
 
     pub fn copy_open(&self, skip: usize, out: &mut [u8]) {
         if let Some(stripe) = &self.stripe {
-            block::unpack(&stripe.blocks, skip, out);
+            block::unpack(&stripe.blocks, stripe.payload, skip, out);
         }
     }
 
@@ -206,10 +211,10 @@ impl WriteStream {
 
     /// Sends the open stripe, with cells just long enough for it.
     pub fn close(&mut self) -> Option<Arc<Stripe>> {
-        let OpenStripe { blocks, len, addresses } = self.stripe.take()?;
+        let OpenStripe { blocks, payload, len, addresses } = self.stripe.take()?;
         let mut blocks = Arc::new(blocks);
-        let sent = self.send(&mut blocks, len);
-        Some(self.unflushed.push_mut(Arc::new(Stripe { blocks, len, addresses, sent })).clone())
+        let sent = self.send(&mut blocks, payload, len);
+        Some(self.unflushed.push_mut(Arc::new(Stripe { blocks, payload, len, addresses, sent })).clone())
     }
 
     /// Makes the next stripe start a new segment.
@@ -236,9 +241,13 @@ impl WriteStream {
         Flush { writer: self.writer.clone(), segments, stripes: std::mem::take(&mut self.unflushed) }
     }
 
-    fn send(&mut self, blocks: &mut Arc<Buffer>, len: usize) -> Result<Place> {
+    fn send(&mut self, blocks: &mut Arc<Buffer>, payload: usize, len: usize) -> Result<Place> {
         let members = self.writer.cx.members.view();
-        let shape = if self.target == Target::Ssds { (1, 1) } else { (members.code().k(), members.code().w()) };
+        let shape = if self.target == Target::Ssds {
+            (1, 1, payload)
+        } else {
+            (members.code().k(), members.code().w(), payload)
+        };
         let cell_rows = StripeLayout::cell_rows_for(len, shape);
         if !self.segment.as_ref().is_some_and(|segment| segment.can_take(&self.writer, &members, cell_rows)) {
             self.seal();
@@ -256,8 +265,10 @@ impl WriteStream {
             }
         };
         let segment = &open.allocation.segment;
-        if (segment.k(), segment.w()) != shape || cell_rows as usize * segment.k() * BLOCK > blocks.len() {
-            return Err(Error::Refused("the code changed while a stripe was open".into()));
+        if (segment.k(), segment.w(), segment.payload()) != shape
+            || cell_rows as usize * segment.k() * BLOCK > blocks.len()
+        {
+            return Err(Error::Refused("the code or the encryption changed while a stripe was open".into()));
         }
         let layout = StripeLayout::of(segment, open.rows.end, cell_rows);
         encode_and_send(&self.writer.cx, &open.allocation, &layout, blocks, len)?;
@@ -303,11 +314,11 @@ pub(super) fn encode_and_send(
     let (placement, row, cell) = (&segment.placement, layout.rows.start, layout.cell_bytes());
     let parity_columns = ColumnSet::below(placement.n()) - layout.data;
     let salt = |column| Salt::new(cx.volume, segment.id, column);
-    let is_mapped = cx.options.io == IoMode::Mmap && cell * placement.k() == blocks.len();
+    let is_mapped = cx.options.io == IoMode::Mmap && segment.key.is_none() && cell * placement.k() == blocks.len();
     let mut parity = Buffer::new(if is_mapped { 0 } else { cell * parity_columns.len() })?;
 
     let data = &mut Arc::get_mut(blocks).expect("a stripe is shared only once sent")[..cell * placement.k()];
-    block::pad(data, len);
+    block::pad(data, segment.payload(), len);
     if !is_mapped {
         let encoder = placement.code().and_then(|code| code.schedule(parity_columns.bits(), layout.data.bits()));
         let (sources, mut targets) = (Vec::from_iter(data.chunks(cell)), Vec::from_iter(parity.chunks_mut(cell)));
@@ -320,10 +331,13 @@ pub(super) fn encode_and_send(
     let part = |columns: ColumnSet, column| columns.rank(column) * cell..(columns.rank(column) + 1) * cell;
     for (disk, shard) in writers {
         let column = placement.column_on(*disk).expect("a segment is written to its own disks");
-        if layout.data.contains(column) {
-            shard.write(offset, blocks.clone(), part(layout.data, column));
-        } else if !is_mapped {
-            shard.write(offset, parity.clone(), part(parity_columns, column));
+        let (source, columns) =
+            if layout.data.contains(column) { (&*blocks, layout.data) } else { (&parity, parity_columns) };
+        if let Some(seal) = segment.seal(cx.volume, Some(column)) {
+            let (source, part) = (source.clone(), part(columns, column));
+            shard.compute_in_turn(offset, cell, move |out| seal.close(&source[part.clone()], row, out));
+        } else if layout.data.contains(column) || !is_mapped {
+            shard.write(offset, source.clone(), part(columns, column));
         } else {
             let sources = placement.repair_set(*disk, placement.disks_of(layout.data), DiskSet::EMPTY);
             let sources = sources.expect("data columns determine the rest");

@@ -2,15 +2,16 @@
 
 use std::io::ErrorKind;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::reserve::ReserveFiles;
+use super::reserve::{ReserveFiles, write_zeros};
+use crate::crypto::Slot;
 use crate::disk::label::Label;
 use crate::disk::{Access, BLOCK, Buffer, Dir, Drive, Fault, Lane, Pending, names};
 use crate::locks::Mutex;
-use crate::store::format::journal::{JOURNAL_BYTES_MIN, journal_bytes};
-use crate::store::format::ring::{ROOTS_BYTES, RingEntry};
+use crate::store::format::journal::{JOURNAL_BYTES_MIN, end_mark, journal_bytes};
+use crate::store::format::ring::{ENTRIES, ENTRY_BYTES_MAX, ROOTS_BYTES, RingEntry};
 use crate::store::format::root::Root;
 use crate::store::format::shard;
 use crate::store::ids::MountEpoch;
@@ -44,11 +45,7 @@ fn grow(dir: &dyn Dir, name: &str, bytes: usize) -> Result<usize, Fault> {
     let file = dir.open(name, Access::Write)?;
     let had = file.length()? as usize / BLOCK * BLOCK;
     if had < bytes {
-        let zeros = Buffer::zeroed(JOURNAL_BYTES_MIN)?;
-        for at in (had..bytes).step_by(zeros.len()) {
-            file.write_at(&zeros[..zeros.len().min(bytes - at)], at as u64)?;
-        }
-        file.sync()?;
+        write_zeros(&*file, had..bytes)?;
     }
     Ok(had.max(bytes))
 }
@@ -63,12 +60,23 @@ pub struct Device {
     pub reserve: ReserveFiles,
     /// Zero until it has been initialized.
     journal_bytes: Arc<AtomicUsize>,
+    /// The slots that every entry of its ring is known to have.
+    ring_slots: Arc<Mutex<Vec<Slot>>>,
+    is_journal_wiped: Arc<AtomicBool>,
 }
 
 impl Device {
     pub fn new(drive: Drive, label: Label, entry: RingEntry) -> Device {
         let (reserve, entry) = (ReserveFiles::on(&drive), Arc::new(Mutex::new(entry)));
-        Device { drive, label, entry, reserve, journal_bytes: Arc::default() }
+        Device {
+            drive,
+            label,
+            entry,
+            reserve,
+            journal_bytes: Arc::default(),
+            ring_slots: Arc::default(),
+            is_journal_wiped: Arc::default(),
+        }
     }
 
     pub fn journal_bytes(&self) -> usize {
@@ -114,11 +122,59 @@ impl Device {
         self.drive.must(move |_, dir| device.advance(dir, |entry| entry.root = Some(root)))
     }
 
+    pub fn has_only_slots(&self, slots: &[Slot]) -> bool {
+        *self.ring_slots.lock() == slots
+    }
+
+    /// Fills the ring with this acknowledged root, if any entry has other slots. A removed slot would otherwise still give
+    /// the master key.
+    pub fn renew_slots(&self, root: Arc<Root>) -> Pending<()> {
+        let device = self.clone();
+        self.drive.must(move |drive, dir| {
+            let ring =
+                RingEntry::all(&device.label, &read_file(drive, dir, names::ROOTS, ROOTS_BYTES)?).unwrap_or_default();
+            let has_others = |entry: &RingEntry| entry.root.as_ref().is_none_or(|old| old.slots() != root.slots());
+            if ring.is_empty() || ring.iter().any(|(entry, _)| has_others(entry)) {
+                (0..ENTRIES).try_for_each(|_| {
+                    device.advance_over(dir, ENTRY_BYTES_MAX, |entry| entry.root = Some(root.clone()))
+                })?;
+            }
+            *device.ring_slots.lock() = root.slots().to_vec();
+            Ok(())
+        })
+    }
+
+    pub fn is_journal_wiped(&self) -> bool {
+        self.is_journal_wiped.load(SeqCst)
+    }
+
+    /// No mount may need any of its records.
+    pub fn wipe_journal(&self) -> Pending<()> {
+        let device = self.clone();
+        self.drive.submit(Lane::Write, move |drive, dir| {
+            let (file, mark) =
+                (dir.open(names::JOURNAL, Access::Write)?, if drive.is_ssd() { end_mark().len() } else { 0 });
+            let half = device.journal_bytes() / 2;
+            [0, half]
+                .into_iter()
+                .try_for_each(|start| write_zeros(&*file, start..start + half.saturating_sub(mark)))?;
+            device.is_journal_wiped.store(true, SeqCst);
+            Ok(())
+        })
+    }
+
     fn advance(&self, dir: &dyn Dir, change: impl FnOnce(&mut RingEntry)) -> Result<(), Fault> {
+        self.advance_over(dir, 0, change)
+    }
+
+    /// Pads the entry with zeros to `len`.
+    fn advance_over(&self, dir: &dyn Dir, len: usize, change: impl FnOnce(&mut RingEntry)) -> Result<(), Fault> {
         let mut entry = self.entry();
         entry.serial += 1;
         change(&mut entry);
-        let bytes = Buffer::padded(&entry.encode())?;
+        let mut bytes = entry.encode();
+        bytes.resize(bytes.len().max(len), 0);
+        let bytes = Buffer::padded(&bytes)?;
         let offset = entry.offset();
         match self.drive.overwrite(dir, names::ROOTS, &[offset], &bytes) {
             // A copy-on-write filesystem needs room even to overwrite.

@@ -72,7 +72,7 @@ impl<'a> Offer<'a> {
         fork::compare(side_of(self.root, &self.disk), side_of(other.root, &other.disk))
     }
 
-    fn beats(&self, other: &Offer) -> bool {
+    pub(super) fn beats(&self, other: &Offer) -> bool {
         match self.compare(other) {
             Verdict::First => true,
             Verdict::Second => false,
@@ -114,7 +114,9 @@ pub fn side_of<'a>(root: &'a Root, disk: &'a DiskId) -> Side<'a> {
     Side { history: &root.history, sent_to: &root.sent_to, disks: std::slice::from_ref(disk) }
 }
 
-/// The highest epoch that any mount has announced to these disks.
-pub fn highest_promise(found: &[Found]) -> MountEpoch {
-    found.iter().filter_map(Found::label).map(|(_, entry)| entry.promised).max().unwrap_or_default()
+/// The highest epoch that any mount has announced to these disks. No signature covers it, so one is ignored
+/// that no number of mounts since this root could have reached.
+pub fn highest_promise(found: &[Found], root: &Root) -> MountEpoch {
+    let promises = found.iter().filter_map(Found::label).map(|(_, entry)| entry.promised);
+    promises.filter(|promised| promised.0 < root.history.epoch.0 + (1 << 32)).max().unwrap_or_default()
 }

@@ -35,6 +35,8 @@ pub enum Content {
         below: Vec<Sighting>,
     },
     Newer(u32),
+    /// It has the label of an encrypted volume, and a root that denies it.
+    FalselyPlain,
     Labelled {
         label: Label,
         entry: RingEntry,
@@ -88,6 +90,9 @@ impl Found {
                 format!("{name} has no blrcfs label, but there is one in {}", self.names_below())
             }
             Ok(Content::Unlabelled { .. }) => format!("{name} has no blrcfs label"),
+            Ok(Content::FalselyPlain) => format!(
+                "{name} claims that the volume is not encrypted, so it is refused. If `encrypt` was cut short, mount without a key. Otherwise it has been tampered with; empty it and `blrcfs replace` it"
+            ),
             Ok(Content::Newer(version)) => format!(
                 "{name} was written by a newer blrcfs (format {version}, with features that this one does not know); upgrade blrcfs to use it"
             ),

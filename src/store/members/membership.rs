@@ -21,10 +21,13 @@ use super::device::Device;
 use super::quorum::Quorum;
 use super::slot::{ReplaceSource, Slot, StandIns};
 use crate::code::Code;
+use crate::crypto::MasterKey;
 use crate::disk::Drive;
 use crate::disk::label::{DiskId, Label};
 use crate::locks::RwLock;
+use crate::store::format::block;
 use crate::store::format::code::shorten;
+use crate::store::format::encryption::Encryption;
 use crate::store::format::features::Features;
 use crate::store::format::ring::RingEntry;
 use crate::store::format::root::{Member, PREDECESSORS_MAX, Role, Root};
@@ -35,11 +38,13 @@ use crate::text::{escape_path, unescape_path};
 pub struct Members(RwLock<Arc<Membership>>);
 
 impl Members {
-    pub fn new(root: &Root, code: Code) -> Members {
+    pub fn new(root: &Root, key: Option<MasterKey>, code: Code) -> Members {
         Members(RwLock::new(Arc::new(Membership {
             records: root.members.clone(),
             code,
             features: root.features,
+            encryption: root.encryption.clone(),
+            key,
             quorum: Quorum::new(root),
             slots: PerDisk::default(),
             departing: Vec::new(),
@@ -99,6 +104,9 @@ pub struct Membership {
     /// The code of new segments.
     code: Code,
     features: Features,
+    encryption: Option<Encryption>,
+    /// `None` also while the volume is only looked at, and locked.
+    key: Option<MasterKey>,
     quorum: Quorum,
     slots: PerDisk<Slot>,
     /// Voters of the last acknowledged root that have been replaced or removed since.
@@ -156,6 +164,39 @@ impl Membership {
 
     pub fn voters(&self) -> DiskSet {
         self.select(|_, member| member.role.votes())
+    }
+
+    pub fn encryption(&self) -> Option<&Encryption> {
+        self.encryption.as_ref()
+    }
+
+    pub fn key(&self) -> Option<&MasterKey> {
+        self.key.as_ref()
+    }
+
+    pub fn is_being_encrypted(&self) -> bool {
+        self.encryption().is_some_and(|encryption| encryption.is_converting)
+    }
+
+    /// The voters that are here, and do not have the last root.
+    pub fn with_earlier_root(&self) -> DiskSet {
+        let manifest = self.quorum.last_root().map(|root| root.manifest);
+        let is_behind = |disk: &DiskIndex| {
+            self.device(*disk).is_some_and(|it| it.entry().root.map(|root| root.manifest) != manifest)
+        };
+        self.voters().iter().filter(is_behind).collect()
+    }
+
+    /// What a block of a new segment holds.
+    pub fn payload(&self) -> usize {
+        block::payload(self.encryption.is_some())
+    }
+
+    /// Those that answer, and have other slots than the last root does.
+    pub fn with_old_slots(&self) -> impl Iterator<Item = &Device> {
+        let slots = self.quorum.last_root().map_or(&[][..], |root| root.slots());
+        let devices = self.all().iter().filter(|_| !slots.is_empty()).filter_map(|disk| self.responsive_device(disk));
+        devices.filter(move |device| !device.has_only_slots(slots))
     }
 
     pub fn ssds(&self) -> DiskSet {
@@ -438,6 +479,9 @@ impl Membership {
         if self.ssds().contains(disk) {
             device.drive.note_ssd();
         }
+        if device.entry().root.is_some_and(|root| root.encryption.is_none()) {
+            self.note_plain_disk();
+        }
         self.returned |= self.given_up() & DiskSet::of(disk);
         self.written_off.retain(|&other| other != device.label.disk);
         let slot = &mut self.slots[disk];
@@ -617,6 +661,25 @@ impl Membership {
     pub fn set_role(&mut self, disk: DiskIndex, role: Role, segments: &SegmentTable) {
         self.edit(disk, |member| member.role = role);
         self.regroup(DiskSet::EMPTY, segments);
+    }
+
+    /// The new epoch closes the journal and every open segment.
+    pub fn set_encryption(&mut self, encryption: Encryption, key: MasterKey) {
+        (self.encryption, self.key, self.is_changed) = (Some(encryption), Some(key), true);
+        self.features |= Features::ENCRYPTION;
+        self.generation += 1;
+    }
+
+    /// For a disk from before the volume was encrypted, such as one that was restored from an image.
+    pub fn note_plain_disk(&mut self) {
+        if self.encryption.is_some() {
+            self.edit_encryption(|encryption| encryption.is_converting = true);
+        }
+    }
+
+    pub fn edit_encryption(&mut self, change: impl FnOnce(&mut Encryption)) {
+        self.encryption.as_mut().map(change);
+        self.is_changed = true;
     }
 
     /// Returns whether it still takes a commit for a root to have it.

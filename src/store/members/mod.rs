@@ -6,6 +6,7 @@ pub mod device;
 pub mod examine;
 pub mod fork;
 pub mod election;
+pub mod unlock;
 mod quorum;
 mod columns;
 mod slot;

@@ -7,10 +7,11 @@
 //! A file that has been a shard keeps its old length and bytes, since cutting it would free its blocks. Those
 //! bytes fail the checksums of any other shard. Such files are replaced as soon as the filesystem has room.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::disk::{Access, Dir, Drive, Fault, Lane, names};
+use crate::disk::{Access, BLOCK, Buffer, Dir, Drive, Fault, File, Lane, Pending, names};
 use crate::locks::Mutex;
 
 const RETRY_AFTER: Duration = Duration::from_secs(5);
@@ -174,15 +175,29 @@ impl ReserveFiles {
     }
 
     /// Queues the renaming of a file to a new shard that needs `bytes`, and returns how many it will have.
-    /// If no file is that large, others are deleted to make up the rest.
-    pub fn give_to(&self, drive: &Drive, shard: String, bytes: u64) -> u64 {
+    /// If no file is that large, others are deleted to make up the rest. It `wipes` one that may have plain data.
+    pub fn give_to(&self, drive: &Drive, shard: String, bytes: u64, wipes: bool) -> u64 {
         let files = self.0.lock().pop(bytes);
         let given = files.iter().map(|file| file.bytes).sum();
         drive.submit(Lane::Write, move |_, dir| {
-            let is_renamed = files.first().is_some_and(|file| dir.rename(&file.name, &shard).is_ok());
+            let is_renamed = files.first().is_some_and(|file| {
+                (!wipes || wipe(dir, &file.name).is_ok()) && dir.rename(&file.name, &shard).is_ok()
+            });
             delete(dir, &files[usize::from(is_renamed)..])
         });
         given
+    }
+
+    /// Queues the writing of zeros over whatever the files held as shards.
+    pub fn wipe(&self, drive: &Drive) -> Pending<()> {
+        drive.submit(Lane::Write, |_, dir| {
+            let listing = dir.list(names::TOP)?;
+            listing
+                .iter()
+                .filter_map(|name| name.to_str())
+                .filter(|name| names::is_reserve(name))
+                .try_for_each(|name| wipe(dir, name))
+        })
     }
 
     /// Deletes files of about `bytes`, for a copy-on-write filesystem, which needs new blocks even to overwrite.
@@ -209,6 +224,20 @@ impl ReserveFiles {
         self.0.lock().files.push(ReserveFile { name, bytes: bytes.min(wanted.file_bytes), made_for: 0 });
         Ok(true)
     }
+}
+
+/// Flushes them too.
+pub(super) fn write_zeros(file: &dyn File, bytes: Range<usize>) -> Result<(), Fault> {
+    let zeros = Buffer::zeroed(1 << 20)?;
+    for at in bytes.clone().step_by(zeros.len()) {
+        file.write_at(&zeros[..zeros.len().min(bytes.end - at)], at as u64)?;
+    }
+    Ok(file.sync()?)
+}
+
+fn wipe(dir: &dyn Dir, name: &str) -> Result<(), Fault> {
+    let file = dir.open(name, Access::Write)?;
+    write_zeros(&*file, 0..(file.length()? as usize).next_multiple_of(BLOCK))
 }
 
 fn delete(dir: &dyn Dir, files: &[ReserveFile]) -> Result<(), Fault> {

@@ -8,7 +8,6 @@ use std::ops::Range;
 use super::segment::Segment;
 use crate::code::Code;
 use crate::disk::BLOCK;
-use crate::store::format::block::PAYLOAD;
 use crate::store::ids::{ColumnSet, DiskIndex, DiskSet, SegmentNumber};
 
 /// The rows of the longest cell, outside packed segments. The data columns also rotate once in this many rows.
@@ -57,8 +56,8 @@ impl StripeLayout {
     }
 
     /// The rows of the shortest cells that hold `len` bytes.
-    pub fn cell_rows_for(len: usize, (k, w): (usize, usize)) -> u32 {
-        len.div_ceil(PAYLOAD * k).next_multiple_of(w) as u32
+    pub fn cell_rows_for(len: usize, (k, w, payload): (usize, usize, usize)) -> u32 {
+        len.div_ceil(payload * k).next_multiple_of(w) as u32
     }
 
     pub fn cell_bytes(&self) -> usize {
@@ -89,16 +88,16 @@ impl Place {
     }
 
     fn fits(&self, segment: &Segment) -> bool {
-        let stripe_bytes = u64::from(self.cell_rows) * (segment.k() * PAYLOAD) as u64;
+        let stripe_bytes = u64::from(self.cell_rows) * segment.row_bytes() as u64;
         let stripes = segment.rows.checked_sub(self.row).and_then(|rows| rows.checked_div(self.cell_rows));
         let end = self.offset.checked_add(self.len);
         let is_in_bands = (self.row | self.cell_rows).is_multiple_of(segment.w() as u32);
         is_in_bands && stripes.zip(end).is_some_and(|(stripes, end)| end <= u64::from(stripes) * stripe_bytes)
     }
 
-    /// Whether `next` starts where this ends, in a segment with `k` data columns.
-    pub fn runs_into(&self, next: &Place, k: usize) -> bool {
-        let start = |place: &Place| u128::from(place.row) * (k * PAYLOAD) as u128 + u128::from(place.offset);
+    /// Whether `next` starts where this ends, in a segment whose rows hold so many bytes.
+    pub fn runs_into(&self, next: &Place, row_bytes: usize) -> bool {
+        let start = |place: &Place| u128::from(place.row) * row_bytes as u128 + u128::from(place.offset);
         (self.segment, self.cell_rows) == (next.segment, next.cell_rows)
             && self.row.abs_diff(next.row).is_multiple_of(self.cell_rows)
             && start(self) + u128::from(self.len) == start(next)
@@ -121,12 +120,14 @@ pub struct Piece {
     /// Payload bytes of the first row that come before it.
     pub skip: usize,
     pub len: usize,
+    /// What a block holds.
+    pub payload: usize,
 }
 
 impl Piece {
     /// How many of its bytes lie before this row.
     pub fn bytes_before(&self, row: u32) -> usize {
-        ((row - self.rows.start) as usize * PAYLOAD).saturating_sub(self.skip).min(self.len)
+        ((row - self.rows.start) as usize * self.payload).saturating_sub(self.skip).min(self.len)
     }
 }
 
@@ -153,7 +154,7 @@ impl Span {
 
     /// Where it starts among the bytes of its segment.
     pub fn offset(&self) -> u64 {
-        u64::from(self.place.row) * (self.segment.k() * PAYLOAD) as u64 + self.place.offset
+        u64::from(self.place.row) * self.segment.row_bytes() as u64 + self.place.offset
     }
 
     /// The disk that it lies on, if its segment is packed.
@@ -163,34 +164,35 @@ impl Span {
 
     /// Whether `next` follows it on the disks, at once or from the start of the next stripe.
     pub fn is_followed_by(&self, next: &Span) -> bool {
-        let (place, k) = (&self.place, self.segment.k());
-        let stripes = (place.offset + place.len).div_ceil(u64::from(place.cell_rows) * (k * PAYLOAD) as u64);
+        let (place, row_bytes) = (&self.place, self.segment.row_bytes());
+        let stripes = (place.offset + place.len).div_ceil(u64::from(place.cell_rows) * row_bytes as u64);
         let end_row = u64::from(place.row) + stripes * u64::from(place.cell_rows);
-        place.runs_into(&next.place, k)
+        place.runs_into(&next.place, row_bytes)
             || (place.segment, end_row, 0) == (next.place.segment, next.place.row.into(), next.place.offset)
     }
 
     pub fn pieces(&self) -> impl Iterator<Item = Piece> {
-        let Span { segment, place } = self;
-        let (cell_bytes, k) = (u64::from(place.cell_rows) * PAYLOAD as u64, segment.k() as u64);
+        let (Span { segment, place }, payload) = (self, self.segment.payload());
+        let (cell_bytes, k) = (u64::from(place.cell_rows) * payload as u64, segment.k() as u64);
         let (mut at, end) = (place.offset, place.offset + place.len);
         std::iter::from_fn(move || {
             let (cell, within) = (Some(at).filter(|&at| at < end)? / cell_bytes, at % cell_bytes);
             let top = place.row + (cell / k) as u32 * place.cell_rows;
             let mut stripe = StripeLayout::of(segment, top, place.cell_rows);
             if !segment.is_catalog() {
-                let first = top + (within / PAYLOAD as u64) as u32 / CELL_ROWS_MAX * CELL_ROWS_MAX;
+                let first = top + (within / payload as u64) as u32 / CELL_ROWS_MAX * CELL_ROWS_MAX;
                 stripe.rows = first..stripe.rows.end.min(first + CELL_ROWS_MAX);
             }
-            let len = (end - at).min(u64::from(stripe.rows.end - top) * PAYLOAD as u64 - within);
+            let len = (end - at).min(u64::from(stripe.rows.end - top) * payload as u64 - within);
             at += len;
-            let rows = within / PAYLOAD as u64..(within + len).div_ceil(PAYLOAD as u64);
+            let rows = within / payload as u64..(within + len).div_ceil(payload as u64);
             Some(Piece {
                 disk: segment.placement.disk_of(stripe.data.iter().nth((cell % k) as usize)?),
                 stripe,
                 rows: top + rows.start as u32..top + rows.end as u32,
-                skip: (within % PAYLOAD as u64) as usize,
+                skip: (within % payload as u64) as usize,
                 len: len as usize,
+                payload,
             })
         })
     }

@@ -4,9 +4,11 @@ use std::sync::{Arc, Weak};
 
 use super::placement::Placement;
 use crate::code::Code;
+use crate::crypto::{MasterKey, Purpose};
 use crate::disk::BLOCK;
 use crate::disk::label::VolumeId;
-use crate::store::format::block::{PAYLOAD, Salt};
+use crate::store::format::block::{self, Salt};
+use crate::store::format::encryption::Seal;
 use crate::store::format::shard;
 use crate::store::ids::{Column, ColumnSet, DiskIndex, DiskSet, SegmentId, SegmentNumber};
 
@@ -29,6 +31,8 @@ pub struct Segment {
     /// `None` for a catalog segment, which is a plain copy on every disk.
     pub scheme: Option<Arc<Scheme>>,
     pub placement: Arc<Placement>,
+    /// `None` if its blocks are plain.
+    pub key: Option<MasterKey>,
     /// Rows that are flushed.
     pub rows: u32,
     /// Rows that take room, those on their way included.
@@ -52,6 +56,7 @@ impl Segment {
             id,
             scheme,
             placement,
+            key: None,
             rows,
             taken: rows,
             live: 0,
@@ -142,8 +147,18 @@ impl Segment {
         self.shard_bytes().saturating_sub(dead_on_each * self.placement.n() as u64)
     }
 
+    /// What one of its blocks holds.
+    pub fn payload(&self) -> usize {
+        block::payload(self.key.is_some())
+    }
+
+    /// The data in one row.
+    pub fn row_bytes(&self) -> usize {
+        self.k() * self.payload()
+    }
+
     pub fn payload_bytes(&self) -> u64 {
-        u64::from(self.rows) * (self.k() * PAYLOAD) as u64
+        u64::from(self.rows) * self.row_bytes() as u64
     }
 
     /// How many rows the disk has, if it holds a shard.
@@ -201,6 +216,11 @@ impl Segment {
 
     pub fn salt(&self, volume: VolumeId, disk: DiskIndex) -> Salt {
         Salt::new(volume, self.id, self.shard_column(disk).unwrap_or_default())
+    }
+
+    pub fn seal(&self, volume: VolumeId, column: Option<Column>) -> Option<Seal> {
+        let column = column.unwrap_or_default();
+        Some(Seal::new(self.key.as_ref()?, Purpose::Segment, self.id, column, Salt::new(volume, self.id, column)))
     }
 
     pub fn shard_name(&self, disk: DiskIndex) -> String {

@@ -11,6 +11,7 @@ use super::deletes::{self, DraftNumber, PendingDelete, Release, ShardFile};
 use super::layout::{Place, Span};
 use super::placement::Placement;
 use super::segment::{KeepOpen, Scheme, Segment};
+use crate::crypto::MasterKey;
 use crate::disk::BLOCK;
 use crate::locks::{ReadGuard, RwLock};
 use crate::store::format::shard;
@@ -28,6 +29,8 @@ pub struct Segments {
     first_new: SegmentNumber,
     next_number: SegmentNumber,
     schemes: Vec<Arc<Scheme>>,
+    /// The key of the segments from this number on.
+    sealing: Option<(MasterKey, SegmentNumber)>,
     /// Those that differ from the last manifest.
     changed: BTreeSet<SegmentNumber>,
     /// Data segments with nothing live.
@@ -68,6 +71,10 @@ impl Segments {
 
     pub fn get(&self, number: SegmentNumber) -> Option<&Segment> {
         self.by_number.get(&number)
+    }
+
+    pub fn key_for(&self, number: SegmentNumber) -> Option<MasterKey> {
+        self.sealing.clone().filter(|(_, from)| number >= *from).map(|(key, _)| key)
     }
 
     pub fn vacated(&self) -> impl Iterator<Item = &Segment> {
@@ -230,8 +237,8 @@ impl Segments {
 
 /// Reading.
 impl SegmentTable {
-    pub fn new(next_number: SegmentNumber) -> SegmentTable {
-        SegmentTable(RwLock::new(Segments { first_new: next_number, next_number, ..Segments::default() }))
+    pub fn new(next_number: SegmentNumber, sealing: Option<(MasterKey, SegmentNumber)>) -> SegmentTable {
+        SegmentTable(RwLock::new(Segments { first_new: next_number, next_number, sealing, ..Segments::default() }))
     }
 
     pub fn read(&self) -> ReadGuard<'_, Segments> {
@@ -261,6 +268,12 @@ impl SegmentTable {
         schemes.push_mut(Arc::new(scheme)).clone()
     }
 
+    /// Returns the number of the first segment that will have the key.
+    pub fn seal_from_now(&self, key: &MasterKey) -> SegmentNumber {
+        let table = &mut *self.0.write();
+        table.sealing.insert((key.clone(), table.next_number)).1
+    }
+
     /// Adds an empty segment, which stays open while the guard lives. `scrub` need not check it.
     pub fn open(
         &self,
@@ -272,7 +285,7 @@ impl SegmentTable {
         let mut table = self.0.write();
         let mut segment = Segment::new(SegmentId { number: table.next_number, mount }, scheme, placement.into(), 0);
         table.next_number.0 += 1;
-        segment.scrubbed = scrub;
+        (segment.scrubbed, segment.key) = (scrub, table.key_for(segment.number()));
         let keep_open = segment.keep_open();
         table.insert(segment.clone());
         (segment, keep_open)

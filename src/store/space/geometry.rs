@@ -4,7 +4,6 @@
 //! disks sleep.
 
 use crate::disk::BLOCK;
-use crate::store::format::block::PAYLOAD;
 use crate::store::ids::DiskSet;
 use crate::store::members::{Membership, Stock};
 use crate::store::segments::CELL_ROWS_MAX;
@@ -40,6 +39,8 @@ pub struct Geometry {
     /// The file data in a full stripe, and in one of its cells.
     pub stripe_bytes: u64,
     pub cell_bytes: u64,
+    /// What one block holds.
+    pub payload: usize,
     /// The most data that may be in memory: half the cache, or five eighths with its parity. Small disks lower it
     /// to what their preallocated files could take.
     pub buffered_bytes_max: u64,
@@ -65,11 +66,12 @@ impl Geometry {
         let data_bytes = share(cache_bytes / 2).min(size / 64).min(reserve(size) / 4);
         let data_bytes = data_bytes.clamp(share(WRITE_BYTES_MAX as u64), SHARD_BYTES_MAX);
         let with_parity = cache_bytes / 8 * 5 / code.n() as u64 * k;
-        let cell_bytes = (1 << cell_rows.ilog2()) * PAYLOAD as u64;
+        let cell_bytes = (1 << cell_rows.ilog2()) * members.payload() as u64;
         Geometry {
             catalog_rows,
             stripe_bytes: cell_bytes * k,
             cell_bytes,
+            payload: members.payload(),
             buffered_bytes_max: (data_bytes / 5 * 4 * k).min(cache_bytes / 2).min(with_parity),
             stock: Stock { files: (commit_bytes + data_bytes).div_ceil(file_bytes) as usize, file_bytes },
             commit_bytes,

@@ -9,7 +9,6 @@ use std::cmp::Reverse;
 
 use super::rooms::Rooms;
 use crate::code::Code;
-use crate::store::format::block::PAYLOAD;
 use crate::store::ids::{DiskIndex, DiskSet, PerDisk};
 use crate::store::segments::Placement;
 
@@ -35,8 +34,8 @@ pub struct Forecast {
 }
 
 impl Loads {
-    pub fn of_bytes(bytes: impl IntoIterator<Item = (DiskIndex, u64)>) -> Loads {
-        Loads(bytes.into_iter().map(|(disk, bytes)| (disk, bytes.div_ceil(PAYLOAD as u64))).collect()).in_order()
+    pub fn of_bytes(bytes: impl IntoIterator<Item = (DiskIndex, u64)>, payload: usize) -> Loads {
+        Loads(bytes.into_iter().map(|(disk, bytes)| (disk, bytes.div_ceil(payload as u64))).collect()).in_order()
     }
 
     fn in_order(mut self) -> Loads {
@@ -124,7 +123,7 @@ impl Rooms {
         while !loads.0.is_empty() {
             let (Packing { data, .. }, rows) = self.short_step(&loads)?;
             if loads.on(data).count() < data.len() && !std::mem::replace(&mut is_padded, true) {
-                loads.0.iter().for_each(|&(disk, rows)| forecast.excess[disk] = rows * PAYLOAD as u64);
+                loads.0.iter().for_each(|&(disk, rows)| forecast.excess[disk] = rows * self.geometry.payload as u64);
             }
             (loads, forecast.rows) = (loads.after(data, rows), forecast.rows + rows);
         }

@@ -68,13 +68,13 @@ pub struct DiskRoom {
 }
 
 /// The file data that disks with this much room can hold.
-pub fn payload(n: usize, k: usize, rooms: impl Iterator<Item = u64>) -> u64 {
-    usable_bytes(n, k, &SmallVec::<[u64; 16]>::from_iter(rooms)) / BLOCK as u64 * PAYLOAD as u64
+pub fn payload(n: usize, k: usize, per_block: usize, rooms: impl Iterator<Item = u64>) -> u64 {
+    usable_bytes(n, k, &SmallVec::<[u64; 16]>::from_iter(rooms)) / BLOCK as u64 * per_block as u64
 }
 
 /// What `df` shows for a new volume on disks of these sizes.
 pub fn capacity_when_new(n: usize, k: usize, disk_bytes: &[u64]) -> u64 {
-    payload(n, k, disk_bytes.iter().map(|&size| size - reserve(size)))
+    payload(n, k, PAYLOAD, disk_bytes.iter().map(|&size| size - reserve(size)))
 }
 
 impl Facts {

@@ -15,7 +15,6 @@ use super::room::{DiskRoom, Facts, Floor, payload};
 use crate::code::Code;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::store::format::block::PAYLOAD;
 use crate::store::format::root::Role;
 use crate::store::ids::{DiskIndex, DiskSet, Element, MembershipEpoch, PerDisk};
 use crate::store::members::Membership;
@@ -173,12 +172,22 @@ impl Rooms {
     /// The file data that fits in this many bytes of each of these disks.
     fn sum(&self, disks: DiskSet, bytes: impl Fn(DiskIndex, DiskRoom) -> u64) -> u64 {
         let disks = if self.is_crowded_out { DiskSet::EMPTY } else { disks };
-        payload(self.code().n(), self.code().k(), disks.iter().map(|disk| bytes(disk, self.for_writers(disk))))
+        payload(
+            self.code().n(),
+            self.code().k(),
+            self.geometry.payload,
+            disks.iter().map(|disk| bytes(disk, self.for_writers(disk))),
+        )
     }
 
     /// The file data that these disks could hold with this code.
     pub fn capacity_of(&self, code: &Code, disks: DiskSet) -> u64 {
-        payload(code.n(), code.k(), disks.iter().map(|disk| self.on(disk).capacity(Floor::Growth)))
+        payload(
+            code.n(),
+            code.k(),
+            self.geometry.payload,
+            disks.iter().map(|disk| self.on(disk).capacity(Floor::Growth)),
+        )
     }
 
     /// The file data that would fit once all dead data had been cleaned away. A disk that new segments avoid
@@ -202,7 +211,8 @@ impl Rooms {
             return self.capacity_when_whole(floor);
         }
         let present = (self.data_disks - self.missing).iter().map(|disk| self.on(disk).capacity(floor));
-        let on_present = payload(self.code().n() + 1 - self.code().distance(), self.code().k(), present);
+        let on_present =
+            payload(self.code().n() + 1 - self.code().distance(), self.code().k(), self.geometry.payload, present);
         // Some losses beyond the distance still decode.
         self.capacity_when_whole(floor).min(on_present).max(self.capacity(floor, self.data_live))
     }
@@ -219,7 +229,8 @@ impl Rooms {
 
     /// On each disk, the room that new segments cannot reach, because the other disks would fill first.
     pub fn stranded(&self) -> PerDisk<u64> {
-        let reached = self.writable_bytes(Floor::Mover) / (self.code().k() * PAYLOAD) as u64 * BLOCK as u64;
+        let reached =
+            self.writable_bytes(Floor::Mover) / (self.code().k() * self.geometry.payload) as u64 * BLOCK as u64;
         let mut stranded = PerDisk::default();
         for disk in self.candidates.iter().filter(|_| self.is_full_width() || self.candidates != self.usual) {
             stranded[disk] = self.for_writers(disk).above(Floor::Mover).saturating_sub(reached);

@@ -88,7 +88,8 @@ pub struct Packing {
 
 impl Move for Packing {
     fn step(&mut self, cx: &JobContext, go_on: &mut dyn FnMut(u64) -> bool) -> Result<bool> {
-        let (rooms, loads, packer) = (cx.store.rooms(), self.queues.loads(), &cx.catalog.mover.packer);
+        let (rooms, loads, packer) =
+            (cx.store.rooms(), self.queues.loads(cx.store.members().payload()), &cx.catalog.mover.packer);
         let segment = if self.is_alone {
             rooms.next_copies(&loads)
         } else {

@@ -140,7 +140,8 @@ impl SsdLog {
     pub fn append(&self, sequence: u64, record: &Record, data_bytes: usize, is_lasting: bool) -> Appended {
         let (_writing, members, data_bytes_max) = (self.writing.take(), self.cx.members.view(), self.data_bytes_max());
         let Some(id) = self.state.lock().working(&members).map(|log| log.id) else { return Appended::Refused };
-        let Ok(bytes) = Buffer::padded(&Stamp::in_log(id, sequence).encode(record)).map(Arc::new) else {
+        let Ok(bytes) = Buffer::padded(&self.cx.encode_record(Stamp::in_log(id, sequence), record)).map(Arc::new)
+        else {
             return Appended::Refused;
         };
         let mut state = self.state.lock();

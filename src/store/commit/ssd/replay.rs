@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use itertools::Itertools;
 
 use super::bases;
+use crate::crypto::MasterKey;
 use crate::disk::{BLOCK, Drive, Lane, names};
 use crate::store::commit::journal::Replay;
 use crate::store::context::Context;
@@ -36,7 +37,7 @@ pub fn replay(cx: &Context, log: &SsdLogRecord) -> Option<Replay> {
         });
         match request.wait() {
             Ok(journal) => {
-                scan(journal, id, next, &mut found);
+                scan(journal, members.key(), id, next, &mut found);
                 has_log |= journal.chunks(BLOCK).any(|block| block == &mark[..BLOCK]);
             }
             // It must not count as an SSD that has no records.
@@ -53,7 +54,7 @@ pub fn replay(cx: &Context, log: &SsdLogRecord) -> Option<Replay> {
 }
 
 /// Adds the log's records from `first` on.
-fn scan(journal: &[u8], log: u64, first: u64, found: &mut BTreeMap<u64, Record>) {
+fn scan(journal: &[u8], key: Option<&MasterKey>, log: u64, first: u64, found: &mut BTreeMap<u64, Record>) {
     let (mut ends, mut successors, mut at) =
         (BTreeSet::from([0, journal.len() / BLOCK / 2 * BLOCK]), BTreeSet::from([first]), 0);
     let mut seen = BTreeSet::new();
@@ -63,7 +64,7 @@ fn scan(journal: &[u8], log: u64, first: u64, found: &mut BTreeMap<u64, Record>)
             let stamp = Stamp::in_log(log, sequence);
             let is_wanted = sequence >= first && !found.contains_key(&sequence);
             if let Some((record, after)) =
-                is_wanted.then(|| stamp.decode(rest).or_else(|| stamp.rebuild(rest))).flatten()
+                is_wanted.then(|| stamp.decode(rest, key).or_else(|| stamp.rebuild(rest, key))).flatten()
             {
                 found.insert(sequence, record);
                 len = after.offset;
@@ -77,6 +78,6 @@ fn scan(journal: &[u8], log: u64, first: u64, found: &mut BTreeMap<u64, Record>)
     }
     let missing = successors.range(first..).filter(|sequence| !seen.contains(sequence)).take(GUESSES_MAX);
     for (&sequence, &at) in missing.cartesian_product(ends.iter().take(GUESSES_MAX)) {
-        found.extend(Stamp::in_log(log, sequence).rebuild(&journal[at..]).map(|(record, _)| (sequence, record)));
+        found.extend(Stamp::in_log(log, sequence).rebuild(&journal[at..], key).map(|(record, _)| (sequence, record)));
     }
 }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use crate::fs::Ino;
-use crate::store::{DiskIndex, DiskSet, Floor, Forecast, Loads, PAYLOAD, PerDisk, Role, Rooms};
+use crate::store::{DiskIndex, DiskSet, Floor, Forecast, Loads, PerDisk, Role, Rooms};
 
 const TRIMS_MAX: usize = 200;
 /// Directories are kept together unless splitting them packs this much more, in percent.
@@ -92,7 +92,7 @@ impl<'a> Chooser<'a> {
     /// A change to a large file is worth its padding even if nothing else is packed.
     fn pays_its_way(&self, file: &Candidate) -> bool {
         let code = self.rooms.members().code();
-        let taken = (file.bytes + (code.w() * PAYLOAD) as u64).saturating_mul(code.k() as u64);
+        let taken = (file.bytes + (code.w() * self.rooms.geometry.payload) as u64).saturating_mul(code.k() as u64);
         file.is_displaced || taken - file.bytes <= file.file_bytes / 100 * self.padding_percent
     }
 
@@ -102,11 +102,13 @@ impl<'a> Chooser<'a> {
         let mut is_in = vec![true; self.candidates.len()];
         for round in 0..=TRIMS_MAX {
             let (disks, loads) = self.assign(&is_in, split_above);
-            let loads = Loads::of_bytes(self.disks.iter().map(|&disk| (disk, loads[disk])));
+            let loads =
+                Loads::of_bytes(self.disks.iter().map(|&disk| (disk, loads[disk])), self.rooms.geometry.payload);
             let Some(forecast) = self.rooms.forecast(&loads) else { break };
             let chosen = || self.candidates.iter().zip(&disks).filter_map(|(file, disk)| disk.and(Some(file)));
             let (bytes, made_whole) = chosen().fold((0, 0), |sums, it| (sums.0 + it.bytes, sums.1 + it.file_bytes));
-            let padding = forecast.rows * (self.rooms.members().code().k() * PAYLOAD) as u64 - bytes;
+            let padding =
+                forecast.rows * (self.rooms.members().code().k() * self.rooms.geometry.payload) as u64 - bytes;
             if padding <= made_whole / 100 * self.padding_percent || chosen().all(|file| self.pays_its_way(file)) {
                 return Assignment { disks, bytes, padding, rows: forecast.rows };
             }

@@ -53,7 +53,8 @@ impl Policy for AutoLayout {
             self.growth =
                 Growth { seen_at: now, used_bytes, is_copying: used_bytes > self.growth.used_bytes + COPYING_BYTES };
         }
-        let is_reshaping = |(kind, _): &(JobKind, u64)| matches!(kind, JobKind::Remove | JobKind::Recode);
+        let is_reshaping =
+            |(kind, _): &(JobKind, u64)| matches!(kind, JobKind::Remove | JobKind::Recode | JobKind::Encrypt);
         let is_allowed = cx.store.options().auto_defrag;
         if std::mem::replace(&mut self.was_allowed, is_allowed) != is_allowed {
             self.settled = None;

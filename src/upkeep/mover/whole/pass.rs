@@ -178,6 +178,7 @@ impl Pass {
         let leaving = members.with_role(Role::Leaving);
         let has_to_go = |segment: &Segment| {
             segment.packed_disks().intersects(leaving)
+                || members.is_being_encrypted() && segment.key.is_none()
                 || is_reshaping
                     && cx.store.jobs().get().recode_from.is_some()
                     && segment.code().is_some_and(|code| !members.is_current(code))
