@@ -1,18 +1,21 @@
 #!/usr/bin/env bash
 # Makes the two small volumes that stand for a new format version in tests/fixtures: a sound one, and
 # one with damage and jobs half done. Between them they have every kind of record, which
-# tests/reader.rs checks. Runs as root.
+# tests/reader.rs checks. With --encrypted it makes a smaller, encrypted one instead. Runs as root.
 set -euo pipefail
 # shellcheck source=scripts/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-usage="usage: scripts/fixture.sh FORMAT_VERSION"
+usage="usage: scripts/fixture.sh [--encrypted] FORMAT_VERSION"
 [[ ${1:-} != --help ]] || { echo "$usage" && exit; }
+ending=
+[[ ${1:-} != --encrypted ]] || { ending=-encrypted && shift; }
 [[ ${1:-} =~ ^[0-9]+$ ]] || die "$usage"
 fixtures=$repo/tests/fixtures
-name=format-$1
+name=format-$1$ending
 [[ ! -e $fixtures/$name.tar.gz ]] || die "$fixtures/$name.tar.gz exists, and a released fixture never changes"
 need fusermount3:fuse3 setfacl:acl setfattr:attr chattr:e2fsprogs perl:perl-base
+[[ -z $ending ]] || need qemu-x86_64:qemu-user
 find_binary
 
 clean_up() {
@@ -191,16 +194,48 @@ make_damaged() {
     keep_as "$name-damaged" 4
 }
 
+# Sealed blocks do not compress, so the archive has the catalog once, as hard links. A test that damages one disk's
+# copy must first give it a file of its own.
+store_catalog_once() {
+    local copy
+    mkdir again && tar -xzf "$home/$name.tar.gz" -C again
+    for copy in again/disk[1-9]/shards/*.catalog; do
+        cmp "again/disk0/shards/${copy##*/}" "$copy"
+        ln -f "again/disk0/shards/${copy##*/}" "$copy"
+    done
+    (cd again && tar --sort=name -cf - disk*) | gzip -9n >"$home/$name.tar.gz"
+}
+
+# It is made on an emulated processor with no AES, and so has the cipher that the other tests' mounts do not.
+make_encrypted() {
+    local key=$home/$name.key
+    echo 'correct horse battery staple' >"$key"
+    mkdir mnt disk{0..2}
+    qemu-x86_64 -cpu Nehalem "$BLRCFS" init --encrypt --key-file "$key" --code parity:n=3 disk{0..2} >"$home/made"
+    grep -q ChaCha20 "$home/made" || die "init chose another cipher"
+    sed -n 's/^Recovery key: //p' "$home/made" | grep . >"$home/$name.recovery.key"
+    mount_volume -o "key_file=$key" disk{0..2}
+    mkdir mnt/a && text 'blrcfs seals it!' 13000 >mnt/a/kept && setfattr -n user.note -v hello mnt/a/kept
+    echo old >mnt/replaced && ln -s a/kept mnt/symlink
+    "$BLRCFS" snapshot create mnt before
+    echo new >mnt/replaced && sync mnt/replaced
+    mv mnt/symlink mnt/a/renamed && echo late >mnt/journalled && sync mnt/journalled
+    keep_as "$name" 0
+    store_catalog_once
+}
+
 home=$(mktemp -d -t blrcfs-fixture-XXXXXX)
 daemon=
 trap clean_up EXIT
 PATH=$home:$PATH
+kinds=(sound damaged) size=64G
+# A small disk gets a short journal.
+[[ -z $ending ]] || kinds=(encrypted) size=2G
 # A volume remembers its drives, and a loop device keeps those of a real machine out of it.
-mkdir "$home/disks" && truncate -s 64G "$home/image" && mkfs.ext4 -q -T largefile4 -O ^has_journal "$home/image"
+mkdir "$home/disks" && truncate -s "$size" "$home/image" && mkfs.ext4 -q -T largefile4 -O ^has_journal "$home/image"
 mount -o loop,noinit_itable "$home/image" "$home/disks"
-mkdir "$home"/disks/{sound,damaged}
-cd "$home/disks/sound"
-make_sound
-cd "$home/disks/damaged"
-make_damaged
+for kind in "${kinds[@]}"; do
+    mkdir "$home/disks/$kind" && cd "$home/disks/$kind"
+    "make_$kind"
+done
 mv "$home/$name"* "$fixtures"

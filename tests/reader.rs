@@ -47,6 +47,22 @@ fn the_fixtures_read_as_listed_and_have_every_kind_of_record() {
 }
 
 #[test]
+fn the_encrypted_fixture_opens_with_either_key_and_no_other() {
+    let (volume, wanted) = Scratch::from_fixture("format-3-encrypted", 3);
+    let key = |ending: &str| format!("{}/tests/fixtures/format-3-encrypted.{ending}", env!("CARGO_MANIFEST_DIR"));
+    let ran = read_without(&volume, &[]).args(["--audit", "--key-file", &key("key")]).exits(0);
+    let ran = ran.says("cipher ChaCha20-Poly1305").says("sealed catalog").says("sealed data").says("sealed records");
+    assert_same_listing(&ran.out, &wanted);
+    let ran =
+        read_without(&volume, &[0]).args(["--key-file", &key("recovery.key")]).exits(0).says("rebuilt with w = 1");
+    assert_same_listing(&ran.out, &wanted);
+    read_without(&volume, &[]).exits(1).says("give --key-file");
+    read_without(&volume, &[]).args(["--key-file", &key("txt")]).exits(1).says("opens no slot");
+    volume.mount(&["-o", &format!("ro,key_file={}", key("key"))]);
+    assert_same_listing(&volume.list().exits(0).out, &wanted);
+}
+
+#[test]
 fn a_binary_code_makes_up_for_lost_disks_and_rot() {
     let (volume, wanted) = Scratch::from_fixture("format-1", 10);
     rot(&volume.disks[2]);

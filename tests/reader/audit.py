@@ -7,7 +7,7 @@ from catalog import Catalog
 from census import kind_of
 from files import ATTRIBUTE, BY_COOKIE, INODE, PAST, RESERVATION, Tree, read_extent, read_inode, saved, snapshots
 from rules import check_rules
-from shards import FIRST_HELD, PAYLOAD, Place, Segment, xor_of
+from shards import FIRST_HELD, Place, Segment, xor_of
 from wire import Fields, bits, key_number, number_at, require, versioned
 
 HOLD = 2**32
@@ -52,7 +52,8 @@ def _check_places(catalog: Catalog) -> None:
             require(place.segment < FIRST_HELD, "a P record places data on an SSD")
             reverse.add(b"R" + key_number(place.segment) + key_number(address))
             live[place.segment] += length
-            segment, cell = catalog.manifest.segment(place.segment), place.rows * PAYLOAD
+            segment = catalog.manifest.segment(place.segment)
+            cell = place.rows * catalog.shards.payload_bytes(place.segment)
             if segment.scheme and len(segment.scheme.rotations) == 1:
                 is_whole = (place.row, place.rows) == (0, segment.rows) and place.offset % cell + length <= cell
                 require(is_whole, f"a place in packed segment {segment.number} is not within one whole shard")
@@ -115,16 +116,23 @@ def _check_parity(catalog: Catalog, segment: Segment) -> None:
             copies = {shards.stored([path], segment, 0, row) for path in shards.with_catalog} - {None}
             require(len(copies) < 2, f"the copies of row {row} of segment {segment.number} differ")
         return
-    code = segment.scheme.code
+    code, size = segment.scheme.code, shards.payload_bytes(segment.number)
     for first in range(0, segment.rows, code.w):
         band = shards.band(segment, code, first)
         for blocks in ([band[block] for block in bits(equation)] for equation in code.equations):
             if all(blocks):
-                sum_of_blocks = xor_of(list(filter(None, blocks)))
-                require(sum_of_blocks == bytes(PAYLOAD), f"row {first} of segment {segment.number} is no codeword")
+                sum_of_blocks = xor_of(list(filter(None, blocks)), size)
+                require(sum_of_blocks == bytes(size), f"row {first} of segment {segment.number} is no codeword")
+
+
+def _check_conversion(catalog: Catalog) -> None:
+    root = catalog.root
+    if root.encryption and not root.encryption.converting:
+        require(all(map(root.is_sealed, catalog.manifest.segments)), "a converted volume has an unsealed segment")
 
 
 def audit(catalog: Catalog) -> None:
+    _check_conversion(catalog)
     for check in (_check_references, _check_places, _check_inodes, check_rules, _check_snapshots, _check_folders):
         check(catalog)
     for segment in catalog.manifest.segments.values():

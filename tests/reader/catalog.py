@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from election import choose_root
+from election import unlock
 from journal import replay
 from manifest import Manifest
 from redb import read_table
@@ -22,16 +22,15 @@ def read_place(f: Fields) -> tuple[int, Place | None]:
 
 
 class Catalog:
-    def __init__(self, directories: list[Path], *, discard_ssd: bool = False) -> None:
-        disks = list(filter(None, map(open_disk, directories)))
-        self.root = choose_root(disks)
-        self.shards = Shards(self.root, disks)
+    def __init__(self, directories: list[Path], *, discard_ssd: bool = False, key_file: bytes | None = None) -> None:
+        self.root, self.key, disks = unlock(list(filter(None, map(open_disk, directories))), key_file)
+        self.shards = Shards(self.root, disks, self.key)
         self.manifest = Manifest(self.root, self.shards)
         self.records = read_table(self.manifest.page)
         self.counters = self.get(b"N", lambda f: (f.number(), f.number(), f.number())) or (0, 0, 0)
         self.has_base = False
         if self.root.ssd_log is None:
-            self.journal = list(replay(self.root, disks))
+            self.journal = list(replay(self.root, disks, self.key))
         elif replayed := replay_log(self.root.ssd_log, disks, self.shards):
             self.has_base, self.journal = replayed
         else:

@@ -114,8 +114,25 @@ def _in_tail(rules: Rules) -> Iterator[str]:
     yield from (name for name, value in optional.items() if value)
 
 
+def _in_encryption(catalog: Catalog) -> Iterator[str]:
+    root = catalog.root
+    if root.encryption is None or catalog.key is None:
+        return
+    yield f"cipher {catalog.key.cipher}"
+    yield from ("recovery slot" if slot.is_recovery else "passphrase slot" for slot in root.encryption.slots)
+    for segment in catalog.manifest.segments.values():
+        yield f"{'sealed' if root.is_sealed(segment.number) else 'unsealed'} {'data' if segment.scheme else 'catalog'}"
+    optional = {
+        "converting": root.encryption.converting,
+        "sealed base": catalog.has_base,
+        "sealed records": len(catalog.journal) > catalog.has_base,
+    }
+    yield from (name for name, value in optional.items() if value)
+
+
 def census(catalog: Catalog) -> Iterator[str]:
     yield from _in_root(catalog.root)
+    yield from _in_encryption(catalog)
     if catalog.has_base:
         yield "ssd base"
     if catalog.root.ssd_log and len(catalog.journal) > catalog.has_base:

@@ -1,5 +1,8 @@
 """The choice of the root in force."""
 
+from dataclasses import replace
+
+from keys import MasterKey, open_slot
 from roots import VOTERS, Disk, Mount, Root
 from wire import FormatError, require
 
@@ -45,3 +48,39 @@ def choose_root(disks: list[Disk]) -> Root:
         if all(_beats(*offer, *other) for other in offers):
             return offer[1]
     raise FormatError("the histories have forked")
+
+
+def _master_key(disks: list[Disk], key_file: bytes) -> MasterKey:
+    roots = sorted((disk.root for disk in disks if disk.root), key=_rank, reverse=True)
+    slots = dict.fromkeys((slot, root.volume) for root in roots if root.encryption for slot in root.encryption.slots)
+    require(slots, "a key was given, but no root is encrypted")
+    for slot, volume in slots:
+        if key := open_slot(slot, volume, key_file):
+            return key
+    raise FormatError("the key opens no slot")
+
+
+def _without_forgeries(disk: Disk, key: MasterKey) -> Disk:
+    if disk.root is None or disk.root.encryption is None:
+        return disk
+    return replace(disk, root=next((root for root in disk.ring if root.is_signed_by(key)), None))
+
+
+def unlock(disks: list[Disk], key_file: bytes | None) -> tuple[Root, MasterKey | None, list[Disk]]:
+    """The root in force, the master key if it is encrypted, and the disks that are not left out."""
+    if key_file is None:
+        root = choose_root(disks)
+        require(root.encryption is None, "the volume is encrypted; give --key-file")
+        return root, None, disks
+    key = _master_key(disks, key_file)
+    disks = [_without_forgeries(disk, key) for disk in disks]
+    signed = [(disk.id, disk.root) for disk in disks if disk.root and disk.root.encryption]
+    require(signed, "no root has a right signature")
+    disks = [
+        disk
+        for disk in disks
+        if not disk.root or disk.root.encryption or any(_beats(*offer, disk.id, disk.root) for offer in signed)
+    ]
+    root = choose_root(disks)
+    require(root.encryption and key.slot in root.encryption.slots, "the root in force lacks the key's slot")
+    return root, key, disks

@@ -6,12 +6,17 @@ from itertools import accumulate, chain
 from operator import xor
 from typing import NamedTuple
 
+from keys import MasterKey
 from manifest import read_segments
 from roots import BLOCK, Disk, Root, open_envelope, read_file, whole_blocks
 from shards import Place, Segment
 from wire import Fields, little, require, versioned
 
 MAGIC = b"BLRCFS-J"
+SEALED = 4
+SEALED_SLACK = 128
+
+Stamp = tuple[int, int, int]
 
 
 class Changes(NamedTuple):
@@ -52,31 +57,52 @@ def rebuilt(data: bytes) -> Iterator[bytes]:
                 break
 
 
-def read_changes(fields: Fields, version: int = 3) -> Changes:
+def read_changes(fields: Fields, version: int = 3, *, is_padded: bool = False) -> Changes:
     """All that follows a record's stamp."""
     body, segments = fields.string(), read_segments(fields) if version == 3 else []
+    if is_padded:
+        padding = fields.rest()
+        require(len(padding) < BLOCK and not any(padding), "a sealed record is not padded with the fewest zeros")
     fields.end()
     return versioned(body, partial(_read_changes, version=version, segments=segments))
 
 
-def find_record(stamp: tuple[int, int, int], candidates: Iterable[bytes]) -> tuple[Changes, int] | None:
+def _read_stamp(fields: Fields) -> Stamp:
+    return *fields.pair(), fields.number()
+
+
+def _open_sealed(fields: Fields, stamp: bytes, key: MasterKey) -> Changes | None:
+    record_id, sealed = fields.pair(), fields.string()
+    fields.end()
+    message = key.open_record(record_id, stamp, sealed)
+    if message is None:
+        return None
+    require((len(sealed) + SEALED_SLACK) % BLOCK == 0, "a sealed record has a wrong length")
+    return read_changes(Fields(message), is_padded=True)
+
+
+def find_record(stamp: Stamp, candidates: Iterable[bytes], key: MasterKey | None) -> tuple[Changes, int] | None:
     """The changes in the first of these that has this stamp, and its length with any parity."""
     for version, fields, length in filter(None, (open_envelope(data, 0, MAGIC) for data in candidates)):
-        if (*fields.pair(), fields.number()) == stamp:
-            return read_changes(fields, version), length + (BLOCK if version == 3 else 0)
+        found, encoded = fields.with_bytes(partial(_read_stamp, fields))
+        if found != stamp or (version == SEALED) != (key is not None):
+            continue
+        if changes := _open_sealed(fields, encoded, key) if key else read_changes(fields, version):
+            return changes, length + (BLOCK if version >= 3 else 0)
     return None
 
 
-def replay(root: Root, disks: list[Disk]) -> Iterator[Changes]:
+def replay(root: Root, disks: list[Disk], key: MasterKey | None) -> Iterator[Changes]:
     journals, offset = [read_file(disk.path / "journal") for disk in disks], 0
     mount = root.mounts[-1]
     while True:
         rests = [data[offset:] for data in journals]
-        found = find_record((mount.id, mount.last, offset), chain(rests, *map(rebuilt, rests)))
+        found = find_record((mount.id, mount.last, offset), chain(rests, *map(rebuilt, rests)), key)
         if found is None:
             break
         offset += found[1]
         yield found[0]
     for later in range(offset + BLOCK, max(map(len, journals)), BLOCK):
         rests = [data[later:] for data in journals if data.startswith(MAGIC, later)]
-        require(find_record((mount.id, mount.last, later), rests) is None, f"the journal's record at {offset} is lost")
+        found = find_record((mount.id, mount.last, later), rests, key)
+        require(found is None, f"the journal's record at {offset} is lost")

@@ -21,8 +21,13 @@ def main() -> int:
     parser.add_argument("directories", nargs="+", type=Path, metavar="DIR", help="the disks, which are only read")
     parser.add_argument("--audit", action="store_true", help="check every record and block, and say what is in use")
     parser.add_argument("--discard-ssd", action="store_true", help="do without a log that no SSD here has")
-    arguments = parser.parse_args()
-    catalog, out = Catalog(arguments.directories, discard_ssd=arguments.discard_ssd), sys.stdout.buffer
+    parser.add_argument("--key-file", type=Path, metavar="FILE", help="the passphrase or recovery key, if it needs one")
+    arguments, out = parser.parse_args(), sys.stdout.buffer
+    try:
+        key_file = arguments.key_file.read_bytes() if arguments.key_file else None
+    except OSError as error:
+        parser.error(f"cannot read the key: {error}")
+    catalog = Catalog(arguments.directories, discard_ssd=arguments.discard_ssd, key_file=key_file)
     losses: list[LostError] = []
     out.writelines(line + b"\n" for line in lines(Tree(catalog), losses))
     for snapshot in sorted(snapshots(catalog), key=lambda snapshot: snapshot.name):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from codes import read_code
 from roots import VOTERS, Position, Root, read_position
-from shards import PAYLOAD, TRAILER_ROWS, LostError, Scheme, Segment, Shards
+from shards import TRAILER_ROWS, LostError, Scheme, Segment, Shards
 from wire import Fields, bits, require, versioned
 
 PAGE = 4096
@@ -70,13 +70,15 @@ class Manifest:
 
     def _offsets(self, position: Position) -> list[int]:
         """Of the record, and of its copy if it has one."""
-        copy = (-(-(position.offset + position.length) // PAYLOAD) + TRAILER_ROWS) * PAYLOAD
+        size = self._shards.payload_bytes(position.number)
+        copy = (-(-(position.offset + position.length) // size) + TRAILER_ROWS) * size
         return [position.offset, copy] if self._root.has_parity(position.number) else [position.offset]
 
     def _read(self, position: Position) -> bytes:
         segment, offsets, data = Segment(position.number, position.mount), self._offsets(position), b""
+        size = self._shards.payload_bytes(position.number)
         while len(data) < position.length:
-            length = min(position.length - len(data), PAYLOAD - (position.offset + len(data)) % PAYLOAD)
+            length = min(position.length - len(data), size - (position.offset + len(data)) % size)
             try:
                 data += self._shards.read(segment, 0, offsets[0] + len(data), length)
             except LostError:
@@ -91,7 +93,8 @@ class Manifest:
         own = self.segment(position.number)
         voters = [index for index, member in self._root.members.items() if member.role in VOTERS]
         own.lacks = {index: own.rows for index in bits(record.lacking) if index in voters} | own.lacks
-        own.rows = max(own.rows, -(-(self._offsets(position)[-1] + position.length) // PAYLOAD))
+        end = self._offsets(position)[-1] + position.length
+        own.rows = max(own.rows, -(-end // self._shards.payload_bytes(position.number)))
         self.length = record.length
         self._pages = {page: where for page, where in self._pages.items() if page < record.pages_kept}
         for first, count, number, offset in record.pages:

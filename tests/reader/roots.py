@@ -5,16 +5,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from codes import Code, read_code
+from keys import MasterKey, Slot, read_slot
 from wire import Fields, crc, little, require
 
 BLOCK = 4096
 RING_ENTRY = 128 * 1024
-VERSIONS = {b"BLRCFS-L": (1,), b"BLRCFS-R": (1, 2, 3), b"BLRCFS-J": (1, 3), b"BLRCFS-S": (3,)}
-FEATURES = ("vector_codes", "snapshots", "whole_files", "recovery")
+VERSIONS = {b"BLRCFS-L": (1,), b"BLRCFS-R": (1, 2, 3), b"BLRCFS-J": (1, 3, 4), b"BLRCFS-S": (3,)}
+FEATURES = ("vector_codes", "snapshots", "whole_files", "recovery", "encryption")
 RECOVERY = 1 << FEATURES.index("recovery")
+ENCRYPTION = 1 << FEATURES.index("encryption")
 ROLES = ("data", "leaving", "spare", "ssd")
 VOTERS = ("data", "leaving")
-JOBS = ("rebuild", "remove", "recode", "rebalance", "scrub")
+JOBS = ("rebuild", "remove", "recode", "rebalance", "scrub", None, "encrypt")
+SIGNATURE = 32
 
 
 class Position(NamedTuple):
@@ -79,6 +82,13 @@ class Recovery(NamedTuple):
     ssd_log: SsdLog | None
 
 
+class Encryption(NamedTuple):
+    sealed_from: int
+    converting: bool
+    slots: list[Slot]
+    signature: bytes
+
+
 class Root(NamedTuple):
     features: int
     volume: tuple[int, int]
@@ -94,6 +104,9 @@ class Root(NamedTuple):
     jobs: Jobs
     lost_pages: dict[int, int]
     recovery: Recovery | None
+    encryption: Encryption | None = None
+    # The message of its signature.
+    signed: bytes = b""
 
     @property
     def ssd_log(self) -> SsdLog | None:
@@ -102,6 +115,12 @@ class Root(NamedTuple):
     def has_parity(self, segment: int) -> bool:
         return self.recovery is not None and segment >= self.recovery.parity_from
 
+    def is_sealed(self, segment: int) -> bool:
+        return self.encryption is not None and segment >= self.encryption.sealed_from
+
+    def is_signed_by(self, key: MasterKey) -> bool:
+        return self.encryption is not None and key.has_signed(self.signed, self.encryption.signature)
+
 
 @dataclass(frozen=True)
 class Disk:
@@ -109,6 +128,8 @@ class Disk:
     volume: tuple[int, int]
     id: int
     root: Root | None
+    # All that it has, newest first.
+    ring: list[Root]
 
 
 def read_file(path: Path, offset: int = 0, length: int = -1) -> bytes:
@@ -155,6 +176,12 @@ def _read_member(f: Fields) -> Member:
     )
 
 
+def _read_job(f: Fields) -> str:
+    job = f.choice(JOBS)
+    require(job, "a root has a job that is never stored")
+    return job or ""
+
+
 def _read_jobs(f: Fields) -> Jobs:
     return Jobs(
         scrub=f.number(),
@@ -163,7 +190,7 @@ def _read_jobs(f: Fields) -> Jobs:
         schedule=f.number(),
         rebalance=f.flag(),
         earlier_code=f.optional(lambda: read_code(f)),
-        paused=f.sequence(lambda: f.choice(JOBS)),
+        paused=f.sequence(lambda: _read_job(f)),
     )
 
 
@@ -199,12 +226,25 @@ def _read_root(f: Fields, features: int) -> Root:
     )
 
 
+def _read_signed_root(f: Fields, features: int, mask: bytes) -> Root:
+    """With its encryption record, if it has one. `mask` is the encoding of the features."""
+    root, encoded = f.with_bytes(lambda: _read_root(f, features))
+    if not features & ENCRYPTION:
+        return root
+    (sealed_from, converting, slots), start = f.with_bytes(
+        lambda: (f.number(), f.flag(), f.sequence(lambda: read_slot(f)))
+    )
+    require(root.recovery and 1 <= len(slots) <= 8, "an encryption record is malformed")
+    encryption = Encryption(sealed_from, converting, slots, f.take(SIGNATURE))
+    return root._replace(encryption=encryption, signed=mask + encoded + b"\1" + start + bytes(SIGNATURE))
+
+
 def _read_entry(version: int, fields: Fields) -> tuple[int, int, Root | None]:
-    features = fields.number() if version > 1 else 0
+    features, mask = fields.with_bytes(fields.number) if version > 1 else (0, b"")
     require(bool(features & RECOVERY) == (version == 3), f"format {version} cannot have the features {features:#x}")
     require(features >> len(FEATURES) == 0, f"the features {features:#x} are unknown")
     disk, serial, _promised = fields.number(), fields.number(), fields.number()
-    root = fields.optional(lambda: _read_root(fields, features))
+    root = fields.optional(lambda: _read_signed_root(fields, features, mask))
     fields.end()
     return serial, disk, root
 
@@ -221,4 +261,5 @@ def open_disk(path: Path) -> Disk | None:
     found = (open_envelope(ring, at, b"BLRCFS-R") for at in range(BLOCK, BLOCK + 4 * RING_ENTRY, BLOCK))
     entries = [_read_entry(version, fields) for version, fields, _ in filter(None, found)]
     own = {serial: root for serial, owner, root in entries if owner == disk}
-    return Disk(path, volume, disk, own[max(own)] if own else None)
+    roots = [own[serial] for serial in sorted(own, reverse=True)]
+    return Disk(path, volume, disk, roots[0] if roots else None, [root for root in roots if root])

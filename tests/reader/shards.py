@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from codes import Code
+from keys import TAG, MasterKey, Purpose
 from roots import BLOCK, VOTERS, Disk, Root, read_file
 from wire import FormatError, bits, crc, little, require
 
 PAYLOAD = BLOCK - 4
+SEALED_PAYLOAD = PAYLOAD - TAG
 ZEROS_CRC = crc(bytes(PAYLOAD))
 TRAILER_ROWS = 2
 WORD = 2**64 - 1
@@ -54,12 +56,14 @@ def _mix(x: int) -> int:
     return x ^ x >> 31
 
 
-def xor_of(payloads: list[bytes]) -> bytes:
-    return reduce(xor, (int.from_bytes(payload) for payload in payloads), 0).to_bytes(PAYLOAD)
+def xor_of(payloads: list[bytes], length: int) -> bytes:
+    return reduce(xor, (int.from_bytes(payload) for payload in payloads), 0).to_bytes(length)
 
 
 class Shards:
-    def __init__(self, root: Root, disks: list[Disk]) -> None:
+    def __init__(self, root: Root, disks: list[Disk], key: MasterKey | None) -> None:
+        self.key = key
+        self._is_sealed = root.is_sealed
         self._volume = root.volume
         self._has_parity = root.has_parity
         self.counts: Counter[str] = Counter()
@@ -72,22 +76,29 @@ class Shards:
         voters = [index for index, member in root.members.items() if member.role in VOTERS]
         self.with_catalog = [path for index in voters for path in self.directories[index]]
 
+    def payload_bytes(self, segment: int) -> int:
+        return SEALED_PAYLOAD if self._is_sealed(segment) else PAYLOAD
+
     def stored(self, directories: list[Path], segment: Segment, column: int, row: int) -> bytes | None:
         """The payload of a block, from the first of these directories where it is sound."""
         name = f"{segment.number:010x}-{segment.mount:016x}.{column if segment.scheme else 'catalog'}"
-        return self.block(
-            [path / "shards" / name for path in directories], (segment.mount, segment.number, column), row
-        )
+        files, words = [path / "shards" / name for path in directories], (segment.mount, segment.number, column)
+        return self.block(files, words, row, Purpose.SEGMENT if self._is_sealed(segment.number) else None)
 
-    def block(self, files: list[Path], words: tuple[int, int, int], row: int) -> bytes | None:
-        """The same from any file of blocks. The words go into the salt after the volume's id."""
+    def block(self, files: list[Path], words: tuple[int, int, int], row: int, purpose: Purpose | None) -> bytes | None:
+        """The same from any file of blocks. The words go into the salt, and with a purpose into the key and nonce."""
         salt = reduce(lambda salt, word: _mix(salt ^ word), (*self._volume, *words), 0)
         for file in files:
             block = read_file(file, row * BLOCK, BLOCK)
             if len(block) < BLOCK:
                 continue
-            payload = block[:PAYLOAD]
-            if little(block, PAYLOAD, 4) == crc(payload) ^ ZEROS_CRC ^ max(1, _mix(salt ^ row) & 0xFFFFFFFF):
+            message = self.key.open_block(purpose, words[:2], words[2], row, block) if self.key and purpose else block
+            if message is None:
+                self.counts["bad tags"] += 1
+                continue
+            payload = message[:-4]
+            checksum = crc(payload.ljust(PAYLOAD, b"\0")) ^ ZEROS_CRC
+            if little(message, len(payload), 4) == checksum ^ max(1, _mix(salt ^ row) & 0xFFFFFFFF):
                 return payload
             self.counts["bad checksums"] += 1
         return None
@@ -131,7 +142,7 @@ class Shards:
         if first > lost or None in others:
             return None
         self.counts["blocks from a batch's parity"] += 1
-        return xor_of([other or b"" for other in others])
+        return xor_of([other or b"" for other in others], self.payload_bytes(segment.number))
 
     def _rebuild(self, segment: Segment, code: Code, column: int, row: int) -> bytes | None:
         band = self.band(segment, code, row - row % code.w)
@@ -140,25 +151,27 @@ class Shards:
         if sources is None:
             return None
         self.counts[f"blocks rebuilt with w = {code.w}"] += 1
-        return xor_of([band[block] or b"" for block in sources])
+        return xor_of([band[block] or b"" for block in sources], self.payload_bytes(segment.number))
 
     def read(self, segment: Segment, column: int, offset: int, length: int) -> bytes:
         """Payload bytes of one shard."""
-        rows = range(offset // PAYLOAD, -(-(offset + length) // PAYLOAD))
-        return b"".join(self._payload(segment, column, row) for row in rows)[offset % PAYLOAD :][:length]
+        size = self.payload_bytes(segment.number)
+        rows = range(offset // size, -(-(offset + length) // size))
+        return b"".join(self._payload(segment, column, row) for row in rows)[offset % size :][:length]
 
     def read_place(self, segment: Segment, place: Place, skip: int, length: int) -> bytes:
         if segment.scheme is None:
             raise FormatError(f"file data lies in catalog segment {segment.number}")
         code, rotations = segment.scheme
         require(place.rows and place.rows % code.w == place.row % code.w == 0, "a stripe is not whole bands")
-        cell_bytes, at, pieces = place.rows * PAYLOAD, place.offset + skip, []
+        size = self.payload_bytes(segment.number)
+        cell_bytes, at, pieces = place.rows * size, place.offset + skip, []
         while length:
             cell, within = divmod(at, cell_bytes)
             stripe, cell = divmod(cell, code.k)
             row = place.row + stripe * place.rows
             column = bits(rotations[(segment.number + row // 256) % len(rotations)])[cell]
             piece = min(length, cell_bytes - within)
-            pieces.append(self.read(segment, column, row * PAYLOAD + within, piece))
+            pieces.append(self.read(segment, column, row * size + within, piece))
             at, length = at + piece, length - piece
         return b"".join(pieces)

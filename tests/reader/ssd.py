@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from journal import MAGIC, Changes, find_record, read_changes, rebuilt
+from keys import MasterKey, Purpose
 from roots import BLOCK, Disk, SsdLog, open_envelope, read_file, whole_blocks
 from shards import Shards
 from wire import Fields, FormatError, little, require
@@ -28,10 +29,11 @@ def _bases(log: SsdLog, disk: Disk) -> dict[int, Path]:
 def _read_base(log: SsdLog, sequence: int, files: list[Path], shards: Shards) -> Changes | None:
     """None if it is lost, or extends another root."""
     rows, words, payloads = max(file.stat().st_size for file in files) // BLOCK // 2, (log.id, sequence, 0), []
+    purpose = Purpose.BASE if shards.key else None
     for row in range(rows):
-        payload = shards.block(files, words, row)
+        payload = shards.block(files, words, row, purpose)
         if payload is None:
-            payload = shards.block(files, words, rows + row)
+            payload = shards.block(files, words, rows + row, purpose)
             if payload is None:
                 return None
             shards.counts["blocks from a base's second copy"] += 1
@@ -54,7 +56,8 @@ def _claimed_sequence(log: SsdLog, block: bytes) -> int | None:
 class Journals:
     """Where the log's records seem to lie in the SSDs' `journal` files."""
 
-    def __init__(self, log: SsdLog, journals: list[bytes]) -> None:
+    def __init__(self, log: SsdLog, journals: list[bytes], key: MasterKey | None) -> None:
+        self._key = key
         self._id = log.id
         self.claimed: defaultdict[int, list[memoryview]] = defaultdict(list)
         # Where a record could lie that has lost its first block.
@@ -73,7 +76,7 @@ class Journals:
     def record(self, sequence: int) -> Changes | None:
         views = self.claimed.get(sequence, [])
         mended = chain.from_iterable(rebuilt(bytes(view)) for view in (*views, *self._unclaimed))
-        found = find_record((self._id, sequence, 0), chain(map(bytes, views), mended))
+        found = find_record((self._id, sequence, 0), chain(map(bytes, views), mended), self._key)
         return found[0] if found else None
 
 
@@ -92,7 +95,7 @@ def replay_log(log: SsdLog, disks: list[Disk], shards: Shards) -> Replayed | Non
     files = [bases[newest] for bases, _ in holders if newest in bases]
     base = _read_base(log, newest, files, shards) if newest >= log.first else None
     changes, sequence = ([base], newest + 1) if base else ([], log.first)
-    journals = Journals(log, [journal for _, journal in holders])
+    journals = Journals(log, [journal for _, journal in holders], shards.key)
     while record := journals.record(sequence):
         changes.append(record)
         sequence += 1

@@ -63,13 +63,13 @@ class Fields:
         self._data = data
         self._at = 0
 
-    def _take(self, count: int) -> bytes:
+    def take(self, count: int) -> bytes:
         require(self._at + count <= len(self._data), "a structure is cut short")
         self._at += count
         return self._data[self._at - count : self._at]
 
     def byte(self) -> int:
-        return self._take(1)[0]
+        return self.take(1)[0]
 
     def choice(self, choices: tuple[T, ...]) -> T:
         byte = self.byte()
@@ -99,7 +99,7 @@ class Fields:
         return self.signed(), self.number()
 
     def string(self) -> bytes:
-        return self._take(self.number())
+        return self.take(self.number())
 
     def optional(self, read: Callable[[], T]) -> T | None:
         return read() if self.flag() else None
@@ -115,6 +115,14 @@ class Fields:
         tail = read(self)
         require(tail != blank, "a tail of zeros is not left out")
         return tail
+
+    def with_bytes(self, read: Callable[[], T]) -> tuple[T, bytes]:
+        """A value, and its encoding."""
+        start = self._at
+        return read(), self._data[start : self._at]
+
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self._at)
 
     def is_at_end(self) -> bool:
         return self._at == len(self._data)
