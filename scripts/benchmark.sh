@@ -11,7 +11,7 @@ need python3:python3 fusermount3:fuse3 losetup:mount mkfs.ext4:e2fsprogs mkfs.bt
     mergerfs:mergerfs wipefs:util-linux rsync:rsync
 [[ $* != *ssd* ]] || need_postgres
 find_binary
-if [[ $* =~ harddisk|compression|ssd && -z ${PLATTER:-} ]]; then
+if [[ $* =~ harddisk|compression|ssd|encryption && -z ${PLATTER:-} ]]; then
     need_cargo
     step "Building the hard-disk model"
     (cd "$repo" && cargo build --release --locked --example platter)

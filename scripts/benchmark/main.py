@@ -11,6 +11,7 @@ from pathlib import Path
 import chart
 import compare
 import compressing
+import encrypting
 import harddisk
 import moving_in
 import rules
@@ -20,13 +21,13 @@ import snapshots
 import ssd
 
 SUITES = ["compare", "slow", *scale.STEPS, "snapshots", "rules", "import"]
-MODELLED = ["harddisk", "compression", "ssd"]
+MODELLED = ["harddisk", "compression", "ssd", "encryption"]
 SECONDS_MAX = 2 * 3600
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benchmark.sh", description=__doc__)
-    parser.add_argument("--suites", nargs="+", choices=SUITES + MODELLED, default=SUITES, help="the last three run only if named")
+    parser.add_argument("--suites", nargs="+", choices=SUITES + MODELLED, default=SUITES, help="the last four run only if named")
     parser.add_argument("--systems", nargs="+", choices=list(compare.MAKERS))
     parser.add_argument("--parts", nargs="+", choices=harddisk.PARTS, default=harddisk.PARTS, help="of the harddisk suite")
     parser.add_argument("--rounds", type=int, choices=range(1, 100), metavar="1..99", default=5)
@@ -71,6 +72,9 @@ def main() -> None:
     if "ssd" in options.suites:
         print(flush=True)
         ssd.report(scratch, options.rounds)
+    if "encryption" in options.suites:
+        print(flush=True)
+        encrypting.report(scratch, options.rounds)
     if "import" in options.suites:
         print(flush=True)
         moving_in.report(scratch, options.rounds)

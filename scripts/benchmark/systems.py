@@ -110,13 +110,14 @@ class Blrcfs(System):
         super().__init__(disks)
         self.name = "blrcfs" + ("" if k == 4 else f" (8,{k})") + ("" if io == "direct" else f", io={io}")
         self.io, self.cgroup, self.code = io, cgroup, CODES[k]
+        self.init_options: list[str] = []
         self.settings: list[str] = []
         self.daemon: subprocess.Popen[bytes] | None = None
 
     def make(self) -> None:
         for disk in [*self.members, self.spare]:
             disk.mount_ext4()
-        run(BLRCFS, "init", "--code", self.code, *(disk.path for disk in self.members))
+        run(BLRCFS, "init", "--code", self.code, *self.init_options, *(disk.path for disk in self.members))
 
     def mount(self) -> None:
         def join_cgroup() -> None:
