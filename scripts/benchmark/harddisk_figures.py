@@ -44,7 +44,7 @@ class Table:
         if not self.rows:
             return
         systems = list(dict.fromkeys(system for row in self.rows.values() for system in row))
-        ours = [system for system in systems if system.startswith("blrcfs") and system != against and against in systems]
+        ours = [name for name in systems if name.startswith("blrcfs") and name != against and against in systems]
         rows = []
         for work, row in self.rows.items():
             cells = [cell(row.get(system, [])) for system in systems]
