@@ -27,10 +27,12 @@ pub fn in_snapshots(device: u64) -> Programs {
     let (sender, found) = mpsc::channel();
     let search = move || {
         if SEARCHES.fetch_add(1, SeqCst) < SEARCHES_MAX {
-            let mut namespaces = BTreeSet::new();
+            let mut views = BTreeSet::new();
             for (pid, process) in processes() {
-                if process.join("ns/mnt").read_link().is_ok_and(|namespace| namespaces.insert(namespace)) {
+                if view_of(&process).is_some_and(|view| !views.contains(&view)) {
                     bind_mounts(&process, device).into_iter().for_each(|found| _ = sender.send(found));
+                    // One that has ended meanwhile has shown nothing.
+                    views.extend(view_of(&process));
                 }
                 snapshots_of(&process, device).for_each(|epoch| _ = sender.send((epoch, describe(pid, &process))));
             }
@@ -61,6 +63,13 @@ fn processes() -> impl Iterator<Item = (u32, PathBuf)> {
 fn snapshots_of(process: &Path, device: u64) -> impl Iterator<Item = Epoch> + use<> {
     let links = ["cwd", "root", "exe"].map(|link| process.join(link)).into_iter().chain(entries(&process.join("fd")));
     links.filter_map(move |link| snapshot_at(&link, device))
+}
+
+/// The same for processes that see the same mounts. Each sees those of its namespace that are below its root.
+fn view_of(process: &Path) -> Option<(PathBuf, u64, u64)> {
+    let wanted = StatxFlags::INO | StatxFlags::MNT_ID;
+    let root = statx(CWD, process.join("root"), AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT, wanted).ok()?;
+    Some((process.join("ns/mnt").read_link().ok()?, root.stx_mnt_id, root.stx_ino))
 }
 
 /// The mounts of anything in a snapshot that this process sees.
