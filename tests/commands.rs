@@ -115,8 +115,9 @@ fn a_terminal_gets_a_progress_bar_and_a_live_view() {
     volume.start(&[], &["-o", "scrub_rate=256K"], 32);
     for (words, wanted) in [("scrub", "left"), ("status --watch", "\x1b[H")] {
         let screen = volume.home.join(words);
-        let mut terminal = Command::new("script")
-            .args(["-qfc", &format!("stty cols 100; exec \"$B\" {words} mnt")])
+        // A shell starts a job in the background with SIGINT ignored.
+        let mut terminal = Command::new("env")
+            .args(["--default-signal=INT", "script", "-qfc", &format!("stty cols 100; exec \"$B\" {words} mnt")])
             .arg(&screen)
             .envs([("B", BINARY), ("TERM", "xterm"), ("SHELL", "/bin/sh")])
             .current_dir(&volume.home)

@@ -35,6 +35,7 @@ pub struct Encrypt {
 
 /// Add, list and remove the keys of an encrypted volume
 #[derive(Debug, clap::Subcommand)]
+#[command(after_help = "Examples:\n  blrcfs key list /srv/pool\n  blrcfs key add /srv/pool")]
 pub enum Command {
     /// Add a way in. To change a passphrase, add the new one and remove the old
     #[command(after_help = "Examples:

@@ -7,11 +7,11 @@ use crate::crypto::{Cipher, MasterKey, SECRET_BYTES_MAX, SLOTS_MAX, Secret, Slot
 use crate::disk::{Lane, names};
 use crate::error::{Error, Result, refuse};
 use crate::status::SlotStatus;
-use crate::store::Store;
 use crate::store::format::encryption::Encryption;
 use crate::store::format::shard;
 use crate::store::ids::SegmentNumber;
 use crate::store::members::{Device, Membership};
+use crate::store::wiring::Store;
 
 fn new_slot(store: &Store, key: &MasterKey, secret: &Secret, is_recovery: bool, number: u32) -> Result<Slot> {
     if !(1..=SECRET_BYTES_MAX).contains(&secret.expose().len()) {

@@ -12,7 +12,7 @@ bitflags::bitflags! {
         const SNAPSHOTS = 2;
         const WHOLE_FILES = 4;
         const RECOVERY = 8;
-const ENCRYPTION = 16;
+        const ENCRYPTION = 16;
     }
 }
 
@@ -23,7 +23,7 @@ impl Features {
 
     pub fn format_version(self) -> u32 {
         match self {
-            _ if self.contains(Features::RECOVERY) => 3,
+            _ if self.intersects(Features::RECOVERY | Features::ENCRYPTION) => 3,
             _ if self.is_empty() => 1,
             _ => 2,
         }
