@@ -54,7 +54,8 @@ impl Context {
         host: &Arc<dyn Host>,
         options: Options,
         notices: Notices,
-        (root, key): (&Root, Option<MasterKey>),
+        root: &Root,
+        key: Option<MasterKey>,
         code: Code,
     ) -> Context {
         let sealing = |from| key.clone().zip(from);

@@ -6,13 +6,8 @@ use super::commit::{Checkpointer, Journal, Lineage, PageMap, SsdLog};
 use super::context::Context;
 use super::format::root::Root;
 use super::io::{Outage, Purger, Reader, Repairer, Rescanner, Sleep, SlowDisks, Writer};
-use super::members::Notices;
 use super::monitor::{Discovery, HealthCache, Prober};
 use super::segments::SegmentTable;
-use crate::code::Code;
-use crate::crypto::MasterKey;
-use crate::disk::Host;
-use crate::options::Options;
 
 /// The layers above ask through its methods, in `state.rs` and `maintenance.rs`. Only the catalog uses the log.
 pub struct Store {
@@ -45,14 +40,8 @@ pub struct Log {
 
 impl Store {
     /// With no device attached, and no segment.
-    pub(super) fn new(
-        host: &Arc<dyn Host>,
-        options: Options,
-        notices: Notices,
-        (root, key): (&Root, Option<MasterKey>),
-        code: Code,
-    ) -> Store {
-        let cx = Arc::new(Context::new(host, options, notices, (root, key), code));
+    pub(super) fn new(cx: Context, root: &Root) -> Store {
+        let cx = Arc::new(cx);
         let slow_disks = Arc::new(SlowDisks::new(&cx));
         let writer = Arc::new(Writer { cx: cx.clone(), slow_disks: slow_disks.clone() });
         let reader = Arc::new(Reader::new(&cx));

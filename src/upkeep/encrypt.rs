@@ -2,10 +2,8 @@
 
 use super::context::{JobContext, Stop};
 use super::job::{Job, Pacer, Progress};
-use super::mover::evacuate;
 use super::registry::Findings;
 use super::reshape::{Worklist, unreadable};
-use crate::catalog::OnLoss;
 use crate::store::{Segment, admin};
 
 #[derive(Default)]
@@ -29,10 +27,7 @@ impl Job for Encrypt {
         let Some(segment) = list.tasks.pop_front() else {
             return if list.stuck.is_empty() { finish(cx) } else { Err(unreadable("resume")) };
         };
-        if !evacuate(cx, segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
-            list.stuck.insert(segment);
-        }
-        Ok(Progress::Worked)
+        list.rewrite(cx, segment, pacer)
     }
 
     fn drop_tasks(&mut self) {

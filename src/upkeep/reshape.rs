@@ -116,6 +116,13 @@ pub(super) struct Worklist {
 }
 
 impl Worklist {
+    /// Writes the segment's live data afresh, and notes if some of it had to stay.
+    pub fn rewrite(&mut self, cx: &JobContext, segment: SegmentNumber, pacer: &mut Pacer) -> Result<Progress, Stop> {
+        if !evacuate(cx, segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
+            self.stuck.insert(segment);
+        }
+        Ok(Progress::Worked)
+    }
     /// Lists the data segments that `wanted` picks, once none of them can grow any more.
     pub fn plan(
         &mut self,
@@ -224,10 +231,7 @@ impl Job for Recode {
                 Err(unreadable("recode"))
             };
         };
-        if !evacuate(cx, segment, OnLoss::GiveUp, &mut |bytes| pacer.pace(bytes))? {
-            list.stuck.insert(segment);
-        }
-        Ok(Progress::Worked)
+        list.rewrite(cx, segment, pacer)
     }
 
     fn drop_tasks(&mut self) {

@@ -49,6 +49,11 @@ impl Run {
             }
             _ => ("resumptions", volume.upkeep.resume()),
         };
+        self.judge_command(what, outcome)
+    }
+
+    /// A command may be refused, but must not fail while the machine is up.
+    pub(super) fn judge_command(&mut self, what: &'static str, outcome: Result<()>) -> Step {
         self.check_up()?;
         match outcome {
             Ok(()) => self.count(what),

@@ -2,7 +2,6 @@
 
 use super::{Run, Step};
 use crate::crypto::Secret;
-use crate::error::Error;
 use crate::sim::machine::path_of;
 use crate::sim::rig::{CIPHERS, MARKER};
 
@@ -16,13 +15,7 @@ impl Run {
             Ok(Some(slot)) if self.rng.bool() => ("keys removed", volume.upkeep.remove_key(slot.slot)),
             Ok(_) => ("keys added", volume.upkeep.add_key(&secret, Some(&Secret::from_saved(b"another"))).map(drop)),
         };
-        self.check_up()?;
-        match outcome {
-            Ok(()) => self.count(what),
-            Err(Error::Refused(reason)) => log::debug!("refused: {reason}"),
-            Err(error) => panic!("one of the {what} failed: {error}"),
-        }
-        Ok(())
+        self.judge_command(what, outcome)
     }
 
     /// For a volume that has been healed, and has no job left.

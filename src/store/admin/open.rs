@@ -17,6 +17,7 @@ use crate::error::{Error, Result, refuse};
 use crate::options::Options;
 use crate::status::format_commit_time;
 use crate::store::commit::{Condition, Replay, previous_record};
+use crate::store::context::Context;
 use crate::store::context::Phase;
 use crate::store::format::code::CodeRecord;
 use crate::store::format::features::Features;
@@ -78,7 +79,7 @@ pub fn create(host: &Arc<dyn Host>, dirs: &[PathBuf], code: Code, options: Optio
         recovery: RecoveryRecord::default(),
         encryption: None,
     };
-    let store = Store::new(host, options, Notices::new(true), (&root, None), code);
+    let store = Store::new(Context::new(host, options, Notices::new(true), &root, None, code), &root);
     add_disks(&store, dirs, Role::Data)?;
     Ok(store)
 }
@@ -110,7 +111,7 @@ pub fn open_for(host: &Arc<dyn Host>, dirs: &[PathBuf], mut options: Options, go
     let promised = highest_promise(&ours, &root);
     let code = root.code.code().ok_or_else(|| Error::Corrupt("its code is not valid".into()))?;
     let notices = Notices::new(!options.inspect && !goal.is_trial);
-    let store = Store::new(host, options, notices, (&root, key), code);
+    let store = Store::new(Context::new(host, options, notices, &root, key, code), &root);
     store.discovery.watched().add(dirs);
     for one in &others {
         store.cx.notices.note_disks_below(one);
@@ -132,7 +133,7 @@ pub fn open_locked(host: &Arc<dyn Host>, dirs: &[PathBuf]) -> Result<Store> {
     let (ours, others) = find_disks(host, dirs, &options)?;
     let root = choose_root(&ours)?;
     let code = root.code.code().ok_or_else(|| Error::Corrupt("its code is not valid".into()))?;
-    let store = Store::new(host, options, Notices::new(false), (&root, None), code);
+    let store = Store::new(Context::new(host, options, Notices::new(false), &root, None, code), &root);
     others.iter().for_each(|one| store.cx.notices.ignore(&one.drive, one.excuse()));
     store.cx.set_read_only(true);
     attach_all(&store, ours);
